@@ -1,0 +1,1 @@
+"""Errors and the small types that every floor shares."""

@@ -1,0 +1,33 @@
+"""Everything the package raises or warns about."""
+
+
+class ExcitedStatesError(Exception):
+    """Base of the package's errors."""
+
+
+class InputError(ExcitedStatesError, ValueError):
+    """A file, molecule or argument cannot be used. The message is one line naming the cause."""
+
+
+class ProblemTooLargeError(InputError):
+    """The problem exceeds the memory or a stated limit. The message says what would fix it."""
+
+
+class SCFError(ExcitedStatesError):
+    """Hartree-Fock did not converge, even with the second-order solver."""
+
+
+class DeviceError(ExcitedStatesError):
+    """A device job failed for good. The message names the job and the cause."""
+
+
+class ShotBudgetError(DeviceError):
+    """The next job would exceed ``max_shots``, and was not sent."""
+
+
+class ExcitedStatesWarning(UserWarning):
+    """Base of the package's warnings."""
+
+
+class ConvergenceWarning(ExcitedStatesWarning):
+    """A state is not to be trusted, or fewer states were found than were asked for."""

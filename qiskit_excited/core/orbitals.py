@@ -1,0 +1,38 @@
+"""What is known about a problem's orbitals beyond their integrals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitalInfo:
+    """Travels with a problem as its ``orbital_info`` attribute.
+
+    Attributes:
+        irreps: One id for each active orbital. The id of a product is the XOR of the ids, and 0
+            is totally symmetric.
+        irrep_names: The name of every id of the group. Empty where the symmetry is unknown.
+        point_group: Such as ``"C2v"``; None where unknown.
+        source: JSON values that say how to build the problem again.
+        atoms: Symbols and positions in bohr, in the frame of ``coefficients`` and the dipoles.
+        basis: The name of the atomic basis.
+        coefficients: Atomic basis by active orbitals; None where there is no atomic basis.
+        core_coefficients: Atomic basis by frozen, doubly occupied orbitals.
+    """
+
+    irreps: tuple[int, ...]
+    irrep_names: Mapping[int, str] = field(default_factory=dict)
+    point_group: str | None = None
+    source: Mapping[str, Any] = field(default_factory=dict)
+    atoms: tuple[tuple[str, tuple[float, float, float]], ...] = ()
+    basis: str | None = None
+    coefficients: np.ndarray | None = None
+    core_coefficients: np.ndarray | None = None
+
+
+def orbital_info(problem: object) -> OrbitalInfo | None:
+    """The problem's orbital information, if it came from this package."""
+    return getattr(problem, "orbital_info", None)

@@ -1,0 +1,1 @@
+"""Electrons on qubits: encodings, excitations, starting states and symmetry."""

@@ -1,0 +1,1 @@
+"""IBM Runtime: sessions, transpiling, mitigation and the journal."""

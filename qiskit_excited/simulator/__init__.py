@@ -1,0 +1,1 @@
+"""A simulator that works on the basis states a circuit can reach."""

@@ -1,0 +1,1 @@
+"""Whole jobs: a spectrum, a scan, their files and their plots."""
