@@ -1,0 +1,240 @@
+"""A PySCF driver with symmetry, repeatable orbitals and active spaces."""
+
+from typing import Any
+
+from qiskit_nature.second_q.drivers import MethodType, PySCFDriver
+from qiskit_nature.second_q.formats.molecule_info import MoleculeInfo
+from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
+from qiskit_nature.units import DistanceUnit
+
+from qiskit_excited.core.errors import InputError, SCFError
+from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.molecules.active_space import (
+    Partition,
+    core_orbitals,
+    count_particles,
+    parse_active_space,
+    partition,
+    select,
+    warn_of_split_shell,
+    whole_number,
+)
+from qiskit_excited.molecules.basis import build_molecule
+from qiskit_excited.molecules.continuation import Reference, continue_from
+from qiskit_excited.molecules.geometry import Geometry, unit_name
+from qiskit_excited.molecules.lowest_scf import lowest_solution
+from qiskit_excited.molecules.point_groups import Symmetry
+from qiskit_excited.molecules.problem import dipole_moment, make_problem
+from qiskit_excited.molecules.scf import first_guess, make_method, tagged
+from qiskit_excited.molecules.symmetry import find_symmetry
+from qiskit_excited.molecules.text import normalise
+from qiskit_excited.molecules.xyz import read_geometries
+
+
+class MoleculeDriver(PySCFDriver):
+    """qiskit-nature's ``PySCFDriver``, made dependable for excited states.
+
+    It uses the point group, finds the lowest symmetric RHF or ROHF solution, gives the same
+    orbitals on every run, and transforms only the integrals of the active space. Geometries and
+    basis names are parsed here, and are never evaluated as code or opened as files.
+
+    With another ``method``, or a ``chkfile``, the SCF and the problem are ``PySCFDriver``'s own,
+    without symmetry or an active space.
+
+    Example:
+        >>> problem = MoleculeDriver("Li 0 0 0; H 0 0 1.6", freeze_core=True).run()
+        >>> problem.num_particles, problem.orbital_info.point_group
+        ((1, 1), 'C2v')
+    """
+
+    def __init__(
+        self,
+        atom: str | list[str] = "H 0.0 0.0 0.0; H 0.0 0.0 0.735",
+        *,
+        unit: DistanceUnit | str = DistanceUnit.ANGSTROM,
+        charge: int = 0,
+        spin: int | None = None,
+        basis: str = "sto-3g",
+        active_space: tuple[int, int] | None = None,
+        freeze_core: bool = False,
+        conv_tol: float = 1e-11,
+        **options: Any,
+    ) -> None:
+        """Describe the calculation.
+
+        Args:
+            atom: Cartesian or Z-matrix rows, as a list or joined by ``;`` or line ends.
+            unit: The unit of lengths.
+            charge: The total charge.
+            spin: N_alpha - N_beta; by default the lowest possible.
+            basis: The name of a basis that comes with PySCF.
+            active_space: (electrons, orbitals) around the highest occupied orbital.
+            freeze_core: Whether to freeze each atom's noble-gas core.
+            conv_tol: The SCF's energy tolerance, in hartree.
+            **options: The other keywords of ``PySCFDriver``.
+        """
+        rows = atom if isinstance(atom, list) else [atom]
+        if not all(isinstance(row, str) for row in rows):
+            raise InputError("atom must be a geometry string or a list of its rows")
+        super().__init__(
+            "\n".join(rows),
+            unit=DistanceUnit[unit_name(unit).upper()],
+            charge=whole_number(charge, "charge"),
+            spin=spin,
+            basis=basis,
+            conv_tol=conv_tol,
+            **options,
+        )
+        self.active_space = parse_active_space(active_space)
+        self.freeze_core = freeze_core
+        self._symmetry: Symmetry | None = None
+        self._reference: Reference | None = None
+
+    @staticmethod
+    def from_molecule(
+        molecule: MoleculeInfo,
+        *,
+        basis: str = "sto-3g",
+        method: MethodType = MethodType.RHF,
+        driver_kwargs: dict[str, Any] | None = None,
+    ) -> "MoleculeDriver":
+        """A driver for a ``MoleculeInfo``; ``driver_kwargs`` are further constructor keywords."""
+        atoms = zip(molecule.symbols, molecule.coords, strict=True)
+        described = {
+            "atom": [" ".join(map(str, (symbol, *position))) for symbol, position in atoms],
+            "unit": molecule.units,
+            "charge": molecule.charge,
+            "spin": molecule.multiplicity - 1,
+        }
+        options = {**(driver_kwargs or {}), **described, "basis": basis, "method": method}
+        return MoleculeDriver(**options)
+
+    def run_pyscf(
+        self, *, symmetry: Symmetry | None = None, previous: "MoleculeDriver | None" = None
+    ) -> None:
+        """Run the SCF.
+
+        Args:
+            symmetry: The point group and axes of a series, in place of the geometry's own.
+            previous: A finished driver of the same molecule nearby. The SCF starts from its
+                density, and the active orbitals are those most like its own.
+
+        Raises:
+            InputError: The molecule or an option cannot be used.
+            SCFError: The SCF did not converge.
+        """
+        self._reference = None
+        if self.method not in (MethodType.RHF, MethodType.ROHF) or self.chkfile is not None:
+            self._run_as_parent()
+            return
+        geometry = self._geometry()
+        symmetry = symmetry or find_symmetry(geometry.atomic_numbers, geometry.bohr)
+        self._build_molecule(symmetry)
+        self._partition(self._mol.nao)  # refuses before the SCF has cost anything
+        self._calc = method = make_method(
+            self._mol,
+            symmetry.group,
+            symmetry.adapted_basis(self._mol),
+            conv_tol=self.conv_tol,
+            max_cycle=self.max_cycle,
+        )
+        guess = first_guess(method, self.init_guess)
+        if previous is not None and previous._reference is not None:
+            sizes = self._partition(len(guess.energies))
+            reference = continue_from(previous._reference, method, guess, sizes)
+        else:
+            solution = lowest_solution(method, guess)
+            sizes = self._partition(len(solution.orbitals.energies))
+            reference = Reference(self._mol, solution, *select(solution.orbitals, sizes))
+        orbitals = reference.solution.orbitals
+        warn_of_split_shell(orbitals, reference.active)
+        # The inherited to_qcschema reads the orbitals from here.
+        method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
+        method.mo_energy, method.e_tot = orbitals.energies, reference.solution.energy
+        self._symmetry, self._reference = symmetry, reference
+
+    def to_qcschema(self, *, include_dipole: bool = True) -> Any:
+        """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``."""
+        requested, self._spin = self.spin, self._mol.spin  # the parent cannot take None
+        try:
+            return super().to_qcschema(include_dipole=include_dipole)
+        finally:
+            self._spin = requested
+
+    def to_problem(
+        self, *, basis: ElectronicBasis = ElectronicBasis.MO, include_dipole: bool = True
+    ) -> ElectronicStructureProblem:
+        """The problem of the active orbitals, or in the AO basis that of all basis functions."""
+        if self._reference is None or self._symmetry is None or basis != ElectronicBasis.MO:
+            return super().to_problem(basis=basis, include_dipole=include_dipole)
+        molecule, orbitals = self._mol, self._reference.solution.orbitals
+        core, active = orbitals.take(self._reference.core), orbitals.take(self._reference.active)
+        constants = {"nuclear_repulsion_energy": float(molecule.energy_nuc())}
+        problem = make_problem(self._calc, core, active, constants)
+        if include_dipole:
+            problem.properties.electronic_dipole_moment = dipole_moment(
+                molecule, core.coefficients, active.coefficients
+            )
+        geometry = self._geometry()
+        positions = [(x, y, z) for x, y, z in molecule.atom_coords().tolist()]
+        problem.molecule = MoleculeInfo(
+            list(geometry.symbols),
+            positions,
+            multiplicity=molecule.spin + 1,
+            charge=molecule.charge,
+            units=DistanceUnit.BOHR,
+            masses=molecule.atom_mass_list().tolist(),
+        )
+        problem.orbital_info = OrbitalInfo(
+            irreps=tuple(active.irreps.tolist()),
+            irrep_names=self._symmetry.irrep_names,
+            point_group=self._symmetry.group,
+            source={
+                "file": None,
+                "geometry": geometry.as_string(),
+                "unit": geometry.unit,
+                "basis": self.basis,
+                "charge": molecule.charge,
+                "spin": molecule.spin,
+                "active_space": list(parse_active_space(self.active_space) or ()) or None,
+                "freeze_core": bool(self.freeze_core),
+            },
+            atoms=tuple(zip(geometry.symbols, positions, strict=True)),
+            basis=self.basis,
+            coefficients=active.coefficients,
+            core_coefficients=core.coefficients,
+        )
+        return problem
+
+    def _geometry(self) -> Geometry:
+        geometry, *others = read_geometries(normalise(self.atom), unit_name(self.unit))
+        if others:
+            raise InputError("atom holds several frames; use scan for a series of geometries")
+        geometry.check()
+        return geometry
+
+    def _build_molecule(self, symmetry: Symmetry | None = None) -> None:
+        geometry = self._geometry()
+        bohr = geometry.bohr
+        if symmetry is not None:
+            bohr = symmetry.symmetrised(geometry.atomic_numbers, bohr)
+        molecule = build_molecule(geometry.symbols, bohr, self.basis)
+        charge, spin = geometry.charge_and_spin(self.charge, self.spin)
+        alpha, beta = count_particles(int(molecule.nelectron), charge, spin, molecule.nao)
+        molecule.charge, molecule.spin = int(charge), alpha - beta
+        if self.max_memory is not None:
+            molecule.max_memory = self.max_memory
+        self._mol = molecule
+
+    def _partition(self, orbitals: int) -> Partition:
+        frozen = core_orbitals(self._mol) if self.freeze_core else 0
+        return partition(orbitals, self._mol.nelec, self.active_space, frozen)
+
+    def _run_as_parent(self) -> None:
+        if self.active_space is not None or self.freeze_core:
+            raise InputError("active_space and freeze_core need RHF or ROHF, and no chkfile")
+        super().run_pyscf()
+        if self.chkfile is None and not self._calc.converged:
+            self._calc = self._calc.newton().run()
+            if not self._calc.converged:
+                raise SCFError("the SCF did not converge, even with the second-order solver")

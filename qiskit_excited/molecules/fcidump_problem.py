@@ -1,0 +1,140 @@
+"""The integrals of an FCIDUMP to a problem in Hartree-Fock order."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
+from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.molecules.active_space import (
+    count_particles,
+    parse_active_space,
+    partition,
+    select,
+    warn_of_split_shell,
+)
+from qiskit_excited.molecules.canonical import Orbitals, levels
+from qiskit_excited.molecules.determinants import DiagonalIntegrals, aufbau
+from qiskit_excited.molecules.fcidump import Fcidump
+from qiskit_excited.molecules.lowest_scf import lowest_solution
+from qiskit_excited.molecules.problem import forbidden_integrals, make_problem
+from qiskit_excited.molecules.scf import first_guess, fock_matrix, make_method
+
+_NOISE_HARTREE = 1e-7
+_CANONICAL_HARTREE = 1e-4
+
+
+def fcidump_problem(
+    dump: Fcidump,
+    *,
+    file: str | None,
+    charge: int,
+    spin: int | None,
+    active_space: tuple[int, int] | None,
+) -> ElectronicStructureProblem:
+    """Build the problem. ``charge`` takes electrons away from the file's NELEC."""
+    size = len(dump.one_body)
+    if spin is None and not charge:
+        spin = dump.spin
+        if spin is not None and (dump.electrons - spin) % 2:
+            raise InputError(f"MS2={spin} does not fit NELEC={dump.electrons}; give the spin")
+    particles = count_particles(dump.electrons, charge, spin, size)
+    sizes = partition(size, particles, active_space)
+    irreps, names = _checked_symmetry(dump)
+    method = _method(dump, irreps, particles)
+    orbitals = _hartree_fock_orbitals(method, dump, irreps, reduced=sizes.active < size)
+    core, active = select(orbitals, sizes)
+    warn_of_split_shell(orbitals, active)
+    constants = {"core_energy": dump.core_energy}
+    problem = make_problem(method, orbitals.take(core), orbitals.take(active), constants)
+    problem.orbital_info = OrbitalInfo(
+        irreps=tuple(orbitals.irreps[active].tolist()),
+        irrep_names=names,
+        source={
+            "file": file,
+            "charge": int(charge),
+            "spin": particles[0] - particles[1],
+            "active_space": list(parse_active_space(active_space) or ()) or None,
+        },
+    )
+    return problem
+
+
+def _checked_symmetry(dump: Fcidump) -> tuple[np.ndarray, dict[int, str]]:
+    """Irrep ids and names from ORBSYM, if the integrals obey it counted from 1 or from 0."""
+    labels = np.array(dump.orbsym, dtype=int)
+    if len(labels) == len(dump.one_body) and len(set(dump.orbsym)) > 1:
+        # For linear molecules PySCF adds tens to the D2h id.
+        for first, irreps in ((1, labels - 1), (0, labels % 10)):
+            if irreps.min() < 0 or irreps.max() > 7:
+                continue
+            one_body = dump.one_body[irreps[:, None] != irreps]
+            forbidden = np.concatenate([one_body, dump.two_body[forbidden_integrals(irreps)]])
+            if np.abs(forbidden).max(initial=0) < _NOISE_HARTREE:
+                order = 1 << int(irreps.max()).bit_length()
+                return irreps, {irrep: str(irrep + first) for irrep in range(order)}
+    return np.zeros(len(dump.one_body), dtype=int), {}
+
+
+def _method(dump: Fcidump, irreps: np.ndarray, particles: tuple[int, int]) -> Any:
+    """An SCF object whose basis functions are the file's orbitals."""
+    from pyscf import gto
+
+    molecule = gto.Mole(verbose=0).build(dump_input=False, parse_arg=False)
+    molecule.nelectron, molecule.spin = sum(particles), particles[0] - particles[1]
+    molecule.nao, molecule.incore_anyway = len(irreps), True
+    identity = np.eye(len(irreps))
+    blocks = {int(irrep): identity[:, irreps == irrep] for irrep in np.unique(irreps)}
+    method = make_method(molecule, "D2h", blocks)  # every abelian group's ids fit in D2h's
+    method.get_hcore = lambda *_: dump.one_body
+    method.get_ovlp = lambda *_: identity
+    method._eri = dump.two_body
+    return method
+
+
+def _hartree_fock_orbitals(
+    method: Any, dump: Fcidump, irreps: np.ndarray, *, reduced: bool
+) -> Orbitals:
+    identity = np.eye(len(irreps))
+    for occupations in (determinants := _low_determinants(dump, method.mol.nelec)):
+        fock = fock_matrix(method, identity, occupations)
+        coupling = fock - np.diag(np.diag(fock))
+        if method.mol.spin:
+            # Programs differ on what canonical means within each shell of an ROHF solution.
+            coupling = coupling[occupations[:, None] != occupations]
+        if np.abs(coupling).max(initial=0) < _CANONICAL_HARTREE:
+            return Orbitals(identity, occupations, irreps, np.diag(fock)).in_order()
+
+    energies = np.diag(fock_matrix(method, identity, determinants[0]))
+    as_written = Orbitals(identity, determinants[0], irreps, energies).in_order()
+    # The core guess suits a site basis; the file's own order suits natural orbitals.
+    solutions = []
+    for start in (first_guess(method, "1e"), as_written):
+        try:
+            solutions.append(lowest_solution(method, start))
+        except SCFError:
+            continue
+    if solutions:
+        return solutions[levels(np.array([found.energy for found in solutions])).argmin()].orbitals
+    if reduced:
+        warnings.warn(
+            "Hartree-Fock did not converge, so the active space is cut from the file's own orbitals",
+            ExcitedStatesWarning,
+            stacklevel=2,
+        )
+    return as_written
+
+
+def _low_determinants(dump: Fcidump, particles: tuple[int, int]) -> list[np.ndarray]:
+    """Local minima under swaps, from the file's order and from that of h_ii; lowest first."""
+    integrals = DiagonalIntegrals.from_integrals(dump.one_body, dump.two_body)
+    filled = aufbau(len(dump.one_body), particles)
+    by_one_body = filled[np.argsort(np.argsort(integrals.one_body.round(6), kind="stable"))]
+    found = []
+    for occupations in (filled, by_one_body):
+        while (swaps := integrals.swaps(occupations)) and swaps[0][0] < 0:
+            occupations = swaps[0][1]
+        found.append(occupations)
+    return sorted(found, key=lambda occupations: round(integrals.energy(occupations), 6))

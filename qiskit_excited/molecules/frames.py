@@ -1,0 +1,115 @@
+"""The problems of a series of geometries, for scans."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
+from qiskit_excited.molecules.driver import MoleculeDriver
+from qiskit_excited.molecules.fcidump import Fcidump
+from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.molecules.load import driver_for, with_source
+from qiskit_excited.molecules.point_groups import Symmetry
+from qiskit_excited.molecules.source import Source, read_source
+from qiskit_excited.molecules.stretch import Stretch, stretched
+from qiskit_excited.molecules.symmetry import shared_symmetry
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One point of a series. Exactly one of ``problem`` and ``error`` is set.
+
+    Attributes:
+        label: The comment line of its xyz frame, which may be empty.
+        coordinate: The length of the stretched bond, in the input's unit; else None.
+        problem: Its problem.
+        error: Why it has none.
+    """
+
+    label: str
+    coordinate: float | None
+    problem: ElectronicStructureProblem | None = None
+    error: ExcitedStatesError | None = None
+
+
+def load_problems(
+    source: Source,
+    *,
+    stretch: Stretch | None = None,
+    basis: str = "sto-3g",
+    charge: int = 0,
+    spin: int | None = None,
+    active_space: tuple[int, int] | None = None,
+    freeze_core: bool = False,
+    unit: str = "angstrom",
+    callback: Callable[[int, int], None] | None = None,
+) -> list[Frame]:
+    """Build a problem for each frame of an xyz file, or for each length of a stretched bond.
+
+    Frames with the same atoms share the largest point group that they all have, and its axes.
+    Each SCF starts from the one before, and the active orbitals keep their character.
+
+    Args:
+        source: As for ``load_problem``, like the other options that it has.
+        stretch: (atom_i, atom_j, start, stop, points) for a single geometry, with atoms counted
+            from 1. Atom j moves along the bond, with the fragment on its side.
+        callback: Called after each frame with the number done and the total.
+
+    Returns:
+        The frames in order. One that fails holds its error and costs no other.
+
+    Raises:
+        InputError: The source cannot be read, or every frame fails for the same cause.
+    """
+    parsed = read_source(source, unit)
+    if isinstance(parsed.content, Fcidump):
+        raise InputError("a scan needs geometries, and an FCIDUMP holds none")
+    points: Sequence[tuple[float | None, Geometry]] = [(None, frame) for frame in parsed.content]
+    if stretch is not None:
+        if len(points) > 1:
+            raise InputError(f"a stretch starts from one geometry, not {len(points)} frames")
+        points = stretched(parsed.content[0], stretch)
+    symmetries = dict(_symmetries([geometry for _, geometry in points]))
+
+    frames = []
+    previous: MoleculeDriver | None = None
+    previous_kind = None
+    for index, (coordinate, geometry) in enumerate(points):
+        driver = driver_for(
+            geometry, charge, spin, basis=basis, active_space=active_space, freeze_core=freeze_core
+        )
+        kind = (geometry.symbols, driver.charge, driver.spin)
+        try:
+            driver.run_pyscf(
+                symmetry=symmetries.get(index), previous=previous if kind == previous_kind else None
+            )
+            problem = with_source(driver.to_problem(), file=parsed.file, frame=index + 1)
+        except (InputError, SCFError) as error:
+            # The traceback would keep the failed SCF's integrals alive.
+            frames.append(Frame(geometry.comment, coordinate, error=error.with_traceback(None)))
+        else:
+            frames.append(Frame(geometry.comment, coordinate, problem))
+            previous, previous_kind = driver, kind
+        if callback is not None:
+            callback(index + 1, len(points))
+    first = frames[0].error
+    if isinstance(first, InputError) and all(str(frame.error) == str(first) for frame in frames):
+        raise first
+    return frames
+
+
+def _symmetries(geometries: Sequence[Geometry]) -> Iterator[tuple[int, Symmetry]]:
+    """The index and the symmetry of each usable geometry."""
+    series = defaultdict(list)
+    for index, geometry in enumerate(geometries):
+        try:
+            geometry.check()
+        except InputError:
+            continue  # its driver reports it
+        series[geometry.symbols].append(index)
+    for indices in series.values():
+        charges = geometries[indices[0]].atomic_numbers
+        shared = shared_symmetry(charges, [geometries[index].bohr for index in indices])
+        yield from zip(indices, shared, strict=True)

@@ -1,0 +1,126 @@
+"""D2h and its subgroups, and how their operations act on atoms and atomic orbitals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+# An operation is the signs that it gives to x, y and z.
+Signs = tuple[int, int, int]
+_C2Y, _C2Z = (-1, 1, -1), (-1, -1, 1)
+_XZ, _XY = (1, -1, 1), (1, 1, -1)
+_INVERSION = (-1, -1, -1)
+
+# Each group's generators and irreps, the preferred group first. Bit n of an irrep's id is set
+# where generator n has the character -1. These are PySCF's ids.
+GROUPS: dict[str, tuple[tuple[Signs, ...], tuple[str, ...]]] = {
+    "D2h": ((_C2Y, _C2Z, _INVERSION), ("Ag", "B1g", "B2g", "B3g", "Au", "B1u", "B2u", "B3u")),
+    "C2v": ((_XZ, _C2Z), ("A1", "A2", "B1", "B2")),
+    "C2h": ((_C2Z, _INVERSION), ("Ag", "Bg", "Au", "Bu")),
+    "D2": ((_C2Y, _C2Z), ("A", "B1", "B2", "B3")),
+    "Cs": ((_XY,), ("A'", 'A"')),
+    "C2": ((_C2Z,), ("A", "B")),
+    "Ci": ((_INVERSION,), ("Ag", "Au")),
+    "C1": ((), ("A",)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """A point group, placed in the input's frame through the centre of nuclear charge.
+
+    Attributes:
+        group: A key of ``GROUPS``.
+        axes: The group's x, y and z axes, as rows.
+    """
+
+    group: str
+    axes: np.ndarray
+
+    @property
+    def irrep_names(self) -> dict[int, str]:
+        """The name of each irrep id."""
+        return dict(enumerate(GROUPS[self.group][1]))
+
+    @property
+    def generators(self) -> list[np.ndarray]:
+        """The generating operations, as matrices."""
+        return [self.axes.T @ np.diag(signs) @ self.axes for signs in GROUPS[self.group][0]]
+
+    def symmetrised(self, charges: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Positions with their rounding errors averaged out, so the symmetry is exact."""
+        relative = centred(charges, positions)
+        exact = relative
+        for operation in self.generators:
+            exact = (exact + exact[partners(charges, exact, operation)[0]] @ operation) / 2
+        shift = exact - relative
+        return positions if np.abs(shift).max() < 1e-13 else positions + shift
+
+    def adapted_basis(self, molecule: Any) -> dict[int, np.ndarray]:
+        """For each irrep that occurs, the combinations of atomic orbitals that belong to it."""
+        charges = np.array([atomic_charge(molecule, atom) for atom in range(molecule.natm)])
+        relative = centred(charges, molecule.atom_coords())
+        # The generators commute and square to one, so this operator's eigenvalue is the id.
+        label = np.zeros((molecule.nao, molecule.nao))
+        for bit, operation in enumerate(self.generators):
+            moved = ao_operation(molecule, operation, partners(charges, relative, operation)[0])
+            label += 2**bit * (np.eye(molecule.nao) - moved) / 2
+        values, vectors = np.linalg.eigh(label)
+        ids = np.rint(values).astype(int)
+        return {int(irrep): vectors[:, ids == irrep] for irrep in np.unique(ids)}
+
+
+def atomic_charge(molecule: Any, atom: int) -> int:
+    """The nuclear charge, counting the electrons that a core potential stands for."""
+    return molecule.atom_charge(atom) + molecule.atom_nelec_core(atom)
+
+
+def centred(charges: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Positions relative to the centre of nuclear charge."""
+    return positions - charges @ positions / charges.sum()
+
+
+def partners(
+    charges: np.ndarray, relative: np.ndarray, operation: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The like atom nearest to each atom's image, and the largest such distance."""
+    distances = np.linalg.norm((relative @ operation.T)[:, None] - relative[None], axis=-1)
+    distances[charges[:, None] != charges[None]] = np.inf
+    return distances.argmin(axis=1), float(distances.min(axis=1).max())
+
+
+def ao_operation(
+    molecule: Any, operation: np.ndarray, targets: Sequence[int] | np.ndarray
+) -> np.ndarray:
+    """The matrix that turns orbitals by ``operation`` and moves atom n's to ``targets[n]``."""
+    matrix = np.zeros((molecule.nao, molecule.nao))
+    starts = molecule.aoslice_by_atom()[:, 2]
+    offsets = molecule.ao_loc_nr()
+    turn = cache(lambda momentum: _harmonic_operation(momentum, operation))
+    for shell in range(molecule.nbas):
+        atom = molecule.bas_atom(shell)
+        block = np.kron(np.eye(molecule.bas_nctr(shell)), turn(molecule.bas_angular(shell)))
+        column = offsets[shell]
+        row = column - starts[atom] + starts[targets[atom]]
+        matrix[row : row + len(block), column : column + len(block)] = block
+    return matrix
+
+
+def _harmonic_operation(momentum: int, operation: np.ndarray) -> np.ndarray:
+    """Fitted on sample points, which is exact and has none of the poles of Euler angles."""
+    from pyscf import gto
+
+    powers = [
+        (x, y, momentum - x - y)
+        for x in range(momentum, -1, -1)
+        for y in range(momentum - x, -1, -1)
+    ]
+    points = np.random.default_rng(0).normal(size=(4 * len(powers), 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    before, after = (
+        np.prod(where[:, None] ** np.array(powers), axis=-1) @ gto.cart2sph(momentum)
+        for where in (points, points @ operation)
+    )
+    return np.linalg.lstsq(before, after, rcond=None)[0]

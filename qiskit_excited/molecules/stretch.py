@@ -1,0 +1,67 @@
+"""A series of geometries made by stretching one bond."""
+
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.molecules.active_space import whole_number
+from qiskit_excited.molecules.geometry import MAX_COORDINATE, Geometry, distance_matrix
+from qiskit_excited.molecules.text import quoted
+from qiskit_excited.molecules.xyz import MAX_FRAMES
+
+Stretch = tuple[int, int, float, float, int]
+
+# Atoms are bonded within this multiple of their covalent radii; it takes in H-H up to 0.8 A.
+_BOND_SLACK = 1.3
+
+
+def stretched(geometry: Geometry, stretch: Stretch) -> list[tuple[float, Geometry]]:
+    """Each bond length, in the geometry's unit, with its geometry.
+
+    Args:
+        geometry: The molecule.
+        stretch: (atom_i, atom_j, start, stop, points), with atoms counted from 1. Atom j moves
+            along the bond, with the fragment on its side; in a ring it moves alone.
+    """
+    fixed, moving, lengths = _checked(stretch, len(geometry.symbols))
+    bond = geometry.positions[moving] - geometry.positions[fixed]
+    present = np.linalg.norm(bond)
+    if not present > 1e-8:
+        raise InputError(f"atoms {fixed + 1} and {moving + 1} are on top of each other")
+    direction = np.outer(_fragment(geometry, fixed, moving), bond / present)
+    return [
+        (length, replace(geometry, positions=geometry.positions + (length - present) * direction))
+        for length in lengths
+    ]
+
+
+def _checked(stretch: Stretch, atoms: int) -> tuple[int, int, list[float]]:
+    if not isinstance(stretch, tuple | list) or len(stretch) != 5:
+        raise InputError(
+            f"stretch must be (atom_i, atom_j, start, stop, points), not {quoted(stretch)}"
+        )
+    i, j = (whole_number(atom, "each atom of a stretch") for atom in stretch[:2])
+    if i == j or not (1 <= i <= atoms and 1 <= j <= atoms):
+        raise InputError(f"a stretch needs two different atoms from 1 to {atoms}, not {i} and {j}")
+    if not all(isinstance(end, Real) and 0 <= end <= MAX_COORDINATE for end in stretch[2:4]):
+        raise InputError(f"a stretch needs two bond lengths, not {quoted(stretch[2:4])}")
+    points = whole_number(stretch[4], "the number of points")
+    if not 1 <= points <= MAX_FRAMES:
+        raise InputError(f"a stretch has from 1 to {MAX_FRAMES} points, not {points}")
+    return i - 1, j - 1, np.linspace(stretch[2], stretch[3], points).round(12).tolist()
+
+
+def _fragment(geometry: Geometry, fixed: int, moving: int) -> np.ndarray:
+    """Which atoms move."""
+    from pyscf.data.radii import COVALENT
+
+    radii = COVALENT[np.minimum(geometry.atomic_numbers, len(COVALENT) - 1)]
+    bonded = distance_matrix(geometry.bohr) < _BOND_SLACK * (radii[:, None] + radii)
+    bonded[fixed, moving] = bonded[moving, fixed] = False
+    pieces = connected_components(bonded, directed=False)[1]
+    if pieces[fixed] == pieces[moving]:
+        return np.arange(len(radii)) == moving
+    return pieces == pieces[moving]

@@ -1,0 +1,113 @@
+"""The one place that opens input files and turns their words into numbers."""
+
+import codecs
+import gzip
+import math
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterator
+
+from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+
+_CHUNK_BYTES = 2**20
+# The UTF-32 marks come first, since one of them starts with a UTF-16 mark.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.ASCII)
+
+
+def read_text(path: str, limit_for: Callable[[str], int]) -> str:
+    """The text of a file in any common encoding, gzipped or not, with Unix line ends.
+
+    Args:
+        path: The file.
+        limit_for: Gives the most bytes allowed, after gunzip, for a file that starts so.
+
+    Raises:
+        InputError: The file is missing, unreadable, empty, binary or too large.
+    """
+    if os.path.isdir(path):
+        raise InputError("is a directory, not a file")
+    try:
+        if os.path.isfile(path):
+            # Measuring first keeps the refusal of a huge file small in memory.
+            for _ in _chunks(path, limit_for):
+                pass
+        text = _decode(b"".join(_chunks(path, limit_for)))
+    except FileNotFoundError:
+        raise InputError("no such file") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError("the gzip data is cut off or damaged") from None
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror})") from None
+    if _CONTROL.search(text):
+        raise InputError("is a binary file, not xyz, Z-matrix or FCIDUMP text")
+    text = normalise(text)
+    if not text or text.isspace():
+        raise InputError("the file is empty")
+    return text
+
+
+def normalise(text: str) -> str:
+    """Undo what editors do: line ends, typographic minus signs, spaces and invisible marks."""
+    for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-")):
+        text = text.replace(old, new)
+    for invisible in "\ufeff\u200b\x1a":
+        text = text.replace(invisible, "")
+    return text.replace("\xa0", " ")
+
+
+def as_number(word: str) -> float | None:
+    """The value of a word such as ``1.5``, ``1,5``, ``1.5D-3`` or ``nan``; else None."""
+    plain = word.lower().replace("d", "e").replace("*^", "e").replace(",", ".")
+    return float(plain) if _NUMBER.fullmatch(plain) else None
+
+
+def finite_number(word: str, place: str) -> float:
+    """The value of a word, or an error that starts with ``place``."""
+    value = as_number(word)
+    if value is None or not math.isfinite(value):
+        raise InputError(f"{place}: {quoted(word)} is not a finite number")
+    return value
+
+
+def quoted(value: object) -> str:
+    """A user's value, made short and single-line for a message."""
+    shown = repr(value.strip() if isinstance(value, str) else value).replace("\n", " ")
+    return shown if len(shown) <= 60 else shown[:57] + "..."
+
+
+def _chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[bytes]:
+    with open(path, "rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        size = limit = 0
+        while chunk := stream.read(_CHUNK_BYTES):
+            limit = limit or limit_for(normalise(_decode(chunk)))
+            size += len(chunk)
+            if size > limit:
+                raise ProblemTooLargeError(
+                    f"the file holds more than the limit of {limit / 2**20:g} MiB for its format"
+                )
+            yield chunk
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    # Without a mark, UTF-16 shows as a zero in nearly every second byte.
+    head = data[:400]
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > 0.3 * len(head):
+            return data.decode(encoding, errors="replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Only comments hold other than ASCII, so a wrong code page changes no number.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
