@@ -111,8 +111,8 @@ def partition(
                 raise InputError(f"impossible active space ({electrons}e,{active}o): {cause}")
     if active > MAX_ACTIVE_ORBITALS:
         raise ProblemTooLargeError(
-            f"{alpha + beta - 2 * core} electrons in {active} orbitals ({2 * active} qubits) exceed "
-            f"the limit of {MAX_ACTIVE_ORBITALS} active orbitals; choose fewer with "
+            f"{alpha + beta - 2 * core} electrons in {active} orbitals ({2 * active} qubits) "
+            f"exceed the limit of {MAX_ACTIVE_ORBITALS} active orbitals; choose fewer with "
             "active_space=(electrons, orbitals) or --active-space E,O"
         )
     return Partition(core, active, (alpha - core, beta - core))

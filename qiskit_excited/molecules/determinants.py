@@ -18,7 +18,8 @@ class DiagonalIntegrals:
     @classmethod
     def from_integrals(cls, one_body: np.ndarray, two_body: np.ndarray) -> "DiagonalIntegrals":
         """Pick them out of a one-body matrix and two-body integrals packed eightfold."""
-        i, j = np.indices(one_body.shape)
+        i = np.arange(len(one_body))
+        j = i[:, None]
         coulomb = two_body[pair_index(pair_index(i, i), pair_index(j, j))]
         exchange = two_body[pair_index(pair_index(i, j), pair_index(i, j))]
         return cls(np.diag(one_body), coulomb, exchange)

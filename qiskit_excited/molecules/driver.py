@@ -24,7 +24,7 @@ from qiskit_excited.molecules.continuation import Reference, continue_from
 from qiskit_excited.molecules.geometry import Geometry, unit_name
 from qiskit_excited.molecules.lowest_scf import lowest_solution
 from qiskit_excited.molecules.point_groups import Symmetry
-from qiskit_excited.molecules.problem import dipole_moment, make_problem
+from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
 from qiskit_excited.molecules.scf import first_guess, make_method, tagged
 from qiskit_excited.molecules.symmetry import find_symmetry
 from qiskit_excited.molecules.text import normalise
@@ -80,7 +80,7 @@ class MoleculeDriver(PySCFDriver):
             "\n".join(rows),
             unit=DistanceUnit[unit_name(unit).upper()],
             charge=whole_number(charge, "charge"),
-            spin=spin,
+            spin=spin,  # type: ignore[arg-type]  # None is settled once the atoms are known
             basis=basis,
             conv_tol=conv_tol,
             **options,
@@ -100,7 +100,7 @@ class MoleculeDriver(PySCFDriver):
     ) -> "MoleculeDriver":
         """A driver for a ``MoleculeInfo``; ``driver_kwargs`` are further constructor keywords."""
         atoms = zip(molecule.symbols, molecule.coords, strict=True)
-        described = {
+        described: dict[str, Any] = {
             "atom": [" ".join(map(str, (symbol, *position))) for symbol, position in atoms],
             "unit": molecule.units,
             "charge": molecule.charge,
@@ -185,7 +185,7 @@ class MoleculeDriver(PySCFDriver):
             units=DistanceUnit.BOHR,
             masses=molecule.atom_mass_list().tolist(),
         )
-        problem.orbital_info = OrbitalInfo(
+        info = OrbitalInfo(
             irreps=tuple(active.irreps.tolist()),
             irrep_names=self._symmetry.irrep_names,
             point_group=self._symmetry.group,
@@ -204,7 +204,7 @@ class MoleculeDriver(PySCFDriver):
             coefficients=active.coefficients,
             core_coefficients=core.coefficients,
         )
-        return problem
+        return with_info(problem, info)
 
     def _geometry(self) -> Geometry:
         geometry, *others = read_geometries(normalise(self.atom), unit_name(self.unit))

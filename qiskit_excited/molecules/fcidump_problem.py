@@ -19,7 +19,7 @@ from qiskit_excited.molecules.canonical import Orbitals, levels
 from qiskit_excited.molecules.determinants import DiagonalIntegrals, aufbau
 from qiskit_excited.molecules.fcidump import Fcidump
 from qiskit_excited.molecules.lowest_scf import lowest_solution
-from qiskit_excited.molecules.problem import forbidden_integrals, make_problem
+from qiskit_excited.molecules.problem import forbidden_integrals, make_problem, with_info
 from qiskit_excited.molecules.scf import first_guess, fock_matrix, make_method
 
 _NOISE_HARTREE = 1e-7
@@ -49,7 +49,7 @@ def fcidump_problem(
     warn_of_split_shell(orbitals, active)
     constants = {"core_energy": dump.core_energy}
     problem = make_problem(method, orbitals.take(core), orbitals.take(active), constants)
-    problem.orbital_info = OrbitalInfo(
+    info = OrbitalInfo(
         irreps=tuple(orbitals.irreps[active].tolist()),
         irrep_names=names,
         source={
@@ -59,7 +59,7 @@ def fcidump_problem(
             "active_space": list(parse_active_space(active_space) or ()) or None,
         },
     )
-    return problem
+    return with_info(problem, info)
 
 
 def _checked_symmetry(dump: Fcidump) -> tuple[np.ndarray, dict[int, str]]:
@@ -120,7 +120,7 @@ def _hartree_fock_orbitals(
         return solutions[levels(np.array([found.energy for found in solutions])).argmin()].orbitals
     if reduced:
         warnings.warn(
-            "Hartree-Fock did not converge, so the active space is cut from the file's own orbitals",
+            "Hartree-Fock did not converge, so the active space is of the file's own orbitals",
             ExcitedStatesWarning,
             stacklevel=2,
         )

@@ -14,7 +14,7 @@ MAX_ATOMS = 200
 MIN_DISTANCE_ANGSTROM = 0.05
 MAX_COORDINATE = 1e6
 
-_LABEL = re.compile(r"([A-Za-z]{1,2})(?:[\d_:'(].*)?")
+_LABEL = re.compile(r"([A-Za-z]{1,2})(?:[\d_:'(][\w:'()=-]*)?")
 _UNITS = {
     **dict.fromkeys(("angstrom", "angstroms", "ang", "a", "å"), "angstrom"),
     **dict.fromkeys(("bohr", "au", "a.u.", "b"), "bohr"),

@@ -11,6 +11,7 @@ from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.fcidump import Fcidump
 from qiskit_excited.molecules.fcidump_problem import fcidump_problem
 from qiskit_excited.molecules.geometry import Geometry, unit_name
+from qiskit_excited.molecules.problem import with_info
 from qiskit_excited.molecules.source import Source, read_source
 
 
@@ -91,6 +92,5 @@ def driver_for(geometry: Geometry, charge: int, spin: int | None, **options: Any
 
 def with_source(problem: ElectronicStructureProblem, **values: Any) -> ElectronicStructureProblem:
     """The same problem, with more values in its ``orbital_info.source``."""
-    info = problem.orbital_info
-    problem.orbital_info = replace(info, source={**info.source, **values})
-    return problem
+    info = vars(problem)["orbital_info"]
+    return with_info(problem, replace(info, source={**info.source, **values}))

@@ -68,9 +68,9 @@ def _neighbours(method: Any, best: Solution, tried: set[bytes]) -> Iterator[Solu
             yield converge(method, start)
     # The Hessian costs as much as an SCF: spare large molecules that have a wide gap.
     if best.converged and (starts or len(best.orbitals.energies) <= _CHEAP_ORBITALS):
-        start = _downhill(method, best.orbitals)
-        if start is not None:
-            yield converge(method, start, downhill=True)
+        turned = _downhill(method, best.orbitals)
+        if turned is not None:
+            yield converge(method, turned, downhill=True)
 
 
 def _filling(orbitals: Orbitals) -> bytes:

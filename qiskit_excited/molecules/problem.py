@@ -16,6 +16,7 @@ from qiskit_nature.second_q.properties import (
 )
 
 import qiskit_excited.molecules.pickling  # noqa: F401
+from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.canonical import Orbitals
 from qiskit_excited.molecules.determinants import DiagonalIntegrals, active_integrals
 
@@ -41,13 +42,20 @@ def make_problem(
     problem = ElectronicStructureProblem(hamiltonian)
     problem.basis = ElectronicBasis.MO
     problem.num_spatial_orbitals = size
-    problem.num_particles = tuple(int((active.occupations > n).sum()) for n in (0, 1))
+    alpha, beta = (int((active.occupations > n).sum()) for n in (0, 1))
+    problem.num_particles = (alpha, beta)
     problem.orbital_energies = active.energies
     determinant = DiagonalIntegrals.from_integrals(one_body, two_body).energy(active.occupations)
     problem.reference_energy = determinant + sum(hamiltonian.constants.values())
     problem.properties.angular_momentum = AngularMomentum(size)
     problem.properties.magnetization = Magnetization(size)
     problem.properties.particle_number = ParticleNumber(size)
+    return problem
+
+
+def with_info(problem: ElectronicStructureProblem, info: OrbitalInfo) -> ElectronicStructureProblem:
+    """The same problem, carrying ``info`` as its ``orbital_info``."""
+    vars(problem)["orbital_info"] = info
     return problem
 
 

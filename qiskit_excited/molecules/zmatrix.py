@@ -21,6 +21,9 @@ def read_zmatrix(lines: Sequence[Line]) -> tuple[tuple[str, ...], np.ndarray]:
     The first atom lies at the origin, the second on the z axis, the third in the xz plane.
     """
     rows, variables = _split_variables(lines)
+    if len(rows) == 1 and not rows[0].words[0].isalpha():
+        # "H2" and "H2O" would pass for one labelled hydrogen atom.
+        raise InputError(f"{quoted(rows[0].text)} is not a geometry: give each atom's position")
     labels: list[str] = []
     positions: list[np.ndarray] = []
     atoms = []
