@@ -138,15 +138,18 @@ def select(
     return np.setdiff1d(np.flatnonzero(orbitals.occupations == 2), active), active
 
 
-def warn_of_split_shell(orbitals: Orbitals, active: np.ndarray) -> None:
-    """Warn if an active orbital is degenerate with one that is not active."""
+def splits_shell(orbitals: Orbitals, active: np.ndarray) -> bool:
+    """Whether an active orbital is degenerate with one that is not active."""
     others = np.delete(orbitals.energies, active)
-    split = np.abs(orbitals.energies[active, None] - others) < _SAME_SHELL_HARTREE
-    if split.any():
-        energy = orbitals.energies[active][split.any(axis=1)][0]
+    return bool((np.abs(orbitals.energies[active, None] - others) < _SAME_SHELL_HARTREE).any())
+
+
+def warn_of_split_shell(orbitals: Orbitals, active: np.ndarray) -> None:
+    """Warn, in the same words for every frame of a scan so that Python shows it once."""
+    if splits_shell(orbitals, active):
         warnings.warn(
-            f"the active space cuts through the degenerate orbitals at {energy:.4f} hartree, so "
-            "degenerate states will split or be missing; take in or leave out the whole shell",
+            "the active space cuts through a shell of degenerate orbitals, so degenerate states "
+            "will split or be missing; take in or leave out the whole shell",
             ExcitedStatesWarning,
             stacklevel=2,
         )

@@ -16,6 +16,7 @@ from qiskit_excited.molecules.active_space import (
     parse_active_space,
     partition,
     select,
+    splits_shell,
     warn_of_split_shell,
     whole_number,
 )
@@ -147,11 +148,16 @@ class MoleculeDriver(PySCFDriver):
             sizes = self._partition(len(solution.orbitals.energies))
             reference = Reference(self._mol, solution, *select(solution.orbitals, sizes))
         orbitals = reference.solution.orbitals
-        warn_of_split_shell(orbitals, reference.active)
         # The inherited to_qcschema reads the orbitals from here.
         method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
         method.mo_energy, method.e_tot = orbitals.energies, reference.solution.energy
         self._symmetry, self._reference = symmetry, reference
+
+    @property
+    def splits_shell(self) -> bool:
+        """Whether the active space of the finished SCF cuts through a degenerate shell."""
+        found = self._reference
+        return found is not None and splits_shell(found.solution.orbitals, found.active)
 
     def to_qcschema(self, *, include_dipole: bool = True) -> Any:
         """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``."""
@@ -169,6 +175,7 @@ class MoleculeDriver(PySCFDriver):
             return super().to_problem(basis=basis, include_dipole=include_dipole)
         molecule, orbitals = self._mol, self._reference.solution.orbitals
         core, active = orbitals.take(self._reference.core), orbitals.take(self._reference.active)
+        warn_of_split_shell(orbitals, self._reference.active)
         constants = {"nuclear_repulsion_energy": float(molecule.energy_nuc())}
         problem = make_problem(self._calc, core, active, constants)
         if include_dipole:

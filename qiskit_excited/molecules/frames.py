@@ -1,7 +1,8 @@
 """The problems of a series of geometries, for scans."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
@@ -73,31 +74,52 @@ def load_problems(
         points = stretched(parsed.content[0], stretch)
     symmetries = dict(_symmetries([geometry for _, geometry in points]))
 
-    frames = []
-    previous: MoleculeDriver | None = None
-    previous_kind = None
-    for index, (coordinate, geometry) in enumerate(points):
-        driver = driver_for(
-            geometry, charge, spin, basis=basis, active_space=active_space, freeze_core=freeze_core
-        )
-        kind = (geometry.symbols, driver.charge, driver.spin)
+    def new_driver(index: int) -> MoleculeDriver:
+        options = {"basis": basis, "active_space": active_space, "freeze_core": freeze_core}
+        return driver_for(points[index][1], charge, spin, **options)
+
+    anchor = _anchor(new_driver, symmetries) if active_space is not None else 0
+    done: dict[int, Frame] = {}
+    # Work outwards from the anchor; `latest` holds the last finished driver, under its molecule.
+    latest: dict[Hashable, MoleculeDriver] = {}
+    for index in (*range(anchor, len(points)), *reversed(range(anchor))):
+        coordinate, geometry = points[index]
+        driver = new_driver(index)
+        molecule = (geometry.symbols, driver.charge, driver.spin)
         try:
-            driver.run_pyscf(
-                symmetry=symmetries.get(index), previous=previous if kind == previous_kind else None
-            )
+            driver.run_pyscf(symmetry=symmetries.get(index), previous=latest.get(molecule))
             problem = with_source(driver.to_problem(), file=parsed.file, frame=index + 1)
         except (InputError, SCFError) as error:
             # The traceback would keep the failed SCF's integrals alive.
-            frames.append(Frame(geometry.comment, coordinate, error=error.with_traceback(None)))
+            done[index] = Frame(geometry.comment, coordinate, error=error.with_traceback(None))
         else:
-            frames.append(Frame(geometry.comment, coordinate, problem))
-            previous, previous_kind = driver, kind
+            done[index] = Frame(geometry.comment, coordinate, problem)
+            latest = {molecule: driver}
+        if index == anchor:
+            at_anchor = latest
+        if index == len(points) - 1:
+            latest = at_anchor
         if callback is not None:
-            callback(index + 1, len(points))
+            callback(len(done), len(points))
+    frames = [done[index] for index in range(len(points))]
     first = frames[0].error
     if isinstance(first, InputError) and all(str(frame.error) == str(first) for frame in frames):
         raise first
     return frames
+
+
+def _anchor(new_driver: Callable[[int], MoleculeDriver], symmetries: dict[int, Symmetry]) -> int:
+    """The frame that sets the active orbitals' character: the first that splits no shell.
+
+    Levels cross at short bonds, and half a pi shell picked there would spoil the whole curve.
+    """
+    for index in sorted(symmetries):
+        driver = new_driver(index)
+        with suppress(InputError, SCFError):
+            driver.run_pyscf(symmetry=symmetries[index])
+            if not driver.splits_shell:
+                return index
+    return 0
 
 
 def _symmetries(geometries: Sequence[Geometry]) -> Iterator[tuple[int, Symmetry]]:

@@ -78,6 +78,13 @@ def test_active_orbitals_keep_their_character_when_levels_cross():
     assert sorted(irreps(load_problem("N; N 1 1.5", active_space=(4, 4)))) != expected
 
 
+def test_a_start_that_would_split_a_shell_does_not_set_the_character():
+    # Near equilibrium the highest occupied level of HF is the pi pair; stretched, it is sigma.
+    frames = load_problems("H; F 1 1", stretch=(1, 2, 0.9, 2.4, 7), active_space=(2, 2))
+    assert [frame.coordinate for frame in frames] == pytest.approx(np.linspace(0.9, 2.4, 7))
+    assert [irreps(frame.problem) for frame in frames] == [["A1", "A1"]] * 7
+
+
 def test_a_failed_frame_costs_no_other(monkeypatch):
     real = continuation.lowest_solution
 
