@@ -1,0 +1,133 @@
+"""A quantum device behind two ordinary primitives."""
+
+import json
+import os
+import secrets
+from collections.abc import Sequence
+from typing import Any, Self
+
+from qiskit.providers import BackendV2
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.runtime.backends import Chip, resolve_backend
+from qiskit_excited.runtime.cloud import CloudExecutor
+from qiskit_excited.runtime.compiler import Compiler
+from qiskit_excited.runtime.estimator import DeviceEstimator
+from qiskit_excited.runtime.executors import Executor, SimulatedExecutor
+from qiskit_excited.runtime.journal import Journal
+from qiskit_excited.runtime.options import DeviceOptions
+from qiskit_excited.runtime.records import Header
+from qiskit_excited.runtime.runner import Runner
+from qiskit_excited.runtime.sampler import DeviceSampler
+from qiskit_excited.runtime.usage import Usage
+
+
+class RuntimeDevice:
+    """An IBM backend, real or fake, as an estimator and a sampler that take abstract circuits.
+
+    Use it as a context manager: leaving closes the session, and cancels our queued jobs. Outside
+    the ``with`` block the primitives still work, in job mode.
+
+    Args:
+        backend: A backend, or its name. ``"fake_fez"`` and its like are simulated locally;
+            ``"ibm_..."`` uses the saved IBM Quantum account.
+        mitigation: ``"none"``, ``"readout"`` (TREX), or ``"zne"`` (TREX, gate twirling and
+            zero-noise extrapolation).
+        shots: The default shots of each circuit, in each basis and at each noise factor.
+        mode: ``"session"``, ``"batch"`` or ``"job"``. On a plan without sessions, the device warns
+            and uses job mode.
+        journal: A file that records every job. The same program, run again, replays it and goes on.
+        max_shots: The most shots of the whole run. A call that would exceed them is not sent, and
+            raises :class:`ShotBudgetError`.
+        noise_factors: The odd factors, 1 among them, by which folding amplifies gate noise.
+        extrapolator: ``"linear"``, ``"polynomial_degree_2"``, ``"polynomial_degree_3"`` or
+            ``"exponential"``.
+        seed: Makes a simulated run repeatable. If None, one is drawn, and kept in the journal.
+        dry_run: Compile and count, but send nothing and leave the journal alone. The primitives
+            answer from a simulation with shot noise only.
+        label: Any JSON value that describes the run. A journal with another label is refused.
+
+    Attributes:
+        estimator: A ``BaseEstimatorV2``.
+        sampler: A ``BaseSamplerV2``.
+
+    Raises:
+        InputError: An argument cannot be used, or the journal is from a different run.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> with RuntimeDevice("fake_manila", shots=100_000, seed=1) as device:
+        ...     data = device.estimator.run([(bell, "ZZ")]).result()[0].data
+        >>> print(f"{data.evs_unmitigated:.1f} becomes {data.evs:.1f}")
+        0.9 becomes 1.0
+        >>> device.usage.shots  # three noise factors and the readout calibration
+        400000
+    """
+
+    def __init__(
+        self,
+        backend: BackendV2 | str,
+        *,
+        mitigation: str = "zne",
+        shots: int = 10_000,
+        mode: str = "session",
+        journal: str | os.PathLike[str] | None = None,
+        max_shots: int | None = None,
+        noise_factors: Sequence[int] = (1, 3, 5),
+        extrapolator: str = "linear",
+        seed: int | None = None,
+        dry_run: bool = False,
+        label: Any = None,
+    ) -> None:
+        options = DeviceOptions(
+            mitigation, shots, mode, max_shots, noise_factors, extrapolator, seed
+        )
+        label = _as_json(label)
+        backend = resolve_backend(backend)
+        chip = Chip.of(backend)
+        header = Header(
+            identity={"backend": chip.name, **options.shaping_results(), "label": label},
+            seed=secrets.randbits(32) if options.seed is None else options.seed,
+            run=secrets.token_hex(6),
+        )
+        self._journal = Journal(None if dry_run else journal, header)
+        if dry_run:
+            self._executor = Executor()
+        elif chip.is_remote:
+            self._executor = CloudExecutor(backend, mode, spare_running=journal is not None)
+        else:
+            self._executor = SimulatedExecutor(backend, chip)
+        compiler = Compiler(chip, self._journal.qubits)
+        self._runner = Runner(compiler, self._executor, self._journal, options.max_shots)
+        self.estimator = DeviceEstimator(backend, self._runner, options)
+        self.sampler = DeviceSampler(backend, self._runner, options)
+
+    @property
+    def seed(self) -> int:
+        """The seed in use: given, drawn, or read from the journal.
+
+        A solver that is given this seed asks for the same jobs when the program runs again.
+        """
+        return self._journal.header.seed
+
+    @property
+    def usage(self) -> Usage:
+        """The qubits, depth, jobs, circuits, shots and estimated device time so far."""
+        return self._runner.usage
+
+    def __enter__(self) -> Self:
+        self._executor.enter()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._executor.leave()
+
+
+def _as_json(label: Any) -> Any:
+    """The label as it will read back from the journal: a tuple, for one, as a list."""
+    try:
+        return json.loads(json.dumps(label, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"label must be a JSON value: {error}.") from error

@@ -1,0 +1,39 @@
+"""The job that our primitives return."""
+
+import uuid
+from typing import Any
+
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
+from qiskit.providers import JobStatus
+
+
+class FinishedJob(BasePrimitiveJob):
+    """A job that is done when it is made: ``run`` waits in the calling thread, so Ctrl-C works."""
+
+    def __init__(self, pub_results: list[Any]) -> None:
+        super().__init__(str(uuid.uuid4()))
+        self._result = PrimitiveResult(pub_results, metadata={"version": 2})
+
+    def result(self) -> PrimitiveResult:
+        """The result of each PUB."""
+        return self._result
+
+    def status(self) -> JobStatus:
+        """Always ``DONE``."""
+        return JobStatus.DONE
+
+    def done(self) -> bool:
+        """Always true."""
+        return True
+
+    in_final_state = done
+
+    def running(self) -> bool:
+        """Always false."""
+        return False
+
+    cancelled = running
+
+    def cancel(self) -> bool:
+        """Report that there was nothing left to cancel."""
+        return False

@@ -1,0 +1,63 @@
+"""How often each outcome came up: all that is kept of a job's shots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The shots of one circuit.
+
+    Attributes:
+        outcomes: The distinct outcomes, in which bit ``i`` is the reading of wire ``i``.
+        counts: Their counts in each twirling randomisation, of shape (randomisations, outcomes).
+    """
+
+    outcomes: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of_bits(cls, bits: np.ndarray) -> "Tally":
+        """Count booleans of shape (randomisations, shots, wires)."""
+        width = bits.shape[-1]
+        codes = np.zeros(bits.shape[:-1], dtype=np.min_scalar_type(2**width - 1))
+        for wire in range(width):
+            codes |= bits[..., wire].astype(codes.dtype) << wire
+        if 2**width <= codes.size:
+            return cls.of_histograms(np.array([np.bincount(c, minlength=2**width) for c in codes]))
+        outcomes, columns = np.unique(codes, return_inverse=True)
+        counts = [np.bincount(row, minlength=len(outcomes)) for row in columns]
+        return cls(outcomes.astype(np.int64), np.array(counts))
+
+    @classmethod
+    def of_histograms(cls, histograms: np.ndarray) -> "Tally":
+        """Keep what came up, of counts of shape (randomisations, 2**wires)."""
+        outcomes = np.flatnonzero(histograms.any(axis=0))
+        return cls(outcomes, histograms[:, outcomes])
+
+    @classmethod
+    def joined(cls, tallies: Sequence["Tally"]) -> "Tally":
+        """Put together the randomisations of one circuit that ran in several jobs."""
+        if len(tallies) == 1:
+            return tallies[0]
+        outcomes = np.unique(np.concatenate([tally.outcomes for tally in tallies]))
+        blocks = [np.zeros((len(tally.counts), len(outcomes)), dtype=int) for tally in tallies]
+        for block, tally in zip(blocks, tallies, strict=True):
+            block[:, np.searchsorted(outcomes, tally.outcomes)] = tally.counts
+        return cls(outcomes, np.vstack(blocks))
+
+    @property
+    def shots(self) -> int:
+        """The number of shots in all."""
+        return int(self.counts.sum())
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The share of the shots that gave each outcome."""
+        return self.counts.sum(axis=0) / self.shots
+
+    def signs(self, masks: np.ndarray) -> np.ndarray:
+        """The eigenvalue of the Z string on each mask of wires, of shape (masks, outcomes)."""
+        return 1.0 - 2.0 * (np.bitwise_count(masks[:, None] & self.outcomes) & 1)
