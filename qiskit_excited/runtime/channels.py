@@ -2,7 +2,7 @@
 
 A state is the real vector of its Pauli expectation values, and a noisy gate a real matrix on it
 (its Pauli transfer matrix). A twirled circuit is mostly one-qubit gates, which are multiplied
-together before they touch the state. That makes this some twenty times faster than Aer's density
+together before they touch the state. That makes this over ten times faster than Aer's density
 matrix, which takes each point and each gate in turn.
 """
 

@@ -5,7 +5,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.circuit import Parameter, ParameterExpression, ParameterVector, QuantumCircuit
+from qiskit.circuit import (
+    CircuitInstruction,
+    Parameter,
+    ParameterExpression,
+    ParameterVector,
+    QuantumCircuit,
+)
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.primitives.containers import BindingsArray
@@ -129,34 +135,28 @@ def _evaluate(
 
 
 def _to_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
-    if not _foreign_names(circuit):
+    if not any(map(_is_custom, circuit.data)):
         return circuit
-    # A custom gate may bear the name of a standard one, and the transpiler goes by names.
-    while impostors := (_foreign_names(circuit) & _STANDARD_GATES.keys()) - {"delay"}:
-        opened = circuit.copy_empty_like()
-        for instruction in circuit.data:
-            if instruction.name in impostors and not instruction.is_standard_gate():
-                if instruction.operation.definition is None:
-                    raise InputError(f"The custom gate {instruction.name!r} has no definition.")
-                opened.compose(instruction.operation.definition, instruction.qubits, inplace=True)
-            else:
-                opened.append(instruction)
-        circuit = opened
     try:
-        flat = _unroller().run(circuit)
+        unrolled = _unroller().run(circuit)
     except QiskitError as error:
         raise InputError(f"A circuit cannot be turned into gates: {one_line(error)}") from error
-    if foreign := _foreign_names(flat):
-        raise InputError(f"A device cannot run the instruction {min(foreign)!r}.")
+    # The transpiler goes by names, and so keeps a custom gate that is called like a standard one.
+    flat = unrolled.copy_empty_like()
+    for instruction in unrolled.data:
+        if not _is_custom(instruction):
+            flat.append(instruction)
+        elif (definition := instruction.operation.definition) is not None:
+            opened = _to_standard_gates(definition)
+            flat.compose(opened, instruction.qubits, instruction.clbits, inplace=True)
+        else:
+            raise InputError(f"A device cannot run the instruction {instruction.name!r}.")
     return flat
 
 
-def _foreign_names(circuit: QuantumCircuit) -> set[str]:
-    return {
-        instruction.name
-        for instruction in circuit.data
-        if not instruction.is_standard_gate() and instruction.name not in _DIRECTIVES
-    }
+def _is_custom(instruction: CircuitInstruction) -> bool:
+    is_standard = instruction.is_standard_gate() and instruction.name in _STANDARD_GATES
+    return not is_standard and instruction.name not in _DIRECTIVES
 
 
 @cache

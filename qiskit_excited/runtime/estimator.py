@@ -9,17 +9,14 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
 from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
-from qiskit.providers import BackendV2
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.circuits import read_content
 from qiskit_excited.runtime.compiler import Compiled
 from qiskit_excited.runtime.expectations import estimate
-from qiskit_excited.runtime.finished import FinishedJob
 from qiskit_excited.runtime.jobs import Measurement, Request, Setting
 from qiskit_excited.runtime.observables import Plan, plan_measurement
-from qiskit_excited.runtime.options import DeviceOptions
-from qiskit_excited.runtime.runner import Runner
+from qiskit_excited.runtime.primitives import DevicePrimitive, FinishedJob
 
 
 @dataclass(frozen=True)
@@ -50,17 +47,8 @@ class _Task:
         return [terms[label] for terms in observables for label in sorted(terms)]
 
 
-class DeviceEstimator(BaseEstimatorV2):
-    """A V2 estimator that compiles, mitigates and records. Get it from :class:`RuntimeDevice`.
-
-    Attributes:
-        backend: The backend that it runs on.
-    """
-
-    def __init__(self, backend: BackendV2, runner: Runner, options: DeviceOptions) -> None:
-        self.backend = backend
-        self._runner = runner
-        self._options = options
+class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
+    """A V2 estimator that compiles, mitigates and records. Get it from :class:`RuntimeDevice`."""
 
     @property
     def default_precision(self) -> float:

@@ -14,6 +14,7 @@ from qiskit_excited.runtime.tallies import Tally
 
 # Below this a readout is too close to a coin toss to be undone.
 LEAST_READOUT_FIDELITY = 0.01
+_MANY_RANDOMIZATIONS = 16
 
 
 @dataclass(frozen=True)
@@ -145,11 +146,13 @@ class _Variance:
             self._from_twirls[rows] += means.var(axis=1, ddof=1) / count
 
     def stds(self) -> np.ndarray:
-        """Shot noise, unless the randomisations scatter by more than it explains.
+        """Shot noise, unless the randomisations scatter by more.
 
-        Coherent errors and drift make them do so. Their scatter is the fuller measure, but from so
-        few values it is itself noisy.
+        Coherent errors, lopsided readout and drift make them do so. The scatter of a handful of
+        randomisations is itself noisy, and counts only where chance would hardly explain it.
         """
         degrees = max(1, self._randomizations - 1)
-        excess = self._from_twirls > self._from_shots * chdtri(degrees, 0.01) / degrees
+        is_many = self._randomizations >= _MANY_RANDOMIZATIONS
+        margin = 1 if is_many else chdtri(degrees, 0.01) / degrees
+        excess = self._from_twirls > margin * self._from_shots
         return np.sqrt(np.where(excess, self._from_twirls, self._from_shots))

@@ -42,29 +42,55 @@ class _LocalService(QiskitRuntimeLocalService):
 
 @dataclass
 class _LocalJob:
+    """Runs a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``."""
+
     program: Any
     noise: WireNoise
     rng: np.random.Generator
 
     def result(self, decoder: object = None) -> QuantumProgramResult:
         """Simulate in the calling thread, where Ctrl-C reaches it."""
-        return run_program(self.program, self.noise, self.rng)
+        program = self.program
+        items = []
+        for item in program.items:
+            if hasattr(item, "samplex"):
+                data = _randomize(item, self.rng)
+                values = data.pop("parameter_values")
+            else:
+                data, values = {}, item.circuit_arguments
+            values = np.reshape(values, (item.size(), item.circuit.num_parameters))
+            bits = self._sample(item.circuit, values.astype(float))
+            data[item.circuit.cregs[0].name] = bits.reshape(*item.shape, program.shots, -1)
+            items.append(QuantumProgramItemResult(result=data, metadata={}))
+        return QuantumProgramResult(items, metadata=None, passthrough_data=program.passthrough_data)
 
+    def _sample(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
+        """Booleans of shape (points, shots, wires). The order of the shots carries no meaning."""
+        width, shots = circuit.num_qubits, self.program.shots
+        # An exact distribution costs about as much as 2**width / 16 trajectories.
+        if width > _MAX_EXACT_QUBITS or 2**width > 16 * shots:
+            return np.array([self._trajectories(circuit, row) for row in values])
+        patterns = (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(bool)
+        # Rounding hides the last bits, which vary with the threads and could tip a draw.
+        exact = distributions(circuit, values, self.noise).round(12).clip(0)
+        histograms = self.rng.multinomial(shots, exact / exact.sum(axis=1, keepdims=True))
+        return np.array([np.repeat(patterns, histogram, axis=0) for histogram in histograms])
 
-def run_program(program: Any, noise: WireNoise, rng: np.random.Generator) -> QuantumProgramResult:
-    """Run a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``."""
-    items = []
-    for item in program.items:
-        if hasattr(item, "samplex"):
-            data = _randomize(item, rng)
-            values = data.pop("parameter_values")
-        else:
-            data, values = {}, item.circuit_arguments
-        values = np.reshape(values, (item.size(), item.circuit.num_parameters))
-        bits = _sample(item.circuit, values.astype(float), program.shots, noise, rng)
-        data[item.circuit.cregs[0].name] = bits.reshape(*item.shape, program.shots, -1)
-        items.append(QuantumProgramItemResult(result=data, metadata={}))
-    return QuantumProgramResult(items, metadata=None, passthrough_data=program.passthrough_data)
+    def _trajectories(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
+        # Aer seeds shot k with seed + k, so the seeds of two circuits must lie far apart.
+        simulator = AerSimulator(
+            noise_model=self.noise.gates, seed_simulator=int(self.rng.integers(2**62))
+        )
+        counts = (
+            simulator.run(circuit.assign_parameters(values), shots=self.program.shots)
+            .result()
+            .get_counts()
+        )
+        keys = sorted(counts)
+        outcomes = np.repeat([int(key, 2) for key in keys], [counts[key] for key in keys])
+        wires = np.arange(circuit.num_qubits)
+        true_bits = outcomes[:, None] >> wires & 1
+        return self.rng.random(true_bits.shape) < self.noise.readout[wires, 1, true_bits]
 
 
 def _randomize(item: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -77,39 +103,3 @@ def _randomize(item: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
     ]
     stacked = {name: np.stack([draw[name] for draw in draws], axis=1) for name in draws[0]}
     return {name: array.reshape(*item.shape, *array.shape[2:]) for name, array in stacked.items()}
-
-
-def _sample(
-    circuit: QuantumCircuit,
-    values: np.ndarray,
-    shots: int,
-    noise: WireNoise,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Booleans of shape (points, shots, wires). The order of the shots carries no meaning."""
-    width = circuit.num_qubits
-    # An exact distribution costs about as much as 2**width / 16 trajectories.
-    if width > _MAX_EXACT_QUBITS or 2**width > 16 * shots:
-        return np.array([_trajectories(circuit, row, shots, noise, rng) for row in values])
-    patterns = (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(bool)
-    # Rounding hides the last bits, which vary with the threads at work and could tip a draw.
-    exact = distributions(circuit, values, noise).round(12).clip(0)
-    histograms = rng.multinomial(shots, exact / exact.sum(axis=1, keepdims=True))
-    return np.array([np.repeat(patterns, histogram, axis=0) for histogram in histograms])
-
-
-def _trajectories(
-    circuit: QuantumCircuit,
-    values: np.ndarray,
-    shots: int,
-    noise: WireNoise,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    # Aer seeds shot k with seed + k, so the seeds of two circuits must lie far apart.
-    simulator = AerSimulator(noise_model=noise.gates, seed_simulator=int(rng.integers(2**62)))
-    counts = simulator.run(circuit.assign_parameters(values), shots=shots).result().get_counts()
-    keys = sorted(counts)
-    outcomes = np.repeat([int(key, 2) for key in keys], [counts[key] for key in keys])
-    wires = np.arange(circuit.num_qubits)
-    true_bits = outcomes[:, None] >> wires & 1
-    return rng.random(true_bits.shape) < noise.readout[wires, 1, true_bits]

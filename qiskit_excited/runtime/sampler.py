@@ -7,15 +7,12 @@ import numpy as np
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers import SamplerPubLike
 from qiskit.primitives.containers.sampler_pub import SamplerPub
-from qiskit.providers import BackendV2
 
 from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.runtime.circuits import Skeleton, Step, read_content
 from qiskit_excited.runtime.expectations import LEAST_READOUT_FIDELITY
-from qiskit_excited.runtime.finished import FinishedJob
 from qiskit_excited.runtime.jobs import Measurement, Request, Setting
-from qiskit_excited.runtime.options import DeviceOptions
-from qiskit_excited.runtime.runner import Runner
+from qiskit_excited.runtime.primitives import DevicePrimitive, FinishedJob
 
 # The calibration serves the whole run, so its own noise must not follow a low shot count down.
 _LEAST_CALIBRATION_SHOTS = 1000
@@ -31,18 +28,11 @@ class _Task:
     wires: dict[int, int]
 
 
-class DeviceSampler(BaseSamplerV2):
-    """A V2 sampler that compiles, calibrates and records. Get it from :class:`RuntimeDevice`.
+class DeviceSampler(DevicePrimitive, BaseSamplerV2):
+    """A V2 sampler that compiles, calibrates and records. Get it from :class:`RuntimeDevice`."""
 
-    Attributes:
-        backend: The backend that it runs on.
-    """
-
-    def __init__(self, backend: BackendV2, runner: Runner, options: DeviceOptions) -> None:
-        self.backend = backend
-        self._runner = runner
-        self._options = options
-        self._readout = np.empty((0, 2, 2))
+    # The matrices of the wires that have been calibrated so far.
+    _readout: np.ndarray = np.empty((0, 2, 2))
 
     @property
     def default_shots(self) -> int:

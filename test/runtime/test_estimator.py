@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from qiskit.circuit import Gate, Parameter, QuantumCircuit
-from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
+from qiskit.circuit.library import C3XGate, PauliEvolutionGate, efficient_su2
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, random_pauli_list, random_unitary
@@ -109,6 +109,19 @@ def test_custom_gates_evolutions_and_parameter_expressions():
     assert_within_errors(measure(perfect_line(mitigation="none"), *pub), exact(*pub))
 
 
+def test_controlled_gates_and_a_misnamed_gate_inside_another():
+    named_like_x, outer = QuantumCircuit(1, name="x"), QuantumCircuit(1)
+    named_like_x.ry(2.0, 0)
+    outer.append(named_like_x.to_gate(), [0])
+    circuit = QuantumCircuit(4)
+    for qubit in range(3):
+        circuit.append(outer.to_gate(), [qubit])
+    circuit.append(C3XGate(), range(4))
+    circuit.cx(0, 1, ctrl_state=0)
+    pub = (circuit, ["ZIII", "IIZI", "IXIX"])
+    assert_within_errors(measure(perfect_line(mitigation="none"), *pub), exact(*pub))
+
+
 def test_initialize_and_projectors():
     circuit = QuantumCircuit(2)
     circuit.initialize([0.6, 0, 0, 0.8])
@@ -131,7 +144,8 @@ def test_a_string_is_read_from_every_basis_that_holds_it():
 
 
 def bad_circuits():
-    reused, reset, conditional, opaque = (QuantumCircuit(2, 1) for _ in range(4))
+    reused, reset, conditional, opaque, waiting = (QuantumCircuit(2, 1) for _ in range(5))
+    waiting.delay(100, 0)
     reused.measure(0, 0)
     reused.x(0)
     reset.h(0)
@@ -139,7 +153,7 @@ def bad_circuits():
     with conditional.if_test((0, True)):
         conditional.x(0)
     opaque.append(Gate("mystery", 1, []), [0])
-    return [reused, reset, conditional, opaque, pair(np.nan)]
+    return [reused, reset, conditional, opaque, waiting, pair(np.nan)]
 
 
 @pytest.mark.parametrize(

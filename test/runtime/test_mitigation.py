@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from qiskit.circuit import QuantumCircuit
-from qiskit.circuit.library import RZZGate
+from qiskit.circuit.library import RZXGate
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import coherent_unitary_error
 from qiskit_ibm_runtime.decoders.executor_estimator.decoder import ClientSideEstimatorDecoder
@@ -69,7 +69,7 @@ def test_values_agree_with_runtimes_own_reduction_of_the_same_bits(monkeypatch):
 def test_a_circuit_without_two_qubit_gates_is_not_extrapolated():
     product = QuantumCircuit(2)
     product.ry(1.0, 0)
-    device = RuntimeDevice(noisy_backend(0.1), seed=1)
+    device = RuntimeDevice("fake_fez", seed=1)
     alone = measure(device, product, "IZ")
     assert device.usage.circuits == 2
     beside = device.estimator.run([(product, "IZ"), (pair(1.0), "IZ")]).result()[0].data
@@ -102,7 +102,7 @@ def test_error_bars_match_the_spread_between_runs():
         ("fake_fez", {"shots": 100_000}),
         ("fake_manila", {"shots": 100_000}),
         (noisy_backend(0.1, FLIPS), {"extrapolator": "exponential"}),
-        (noisy_backend(cx_error=coherent_unitary_error(RZZGate(0.1).to_matrix())), {}),
+        (noisy_backend(cx_error=coherent_unitary_error(RZXGate(0.1).to_matrix())), {}),
         (noisy_backend(0.01, FLIPS), {"shots": 10**6, "mitigation": "readout"}),
     ],
 )

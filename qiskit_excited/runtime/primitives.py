@@ -1,10 +1,26 @@
-"""The job that our primitives return."""
+"""What the device's estimator and sampler have in common."""
 
 import uuid
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
-from qiskit.providers import JobStatus
+from qiskit.providers import BackendV2, JobStatus
+
+from qiskit_excited.runtime.options import DeviceOptions
+from qiskit_excited.runtime.runner import Runner
+
+
+class DevicePrimitive:
+    """A primitive that runs through a device's runner.
+
+    Attributes:
+        backend: The backend that it runs on.
+    """
+
+    def __init__(self, backend: BackendV2, runner: Runner, options: DeviceOptions) -> None:
+        self.backend = backend
+        self._runner = runner
+        self._options = options
 
 
 class FinishedJob(BasePrimitiveJob):
