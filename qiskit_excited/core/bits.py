@@ -1,0 +1,73 @@
+"""Linear algebra over GF(2), on integers used as bit masks."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+
+def parity(mask: int) -> int:
+    """1 if an odd number of bits is set, else 0."""
+    return mask.bit_count() & 1
+
+
+def signs(masks: np.ndarray) -> np.ndarray:
+    """(-1) to the number of set bits, for each mask."""
+    return 1.0 - 2.0 * (np.bitwise_count(masks) & 1)
+
+
+def set_bits(mask: int) -> list[int]:
+    """The positions of the set bits, ascending."""
+    positions = []
+    while mask:
+        lowest = mask & -mask
+        positions.append(lowest.bit_length() - 1)
+        mask ^= lowest
+    return positions
+
+
+def mask_of(positions: Iterable[int]) -> int:
+    """The mask with these distinct bits set."""
+    return sum(1 << int(position) for position in positions)
+
+
+def gather_bits(masks: np.ndarray, positions: Sequence[int]) -> np.ndarray:
+    """Masks whose bit i is bit ``positions[i]`` of the given ones."""
+    gathered = np.zeros_like(masks)
+    for target, source in enumerate(positions):
+        gathered |= ((masks >> np.uint64(source)) & np.uint64(1)) << np.uint64(target)
+    return gathered
+
+
+def gather(mask: int, positions: Sequence[int]) -> int:
+    """`gather_bits` for one mask."""
+    return sum((mask >> source & 1) << target for target, source in enumerate(positions))
+
+
+def extend_basis(basis: dict[int, int], mask: int) -> bool:
+    """Add a mask to a reduced echelon basis, keyed by pivot bit. False if it was in the span."""
+    for pivot, vector in basis.items():
+        if mask & pivot:
+            mask ^= vector
+    if not mask:
+        return False
+    new_pivot = mask & -mask
+    for pivot, vector in basis.items():
+        if vector & new_pivot:
+            basis[pivot] = vector ^ mask
+    basis[new_pivot] = mask
+    return True
+
+
+def echelon_basis(masks: Iterable[int]) -> dict[int, int]:
+    """A basis of the span, in which each vector alone holds its pivot bit."""
+    basis: dict[int, int] = {}
+    for mask in masks:
+        extend_basis(basis, mask)
+    return basis
+
+
+def null_space(masks: Iterable[int], width: int) -> list[int]:
+    """A basis of the masks that overlap every given one in an even number of bits."""
+    basis = echelon_basis(masks)
+    free = (1 << position for position in range(width) if 1 << position not in basis)
+    return [bit + sum(pivot for pivot, vector in basis.items() if vector & bit) for bit in free]

@@ -1,0 +1,208 @@
+"""Sums of Pauli strings held as bit masks, for fast algebra on up to 64 qubits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import Operator, PauliList, SparseObservable, SparsePauliOp
+
+from .bits import gather_bits, mask_of, signs
+from .errors import InputError, ProblemTooLargeError
+
+MAX_QUBITS = 64
+POWERS_OF_I = np.array([1, 1j, -1, -1j])
+_ROUNDING = 1e-14
+_PRODUCTS_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class PauliSum:
+    """The operator ``sum_t coeffs[t] X^x[t] Z^z[t]``, with distinct terms sorted by ``x``.
+
+    A term sends basis state ``b`` to ``b ^ x`` with amplitude ``coeff * (-1)^(z . b)``, so real
+    coefficients mean a real matrix. Instances hash by identity and serve as cache keys.
+    """
+
+    num_qubits: int
+    x: np.ndarray
+    z: np.ndarray
+    coeffs: np.ndarray
+
+    @classmethod
+    def of(cls, num_qubits: int, x: Any, z: Any, coeffs: Any) -> PauliSum:
+        """Add up repeated terms, and drop those that cancel to rounding."""
+        coeffs = np.asarray(coeffs, dtype=complex).ravel()
+        x, z, places = distinct_strings(x, z)
+        total = np.bincount(places, coeffs.real, len(x)) + 1j * np.bincount(
+            places, coeffs.imag, len(x)
+        )
+        floor = _ROUNDING * np.abs(coeffs).max(initial=0.0)
+        total.real[np.abs(total.real) <= floor] = 0
+        total.imag[np.abs(total.imag) <= floor] = 0
+        keep = total != 0
+        return cls(num_qubits, x[keep], z[keep], total[keep])
+
+    @classmethod
+    def identity(cls, num_qubits: int, value: complex = 1.0) -> PauliSum:
+        """``value`` times the identity."""
+        return cls.of(num_qubits, [0], [0], [value])
+
+    @classmethod
+    def total(cls, parts: Sequence[PauliSum]) -> PauliSum:
+        """The sum of one or more operators."""
+        return cls.of(
+            max(part.num_qubits for part in parts),
+            np.concatenate([part.x for part in parts]),
+            np.concatenate([part.z for part in parts]),
+            np.concatenate([part.coeffs for part in parts]),
+        )
+
+    @classmethod
+    def from_qiskit(cls, operator: SparsePauliOp, qubits: Sequence[int] | None = None) -> PauliSum:
+        """Convert, keeping only ``qubits`` (in that order) and taking the rest to be in 0."""
+        x, z = operator.paulis.x, operator.paulis.z
+        coeffs = operator.coeffs * POWERS_OF_I[((x & z).sum(axis=1) - operator.paulis.phase) % 4]
+        if qubits is not None:
+            columns = list(qubits)
+            keep = x.sum(axis=1) == x[:, columns].sum(axis=1)
+            x, z, coeffs = x[keep][:, columns], z[keep][:, columns], coeffs[keep]
+        check_width(x.shape[1])
+        weights = np.uint64(1) << np.arange(x.shape[1], dtype=np.uint64)
+        return cls.of(x.shape[1], x @ weights, z @ weights, coeffs)
+
+    def to_qiskit(self) -> SparsePauliOp:
+        """The same operator as a ``SparsePauliOp``."""
+        if not len(self):
+            return SparsePauliOp("I" * self.num_qubits, 0)
+        return SparsePauliOp(pauli_list(self.num_qubits, self.x, self.z), self.string_coeffs)
+
+    @property
+    def string_coeffs(self) -> np.ndarray:
+        """The coefficients of the Hermitian strings, where Y stands for i X Z."""
+        return self.coeffs * POWERS_OF_I[np.bitwise_count(self.x & self.z) % 4].conj()
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the matrix is real."""
+        return not self.coeffs.imag.any()
+
+    @property
+    def constant(self) -> complex:
+        """The coefficient of the identity."""
+        return complex(self.coeffs[(self.x | self.z) == 0].sum())
+
+    @property
+    def spread(self) -> float:
+        """The root mean square distance of the eigenvalues from their mean."""
+        return float(np.linalg.norm(self.coeffs[(self.x | self.z) != 0]))
+
+    def __len__(self) -> int:
+        return len(self.coeffs)
+
+    def __add__(self, other: PauliSum | complex) -> PauliSum:
+        if not isinstance(other, PauliSum):
+            other = PauliSum.identity(self.num_qubits, other)
+        return PauliSum.total([self, other])
+
+    def __sub__(self, other: PauliSum | complex) -> PauliSum:
+        return self + other * -1
+
+    def __mul__(self, factor: complex) -> PauliSum:
+        return PauliSum(self.num_qubits, self.x, self.z, self.coeffs * factor)
+
+    def __matmul__(self, other: PauliSum) -> PauliSum:
+        return self._product(other, commutator=False)
+
+    def commutator(self, other: PauliSum) -> PauliSum:
+        """``self @ other - other @ self``."""
+        return self._product(other, commutator=True)
+
+    def adjoint(self) -> PauliSum:
+        """The conjugate transpose."""
+        coeffs = self.coeffs.conj() * signs(self.x & self.z)
+        return PauliSum(self.num_qubits, self.x, self.z, coeffs)
+
+    def select(self, keep: np.ndarray | list[int]) -> PauliSum:
+        """The terms for which ``keep`` is true."""
+        return PauliSum(self.num_qubits, self.x[keep], self.z[keep], self.coeffs[keep])
+
+    def restricted(self, qubits: Sequence[int], rest: int) -> PauliSum:
+        """The operator on ``qubits`` when every other qubit holds its bit of ``rest``."""
+        if list(qubits) == list(range(self.num_qubits)):
+            return self
+        others = ~np.uint64(mask_of(qubits))
+        kept = self.select((self.x & others) == 0)
+        coeffs = kept.coeffs * signs(kept.z & others & np.uint64(rest))
+        return PauliSum.of(
+            len(qubits), gather_bits(kept.x, qubits), gather_bits(kept.z, qubits), coeffs
+        )
+
+    def _product(self, other: PauliSum, *, commutator: bool) -> PauliSum:
+        width = max(self.num_qubits, other.num_qubits)
+        rows = max(1, _PRODUCTS_AT_ONCE // max(1, len(other)))
+        parts = []
+        for first in range(0, max(1, len(self)), rows):
+            x, z, coeffs = (a[first : first + rows, None] for a in (self.x, self.z, self.coeffs))
+            factor = signs(z & other.x)
+            if commutator:
+                factor -= signs(x & other.z)
+            left, right = np.nonzero(factor)
+            parts.append(
+                PauliSum.of(
+                    width,
+                    x[left, 0] ^ other.x[right],
+                    z[left, 0] ^ other.z[right],
+                    coeffs[left, 0] * other.coeffs[right] * factor[left, right],
+                )
+            )
+        return parts[0] if len(parts) == 1 else PauliSum.total(parts)
+
+
+def distinct_strings(x: Any, z: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct (x, z) pairs in order, and the place of each given pair among them."""
+    x, z = np.asarray(x, dtype=np.uint64).ravel(), np.asarray(z, dtype=np.uint64).ravel()
+    narrow = (x | z).max(initial=0) < 1 << 32
+    order = np.argsort(x << np.uint64(32) | z) if narrow else np.lexsort((z, x))
+    x, z = x[order], z[order]
+    is_new = np.ones(len(x), dtype=bool)
+    is_new[1:] = (x[1:] != x[:-1]) | (z[1:] != z[:-1])
+    places = np.empty(len(x), dtype=np.intp)
+    places[order] = np.cumsum(is_new) - 1
+    return x[is_new], z[is_new], places
+
+
+def pauli_list(num_qubits: int, x: np.ndarray, z: np.ndarray) -> PauliList:
+    """The Hermitian strings with these masks."""
+    shifts = np.arange(num_qubits, dtype=np.uint64)
+    z_bits, x_bits = (((mask[:, None] >> shifts) & np.uint64(1)).astype(bool) for mask in (z, x))
+    return PauliList.from_symplectic(z_bits, x_bits)
+
+
+def check_width(num_qubits: int) -> None:
+    """Refuse more qubits than a mask holds."""
+    if num_qubits > MAX_QUBITS:
+        raise ProblemTooLargeError(f"{num_qubits} qubits are in use; the limit is {MAX_QUBITS}")
+
+
+def as_sparse_pauli_op(operator: Any, name: str) -> SparsePauliOp:
+    """Any of Qiskit's operator types as a finite ``SparsePauliOp``; errors name the argument."""
+    try:
+        if isinstance(operator, SparseObservable):
+            operator = SparsePauliOp.from_sparse_observable(operator)
+        elif isinstance(operator, Operator | np.ndarray):
+            finite = np.isfinite(Operator(operator).data).all()
+            operator = SparsePauliOp.from_operator(operator, 1e-14, 0) if finite else None
+        elif not isinstance(operator, SparsePauliOp):
+            operator = SparsePauliOp(operator)
+        finite = operator is not None and np.isfinite(operator.coeffs.astype(complex)).all()
+    except Exception as error:
+        raise InputError(
+            f"{name} must be a qubit operator with numeric coefficients, "
+            f"such as a SparsePauliOp ({type(operator).__name__}: {error})"
+        ) from error
+    if not finite:
+        raise InputError(f"{name} has a coefficient that is NaN or infinite")
+    return operator

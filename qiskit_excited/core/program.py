@@ -1,0 +1,174 @@
+"""Circuits in the flat form that the simulator runs and the solvers grow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate, ParameterVector
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.quantum_info import Operator
+
+from .angles import AngleMap
+from .bits import mask_of, set_bits
+from .errors import InputError
+from .gates import RotationGate, SuperpositionGate
+from .paulis import PauliSum, as_sparse_pauli_op
+from .rotation import Rotation
+from .superposition import Superposition
+from .support import Support
+
+
+@dataclass(frozen=True, eq=False)
+class FixedGate:
+    """A gate with no parameter. Its entry among a program's angles is unused."""
+
+    gate: Gate
+    qubits: tuple[int, ...]
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The gate's unitary."""
+        return np.ascontiguousarray(Operator(self.gate).data, dtype=complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """``exp(-i angle generator)`` for terms that do not commute; only a simulator runs it."""
+
+    generator: PauliSum
+
+
+Step = Rotation | FixedGate | Evolution
+
+
+class Placement(NamedTuple):
+    """Where a program lies in a transpiled circuit of ``width`` qubits.
+
+    Program qubit i is ``physical[i]``. The first ``num_logical`` hold the logical qubits at the
+    end of the circuit; the others served for routing.
+    """
+
+    physical: tuple[int, ...]
+    width: int
+    num_logical: int
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A starting state and the steps that act on it. Hashes by identity."""
+
+    num_qubits: int
+    start: Superposition
+    steps: tuple[Step, ...]
+    angles: AngleMap
+    placement: Placement | None = None
+    source: QuantumCircuit | None = field(default=None, repr=False)
+
+    @classmethod
+    def of_rotations(
+        cls, num_qubits: int, start: Superposition, rotations: Iterable[Rotation] = ()
+    ) -> Program:
+        """A program with one parameter for each rotation."""
+        steps = tuple(rotations)
+        return cls(num_qubits, start, steps, AngleMap.one_each(len(steps)))
+
+    @property
+    def num_parameters(self) -> int:
+        """The length of a point."""
+        return self.angles.num_parameters
+
+    @property
+    def num_logical(self) -> int:
+        """The number of qubits that operators act on."""
+        return self.placement.num_logical if self.placement else self.num_qubits
+
+    @cached_property
+    def support(self) -> Support:
+        """The basis states that the prepared state can hold."""
+        origin = self.start.bits[0]
+        flips = {bits ^ origin for bits in self.start.bits}
+        for step in set(self.steps):
+            flips.update(flips_of(step))
+        return Support(origin, sorted(flips))
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether the prepared state is real at every point."""
+        return self.start.is_real and all(
+            step.is_real
+            if isinstance(step, Rotation)
+            else isinstance(step, FixedGate) and not step.matrix.imag.any()
+            for step in set(self.steps)
+        )
+
+    def starting_from(self, start: Superposition) -> Program:
+        """The same steps on another starting state."""
+        return replace(self, start=start, source=None)
+
+    def operator(self, operator: Any, name: str = "operator") -> PauliSum:
+        """A user's operator on this program's qubits, with any layout applied."""
+        converted = as_sparse_pauli_op(operator, name)
+        if converted.num_qubits == self.num_logical:
+            return PauliSum.from_qiskit(converted)
+        if self.placement and converted.num_qubits == self.placement.width:
+            return PauliSum.from_qiskit(converted, self.placement.physical)
+        raise InputError(
+            f"{name} acts on {converted.num_qubits} qubits, but the ansatz on {self.num_logical}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A program at one point. Hashes by identity."""
+
+    program: Program
+    point: np.ndarray
+
+    @cached_property
+    def angles(self) -> np.ndarray:
+        """The angle of each step."""
+        return self.program.angles(self.point)
+
+    def ansatz(self) -> tuple[QuantumCircuit, np.ndarray]:
+        """A parameterised circuit, and the values at which it prepares this state."""
+        program = self.program
+        if program.source is not None:
+            return program.source.copy(), self.point
+        circuit = QuantumCircuit(program.num_qubits)
+        if program.start == Superposition.basis_state(program.start.bits[0]):
+            for qubit in set_bits(program.start.bits[0]):
+                circuit.x(qubit)
+        else:
+            circuit.append(SuperpositionGate(program.num_qubits, program.start), circuit.qubits)
+        turning = [i for i, step in enumerate(program.steps) if not isinstance(step, FixedGate)]
+        parameters = iter(ParameterVector("t", len(turning)))
+        for step in program.steps:
+            if isinstance(step, FixedGate):
+                circuit.append(step.gate, step.qubits)
+            elif isinstance(step, Evolution):
+                gate = PauliEvolutionGate(step.generator.to_qiskit(), next(parameters))
+                circuit.append(gate, range(step.generator.num_qubits))
+            else:
+                qubits = set_bits(step.qubits) or [0]
+                local = step.restricted(qubits, 0)
+                circuit.append(RotationGate(len(qubits), local, next(parameters)), qubits)
+        return circuit, self.angles[turning]
+
+    def circuit(self) -> QuantumCircuit:
+        """A circuit with no free parameter that prepares this state."""
+        ansatz, point = self.ansatz()
+        return ansatz.assign_parameters(point)
+
+
+def flips_of(step: Step) -> list[int]:
+    """Masks that span the bit flips a step can make."""
+    if isinstance(step, Rotation):
+        return [step.x]
+    if isinstance(step, Evolution):
+        return np.unique(step.generator.x).tolist()
+    return [mask_of([qubit]) for qubit in step.qubits]

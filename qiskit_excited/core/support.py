@@ -1,0 +1,68 @@
+"""What a circuit's structure alone says about the state it prepares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .bits import echelon_basis, extend_basis, parity, set_bits, signs
+from .paulis import PauliSum
+from .rotation import Rotation
+
+
+class Support:
+    """The basis states ``origin ^ v``, for ``v`` in the span of the masks that gates flip.
+
+    A Z string that commutes with every such mask has a known value. Pauli strings that differ by
+    one are the same measurement, and a string that flips out of the span is zero.
+    """
+
+    def __init__(self, origin: int, flips: Iterable[int] = ()) -> None:
+        self.origin = origin
+        self.basis = echelon_basis(flips)
+
+    def add(self, flip: int) -> None:
+        """Widen the support by a gate that flips these bits."""
+        extend_basis(self.basis, flip)
+
+    @property
+    def live(self) -> int:
+        """The mask of the qubits that are not in a known basis state."""
+        live = 0
+        for vector in self.basis.values():
+            live |= vector
+        return live
+
+    @property
+    def live_qubits(self) -> list[int]:
+        """The positions in `live`."""
+        return set_bits(self.live)
+
+    def holds_flips(self, flips: np.ndarray) -> np.ndarray:
+        """For each mask, whether flipping it stays in the support."""
+        outside = flips.copy()
+        for pivot, vector in self.basis.items():
+            outside[(outside & np.uint64(pivot)) != 0] ^= np.uint64(vector)
+        return outside == 0
+
+    def reduce_operator(self, operator: PauliSum) -> PauliSum:
+        """The normal form of an operator: it acts alike on the support, with fewer terms."""
+        z = np.zeros_like(operator.z)
+        for pivot, vector in self.basis.items():
+            z[(np.bitwise_count(operator.z & np.uint64(vector)) & 1) == 1] |= np.uint64(pivot)
+        known = signs((operator.z ^ z) & np.uint64(self.origin))
+        return PauliSum.of(operator.num_qubits, operator.x, z, operator.coeffs * known)
+
+    def reduce_rotation(self, rotation: Rotation) -> Rotation | None:
+        """A rotation that acts alike on the support, which must already hold its flip."""
+        z, flipped = self._reduce(rotation.z)
+        conditions = []
+        for mask, odd in rotation.conditions:
+            reduced, known = self._reduce(mask)
+            conditions.append((reduced, odd ^ known))
+        return Rotation.of(rotation.x, z, rotation.coefficient * (1 - 2 * flipped), conditions)
+
+    def _reduce(self, mask: int) -> tuple[int, int]:
+        reduced = sum(pivot for pivot, vector in self.basis.items() if parity(mask & vector))
+        return reduced, parity((mask ^ reduced) & self.origin)

@@ -1,0 +1,40 @@
+"""What can be learnt about a primitive before it runs anything."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import generate_preset_pass_manager
+
+Transpile = Callable[[QuantumCircuit], QuantumCircuit]
+_GATES_WE_SEND = {"x", "h", "rx", "ry", "rz", "cx", "cz"}
+
+
+def backend_of(primitive: Any) -> Any:
+    """The backend that takes the primitive's shots; None for a state-vector primitive."""
+    backend = getattr(primitive, "backend", None)
+    return backend() if callable(backend) else backend
+
+
+def default_precision(estimator: Any) -> float:
+    """The estimator's precision when a job gives none; 0 means exact."""
+    options = getattr(estimator, "options", None)
+    if shots := getattr(options, "default_shots", None):
+        return float(shots**-0.5)
+    for holder in (estimator, options):
+        if (precision := getattr(holder, "default_precision", None)) is not None:
+            return float(precision)
+    return 0.0
+
+
+def transpiler_for(primitive: Any) -> Transpile | None:
+    """A transpiler, if the primitive's backend cannot run abstract circuits."""
+    backend = backend_of(primitive)
+    if not isinstance(backend, BackendV2) or getattr(primitive, "transpiles_circuits", False):
+        return None
+    if backend.coupling_map is None and set(backend.operation_names) >= _GATES_WE_SEND:
+        return None
+    return generate_preset_pass_manager(2, backend, seed_transpiler=0).run  # type: ignore[no-any-return]

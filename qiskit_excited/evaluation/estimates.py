@@ -1,0 +1,67 @@
+"""Values that carry their errors through any later arithmetic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+NUM_DRAWS = 256
+SAMPLED_ROWS = 2 + NUM_DRAWS
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """An array of values, with replicas along a leading axis.
+
+    Row 0 of ``rows`` holds the values, and exact values have no other row. For sampled values,
+    row 1 holds them without error mitigation, and the rest are draws from their statistical
+    error. A function applied to every row gives a derived value with its parametric bootstrap,
+    correlations included.
+    """
+
+    rows: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        """The best estimates."""
+        return self.rows[0]
+
+    @property
+    def unmitigated(self) -> np.ndarray:
+        """The values without error mitigation."""
+        return self.rows[min(1, len(self.rows) - 1)]
+
+    @property
+    def draws(self) -> np.ndarray:
+        """The bootstrap replicas; for exact values, the values once."""
+        return self.rows[2:] if len(self.rows) > 1 else self.rows
+
+    @property
+    def stds(self) -> np.ndarray:
+        """The standard errors."""
+        return np.std(self.draws, axis=0)
+
+    @property
+    def real(self) -> Estimates:
+        """The real parts."""
+        return Estimates(self.rows.real)
+
+    def __getitem__(self, index: Any) -> Estimates:
+        return Estimates(self.rows[(slice(None), *np.index_exp[index])])
+
+
+def with_draws(
+    values: np.ndarray,
+    unmitigated: np.ndarray,
+    stds: np.ndarray,
+    rng: np.random.Generator,
+    mixing: np.ndarray | None = None,
+) -> np.ndarray:
+    """The rows of sampled values. ``mixing @ mixing.T`` correlates the last axis."""
+    noise = rng.standard_normal((NUM_DRAWS, *values.shape))
+    if mixing is not None:
+        noise = noise @ mixing.T
+    noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
+    return np.concatenate(([values], [unmitigated], values + stds * noise))

@@ -1,0 +1,153 @@
+"""The seam: everything that a solver may ask about a state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..core.paulis import PauliSum
+from ..core.program import Program, State
+from ..core.rotation import Rotation
+from .estimates import Estimates
+
+
+class Square(NamedTuple):
+    """The observable ``O^2``."""
+
+    operator: PauliSum
+
+
+class Projector(NamedTuple):
+    """The observable ``|state><state|``."""
+
+    state: State
+
+
+class Deflated(NamedTuple):
+    """The observable ``A^+ O A``, where ``A`` is the product of ``1 - |state><state|``."""
+
+    operator: PauliSum
+    states: tuple[State, ...]
+
+    @staticmethod
+    def removal(overlaps: np.ndarray) -> np.ndarray:
+        """``T`` in ``A = 1 - sum_ij |i> T_ij <j|``, from the states' overlap matrix."""
+        return np.linalg.inv(np.eye(len(overlaps)) + np.tril(overlaps, -1))
+
+
+Observable = PauliSum | Square | Projector | Deflated
+
+
+@dataclass(frozen=True, eq=False)
+class Applied:
+    """The vector ``operator |state>``, which has no circuit and need not be normalised."""
+
+    operator: PauliSum
+    state: State
+
+
+Ket = State | Applied
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """A function of the expectation values of Hermitian observables.
+
+    Attributes:
+        combine: From the values to the cost, and its derivative by each value.
+    """
+
+    observables: tuple[Observable, ...]
+    combine: Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+    @classmethod
+    def linear(cls, terms: Iterable[tuple[float, Observable]]) -> Cost:
+        """A weighted sum."""
+        listed, observables = zip(*terms, strict=True)
+        weights = np.array(listed, dtype=float)
+        return cls(observables, lambda values: (float(weights @ values), weights))
+
+
+class Residuals(NamedTuple):
+    """A cost at a state, and what each rotation of a pool would do to it.
+
+    Attributes:
+        values: The expectation value of each of the cost's observables.
+        slopes: The derivative of the cost by the angle of each rotation, appended at angle 0.
+        weights: The share of the state that each rotation acts on, ``<G^2>``.
+    """
+
+    values: Estimates
+    slopes: Estimates
+    weights: np.ndarray
+
+
+class Objective(Protocol):
+    """A sum of costs on programs that share their parameters. Each call is one job."""
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The sum at each row of ``points``."""
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The sum and its gradient at one point."""
+
+
+class Evaluator(Protocol):
+    """Answers questions about states. Operators may be zero, constant or not Hermitian.
+
+    ``final`` marks a measurement that a result will report: it gets more shots, and no Pauli
+    string is measured twice on one state.
+    """
+
+    @property
+    def sampled(self) -> bool:
+        """Whether values carry statistical noise."""
+
+    def program(self, circuit: QuantumCircuit) -> Program:
+        """The circuit as this evaluator will run it."""
+
+    def objective(self, terms: Sequence[tuple[Program, Cost]]) -> Objective:
+        """The function for an optimiser."""
+
+    def expectations(
+        self, kets: Sequence[Ket], operators: Sequence[PauliSum], *, final: bool = False
+    ) -> Estimates:
+        """``<ket|O|ket>``, with shape (kets, operators)."""
+
+    def strings(self, state: State, strings: PauliSum) -> np.ndarray:
+        """The expectation value of each of an operator's Pauli strings, without its coefficient."""
+
+    def variances(
+        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False, if_free: bool = False
+    ) -> Estimates | None:
+        """``<O^2> - <O>^2`` of each normalised ket.
+
+        None where that costs too much to measure, or with ``if_free`` any measurement at all.
+        """
+
+    def overlaps(self, ket: State, bras: Sequence[State]) -> Estimates:
+        """``|<bra|ket>|^2`` for each bra."""
+
+    def transitions(
+        self, kets: Sequence[Ket], operators: Sequence[PauliSum], *, final: bool = False
+    ) -> Estimates:
+        """``<ket_i|O|ket_j>``, with shape (operators, kets, kets)."""
+
+    def residuals(self, state: State, cost: Cost, pool: Sequence[Rotation]) -> Residuals:
+        """The cost's gradient over a pool. The cost holds no `Deflated`."""
+
+    def commutators(
+        self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]
+    ) -> list[Estimates]:
+        """For each block of operators E, the pair ``<[O_i^+, H, O_j]>`` and ``<[O_i^+, O_j]>``.
+
+        ``O`` lists the block and then its adjoints, and ``[A, H, B]`` is the symmetric double
+        commutator ``([[A, H], B] + [A, [H, B]]) / 2``. The measurement is final.
+        """
+
+    def amplitudes(self, ket: Ket) -> tuple[np.ndarray, np.ndarray] | None:
+        """Basis states and their amplitudes; None on primitives. No solver may ask for these."""

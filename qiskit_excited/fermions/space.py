@@ -1,0 +1,64 @@
+"""Where a search for states takes place: symmetry blocks, their starts, and a pool of gates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..core.paulis import PauliSum
+from ..core.rotation import Rotation
+from ..core.superposition import Superposition
+
+
+class Candidate(Protocol):
+    """A state to start from, and its energy."""
+
+    @property
+    def energy(self) -> float: ...
+
+    @property
+    def state(self) -> Superposition: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The states of one symmetry label and one total spin.
+
+    Attributes:
+        dimension: How many states it has.
+        num_basis_states: How many basis states carry its label, whatever their spin.
+        starts: Orthonormal states inside it, lowest first.
+        rivals: The multiplicity and lowest start's energy of each other block of its label.
+    """
+
+    dimension: int
+    num_basis_states: int
+    starts: Sequence[Candidate]
+    label: int = 0
+    multiplicity: int | None = None
+    rivals: tuple[tuple[int, float], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class SearchSpace:
+    """All that a method needs to know of a problem besides its operator.
+
+    Attributes:
+        gaps: For each gate of the pool, roughly the energy of the excitation that it makes.
+        unit: The energy against which penalties and margins are set.
+    """
+
+    num_qubits: int
+    blocks: tuple[Block, ...]
+    pool: tuple[Rotation, ...]
+    gaps: np.ndarray
+    unit: float = 1.0
+    spin_squared: PauliSum | None = None
+
+    @property
+    def dimension(self) -> int:
+        """How many states there are."""
+        return sum(block.dimension for block in self.blocks)

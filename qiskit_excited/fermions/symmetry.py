@@ -1,0 +1,61 @@
+"""Symmetry labels of orbitals, and how many states each label and spin has."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import xor
+
+import numpy as np
+
+from ..core.bits import null_space
+from .integrals import Integrals
+
+IRREP_BITS = 8
+# A coupling this weak moves no energy by a microhartree.
+_FORBIDDEN = 1e-7
+_MAX_SYMMETRIES = 6
+
+
+def orbital_labels(integrals: Integrals, irreps: Sequence[int] | None) -> tuple[int, ...]:
+    """A label for each orbital, whose XOR over the electrons the Hamiltonian conserves.
+
+    The low `IRREP_BITS` bits are the irrep, where it is known. The others are the changes of
+    orbital sign that leave the integrals alone, so unlabelled problems split into blocks too.
+    """
+    size = len(integrals.one_body[0])
+    bits = np.uint64(1) << np.arange(size, dtype=np.uint64)
+    couplings = {1 << orbital for orbital in range(min(size, 1))}  # rules out total parity
+    for tensor in {id(t): t for t in integrals.one_body + integrals.two_body}.values():
+        orbitals = np.argwhere(np.abs(tensor) > _FORBIDDEN)
+        couplings.update(np.unique(np.bitwise_xor.reduce(bits[orbitals], axis=1)).tolist())
+    changes = null_space(sorted(couplings), size)[:_MAX_SYMMETRIES]
+    return tuple(
+        (irreps[orbital] if irreps else 0)
+        | sum((change >> orbital & 1) << (IRREP_BITS + i) for i, change in enumerate(changes))
+        for orbital in range(size)
+    )
+
+
+def label_of(modes: Iterable[int], labels: Sequence[int]) -> int:
+    """The label of a set of spin orbitals."""
+    return reduce(xor, (labels[mode % len(labels)] for mode in modes), 0)
+
+
+def count_determinants(labels: Sequence[int], up: int, down: int) -> Counter[int]:
+    """The number of determinants with each label."""
+    strings = Counter({(0, 0): 1})
+    for orbital in labels:
+        strings += Counter({(n + 1, label ^ orbital): c for (n, label), c in strings.items()})
+    counts: Counter[int] = Counter()
+    for (num_up, first), ways_up in strings.items():
+        for (num_down, second), ways_down in strings.items() if num_up == up else ():
+            if num_down == down:
+                counts[first ^ second] += ways_up * ways_down
+    return counts
+
+
+def count_multiplets(labels: Sequence[int], electrons: int, multiplicity: int) -> Counter[int]:
+    """The number of spin multiplets with each label."""
+    up = (electrons + multiplicity - 1) // 2
+    down = electrons - up
+    return count_determinants(labels, up, down) - count_determinants(labels, up + 1, down - 1)

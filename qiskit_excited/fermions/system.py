@@ -1,0 +1,191 @@
+"""An electronic structure problem under one mapper: its operators, symmetry and search space."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
+from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
+
+from ..core.errors import ExcitedStatesWarning, InputError
+from ..core.orbitals import orbital_info
+from ..core.paulis import PauliSum
+from ..core.rotation import Rotation
+from .configurations import Configurations, Start
+from .encoding import Encoding
+from .excitations import generalised_excitations
+from .integrals import Integrals, spin_squared
+from .size import check_size
+from .space import Block, SearchSpace
+from .symmetry import IRREP_BITS, count_determinants, count_multiplets, orbital_labels
+
+_CONFIGURATIONS_PER_CLASS = 40
+
+
+class ElectronicSystem:
+    """A problem and a mapper, checked once. Each part is built when first needed."""
+
+    def __init__(self, problem: Any, mapper: QubitMapper | None = None) -> None:
+        self.particles, self.num_orbitals = checked_shape(problem)
+        check_size(self.num_orbitals, self.particles)
+        self.problem = problem
+        self.mapper = mapper or JordanWignerMapper()
+        self.encoding = Encoding.of(self.mapper, 2 * self.num_orbitals)
+        self.integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
+        info = orbital_info(problem)
+        self.irrep_names = dict(info.irrep_names) if info else {}
+        self.labels = orbital_labels(self.integrals, info.irreps if info else None)
+
+    @cached_property
+    def hamiltonian(self) -> PauliSum:
+        """The qubit Hamiltonian, without nuclear and core energies."""
+        return self.integrals.operator(self.encoding)
+
+    @cached_property
+    def spin_squared(self) -> PauliSum:
+        """``S^2`` on the mapper's qubits."""
+        return self.encoding.narrow(spin_squared(self.encoding, self.spin_overlap))
+
+    @cached_property
+    def spin_overlap(self) -> np.ndarray:
+        """The overlaps of the spin-up with the spin-down orbitals."""
+        overlap = getattr(self.problem.properties.angular_momentum, "overlap", None)
+        return np.eye(self.num_orbitals) if overlap is None else np.asarray(overlap)
+
+    @cached_property
+    def configurations(self) -> Configurations:
+        """The low-lying orbital occupations."""
+        return Configurations(
+            self.integrals, self.labels, sum(self.particles), per_class=_CONFIGURATIONS_PER_CLASS
+        )
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """Every symmetry block that the mapper keeps, in order of their lowest starts."""
+        up, down = self.particles
+        determinants = count_determinants(self.labels, up, down)
+        sizes: dict[tuple[int, int | None], int] = {(l, None): n for l, n in determinants.items()}  # noqa: E741
+        if self._is_spin_adapted:
+            sizes = {
+                (label, multiplicity): count
+                for multiplicity in range(abs(up - down) + 1, up + down + 2, 2)
+                for label, count in count_multiplets(self.labels, up + down, multiplicity).items()
+            }
+        blocks = []
+        for (label, multiplicity), count in sorted(sizes.items()):
+            twice_s = multiplicity and multiplicity - 1
+            starts = self.configurations.starts(self.encoding, label, twice_s, up - down)
+            if self.encoding.num_removed:
+                starts = [start for start in starts if start.state.bits]
+            if starts:
+                blocks.append(Block(count, determinants[label], starts, label, multiplicity))
+        if not blocks:
+            raise InputError(f"mapper keeps no state with {up} up and {down} down electrons")
+        blocks.sort(key=lambda block: round(block.starts[0].energy, 9))
+        return tuple(replace(block, rivals=_rivals(block, blocks)) for block in blocks)
+
+    @cached_property
+    def reference(self) -> Start:
+        """The lowest start that is a single determinant."""
+        starts = (s for block in self.blocks for s in block.starts if len(s.spins) == 1)
+        return min(starts, key=lambda start: round(start.energy, 9))  # type: ignore[return-value,attr-defined]
+
+    @cached_property
+    def pool(self) -> dict[Rotation, float]:
+        """The generalised singles and doubles, each with its gap in orbital energy."""
+        lowest: Any = self.blocks[0].starts[0]
+        energies = self.configurations.orbital_energies(lowest.occupations).tolist() * 2
+        pool: dict[Rotation, float] = {}
+        for emptied, filled in generalised_excitations(self.labels, self.particles):
+            if (rotation := self.encoding.excitation(filled, emptied)) is not None:
+                gap = sum(energies[m] for m in filled) - sum(energies[m] for m in emptied)
+                pool.setdefault(rotation._replace(sign=1), abs(gap))
+        if not self.hamiltonian.is_real:
+            pool |= {_imaginary_twin(rotation): gap for rotation, gap in pool.items()}
+        return pool
+
+    def irrep(self, label: int) -> str | None:
+        """The name of a label's irrep, if known."""
+        return self.irrep_names.get(label & (1 << IRREP_BITS) - 1)
+
+    def space(
+        self, k: int, multiplicity: int | None = None, irrep: str | None = None
+    ) -> SearchSpace:
+        """The space to search for ``k`` states, narrowed to one multiplicity or irrep."""
+        check_size(self.num_orbitals, self.particles, self.labels, k)
+        blocks = self.select(multiplicity, irrep)
+        kept = sum(block.dimension for block in self.blocks)
+        if isinstance(self.mapper, TaperedQubitMapper) and kept < self.num_determinants:
+            warnings.warn(
+                f"tapering keeps {kept} of the {self.num_determinants} states, those with the "
+                "symmetry of the Hartree-Fock state; lower states of other symmetries are missing",
+                ExcitedStatesWarning,
+                stacklevel=3,
+            )
+        pool, gaps = tuple(self.pool), np.array(list(self.pool.values()))
+        return SearchSpace(self.encoding.num_qubits, blocks, pool, gaps, 1.0, self.spin_squared)
+
+    def select(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
+        """The blocks of one multiplicity or irrep."""
+        blocks = self.blocks
+        if multiplicity is not None:
+            if not self._is_spin_adapted:
+                raise InputError("multiplicity needs the same orbitals for both spins (RHF, ROHF)")
+            blocks = tuple(block for block in blocks if block.multiplicity == multiplicity)
+            if not blocks:
+                possible = sorted({block.multiplicity or 0 for block in self.blocks})
+                raise InputError(f"no state has multiplicity {multiplicity}; there are {possible}")
+        if irrep is not None:
+            if not self.irrep_names:
+                raise InputError("irrep cannot be chosen: the problem has no symmetry labels")
+            names = {block: str(self.irrep(block.label)) for block in blocks}
+            blocks = tuple(b for b in blocks if names[b].lower() == str(irrep).lower())
+            if not blocks:
+                listed = ", ".join(sorted(set(names.values())))
+                raise InputError(f"no such state has irrep {irrep!r}; there are {listed}")
+        return blocks
+
+    @property
+    def num_determinants(self) -> int:
+        """How many states have the problem's own electron counts."""
+        return comb(self.num_orbitals, self.particles[0]) * comb(self.num_orbitals, self.particles[1])
+
+    @cached_property
+    def _is_spin_adapted(self) -> bool:
+        same_orbitals = np.allclose(self.spin_overlap, np.eye(self.num_orbitals), atol=1e-6)
+        flips = spin_squared(self.encoding, self.spin_overlap).x if self.encoding.num_removed else []
+        is_kept = all(int(flip) >> self.encoding.num_qubits == 0 for flip in flips)
+        return self.integrals.is_restricted and same_orbitals and is_kept
+
+
+def checked_shape(problem: Any) -> tuple[tuple[int, int], int]:
+    """A problem's electron counts and number of orbitals."""
+    if not isinstance(problem, ElectronicStructureProblem):
+        raise InputError(
+            f"problem must be an ElectronicStructureProblem, not {type(problem).__name__}; "
+            "load_problem makes one from a file or geometry"
+        )
+    if problem.basis == ElectronicBasis.AO:
+        raise InputError("problem is in the atomic basis; it needs orthonormal orbitals")
+    if problem.num_particles is None:
+        raise InputError("problem.num_particles is not set")
+    up, down = map(int, problem.num_particles)
+    size = int(problem.num_spatial_orbitals)
+    if not (0 <= up <= size and 0 <= down <= size):
+        raise InputError(f"{up} up and {down} down electrons do not fit in {size} orbitals")
+    return (up, down), size
+
+
+def _rivals(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], ...]:
+    others = (other for other in blocks if other.label == block.label and other is not block)
+    return tuple((other.multiplicity or 0, other.starts[0].energy) for other in others)
+
+
+def _imaginary_twin(rotation: Rotation) -> Rotation:
+    """The gate that turns the same pairs of basis states, a quarter phase apart."""
+    return rotation._replace(z=rotation.z ^ (rotation.x & -rotation.x))

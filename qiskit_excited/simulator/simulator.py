@@ -1,0 +1,156 @@
+"""Compiles programs and operators once, and keeps what it has compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..core.paulis import PauliSum
+from ..core.program import Program, State
+from ..core.rotation import Rotation
+from . import gate_kernels
+from .engines import Engine, FullEngine, TableEngine
+from .operators import SectorOperator
+from .sector import Sector
+
+_SECTORS_KEPT = 64
+_OPERATORS_KEPT = 256
+# Unconditional rotations move every state, so beyond this rank their tables outgrow their use.
+_MAX_TABULATED_RANK = 14
+
+
+class Vector(NamedTuple):
+    """Amplitudes on a sector."""
+
+    sector: Sector
+    amplitudes: np.ndarray
+
+    def on(self, sector: Sector) -> np.ndarray:
+        """The amplitudes on another sector; those that it lacks are left out."""
+        if sector is self.sector:
+            return self.amplitudes
+        places = sector.positions(self.sector.states)
+        moved = np.zeros(len(sector), dtype=self.amplitudes.dtype)
+        moved[places[places >= 0]] = self.amplitudes[places >= 0]
+        return moved
+
+
+class Simulator:
+    """The caches behind one `SectorEstimator`."""
+
+    def __init__(self) -> None:
+        self._sectors: list[Sector] = []
+        self._full: dict[int, Sector] = {}
+        self._last_union = Sector(np.empty(0, dtype=np.uint64))
+        self._operators: dict[tuple[Sector, PauliSum], SectorOperator] = {}
+        self._engines: WeakKeyDictionary[Program, Engine] = WeakKeyDictionary()
+        self._vectors: WeakKeyDictionary[State, Vector] = WeakKeyDictionary()
+        self._pools: dict[tuple[Sector, int], tuple[Sequence[Rotation], np.ndarray | None]] = {}
+
+    def engine(self, program: Program) -> Engine:
+        """The compiled program."""
+        if program not in self._engines:
+            self._engines[program] = self._compile(program)
+        return self._engines[program]
+
+    def vector(self, state: State) -> Vector:
+        """The state's amplitudes."""
+        if state not in self._vectors:
+            engine = self.engine(state.program)
+            self._vectors[state] = Vector(engine.sector, engine.run(state.angles))
+        return self._vectors[state]
+
+    def operator(self, sector: Sector, operator: PauliSum) -> SectorOperator:
+        """The compiled operator."""
+        key = sector, operator
+        compiled = self._operators.pop(key, None) or SectorOperator(sector, operator)
+        self._operators[key] = compiled
+        if len(self._operators) > _OPERATORS_KEPT:
+            del self._operators[next(iter(self._operators))]
+        return compiled
+
+    def apply(self, operator: PauliSum, vector: Vector, *, keep: bool = True) -> Vector:
+        """``O psi`` in full. ``keep`` says whether the operator will be needed again."""
+        sector, psi = vector
+        compiled = self.operator(sector, operator) if keep else SectorOperator(sector, operator)
+        outside, leak = compiled.leak
+        if not len(outside):
+            return Vector(sector, compiled(psi))
+        states = np.concatenate((sector.states, outside))
+        order = np.argsort(states)
+        return Vector(Sector(states[order]), np.concatenate((compiled(psi), leak @ psi))[order])
+
+    def stack(self, vectors: Sequence[Vector]) -> tuple[Sector, np.ndarray]:
+        """A sector that holds all the vectors, and their amplitudes on it, one to a row."""
+        sectors = list(dict.fromkeys(vector.sector for vector in vectors))
+        union = sectors[0]
+        if len(sectors) > 1:
+            states = np.unique(np.concatenate([sector.states for sector in sectors]))
+            if not np.array_equal(states, self._last_union.states):
+                self._last_union = Sector(states)
+            union = self._last_union
+        return union, np.array([vector.on(union) for vector in vectors])
+
+    def with_pool(self, vector: Vector, pool: Sequence[Rotation]) -> Vector:
+        """The vector on a sector that no rotation of the pool leaves."""
+        if self._pool_spans(vector.sector, pool) is not None:
+            return vector
+        for sector in self._holding(vector.sector.states):
+            if self._pool_spans(sector, pool) is not None:
+                return Vector(sector, vector.on(sector))
+        if vector.sector in self._sectors:
+            self._sectors.remove(vector.sector)  # the wider sector serves its programs better
+        sector = self._remember(Sector.reachable(vector.sector.states.tolist(), pool))
+        return Vector(sector, vector.on(sector))
+
+    def pool_slopes(
+        self, vector: Vector, image: np.ndarray, pool: Sequence[Rotation]
+    ) -> np.ndarray:
+        """For each rotation at angle 0: the slope of ``<O>`` given ``O psi``, and ``<G^2>``."""
+        psi, spans = vector.amplitudes, self._pool_spans(vector.sector, pool)
+        dtype = np.result_type(psi, image)
+        psi, image = psi.astype(dtype, copy=False), image.astype(dtype, copy=False)
+        return gate_kernels.slopes(psi, image, vector.sector.pairs, cast(np.ndarray, spans))
+
+    def _pool_spans(self, sector: Sector, pool: Sequence[Rotation]) -> np.ndarray | None:
+        key = sector, id(pool)
+        if key not in self._pools:
+            self._pools[key] = pool, sector.spans(pool)  # holding the pool keeps its id its own
+        return self._pools[key][1]
+
+    def _compile(self, program: Program) -> Engine:
+        distinct = set(program.steps)
+        rotations = [step for step in distinct if isinstance(step, Rotation)]
+        if len(rotations) < len(distinct) or _fills_the_space(program, rotations):
+            width = program.num_qubits
+            if width not in self._full:
+                self._full[width] = Sector.full(width)
+            return FullEngine(program, self._full[width])
+        steps = cast(Sequence[Rotation], program.steps)
+        for sector in self._holding(np.array(program.start.bits, dtype=np.uint64)):
+            if (spans := sector.spans(steps)) is not None:
+                return TableEngine(program, sector, spans)
+        sector = Sector.reachable(program.start.bits, dict.fromkeys(steps))
+        if steps:
+            self._remember(sector)
+        return TableEngine(program, sector, cast(np.ndarray, sector.spans(steps)))
+
+    def _holding(self, states: np.ndarray) -> list[Sector]:
+        return sorted((s for s in self._sectors if s.positions(states).min() >= 0), key=len)
+
+    def _remember(self, sector: Sector) -> Sector:
+        self._sectors.append(sector)
+        if len(self._sectors) > _SECTORS_KEPT:
+            self._sectors.remove(min(self._sectors[:-1], key=len))
+        self._pools = {key: kept for key, kept in self._pools.items() if key[0] in self._sectors}
+        return sector
+
+
+def _fills_the_space(program: Program, rotations: list[Rotation]) -> bool:
+    if all(rotation.conditions for rotation in rotations if rotation.x):
+        return False
+    rank = len(program.support.basis)
+    return rank > _MAX_TABULATED_RANK and rank > program.num_qubits - 2
