@@ -22,6 +22,7 @@ _HOMES = {
     "QEOM": "solvers.qeom",
     "QSE": "solvers.qse",
     "CQE": "solvers.cqe",
+    "ExcitedStatesResult": "solvers.result",
     "SectorEstimator": "simulator.estimator",
     "RuntimeDevice": "runtime.device",
     "ExcitedStatesError": "core.errors",

@@ -65,6 +65,6 @@ def choose_evaluator(
             f"not {type(overlaps).__name__}"
         )
     sampling = OverlapLink(
-        overlaps, transpile or transpiler_for(overlaps), use_swap_test, tuple(conserved)
+        overlaps, transpile or transpiler_for(overlaps), use_swap_test, conserved
     )
     return PrimitivesEvaluator(link, sampling, target_error)

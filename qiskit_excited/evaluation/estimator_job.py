@@ -118,8 +118,11 @@ class EstimatorJob:
         wanted = list(zip(x.tolist(), z.tolist(), strict=True))
         self._read(state, [string for string in wanted if string not in readings], readings)
         return lambda: (
-            weights @ np.array([readings[string] for string in wanted]).reshape(-1, self._num_rows)
-        ).T
+            (
+                weights
+                @ np.array([readings[string] for string in wanted]).reshape(-1, self._num_rows)
+            ).T
+        )
 
     def run(self) -> None:
         """Send the job, unless every value asked for is known without it."""

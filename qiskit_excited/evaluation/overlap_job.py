@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -35,7 +36,7 @@ class OverlapLink:
     source: Any
     transpile: Transpile | None = None
     use_swap_test: bool = False
-    conserved: tuple[PauliSum, ...] = ()
+    conserved: Sequence[PauliSum] = ()
     transpiled: WeakKeyDictionary[Runnable, Runnable] = field(default_factory=WeakKeyDictionary)
 
     def runnable(self, ket: Program, bra: Program) -> Runnable:

@@ -114,7 +114,9 @@ class PrimitivesEvaluator:
         trip, states = self._round(final), [_state(ket) for ket in kets]
         diagonal = [self._request(trip, state, operators, final) for state in states]
         off_diagonal = {
-            (i, j): self._superposed(trip, states[i], states[j], operators, diagonal[i], diagonal[j])
+            (i, j): self._superposed(
+                trip, states[i], states[j], operators, diagonal[i], diagonal[j]
+            )
             if _share_unitary(states[i], states[j])
             else self._by_ancilla(trip, states[i], states[j], operators)
             for i, j in combinations(range(size), 2)

@@ -70,7 +70,9 @@ class Round:
         operator = expanded(observable)
         parts = _by_basis(program, operator) if per_spread else [operator]
         pending = [
-            self.estimator.sums(program, angles, [part], per_spread * _largest_spread(program, part))
+            self.estimator.sums(
+                program, angles, [part], per_spread * _largest_spread(program, part)
+            )
             for part in parts
         ]
         return lambda: np.sum([get()[..., 0] for get in pending], axis=0)
@@ -88,7 +90,9 @@ class Round:
         pair = [PauliSum.identity(operator.num_qubits), operator]
         own = self.observable(program, angles, operator)
         with_found = [self.elements(state, program, angles, pair) for state in states]
-        among = [[self.elements(a, b.program, b.angles[None], pair) for b in states] for a in states]
+        among = [
+            [self.elements(a, b.program, b.angles[None], pair) for b in states] for a in states
+        ]
 
         def value() -> np.ndarray:
             matrices = np.array([[get()[0, 0] for get in row] for row in among])

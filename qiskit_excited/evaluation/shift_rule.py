@@ -15,7 +15,7 @@ from .round import Round
 # (shift, weight). A generator with eigenvalues +-1 gives one frequency in its angle; with 0 among
 # them, as an excitation has, it gives two, and the usual two-term rule is wrong.
 _TWO_TERMS = ((pi / 4, 1.0), (-pi / 4, -1.0))
-_FOUR_TERMS = (*_TWO_TERMS, (pi / 2, (1 - sqrt(2)) / 2), (-pi / 2, (sqrt(2) - 1) / 2))
+FOUR_TERMS = (*_TWO_TERMS, (pi / 2, (1 - sqrt(2)) / 2), (-pi / 2, (sqrt(2) - 1) / 2))
 
 
 class ShiftObjective:
@@ -72,6 +72,6 @@ def _shifts(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for gate in program.angles.varying:
         step = program.steps[gate]
         if isinstance(step, Rotation) and step.qubits:
-            entries += [(gate, *term) for term in (_FOUR_TERMS if step.conditions else _TWO_TERMS)]
+            entries += [(gate, *term) for term in (FOUR_TERMS if step.conditions else _TWO_TERMS)]
     gates, shifts, weights = np.array(entries).reshape(-1, 3).T
     return gates.astype(np.intp), shifts, weights

@@ -5,9 +5,10 @@ from math import ceil
 
 from ..core.bits import set_bits
 from ..core.errors import InputError
+from ..core.program import Program
 from ..core.rotation import Rotation
-from .excitations import Excitation, reference_excitations
-from .space import Block
+from .excitations import Excitation, generalised_excitations, reference_excitations
+from .space import Block, SearchSpace
 from .symmetry import label_of
 from .system import ElectronicSystem
 
@@ -34,6 +35,17 @@ def named_gates(
     layers = ceil(2 * num_states * (block.num_basis_states - 1) / max(1, len(layer)))
     is_complete = block.num_basis_states <= 2
     return layer * (1 if shallow or is_complete else min(max(2, layers), _MAX_LAYERS * num_states))
+
+
+def unblocked_subspace(system: ElectronicSystem, space: SearchSpace, k: int) -> list[Program]:
+    """UCCGSD with no regard for symmetry, on each of the k lowest starts of all blocks."""
+    if len(space.blocks) < len(system.blocks):
+        raise InputError("multiplicity and irrep need a variant that gives all k states")
+    starts = sorted((s for block in space.blocks for s in block.starts), key=lambda s: s.energy)
+    layer = gates_of(system, generalised_excitations([0] * system.num_orbitals, system.particles))
+    layers = max(2, ceil(2 * k * space.dimension / max(1, len(layer))))
+    gates = layer * min(layers, _MAX_LAYERS * k)
+    return [Program.of_rotations(space.num_qubits, start.state, gates) for start in starts[:k]]
 
 
 def occupied_modes(system: ElectronicSystem) -> list[int]:

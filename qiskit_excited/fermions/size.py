@@ -27,7 +27,9 @@ def estimate_memory(
     doubles = singles[0] * singles[1] + sum(map(_pairs, particles, holes))
     rows = determinants * (doubles + sum(singles) * (up + down)) / 2 / num_labels
     vectors = determinants * (_WORKING_VECTORS + k / num_labels)
-    return _LIBRARIES + 8 * (2 * rows + vectors) + _BYTES_PER_INTEGRAL * num_orbitals**4 / num_labels
+    return (
+        _LIBRARIES + 8 * (2 * rows + vectors) + _BYTES_PER_INTEGRAL * num_orbitals**4 / num_labels
+    )
 
 
 def check_size(

@@ -23,7 +23,9 @@ def spin_functions(electrons: int, twice_s: int, twice_m: int) -> tuple[SpinFunc
             for is_down, last in enumerate((1, -1)):
                 if abs(twice_m - last) <= parent:
                     weight = _clebsch_gordan(parent, twice_s, twice_m, last)
-                    for mask, c in spin_functions(electrons - 1, parent, twice_m - last)[path].items():
+                    for mask, c in spin_functions(electrons - 1, parent, twice_m - last)[
+                        path
+                    ].items():
                         function[mask | is_down << (electrons - 1)] = weight * c
             functions.append(function)
     return tuple(functions)

@@ -153,14 +153,23 @@ class ElectronicSystem:
     @property
     def num_determinants(self) -> int:
         """How many states have the problem's own electron counts."""
-        return comb(self.num_orbitals, self.particles[0]) * comb(self.num_orbitals, self.particles[1])
+        return comb(self.num_orbitals, self.particles[0]) * comb(
+            self.num_orbitals, self.particles[1]
+        )
 
     @cached_property
     def _is_spin_adapted(self) -> bool:
         same_orbitals = np.allclose(self.spin_overlap, np.eye(self.num_orbitals), atol=1e-6)
-        flips = spin_squared(self.encoding, self.spin_overlap).x if self.encoding.num_removed else []
+        flips = (
+            spin_squared(self.encoding, self.spin_overlap).x if self.encoding.num_removed else []
+        )
         is_kept = all(int(flip) >> self.encoding.num_qubits == 0 for flip in flips)
         return self.integrals.is_restricted and same_orbitals and is_kept
+
+
+def system_of(problem: Any, mapper: QubitMapper | None) -> ElectronicSystem:
+    """The system of a problem; a system, which `solve` has already made, is passed through."""
+    return problem if isinstance(problem, ElectronicSystem) else ElectronicSystem(problem, mapper)
 
 
 def checked_shape(problem: Any) -> tuple[tuple[int, int], int]:

@@ -17,6 +17,8 @@ class DevicePrimitive:
         backend: The backend that it runs on.
     """
 
+    transpiles_circuits = True
+
     def __init__(self, backend: BackendV2, runner: Runner, options: DeviceOptions) -> None:
         self.backend = backend
         self._runner = runner

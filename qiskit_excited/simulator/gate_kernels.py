@@ -20,7 +20,7 @@ REAL, COMPLEX, DIAGONAL = 0, 1, 2
 @kernel
 def acts_on(state: Any, conditions: np.ndarray, first: int, stop: int) -> bool:
     """Whether a state meets rows ``first`` to ``stop`` of the conditions."""
-    for row in range(first, stop):  # noqa: SIM110
+    for row in range(first, stop):
         if odd(state & conditions[row, 0]) != np.int64(conditions[row, 1]):
             return False
     return True

@@ -21,9 +21,13 @@ def matrix(operator):
 def test_pauli_algebra_equals_matrix_algebra(seed):
     given = [random_operator(3, 9, seed=seed + shift, hermitian=False) for shift in (0, 50)]
     (a, b), (left, right) = map(PauliSum.from_qiskit, given), (o.to_matrix() for o in given)
-    np.testing.assert_allclose(matrix(a @ b.adjoint() - 2), left @ right.conj().T - 2 * np.eye(8), atol=1e-12)
+    np.testing.assert_allclose(
+        matrix(a @ b.adjoint() - 2), left @ right.conj().T - 2 * np.eye(8), atol=1e-12
+    )
     np.testing.assert_allclose(matrix(a.commutator(b)), left @ right - right @ left, atol=1e-12)
-    np.testing.assert_allclose(matrix(a.restricted([0, 2], 0b010)), left[np.ix_(*[[2, 3, 6, 7]] * 2)])
+    np.testing.assert_allclose(
+        matrix(a.restricted([0, 2], 0b010)), left[np.ix_(*[[2, 3, 6, 7]] * 2)]
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))

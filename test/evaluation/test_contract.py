@@ -105,7 +105,9 @@ def test_single_strings(evaluator, states):
 
 def nonlinear_cost(observables):
     weights = np.arange(1.0, 1 + len(observables))
-    return Cost(tuple(observables), lambda v: (weights @ v + v[0] ** 2, weights + 2 * v * (weights == 1)))
+    return Cost(
+        tuple(observables), lambda v: (weights @ v + v[0] ** 2, weights + 2 * v * (weights == 1))
+    )
 
 
 def dense_cost(cost, matrices, vector):
@@ -117,7 +119,12 @@ def observables_and_matrices(states):
     removal = (np.eye(2**WIDTH) - second) @ (np.eye(2**WIDTH) - first)
     h, s = operator(1), operator(4)
     observables = [h, Square(s), Projector(states[1]), Deflated(h, tuple(states[1:]))]
-    return observables, [dense(h), dense(s) @ dense(s), first, removal.conj().T @ dense(h) @ removal]
+    return observables, [
+        dense(h),
+        dense(s) @ dense(s),
+        first,
+        removal.conj().T @ dense(h) @ removal,
+    ]
 
 
 def test_objective_and_gradient(evaluator, states):

@@ -95,7 +95,9 @@ def test_starts_are_orthonormal_spin_states_with_the_stated_energies(case, name)
             np.testing.assert_allclose(spin @ vector, expected, atol=1e-12)
             assert np.vdot(vector, energy @ vector) == pytest.approx(start.energy, abs=1e-7)
             vectors.append(vector)
-    np.testing.assert_allclose(np.conj(vectors) @ np.transpose(vectors), np.eye(len(vectors)), atol=1e-12)
+    np.testing.assert_allclose(
+        np.conj(vectors) @ np.transpose(vectors), np.eye(len(vectors)), atol=1e-12
+    )
 
 
 def test_a_mapper_that_is_not_linear_is_refused():

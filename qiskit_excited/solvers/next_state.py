@@ -1,0 +1,79 @@
+"""Find the next state with one given ansatz, trying again when the outcome is in doubt."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..core.program import Program, State
+from ..evaluation.protocol import Objective
+from .deflation import Deflation, doubt_about
+from .optimizing import Bounds, minimise, nudged, random_point
+from .run import Solution, energy_scale
+
+_MAX_STRENGTHENINGS = 5
+_MAX_RESTARTS = 2
+
+
+def next_state(
+    deflation: Deflation,
+    program: Program,
+    optimizer: Any,
+    start: np.ndarray | None,
+    bounds: Bounds,
+    restarts: int | None,
+    *,
+    variance_if_free: bool = False,
+) -> Solution:
+    """Minimise the deflated cost.
+
+    A run that settles inside the found states is repeated with stronger penalties. Without
+    ``restarts``, a noiseless run is also repeated if it settles on no eigenstate, and once if its
+    start was given, as a symmetric start can hold it on a higher state. A run that the optimiser
+    cut short is never repeated: its limits are the user's.
+    """
+    run, began = deflation.run, perf_counter()
+    evaluator, scale = run.evaluator, energy_scale(run.hamiltonian)
+    point = random_point(bounds, run.rng) if start is None else start
+    best = None
+    runs = strengthenings = evaluations = 0
+    while True:
+        objective = evaluator.objective([(program, deflation.cost())])
+        outcome = minimise(run, optimizer, objective, point, bounds)
+        evaluations += getattr(outcome, "nfev", None) or 0
+        state = State(program, outcome.x)
+        assessment = deflation.assess(state)
+        is_settled = evaluator.sampled or _is_stationary(objective, outcome.x, scale)
+        may_strengthen = is_settled and strengthenings < _MAX_STRENGTHENINGS
+        if may_strengthen and deflation.strengthen(assessment, 2 * scale):
+            strengthenings += 1
+            best, point = None, random_point(bounds, run.rng)
+            continue
+        if best is None or assessment.cost < best[1].cost - 1e-9 * scale:
+            best = state, assessment, outcome
+        runs += 1
+        wanted = restarts or 0
+        if restarts is None and is_settled and not evaluator.sampled:
+            variance = evaluator.variances([best[0]], run.hamiltonian, if_free=variance_if_free)
+            is_poor = variance is not None and variance.values[0] > run.tolerance
+            wanted = _MAX_RESTARTS if is_poor else int(start is not None)
+        if runs > wanted:
+            break
+        point = (
+            nudged(best[0].point, bounds, run.rng) if runs % 2 else random_point(bounds, run.rng)
+        )
+    state, assessment, outcome = best
+    details = {
+        "cost": assessment.cost,
+        "penalty": float(deflation.betas @ assessment.overlaps),
+        "optimizer_result": outcome,
+        "evaluations": evaluations,
+        "seconds": perf_counter() - began,
+    }
+    return Solution(state, assessment.energy, doubt_about(assessment), details=details)
+
+
+def _is_stationary(objective: Objective, point: np.ndarray, scale: float) -> bool:
+    return bool(np.abs(objective.value_and_gradient(point)[1]).max() < 0.02 * scale)

@@ -1,0 +1,117 @@
+"""What the solvers that build their own circuits from a pool have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit_nature.second_q.mappers import QubitMapper
+
+from ..core.paulis import PauliSum, as_sparse_pauli_op
+from ..evaluation.choice import choose_evaluator, is_sampled
+from ..evaluation.protocol import Evaluator
+from ..fermions.space import Block, Candidate, SearchSpace
+from ..fermions.system import system_of
+from .base import OperatorOf, Solver
+from .checks import check_count, operator_on
+from .qubit_space import qubit_space
+from .run import Callback, Run, Solution, energy_scale
+from .search import Attempt, search
+from .starts import best_starts
+
+
+class PoolSolver(Solver):
+    """A solver with no fixed ansatz. A subclass gives `_attempt`."""
+
+    _slack = 100.0
+
+    def __init__(
+        self,
+        estimator: BaseEstimatorV2 | None,
+        sampler: BaseSamplerV2 | None,
+        k: int,
+        pool: Sequence[Any] | None,
+        initial_states: Sequence[QuantumCircuit] | None,
+        tolerance: float | None,
+        seed: int | None,
+        callback: Callback | None,
+    ) -> None:
+        super().__init__(estimator, k, tolerance, seed, callback)
+        self.sampler = sampler
+        self.pool = pool
+        self.initial_states = initial_states
+        self._space: SearchSpace | None = None
+
+    @classmethod
+    def from_problem(
+        cls,
+        problem: Any,
+        mapper: QubitMapper | None = None,
+        *,
+        k: int,
+        estimator: BaseEstimatorV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Set up for a molecule: its symmetry blocks, CSF starts, and singles and doubles.
+
+        Args:
+            problem: An ``ElectronicStructureProblem``.
+            mapper: The mapper that will make the operator; Jordan-Wigner by default.
+            k: How many states to find.
+            estimator: Any V2 estimator; a `SectorEstimator` by default.
+            sampler: Measures overlaps when the estimator is sampled too.
+            seed: Makes the run repeatable.
+            multiplicity: Only states with this 2S + 1.
+            irrep: Only states of this irrep.
+            options: Further arguments of the constructor.
+        """
+        solver = cls(estimator, sampler, k=k, seed=seed, **options)  # type: ignore[call-arg]
+        solver._space = system_of(problem, mapper).space(check_count("k", k), multiplicity, irrep)
+        return solver
+
+    @abstractmethod
+    def _attempt(
+        self,
+        run: Run,
+        space: SearchSpace,
+        block: Block,
+        start: Candidate,
+        found: Sequence[Solution],
+    ) -> Attempt:
+        """Begin on a block's next state."""
+
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+        # A noiseless estimator gives overlaps exactly, with an ancilla; shots could only blur them.
+        sampler = self.sampler if is_sampled(self.estimator) else None
+        width = (self._space or as_sparse_pauli_op(operator, "operator")).num_qubits
+        return choose_evaluator(self.estimator, sampler, rng=rng), partial(operator_on, width)
+
+    def _default_tolerance(self, hamiltonian: PauliSum) -> float:
+        if self._space is None:
+            return (1e-8 if hamiltonian.num_qubits < 8 else 1e-6) * energy_scale(hamiltonian) ** 2
+        # Levels closer than the root of the variance may mix. Small blocks can afford to part them.
+        is_small = max(block.num_basis_states for block in self._space.blocks) <= 250
+        return 1e-8 if is_small else 1e-6
+
+    def _solve(self, run: Run) -> None:
+        space = self._space or qubit_space(run, self.k, self.pool, self.initial_states)
+
+        def begin(block: Block, found: Sequence[Solution]) -> list[Attempt]:
+            starts = self._starts(run, space, block, found)
+            return [self._attempt(run, space, block, start, found) for start in starts]
+
+        search(run, space, self.k, begin)
+
+    def _starts(
+        self, run: Run, space: SearchSpace, block: Block, found: Sequence[Solution]
+    ) -> list[Candidate]:
+        return best_starts(run, space, block, found)

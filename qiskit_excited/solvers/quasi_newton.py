@@ -1,0 +1,112 @@
+"""BFGS that can be paused and given more parameters, for noiseless objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dsymv, dsyr2
+
+ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_LONGEST_STEP = 0.6
+_SEARCH_TRIALS = 12
+
+
+class InverseHessian:
+    """The BFGS estimate, updated in place in O(n^2), where SciPy's takes O(n^3)."""
+
+    def __init__(self) -> None:
+        self._matrix = np.zeros((0, 0), order="F")
+
+    def extend(self, curvatures: np.ndarray) -> None:
+        """Add parameters, keeping what was learnt about the others."""
+        old, size = len(self._matrix), len(self._matrix) + len(curvatures)
+        grown = np.zeros((size, size), order="F")
+        grown[:old, :old] = self._matrix
+        grown[range(old, size), range(old, size)] = 1 / curvatures
+        self._matrix = grown
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """The product with a vector."""
+        return dsymv(1.0, self._matrix, vector)  # type: ignore[no-any-return]
+
+    def learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        """Take in a step and the change of gradient that it made."""
+        curvature = step @ change
+        if curvature > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
+            image = self.times(change)
+            partner = step * (0.5 + change @ image / (2 * curvature)) - image
+            self._matrix = dsyr2(1 / curvature, step, partner, a=self._matrix, overwrite_a=True)
+
+
+class LimitedInverseHessian:
+    """The L-BFGS estimate, from the last few steps and a diagonal."""
+
+    def __init__(self, memory: int = 20) -> None:
+        self._diagonal = np.zeros(0)
+        self._history: list[tuple[np.ndarray, np.ndarray]] = []
+        self._memory = memory
+
+    def extend(self, curvatures: np.ndarray) -> None:
+        """Add parameters, and forget the steps."""
+        self._diagonal, self._history = np.append(self._diagonal, 1 / curvatures), []
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """The product with a vector, by the two-loop recursion."""
+        weights = []
+        for step, change in reversed(self._history):
+            weights.append(step @ vector / (step @ change))
+            vector = vector - weights[-1] * change
+        vector = self._diagonal * vector
+        for (step, change), weight in zip(self._history, reversed(weights), strict=True):
+            vector = vector + step * (weight - change @ vector / (step @ change))
+        return vector
+
+    def learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        """Take in a step and the change of gradient that it made."""
+        if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
+            self._history = [*self._history, (step, change)][-self._memory :]
+
+
+class Descent(NamedTuple):
+    """Where a descent ended, and whether it could have gone on."""
+
+    point: np.ndarray
+    value: float
+    is_stationary: bool
+
+
+def descend(
+    function: ValueAndGradient,
+    point: np.ndarray,
+    inverse: InverseHessian,
+    *,
+    iterations: int,
+    least_gain: float,
+) -> Descent:
+    """Take BFGS steps until the next one promises less than ``least_gain``."""
+    value, gradient = function(point)
+    for _ in range(iterations if len(point) else 0):
+        direction = -inverse.times(gradient)
+        slope = gradient @ direction
+        if -slope < 2 * least_gain:
+            return Descent(point, value, True)
+        longest = _LONGEST_STEP / np.abs(direction).max()
+        length, best = min(1.0, longest), None
+        for _ in range(_SEARCH_TRIALS):
+            new_value, new_gradient = function(point + length * direction)
+            if new_value <= (value + 1e-4 * length * slope if best is None else best[1]):
+                best = length, new_value, new_gradient
+                if new_gradient @ direction > 0.9 * slope or length >= longest:
+                    break
+                length = min(4 * length, longest)  # still steep, as on leaving a saddle
+            elif best is not None:
+                break
+            else:
+                length *= max(0.1, slope * length / (2 * (value + slope * length - new_value)))
+        if best is None:
+            return Descent(point, value, True)
+        inverse.learn(best[0] * direction, best[2] - gradient)
+        point, value, gradient = point + best[0] * direction, best[1], best[2]
+    return Descent(point, value, not len(point))

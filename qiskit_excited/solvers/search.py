@@ -1,0 +1,124 @@
+"""Find the k lowest states over all symmetry blocks, so that none is skipped.
+
+Each block has several attempts at its next state, from different starts, and each attempt has an
+optimistic guess of where it will end. The attempt with the lowest guess is advanced, until every
+guess lies above the k-th state found. A block thus goes on until its next root is above the k-th
+lowest, and one that is clearly higher costs next to nothing.
+
+The lowest starts of a block may all lack its lowest state, by a symmetry that the labels do not
+show or because bonds are stretched. So one attempt, the probe, starts from a random mixture of many.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ..core.errors import ShotBudgetError
+from ..core.program import State
+from ..fermions.space import Block, SearchSpace
+from .checks import check_dimension
+from .run import Run, Solution
+
+_SAME_TARGET = {False: 0.8, True: 0.97}
+# Up to this many basis states, a block is cheap enough to search warily.
+SMALL_BLOCK = 2500
+
+
+class Attempt(Protocol):
+    """Work in progress on the next state of a block."""
+
+    finished: bool
+    is_probe: bool
+
+    @property
+    def bound(self) -> float:
+        """An optimistic guess of the final energy; once finished, that energy."""
+
+    @property
+    def value(self) -> float:
+        """The cost so far."""
+
+    @property
+    def state(self) -> State:
+        """The state so far."""
+
+    def advance(self) -> None:
+        """Do a little more."""
+
+    def solutions(self) -> list[Solution]:
+        """All the block's states, the new one last."""
+
+
+Begin = Callable[[Block, Sequence[Solution]], Sequence[Attempt]]
+
+
+def search(run: Run, space: SearchSpace, k: int, begin: Begin) -> None:
+    """Put the k lowest states, and perhaps a few more, in ``run.solutions``."""
+    check_dimension(k, space.dimension)
+    attempts: dict[Block, list[Attempt]] = {}
+    try:
+        for block in space.blocks:
+            attempts[block] = list(begin(block, []))
+        _advance_lowest(run, attempts, k, begin)
+    except ShotBudgetError:
+        for block, live in attempts.items():
+            if live:
+                newest = min(live, key=lambda attempt: attempt.value).solutions()[-1]
+                run.solutions.append(replace(newest, doubt="the shots ran out", block=block))
+        raise
+
+
+def _advance_lowest(run: Run, attempts: dict[Block, list[Attempt]], k: int, begin: Begin) -> None:
+    while any(attempts.values()):
+        block, attempt = min(
+            ((block, attempt) for block, live in attempts.items() for attempt in live),
+            key=lambda pair: pair[1].bound,
+        )
+        energies = sorted(float(solution.energy.values) for solution in run.solutions)
+        if len(energies) >= k and attempt.bound >= energies[k - 1]:
+            return
+        if not attempt.finished:
+            attempt.advance()
+            attempts[block] = _without_repeats(run, attempt, attempts[block])
+            continue
+        found = [replace(solution, block=block) for solution in attempt.solutions()]
+        if len(found) == 1:
+            gain = block.starts[0].energy - float(found[0].energy.values)
+            run.largest_gain = max(run.largest_gain, gain)
+        run.solutions = [s for s in run.solutions if s.block is not block] + found
+        attempts[block] = []
+        if len(found) < block.dimension:
+            attempts[block] = list(begin(block, found))
+
+
+def _without_repeats(run: Run, advanced: Attempt, live: list[Attempt]) -> list[Attempt]:
+    """Of attempts that are heading for the same state, only the furthest on."""
+    others = [attempt for attempt in live if attempt is not advanced]
+    if not others:
+        return live
+    overlaps = run.evaluator.overlaps(advanced.state, [other.state for other in others]).values
+    limits = [_SAME_TARGET[advanced.is_probe or other.is_probe] for other in others]
+    alike = [advanced, *(others[i] for i in np.flatnonzero(overlaps > limits))]
+    best = min(alike, key=lambda attempt: attempt.value)
+    return [attempt for attempt in live if attempt is best or attempt not in alike]
+
+
+def optimistic(
+    value: float, variance: float | None, last_gain: float | None, unit: float, *, wary: bool
+) -> float:
+    """Where a descent at this cost and variance might end.
+
+    A state with weight w on the lowest root lies within ``sqrt(variance (1 - w) / w)`` of it. The
+    guess takes w to be a fifth, or a twenty-fifth if ``wary``. Otherwise, once a descent is under
+    way, second-order theory and its last gain give a closer guess.
+    """
+    if variance is None:
+        return value - (0.3 * unit if last_gain is None else 0.02 * unit + 4 * last_gain)
+    remaining = (5 if wary else 2) * np.sqrt(max(variance, 0))
+    if last_gain is not None and not wary:
+        remaining = min(remaining, 10 * variance / unit + 4 * last_gain)
+    return float(value - remaining - min(0.01 * unit, 10 * remaining))

@@ -1,0 +1,154 @@
+"""`solve`: a molecule in, its lowest states out."""
+
+from __future__ import annotations
+
+import inspect
+from importlib import import_module
+from importlib.metadata import version
+from time import perf_counter
+from typing import Any
+
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit_nature.second_q.mappers import QubitMapper
+
+from .. import __version__
+from ..core.errors import InputError
+from ..core.orbitals import orbital_info
+from ..core.resources import single_threaded_blas
+from ..evaluation.devices import backend_of
+from ..fermions.mappers import named_mapper, shallowest_system
+from ..fermions.size import check_size
+from ..fermions.system import ElectronicSystem, checked_shape
+from ..solvers.checks import check_choice, check_count, check_dimension
+from .properties import describe
+from .spectrum import Spectrum
+
+METHODS = {
+    "adapt-vqd": ("adapt_vqd", "AdaptVQD"),
+    "vqd": ("vqd", "VQD"),
+    "ssvqe": ("ssvqe", "SSVQE"),
+    "projected": ("projected", "ProjectedVQE"),
+    "qeom": ("qeom", "QEOM"),
+    "qse": ("qse", "QSE"),
+    "cqe": ("cqe", "CQE"),
+}
+_LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
+
+
+def solve(
+    problem: Any,
+    k: int = 4,
+    *,
+    method: str = "adapt-vqd",
+    multiplicity: int | None = None,
+    irrep: str | None = None,
+    mapper: QubitMapper | str | None = None,
+    estimator: BaseEstimatorV2 | None = None,
+    sampler: BaseSamplerV2 | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Spectrum:
+    """Find the k lowest states of a molecule.
+
+    States have the problem's own numbers of up and down electrons, so each multiplet appears once.
+    Ctrl-C, or a device's shot budget, returns the states found so far, with ``stopped`` set.
+
+    Args:
+        problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives.
+        k: How many states to find.
+        method: ``"adapt-vqd"``, ``"vqd"``, ``"ssvqe"``, ``"projected"``, ``"qeom"``, ``"qse"`` or
+            ``"cqe"``.
+        multiplicity: Only states with this 2S + 1.
+        irrep: Only states of this irrep, such as ``"B1"``.
+        mapper: A mapper, or ``"jordan-wigner"``, ``"parity"``, ``"bravyi-kitaev"`` or
+            ``"tapered"``. By default Jordan-Wigner, and on a device the shallowest.
+        estimator: Any V2 estimator; a `SectorEstimator` by default.
+        sampler: Measures overlaps when the estimator is sampled.
+        seed: The same seed repeats the run. None stands for 0.
+        options: Passed to the method's ``from_problem``.
+
+    Raises:
+        InputError: An argument cannot be used, or the problem is too large for the memory.
+
+    Example:
+        >>> from qiskit_excited import load_problem
+        >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=3)
+        >>> [(round(state.energy, 5), state.multiplicity) for state in spectrum.states]
+        [(-1.13731, 1), (-0.52462, 3), (-0.16275, 1)]
+    """
+    began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
+    solver_type = solver_class(method, options)
+    system = prepared_system(problem, mapper, method, estimator, options)
+    check_dimension(check_count("k", k), system.num_determinants)
+    settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
+    with single_threaded_blas():
+        solver = solver_type.from_problem(
+            system, k=k, estimator=estimator, sampler=sampler, seed=seed, **settings
+        )
+        result = solver._solve_system(system)
+        states = describe(system, result)
+    info, constants = orbital_info(problem), dict(problem.hamiltonian.constants)
+    nuclear = constants.pop("nuclear_repulsion_energy", None)
+    settings |= {"k": k, "mapper": type(system.mapper).__name__}
+    run = {
+        "input": dict(info.source) if info else None,
+        "options": {name: _plain(v) for name, v in settings.items() if name != "callback"},
+        "estimator": "SectorEstimator" if estimator is None else type(estimator).__name__,
+        "seed": seed,
+        "versions": {"qiskit-excited": __version__} | {name: version(name) for name in _LIBRARIES},
+        "cost": {
+            "seconds": round(perf_counter() - began, 3),
+            "evaluations": result._num_evaluations,
+            "qubits": system.encoding.num_qubits,
+            "determinants": system.num_determinants,
+        },
+    }
+    return Spectrum(
+        method,
+        states,
+        point_group=info.point_group if info else None,
+        nuclear_repulsion_energy=None if nuclear is None else float(nuclear),
+        core_energy=float(sum(constants.values())),
+        stopped=result.stopped,
+        run=run,
+        result=result,
+    )
+
+
+def solver_class(method: str, options: dict[str, Any]) -> Any:
+    """The class of a method, once it is known to take these options."""
+    module, name = METHODS[check_choice("method", method, METHODS)]
+    solver_type = getattr(import_module(f"..solvers.{module}", __package__), name)
+    known = {*inspect.signature(solver_type).parameters}
+    known |= {*inspect.signature(solver_type.from_problem).parameters}
+    if unknown := sorted(options.keys() - known):
+        raise InputError(f"method {method} has no option {unknown[0]!r}")
+    if options.get("variant") in ("two-stage", "kth"):
+        raise InputError(f"variant {options['variant']!r} yields one state, not a spectrum")
+    return solver_type
+
+
+def prepared_system(
+    problem: Any, mapper: Any, method: str, estimator: Any, options: dict[str, Any]
+) -> ElectronicSystem:
+    """The problem under the mapper asked for, or else the one that suits the run."""
+    particles, num_orbitals = checked_shape(problem)
+    check_size(num_orbitals, particles)
+    has_own_circuit = not isinstance(options.get("ansatz", ""), str)
+    if mapper is None and not has_own_circuit:
+        if method == "projected":
+            mapper = "parity"  # two qubits fewer bring the exact projection within reach
+        elif backend_of(estimator) is not None:
+            return shallowest_system(problem, is_compact=options.get("ansatz") == "compact")
+    return ElectronicSystem(
+        problem, named_mapper(mapper, problem) if isinstance(mapper, str) else mapper
+    )
+
+
+def _plain(value: Any) -> Any:
+    """A JSON value; for an object, the name of its class."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else type(value).__name__
