@@ -1,0 +1,80 @@
+"""``--backend``: the device of a run, and the account of what it cost."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ..workflows.files import FORMAT_VERSION, json_text
+from .request import STANDARD_OUTPUT, Request
+from .terminal import Status, say, show
+
+if TYPE_CHECKING:
+    from ..runtime.device import RuntimeDevice
+
+_DEFAULTS = {"mitigation": "zne", "shots": 10_000}
+
+
+@contextmanager
+def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | None]:
+    """The device that the flags name, or None. ``label`` is what else defines the run."""
+    if request.backend is None:
+        yield None
+        return
+    from ..runtime.device import RuntimeDevice
+
+    label |= {"input": _content_digest(request.file)}
+    label |= request.molecule_options | request.solver_options
+    options: dict[str, Any] = _DEFAULTS | request.device_options
+    with RuntimeDevice(request.backend, seed=request.seed, label=label, **options) as device:
+        yield device
+
+
+def primitives_of(device: RuntimeDevice | None) -> dict[str, Any]:
+    """The arguments that make ``solve`` use the device, and ask for the same jobs on a rerun."""
+    if device is None:
+        return {}
+    return {"estimator": device.estimator, "sampler": device.sampler, "seed": device.seed}
+
+
+def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
+    """The JSON's ``run.device``."""
+    settings = {name: request.device_options.get(name, value) for name, value in _DEFAULTS.items()}
+    usage = asdict(device.usage) | {"physical_qubits": list(device.usage.physical_qubits)}
+    return {"backend": usage.pop("backend"), **settings, "usage": usage}
+
+
+def report_dry_run(request: Request, device: RuntimeDevice, csv: str | None = None) -> Status:
+    """Print the cost. The states came from no device, so they are neither shown nor saved."""
+    record, usage = device_record(request, device), device.usage
+    if {request.json, request.plot, csv} - {None, STANDARD_OUTPUT}:
+        say("note", "a dry run writes no file")
+    if request.json == STANDARD_OUTPUT:
+        document = {"format_version": FORMAT_VERSION, "dry_run": True, "run": {"device": record}}
+        show(json_text(document))
+        return Status.DONE
+    qubits = usage.physical_qubits
+    rows = {
+        "Qubits": f"{len(qubits)} (physical {', '.join(map(str, qubits)) or 'none'})",
+        "Two-qubit depth": usage.two_qubit_depth,
+        "Jobs": f"{usage.jobs:,}",
+        "Circuits": f"{usage.circuits:,}",
+        "Shots": f"{usage.shots:,}",
+        "Estimated device time": f"{usage.device_seconds:,.0f} s, without queueing",
+    }
+    title = f"Dry run on {usage.backend}, mitigation {record['mitigation']}. Nothing was sent.\n"
+    show("\n".join([title, *(f"{name:<23}{value}" for name, value in rows.items())]))
+    return Status.DONE
+
+
+def _content_digest(source: str) -> str:
+    """A hash of the input, which may move or be renamed between a run and its rerun."""
+    path = os.path.expanduser(source)
+    if not os.path.isfile(path):
+        return hashlib.sha256(os.fsencode(source)).hexdigest()
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

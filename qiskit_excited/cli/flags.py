@@ -1,0 +1,83 @@
+"""The flags that ``solve`` and ``scan`` share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+METHODS = ("adapt-vqd", "vqd", "ssvqe", "projected", "qeom", "qse", "cqe")
+MAPPERS = ("jordan-wigner", "parity", "bravyi-kitaev", "tapered")
+DEFAULT_STATES = 4
+
+_COUNT = click.IntRange(min=1)
+
+
+class Numbers(click.ParamType):
+    """Numbers with commas between them, each of its own type."""
+
+    def __init__(self, form: str, *kinds: type) -> None:
+        self.name, self._kinds = form, kinds
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[Any, ...]:
+        try:
+            parts = zip(self._kinds, value.split(","), strict=True)
+            return tuple(kind(part) for kind, part in parts)
+        except ValueError:
+            self.fail(f"{value!r} is not of the form {self.name}.", param, ctx)
+
+
+def _choice(flag: str, names: tuple[str, ...], meaning: str, **more: Any) -> Any:
+    # The names go in the help text, where they do not push the other flags' texts aside.
+    kind = click.Choice(names, case_sensitive=False)
+    listed = f"{', '.join(names[:-1])} or {names[-1]}"
+    return click.option(flag, type=kind, metavar="NAME", help=meaning.format(listed), **more)
+
+
+# fmt: off
+_FLAGS = (
+    click.argument("file"),
+    click.option("--states", type=_COUNT, metavar="K",
+                 help=f"How many states: {DEFAULT_STATES} by default, or all if there are fewer."),
+    _choice("--method", METHODS, "{}; the first by default.", default=METHODS[0]),
+    click.option("--basis", default="sto-3g", metavar="B",
+                 help="A basis that comes with PySCF; sto-3g by default."),
+    click.option("--charge", type=int, default=0, metavar="Q", help="The total charge."),
+    click.option("--spin", type=int, metavar="N",
+                 help="N_alpha - N_beta; the lowest possible by default."),
+    click.option("--active-space", type=Numbers("E,O", int, int),
+                 help="Keep E electrons in O orbitals."),
+    click.option("--freeze-core", is_flag=True, help="Freeze each atom's noble-gas core."),
+    click.option("--multiplicity", type=_COUNT, metavar="M", help="Only states with this 2S+1."),
+    click.option("--irrep", metavar="NAME", help="Only states of this irrep, such as B1."),
+    click.option("--unit", default="angstrom", metavar="U",
+                 help="Of the coordinates: angstrom (the default) or bohr."),
+    _choice("--mapper", MAPPERS, "{}."),
+    click.option("--ansatz", metavar="NAME",
+                 help="For a method with a fixed circuit: uccgsd, uccsd or compact."),
+    click.option("--tolerance", type=float, metavar="V",
+                 help="The variance, in hartree^2, that a state must reach."),
+    click.option("--seed", type=click.IntRange(min=0), metavar="N",
+                 help="The same seed repeats a run."),
+    click.option("--exact", is_flag=True, help="Add each state's error against FCI."),
+    click.option("--json", metavar="PATH", help="Write the results; - is standard output."),
+    click.option("--plot", metavar="PATH", help="Draw them in a .png, .svg or .pdf file."),
+    click.option("--backend", metavar="NAME",
+                 help="Run on a device: fake_fez is simulated, ibm_fez is real."),
+    click.option("--shots", type=_COUNT, metavar="N",
+                 help="For each circuit on the device; 10000 by default."),
+    _choice("--mitigation", ("none", "readout", "zne"), "{}; the last by default."),
+    click.option("--max-shots", type=_COUNT, metavar="N",
+                 help="Stop before the whole run would take more shots."),
+    click.option("--journal", metavar="PATH",
+                 help="Record each device job, so that a rerun pays for none twice."),
+    click.option("--dry-run", is_flag=True,
+                 help="Print what the device run would cost; send nothing."),
+)
+# fmt: on
+
+
+def shared_flags(command: Callable[..., int]) -> Callable[..., int]:
+    """Give a command the fields of `Request` as its flags."""
+    for flag in reversed(_FLAGS):
+        command = flag(command)
+    return command

@@ -1,0 +1,55 @@
+"""The entry point: every outcome becomes an exit status, and every error one line.
+
+Nothing here imports a heavy library until a command runs, so ``--help`` answers at once.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from .. import __version__
+from ..core.errors import ExcitedStatesError, InputError
+from .solve_command import solve_command
+from .terminal import Status, plain_warnings, say
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="qiskit-excited %(version)s")
+def commands() -> None:
+    """Excited states of molecules, by quantum algorithms on a simulator or an IBM device.
+
+    Exit status: 0 done, 2 bad input, 3 finished with a state not converged, 1 anything else.
+    """
+
+
+commands.add_command(solve_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command, on ``sys.argv`` by default, and exit."""
+    with plain_warnings():
+        status = _status_of(arguments)
+    sys.exit(int(status))
+
+
+def _status_of(arguments: Sequence[str] | None) -> int:
+    try:
+        return int(commands.main(arguments, "qiskit-excited", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return Status.BAD_INPUT
+    except click.UsageError as error:
+        say("error", error.format_message())
+        return Status.BAD_INPUT
+    except InputError as error:
+        say("error", str(error).replace("k asks for", "--states asks for"))
+        return Status.BAD_INPUT
+    except (ExcitedStatesError, OSError) as error:
+        say("error", str(error))
+    except MemoryError:
+        say("error", "out of memory; choose fewer orbitals with --active-space E,O")
+    except (click.Abort, KeyboardInterrupt):
+        say("error", "interrupted")
+    return Status.FAILED

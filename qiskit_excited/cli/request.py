@@ -1,0 +1,102 @@
+"""The shared flags, checked, and sorted into the arguments of the library's functions."""
+
+import os
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+from ..core.errors import InputError
+from ..workflows.files import check_writable, plot_format, real_path
+from .flags import DEFAULT_STATES
+
+STANDARD_OUTPUT = "-"
+
+
+@dataclass(frozen=True)
+class Request:
+    """One field for each shared flag."""
+
+    file: str
+    states: int | None
+    method: str
+    basis: str
+    charge: int
+    spin: int | None
+    active_space: tuple[int, int] | None
+    freeze_core: bool
+    multiplicity: int | None
+    irrep: str | None
+    unit: str
+    mapper: str | None
+    ansatz: str | None
+    tolerance: float | None
+    seed: int | None
+    exact: bool
+    json: str | None
+    plot: str | None
+    backend: str | None
+    shots: int | None
+    mitigation: str | None
+    max_shots: int | None
+    journal: str | None
+    dry_run: bool
+
+    def __post_init__(self) -> None:
+        if self.backend is None:
+            for name in self.device_options:
+                raise InputError(f"--{name.replace('_', '-')} needs --backend")
+
+    @property
+    def molecule_options(self) -> dict[str, Any]:
+        """For ``load_problem``."""
+        return self._given("basis", "charge", "spin", "active_space", "freeze_core", "unit")
+
+    @property
+    def solver_options(self) -> dict[str, Any]:
+        """For ``solve``."""
+        names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
+        return self._given(*names)
+
+    @property
+    def device_options(self) -> dict[str, Any]:
+        """For ``RuntimeDevice``."""
+        return self._given("shots", "mitigation", "max_shots", "journal", "dry_run")
+
+    def num_states(self, problem: Any) -> int:
+        """What ``--states`` says, or its default for this problem."""
+        from ..workflows.state_count import count_states
+
+        if self.states is not None:
+            return self.states
+        there_are = count_states(problem, self.multiplicity, self.irrep, self.mapper)
+        return min(DEFAULT_STATES, there_are)
+
+    def check_outputs(self, csv: str | None = None) -> None:
+        """Refuse, before any work, a path that cannot be written or that has another use."""
+        named = {"--json": self.json, "--csv": csv, "--plot": self.plot, "--journal": self.journal}
+        paths = {flag: path for flag, path in named.items() if path is not None}
+        if self.json == csv == STANDARD_OUTPUT:
+            raise InputError("--json and --csv cannot both write to standard output")
+        if self.journal == STANDARD_OUTPUT:
+            raise InputError("--journal needs a file")
+        if self.plot is not None:
+            plot_format(self.plot)
+        files = {flag: path for flag, path in paths.items() if path != STANDARD_OUTPUT}
+        for flag, path in files.items():
+            if not path:
+                raise InputError(f"{flag} needs a file's name")
+            check_writable(path)
+            if _is_same_file(path, self.file):
+                raise InputError(f"{flag} would overwrite the input, {self.file}")
+        for first, second in combinations(files, 2):
+            if _is_same_file(files[first], files[second]):
+                raise InputError(f"{first} and {second} name the same file, {files[first]}")
+
+    def _given(self, *names: str) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in names}
+        return {name: v for name, v in values.items() if v is not None and v is not False}
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    paths = real_path(first), real_path(second)
+    return paths[0] == paths[1] or (all(map(os.path.exists, paths)) and os.path.samefile(*paths))

@@ -1,0 +1,105 @@
+"""``qiskit-excited solve``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..core.errors import ExcitedStatesError, InputError
+from ..workflows.files import json_text
+from .device import device_record, opened_device, primitives_of, report_dry_run
+from .flags import shared_flags
+from .request import STANDARD_OUTPUT, Request
+from .terminal import Progress, Status, progress_bar, say, show
+
+if TYPE_CHECKING:
+    from ..runtime.device import RuntimeDevice
+    from ..workflows.spectrum import Spectrum
+
+
+@click.command("solve", short_help="The lowest states of one molecule.")
+@shared_flags
+@click.option(
+    "--plot-unit",
+    type=click.Choice(["eV", "nm"], case_sensitive=False),
+    metavar="U",
+    help="Of the absorption spectrum: eV (the default) or nm.",
+)
+def solve_command(plot_unit: str | None, **flags: Any) -> int:
+    """Find the lowest states of the molecule in FILE.
+
+    FILE is an xyz, Z-matrix or FCIDUMP file, or a geometry such as "H 0 0 0; H 0 0 0.735".
+    Ctrl-C keeps the states found so far.
+    """
+    request = Request(**flags)
+    if plot_unit is not None and request.plot is None:
+        raise InputError("--plot-unit needs --plot")
+    request.check_outputs()
+    with progress_bar() as progress:
+        problem, spectrum, device = _solved(request, progress)
+        status = _status(spectrum)
+        if request.exact and not request.dry_run and status != Status.FAILED:
+            progress("FCI reference")
+            spectrum, status = _compared(spectrum, problem, status)
+    if device is not None:
+        if request.dry_run:
+            report_dry_run(request, device)
+            return status if spectrum.stopped else Status.DONE
+        spectrum = replace(spectrum, run={**spectrum.run, "device": device_record(request, device)})
+    _report(request, spectrum, plot_unit or "eV")
+    return status
+
+
+def _solved(request: Request, progress: Progress) -> tuple[Any, Spectrum, RuntimeDevice | None]:
+    from ..molecules.load import load_problem
+
+    progress("Hartree-Fock")
+    problem = load_problem(request.file, **request.molecule_options)
+
+    from ..workflows.solve import solve
+
+    k = request.num_states(problem)
+
+    def callback(count: int, point: Any, cost: float, metadata: Any, step: int) -> None:
+        if step <= k:
+            progress("Finding states", step - 1, k)
+        else:
+            progress("Looking for lower states")
+
+    progress("Finding states", 0, k)
+    with opened_device(request, states=k) as device:
+        options = request.solver_options | primitives_of(device)
+        return problem, solve(problem, k, callback=callback, **options), device
+
+
+def _status(spectrum: Spectrum) -> Status:
+    if spectrum.stopped == "interrupted":
+        return Status.FAILED
+    return Status.DONE if spectrum._is_complete else Status.NOT_CONVERGED
+
+
+def _compared(spectrum: Spectrum, problem: Any, status: Status) -> tuple[Spectrum, Status]:
+    """A reference that fails or is interrupted must not cost the states."""
+    from ..workflows.reference import with_exact
+
+    try:
+        return with_exact(spectrum, problem), status
+    except (KeyboardInterrupt, MemoryError, ExcitedStatesError) as error:
+        say("error", f"no FCI reference: {str(error) or type(error).__name__}")
+        return spectrum, Status.FAILED
+
+
+def _report(request: Request, spectrum: Spectrum, plot_unit: str) -> None:
+    from ..workflows.spectrum import spectrum_document
+
+    # A closed pipe must not cost the files, nor a full disk the table.
+    try:
+        is_json = request.json == STANDARD_OUTPUT
+        show(json_text(spectrum_document(spectrum)) if is_json else str(spectrum))
+    finally:
+        if request.json not in (None, STANDARD_OUTPUT):
+            spectrum.save(str(request.json))
+        if request.plot is not None:
+            spectrum.plot(request.plot, unit=plot_unit)

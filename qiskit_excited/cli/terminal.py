@@ -1,0 +1,83 @@
+"""What the command says beside its results: warnings, progress and the exit status."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from enum import IntEnum
+from typing import Any
+
+from ..core.errors import ExcitedStatesWarning
+from ..workflows.table import printable
+
+# Called with what is being done, and optionally how many steps are finished, of how many.
+Progress = Callable[..., None]
+
+
+class Status(IntEnum):
+    """The command's exit status."""
+
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+
+
+def say(kind: str, message: str) -> None:
+    """One line on standard error."""
+    print(f"{kind}: {' '.join(printable(message).split())}", file=sys.stderr)
+
+
+def show(text: str) -> None:
+    """Results on standard output, whatever characters its encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.rstrip("\n").encode(encoding, "replace").decode(encoding), flush=True)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each of the package's warnings once, as one line. Those of libraries are dropped."""
+    seen = set()
+
+    def report(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, ExcitedStatesWarning) and str(message) not in seen:
+            seen.add(str(message))
+            say("warning", str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ExcitedStatesWarning)
+        warnings.showwarning = report
+        yield
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar on standard error, if that is a terminal. Meanwhile standard output stays clean."""
+    with redirect_stdout(sys.stderr):
+        if not sys.stderr.isatty():
+            yield lambda *_: None
+            return
+        from rich import progress
+        from rich.console import Console
+
+        with progress.Progress(
+            progress.SpinnerColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TextColumn("{task.fields[count]}"),
+            progress.TimeElapsedColumn(),
+            console=Console(file=sys.stderr, soft_wrap=True),
+            transient=True,
+            refresh_per_second=5,
+        ) as bar:
+            current = "Starting", bar.add_task("Starting", total=None, count="")
+
+            def update(activity: str, done: int = 0, total: int | None = None) -> None:
+                nonlocal current
+                if activity != current[0]:
+                    bar.remove_task(current[1])
+                    current = activity, bar.add_task(activity, total=None, count="")
+                if total is not None:
+                    bar.update(current[1], completed=done, total=total, count=f"{done}/{total}")
+
+            yield update

@@ -1,0 +1,18 @@
+"""How many states a problem has."""
+
+from typing import Any
+
+from ..fermions.mappers import named_mapper
+from ..fermions.system import ElectronicSystem
+
+
+def count_states(
+    problem: Any, multiplicity: int | None, irrep: str | None, mapper: str | None
+) -> int:
+    """The states of this multiplicity and irrep that the mapper keeps."""
+    system = ElectronicSystem(problem)  # refuses a huge problem before any mapper works on it
+    if mapper == "tapered":
+        system = ElectronicSystem(problem, named_mapper(mapper, problem))
+    elif multiplicity is None and irrep is None:
+        return system.num_determinants
+    return sum(block.dimension for block in system.select(multiplicity, irrep))

@@ -1,0 +1,101 @@
+"""A table as plain text of at most 80 columns, or as HTML. No cell is ever cut."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import NamedTuple
+
+WIDTH = 80
+_GAP = "  "
+
+
+class Column(NamedTuple):
+    """A heading, its unit, and the cells beneath."""
+
+    name: str
+    unit: str
+    cells: Sequence[str]
+    is_text: bool = False
+
+    def lines(self) -> list[str]:
+        """The heading, a rule and the cells, padded to one width."""
+        texts = [printable(text) for text in (self.name, self.unit, *self.cells)]
+        width = max(map(len, texts))
+        texts.insert(2, "-" * width)
+        return [text.ljust(width) if self.is_text else text.rjust(width) for text in texts]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns between a title and notes.
+
+    Attributes:
+        keys: The columns that name a row. They come again wherever the text has to be split.
+    """
+
+    title: str
+    keys: Sequence[Column]
+    columns: Sequence[Column]
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """Columns that do not fit go on in a further block."""
+        keys = [column.lines() for column in self.keys]
+        blocks = [list(keys)]
+        for lines in (column.lines() for column in self.columns):
+            heading = _GAP.join(part[0] for part in (*blocks[-1], lines))
+            if len(heading) > WIDTH and len(blocks[-1]) > len(keys):
+                blocks.append(list(keys))
+            blocks[-1].append(lines)
+        parts = [_wrapped(self.title)]
+        for block in blocks:
+            rows = (_GAP.join(row).rstrip() for row in zip(*block, strict=True))
+            parts.append("\n".join(row for row in rows if row))
+        parts.append("\n".join(map(_wrapped, self.notes)))
+        return "\n\n".join(part for part in parts if part)
+
+    def html(self) -> str:
+        """Markup in any text is escaped."""
+        columns = [*self.keys, *self.columns]
+        head = "".join(f"<th>{_html(c.name)}<br>{_html(c.unit)}</th>" for c in columns)
+        body = "".join(
+            "<tr>" + "".join(f"<td>{_html(cell)}</td>" for cell in row) + "</tr>"
+            for row in zip(*(column.cells for column in columns), strict=True)
+        )
+        notes = "<br>".join(map(_html, self.notes))
+        # The classes keep a notebook from reading text between dollar signs as TeX.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{_html(self.title)}</b></p><table>'
+            f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table><p>{notes}</p></div>"
+        )
+
+
+def number(value: float | None, form: str, std: float | None = None) -> str:
+    """A cell, with its error bar if it has one; a dash for what is unknown.
+
+    >>> number(-1e-9, ".3f"), number(1.5, ".2f", 0.031), number(None, ".3f")
+    ('0.000', '1.50 +/- 0.03', '-')
+    """
+    if value is None or not math.isfinite(value):
+        return "-"
+    return f"{value:z{form}}" + ("" if std is None else f" +/- {std:{form}}")
+
+
+def printable(text: str) -> str:
+    """One line, with no character that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(
+        printable(text), WIDTH, subsequent_indent=_GAP, break_long_words=False,
+        break_on_hyphens=False,
+    )  # fmt: skip
+
+
+def _html(text: str) -> str:
+    return escape(printable(text).replace("+/-", "±"))
