@@ -15,6 +15,7 @@ _HOMES = {
     "solve": "workflows.solve",
     "scan": "workflows.scan",
     "Spectrum": "workflows.spectrum",
+    "Scan": "workflows.scan_result",
     "AdaptVQD": "solvers.adapt_vqd",
     "VQD": "solvers.vqd",
     "SSVQE": "solvers.ssvqe",

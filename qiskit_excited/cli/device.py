@@ -41,11 +41,15 @@ def primitives_of(device: RuntimeDevice | None) -> dict[str, Any]:
     return {"estimator": device.estimator, "sampler": device.sampler, "seed": device.seed}
 
 
+def device_settings(request: Request) -> dict[str, Any]:
+    """The mitigation and the shots, given or by default."""
+    return {name: request.device_options.get(name, value) for name, value in _DEFAULTS.items()}
+
+
 def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
     """The JSON's ``run.device``."""
-    settings = {name: request.device_options.get(name, value) for name, value in _DEFAULTS.items()}
     usage = asdict(device.usage) | {"physical_qubits": list(device.usage.physical_qubits)}
-    return {"backend": usage.pop("backend"), **settings, "usage": usage}
+    return {"backend": usage.pop("backend"), **device_settings(request), "usage": usage}
 
 
 def report_dry_run(request: Request, device: RuntimeDevice, csv: str | None = None) -> Status:

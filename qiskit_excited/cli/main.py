@@ -11,6 +11,7 @@ import click
 
 from .. import __version__
 from ..core.errors import ExcitedStatesError, InputError
+from .scan_command import scan_command
 from .solve_command import solve_command
 from .terminal import Status, plain_warnings, say
 
@@ -25,6 +26,7 @@ def commands() -> None:
 
 
 commands.add_command(solve_command)
+commands.add_command(scan_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

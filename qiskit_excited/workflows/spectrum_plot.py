@@ -41,7 +41,7 @@ def plot_spectrum(spectrum: Spectrum, path: PathLike | None, unit: str, width: f
     width = check_positive("width", width)
     has_lines = any(state.oscillator_strength is not None for state in spectrum.states)
     num_terms = len({(state.multiplicity, state.irrep) for state in spectrum.states})
-    widths = [max(4.6, 1 + 0.55 * num_terms), 5.6][: 1 + has_lines]
+    widths = [max(4.6, 1 + 0.7 * num_terms), 5.6][: 1 + has_lines]
     with new_figure(path, (sum(widths), 4.6), title_of(spectrum)) as figure:
         panels = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
         _draw_levels(open_frame(panels[0]), spectrum.states)
@@ -68,9 +68,12 @@ def _draw_levels(axes: Axes, states: Sequence[SpectrumState]) -> None:
         # Levels too close for a number each share the number of the lowest and highest.
         for level in _grouped(own, 0.05 * span):
             ends = [EV_PER_HARTREE * s.excitation_energy for s in (level[0], level[-1])]
+            text = "–".join(dict.fromkeys(f"{end:.2f}" for end in ends))
+            if len(level) == 1 and (std := EV_PER_HARTREE * level[0].excitation_energy_std) > 0:
+                text += f"±{std:.2f}"
             axes.annotate(
-                "–".join(dict.fromkeys(f"{end:.2f}" for end in ends)), (column, ends[1]),
-                (0, 3), textcoords="offset points", ha="center", fontsize=8, color="0.25",
+                text, (column, ends[1]), (0, 3), textcoords="offset points", ha="center",
+                fontsize=8, color="0.25",
             )  # fmt: skip
     keys = [Line2D([], [], color=colours[spin], lw=2.2, label=spin_name(spin)) for spin in spins]
     if not all(state.converged for state in states):
@@ -102,7 +105,7 @@ def _draw_absorption(axes: Axes, lines: list[_Line], unit: str, width: float) ->
 
     bright = [line for line in lines if line.strength > _DARK]
     energies = [line.energy for line in bright or lines]
-    margin = 2.5 * width + 0.05 * np.ptp(energies)
+    margin = 4 * width + 0.05 * np.ptp(energies)
     lowest = max(min(energies) - margin, 0 if unit == "eV" else 0.6 * min(energies))
     grid = np.linspace(lowest, max(energies) + margin, 2000)
     curve = np.zeros_like(grid)
@@ -120,7 +123,8 @@ def _draw_absorption(axes: Axes, lines: list[_Line], unit: str, width: float) ->
             axes.errorbar(x, line.strength, line.strength_std, x_std, "none", ecolor="k", capsize=3)
         height = max(np.interp(line.energy, grid, curve), line.strength + line.strength_std)
         spot = x / np.ptp(place(grid)), height / top
-        if all(abs(spot[0] - a) > 0.09 or abs(spot[1] - b) > 0.08 for a, b in labelled):
+        is_clear = all(abs(spot[0] - a) > 0.09 or abs(spot[1] - b) > 0.08 for a, b in labelled)
+        if is_clear and line.strength > 0.02 * top:
             labelled.append(spot)
             axes.annotate(line.label, (x, height), (0, 5), textcoords="offset points", ha="center")
     if not bright:

@@ -1,0 +1,133 @@
+"""``qiskit-excited scan``."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..core.errors import InputError, ShotBudgetError
+from ..workflows.files import is_stream, json_text
+from .device import device_record, device_settings, opened_device, primitives_of, report_dry_run
+from .flags import Numbers, shared_flags
+from .request import STANDARD_OUTPUT, Request
+from .terminal import Progress, Status, progress_bar, say, show
+
+if TYPE_CHECKING:
+    from ..molecules.stretch import Stretch
+    from ..runtime.device import RuntimeDevice
+    from ..workflows.scan_result import Scan
+
+
+@click.command("scan", short_help="The lowest states along a series of geometries.")
+@click.option(
+    "--stretch",
+    type=Numbers("I,J,FROM,TO,N", int, int, float, float, int),
+    help="Take the bond of atoms I and J, counted from 1, through N lengths.",
+)
+@shared_flags
+@click.option("--csv", metavar="PATH", help="Write a row for each state; - is standard output.")
+@click.option(
+    "--workers", type=click.IntRange(min=1), metavar="N", help="Solve points in N local processes."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Solve points on a Dask cluster.")
+def scan_command(
+    stretch: Stretch | None,
+    csv: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: Any,
+) -> int:
+    """Follow the lowest states through the frames of the xyz file FILE, or along a bond.
+
+    With --json PATH, points are saved as they finish, and the same command goes on from there.
+    """
+    request = Request(**flags)
+    places = {"--workers": workers, "--scheduler": scheduler, "--backend": request.backend}
+    if len(given := [flag for flag, value in places.items() if value is not None]) > 1:
+        raise InputError(f"{given[0]} and {given[1]} cannot be used together")
+    request.check_outputs(csv)
+    if request.seed is None:
+        request = replace(request, seed=0)  # a device would draw one, and a rerun another
+    with progress_bar() as progress, _executor(workers, scheduler) as executor:
+        result, status, device = _scanned(request, stretch, executor, progress)
+    if device is not None:
+        if request.dry_run:
+            report_dry_run(request, device, csv)
+            return status if result.stopped or result.failures else Status.DONE
+        result = replace(result, run={**result.run, "device": device_record(request, device)})
+    _report(request, result, csv)
+    return status
+
+
+def _executor(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
+    from ..workflows.dispatch import dask_executor
+    from ..workflows.local_workers import LocalWorkers
+
+    if scheduler is not None:
+        return dask_executor(scheduler)
+    return nullcontext() if workers is None else LocalWorkers(workers)
+
+
+def _scanned(
+    request: Request, stretch: Stretch | None, executor: Any, progress: Progress
+) -> tuple[Scan, Status, RuntimeDevice | None]:
+    from ..molecules.frames import load_problems
+    from ..molecules.geometry import unit_name
+    from ..workflows.scan import checked_frames, complete, defining_options
+    from ..workflows.scan_record import ScanRecord
+
+    loading = partial(progress, "Hartree-Fock")
+    frames = load_problems(
+        request.file, stretch=stretch, callback=loading, **request.molecule_options
+    )
+    if stretch is None and len(frames) == 1:
+        raise InputError("the input has one geometry; give --stretch I,J,FROM,TO,N, or use solve")
+    problems = [frame.problem for frame in frames if frame.error is None]
+    if not problems and frames[0].error:
+        raise frames[0].error
+    k = request.num_states(problems[0])
+    axis = f"Bond {stretch[0]}-{stretch[1]} ({unit_name(request.unit)})" if stretch else "Point"
+    options = defining_options(k, request.exact, request.solver_options)
+    if request.backend is not None:
+        options |= {"backend": request.backend, **device_settings(request)}
+    is_saved = request.json not in (None, STANDARD_OUTPUT) and not is_stream(str(request.json))
+    path = request.json if is_saved and not request.dry_run else None
+    record = ScanRecord(checked_frames(frames, None), axis, options, path)
+    if request.journal is not None:
+        record.start_over()  # a journal must be replayed from its first job, which costs no shot
+    elif record.num_finished:
+        say("note", f"{path} has {record.num_finished} of the {len(frames)} points already")
+    with opened_device(request, states=k, stretch=stretch) as device:
+        options = request.solver_options | primitives_of(device)
+        solving = partial(progress, "Solving points")
+        result = complete(record, k, request.exact, options, executor, solving)
+    return result, _status(result, record.stop), device
+
+
+def _status(result: Scan, stop: BaseException | None) -> Status:
+    if result.failures or not isinstance(stop, ShotBudgetError | None):
+        return Status.FAILED
+    is_complete = all(point is not None and point._is_complete for point in result.points)
+    return Status.DONE if is_complete else Status.NOT_CONVERGED
+
+
+def _report(request: Request, result: Scan, csv: str | None) -> None:
+    from ..workflows.scan_result import scan_document
+    from ..workflows.scan_table import csv_text
+
+    try:
+        if request.json == STANDARD_OUTPUT:
+            show(json_text(scan_document(result)))
+        else:
+            show(csv_text(result) if csv == STANDARD_OUTPUT else str(result))
+    finally:
+        if request.json not in (None, STANDARD_OUTPUT):
+            result.save(str(request.json))
+        if csv not in (None, STANDARD_OUTPUT):
+            result.save_csv(str(csv))
+        if request.plot is not None:
+            result.plot(request.plot)
