@@ -128,3 +128,7 @@ class Recording:
     @classmethod
     def sampler(cls, primitive):
         return type("RecordingSampler", (cls, BaseSamplerV2), {})(primitive)
+
+
+def levels(operator):
+    return np.linalg.eigvalsh(operator.to_matrix())

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -124,10 +125,25 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A program at one point. Hashes by identity."""
+    """A program at one point. Hashes by identity.
+
+    Attributes:
+        parent: A weak reference to a state that this one only appends rotations to.
+    """
 
     program: Program
     point: np.ndarray
+    parent: Callable[[], State | None] | None = field(default=None, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self.program, self.point)
+
+    def then(self, rotations: Sequence[Rotation], angles: np.ndarray) -> State:
+        """This state, turned further. Every angle becomes a parameter."""
+        program = self.program
+        steps = (*program.steps, *rotations)
+        longer = Program(program.num_qubits, program.start, steps, AngleMap.one_each(len(steps)))
+        return State(longer, np.append(self.angles, angles), weakref.ref(self))
 
     @cached_property
     def angles(self) -> np.ndarray:

@@ -107,6 +107,12 @@ def with_ancilla(bra: Program, ket: Program) -> Program:
     return Program(ancilla + 1, start, steps, AngleMap.one_each(len(steps)))
 
 
+def count_two_qubit_gates(program: Program) -> int:
+    """The CX and CZ gates in the program's circuit, before any routing."""
+    circuit = _lower(program, measured_qubits(program), [1.0] * len(program.steps))
+    return int(circuit.num_nonlocal_gates())
+
+
 def _controlled(step: Step, ancilla: int, value: int) -> Step:
     if isinstance(step, Rotation):
         return step.controlled(ancilla, value)

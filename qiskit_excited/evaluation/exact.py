@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -29,6 +30,7 @@ class ExactEvaluator:
 
     def __init__(self) -> None:
         self._simulator = Simulator()
+        self._applied: WeakKeyDictionary[Applied, Vector] = WeakKeyDictionary()
 
     def program(self, circuit: QuantumCircuit) -> Program:
         return flatten(circuit)
@@ -122,7 +124,10 @@ class ExactEvaluator:
 
     def _vector(self, ket: Ket) -> Vector:
         if isinstance(ket, Applied):
-            return self._simulator.apply(ket.operator, self._vector(ket.state), keep=False)
+            if ket not in self._applied:
+                vector = self._simulator.vector(ket.state)
+                self._applied[ket] = self._simulator.apply(ket.operator, vector, keep=False)
+            return self._applied[ket]
         return self._simulator.vector(ket)
 
     def _vectors(self, kets: Sequence[Ket]) -> list[Vector]:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import xor
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from qiskit_nature.second_q.mappers import (
     TaperedQubitMapper,
 )
 from qiskit_nature.second_q.mappers.mode_based_mapper import ModeBasedMapper
+from qiskit_nature.second_q.operators import FermionicOp
 
 from ..core.bits import gather_bits, mask_of, parity, signs
 from ..core.errors import InputError
@@ -70,12 +74,13 @@ class Encoding:
         """An operator made by `products`, on the mapper's own qubits."""
         return operator.restricted(range(self.num_qubits), self.removed_bits)
 
-    def products(self, modes: Any, coeffs: Any) -> PauliSum:
+    def products(self, modes: Any, coeffs: Any, kinds: str | None = None) -> PauliSum:
         """``sum_t coeffs[t] a^+ ... a ...`` on all qubits, the removed ones included.
 
-        The first half of each row of ``modes`` is created and the second half annihilated.
+        ``kinds`` has + or - for each column of ``modes``. By default the first half are created.
         """
         modes = np.asarray(modes, dtype=np.intp)
+        kinds = kinds or "+" * (modes.shape[1] // 2) + "-" * (modes.shape[1] // 2)
         own_x, own_z, number = (np.array(m, np.uint64) for m in (self.x, self.z, self.number))
         x, z = np.zeros((len(modes), 1), np.uint64), np.zeros((len(modes), 1), np.uint64)
         terms = np.asarray(coeffs, dtype=complex).reshape(-1, 1)
@@ -83,9 +88,23 @@ class Encoding:
             terms = terms * (np.array(self.phase)[mode] / 2) * signs(z & own_x[mode])
             x, z = x ^ own_x[mode], z ^ own_z[mode]
             z = np.hstack((z, z ^ number[mode]))
-            terms = np.hstack((terms, terms if 2 * place < modes.shape[1] else -terms))
+            terms = np.hstack((terms, terms if kinds[place] == "+" else -terms))
         width = self.num_qubits + self.num_removed
         return PauliSum.of(width, np.broadcast_to(x, z.shape), z, terms)
+
+    def operator(self, fermionic: FermionicOp) -> PauliSum:
+        """Any fermionic operator, on the mapper's own qubits."""
+        alike = defaultdict(list)
+        for term, coeff in fermionic.terms():
+            alike["".join(kind for kind, _ in term)].append(([mode for _, mode in term], coeff))
+        parts = [self.products(*zip(*terms, strict=True), kinds) for kinds, terms in alike.items()]  # type: ignore[call-arg]
+        zero = PauliSum.identity(self.num_qubits + self.num_removed, 0)
+        return self.narrow(PauliSum.total([zero, *parts]))
+
+    def sign_operator(self, modes: Iterable[int]) -> PauliSum:
+        """(-1) to the number of electrons in these modes, on the mapper's own qubits."""
+        mask = reduce(xor, (self.number[mode] for mode in modes), 0)
+        return self.narrow(PauliSum.of(self.num_qubits + self.num_removed, [0], [mask], [1]))
 
     def determinant(self, modes: Sequence[int]) -> tuple[int, complex] | None:
         """The basis state and phase of ``a^+ a^+ ... |vacuum>``; None if tapering removed it."""

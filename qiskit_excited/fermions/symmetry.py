@@ -41,6 +41,11 @@ def label_of(modes: Iterable[int], labels: Sequence[int]) -> int:
     return reduce(xor, (labels[mode % len(labels)] for mode in modes), 0)
 
 
+def odd_modes(labels: Sequence[int], bit: int) -> list[int]:
+    """The spin orbitals that change sign under the symmetry that one bit of the labels stands for."""
+    return [mode for mode in range(2 * len(labels)) if labels[mode % len(labels)] >> bit & 1]
+
+
 def count_determinants(labels: Sequence[int], up: int, down: int) -> Counter[int]:
     """The number of determinants with each label."""
     strings = Counter({(0, 0): 1})

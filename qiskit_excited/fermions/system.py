@@ -28,9 +28,15 @@ _CONFIGURATIONS_PER_CLASS = 40
 
 
 class ElectronicSystem:
-    """A problem and a mapper, checked once. Each part is built when first needed."""
+    """A problem and a mapper, checked once. Each part is built when first needed.
 
-    def __init__(self, problem: Any, mapper: QubitMapper | None = None) -> None:
+    With ``by_spin`` false, blocks hold all total spins and start from determinants.
+    """
+
+    def __init__(
+        self, problem: Any, mapper: QubitMapper | None = None, *, by_spin: bool = True
+    ) -> None:
+        self._by_spin = by_spin
         self.particles, self.num_orbitals = checked_shape(problem)
         check_size(self.num_orbitals, self.particles)
         self.problem = problem
@@ -114,13 +120,22 @@ class ElectronicSystem:
         return self.irrep_names.get(label & (1 << IRREP_BITS) - 1)
 
     def space(
-        self, k: int, multiplicity: int | None = None, irrep: str | None = None
+        self,
+        k: int,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        *,
+        quietly: bool = False,
     ) -> SearchSpace:
         """The space to search for ``k`` states, narrowed to one multiplicity or irrep."""
         check_size(self.num_orbitals, self.particles, self.labels, k)
         blocks = self.select(multiplicity, irrep)
         kept = sum(block.dimension for block in self.blocks)
-        if isinstance(self.mapper, TaperedQubitMapper) and kept < self.num_determinants:
+        if (
+            isinstance(self.mapper, TaperedQubitMapper)
+            and kept < self.num_determinants
+            and not quietly
+        ):
             warnings.warn(
                 f"tapering keeps {kept} of the {self.num_determinants} states, those with the "
                 "symmetry of the Hartree-Fock state; lower states of other symmetries are missing",
@@ -135,7 +150,9 @@ class ElectronicSystem:
         blocks = self.blocks
         if multiplicity is not None:
             if not self._is_spin_adapted:
-                raise InputError("multiplicity needs the same orbitals for both spins (RHF, ROHF)")
+                raise InputError(
+                    "multiplicity needs CSF starts, and the same orbitals for both spins"
+                )
             blocks = tuple(block for block in blocks if block.multiplicity == multiplicity)
             if not blocks:
                 possible = sorted({block.multiplicity or 0 for block in self.blocks})
@@ -164,7 +181,7 @@ class ElectronicSystem:
             spin_squared(self.encoding, self.spin_overlap).x if self.encoding.num_removed else []
         )
         is_kept = all(int(flip) >> self.encoding.num_qubits == 0 for flip in flips)
-        return self.integrals.is_restricted and same_orbitals and is_kept
+        return self._by_spin and self.integrals.is_restricted and same_orbitals and is_kept
 
 
 def system_of(problem: Any, mapper: QubitMapper | None) -> ElectronicSystem:

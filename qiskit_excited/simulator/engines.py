@@ -45,6 +45,16 @@ class TableEngine:
         return gate_kernels.backward_real(both, *tables)
 
 
+def turned(psi: np.ndarray, sector: Sector, spans: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """``psi`` after some tabulated rotations; it may be overwritten."""
+    if np.iscomplexobj(psi) or (spans[:, 2] != gate_kernels.REAL).any():
+        psi = psi.astype(complex, copy=False)
+        gate_kernels.forward_complex(psi, sector.pairs, spans, angles)
+    else:
+        gate_kernels.forward_real(psi, sector.pairs, spans, angles)
+    return psi
+
+
 class FullEngine:
     """Any program, on all 2^n amplitudes."""
 

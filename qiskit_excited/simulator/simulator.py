@@ -12,7 +12,7 @@ from ..core.paulis import PauliSum
 from ..core.program import Program, State
 from ..core.rotation import Rotation
 from . import gate_kernels
-from .engines import Engine, FullEngine, TableEngine
+from .engines import Engine, FullEngine, TableEngine, turned
 from .operators import SectorOperator
 from .sector import Sector
 
@@ -59,8 +59,11 @@ class Simulator:
     def vector(self, state: State) -> Vector:
         """The state's amplitudes."""
         if state not in self._vectors:
-            engine = self.engine(state.program)
-            self._vectors[state] = Vector(engine.sector, engine.run(state.angles))
+            vector = self._continued(state)
+            if vector is None:
+                engine = self.engine(state.program)
+                vector = Vector(engine.sector, engine.run(state.angles))
+            self._vectors[state] = vector
         return self._vectors[state]
 
     def operator(self, sector: Sector, operator: PauliSum) -> SectorOperator:
@@ -114,6 +117,17 @@ class Simulator:
         dtype = np.result_type(psi, image)
         psi, image = psi.astype(dtype, copy=False), image.astype(dtype, copy=False)
         return gate_kernels.slopes(psi, image, vector.sector.pairs, cast(np.ndarray, spans))
+
+    def _continued(self, state: State) -> Vector | None:
+        """The state from its parent's amplitudes, if those are at hand."""
+        parent = state.parent and state.parent()
+        if parent is None or parent not in self._vectors:
+            return None
+        (sector, psi), done = self._vectors[parent], len(parent.program.steps)
+        spans = sector.spans(cast(Sequence[Rotation], state.program.steps[done:]))
+        if spans is None:
+            return None
+        return Vector(sector, turned(psi.copy(), sector, spans, state.angles[done:]))
 
     def _pool_spans(self, sector: Sector, pool: Sequence[Rotation]) -> np.ndarray | None:
         key = sector, id(pool)

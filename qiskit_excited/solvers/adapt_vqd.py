@@ -17,7 +17,7 @@ from .attempt import DeflatedAttempt, block_deflation
 from .checks import check_count
 from .deflation import Deflation
 from .optimizing import Reported
-from .pool_solver import PoolSolver
+from .pool_solver import PoolSolver, curvatures_of, random_kick
 from .quasi_newton import InverseHessian, descend
 from .run import Callback, Run, Solution
 
@@ -165,15 +165,3 @@ class Growth(DeflatedAttempt):
         program = Program.of_rotations(old.num_qubits, old.start, steps)
         objective = self.run.evaluator.objective([(program, cost)])
         return Reported(self.run, objective, len(steps)), program
-
-
-def curvatures_of(space: SearchSpace, residuals: Residuals) -> np.ndarray:
-    """A guess of the cost's second derivative along each gate of the pool."""
-    return 2 * (space.gaps + 0.5 * space.unit) * (residuals.weights + 1e-4)
-
-
-def random_kick(run: Run, residuals: Residuals, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Places in the pool and angles for them, favouring gates that act on much of the state."""
-    chances = residuals.weights + 1e-3
-    chosen = run.rng.choice(len(chances), count, p=chances / chances.sum())
-    return chosen, run.rng.normal(0, 0.3, count)

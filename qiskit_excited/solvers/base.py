@@ -32,12 +32,13 @@ class Solver(Eigensolver):
     """The frame around a method. A subclass gives `_prepare` and `_solve`."""
 
     _result_type: ClassVar[type[ExcitedStatesResult]] = CircuitsResult
+    _k_is_optional: ClassVar[bool] = False
     _slack: ClassVar[float] = 1.0  # how far above its tolerance a variance may end
 
     def __init__(
         self,
         estimator: BaseEstimatorV2 | None,
-        k: int,
+        k: Any,
         tolerance: float | None,
         seed: int | None,
         callback: Callback | None,
@@ -109,7 +110,8 @@ class Solver(Eigensolver):
         operator_of: OperatorOf,
         rng: np.random.Generator,
     ) -> Run:
-        check_count("k", self.k)
+        if self.k is not None or not self._k_is_optional:
+            check_count("k", self.k)
         if self.tolerance is not None:
             tolerance = check_positive("tolerance", self.tolerance)
         elif evaluator.sampled:
@@ -154,6 +156,12 @@ class Solver(Eigensolver):
         kets = [solution.ket for solution in solutions]
         energies = run.evaluator.expectations(kets, [run.hamiltonian], final=True).real
         solutions = [replace(s, energy=energies[i, 0]) for i, s in enumerate(solutions)]
+        return self._judged(run, solutions, variances)
+
+    def _judged(
+        self, run: Run, solutions: list[Solution], variances: Estimates | None
+    ) -> tuple[list[Solution], np.ndarray | None]:
+        """The solutions, with those flagged whose variance is clearly too large."""
         if variances is None:
             return solutions, None
         limit = run.tolerance * (1.0 if run.evaluator.sampled else self._slack)
@@ -193,7 +201,7 @@ def _warn(result: ExcitedStatesResult, k: int) -> None:
     ]
     if result.stopped:
         messages.append(
-            f"stopped early with {len(result.doubts)} of {k} states, among which a lower one "
+            f"stopped early with {len(result.doubts)} of {k or 'all'} states, among which a lower one "
             f"may be missing: {result.stopped}"
         )
     for message in messages:

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core.program import Program, State
 from ..evaluation.protocol import Objective
-from .deflation import Deflation, doubt_about
+from .deflation import Assessment, Deflation, doubt_about
 from .optimizing import Bounds, minimise, nudged, random_point
 from .run import Solution, energy_scale
 
 _MAX_STRENGTHENINGS = 5
-_MAX_RESTARTS = 2
+_MAX_RESTARTS = 3
 
 
 def next_state(
@@ -30,14 +30,15 @@ def next_state(
     """Minimise the deflated cost.
 
     A run that settles inside the found states is repeated with stronger penalties. Without
-    ``restarts``, a noiseless run is also repeated if it settles on no eigenstate, and once if its
-    start was given, as a symmetric start can hold it on a higher state. A run that the optimiser
+    ``restarts``, a noiseless run is repeated once, since it may have settled on a higher state,
+    and more often if the two disagree or found no eigenstate. A run that the optimiser
     cut short is never repeated: its limits are the user's.
     """
     run, began = deflation.run, perf_counter()
     evaluator, scale = run.evaluator, energy_scale(run.hamiltonian)
     point = random_point(bounds, run.rng) if start is None else start
-    best = None
+    best: tuple[State, Assessment, Any] | None = None
+    disagree = False
     runs = strengthenings = evaluations = 0
     while True:
         objective = evaluator.objective([(program, deflation.cost())])
@@ -51,6 +52,7 @@ def next_state(
             strengthenings += 1
             best, point = None, random_point(bounds, run.rng)
             continue
+        disagree |= best is not None and abs(assessment.cost - best[1].cost) > 1e-3 * scale
         if best is None or assessment.cost < best[1].cost - 1e-9 * scale:
             best = state, assessment, outcome
         runs += 1
@@ -58,11 +60,12 @@ def next_state(
         if restarts is None and is_settled and not evaluator.sampled:
             variance = evaluator.variances([best[0]], run.hamiltonian, if_free=variance_if_free)
             is_poor = variance is not None and variance.values[0] > run.tolerance
-            wanted = _MAX_RESTARTS if is_poor else int(start is not None)
+            wanted = _MAX_RESTARTS if is_poor or disagree else 1
         if runs > wanted:
             break
+        is_given = start is not None and runs % 2
         point = (
-            nudged(best[0].point, bounds, run.rng) if runs % 2 else random_point(bounds, run.rng)
+            nudged(best[0].point, bounds, run.rng) if is_given else random_point(bounds, run.rng)
         )
     state, assessment, outcome = best
     details = {

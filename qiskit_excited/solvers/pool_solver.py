@@ -14,9 +14,9 @@ from qiskit_nature.second_q.mappers import QubitMapper
 
 from ..core.paulis import PauliSum, as_sparse_pauli_op
 from ..evaluation.choice import choose_evaluator, is_sampled
-from ..evaluation.protocol import Evaluator
+from ..evaluation.protocol import Evaluator, Residuals
 from ..fermions.space import Block, Candidate, SearchSpace
-from ..fermions.system import system_of
+from ..fermions.system import ElectronicSystem, system_of
 from .base import OperatorOf, Solver
 from .checks import check_count, operator_on
 from .qubit_space import qubit_space
@@ -29,6 +29,7 @@ class PoolSolver(Solver):
     """A solver with no fixed ansatz. A subclass gives `_attempt`."""
 
     _slack = 100.0
+    _small_block = 250
 
     def __init__(
         self,
@@ -75,8 +76,12 @@ class PoolSolver(Solver):
             options: Further arguments of the constructor.
         """
         solver = cls(estimator, sampler, k=k, seed=seed, **options)  # type: ignore[call-arg]
-        solver._space = system_of(problem, mapper).space(check_count("k", k), multiplicity, irrep)
+        system = solver._own_system(system_of(problem, mapper))
+        solver._space = system.space(check_count("k", k), multiplicity, irrep)
         return solver
+
+    def _own_system(self, system: ElectronicSystem) -> ElectronicSystem:
+        return system
 
     @abstractmethod
     def _attempt(
@@ -99,7 +104,7 @@ class PoolSolver(Solver):
         if self._space is None:
             return (1e-8 if hamiltonian.num_qubits < 8 else 1e-6) * energy_scale(hamiltonian) ** 2
         # Levels closer than the root of the variance may mix. Small blocks can afford to part them.
-        is_small = max(block.num_basis_states for block in self._space.blocks) <= 250
+        is_small = max(block.num_basis_states for block in self._space.blocks) <= self._small_block
         return 1e-8 if is_small else 1e-6
 
     def _solve(self, run: Run) -> None:
@@ -115,3 +120,15 @@ class PoolSolver(Solver):
         self, run: Run, space: SearchSpace, block: Block, found: Sequence[Solution]
     ) -> list[Candidate]:
         return best_starts(run, space, block, found)
+
+
+def curvatures_of(space: SearchSpace, residuals: Residuals, floor: float = 1e-4) -> np.ndarray:
+    """A guess of the cost's second derivative along each gate of the pool."""
+    return 2 * (space.gaps + 0.5 * space.unit) * (residuals.weights + floor)
+
+
+def random_kick(run: Run, residuals: Residuals, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Places in the pool and angles for them, favouring gates that act on much of the state."""
+    chances = residuals.weights + 1e-3
+    chosen = run.rng.choice(len(chances), count, p=chances / chances.sum())
+    return chosen, run.rng.normal(0, 0.3, count)

@@ -229,7 +229,7 @@ class _Projectors:
             doubt = "covariance broke down at a lower state"
         elif abs(lift) > allowed:
             doubt = f"covariance breaks down: its effective energy is {lift:+.2g} from its true one"
-        elif any(s.energy.values > solution.energy.values + allowed for s in found):
+        elif lost > 1e-6 and any(s.energy.values > solution.energy.values + allowed for s in found):
             doubt = "covariance breaks down: it lies below a state found before it"
         elif lost > 0.02 + noise / scale:
             doubt = f"covariance breaks down: the strings miss {lost:.0%} of a found projector"

@@ -27,6 +27,11 @@ class InverseHessian:
         grown[range(old, size), range(old, size)] = 1 / curvatures
         self._matrix = grown
 
+    def precondition(self, curvatures: np.ndarray) -> None:
+        """Start from this diagonal, unless steps have been learnt from already."""
+        if not len(self._matrix):
+            self.extend(curvatures)
+
     def times(self, vector: np.ndarray) -> np.ndarray:
         """The product with a vector."""
         return dsymv(1.0, self._matrix, vector)  # type: ignore[no-any-return]
@@ -48,9 +53,9 @@ class LimitedInverseHessian:
         self._history: list[tuple[np.ndarray, np.ndarray]] = []
         self._memory = memory
 
-    def extend(self, curvatures: np.ndarray) -> None:
-        """Add parameters, and forget the steps."""
-        self._diagonal, self._history = np.append(self._diagonal, 1 / curvatures), []
+    def precondition(self, curvatures: np.ndarray) -> None:
+        """Replace the diagonal, keeping the steps."""
+        self._diagonal = 1 / curvatures
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """The product with a vector, by the two-loop recursion."""

@@ -40,6 +40,7 @@ class Run:
     Attributes:
         tolerance: The variance up to which a state counts as an eigenstate.
         solutions: The states finished so far. They survive an interruption.
+        notes: What a method passes on to its own result class.
         largest_gain: The most that a block's lowest state has lain below its lowest start.
         operator_of: Converts a user's operator, given the name to use in an error.
     """
@@ -51,6 +52,7 @@ class Run:
     tolerance: float
     callback: Callback | None = None
     solutions: list[Solution] = field(default_factory=list)
+    notes: dict[str, Any] = field(default_factory=dict)
     largest_gain: float = 0.0
     evaluations: dict[int, int] = field(default_factory=dict)
 

@@ -51,8 +51,8 @@ class SSVQE(FixedAnsatzSolver):
         initial_states: k orthogonal inputs, as circuits or basis-state indices; by default
             0, ..., k - 1. Past half the space, ``"two-stage"`` then searches from the top.
         initial_point: The start. By default, random.
-        restarts: Further runs, of which the best is kept. By default they are made only when a
-            noiseless run ends on states that are no eigenstates, or once after a given start.
+        restarts: Further runs, of which the best is kept. By default a noiseless run is repeated
+            once, or up to four times while its states are no eigenstates.
         tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)``.
@@ -153,7 +153,7 @@ class SSVQE(FixedAnsatzSolver):
                 variances = evaluator.variances([s.ket for s in best[2]], hamiltonian)
                 is_poor = variances is not None and variances.values.max() > run.tolerance
                 is_poor = is_poor or any(solution.doubt for solution in best[2])
-                wanted = _MAX_RESTARTS if is_poor else int(start is not None)
+                wanted = _MAX_RESTARTS if is_poor else 1
             if runs > wanted:
                 break
             point = nudged(best[1], bounds, run.rng) if runs % 2 else random_point(bounds, run.rng)

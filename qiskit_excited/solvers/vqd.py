@@ -79,8 +79,8 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
         reoptimize_inverse: Tune each found state's inverse against control errors (section 4).
         deflation: ``"hotelling"`` (the betas), or ``"projection"`` (section 7; needs an ancilla).
         penalties: ``(operator, target, weight)`` for each symmetry constraint (Appendix E).
-        restarts: Further runs for each state, of which the best is kept. By default they are made
-            only when a noiseless run settles where it may have missed a state.
+        restarts: Further runs for each state, of which the best is kept. By default a noiseless run
+            that settles is repeated once, or up to three times if the outcome is in doubt.
         target_error: Share out shots so that each cost has this standard error (Appendix A).
         tolerance: The variance above which a state is flagged. By default it scales with the
             operator.

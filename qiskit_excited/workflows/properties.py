@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ExcitedStatesWarning, ShotBudgetError
-from ..core.paulis import PauliSum
 from ..evaluation.estimates import Estimates
 from ..fermions.encoding import Encoding
 from ..fermions.integrals import Integrals, spin_squared
+from ..fermions.symmetry import odd_modes
 from ..fermions.system import ElectronicSystem
 from ..solvers.result import ExcitedStatesResult
 from .spectrum import SpectrumState
@@ -62,13 +62,9 @@ def _add_labels(
     """Measure the spin, and the irrep of states that no symmetry block has named."""
     is_blocked = all(solution.block for solution in result._solutions)
     bits = range(0 if is_blocked else max(system.irrep_names, default=0).bit_length())
-    operators = [spin_squared(encoding, system.spin_overlap)]
-    for bit in bits:
-        mask = 0
-        for mode, number in enumerate(encoding.number):
-            mask ^= number * (system.labels[mode % system.num_orbitals] >> bit & 1)
-        operators.append(PauliSum.of(encoding.num_qubits + encoding.num_removed, [0], [mask], [1]))
-    measured = result._expectations([encoding.narrow(o) for o in operators]).values.real
+    operators = [encoding.narrow(spin_squared(encoding, system.spin_overlap))]
+    operators += [encoding.sign_operator(odd_modes(system.labels, bit)) for bit in bits]
+    measured = result._expectations(operators).values.real
     up, down = system.particles
     possible = np.arange(abs(up - down) + 1, up + down + 2, 2)
     for state, (spin, *characters) in zip(fields, measured, strict=True):

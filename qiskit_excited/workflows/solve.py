@@ -119,8 +119,10 @@ def solver_class(method: str, options: dict[str, Any]) -> Any:
     """The class of a method, once it is known to take these options."""
     module, name = METHODS[check_choice("method", method, METHODS)]
     solver_type = getattr(import_module(f"..solvers.{module}", __package__), name)
-    known = {*inspect.signature(solver_type).parameters}
-    known |= {*inspect.signature(solver_type.from_problem).parameters}
+    callables = [solver_type.from_problem, solver_type]
+    if "options" in inspect.signature(solver_type).parameters:
+        callables.append(solver_type.__base__)
+    known = {name for each in callables for name in inspect.signature(each).parameters}
     if unknown := sorted(options.keys() - known):
         raise InputError(f"method {method} has no option {unknown[0]!r}")
     if options.get("variant") in ("two-stage", "kth"):

@@ -1,0 +1,137 @@
+"""The result of qEOM and QSE, with the fields of qiskit-nature's raw qEOM result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..evaluation.estimates import Estimates
+from ..fermions.integrals import spin_squared
+from .pencil import Roots
+from .result import ExcitedStatesResult
+
+
+@dataclass
+class Response:
+    """All the roots, and the matrices behind them.
+
+    Attributes:
+        gaps: Every excitation energy, ascending.
+        matrix: Each entry's value and standard error, stacked.
+        metric: The same.
+        vectors: One column for each gap.
+    """
+
+    gaps: Estimates
+    matrix: np.ndarray
+    metric: np.ndarray
+    vectors: np.ndarray
+    complex_roots: np.ndarray
+    num_dropped: int
+    ground_raw_result: Any = None
+    system: Any = field(default=None, repr=False)
+
+
+def assembled(
+    size: int, parts: Sequence[tuple[list[int], Estimates, Roots]], num_rows: int
+) -> Response:
+    """The whole problem from its blocks: each one's places, pair of matrices, and roots."""
+    matrices = np.zeros((2, 2, size, size), dtype=complex)
+    gaps, vectors = [np.zeros((num_rows, 0))], [np.zeros((size, 0))]
+    for places, pair, found in parts:
+        matrices[:, :, *np.ix_(places, places)] = np.stack((pair.values, pair.stds), axis=1)
+        gaps.append(found.values.rows)
+        vectors.append(np.zeros((size, len(found.vectors)), dtype=complex))
+        vectors[-1][places] = found.vectors.T
+    rows = np.hstack(gaps)
+    order = np.argsort(rows[0], kind="stable")
+    matrix, metric = np.real_if_close(matrices, tol=1e4)
+    return Response(
+        Estimates(rows[:, order]),
+        matrix,
+        metric,
+        np.real_if_close(np.hstack(vectors)[:, order]),
+        np.concatenate([np.zeros(0), *(found.complex_roots for _, _, found in parts)]),
+        sum(found.num_dropped for _, _, found in parts),
+    )
+
+
+class Amplitudes(dict[tuple[int, int], dict[str, Any]]):
+    """qiskit-nature's table of ``aux_eval_rules`` results; called, it measures an operator."""
+
+    measure: Callable[[Any], np.ndarray]
+
+    def __call__(self, operator: Any) -> np.ndarray:
+        return self.measure(operator)
+
+
+class QEOMResult(ExcitedStatesResult):
+    """An `ExcitedStatesResult` of qEOM or QSE. Excited states have no circuit.
+
+    Attributes:
+        excitation_energies: Every real root, ascending, however small ``k`` is.
+        excitation_energy_stds: Their standard errors, by bootstrap.
+        excitation_energy_quartiles: The first and third quartile of each, with shape (2, roots).
+        unmitigated_excitation_energies: The same roots without error mitigation.
+        complex_roots: The roots with no real value.
+        num_dropped: The roots lost where the metric cannot be told from zero.
+        h_matrix: ``[[M, Q], [Q*, M*]]`` of Eq. 4; for QSE, the Hamiltonian in its subspace.
+        s_matrix: ``[[V, W], [-W*, -V*]]``; for QSE, the overlaps.
+        h_matrix_std: The mean standard error in each of the four blocks.
+        s_matrix_std: The same.
+        expansion_coefficients: A unit column for each root. For qEOM they are, as in
+            qiskit-nature, the eigenvectors of minus the excitation energies.
+        gamma_square: The size of each column under ``s_matrix``.
+        transition_amplitudes: Call it with an operator for the matrix between the states. As a
+            mapping from ``(i, j)``, it holds what ``aux_eval_rules`` asked for.
+    """
+
+    def __init__(self, run: Any, *arguments: Any) -> None:
+        super().__init__(run, *arguments)
+        self.transition_amplitudes = table = Amplitudes()  # type: ignore[method-assign]
+        table.measure = super().transition_amplitudes
+        self._encoding = run.notes.get("encoding")
+        empty = np.zeros((2, 0, 0))
+        nothing = Response(Estimates(np.zeros((1, 0))), empty, empty, empty[0], np.zeros(0), 0)
+        response: Response = run.notes.get("response", nothing)
+        self._system = response.system
+        gaps = response.gaps
+        self.excitation_energies, self.excitation_energy_stds = gaps.values, gaps.stds
+        self.excitation_energy_quartiles = np.percentile(gaps.draws, [25, 75], axis=0)
+        self.unmitigated_excitation_energies = gaps.unmitigated
+        self.complex_roots, self.num_dropped = response.complex_roots, response.num_dropped
+        self.ground_state_raw_result = response.ground_raw_result
+        self.h_matrix, self.h_matrix_std = response.matrix[0], _block_means(response.matrix[1])
+        self.s_matrix, self.s_matrix_std = response.metric[0], _block_means(response.metric[1])
+        vectors = response.vectors / np.linalg.norm(response.vectors, axis=0)
+        self.expansion_coefficients = vectors
+        self.gamma_square = np.abs((vectors.conj() * (self.s_matrix @ vectors)).sum(axis=0))
+        half = len(self.h_matrix) // 2
+        self.m_matrix, self.q_matrix = np.split(self.h_matrix[:, :half], [half])
+        self.v_matrix, self.w_matrix = np.split(self.s_matrix[:, :half], [half])
+        self.m_matrix_std, self.q_matrix_std = self.h_matrix_std[0]
+        self.v_matrix_std, self.w_matrix_std = self.s_matrix_std[0]
+
+    @property
+    def irreps(self) -> list[str | None]:
+        """Each state's irrep, where the problem and the ground state have one."""
+        blocks = (solution.block for solution in self._solutions)
+        return [block and self._system and self._system.irrep(block.label) for block in blocks]
+
+    def s_squared(self) -> np.ndarray:
+        """Measure ``<S^2>`` on each state of a molecule."""
+        return self._expectations([self._spin_operator]).values[:, 0].real
+
+    @cached_property
+    def _spin_operator(self) -> Any:
+        encoding = self._encoding or self._system.encoding
+        return encoding.narrow(spin_squared(encoding, self._system.spin_overlap))
+
+
+def _block_means(stds: np.ndarray) -> np.ndarray:
+    halves = [np.array_split(half, 2, axis=1) for half in np.array_split(stds.real, 2)]
+    return np.array([[part.mean() if part.size else 0.0 for part in row] for row in halves])
