@@ -138,7 +138,7 @@ def _lower(
             rotation = step.restricted(qubits, program.support.origin)
             if rotation is None:
                 continue
-            if program.placement and rotation == (0, rotation.z, (), 1) and _is_pair(rotation.z):
+            if program.placement and _is_rzz(rotation):
                 circuit.rzz(2 * angle, *set_bits(rotation.z))  # type: ignore[operator]
             else:
                 append_rotation(circuit, rotation, angle, known)
@@ -149,8 +149,8 @@ def _lower(
     )
 
 
-def _is_pair(mask: int) -> bool:
-    return mask.bit_count() == 2
+def _is_rzz(rotation: Rotation) -> bool:
+    return rotation.z.bit_count() == 2 and rotation == Rotation(0, rotation.z)
 
 
 def _placed(circuit: QuantumCircuit, placement: Placement | None) -> QuantumCircuit:

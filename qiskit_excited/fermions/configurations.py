@@ -31,8 +31,8 @@ class Start:
     def state(self) -> Superposition:
         """The state on qubits; empty if tapering removed it."""
         size = len(self.occupations)
-        closed = [m for p in np.flatnonzero(self.occupations == 2) for m in (p, p + size)]
-        singles = np.flatnonzero(self.occupations == 1)
+        closed = [m for p in np.flatnonzero(self.occupations == 2).tolist() for m in (p, p + size)]
+        singles = np.flatnonzero(self.occupations == 1).tolist()
         amplitudes = {}
         for down, weight in self.spins.items():
             modes = [p + size * (down >> i & 1) for i, p in enumerate(singles)]

@@ -33,7 +33,7 @@ class Integrals:
     @classmethod
     def of(cls, integrals: ElectronicIntegrals) -> Integrals:
         """From qiskit-nature's container, in any of its index orders and foldings."""
-        size = integrals.register_length
+        size = integrals.register_length or 0
         tensors = [integrals.alpha, integrals.beta, integrals.beta_alpha]
         if unknown := {key for tensor in tensors for key in tensor} - {"", "+-", "++--"}:
             raise InputError(f"only one- and two-electron integrals are supported, not {unknown}")

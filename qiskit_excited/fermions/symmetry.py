@@ -42,7 +42,7 @@ def label_of(modes: Iterable[int], labels: Sequence[int]) -> int:
 
 
 def odd_modes(labels: Sequence[int], bit: int) -> list[int]:
-    """The spin orbitals that change sign under the symmetry that one bit of the labels stands for."""
+    """The spin orbitals that change sign under the symmetry of one bit of the labels."""
     return [mode for mode in range(2 * len(labels)) if labels[mode % len(labels)] >> bit & 1]
 
 

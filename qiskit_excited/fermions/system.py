@@ -6,7 +6,7 @@ import warnings
 from dataclasses import replace
 from functools import cached_property
 from math import comb
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
@@ -98,8 +98,8 @@ class ElectronicSystem:
     @cached_property
     def reference(self) -> Start:
         """The lowest start that is a single determinant."""
-        starts = (s for block in self.blocks for s in block.starts if len(s.spins) == 1)
-        return min(starts, key=lambda start: round(start.energy, 9))  # type: ignore[return-value,attr-defined]
+        starts = (cast(Start, start) for block in self.blocks for start in block.starts)
+        return min((s for s in starts if len(s.spins) == 1), key=lambda s: round(s.energy, 9))
 
     @cached_property
     def pool(self) -> dict[Rotation, float]:
@@ -177,10 +177,10 @@ class ElectronicSystem:
     @cached_property
     def _is_spin_adapted(self) -> bool:
         same_orbitals = np.allclose(self.spin_overlap, np.eye(self.num_orbitals), atol=1e-6)
-        flips = (
-            spin_squared(self.encoding, self.spin_overlap).x if self.encoding.num_removed else []
+        is_kept = not self.encoding.num_removed or all(
+            flip >> self.encoding.num_qubits == 0
+            for flip in spin_squared(self.encoding, self.spin_overlap).x.tolist()
         )
-        is_kept = all(int(flip) >> self.encoding.num_qubits == 0 for flip in flips)
         return self._by_spin and self.integrals.is_restricted and same_orbitals and is_kept
 
 
@@ -201,7 +201,7 @@ def checked_shape(problem: Any) -> tuple[tuple[int, int], int]:
     if problem.num_particles is None:
         raise InputError("problem.num_particles is not set")
     up, down = map(int, problem.num_particles)
-    size = int(problem.num_spatial_orbitals)
+    size = int(problem.num_spatial_orbitals or 0)
     if not (0 <= up <= size and 0 <= down <= size):
         raise InputError(f"{up} up and {down} down electrons do not fit in {size} orbitals")
     return (up, down), size

@@ -40,9 +40,9 @@ def rotate(
     """Apply ``exp(-i angle G)`` with ``G = coefficient X^x Z^z Pi``."""
     cos, turn = np.cos(angle), -1j * np.sin(angle) * coefficient
     if x == 0:
-        for i in range(np.uint64(len(psi))):
-            if acts_on(i, conditions, 0, len(conditions)):
-                psi[i] *= cos + turn * (1.0 - 2.0 * odd(i & z))
+        for state in range(np.uint64(len(psi))):
+            if acts_on(state, conditions, 0, len(conditions)):
+                psi[state] *= cos + turn * (1.0 - 2.0 * odd(state & z))
         return
     pivot = x & (~x + np.uint64(1))
     i = np.uint64(0)

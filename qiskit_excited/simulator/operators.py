@@ -61,8 +61,8 @@ class SectorOperator:
     def _multiply(self) -> Callable[[np.ndarray], np.ndarray]:
         states = self.sector.states
         sample = states[:: max(1, len(states) // _SAMPLED_ROWS) | 1].copy()
-        elements = len(self._rows(self.operator, sample, inside=True)[2])
-        elements *= len(states) / len(sample)
+        per_row = len(self._rows(self.operator, sample, inside=True)[2]) / len(sample)
+        elements = per_row * len(states)
         if elements > _ALWAYS_STORED:
             product = ProductForm.build(self.sector, self.operator)
             if product is not None and (

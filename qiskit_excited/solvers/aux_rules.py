@@ -22,7 +22,7 @@ def wanted_elements(rules: Any, names: list[str], size: int) -> dict[str, list[t
     if kind not in (None, "diag", "all"):
         raise InputError(f"aux_eval_rules must be an EvaluationRule, a dict or None, not {rules!r}")
     if kind == "all":
-        return dict.fromkeys(names, list(combinations_with_replacement(range(size), 2)))
+        return {name: list(combinations_with_replacement(range(size), 2)) for name in names}
     return {name: [(i, i) for i in range(size if kind else 1)] for name in names}
 
 

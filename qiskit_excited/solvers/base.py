@@ -201,8 +201,8 @@ def _warn(result: ExcitedStatesResult, k: int) -> None:
     ]
     if result.stopped:
         messages.append(
-            f"stopped early with {len(result.doubts)} of {k or 'all'} states, among which a lower one "
-            f"may be missing: {result.stopped}"
+            f"stopped early with {len(result.doubts)} of {k or 'all'} states, "
+            f"and a lower one may be missing: {result.stopped}"
         )
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""The iteration of the contracted quantum eigensolver: one state, one product of rotations a step."""
+"""The iteration of the contracted quantum eigensolver: one product of rotations a step."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..core.program import State
 from ..core.rotation import Rotation
 from ..core.superposition import Superposition
 from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Applied
+from ..evaluation.protocol import Applied, Ket
 from .checks import check_choice
 from .manifold import Manifold
 from .pencil import Roots, solve_pencil
@@ -78,6 +79,7 @@ class QEOM(ResponseSolver):
         pairs = [] if is_rotated else run.evaluator.commutators(ground, run.hamiltonian, blocks)
         energy = run.evaluator.expectations([ground], [run.hamiltonian], final=True)[0, 0].real
         roots, parts, size = [], [], len(manifold.operators)
+        build: Callable[[np.ndarray], Ket]
         for i, (label, places) in enumerate(manifold.blocks.items()):
             if is_rotated:
                 states = _rotated_excitations(ground, blocks[i])
@@ -122,7 +124,7 @@ def _excited(run: Run, ground: State, basis: list[PauliSum], vector: np.ndarray)
     """``O^+|0>`` of Eq. 3, made orthogonal to the ground state and normalised."""
     operator = PauliSum.total([part * c for part, c in zip(basis, vector, strict=False)])
     identity = PauliSum.identity(operator.num_qubits)
-    kets = [ground, Applied(operator, ground)]
+    kets: list[Ket] = [ground, Applied(operator, ground)]
     mean, norm = run.evaluator.transitions(kets, [identity], final=True).values[0, :, 1]
     scale = max(norm.real - abs(mean) ** 2, 1e-12) ** -0.5
     return Applied((operator - mean) * scale, ground)

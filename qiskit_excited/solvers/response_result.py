@@ -43,7 +43,7 @@ def assembled(
     matrices = np.zeros((2, 2, size, size), dtype=complex)
     gaps, vectors = [np.zeros((num_rows, 0))], [np.zeros((size, 0))]
     for places, pair, found in parts:
-        matrices[:, :, *np.ix_(places, places)] = np.stack((pair.values, pair.stds), axis=1)
+        matrices[:, :, np.array(places)[:, None], places] = np.stack((pair.values, pair.stds), axis=1)
         gaps.append(found.values.rows)
         vectors.append(np.zeros((size, len(found.vectors)), dtype=complex))
         vectors[-1][places] = found.vectors.T
@@ -120,7 +120,7 @@ class QEOMResult(ExcitedStatesResult):
     def irreps(self) -> list[str | None]:
         """Each state's irrep, where the problem and the ground state have one."""
         blocks = (solution.block for solution in self._solutions)
-        return [block and self._system and self._system.irrep(block.label) for block in blocks]
+        return [self._system.irrep(b.label) if b and self._system else None for b in blocks]
 
     def s_squared(self) -> np.ndarray:
         """Measure ``<S^2>`` on each state of a molecule."""

@@ -6,7 +6,7 @@ guess lies above the k-th state found. A block thus goes on until its next root 
 lowest, and one that is clearly higher costs next to nothing.
 
 The lowest starts of a block may all lack its lowest state, by a symmetry that the labels do not
-show or because bonds are stretched. So one attempt, the probe, starts from a random mixture of many.
+show or because bonds are stretched. So one attempt, the probe, starts from a mixture of many.
 """
 
 from __future__ import annotations
