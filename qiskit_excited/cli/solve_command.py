@@ -87,7 +87,8 @@ def _compared(spectrum: Spectrum, problem: Any, status: Status) -> tuple[Spectru
     try:
         return with_exact(spectrum, problem), status
     except (KeyboardInterrupt, MemoryError, ExcitedStatesError) as error:
-        say("error", f"no FCI reference: {str(error) or type(error).__name__}")
+        cause = "out of memory" if isinstance(error, MemoryError) else str(error) or "interrupted"
+        say("error", f"no FCI reference: {cause}")
         return spectrum, Status.FAILED
 
 

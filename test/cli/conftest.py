@@ -1,0 +1,26 @@
+from typing import NamedTuple
+
+import pytest
+
+from qiskit_excited.cli.main import main
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command line in this process, in a folder that holds h2.xyz and lih.xyz."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.735\n")
+    (tmp_path / "lih.xyz").write_text("2\n\nLi 0 0 0\nH 0 0 1.6\n")
+
+    def run(line, *more):
+        with pytest.raises(SystemExit) as ending:
+            main([*line.split(), *more])
+        return Outcome(ending.value.code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,178 @@
+import csv
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, InputError, Scan, scan
+from qiskit_excited.molecules.frames import load_problems
+from qiskit_excited.workflows.solve import METHODS
+from test.helpers import chain, full_ci, molecule
+
+DATA = Path(__file__).parent / "data"
+POINT_MODULE = import_module("qiskit_excited.workflows.scan_point")
+
+
+def h2_frames(stop=1.2, **options):
+    return load_problems(chain(2, 0.735), stretch=(1, 2, 0.6, stop, 3), **options)
+
+
+@cache
+def h2_curves(k):
+    return np.array([full_ci(chain(2, length), k)[0] for length in (0.6, 0.9, 1.2)])
+
+
+@pytest.fixture(scope="module")
+def frames():
+    return h2_frames()
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The number of each frame that gets solved; one that is put in ``raising`` fails."""
+    solve, log = POINT_MODULE.solve, type("Log", (list,), {"raising": {}})()
+
+    def logged(problem, k, **options):
+        log.append(problem.orbital_info.source["frame"] - 1)
+        if log[-1] in log.raising:
+            raise log.raising.pop(log[-1])
+        return solve(problem, k, **options)
+
+    monkeypatch.setattr(POINT_MODULE, "solve", logged)
+    return log
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_gives_the_h2_curves(frames, method):
+    result = scan(frames, 4, method=method, exact=True)
+    assert result.curves == pytest.approx(h2_curves(4), abs=1e-5)
+    assert result.terms == ("1Ag", "3B1u", "1B1u", "1Ag")
+    assert result.coordinates.tolist() == [0.6, 0.9, 1.2]
+    assert [s.exact_energy for s in result.points[2].states] == pytest.approx(h2_curves(4)[2])
+
+
+def test_a_failed_point_costs_no_other_and_is_tried_again(frames, solved, tmp_path):
+    solved.raising[1] = ZeroDivisionError("bad\nluck")
+    with pytest.warns(ExcitedStatesWarning, match="point 1 failed"):
+        result = scan(frames, 2, path=tmp_path / "h2.json")
+    assert result.failures == {1: "ZeroDivisionError: bad luck"}
+    assert result.points[1] is None
+    assert result.curves[::2] == pytest.approx(h2_curves(2)[::2], abs=1e-7)
+    assert Scan.load(tmp_path / "h2.json").failures == result.failures
+
+    again = scan(frames, 2, path=tmp_path / "h2.json")
+    assert solved == [0, 1, 2, 1]
+    assert not again.failures
+    np.testing.assert_array_equal(again.overlaps[1:], scan(frames, 2).overlaps[1:])
+
+
+def test_ctrl_c_keeps_the_finished_points_and_a_rerun_goes_on(frames, solved, tmp_path):
+    path, saved = tmp_path / "h2.json", []
+    solved.raising[2] = KeyboardInterrupt()
+
+    def look(done, total):
+        saved.append(len(json.loads(path.read_text())["points"]) if done else 0)
+
+    with pytest.warns(ExcitedStatesWarning, match="stopped early with 2 of 3"):
+        assert scan(frames, 2, path=path, callback=look).stopped == "interrupted"
+    assert saved == [0, 1, 2]
+    result = scan(h2_frames(), 2, path=path)
+    assert solved == [0, 1, 2, 2]
+    assert (result.stopped, result.followed_by) == (None, "overlap")
+    assert result.curves == pytest.approx(h2_curves(2), abs=1e-7)
+    assert not any(
+        kept["wavefunctions"] for kept in json.loads(path.read_text())["resume"].values()
+    )
+
+
+def test_reads_and_continues_version_1(frames, solved, tmp_path):
+    path = shutil.copy(DATA / "scan_version_1.json", tmp_path)
+    assert Scan.load(path).curves[:2] == pytest.approx(h2_curves(2)[:2], abs=1e-7)
+    result = scan(frames, 2, path=path)
+    assert (solved, result.followed_by) == ([2], "overlap")
+    assert result.curves == pytest.approx(h2_curves(2), abs=1e-7)
+    assert str(Scan.load(path)) == str(result)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda frames: {"k": 3}, "k is 2 there, 3 here"),
+        (lambda frames: {"method": "vqd"}, "method is adapt-vqd there"),
+        (lambda frames: {"tolerance": 1e-3}, "tolerance"),
+        (lambda frames: {"problems": frames[:2]}, "3 points, not 2"),
+        (lambda frames: {"problems": h2_frames(1.2001)}, "point 1 has another geometry"),
+        (lambda frames: {"problems": h2_frames(basis="sto-6g")}, "point 0"),
+    ],
+)
+def test_the_file_of_another_scan_is_refused_and_left(frames, tmp_path, change, cause):
+    path = Path(shutil.copy(DATA / "scan_version_1.json", tmp_path))
+    with pytest.raises(InputError, match=cause):
+        scan(**{"problems": frames, "k": 2, "path": path} | change(frames))
+    assert path.read_bytes() == (DATA / "scan_version_1.json").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:-40],
+        lambda text: text.replace('"format_version": 1', '"format_version": 2'),
+        lambda text: text.replace('"index": 1', '"index": 7'),
+        lambda text: text.replace('"amplitudes": "', '"amplitudes": "!'),
+        lambda text: (DATA / "spectrum_version_1.json").read_text(),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused_and_left(frames, tmp_path, damage):
+    path, text = tmp_path / "h2.json", damage((DATA / "scan_version_1.json").read_text())
+    path.write_text(text)
+    with pytest.raises(InputError, match="remove it or name another"):
+        scan(frames, 2, path=path)
+    assert path.read_text() == text
+
+
+def test_csv_has_every_state_and_keeps_a_formula_as_text(frames, tmp_path):
+    labels = ["=1+2", ' @a,"b"', "plain"]
+    result = scan([replace(f, label=label) for f, label in zip(frames, labels, strict=True)], 2)
+    result.save_csv(tmp_path / "h2.csv")
+    rows = list(csv.DictReader((tmp_path / "h2.csv").read_text().splitlines()))
+    assert [row["label"] for row in rows[::2]] == ["'=1+2", '\'@a,"b"', "plain"]
+    assert [float(row["energy"]) for row in rows] == pytest.approx(h2_curves(2).ravel(), abs=1e-7)
+    assert [row["curve"] for row in rows] == ["0", "1"] * 3
+
+
+def test_unconverged_states_are_warned_of_and_marked():
+    with pytest.warns(ConvergenceWarning, match="point [01]: state 0 did not converge"):
+        result = scan([molecule("h4")] * 2, 1, max_gates=1)
+    assert str(result).count("*") == 3
+
+
+def test_threads_give_the_serial_result(frames):
+    with ThreadPoolExecutor(3) as threads:
+        result = scan(frames, 3, executor=threads)
+    np.testing.assert_array_equal(result.curves, scan(frames, 3).curves)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"problems": []}, "empty"),
+        ({"problems": "h2.xyz"}, "list of problems"),
+        ({"problems": ["h2.xyz"]}, "ElectronicStructureProblem"),
+        ({"k": 0}, "k must"),
+        ({"k": 9}, "only 4"),
+        ({"coordinates": [1, 2]}, "one number for each"),
+        ({"method": "guess"}, "method"),
+        ({"colour": "red"}, "no option 'colour'"),
+        ({"executor": 2}, "Executor"),
+    ],
+)
+def test_bad_arguments_leave_no_file(frames, tmp_path, options, cause):
+    with pytest.raises(InputError, match=cause):
+        scan(**{"problems": frames, "path": tmp_path / "h2.json"} | options)
+    assert not list(tmp_path.iterdir())

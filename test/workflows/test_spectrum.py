@@ -1,0 +1,126 @@
+import json
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qiskit_excited import InputError, Spectrum, solve
+from qiskit_excited.workflows.files import write_atomically
+from qiskit_excited.workflows.reference import with_exact
+from test.helpers import exact, molecule
+
+VERSION_1 = Path(__file__).parent / "data" / "spectrum_version_1.json"
+
+
+@pytest.fixture(scope="module")
+def lih():
+    return with_exact(solve(molecule("lih"), 4), molecule("lih"))
+
+
+def with_states(spectrum, **fields):
+    return replace(spectrum, states=tuple(replace(state, **fields) for state in spectrum.states))
+
+
+def test_saves_and_loads_every_field(lih, tmp_path):
+    lih.save(tmp_path / "lih.json")
+    assert Spectrum.load(tmp_path / "lih.json") == lih
+    assert [path.name for path in tmp_path.iterdir()] == ["lih.json"]
+
+
+def test_reads_version_1():
+    spectrum = Spectrum.load(VERSION_1)
+    assert spectrum.energies == pytest.approx(exact("h2", 4), abs=1e-7)
+    assert [state.multiplicity for state in spectrum.states] == [1, 3, 1, 1]
+    assert spectrum.states[2].error == pytest.approx(0, abs=1e-7)
+
+
+def test_reads_a_file_with_only_the_required_keys_and_with_unknown_ones(tmp_path):
+    state = dict.fromkeys(["energy_std", "excitation_energy", "excitation_energy_std"], 0)
+    state |= {"energy": -1, "converged": True, "colour": "red"}
+    path = tmp_path / "bare.json"
+    path.write_text(json.dumps({"format_version": 1, "method": "vqd", "states": [state]}))
+    assert "-1.000000" in str(Spectrum.load(path))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "upgrade"),
+        (lambda text: text[:300], "damaged"),
+        (lambda text: "", "damaged"),
+        (lambda text: "[1, 2]", "no format_version"),
+        (lambda text: text.replace('"states"', '"points"'), "'states' is missing"),
+        (lambda text: text.replace('"energy_std": 0.0', '"energy_std": "0"'), "energy_std"),
+        (lambda text: text.replace('"converged": true', '"converged": null'), "converged"),
+    ],
+)
+def test_refuses_a_newer_or_damaged_file(tmp_path, damage, cause):
+    path = tmp_path / "bad.json"
+    path.write_text(damage(VERSION_1.read_text()))
+    with pytest.raises(InputError, match=f"bad.json.*{cause}"):
+        Spectrum.load(path)
+
+
+def test_nan_is_written_as_null(lih, tmp_path):
+    path = tmp_path / "nan.json"
+    with_states(lih, variance=np.nan, energy_std=np.inf).save(path)
+    state = json.loads(path.read_text(), parse_constant=pytest.fail)["states"][0]
+    assert state["variance"] is state["energy_std"] is None
+    assert Spectrum.load(path).states[0].variance is None
+
+
+def test_pickles_without_its_result(lih):
+    copy = pickle.loads(pickle.dumps(lih))
+    assert copy == lih
+    assert copy.result is None
+    assert lih.result is not None
+
+
+def test_table_holds_the_energies_and_their_parts(lih):
+    lines = str(lih).splitlines()
+    rows = [line.split() for line in lines[5:9]]
+    assert [float(row[2]) for row in rows] == pytest.approx(exact("lih", 4), abs=1e-6)
+    gaps = 27.211386 * (exact("lih", 4) - exact("lih", 4)[0])
+    assert [float(row[4]) for row in rows] == pytest.approx(gaps, abs=6e-4)
+    assert [row[1] for row in rows[:3]] == ["1A1", "3A1", "1A1"]
+    assert f"nuclear repulsion {3 * 0.529177211 / 1.6:.6f} Ha and core energy" in lines[10]
+
+
+def test_wide_table_is_split_and_cuts_no_number(lih):
+    sampled = with_states(lih, energy=-12345.678912, energy_std=0.00123, unmitigated_energy=-1.5)
+    text = str(with_states(sampled, converged=False))
+    assert max(map(len, text.splitlines())) <= 80
+    assert text.count("-12345.67891 +/- 0.00123") == text.count("-1.50000") == text.count("NO") == 4
+
+
+def test_markup_stays_text(lih):
+    named = replace(lih, run={"input": {"file": "<i>[red]\x1b[2Ja.xyz"}})
+    assert "<i>[red] [2Ja.xyz" in str(named)
+    assert "&lt;i&gt;[red]" in named._repr_html_()
+    assert named._repr_html_().count("<tr>") == 5
+
+
+def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    path = tmp_path / "kept"
+    path.write_text("old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        write_atomically(path, "new")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_write_keeps_a_link_and_the_mode(tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch(0o600)
+    link.symlink_to(target)
+    write_atomically(link, "new")
+    assert (link.is_symlink(), target.read_text(), target.stat().st_mode & 0o777) == (
+        True,
+        "new",
+        0o600,
+    )
