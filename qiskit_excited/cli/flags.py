@@ -53,7 +53,8 @@ _FLAGS = (
                  help="Of the coordinates: angstrom (the default) or bohr."),
     _choice("--mapper", MAPPERS, "{}."),
     click.option("--ansatz", metavar="NAME",
-                 help="For a method with a fixed circuit: uccgsd, uccsd or compact."),
+                 help="uccgsd or uccsd for vqd, ssvqe and projected; "
+                      "adaptive, uccsd or compact for qeom and qse."),
     click.option("--tolerance", type=float, metavar="V",
                  help="The variance, in hartree^2, that a state must reach."),
     click.option("--seed", type=click.IntRange(min=0), metavar="N",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+import logging
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
@@ -44,22 +46,38 @@ def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
 def dask_executor(address: str) -> Iterator[Executor]:
     """The Dask cluster whose scheduler listens at an address."""
     try:
-        from distributed import Client
+        from distributed import Client, Security, comm
     except ImportError:
         raise InputError(
             "a scheduler needs Dask: pip install 'qiskit-excited[distributed]'"
         ) from None
+
+    async def knock() -> None:
+        security = Security().get_connection_args("client")
+        await (await comm.connect(address, _CONNECT_SECONDS, **security)).close()
+
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        asyncio.run(knock())  # a client that fails to connect would hold up the exit
     except (ValueError, TypeError) as error:
         raise InputError(f"{address!r} is not a scheduler's address: {error}") from None
     except OSError:
         raise ExcitedStatesError(f"no Dask scheduler answers at {address}") from None
-    with client:
+    with _silenced("distributed.client"), Client(address, set_as_default=False) as client:
         if not client.nthreads():
             message = "the cluster has no worker yet; the scan waits for one"
             warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
         yield client.get_executor(pure=False)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    """A client that loses its scheduler logs tracebacks; the failed points already say so."""
+    logger = logging.getLogger(name)
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
 
 
 def _until_broken(jobs: dict[int, Callable[[], Any]], executor: Executor) -> Outcomes:

@@ -82,7 +82,8 @@ def _draw_levels(axes: Axes, states: Sequence[SpectrumState]) -> None:
         handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(keys), 4),
         frameon=False, fontsize=9, handlelength=1.4, columnspacing=1.2,
     )  # fmt: skip
-    axes.set_xticks(range(len(terms)), [typeset_term(*term) for term in terms], fontsize=11)
+    names = [typeset_term(*term).replace(" ", "\n") for term in terms]
+    axes.set_xticks(range(len(terms)), names, fontsize=11)
     margin = max(0.6, 2 - len(terms) / 2)
     axes.set(xlim=(-margin, len(terms) - 1 + margin), ylim=(-0.04 * span, 1.08 * span))
     axes.set_ylabel("Excitation energy (eV)")

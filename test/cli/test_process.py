@@ -16,7 +16,7 @@ import pytest
 from qiskit_excited import Scan
 
 COMMAND = [sys.executable, "-m", "qiskit_excited"]
-LIH_SCAN = "scan lih.xyz --freeze-core --states 5 --stretch 1,2,1.2,3.1,20"
+LIH_SCAN = "scan lih.xyz --freeze-core --states 5 --stretch 1,2,1.2,2.3,12"
 
 
 def imported_by(*arguments):

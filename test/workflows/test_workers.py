@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -66,6 +67,17 @@ def test_a_scheduler_needs_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"\[distributed\]"), dask_executor("unused"):
         pass
+
+
+def test_a_scheduler_that_is_not_there(monkeypatch):
+    monkeypatch.setattr("qiskit_excited.workflows.dispatch._CONNECT_SECONDS", 0.3)
+    with pytest.raises(InputError, match="not a scheduler's"), dask_executor("nonsense://"):
+        pass
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(ExcitedStatesError, match="no Dask scheduler"), dask_executor(address):
+            pass
 
 
 @pytest.mark.slow
