@@ -66,6 +66,14 @@ def echelon_basis(masks: Iterable[int]) -> dict[int, int]:
     return basis
 
 
+def remainders(masks: np.ndarray, basis: dict[int, int]) -> np.ndarray:
+    """What is left of each mask outside the span; equal for masks that differ by a member."""
+    left = masks.copy()
+    for pivot, vector in basis.items():
+        left[(left & np.uint64(pivot)) != 0] ^= np.uint64(vector)
+    return left
+
+
 def null_space(masks: Iterable[int], width: int) -> list[int]:
     """A basis of the masks that overlap every given one in an even number of bits."""
     basis = echelon_basis(masks)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .bits import echelon_basis, extend_basis, parity, set_bits, signs
+from .bits import echelon_basis, extend_basis, parity, remainders, set_bits, signs
 from .paulis import PauliSum
 from .rotation import Rotation
 
@@ -41,10 +41,7 @@ class Support:
 
     def holds_flips(self, flips: np.ndarray) -> np.ndarray:
         """For each mask, whether flipping it stays in the support."""
-        outside = flips.copy()
-        for pivot, vector in self.basis.items():
-            outside[(outside & np.uint64(pivot)) != 0] ^= np.uint64(vector)
-        return outside == 0
+        return remainders(flips, self.basis) == 0
 
     def reduce_operator(self, operator: PauliSum) -> PauliSum:
         """The normal form of an operator: it acts alike on the support, with fewer terms."""

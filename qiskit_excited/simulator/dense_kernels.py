@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .bit_kernels import kernel, odd
-from .gate_kernels import acts_on
+from .table_kernels import acts_on
 
 
 @kernel

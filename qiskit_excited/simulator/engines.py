@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import expm_multiply
 from ..core.bits import mask_of, set_bits
 from ..core.program import Evolution, FixedGate, Program
 from ..core.rotation import Rotation
-from . import dense_kernels, gate_kernels
+from . import dense_kernels, schedule, sweep_kernels, table_kernels
 from .operators import SectorOperator
 from .sector import Sector
 
@@ -22,16 +23,23 @@ class TableEngine:
     def __init__(self, program: Program, sector: Sector, spans: np.ndarray) -> None:
         self.sector = sector
         self._spans = spans
-        self._is_real = program.start.is_real and bool((spans[:, 2] == gate_kernels.REAL).all())
+        self._is_real = program.start.is_real and bool((spans[:, 2] == table_kernels.REAL).all())
         self._places = sector.positions(np.array(program.start.bits, dtype=np.uint64))
         amplitudes = np.array(program.start.amplitudes, dtype=complex)
         self._amplitudes = amplitudes.real if self._is_real else amplitudes
+        self._schedule = None
+        if self._is_real and (spans[:, 1] - spans[:, 0]).sum() > schedule.WORTH_SCHEDULING:
+            gates = cast(Sequence[Rotation], program.steps)
+            self._schedule = schedule.Schedule(sector, gates, spans)
 
     def run(self, angles: np.ndarray) -> np.ndarray:
         """The final amplitudes."""
         psi = np.zeros(len(self.sector), dtype=self._amplitudes.dtype)
         psi[self._places] = self._amplitudes
-        forward = gate_kernels.forward_real if self._is_real else gate_kernels.forward_complex
+        if self._schedule is not None:
+            self._schedule.forward(psi, angles)
+            return psi
+        forward = sweep_kernels.forward_real if self._is_real else sweep_kernels.forward_complex
         forward(psi, self.sector.pairs, self._spans, angles)
         return psi
 
@@ -39,19 +47,21 @@ class TableEngine:
         """The gradient of ``<psi|O|psi>`` by angle, given ``image = O psi``."""
         tables = self.sector.pairs, self._spans, angles
         if not self._is_real:
-            return gate_kernels.backward_complex(psi.copy(), image.astype(complex), *tables)
+            return sweep_kernels.backward_complex(psi.copy(), image.astype(complex), *tables)
         both = np.empty((len(psi), 2))
         both[:, 0], both[:, 1] = psi, image.real
-        return gate_kernels.backward_real(both, *tables)
+        if self._schedule is not None:
+            return self._schedule.backward(both, angles)
+        return sweep_kernels.backward_real(both, *tables)
 
 
 def turned(psi: np.ndarray, sector: Sector, spans: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """``psi`` after some tabulated rotations; it may be overwritten."""
-    if np.iscomplexobj(psi) or (spans[:, 2] != gate_kernels.REAL).any():
+    if np.iscomplexobj(psi) or (spans[:, 2] != table_kernels.REAL).any():
         psi = psi.astype(complex, copy=False)
-        gate_kernels.forward_complex(psi, sector.pairs, spans, angles)
+        sweep_kernels.forward_complex(psi, sector.pairs, spans, angles)
     else:
-        gate_kernels.forward_real(psi, sector.pairs, spans, angles)
+        sweep_kernels.forward_real(psi, sector.pairs, spans, angles)
     return psi
 
 

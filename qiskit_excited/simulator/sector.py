@@ -11,11 +11,12 @@ import numpy as np
 from ..core.errors import ProblemTooLargeError
 from ..core.resources import memory_limit
 from ..core.rotation import Rotation
-from . import gate_kernels
+from . import table_kernels
 from .bit_kernels import build_table
 
 # A state costs its own entry, hash slots, and a place in some ten working vectors.
 _BYTES_PER_STATE = 128
+_SAMPLE = 100
 
 
 class Sector:
@@ -39,12 +40,23 @@ class Sector:
         return cls(np.arange(1 << num_qubits, dtype=np.uint64), is_full=True)
 
     @classmethod
-    def reachable(cls, seeds: Iterable[int], rotations: Iterable[Rotation]) -> Sector:
+    def reachable(cls, seeds: Sequence[int], rotations: Iterable[Rotation]) -> Sector:
         """The smallest sector that holds the seeds and that no rotation leaves."""
-        masks, bounds, conditions, _ = _pack([gate for gate in rotations if gate.x])
+        gates = [gate for gate in rotations if gate.x]
+        if len(gates) > 4 * _SAMPLE:
+            # A few gates mostly reach it all. Making the tables, needed anyway, then proves it.
+            singles = [gate for gate in gates if len(gate.conditions) < 2]
+            likely = cls._closure(seeds, singles + gates[:: len(gates) // _SAMPLE])
+            if likely.spans(gates) is not None:
+                return likely
+        return cls._closure(seeds, gates)
+
+    @classmethod
+    def _closure(cls, seeds: Sequence[int], gates: list[Rotation]) -> Sector:
+        masks, bounds, conditions, _ = _pack(gates)
         limit = min(memory_limit() // _BYTES_PER_STATE, 2**29)
         start = np.unique(np.array(list(seeds), dtype=np.uint64))
-        states = gate_kernels.closure(start, masks, bounds, conditions, limit)
+        states = table_kernels.closure(start, masks, bounds, conditions, limit)
         if not len(states):
             raise ProblemTooLargeError(
                 f"the circuit reaches over {limit:,} basis states, which do not fit in memory"
@@ -74,14 +86,14 @@ class Sector:
 
     def _tabulate(self, rotations: list[Rotation]) -> bool:
         masks, bounds, conditions, flip = _pack(rotations)
-        counts = gate_kernels.count_moved(self.states, bounds, conditions)
+        counts = table_kernels.count_moved(self.states, bounds, conditions)
         moves = masks[:, 0] != 0
         if (counts[moves] % 2).any():
             return False
         counts[moves] //= 2
         offsets = self._rows_used + np.concatenate(([0], np.cumsum(counts)))
         self._reserve(int(offsets[-1]))
-        if not gate_kernels.fill_pairs(
+        if not table_kernels.fill_pairs(
             self.states, self.table, masks, bounds, conditions, flip, offsets, self.pairs
         ):
             return False
@@ -105,8 +117,8 @@ class Sector:
 
 def _kind(rotation: Rotation) -> int:
     if not rotation.x:
-        return gate_kernels.DIAGONAL
-    return gate_kernels.REAL if rotation.is_real else gate_kernels.COMPLEX
+        return table_kernels.DIAGONAL
+    return table_kernels.REAL if rotation.is_real else table_kernels.COMPLEX
 
 
 def _pack(rotations: Sequence[Rotation]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.paulis import PauliSum
 from ..core.program import Program, State
 from ..core.rotation import Rotation
-from . import gate_kernels
+from . import sweep_kernels
 from .engines import Engine, FullEngine, TableEngine, turned
 from .operators import SectorOperator
 from .sector import Sector
@@ -116,7 +116,7 @@ class Simulator:
         psi, spans = vector.amplitudes, self._pool_spans(vector.sector, pool)
         dtype = np.result_type(psi, image)
         psi, image = psi.astype(dtype, copy=False), image.astype(dtype, copy=False)
-        return gate_kernels.slopes(psi, image, vector.sector.pairs, cast(np.ndarray, spans))
+        return sweep_kernels.slopes(psi, image, vector.sector.pairs, cast(np.ndarray, spans))
 
     def _continued(self, state: State) -> Vector | None:
         """The state from its parent's amplitudes, if those are at hand."""

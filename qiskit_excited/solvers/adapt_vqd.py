@@ -40,8 +40,9 @@ class AdaptVQD(PoolSolver):
             and those next to the operator's own.
         initial_states: Orthogonal starts, as circuits or basis-state indices. By default, the
             basis states of lowest energy.
-        tolerance: The variance at which growth stops: for a molecule 1e-6 hartree^2, or 1e-8 if
-            it is small. A state that ends over a hundred times above it is flagged.
+        tolerance: The variance at which growth stops; a state that ends well above it is flagged.
+            For a molecule the default goes by the determinants of one symmetry: 1e-8 hartree^2 up
+            to 250, 1e-6 up to 2,500, 1e-4 up to 16,000, and 1e-3 beyond.
         max_gates: The most gates in one state's circuit.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)`` for each value of the
@@ -63,7 +64,7 @@ class AdaptVQD(PoolSolver):
         pool: Sequence[Any] | None = None,
         initial_states: Sequence[QuantumCircuit] | None = None,
         tolerance: float | None = None,
-        max_gates: int = 3000,
+        max_gates: int = 6000,
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:

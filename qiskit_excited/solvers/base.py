@@ -33,7 +33,6 @@ class Solver(Eigensolver):
 
     _result_type: ClassVar[type[ExcitedStatesResult]] = CircuitsResult
     _k_is_optional: ClassVar[bool] = False
-    _slack: ClassVar[float] = 1.0  # how far above its tolerance a variance may end
 
     def __init__(
         self,
@@ -103,6 +102,10 @@ class Solver(Eigensolver):
     def _default_tolerance(self, hamiltonian: PauliSum) -> float:
         return (_DEFAULT_SPREAD * energy_scale(hamiltonian)) ** 2
 
+    def _variance_limit(self, run: Run) -> float:
+        """The variance above which a noiseless state is flagged."""
+        return run.tolerance
+
     def _new_run(
         self,
         evaluator: Evaluator,
@@ -164,7 +167,7 @@ class Solver(Eigensolver):
         """The solutions, with those flagged whose variance is clearly too large."""
         if variances is None:
             return solutions, None
-        limit = run.tolerance * (1.0 if run.evaluator.sampled else self._slack)
+        limit = run.tolerance if run.evaluator.sampled else self._variance_limit(run)
         for i in np.flatnonzero(variances.values > limit + 3 * variances.stds):
             doubt = f"it is no eigenstate (variance {variances.values[i]:.2g}, above {limit:.2g})"
             solutions[i] = replace(solutions[i], doubt=solutions[i].doubt or doubt)

@@ -28,8 +28,9 @@ from .starts import best_starts
 class PoolSolver(Solver):
     """A solver with no fixed ansatz. A subclass gives `_attempt`."""
 
-    _slack = 100.0
-    _small_block = 250
+    # By the size of the largest block. Levels closer than the root of the variance may mix, and
+    # small blocks can afford to part them; in large ones each tenfold fall doubles the circuit.
+    _tolerances = ((250, 1e-8), (2500, 1e-6), (16_000, 1e-4), (np.inf, 1e-3))
 
     def __init__(
         self,
@@ -102,10 +103,16 @@ class PoolSolver(Solver):
 
     def _default_tolerance(self, hamiltonian: PauliSum) -> float:
         if self._space is None:
-            return (1e-8 if hamiltonian.num_qubits < 8 else 1e-6) * energy_scale(hamiltonian) ** 2
-        # Levels closer than the root of the variance may mix. Small blocks can afford to part them.
-        is_small = max(block.num_basis_states for block in self._space.blocks) <= self._small_block
-        return 1e-8 if is_small else 1e-6
+            return (1e-8 if hamiltonian.num_qubits < 8 else 1e-6) * self._unit(hamiltonian) ** 2
+        largest = max(block.num_basis_states for block in self._space.blocks)
+        return next(value for size, value in self._tolerances if largest <= size)
+
+    def _variance_limit(self, run: Run) -> float:
+        # Errors in the found states put a floor under the next one's variance.
+        return min(100 * run.tolerance, run.tolerance + 1e-4 * self._unit(run.hamiltonian) ** 2)
+
+    def _unit(self, hamiltonian: PauliSum) -> float:
+        return self._space.unit if self._space else energy_scale(hamiltonian)
 
     def _solve(self, run: Run) -> None:
         space = self._space or qubit_space(run, self.k, self.pool, self.initial_states)

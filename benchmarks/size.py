@@ -1,0 +1,107 @@
+"""Large problems, each in a fresh process: time, peak memory, and the error against PySCF.
+
+    python benchmarks/size.py [solve] [h10] [h12] [growth]
+"""
+
+import json
+import sys
+import time
+import warnings
+
+import numpy as np
+from common import (
+    N2,
+    chain,
+    check,
+    duration,
+    full_ci,
+    header,
+    in_process,
+    integrals,
+    median_seconds,
+    row,
+)
+
+from qiskit_excited import load_problem, solve
+from qiskit_excited.fermions.size import estimate_memory
+from qiskit_excited.fermions.system import ElectronicSystem
+
+
+def solve_here(job):
+    problem = load_problem(job["geometry"], basis=job["basis"])
+    spectrum, system = solve(problem, job["k"]), ElectronicSystem(problem)
+    num_labels = len({block.label for block in system.blocks})
+    return {
+        **spectrum.run["cost"],
+        "energies": spectrum.energies.tolist(),
+        "converged": sum(state.converged for state in spectrum.states),
+        "estimate": estimate_memory(system.num_orbitals, system.particles, num_labels, job["k"]),
+    }
+
+
+def h12_here(_job):
+    from gradients import uccsd
+    from pyscf.fci import cistring, direct_spin1
+
+    problem = load_problem(chain(12))
+    began = time.perf_counter()
+    _, point, function = uccsd(problem)
+    check("H12", abs(function(0 * point)[0] + problem.nuclear_repulsion_energy - problem.reference_energy), 1e-7)
+    setup = time.perf_counter() - began
+    ours, (_, gradient) = median_seconds(lambda: function(point), at_least=5)
+    step = 1e-4 * gradient / np.linalg.norm(gradient)
+    slope = (function(point + step)[0] - function(point - step)[0]) / 2e-4
+    check("H12 gradient", abs(slope - np.linalg.norm(gradient)), 1e-5)
+    absorbed = direct_spin1.absorb_h1e(*integrals(problem), 12, (6, 6), 0.5)
+    links = [cistring.gen_linkstr_index_trilidx(range(12), 6)] * 2
+    vector = np.random.default_rng(0).normal(size=(924, 924))
+    theirs, _ = median_seconds(lambda: direct_spin1.contract_2e(absorbed, vector, 12, (6, 6), links), at_least=5)
+    return setup, ours, theirs
+
+
+def solve_rows(cases):
+    header("Problem", "Qubits", "Determinants", "k", "Time", "Peak, GB", "Estimate, GB", "Largest error, mHa")  # fmt: skip
+    for name, geometry, basis, k, limit in cases:
+        job = {"geometry": geometry, "basis": basis, "k": k}
+        found, _, memory = in_process([sys.executable, __file__, "--solve_here"], job)
+        expected = full_ci(load_problem(geometry, basis=basis), k)
+        error = np.abs(found["energies"] - expected).max()
+        row(
+            name,
+            found["qubits"],
+            f"{found['determinants']:,}",
+            k if found["converged"] == k else f"{k} ({k - found['converged']} flagged)",
+            duration(found["seconds"]),
+            f"{memory / 1e9:.2f}",
+            f"{found['estimate'] / 1e9:.2f}",
+            f"{error * 1e3:.1g}",
+        )
+        check(name, error, limit)
+
+
+def h12():
+    (setup, ours, theirs), _, memory = in_process([sys.executable, __file__, "--h12_here"])
+    header("H12 chain, 24 qubits", "Set-up", "Energy and gradient", "`contract_2e`", "Ratio", "Peak, GB")  # fmt: skip
+    row("UCCSD", duration(setup), duration(ours), duration(theirs), f"{ours / theirs:.1f}", f"{memory / 1e9:.1f}")  # fmt: skip
+
+
+CASES = {
+    "growth": lambda: solve_rows(
+        [(f"H{n} chain", chain(n), "sto-3g", 3, 2e-4) for n in (4, 6, 8)]
+        + [("H6 chain", chain(6), "sto-3g", k, 2e-4) for k in (1, 6, 12, 24)]
+    ),
+    "solve": lambda: solve_rows(
+        [("N2", N2, "sto-3g", 6, 2e-4), ("H2, cc-pVTZ", chain(2, 0.74), "cc-pvtz", 6, 2e-4)]
+    ),
+    "h10": lambda: solve_rows([("H10 chain", chain(10), "sto-3g", 3, 1.6e-3)]),
+    "h12": h12,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:] in (["--solve_here"], ["--h12_here"]):
+        work = solve_here if "solve" in sys.argv[1] else h12_here
+        print(json.dumps(work(json.load(sys.stdin))))
+    else:
+        for case in sys.argv[1:] or CASES:
+            CASES[case]()
