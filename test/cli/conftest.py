@@ -3,6 +3,7 @@ from typing import NamedTuple
 import pytest
 
 from qiskit_excited.cli.main import main
+from test.workflows.conftest import one_pyscf_thread  # noqa: F401
 
 
 class Outcome(NamedTuple):
