@@ -15,7 +15,15 @@ def tencirchem(job):
     arrays = np.array(job["one_body"]), np.array(job["two_body"])
     best = None
     for engine in ("civector", "civector-large"):
-        ucc = UCC.from_integral(*arrays, job["electrons"], engine=engine, init_method="zeros", run_mp2=False, run_ccsd=False, run_fci=False)  # fmt: skip
+        ucc = UCC.from_integral(
+            *arrays,
+            job["electrons"],
+            engine=engine,
+            init_method="zeros",
+            run_mp2=False,
+            run_ccsd=False,
+            run_fci=False,
+        )
         # Its spin-down orbitals come first. qiskit-nature's generators are the de-excitations.
         ucc.ex_ops = [
             tuple((mode + size) % (2 * size) for mode in (*emptied, *filled))

@@ -66,9 +66,16 @@ def peer_python(folder):
 def beside(python, peer, work, function, point, job):
     ours, (value, gradient) = median_seconds(lambda: function(point))
     job["point"] = point.tolist()
-    (theirs, their_value, their_gradient), _, _ = in_process([python, HERE / "peer_side.py", peer], job)
+    (theirs, their_value, their_gradient), _, _ = in_process(
+        [python, HERE / "peer_side.py", peer], job
+    )
     check(work, max(abs(value - their_value), np.abs(gradient - their_gradient).max()), 1e-5)
-    report(work, {"tencirchem": "TenCirChem-NG", "pennylane": "PennyLane lightning"}[peer], ours, theirs)
+    report(
+        work,
+        {"tencirchem": "TenCirChem-NG", "pennylane": "PennyLane lightning"}[peer],
+        ours,
+        theirs,
+    )
 
 
 def pennylane_job(operator, gates):
@@ -122,20 +129,35 @@ def gradients(options):
     ]
     point = np.random.default_rng(0).normal(size=circuit.num_parameters)
     function, job = energy_and_gradient(circuit, operator), pennylane_job(operator, gates)
-    beside(python, "pennylane", "`efficient_su2` energy and gradient, 12 qubits", function, point, job)
+    beside(
+        python, "pennylane", "`efficient_su2` energy and gradient, 12 qubits", function, point, job
+    )
 
 
 def mapping(_options):
     problem = load_problem(N2, freeze_core=True)
     ours, found = median_seconds(lambda: ElectronicSystem(problem).hamiltonian.to_qiskit())
-    theirs, expected = median_seconds(lambda: JordanWignerMapper().map(problem.hamiltonian.second_q_op()))
+    theirs, expected = median_seconds(
+        lambda: JordanWignerMapper().map(problem.hamiltonian.second_q_op())
+    )
     check("mapping", np.abs((found - expected).simplify(atol=0).coeffs).max(), 1e-7)
     report("Mapping frozen-core N2, 16 qubits", "qiskit-nature", ours, theirs)
 
 
 def command(_options):
     path = HERE.parent / "tutorials" / "molecules" / "n2.xyz"
-    ours = [sys.executable, "-m", "qiskit_excited", "solve", path, "--freeze-core", "--states", 6, "--json", "-"]  # fmt: skip
+    ours = [
+        sys.executable,
+        "-m",
+        "qiskit_excited",
+        "solve",
+        path,
+        "--freeze-core",
+        "--states",
+        6,
+        "--json",
+        "-",
+    ]
     runs = [(in_process(ours), in_process([sys.executable, "-c", PYSCF_SCRIPT])) for _ in range(6)]
     (spectrum, _, memory), (expected, _, _) = runs[-1]
     found = np.array([state["energy"] for state in spectrum["states"]])
@@ -149,7 +171,9 @@ def stock(name, cap):
     """The stock solver's time and energies; the cap and None if it did not finish."""
     try:
         command = [sys.executable, HERE / "qiskit_side.py", name]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, timeout=cap, check=True).stdout)
+        return json.loads(
+            subprocess.run(command, stdout=subprocess.PIPE, timeout=cap, check=True).stdout
+        )
     except subprocess.TimeoutExpired:
         return cap - 10, None  # less its start-up
 
@@ -172,7 +196,9 @@ def vqd(options):
     operator = JordanWignerMapper().map(problem.hamiltonian.second_q_op())
     ansatz = qiskit_side.ansatz()
     ours, result = median_seconds(
-        lambda: VQD(SectorEstimator(), None, ansatz, seed=0, **qiskit_side.vqd_options()).compute_eigenvalues(operator)
+        lambda: VQD(
+            SectorEstimator(), None, ansatz, seed=0, **qiskit_side.vqd_options()
+        ).compute_eigenvalues(operator)
     )
     ground = full_ci(problem, 1)[0] - problem.nuclear_repulsion_energy
     check("VQD", abs(result.eigenvalues[0] - ground), 1e-3)

@@ -1,6 +1,6 @@
 """Large problems, each in a fresh process: time, peak memory, and the error against PySCF.
 
-    python benchmarks/size.py [solve] [h10] [h12] [growth]
+python benchmarks/size.py [solve] [h10] [h12] [growth]
 """
 
 import json
@@ -46,7 +46,11 @@ def h12_here(_job):
     problem = load_problem(chain(12))
     began = time.perf_counter()
     _, point, function = uccsd(problem)
-    check("H12", abs(function(0 * point)[0] + problem.nuclear_repulsion_energy - problem.reference_energy), 1e-7)
+    check(
+        "H12",
+        abs(function(0 * point)[0] + problem.nuclear_repulsion_energy - problem.reference_energy),
+        1e-7,
+    )
     setup = time.perf_counter() - began
     ours, (_, gradient) = median_seconds(lambda: function(point), at_least=5)
     step = 1e-4 * gradient / np.linalg.norm(gradient)
@@ -55,12 +59,23 @@ def h12_here(_job):
     absorbed = direct_spin1.absorb_h1e(*integrals(problem), 12, (6, 6), 0.5)
     links = [cistring.gen_linkstr_index_trilidx(range(12), 6)] * 2
     vector = np.random.default_rng(0).normal(size=(924, 924))
-    theirs, _ = median_seconds(lambda: direct_spin1.contract_2e(absorbed, vector, 12, (6, 6), links), at_least=5)
+    theirs, _ = median_seconds(
+        lambda: direct_spin1.contract_2e(absorbed, vector, 12, (6, 6), links), at_least=5
+    )
     return setup, ours, theirs
 
 
 def solve_rows(cases):
-    header("Problem", "Qubits", "Determinants", "k", "Time", "Peak, GB", "Estimate, GB", "Largest error, mHa")  # fmt: skip
+    header(
+        "Problem",
+        "Qubits",
+        "Determinants",
+        "k",
+        "Time",
+        "Peak, GB",
+        "Estimate, GB",
+        "Largest error, mHa",
+    )
     for name, geometry, basis, k, limit in cases:
         job = {"geometry": geometry, "basis": basis, "k": k}
         found, _, memory = in_process([sys.executable, __file__, "--solve_here"], job)
@@ -81,8 +96,22 @@ def solve_rows(cases):
 
 def h12():
     (setup, ours, theirs), _, memory = in_process([sys.executable, __file__, "--h12_here"])
-    header("H12 chain, 24 qubits", "Set-up", "Energy and gradient", "`contract_2e`", "Ratio", "Peak, GB")  # fmt: skip
-    row("UCCSD", duration(setup), duration(ours), duration(theirs), f"{ours / theirs:.1f}", f"{memory / 1e9:.1f}")  # fmt: skip
+    header(
+        "H12 chain, 24 qubits",
+        "Set-up",
+        "Energy and gradient",
+        "`contract_2e`",
+        "Ratio",
+        "Peak, GB",
+    )
+    row(
+        "UCCSD",
+        duration(setup),
+        duration(ours),
+        duration(theirs),
+        f"{ours / theirs:.1f}",
+        f"{memory / 1e9:.1f}",
+    )
 
 
 CASES = {

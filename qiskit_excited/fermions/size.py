@@ -44,7 +44,7 @@ def check_size(
         return
     determinants = comb(num_orbitals, particles[0]) * comb(num_orbitals, particles[1])
     excess = (
-        f"would need about {needed / 1e9:.3g} GB of the {memory_limit() / 1e9:.0f} GB here"
+        f"would need {needed / memory_limit():.2g} times the {memory_limit() / 1e9:.0f} GB here"
         if needed > memory_limit()
         else f"exceed the limit of {MAX_QUBITS} qubits"
     )

@@ -26,7 +26,7 @@ from qiskit_excited.molecules.geometry import Geometry, unit_name
 from qiskit_excited.molecules.lowest_scf import lowest_solution
 from qiskit_excited.molecules.point_groups import Symmetry
 from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
-from qiskit_excited.molecules.scf import first_guess, make_method, tagged
+from qiskit_excited.molecules.scf import first_guess, make_method, tagged, threads_for
 from qiskit_excited.molecules.symmetry import find_symmetry
 from qiskit_excited.molecules.text import normalise
 from qiskit_excited.molecules.xyz import read_geometries
@@ -110,7 +110,11 @@ class MoleculeDriver(PySCFDriver):
         options = {**(driver_kwargs or {}), **described, "basis": basis, "method": method}
         return MoleculeDriver(**options)
 
-    def run_pyscf(
+    def run_pyscf(self) -> None:
+        """Run the SCF."""
+        self._run_scf()
+
+    def _run_scf(
         self, *, symmetry: Symmetry | None = None, previous: "MoleculeDriver | None" = None
     ) -> None:
         """Run the SCF.
@@ -139,14 +143,15 @@ class MoleculeDriver(PySCFDriver):
             conv_tol=self.conv_tol,
             max_cycle=self.max_cycle,
         )
-        guess = first_guess(method, self.init_guess)
-        if previous is not None and previous._reference is not None:
-            sizes = self._partition(len(guess.energies))
-            reference = continue_from(previous._reference, method, guess, sizes)
-        else:
-            solution = lowest_solution(method, guess)
-            sizes = self._partition(len(solution.orbitals.energies))
-            reference = Reference(self._mol, solution, *select(solution.orbitals, sizes))
+        with threads_for(self._mol):
+            guess = first_guess(method, self.init_guess)
+            if previous is not None and previous._reference is not None:
+                sizes = self._partition(len(guess.energies))
+                reference = continue_from(previous._reference, method, guess, sizes)
+            else:
+                solution = lowest_solution(method, guess)
+                sizes = self._partition(len(solution.orbitals.energies))
+                reference = Reference(self._mol, solution, *select(solution.orbitals, sizes))
         orbitals = reference.solution.orbitals
         # The inherited to_qcschema reads the orbitals from here.
         method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
@@ -154,7 +159,7 @@ class MoleculeDriver(PySCFDriver):
         self._symmetry, self._reference = symmetry, reference
 
     @property
-    def splits_shell(self) -> bool:
+    def _splits_shell(self) -> bool:
         """Whether the active space of the finished SCF cuts through a degenerate shell."""
         found = self._reference
         return found is not None and splits_shell(found.solution.orbitals, found.active)

@@ -87,7 +87,7 @@ def load_problems(
         driver = new_driver(index)
         molecule = (geometry.symbols, driver.charge, driver.spin)
         try:
-            driver.run_pyscf(symmetry=symmetries.get(index), previous=latest.get(molecule))
+            driver._run_scf(symmetry=symmetries.get(index), previous=latest.get(molecule))
             problem = with_source(driver.to_problem(), file=parsed.file, frame=index + 1)
         except (InputError, SCFError) as error:
             # The traceback would keep the failed SCF's integrals alive.
@@ -116,8 +116,8 @@ def _anchor(new_driver: Callable[[int], MoleculeDriver], symmetries: dict[int, S
     for index in sorted(symmetries):
         driver = new_driver(index)
         with suppress(InputError, SCFError):
-            driver.run_pyscf(symmetry=symmetries[index])
-            if not driver.splits_shell:
+            driver._run_scf(symmetry=symmetries[index])
+            if not driver._splits_shell:
                 return index
     return 0
 

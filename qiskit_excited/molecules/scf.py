@@ -1,17 +1,20 @@
 """One symmetry-adapted RHF or ROHF calculation, with a fixed occupation of each irrep."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.determinants import aufbau
 from qiskit_excited.molecules.point_groups import GROUPS
 
 _SECOND_ORDER_CYCLES = 100
+_WORTH_THREADS = 50
 _LINEAR_DEPENDENCE = 1e-9
 
 
@@ -22,6 +25,18 @@ class Solution:
     energy: float
     orbitals: Orbitals
     converged: bool
+
+
+@contextmanager
+def threads_for(molecule: Any) -> Iterator[None]:
+    """Keep a small SCF on one thread: on a busy machine, waiting for others takes far longer."""
+    if molecule.nao > _WORTH_THREADS:
+        yield
+        return
+    from pyscf import lib
+
+    with lib.with_omp_threads(1), single_threaded_blas():
+        yield
 
 
 def make_method(

@@ -21,6 +21,7 @@ from .pool_solver import PoolSolver, curvatures_of, random_kick
 from .quasi_newton import InverseHessian, descend
 from .run import Callback, Run, Solution
 
+MAX_GATES = 6000
 _GROWTH = 0.2
 _ITERATIONS = 80
 _MAX_KICKS = 12
@@ -64,7 +65,7 @@ class AdaptVQD(PoolSolver):
         pool: Sequence[Any] | None = None,
         initial_states: Sequence[QuantumCircuit] | None = None,
         tolerance: float | None = None,
-        max_gates: int = 6000,
+        max_gates: int = MAX_GATES,
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:

@@ -101,7 +101,7 @@ class DeflatedAttempt(ABC):
             variance += self.deflation.betas**2 @ (overlaps * (1 - overlaps))
         wary = self.is_probe and self.block.num_basis_states <= SMALL_BLOCK
         gain = self.last_gain if self.steps_taken > 1 else None
-        self._bound = optimistic(self.value, variance, gain, self.space.unit, wary=wary)
+        self._bound = optimistic(self.run, self.value, variance, gain, self.space.unit, wary=wary)
 
 
 def block_deflation(

@@ -6,7 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2
@@ -14,18 +14,26 @@ from qiskit_algorithms import Eigensolver
 
 from ..core.errors import ConvergenceWarning, ShotBudgetError
 from ..core.paulis import PauliSum
+from ..core.program import Program
 from ..core.resources import single_threaded_blas
 from ..evaluation.estimates import Estimates
 from ..evaluation.protocol import Evaluator
 from ..fermions.system import ElectronicSystem
 from .checks import check_count, check_hermitian, check_positive
 from .result import CircuitsResult, ExcitedStatesResult
-from .run import Callback, Run, Solution, energy_scale
+from .run import Callback, Run, Solution, energy_scale, tie
 
-OperatorOf = Callable[[Any, str], PauliSum]
 # Standard deviations of the energy, as shares of the operator's scale, that count as converged.
 _DEFAULT_SPREAD = 0.01
 _SAMPLED_SPREAD = 0.08
+
+
+class Setup(NamedTuple):
+    """What a solver makes of its settings: see `Run`."""
+
+    evaluator: Evaluator
+    operator_of: Callable[[Any, str], PauliSum]
+    program: Program | None = None
 
 
 class Solver(Eigensolver):
@@ -67,14 +75,15 @@ class Solver(Eigensolver):
             An `ExcitedStatesResult`. A `ConvergenceWarning` names each state not to be trusted.
         """
         rng = self._generator()
-        evaluator, operator_of = self._prepare(operator, rng)
+        setup = self._prepare(operator, rng)
+        operator_of = setup.operator_of
         hamiltonian = check_hermitian("operator", operator_of(operator, "operator"))
         listed = aux_operators.items() if isinstance(aux_operators, dict) else None
         aux = {
             key: hamiltonian * 0 if item is None else operator_of(item, f"aux_operators[{key!r}]")
             for key, item in listed or enumerate(aux_operators or [])
         }
-        result = self._execute(self._new_run(evaluator, hamiltonian, operator_of, rng))
+        result = self._execute(self._new_run(setup, hamiltonian, rng))
         if aux:
             rows = _aux_values(result, list(aux.values()))
             result.aux_operators_evaluated = [
@@ -87,7 +96,7 @@ class Solver(Eigensolver):
         return self.compute_eigenvalues(system.hamiltonian.to_qiskit())
 
     @abstractmethod
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         """Check the settings, and choose the evaluator and how operators are converted."""
 
     @abstractmethod
@@ -106,13 +115,8 @@ class Solver(Eigensolver):
         """The variance above which a noiseless state is flagged."""
         return run.tolerance
 
-    def _new_run(
-        self,
-        evaluator: Evaluator,
-        hamiltonian: PauliSum,
-        operator_of: OperatorOf,
-        rng: np.random.Generator,
-    ) -> Run:
+    def _new_run(self, setup: Setup, hamiltonian: PauliSum, rng: np.random.Generator) -> Run:
+        evaluator, operator_of, program = setup
         if self.k is not None or not self._k_is_optional:
             check_count("k", self.k)
         if self.tolerance is not None:
@@ -121,7 +125,7 @@ class Solver(Eigensolver):
             tolerance = (_SAMPLED_SPREAD * energy_scale(hamiltonian)) ** 2
         else:
             tolerance = self._default_tolerance(hamiltonian)
-        return Run(evaluator, hamiltonian, operator_of, rng, tolerance, self.callback)
+        return Run(evaluator, hamiltonian, operator_of, rng, tolerance, self.callback, program)
 
     def _execute(self, run: Run) -> Any:
         stopped = variances = None
@@ -132,7 +136,7 @@ class Solver(Eigensolver):
                 if not run.solutions:
                     raise
                 stopped = str(stop) or "interrupted"
-            solutions = _ascending(run.solutions)[: self.k]
+            solutions = _lowest(run, self.k)
             if not (stopped and run.evaluator.sampled):
                 try:
                     solutions, variances = self._measure(run, solutions)
@@ -174,8 +178,15 @@ class Solver(Eigensolver):
         return solutions, np.maximum(variances.values, 0)
 
 
-def _ascending(solutions: list[Solution]) -> list[Solution]:
-    return sorted(solutions, key=lambda solution: float(solution.energy.values))
+def _lowest(run: Run, k: int | None) -> list[Solution]:
+    """The k lowest. Where k cuts a level, labels decide, so that every run cuts it alike."""
+    solutions = sorted(run.solutions, key=lambda solution: float(solution.energy.values))
+    if k is None or len(solutions) <= k:
+        return solutions
+    cut = solutions[k - 1].energy.values
+    level = [s for s in solutions if abs(s.energy.values - cut) <= tie(run)]
+    level.sort(key=lambda solution: solution.block.label if solution.block else 0)
+    return [*(s for s in solutions if s.energy.values < cut - tie(run)), *level][:k]
 
 
 def _aux_values(result: ExcitedStatesResult, operators: list[PauliSum]) -> list[list[Any]]:

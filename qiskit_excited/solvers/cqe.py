@@ -70,7 +70,7 @@ class CQE(PoolSolver):
     """
 
     _result_type = CQEResult
-    _tolerances = ((20, 1e-8), (2500, 1e-6), (16_000, 1e-4), (np.inf, 1e-3))
+    _tight_up_to = 20
 
     def __init__(
         self,

@@ -13,12 +13,12 @@ from qiskit_nature.second_q.mappers import QubitMapper
 
 from ..core.errors import InputError
 from ..core.paulis import PauliSum, as_sparse_pauli_op
-from ..core.program import Program, State
+from ..core.program import State
 from ..evaluation.choice import is_sampled
 from ..evaluation.protocol import Evaluator
 from ..fermions.system import ElectronicSystem, system_of
 from .ansatz_attempt import BlockAnsatz
-from .base import OperatorOf, Solver
+from .base import Setup, Solver
 from .checks import check_circuit, check_count, check_dimension, operator_on
 
 
@@ -101,12 +101,10 @@ class FixedAnsatzSolver(Solver):
     def _default_tolerance(self, hamiltonian: PauliSum) -> float:
         return 1e-4 if self._blocks else super()._default_tolerance(hamiltonian)
 
-    def _read_ansatz(
-        self, evaluator: Evaluator, operator: Any
-    ) -> tuple[Program | None, OperatorOf]:
+    def _read_ansatz(self, evaluator: Evaluator, operator: Any) -> Setup:
         """The program of the user's ansatz, if there is one, and how operators fit onto it."""
         if self._blocks is not None:
-            return None, partial(operator_on, self._blocks.space.num_qubits)
+            return Setup(evaluator, partial(operator_on, self._blocks.space.num_qubits))
         circuit = check_circuit("ansatz", self._ansatz)
         width = as_sparse_pauli_op(operator, "operator").num_qubits
         if circuit.layout is None and circuit.num_qubits != width:
@@ -120,4 +118,4 @@ class FixedAnsatzSolver(Solver):
             raise AnsatzError("ansatz must be parameterised, but it has no free parameter")
         program = evaluator.program(circuit)
         check_dimension(check_count("k", self.k), 2**program.num_logical)
-        return program, program.operator
+        return Setup(evaluator, program.operator, program)

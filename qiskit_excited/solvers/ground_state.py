@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit_nature.second_q.problems import EigenstateResult
 
 from ..core.bits import set_bits
 from ..core.errors import InputError
@@ -16,15 +17,14 @@ from ..evaluation.protocol import Cost
 from ..fermions.ansatz import compact_gates, uccsd_gates
 from ..fermions.space import Block
 from ..fermions.system import ElectronicSystem
-from .adapt_vqd import Growth
+from .adapt_vqd import MAX_GATES, Growth
 from .attempt import block_deflation
 from .checks import check_choice, check_numbers
 from .optimizing import bounds_of, minimise
+from .pool_solver import growth_tolerance
 from .run import Run, Solution
 from .search import search
-
-_ADAPTIVE_TOLERANCE = 1e-10
-_MAX_GATES = 3000
+from .subspace import measured
 
 
 class Ground(NamedTuple):
@@ -34,6 +34,23 @@ class Ground(NamedTuple):
     occupied: list[int] | None = None
     raw_result: Any = None
     doubt: str | None = None
+
+
+def outside_ground(run: Run, source: Any, problem: Any) -> Ground:
+    """From a circuit, a circuit with its values, or a ``GroundStateSolver``."""
+    if isinstance(source, QuantumCircuit | tuple):
+        return given_ground(run, *(source if isinstance(source, tuple) else (source,)))
+    if not hasattr(source, "qubit_mapper"):
+        raise InputError(
+            "ground_state_solver must be a GroundStateSolver, a circuit or None, "
+            f"not {type(source).__name__}"
+        )
+    if problem is not None:
+        found = source.solve(problem)
+    else:
+        raw = source.solver.compute_minimum_eigenvalue(run.hamiltonian.to_qiskit())
+        found = EigenstateResult.from_result(raw)
+    return given_ground(run, *found.groundstate)._replace(raw_result=found.raw_result)
 
 
 def given_ground(run: Run, circuit: QuantumCircuit, point: Any = None) -> Ground:
@@ -54,7 +71,10 @@ def given_ground(run: Run, circuit: QuantumCircuit, point: Any = None) -> Ground
 
 
 def own_ground(run: Run, system: ElectronicSystem, ansatz: Any, optimizer: Any) -> Ground:
-    """Optimise an ansatz: ``"adaptive"``, ``"uccsd"``, ``"compact"``, or a circuit."""
+    """Optimise an ansatz: ``"adaptive"``, ``"uccsd"``, ``"compact"``, or a circuit.
+
+    The state goes into ``run.solutions`` too, to have something to show should the run be stopped.
+    """
     bounds = occupied = None
     if isinstance(ansatz, QuantumCircuit):
         program = given_ground(run, ansatz, np.zeros(ansatz.num_parameters)).state.program
@@ -65,29 +85,42 @@ def own_ground(run: Run, system: ElectronicSystem, ansatz: Any, optimizer: Any) 
         gates = uccsd_gates(system) if ansatz == "uccsd" else compact_gates(system)
         program = Program.of_rotations(system.encoding.num_qubits, system.reference.state, gates)
         start, occupied = np.zeros(len(gates)), _occupied(system, program)
+    ground = _optimised(run, program, optimizer, start, bounds)
+    run.solutions = measured(run, [ground.state])
+    return ground._replace(occupied=occupied)
+
+
+def _optimised(
+    run: Run, program: Program, optimizer: Any, start: np.ndarray, bounds: Any
+) -> Ground:
     objective = run.evaluator.objective([(program, Cost.linear([(1.0, run.hamiltonian)]))])
     outcome = minimise(run, optimizer, objective, start, bounds)
-    return Ground(State(program, outcome.x), occupied, outcome)
+    return Ground(State(program, outcome.x), raw_result=outcome)
 
 
 def _adaptive(run: Run, system: ElectronicSystem) -> Ground:
     """Grow from single determinants, since excitations need one to be counted from."""
     space = system.space(1, quietly=True)
-    tolerance = run.tolerance if run.evaluator.sampled else _ADAPTIVE_TOLERANCE
-    if max(block.num_basis_states for block in space.blocks) > 250:
-        tolerance = max(tolerance, 1e-6)
+    tolerance = run.tolerance if run.evaluator.sampled else growth_tolerance(space)
     own = replace(run, solutions=[], tolerance=tolerance)
 
     def begin(block: Block, found: Sequence[Solution]) -> list[Growth]:
         starts = [] if found else [s for s in block.starts[:8] if len(s.state.bits) == 1]
         return [
-            Growth(own, space, block, s, block_deflation(own, space, block, s, []), _MAX_GATES)
+            Growth(own, space, block, s, block_deflation(own, space, block, s, []), MAX_GATES)
             for s in starts[: 1 if run.evaluator.sampled else 2]
         ]
 
-    search(own, space, 1, begin)
-    best = min(own.solutions, key=lambda solution: float(solution.energy.values))
+    try:
+        search(own, space, 1, begin)
+    finally:
+        run.solutions = sorted(own.solutions, key=lambda s: float(s.energy.values))[:1]
+    best = run.solutions.pop()
     state = cast(State, best.ket)
+    # Gaps feel an error in the state to first order, so finish what is quick to finish.
+    if not run.evaluator.sampled and len(state.point) <= 100:
+        state = _optimised(run, state.program, None, state.point, None).state
+    run.solutions = [best]
     return Ground(state, _occupied(system, state.program), doubt=best.doubt)
 
 

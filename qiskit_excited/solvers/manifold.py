@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Integral
 from operator import or_
 from typing import Any
 
 import numpy as np
+from qiskit_nature.second_q.algorithms.excited_states_solvers.qeom_vibrational_ops_builder import (
+    build_vibrational_ops,
+)
 
 from ..core.bits import set_bits
 from ..core.errors import InputError
@@ -18,6 +21,7 @@ from ..core.program import State
 from ..fermions.encoding import Encoding
 from ..fermions.excitations import Excitation, reference_excitations
 from ..fermions.symmetry import label_of, odd_modes
+from ..fermions.system import ElectronicSystem
 from .run import Run
 
 _RANKS = {"s": 1, "d": 2, "t": 3, "q": 4}
@@ -82,6 +86,21 @@ def electronic_manifold(
     is_symmetric = len(set_bits(kept)) == len(bits)
     removed = len(excitations) - len(operators)
     return Manifold(operators, blocks, ground_label if is_symmetric else None, removed)
+
+
+def vibrational_manifold(run: Run, problem: Any, wanted: Any, mapper: Any) -> Manifold:
+    """The excitations between a vibrational problem's modals, in one block."""
+    hops = build_vibrational_ops(problem.num_modals, wanted, mapper)[0]
+    raising = [run.operator_of(hops[f"Edag_{i}"], "mapper") for i in range(len(hops) // 2)]
+    return Manifold(raising, {0: list(range(len(raising)))})
+
+
+def untapered(run: Run, ground: State, system: ElectronicSystem) -> tuple[State, Encoding]:
+    """Put the mapper's removed qubits back as idle ones, so that excitations may flip them."""
+    encoding, bits = system.encoding.untapered(ground.program.num_qubits)
+    program = ground.program.starting_from(ground.program.start.flipped(bits))
+    run.hamiltonian, run.notes["encoding"] = system.integrals.operator(encoding), encoding
+    return State(replace(program, num_qubits=encoding.num_qubits), ground.point), encoding
 
 
 def _characters(

@@ -79,14 +79,12 @@ def minimise(
     objective: Objective,
     start: np.ndarray,
     bounds: Bounds | None = None,
-    *,
-    with_gradient: bool = True,
 ) -> OptimizerResult:
     """Minimise with an ``Optimizer``, a function like SciPy's ``minimize``, or None for ours."""
     reported = Reported(run, objective, len(start))
     if optimizer is None or not len(start):
         return _own(run, reported, start)
-    jac = reported.jac if with_gradient and _uses_gradient(optimizer) else None
+    jac = reported.jac if _uses_gradient(optimizer) else None
     bounds = bounds or [(None, None)] * len(start)
     with _seeded_globals(run.rng):
         if isinstance(optimizer, Optimizer):
@@ -155,7 +153,7 @@ def _own(run: Run, reported: Reported, start: np.ndarray) -> OptimizerResult:
         scale, inverse = energy_scale(run.hamiltonian), InverseHessian()
         inverse.extend(np.full(len(start), scale))
         result.x, result.fun, _ = descend(
-            reported.value_and_gradient, start, inverse, iterations=3000, least_gain=1e-12 * scale
+            reported.value_and_gradient, start, inverse, iterations=3000, least_gain=1e-16 * scale
         )
     result.nfev = reported.count
     return result

@@ -14,10 +14,10 @@ from qiskit_nature.second_q.mappers import QubitMapper
 
 from ..core.paulis import PauliSum, as_sparse_pauli_op
 from ..evaluation.choice import choose_evaluator, is_sampled
-from ..evaluation.protocol import Evaluator, Residuals
+from ..evaluation.protocol import Residuals
 from ..fermions.space import Block, Candidate, SearchSpace
 from ..fermions.system import ElectronicSystem, system_of
-from .base import OperatorOf, Solver
+from .base import Setup, Solver
 from .checks import check_count, operator_on
 from .qubit_space import qubit_space
 from .run import Callback, Run, Solution, energy_scale
@@ -28,9 +28,7 @@ from .starts import best_starts
 class PoolSolver(Solver):
     """A solver with no fixed ansatz. A subclass gives `_attempt`."""
 
-    # By the size of the largest block. Levels closer than the root of the variance may mix, and
-    # small blocks can afford to part them; in large ones each tenfold fall doubles the circuit.
-    _tolerances = ((250, 1e-8), (2500, 1e-6), (16_000, 1e-4), (np.inf, 1e-3))
+    _tight_up_to = 250
 
     def __init__(
         self,
@@ -95,17 +93,18 @@ class PoolSolver(Solver):
     ) -> Attempt:
         """Begin on a block's next state."""
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         # A noiseless estimator gives overlaps exactly, with an ancilla; shots could only blur them.
         sampler = self.sampler if is_sampled(self.estimator) else None
         width = (self._space or as_sparse_pauli_op(operator, "operator")).num_qubits
-        return choose_evaluator(self.estimator, sampler, rng=rng), partial(operator_on, width)
+        return Setup(
+            choose_evaluator(self.estimator, sampler, rng=rng), partial(operator_on, width)
+        )
 
     def _default_tolerance(self, hamiltonian: PauliSum) -> float:
         if self._space is None:
             return (1e-8 if hamiltonian.num_qubits < 8 else 1e-6) * self._unit(hamiltonian) ** 2
-        largest = max(block.num_basis_states for block in self._space.blocks)
-        return next(value for size, value in self._tolerances if largest <= size)
+        return growth_tolerance(self._space, self._tight_up_to)
 
     def _variance_limit(self, run: Run) -> float:
         # Errors in the found states put a floor under the next one's variance.
@@ -127,6 +126,17 @@ class PoolSolver(Solver):
         self, run: Run, space: SearchSpace, block: Block, found: Sequence[Solution]
     ) -> list[Candidate]:
         return best_starts(run, space, block, found)
+
+
+def growth_tolerance(space: SearchSpace, tight_up_to: int = PoolSolver._tight_up_to) -> float:
+    """The variance to aim at for a molecule, by the size of its largest block.
+
+    Levels closer than its root may mix, and small blocks can afford to part them. In large ones
+    each tenfold fall doubles the circuit.
+    """
+    largest = max(block.num_basis_states for block in space.blocks)
+    ladder = (tight_up_to, 1e-8), (2500, 1e-6), (16_000, 1e-4), (np.inf, 1e-3)
+    return next(tolerance for size, tolerance in ladder if largest <= size)
 
 
 def curvatures_of(space: SearchSpace, residuals: Residuals, floor: float = 1e-4) -> np.ndarray:

@@ -15,11 +15,10 @@ from ..core.paulis import POWERS_OF_I, PauliSum, distinct_strings
 from ..core.program import Program, State
 from ..evaluation.choice import choose_evaluator
 from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Evaluator
 from ..fermions.space import Block
 from .ansatz_attempt import AnsatzAttempt, BlockAnsatz
 from .attempt import block_deflation
-from .base import OperatorOf
+from .base import Setup
 from .checks import check_choice, check_count, check_numbers
 from .deflation import Deflation
 from .fixed_ansatz import FixedAnsatzSolver
@@ -103,11 +102,10 @@ class ProjectedVQE(FixedAnsatzSolver):
         ]
         return cls(estimator, **{"projection": fitting[-1], **options})
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         check_choice("projection", self.projection, QUBIT_LIMITS)
         evaluator = choose_evaluator(self.estimator, rng=rng)
-        self._program, operator_of = self._read_ansatz(evaluator, operator)
-        return evaluator, operator_of
+        return self._read_ansatz(evaluator, operator)
 
     def _variances(self, run: Run, solutions: Sequence[Solution]) -> Estimates | None:
         kets, if_free = [s.ket for s in solutions], self.projection != "full"
@@ -115,8 +113,8 @@ class ProjectedVQE(FixedAnsatzSolver):
 
     def _solve(self, run: Run) -> None:
         projectors = _Projectors(run, self.projection)
-        if self._program is not None:
-            self._sweep(run, self._program, projectors)
+        if run.program is not None:
+            self._sweep(run, run.program, projectors)
         elif self._blocks is not None:
             self._solve_by_block(run, self._blocks, projectors)
 

@@ -67,10 +67,13 @@ class QEOM(ResponseSolver):
         excitations: Any = "sd",
         aux_eval_rules: Any = None,
         *,
+        tol: float = 1e-6,
         variant: str = "standard",
         **options: Any,
     ) -> None:
-        super().__init__(ground_state_solver, estimator, excitations, aux_eval_rules, **options)
+        super().__init__(
+            ground_state_solver, estimator, excitations, aux_eval_rules, tol=tol, **options
+        )
         self.variant = check_choice("variant", variant, ("standard", "self-consistent", "tda"))
 
     def _respond(self, run: Run, ground: State, manifold: Manifold) -> tuple[list[Root], Response]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Self
@@ -14,9 +13,6 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.algorithms import ExcitedStatesSolver
-from qiskit_nature.second_q.algorithms.excited_states_solvers.qeom_vibrational_ops_builder import (
-    build_vibrational_ops,
-)
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 from qiskit_nature.second_q.operators import FermionicOp, SparseLabelOp
 from qiskit_nature.second_q.problems import EigenstateResult, VibrationalStructureProblem
@@ -26,16 +22,22 @@ from ..core.paulis import PauliSum, as_sparse_pauli_op
 from ..core.program import State
 from ..evaluation.choice import choose_evaluator
 from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Evaluator, Ket
+from ..evaluation.protocol import Ket
 from ..fermions.encoding import Encoding
 from ..fermions.integrals import spin_squared
 from ..fermions.space import Block
 from ..fermions.system import ElectronicSystem, system_of
 from .aux_rules import evaluate_rules
-from .base import OperatorOf, Solver
+from .base import Setup, Solver
 from .checks import check_count, check_positive, operator_on
-from .ground_state import Ground, given_ground, own_ground
-from .manifold import Manifold, electronic_manifold, listed_excitations
+from .ground_state import Ground, outside_ground, own_ground
+from .manifold import (
+    Manifold,
+    electronic_manifold,
+    listed_excitations,
+    untapered,
+    vibrational_manifold,
+)
 from .response_result import QEOMResult, Response
 from .run import Callback, Run, Solution
 
@@ -75,11 +77,8 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
         callback: Callback | None = None,
     ) -> None:
         super().__init__(estimator, k, tolerance, seed, callback)
-        self.ground_state_solver, self.ansatz, self.optimizer = (
-            ground_state_solver,
-            ansatz,
-            optimizer,
-        )
+        self.ground_state_solver = ground_state_solver
+        self.ansatz, self.optimizer = ansatz, optimizer
         self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
         self._mapper = mapper or JordanWignerMapper()
         self._system: ElectronicSystem | None = None
@@ -152,8 +151,7 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
             operator, aux = self.get_qubit_operators(problem, aux_operators)
             result = self._solve_whole(problem, operator)
         else:
-            if self._system is None or self._system.problem is not problem:
-                self._system = ElectronicSystem(problem, self.qubit_mapper)
+            self._system = ElectronicSystem(problem, self.qubit_mapper)
             result = self._solve_system(self._system)
             aux = {
                 name: o for item in problem.properties for name, o in item.second_q_ops().items()
@@ -176,19 +174,18 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
         finally:
             self._problem = None
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         check_positive("tol", self.tol)
         width = self._system.encoding if self._system else as_sparse_pauli_op(operator, "operator")
-        return choose_evaluator(self.estimator, rng=rng), partial(operator_on, width.num_qubits)
+        return Setup(
+            choose_evaluator(self.estimator, rng=rng), partial(operator_on, width.num_qubits)
+        )
 
     def _default_tolerance(self, hamiltonian: PauliSum) -> float:
         return _BREAKDOWN_VARIANCE
 
     def _solve(self, run: Run) -> None:
         ground = self._ground(run)
-        if run.evaluator.sampled:  # to have something to show should the shots run out
-            energy = run.evaluator.expectations([ground.state], [run.hamiltonian], final=True)
-            run.solutions = [Solution(ground.state, energy[0, 0].real, ground.doubt)]
         state, manifold = self._manifold(run, ground)
         if self.k is not None and self.k > len(manifold.operators) + 1:
             raise InputError(
@@ -213,31 +210,16 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
         )
 
     def _ground(self, run: Run) -> Ground:
-        source = self.ground_state_solver
-        if isinstance(source, QuantumCircuit | tuple):
-            return given_ground(run, *(source if isinstance(source, tuple) else (source,)))
-        if source is None:
-            if self._system is None:
-                raise InputError("ground_state_solver=None needs from_problem or solve(problem)")
-            return own_ground(run, self._system, self.ansatz, self.optimizer)
-        if not hasattr(source, "qubit_mapper"):
-            raise InputError(
-                "ground_state_solver must be a GroundStateSolver, a circuit or None, "
-                f"not {type(source).__name__}"
-            )
-        if self._problem is not None:
-            found = source.solve(self._problem)
-        else:
-            raw = source.solver.compute_minimum_eigenvalue(run.hamiltonian.to_qiskit())
-            found = EigenstateResult.from_result(raw)
-        return given_ground(run, *found.groundstate)._replace(raw_result=found.raw_result)
+        if self.ground_state_solver is not None:
+            return outside_ground(run, self.ground_state_solver, self._problem)
+        if self._system is None:
+            raise InputError("ground_state_solver=None needs from_problem or solve(problem)")
+        return own_ground(run, self._system, self.ansatz, self.optimizer)
 
     def _manifold(self, run: Run, ground: Ground) -> tuple[State, Manifold]:
         state, system, mapper = ground.state, self._system, self.qubit_mapper
         if isinstance(self._problem, VibrationalStructureProblem):
-            hops = build_vibrational_ops(self._problem.num_modals, self.excitations, mapper)[0]
-            raising = [run.operator_of(hops[f"Edag_{i}"], "mapper") for i in range(len(hops) // 2)]
-            return state, Manifold(raising, {0: list(range(len(raising)))})
+            return state, vibrational_manifold(run, self._problem, self.excitations, mapper)
         shape: Any = getattr(self.solver, "ansatz", None)
         if system is not None:
             size, particles, labels = system.num_orbitals, system.particles, system.labels
@@ -249,11 +231,7 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
         encoding = system.encoding if system else Encoding.of(mapper, 2 * size)
         narrow = run.operator_of
         if system is not None and self._problem is not None and encoding.num_removed:
-            # With the removed qubits put back, as idle ones, excitations may change the symmetry.
-            encoding, bits = encoding.untapered(state.program.num_qubits)
-            program = state.program.starting_from(state.program.start.flipped(bits))
-            state = State(replace(program, num_qubits=encoding.num_qubits), state.point)
-            run.hamiltonian, run.notes["encoding"] = system.integrals.operator(encoding), encoding
+            state, encoding = untapered(run, state, system)
         run.operator_of = lambda item, name: (
             encoding.operator(item) if isinstance(item, FermionicOp) else narrow(item, name)
         )

@@ -43,7 +43,9 @@ def assembled(
     matrices = np.zeros((2, 2, size, size), dtype=complex)
     gaps, vectors = [np.zeros((num_rows, 0))], [np.zeros((size, 0))]
     for places, pair, found in parts:
-        matrices[:, :, np.array(places)[:, None], places] = np.stack((pair.values, pair.stds), axis=1)
+        matrices[:, :, np.array(places)[:, None], places] = np.stack(
+            (pair.values, pair.stds), axis=1
+        )
         gaps.append(found.values.rows)
         vectors.append(np.zeros((size, len(found.vectors)), dtype=complex))
         vectors[-1][places] = found.vectors.T

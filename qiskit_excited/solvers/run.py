@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..core.paulis import PauliSum
+from ..core.program import Program
 from ..evaluation.estimates import Estimates
 from ..evaluation.protocol import Evaluator, Ket
 from ..fermions.space import Block
@@ -39,6 +41,7 @@ class Run:
 
     Attributes:
         tolerance: The variance up to which a state counts as an eigenstate.
+        program: The ansatz, where the user gave one.
         solutions: The states finished so far. They survive an interruption.
         notes: What a method passes on to its own result class.
         largest_gain: The most that a block's lowest state has lain below its lowest start.
@@ -51,6 +54,7 @@ class Run:
     rng: np.random.Generator
     tolerance: float
     callback: Callback | None = None
+    program: Program | None = None
     solutions: list[Solution] = field(default_factory=list)
     notes: dict[str, Any] = field(default_factory=dict)
     largest_gain: float = 0.0
@@ -64,6 +68,12 @@ class Run:
             self.callback(count, point.copy(), value, metadata, step)
 
 
+def tie(run: Run) -> float:
+    """Energies closer than this are one level."""
+    return 2e-6 * energy_scale(run.hamiltonian)
+
+
+@lru_cache(maxsize=8)
 def energy_scale(hamiltonian: PauliSum) -> float:
     """A typical gap of the operator, which grows with it and ignores its constant.
 
@@ -71,4 +81,4 @@ def energy_scale(hamiltonian: PauliSum) -> float:
     """
     coupling = hamiltonian.select(hamiltonian.x != 0).spread
     spread = hamiltonian.spread
-    return min(spread, max(6 * coupling, spread / 10)) or 1.0
+    return min(spread, max(6 * coupling, spread / 3) if coupling else spread) or 1.0

@@ -21,7 +21,7 @@ from ..core.errors import ShotBudgetError
 from ..core.program import State
 from ..fermions.space import Block, SearchSpace
 from .checks import check_dimension
-from .run import Run, Solution
+from .run import Run, Solution, tie
 
 _SAME_TARGET = {False: 0.8, True: 0.97}
 # Up to this many basis states, a block is cheap enough to search warily.
@@ -79,7 +79,7 @@ def _advance_lowest(run: Run, attempts: dict[Block, list[Attempt]], k: int, begi
             key=lambda pair: pair[1].bound,
         )
         energies = sorted(float(solution.energy.values) for solution in run.solutions)
-        if len(energies) >= k and attempt.bound >= energies[k - 1]:
+        if len(energies) >= k and attempt.bound >= energies[k - 1] + attempt.finished * tie(run):
             return
         if not attempt.finished:
             attempt.advance()
@@ -108,7 +108,13 @@ def _without_repeats(run: Run, advanced: Attempt, live: list[Attempt]) -> list[A
 
 
 def optimistic(
-    value: float, variance: float | None, last_gain: float | None, unit: float, *, wary: bool
+    run: Run,
+    value: float,
+    variance: float | None,
+    last_gain: float | None,
+    unit: float,
+    *,
+    wary: bool,
 ) -> float:
     """Where a descent at this cost and variance might end.
 
@@ -120,5 +126,7 @@ def optimistic(
         return value - (0.3 * unit if last_gain is None else 0.02 * unit + 4 * last_gain)
     remaining = (5 if wary else 2) * np.sqrt(max(variance, 0))
     if last_gain is not None and not wary:
-        remaining = min(remaining, 10 * variance / unit + 4 * last_gain)
+        # Where starts lie far above their states, correlation is strong and gaps are small.
+        gap = unit / np.clip(20 * run.largest_gain / unit, 3, 12)
+        remaining = min(remaining, variance / gap + 4 * last_gain)
     return float(value - remaining - min(0.01 * unit, 10 * remaining))

@@ -15,11 +15,11 @@ from ..core.errors import InputError
 from ..core.program import Program, State
 from ..core.superposition import Superposition
 from ..evaluation.choice import choose_evaluator
-from ..evaluation.protocol import Cost, Evaluator
+from ..evaluation.protocol import Cost
 from ..fermions.ansatz import unblocked_subspace
 from ..fermions.space import Block
 from .ansatz_attempt import BlockAnsatz
-from .base import OperatorOf
+from .base import Setup
 from .checks import check_choice, check_count, check_dimension, check_numbers
 from .fixed_ansatz import FixedAnsatzSolver
 from .inputs import input_states
@@ -79,11 +79,10 @@ class SSVQE(FixedAnsatzSolver):
         self.variant, self.weights, self.initial_states = variant, weights, initial_states
         self.initial_point, self.restarts = initial_point, restarts
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         check_choice("variant", self.variant, _VARIANTS)
         evaluator = choose_evaluator(self.estimator, rng=rng)
-        self._program, operator_of = self._read_ansatz(evaluator, operator)
-        return evaluator, operator_of
+        return self._read_ansatz(evaluator, operator)
 
     def _solve(self, run: Run) -> None:
         weights = self._weights()
@@ -96,7 +95,7 @@ class SSVQE(FixedAnsatzSolver):
         if given is None and self.variant == "two-stage" and self.k - 1 >= 2 ** (width - 1):
             weights = -np.ones(2**width - self.k + 1)  # the k-th state is the lowest of the top few
         inputs = input_states(range(len(weights)) if given is None else given, width)
-        program = cast(Program, self._program)
+        program = cast(Program, run.program)
         if len(program.start.bits) > 1:
             raise InputError("ansatz must be a unitary on the inputs, but it prepares a state")
         programs = [program.starting_from(_laid_out(self._ansatz, program, s)) for s in inputs]

@@ -130,7 +130,12 @@ class SubspaceAttempt:
         if not self._steps:
             return untried_bound(self._run, self._space, self.value)
         return optimistic(
-            self.value, self._variance, self._last_gain, self._space.unit, wary=self._is_small
+            self._run,
+            self.value,
+            self._variance,
+            self._last_gain,
+            self._space.unit,
+            wary=self._is_small,
         )
 
     def solutions(self) -> list[Solution]:

@@ -4,54 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_algorithms import AlgorithmError, VariationalAlgorithm
-from qiskit_algorithms import VQDResult as StockVQDResult
 from qiskit_algorithms.utils import algorithm_globals
 
 from ..core.errors import InputError
 from ..core.paulis import PauliSum
-from ..core.program import Program, State
+from ..core.program import Program
 from ..evaluation.choice import choose_evaluator, is_sampled, is_simulated
-from ..evaluation.protocol import Evaluator
 from ..fermions.space import Block
 from .ansatz_attempt import AnsatzAttempt, BlockAnsatz
 from .attempt import block_deflation
-from .base import OperatorOf
+from .base import Setup
 from .checks import check_choice, check_count, check_hermitian, check_numbers, check_positive
 from .deflation import Deflation, MeanPenalty
 from .fixed_ansatz import FixedAnsatzSolver
+from .inverse import with_inverse
 from .next_state import next_state
-from .optimizing import bounds_of, initial_points, minimise
-from .result import CircuitsResult
+from .optimizing import bounds_of, initial_points
 from .run import Callback, Run, Solution, energy_scale
 from .search import search
 from .starts import best_starts
-
-
-class VQDResult(CircuitsResult, StockVQDResult):
-    """An `ExcitedStatesResult` with every field of ``qiskit_algorithms.VQDResult``.
-
-    ``optimal_values`` are the costs, penalties included.
-    """
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.optimal_values = self._detail("cost")
-        self.cost_function_evals = self._detail("evaluations")
-        self.optimizer_times = self._detail("seconds")
-        self.optimizer_results = self._detail("optimizer_result", list)
-
-    @cached_property
-    def optimal_parameters(self) -> list[dict[Any, float]]:
-        """For each state, the value of each parameter."""
-        pairs = zip(self.optimal_circuits, self.optimal_points, strict=True)
-        return [dict(zip(circuit.parameters, point, strict=True)) for circuit, point in pairs]
+from .vqd_result import VQDResult
 
 
 class VQD(FixedAnsatzSolver, VariationalAlgorithm):
@@ -97,6 +75,7 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
     """
 
     _result_type = VQDResult
+    _may_use_ancilla = False
 
     def __init__(
         self,
@@ -162,8 +141,6 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
         solver._may_use_ancilla = True
         return solver
 
-    _may_use_ancilla = False
-
     def _transpile(self, circuit: QuantumCircuit) -> QuantumCircuit:
         return self._transpiler.run(circuit, **self._transpiler_options)
 
@@ -172,7 +149,7 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
             return np.random.default_rng(algorithm_globals.random_seed)
         return super()._generator()
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> tuple[Evaluator, OperatorOf]:
+    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         check_choice("deflation", self.deflation, ("hotelling", "projection"))
         use_swap_test = (
             check_choice("overlap", self.overlap, ("compute-uncompute", "swap")) == "swap"
@@ -197,13 +174,13 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
             conserved=conserved,
             target_error=self.target_error and check_positive("target_error", self.target_error),
         )
-        self._program, operator_of = self._read_ansatz(evaluator, operator)
-        conserved += [operator_of(item, "postselect") for item in self.postselect]
+        setup = self._read_ansatz(evaluator, operator)
+        conserved += [setup.operator_of(item, "postselect") for item in self.postselect]
         if any(item.x.any() for item in conserved):
             raise InputError("postselect takes operators made of I and Z alone")
-        if self._program is not None and self._transpiled is not None:
-            self._program = replace(self._program, source=self._transpiled)
-        return evaluator, operator_of
+        if setup.program is not None and self._transpiled is not None:
+            return setup._replace(program=replace(setup.program, source=self._transpiled))
+        return setup
 
     def _solve(self, run: Run) -> None:
         betas = None if self.betas is None else check_numbers("betas", self.betas).ravel()
@@ -222,8 +199,8 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
                 deflation.is_fixed = self.convergence_threshold is not None
             return deflation
 
-        if self._program is not None:
-            self._solve_in_order(run, self._program, configured)
+        if run.program is not None:
+            self._solve_in_order(run, run.program, configured)
         elif self._blocks is not None:
             self._solve_by_block(run, self._blocks, configured)
 
@@ -265,28 +242,4 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
             )
 
     def _with_inverse(self, run: Run, solution: Solution, optimizer: Any) -> Solution:
-        """Note the angles that best undo the state on this device (section 4)."""
-        state = solution.ket
-        if not self.reoptimize_inverse or "inverse" in solution.details:
-            return solution
-        assert isinstance(state, State)
-        quiet = replace(run, callback=None, evaluations={})
-        best = minimise(quiet, optimizer, _Undoing(run.evaluator, state), state.point)
-        inverse = State(state.program, best.x)
-        return replace(solution, details={**solution.details, "inverse": inverse})
-
-
-class _Undoing:
-    """Minus the overlap of a state with its own ansatz at another point."""
-
-    def __init__(self, evaluator: Evaluator, state: State) -> None:
-        self._evaluator, self._state = evaluator, state
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        bras = [State(self._state.program, point) for point in points]
-        return -self._evaluator.overlaps(self._state, bras).values
-
-    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        steps = 0.2 * np.eye(len(point))  # wide, to stand out of shot noise
-        values = self.values(np.vstack((point, point + steps, point - steps)))
-        return float(values[0]), np.subtract(*np.split(values[1:], 2)) / 0.4
+        return with_inverse(run, solution, optimizer) if self.reoptimize_inverse else solution

@@ -8,9 +8,11 @@ from qiskit.primitives import BackendEstimatorV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import EstimatorV2
 from qiskit_algorithms.state_fidelities import ComputeUncompute
 
+from qiskit_excited import RuntimeDevice
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.superposition import Superposition
@@ -185,6 +187,18 @@ def test_sampled_overlaps_lie_within_their_errors(way):
     expected = [abs(np.vdot(dense(bra), dense(ket))) ** 2 for bra in bras]
     assert (np.abs(found.values - expected) < 4 * found.stds).all()
     assert (found.stds < 0.02).all()
+
+
+@pytest.mark.parametrize("use_swap_test", [False, True])
+def test_a_devices_readout_errors_are_taken_out_of_overlaps(use_swap_test):
+    noise = NoiseModel(basis_gates=["rz", "sx", "x", "cx"])
+    noise.add_all_qubit_readout_error(ReadoutError([[0.97, 0.03], [0.08, 0.92]]))
+    device = RuntimeDevice(AerSimulator(noise_model=noise), shots=200_000, seed=1)
+    evaluator = evaluator_on(device.estimator, device.sampler, use_swap_test=use_swap_test)
+    program = evaluator.program(efficient_su2(2, reps=1))
+    ket, bra = State(program, np.full(8, 0.3)), State(program, np.full(8, 0.5))
+    found, expected = evaluator.overlaps(ket, [bra]), abs(np.vdot(dense(bra), dense(ket))) ** 2
+    assert abs(found.values[0] - expected) < 0.01 < 0.04 < abs(found.unmitigated[0] - expected)
 
 
 def test_a_gradient_is_one_job_for_each_primitive():

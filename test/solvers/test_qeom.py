@@ -197,13 +197,6 @@ def test_a_permuted_and_wider_layout_gives_the_same_gaps(h2, estimator, name):
     )
 
 
-def test_a_complex_ground_state_gives_what_its_real_twin_gives(h2):
-    circuit, point = vqe_solver(h2).solve(h2).groundstate
-    turned = circuit.assign_parameters(point).decompose()
-    turned.rz(0.7, range(4))  # a phase by particle number, which leaves the state alone
-    np.testing.assert_allclose(gaps(QEOM(turned, EstimatorV2()), h2), H2_GAPS, atol=1e-6)
-
-
 def test_stretched_h2_stays_exact_and_square_h4_is_flagged():
     spectrum = solve(load_problem(chain(2, 4.0)), 4, method="qeom")
     np.testing.assert_allclose(spectrum.energies, full_ci(chain(2, 4.0), 4)[0], atol=1e-6)

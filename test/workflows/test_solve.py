@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 from qiskit_nature.second_q.drivers import MethodType, PySCFDriver
+from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
+from qiskit_nature.second_q.operators.symmetric_two_body import unfold
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.second_q.transformers import FreezeCoreTransformer
 
 from qiskit_excited import (
@@ -120,6 +123,30 @@ def test_a_problem_from_qiskit_natures_driver_under_each_mapper(name):
 def test_unrestricted_orbitals():
     problem = PySCFDriver(chain(3, 1.0), spin=1, method=MethodType.UHF).run()
     check(solve(problem, 6), *full_ci(chain(3, 1.0), 6))
+
+
+@pytest.mark.parametrize("method", ["adapt-vqd", "vqd", "cqe", "qeom", "qse"])
+def test_complex_orbitals(method):
+    real = molecule("h3")
+    one_body, chemists = (
+        np.asarray(unfold(tensor).array if key == "++--" else tensor.array)
+        for key, tensor in real.hamiltonian.electronic_integrals.alpha.items()
+    )
+    ket = np.exp(1j * np.array([0.0, 0.7, 1.9]))
+    bra = ket.conj()
+    physicists = np.einsum("pqrs,p,q,r,s->prsq", chemists, bra, ket, bra, ket)
+    hamiltonian = ElectronicEnergy.from_raw_integrals(
+        one_body * np.outer(bra, ket), physicists, auto_index_order=False
+    )
+    hamiltonian.nuclear_repulsion_energy = real.nuclear_repulsion_energy
+    problem = ElectronicStructureProblem(hamiltonian)
+    problem.num_particles = (2, 1)
+    np.testing.assert_allclose(solve(problem, 5, method=method).energies, exact("h3", 5), atol=1e-6)
+
+
+def test_a_level_that_k_cuts_is_cut_alike_on_every_run():
+    irreps = {solve(molecule("lih"), 4, seed=seed).states[3].irrep for seed in range(5)}
+    assert len(irreps) == 1
 
 
 def test_tapering_says_that_it_removes_states():

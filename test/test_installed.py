@@ -1,0 +1,34 @@
+"""The package as a user gets it: from a built wheel, far from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from test.helpers import exact
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.slow
+def test_the_command_runs_from_a_wheel(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    shutil.copytree(ROOT / "qiskit_excited", source / "qiskit_excited")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, source]
+    subprocess.run(install, check=True, capture_output=True)
+    shutil.rmtree(source)
+
+    def run(*command):
+        environment = {**os.environ, "PYTHONPATH": str(target)}
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    assert str(target) in run(sys.executable, "-c", "import qiskit_excited as q; print(q.__file__)")
+    shutil.copy(ROOT / "tutorials" / "molecules" / "h2.xyz", tmp_path)
+    printed = json.loads(run(target / "bin" / "qiskit-excited", "solve", "h2.xyz", "--json", "-"))
+    assert [state["energy"] for state in printed["states"]] == pytest.approx(exact("h2", 4))

@@ -1,0 +1,76 @@
+"""Exported names, arguments and flags are kept for good: `public_api.txt` may only grow."""
+
+import dataclasses
+import doctest
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import qiskit_excited
+from qiskit_excited.cli import main
+
+HERE = Path(__file__).parent
+
+
+def parameters(owner, function):
+    listed = inspect.signature(function).parameters.values()
+    for place, parameter in enumerate(p for p in listed if p.name != "self"):
+        where = place if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else "*"
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        yield f"{owner}({where}: {parameter.name}{default})"
+
+
+def public_api():
+    for name in qiskit_excited.__all__:
+        exported = getattr(qiskit_excited, name)
+        yield name
+        if inspect.isfunction(exported):
+            yield from parameters(name, exported)
+            continue
+        if dataclasses.is_dataclass(exported):
+            yield from (
+                f"{name}.{field.name}"
+                for field in dataclasses.fields(exported)
+                if field.name[0] != "_"
+            )
+        elif not issubclass(exported, Exception | qiskit_excited.ExcitedStatesResult):
+            yield from parameters(name, exported)
+        ours = [base for base in exported.__mro__ if base.__module__.startswith("qiskit_excited")]
+        for member in {m for base in ours for m in vars(base) if not m.startswith("_")}:
+            yield f"{name}.{member}"
+            if inspect.isroutine(value := getattr(exported, member, None)) and callable(value):
+                yield from parameters(f"{name}.{member}", value)
+    for name, command in main.commands.commands.items():
+        for option in command.params:
+            for choice in ("", *getattr(option.type, "choices", ())):
+                yield f"qiskit-excited {name} {option.opts[0]} {choice}".strip()
+
+
+def test_the_public_api_is_the_recorded_one():
+    assert set(public_api()) == set((HERE / "public_api.txt").read_text().splitlines())
+
+
+def test_the_readme_examples_run(monkeypatch):
+    monkeypatch.chdir(HERE.parent)
+    blocks = re.findall(r"```pycon\n(.*?)```", Path("README.md").read_text(), flags=re.DOTALL)
+    example = doctest.DocTestParser().get_doctest("\n".join(blocks), {}, "README.md", None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert (outcome.failed, outcome.attempted > 10) == (0, True)
+
+
+def test_the_readme_command_prints_the_readme_table(monkeypatch, capsys):
+    monkeypatch.chdir(HERE.parent)
+    readme = Path("README.md").read_text()
+    arguments = shlex.split(re.search(r"bin/qiskit-excited (solve .*)", readme)[1])
+    with pytest.raises(SystemExit, match="0"):
+        main.main(arguments)
+
+    def states(text):  # all but the variance, which is rounding
+        rows = [line.split() for line in text.splitlines() if re.match(r"\d  ", line)]
+        return [row[:6] + row[7:] for row in rows]
+
+    assert len(states(readme)) == 6
+    assert states(capsys.readouterr().out) == states(readme)
