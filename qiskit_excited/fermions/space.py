@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,13 @@ class Candidate(Protocol):
 
     @property
     def state(self) -> Superposition: ...
+
+
+class PlainStart(NamedTuple):
+    """A `Candidate` and no more."""
+
+    energy: float
+    state: Superposition
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,7 @@ class SearchSpace:
     Attributes:
         gaps: For each gate of the pool, roughly the energy of the excitation that it makes.
         unit: The energy against which penalties and margins are set.
+        constant: The identity's coefficient in the operator that the starts' energies are of.
     """
 
     num_qubits: int
@@ -57,6 +65,22 @@ class SearchSpace:
     gaps: np.ndarray
     unit: float = 1.0
     spin_squared: PauliSum | None = None
+    constant: float = 0.0
+
+    def for_operator(self, operator: PauliSum) -> SearchSpace:
+        """The same space, if the operator has gained a constant such as the nuclear energy."""
+        offset = operator.constant.real - self.constant
+        if abs(offset) < 1e-6:
+            return self
+        blocks = tuple(
+            replace(
+                block,
+                starts=[PlainStart(start.energy + offset, start.state) for start in block.starts],
+                rivals=tuple((spin, energy + offset) for spin, energy in block.rivals),
+            )
+            for block in self.blocks
+        )
+        return replace(self, blocks=blocks, constant=self.constant + offset)
 
     @property
     def dimension(self) -> int:

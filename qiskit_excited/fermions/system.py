@@ -143,7 +143,8 @@ class ElectronicSystem:
                 stacklevel=3,
             )
         pool, gaps = tuple(self.pool), np.array(list(self.pool.values()))
-        return SearchSpace(self.encoding.num_qubits, blocks, pool, gaps, 1.0, self.spin_squared)
+        width, constant = self.encoding.num_qubits, self.hamiltonian.constant.real
+        return SearchSpace(width, blocks, pool, gaps, 1.0, self.spin_squared, constant)
 
     def select(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
         """The blocks of one multiplicity or irrep."""

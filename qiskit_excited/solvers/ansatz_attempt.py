@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -32,6 +32,10 @@ class BlockAnsatz:
     space: SearchSpace
     name: str
     shallow: bool
+
+    def for_run(self, run: Run) -> BlockAnsatz:
+        """With the starts' energies on the scale of the run's operator."""
+        return replace(self, space=self.space.for_operator(run.hamiltonian))
 
     def program(self, block: Block, start: Candidate, num_states: int = 1) -> Program:
         """The ansatz on one start, deep enough for that many states at once."""

@@ -6,6 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from numbers import Number
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -80,7 +81,9 @@ class Solver(Eigensolver):
         hamiltonian = check_hermitian("operator", operator_of(operator, "operator"))
         listed = aux_operators.items() if isinstance(aux_operators, dict) else None
         aux = {
-            key: hamiltonian * 0 if item is None else operator_of(item, f"aux_operators[{key!r}]")
+            key: hamiltonian * 0
+            if item is None or (isinstance(item, Number) and item == 0)
+            else operator_of(item, f"aux_operators[{key!r}]")
             for key, item in listed or enumerate(aux_operators or [])
         }
         result = self._execute(self._new_run(setup, hamiltonian, rng))

@@ -100,7 +100,7 @@ def _optimised(
 
 def _adaptive(run: Run, system: ElectronicSystem) -> Ground:
     """Grow from single determinants, since excitations need one to be counted from."""
-    space = system.space(1, quietly=True)
+    space = system.space(1, quietly=True).for_operator(run.hamiltonian)
     tolerance = run.tolerance if run.evaluator.sampled else growth_tolerance(space)
     own = replace(run, solutions=[], tolerance=tolerance)
 

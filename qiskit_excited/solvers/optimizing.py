@@ -109,11 +109,12 @@ def bounds_of(circuit: QuantumCircuit) -> Bounds:
 
 
 def random_point(bounds: Bounds, rng: np.random.Generator) -> np.ndarray:
-    """A point within the bounds, or within +-pi where there are none."""
-    low = [min(-np.pi, b - 2 * np.pi) if a is None and b is not None else a for a, b in bounds]
-    low = [-np.pi if a is None else a for a in low]
-    high = [a + 2 * np.pi if b is None else b for a, (_, b) in zip(low, bounds, strict=True)]  # type: ignore[operator]
-    return rng.uniform(np.array(low, dtype=float), np.array(high, dtype=float))
+    """A point within the bounds, or within +-2 pi where there are none."""
+    ranges = []
+    for low, high in bounds:
+        low = min(-2 * np.pi, (high or 0) - 2 * np.pi) if low is None else low
+        ranges.append((low, max(2 * np.pi, low + 2 * np.pi) if high is None else high))
+    return rng.uniform(*np.reshape(ranges, (-1, 2)).T)
 
 
 def nudged(point: np.ndarray, bounds: Bounds, rng: np.random.Generator) -> np.ndarray:
@@ -123,10 +124,13 @@ def nudged(point: np.ndarray, bounds: Bounds, rng: np.random.Generator) -> np.nd
     return np.clip(point + rng.normal(0, 0.4, len(point)), low, high)
 
 
-def initial_points(given: Any, size: int, count: int) -> list[np.ndarray | None]:
-    """A start for each of ``count`` states, from one for all or one for each."""
+def initial_points(
+    given: Any, bounds: Bounds, count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """A start for each of ``count`` states, from one for all, one for each, or a random one."""
+    size = len(bounds)
     if given is None:
-        return [None] * count
+        return [random_point(bounds, rng)] * count
     points = check_numbers("initial_point", given)
     if not size or points.size % size or (points.ndim > 1 and points.shape[-1] != size):
         raise InputError(f"initial_point must have {size} values, as the ansatz has parameters")

@@ -114,7 +114,10 @@ class PoolSolver(Solver):
         return self._space.unit if self._space else energy_scale(hamiltonian)
 
     def _solve(self, run: Run) -> None:
-        space = self._space or qubit_space(run, self.k, self.pool, self.initial_states)
+        if self._space is None:
+            space = qubit_space(run, self.k, self.pool, self.initial_states)
+        else:
+            space = self._space.for_operator(run.hamiltonian)
 
         def begin(block: Block, found: Sequence[Solution]) -> list[Attempt]:
             starts = self._starts(run, space, block, found)

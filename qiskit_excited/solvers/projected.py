@@ -116,11 +116,12 @@ class ProjectedVQE(FixedAnsatzSolver):
         if run.program is not None:
             self._sweep(run, run.program, projectors)
         elif self._blocks is not None:
-            self._solve_by_block(run, self._blocks, projectors)
+            self._solve_by_block(run, self._blocks.for_run(run), projectors)
 
     def _sweep(self, run: Run, program: Program, projectors: _Projectors) -> None:
         """Try shifts until every state holds, and keep the one that holds longest."""
-        starts = initial_points(self.initial_point, program.num_parameters, self.k)
+        bounds = bounds_of(self._ansatz)
+        starts = initial_points(self.initial_point, bounds, self.k, run.rng)
         restarts = None if self.restarts is None else check_count("restarts", self.restarts, 0)
 
         def extend(level: float) -> None:
@@ -131,8 +132,9 @@ class ProjectedVQE(FixedAnsatzSolver):
                 program,
                 self.optimizer,
                 starts[len(run.solutions)],
-                bounds_of(self._ansatz),
+                bounds,
                 restarts,
+                is_given=self.initial_point is not None,
                 variance_if_free=self.projection != "full",
             )
             solution = replace(solution, details={"shift": -level, **solution.details})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +14,10 @@ from ..core.paulis import PauliSum
 from ..core.program import Program, State
 from ..core.rotation import Rotation, split_generator
 from ..core.superposition import Superposition
-from ..fermions.space import Block, SearchSpace
+from ..fermions.space import Block, PlainStart, SearchSpace
 from .checks import check_hermitian
 from .inputs import input_states
 from .run import Run, energy_scale
-
-
-class _Start(NamedTuple):
-    energy: float
-    state: Superposition
 
 
 def qubit_space(
@@ -43,7 +38,9 @@ def qubit_space(
         raise InputError("initial_states is empty")
     kets = [State(Program.of_rotations(width, state), np.zeros(0)) for state in states]
     energies = run.evaluator.expectations(kets, [hamiltonian]).values[:, 0].real
-    starts = [_Start(float(energies[i]), states[i]) for i in np.argsort(energies, kind="stable")]
+    starts = [
+        PlainStart(float(energies[i]), states[i]) for i in np.argsort(energies, kind="stable")
+    ]
     rotations = _default_pool(hamiltonian) if pool is None else _given_pool(run, pool)
     unit = energy_scale(hamiltonian)
     blocks = (Block(2**width, 2**width, starts),)

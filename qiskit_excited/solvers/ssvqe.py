@@ -87,7 +87,7 @@ class SSVQE(FixedAnsatzSolver):
     def _solve(self, run: Run) -> None:
         weights = self._weights()
         if self._blocks is not None:
-            self._solve_molecule(run, self._blocks, weights)
+            self._solve_molecule(run, self._blocks.for_run(run), weights)
             return
         width, given = run.hamiltonian.num_qubits, self.initial_states
         if given is not None and len(given) != self.k:
@@ -99,8 +99,9 @@ class SSVQE(FixedAnsatzSolver):
         if len(program.start.bits) > 1:
             raise InputError("ansatz must be a unitary on the inputs, but it prepares a state")
         programs = [program.starting_from(_laid_out(self._ansatz, program, s)) for s in inputs]
-        start = initial_points(self.initial_point, program.num_parameters, 1)[0]
-        self._optimise(run, programs, weights, start, bounds_of(self._ansatz))
+        bounds = bounds_of(self._ansatz)
+        start = initial_points(self.initial_point, bounds, 1, run.rng)[0]
+        self._optimise(run, programs, weights, start, bounds)
 
     def _solve_molecule(self, run: Run, blocks: BlockAnsatz, weights: np.ndarray) -> None:
         for name in ("initial_states", "initial_point"):
@@ -127,7 +128,7 @@ class SSVQE(FixedAnsatzSolver):
         run: Run,
         programs: list[Program],
         weights: np.ndarray,
-        start: np.ndarray | None,
+        start: np.ndarray,
         bounds: Bounds,
     ) -> None:
         evaluator, hamiltonian = run.evaluator, run.hamiltonian
@@ -136,7 +137,7 @@ class SSVQE(FixedAnsatzSolver):
             [(p, Cost.linear([(w, hamiltonian)])) for p, w in zip(programs, shares, strict=True)]
         )
         restarts = None if self.restarts is None else check_count("restarts", self.restarts, 0)
-        point, best, runs = random_point(bounds, run.rng) if start is None else start, None, 0
+        point, best, runs = start, None, 0
         while True:
             point = minimise(run, self.optimizer, objective, point, bounds).x
             value = objective.values(point[None])[0]

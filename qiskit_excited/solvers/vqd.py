@@ -57,8 +57,8 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
         reoptimize_inverse: Tune each found state's inverse against control errors (section 4).
         deflation: ``"hotelling"`` (the betas), or ``"projection"`` (section 7; needs an ancilla).
         penalties: ``(operator, target, weight)`` for each symmetry constraint (Appendix E).
-        restarts: Further runs for each state, of which the best is kept. By default a noiseless run
-            that settles is repeated once, or up to three times if the outcome is in doubt.
+        restarts: Further runs for each state, of which the best is kept. By default a run on exact
+            energies that settles is repeated once, or up to three times if in doubt.
         target_error: Share out shots so that each cost has this standard error (Appendix A).
         tolerance: The variance above which a state is flagged. By default it scales with the
             operator.
@@ -202,20 +202,23 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
         if run.program is not None:
             self._solve_in_order(run, run.program, configured)
         elif self._blocks is not None:
-            self._solve_by_block(run, self._blocks, configured)
+            self._solve_by_block(run, self._blocks.for_run(run), configured)
 
     def _solve_in_order(self, run: Run, program: Program, configured: Any) -> None:
-        starts = initial_points(self.initial_point, program.num_parameters, self.k)
+        bounds, is_given = bounds_of(self._ansatz), self.initial_point is not None
+        starts = initial_points(self.initial_point, bounds, self.k, run.rng)
         optimizers = self.optimizer if isinstance(self.optimizer, Sequence) else None
         if optimizers is not None and len(optimizers) < self.k:
             raise InputError(f"optimizer must be one optimiser or {self.k}, not {len(optimizers)}")
         restarts = None if self.restarts is None else check_count("restarts", self.restarts, 0)
-        bounds, lift = bounds_of(self._ansatz), 2 * energy_scale(run.hamiltonian)
+        lift = 2 * energy_scale(run.hamiltonian)
         for place in range(self.k):
             optimizer = optimizers[place] if optimizers else self.optimizer
             top = max((float(s.energy.values) for s in run.solutions), default=0.0)
             deflation = configured(Deflation.up_to(run, list(run.solutions), top + lift))
-            solution = next_state(deflation, program, optimizer, starts[place], bounds, restarts)
+            solution = next_state(
+                deflation, program, optimizer, starts[place], bounds, restarts, is_given=is_given
+            )
             self._check_threshold(solution.details["penalty"] / max(place, 1), place + 1)
             run.solutions.append(self._with_inverse(run, solution, optimizer))
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2
-from qiskit.quantum_info import Statevector
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import EstimatorV2, SamplerV2
 from qiskit_algorithms import Eigensolver, EigensolverResult
@@ -11,10 +12,19 @@ from qiskit_nature.second_q.algorithms import ExcitedStatesEigensolver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 import qiskit_excited
-from qiskit_excited import ExcitedStatesWarning, InputError, solve
+from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
 from qiskit_excited.simulator.simulator import Simulator
 from qiskit_excited.workflows.solve import METHODS
-from test.helpers import MAPPERS, UNTAPERED, exact, molecule, random_operator
+from test.helpers import (
+    MAPPERS,
+    UNTAPERED,
+    Recording,
+    chain,
+    exact,
+    full_ci,
+    molecule,
+    random_operator,
+)
 
 SOLVERS = {method: getattr(qiskit_excited, name) for method, (_, name) in METHODS.items()}
 WITH_CIRCUITS = ["adapt-vqd", "vqd", "ssvqe", "projected", "cqe"]
@@ -109,6 +119,50 @@ def test_multiplicity_and_irrep_narrow_the_search(method):
     spectrum = solve(molecule("h2"), 2, method=method, multiplicity=1, irrep="ag")
     np.testing.assert_allclose(spectrum.energies, exact("h2", 4)[[0, 3]], atol=1e-6)
     assert {(state.multiplicity, state.irrep) for state in spectrum.states} == {(1, "Ag")}
+
+
+@each_method
+def test_an_operator_may_carry_a_constant(method):
+    problem = molecule("h3")
+    operator = JordanWignerMapper().map(problem.hamiltonian.second_q_op())
+    operator += SparsePauliOp("I" * 6, problem.nuclear_repulsion_energy - 50)
+    result = SOLVERS[method].from_problem(problem, k=5, seed=0).compute_eigenvalues(operator)
+    np.testing.assert_allclose(result.eigenvalues + 50, exact("h3", 5), atol=1e-6)
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("geometry", "options"),
+    [
+        ("H 0 0 0", {}),
+        (chain(2, 1.0), {"charge": 1}),
+        (chain(2, 1.0), {"spin": 2}),
+        (chain(3, 1.0), {"spin": -1}),
+    ],
+)
+def test_one_electron_full_and_spin_down_registers(method, geometry, options):
+    expected = full_ci(geometry, 2, **{**options, "spin": abs(options.get("spin", 1))})[0]
+    problem = load_problem(geometry, **{**options, "spin": abs(options.get("spin", 1))})
+    if options.get("spin", 1) < 0:
+        problem.num_particles = problem.num_particles[::-1]
+    np.testing.assert_allclose(
+        solve(problem, len(expected), method=method).energies, expected, atol=1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+def test_a_backend_that_needs_transpiled_circuits_gets_them():
+    backend = GenericBackendV2(4, coupling_map=[[0, 1], [1, 2], [2, 3]], seed=1)
+    estimator = Recording.estimator(
+        BackendEstimatorV2(backend=backend, options={"seed_simulator": 1})
+    )
+    sampler = Recording.sampler(BackendSamplerV2(backend=backend, options={"seed_simulator": 2}))
+    spectrum = solve(molecule("h2"), estimator=estimator, sampler=sampler)
+    np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=0.04)
+    sent = {
+        name for circuit in estimator.circuits + sampler.circuits for name in circuit.count_ops()
+    }
+    assert sent <= set(backend.operation_names)
 
 
 @each_method

@@ -18,6 +18,7 @@ from qiskit_aer.primitives import EstimatorV2, SamplerV2
 from qiskit_algorithms import AlgorithmError
 from qiskit_algorithms.optimizers import COBYLA, L_BFGS_B, SLSQP, SPSA
 from qiskit_algorithms.state_fidelities import ComputeUncompute
+from qiskit_algorithms.utils import algorithm_globals
 from qiskit_nature.second_q.circuit.library import UCC, UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from scipy.optimize import minimize
@@ -135,6 +136,22 @@ def test_states_that_uccsd_cannot_reach_are_flagged(start):
     with pytest.warns(ConvergenceWarning, match="no eigenstate"):
         result = vqd(ansatz=ansatz, k=2, initial_point=start).compute_eigenvalues(operator)
     assert list(result.converged) == [True, False]
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+def test_a_short_seeded_run_follows_the_stock_one_call_for_call(monkeypatch):
+    seen = []
+    monkeypatch.setattr(algorithm_globals, "_random", None)
+    monkeypatch.setattr(algorithm_globals, "_random_seed", None)
+    for solver_type in (qiskit_algorithms.VQD, VQD):
+        algorithm_globals.random_seed, calls = 50, []
+        arguments = SectorEstimator(), ComputeUncompute(sampler()), real_amplitudes(2, reps=1)
+        solver = solver_type(*arguments, COBYLA(maxiter=6), betas=[3])
+        solver.callback = lambda count, _, cost, __, step, to=calls: to.append((count, cost, step))
+        solver.compute_eigenvalues(H2, [H2, None, 0])
+        seen.append(np.array(calls))
+    np.testing.assert_allclose(seen[1][:7], seen[0][:7], atol=0.05)
+    np.testing.assert_array_equal(seen[1][:, ::2], seen[0][:, ::2])
 
 
 def test_an_optimizer_cut_short_is_flagged_and_not_repeated():
