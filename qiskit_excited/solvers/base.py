@@ -35,6 +35,7 @@ class Setup(NamedTuple):
     evaluator: Evaluator
     operator_of: Callable[[Any, str], PauliSum]
     program: Program | None = None
+    notes: dict[str, Any] | None = None
 
 
 class Solver(Eigensolver):
@@ -119,7 +120,7 @@ class Solver(Eigensolver):
         return run.tolerance
 
     def _new_run(self, setup: Setup, hamiltonian: PauliSum, rng: np.random.Generator) -> Run:
-        evaluator, operator_of, program = setup
+        evaluator, operator_of, program, notes = setup
         if self.k is not None or not self._k_is_optional:
             check_count("k", self.k)
         if self.tolerance is not None:
@@ -128,7 +129,16 @@ class Solver(Eigensolver):
             tolerance = (_SAMPLED_SPREAD * energy_scale(hamiltonian)) ** 2
         else:
             tolerance = self._default_tolerance(hamiltonian)
-        return Run(evaluator, hamiltonian, operator_of, rng, tolerance, self.callback, program)
+        return Run(
+            evaluator,
+            hamiltonian,
+            operator_of,
+            rng,
+            tolerance,
+            self.callback,
+            program,
+            notes=notes or {},
+        )
 
     def _execute(self, run: Run) -> Any:
         stopped = variances = None

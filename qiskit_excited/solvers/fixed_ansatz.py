@@ -67,18 +67,12 @@ class FixedAnsatzSolver(Solver):
     ) -> Self:
         """Set up for a molecule, to search each symmetry block from its lowest CSFs.
 
+        The arguments not listed are those of `AdaptVQD.from_problem`.
+
         Args:
-            problem: An ``ElectronicStructureProblem``.
-            mapper: The mapper that will make the operator; Jordan-Wigner by default.
-            k: How many states to find.
-            estimator: Any V2 estimator; a `SectorEstimator` by default.
             sampler: Measures overlaps, for a method that needs them.
-            seed: Makes the run repeatable.
             ansatz: ``"uccgsd"``, ``"uccsd"``, or a circuit, which is used as it is, with no blocks.
             optimizer: By default BFGS, or on sampled values a fit along each angle.
-            multiplicity: Only states with this 2S + 1.
-            irrep: Only states of this irrep.
-            options: Further arguments of the constructor.
         """
         system, is_named = system_of(problem, mapper), isinstance(ansatz, str)
         solver = cls._with(

@@ -9,9 +9,10 @@ from typing import Any, Self, cast
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
+from qiskit.quantum_info import SparsePauliOp
 
 from ..core.errors import InputError
-from ..core.paulis import POWERS_OF_I, PauliSum, distinct_strings
+from ..core.paulis import POWERS_OF_I, PauliSum, as_sparse_pauli_op, distinct_strings
 from ..core.program import Program, State
 from ..evaluation.choice import choose_evaluator
 from ..evaluation.estimates import Estimates
@@ -63,7 +64,8 @@ class ProjectedVQE(FixedAnsatzSolver):
         k: How many states to find.
         projection: The strings: ``"covariant"``, the operator's own (Eq. 5-7); ``"diagonal"``,
             those and all of I and Z (up to 16 qubits); ``"full"``, all (exact, up to 8 qubits).
-            `from_problem` takes the largest that fits.
+            `from_problem` takes the largest that fits. To add a string, list it in the operator
+            with a coefficient of 0.
         shift: Added to the operator to bring the wanted states below 0, where found states go.
             By default a few are tried, until the states come in order (section S4).
         initial_point: One start, or one for each state. By default, random.
@@ -105,7 +107,10 @@ class ProjectedVQE(FixedAnsatzSolver):
     def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
         check_choice("projection", self.projection, QUBIT_LIMITS)
         evaluator = choose_evaluator(self.estimator, rng=rng)
-        return self._read_ansatz(evaluator, operator)
+        setup = self._read_ansatz(evaluator, operator)
+        # A string with a coefficient of 0 is one of the operator's too.
+        listed = SparsePauliOp(as_sparse_pauli_op(operator, "operator").paulis)
+        return setup._replace(notes={"strings": setup.operator_of(listed, "operator")})
 
     def _variances(self, run: Run, solutions: Sequence[Solution]) -> Estimates | None:
         kets, if_free = [s.ket for s in solutions], self.projection != "full"
@@ -181,7 +186,7 @@ class _Projectors:
     """The found states' projectors, cut down to one set of Pauli strings."""
 
     def __init__(self, run: Run, projection: str) -> None:
-        hamiltonian, width = run.hamiltonian, run.hamiltonian.num_qubits
+        listed, width = run.notes["strings"], run.hamiltonian.num_qubits
         if width > QUBIT_LIMITS[projection]:
             raise InputError(
                 f"projection={projection!r} takes up to {QUBIT_LIMITS[projection]} qubits, "
@@ -189,7 +194,7 @@ class _Projectors:
             )
         every = np.arange(1 if projection == "covariant" else 2**width, dtype=np.uint64)
         x, z = np.meshgrid(every if projection == "full" else every[:1], every)
-        x, z, _ = distinct_strings(np.append(x, hamiltonian.x), np.append(z, hamiltonian.z))
+        x, z, _ = distinct_strings(np.append(x, listed.x), np.append(z, listed.z))
         self._strings = PauliSum(width, x, z, POWERS_OF_I[np.bitwise_count(x & z) % 4])
         self._run = run
         self._made: dict[Any, PauliSum] = {}

@@ -102,15 +102,11 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
     ) -> Self:
         """Set up for a molecule, by default on the ground state of our adaptive solver.
 
+        The arguments not listed are those of `AdaptVQD.from_problem`.
+
         Args:
-            problem: An ``ElectronicStructureProblem``.
-            mapper: The mapper that will make the operator; Jordan-Wigner by default.
             k: How many states to report, the ground state included.
-            estimator: Any V2 estimator; a `SectorEstimator` by default.
             sampler: Unused: no overlap is measured.
-            seed: Makes the run repeatable.
-            multiplicity: Only states with this 2S + 1.
-            irrep: Only states of this irrep.
             options: Further arguments of the constructor, such as ``ansatz="compact"``.
         """
         ground = options.pop("ground_state_solver", None)

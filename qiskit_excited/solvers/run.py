@@ -43,7 +43,7 @@ class Run:
         tolerance: The variance up to which a state counts as an eigenstate.
         program: The ansatz, where the user gave one.
         solutions: The states finished so far. They survive an interruption.
-        notes: What a method passes on to its own result class.
+        notes: What a method passes on, from its set-up or to its own result class.
         largest_gain: The most that a block's lowest state has lain below its lowest start.
         operator_of: Converts a user's operator, given the name to use in an error.
     """

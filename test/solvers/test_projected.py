@@ -35,6 +35,14 @@ def test_all_four_levels_of_two_qubit_h2(length):
     assert result.eigenvalues.max() + result.shift < 0
 
 
+def test_a_string_with_no_weight_completes_the_parity_mapped_operator():
+    reduced = ParityMapper((1, 1)).map(load_problem(chain(2, 0.9)).hamiltonian.second_q_op())
+    with pytest.warns(ConvergenceWarning, match="covariance"):
+        projected(2, 2, k=4).compute_eigenvalues(reduced)
+    result = projected(2, 2, k=4).compute_eigenvalues(reduced + SparsePauliOp("YY", 0))
+    np.testing.assert_allclose(result.eigenvalues, levels(reduced), atol=1e-6)
+
+
 def test_covariant_projection_measures_only_the_operators_own_strings():
     operator, estimator = two_qubit_h2(0.9), Recording.estimator(EstimatorV2())
     result = projected(2, 1, estimator, k=2).compute_eigenvalues(operator)
