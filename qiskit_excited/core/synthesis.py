@@ -45,14 +45,18 @@ def append_rotation(
         return
     pivot = set_bits(rotation.x & settled or rotation.x)[0]
     fan = set_bits(rotation.x ^ 1 << pivot)
-    for target in fan:
-        if not settled >> pivot & 1:
-            circuit.cx(pivot, target)
-        elif origin >> pivot & 1:
+    links = [(pivot, target) for target in fan]
+    is_read = rotation._replace(x=0).qubits & rotation.x & ~(1 << pivot)
+    if not rotation.x & ~settled and not is_read:
+        links = list(pairwise([pivot, *fan]))  # a chain suits a device's neighbours better
+    for control, target in links:
+        if not settled >> control & 1:
+            circuit.cx(control, target)
+        elif origin >> control & 1:
             circuit.x(target)
     _append_conditional_turn(circuit, rotation, pivot, angle)
-    for target in fan:
-        circuit.cx(pivot, target)
+    for control, target in links:
+        circuit.cx(control, target)
 
 
 def append_superposition(circuit: QuantumCircuit, state: Superposition) -> Support:

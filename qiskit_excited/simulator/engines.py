@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
-from scipy.sparse.linalg import expm_multiply
 
-from ..core.bits import mask_of, set_bits
 from ..core.program import Evolution, FixedGate, Program
 from ..core.rotation import Rotation
-from . import dense_kernels, schedule, sweep_kernels, table_kernels
-from .operators import SectorOperator
+from . import schedule, sweep_kernels, table_kernels
+from .full_engine import FullEngine
 from .sector import Sector
 
 
@@ -65,96 +62,60 @@ def turned(psi: np.ndarray, sector: Sector, spans: np.ndarray, angles: np.ndarra
     return psi
 
 
-class FullEngine:
-    """Any program, on all 2^n amplitudes."""
+class RewrittenEngine:
+    """A small program whose X, CX and CZ gates are rewritten as rotations, to run on tables.
+
+    On few qubits, a call for each gate would cost far more than the gate.
+    """
+
+    MAX_QUBITS = 8
+    GATES = ("x", "cx", "cz")
 
     def __init__(self, program: Program, sector: Sector) -> None:
         self.sector = sector
-        self._start = program.start
-        self._steps = [_dense_step(step, sector) for step in program.steps]
-        self._varying = set(program.angles.varying.tolist())
+        rotations: list[Rotation] = []
+        fixed, places = [], []
+        for step in program.steps:
+            places.append(len(rotations))
+            for rotation, angle in _as_rotations(step):
+                rotations.append(rotation)
+                fixed.append(angle)
+        self._fixed, self._places = np.array(fixed), np.array(places)
+        self._turns = np.array([isinstance(step, Rotation) for step in program.steps])
+        rewritten = Program.of_rotations(program.num_qubits, program.start, rotations)
+        self._inner = TableEngine(rewritten, sector, cast(np.ndarray, sector.spans(rotations)))
+
+    @classmethod
+    def suits(cls, program: Program) -> bool:
+        """Whether the program is small, and holds no other kind of gate."""
+        return program.num_qubits <= cls.MAX_QUBITS and all(
+            isinstance(step, Rotation)
+            or (isinstance(step, FixedGate) and step.gate.name in cls.GATES)
+            for step in program.steps
+        )
 
     def run(self, angles: np.ndarray) -> np.ndarray:
         """The final amplitudes."""
-        psi = np.zeros(len(self.sector), dtype=complex)
-        psi[list(self._start.bits)] = self._start.amplitudes
-        for step, angle in zip(self._steps, angles.tolist(), strict=True):
-            step.apply(psi, angle)
-        return psi
+        return self._inner.run(self._all(angles))
 
     def gradient(self, angles: np.ndarray, psi: np.ndarray, image: np.ndarray) -> np.ndarray:
         """The gradient of ``<psi|O|psi>`` by angle, given ``image = O psi``."""
-        psi, image = psi.copy(), image.astype(complex)
-        gradient = np.zeros(len(angles))
-        for place in reversed(range(min(self._varying, default=len(angles)), len(angles))):
-            step = self._steps[place]
-            if place in self._varying and not isinstance(step, _DenseGate):
-                gradient[place] = step.slope(psi, image)
-            step.undo(psi, angles[place])
-            step.undo(image, angles[place])
-        return gradient
+        return self._inner.gradient(self._all(angles), psi, image)[self._places] * self._turns
+
+    def _all(self, angles: np.ndarray) -> np.ndarray:
+        every = self._fixed.copy()
+        every[self._places] += angles * self._turns
+        return every
 
 
-Engine = TableEngine | FullEngine
+Engine = TableEngine | FullEngine | RewrittenEngine
 
 
-class _DenseRotation:
-    def __init__(self, rotation: Rotation) -> None:
-        conditions = np.array(rotation.conditions, dtype=np.uint64).reshape(-1, 2)
-        self._gate = np.uint64(rotation.x), np.uint64(rotation.z), rotation.coefficient, conditions
-
-    def apply(self, psi: np.ndarray, angle: float) -> None:
-        dense_kernels.rotate(psi, *self._gate, angle)
-
-    def undo(self, psi: np.ndarray, angle: float) -> None:
-        self.apply(psi, -angle)
-
-    def slope(self, psi: np.ndarray, image: np.ndarray) -> float:
-        return dense_kernels.slope(psi, image, *self._gate)
-
-
-class _DenseEvolution:
-    def __init__(self, evolution: Evolution, sector: Sector) -> None:
-        self._generator = SectorOperator(sector, evolution.generator).matrix
-
-    def apply(self, psi: np.ndarray, angle: float) -> None:
-        psi[:] = expm_multiply(-1j * angle * self._generator, psi)
-
-    def undo(self, psi: np.ndarray, angle: float) -> None:
-        self.apply(psi, -angle)
-
-    def slope(self, psi: np.ndarray, image: np.ndarray) -> float:
-        return float(2 * np.vdot(image, self._generator @ psi).imag)
-
-
-class _DenseGate:
-    def __init__(self, step: FixedGate, sector: Sector) -> None:
-        matrix = step.matrix
-        rows = range(len(matrix))
-        offsets = np.array([mask_of(step.qubits[i] for i in set_bits(r)) for r in rows], np.uint64)
-        moved = np.flatnonzero(matrix.diagonal() != 1)
-        self._forward: Callable[[np.ndarray], None]
-        self._backward: Callable[[np.ndarray], None]
-        if len(moved) == 2 and (matrix[moved, moved[::-1]] == 1).all():
-            swap = (*offsets[moved], offsets[-1], len(sector) // len(matrix))
-            self._forward = self._backward = lambda psi: dense_kernels.permute(psi, *swap)
-        else:
-            apply = partial(dense_kernels.apply_matrix, offsets=offsets)
-            self._forward = partial(apply, matrix=matrix)
-            self._backward = partial(apply, matrix=matrix.conj().T.copy())
-
-    def apply(self, psi: np.ndarray, _angle: float) -> None:
-        self._forward(psi)
-
-    def undo(self, psi: np.ndarray, _angle: float) -> None:
-        self._backward(psi)
-
-
-def _dense_step(
-    step: Rotation | FixedGate | Evolution, sector: Sector
-) -> _DenseRotation | _DenseGate | _DenseEvolution:
-    if isinstance(step, Rotation):
-        return _DenseRotation(step)
-    if isinstance(step, FixedGate):
-        return _DenseGate(step, sector)
-    return _DenseEvolution(step, sector)
+def _as_rotations(step: Rotation | FixedGate | Evolution) -> list[tuple[Rotation, float]]:
+    if not isinstance(step, FixedGate):
+        return [(cast(Rotation, step), 0.0)]
+    ones = tuple((1 << qubit, 1) for qubit in step.qubits)
+    if step.gate.name == "cz":
+        return [(Rotation(0, 0, ones), np.pi)]
+    flip = Rotation(1 << step.qubits[-1], 0, ones[:-1])
+    return [(flip, np.pi / 2), (flip._replace(x=0), -np.pi / 2)]  # -iX, then the phase i

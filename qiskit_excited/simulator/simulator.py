@@ -12,7 +12,8 @@ from ..core.paulis import PauliSum
 from ..core.program import Program, State
 from ..core.rotation import Rotation
 from . import sweep_kernels
-from .engines import Engine, FullEngine, TableEngine, turned
+from .engines import Engine, RewrittenEngine, TableEngine, turned
+from .full_engine import FullEngine
 from .operators import SectorOperator
 from .sector import Sector
 
@@ -142,7 +143,8 @@ class Simulator:
             width = program.num_qubits
             if width not in self._full:
                 self._full[width] = Sector.full(width)
-            return FullEngine(program, self._full[width])
+            kind = RewrittenEngine if RewrittenEngine.suits(program) else FullEngine
+            return kind(program, self._full[width])
         steps = cast(Sequence[Rotation], program.steps)
         for sector in self._holding(np.array(program.start.bits, dtype=np.uint64)):
             if (spans := sector.spans(steps)) is not None:

@@ -94,7 +94,7 @@ def _optimised(
     run: Run, program: Program, optimizer: Any, start: np.ndarray, bounds: Any
 ) -> Ground:
     objective = run.evaluator.objective([(program, Cost.linear([(1.0, run.hamiltonian)]))])
-    outcome = minimise(run, optimizer, objective, start, bounds)
+    outcome = minimise(run, optimizer, objective, start, bounds, least_gain=1e-15)
     return Ground(State(program, outcome.x), raw_result=outcome)
 
 

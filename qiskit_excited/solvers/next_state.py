@@ -31,10 +31,10 @@ def next_state(
     """Minimise the deflated cost.
 
     A run that settles inside the found states is repeated with stronger penalties. Without
-    ``restarts``, a run on exact energies is repeated once, since it may have settled on a higher state,
-    and more often if the two disagree or found no eigenstate. A run that the optimiser
-    cut short is never repeated: its limits are the user's. A start that ``is_given`` is taken to
-    be good, so the first repeat begins nearby.
+    ``restarts``, a run on exact energies is repeated once, since it may have settled on a higher
+    state, and more often if the two disagree or found no eigenstate. A run that the optimiser cut
+    short is never repeated: its limits are the user's. A start that ``is_given`` is taken to be
+    good, so the first repeat begins nearby.
     """
     run, began = deflation.run, perf_counter()
     evaluator, scale = run.evaluator, energy_scale(run.hamiltonian)

@@ -79,11 +79,16 @@ def minimise(
     objective: Objective,
     start: np.ndarray,
     bounds: Bounds | None = None,
+    *,
+    least_gain: float = 1e-12,
 ) -> OptimizerResult:
-    """Minimise with an ``Optimizer``, a function like SciPy's ``minimize``, or None for ours."""
+    """Minimise with an ``Optimizer``, a function like SciPy's ``minimize``, or None for ours.
+
+    Our BFGS stops when a step promises less than ``least_gain`` of the operator's scale.
+    """
     reported = Reported(run, objective, len(start))
     if optimizer is None or not len(start):
-        return _own(run, reported, start)
+        return _own(run, reported, start, least_gain)
     jac = reported.jac if _uses_gradient(optimizer) else None
     bounds = bounds or [(None, None)] * len(start)
     with _seeded_globals(run.rng):
@@ -146,7 +151,7 @@ def _uses_gradient(optimizer: Any) -> bool:
     return str(getattr(optimizer, "keywords", {}).get("method")).lower() not in _WITHOUT_GRADIENT
 
 
-def _own(run: Run, reported: Reported, start: np.ndarray) -> OptimizerResult:
+def _own(run: Run, reported: Reported, start: np.ndarray, least_gain: float) -> OptimizerResult:
     result = OptimizerResult()
     if not len(start):
         result.x, result.fun = start, float(reported.values(start[None])[0])
@@ -157,7 +162,11 @@ def _own(run: Run, reported: Reported, start: np.ndarray) -> OptimizerResult:
         scale, inverse = energy_scale(run.hamiltonian), InverseHessian()
         inverse.extend(np.full(len(start), scale))
         result.x, result.fun, _ = descend(
-            reported.value_and_gradient, start, inverse, iterations=3000, least_gain=1e-16 * scale
+            reported.value_and_gradient,
+            start,
+            inverse,
+            iterations=3000,
+            least_gain=least_gain * scale,
         )
     result.nfev = reported.count
     return result

@@ -231,7 +231,7 @@ class _Projectors:
         allowed = np.sqrt(run.tolerance) / 4 + noise
         doubt = None
         if any(earlier.doubt for earlier in found):
-            doubt = "covariance broke down at a lower state"
+            doubt = "covariance broke down at a state found earlier"
         elif abs(lift) > allowed:
             doubt = f"covariance breaks down: its effective energy is {lift:+.2g} from its true one"
         elif lost > 1e-6 and any(s.energy.values > solution.energy.values + allowed for s in found):
@@ -244,4 +244,4 @@ class _Projectors:
 
 def _badness(solutions: list[Solution]) -> tuple[int, float]:
     doubted = [solution for solution in solutions if solution.doubt]
-    return len(doubted), sum(abs(solution.details["lift"]) for solution in doubted[:1])
+    return len(doubted), sum(abs(solution.details["lift"]) for solution in doubted)

@@ -127,6 +127,9 @@ class Spectrum:
     def __str__(self) -> str:
         return spectrum_table(self).text()
 
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(str(self))
+
     def _repr_html_(self) -> str:
         return spectrum_table(self).html()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import PauliEvolutionGate, QFTGate, efficient_su2
+from qiskit.circuit.library import PauliEvolutionGate, QFTGate, efficient_su2, n_local
 from qiskit.circuit.random import random_circuit
 from qiskit.primitives import StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -81,6 +81,21 @@ def test_awkward_gates_and_their_adjoint_gradient():
     by_angle = engine.gradient(angles, psi, operator.to_matrix() @ psi)
     expected = [(energy(point + step) - energy(point - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(program.angles.pull_back(point, by_angle), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [4, 9])
+def test_layers_of_rotations_and_controlled_gates_and_their_gradient(width):
+    circuit = n_local(width, ["ry", "x", "rz"], ["cx", "cz"], "circular", reps=1)
+    point = np.random.default_rng(0).normal(size=circuit.num_parameters)
+    matrix, program = random_operator(width, 40, seed=0).to_matrix(), flatten(circuit)
+    engine, angles = Simulator().engine(program), program.angles(point)
+    psi = engine.run(angles)
+    np.testing.assert_allclose(psi, Statevector(circuit.assign_parameters(point)).data, atol=1e-12)
+    gradient = program.angles.pull_back(point, engine.gradient(angles, psi, matrix @ psi))
+    turned = [
+        Statevector(circuit.assign_parameters(point + s)).data for s in np.pi * np.eye(len(point))
+    ]
+    np.testing.assert_allclose(gradient, (np.conj(turned) @ matrix @ psi).real, atol=1e-12)
 
 
 def test_broadcasting_follows_qiskit():

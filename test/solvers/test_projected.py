@@ -13,12 +13,13 @@ from qiskit_excited import ConvergenceWarning, InputError, ProjectedVQE, load_pr
 from test.helpers import Recording, chain, levels
 
 
+def parity_mapped_h2(length):
+    return ParityMapper((1, 1)).map(load_problem(chain(2, length)).hamiltonian.second_q_op())
+
+
 def two_qubit_h2(length):
-    """Eq. 8, in which the coupling is shared between XX and YY."""
-    problem = load_problem(chain(2, length))
-    reduced = ParityMapper((1, 1)).map(problem.hamiltonian.second_q_op())
-    coupling = dict(reduced.to_list())["XX"]
-    return (reduced + SparsePauliOp(["XX", "YY"], [-coupling / 2, coupling / 2])).simplify()
+    """With the strings of Eq. 8, of which the parity mapping lacks YY."""
+    return parity_mapped_h2(length) + SparsePauliOp("YY", 0)
 
 
 def projected(width, reps, estimator=None, **options):
@@ -35,12 +36,10 @@ def test_all_four_levels_of_two_qubit_h2(length):
     assert result.eigenvalues.max() + result.shift < 0
 
 
-def test_a_string_with_no_weight_completes_the_parity_mapped_operator():
-    reduced = ParityMapper((1, 1)).map(load_problem(chain(2, 0.9)).hamiltonian.second_q_op())
+def test_without_yy_covariance_breaks_down():
     with pytest.warns(ConvergenceWarning, match="covariance"):
-        projected(2, 2, k=4).compute_eigenvalues(reduced)
-    result = projected(2, 2, k=4).compute_eigenvalues(reduced + SparsePauliOp("YY", 0))
-    np.testing.assert_allclose(result.eigenvalues, levels(reduced), atol=1e-6)
+        result = projected(2, 2, k=4).compute_eigenvalues(parity_mapped_h2(0.9))
+    assert list(result.converged) == [True, False, False, False]
 
 
 def test_covariant_projection_measures_only_the_operators_own_strings():

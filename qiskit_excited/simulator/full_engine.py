@@ -1,0 +1,108 @@
+"""Run any program gate by gate, on all 2^n amplitudes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import expm_multiply
+
+from ..core.bits import mask_of, set_bits
+from ..core.program import Evolution, FixedGate, Program
+from ..core.rotation import Rotation
+from . import dense_kernels
+from .operators import SectorOperator
+from .sector import Sector
+
+
+class FullEngine:
+    """Any program, on all 2^n amplitudes."""
+
+    def __init__(self, program: Program, sector: Sector) -> None:
+        self.sector = sector
+        self._start = program.start
+        self._steps = [_dense_step(step, sector) for step in program.steps]
+        self._varying = set(program.angles.varying.tolist())
+
+    def run(self, angles: np.ndarray) -> np.ndarray:
+        """The final amplitudes."""
+        psi = np.zeros(len(self.sector), dtype=complex)
+        psi[list(self._start.bits)] = self._start.amplitudes
+        for step, angle in zip(self._steps, angles.tolist(), strict=True):
+            step.apply(psi, angle)
+        return psi
+
+    def gradient(self, angles: np.ndarray, psi: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """The gradient of ``<psi|O|psi>`` by angle, given ``image = O psi``."""
+        psi, image = psi.copy(), image.astype(complex)
+        gradient = np.zeros(len(angles))
+        for place in reversed(range(min(self._varying, default=len(angles)), len(angles))):
+            step = self._steps[place]
+            if place in self._varying and not isinstance(step, _DenseGate):
+                gradient[place] = step.slope(psi, image)
+            step.undo(psi, angles[place])
+            step.undo(image, angles[place])
+        return gradient
+
+
+class _DenseRotation:
+    def __init__(self, rotation: Rotation) -> None:
+        conditions = np.array(rotation.conditions, dtype=np.uint64).reshape(-1, 2)
+        self._gate = np.uint64(rotation.x), np.uint64(rotation.z), rotation.coefficient, conditions
+
+    def apply(self, psi: np.ndarray, angle: float) -> None:
+        dense_kernels.rotate(psi, *self._gate, angle)
+
+    def undo(self, psi: np.ndarray, angle: float) -> None:
+        self.apply(psi, -angle)
+
+    def slope(self, psi: np.ndarray, image: np.ndarray) -> float:
+        return dense_kernels.slope(psi, image, *self._gate)
+
+
+class _DenseEvolution:
+    def __init__(self, evolution: Evolution, sector: Sector) -> None:
+        self._generator = SectorOperator(sector, evolution.generator).matrix
+
+    def apply(self, psi: np.ndarray, angle: float) -> None:
+        psi[:] = expm_multiply(-1j * angle * self._generator, psi)
+
+    def undo(self, psi: np.ndarray, angle: float) -> None:
+        self.apply(psi, -angle)
+
+    def slope(self, psi: np.ndarray, image: np.ndarray) -> float:
+        return float(2 * np.vdot(image, self._generator @ psi).imag)
+
+
+class _DenseGate:
+    def __init__(self, step: FixedGate, sector: Sector) -> None:
+        matrix = step.matrix
+        rows = range(len(matrix))
+        offsets = np.array([mask_of(step.qubits[i] for i in set_bits(r)) for r in rows], np.uint64)
+        moved = np.flatnonzero(matrix.diagonal() != 1)
+        self._forward: Callable[[np.ndarray], None]
+        self._backward: Callable[[np.ndarray], None]
+        if len(moved) == 2 and (matrix[moved, moved[::-1]] == 1).all():
+            swap = (*offsets[moved], offsets[-1], len(sector) // len(matrix))
+            self._forward = self._backward = lambda psi: dense_kernels.permute(psi, *swap)
+        else:
+            apply = partial(dense_kernels.apply_matrix, offsets=offsets)
+            self._forward = partial(apply, matrix=matrix)
+            self._backward = partial(apply, matrix=matrix.conj().T.copy())
+
+    def apply(self, psi: np.ndarray, _angle: float) -> None:
+        self._forward(psi)
+
+    def undo(self, psi: np.ndarray, _angle: float) -> None:
+        self._backward(psi)
+
+
+def _dense_step(
+    step: Rotation | FixedGate | Evolution, sector: Sector
+) -> _DenseRotation | _DenseGate | _DenseEvolution:
+    if isinstance(step, Rotation):
+        return _DenseRotation(step)
+    if isinstance(step, FixedGate):
+        return _DenseGate(step, sector)
+    return _DenseEvolution(step, sector)
