@@ -10,6 +10,8 @@ from ..core.resources import memory_limit
 _LIBRARIES = 350e6
 _WORKING_VECTORS = 40
 _BYTES_PER_INTEGRAL = 2500
+_LIVE_CIRCUITS = 4
+_LONGEST_CIRCUIT = 3000
 
 
 def estimate_memory(
@@ -17,8 +19,8 @@ def estimate_memory(
 ) -> float:
     """The peak bytes of a search for ``k`` states, with ``num_labels`` symmetry labels.
 
-    The pool's pair tables dominate: one row for each two determinants of a label that a single
-    or double excitation joins, counted once for each gate that joins them.
+    In large problems the pool's pair tables dominate: one row for each two determinants of a label
+    that a single or double excitation joins, for each gate that joins them.
     """
     up, down = particles
     determinants = comb(num_orbitals, up) * comb(num_orbitals, down)
@@ -27,8 +29,11 @@ def estimate_memory(
     doubles = singles[0] * singles[1] + sum(map(_pairs, particles, holes))
     rows = determinants * (doubles + sum(singles) * (up + down)) / 2 / num_labels
     vectors = determinants * (_WORKING_VECTORS + k / num_labels)
+    hessians = _LIVE_CIRCUITS * min(determinants / num_labels, _LONGEST_CIRCUIT) ** 2
     return (
-        _LIBRARIES + 8 * (2 * rows + vectors) + _BYTES_PER_INTEGRAL * num_orbitals**4 / num_labels
+        _LIBRARIES
+        + 8 * (2 * rows + vectors + hessians)
+        + _BYTES_PER_INTEGRAL * num_orbitals**4 / num_labels
     )
 
 

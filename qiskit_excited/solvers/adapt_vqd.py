@@ -42,8 +42,8 @@ class AdaptVQD(PoolSolver):
         initial_states: Orthogonal starts, as circuits or basis-state indices. By default, the
             basis states of lowest energy.
         tolerance: The variance at which growth stops; a state that ends well above it is flagged.
-            For a molecule the default goes by the determinants of one symmetry: 1e-8 hartree^2 up
-            to 250, 1e-6 up to 2,500, 1e-4 up to 16,000, and 1e-3 beyond.
+            For a molecule the default goes by the determinants of one symmetry: from 1e-8 hartree^2
+            up to 250 of them, to 1e-3 beyond 16,000.
         max_gates: The most gates in one state's circuit.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)`` for each value of the

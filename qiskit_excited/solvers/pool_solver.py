@@ -138,7 +138,7 @@ def growth_tolerance(space: SearchSpace, tight_up_to: int = PoolSolver._tight_up
     each tenfold fall doubles the circuit.
     """
     largest = max(block.num_basis_states for block in space.blocks)
-    ladder = (tight_up_to, 1e-8), (2500, 1e-6), (16_000, 1e-4), (np.inf, 1e-3)
+    ladder = (tight_up_to, 1e-8), (2000, 1e-6), (5000, 3e-5), (16_000, 1e-4), (np.inf, 1e-3)
     return next(tolerance for size, tolerance in ladder if largest <= size)
 
 
