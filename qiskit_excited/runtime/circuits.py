@@ -14,7 +14,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
-from qiskit.primitives.containers import BindingsArray
+from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
 from qiskit_excited.core.errors import InputError
