@@ -50,6 +50,12 @@ class DeflatedAttempt(ABC):
             return False
         return self.variance <= limit and strays <= 10 * limit / self.space.unit**2
 
+    @property
+    def is_stalled_probe(self) -> bool:
+        """Whether this is a probe that has finished, and is known to be no eigenstate."""
+        can_tell = self.variance is not None and not self.run.evaluator.sampled
+        return self.is_probe and self.finished and can_tell and not self.is_eigenstate
+
     def advance(self) -> None:
         """Take a step of the method, and strengthen the penalties if it ended by breaking them."""
         before = self.value

@@ -46,6 +46,10 @@ class Attempt(Protocol):
     def state(self) -> State:
         """The state so far."""
 
+    @property
+    def is_stalled_probe(self) -> bool:
+        """Whether this is a probe that has finished, and is known to be no eigenstate."""
+
     def advance(self) -> None:
         """Do a little more."""
 
@@ -73,6 +77,7 @@ def search(run: Run, space: SearchSpace, k: int, begin: Begin) -> None:
 
 
 def _advance_lowest(run: Run, attempts: dict[Block, list[Attempt]], k: int, begin: Begin) -> None:
+    set_aside: dict[Block, list[Attempt]] = {block: [] for block in attempts}
     while any(attempts.values()):
         block, attempt = min(
             ((block, attempt) for block, live in attempts.items() for attempt in live),
@@ -83,7 +88,14 @@ def _advance_lowest(run: Run, attempts: dict[Block, list[Attempt]], k: int, begi
             return
         if not attempt.finished:
             attempt.advance()
-            attempts[block] = _without_repeats(run, attempt, attempts[block])
+            kept = _without_repeats(run, attempt, attempts[block])
+            set_aside[block] += [each for each in attempts[block] if each not in kept]
+            attempts[block] = kept
+            continue
+        repeats, set_aside[block] = set_aside[block], []
+        if attempt.is_stalled_probe and repeats:
+            # A mixture can crawl towards a state that a plain start reaches in a few steps.
+            attempts[block] += repeats
             continue
         found = [replace(solution, block=block) for solution in attempt.solutions()]
         if len(found) == 1:
@@ -97,7 +109,7 @@ def _advance_lowest(run: Run, attempts: dict[Block, list[Attempt]], k: int, begi
 
 def _without_repeats(run: Run, advanced: Attempt, live: list[Attempt]) -> list[Attempt]:
     """Of attempts that are heading for the same state, only the furthest on."""
-    others = [attempt for attempt in live if attempt is not advanced]
+    others = [each for each in live if each is not advanced and not each.is_stalled_probe]
     if not others:
         return live
     overlaps = run.evaluator.overlaps(advanced.state, [other.state for other in others]).values

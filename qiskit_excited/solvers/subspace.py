@@ -90,7 +90,7 @@ class SubspaceAttempt:
         weights: One for each state; None for equal ones, with the subspace diagonalised.
     """
 
-    is_probe = False
+    is_probe = is_stalled_probe = False
 
     def __init__(
         self,

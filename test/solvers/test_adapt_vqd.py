@@ -20,6 +20,13 @@ def test_any_qubit_operator(solver_type, operator):
     np.testing.assert_allclose(result.eigenvalues, levels(operator)[:5], atol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_stalled_mixture_gives_way_to_a_plain_start(seed):
+    operator = heisenberg(5)
+    result = CQE(k=2, seed=seed).compute_eigenvalues(operator)
+    np.testing.assert_allclose(result.eigenvalues, levels(operator)[:2], atol=1e-6)
+
+
 def test_own_pool_and_starts():
     operator = SparsePauliOp(["ZI", "XX", "YY"], [1, 0.5, 0.5])
     pool = [SparsePauliOp(["XY", "YX"], [0.5, -0.5])]
