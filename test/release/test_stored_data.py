@@ -1,0 +1,69 @@
+"""What release 0.1.0 stored must open in every later release. These tests stay for good."""
+
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qiskit_excited import Scan, Spectrum, solve
+from test.helpers import chain, exact, full_ci
+from test.release.write_files import RUNS, SCAN_LENGTHS, on_device
+
+DATA = Path(__file__).parent / "data"
+RECORDED = json.loads((DATA / "journals.json").read_text())
+
+
+def unpickled(name):
+    return pickle.loads((DATA / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["problem", "spectrum", "scan"])
+def test_a_pickle_loads_before_the_package_is_imported(name):
+    program = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
+    command = [sys.executable, "-c", program, DATA / f"{name}.pickle"]
+    assert name in subprocess.check_output(command, text=True).lower()
+
+
+def test_a_pickled_problem_can_be_solved():
+    spectrum = solve(unpickled("problem"), 3)
+    np.testing.assert_allclose(spectrum.energies, exact("lih", 3), atol=1e-6)
+    assert [(s.multiplicity, s.irrep) for s in spectrum.states] == [(1, "A1"), (3, "A1"), (1, "A1")]
+    assert spectrum.states[2].oscillator_strength > 0.01
+
+
+def test_a_pickled_spectrum_can_be_printed_saved_and_plotted(tmp_path):
+    spectrum = unpickled("spectrum")
+    np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=1e-6)
+    assert "3B1u" in str(spectrum)
+    spectrum.save(tmp_path / "h2.json")
+    assert Spectrum.load(tmp_path / "h2.json") == spectrum
+    spectrum.plot(tmp_path / "h2.svg")
+    assert "<svg" in (tmp_path / "h2.svg").read_text()
+
+
+def test_a_pickled_scan_can_be_printed_saved_and_plotted(tmp_path):
+    scan = unpickled("scan")
+    expected = [full_ci(chain(2, length), 3)[0] for length in SCAN_LENGTHS]
+    np.testing.assert_allclose(scan.curves, expected, atol=1e-6)
+    assert "3B1u" in str(scan)
+    scan.save(tmp_path / "h2.json")
+    np.testing.assert_array_equal(Scan.load(tmp_path / "h2.json").curves, scan.curves)
+    scan.save_csv(tmp_path / "h2.csv")
+    assert len((tmp_path / "h2.csv").read_text().splitlines()) > len(SCAN_LENGTHS)
+    scan.plot(tmp_path / "h2.svg")
+    assert "<svg" in (tmp_path / "h2.svg").read_text()
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_journal_replays_every_job_and_sends_none(name, tmp_path):
+    stored = DATA / f"{name}.journal"
+    journal = Path(shutil.copy(stored, tmp_path))
+    energies, usage = on_device(name, journal)
+    assert usage.jobs == usage.jobs_replayed == RECORDED[name]["jobs"]
+    assert journal.read_bytes() == stored.read_bytes()  # a job is recorded before it is sent
+    np.testing.assert_allclose(energies, RECORDED[name]["energies"], atol=1e-8)
