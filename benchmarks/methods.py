@@ -10,7 +10,7 @@ import numpy as np
 from common import H4, WATER, chain, duration, full_ci, header, row
 
 from qiskit_excited import RuntimeDevice, load_problem, solve
-from qiskit_excited.evaluation.circuits import count_two_qubit_gates
+from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
 
 METHODS = ("adapt-vqd", "vqd", "ssvqe", "projected", "cqe", "qeom", "qse")
 

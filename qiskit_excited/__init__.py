@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from .solvers.ssvqe import SSVQE as SSVQE
     from .solvers.vqd import VQD as VQD
     from .solvers.vqd_result import VQDResult as VQDResult
-    from .workflows.scan import scan as scan
     from .workflows.scan_result import Scan as Scan
+    from .workflows.scans.scan import scan as scan
     from .workflows.solve import solve as solve
     from .workflows.spectrum import Spectrum as Spectrum
     from .workflows.spectrum import SpectrumState as SpectrumState
@@ -43,7 +43,7 @@ _HOMES = {
     "load_problems": "molecules.frames",
     "MoleculeDriver": "molecules.driver",
     "solve": "workflows.solve",
-    "scan": "workflows.scan",
+    "scan": "workflows.scans.scan",
     "Spectrum": "workflows.spectrum",
     "SpectrumState": "workflows.spectrum",
     "Scan": "workflows.scan_result",

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ..workflows.files import FORMAT_VERSION, json_text
-from .request import STANDARD_OUTPUT, Request
-from .terminal import Status, say, show
+from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.terminal import Status, say, show
+from qiskit_excited.workflows.reports.files import FORMAT_VERSION, json_text
 
 if TYPE_CHECKING:
-    from ..runtime.device import RuntimeDevice
+    from qiskit_excited.runtime.device import RuntimeDevice
 
 _DEFAULTS = {"mitigation": "zne", "shots": 10_000}
 
@@ -25,7 +25,7 @@ def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | No
     if request.backend is None:
         yield None
         return
-    from ..runtime.device import RuntimeDevice
+    from qiskit_excited.runtime.device import RuntimeDevice
 
     label |= {"input": _content_digest(request.file)}
     label |= request.molecule_options | request.solver_options

@@ -9,11 +9,11 @@ from typing import NoReturn
 
 import click
 
-from .. import __version__
-from ..core.errors import ExcitedStatesError, InputError
-from .scan_command import scan_command
-from .solve_command import solve_command
-from .terminal import Status, plain_warnings, say
+from qiskit_excited import __version__
+from qiskit_excited.cli.scan_command import scan_command
+from qiskit_excited.cli.solve_command import solve_command
+from qiskit_excited.cli.terminal import Status, plain_warnings, say
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

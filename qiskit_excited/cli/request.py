@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-from ..core.errors import InputError
-from ..workflows.files import check_writable, plot_format, real_path
-from .flags import DEFAULT_STATES
+from qiskit_excited.cli.flags import DEFAULT_STATES
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.workflows.reports.files import check_writable, plot_format, real_path
 
 STANDARD_OUTPUT = "-"
 
@@ -64,7 +64,7 @@ class Request:
 
     def num_states(self, problem: Any) -> int:
         """What ``--states`` says, or its default for this problem."""
-        from ..workflows.state_count import count_states
+        from qiskit_excited.workflows.state_count import count_states
 
         if self.states is not None:
             return self.states

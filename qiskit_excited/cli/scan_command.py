@@ -9,17 +9,23 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..core.errors import InputError, ShotBudgetError
-from ..workflows.files import is_stream, json_text
-from .device import device_record, device_settings, opened_device, primitives_of, report_dry_run
-from .flags import Numbers, shared_flags
-from .request import STANDARD_OUTPUT, Request
-from .terminal import Progress, Status, progress_bar, say, show
+from qiskit_excited.cli.device import (
+    device_record,
+    device_settings,
+    opened_device,
+    primitives_of,
+    report_dry_run,
+)
+from qiskit_excited.cli.flags import Numbers, shared_flags
+from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.terminal import Progress, Status, progress_bar, say, show
+from qiskit_excited.core.errors import InputError, ShotBudgetError
+from qiskit_excited.workflows.reports.files import is_stream, json_text
 
 if TYPE_CHECKING:
-    from ..molecules.stretch import Stretch
-    from ..runtime.device import RuntimeDevice
-    from ..workflows.scan_result import Scan
+    from qiskit_excited.molecules.stretch import Stretch
+    from qiskit_excited.runtime.device import RuntimeDevice
+    from qiskit_excited.workflows.scan_result import Scan
 
 
 @click.command("scan", short_help="The lowest states along a series of geometries.")
@@ -64,8 +70,8 @@ def scan_command(
 
 
 def _executor(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
-    from ..workflows.dispatch import dask_executor
-    from ..workflows.local_workers import LocalWorkers
+    from qiskit_excited.workflows.workers.dispatch import dask_executor
+    from qiskit_excited.workflows.workers.local import LocalWorkers
 
     if scheduler is not None:
         return dask_executor(scheduler)
@@ -75,10 +81,10 @@ def _executor(workers: int | None, scheduler: str | None) -> AbstractContextMana
 def _scanned(
     request: Request, stretch: Stretch | None, executor: Any, progress: Progress
 ) -> tuple[Scan, Status, RuntimeDevice | None]:
-    from ..molecules.frames import load_problems
-    from ..molecules.geometry import unit_name
-    from ..workflows.scan import checked_frames, complete, defining_options
-    from ..workflows.scan_record import ScanRecord
+    from qiskit_excited.molecules.frames import load_problems
+    from qiskit_excited.molecules.geometry import unit_name
+    from qiskit_excited.workflows.scans.record import ScanRecord
+    from qiskit_excited.workflows.scans.scan import checked_frames, complete, defining_options
 
     loading = partial(progress, "Hartree-Fock")
     frames = load_problems(
@@ -116,8 +122,8 @@ def _status(result: Scan, stop: BaseException | None) -> Status:
 
 
 def _report(request: Request, result: Scan, csv: str | None) -> None:
-    from ..workflows.scan_result import scan_document
-    from ..workflows.scan_table import csv_text
+    from qiskit_excited.workflows.reports.scan_table import csv_text
+    from qiskit_excited.workflows.scan_result import scan_document
 
     try:
         if request.json == STANDARD_OUTPUT:

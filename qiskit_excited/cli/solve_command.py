@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..core.errors import ExcitedStatesError, InputError
-from ..workflows.files import json_text
-from .device import device_record, opened_device, primitives_of, report_dry_run
-from .flags import shared_flags
-from .request import STANDARD_OUTPUT, Request
-from .terminal import Progress, Status, progress_bar, say, show
+from qiskit_excited.cli.device import device_record, opened_device, primitives_of, report_dry_run
+from qiskit_excited.cli.flags import shared_flags
+from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.terminal import Progress, Status, progress_bar, say, show
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.workflows.reports.files import json_text
 
 if TYPE_CHECKING:
-    from ..runtime.device import RuntimeDevice
-    from ..workflows.spectrum import Spectrum
+    from qiskit_excited.runtime.device import RuntimeDevice
+    from qiskit_excited.workflows.spectrum import Spectrum
 
 
 @click.command("solve", short_help="The lowest states of one molecule.")
@@ -53,12 +53,12 @@ def solve_command(plot_unit: str | None, **flags: Any) -> int:
 
 
 def _solved(request: Request, progress: Progress) -> tuple[Any, Spectrum, RuntimeDevice | None]:
-    from ..molecules.load import load_problem
+    from qiskit_excited.molecules.load import load_problem
 
     progress("Hartree-Fock")
     problem = load_problem(request.file, **request.molecule_options)
 
-    from ..workflows.solve import solve
+    from qiskit_excited.workflows.solve import solve
 
     k = request.num_states(problem)
 
@@ -82,7 +82,7 @@ def _status(spectrum: Spectrum) -> Status:
 
 def _compared(spectrum: Spectrum, problem: Any, status: Status) -> tuple[Spectrum, Status]:
     """A reference that fails or is interrupted must not cost the states."""
-    from ..workflows.reference import with_exact
+    from qiskit_excited.workflows.reference import with_exact
 
     try:
         return with_exact(spectrum, problem), status
@@ -93,7 +93,7 @@ def _compared(spectrum: Spectrum, problem: Any, status: Status) -> tuple[Spectru
 
 
 def _report(request: Request, spectrum: Spectrum, plot_unit: str) -> None:
-    from ..workflows.spectrum import spectrum_document
+    from qiskit_excited.workflows.spectrum import spectrum_document
 
     # A closed pipe must not cost the files, nor a full disk the table.
     try:

@@ -7,8 +7,8 @@ from contextlib import contextmanager, redirect_stdout
 from enum import IntEnum
 from typing import Any
 
-from ..core.errors import ExcitedStatesWarning
-from ..workflows.table import printable
+from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.workflows.reports.table import printable
 
 # Called with what is being done, and optionally how many steps are finished, of how many.
 Progress = Callable[..., None]

@@ -8,14 +8,14 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Instruction, ParameterExpression
 from qiskit.circuit.library import PauliEvolutionGate, StatePreparation, UnitaryGate
 
-from .angles import AngleMap
-from .bits import mask_of, set_bits, signs
-from .errors import InputError
-from .gates import RotationGate, SuperpositionGate
-from .paulis import PauliSum, as_sparse_pauli_op, check_width
-from .program import Evolution, FixedGate, Placement, Program, Step
-from .rotation import Rotation, split_generator
-from .superposition import Superposition
+from qiskit_excited.core.angles import AngleMap
+from qiskit_excited.core.bits import mask_of, set_bits, signs
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.gates import RotationGate, SuperpositionGate
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op, check_width
+from qiskit_excited.core.program import Evolution, FixedGate, Placement, Program, Step
+from qiskit_excited.core.rotation import Rotation, split_generator
+from qiskit_excited.core.superposition import Superposition
 
 # Standard one-parameter gates: the rotation, and its angle per unit of the gate's parameter.
 _STANDARD_ROTATIONS = {

@@ -7,9 +7,9 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 
-from .rotation import Rotation
-from .superposition import Superposition
-from .synthesis import append_rotation, append_superposition
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.core.synthesis import append_rotation, append_superposition
 
 
 class RotationGate(Gate):

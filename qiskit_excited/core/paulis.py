@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator, PauliList, SparseObservable, SparsePauliOp
 
-from .bits import gather_bits, mask_of, signs
-from .errors import InputError, ProblemTooLargeError
+from qiskit_excited.core.bits import gather_bits, mask_of, signs
+from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
 MAX_QUBITS = 64
 POWERS_OF_I = np.array([1, 1j, -1, -1j])

@@ -14,14 +14,14 @@ from qiskit.circuit import Gate, ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import Operator
 
-from .angles import AngleMap
-from .bits import mask_of, set_bits
-from .errors import InputError
-from .gates import RotationGate, SuperpositionGate
-from .paulis import PauliSum, as_sparse_pauli_op
-from .rotation import Rotation
-from .superposition import Superposition
-from .support import Support
+from qiskit_excited.core.angles import AngleMap
+from qiskit_excited.core.bits import mask_of, set_bits
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.gates import RotationGate, SuperpositionGate
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.core.support import Support
 
 
 @dataclass(frozen=True, eq=False)

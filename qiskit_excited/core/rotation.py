@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bits import echelon_basis, gather, mask_of, parity
-from .paulis import POWERS_OF_I, PauliSum
+from qiskit_excited.core.bits import echelon_basis, gather, mask_of, parity
+from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum
 
 Condition = tuple[int, int]
 _PARITY_BIT = 1 << 64

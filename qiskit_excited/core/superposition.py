@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bits import gather, parity
-from .rotation import Condition, Rotation
+from qiskit_excited.core.bits import gather, parity
+from qiskit_excited.core.rotation import Condition, Rotation
 
 _NEGLIGIBLE = 1e-13
 

@@ -6,9 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .bits import echelon_basis, extend_basis, parity, remainders, set_bits, signs
-from .paulis import PauliSum
-from .rotation import Rotation
+from qiskit_excited.core.bits import (
+    echelon_basis,
+    extend_basis,
+    parity,
+    remainders,
+    set_bits,
+    signs,
+)
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.rotation import Rotation
 
 
 class Support:

@@ -7,10 +7,10 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import StatePreparation
 
-from .bits import parity, set_bits
-from .rotation import Rotation
-from .superposition import Superposition
-from .support import Support
+from qiskit_excited.core.bits import parity, set_bits
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.core.support import Support
 
 # Beyond this many basis states, a general preparation is shorter than one rotation for each.
 _SPARSE_LIMIT = 64

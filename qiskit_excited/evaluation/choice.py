@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
-from ..core.errors import InputError
-from ..core.paulis import PauliSum
-from ..simulator.estimator import SectorEstimator
-from .devices import Transpile, backend_of, default_precision, transpiler_for
-from .estimator_job import EstimatorLink
-from .exact import ExactEvaluator
-from .overlap_job import OverlapLink
-from .primitives import PrimitivesEvaluator
-from .protocol import Evaluator
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.evaluation.devices import (
+    Transpile,
+    backend_of,
+    default_precision,
+    transpiler_for,
+)
+from qiskit_excited.evaluation.exact import ExactEvaluator
+from qiskit_excited.evaluation.primitives.estimator_job import EstimatorLink
+from qiskit_excited.evaluation.primitives.evaluator import PrimitivesEvaluator
+from qiskit_excited.evaluation.primitives.overlap_job import OverlapLink
+from qiskit_excited.evaluation.protocol import Evaluator
+from qiskit_excited.simulator.estimator import SectorEstimator
 
 
 def is_simulated(estimator: Any) -> bool:

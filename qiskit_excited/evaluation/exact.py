@@ -8,17 +8,26 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..core.bits import signs
-from ..core.flatten import flatten
-from ..core.paulis import POWERS_OF_I, PauliSum
-from ..core.program import Program, State
-from ..core.rotation import Rotation
-from ..simulator.engines import Engine
-from ..simulator.operators import SectorOperator
-from ..simulator.sector import Sector
-from ..simulator.simulator import Simulator, Vector
-from .estimates import Estimates
-from .protocol import Applied, Cost, Deflated, Ket, Observable, Projector, Residuals, Square
+from qiskit_excited.core.bits import signs
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.flatten import flatten
+from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.evaluation.protocol import (
+    Applied,
+    Cost,
+    Deflated,
+    Ket,
+    Observable,
+    Projector,
+    Residuals,
+    Square,
+)
+from qiskit_excited.simulator.engines import Engine
+from qiskit_excited.simulator.operators import SectorOperator
+from qiskit_excited.simulator.sector import Sector
+from qiskit_excited.simulator.simulator import Simulator, Vector
 
 _Action = Callable[[np.ndarray], np.ndarray]
 

@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 from math import ceil
 
-from ..core.bits import set_bits
-from ..core.errors import InputError
-from ..core.program import Program
-from ..core.rotation import Rotation
-from .excitations import Excitation, generalised_excitations, reference_excitations
-from .space import Block, SearchSpace
-from .symmetry import label_of
-from .system import ElectronicSystem
+from qiskit_excited.core.bits import set_bits
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.program import Program
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.fermions.excitations import (
+    Excitation,
+    generalised_excitations,
+    reference_excitations,
+)
+from qiskit_excited.fermions.space import Block, SearchSpace
+from qiskit_excited.fermions.symmetry import label_of
+from qiskit_excited.fermions.system import ElectronicSystem
 
 _MAX_LAYERS = 4
 _MAX_FOLLOWED = 64

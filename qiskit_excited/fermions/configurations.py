@@ -9,10 +9,10 @@ from itertools import combinations
 
 import numpy as np
 
-from ..core.superposition import Superposition
-from .encoding import Encoding
-from .integrals import Integrals
-from .spin_functions import SpinFunction, spin_exchanges, spin_functions
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.integrals import Integrals
+from qiskit_excited.fermions.spin_functions import SpinFunction, spin_exchanges, spin_functions
 
 # A start has at most this many open shells beyond those that its spin needs.
 _SPARE_OPEN_SHELLS = 6

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations, product
 from typing import NamedTuple
 
-from .symmetry import label_of
+from qiskit_excited.fermions.symmetry import label_of
 
 
 class Excitation(NamedTuple):

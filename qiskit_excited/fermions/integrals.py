@@ -10,9 +10,9 @@ import numpy as np
 from qiskit_nature.second_q.operators import ElectronicIntegrals, PolynomialTensor
 from qiskit_nature.second_q.operators.symmetric_two_body import SymmetricTwoBodyIntegrals, unfold
 
-from ..core.errors import InputError
-from ..core.paulis import PauliSum
-from .encoding import Encoding
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.fermions.encoding import Encoding
 
 _NEGLIGIBLE = 1e-12
 

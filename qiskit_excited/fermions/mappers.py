@@ -9,9 +9,9 @@ from qiskit_nature.second_q.mappers import (
     QubitMapper,
 )
 
-from ..core.errors import InputError
-from .ansatz import compact_gates
-from .system import ElectronicSystem
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.fermions.ansatz import compact_gates
+from qiskit_excited.fermions.system import ElectronicSystem
 
 
 def named_mapper(name: str, problem: Any) -> QubitMapper:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from math import comb
 
-from ..core.errors import ProblemTooLargeError
-from ..core.paulis import MAX_QUBITS
-from ..core.resources import memory_limit
+from qiskit_excited.core.errors import ProblemTooLargeError
+from qiskit_excited.core.paulis import MAX_QUBITS
+from qiskit_excited.core.resources import memory_limit
 
 _LIBRARIES = 350e6
 _WORKING_VECTORS = 40

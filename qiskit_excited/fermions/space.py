@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.paulis import PauliSum
-from ..core.rotation import Rotation
-from ..core.superposition import Superposition
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.superposition import Superposition
 
 
 class Candidate(Protocol):
@@ -38,7 +38,7 @@ class Block:
         dimension: How many states it has.
         num_basis_states: How many basis states carry its label, whatever their spin.
         starts: Orthonormal states inside it, lowest first.
-        rivals: The multiplicity and lowest start's energy of each other block of its label.
+        other_spins: The multiplicity and lowest start's energy of each other block of its label.
     """
 
     dimension: int
@@ -46,7 +46,7 @@ class Block:
     starts: Sequence[Candidate]
     label: int = 0
     multiplicity: int | None = None
-    rivals: tuple[tuple[int, float], ...] = ()
+    other_spins: tuple[tuple[int, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class SearchSpace:
 
     Attributes:
         gaps: For each gate of the pool, roughly the energy of the excitation that it makes.
-        unit: The energy against which penalties and margins are set.
+        energy_scale: The energy against which penalties and margins are set.
         constant: The identity's coefficient in the operator that the starts' energies are of.
     """
 
@@ -63,7 +63,7 @@ class SearchSpace:
     blocks: tuple[Block, ...]
     pool: tuple[Rotation, ...]
     gaps: np.ndarray
-    unit: float = 1.0
+    energy_scale: float = 1.0
     spin_squared: PauliSum | None = None
     constant: float = 0.0
 
@@ -76,7 +76,7 @@ class SearchSpace:
             replace(
                 block,
                 starts=[PlainStart(start.energy + offset, start.state) for start in block.starts],
-                rivals=tuple((spin, energy + offset) for spin, energy in block.rivals),
+                other_spins=tuple((spin, energy + offset) for spin, energy in block.other_spins),
             )
             for block in self.blocks
         )

@@ -7,8 +7,8 @@ from operator import xor
 
 import numpy as np
 
-from ..core.bits import null_space
-from .integrals import Integrals
+from qiskit_excited.core.bits import null_space
+from qiskit_excited.fermions.integrals import Integrals
 
 IRREP_BITS = 8
 # A coupling this weak moves no energy by a microhartree.

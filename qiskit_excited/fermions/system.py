@@ -12,17 +12,22 @@ import numpy as np
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
-from ..core.errors import ExcitedStatesWarning, InputError
-from ..core.orbitals import orbital_info
-from ..core.paulis import PauliSum
-from ..core.rotation import Rotation
-from .configurations import Configurations, Start
-from .encoding import Encoding
-from .excitations import generalised_excitations
-from .integrals import Integrals, spin_squared
-from .size import check_size
-from .space import Block, SearchSpace
-from .symmetry import IRREP_BITS, count_determinants, count_multiplets, orbital_labels
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.fermions.configurations import Configurations, Start
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.excitations import generalised_excitations
+from qiskit_excited.fermions.integrals import Integrals, spin_squared
+from qiskit_excited.fermions.size import check_size
+from qiskit_excited.fermions.space import Block, SearchSpace
+from qiskit_excited.fermions.symmetry import (
+    IRREP_BITS,
+    count_determinants,
+    count_multiplets,
+    orbital_labels,
+)
 
 _CONFIGURATIONS_PER_CLASS = 40
 
@@ -93,7 +98,7 @@ class ElectronicSystem:
         if not blocks:
             raise InputError(f"mapper keeps no state with {up} up and {down} down electrons")
         blocks.sort(key=lambda block: round(block.starts[0].energy, 9))
-        return tuple(replace(block, rivals=_rivals(block, blocks)) for block in blocks)
+        return tuple(replace(block, other_spins=_other_spins(block, blocks)) for block in blocks)
 
     @cached_property
     def reference(self) -> Start:
@@ -208,7 +213,7 @@ def checked_shape(problem: Any) -> tuple[tuple[int, int], int]:
     return (up, down), size
 
 
-def _rivals(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], ...]:
+def _other_spins(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], ...]:
     others = (other for other in blocks if other.label == block.label and other is not block)
     return tuple((other.multiplicity or 0, other.starts[0].energy) for other in others)
 

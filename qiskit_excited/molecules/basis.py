@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.molecules.formats.text import quoted
 from qiskit_excited.molecules.geometry import atomic_number
-from qiskit_excited.molecules.text import quoted
 
 MAX_BASIS_FUNCTIONS = 1000
 

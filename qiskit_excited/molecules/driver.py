@@ -9,7 +9,11 @@ from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.active_space import (
+from qiskit_excited.molecules.basis import build_molecule
+from qiskit_excited.molecules.formats.text import normalise
+from qiskit_excited.molecules.formats.xyz import read_geometries
+from qiskit_excited.molecules.geometry import Geometry, unit_name
+from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
     core_orbitals,
     count_particles,
@@ -20,16 +24,12 @@ from qiskit_excited.molecules.active_space import (
     warn_of_split_shell,
     whole_number,
 )
-from qiskit_excited.molecules.basis import build_molecule
-from qiskit_excited.molecules.continuation import Reference, continue_from
-from qiskit_excited.molecules.geometry import Geometry, unit_name
-from qiskit_excited.molecules.lowest_scf import lowest_solution
-from qiskit_excited.molecules.point_groups import Symmetry
+from qiskit_excited.molecules.orbitals.continuation import Reference, continue_from
+from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
+from qiskit_excited.molecules.orbitals.scf import first_guess, make_method, tagged, threads_for
 from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
-from qiskit_excited.molecules.scf import first_guess, make_method, tagged, threads_for
-from qiskit_excited.molecules.symmetry import find_symmetry
-from qiskit_excited.molecules.text import normalise
-from qiskit_excited.molecules.xyz import read_geometries
+from qiskit_excited.molecules.symmetry.detection import find_symmetry
+from qiskit_excited.molecules.symmetry.point_groups import Symmetry
 
 
 class MoleculeDriver(PySCFDriver):

@@ -8,19 +8,19 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.active_space import (
+from qiskit_excited.molecules.formats.fcidump import Fcidump
+from qiskit_excited.molecules.orbitals.active_space import (
     count_particles,
     parse_active_space,
     partition,
     select,
     warn_of_split_shell,
 )
-from qiskit_excited.molecules.canonical import Orbitals, levels
-from qiskit_excited.molecules.determinants import DiagonalIntegrals, aufbau
-from qiskit_excited.molecules.fcidump import Fcidump
-from qiskit_excited.molecules.lowest_scf import lowest_solution
+from qiskit_excited.molecules.orbitals.canonical import Orbitals, levels
+from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, aufbau
+from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
+from qiskit_excited.molecules.orbitals.scf import first_guess, fock_matrix, make_method
 from qiskit_excited.molecules.problem import forbidden_integrals, make_problem, with_info
-from qiskit_excited.molecules.scf import first_guess, fock_matrix, make_method
 
 _NOISE_HARTREE = 1e-7
 _CANONICAL_HARTREE = 1e-4

@@ -9,13 +9,13 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
 from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.fcidump import Fcidump
+from qiskit_excited.molecules.formats.fcidump import Fcidump
+from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.load import driver_for, with_source
-from qiskit_excited.molecules.point_groups import Symmetry
-from qiskit_excited.molecules.source import Source, read_source
 from qiskit_excited.molecules.stretch import Stretch, stretched
-from qiskit_excited.molecules.symmetry import shared_symmetry
+from qiskit_excited.molecules.symmetry.detection import shared_symmetry
+from qiskit_excited.molecules.symmetry.point_groups import Symmetry
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit_nature.constants import PERIODIC_TABLE
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.molecules.text import quoted
+from qiskit_excited.molecules.formats.text import quoted
 
 ANGSTROM_PER_BOHR = 0.52917721092  # PySCF's value, so that energies agree to the last digit
 MAX_ATOMS = 200

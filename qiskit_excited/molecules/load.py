@@ -8,11 +8,11 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.basis import basis_key
 from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.fcidump import Fcidump
 from qiskit_excited.molecules.fcidump_problem import fcidump_problem
+from qiskit_excited.molecules.formats.fcidump import Fcidump
+from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, unit_name
 from qiskit_excited.molecules.problem import with_info
-from qiskit_excited.molecules.source import Source, read_source
 
 
 def load_problem(

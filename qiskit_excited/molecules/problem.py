@@ -17,8 +17,8 @@ from qiskit_nature.second_q.properties import (
 
 import qiskit_excited.molecules.pickling  # noqa: F401
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.canonical import Orbitals
-from qiskit_excited.molecules.determinants import DiagonalIntegrals, active_integrals
+from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, active_integrals
 
 # Not the name of one of qiskit-nature's transformers, which would overwrite the constant.
 FROZEN_CORE_ENERGY = "frozen_core_energy"

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.active_space import whole_number
+from qiskit_excited.molecules.formats.text import quoted
+from qiskit_excited.molecules.formats.xyz import MAX_FRAMES
 from qiskit_excited.molecules.geometry import MAX_COORDINATE, Geometry, distance_matrix
-from qiskit_excited.molecules.text import quoted
-from qiskit_excited.molecules.xyz import MAX_FRAMES
+from qiskit_excited.molecules.orbitals.active_space import whole_number
 
 Stretch = tuple[int, int, float, float, int]
 

@@ -7,11 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from ..core.program import Evolution, FixedGate, Program
-from ..core.rotation import Rotation
-from . import schedule, sweep_kernels, table_kernels
-from .full_engine import FullEngine
-from .sector import Sector
+from qiskit_excited.core.program import Evolution, FixedGate, Program
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.simulator import schedule
+from qiskit_excited.simulator.full_engine import FullEngine
+from qiskit_excited.simulator.kernels import sweeps as sweep_kernels
+from qiskit_excited.simulator.kernels import tables as table_kernels
+from qiskit_excited.simulator.sector import Sector
 
 
 class TableEngine:

@@ -20,11 +20,11 @@ from qiskit.primitives import (
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
-from ..core.errors import InputError
-from ..core.flatten import flatten
-from ..core.paulis import PauliSum
-from ..core.program import Program
-from .simulator import Simulator
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.flatten import flatten
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program
+from qiskit_excited.simulator.simulator import Simulator
 
 _CIRCUITS_KEPT = 32
 

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
-from ..core.bits import mask_of, set_bits
-from ..core.program import Evolution, FixedGate, Program
-from ..core.rotation import Rotation
-from . import dense_kernels
-from .operators import SectorOperator
-from .sector import Sector
+from qiskit_excited.core.bits import mask_of, set_bits
+from qiskit_excited.core.program import Evolution, FixedGate, Program
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.simulator.kernels import dense as dense_kernels
+from qiskit_excited.simulator.operators import SectorOperator
+from qiskit_excited.simulator.sector import Sector
 
 
 class FullEngine:

@@ -8,11 +8,15 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from ..core.paulis import PauliSum
-from ..core.resources import in_parallel
-from .operator_kernels import multiply_stored, multiply_unstored, sparse_rows
-from .product_form import ProductForm
-from .sector import Sector
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.resources import in_parallel
+from qiskit_excited.simulator.kernels.operators import (
+    multiply_stored,
+    multiply_unstored,
+    sparse_rows,
+)
+from qiskit_excited.simulator.product_form import ProductForm
+from qiskit_excited.simulator.sector import Sector
 
 _ALWAYS_STORED = 250_000
 _MAX_STORED = 40_000_000

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.bits import signs
-from ..core.paulis import PauliSum, distinct_strings
-from ..core.resources import in_parallel
-from .operator_kernels import multiply_product
-from .sector import Sector
+from qiskit_excited.core.bits import signs
+from qiskit_excited.core.paulis import PauliSum, distinct_strings
+from qiskit_excited.core.resources import in_parallel
+from qiskit_excited.simulator.kernels.operators import multiply_product
+from qiskit_excited.simulator.sector import Sector
 
 _MAX_PADDING = 16
 _MAX_HALF = 6000

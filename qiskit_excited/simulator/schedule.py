@@ -12,11 +12,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..core.bits import extend_basis, remainders
-from ..core.resources import thread_count
-from ..core.rotation import Rotation
-from .sector import Sector
-from .sweep_kernels import backward_real, forward_real
+from qiskit_excited.core.bits import extend_basis, remainders
+from qiskit_excited.core.resources import thread_count
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.simulator.kernels.sweeps import backward_real, forward_real
+from qiskit_excited.simulator.sector import Sector
 
 # Below this many pairs in a sweep, waking the threads costs more than it saves.
 WORTH_SCHEDULING = 20_000_000

@@ -8,11 +8,11 @@ from itertools import chain
 
 import numpy as np
 
-from ..core.errors import ProblemTooLargeError
-from ..core.resources import memory_limit
-from ..core.rotation import Rotation
-from . import table_kernels
-from .bit_kernels import build_table
+from qiskit_excited.core.errors import ProblemTooLargeError
+from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.simulator.kernels import tables as table_kernels
+from qiskit_excited.simulator.kernels.bits import build_table
 
 # A state costs its own entry, hash slots, and a place in some ten working vectors.
 _BYTES_PER_STATE = 128

@@ -8,14 +8,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.paulis import PauliSum
-from ..core.program import Program, State
-from ..core.rotation import Rotation
-from . import sweep_kernels
-from .engines import Engine, RewrittenEngine, TableEngine, turned
-from .full_engine import FullEngine
-from .operators import SectorOperator
-from .sector import Sector
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.simulator.engines import Engine, RewrittenEngine, TableEngine, turned
+from qiskit_excited.simulator.full_engine import FullEngine
+from qiskit_excited.simulator.kernels import sweeps as sweep_kernels
+from qiskit_excited.simulator.operators import SectorOperator
+from qiskit_excited.simulator.sector import Sector
 
 _SECTORS_KEPT = 64
 _OPERATORS_KEPT = 256

@@ -9,17 +9,17 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
-from ..core.program import Program, State
-from ..evaluation.protocol import Cost, Residuals
-from ..fermions.space import Block, Candidate, SearchSpace
-from .angle_fit import fit_angles
-from .attempt import DeflatedAttempt, block_deflation
-from .checks import check_count
-from .deflation import Deflation
-from .optimizing import Reported
-from .pool_solver import PoolSolver, curvatures_of, random_kick
-from .quasi_newton import InverseHessian, descend
-from .run import Callback, Run, Solution
+from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.protocol import Cost, Residuals
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.numerics.angle_fit import fit_angles
+from qiskit_excited.numerics.bfgs import InverseHessian, descend
+from qiskit_excited.solvers.attempt import DeflatedAttempt, block_deflation
+from qiskit_excited.solvers.deflation import Deflation
+from qiskit_excited.solvers.optimizing import Reported
+from qiskit_excited.solvers.pool_solver import PoolSolver, curvatures_of, random_kick
+from qiskit_excited.solvers.run import Callback, Run, Solution
 
 MAX_GATES = 6000
 _GROWTH = 0.2
@@ -115,7 +115,7 @@ class Growth(DeflatedAttempt):
         return self._add_many(cost, residuals, room)
 
     def _add_many(self, cost: Cost, residuals: Residuals, room: int) -> bool:
-        slopes, unit = np.abs(residuals.slopes.values), self.space.unit
+        slopes, unit = np.abs(residuals.slopes.values), self.space.energy_scale
         curvatures = curvatures_of(self.space, residuals)
         promise = slopes**2 / (2 * curvatures + 2 * slopes)
         count = min(room, max(4, round(_GROWTH * len(self.state.point))))
@@ -151,7 +151,9 @@ class Growth(DeflatedAttempt):
         clear = np.abs(slopes.values) - 3 * slopes.stds
         if size:
             clear[self.space.pool.index(self.state.program.steps[-1])] = 0
-        if clear.max() <= 1e-3 * self.space.unit or size >= 2 * (self.block.num_basis_states - 1):
+        if clear.max() <= 1e-3 * self.space.energy_scale or size >= 2 * (
+            self.block.num_basis_states - 1
+        ):
             return True
         reported, program = self._extended(cost, np.array([np.argmax(clear)]))
         order = [size, *range(size), size] if size else [0]

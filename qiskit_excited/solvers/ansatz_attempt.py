@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from qiskit_algorithms.optimizers import OptimizerResult
 
-from ..core.program import Program, State
-from ..fermions.ansatz import named_gates
-from ..fermions.space import Block, Candidate, SearchSpace
-from ..fermions.system import ElectronicSystem
-from .attempt import DeflatedAttempt
-from .deflation import Deflation
-from .optimizing import Reported, minimise, nudged
-from .quasi_newton import InverseHessian, descend
-from .run import Run
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.fermions.ansatz import named_gates
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.numerics.bfgs import InverseHessian, descend
+from qiskit_excited.solvers.attempt import DeflatedAttempt
+from qiskit_excited.solvers.deflation import Deflation
+from qiskit_excited.solvers.optimizing import Reported, minimise, nudged
+from qiskit_excited.solvers.run import Run
 
 _RESTARTS = 3
 _ITERATIONS = 40
@@ -81,7 +81,7 @@ class Restarting:
     """An optimisation in short stretches, started again nearby if it settles on a poor state."""
 
     def __init__(self, run: Run, space: SearchSpace, size: int, optimizer: Any) -> None:
-        self._run, self._unit, self._optimizer = run, space.unit, optimizer
+        self._run, self._unit, self._optimizer = run, space.energy_scale, optimizer
         # Exact zeros would keep every symmetry that the labels do not show.
         self.point = run.rng.normal(
             0, 0 if run.evaluator.sampled else 0.7 / np.sqrt(size + 30), size

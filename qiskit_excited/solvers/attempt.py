@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from ..fermions.space import Block, Candidate, SearchSpace
-from .deflation import Deflation, SpinPenalty, doubt_about
-from .run import Run, Solution
-from .search import SMALL_BLOCK, optimistic
-from .starts import Probe, bare_state, untried_bound
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.solvers.deflation import Deflation, SpinPenalty, doubt_about
+from qiskit_excited.solvers.run import Run, Solution
+from qiskit_excited.solvers.search import SMALL_BLOCK, optimistic
+from qiskit_excited.solvers.starts import Probe, bare_state, untried_bound
 
 _MAX_STRENGTHENINGS = 6
 
@@ -48,7 +48,7 @@ class DeflatedAttempt(ABC):
         limit = self._target_variance()
         if self.variance is None or self.run.evaluator.sampled:
             return False
-        return self.variance <= limit and strays <= 10 * limit / self.space.unit**2
+        return self.variance <= limit and strays <= 10 * limit / self.space.energy_scale**2
 
     @property
     def is_stalled_probe(self) -> bool:
@@ -63,11 +63,11 @@ class DeflatedAttempt(ABC):
         self.steps_taken += 1
         self._assess(before)
         self.finished = is_exhausted or self.is_eigenstate
-        is_settled = is_exhausted or abs(before - self.value) < 1e-4 * self.space.unit
+        is_settled = is_exhausted or abs(before - self.value) < 1e-4 * self.space.energy_scale
         if (
             is_settled
             and self._strengthenings < _MAX_STRENGTHENINGS
-            and self.deflation.strengthen(self.assessment, self.space.unit)
+            and self.deflation.strengthen(self.assessment, self.space.energy_scale)
         ):
             self._strengthenings += 1
             self._begin()  # it has settled on a wrong eigenstate, where no slope leads away
@@ -107,7 +107,9 @@ class DeflatedAttempt(ABC):
             variance += self.deflation.betas**2 @ (overlaps * (1 - overlaps))
         wary = self.is_probe and self.block.num_basis_states <= SMALL_BLOCK
         gain = self.last_gain if self.steps_taken > 1 else None
-        self._bound = optimistic(self.run, self.value, variance, gain, self.space.unit, wary=wary)
+        self._bound = optimistic(
+            self.run, self.value, variance, gain, self.space.energy_scale, wary=wary
+        )
 
 
 def block_deflation(
@@ -115,6 +117,6 @@ def block_deflation(
 ) -> Deflation:
     """Penalties just strong enough for a descent from this start."""
     highest = max([start.energy, *(float(solution.energy.values) for solution in found)])
-    deflation = Deflation.up_to(run, found, highest + space.unit)
+    deflation = Deflation.up_to(run, found, highest + space.energy_scale)
     deflation.spin = SpinPenalty.of(space, block, highest + run.largest_gain)
     return deflation

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
-from .response_result import QEOMResult
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.solvers.response_result import QEOMResult
 
 
 def wanted_elements(rules: Any, names: list[str], size: int) -> dict[str, list[tuple[int, int]]]:

@@ -13,16 +13,16 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 from qiskit_algorithms import Eigensolver
 
-from ..core.errors import ConvergenceWarning, ShotBudgetError
-from ..core.paulis import PauliSum
-from ..core.program import Program
-from ..core.resources import single_threaded_blas
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Evaluator
-from ..fermions.system import ElectronicSystem
-from .checks import check_count, check_hermitian, check_positive
-from .result import CircuitsResult, ExcitedStatesResult
-from .run import Callback, Run, Solution, energy_scale, tie
+from qiskit_excited.core.checks import check_count, check_hermitian, check_positive
+from qiskit_excited.core.errors import ConvergenceWarning, ShotBudgetError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program
+from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.evaluation.protocol import Evaluator
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.solvers.result import CircuitsResult, ExcitedStatesResult
+from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale, tie
 
 # Standard deviations of the energy, as shares of the operator's scale, that count as converged.
 _DEFAULT_SPREAD = 0.01

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.program import Program, State
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Cost, Observable, Projector, Residuals
-from ..fermions.space import Block, Candidate, SearchSpace
-from .angle_fit import fit_angles
-from .attempt import DeflatedAttempt
-from .deflation import Deflation
-from .optimizing import Reported
-from .pencil import solve_pencil
-from .pool_solver import curvatures_of, random_kick
-from .quasi_newton import InverseHessian, LimitedInverseHessian
-from .run import Run
-from .subspace import combined
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.protocol import Cost, Observable, Projector, Residuals
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.numerics.angle_fit import fit_angles
+from qiskit_excited.numerics.bfgs import InverseHessian, LimitedInverseHessian
+from qiskit_excited.numerics.generalized_eigh import solve_pencil
+from qiskit_excited.solvers.attempt import DeflatedAttempt
+from qiskit_excited.solvers.deflation import Deflation
+from qiskit_excited.solvers.optimizing import Reported
+from qiskit_excited.solvers.pool_solver import curvatures_of, random_kick
+from qiskit_excited.solvers.run import Run
+from qiskit_excited.solvers.subspace import combined
 
 _ITERATIONS_PER_STEP = 4
 _LONGEST_STEP = 0.5
@@ -83,8 +83,10 @@ class Contraction(DeflatedAttempt):
         self._iterations = self._mends = 0
         has_multiplier = settings.constraint != "penalty"
         self._multipliers = np.full(len(deflation.found), settings.multiplier * has_multiplier)
-        self._multipliers *= space.unit
-        self._penalty = settings.penalty * space.unit * (settings.constraint != "lagrangian")
+        self._multipliers *= space.energy_scale
+        self._penalty = (
+            settings.penalty * space.energy_scale * (settings.constraint != "lagrangian")
+        )
         super().__init__(run, space, block, start, deflation)
 
     def _begin(self) -> None:
@@ -109,7 +111,9 @@ class Contraction(DeflatedAttempt):
             return True
         if self.run.evaluator.sampled:
             return self._step_on_shots()
-        is_crawling = self.variance and (self.last_gain or 1) * self.space.unit < self.variance / 5
+        is_crawling = (
+            self.variance and (self.last_gain or 1) * self.space.energy_scale < self.variance / 5
+        )
         if is_crawling and self.steps_taken % 3 == 0:
             self._remix(4 * (self.last_gain or 0))
         cost = self._cost()
@@ -148,7 +152,7 @@ class Contraction(DeflatedAttempt):
 
     def _iterate(self, here: _Point, cost: Cost) -> _Point | None:
         """One step with a backtracking line search; None if the residual promises nothing."""
-        slopes, unit = here.residuals.slopes, self.space.unit
+        slopes, unit = here.residuals.slopes, self.space.energy_scale
         gradient, value = slopes.values, cost.combine(here.residuals.values.values)[0]
         self._inverse.precondition(curvatures_of(self.space, here.residuals, floor=0.01))
         direction = -self._inverse.times(gradient)
@@ -200,7 +204,7 @@ class Contraction(DeflatedAttempt):
         if self._settings.constraint == "augmented":
             self._multipliers = self._multipliers + self._penalty * self.assessment.overlaps
             self._penalty *= 2
-        if not self._remix(0.01 * self.variance / self.space.unit):
+        if not self._remix(0.01 * self.variance / self.space.energy_scale):
             chosen, angles = random_kick(self.run, residuals, 4 * self._mends)
             self.state = self.state.then([self.space.pool[i] for i in chosen], angles)
         return True

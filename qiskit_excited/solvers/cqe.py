@@ -10,17 +10,17 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
-from ..core.errors import InputError
-from ..core.program import State
-from ..evaluation.circuits import count_two_qubit_gates
-from ..fermions.space import Block, Candidate, SearchSpace
-from ..fermions.system import ElectronicSystem
-from .attempt import block_deflation
-from .checks import check_choice, check_count, check_positive
-from .contraction import Contraction, Settings
-from .pool_solver import PoolSolver
-from .result import CircuitsResult
-from .run import Callback, Run, Solution
+from qiskit_excited.core.checks import check_choice, check_count, check_positive
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.program import State
+from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.solvers.attempt import block_deflation
+from qiskit_excited.solvers.contraction import Contraction, Settings
+from qiskit_excited.solvers.pool_solver import PoolSolver
+from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.run import Callback, Run, Solution
 
 _CONSTRAINTS = ("augmented", "lagrangian", "penalty", "deflation")
 
@@ -129,5 +129,5 @@ class CQE(PoolSolver):
         )
         deflation = block_deflation(run, space, block, start, found)
         if self.constraint == "deflation":
-            deflation.betas += (settings.multiplier - 1) * space.unit
+            deflation.betas += (settings.multiplier - 1) * space.energy_scale
         return Contraction(run, space, block, start, deflation, settings)

@@ -9,12 +9,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..core.paulis import PauliSum
-from ..core.program import State
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Cost, Deflated, Observable, Projector, Square
-from ..fermions.space import Block, SearchSpace
-from .run import Run, Solution
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
+from qiskit_excited.evaluation.protocol import Cost, Deflated, Observable, Projector, Square
+from qiskit_excited.fermions.space import Block, SearchSpace
+from qiskit_excited.solvers.run import Run, Solution
 
 # A state this much inside the found ones, or of the wrong spin, means a penalty is too weak.
 COLLAPSED = 0.02
@@ -44,12 +44,12 @@ class SpinPenalty:
     @classmethod
     def of(cls, space: SearchSpace, block: Block, energy: float) -> SpinPenalty | None:
         """The weakest penalty that should keep a start of this energy in its block."""
-        if not block.rivals or space.spin_squared is None or block.multiplicity is None:
+        if not block.other_spins or space.spin_squared is None or block.multiplicity is None:
             return None
         own = (block.multiplicity**2 - 1) / 4
-        distances = [(multiplicity**2 - 1) / 4 - own for multiplicity, _ in block.rivals]
-        above = energy - min(lowest for _, lowest in block.rivals)
-        height = max(above + 0.3 * space.unit, 0.2 * space.unit)
+        distances = [(multiplicity**2 - 1) / 4 - own for multiplicity, _ in block.other_spins]
+        above = energy - min(lowest for _, lowest in block.other_spins)
+        height = max(above + 0.3 * space.energy_scale, 0.2 * space.energy_scale)
         return cls(_shifted(space.spin_squared, own), distances, height)
 
     @property

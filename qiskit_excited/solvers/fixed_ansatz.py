@@ -11,15 +11,15 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_algorithms import AlgorithmError
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from ..core.errors import InputError
-from ..core.paulis import PauliSum, as_sparse_pauli_op
-from ..core.program import State
-from ..evaluation.choice import is_sampled
-from ..evaluation.protocol import Evaluator
-from ..fermions.system import ElectronicSystem, system_of
-from .ansatz_attempt import BlockAnsatz
-from .base import Setup, Solver
-from .checks import check_circuit, check_count, check_dimension, operator_on
+from qiskit_excited.core.checks import check_circuit, check_count, check_dimension, operator_on
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.core.program import State
+from qiskit_excited.evaluation.choice import is_sampled
+from qiskit_excited.evaluation.protocol import Evaluator
+from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.solvers.ansatz_attempt import BlockAnsatz
+from qiskit_excited.solvers.base import Setup, Solver
 
 
 class AnsatzError(InputError, AlgorithmError):

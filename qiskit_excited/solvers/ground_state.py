@@ -10,21 +10,21 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_nature.second_q.problems import EigenstateResult
 
-from ..core.bits import set_bits
-from ..core.errors import InputError
-from ..core.program import Program, State
-from ..evaluation.protocol import Cost
-from ..fermions.ansatz import compact_gates, uccsd_gates
-from ..fermions.space import Block
-from ..fermions.system import ElectronicSystem
-from .adapt_vqd import MAX_GATES, Growth
-from .attempt import block_deflation
-from .checks import check_choice, check_numbers
-from .optimizing import bounds_of, minimise
-from .pool_solver import growth_tolerance
-from .run import Run, Solution
-from .search import search
-from .subspace import measured
+from qiskit_excited.core.bits import set_bits
+from qiskit_excited.core.checks import check_choice, check_numbers
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.protocol import Cost
+from qiskit_excited.fermions.ansatz import compact_gates, uccsd_gates
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.solvers.adapt_vqd import MAX_GATES, Growth
+from qiskit_excited.solvers.attempt import block_deflation
+from qiskit_excited.solvers.optimizing import bounds_of, minimise
+from qiskit_excited.solvers.pool_solver import growth_tolerance
+from qiskit_excited.solvers.run import Run, Solution
+from qiskit_excited.solvers.search import search
+from qiskit_excited.solvers.subspace import measured
 
 
 class Ground(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
-from ..core.errors import InputError
-from ..core.flatten import flatten
-from ..core.superposition import Superposition
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.flatten import flatten
+from qiskit_excited.core.superposition import Superposition
 
 _MAX_GENERAL_QUBITS = 22
 

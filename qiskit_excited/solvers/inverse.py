@@ -5,10 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..core.program import State
-from ..evaluation.protocol import Evaluator
-from .optimizing import minimise
-from .run import Run, Solution
+from qiskit_excited.core.program import State
+from qiskit_excited.evaluation.protocol import Evaluator
+from qiskit_excited.solvers.optimizing import minimise
+from qiskit_excited.solvers.run import Run, Solution
 
 
 def with_inverse(run: Run, solution: Solution, optimizer: Any) -> Solution:

@@ -14,15 +14,15 @@ from qiskit_nature.second_q.algorithms.excited_states_solvers.qeom_vibrational_o
     build_vibrational_ops,
 )
 
-from ..core.bits import set_bits
-from ..core.errors import InputError
-from ..core.paulis import PauliSum
-from ..core.program import State
-from ..fermions.encoding import Encoding
-from ..fermions.excitations import Excitation, reference_excitations
-from ..fermions.symmetry import label_of, odd_modes
-from ..fermions.system import ElectronicSystem
-from .run import Run
+from qiskit_excited.core.bits import set_bits
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.excitations import Excitation, reference_excitations
+from qiskit_excited.fermions.symmetry import label_of, odd_modes
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.solvers.run import Run
 
 _RANKS = {"s": 1, "d": 2, "t": 3, "q": 4}
 

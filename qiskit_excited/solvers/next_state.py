@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.program import Program, State
-from ..evaluation.protocol import Objective
-from .deflation import COLLAPSED, Assessment, Deflation, doubt_about
-from .optimizing import Bounds, minimise, nudged, random_point
-from .run import Solution, energy_scale
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.protocol import Objective
+from qiskit_excited.solvers.deflation import COLLAPSED, Assessment, Deflation, doubt_about
+from qiskit_excited.solvers.optimizing import Bounds, minimise, nudged, random_point
+from qiskit_excited.solvers.run import Solution, energy_scale
 
 _MAX_STRENGTHENINGS = 5
 _MAX_RESTARTS = 3

@@ -12,12 +12,12 @@ from qiskit import QuantumCircuit
 from qiskit_algorithms.optimizers import SPSA, Optimizer, OptimizerResult
 from qiskit_algorithms.utils import algorithm_globals
 
-from ..core.errors import InputError
-from ..evaluation.protocol import Objective
-from .angle_fit import fit_angles
-from .checks import check_numbers
-from .quasi_newton import InverseHessian, descend
-from .run import Run, energy_scale
+from qiskit_excited.core.checks import check_numbers
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.evaluation.protocol import Objective
+from qiskit_excited.numerics.angle_fit import fit_angles
+from qiskit_excited.numerics.bfgs import InverseHessian, descend
+from qiskit_excited.solvers.run import Run, energy_scale
 
 Bounds = list[tuple[float | None, float | None]]
 _WITHOUT_GRADIENT = {"nelder-mead", "powell", "cobyla", "cobyqa"}

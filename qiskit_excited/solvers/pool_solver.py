@@ -12,17 +12,17 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from ..core.paulis import PauliSum, as_sparse_pauli_op
-from ..evaluation.choice import choose_evaluator, is_sampled
-from ..evaluation.protocol import Residuals
-from ..fermions.space import Block, Candidate, SearchSpace
-from ..fermions.system import ElectronicSystem, system_of
-from .base import Setup, Solver
-from .checks import check_count, operator_on
-from .qubit_space import qubit_space
-from .run import Callback, Run, Solution, energy_scale
-from .search import Attempt, search
-from .starts import best_starts
+from qiskit_excited.core.checks import check_count, operator_on
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.evaluation.choice import choose_evaluator, is_sampled
+from qiskit_excited.evaluation.protocol import Residuals
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.solvers.base import Setup, Solver
+from qiskit_excited.solvers.qubit_space import qubit_space
+from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale
+from qiskit_excited.solvers.search import Attempt, search
+from qiskit_excited.solvers.starts import best_starts
 
 
 class PoolSolver(Solver):
@@ -111,7 +111,7 @@ class PoolSolver(Solver):
         return min(100 * run.tolerance, run.tolerance + 1e-4 * self._unit(run.hamiltonian) ** 2)
 
     def _unit(self, hamiltonian: PauliSum) -> float:
-        return self._space.unit if self._space else energy_scale(hamiltonian)
+        return self._space.energy_scale if self._space else energy_scale(hamiltonian)
 
     def _solve(self, run: Run) -> None:
         if self._space is None:
@@ -144,7 +144,7 @@ def growth_tolerance(space: SearchSpace, tight_up_to: int = PoolSolver._tight_up
 
 def curvatures_of(space: SearchSpace, residuals: Residuals, floor: float = 1e-4) -> np.ndarray:
     """A guess of the cost's second derivative along each gate of the pool."""
-    return 2 * (space.gaps + 0.5 * space.unit) * (residuals.weights + floor)
+    return 2 * (space.gaps + 0.5 * space.energy_scale) * (residuals.weights + floor)
 
 
 def random_kick(run: Run, residuals: Residuals, count: int) -> tuple[np.ndarray, np.ndarray]:

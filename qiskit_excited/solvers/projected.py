@@ -11,24 +11,24 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
-from ..core.errors import InputError
-from ..core.paulis import POWERS_OF_I, PauliSum, as_sparse_pauli_op, distinct_strings
-from ..core.program import Program, State
-from ..evaluation.choice import choose_evaluator
-from ..evaluation.estimates import Estimates
-from ..fermions.space import Block
-from .ansatz_attempt import AnsatzAttempt, BlockAnsatz
-from .attempt import block_deflation
-from .base import Setup
-from .checks import check_choice, check_count, check_numbers
-from .deflation import Deflation
-from .fixed_ansatz import FixedAnsatzSolver
-from .next_state import next_state
-from .optimizing import bounds_of, initial_points
-from .result import CircuitsResult
-from .run import Callback, Run, Solution, energy_scale
-from .search import search
-from .starts import best_starts
+from qiskit_excited.core.checks import check_choice, check_count, check_numbers
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum, as_sparse_pauli_op, distinct_strings
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.choice import choose_evaluator
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.solvers.ansatz_attempt import AnsatzAttempt, BlockAnsatz
+from qiskit_excited.solvers.attempt import block_deflation
+from qiskit_excited.solvers.base import Setup
+from qiskit_excited.solvers.deflation import Deflation
+from qiskit_excited.solvers.fixed_ansatz import FixedAnsatzSolver
+from qiskit_excited.solvers.next_state import next_state
+from qiskit_excited.solvers.optimizing import bounds_of, initial_points
+from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale
+from qiskit_excited.solvers.search import search
+from qiskit_excited.solvers.starts import best_starts
 
 QUBIT_LIMITS = {"covariant": 64, "diagonal": 16, "full": 8}
 # Where found states are lifted to, in units of the operator's scale above the ground state.

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 
-from ..core.bits import signs
-from ..core.errors import InputError
-from ..core.paulis import PauliSum
-from ..core.program import State
-from ..core.rotation import Rotation
-from ..core.superposition import Superposition
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Applied, Ket
-from .checks import check_choice
-from .manifold import Manifold
-from .pencil import Roots, solve_pencil
-from .response import ResponseSolver, Root
-from .response_result import Response, assembled
-from .run import Run
-from .subspace import combined
+from qiskit_excited.core.bits import signs
+from qiskit_excited.core.checks import check_choice
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.evaluation.protocol import Applied, Ket
+from qiskit_excited.numerics.generalized_eigh import Roots, solve_pencil
+from qiskit_excited.solvers.manifold import Manifold
+from qiskit_excited.solvers.response import ResponseSolver, Root
+from qiskit_excited.solvers.response_result import Response, assembled
+from qiskit_excited.solvers.run import Run
+from qiskit_excited.solvers.subspace import combined
 
 _WEAK_METRIC = 0.75
 

@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..core.paulis import PauliSum
-from ..core.program import State
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Applied
-from .manifold import Manifold
-from .pencil import solve_pencil
-from .response import ResponseSolver, Root
-from .response_result import Response, assembled
-from .run import Run
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
+from qiskit_excited.evaluation.protocol import Applied
+from qiskit_excited.numerics.generalized_eigh import solve_pencil
+from qiskit_excited.solvers.manifold import Manifold
+from qiskit_excited.solvers.response import ResponseSolver, Root
+from qiskit_excited.solvers.response_result import Response, assembled
+from qiskit_excited.solvers.run import Run
 
 
 class QSE(ResponseSolver):

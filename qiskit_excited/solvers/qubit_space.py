@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core.bits import parity, set_bits, signs
-from ..core.errors import InputError
-from ..core.paulis import PauliSum
-from ..core.program import Program, State
-from ..core.rotation import Rotation, split_generator
-from ..core.superposition import Superposition
-from ..fermions.space import Block, PlainStart, SearchSpace
-from .checks import check_hermitian
-from .inputs import input_states
-from .run import Run, energy_scale
+from qiskit_excited.core.bits import parity, set_bits, signs
+from qiskit_excited.core.checks import check_hermitian
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.rotation import Rotation, split_generator
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace
+from qiskit_excited.solvers.inputs import input_states
+from qiskit_excited.solvers.run import Run, energy_scale
 
 
 def qubit_space(

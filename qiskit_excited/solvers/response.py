@@ -17,29 +17,29 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 from qiskit_nature.second_q.operators import FermionicOp, SparseLabelOp
 from qiskit_nature.second_q.problems import EigenstateResult, VibrationalStructureProblem
 
-from ..core.errors import ConvergenceWarning, ExcitedStatesWarning, InputError
-from ..core.paulis import PauliSum, as_sparse_pauli_op
-from ..core.program import State
-from ..evaluation.choice import choose_evaluator
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Ket
-from ..fermions.encoding import Encoding
-from ..fermions.integrals import spin_squared
-from ..fermions.space import Block
-from ..fermions.system import ElectronicSystem, system_of
-from .aux_rules import evaluate_rules
-from .base import Setup, Solver
-from .checks import check_count, check_positive, operator_on
-from .ground_state import Ground, outside_ground, own_ground
-from .manifold import (
+from qiskit_excited.core.checks import check_count, check_positive, operator_on
+from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning, InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.core.program import State
+from qiskit_excited.evaluation.choice import choose_evaluator
+from qiskit_excited.evaluation.protocol import Ket
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.integrals import spin_squared
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.solvers.aux_rules import evaluate_rules
+from qiskit_excited.solvers.base import Setup, Solver
+from qiskit_excited.solvers.ground_state import Ground, outside_ground, own_ground
+from qiskit_excited.solvers.manifold import (
     Manifold,
     electronic_manifold,
     listed_excitations,
     untapered,
     vibrational_manifold,
 )
-from .response_result import QEOMResult, Response
-from .run import Callback, Run, Solution
+from qiskit_excited.solvers.response_result import QEOMResult, Response
+from qiskit_excited.solvers.run import Callback, Run, Solution
 
 # These methods are approximate by design. Above this variance, errors pass some 5 mHa.
 _BREAKDOWN_VARIANCE = 0.005

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.estimates import Estimates
-from ..fermions.integrals import spin_squared
-from .pencil import Roots
-from .result import ExcitedStatesResult
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.fermions.integrals import spin_squared
+from qiskit_excited.numerics.generalized_eigh import Roots
+from qiskit_excited.solvers.result import ExcitedStatesResult
 
 
 @dataclass

@@ -10,11 +10,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_algorithms import EigensolverResult
 
-from ..core.errors import ExcitedStatesError
-from ..core.paulis import PauliSum
-from ..core.program import State
-from ..evaluation.estimates import Estimates
-from .run import Run, Solution
+from qiskit_excited.core.errors import ExcitedStatesError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
+from qiskit_excited.solvers.run import Run, Solution
 
 
 class ExcitedStatesResult(EigensolverResult):

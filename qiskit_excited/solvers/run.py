@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.paulis import PauliSum
-from ..core.program import Program
-from ..evaluation.estimates import Estimates
-from ..evaluation.protocol import Evaluator, Ket
-from ..fermions.space import Block
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program
+from qiskit_excited.evaluation.protocol import Evaluator, Ket
+from qiskit_excited.fermions.space import Block
 
 Callback = Callable[[int, np.ndarray, float, dict[str, Any], int], None]
 

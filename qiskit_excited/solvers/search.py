@@ -17,11 +17,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..core.errors import ShotBudgetError
-from ..core.program import State
-from ..fermions.space import Block, SearchSpace
-from .checks import check_dimension
-from .run import Run, Solution, tie
+from qiskit_excited.core.checks import check_dimension
+from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.core.program import State
+from qiskit_excited.fermions.space import Block, SearchSpace
+from qiskit_excited.solvers.run import Run, Solution, tie
 
 _SAME_TARGET = {False: 0.8, True: 0.97}
 # Up to this many basis states, a block is cheap enough to search warily.

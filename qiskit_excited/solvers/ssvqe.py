@@ -11,22 +11,29 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 
-from ..core.errors import InputError
-from ..core.program import Program, State
-from ..core.superposition import Superposition
-from ..evaluation.choice import choose_evaluator
-from ..evaluation.protocol import Cost
-from ..fermions.ansatz import unblocked_subspace
-from ..fermions.space import Block
-from .ansatz_attempt import BlockAnsatz
-from .base import Setup
-from .checks import check_choice, check_count, check_dimension, check_numbers
-from .fixed_ansatz import FixedAnsatzSolver
-from .inputs import input_states
-from .optimizing import Bounds, bounds_of, initial_points, minimise, nudged, random_point
-from .run import Callback, Run, Solution
-from .search import search
-from .subspace import SubspaceAttempt, diagonalised, extreme_state, measured
+from qiskit_excited.core.checks import check_choice, check_count, check_dimension, check_numbers
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.evaluation.choice import choose_evaluator
+from qiskit_excited.evaluation.protocol import Cost
+from qiskit_excited.fermions.ansatz import unblocked_subspace
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.solvers.ansatz_attempt import BlockAnsatz
+from qiskit_excited.solvers.base import Setup
+from qiskit_excited.solvers.fixed_ansatz import FixedAnsatzSolver
+from qiskit_excited.solvers.inputs import input_states
+from qiskit_excited.solvers.optimizing import (
+    Bounds,
+    bounds_of,
+    initial_points,
+    minimise,
+    nudged,
+    random_point,
+)
+from qiskit_excited.solvers.run import Callback, Run, Solution
+from qiskit_excited.solvers.search import search
+from qiskit_excited.solvers.subspace import SubspaceAttempt, diagonalised, extreme_state, measured
 
 _VARIANTS = ("weighted", "diagonalize", "two-stage", "kth")
 _MAX_RESTARTS = 4

@@ -7,10 +7,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..core.program import Program, State
-from ..core.superposition import Superposition
-from ..fermions.space import Block, Candidate, SearchSpace
-from .run import Run, Solution
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.solvers.run import Run, Solution
 
 _STARTS = 3
 _MIXED_IN_PROBE = 32
@@ -34,7 +34,7 @@ def bare_state(space: SearchSpace, start: Candidate) -> State:
 
 def untried_bound(run: Run, space: SearchSpace, energy: float) -> float:
     """How low a start of this energy might lead, going by how far others have."""
-    return energy - max(1.5 * run.largest_gain, 0.25 * space.unit)
+    return energy - max(1.5 * run.largest_gain, 0.25 * space.energy_scale)
 
 
 def best_starts(
@@ -60,7 +60,7 @@ def best_starts(
         left = np.maximum(1 - shares.sum(axis=0), 1e-9)
         taken = np.array([float(solution.energy.values) for solution in found]) @ shares
         # The energy of what is left of each; little left makes a poor start, however low.
-        energies = (energies - taken + 0.01 * space.unit * (1 - left)) / left
+        energies = (energies - taken + 0.01 * space.energy_scale * (1 - left)) / left
     order = np.lexsort((energies.round(9), np.maximum(0.05 - left, 0)))
     chosen: list[Candidate] = [starts[i] for i in order[:count]]
     if run.evaluator.sampled or block.dimension <= 2 or len(block.starts) == 1:
@@ -71,7 +71,7 @@ def best_starts(
 def _probe(run: Run, space: SearchSpace, block: Block, num_found: int, lowest: float) -> Probe:
     starts = block.starts[: _MIXED_IN_PROBE + 2 * num_found]
     energies = np.array([start.energy for start in starts])
-    above = np.maximum(energies - lowest, 0) / space.unit
+    above = np.maximum(energies - lowest, 0) / space.energy_scale
     weights = run.rng.choice([-1, 1], len(starts)) * run.rng.uniform(0.4, 1, len(starts))
     weights *= np.exp(-2 * (above - above.min()))
     weights[np.abs(weights) < 0.02] = 0

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..core.program import State
-from ..core.superposition import Superposition
-from ..evaluation.protocol import Cost, Observable
-from ..evaluation.shift_rule import FOUR_TERMS
-from ..fermions.space import Block
-from .ansatz_attempt import BlockAnsatz, Restarting
-from .deflation import COLLAPSED, SpinPenalty
-from .optimizing import minimise
-from .run import Run, Solution
-from .search import SMALL_BLOCK, optimistic
-from .starts import bare_state, untried_bound
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.program import State
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.evaluation.primitives.shift_rule import FOUR_TERMS
+from qiskit_excited.evaluation.protocol import Cost, Observable
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.solvers.ansatz_attempt import BlockAnsatz, Restarting
+from qiskit_excited.solvers.deflation import COLLAPSED, SpinPenalty
+from qiskit_excited.solvers.optimizing import minimise
+from qiskit_excited.solvers.run import Run, Solution
+from qiskit_excited.solvers.search import SMALL_BLOCK, optimistic
+from qiskit_excited.solvers.starts import bare_state, untried_bound
 
 
 def combined(states: Sequence[State], coefficients: np.ndarray) -> State:
@@ -134,7 +134,7 @@ class SubspaceAttempt:
             self.value,
             self._variance,
             self._last_gain,
-            self._space.unit,
+            self._space.energy_scale,
             wary=self._is_small,
         )
 
@@ -168,7 +168,7 @@ class SubspaceAttempt:
         kets = [solution.ket for solution in self._solutions]
         offsets = self._run.evaluator.expectations(kets, [spin.offset])[:, 0].real
         strays = np.abs(offsets.values) - 3 * offsets.stds > COLLAPSED * abs(spin.nearest)
-        if strays.any() and spin.height < 16 * self._space.unit:
+        if strays.any() and spin.height < 16 * self._space.energy_scale:
             spin.height *= 2
             self.finished = False
         for place in np.flatnonzero(strays):

@@ -12,24 +12,30 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_algorithms import AlgorithmError, VariationalAlgorithm
 from qiskit_algorithms.utils import algorithm_globals
 
-from ..core.errors import InputError
-from ..core.paulis import PauliSum
-from ..core.program import Program
-from ..evaluation.choice import choose_evaluator, is_sampled, is_simulated
-from ..fermions.space import Block
-from .ansatz_attempt import AnsatzAttempt, BlockAnsatz
-from .attempt import block_deflation
-from .base import Setup
-from .checks import check_choice, check_count, check_hermitian, check_numbers, check_positive
-from .deflation import Deflation, MeanPenalty
-from .fixed_ansatz import FixedAnsatzSolver
-from .inverse import with_inverse
-from .next_state import next_state
-from .optimizing import bounds_of, initial_points
-from .run import Callback, Run, Solution, energy_scale
-from .search import search
-from .starts import best_starts
-from .vqd_result import VQDResult
+from qiskit_excited.core.checks import (
+    check_choice,
+    check_count,
+    check_hermitian,
+    check_numbers,
+    check_positive,
+)
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program
+from qiskit_excited.evaluation.choice import choose_evaluator, is_sampled, is_simulated
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.solvers.ansatz_attempt import AnsatzAttempt, BlockAnsatz
+from qiskit_excited.solvers.attempt import block_deflation
+from qiskit_excited.solvers.base import Setup
+from qiskit_excited.solvers.deflation import Deflation, MeanPenalty
+from qiskit_excited.solvers.fixed_ansatz import FixedAnsatzSolver
+from qiskit_excited.solvers.inverse import with_inverse
+from qiskit_excited.solvers.next_state import next_state
+from qiskit_excited.solvers.optimizing import bounds_of, initial_points
+from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale
+from qiskit_excited.solvers.search import search
+from qiskit_excited.solvers.starts import best_starts
+from qiskit_excited.solvers.vqd_result import VQDResult
 
 
 class VQD(FixedAnsatzSolver, VariationalAlgorithm):

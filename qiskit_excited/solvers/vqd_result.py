@@ -5,7 +5,7 @@ from typing import Any
 
 from qiskit_algorithms import VQDResult as StockVQDResult
 
-from .result import CircuitsResult
+from qiskit_excited.solvers.result import CircuitsResult
 
 
 class VQDResult(CircuitsResult, StockVQDResult):

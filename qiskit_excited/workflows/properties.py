@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ExcitedStatesWarning, ShotBudgetError
-from ..evaluation.estimates import Estimates
-from ..fermions.encoding import Encoding
-from ..fermions.integrals import Integrals, spin_squared
-from ..fermions.symmetry import odd_modes
-from ..fermions.system import ElectronicSystem
-from ..solvers.result import ExcitedStatesResult
-from .spectrum import SpectrumState
+from qiskit_excited.core.errors import ExcitedStatesWarning, ShotBudgetError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.integrals import Integrals, spin_squared
+from qiskit_excited.fermions.symmetry import odd_modes
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.solvers.result import ExcitedStatesResult
+from qiskit_excited.workflows.spectrum import SpectrumState
 
 _ROUNDING = 1e-10
 

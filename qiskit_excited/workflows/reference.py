@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
-from ..core.errors import ExcitedStatesError, InputError
-from ..core.resources import single_threaded_blas
-from ..fermions.system import ElectronicSystem
-from .spectrum import Spectrum
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.workflows.spectrum import Spectrum
 
 DENSE_LIMIT = 2000
 _SPARE_ROOTS = 3

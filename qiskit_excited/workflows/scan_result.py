@@ -10,11 +10,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .files import FORMAT_VERSION, PathLike, json_text, read_document, typed, write_atomically
-from .following import follow
-from .notation import term_symbol
-from .scan_table import csv_text, scan_table
-from .spectrum import Spectrum, SpectrumState, spectrum_document, spectrum_from
+from qiskit_excited.workflows.reports.files import (
+    FORMAT_VERSION,
+    PathLike,
+    json_text,
+    read_document,
+    typed,
+    write_atomically,
+)
+from qiskit_excited.workflows.reports.notation import term_symbol
+from qiskit_excited.workflows.reports.scan_table import csv_text, scan_table
+from qiskit_excited.workflows.scans.following import follow
+from qiskit_excited.workflows.spectrum import (
+    Spectrum,
+    SpectrumState,
+    spectrum_document,
+    spectrum_from,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +105,7 @@ class Scan:
         Args:
             path: A .png, .svg or .pdf file to write. Without one, the figure belongs to pyplot.
         """
-        from .scan_plot import plot_scan
+        from qiskit_excited.workflows.reports.scan_plot import plot_scan
 
         return plot_scan(self, path)
 

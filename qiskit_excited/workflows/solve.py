@@ -11,17 +11,17 @@ from typing import Any
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from .. import __version__
-from ..core.errors import InputError
-from ..core.orbitals import orbital_info
-from ..core.resources import single_threaded_blas
-from ..evaluation.devices import backend_of
-from ..fermions.mappers import named_mapper, shallowest_system
-from ..fermions.size import check_size
-from ..fermions.system import ElectronicSystem, checked_shape
-from ..solvers.checks import check_choice, check_count, check_dimension
-from .properties import describe
-from .spectrum import Spectrum
+from qiskit_excited import __version__
+from qiskit_excited.core.checks import check_choice, check_count, check_dimension
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.evaluation.devices import backend_of
+from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
+from qiskit_excited.fermions.size import check_size
+from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
+from qiskit_excited.workflows.properties import describe
+from qiskit_excited.workflows.spectrum import Spectrum
 
 METHODS = {
     "adapt-vqd": ("adapt_vqd", "AdaptVQD"),

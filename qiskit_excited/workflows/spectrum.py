@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING, Any, get_type_hints
 
 import numpy as np
 
-from .files import FORMAT_VERSION, PathLike, json_text, read_document, typed, write_atomically
-from .spectrum_table import spectrum_table
+from qiskit_excited.workflows.reports.files import (
+    FORMAT_VERSION,
+    PathLike,
+    json_text,
+    read_document,
+    typed,
+    write_atomically,
+)
+from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,7 +119,7 @@ class Spectrum:
             unit: ``"eV"`` or ``"nm"``, for the absorption spectrum.
             width: The full width at half maximum of each Gaussian line, in eV.
         """
-        from .spectrum_plot import plot_spectrum
+        from qiskit_excited.workflows.reports.spectrum_plot import plot_spectrum
 
         return plot_spectrum(self, path, unit, width)
 

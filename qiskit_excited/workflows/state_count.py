@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..fermions.mappers import named_mapper
-from ..fermions.system import ElectronicSystem
+from qiskit_excited.fermions.mappers import named_mapper
+from qiskit_excited.fermions.system import ElectronicSystem
 
 
 def count_states(

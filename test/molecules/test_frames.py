@@ -8,11 +8,11 @@ from pyscf import fci, gto, scf
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited import InputError, SCFError, load_problem
-from qiskit_excited.molecules import continuation
+from qiskit_excited.molecules.formats.source import read_source
 from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.molecules.geometry import Geometry
-from qiskit_excited.molecules.overlap import orbital_overlap
-from qiskit_excited.molecules.source import read_source
+from qiskit_excited.molecules.orbitals import continuation
+from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.molecules.stretch import stretched
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"

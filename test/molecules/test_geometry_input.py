@@ -7,8 +7,8 @@ import pytest
 from pyscf import gto
 
 from qiskit_excited import InputError, ProblemTooLargeError
+from qiskit_excited.molecules.formats.source import read_source
 from qiskit_excited.molecules.geometry import best_rotation
-from qiskit_excited.molecules.source import read_source
 
 ROWS = "O 0.0 0.0 0.1173\nH 0.0 0.7572 -0.4692\nH 0.0 -0.7572 -0.4692\n"
 XYZ = "3\nwater\n" + ROWS

@@ -6,10 +6,10 @@ from pyscf import gto, scf, symm
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited import load_problem
+from qiskit_excited.molecules.formats.source import read_source
 from qiskit_excited.molecules.geometry import Geometry
-from qiskit_excited.molecules.point_groups import GROUPS
-from qiskit_excited.molecules.source import read_source
-from qiskit_excited.molecules.symmetry import find_symmetry
+from qiskit_excited.molecules.symmetry.detection import find_symmetry
+from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 ETHYLENE = "C 0 0 .67; C 0 0 -.67; H 0 .92 1.23; H 0 -.92 1.23; H 0 .92 -1.23; H 0 -.92 -1.23"

@@ -8,9 +8,9 @@ from qiskit_aer.primitives import EstimatorV2
 from scipy.linalg import expm
 
 from qiskit_excited import ConvergenceWarning, InputError, load_problem, solve
+from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.choice import choose_evaluator
-from qiskit_excited.evaluation.estimates import Estimates
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers import contraction
 from qiskit_excited.solvers.deflation import Deflation

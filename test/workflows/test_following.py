@@ -6,8 +6,8 @@ from qiskit_nature.second_q.drivers import PySCFDriver
 
 from qiskit_excited import ExcitedStatesWarning, load_problem, scan
 from qiskit_excited.molecules.frames import load_problems
-from qiskit_excited.molecules.overlap import carried
-from qiskit_excited.workflows.following import follow
+from qiskit_excited.molecules.orbitals.overlap import carried
+from qiskit_excited.workflows.scans.following import follow
 from qiskit_excited.workflows.spectrum import Spectrum, SpectrumState
 from test.helpers import chain, full_ci, rectangle
 

@@ -16,7 +16,7 @@ from qiskit_excited.workflows.solve import METHODS
 from test.helpers import chain, full_ci, molecule
 
 DATA = Path(__file__).parent / "data"
-POINT_MODULE = import_module("qiskit_excited.workflows.scan_point")
+POINT_MODULE = import_module("qiskit_excited.workflows.scans.point")
 
 
 def h2_frames(stop=1.2, **options):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from qiskit_excited import InputError, Spectrum, solve
-from qiskit_excited.workflows.files import write_atomically
 from qiskit_excited.workflows.reference import with_exact
+from qiskit_excited.workflows.reports.files import write_atomically
 from test.helpers import exact, molecule
 
 VERSION_1 = Path(__file__).parent / "data" / "spectrum_version_1.json"

@@ -1,0 +1,76 @@
+"""Checks of the arguments that solvers share. Each error names the argument."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number, at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """A finite number above 0."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a number above 0, not {value!r}")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def check_numbers(name: str, values: Any) -> np.ndarray:
+    """An array of finite real numbers."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers, in rows of one length") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    return array
+
+
+def check_dimension(k: int, dimension: int) -> None:
+    """No more states than there are."""
+    if k > dimension:
+        there = "is only 1" if dimension == 1 else f"are only {dimension}"
+        raise InputError(f"k asks for {k} states, but there {there}")
+
+
+def check_hermitian(name: str, operator: PauliSum) -> PauliSum:
+    """The operator without the rounding in its imaginary parts."""
+    coeffs = operator.string_coeffs
+    if np.abs(coeffs.imag).max(initial=0) > 1e-8 * np.abs(coeffs).max(initial=0):
+        raise InputError(f"{name} must be Hermitian, but it has complex Pauli coefficients")
+    return (operator + operator.adjoint()) * 0.5
+
+
+def check_circuit(name: str, circuit: Any) -> QuantumCircuit:
+    """A ``QuantumCircuit``."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(f"{name} must be a QuantumCircuit, not {type(circuit).__name__}")
+    return circuit
+
+
+def operator_on(num_qubits: int, operator: Any, name: str) -> PauliSum:
+    """A user's operator, which must act on the qubits that the solver was set up for."""
+    converted = as_sparse_pauli_op(operator, name)
+    if converted.num_qubits != num_qubits:
+        raise InputError(
+            f"{name} acts on {converted.num_qubits} qubits, but the solver was set up for "
+            f"{num_qubits}; both must come from the same mapper"
+        )
+    return PauliSum.from_qiskit(converted)

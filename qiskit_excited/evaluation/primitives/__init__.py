@@ -1,0 +1,1 @@
+"""Evaluation by circuits on any V2 primitives."""

@@ -1,0 +1,77 @@
+"""Objectives on primitives: gradients from values at shifted angles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from math import pi, sqrt
+
+import numpy as np
+
+from qiskit_excited.core.program import Program
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.evaluation.primitives.round import Round
+from qiskit_excited.evaluation.protocol import Cost
+
+# (shift, weight). A generator with eigenvalues +-1 gives one frequency in its angle; with 0 among
+# them, as an excitation has, it gives two, and the usual two-term rule is wrong.
+_TWO_TERMS = ((pi / 4, 1.0), (-pi / 4, -1.0))
+FOUR_TERMS = (*_TWO_TERMS, (pi / 2, (1 - sqrt(2)) / 2), (-pi / 2, (sqrt(2) - 1) / 2))
+
+
+class ShiftObjective:
+    """Implements `Objective` with one round trip a call."""
+
+    def __init__(
+        self,
+        terms: Sequence[tuple[Program, Cost]],
+        new_round: Callable[[], Round],
+        target_error: float | None,
+    ) -> None:
+        self._terms = terms
+        self._new_round = new_round
+        self._target_error = target_error
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        batches = [np.array([program.angles(p) for p in points]) for program, _ in self._terms]
+        totals = np.zeros(len(points))
+        for (_, cost), measured in zip(self._terms, self._measure(batches), strict=True):
+            totals += [cost.combine(values)[0] for values in measured]
+        return totals
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        rules = [_shifts(program) for program, _ in self._terms]
+        batches = []
+        for (program, _), (gates, shifts, _) in zip(self._terms, rules, strict=True):
+            angles = np.tile(program.angles(point), (1 + len(gates), 1))
+            angles[1 + np.arange(len(gates)), gates] += shifts
+            batches.append(angles)
+        total, gradient = 0.0, np.zeros(len(point))
+        measured = self._measure(batches)
+        for (program, cost), (gates, _, weights), values in zip(
+            self._terms, rules, measured, strict=True
+        ):
+            value, slopes = cost.combine(values[0])
+            by_angle = np.bincount(gates, weights * (values[1:] @ slopes), len(program.steps))
+            total += value
+            gradient += program.angles.pull_back(point, by_angle)
+        return total, gradient
+
+    def _measure(self, batches: list[np.ndarray]) -> list[np.ndarray]:
+        trip = self._new_round()
+        pending = [
+            trip.cost_values(program, angles, cost, self._target_error)
+            for (program, cost), angles in zip(self._terms, batches, strict=True)
+        ]
+        trip.run()
+        return [get()[0] for get in pending]
+
+
+def _shifts(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gate, shift and weight of each point. Gates that share a parameter shift one by one."""
+    entries = []
+    for gate in program.angles.varying:
+        step = program.steps[gate]
+        if isinstance(step, Rotation) and step.qubits:
+            entries += [(gate, *term) for term in (FOUR_TERMS if step.conditions else _TWO_TERMS)]
+    gates, shifts, weights = np.array(entries).reshape(-1, 3).T
+    return gates.astype(np.intp), shifts, weights

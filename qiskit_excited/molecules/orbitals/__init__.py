@@ -1,0 +1,1 @@
+"""The SCF, and which of its orbitals are active."""

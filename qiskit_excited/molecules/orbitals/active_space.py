@@ -1,0 +1,155 @@
+"""Counts electrons, and decides which orbitals are frozen, active or left out."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
+from qiskit_excited.molecules.formats.text import quoted
+from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
+
+MAX_ACTIVE_ORBITALS = 64
+
+_NOBLE_GASES = (2, 10, 18, 36, 54, 86)
+# Wide enough for a shell that rounded coordinates have split.
+_SAME_SHELL_HARTREE = 1e-4
+
+
+@dataclass(frozen=True)
+class Partition:
+    """How many orbitals are frozen and how many active, with the active electrons."""
+
+    core: int
+    active: int
+    particles: tuple[int, int]
+
+
+def whole_number(value: object, name: str) -> int:
+    """The value as an ``int``, or an error that names the option."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {quoted(value)}")
+    return int(value)
+
+
+def count_particles(neutral: int, charge: int, spin: int | None, orbitals: int) -> tuple[int, int]:
+    """N_alpha and N_beta, for a system that has ``neutral`` electrons without the charge."""
+    electrons = neutral - whole_number(charge, "charge")
+    if electrons < 1:
+        raise InputError(f"charge {charge} leaves no electrons (there were {neutral})")
+    spin = electrons % 2 if spin is None else whole_number(spin, "spin")
+    if not 0 <= spin <= electrons or (electrons - spin) % 2:
+        raise InputError(
+            f"charge {charge} and spin {spin} do not fit: with {electrons} electrons, spin "
+            f"(N_alpha - N_beta) is an {'odd' if electrons % 2 else 'even'} number from "
+            f"{electrons % 2} to {electrons}"
+        )
+    alpha = (electrons + spin) // 2
+    if alpha > orbitals:
+        raise InputError(
+            f"charge {charge} and spin {spin} need {alpha} orbitals, but the basis has {orbitals}"
+        )
+    return alpha, electrons - alpha
+
+
+def core_orbitals(molecule: Any) -> int:
+    """The orbitals of each atom's noble-gas core, less those that a potential replaces."""
+    count = 0
+    for atom in range(molecule.natm):
+        shell = max((z for z in _NOBLE_GASES if z < atomic_charge(molecule, atom)), default=0)
+        count += max(0, shell - molecule.atom_nelec_core(atom)) // 2
+    return count
+
+
+def parse_active_space(active_space: object) -> tuple[int, int] | None:
+    """The option as (electrons, orbitals)."""
+    if active_space is None:
+        return None
+    if not isinstance(active_space, tuple | list | np.ndarray) or len(active_space) != 2:
+        raise InputError(f"active_space must be (electrons, orbitals), not {quoted(active_space)}")
+    electrons, orbitals = (whole_number(n, "each size in active_space") for n in active_space)
+    if min(electrons, orbitals) < 1:
+        raise InputError("an active space needs at least one electron and one orbital")
+    return electrons, orbitals
+
+
+def partition(
+    orbitals: int, particles: tuple[int, int], active_space: object, frozen: int = 0
+) -> Partition:
+    """Check the options against the system, which needs no SCF.
+
+    Args:
+        orbitals: How many there are in all.
+        particles: All of N_alpha and N_beta.
+        active_space: The user's option.
+        frozen: How many orbitals ``freeze_core`` asks to freeze.
+    """
+    alpha, beta = particles
+    if frozen > beta or frozen == alpha:
+        raise InputError(
+            f"freeze_core needs {frozen} doubly occupied orbitals and an electron outside them, "
+            f"but there are {alpha} alpha and {beta} beta electrons"
+        )
+    core, active = frozen, orbitals - frozen
+    if (size := parse_active_space(active_space)) is not None:
+        electrons, active = size
+        core, odd = divmod(alpha + beta - electrons, 2)
+        outside = " outside the frozen core" if frozen else ""
+        for impossible, cause in (
+            (core < frozen, f"there are only {alpha + beta - 2 * frozen} electrons{outside}"),
+            (odd, f"it leaves an odd number of the {alpha + beta} electrons outside"),
+            (core > beta, f"it must hold all {alpha - beta} unpaired electrons"),
+            (alpha - core > active, f"its electrons need at least {alpha - core} orbitals"),
+            (core + active > orbitals, f"only {orbitals - core} orbitals lie above the core"),
+        ):
+            if impossible:
+                raise InputError(f"impossible active space ({electrons}e,{active}o): {cause}")
+    if active > MAX_ACTIVE_ORBITALS:
+        raise ProblemTooLargeError(
+            f"{alpha + beta - 2 * core} electrons in {active} orbitals ({2 * active} qubits) "
+            f"exceed the limit of {MAX_ACTIVE_ORBITALS} active orbitals; choose fewer with "
+            "active_space=(electrons, orbitals) or --active-space E,O"
+        )
+    return Partition(core, active, (alpha - core, beta - core))
+
+
+def select(
+    orbitals: Orbitals, sizes: Partition, likeness: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the frozen and of the active orbitals.
+
+    Args:
+        orbitals: With the occupied ones first.
+        sizes: How many of each to take.
+        likeness: Each orbital's weight in an earlier active space. Without it, the active
+            orbitals are those around the highest occupied one.
+    """
+    active = np.arange(sizes.core, sizes.core + sizes.active)
+    if likeness is not None:
+        ranked = np.argsort(-likeness.round(6), kind="stable")
+        wanted = np.bincount(orbitals.occupations[active], minlength=3)
+        chosen = [ranked[orbitals.occupations[ranked] == n][: wanted[n]] for n in range(3)]
+        active = np.sort(np.concatenate(chosen))
+    return np.setdiff1d(np.flatnonzero(orbitals.occupations == 2), active), active
+
+
+def splits_shell(orbitals: Orbitals, active: np.ndarray) -> bool:
+    """Whether an active orbital is degenerate with one that is not active."""
+    others = np.delete(orbitals.energies, active)
+    return bool((np.abs(orbitals.energies[active, None] - others) < _SAME_SHELL_HARTREE).any())
+
+
+def warn_of_split_shell(orbitals: Orbitals, active: np.ndarray) -> None:
+    """Warn, in the same words for every frame of a scan so that Python shows it once."""
+    if splits_shell(orbitals, active):
+        warnings.warn(
+            "the active space cuts through a shell of degenerate orbitals, so degenerate states "
+            "will split or be missing; take in or leave out the whole shell",
+            ExcitedStatesWarning,
+            stacklevel=2,
+        )

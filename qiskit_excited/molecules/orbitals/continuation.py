@@ -1,0 +1,77 @@
+"""Carries an SCF solution and its active space from one geometry to the next."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.errors import ExcitedStatesWarning, SCFError
+from qiskit_excited.molecules.orbitals.active_space import Partition, select
+from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
+from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
+from qiskit_excited.molecules.orbitals.overlap import carried
+from qiskit_excited.molecules.orbitals.scf import Solution, converge
+
+# The cosine of the largest angle between two active spaces that still count as the same.
+_SAME_CHARACTER = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A PySCF molecule, its SCF solution, and the indices of its frozen and active orbitals."""
+
+    molecule: Any
+    solution: Solution
+    core: np.ndarray
+    active: np.ndarray
+
+
+def continue_from(previous: Reference, method: Any, guess: Orbitals, sizes: Partition) -> Reference:
+    """The lowest solution at a new geometry whose active orbitals resemble the previous ones.
+
+    Args:
+        previous: The same molecule in the same point group, at a nearby geometry.
+        method: The SCF object of the new geometry.
+        guess: The start that the new geometry would have on its own.
+        sizes: Those of the active space.
+    """
+    before = previous.solution.orbitals
+    moved = carried(before.coefficients, previous.molecule, method.mol)
+    metric = method.get_ovlp()
+
+    def matched(solution: Solution) -> tuple[float, Reference]:
+        overlap = moved[:, previous.active].T @ metric @ solution.orbitals.coefficients
+        core, active = select(solution.orbitals, sizes, (overlap**2).sum(axis=0))
+        cosine = np.linalg.svd(overlap[:, active], compute_uv=False).min()
+        return float(cosine), Reference(method.mol, solution, core, active)
+
+    start = _with_density(guess, moved, before.occupations, metric)
+    try:
+        lowest = lowest_solution(method, start)
+    except SCFError:
+        lowest = lowest_solution(method, guess)
+    cosine, reference = matched(lowest)
+    # The lowest solution may have swapped an active orbital for another; the old one has not.
+    if cosine < _SAME_CHARACTER and (followed := converge(method, start)).converged:
+        other_cosine, other = matched(followed)
+        if other_cosine >= _SAME_CHARACTER:
+            return other
+    if cosine < _SAME_CHARACTER:
+        warnings.warn(
+            f"the active orbitals change character between two frames (overlap {cosine:.2f}), so "
+            "the curves may jump; take smaller steps or a larger active space",
+            ExcitedStatesWarning,
+            stacklevel=2,
+        )
+    return reference
+
+
+def _with_density(
+    guess: Orbitals, moved: np.ndarray, occupations: np.ndarray, metric: np.ndarray
+) -> Orbitals:
+    """The natural orbitals of the moved density, which have the new geometry's exact symmetry."""
+    density = metric @ (moved * occupations) @ moved.T @ metric
+    empty = np.zeros_like(guess.occupations)
+    natural = canonical_orbitals(-density, guess.coefficients, empty, guess.irreps)
+    return replace(natural, occupations=guess.occupations)

@@ -1,0 +1,50 @@
+"""Compares the orbitals of one molecule at two geometries."""
+
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.molecules.basis import basis_key, build_molecule
+from qiskit_excited.molecules.geometry import best_rotation
+from qiskit_excited.molecules.symmetry.point_groups import ao_operation
+
+
+def orbital_overlap(first: OrbitalInfo | None, second: OrbitalInfo | None) -> np.ndarray | None:
+    """The overlap between the orbitals of two problems, frozen ones first and then active ones.
+
+    Both sets are written in Löwdin-orthogonalised atomic orbitals, which are taken to move and
+    turn with the molecule. The true overlap of a core orbital with itself would vanish after a
+    step of a fraction of a bond; this one stays near 1.
+
+    Returns:
+        A matrix with a row for each orbital of ``first`` and a column for each of ``second``.
+        None unless both have the same atoms, in the same order and in the same atomic basis.
+    """
+    if first is None or second is None or first.basis is None or second.basis is None:
+        return None
+    if first.coefficients is None or second.coefficients is None:
+        return None
+    symbols = [[symbol for symbol, _ in info.atoms] for info in (first, second)]
+    if symbols[0] != symbols[1] or basis_key(first.basis) != basis_key(second.basis):
+        return None
+    molecules, orbitals = [], []
+    for info in (first, second):
+        positions = np.array([position for _, position in info.atoms])
+        molecules.append(build_molecule(symbols[0], positions, first.basis))
+        parts = (info.core_coefficients, info.coefficients)
+        orbitals.append(np.hstack([part for part in parts if part is not None]))
+    moved = carried(orbitals[0], *molecules)
+    return moved.T @ molecules[1].intor_symmetric("int1e_ovlp") @ orbitals[1]
+
+
+def carried(coefficients: np.ndarray, origin: Any, target: Any) -> np.ndarray:
+    """Orthonormal orbitals of one PySCF molecule, moved to the geometry of another."""
+    rotation = best_rotation(origin.atom_coords(), target.atom_coords())
+    turn = ao_operation(origin, rotation, range(origin.natm))
+    return _overlap_power(target, -0.5) @ turn @ _overlap_power(origin, 0.5) @ coefficients
+
+
+def _overlap_power(molecule: Any, power: float) -> np.ndarray:
+    weights, vectors = np.linalg.eigh(molecule.intor_symmetric("int1e_ovlp"))
+    return (vectors * np.maximum(weights, 1e-14) ** power) @ vectors.T

@@ -1,0 +1,1 @@
+"""Point groups, and the one that a geometry has."""

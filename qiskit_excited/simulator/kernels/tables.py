@@ -1,0 +1,137 @@
+"""Compiled loops over rotations: which states they reach, and their pair tables.
+
+Rotations arrive packed: ``masks[g]`` is (x, z), and rows ``bounds[g]`` to ``bounds[g + 1]`` of
+``conditions`` are its (mask, parity) pairs.
+``flip[g]`` is 1 where the coefficient of ``X^x Z^z`` is -1 or -i.
+
+A row (i, j) of a pair table means, for a real gate, that ``-iG`` sends i to j. For any other gate
+``G`` swaps i and j with sign + if i < j, else -. For a diagonal gate j is 1 where the sign is -.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.simulator.kernels.bits import build_table, kernel, odd, position_of, slot_of
+
+REAL, COMPLEX, DIAGONAL = 0, 1, 2
+_CHUNK = 2048
+
+
+@kernel
+def acts_on(state: Any, conditions: np.ndarray, first: int, stop: int) -> bool:
+    """Whether a state meets rows ``first`` to ``stop`` of the conditions."""
+    for row in range(first, stop):
+        if odd(state & conditions[row, 0]) != np.int64(conditions[row, 1]):
+            return False
+    return True
+
+
+@kernel
+def select(states: np.ndarray, conditions: np.ndarray, chosen: np.ndarray) -> int:
+    """Fill ``chosen`` with the places of the states that meet the conditions, and count them.
+
+    With no branch on the data, this runs several times faster than `acts_on` in a loop.
+    """
+    for place in range(len(states)):
+        chosen[place] = 0
+    for row in range(len(conditions)):
+        mask, wanted = conditions[row, 0], np.int64(conditions[row, 1])
+        for place in range(len(states)):
+            chosen[place] |= odd(states[place] & mask) ^ wanted
+    count, one = np.uint64(0), np.uint64(1)
+    for place in range(len(states)):
+        fails = np.uint64(chosen[place])
+        chosen[count] = place
+        count += one - fails
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
+def closure(
+    seeds: np.ndarray, masks: np.ndarray, bounds: np.ndarray, conditions: np.ndarray, limit: int
+) -> np.ndarray:
+    """Every state that the rotations reach from the seeds; empty if there are over ``limit``."""
+    count = len(seeds)
+    states = np.empty(2 * count + 16, dtype=np.uint64)
+    for position in range(count):
+        states[position] = seeds[position]
+    table = build_table(states, count)
+    visited = np.zeros(len(masks), dtype=np.int64)
+    chosen = np.empty(_CHUNK, dtype=np.int64)
+    before = -1
+    while before < count:
+        before = count
+        for gate in range(len(masks)):
+            own, stop = conditions[bounds[gate] : bounds[gate + 1]], count
+            for first in range(visited[gate], stop, _CHUNK):
+                for hit in range(select(states[first : min(first + _CHUNK, stop)], own, chosen)):
+                    partner = states[first + chosen[hit]] ^ masks[gate, 0]
+                    slot = slot_of(table, states, partner)
+                    if table[slot] < 0:
+                        table[slot], states[count] = count, partner
+                        count += 1
+                    if count > limit:
+                        return states[:0]
+                    if count == len(states):
+                        states = np.concatenate((states, states))
+                        table = build_table(states, count)
+            visited[gate] = count
+    return states[:count]
+
+
+@kernel
+def count_moved(states: np.ndarray, bounds: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    """How many of the states each rotation acts on."""
+    counts = np.zeros(len(bounds) - 1, dtype=np.int64)
+    chosen = np.empty(_CHUNK, dtype=np.int64)
+    for first in range(0, len(states), _CHUNK):
+        for gate in range(len(counts)):
+            own = conditions[bounds[gate] : bounds[gate + 1]]
+            counts[gate] += select(states[first : first + _CHUNK], own, chosen)
+    return counts
+
+
+@kernel
+def _position_near(table: np.ndarray, states: np.ndarray, state: Any, last: int) -> Any:
+    """Partners mostly come in order, and a short walk beats a cache miss in the hash table."""
+    for position in range(last, min(last + 12, len(states))):
+        if states[position] == state:
+            return position
+    return position_of(table, states, state)
+
+
+@kernel
+def fill_pairs(
+    states: np.ndarray,
+    table: np.ndarray,
+    masks: np.ndarray,
+    bounds: np.ndarray,
+    conditions: np.ndarray,
+    flip: np.ndarray,
+    offsets: np.ndarray,
+    pairs: np.ndarray,
+) -> bool:
+    """Write each gate's rows from ``offsets[gate]`` on. False if a gate leaves the states."""
+    chosen = np.empty(_CHUNK, dtype=np.int64)
+    for gate in range(len(masks)):
+        x, z = masks[gate, 0], masks[gate, 1]
+        own, row, j = conditions[bounds[gate] : bounds[gate + 1]], offsets[gate], 0
+        for first in range(0, len(states), _CHUNK):
+            for hit in range(select(states[first : first + _CHUNK], own, chosen)):
+                i = first + chosen[hit]
+                partner = states[i] ^ x
+                if partner < states[i]:
+                    continue
+                j = _position_near(table, states, partner, j)
+                if j < 0 or row == offsets[gate + 1]:
+                    return False
+                negative = odd(states[i] & z) ^ flip[gate]
+                if x == 0:
+                    pairs[row, 0], pairs[row, 1] = i, negative
+                else:
+                    pairs[row, negative], pairs[row, 1 - negative] = i, j
+                row += 1
+        if row != offsets[gate + 1]:
+            return False
+    return True

@@ -1,0 +1,44 @@
+"""Units and names, as tables and plots write them."""
+
+from __future__ import annotations
+
+from pathlib import PurePath
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qiskit_excited.workflows.spectrum import Spectrum
+
+# CODATA 2022.
+EV_PER_HARTREE = 27.211386245981
+EV_TIMES_NM = 1239.841984332
+
+_SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
+
+
+def spin_name(multiplicity: int | None) -> str:
+    """Such as ``"triplet"``."""
+    if multiplicity is None:
+        return "unknown spin"
+    return _SPINS[multiplicity - 1] if 0 < multiplicity <= len(_SPINS) else f"2S+1={multiplicity}"
+
+
+def term_symbol(multiplicity: int | None, irrep: str | None) -> str:
+    """The multiplicity and then the irrep, or as much of them as is known.
+
+    >>> term_symbol(3, "B1"), term_symbol(1, None), term_symbol(2, "4"), term_symbol(None, "A1")
+    ('3B1', 'singlet', 'doublet 4', '?A1')
+    """
+    if not irrep:
+        return "?" if multiplicity is None else spin_name(multiplicity)
+    if irrep[0].isalpha():
+        return f"{multiplicity or '?'}{irrep}"
+    return f"{spin_name(multiplicity)} {irrep}"
+
+
+def title_of(spectrum: Spectrum) -> str:
+    """The file, method, basis and point group, as far as they are known."""
+    source = spectrum.run.get("input")
+    source = source if isinstance(source, dict) else {}
+    details = spectrum.method, source.get("basis"), spectrum.point_group
+    listed = ", ".join(str(detail) for detail in details if detail)
+    return f"{PurePath(str(source['file'])).name}: {listed}" if source.get("file") else listed

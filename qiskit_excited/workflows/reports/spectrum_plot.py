@@ -1,0 +1,173 @@
+"""A spectrum's level diagram and absorption curve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from qiskit_excited.core.checks import check_choice, check_positive
+from qiskit_excited.workflows.reports.figures import COLOURS, new_figure, open_frame, typeset_term
+from qiskit_excited.workflows.reports.files import PathLike
+from qiskit_excited.workflows.reports.notation import (
+    EV_PER_HARTREE,
+    EV_TIMES_NM,
+    spin_name,
+    title_of,
+)
+
+if TYPE_CHECKING:
+    from qiskit_excited.workflows.spectrum import Spectrum, SpectrumState
+
+_DEGENERATE_EV = 0.005
+_DARK = 1e-6
+_LONGEST_NM = 5000.0
+_HALF_LEVEL = 0.36
+
+
+class _Line(NamedTuple):
+    """An absorption line, in eV, with the strengths of a degenerate level summed."""
+
+    energy: float
+    energy_std: float
+    strength: float
+    strength_std: float
+    label: str
+
+
+def plot_spectrum(spectrum: Spectrum, path: PathLike | None, unit: str, width: float) -> Figure:
+    """See `Spectrum.plot`."""
+    unit = {"ev": "eV", "nm": "nm"}.get(str(unit).lower(), unit)
+    check_choice("unit", unit, ("eV", "nm"))
+    width = check_positive("width", width)
+    has_lines = any(state.oscillator_strength is not None for state in spectrum.states)
+    num_terms = len({(state.multiplicity, state.irrep) for state in spectrum.states})
+    widths = [max(4.6, 1 + 0.7 * num_terms), 5.6][: 1 + has_lines]
+    with new_figure(path, (sum(widths), 4.6), title_of(spectrum)) as figure:
+        panels = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
+        _draw_levels(open_frame(panels[0]), spectrum.states)
+        if has_lines:
+            _draw_absorption(open_frame(panels[1]), _lines(spectrum.states), unit, width)
+    return figure
+
+
+def _draw_levels(axes: Axes, states: Sequence[SpectrumState]) -> None:
+    terms = sorted(
+        {(state.multiplicity, state.irrep) for state in states},
+        key=lambda term: (term[0] or np.inf, term[1] or ""),
+    )
+    spins = list(dict.fromkeys(spin for spin, _ in terms))
+    colours = {spin: COLOURS[((spin or 15) - 1) // 2 % len(COLOURS)] for spin in spins}
+    span = max(EV_PER_HARTREE * states[-1].excitation_energy, 0.1)
+    for column, term in enumerate(terms):
+        own = [state for state in states if (state.multiplicity, state.irrep) == term]
+        # Levels too close to tell apart stand side by side.
+        for level in _grouped(own, 0.012 * span):
+            edges = column + np.linspace(-_HALF_LEVEL, _HALF_LEVEL, len(level) + 1)
+            for state, left, right in zip(level, edges, edges[1:], strict=False):
+                _draw_level(axes, state, left + 0.02, right - 0.02, colours[term[0]])
+        # Levels too close for a number each share the number of the lowest and highest.
+        for level in _grouped(own, 0.05 * span):
+            ends = [EV_PER_HARTREE * s.excitation_energy for s in (level[0], level[-1])]
+            text = "–".join(dict.fromkeys(f"{end:.2f}" for end in ends))
+            if len(level) == 1 and (std := EV_PER_HARTREE * level[0].excitation_energy_std) > 0:
+                text += f"±{std:.2f}"
+            axes.annotate(
+                text, (column, ends[1]), (0, 3), textcoords="offset points", ha="center",
+                fontsize=8, color="0.25",
+            )  # fmt: skip
+    keys = [Line2D([], [], color=colours[spin], lw=2.2, label=spin_name(spin)) for spin in spins]
+    if not all(state.converged for state in states):
+        keys.append(Line2D([], [], color="0.4", lw=2.2, ls=":", label="not converged"))
+    axes.legend(
+        handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(keys), 4),
+        frameon=False, fontsize=9, handlelength=1.4, columnspacing=1.2,
+    )  # fmt: skip
+    names = [typeset_term(*term).replace(" ", "\n") for term in terms]
+    axes.set_xticks(range(len(terms)), names, fontsize=11)
+    margin = max(0.6, 2 - len(terms) / 2)
+    axes.set(xlim=(-margin, len(terms) - 1 + margin), ylim=(-0.04 * span, 1.08 * span))
+    axes.set_ylabel("Excitation energy (eV)")
+    axes.tick_params(axis="x", length=0)
+
+
+def _draw_level(axes: Axes, state: SpectrumState, left: float, right: float, colour: str) -> None:
+    energy = EV_PER_HARTREE * state.excitation_energy
+    axes.hlines(energy, left, right, colour, "solid" if state.converged else "dotted", lw=2.2)
+    if state.excitation_energy_std > 0:
+        std = EV_PER_HARTREE * state.excitation_energy_std
+        axes.errorbar(left + 0.1 * (right - left), energy, std, color="black", capsize=3, lw=1)
+
+
+def _draw_absorption(axes: Axes, lines: list[_Line], unit: str, width: float) -> None:
+    def place(energy: np.ndarray | float) -> np.ndarray:
+        if unit == "eV":
+            return np.asarray(energy)
+        return EV_TIMES_NM / np.maximum(energy, EV_TIMES_NM / _LONGEST_NM)
+
+    bright = [line for line in lines if line.strength > _DARK]
+    energies = [line.energy for line in bright or lines]
+    margin = 4 * width + 0.05 * np.ptp(energies)
+    lowest = max(min(energies) - margin, 0 if unit == "eV" else 0.6 * min(energies))
+    grid = np.linspace(lowest, max(energies) + margin, 2000)
+    curve = np.zeros_like(grid)
+    for line in bright:
+        curve += line.strength * 0.5 ** (2 * (grid - line.energy) / width) ** 2
+    axes.fill_between(place(grid), curve, color=COLOURS[0], alpha=0.15, lw=0)
+    axes.plot(place(grid), curve, color=COLOURS[0], lw=1.5)
+    top = max(curve.max(), *(line.strength + line.strength_std for line in lines))
+    labelled: list[tuple[float, float]] = []
+    for line in sorted(bright, key=lambda line: -line.strength):
+        x = float(place(line.energy))
+        axes.vlines(x, 0, line.strength, "black", lw=1.2)
+        if line.energy_std or line.strength_std:
+            x_std = abs(float(place(line.energy + line.energy_std)) - x)
+            axes.errorbar(x, line.strength, line.strength_std, x_std, "none", ecolor="k", capsize=3)
+        height = max(np.interp(line.energy, grid, curve), line.strength + line.strength_std)
+        spot = x / np.ptp(place(grid)), height / top
+        is_clear = all(abs(spot[0] - a) > 0.09 or abs(spot[1] - b) > 0.08 for a, b in labelled)
+        if is_clear and line.strength > 0.02 * top:
+            labelled.append(spot)
+            axes.annotate(line.label, (x, height), (0, 5), textcoords="offset points", ha="center")
+    if not bright:
+        message = "No allowed transition among these states"
+        axes.text(0.5, 0.5, message, ha="center", color="0.4", transform=axes.transAxes)
+    axes.set_ylim(0, 1.12 * top if bright else 1)
+    axes.margins(x=0)
+    axes.set_xlabel("Excitation energy (eV)" if unit == "eV" else "Wavelength (nm)")
+    axes.set_ylabel("Oscillator strength")
+    axes.set_title(f"Absorption, with lines {width:g} eV wide", fontsize=9)
+
+
+def _lines(states: Sequence[SpectrumState]) -> list[_Line]:
+    known = [state for state in states if state.oscillator_strength is not None]
+    lines = []
+    for level in _grouped(known, _DEGENERATE_EV):
+        strengths = np.array([state.oscillator_strength for state in level])
+        terms = [
+            (s.multiplicity, s.irrep) for s, f in zip(level, strengths, strict=True) if f > _DARK
+        ]
+        lines.append(
+            _Line(
+                EV_PER_HARTREE * level[0].excitation_energy,
+                EV_PER_HARTREE * level[0].excitation_energy_std,
+                float(strengths.sum()),
+                float(np.linalg.norm([state.oscillator_strength_std or 0 for state in level])),
+                ", ".join(sorted({typeset_term(*term) for term in terms})),
+            )
+        )
+    return lines
+
+
+def _grouped(states: Sequence[SpectrumState], gap_ev: float) -> list[list[SpectrumState]]:
+    """Runs of states in which each lies within the gap of the one before."""
+    groups: list[list[SpectrumState]] = []
+    for state in states:
+        if not groups or EV_PER_HARTREE * (state.energy - groups[-1][-1].energy) > gap_ev:
+            groups.append([])
+        groups[-1].append(state)
+    return groups

@@ -1,0 +1,1 @@
+"""The lowest states along a series of geometries."""

@@ -1,0 +1,62 @@
+"""One point of a scan, as a job that any worker can do."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError, ExcitedStatesWarning
+from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
+from qiskit_excited.workflows.reference import with_exact
+from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions
+from qiskit_excited.workflows.solve import prepared_system, solve
+from qiskit_excited.workflows.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class SolvedPoint:
+    """What comes back from a worker.
+
+    Attributes:
+        remarks: The warnings, other than those that the states' own flags repeat.
+    """
+
+    spectrum: Spectrum
+    wavefunctions: Wavefunctions | None
+    remarks: tuple[str, ...]
+
+
+def solve_point(problem: Any, k: int, exact: bool, options: dict[str, Any]) -> SolvedPoint:
+    """Solve, and keep of the solver's result only what following the states needs."""
+    with _recorded_warnings() as caught:
+        spectrum = solve(problem, k, **options)
+        wavefunctions = None
+        if not spectrum.stopped:
+            mapper, estimator = options.get("mapper"), options.get("estimator")
+            system = prepared_system(problem, mapper, spectrum.method, estimator, options)
+            wavefunctions = Wavefunctions.of(spectrum.result, system)
+    remarks = [str(w.message) for w in caught if not issubclass(w.category, ConvergenceWarning)]
+    spectrum = replace(spectrum, result=None)
+    if exact and not spectrum.stopped:
+        try:
+            spectrum = with_exact(spectrum, problem)
+        except ExcitedStatesError as error:
+            remarks.append(f"no FCI reference: {error}")
+    return SolvedPoint(spectrum, wavefunctions, tuple(remarks))
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    # All threads share one list of filters, so only the main one may swap it.
+    if threading.current_thread() is not threading.main_thread():
+        yield []
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ExcitedStatesWarning)
+        yield caught
+        caught[:] = [w for w in caught if issubclass(w.category, ExcitedStatesWarning)]

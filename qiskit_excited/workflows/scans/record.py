@@ -1,0 +1,158 @@
+"""A scan in progress: points come in any order, are linked to their neighbours, and are saved."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.molecules.frames import Frame
+from qiskit_excited.workflows.reports.files import (
+    PathLike,
+    check_writable,
+    read_document,
+    real_path,
+)
+from qiskit_excited.workflows.scan_result import Scan, scan_from
+from qiskit_excited.workflows.scans.identity import described, fingerprint, is_same_problem
+from qiskit_excited.workflows.scans.point import SolvedPoint
+from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
+from qiskit_excited.workflows.spectrum import Spectrum
+
+# A save that takes longer than this is put off until ten times as long has passed.
+_QUICK_SAVE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A finished point. It keeps its wavefunctions only while a neighbour is still to come."""
+
+    spectrum: Spectrum
+    fingerprint: Mapping[str, Any]
+    wavefunctions: Wavefunctions | None
+    overlaps: np.ndarray | None = None
+
+
+class ScanRecord:
+    """The finished points of these frames and options, starting with those in the file.
+
+    Raises:
+        InputError: The file cannot be written, or holds anything but this scan.
+    """
+
+    def __init__(
+        self,
+        frames: Sequence[Frame],
+        coordinate_name: str,
+        options: Mapping[str, Any],
+        path: PathLike | None,
+    ) -> None:
+        self.frames = frames
+        self.failures = {i: str(frame.error) for i, frame in enumerate(frames) if frame.error}
+        self.stop: BaseException | None = None
+        self.run: dict[str, Any] = {"options": described(options)}
+        self._coordinate_name, self._path = coordinate_name, path
+        self._entries: dict[int, _Entry] = {}
+        self._next_save = 0.0
+        if path is not None:
+            check_writable(path)
+            if real_path(path).is_file() and real_path(path).stat().st_size:
+                self._resume(path)
+
+    @property
+    def num_finished(self) -> int:
+        """How many points have a result."""
+        return len(self._entries)
+
+    @property
+    def pending(self) -> list[int]:
+        """The points with neither a result nor a failure."""
+        settled = self._entries.keys() | self.failures.keys()
+        return [index for index in range(len(self.frames)) if index not in settled]
+
+    def start_over(self) -> None:
+        """Drop the points that came from the file."""
+        self._entries = {}
+
+    def add(self, index: int, solved: SolvedPoint) -> None:
+        """Take in a finished point, and save."""
+        own = _Entry(solved.spectrum, fingerprint(self.frames[index].problem), solved.wavefunctions)
+        # A copy, so that Ctrl-C leaves the record either with the point or without it.
+        entries = self._entries | {index: own}
+        before = max((other for other in entries if other < index), default=None)
+        after = min((other for other in entries if other > index), default=None)
+        for first, second in ((before, index), (index, after)):
+            if first is not None and second is not None:
+                overlaps = squared_overlaps(
+                    entries[first].wavefunctions,
+                    entries[second].wavefunctions,
+                    (self.frames[first].problem, self.frames[second].problem),
+                )
+                entries[second] = replace(entries[second], overlaps=overlaps)
+        for near in entries.keys() & {index - 1, index, index + 1}:
+            if all(i in entries for i in (near - 1, near + 1) if 0 <= i < len(self.frames)):
+                entries[near] = replace(entries[near], wavefunctions=None)
+        self._entries = entries
+        if monotonic() >= self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        """Write the file, once there is a point to keep."""
+        if self._path is not None and self._entries:
+            began = monotonic()
+            self.result().save(self._path)
+            took = monotonic() - began
+            self._next_save = 0 if took < _QUICK_SAVE_SECONDS else began + 10 * took
+
+    def result(self) -> Scan:
+        """The scan so far."""
+        entries = [self._entries.get(index) for index in range(len(self.frames))]
+        resume = {
+            str(index): {
+                "problem": entry.fingerprint,
+                "wavefunctions": entry.wavefunctions and entry.wavefunctions.to_json(),
+            }
+            for index, entry in sorted(self._entries.items())
+        }
+        return Scan(
+            tuple(entry.spectrum if entry else None for entry in entries),
+            np.array([frame.coordinate for frame in self.frames], dtype=float),
+            self._coordinate_name,
+            tuple(frame.label for frame in self.frames),
+            tuple(entry.overlaps if entry else None for entry in entries),
+            dict(sorted(self.failures.items())),
+            None if self.stop is None else str(self.stop) or "interrupted",
+            dict(self.run),
+            resume,
+        )
+
+    def _resume(self, path: PathLike) -> None:
+        try:
+            difference, self._entries = read_document(path, "scan", self._compare)
+            if difference:
+                raise InputError(f"{os.fspath(path)}: holds a scan {difference}")
+        except InputError as error:
+            raise InputError(f"{error}; remove it or name another file") from None
+
+    def _compare(self, document: Mapping[str, Any]) -> tuple[str | None, dict[int, _Entry]]:
+        """How a saved scan differs from this one, or else its points."""
+        saved, own = scan_from(document), self.run["options"]
+        for name in sorted(own.keys() | saved.run["options"].keys()):
+            if (theirs := saved.run["options"].get(name)) != own.get(name):
+                return f"with other options ({name} is {theirs} there, {own.get(name)} here)", {}
+        if len(saved.points) != len(self.frames):
+            return f"of other input ({len(saved.points)} points, not {len(self.frames)})", {}
+        entries = {}
+        for index, point in saved._finished.items():
+            kept, problem = saved._resume[str(index)], self.frames[index].problem
+            if problem is None or not is_same_problem(kept["problem"], problem):
+                return f"of other input (point {index} has another geometry or orbitals)", {}
+            states = kept["wavefunctions"]
+            states = states and Wavefunctions.from_json(states, len(point.states))
+            entries[index] = _Entry(point, kept["problem"], states, saved.overlaps[index])
+        return None, entries

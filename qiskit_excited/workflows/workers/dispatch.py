@@ -1,0 +1,110 @@
+"""Runs independent jobs, here or on an executor, so that no job's fate touches another's."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import contextmanager, suppress
+from queue import SimpleQueue
+from typing import Any
+
+from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning, InputError
+from qiskit_excited.core.resources import thread_count
+from qiskit_excited.workflows.workers.local import LocalWorkers
+
+Jobs = Mapping[int, Callable[[], Any]]
+Outcomes = Generator[tuple[int, Any], None, None]
+
+_CONNECT_SECONDS = 10
+
+
+def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
+    """Each job's key, with its value or its exception, as the jobs finish.
+
+    Closing the generator cancels the jobs that have not started.
+    """
+    if executor is None:
+        for key, job in jobs.items():
+            yield key, _outcome(job)
+        return
+    orphans = dict(jobs)
+    yield from _until_broken(orphans, executor)
+    if orphans:
+        warnings.warn(
+            f"the executor broke; {len(orphans)} points go on in new local processes",
+            ExcitedStatesWarning,
+            stacklevel=4,
+        )
+        with LocalWorkers(min(getattr(executor, "_max_workers", 1), thread_count())) as spare:
+            yield from _until_broken(orphans, spare)
+
+
+@contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    """The Dask cluster whose scheduler listens at an address."""
+    try:
+        from distributed import Client, Security, comm
+    except ImportError:
+        raise InputError(
+            "a scheduler needs Dask: pip install 'qiskit-excited[distributed]'"
+        ) from None
+
+    async def knock() -> None:
+        security = Security().get_connection_args("client")
+        await (await comm.connect(address, _CONNECT_SECONDS, **security)).close()
+
+    try:
+        asyncio.run(knock())  # a client that fails to connect would hold up the exit
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{address!r} is not a scheduler's address: {error}") from None
+    except OSError:
+        raise ExcitedStatesError(f"no Dask scheduler answers at {address}") from None
+    with _silenced("distributed.client"), Client(address, set_as_default=False) as client:
+        if not client.nthreads():
+            message = "the cluster has no worker yet; the scan waits for one"
+            warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
+        yield client.get_executor(pure=False)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    """A client that loses its scheduler logs tracebacks; the failed points already say so."""
+    logger = logging.getLogger(name)
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
+
+
+def _until_broken(jobs: dict[int, Callable[[], Any]], executor: Executor) -> Outcomes:
+    """Take each job out of ``jobs`` as it ends. Those that a broken executor drops stay in."""
+    futures: dict[Future[Any], int] = {}
+    ended: SimpleQueue[Future[Any]] = SimpleQueue()
+    try:
+        with suppress(BrokenExecutor):
+            for key, job in jobs.items():
+                future = executor.submit(job)
+                futures[future] = key
+                future.add_done_callback(ended.put)
+        while futures:
+            future = ended.get()
+            key, outcome = futures.pop(future), _outcome(future.result)
+            if not isinstance(outcome, BrokenExecutor):
+                del jobs[key]
+                yield key, outcome
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _outcome(job: Callable[[], Any]) -> Any:
+    try:
+        return job()
+    except CancelledError:
+        return ExcitedStatesError("its job was cancelled, or the cluster was lost")
+    except Exception as error:
+        return error.with_traceback(None)  # the frames would keep the job's arrays alive
