@@ -29,6 +29,8 @@ def test_the_command_runs_from_a_wheel(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
 
     assert str(target) in run(sys.executable, "-c", "import qiskit_excited as q; print(q.__file__)")
+    exported = run(sys.executable, "-c", "from qiskit_excited import *; print(solve.__name__)")
+    assert exported.strip() == "solve"
     shutil.copy(ROOT / "tutorials" / "molecules" / "h2.xyz", tmp_path)
     printed = json.loads(run(target / "bin" / "qiskit-excited", "solve", "h2.xyz", "--json", "-"))
     assert [state["energy"] for state in printed["states"]] == pytest.approx(exact("h2", 4))

@@ -1,0 +1,34 @@
+# The public names. Type checkers read this file, and so does `__init__.py` at run time.
+
+from .core.errors import ConvergenceWarning as ConvergenceWarning
+from .core.errors import DeviceError as DeviceError
+from .core.errors import ExcitedStatesError as ExcitedStatesError
+from .core.errors import ExcitedStatesWarning as ExcitedStatesWarning
+from .core.errors import InputError as InputError
+from .core.errors import ProblemTooLargeError as ProblemTooLargeError
+from .core.errors import SCFError as SCFError
+from .core.errors import ShotBudgetError as ShotBudgetError
+from .molecules.driver import MoleculeDriver as MoleculeDriver
+from .molecules.frames import load_problems as load_problems
+from .molecules.load import load_problem as load_problem
+from .runtime.device import RuntimeDevice as RuntimeDevice
+from .simulator.estimator import SectorEstimator as SectorEstimator
+from .solvers.adapt_vqd import AdaptVQD as AdaptVQD
+from .solvers.cqe import CQE as CQE
+from .solvers.cqe import CQEResult as CQEResult
+from .solvers.projected import ProjectedResult as ProjectedResult
+from .solvers.projected import ProjectedVQE as ProjectedVQE
+from .solvers.qeom import QEOM as QEOM
+from .solvers.qse import QSE as QSE
+from .solvers.response_result import QEOMResult as QEOMResult
+from .solvers.result import ExcitedStatesResult as ExcitedStatesResult
+from .solvers.ssvqe import SSVQE as SSVQE
+from .solvers.vqd import VQD as VQD
+from .solvers.vqd_result import VQDResult as VQDResult
+from .workflows.scan_result import Scan as Scan
+from .workflows.scans.scan import scan as scan
+from .workflows.solve import solve as solve
+from .workflows.spectrum import Spectrum as Spectrum
+from .workflows.spectrum import SpectrumState as SpectrumState
+
+__version__: str
