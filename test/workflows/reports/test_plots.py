@@ -7,7 +7,7 @@ import pytest
 
 from qiskit_excited import InputError, Scan, Spectrum
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent.parent / "data"
 
 
 @pytest.fixture

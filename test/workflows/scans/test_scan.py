@@ -15,7 +15,7 @@ from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.workflows.solve import METHODS
 from test.helpers import chain, full_ci, molecule
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent.parent / "data"
 POINT_MODULE = import_module("qiskit_excited.workflows.scans.point")
 
 
