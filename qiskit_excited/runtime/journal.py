@@ -132,9 +132,22 @@ class Journal:
                 f"The journal {self._path} has format version {version}; "
                 f"this release reads version {records.VERSION}."
             )
+        self._check_revision(header.circuit_revision)
         if difference := _first_difference(header.identity, self.header.identity, "identity"):
             raise self._refusal(difference)
         self.header = header
+
+    def _check_revision(self, revision: object) -> None:
+        if type(revision) is not int or revision < 1:
+            raise InputError(
+                f"The journal {self._path} is damaged: its circuit_revision must be a positive "
+                f"integer, not {revision!r:.60}."
+            )
+        if revision > records.CIRCUIT_REVISION:
+            raise InputError(
+                f"The journal {self._path} has circuit_revision {revision}, and this release knows "
+                f"revisions up to {records.CIRCUIT_REVISION}. Upgrade qiskit-excited to resume it."
+            )
 
     def _foreign_file(self) -> InputError:
         return InputError(f"{self._path} is not a qiskit-excited journal.")

@@ -15,12 +15,15 @@ class DevicePrimitive:
 
     Attributes:
         backend: The backend that it runs on.
+        circuit_revision: The revision of its circuits that a solver must send: the latest, unless
+            the device resumes a journal that began with an earlier one.
     """
 
     transpiles_circuits = True
 
     def __init__(self, backend: BackendV2, runner: Runner, options: DeviceOptions) -> None:
         self.backend = backend
+        self.circuit_revision = runner.circuit_revision
         self._runner = runner
         self._options = options
 

@@ -13,6 +13,9 @@ from qiskit_excited.runtime.tallies import Tally
 
 FORMAT = "qiskit-excited journal"
 VERSION = 1
+# Goes up whenever the same input leads a solver to send other circuits, so that an older journal
+# can still be resumed with the circuits that it recorded. Release 0.1.0 is revision 1.
+CIRCUIT_REVISION = 2
 
 Record = dict[str, Any]
 
@@ -25,11 +28,13 @@ class Header:
         identity: The backend, the device options and the label, which a resumed run must share.
         seed: The seed in use, given or drawn.
         run: A random name, which sets this run's job tags apart from all others.
+        circuit_revision: The revision of the solvers' circuits with which the run began.
     """
 
     identity: dict[str, Any]
     seed: int
     run: str
+    circuit_revision: int = CIRCUIT_REVISION
 
     def to_record(self) -> Record:
         """The header as it is written."""
@@ -37,8 +42,13 @@ class Header:
 
     @classmethod
     def from_record(cls, record: Record) -> "Header":
-        """The header as it was written."""
-        return cls(dict(record["identity"]), int(record["seed"]), str(record["run"]))
+        """The header as it was written. Release 0.1.0 wrote no circuit revision."""
+        return cls(
+            identity=dict(record["identity"]),
+            seed=int(record["seed"]),
+            run=str(record["run"]),
+            circuit_revision=record.get("circuit_revision", 1),
+        )
 
 
 @dataclass

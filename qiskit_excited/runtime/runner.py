@@ -35,6 +35,11 @@ class Runner:
         self._journal = journal
         self._max_shots = max_shots
 
+    @property
+    def circuit_revision(self) -> int:
+        """The circuit revision in the journal's header."""
+        return self._journal.header.circuit_revision
+
     def random_numbers(self, position: int, purpose: int = 0) -> np.random.Generator:
         """A stream that depends on nothing but the seed, a job's position and the purpose."""
         seed = self._journal.header.seed

@@ -62,6 +62,41 @@ def test_a_version_1_journal_opens(journal, monkeypatch):
     assert bits.get_counts() == {"00": 716, "01": 23, "10": 15, "11": 246}
 
 
+def test_a_new_run_has_the_latest_circuit_revision(journal):
+    for path in (None, journal, journal):
+        assert run(path)[1].estimator.circuit_revision == 2
+    header = json.loads(journal.read_text().splitlines()[0])
+    assert (header["format_version"], header["circuit_revision"]) == (1, 2)
+
+
+def test_a_journal_of_the_first_release_keeps_its_circuit_revision_and_header(journal):
+    journal.write_bytes(before := (HERE / "data" / "version_1.journal").read_bytes())
+    for replayed in (2, 3):
+        with RuntimeDevice("fake_manila", shots=1000, journal=journal, label={"run": 1}) as device:
+            measure(device, pair(), ["ZI", "XX"], [1.0])
+            device.sampler.run([(measured(pair()), [1.0])])
+            measure(device, pair(), "ZZ", [0.5])
+        assert device.estimator.circuit_revision == 1
+        assert (device.usage.jobs, device.usage.jobs_replayed) == (3, replayed)
+    assert journal.read_bytes().startswith(before)
+
+
+@pytest.mark.parametrize(
+    ("revision", "message"),
+    [
+        (3, "circuit_revision 3, .* up to 2. Upgrade"),
+        *((bad, "must be a positive integer") for bad in ("2", 1.5, 2.0, True, None, [2], 0)),
+    ],
+)
+def test_an_unknown_circuit_revision_is_refused(journal, revision, message):
+    run(journal, calls=0)
+    header = json.loads(journal.read_text()) | {"circuit_revision": revision}
+    journal.write_text(before := json.dumps(header) + "\n")
+    with pytest.raises(InputError, match=message):
+        run(journal)
+    assert journal.read_text() == before
+
+
 def test_a_drawn_seed_is_kept(journal):
     _, first = run(journal, calls=1, seed=None)
     values, second = run(journal, seed=None)
