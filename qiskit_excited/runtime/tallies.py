@@ -18,6 +18,12 @@ class Tally:
     outcomes: np.ndarray
     counts: np.ndarray
 
+    def __post_init__(self) -> None:
+        # A matrix product rounds differently on row-major and on column-major arrays. With one
+        # layout, counts read from a journal give the same result as fresh ones, to the last bit.
+        for name in ("outcomes", "counts"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), np.int64))
+
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Tally":
         """Count booleans of shape (randomisations, shots, wires)."""
@@ -29,7 +35,7 @@ class Tally:
             return cls.of_histograms(np.array([np.bincount(c, minlength=2**width) for c in codes]))
         outcomes, columns = np.unique(codes, return_inverse=True)
         counts = [np.bincount(row, minlength=len(outcomes)) for row in columns]
-        return cls(outcomes.astype(np.int64), np.array(counts))
+        return cls(outcomes, np.array(counts))
 
     @classmethod
     def of_histograms(cls, histograms: np.ndarray) -> "Tally":

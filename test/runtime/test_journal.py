@@ -11,12 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import RZXGate
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer.noise import coherent_unitary_error
 
 from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError
-from qiskit_excited.runtime import programs
+from qiskit_excited.runtime import programs, records
+from qiskit_excited.runtime.tallies import Tally
 from test.runtime.descent import descend
-from test.runtime.examples import measure, measured, pair
+from test.runtime.examples import measure, measured, noisy_backend, pair
 
 HERE = Path(__file__).parent
 
@@ -102,6 +105,33 @@ def test_a_drawn_seed_is_kept(journal):
     values, second = run(journal, seed=None)
     assert second.seed == first.seed
     assert values == run(None, seed=first.seed)[0]
+
+
+def test_a_replay_gives_the_same_error_bars_to_the_last_bit(journal):
+    # Under a coherent error the error bars come from the scatter between twirling randomisations.
+    error = coherent_unitary_error(RZXGate(0.3).to_matrix())
+    backend = noisy_backend(flips=[(0.01, 0.05), (0.04, 0.06)], cx_error=error)
+
+    def results():
+        with RuntimeDevice(backend, shots=100_000, seed=1, journal=journal) as device:
+            data = measure(
+                device, pair(), [["XX"], ["YY"], ["ZI"]], np.linspace(0.2, 2, 8)[:, None]
+            )
+        return data.evs.tolist(), data.stds.tolist(), device.usage.jobs_replayed
+
+    evs, stds, _ = results()
+    assert results() == (evs, stds, 1)
+
+
+@pytest.mark.parametrize("wires", [2, 12])
+def test_a_tally_read_from_the_journal_is_laid_out_as_a_fresh_one(wires):
+    fresh = Tally.of_bits(np.random.default_rng(1).random((4, 100, wires)) < 0.5)
+    entries = {0: records.Entry("", np.empty(0), ())}
+    records.apply_record(records.result_record(0, [fresh]), entries)
+    (read,) = entries[0].tallies
+    for ours, theirs in ((fresh.outcomes, read.outcomes), (fresh.counts, read.counts)):
+        assert (ours.dtype, ours.strides) == (theirs.dtype, theirs.strides)
+        assert np.array_equal(ours, theirs)
 
 
 def test_rounding_noise_is_replayed(journal, monkeypatch):
