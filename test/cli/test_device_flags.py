@@ -46,11 +46,7 @@ def test_budget_stops_with_status_3_and_the_journal_goes_on(run):
 
 
 def test_journal_knows_the_input_by_its_content(run):
-    def to_rounding(text):
-        # A replay can differ in the last bit; fresh shots would differ by a millihartree.
-        return pytest.approx(float(text), rel=0, abs=1e-13)
-
-    first = json.loads(run(f"{QEOM} --journal j --json -").out, parse_float=to_rounding)
+    first = json.loads(run(f"{QEOM} --journal j --json -").out)
     Path("h2.xyz").rename("moved.xyz")
     moved = QEOM.replace("h2.xyz", "moved.xyz")
     assert json.loads(run(f"{moved} --journal j --json -").out)["states"] == first["states"]
