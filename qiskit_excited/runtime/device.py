@@ -9,16 +9,19 @@ from typing import Any, Self
 from qiskit.providers import BackendV2
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.runtime.backends import Chip, resolve_backend
-from qiskit_excited.runtime.cloud import CloudExecutor
-from qiskit_excited.runtime.compiler import Compiler
-from qiskit_excited.runtime.estimator import DeviceEstimator
-from qiskit_excited.runtime.executors import Executor, SimulatedExecutor
-from qiskit_excited.runtime.journal import Journal
+from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.compilation.compiler import Compiler
+from qiskit_excited.runtime.fake.dry_run import DryRunExecutor
+from qiskit_excited.runtime.fake.executor import SimulatedExecutor
+from qiskit_excited.runtime.jobs.executor import Executor
+from qiskit_excited.runtime.journal.file import Journal
+from qiskit_excited.runtime.journal.records import Header
 from qiskit_excited.runtime.options import DeviceOptions
-from qiskit_excited.runtime.records import Header
+from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
+from qiskit_excited.runtime.primitives.sampler import DeviceSampler
 from qiskit_excited.runtime.runner import Runner
-from qiskit_excited.runtime.sampler import DeviceSampler
+from qiskit_excited.runtime.service.backends import resolve_backend
+from qiskit_excited.runtime.service.cloud import CloudExecutor
 from qiskit_excited.runtime.usage import Usage
 
 
@@ -94,7 +97,7 @@ class RuntimeDevice:
         )
         self._journal = Journal(None if dry_run else journal, header)
         if dry_run:
-            self._executor = Executor()
+            self._executor: Executor = DryRunExecutor()
         elif chip.is_remote:
             self._executor = CloudExecutor(backend, mode, spare_running=journal is not None)
         else:

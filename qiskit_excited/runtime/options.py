@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.runtime.extrapolation import FACTORS_NEEDED
+from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 
 MITIGATIONS = ("none", "readout", "zne")
 MODES = ("session", "batch", "job")

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_excited.core.errors import ShotBudgetError
-from qiskit_excited.runtime import records
-from qiskit_excited.runtime.compiler import Compiler
-from qiskit_excited.runtime.executors import Executor, Ticket
-from qiskit_excited.runtime.jobs import Job, Measurement, Request, gather, split_into_jobs
-from qiskit_excited.runtime.journal import Journal
-from qiskit_excited.runtime.records import Entry
-from qiskit_excited.runtime.tallies import Tally
+from qiskit_excited.runtime.compilation.compiler import Compiler
+from qiskit_excited.runtime.jobs.batching import Job, Measurement, Request, gather, split_into_jobs
+from qiskit_excited.runtime.jobs.executor import Executor, Ticket
+from qiskit_excited.runtime.jobs.tallies import Tally
+from qiskit_excited.runtime.journal import records
+from qiskit_excited.runtime.journal.file import Journal
+from qiskit_excited.runtime.journal.records import Entry
 from qiskit_excited.runtime.usage import Usage, add_job
 
 

@@ -21,7 +21,10 @@ from qiskit_excited import (
     RuntimeDevice,
     ShotBudgetError,
 )
-from qiskit_excited.runtime import backends, compiler, jobs
+from qiskit_excited.runtime.compilation import compiler
+from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.jobs import batching
+from qiskit_excited.runtime.service import backends
 from test.runtime.examples import assert_within_errors, measure, measured, noisy_backend, pair
 from test.runtime.stand_ins import Api, Service, cloud_backend
 
@@ -139,7 +142,7 @@ def test_equal_circuits_are_transpiled_once(monkeypatch):
 
 
 def test_a_gate_that_the_backend_lacks_is_caught_before_sending(monkeypatch):
-    monkeypatch.setattr(backends.Chip, "gates", ["rz", "sx", "cz"])
+    monkeypatch.setattr(Chip, "gates", ["rz", "sx", "cz"])
     with pytest.raises(DeviceError, match="fake_manila has no cz on qubits"):
         measure(RuntimeDevice("fake_manila"), pair(1.0), "ZZ")
 
@@ -217,7 +220,7 @@ def test_a_call_beyond_the_budget_is_not_sent():
 
 @pytest.mark.parametrize(("limit", "count"), [(64 * 7, 2), (64 * 6, 4), (64 * 2, 8)])
 def test_jobs_are_split_under_the_limit(monkeypatch, limit, count):
-    monkeypatch.setattr(jobs, "MAX_EXECUTIONS", limit)
+    monkeypatch.setattr(batching, "MAX_EXECUTIONS", limit)
     api = Api()
     with RuntimeDevice(cloud_backend(api), shots=64) as device:
         data = measure(device, pair(), ["ZI", "ZZ"], [[[0.0]], [[np.pi]], [[np.pi]], [[0.0]]])
@@ -227,7 +230,7 @@ def test_jobs_are_split_under_the_limit(monkeypatch, limit, count):
 
 
 def test_shots_split_between_jobs_add_up(monkeypatch):
-    monkeypatch.setattr(jobs, "MAX_EXECUTIONS", 30_000)
+    monkeypatch.setattr(batching, "MAX_EXECUTIONS", 30_000)
     device = RuntimeDevice(noisy_backend(), mitigation="readout", shots=64_000, seed=1)
     data = measure(device, pair(1.0), "XX")
     assert device.usage.jobs == 5

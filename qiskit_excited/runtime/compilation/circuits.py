@@ -1,0 +1,164 @@
+"""Reduce an abstract circuit to its content: standard gates, their angles, and what is read."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.circuit import (
+    CircuitInstruction,
+    Parameter,
+    ParameterExpression,
+    ParameterVector,
+    QuantumCircuit,
+)
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.exceptions import QiskitError
+from qiskit.primitives.containers.bindings_array import BindingsArray
+from qiskit.transpiler import PassManager, generate_preset_pass_manager
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.runtime.messages import one_line
+
+_STANDARD_GATES = get_standard_gate_name_mapping()
+_DIRECTIVES = ("barrier", "measure", "reset")
+
+
+class Step(NamedTuple):
+    """A standard gate or a barrier. An angle of None is free: it is given when the circuit runs."""
+
+    name: str
+    qubits: tuple[int, ...]
+    angles: tuple[float | None, ...]
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """The unitary part of a circuit, equal for all circuits that differ only in free angles."""
+
+    num_qubits: int
+    steps: tuple[Step, ...]
+
+    def build(self) -> QuantumCircuit:
+        """The circuit, with element ``i`` of one parameter vector for the ``i``-th free angle."""
+        count = sum(step.angles.count(None) for step in self.steps)
+        free = iter(ParameterVector("angle", count))
+        circuit = QuantumCircuit(self.num_qubits)
+        for name, qubits, angles in self.steps:
+            if name == "barrier":
+                circuit.barrier(qubits)
+            else:
+                filled = [next(free) if angle is None else angle for angle in angles]
+                circuit.append(_STANDARD_GATES[name].base_class(*filled), qubits)
+        return circuit
+
+
+@dataclass(frozen=True)
+class Content:
+    """A circuit and its parameter values.
+
+    Attributes:
+        skeleton: The gates.
+        angles: The free angles, of shape (points, angles).
+        measured: The qubit that each written classical bit reads.
+    """
+
+    skeleton: Skeleton
+    angles: np.ndarray
+    measured: dict[int, int]
+
+
+def read_content(circuit: QuantumCircuit, values: BindingsArray) -> Content:
+    """Take a circuit apart, and evaluate its free angles at each point of ``values``.
+
+    Raises:
+        InputError: The circuit is not gates followed by measurements, or an angle is not finite.
+    """
+    flat = _to_standard_gates(circuit)
+    steps: list[Step] = []
+    expressions: list[ParameterExpression] = []
+    measured: dict[int, int] = {}
+    touched: set[int] = set()
+    finished: set[int] = set()
+    for instruction in flat.data:
+        name = instruction.name
+        qubits = tuple(flat.find_bit(qubit).index for qubit in instruction.qubits)
+        if name == "measure":
+            measured[flat.find_bit(instruction.clbits[0]).index] = qubits[0]
+            finished.update(qubits)
+        elif name == "barrier":
+            steps.append(Step(name, qubits, ()))
+        elif not finished.isdisjoint(qubits) or (name == "reset" and qubits[0] in touched):
+            raise InputError("A device runs no measurement or reset in the middle of a circuit.")
+        elif name not in ("reset", "global_phase"):
+            touched.update(qubits)
+            angles = tuple(None if _is_free(p) else float(p) for p in instruction.params)
+            expressions += filter(_is_free, instruction.params)
+            steps.append(Step(name, qubits, angles))
+    while steps and steps[-1].name == "barrier":
+        steps.pop()
+
+    free = _evaluate(expressions, list(circuit.parameters), values)
+    fixed = [angle for step in steps for angle in step.angles if angle is not None]
+    if not (np.isfinite(free).all() and np.isfinite(fixed).all()):
+        raise InputError("A circuit has an angle that is NaN or infinite.")
+    return Content(Skeleton(circuit.num_qubits, tuple(steps)), free, measured)
+
+
+def evaluate_angle(
+    angle: float | ParameterExpression, columns: dict[Parameter, np.ndarray], count: int
+) -> np.ndarray:
+    """A gate's angle at ``count`` points, given each parameter's values there."""
+    if isinstance(angle, Parameter):
+        return columns[angle]
+    if not isinstance(angle, ParameterExpression):
+        return np.full(count, angle)
+    bindings = ({p: float(columns[p][point]) for p in angle.parameters} for point in range(count))
+    return np.array([float(angle.bind(binding)) for binding in bindings])
+
+
+def _is_free(angle: object) -> bool:
+    return isinstance(angle, ParameterExpression) and bool(angle.parameters)
+
+
+def _evaluate(
+    expressions: list[ParameterExpression], parameters: list[Parameter], values: BindingsArray
+) -> np.ndarray:
+    table = values.as_array(parameters).reshape(values.size, len(parameters))
+    if not np.isfinite(table).all():
+        raise InputError("A parameter value is NaN or infinite.")
+    columns = dict(zip(parameters, table.T, strict=True))
+    angles = np.empty((values.size, len(expressions)))
+    for index, expression in enumerate(expressions):
+        angles[:, index] = evaluate_angle(expression, columns, values.size)
+    return angles
+
+
+def _to_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
+    if not any(map(_is_custom, circuit.data)):
+        return circuit
+    try:
+        unrolled = _unroller().run(circuit)
+    except QiskitError as error:
+        raise InputError(f"A circuit cannot be turned into gates: {one_line(error)}") from error
+    # The transpiler goes by names, and so keeps a custom gate that is called like a standard one.
+    flat = unrolled.copy_empty_like()
+    for instruction in unrolled.data:
+        if not _is_custom(instruction):
+            flat.append(instruction)
+        elif (definition := instruction.operation.definition) is not None:
+            opened = _to_standard_gates(definition)
+            flat.compose(opened, instruction.qubits, instruction.clbits, inplace=True)
+        else:
+            raise InputError(f"A device cannot run the instruction {instruction.name!r}.")
+    return flat
+
+
+def _is_custom(instruction: CircuitInstruction) -> bool:
+    is_standard = instruction.is_standard_gate() and instruction.name in _STANDARD_GATES
+    return not is_standard and instruction.name not in _DIRECTIVES
+
+
+@cache
+def _unroller() -> PassManager:
+    return generate_preset_pass_manager(0, basis_gates=list(_STANDARD_GATES), seed_transpiler=0)

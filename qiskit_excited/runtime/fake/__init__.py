@@ -1,0 +1,1 @@
+"""Jobs that run locally: fake backends with their noise, and dry runs without it."""

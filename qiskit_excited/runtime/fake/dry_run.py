@@ -1,0 +1,50 @@
+"""Answer a job as a perfect device would, for a dry run."""
+
+import numpy as np
+from qiskit.quantum_info import Statevector
+
+from qiskit_excited.core.errors import ProblemTooLargeError
+from qiskit_excited.runtime.jobs.batching import Job
+from qiskit_excited.runtime.jobs.executor import Executor, Ticket
+from qiskit_excited.runtime.jobs.tallies import Tally
+
+_MAX_QUBITS = 24
+# The rows are the bras of the +1 and -1 eigenstates.
+_TO_Z_BASIS = {
+    "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
+    "Y": np.array([[1, -1j], [1, 1j]]) / np.sqrt(2),
+}
+
+
+class DryRunExecutor(Executor):
+    """Sends nothing, and answers from the exact states."""
+
+    def collect(self, ticket: Ticket) -> list[Tally]:
+        """Simulate the job with shot noise only."""
+        return _noiseless_tallies(ticket.job, ticket.rng)
+
+
+def _noiseless_tallies(job: Job, rng: np.random.Generator) -> list[Tally]:
+    """Draw the job's shots from the exact states, so that only shot noise is left."""
+    if len(job.qubits) > _MAX_QUBITS:
+        raise ProblemTooLargeError(
+            f"A dry run simulates at most {_MAX_QUBITS} qubits, not {len(job.qubits)}."
+        )
+    tallies = []
+    prepared, state = None, np.empty(0)
+    for setting in job.settings:
+        # The bases of one point follow each other, and share its state.
+        if prepared != (point := (setting.compiled, setting.angles.tobytes())):
+            bound = setting.compiled.circuit.assign_parameters(setting.parameter_values)
+            prepared, state = point, Statevector(bound).data
+        rotated = state
+        for wire, letter in enumerate(reversed(setting.basis)):
+            if letter in _TO_Z_BASIS:
+                rotated = _TO_Z_BASIS[letter] @ rotated.reshape(-1, 2, 2**wire)
+        probabilities = np.abs(rotated.ravel()) ** 2
+        for _ in job.request.noise_factors:
+            histogram = rng.multinomial(job.shots_per_circuit, probabilities / probabilities.sum())
+            tallies.append(Tally.of_histograms(histogram[None]))
+    if job.request.twirl:
+        tallies.append(Tally.of_histograms(np.array([[job.shots_per_circuit]])))
+    return tallies

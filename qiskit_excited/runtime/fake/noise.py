@@ -1,0 +1,88 @@
+"""The noise of a simulated backend, cut down to the qubits in use.
+
+Aer's ``NoiseModel`` has no public way to list its errors, so this module reads its attributes.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.providers import BackendV2
+from qiskit.quantum_info import PTM
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise.device import basic_device_gate_errors
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.runtime.compilation.chip import Chip
+
+
+@dataclass(frozen=True)
+class WireNoise:
+    """Noise on wires, of which the ``i``-th stands for the ``i``-th physical qubit in use.
+
+    Attributes:
+        gates: The quantum errors.
+        readout: P(read i | true j) for each wire, of shape (wires, 2, 2).
+    """
+
+    gates: NoiseModel
+    readout: np.ndarray
+    _matrices: dict[tuple[str, tuple[int, ...]], np.ndarray] = field(default_factory=dict)
+
+    def transfer_matrix(self, name: str, wires: tuple[int, ...]) -> np.ndarray:
+        """The Pauli transfer matrix of a noisy gate; for ``rz`` and ``measure``, of its noise."""
+        if (name, wires) not in self._matrices:
+            matrix = np.eye(4)
+            if name not in ("rz", "measure"):
+                matrix = PTM(get_standard_gate_name_mapping()[name]).data.real
+            everywhere = self.gates._default_quantum_errors.get(name)
+            error = self.gates._local_quantum_errors.get(name, {}).get(wires, everywhere)
+            if error is not None:
+                matrix = PTM(error.to_quantumchannel()).data.real @ matrix
+            self._matrices[name, wires] = matrix
+        return self._matrices[name, wires]
+
+
+def noise_on(backend: BackendV2, chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
+    """The noise that Aer would give these qubits if it simulated the whole backend."""
+    if isinstance(backend, AerSimulator):
+        return _from_noise_model(backend.options.noise_model or NoiseModel(), qubits)
+    return _from_calibration(chip, qubits)
+
+
+def _from_calibration(chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
+    properties = chip.target.qubit_properties
+    target = Target(
+        num_qubits=len(qubits),
+        qubit_properties=[properties[qubit] for qubit in qubits] if properties else None,
+    )
+    for name in chip.gates:
+        calibration = {
+            tuple(map(qubits.index, place)): entry
+            for place, entry in chip.target[name].items()
+            if place is not None and set(place) <= set(qubits)
+        }
+        if calibration:
+            target.add_instruction(chip.target.operation_from_name(name), calibration)
+    gates = NoiseModel(basis_gates=chip.gates)
+    for name, wires, error in basic_device_gate_errors(target=target):
+        gates.add_quantum_error(error, name, wires)
+    flips = [chip.error("measure", (qubit,)) for qubit in qubits]
+    return WireNoise(gates, np.array([[[1 - flip, flip], [flip, 1 - flip]] for flip in flips]))
+
+
+def _from_noise_model(model: NoiseModel, qubits: tuple[int, ...]) -> WireNoise:
+    gates = NoiseModel(basis_gates=model.basis_gates)
+    for name, error in model._default_quantum_errors.items():
+        gates.add_all_qubit_quantum_error(error, name)
+    for name, errors in model._local_quantum_errors.items():
+        for place, error in errors.items():
+            if set(place) <= set(qubits):
+                gates.add_quantum_error(error, name, [qubits.index(q) for q in place], False)
+    if any(len(place) > 1 for place in model._local_readout_errors):
+        raise InputError("A noise model with readout errors on several qubits cannot be simulated.")
+    readout = [model._local_readout_errors.get((q,), model._default_readout_error) for q in qubits]
+    matrices = [np.eye(2) if error is None else error.probabilities.T for error in readout]
+    return WireNoise(gates, np.array(matrices))

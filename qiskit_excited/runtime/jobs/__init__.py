@@ -1,0 +1,1 @@
+"""What a job holds, how circuits are batched into jobs, and the counts that come back."""

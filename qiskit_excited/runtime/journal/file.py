@@ -1,0 +1,178 @@
+"""The file that lets an interrupted run go on without paying for any job twice."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from qiskit_excited.core.errors import DeviceError, InputError
+from qiskit_excited.runtime.jobs.batching import Job
+from qiskit_excited.runtime.journal import records
+from qiskit_excited.runtime.journal.records import Entry, Header, Record
+
+# Angles and coefficients repeat between runs to about 1e-8, and a gate may scale its parameter.
+_TOLERANCE = 2e-7
+
+
+class Journal:
+    """The record of one run. An existing file is only read until there is something new to add.
+
+    Args:
+        path: The file; None keeps no record.
+        header: The header for a new file. An existing one must have the same identity.
+
+    Attributes:
+        header: The header in force, which is the file's own if it had one.
+        entries: What an earlier run recorded, by the position of the job.
+
+    Raises:
+        InputError: The file cannot be used, is damaged, or belongs to another run.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, header: Header) -> None:
+        self.header = header
+        self.entries: dict[int, Entry] = {}
+        self._path = None if path is None else Path(path).absolute()
+        # The bytes that hold whole records, and those on disk: a torn record lies between them.
+        self._sound_size = self._size = 0
+        if self._path is None:
+            return
+        try:
+            self._load(self._path.read_bytes() if self._path.exists() else b"")
+            if self._sound_size == 0:
+                self._write(self._path, header.to_record())
+                _sync_directory(self._path.parent)
+        except OSError as error:
+            raise InputError(f"Cannot use the journal {path}: {error.strerror}.") from error
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The physical qubits that the earlier run chose, under the calibration of its day."""
+        return max((entry.qubits for entry in self.entries.values()), key=len, default=())
+
+    def entry_for(self, position: int, job: Job) -> Entry | None:
+        """What is recorded of the job at this position, if anything.
+
+        Raises:
+            InputError: Another job is recorded there.
+        """
+        entry = self.entries.get(position)
+        if entry is None:
+            return None
+        digest, numbers = job.fingerprint
+        if (
+            entry.digest != digest
+            or entry.numbers.shape != numbers.shape
+            or not np.allclose(entry.numbers, numbers, rtol=_TOLERANCE, atol=_TOLERANCE)
+        ):
+            raise self._refusal(f"its job {position} is not the one now asked for")
+        shots = [job.shots_per_circuit] * job.circuits
+        if entry.tallies is not None and [tally.shots for tally in entry.tallies] != shots:
+            raise InputError(f"The journal {self._path} is damaged: job {position} lacks shots.")
+        return entry
+
+    def append(self, record: Record) -> None:
+        """Add a record, and return once it is on disk."""
+        if self._path is None:
+            return
+        try:
+            if self._path.stat().st_size != self._size:
+                raise DeviceError(f"Another run is writing to the journal {self._path}.")
+            self._write(self._path, record)
+        except OSError as error:
+            raise DeviceError(f"Cannot write the journal {self._path}: {error}") from error
+
+    def _write(self, path: Path, record: Record) -> None:
+        with path.open("ab", buffering=0) as file:
+            try:
+                file.truncate(self._sound_size)
+                line = records.to_line(record)
+                if file.write(line) != len(line):
+                    raise OSError("the disk is full")
+                os.fsync(file.fileno())
+                self._sound_size += len(line)
+            finally:
+                self._size = os.fstat(file.fileno()).st_size
+
+    def _load(self, content: bytes) -> None:
+        self._size = len(content)
+        *lines, torn = content.split(b"\n")
+        if not lines:
+            # Only the start of one of our own headers may be overwritten.
+            opening = records.to_line({"format": records.FORMAT})[:-2]
+            if not (torn.startswith(opening) or opening.startswith(torn)):
+                raise self._foreign_file()
+            return
+        self._load_header(lines[0])
+        self._sound_size = len(lines[0]) + 1
+        for number, line in enumerate(lines[1:], start=2):
+            try:
+                records.apply_record(json.loads(line), self.entries)
+            except (ValueError, KeyError, TypeError) as error:
+                # After a power cut the last record can have its line break and lack its middle.
+                if number == len(lines) and not torn:
+                    return
+                raise InputError(
+                    f"The journal {self._path} is damaged at line {number}."
+                ) from error
+            self._sound_size += len(line) + 1
+
+    def _load_header(self, line: bytes) -> None:
+        try:
+            record = json.loads(line)
+            name, version = record["format"], record["format_version"]
+            header = Header.from_record(record) if version == records.VERSION else None
+        except (ValueError, KeyError, TypeError):
+            raise self._foreign_file() from None
+        if name != records.FORMAT:
+            raise self._foreign_file()
+        if header is None:
+            raise InputError(
+                f"The journal {self._path} has format version {version}; "
+                f"this release reads version {records.VERSION}."
+            )
+        self._check_revision(header.circuit_revision)
+        if difference := _first_difference(header.identity, self.header.identity, "identity"):
+            raise self._refusal(difference)
+        self.header = header
+
+    def _check_revision(self, revision: object) -> None:
+        if type(revision) is not int or revision < 1:
+            raise InputError(
+                f"The journal {self._path} is damaged: its circuit_revision must be a positive "
+                f"integer, not {revision!r:.60}."
+            )
+        if revision > records.CIRCUIT_REVISION:
+            raise InputError(
+                f"The journal {self._path} has circuit_revision {revision}, and this release knows "
+                f"revisions up to {records.CIRCUIT_REVISION}. Upgrade qiskit-excited to resume it."
+            )
+
+    def _foreign_file(self) -> InputError:
+        return InputError(f"{self._path} is not a qiskit-excited journal.")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"The journal {self._path} is from a different run: {reason}. Name another file."
+        )
+
+
+def _first_difference(recorded: object, asked: object, name: str) -> str | None:
+    if recorded == asked:
+        return None
+    if isinstance(recorded, dict) and isinstance(asked, dict):
+        for key in recorded | asked:
+            if difference := _first_difference(recorded.get(key), asked.get(key), key):
+                return difference
+    return f"its {name} is {recorded!r:.60}, not {asked!r:.60}"
+
+
+def _sync_directory(directory: Path) -> None:
+    """Make a new file's name survive a power cut. Windows cannot open a directory."""
+    if os.name == "posix":
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,125 @@
+"""The journal's format, version 1: one JSON object a line, with arrays as compressed text."""
+
+import base64
+import json
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.runtime.jobs.batching import Job
+from qiskit_excited.runtime.jobs.tallies import Tally
+
+FORMAT = "qiskit-excited journal"
+VERSION = 1
+# Goes up whenever the same input leads a solver to send other circuits, so that an older journal
+# can still be resumed with the circuits that it recorded. Release 0.1.0 is revision 1.
+CIRCUIT_REVISION = 2
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The first record.
+
+    Attributes:
+        identity: The backend, the device options and the label, which a resumed run must share.
+        seed: The seed in use, given or drawn.
+        run: A random name, which sets this run's job tags apart from all others.
+        circuit_revision: The revision of the solvers' circuits with which the run began.
+    """
+
+    identity: dict[str, Any]
+    seed: int
+    run: str
+    circuit_revision: int = CIRCUIT_REVISION
+
+    def to_record(self) -> Record:
+        """The header as it is written."""
+        return {"format": FORMAT, "format_version": VERSION, **vars(self)}
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Header":
+        """The header as it was written. Release 0.1.0 wrote no circuit revision."""
+        return cls(
+            identity=dict(record["identity"]),
+            seed=int(record["seed"]),
+            run=str(record["run"]),
+            circuit_revision=record.get("circuit_revision", 1),
+        )
+
+
+@dataclass
+class Entry:
+    """All that the records say of one job."""
+
+    digest: str
+    numbers: np.ndarray
+    qubits: tuple[int, ...]
+    job_id: str | None = None
+    tallies: list[Tally] | None = None
+
+
+def planned_record(position: int, job: Job) -> Record:
+    """Says what a job is, before it is sent."""
+    digest, numbers = job.fingerprint
+    return {
+        "record": "planned",
+        "job": position,
+        "primitive": job.request.primitive,
+        "qubits": list(job.qubits),
+        "shots": job.shots,
+        "digest": digest,
+        "numbers": _pack(numbers, "<f8"),
+    }
+
+
+def sent_record(position: int, job_id: str) -> Record:
+    """Gives the job's id, before we wait for it."""
+    return {"record": "sent", "job": position, "id": job_id}
+
+
+def result_record(position: int, tallies: list[Tally]) -> Record:
+    """Gives the job's result."""
+    packed = [
+        {"outcomes": _pack(tally.outcomes, "<i8"), "counts": _pack(tally.counts, "<i4")}
+        for tally in tallies
+    ]
+    return {"record": "result", "job": position, "tallies": packed}
+
+
+def apply_record(record: Record, entries: dict[int, Entry]) -> None:
+    """Add what a record says to the entries, which are keyed by the job's position in the run."""
+    position = int(record["job"])
+    if record["record"] == "planned":
+        qubits = tuple(int(qubit) for qubit in record["qubits"])
+        entries[position] = Entry(record["digest"], _unpack(record["numbers"], "<f8"), qubits)
+    elif record["record"] == "sent":
+        entries[position].job_id = str(record["id"])
+    elif record["record"] == "result":
+        entries[position].tallies = [_unpack_tally(packed) for packed in record["tallies"]]
+    else:
+        raise ValueError(f"unknown record {record['record']!r}")
+
+
+def to_line(record: Record) -> bytes:
+    """A record as it stands in the file."""
+    return json.dumps(record, allow_nan=False).encode() + b"\n"
+
+
+def _pack(array: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(zlib.compress(array.astype(dtype).tobytes())).decode()
+
+
+def _unpack(text: str, dtype: str) -> np.ndarray:
+    try:
+        return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype=dtype)
+    except zlib.error as error:
+        raise ValueError("an array fails its checksum") from error
+
+
+def _unpack_tally(packed: Record) -> Tally:
+    outcomes = _unpack(packed["outcomes"], "<i8")
+    return Tally(outcomes, _unpack(packed["counts"], "<i4").reshape(-1, len(outcomes)))

@@ -1,0 +1,1 @@
+"""From counts to expectation values: readout mitigation and zero-noise extrapolation."""

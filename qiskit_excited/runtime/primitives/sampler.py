@@ -1,0 +1,140 @@
+"""The device's sampler: abstract circuits in, raw bits and their readout errors out."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
+from qiskit.primitives.containers import SamplerPubLike
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+
+from qiskit_excited.core.errors import DeviceError, InputError
+from qiskit_excited.runtime.compilation.circuits import Skeleton, Step, read_content
+from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
+from qiskit_excited.runtime.mitigation.expectations import LEAST_READOUT_FIDELITY
+from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
+
+# The calibration serves the whole run, so its own noise must not follow a low shot count down.
+_LEAST_CALIBRATION_SHOTS = 1000
+_SHUFFLING = 1
+
+
+@dataclass(frozen=True)
+class _Task:
+    """A PUB, compiled: a setting for each point, and the wire that each written bit reads."""
+
+    pub: SamplerPub
+    settings: list[Setting]
+    wires: dict[int, int]
+
+
+class DeviceSampler(DevicePrimitive, BaseSamplerV2):
+    """A V2 sampler that compiles, calibrates and records. Get it from :class:`RuntimeDevice`."""
+
+    # The matrices of the wires that have been calibrated so far.
+    _readout: np.ndarray = np.empty((0, 2, 2))
+
+    @property
+    def default_shots(self) -> int:
+        """The device's shots."""
+        return self._options.shots
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
+        """Sample the PUBs, and return when their results are there.
+
+        Args:
+            pubs: Abstract circuits that end in measurements, with parameter values.
+            shots: The shots of the PUBs that have none of their own.
+
+        Returns:
+            A finished job. Each PUB's data holds the raw bits of each register, the shots in random
+            order. Unless mitigation is ``"none"``, its metadata holds ``readout_matrices``, of
+            shape (classical bits, 2, 2): the measured P(read i | true j) of each bit.
+
+        Raises:
+            InputError: A PUB cannot run, or the journal is from a different run.
+            ShotBudgetError: The call would exceed ``max_shots``; nothing of it was sent.
+            DeviceError: A job failed for good.
+        """
+        shots = self.default_shots if shots is None else shots
+        coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
+        with self._runner.lock:
+            tasks = [self._plan(pub) for pub in coerced]
+            calibration = self._calibration_settings(tasks)
+            calibration_shots = max(self.default_shots, _LEAST_CALIBRATION_SHOTS)
+            batches = {calibration_shots: list(calibration)}
+            for task in tasks:
+                batches.setdefault(task.pub.shots, []).extend(task.settings)
+            rng = self._runner.random_numbers(self._runner.usage.jobs, _SHUFFLING)
+            measured = self._runner.measure(
+                [Request("sampler", settings, count) for count, settings in batches.items()]
+            )
+            queues = dict(zip(batches, map(iter, measured), strict=True))
+            if calibration:
+                self._readout = _readout_matrices(queues[calibration_shots], calibration[0])
+            return FinishedJob([self._combine(t, queues[t.pub.shots], rng) for t in tasks])
+
+    def _plan(self, pub: SamplerPub) -> _Task:
+        content = read_content(pub.circuit, pub.parameter_values)
+        if not content.measured:
+            raise InputError("A circuit for the sampler measures nothing.")
+        compiled = self._runner.compiler.compile(content.skeleton)
+        basis = "Z" * pub.circuit.num_qubits
+        return _Task(
+            pub,
+            settings=[Setting(compiled, angles, basis) for angles in content.angles],
+            wires={bit: compiled.final_wires[qubit] for bit, qubit in content.measured.items()},
+        )
+
+    def _calibration_settings(self, tasks: list[_Task]) -> list[Setting]:
+        """All zeros and all ones, if a circuit is wider than any that was calibrated for."""
+        width = max((task.pub.circuit.num_qubits for task in tasks), default=0)
+        if self._options.mitigation == "none" or width <= len(self._readout):
+            return []
+        flips = tuple(Step("x", (wire,), ()) for wire in range(width))
+        return [
+            Setting(self._runner.compiler.compile(Skeleton(width, steps)), np.empty(0), "Z" * width)
+            for steps in ((), flips)
+        ]
+
+    def _combine(
+        self, task: _Task, queue: Iterator[Measurement], rng: np.random.Generator
+    ) -> SamplerPubResult:
+        pub, circuit = task.pub, task.pub.circuit
+        outcomes = np.empty((len(task.settings), pub.shots), dtype=np.int64)
+        for row in outcomes:
+            (tally,) = next(queue).tallies
+            # Shots that were split between jobs are rounded up, so there may be a few too many.
+            row[:] = rng.permutation(np.repeat(tally.outcomes, tally.counts.sum(0)))[: pub.shots]
+        bits = np.zeros((*pub.shape, pub.shots, circuit.num_clbits), dtype=bool)
+        for bit, wire in task.wires.items():
+            bits[..., bit] = (outcomes >> wire & 1).reshape(bits.shape[:-1])
+        registers = {
+            register.name: BitArray.from_bool_array(
+                bits[..., [circuit.find_bit(bit).index for bit in register]], order="little"
+            )
+            for register in circuit.cregs
+        }
+        metadata = {"shots": pub.shots, "circuit_metadata": circuit.metadata}
+        if self._options.mitigation != "none":
+            metadata["readout_matrices"] = self._matrices_of(task)
+        return SamplerPubResult(DataBin(**registers, shape=pub.shape), metadata)
+
+    def _matrices_of(self, task: _Task) -> np.ndarray:
+        matrices = np.tile(np.eye(2), (task.pub.circuit.num_clbits, 1, 1))
+        matrices[list(task.wires)] = self._readout[list(task.wires.values())]
+        fidelities = np.linalg.det(matrices)
+        if fidelities.min() < LEAST_READOUT_FIDELITY:
+            raise DeviceError(
+                f"Readout cannot be mitigated: classical bit {fidelities.argmin()} is read with a "
+                f"fidelity of {fidelities.min():.2f}."
+            )
+        return matrices
+
+
+def _readout_matrices(queue: Iterator[Measurement], setting: Setting) -> np.ndarray:
+    """P(read i | true j) of each wire, from the next two measurements: all zeros and all ones."""
+    masks = 1 << np.arange(len(setting.basis), dtype=np.int64)
+    tallies = [next(queue).tallies[0] for _ in range(2)]
+    ones = np.array([(1 - tally.signs(masks) @ tally.frequencies) / 2 for tally in tallies]).T
+    return np.stack([1 - ones, ones], axis=1)

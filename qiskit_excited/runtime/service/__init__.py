@@ -1,0 +1,1 @@
+"""IBM's service: backends by name, Runtime's primitives, sessions and retries."""

@@ -1,0 +1,55 @@
+"""Find a real or a fake backend by its name."""
+
+import difflib
+
+from qiskit.providers import BackendV2
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, fake_provider
+from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError, InvalidAccountError
+from qiskit_ibm_runtime.exceptions import IBMError
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+from qiskit_excited.core.errors import DeviceError, InputError
+from qiskit_excited.runtime.messages import one_line
+
+
+def resolve_backend(backend: BackendV2 | str) -> BackendV2:
+    """Return the backend itself, the fake backend of that name, or the saved account's."""
+    if isinstance(backend, str):
+        return _ibm_backend(backend) if backend.startswith("ibm_") else _fake_backend(backend)
+    # Runtime would take any other provider's hardware for a fake backend, and simulate it.
+    if not isinstance(backend, IBMBackend | FakeBackendV2 | GenericBackendV2 | AerSimulator):
+        raise InputError(
+            "backend must be an IBM backend, a fake backend, an AerSimulator or a name such as "
+            f"'fake_fez', not {type(backend).__name__}."
+        )
+    return backend
+
+
+def _fake_backend(name: str) -> BackendV2:
+    classes = {
+        cls.backend_name: cls
+        for cls in vars(fake_provider).values()
+        if isinstance(cls, type) and issubclass(cls, FakeBackendV2) and hasattr(cls, "backend_name")
+    }
+    if name in classes:
+        return classes[name]()
+    close = difflib.get_close_matches(name, classes, n=1, cutoff=0.8)
+    hint = f"did you mean {close[0]!r}?" if close else "names look like 'fake_fez' or 'ibm_fez'."
+    raise InputError(f"Unknown backend {name!r}; {hint}")
+
+
+def _ibm_backend(name: str) -> BackendV2:
+    try:
+        return QiskitRuntimeService().backend(name)
+    except (AccountNotFoundError, InvalidAccountError):
+        raise InputError(
+            f"Backend {name!r} needs a valid saved IBM Quantum account: "
+            "see QiskitRuntimeService.save_account."
+        ) from None
+    except QiskitBackendNotFoundError:
+        raise InputError(f"The saved IBM Quantum account has no backend {name!r}.") from None
+    except (IBMError, OSError) as error:
+        raise DeviceError(f"Cannot reach backend {name!r}: {one_line(error)}") from error
