@@ -25,7 +25,7 @@ from qiskit_excited.workflows.reports.files import is_stream, json_text
 if TYPE_CHECKING:
     from qiskit_excited.molecules.stretch import Stretch
     from qiskit_excited.runtime.device import RuntimeDevice
-    from qiskit_excited.workflows.scan_result import Scan
+    from qiskit_excited.workflows.scans.result import Scan
 
 
 @click.command("scan", short_help="The lowest states along a series of geometries.")
@@ -122,14 +122,14 @@ def _status(result: Scan, stop: BaseException | None) -> Status:
 
 
 def _report(request: Request, result: Scan, csv: str | None) -> None:
-    from qiskit_excited.workflows.reports.scan_table import csv_text
-    from qiskit_excited.workflows.scan_result import scan_document
+    from qiskit_excited.workflows.reports.scan_csv import csv_text
+    from qiskit_excited.workflows.scans.result import scan_document
 
     try:
         if request.json == STANDARD_OUTPUT:
             show(json_text(scan_document(result)))
         else:
-            show(csv_text(result) if csv == STANDARD_OUTPUT else str(result))
+            show(csv_text(result._as_curves()) if csv == STANDARD_OUTPUT else str(result))
     finally:
         if request.json not in (None, STANDARD_OUTPUT):
             result.save(str(request.json))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     metavar="U",
     help="Of the absorption spectrum: eV (the default) or nm.",
 )
-def solve_command(plot_unit: str | None, **flags: Any) -> int:
+def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
     """Find the lowest states of the molecule in FILE.
 
     FILE is an xyz, Z-matrix or FCIDUMP file, or a geometry such as "H 0 0 0; H 0 0 0.735".
@@ -92,7 +92,7 @@ def _compared(spectrum: Spectrum, problem: Any, status: Status) -> tuple[Spectru
         return spectrum, Status.FAILED
 
 
-def _report(request: Request, spectrum: Spectrum, plot_unit: str) -> None:
+def _report(request: Request, spectrum: Spectrum, plot_unit: Literal["eV", "nm"]) -> None:
     from qiskit_excited.workflows.spectrum import spectrum_document
 
     # A closed pipe must not cost the files, nor a full disk the table.

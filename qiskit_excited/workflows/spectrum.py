@@ -1,65 +1,33 @@
-"""The states of one molecule, with all that a chemist reads off them."""
+"""`Spectrum`: the states of one molecule, and its JSON file."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, get_type_hints
+from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 import numpy as np
 
+# `result` is annotated through the lazy exports, so that reading a file imports no solver.
+import qiskit_excited
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
     PathLike,
     json_text,
     read_document,
-    typed,
+    typed_value,
     write_atomically,
 )
+from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
+from qiskit_excited.workflows.reports.table import Table
+from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Vector3 = tuple[float, float, float]
-
-
-@dataclass(frozen=True)
-class SpectrumState:
-    """One state. Energies are in hartree and dipoles in atomic units; what is unknown is None.
-
-    Attributes:
-        energy: Total, with the nuclear and core energies.
-        excitation_energy: Above the spectrum's first state.
-        oscillator_strength: Of the transition from the spectrum's first state.
-        transition_dipole: Of that transition. Its overall sign has no meaning.
-        dipole: The state's own, nuclei included.
-        doubt: Why the state is not converged.
-        unmitigated_energy: The same measurement without error mitigation.
-        exact_energy: The FCI root in the same place, if the run was compared with FCI.
-    """
-
-    energy: float
-    energy_std: float
-    excitation_energy: float
-    excitation_energy_std: float
-    multiplicity: int | None
-    s_squared: float | None
-    irrep: str | None
-    oscillator_strength: float | None
-    variance: float | None
-    converged: bool
-    oscillator_strength_std: float | None = None
-    transition_dipole: Vector3 | None = None
-    dipole: Vector3 | None = None
-    unmitigated_energy: float | None = None
-    doubt: str | None = None
-    exact_energy: float | None = None
-
-    @property
-    def error(self) -> float | None:
-        """``energy - exact_energy``."""
-        return None if self.exact_energy is None else self.energy - self.exact_energy
+# Pickles written by release 0.1.0 look for `SpectrumState` in this module too.
+__all__ = ["Spectrum", "SpectrumState", "spectrum_document", "spectrum_from"]
 
 
 @dataclass(frozen=True)
@@ -67,10 +35,12 @@ class Spectrum:
     """What `solve` returns. It prints as a table, and shows as one in a notebook.
 
     Attributes:
-        method: The method's name.
-        states: Lowest first.
-        nuclear_repulsion_energy: The part of each energy that the nuclei make.
-        core_energy: The part that frozen orbitals make, or an FCIDUMP file's constant.
+        method: The name of the method, such as ``"adapt-vqd"``.
+        states: The states, lowest first.
+        point_group: The point group to which the irreps belong, if it is known.
+        nuclear_repulsion_energy: The nuclear repulsion, which every total energy includes.
+        core_energy: The energy of the frozen orbitals, or an FCIDUMP file's constant. Every total
+            energy includes it.
         stopped: Why the run ended early, or None.
         run: What is needed to repeat the run: input, options, seed, versions and cost.
         result: The solver's own result, with the states' circuits. It is neither saved nor pickled.
@@ -91,54 +61,119 @@ class Spectrum:
     core_energy: float = 0.0
     stopped: str | None = None
     run: Mapping[str, Any] = field(default_factory=dict)
-    result: Any = field(default=None, compare=False, repr=False)
+    result: qiskit_excited.ExcitedStatesResult | None = field(
+        default=None, compare=False, repr=False
+    )
 
     @property
     def energies(self) -> np.ndarray:
-        """The total energies."""
+        """The total energies in hartree, lowest first."""
         return np.array([state.energy for state in self.states])
 
     def save(self, path: PathLike) -> None:
-        """Write the JSON that the command's ``--json`` writes, atomically."""
+        """Write the JSON that the command's ``--json`` writes.
+
+        Args:
+            path: The file to write. An existing one is replaced atomically.
+
+        Raises:
+            InputError: The path is a directory, its directory is missing, or it is read-only.
+
+        Example:
+            >>> import json, pathlib, tempfile
+            >>> from qiskit_excited import load_problem, solve
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "h2.json")
+            ...     solve(load_problem("H 0 0 0; H 0 0 0.735"), k=2).save(path)
+            ...     [state["irrep"] for state in json.loads(path.read_text())["states"]]
+            ['Ag', 'B1u']
+        """
         write_atomically(path, json_text(spectrum_document(self)))
 
     @classmethod
     def load(cls, path: PathLike) -> Spectrum:
-        """Read what `save` wrote.
+        """Read a spectrum from JSON.
+
+        Args:
+            path: A file written by `save`, or by ``qiskit-excited solve --json``.
+
+        Returns:
+            The spectrum, whose ``result`` is None.
 
         Raises:
             InputError: The file is missing, damaged, or in the format of a later release.
+
+        Example:
+            >>> import tempfile
+            >>> from qiskit_excited import Spectrum, load_problem, solve
+            >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=2)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     spectrum.save(f"{folder}/h2.json")
+            ...     Spectrum.load(f"{folder}/h2.json") == spectrum
+            True
         """
         return read_document(path, "spectrum", spectrum_from)
 
-    def plot(self, path: PathLike | None = None, *, unit: str = "eV", width: float = 0.3) -> Figure:
+    def plot(
+        self, path: PathLike | None = None, *, unit: Literal["eV", "nm"] = "eV", width: float = 0.3
+    ) -> Figure:
         """Draw the levels by spin and symmetry, and the absorption spectrum if it is known.
 
         Args:
             path: A .png, .svg or .pdf file to write. Without one, the figure belongs to pyplot.
-            unit: ``"eV"`` or ``"nm"``, for the absorption spectrum.
+            unit: The horizontal axis of the absorption spectrum: ``"eV"`` or ``"nm"``.
             width: The full width at half maximum of each Gaussian line, in eV.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: The unit, the width or the file's suffix is not valid, or the file cannot
+                be written.
+
+        Example:
+            >>> import tempfile
+            >>> from qiskit_excited import load_problem, solve
+            >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=3)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     figure = spectrum.plot(f"{folder}/h2.svg", unit="nm")
+            >>> figure.axes[1].get_xlabel()
+            'Wavelength (nm)'
         """
+        # Matplotlib is slow to import, and most runs draw nothing.
         from qiskit_excited.workflows.reports.spectrum_plot import plot_spectrum
 
-        return plot_spectrum(self, path, unit, width)
+        return plot_spectrum(self.states, self._title, path, unit, width)
 
     @property
     def _is_complete(self) -> bool:
-        """Whether every state that was asked for is there, and converged."""
-        asked = self.run.get("options", {}).get("k", 0)
-        return not self.stopped and sum(s.converged for s in self.states) >= max(
-            asked, len(self.states)
+        """Whether every state that was asked for was found, and converged."""
+        num_requested = self.run.get("options", {}).get("k", 0)
+        num_converged = sum(state.converged for state in self.states)
+        return not self.stopped and num_converged >= max(num_requested, len(self.states))
+
+    @property
+    def _title(self) -> str:
+        return report_title(self.method, self.point_group, self.run)
+
+    def _table(self) -> Table:
+        return spectrum_table(
+            self.states,
+            self._title,
+            nuclear_repulsion_energy=self.nuclear_repulsion_energy,
+            core_energy=self.core_energy,
+            run=self.run,
+            stopped=self.stopped,
         )
 
     def __str__(self) -> str:
-        return spectrum_table(self).text()
+        return self._table().text()
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return spectrum_table(self).html()
+        return self._table().html()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "result": None}
@@ -159,18 +194,18 @@ def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
 
 
 def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
-    """The inverse of `spectrum_document`. Keys that it does not know are passed over."""
-    states = tuple(_state_from(state) for state in typed(document, "states", list))
+    """The inverse of `spectrum_document`. Unknown keys are ignored."""
+    states = tuple(_state_from(state) for state in typed_value(document, "states", list))
     if not states:
         raise ValueError("it has no states")
     return Spectrum(
-        typed(document, "method", str),
+        typed_value(document, "method", str),
         states,
-        typed(document, "point_group", str | None),
-        typed(document, "nuclear_repulsion_energy", float | None),
-        typed(document, "core_energy", float | None) or 0.0,
-        typed(document, "stopped", str | None),
-        typed(document, "run", dict | None) or {},
+        typed_value(document, "point_group", str | None),
+        typed_value(document, "nuclear_repulsion_energy", float | None),
+        typed_value(document, "core_energy", float | None) or 0.0,
+        typed_value(document, "stopped", str | None),
+        typed_value(document, "run", dict | None) or {},
     )
 
 
@@ -181,11 +216,11 @@ def _state_from(document: Mapping[str, Any]) -> SpectrumState:
     values: dict[str, Any] = {}
     for name, kind in _STATE_TYPES.items():
         if name.endswith("dipole"):
-            if (vector := typed(document, name, list | None)) is not None:
+            if (vector := typed_value(document, name, list | None)) is not None:
                 x, y, z = map(float, vector)
                 values[name] = x, y, z
         elif kind is float and document[name] is None:
             values[name] = np.nan  # JSON has no NaN, so it was written as null
         else:
-            values[name] = typed(document, name, kind)
+            values[name] = typed_value(document, name, kind)
     return SpectrumState(**values)

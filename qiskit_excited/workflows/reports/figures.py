@@ -1,4 +1,4 @@
-"""What all plots share: where a figure lives, how it is saved, and its colours."""
+"""What all plots share: creating and saving a figure, colours and term symbols."""
 
 from __future__ import annotations
 
@@ -25,25 +25,25 @@ def new_figure(path: PathLike | None, size: tuple[float, float], title: str) -> 
 
         figure = plt.figure(figsize=size, layout="constrained")
     else:
-        kind = plot_format(path)
+        file_format = plot_format(path)
         figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(literal(title), wrap=True)
+    figure.suptitle(escaped(title), wrap=True)
     yield figure
     if path is not None:
         picture = BytesIO()
-        figure.savefig(picture, format=kind, dpi=160)
+        figure.savefig(picture, format=file_format, dpi=160)
         write_atomically(path, picture.getvalue())
     elif "inline" in plt.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show it twice
 
 
 def open_frame(axes: Axes) -> Axes:
-    """The axes without their top and right lines."""
+    """Hide the top and right borders of the axes, and return the axes."""
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
 
-def literal(text: str) -> str:
+def escaped(text: str) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return printable(text).replace("$", r"\$")
 
@@ -55,10 +55,10 @@ def typeset_term(multiplicity: int | None, irrep: str | None) -> str:
     '$^{3}\\mathrm{B}_{\\mathrm{1u}}$'
     """
     if multiplicity is None or not (irrep and irrep.isascii() and irrep[0].isalpha()):
-        return literal(term_symbol(multiplicity, irrep))
+        return escaped(term_symbol(multiplicity, irrep))
     start = rf"$^{{{multiplicity}}}\mathrm{{{irrep[0]}}}"
     if irrep[1:].isalnum():
         return rf"{start}_{{\mathrm{{{irrep[1:]}}}}}$"
     if irrep[1:] in ("", "'", "''", '"'):
         return start + irrep[1:].replace('"', "''") + "$"
-    return literal(term_symbol(multiplicity, irrep))
+    return escaped(term_symbol(multiplicity, irrep))

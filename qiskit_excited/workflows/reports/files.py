@@ -1,4 +1,4 @@
-"""Result files: written whole or not at all, and checked when read."""
+"""Result files: written atomically, and validated when read."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _T = TypeVar("_T")
 
 
 def check_writable(path: PathLike) -> None:
-    """Refuse now a path that `write_atomically` would fail on later."""
+    """Raise an `InputError` for a path that `write_atomically` could not write."""
     target = real_path(path)
     if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         cause = "it is a directory"
@@ -37,7 +37,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def plot_format(path: PathLike) -> str:
-    """The picture format that a file's name asks for."""
+    """The image format, from the suffix of the file's name."""
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in PLOT_FORMATS:
         raise InputError(f"a plot's name must end in .png, .svg or .pdf, not {os.fspath(path)}")
@@ -45,7 +45,7 @@ def plot_format(path: PathLike) -> str:
 
 
 def real_path(path: PathLike) -> Path:
-    """The file behind ``~`` and any links."""
+    """The absolute path, with ``~`` expanded and symbolic links resolved."""
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
@@ -62,26 +62,27 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
         Path(path).write_bytes(data)
         return
     target = real_path(path)
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    # The name is shortened so that the additions stay within the file system's limit.
+    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def json_text(document: Mapping[str, Any]) -> str:
     """Strict JSON, in which NaN and infinity are null."""
-    return json.dumps(_finite(document), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_without_nan(document), indent=2, allow_nan=False) + "\n"
 
 
 def read_document(path: PathLike, kind: str, build: Callable[[dict[str, Any]], _T]) -> _T:
-    """What ``build`` makes of a JSON file of ours. ``kind`` names it in errors."""
+    """Read a result file, and pass its JSON object to ``build``. ``kind`` names it in errors."""
     name = os.fspath(path)
     try:
         document = json.loads(real_path(path).read_bytes(), parse_constant=lambda _: None)
@@ -104,8 +105,8 @@ def read_document(path: PathLike, kind: str, build: Callable[[dict[str, Any]], _
         raise InputError(f"{name}: is damaged, or is not a saved {kind} ({cause})") from None
 
 
-def typed(document: Mapping[str, Any], key: str, kind: Any) -> Any:
-    """A value of a JSON object, of this type or union. One that may be None may be missing."""
+def typed_value(document: Mapping[str, Any], key: str, kind: Any) -> Any:
+    """``document[key]``, checked to be of type ``kind``. If that allows None, it may be absent."""
     value = document.get(key) if isinstance(None, kind) else document[key]
     if type(value) is int and isinstance(0.0, kind):
         return float(value)
@@ -114,11 +115,11 @@ def typed(document: Mapping[str, Any], key: str, kind: Any) -> Any:
     return value
 
 
-def _finite(value: Any) -> Any:
+def _without_nan(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _without_nan(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,9 +1,7 @@
 """A spectrum's level diagram and absorption curve."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,20 +11,23 @@ from matplotlib.lines import Line2D
 from qiskit_excited.core.checks import check_choice, check_positive
 from qiskit_excited.workflows.reports.figures import COLOURS, new_figure, open_frame, typeset_term
 from qiskit_excited.workflows.reports.files import PathLike
-from qiskit_excited.workflows.reports.notation import (
-    EV_PER_HARTREE,
-    EV_TIMES_NM,
-    spin_name,
-    title_of,
-)
+from qiskit_excited.workflows.reports.notation import EV_PER_HARTREE, EV_TIMES_NM, spin_name
+from qiskit_excited.workflows.spectrum_state import SpectrumState
 
-if TYPE_CHECKING:
-    from qiskit_excited.workflows.spectrum import Spectrum, SpectrumState
+# The level diagram. Widths are fractions of a column, and gaps are fractions of the energy range.
+_LEVEL_HALF_WIDTH = 0.36  # leaves room between neighbouring columns
+_MIN_RANGE_EV = 0.1  # gives the axis a height when all states are degenerate
+_MIN_LEVEL_GAP = 0.012  # closer levels would touch, so they are drawn side by side
+_MIN_NUMBER_GAP = 0.05  # closer levels have no room for a number each, so they share a range
 
-_DEGENERATE_EV = 0.005
-_DARK = 1e-6
-_LONGEST_NM = 5000.0
-_HALF_LEVEL = 0.36
+# The absorption spectrum.
+_DEGENERATE_EV = 0.005  # half the last digit of the level diagram's numbers
+_MIN_BRIGHT_STRENGTH = 1e-6  # far below the table's last digit, so weaker lines count as forbidden
+_MAX_WAVELENGTH_NM = 5000.0  # keeps the axis finite as an excitation energy goes to zero
+_MARGIN_IN_WIDTHS = 4  # a Gaussian has vanished this many full widths from its centre
+_MIN_ENERGY_FRACTION = 0.6  # of the lowest line; a longer tail would fill a wavelength axis
+_MIN_LABELLED_HEIGHT = 0.02  # of the highest peak; lower lines are too small to see
+_LABEL_SIZE = 0.09, 0.08  # about the width and height of a term symbol, as fractions of the axes
 
 
 class _Line(NamedTuple):
@@ -39,19 +40,21 @@ class _Line(NamedTuple):
     label: str
 
 
-def plot_spectrum(spectrum: Spectrum, path: PathLike | None, unit: str, width: float) -> Figure:
-    """See `Spectrum.plot`."""
+def plot_spectrum(
+    states: Sequence[SpectrumState], title: str, path: PathLike | None, unit: str, width: float
+) -> Figure:
+    """Draw the figure of `Spectrum.plot`, which describes the last three arguments."""
     unit = {"ev": "eV", "nm": "nm"}.get(str(unit).lower(), unit)
     check_choice("unit", unit, ("eV", "nm"))
     width = check_positive("width", width)
-    has_lines = any(state.oscillator_strength is not None for state in spectrum.states)
-    num_terms = len({(state.multiplicity, state.irrep) for state in spectrum.states})
-    widths = [max(4.6, 1 + 0.7 * num_terms), 5.6][: 1 + has_lines]
-    with new_figure(path, (sum(widths), 4.6), title_of(spectrum)) as figure:
-        panels = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
-        _draw_levels(open_frame(panels[0]), spectrum.states)
+    has_lines = any(state.oscillator_strength is not None for state in states)
+    num_terms = len({(state.multiplicity, state.irrep) for state in states})
+    panel_widths = [max(4.6, 1 + 0.7 * num_terms), 5.6][: 1 + has_lines]
+    with new_figure(path, (sum(panel_widths), 4.6), title) as figure:
+        panels = figure.subplots(1, len(panel_widths), width_ratios=panel_widths, squeeze=False)[0]
+        _draw_levels(open_frame(panels[0]), states)
         if has_lines:
-            _draw_absorption(open_frame(panels[1]), _lines(spectrum.states), unit, width)
+            _draw_absorption(open_frame(panels[1]), _lines(states), unit, width)
     return figure
 
 
@@ -61,17 +64,15 @@ def _draw_levels(axes: Axes, states: Sequence[SpectrumState]) -> None:
         key=lambda term: (term[0] or np.inf, term[1] or ""),
     )
     spins = list(dict.fromkeys(spin for spin, _ in terms))
-    colours = {spin: COLOURS[((spin or 15) - 1) // 2 % len(COLOURS)] for spin in spins}
-    span = max(EV_PER_HARTREE * states[-1].excitation_energy, 0.1)
+    colours = {spin: _spin_colour(spin) for spin in spins}
+    span = max(EV_PER_HARTREE * states[-1].excitation_energy, _MIN_RANGE_EV)
     for column, term in enumerate(terms):
-        own = [state for state in states if (state.multiplicity, state.irrep) == term]
-        # Levels too close to tell apart stand side by side.
-        for level in _grouped(own, 0.012 * span):
-            edges = column + np.linspace(-_HALF_LEVEL, _HALF_LEVEL, len(level) + 1)
+        in_column = [state for state in states if (state.multiplicity, state.irrep) == term]
+        for level in _grouped(in_column, _MIN_LEVEL_GAP * span):
+            edges = column + np.linspace(-_LEVEL_HALF_WIDTH, _LEVEL_HALF_WIDTH, len(level) + 1)
             for state, left, right in zip(level, edges, edges[1:], strict=False):
                 _draw_level(axes, state, left + 0.02, right - 0.02, colours[term[0]])
-        # Levels too close for a number each share the number of the lowest and highest.
-        for level in _grouped(own, 0.05 * span):
+        for level in _grouped(in_column, _MIN_NUMBER_GAP * span):
             ends = [EV_PER_HARTREE * s.excitation_energy for s in (level[0], level[-1])]
             text = "–".join(dict.fromkeys(f"{end:.2f}" for end in ends))
             if len(level) == 1 and (std := EV_PER_HARTREE * level[0].excitation_energy_std) > 0:
@@ -80,11 +81,11 @@ def _draw_levels(axes: Axes, states: Sequence[SpectrumState]) -> None:
                 text, (column, ends[1]), (0, 3), textcoords="offset points", ha="center",
                 fontsize=8, color="0.25",
             )  # fmt: skip
-    keys = [Line2D([], [], color=colours[spin], lw=2.2, label=spin_name(spin)) for spin in spins]
+    handles = [Line2D([], [], color=colours[spin], lw=2.2, label=spin_name(spin)) for spin in spins]
     if not all(state.converged for state in states):
-        keys.append(Line2D([], [], color="0.4", lw=2.2, ls=":", label="not converged"))
+        handles.append(Line2D([], [], color="0.4", lw=2.2, ls=":", label="not converged"))
     axes.legend(
-        handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(keys), 4),
+        handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(handles), 4),
         frameon=False, fontsize=9, handlelength=1.4, columnspacing=1.2,
     )  # fmt: skip
     names = [typeset_term(*term).replace(" ", "\n") for term in terms]
@@ -93,6 +94,11 @@ def _draw_levels(axes: Axes, states: Sequence[SpectrumState]) -> None:
     axes.set(xlim=(-margin, len(terms) - 1 + margin), ylim=(-0.04 * span, 1.08 * span))
     axes.set_ylabel("Excitation energy (eV)")
     axes.tick_params(axis="x", length=0)
+
+
+def _spin_colour(multiplicity: int | None) -> str:
+    """Multiplicities of one molecule differ by 2. An unknown one is grey, the last colour."""
+    return COLOURS[(multiplicity - 1) // 2 % len(COLOURS)] if multiplicity else COLOURS[-1]
 
 
 def _draw_level(axes: Axes, state: SpectrumState, left: float, right: float, colour: str) -> None:
@@ -104,34 +110,37 @@ def _draw_level(axes: Axes, state: SpectrumState, left: float, right: float, col
 
 
 def _draw_absorption(axes: Axes, lines: list[_Line], unit: str, width: float) -> None:
-    def place(energy: np.ndarray | float) -> np.ndarray:
+    def to_axis_unit(energy: np.ndarray | float) -> np.ndarray:
         if unit == "eV":
             return np.asarray(energy)
-        return EV_TIMES_NM / np.maximum(energy, EV_TIMES_NM / _LONGEST_NM)
+        return EV_TIMES_NM / np.maximum(energy, EV_TIMES_NM / _MAX_WAVELENGTH_NM)
 
-    bright = [line for line in lines if line.strength > _DARK]
+    bright = [line for line in lines if line.strength > _MIN_BRIGHT_STRENGTH]
     energies = [line.energy for line in bright or lines]
-    margin = 4 * width + 0.05 * np.ptp(energies)
-    lowest = max(min(energies) - margin, 0 if unit == "eV" else 0.6 * min(energies))
+    margin = _MARGIN_IN_WIDTHS * width + 0.05 * np.ptp(energies)
+    floor = 0 if unit == "eV" else _MIN_ENERGY_FRACTION * min(energies)
+    lowest = max(min(energies) - margin, floor)
     grid = np.linspace(lowest, max(energies) + margin, 2000)
     curve = np.zeros_like(grid)
     for line in bright:
         curve += line.strength * 0.5 ** (2 * (grid - line.energy) / width) ** 2
-    axes.fill_between(place(grid), curve, color=COLOURS[0], alpha=0.15, lw=0)
-    axes.plot(place(grid), curve, color=COLOURS[0], lw=1.5)
+    axes.fill_between(to_axis_unit(grid), curve, color=COLOURS[0], alpha=0.15, lw=0)
+    axes.plot(to_axis_unit(grid), curve, color=COLOURS[0], lw=1.5)
     top = max(curve.max(), *(line.strength + line.strength_std for line in lines))
     labelled: list[tuple[float, float]] = []
     for line in sorted(bright, key=lambda line: -line.strength):
-        x = float(place(line.energy))
+        x = float(to_axis_unit(line.energy))
         axes.vlines(x, 0, line.strength, "black", lw=1.2)
         if line.energy_std or line.strength_std:
-            x_std = abs(float(place(line.energy + line.energy_std)) - x)
+            x_std = abs(float(to_axis_unit(line.energy + line.energy_std)) - x)
             axes.errorbar(x, line.strength, line.strength_std, x_std, "none", ecolor="k", capsize=3)
         height = max(np.interp(line.energy, grid, curve), line.strength + line.strength_std)
-        spot = x / np.ptp(place(grid)), height / top
-        is_clear = all(abs(spot[0] - a) > 0.09 or abs(spot[1] - b) > 0.08 for a, b in labelled)
-        if is_clear and line.strength > 0.02 * top:
-            labelled.append(spot)
+        position = x / np.ptp(to_axis_unit(grid)), height / top
+        has_room = all(
+            (np.abs(np.subtract(position, other)) > _LABEL_SIZE).any() for other in labelled
+        )
+        if has_room and line.strength > _MIN_LABELLED_HEIGHT * top:
+            labelled.append(position)
             axes.annotate(line.label, (x, height), (0, 5), textcoords="offset points", ha="center")
     if not bright:
         message = "No allowed transition among these states"
@@ -149,7 +158,9 @@ def _lines(states: Sequence[SpectrumState]) -> list[_Line]:
     for level in _grouped(known, _DEGENERATE_EV):
         strengths = np.array([state.oscillator_strength for state in level])
         terms = [
-            (s.multiplicity, s.irrep) for s, f in zip(level, strengths, strict=True) if f > _DARK
+            (s.multiplicity, s.irrep)
+            for s, f in zip(level, strengths, strict=True)
+            if f > _MIN_BRIGHT_STRENGTH
         ]
         lines.append(
             _Line(
@@ -164,7 +175,7 @@ def _lines(states: Sequence[SpectrumState]) -> list[_Line]:
 
 
 def _grouped(states: Sequence[SpectrumState], gap_ev: float) -> list[list[SpectrumState]]:
-    """Runs of states in which each lies within the gap of the one before."""
+    """Split the states wherever two neighbours are more than ``gap_ev`` apart."""
     groups: list[list[SpectrumState]] = []
     for state in states:
         if not groups or EV_PER_HARTREE * (state.energy - groups[-1][-1].energy) > gap_ev:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from html import escape
 from typing import NamedTuple
 
-WIDTH = 80
+WIDTH = 80  # the default width of a terminal
 _GAP = "  "
 
 
 class Column(NamedTuple):
-    """A heading, its unit, and the cells beneath."""
+    """A heading, its unit, and the cells beneath. Text is aligned left, and numbers right."""
 
     name: str
     unit: str
@@ -34,7 +34,7 @@ class Table:
     """Columns between a title and notes.
 
     Attributes:
-        keys: The columns that name a row. They come again wherever the text has to be split.
+        keys: The columns that name a row. They are repeated in each block of a split table.
     """
 
     title: str
@@ -43,7 +43,7 @@ class Table:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        """Columns that do not fit go on in a further block."""
+        """The table as text. Columns that do not fit continue in another block below."""
         keys = [column.lines() for column in self.keys]
         blocks = [list(keys)]
         for lines in (column.lines() for column in self.columns):
@@ -59,7 +59,7 @@ class Table:
         return "\n\n".join(part for part in parts if part)
 
     def html(self) -> str:
-        """Markup in any text is escaped."""
+        """The table as HTML, with any markup in its text escaped."""
         columns = [*self.keys, *self.columns]
         head = "".join(f"<th>{_html(c.name)}<br>{_html(c.unit)}</th>" for c in columns)
         body = "".join(
@@ -74,7 +74,7 @@ class Table:
         )
 
 
-def number(value: float | None, form: str, std: float | None = None) -> str:
+def number(value: float | None, format_spec: str, std: float | None = None) -> str:
     """A cell, with its error bar if it has one; a dash for what is unknown.
 
     >>> number(-1e-9, ".3f"), number(1.5, ".2f", 0.031), number(None, ".3f")
@@ -82,11 +82,11 @@ def number(value: float | None, form: str, std: float | None = None) -> str:
     """
     if value is None or not math.isfinite(value):
         return "-"
-    return f"{value:z{form}}" + ("" if std is None else f" +/- {std:{form}}")
+    return f"{value:z{format_spec}}" + ("" if std is None else f" +/- {std:{format_spec}}")
 
 
 def printable(text: str) -> str:
-    """One line, with no character that a terminal would obey."""
+    """The text with spaces in place of line breaks and other control characters."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

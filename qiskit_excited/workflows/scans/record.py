@@ -18,9 +18,9 @@ from qiskit_excited.workflows.reports.files import (
     read_document,
     real_path,
 )
-from qiskit_excited.workflows.scan_result import Scan, scan_from
 from qiskit_excited.workflows.scans.identity import described, fingerprint, is_same_problem
 from qiskit_excited.workflows.scans.point import SolvedPoint
+from qiskit_excited.workflows.scans.result import Scan, scan_from
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
 from qiskit_excited.workflows.spectrum import Spectrum
 

@@ -23,9 +23,9 @@ from qiskit_excited.evaluation.devices import backend_of
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.workflows.reports.files import PathLike
-from qiskit_excited.workflows.scan_result import Scan
 from qiskit_excited.workflows.scans.point import solve_point
 from qiskit_excited.workflows.scans.record import ScanRecord
+from qiskit_excited.workflows.scans.result import Scan
 from qiskit_excited.workflows.solve import solver_class
 from qiskit_excited.workflows.workers.dispatch import outcomes
 
@@ -177,11 +177,11 @@ def _warnings(result: Scan, k: int, remarks: list[str]) -> Iterator[tuple[type[W
     for index, point in result._finished.items():
         if len(point.states) < k:
             yield ConvergenceWarning, f"point {index} has {len(point.states)} of {k} states"
-    for index, place, _, state in result._states():
+    for index, rank, _, state in result._as_curves().states:
         if not state.converged:
             yield (
                 ConvergenceWarning,
-                f"point {index}: state {place} did not converge: {state.doubt}",
+                f"point {index}: state {rank} did not converge: {state.doubt}",
             )
     for index, cause in result.failures.items():
         yield ExcitedStatesWarning, f"point {index} failed: {cause}"

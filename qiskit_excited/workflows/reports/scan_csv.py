@@ -1,0 +1,46 @@
+"""A scan as CSV."""
+
+import csv
+import io
+import math
+from typing import Any
+
+from qiskit_excited.workflows.reports.curves import Curves
+from qiskit_excited.workflows.reports.table import printable
+
+_STATE_FIELDS = (
+    "energy", "energy_std", "excitation_energy", "excitation_energy_std", "multiplicity",
+    "s_squared", "irrep", "oscillator_strength", "oscillator_strength_std", "variance", "converged",
+    "unmitigated_energy", "exact_energy", "error",
+)  # fmt: skip
+
+
+def csv_text(curves: Curves) -> str:
+    """A row for each state of each point, and one for each failed point."""
+    text = io.StringIO()
+    names = ("point", "coordinate", "label", "state", "curve", *_STATE_FIELDS, "failure")
+    rows = [
+        {"point": point, "state": rank, "curve": curve}
+        | {name: getattr(state, name) for name in _STATE_FIELDS}
+        for point, rank, curve, state in curves.states
+    ]
+    rows += [{"point": point, "failure": cause} for point, cause in curves.failures.items()]
+    writer = csv.DictWriter(text, names, lineterminator="\n")
+    writer.writeheader()
+    for row in sorted(rows, key=lambda row: row["point"]):
+        point = row["point"]
+        row |= {"coordinate": float(curves.coordinates[point]), "label": curves.labels[point]}
+        writer.writerow({name: _cell(value) for name, value in row.items()})
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if isinstance(value, str):
+        # A spreadsheet would run text that starts like a formula.
+        text = printable(value).strip()
+        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    return value

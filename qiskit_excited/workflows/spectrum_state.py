@@ -1,0 +1,58 @@
+"""One state of a spectrum, as plain data for tables, plots and files."""
+
+from dataclasses import dataclass
+
+Vector3 = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class SpectrumState:
+    """One state. Energies are in hartree and dipoles in atomic units; what is unknown is None.
+
+    Attributes:
+        energy: The total energy, including the nuclear repulsion and the core energy.
+        energy_std: Its standard error from shot noise; 0 without shots.
+        excitation_energy: The energy above the spectrum's first state.
+        excitation_energy_std: Its standard error.
+        multiplicity: 2S + 1.
+        s_squared: The expectation value of S^2.
+        irrep: The irreducible representation, such as ``"B1"``.
+        oscillator_strength: The strength of the transition from the spectrum's first state.
+        variance: ``<H^2> - <H>^2`` in hartree^2, which is 0 for an eigenstate.
+        converged: Whether the state passed the method's convergence checks.
+        oscillator_strength_std: The standard error of the oscillator strength.
+        transition_dipole: The x, y and z components of the transition dipole moment from the
+            first state. Its overall sign is arbitrary.
+        dipole: The state's dipole moment, including that of the nuclei.
+        unmitigated_energy: The energy from the same shots without error mitigation.
+        doubt: Why the state did not converge; None if it did.
+        exact_energy: The FCI root with the same index, if the run was compared with FCI.
+
+    Example:
+        >>> from qiskit_excited import load_problem, solve
+        >>> triplet = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=2).states[1]
+        >>> triplet.multiplicity, triplet.irrep, round(triplet.excitation_energy, 4)
+        (3, 'B1u', 0.6127)
+    """
+
+    energy: float
+    energy_std: float
+    excitation_energy: float
+    excitation_energy_std: float
+    multiplicity: int | None
+    s_squared: float | None
+    irrep: str | None
+    oscillator_strength: float | None
+    variance: float | None
+    converged: bool
+    oscillator_strength_std: float | None = None
+    transition_dipole: Vector3 | None = None
+    dipole: Vector3 | None = None
+    unmitigated_energy: float | None = None
+    doubt: str | None = None
+    exact_energy: float | None = None
+
+    @property
+    def error(self) -> float | None:
+        """``energy - exact_energy``, or None if the run was not compared with FCI."""
+        return None if self.exact_energy is None else self.energy - self.exact_energy
