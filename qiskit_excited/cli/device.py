@@ -1,4 +1,4 @@
-"""``--backend``: the device of a run, and the account of what it cost."""
+"""``--backend``: opens the device of a run, and reports what the run cost."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.terminal import Status, say, show
+from qiskit_excited.cli.terminal import Status, print_message, print_result
 from qiskit_excited.workflows.reports.files import FORMAT_VERSION, json_text
 
 if TYPE_CHECKING:
@@ -21,7 +21,10 @@ _DEFAULTS = {"mitigation": "zne", "shots": 10_000}
 
 @contextmanager
 def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | None]:
-    """The device that the flags name, or None. ``label`` is what else defines the run."""
+    """The device that the flags name, or None.
+
+    ``label`` holds the settings outside ``request`` that a journal's rerun must share.
+    """
     if request.backend is None:
         yield None
         return
@@ -53,13 +56,13 @@ def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
 
 
 def report_dry_run(request: Request, device: RuntimeDevice, csv: str | None = None) -> Status:
-    """Print the cost. The states came from no device, so they are neither shown nor saved."""
+    """Print the estimated cost. The states were not measured, so they are not shown or saved."""
     record, usage = device_record(request, device), device.usage
     if {request.json, request.plot, csv} - {None, STANDARD_OUTPUT}:
-        say("note", "a dry run writes no file")
+        print_message("note", "a dry run writes no file")
     if request.json == STANDARD_OUTPUT:
         document = {"format_version": FORMAT_VERSION, "dry_run": True, "run": {"device": record}}
-        show(json_text(document))
+        print_result(json_text(document))
         return Status.DONE
     qubits = usage.physical_qubits
     rows = {
@@ -71,12 +74,12 @@ def report_dry_run(request: Request, device: RuntimeDevice, csv: str | None = No
         "Estimated device time": f"{usage.device_seconds:,.0f} s, without queueing",
     }
     title = f"Dry run on {usage.backend}, mitigation {record['mitigation']}. Nothing was sent.\n"
-    show("\n".join([title, *(f"{name:<23}{value}" for name, value in rows.items())]))
+    print_result("\n".join([title, *(f"{name:<23}{value}" for name, value in rows.items())]))
     return Status.DONE
 
 
 def _content_digest(source: str) -> str:
-    """A hash of the input, which may move or be renamed between a run and its rerun."""
+    """A hash of the input's content, since the file may be renamed before a rerun."""
     path = os.path.expanduser(source)
     if not os.path.isfile(path):
         return hashlib.sha256(os.fsencode(source)).hexdigest()

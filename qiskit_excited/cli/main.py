@@ -12,7 +12,7 @@ import click
 from qiskit_excited import __version__
 from qiskit_excited.cli.scan_command import scan_command
 from qiskit_excited.cli.solve_command import solve_command
-from qiskit_excited.cli.terminal import Status, plain_warnings, say
+from qiskit_excited.cli.terminal import Status, plain_warnings, print_message
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 
 
@@ -43,15 +43,15 @@ def _status_of(arguments: Sequence[str] | None) -> int:
         error.show()
         return Status.BAD_INPUT
     except click.UsageError as error:
-        say("error", error.format_message())
+        print_message("error", error.format_message())
         return Status.BAD_INPUT
     except InputError as error:
-        say("error", str(error).replace("k asks for", "--states asks for"))
+        print_message("error", str(error).replace("k asks for", "--states asks for"))
         return Status.BAD_INPUT
     except (ExcitedStatesError, OSError) as error:
-        say("error", str(error))
+        print_message("error", str(error))
     except MemoryError:
-        say("error", "out of memory; choose fewer orbitals with --active-space E,O")
+        print_message("error", "out of memory; choose fewer orbitals with --active-space E,O")
     except (click.Abort, KeyboardInterrupt):
-        say("error", "interrupted")
+        print_message("error", "interrupted")
     return Status.FAILED

@@ -1,13 +1,18 @@
-"""The shared flags, checked, and sorted into the arguments of the library's functions."""
+"""Checks the shared flags, and groups them into arguments for the library's functions."""
+
+from __future__ import annotations
 
 import os
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.workflows.reports.files import check_writable, plot_format, real_path
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 STANDARD_OUTPUT = "-"
 
@@ -48,31 +53,31 @@ class Request:
 
     @property
     def molecule_options(self) -> dict[str, Any]:
-        """For ``load_problem``."""
+        """Keyword arguments for ``load_problem``."""
         return self._given("basis", "charge", "spin", "active_space", "freeze_core", "unit")
 
     @property
     def solver_options(self) -> dict[str, Any]:
-        """For ``solve``."""
+        """Keyword arguments for ``solve``."""
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
         return self._given(*names)
 
     @property
     def device_options(self) -> dict[str, Any]:
-        """For ``RuntimeDevice``."""
+        """Keyword arguments for ``RuntimeDevice``."""
         return self._given("shots", "mitigation", "max_shots", "journal", "dry_run")
 
-    def num_states(self, problem: Any) -> int:
-        """What ``--states`` says, or its default for this problem."""
+    def num_states(self, problem: ElectronicStructureProblem) -> int:
+        """The value of ``--states``, or its default for this problem."""
         from qiskit_excited.workflows.state_count import count_states
 
         if self.states is not None:
             return self.states
-        there_are = count_states(problem, self.multiplicity, self.irrep, self.mapper)
-        return min(DEFAULT_STATES, there_are)
+        available = count_states(problem, self.multiplicity, self.irrep, self.mapper)
+        return min(DEFAULT_STATES, available)
 
     def check_outputs(self, csv: str | None = None) -> None:
-        """Refuse, before any work, a path that cannot be written or that has another use."""
+        """Refuse, before any work, a path that cannot be written or that is used twice."""
         named = {"--json": self.json, "--csv": csv, "--plot": self.plot, "--journal": self.journal}
         paths = {flag: path for flag, path in named.items() if path is not None}
         if self.json == csv == STANDARD_OUTPUT:
@@ -84,7 +89,7 @@ class Request:
         files = {flag: path for flag, path in paths.items() if path != STANDARD_OUTPUT}
         for flag, path in files.items():
             if not path:
-                raise InputError(f"{flag} needs a file's name")
+                raise InputError(f"{flag} needs a file name")
             check_writable(path)
             if _is_same_file(path, self.file):
                 raise InputError(f"{flag} would overwrite the input, {self.file}")

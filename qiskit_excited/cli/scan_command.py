@@ -18,11 +18,13 @@ from qiskit_excited.cli.device import (
 )
 from qiskit_excited.cli.flags import Numbers, shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.terminal import Progress, Status, progress_bar, say, show
+from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import InputError, ShotBudgetError
 from qiskit_excited.workflows.reports.files import is_stream, json_text
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from qiskit_excited.molecules.stretch import Stretch
     from qiskit_excited.runtime.device import RuntimeDevice
     from qiskit_excited.workflows.scans.result import Scan
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
 @click.option(
     "--stretch",
     type=Numbers("I,J,FROM,TO,N", int, int, float, float, int),
-    help="Take the bond of atoms I and J, counted from 1, through N lengths.",
+    help="Scan the bond between atoms I and J, counted from 1, over N lengths.",
 )
 @shared_flags
 @click.option("--csv", metavar="PATH", help="Write a row for each state; - is standard output.")
@@ -49,17 +51,17 @@ def scan_command(
 ) -> int:
     """Follow the lowest states through the frames of the xyz file FILE, or along a bond.
 
-    With --json PATH, points are saved as they finish, and the same command goes on from there.
+    With --json PATH, points are saved as they finish, and a rerun resumes from that file.
     """
     request = Request(**flags)
-    places = {"--workers": workers, "--scheduler": scheduler, "--backend": request.backend}
-    if len(given := [flag for flag, value in places.items() if value is not None]) > 1:
+    exclusive = {"--workers": workers, "--scheduler": scheduler, "--backend": request.backend}
+    if len(given := [flag for flag, value in exclusive.items() if value is not None]) > 1:
         raise InputError(f"{given[0]} and {given[1]} cannot be used together")
     request.check_outputs(csv)
     if request.seed is None:
-        request = replace(request, seed=0)  # a device would draw one, and a rerun another
+        request = replace(request, seed=0)  # else a rerun on a device would draw another seed
     with progress_bar() as progress, _executor(workers, scheduler) as executor:
-        result, status, device = _scanned(request, stretch, executor, progress)
+        result, status, device = _run_scan(request, stretch, executor, progress)
     if device is not None:
         if request.dry_run:
             report_dry_run(request, device, csv)
@@ -69,7 +71,9 @@ def scan_command(
     return status
 
 
-def _executor(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
+def _executor(
+    workers: int | None, scheduler: str | None
+) -> AbstractContextManager[Executor | None]:
     from qiskit_excited.workflows.workers.dispatch import dask_executor
     from qiskit_excited.workflows.workers.local import LocalWorkers
 
@@ -78,13 +82,17 @@ def _executor(workers: int | None, scheduler: str | None) -> AbstractContextMana
     return nullcontext() if workers is None else LocalWorkers(workers)
 
 
-def _scanned(
-    request: Request, stretch: Stretch | None, executor: Any, progress: Progress
+def _run_scan(
+    request: Request, stretch: Stretch | None, executor: Executor | None, progress: Progress
 ) -> tuple[Scan, Status, RuntimeDevice | None]:
     from qiskit_excited.molecules.frames import load_problems
     from qiskit_excited.molecules.geometry import unit_name
     from qiskit_excited.workflows.scans.record import ScanRecord
-    from qiskit_excited.workflows.scans.scan import checked_frames, complete, defining_options
+    from qiskit_excited.workflows.scans.scan import (
+        checked_frames,
+        checked_options,
+        solve_pending_points,
+    )
 
     loading = partial(progress, "Hartree-Fock")
     frames = load_problems(
@@ -92,25 +100,27 @@ def _scanned(
     )
     if stretch is None and len(frames) == 1:
         raise InputError("the input has one geometry; give --stretch I,J,FROM,TO,N, or use solve")
-    problems = [frame.problem for frame in frames if frame.error is None]
+    problems = [frame.problem for frame in frames if frame.problem is not None]
     if not problems and frames[0].error:
         raise frames[0].error
     k = request.num_states(problems[0])
     axis = f"Bond {stretch[0]}-{stretch[1]} ({unit_name(request.unit)})" if stretch else "Point"
-    options = defining_options(k, request.exact, request.solver_options)
+    options = checked_options(k, request.exact, request.solver_options)
     if request.backend is not None:
         options |= {"backend": request.backend, **device_settings(request)}
     is_saved = request.json not in (None, STANDARD_OUTPUT) and not is_stream(str(request.json))
     path = request.json if is_saved and not request.dry_run else None
     record = ScanRecord(checked_frames(frames, None), axis, options, path)
     if request.journal is not None:
-        record.start_over()  # a journal must be replayed from its first job, which costs no shot
+        record.start_over()  # a journal replays from its first job, without spending shots
     elif record.num_finished:
-        say("note", f"{path} has {record.num_finished} of the {len(frames)} points already")
+        print_message(
+            "note", f"{path} has {record.num_finished} of the {len(frames)} points already"
+        )
     with opened_device(request, states=k, stretch=stretch) as device:
         options = request.solver_options | primitives_of(device)
         solving = partial(progress, "Solving points")
-        result = complete(record, k, request.exact, options, executor, solving)
+        result = solve_pending_points(record, k, request.exact, options, executor, solving)
     return result, _status(result, record.stop), device
 
 
@@ -127,9 +137,9 @@ def _report(request: Request, result: Scan, csv: str | None) -> None:
 
     try:
         if request.json == STANDARD_OUTPUT:
-            show(json_text(scan_document(result)))
+            print_result(json_text(scan_document(result)))
         else:
-            show(csv_text(result._as_curves()) if csv == STANDARD_OUTPUT else str(result))
+            print_result(csv_text(result._as_curves()) if csv == STANDARD_OUTPUT else str(result))
     finally:
         if request.json not in (None, STANDARD_OUTPUT):
             result.save(str(request.json))

@@ -10,11 +10,13 @@ import click
 from qiskit_excited.cli.device import device_record, opened_device, primitives_of, report_dry_run
 from qiskit_excited.cli.flags import shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.terminal import Progress, Status, progress_bar, say, show
+from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.workflows.reports.files import json_text
 
 if TYPE_CHECKING:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
     from qiskit_excited.runtime.device import RuntimeDevice
     from qiskit_excited.workflows.spectrum import Spectrum
 
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     "--plot-unit",
     type=click.Choice(["eV", "nm"], case_sensitive=False),
     metavar="U",
-    help="Of the absorption spectrum: eV (the default) or nm.",
+    help="The absorption spectrum's unit: eV (the default) or nm.",
 )
 def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
     """Find the lowest states of the molecule in FILE.
@@ -38,11 +40,11 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
         raise InputError("--plot-unit needs --plot")
     request.check_outputs()
     with progress_bar() as progress:
-        problem, spectrum, device = _solved(request, progress)
+        problem, spectrum, device = _run_solve(request, progress)
         status = _status(spectrum)
         if request.exact and not request.dry_run and status != Status.FAILED:
             progress("FCI reference")
-            spectrum, status = _compared(spectrum, problem, status)
+            spectrum, status = _with_reference(spectrum, problem, status)
     if device is not None:
         if request.dry_run:
             report_dry_run(request, device)
@@ -52,7 +54,9 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
     return status
 
 
-def _solved(request: Request, progress: Progress) -> tuple[Any, Spectrum, RuntimeDevice | None]:
+def _run_solve(
+    request: Request, progress: Progress
+) -> tuple[ElectronicStructureProblem, Spectrum, RuntimeDevice | None]:
     from qiskit_excited.molecules.load import load_problem
 
     progress("Hartree-Fock")
@@ -80,25 +84,27 @@ def _status(spectrum: Spectrum) -> Status:
     return Status.DONE if spectrum._is_complete else Status.NOT_CONVERGED
 
 
-def _compared(spectrum: Spectrum, problem: Any, status: Status) -> tuple[Spectrum, Status]:
-    """A reference that fails or is interrupted must not cost the states."""
+def _with_reference(
+    spectrum: Spectrum, problem: ElectronicStructureProblem, status: Status
+) -> tuple[Spectrum, Status]:
+    """Add the FCI energies. If that fails or is interrupted, the states are still reported."""
     from qiskit_excited.workflows.reference import with_exact
 
     try:
         return with_exact(spectrum, problem), status
     except (KeyboardInterrupt, MemoryError, ExcitedStatesError) as error:
         cause = "out of memory" if isinstance(error, MemoryError) else str(error) or "interrupted"
-        say("error", f"no FCI reference: {cause}")
+        print_message("error", f"no FCI reference: {cause}")
         return spectrum, Status.FAILED
 
 
 def _report(request: Request, spectrum: Spectrum, plot_unit: Literal["eV", "nm"]) -> None:
     from qiskit_excited.workflows.spectrum import spectrum_document
 
-    # A closed pipe must not cost the files, nor a full disk the table.
+    # Print first in case the disk is full, and write the files even if the pipe is closed.
     try:
         is_json = request.json == STANDARD_OUTPUT
-        show(json_text(spectrum_document(spectrum)) if is_json else str(spectrum))
+        print_result(json_text(spectrum_document(spectrum)) if is_json else str(spectrum))
     finally:
         if request.json not in (None, STANDARD_OUTPUT):
             spectrum.save(str(request.json))

@@ -1,4 +1,4 @@
-"""What the command says beside its results: warnings, progress and the exit status."""
+"""The command's output to the terminal (results, messages, progress) and its exit status."""
 
 import sys
 import warnings
@@ -23,26 +23,26 @@ class Status(IntEnum):
     NOT_CONVERGED = 3
 
 
-def say(kind: str, message: str) -> None:
-    """One line on standard error."""
+def print_message(kind: str, message: str) -> None:
+    """Print an error, a warning or a note as one line on standard error."""
     print(f"{kind}: {' '.join(printable(message).split())}", file=sys.stderr)
 
 
-def show(text: str) -> None:
-    """Results on standard output, whatever characters its encoding lacks."""
+def print_result(text: str) -> None:
+    """Print to standard output, replacing any character that its encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.rstrip("\n").encode(encoding, "replace").decode(encoding), flush=True)
 
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each of the package's warnings once, as one line. Those of libraries are dropped."""
+    """Show each of the package's warnings once, as one line. Other libraries' are dropped."""
     seen = set()
 
     def report(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, ExcitedStatesWarning) and str(message) not in seen:
             seen.add(str(message))
-            say("warning", str(message))
+            print_message("warning", str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", ExcitedStatesWarning)
@@ -52,7 +52,10 @@ def plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """A bar on standard error, if that is a terminal. Meanwhile standard output stays clean."""
+    """Show a progress bar on standard error, if that is a terminal.
+
+    Whatever libraries print meanwhile goes to standard error too, so that it cannot corrupt JSON.
+    """
     with redirect_stdout(sys.stderr):
         if not sys.stderr.isatty():
             yield lambda *_: None

@@ -1,16 +1,18 @@
-"""PySCF's full configuration interaction on a problem's own integrals, to judge a spectrum by.
+"""Reference energies from PySCF's full configuration interaction (FCI) on a problem's integrals.
 
-An iterative solver skips a root whose symmetry its starts lack. So each symmetry label is solved
-apart: by the whole matrix where that is small, and else with spare roots from randomised starts.
+Davidson's method can skip a root whose symmetry is absent from its starting vectors. So each irrep
+is solved separately: by dense diagonalisation where it is small, and otherwise by Davidson's method
+with extra roots and randomised starting vectors.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from scipy.linalg import eigh
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
@@ -18,26 +20,43 @@ from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.workflows.spectrum import Spectrum
 
+# Dense diagonalisation cannot skip a root, and up to this many determinants it is affordable.
 DENSE_LIMIT = 2000
-_SPARE_ROOTS = 3
-_START_SPACE = 600
-_SAME_ROOT = 1e-7
+# Davidson's method gains little once the roots are more than a quarter of the determinants.
+_DETERMINANTS_PER_ROOT = 4
+# The highest roots of a Davidson run are the least reliable, so this many more are computed.
+_EXTRA_ROOTS = 3
+# Starting vectors are eigenvectors among this many determinants, which are cheap to diagonalise.
+_START_DETERMINANTS = 600
+# The norm of the random part of a starting vector: enough to seed every symmetry, well below 1.
+_START_NOISE = 0.2
+# In hartree. Davidson's method converges far below the digits that the tables show.
+_DAVIDSON_TOLERANCE = 1e-10
+# In hartree. Two components of a multiplet agree within this, with room for Davidson's error.
+_SAME_ROOT_TOLERANCE = 1e-7
+# Far above PySCF's defaults, since nearly degenerate roots converge slowly.
+_DAVIDSON_MAX_CYCLES, _DAVIDSON_MAX_SPACE = 1000, 40
+# In hartree. It keeps the preconditioner finite where a root equals a diagonal element.
+_LEVEL_SHIFT = 1e-3
 
 
-def with_exact(spectrum: Spectrum, problem: Any) -> Spectrum:
+def with_exact(spectrum: Spectrum, problem: ElectronicStructureProblem) -> Spectrum:
     """The spectrum with each state's ``exact_energy``.
 
     The n-th state is paired with the n-th root, so that a skipped state shows as an error.
     """
     options = spectrum.run["options"]
     roots = exact_energies(problem, len(spectrum.states), options["multiplicity"], options["irrep"])
-    by_place = dict(enumerate(roots.tolist()))
-    states = (replace(s, exact_energy=by_place.get(i)) for i, s in enumerate(spectrum.states))
+    by_index = dict(enumerate(roots.tolist()))
+    states = (replace(s, exact_energy=by_index.get(i)) for i, s in enumerate(spectrum.states))
     return replace(spectrum, states=tuple(states))
 
 
 def exact_energies(
-    problem: Any, k: int, multiplicity: int | None = None, irrep: str | None = None
+    problem: ElectronicStructureProblem,
+    k: int,
+    multiplicity: int | None = None,
+    irrep: str | None = None,
 ) -> np.ndarray:
     """The k lowest total energies of this multiplicity and irrep, or all if there are fewer.
 
@@ -48,59 +67,64 @@ def exact_energies(
     system = ElectronicSystem(problem)
     if not system.integrals.is_restricted or not system.hamiltonian.is_real:
         raise InputError("the FCI reference needs real integrals, the same for both spins")
-    up, down = system.particles
+    alpha, beta = system.particles
     if multiplicity is not None:
-        up, down = (up + down + multiplicity - 1) // 2, (up + down - multiplicity + 1) // 2
-    ladders = [
-        _Ladder(
-            _Sector(system, (up, down), label),
-            None if multiplicity is None else _Sector(system, (up + 1, down - 1), label),
+        alpha, beta = (alpha + beta + multiplicity - 1) // 2, (alpha + beta - multiplicity + 1) // 2
+    blocks = [
+        _IrrepRoots(
+            _Sector(system, (alpha, beta), label),
+            None if multiplicity is None else _Sector(system, (alpha + 1, beta - 1), label),
         )
-        for label in np.unique(_determinant_labels(system, (up, down))).tolist()
+        for label in np.unique(_determinant_labels(system, (alpha, beta))).tolist()
         if irrep is None or str(system.irrep(label)).lower() == irrep.lower()
     ]
-    short = ladders
+    incomplete = blocks
     with single_threaded_blas():
-        while short:
-            for ladder in short:
-                ladder.extend(-(-k // len(ladders)))
-            lowest = np.sort(np.concatenate([ladder.roots for ladder in ladders]))[:k]
+        while incomplete:
+            for block in incomplete:
+                block.extend(math.ceil(k / len(blocks)))
+            lowest = np.sort(np.concatenate([block.roots for block in blocks]))[:k]
             needed = lowest[-1] if len(lowest) == k else np.inf
-            short = [ladder for ladder in ladders if ladder.sure_below < needed]
+            incomplete = [block for block in blocks if block.complete_below < needed]
     constant = sum(problem.hamiltonian.constants.values()) + np.real(system.integrals.constant)
-    return lowest + constant if ladders else np.zeros(0)
+    return lowest + constant if blocks else np.zeros(0)
 
 
-class _Ladder:
-    """The lowest roots of one label, as far as they are known.
+class _IrrepRoots:
+    """The lowest roots of one irrep that have been computed so far.
 
-    The roots of total spin S are those of the sector with M = S, less those of the sector
-    ``higher`` with M = S + 1. Unlike a test of each vector, this holds where spins are degenerate.
+    The roots of total spin S are those of the sector with M = S that are absent from the sector
+    ``higher``, with M = S + 1. Unlike a test of each vector's S^2, this also works where states of
+    different spin are degenerate.
+
+    Attributes:
+        roots: The electronic energies, lowest first.
+        complete_below: No root below this energy is missing.
     """
 
     def __init__(self, sector: _Sector, higher: _Sector | None) -> None:
         self._sector, self._higher, self._count = sector, higher, 0
         self.roots = np.zeros(0)
-        self.sure_below = -np.inf
+        self.complete_below = -np.inf
 
-    def extend(self, least: int) -> None:
-        """Find more roots: at first ``least`` and the spare ones."""
-        self._count = 2 * self._count or least + _SPARE_ROOTS
+    def extend(self, minimum: int) -> None:
+        """Compute ``minimum`` roots and the extra ones; on each later call, twice as many."""
+        self._count = 2 * self._count or minimum + _EXTRA_ROOTS
         roots = self._sector.roots(self._count)
-        is_whole = len(roots) == self._sector.size
-        self.sure_below = np.inf if is_whole else roots[-_SPARE_ROOTS]
+        has_all = len(roots) == self._sector.size
+        self.complete_below = np.inf if has_all else roots[-_EXTRA_ROOTS]
         for root in self._higher.roots(len(roots)) if self._higher else ():
-            if len(roots) and np.abs(roots - root).min() < _SAME_ROOT:
+            if len(roots) and np.abs(roots - root).min() < _SAME_ROOT_TOLERANCE:
                 roots = np.delete(roots, np.abs(roots - root).argmin())
         self.roots = roots
 
 
 class _Sector:
-    """The determinants of one label, with given numbers of up and down electrons."""
+    """The determinants of one irrep, with given numbers of alpha and beta electrons."""
 
     def __init__(self, system: ElectronicSystem, particles: tuple[int, int], label: int) -> None:
-        self._inside = _determinant_labels(system, particles) == label
-        self.size = int(self._inside.sum())
+        self._mask = _determinant_labels(system, particles) == label
+        self.size = int(self._mask.sum())
         integrals = system.integrals.one_body[0], system.integrals.two_body[0]
         one_body, two_body = (np.ascontiguousarray(part.real) for part in integrals)
         self._arguments = one_body, two_body, system.num_orbitals, particles
@@ -109,7 +133,7 @@ class _Sector:
         """At least the ``count`` lowest electronic energies, or all."""
         if not self.size:
             return np.zeros(0)
-        if self.size <= max(DENSE_LIMIT, 4 * count):
+        if self.size <= max(DENSE_LIMIT, _DETERMINANTS_PER_ROOT * count):
             return self._all_roots
         return self._davidson(count)
 
@@ -124,57 +148,57 @@ class _Sector:
         return np.asarray(direct_spin1.make_hdiag(*self._arguments)).ravel()
 
     def _lowest_determinants(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their places among all determinants, and the Hamiltonian between them."""
+        """The indices of the determinants of lowest energy, and their Hamiltonian matrix."""
         from pyscf.fci import direct_spin1
 
-        diagonal = np.where(self._inside, self._diagonal, np.inf)
-        places, matrix = direct_spin1.pspace(*self._arguments, hdiag=diagonal, np=count)
-        return places, matrix
+        diagonal = np.where(self._mask, self._diagonal, np.inf)
+        indices, matrix = direct_spin1.pspace(*self._arguments, hdiag=diagonal, np=count)
+        return indices, matrix
 
     def _davidson(self, count: int) -> np.ndarray:
         from pyscf import lib
         from pyscf.fci import direct_spin1
 
-        inside, diagonal = self._inside, self._diagonal[self._inside]
+        mask, diagonal = self._mask, self._diagonal[self._mask]
         operator = direct_spin1.absorb_h1e(*self._arguments, fac=0.5)
 
         def apply(vector: np.ndarray) -> np.ndarray:
-            whole = np.zeros(len(inside))
-            whole[inside] = vector
-            image = direct_spin1.contract_2e(operator, whole, *self._arguments[2:])
-            return np.asarray(image).ravel()[inside]
+            full = np.zeros(len(mask))
+            full[mask] = vector
+            product = direct_spin1.contract_2e(operator, full, *self._arguments[2:])
+            return np.asarray(product).ravel()[mask]
 
-        size = min(self.size // 2, max(_START_SPACE, 2 * count))
-        places, matrix = self._lowest_determinants(size)
-        # Noise gives every start a part in each symmetry that the label does not show.
+        size = min(self.size // 2, max(_START_DETERMINANTS, 2 * count))
+        indices, matrix = self._lowest_determinants(size)
+        # Noise adds a component of every symmetry that the irrep does not distinguish.
         starts = np.random.default_rng(0).normal(size=(count, self.size))
         starts *= np.exp(diagonal.min() - diagonal)
-        starts *= 0.2 / np.linalg.norm(starts, axis=1, keepdims=True)
-        starts[:, np.cumsum(inside)[places] - 1] += eigh(matrix)[1][:, :count].T
+        starts *= _START_NOISE / np.linalg.norm(starts, axis=1, keepdims=True)
+        starts[:, np.cumsum(mask)[indices] - 1] += eigh(matrix)[1][:, :count].T
         converged, roots, _ = lib.davidson1(
             lambda vectors: [apply(vector) for vector in vectors],
             list(starts),
-            lib.make_diag_precond(diagonal, level_shift=1e-3),
-            tol=1e-10,
-            max_cycle=1000,
-            max_space=40,
+            lib.make_diag_precond(diagonal, level_shift=_LEVEL_SHIFT),
+            tol=_DAVIDSON_TOLERANCE,
+            max_cycle=_DAVIDSON_MAX_CYCLES,
+            max_space=_DAVIDSON_MAX_SPACE,
             nroots=count,
             verbose=0,
         )
-        if not all(converged[:-_SPARE_ROOTS]):
+        if not all(converged[:-_EXTRA_ROOTS]):
             raise ExcitedStatesError("the FCI reference did not converge")
         return np.asarray(roots)
 
 
 def _determinant_labels(system: ElectronicSystem, particles: tuple[int, int]) -> np.ndarray:
-    """The label of each determinant, in PySCF's order; empty if the electrons do not fit."""
+    """The irrep label of each determinant, in PySCF's order; empty if the electrons do not fit."""
     from pyscf.fci import cistring
 
     orbitals = range(system.num_orbitals)
     if not all(0 <= count <= len(orbitals) for count in particles):
         return np.zeros(0, dtype=int)
-    up, down = (
+    alpha, beta = (
         np.bitwise_xor.reduce([(strings >> p & 1) * system.labels[p] for p in orbitals])
         for strings in (np.asarray(cistring.make_strings(orbitals, n)) for n in particles)
     )
-    return (up[:, None] ^ down).ravel()
+    return (alpha[:, None] ^ beta).ravel()

@@ -1,15 +1,18 @@
 """How many states a problem has."""
 
-from typing import Any
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.fermions.mappers import named_mapper
 from qiskit_excited.fermions.system import ElectronicSystem
 
 
 def count_states(
-    problem: Any, multiplicity: int | None, irrep: str | None, mapper: str | None
+    problem: ElectronicStructureProblem,
+    multiplicity: int | None,
+    irrep: str | None,
+    mapper: str | None,
 ) -> int:
-    """The states of this multiplicity and irrep that the mapper keeps."""
+    """The number of states of this multiplicity and irrep that the mapper keeps."""
     system = ElectronicSystem(problem)  # refuses a huge problem before any mapper works on it
     if mapper == "tapered":
         system = ElectronicSystem(problem, named_mapper(mapper, problem))

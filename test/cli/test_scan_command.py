@@ -23,7 +23,7 @@ def test_stretch_gives_table_and_files(run):
     assert "Bond 1-2 (angstrom)" in Path("a.svg").read_text()
 
 
-def test_rerun_goes_on_and_other_options_are_refused(run):
+def test_rerun_resumes_and_other_options_are_refused(run):
     first = run(f"{STRETCH} --json a.json")
     saved = Path("a.json").read_text()
     note = "note: a.json has 5 of the 5 points already\n"
@@ -33,7 +33,7 @@ def test_rerun_goes_on_and_other_options_are_refused(run):
     assert Path("a.json").read_text() == saved
 
 
-def test_a_bad_frame_is_reported_and_costs_no_other(run):
+def test_a_bad_frame_is_reported_and_stops_no_other(run):
     Path("frames.xyz").write_text("".join(f"2\nr={r}\nH 0 0 0\nH 0 0 {r}\n" for r in (0.7, 0, 0.9)))
     status, out, err = run("scan frames.xyz --json -")
     document = json.loads(out)

@@ -22,7 +22,7 @@ def test_multiplicity(multiplicity):
     assert exact_energies(molecule("h4"), 5, multiplicity) == pytest.approx(expected, abs=1e-7)
 
 
-def test_parts_spins_that_are_degenerate():
+def test_separates_spins_that_are_degenerate():
     atom = scf.RHF(gto.M(atom="H", basis="sto-3g", spin=1, verbose=0)).kernel()
     singlets = exact_energies(load_problem(chain(4, 7.0)), 3, multiplicity=1)
     assert singlets[:2] == pytest.approx([4 * atom] * 2, abs=1e-7)
@@ -42,7 +42,7 @@ def test_irrep(irrep):
 )
 def test_iterative_path_skips_no_root(monkeypatch, geometry, multiplicity):
     monkeypatch.setattr(reference, "DENSE_LIMIT", 0)
-    monkeypatch.setattr(reference, "_START_SPACE", 0)
+    monkeypatch.setattr(reference, "_START_DETERMINANTS", 0)
     energies, spins = full_ci(geometry, 40)
     expected = [e for e, spin in zip(energies, spins, strict=True) if multiplicity in (None, spin)]
     found = exact_energies(load_problem(geometry), 10, multiplicity)

@@ -1,12 +1,15 @@
 import json
 import pickle
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import get_type_hints
 
 import numpy as np
 import pytest
 
-from qiskit_excited import InputError, Spectrum, solve
+from qiskit_excited import ExcitedStatesResult, InputError, Spectrum, solve
 from qiskit_excited.workflows.reference import with_exact
 from qiskit_excited.workflows.reports.files import write_atomically
 from test.helpers import exact, molecule
@@ -34,6 +37,19 @@ def test_reads_version_1():
     assert spectrum.energies == pytest.approx(exact("h2", 4), abs=1e-7)
     assert [state.multiplicity for state in spectrum.states] == [1, 3, 1, 1]
     assert spectrum.states[2].error == pytest.approx(0, abs=1e-7)
+
+
+def test_reading_and_printing_a_file_imports_neither_qiskit_nor_matplotlib():
+    program = (
+        "import sys; from qiskit_excited import Spectrum; str(Spectrum.load(sys.argv[1])); "
+        "print(*sys.modules)"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", program, VERSION_1], text=True)
+    assert not {"qiskit", "matplotlib"} & set(imported.split())
+
+
+def test_the_type_of_the_result_can_be_resolved():
+    assert get_type_hints(Spectrum)["result"] == ExcitedStatesResult | None
 
 
 def test_reads_a_file_with_only_the_required_keys_and_with_unknown_ones(tmp_path):

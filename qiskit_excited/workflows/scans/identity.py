@@ -1,4 +1,4 @@
-"""What a scan's file notes of its input and options, to tell a rerun from another scan."""
+"""Fingerprints of a scan's problems and options, to tell a rerun from a different scan."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.evaluation.devices import backend_of
@@ -17,10 +18,10 @@ from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.workflows.reports.files import json_text
 
 # Two runs of an SCF agree better than this, and a step of a scan changes far more.
-_SAME_INTEGRALS = 1e-5
+_INTEGRAL_TOLERANCE = 1e-5
 
 
-def fingerprint(problem: Any) -> dict[str, Any]:
+def fingerprint(problem: ElectronicStructureProblem) -> dict[str, Any]:
     """A hash of what defines the problem, and a few weighted sums of its integrals.
 
     Integrals differ in their last bits from run to run, so they cannot be hashed. The sums change
@@ -28,29 +29,30 @@ def fingerprint(problem: Any) -> dict[str, Any]:
     """
     info = orbital_info(problem)
     source = {key: v for key, v in (info.source if info else {}).items() if key != "file"}
-    shape = [problem.num_spatial_orbitals, *problem.num_particles]
+    shape = [problem.num_spatial_orbitals, *(problem.num_particles or ())]
     integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
     sums = [float(sum(problem.hamiltonian.constants.values()))]
     for tensor in (*integrals.one_body[:2], *integrals.two_body[-1:]):
+        # Fixed, irregular weights, so that changes to different integrals are unlikely to cancel.
         weights = np.cos(np.arange(tensor.size) ** 2) / np.sqrt(tensor.size)
         sums.append(float(weights @ (tensor.real + tensor.imag).ravel()))
     return {"digest": _digest(json_text({"shape": shape, "source": source})), "sums": sums}
 
 
-def is_same_problem(saved: Mapping[str, Any], problem: Any) -> bool:
-    """Whether a fingerprint is this problem's."""
-    own = fingerprint(problem)
-    return saved["digest"] == own["digest"] and np.allclose(
-        saved["sums"], own["sums"], rtol=0, atol=_SAME_INTEGRALS
+def is_same_problem(saved: Mapping[str, Any], problem: ElectronicStructureProblem) -> bool:
+    """Whether a saved fingerprint belongs to this problem."""
+    current = fingerprint(problem)
+    return saved["digest"] == current["digest"] and np.allclose(
+        saved["sums"], current["sums"], rtol=0, atol=_INTEGRAL_TOLERANCE
     )
 
 
-def described(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options as they read back from JSON."""
-    return json.loads(json_text({name: _plain(value) for name, value in options.items()}))
+def options_as_json(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options as they read back from JSON, for comparison with saved ones."""
+    return json.loads(json_text({name: _json_value(value) for name, value in options.items()}))
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     """A JSON value that is the same on every run; an object gives its class and its settings."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -59,9 +61,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return str(value)
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _json_value(item) for key, item in value.items()}
     if isinstance(value, SparsePauliOp):
-        return _plain(value.to_list())
+        return _json_value(value.to_list())
     if isinstance(value, QuantumCircuit):
         gates = [
             (gate.name, [value.find_bit(q).index for q in gate.qubits], list(map(str, gate.params)))
@@ -69,13 +71,13 @@ def _plain(value: Any) -> Any:
         ]
         return f"circuit {_digest(repr(gates))}"
     if isinstance(value, Sequence):
-        return [_plain(item) for item in value]
+        return [_json_value(item) for item in value]
     settings = {
         "class": getattr(value, "__qualname__", type(value).__name__),
         "backend": getattr(backend_of(value), "name", None),
     }
     for name in ("settings", "default_precision", "default_shots", "num_particles"):
-        settings[name] = _plain(getattr(value, name, None))
+        settings[name] = _json_value(getattr(value, name, None))
     return {name: item for name, item in settings.items() if item is not None}
 
 

@@ -1,4 +1,4 @@
-"""A scan in progress: points come in any order, are linked to their neighbours, and are saved."""
+"""A scan in progress: its finished points, their overlaps, and the file it resumes from."""
 
 from __future__ import annotations
 
@@ -18,19 +18,21 @@ from qiskit_excited.workflows.reports.files import (
     read_document,
     real_path,
 )
-from qiskit_excited.workflows.scans.identity import described, fingerprint, is_same_problem
+from qiskit_excited.workflows.scans.identity import fingerprint, is_same_problem, options_as_json
 from qiskit_excited.workflows.scans.point import SolvedPoint
 from qiskit_excited.workflows.scans.result import Scan, scan_from
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
 from qiskit_excited.workflows.spectrum import Spectrum
 
-# A save that takes longer than this is put off until ten times as long has passed.
+# The file is saved after every point while that is too quick to notice.
 _QUICK_SAVE_SECONDS = 0.25
+# Slower saves are this many times their duration apart, so they take a tenth of the run at most.
+_SAVE_INTERVAL_FACTOR = 10
 
 
 @dataclass(frozen=True)
 class _Entry:
-    """A finished point. It keeps its wavefunctions only while a neighbour is still to come."""
+    """A finished point. Its wavefunctions are stored only until both neighbours are finished."""
 
     spectrum: Spectrum
     fingerprint: Mapping[str, Any]
@@ -39,7 +41,7 @@ class _Entry:
 
 
 class ScanRecord:
-    """The finished points of these frames and options, starting with those in the file.
+    """Collects a scan's points in any order, starting with those that its file already holds.
 
     Raises:
         InputError: The file cannot be written, or holds anything but this scan.
@@ -55,7 +57,7 @@ class ScanRecord:
         self.frames = frames
         self.failures = {i: str(frame.error) for i, frame in enumerate(frames) if frame.error}
         self.stop: BaseException | None = None
-        self.run: dict[str, Any] = {"options": described(options)}
+        self.run: dict[str, Any] = {"options": options_as_json(options)}
         self._coordinate_name, self._path = coordinate_name, path
         self._entries: dict[int, _Entry] = {}
         self._next_save = 0.0
@@ -72,18 +74,20 @@ class ScanRecord:
     @property
     def pending(self) -> list[int]:
         """The points with neither a result nor a failure."""
-        settled = self._entries.keys() | self.failures.keys()
-        return [index for index in range(len(self.frames)) if index not in settled]
+        attempted = self._entries.keys() | self.failures.keys()
+        return [index for index in range(len(self.frames)) if index not in attempted]
 
     def start_over(self) -> None:
-        """Drop the points that came from the file."""
+        """Discard the points that came from the file."""
         self._entries = {}
 
     def add(self, index: int, solved: SolvedPoint) -> None:
-        """Take in a finished point, and save."""
-        own = _Entry(solved.spectrum, fingerprint(self.frames[index].problem), solved.wavefunctions)
+        """Add a finished point, compute its overlaps with its neighbours, and save."""
+        problem = self.frames[index].problem
+        assert problem is not None  # a frame without one is a failure, and is never solved
+        entry = _Entry(solved.spectrum, fingerprint(problem), solved.wavefunctions)
         # A copy, so that Ctrl-C leaves the record either with the point or without it.
-        entries = self._entries | {index: own}
+        entries = self._entries | {index: entry}
         before = max((other for other in entries if other < index), default=None)
         after = min((other for other in entries if other > index), default=None)
         for first, second in ((before, index), (index, after)):
@@ -106,8 +110,9 @@ class ScanRecord:
         if self._path is not None and self._entries:
             began = monotonic()
             self.result().save(self._path)
-            took = monotonic() - began
-            self._next_save = 0 if took < _QUICK_SAVE_SECONDS else began + 10 * took
+            duration = monotonic() - began
+            is_quick = duration < _QUICK_SAVE_SECONDS
+            self._next_save = 0 if is_quick else began + _SAVE_INTERVAL_FACTOR * duration
 
     def result(self) -> Scan:
         """The scan so far."""
@@ -140,19 +145,20 @@ class ScanRecord:
             raise InputError(f"{error}; remove it or name another file") from None
 
     def _compare(self, document: Mapping[str, Any]) -> tuple[str | None, dict[int, _Entry]]:
-        """How a saved scan differs from this one, or else its points."""
-        saved, own = scan_from(document), self.run["options"]
-        for name in sorted(own.keys() | saved.run["options"].keys()):
-            if (theirs := saved.run["options"].get(name)) != own.get(name):
-                return f"with other options ({name} is {theirs} there, {own.get(name)} here)", {}
+        """How a saved scan differs from this one; if it does not, None and its points."""
+        saved, options = scan_from(document), self.run["options"]
+        for name in sorted(options.keys() | saved.run["options"].keys()):
+            there, here = saved.run["options"].get(name), options.get(name)
+            if there != here:
+                return f"with other options ({name} is {there} there, {here} here)", {}
         if len(saved.points) != len(self.frames):
-            return f"of other input ({len(saved.points)} points, not {len(self.frames)})", {}
+            return f"of another input ({len(saved.points)} points, not {len(self.frames)})", {}
         entries = {}
         for index, point in saved._finished.items():
-            kept, problem = saved._resume[str(index)], self.frames[index].problem
-            if problem is None or not is_same_problem(kept["problem"], problem):
-                return f"of other input (point {index} has another geometry or orbitals)", {}
-            states = kept["wavefunctions"]
+            stored, problem = saved._resume[str(index)], self.frames[index].problem
+            if problem is None or not is_same_problem(stored["problem"], problem):
+                return f"of another input (point {index} has another geometry or orbitals)", {}
+            states = stored["wavefunctions"]
             states = states and Wavefunctions.from_json(states, len(point.states))
-            entries[index] = _Entry(point, kept["problem"], states, saved.overlaps[index])
+            entries[index] = _Entry(point, stored["problem"], states, saved.overlaps[index])
         return None, entries

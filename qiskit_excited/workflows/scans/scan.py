@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
 from qiskit_excited.core.checks import check_count, check_numbers
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
@@ -31,14 +33,14 @@ from qiskit_excited.workflows.workers.dispatch import outcomes
 
 _OPTIONS_OF_SOLVE = {"method", "multiplicity", "irrep", "mapper", "estimator", "sampler", "seed"}
 _DEFAULTS: dict[str, Any] = {"method": "adapt-vqd", "seed": 0}
-_BY_LABELS = (
+_NO_OVERLAPS_WARNING = (
     "states are followed by spin and irrep alone: overlaps need the default simulator, and "
     "problems from load_problem with the same atoms and basis"
 )
 
 
 def scan(
-    problems: Iterable[Any],
+    problems: Iterable[ElectronicStructureProblem | Frame],
     k: int = 4,
     *,
     coordinates: Sequence[float] | None = None,
@@ -50,21 +52,26 @@ def scan(
 ) -> Scan:
     """Find the k lowest states of each problem, and follow them from one to the next.
 
-    A point that fails is reported and costs no other. Ctrl-C, a shot budget or a device's failure
-    returns the points finished so far, with ``stopped`` set.
+    A point that fails is reported, and the others are still solved. After Ctrl-C, an exhausted
+    shot budget or a device's failure, the finished points are returned with ``stopped`` set.
 
     Args:
         problems: Problems in order along the path, or the frames that ``load_problems`` gives.
         k: How many states to find at each point.
         coordinates: A number for each point; by default a stretched bond's length, or the index.
-        executor: Any ``concurrent.futures.Executor``, to solve points side by side.
-        path: A JSON file to which points are saved as they finish. A rerun goes on from it.
+        executor: Any ``concurrent.futures.Executor``, to solve points in parallel.
+        path: A JSON file to which points are saved as they finish. A rerun resumes from it.
         exact: Whether to give each state its ``exact_energy``, from FCI.
-        callback: Called with the number of points done and the total: first, and after each.
+        callback: Called as ``callback(done, total)`` at the start and after each point.
         options: Passed to `solve`.
+
+    Returns:
+        The spectrum of each point, and the curves that the states form.
 
     Raises:
         InputError: An argument cannot be used, or ``path`` holds anything but this scan.
+        ExcitedStatesError: No point was finished. The error of one of the points is raised, such
+            as an `SCFError` or a `DeviceError`.
 
     Example:
         >>> from qiskit_excited import load_problem
@@ -78,11 +85,13 @@ def scan(
     """
     frames = checked_frames(problems, coordinates)
     name = "Point" if [f.coordinate for f in frames] == list(range(len(frames))) else "Coordinate"
-    record = ScanRecord(frames, name, defining_options(k, exact, options), path)
-    return complete(record, k, exact, options, executor, callback)
+    record = ScanRecord(frames, name, checked_options(k, exact, options), path)
+    return solve_pending_points(record, k, exact, options, executor, callback)
 
 
-def checked_frames(problems: Iterable[Any], coordinates: Sequence[float] | None) -> list[Frame]:
+def checked_frames(
+    problems: Iterable[ElectronicStructureProblem | Frame], coordinates: Sequence[float] | None
+) -> list[Frame]:
     """The points as frames, each with a coordinate."""
     if isinstance(problems, str) or not isinstance(problems, Iterable):
         raise InputError(f"problems must be a list of problems, not {type(problems).__name__}")
@@ -92,23 +101,23 @@ def checked_frames(problems: Iterable[Any], coordinates: Sequence[float] | None)
     for frame in frames:
         if frame.error is None:
             checked_shape(frame.problem)
-    places: Any = [frame.coordinate for frame in frames] if coordinates is None else coordinates
-    if coordinates is None and None in places:
-        places = range(len(frames))
-    places = check_numbers("coordinates", places)
-    if places.shape != (len(frames),):
+    values: Any = [frame.coordinate for frame in frames] if coordinates is None else coordinates
+    if coordinates is None and None in values:
+        values = range(len(frames))
+    values = check_numbers("coordinates", values)
+    if values.shape != (len(frames),):
         raise InputError(f"coordinates must hold one number for each of the {len(frames)} points")
-    return [replace(frame, coordinate=float(x)) for frame, x in zip(frames, places, strict=True)]
+    return [replace(frame, coordinate=float(x)) for frame, x in zip(frames, values, strict=True)]
 
 
-def defining_options(k: int, exact: bool, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that a rerun must share, once they are known to be usable."""
+def checked_options(k: int, exact: bool, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the options, and return those that a rerun must share, with defaults filled in."""
     given = _DEFAULTS | {name: value for name, value in options.items() if value is not None}
     solver_class(given["method"], {n: v for n, v in options.items() if n not in _OPTIONS_OF_SOLVE})
     return {"k": check_count("k", k), "exact": bool(exact), **given}
 
 
-def complete(
+def solve_pending_points(
     record: ScanRecord,
     k: int,
     exact: bool,
@@ -116,39 +125,39 @@ def complete(
     executor: Executor | None,
     callback: Callable[[int, int], None] | None,
 ) -> Scan:
-    """Solve the points that a record lacks. With none finished, raise what went wrong."""
+    """Solve the points that a record lacks. If no point is finished, raise the cause."""
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
             "a Dask client gives one with get_executor()"
         )
     if executor is not None and backend_of(options.get("estimator")) is not None:
-        raise InputError("a device takes one point at a time, so it cannot go with an executor")
+        raise InputError("a device solves one point at a time, so executor cannot be used with it")
     jobs = {
         i: partial(solve_point, record.frames[i].problem, k, exact, options) for i in record.pending
     }
     errors: list[BaseException] = [frame.error for frame in record.frames if frame.error]
-    remarks: list[str] = []
+    messages: list[str] = []
 
-    def report() -> None:
+    def report_progress() -> None:
         if callback is not None:
             callback(record.num_finished + len(record.failures), len(record.frames))
 
     try:
-        report()
-        with closing(outcomes(jobs, executor)) as ended:
-            for index, outcome in ended:
+        report_progress()
+        with closing(outcomes(jobs, executor)) as finished:
+            for index, outcome in finished:
                 if isinstance(outcome, DeviceError):
-                    raise outcome  # the next points would only meet the same device
+                    raise outcome  # the remaining points would fail on the same device
                 if isinstance(outcome, Exception):
                     errors.insert(0, outcome)
                     record.failures[index] = _one_line(outcome)
                 elif outcome.spectrum.stopped:
-                    raise _stop(outcome.spectrum.stopped)
+                    raise _stopping_error(outcome.spectrum.stopped)
                 else:
-                    remarks += outcome.remarks
+                    messages += outcome.remarks
                     record.add(index, outcome)
-                report()
+                report_progress()
     except (KeyboardInterrupt, DeviceError) as stop:
         record.stop = stop
     finally:
@@ -156,13 +165,13 @@ def complete(
     if not record.num_finished:
         raise record.stop or errors[0]
     result = record.result()
-    for category, message in _warnings(result, k, remarks):
+    for category, message in _warnings(result, k, messages):
         warnings.warn(message, category, stacklevel=3)
     return result
 
 
-def _stop(reason: str) -> BaseException:
-    """The exception that `solve` caught. A point cut short may lack a state, so it is not kept."""
+def _stopping_error(reason: str) -> BaseException:
+    """The exception that stopped `solve`. Its point may lack a state, so it is not kept."""
     return KeyboardInterrupt() if reason == "interrupted" else ShotBudgetError(reason)
 
 
@@ -171,9 +180,9 @@ def _one_line(error: Exception) -> str:
     return " ".join(f"{kind}{error}".split())
 
 
-def _warnings(result: Scan, k: int, remarks: list[str]) -> Iterator[tuple[type[Warning], str]]:
-    for remark in dict.fromkeys(remarks):
-        yield ExcitedStatesWarning, remark
+def _warnings(result: Scan, k: int, messages: list[str]) -> Iterator[tuple[type[Warning], str]]:
+    for message in dict.fromkeys(messages):
+        yield ExcitedStatesWarning, message
     for index, point in result._finished.items():
         if len(point.states) < k:
             yield ConvergenceWarning, f"point {index} has {len(point.states)} of {k} states"
@@ -186,7 +195,7 @@ def _warnings(result: Scan, k: int, remarks: list[str]) -> Iterator[tuple[type[W
     for index, cause in result.failures.items():
         yield ExcitedStatesWarning, f"point {index} failed: {cause}"
     if result.followed_by == "labels":
-        yield ExcitedStatesWarning, _BY_LABELS
+        yield ExcitedStatesWarning, _NO_OVERLAPS_WARNING
     if result.stopped:
         counts = f"{len(result._finished)} of {len(result.points)}"
         yield ExcitedStatesWarning, f"stopped early with {counts} points: {result.stopped}"

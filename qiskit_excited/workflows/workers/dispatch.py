@@ -1,4 +1,4 @@
-"""Runs independent jobs, here or on an executor, so that no job's fate touches another's."""
+"""Runs independent jobs, in this process or on an executor. One failure stops no other job."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from qiskit_excited.workflows.workers.local import LocalWorkers
 Jobs = Mapping[int, Callable[[], Any]]
 Outcomes = Generator[tuple[int, Any], None, None]
 
+# Ample for a scheduler that is running, and short enough to report a wrong address promptly.
 _CONNECT_SECONDS = 10
 
 
@@ -30,21 +31,22 @@ def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
         for key, job in jobs.items():
             yield key, _outcome(job)
         return
-    orphans = dict(jobs)
-    yield from _until_broken(orphans, executor)
-    if orphans:
+    unfinished = dict(jobs)
+    yield from _run_until_broken(unfinished, executor)
+    if unfinished:
         warnings.warn(
-            f"the executor broke; {len(orphans)} points go on in new local processes",
+            f"the executor broke; {len(unfinished)} points continue in new local processes",
             ExcitedStatesWarning,
             stacklevel=4,
         )
-        with LocalWorkers(min(getattr(executor, "_max_workers", 1), thread_count())) as spare:
-            yield from _until_broken(orphans, spare)
+        num_workers = min(getattr(executor, "_max_workers", 1), thread_count())
+        with LocalWorkers(num_workers) as workers:
+            yield from _run_until_broken(unfinished, workers)
 
 
 @contextmanager
 def dask_executor(address: str) -> Iterator[Executor]:
-    """The Dask cluster whose scheduler listens at an address."""
+    """An executor for the Dask cluster whose scheduler listens at this address."""
     try:
         from distributed import Client, Security, comm
     except ImportError:
@@ -52,12 +54,12 @@ def dask_executor(address: str) -> Iterator[Executor]:
             "a scheduler needs Dask: pip install 'qiskit-excited[distributed]'"
         ) from None
 
-    async def knock() -> None:
+    async def try_connection() -> None:
         security = Security().get_connection_args("client")
         await (await comm.connect(address, _CONNECT_SECONDS, **security)).close()
 
     try:
-        asyncio.run(knock())  # a client that fails to connect would hold up the exit
+        asyncio.run(try_connection())  # a Client that fails to connect would delay the exit
     except (ValueError, TypeError) as error:
         raise InputError(f"{address!r} is not a scheduler's address: {error}") from None
     except OSError:
@@ -73,25 +75,25 @@ def dask_executor(address: str) -> Iterator[Executor]:
 def _silenced(name: str) -> Iterator[None]:
     """A client that loses its scheduler logs tracebacks; the failed points already say so."""
     logger = logging.getLogger(name)
-    before, logger.disabled = logger.disabled, True
+    was_disabled, logger.disabled = logger.disabled, True
     try:
         yield
     finally:
-        logger.disabled = before
+        logger.disabled = was_disabled
 
 
-def _until_broken(jobs: dict[int, Callable[[], Any]], executor: Executor) -> Outcomes:
-    """Take each job out of ``jobs`` as it ends. Those that a broken executor drops stay in."""
+def _run_until_broken(jobs: dict[int, Callable[[], Any]], executor: Executor) -> Outcomes:
+    """Remove each job from ``jobs`` as it finishes. If the executor breaks, the rest remain."""
     futures: dict[Future[Any], int] = {}
-    ended: SimpleQueue[Future[Any]] = SimpleQueue()
+    finished: SimpleQueue[Future[Any]] = SimpleQueue()
     try:
         with suppress(BrokenExecutor):
             for key, job in jobs.items():
                 future = executor.submit(job)
                 futures[future] = key
-                future.add_done_callback(ended.put)
+                future.add_done_callback(finished.put)
         while futures:
-            future = ended.get()
+            future = finished.get()
             key, outcome = futures.pop(future), _outcome(future.result)
             if not isinstance(outcome, BrokenExecutor):
                 del jobs[key]
@@ -107,4 +109,4 @@ def _outcome(job: Callable[[], Any]) -> Any:
     except CancelledError:
         return ExcitedStatesError("its job was cancelled, or the cluster was lost")
     except Exception as error:
-        return error.with_traceback(None)  # the frames would keep the job's arrays alive
+        return error.with_traceback(None)  # a traceback would keep the job's arrays alive

@@ -1,7 +1,7 @@
 """Local worker processes that do not depend on each other.
 
-One death breaks a whole ``ProcessPoolExecutor``, its children inherit a thread count meant for the
-whole machine, and they outlive a killed parent. These workers have none of those faults.
+In the pools of ``concurrent.futures`` and loky, one worker that dies fails every unfinished job.
+In those and in Pebble's, busy workers outlive a killed parent. These workers have neither fault.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from typing import Any
 from qiskit_excited.core.errors import ExcitedStatesError
 from qiskit_excited.core.resources import thread_count
 
-_TRIES = 2
+# A worker may have been killed from outside; if a second one dies, the job is the likely cause.
+_ATTEMPTS = 2
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -42,7 +43,7 @@ class LocalWorkers(ThreadPoolExecutor):
         self._is_closed = False
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        """The function, its arguments and its result must pickle."""
+        """Schedule a call. The function, its arguments and its result must be picklable."""
         return super().submit(self._run, (fn, args, kwargs))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
@@ -55,10 +56,10 @@ class LocalWorkers(ThreadPoolExecutor):
         while self._processes:
             _close(self._processes.popitem()[1])
 
-    def _run(self, job: Any) -> Any:
+    def _run(self, job: tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]) -> Any:
         message = pickle.dumps(job)
-        for _ in range(_TRIES):
-            process: Any = self._own_process()
+        for _ in range(_ATTEMPTS):
+            process: Any = self._process_of_this_thread()
             try:
                 pickle.dump(message, process.stdin)
                 process.stdin.flush()
@@ -73,10 +74,11 @@ class LocalWorkers(ThreadPoolExecutor):
                 raise error
             return value
         raise ExcitedStatesError(
-            f"its worker died {_TRIES} times (status {process.returncode}), perhaps out of memory"
+            f"its worker died {_ATTEMPTS} times (status {process.returncode}), "
+            "perhaps out of memory"
         )
 
-    def _own_process(self) -> subprocess.Popen[bytes]:
+    def _process_of_this_thread(self) -> subprocess.Popen[bytes]:
         with self._lock:
             if self._is_closed:
                 raise ExcitedStatesError("the workers were shut down")
@@ -86,21 +88,21 @@ class LocalWorkers(ThreadPoolExecutor):
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=self._environment,
-                    start_new_session=True,  # Ctrl-C is for the parent to act on
+                    start_new_session=True,  # only the parent should receive Ctrl-C
                 )
             return self._processes[threading.get_ident()]
 
 
-def _close(process: Any) -> None:
+def _close(process: subprocess.Popen[bytes]) -> None:
     process.kill()
     process.wait()
-    for pipe in (process.stdin, process.stdout):
+    for pipe in filter(None, (process.stdin, process.stdout)):
         with suppress(OSError):
             pipe.close()
 
 
 def _serve() -> None:
-    """A worker's life: jobs come on standard input, and answers go to standard output."""
+    """A worker's main loop: read jobs from standard input, write results to standard output."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must stay out of the answers
     jobs: SimpleQueue[bytes] = SimpleQueue()
@@ -118,7 +120,7 @@ def _serve() -> None:
             function, args, kwargs = pickle.loads(jobs.get())
             answer = pickle.dumps((function(*args, **kwargs), None))
         except Exception as error:
-            if not isinstance(error, ExcitedStatesError):  # another library's may not pickle
+            if not isinstance(error, ExcitedStatesError):  # others may not be picklable
                 error = ExcitedStatesError(f"{type(error).__name__}: {error}")
             answer = pickle.dumps((None, error))
         pickle.dump(answer, answers)

@@ -57,7 +57,7 @@ def test_every_method_gives_the_h2_curves(frames, method):
     assert [s.exact_energy for s in result.points[2].states] == pytest.approx(h2_curves(4)[2])
 
 
-def test_a_failed_point_costs_no_other_and_is_tried_again(frames, solved, tmp_path):
+def test_a_failed_point_stops_no_other_and_is_tried_again(frames, solved, tmp_path):
     solved.raising[1] = ZeroDivisionError("bad\nluck")
     with pytest.warns(ExcitedStatesWarning, match="point 1 failed"):
         result = scan(frames, 2, path=tmp_path / "h2.json")
@@ -72,7 +72,7 @@ def test_a_failed_point_costs_no_other_and_is_tried_again(frames, solved, tmp_pa
     np.testing.assert_array_equal(again.overlaps[1:], scan(frames, 2).overlaps[1:])
 
 
-def test_ctrl_c_keeps_the_finished_points_and_a_rerun_goes_on(frames, solved, tmp_path):
+def test_ctrl_c_keeps_the_finished_points_and_a_rerun_resumes(frames, solved, tmp_path):
     path, saved = tmp_path / "h2.json", []
     solved.raising[2] = KeyboardInterrupt()
 

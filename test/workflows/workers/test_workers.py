@@ -37,7 +37,7 @@ def test_a_slow_job_holds_up_no_other():
         assert list(ended) == [(0, True)]
 
 
-def test_a_job_that_kills_its_worker_costs_no_other():
+def test_a_job_that_kills_its_worker_stops_no_other():
     jobs = {
         0: partial(signal.raise_signal, signal.SIGKILL),
         1: partial(print, "noise"),
