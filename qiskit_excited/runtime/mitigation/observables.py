@@ -7,6 +7,9 @@ import numpy as np
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.sparse import csc_array
 
+from qiskit_excited.core.bits import mask_of
+from qiskit_excited.core.grouping import String, shared_bases
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -33,7 +36,7 @@ def plan_measurement(
     """Plan for observables whose qubit ``i`` lies on wire ``final_wires[i]``."""
     sums = [_pauli_sum(observable) for observable in observables]
     identity = "I" * len(final_wires)
-    # Heavy strings first gives few bases; the labels break ties, so that two runs plan alike.
+    # By weight and then by label, so that the bases do not depend on the order of the terms.
     labels = sorted(set().union(*sums) - {identity}, key=lambda label: (label.count("I"), label))
     columns = {label: column for column, label in enumerate(labels)}
     cells = [
@@ -45,17 +48,16 @@ def plan_measurement(
     table = np.array(cells).reshape(-1, 3).T
     coefficients = csc_array((table[2], table[:2].astype(int)), shape=(len(sums), len(labels)))
 
-    letters = np.full((len(labels), len(final_wires)), "I")
-    for row, label in zip(letters, labels, strict=True):
-        row[list(final_wires)] = list(reversed(label))
-    active = letters != "I"
-    bases = _cover(letters)
+    strings = [_on_wires(label, final_wires) for label in labels]
+    x, z = np.array(strings, dtype=np.int64).reshape(-1, 2).T
+    masks = x | z
+    bases = [_basis_of(group, len(final_wires)) for group in shared_bases(strings)]
     return Plan(
         constants=np.array([terms.get(identity, 0.0) for terms in sums]),
         coefficients=coefficients,
-        masks=active @ (1 << np.arange(len(final_wires), dtype=np.int64)),
-        bases=["".join(reversed(basis)) for basis in bases],
-        members=[np.flatnonzero(((letters == basis) | ~active).all(axis=1)) for basis in bases],
+        masks=masks,
+        bases=[_label_of(basis, len(final_wires)) for basis in bases],
+        members=[np.flatnonzero((((x ^ bx) | (z ^ bz)) & masks) == 0) for bx, bz in bases],
     )
 
 
@@ -69,15 +71,22 @@ def _pauli_sum(observable: Mapping[str, float]) -> Mapping[str, float]:
     return {label: coefficient.real for label, coefficient in expanded.simplify().to_list()}
 
 
-def _cover(letters: np.ndarray) -> np.ndarray:
-    """Put each string into the first basis that agrees with it on every wire."""
-    bases = np.full_like(letters, "I")
-    count = 0
-    for string in letters:
-        active = string != "I"
-        # The row after the last basis is blank, and so always agrees.
-        candidates = bases[: count + 1, active]
-        index = int(((candidates == string[active]) | (candidates == "I")).all(axis=1).argmax())
-        bases[index, active] = string[active]
-        count = max(count, index + 1)
-    return np.where(bases[:count] == "I", "Z", bases[:count])
+def _on_wires(label: str, final_wires: Sequence[int]) -> String:
+    """The Pauli string of a label, with qubit ``i`` moved to wire ``final_wires[i]``."""
+    letters = list(zip(final_wires, reversed(label), strict=True))
+    x = mask_of(wire for wire, letter in letters if letter in "XY")
+    z = mask_of(wire for wire, letter in letters if letter in "ZY")
+    return x, z
+
+
+def _basis_of(group: Sequence[String], width: int) -> String:
+    """The basis that measures a group. A wire that none of its strings acts on is read in Z."""
+    x = z = 0
+    for string_x, string_z in group:
+        x, z = x | string_x, z | string_z
+    return x, z | (mask_of(range(width)) & ~x)
+
+
+def _label_of(string: String, width: int) -> str:
+    x, z = string
+    return "".join("IXZY"[(x >> wire & 1) + 2 * (z >> wire & 1)] for wire in reversed(range(width)))
