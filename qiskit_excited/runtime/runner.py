@@ -7,7 +7,14 @@ import numpy as np
 
 from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.runtime.compilation.compiler import Compiler
-from qiskit_excited.runtime.jobs.batching import Job, Measurement, Request, gather, split_into_jobs
+from qiskit_excited.runtime.jobs.batching import (
+    Job,
+    Measurement,
+    Request,
+    gather,
+    merge_by_shots,
+    split_into_jobs,
+)
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.journal import records
@@ -48,13 +55,15 @@ class Runner:
     def measure(self, requests: Sequence[Request]) -> list[list[Measurement]]:
         """Return the measurement of each setting of each request.
 
+        Requests that ask for the same number of shots share their jobs.
+
         Raises:
             ShotBudgetError: The requests would exceed the budget; none of their jobs was sent.
             InputError: The journal records other jobs in their place.
             DeviceError: A job failed for good.
         """
         chip = self.compiler.chip
-        jobs = [job for request in requests for job in split_into_jobs(request, chip)]
+        jobs = [job for merged in merge_by_shots(requests) for job in split_into_jobs(merged, chip)]
         self._check_budget(jobs)
         first = self.usage.jobs
         entries = [self._journal.entry_for(first + i, job) for i, job in enumerate(jobs)]
@@ -78,7 +87,7 @@ class Runner:
         except BaseException:
             self._executor.cancel()
             raise
-        return [gather(request, {job: results[job] for job in jobs}) for request in requests]
+        return gather(requests, {job: results[job] for job in jobs})
 
     def _check_budget(self, jobs: list[Job]) -> None:
         shots = sum(job.shots for job in jobs)

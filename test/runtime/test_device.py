@@ -229,6 +229,20 @@ def test_jobs_are_split_under_the_limit(monkeypatch, limit, count):
     assert max(job.executions for job in api.jobs.values()) <= limit
 
 
+def test_pubs_with_equal_shots_share_a_job_and_keep_their_own_results():
+    device = RuntimeDevice(noisy_backend(), mitigation="none", seed=1)
+    angles, shots = [0.0, np.pi, np.pi, 0.0], [100, 400, 100, 400]
+    pubs = [(pair(angle), "ZI", None, n**-0.5) for angle, n in zip(angles, shots, strict=True)]
+    results = device.estimator.run([(pair(1.0), "II", None, 0.1), *pubs]).result()
+    assert [float(result.data.evs) for result in results] == [1, 1, -1, -1, 1]
+    assert [result.metadata["shots"] for result in results] == [100, *shots]
+    assert device.usage.jobs == 2
+    pubs = [(measured(pair(angle)), None, n) for angle, n in zip(angles, shots, strict=True)]
+    counts = [result.data.meas.get_counts() for result in device.sampler.run(pubs).result()]
+    assert counts == [{"00": 100}, {"11": 400}, {"11": 100}, {"00": 400}]
+    assert device.usage.jobs == 4
+
+
 def test_shots_split_between_jobs_add_up(monkeypatch):
     monkeypatch.setattr(batching, "MAX_EXECUTIONS", 30_000)
     device = RuntimeDevice(noisy_backend(), mitigation="readout", shots=64_000, seed=1)

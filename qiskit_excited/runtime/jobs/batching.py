@@ -4,8 +4,9 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -127,8 +128,29 @@ class Job:
 class Measurement:
     """The shots of one setting: a tally for each noise factor, and its readout calibration."""
 
+    noise_factors: tuple[int, ...]
     tallies: list[Tally]
     calibration: Tally | None
+
+
+def merge_by_shots(requests: Sequence[Request]) -> list[Request]:
+    """Join the requests of one call that ask for the same shots, so that they share jobs.
+
+    The requests must be for one primitive, and all twirled or all not. A job has one set of noise
+    factors, so if one of its requests is folded, all are.
+    """
+    groups: dict[int, list[Request]] = {}
+    for request in requests:
+        groups.setdefault(request.shots, []).append(request)
+    return [
+        replace(
+            group[0],
+            settings=[setting for request in group for setting in request.settings],
+            noise_factors=max((request.noise_factors for request in group), key=len),
+            coefficients=[value for request in group for value in request.coefficients],
+        )
+        for group in groups.values()
+    ]
 
 
 def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
@@ -153,17 +175,28 @@ def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
     ]
 
 
-def gather(request: Request, results: dict[Job, list[Tally]]) -> list[Measurement]:
-    """Undo :func:`split_into_jobs`: return the measurement of each setting of the request."""
-    repeats: dict[range, list[list[Tally]]] = {}
-    for job, tallies in results.items():
-        if job.request is request:
-            repeats.setdefault(job.indices, []).append(tallies)
-    factors = len(request.noise_factors)
-    measurements = []
-    for indices, parts in repeats.items():
-        tallies = [Tally.joined(same) for same in zip(*parts, strict=True)]
-        calibration = tallies[-1] if request.twirl else None
-        for start in range(0, len(indices) * factors, factors):
-            measurements.append(Measurement(tallies[start : start + factors], calibration))
-    return measurements
+def gather(requests: Sequence[Request], results: dict[Job, list[Tally]]) -> list[list[Measurement]]:
+    """Undo the merging and splitting: return the measurement of each setting of each request.
+
+    Args:
+        requests: The requests, as they were before :func:`merge_by_shots`.
+        results: The tallies of their jobs, in the order in which the jobs were made.
+    """
+    repeats: dict[tuple[int, range], list[Job]] = {}
+    for job in results:
+        repeats.setdefault((job.request.shots, job.indices), []).append(job)
+    by_shots: dict[int, list[Measurement]] = {request.shots: [] for request in requests}
+    for (shots, _), jobs in repeats.items():
+        tallies = [Tally.joined(same) for same in zip(*(results[job] for job in jobs), strict=True)]
+        by_shots[shots] += _measurements(jobs[0], tallies)
+    queues = {shots: iter(measurements) for shots, measurements in by_shots.items()}
+    return [list(islice(queues[request.shots], len(request.settings))) for request in requests]
+
+
+def _measurements(job: Job, tallies: list[Tally]) -> list[Measurement]:
+    factors = job.request.noise_factors
+    calibration = tallies[-1] if job.request.twirl else None
+    return [
+        Measurement(factors, tallies[start : start + len(factors)], calibration)
+        for start in range(0, len(job.indices) * len(factors), len(factors))
+    ]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qiskit_excited.core.bits import signs
+
 
 @dataclass(frozen=True, eq=False)
 class Tally:
@@ -66,4 +68,8 @@ class Tally:
 
     def signs(self, masks: np.ndarray) -> np.ndarray:
         """The eigenvalue of the Z string on each mask of wires, of shape (masks, outcomes)."""
-        return 1.0 - 2.0 * (np.bitwise_count(masks[:, None] & self.outcomes) & 1)
+        return signs(masks[:, None] & self.outcomes)
+
+    def z_expectations(self, masks: np.ndarray) -> np.ndarray:
+        """The mean over the shots of the Z string on each mask of wires."""
+        return self.signs(masks) @ self.frequencies

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.runtime.jobs.batching import Measurement
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.mitigation.extrapolation import Fit, extrapolate
 from qiskit_excited.runtime.mitigation.observables import Plan
+from qiskit_excited.runtime.mitigation.readout import trex_fidelities
 
-# Below this a readout is too close to a coin toss to be undone.
-LEAST_READOUT_FIDELITY = 0.01
 _MANY_RANDOMIZATIONS = 16
 
 
@@ -52,10 +50,7 @@ class _Reading:
 
 
 def estimate(
-    plan: Plan,
-    measurements: Sequence[Measurement],
-    factors: tuple[int, ...],
-    extrapolator: str | None,
+    plan: Plan, measurements: Sequence[Measurement], extrapolator: str | None
 ) -> Estimates:
     """Estimate each observable of a plan from the measurements of its bases.
 
@@ -66,6 +61,7 @@ def estimate(
     if count == 0:
         zeros = np.zeros_like(plan.constants)
         return Estimates(plan.constants, zeros, plan.constants, zeros.astype(bool))
+    factors = measurements[0].noise_factors
     shares = 1 / np.bincount(np.concatenate(plan.members))
     readings = [
         _read(measurement, strings, plan.masks[strings], shares[strings])
@@ -92,15 +88,9 @@ def estimate(
 def _read(
     measurement: Measurement, strings: np.ndarray, masks: np.ndarray, shares: np.ndarray
 ) -> _Reading:
-    raw = np.array([tally.signs(masks) @ tally.frequencies for tally in measurement.tallies]).T
-    fidelities = np.ones(len(masks))
-    if (calibration := measurement.calibration) is not None:
-        fidelities = calibration.signs(masks) @ calibration.frequencies
-        if fidelities.min() < LEAST_READOUT_FIDELITY:
-            raise DeviceError(
-                f"Readout cannot be mitigated: its calibration, of {calibration.shots} shots, "
-                f"shows a fidelity of {fidelities.min():.2f}."
-            )
+    raw = np.array([tally.z_expectations(masks) for tally in measurement.tallies]).T
+    calibration = measurement.calibration
+    fidelities = np.ones(len(masks)) if calibration is None else trex_fidelities(calibration, masks)
     return _Reading(measurement, strings, raw, fidelities, shares)
 
 

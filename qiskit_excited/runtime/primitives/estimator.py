@@ -1,7 +1,7 @@
 """The device's estimator: abstract circuits in, mitigated expectation values out."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -18,6 +18,9 @@ from qiskit_excited.runtime.mitigation.expectations import estimate
 from qiskit_excited.runtime.mitigation.observables import Plan, plan_measurement
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
 
+# Without this, rounding can turn a precision of 1 / sqrt(n) into n + 1 shots.
+_ROUNDING_ALLOWANCE = 1e-12
+
 
 @dataclass(frozen=True)
 class _Point:
@@ -30,21 +33,11 @@ class _Point:
 
 @dataclass(frozen=True)
 class _Task:
-    """A PUB, compiled and planned."""
+    """A compiled PUB. Its request has a setting for each basis of each point, in that order."""
 
     pub: EstimatorPub
-    shots: int
-    compiled: Compiled
     points: list[_Point]
-
-    def settings(self) -> list[Setting]:
-        return [
-            Setting(self.compiled, p.angles, basis) for p in self.points for basis in p.plan.bases
-        ]
-
-    def coefficients(self) -> list[float]:
-        observables = self.pub.observables.ravel().tolist()
-        return [terms[label] for terms in observables for label in sorted(terms)]
+    request: Request
 
 
 class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
@@ -78,19 +71,12 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
         coerced = [EstimatorPub.coerce(pub, precision) for pub in pubs]
         with self._runner.lock:
             tasks = [self._plan(pub) for pub in coerced]
-            requests = {
-                shots: self._request([task for task in tasks if task.shots == shots])
-                for shots in dict.fromkeys(task.shots for task in tasks)
-            }
-            measured = self._runner.measure(list(requests.values()))
-        queues = dict(zip(requests, map(iter, measured), strict=True))
-        return FinishedJob([self._combine(t, requests[t.shots], queues[t.shots]) for t in tasks])
+            measured = self._runner.measure([task.request for task in tasks])
+        return FinishedJob(list(map(self._combine, tasks, measured)))
 
     def _plan(self, pub: EstimatorPub) -> _Task:
         if not 0 < pub.precision < math.inf:
             raise InputError(f"A device needs a positive precision, not {pub.precision}.")
-        # The allowance keeps 1 / sqrt(n) from turning into n + 1 shots.
-        shots = math.ceil((1 - 1e-12) / pub.precision**2)
         content = read_content(pub.circuit, pub.parameter_values)
         compiled = self._runner.compiler.compile(content.skeleton)
         observables = pub.observables.ravel().tolist()
@@ -107,36 +93,34 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
                 chosen = [observables[observable] for observable in wanted]
                 plans[wanted] = plan_measurement(chosen, compiled.final_wires)
             points.append(_Point(angles, cells, plans[wanted]))
-        return _Task(pub, shots, compiled, points)
+        return _Task(pub, points, self._request(pub, compiled, points))
 
-    def _request(self, tasks: list[_Task]) -> Request:
-        settings = [setting for task in tasks for setting in task.settings()]
-        # Without a two-qubit gate there is nothing to fold, and noise factors would only cost.
-        folds = self._options.mitigation == "zne" and any(
-            setting.compiled.two_qubit_depth for setting in settings
-        )
+    def _request(self, pub: EstimatorPub, compiled: Compiled, points: list[_Point]) -> Request:
+        settings = [Setting(compiled, p.angles, basis) for p in points for basis in p.plan.bases]
+        # Without a two-qubit gate there is nothing to fold, so noise factors would waste shots.
+        folds = self._options.mitigation == "zne" and settings and compiled.two_qubit_depth > 0
+        observables = pub.observables.ravel().tolist()
         return Request(
             primitive="estimator",
             settings=settings,
-            shots=tasks[0].shots,
+            shots=math.ceil((1 - _ROUNDING_ALLOWANCE) / pub.precision**2),
             noise_factors=tuple(self._options.noise_factors) if folds else (1,),
             twirl=self._options.mitigation != "none",
-            coefficients=[coefficient for task in tasks for coefficient in task.coefficients()],
+            coefficients=[terms[label] for terms in observables for label in sorted(terms)],
         )
 
-    def _combine(self, task: _Task, request: Request, queue: Iterator[Measurement]) -> PubResult:
-        folded = len(request.noise_factors) > 1 and task.compiled.two_qubit_depth > 0
-        extrapolator = self._options.extrapolator if folded else None
+    def _combine(self, task: _Task, measurements: list[Measurement]) -> PubResult:
+        # A circuit with nothing to fold may share a job with folded ones. Its repeats are averaged.
+        extrapolator = self._options.extrapolator if len(task.request.noise_factors) > 1 else None
         fields = {name: np.zeros(task.pub.shape) for name in ("evs", "stds", "evs_unmitigated")}
         fields["fit_failed"] = np.zeros(task.pub.shape, dtype=bool)
-        shots = task.shots
+        queue = iter(measurements)
         for point in task.points:
-            measurements = list(islice(queue, len(point.plan.bases)))
-            estimates = estimate(point.plan, measurements, request.noise_factors, extrapolator)
+            own = list(islice(queue, len(point.plan.bases)))
+            estimates = estimate(point.plan, own, extrapolator)
             for name, array in fields.items():
                 array.flat[point.cells] = getattr(estimates, name)
-            if measurements:
-                shots = measurements[0].tallies[0].shots
+        shots = measurements[0].tallies[0].shots if measurements else task.request.shots
         metadata = {
             "shots": shots,
             "target_precision": task.pub.precision,

@@ -1,6 +1,6 @@
 """The device's sampler: abstract circuits in, raw bits and their readout errors out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,10 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers import SamplerPubLike
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from qiskit_excited.core.errors import DeviceError, InputError
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.compilation.circuits import Skeleton, Step, read_content
 from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
-from qiskit_excited.runtime.mitigation.expectations import LEAST_READOUT_FIDELITY
+from qiskit_excited.runtime.mitigation.readout import assignment_matrices, check_invertible
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
 
 # The calibration serves the whole run, so its own noise must not follow a low shot count down.
@@ -21,10 +21,10 @@ _SHUFFLING = 1
 
 @dataclass(frozen=True)
 class _Task:
-    """A PUB, compiled: a setting for each point, and the wire that each written bit reads."""
+    """A compiled PUB: a setting for each point, and the wire that each classical bit reads."""
 
     pub: SamplerPub
-    settings: list[Setting]
+    request: Request
     wires: dict[int, int]
 
 
@@ -60,19 +60,14 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
         with self._runner.lock:
             tasks = [self._plan(pub) for pub in coerced]
-            calibration = self._calibration_settings(tasks)
-            calibration_shots = max(self.default_shots, _LEAST_CALIBRATION_SHOTS)
-            batches = {calibration_shots: list(calibration)}
-            for task in tasks:
-                batches.setdefault(task.pub.shots, []).extend(task.settings)
+            calibration = self._calibration_request(tasks)
             rng = self._runner.random_numbers(self._runner.usage.jobs, _SHUFFLING)
-            measured = self._runner.measure(
-                [Request("sampler", settings, count) for count, settings in batches.items()]
-            )
-            queues = dict(zip(batches, map(iter, measured), strict=True))
-            if calibration:
-                self._readout = _readout_matrices(queues[calibration_shots], calibration[0])
-            return FinishedJob([self._combine(t, queues[t.pub.shots], rng) for t in tasks])
+            calibrated, *measured = self._runner.measure([calibration, *(t.request for t in tasks)])
+            if calibrated:
+                zeros, ones = (measurement.tallies[0] for measurement in calibrated)
+                self._readout = assignment_matrices(zeros, ones, len(calibration.settings[0].basis))
+            pairs = zip(tasks, measured, strict=True)
+            return FinishedJob([self._combine(task, own, rng) for task, own in pairs])
 
     def _plan(self, pub: SamplerPub) -> _Task:
         content = read_content(pub.circuit, pub.parameter_values)
@@ -80,30 +75,31 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
             raise InputError("A circuit for the sampler measures nothing.")
         compiled = self._runner.compiler.compile(content.skeleton)
         basis = "Z" * pub.circuit.num_qubits
+        settings = [Setting(compiled, angles, basis) for angles in content.angles]
         return _Task(
             pub,
-            settings=[Setting(compiled, angles, basis) for angles in content.angles],
+            request=Request("sampler", settings, pub.shots),
             wires={bit: compiled.final_wires[qubit] for bit, qubit in content.measured.items()},
         )
 
-    def _calibration_settings(self, tasks: list[_Task]) -> list[Setting]:
-        """All zeros and all ones, if a circuit is wider than any that was calibrated for."""
+    def _calibration_request(self, tasks: list[_Task]) -> Request:
+        """Prepare all zeros and all ones, unless every wire in use is calibrated already."""
         width = max((task.pub.circuit.num_qubits for task in tasks), default=0)
-        if self._options.mitigation == "none" or width <= len(self._readout):
-            return []
-        flips = tuple(Step("x", (wire,), ()) for wire in range(width))
-        return [
-            Setting(self._runner.compiler.compile(Skeleton(width, steps)), np.empty(0), "Z" * width)
-            for steps in ((), flips)
-        ]
+        settings = []
+        if self._options.mitigation != "none" and width > len(self._readout):
+            flips = tuple(Step("x", (wire,), ()) for wire in range(width))
+            for steps in ((), flips):
+                compiled = self._runner.compiler.compile(Skeleton(width, steps))
+                settings.append(Setting(compiled, np.empty(0), "Z" * width))
+        return Request("sampler", settings, max(self.default_shots, _LEAST_CALIBRATION_SHOTS))
 
     def _combine(
-        self, task: _Task, queue: Iterator[Measurement], rng: np.random.Generator
+        self, task: _Task, measurements: list[Measurement], rng: np.random.Generator
     ) -> SamplerPubResult:
         pub, circuit = task.pub, task.pub.circuit
-        outcomes = np.empty((len(task.settings), pub.shots), dtype=np.int64)
-        for row in outcomes:
-            (tally,) = next(queue).tallies
+        outcomes = np.empty((len(measurements), pub.shots), dtype=np.int64)
+        for row, measurement in zip(outcomes, measurements, strict=True):
+            (tally,) = measurement.tallies
             # Shots that were split between jobs are rounded up, so there may be a few too many.
             row[:] = rng.permutation(np.repeat(tally.outcomes, tally.counts.sum(0)))[: pub.shots]
         bits = np.zeros((*pub.shape, pub.shots, circuit.num_clbits), dtype=bool)
@@ -123,18 +119,5 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
     def _matrices_of(self, task: _Task) -> np.ndarray:
         matrices = np.tile(np.eye(2), (task.pub.circuit.num_clbits, 1, 1))
         matrices[list(task.wires)] = self._readout[list(task.wires.values())]
-        fidelities = np.linalg.det(matrices)
-        if fidelities.min() < LEAST_READOUT_FIDELITY:
-            raise DeviceError(
-                f"Readout cannot be mitigated: classical bit {fidelities.argmin()} is read with a "
-                f"fidelity of {fidelities.min():.2f}."
-            )
+        check_invertible(matrices)
         return matrices
-
-
-def _readout_matrices(queue: Iterator[Measurement], setting: Setting) -> np.ndarray:
-    """P(read i | true j) of each wire, from the next two measurements: all zeros and all ones."""
-    masks = 1 << np.arange(len(setting.basis), dtype=np.int64)
-    tallies = [next(queue).tallies[0] for _ in range(2)]
-    ones = np.array([(1 - tally.signs(masks) @ tally.frequencies) / 2 for tally in tallies]).T
-    return np.stack([1 - ones, ones], axis=1)
