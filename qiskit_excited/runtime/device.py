@@ -1,10 +1,10 @@
-"""A quantum device behind two ordinary primitives."""
+"""`RuntimeDevice`, which offers an IBM backend as an ordinary estimator and sampler."""
 
 import json
 import os
 import secrets
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 from qiskit.providers import BackendV2
 
@@ -16,7 +16,7 @@ from qiskit_excited.runtime.fake.executor import SimulatedExecutor
 from qiskit_excited.runtime.jobs.executor import Executor
 from qiskit_excited.runtime.journal.file import Journal
 from qiskit_excited.runtime.journal.records import Header
-from qiskit_excited.runtime.options import DeviceOptions
+from qiskit_excited.runtime.options import DeviceOptions, Extrapolator, Mitigation, Mode
 from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
 from qiskit_excited.runtime.primitives.sampler import DeviceSampler
 from qiskit_excited.runtime.runner import Runner
@@ -24,25 +24,33 @@ from qiskit_excited.runtime.service.backends import resolve_backend
 from qiskit_excited.runtime.service.cloud import CloudExecutor
 from qiskit_excited.runtime.usage import Usage
 
+JsonValue = None | bool | int | float | str | Sequence["JsonValue"] | Mapping[str, "JsonValue"]
+
+# A drawn seed is passed on to the solvers, and NumPy's legacy generators take at most 32 bits.
+_SEED_BITS = 32
+# 48 random bits make it very unlikely that two runs on one account share their job tags.
+_RUN_NAME_BYTES = 6
+
 
 class RuntimeDevice:
     """An IBM backend, real or fake, as an estimator and a sampler that take abstract circuits.
 
-    Use it as a context manager: leaving closes the session, and cancels our queued jobs. Outside
+    Use it as a context manager: leaving closes the session, and cancels its queued jobs. Outside
     the ``with`` block the primitives still work, in job mode.
 
     Args:
-        backend: A backend, or its name. ``"fake_fez"`` and its like are simulated locally;
+        backend: A backend, or its name. Names such as ``"fake_fez"`` are simulated locally;
             ``"ibm_..."`` uses the saved IBM Quantum account.
-        mitigation: ``"none"``, ``"readout"`` (TREX), or ``"zne"`` (TREX, gate twirling and
-            zero-noise extrapolation).
+        mitigation: ``"none"``, ``"readout"`` (twirled readout error extinction, TREX), or ``"zne"``
+            (TREX, gate twirling and zero-noise extrapolation).
         shots: The default shots of each circuit, in each basis and at each noise factor.
         mode: ``"session"``, ``"batch"`` or ``"job"``. On a plan without sessions, the device warns
             and uses job mode.
-        journal: A file that records every job. The same program, run again, replays it and goes on.
-        max_shots: The most shots of the whole run. A call that would exceed them is not sent, and
+        journal: A file that records every job. If the same program runs again, it replays the
+            recorded jobs and sends only the rest.
+        max_shots: The shot budget of the whole run. A call that would exceed it is not sent, and
             raises :class:`ShotBudgetError`.
-        noise_factors: The odd factors, 1 among them, by which folding amplifies gate noise.
+        noise_factors: The factors by which gate folding amplifies noise: odd, and including 1.
         extrapolator: ``"linear"``, ``"polynomial_degree_2"``, ``"polynomial_degree_3"`` or
             ``"exponential"``.
         seed: Makes a simulated run repeatable. If None, one is drawn, and kept in the journal.
@@ -51,11 +59,12 @@ class RuntimeDevice:
         label: Any JSON value that describes the run. A journal with another label is refused.
 
     Attributes:
-        estimator: A ``BaseEstimatorV2``.
-        sampler: A ``BaseSamplerV2``.
+        estimator: A ``BaseEstimatorV2`` that returns mitigated values with standard errors.
+        sampler: A ``BaseSamplerV2`` that returns raw bits with their readout calibration.
 
     Raises:
-        InputError: An argument cannot be used, or the journal is from a different run.
+        InputError: An argument cannot be used, or the journal is damaged or from a different run.
+        DeviceError: IBM's service cannot be reached to look up the backend.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -73,16 +82,16 @@ class RuntimeDevice:
         self,
         backend: BackendV2 | str,
         *,
-        mitigation: str = "zne",
+        mitigation: Mitigation = "zne",
         shots: int = 10_000,
-        mode: str = "session",
+        mode: Mode = "session",
         journal: str | os.PathLike[str] | None = None,
         max_shots: int | None = None,
         noise_factors: Sequence[int] = (1, 3, 5),
-        extrapolator: str = "linear",
+        extrapolator: Extrapolator = "linear",
         seed: int | None = None,
         dry_run: bool = False,
-        label: Any = None,
+        label: JsonValue = None,
     ) -> None:
         options = DeviceOptions(
             mitigation, shots, mode, max_shots, noise_factors, extrapolator, seed
@@ -91,15 +100,15 @@ class RuntimeDevice:
         backend = resolve_backend(backend)
         chip = Chip.of(backend)
         header = Header(
-            identity={"backend": chip.name, **options.shaping_results(), "label": label},
-            seed=secrets.randbits(32) if options.seed is None else options.seed,
-            run=secrets.token_hex(6),
+            identity={"backend": chip.name, **options.journal_identity(), "label": label},
+            seed=secrets.randbits(_SEED_BITS) if options.seed is None else options.seed,
+            run=secrets.token_hex(_RUN_NAME_BYTES),
         )
         self._journal = Journal(None if dry_run else journal, header)
         if dry_run:
             self._executor: Executor = DryRunExecutor()
         elif chip.is_remote:
-            self._executor = CloudExecutor(backend, mode, spare_running=journal is not None)
+            self._executor = CloudExecutor(backend, mode, keep_running=journal is not None)
         else:
             self._executor = SimulatedExecutor(backend, chip)
         compiler = Compiler(chip, self._journal.qubits)
@@ -128,8 +137,8 @@ class RuntimeDevice:
         self._executor.leave()
 
 
-def _as_json(label: Any) -> Any:
-    """The label as it will read back from the journal: a tuple, for one, as a list."""
+def _as_json(label: JsonValue) -> JsonValue:
+    """The label as it will be read back from the journal, where a tuple becomes a list."""
     try:
         return json.loads(json.dumps(label, allow_nan=False))
     except (TypeError, ValueError) as error:

@@ -4,45 +4,46 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 
-MITIGATIONS = ("none", "readout", "zne")
-MODES = ("session", "batch", "job")
+Mitigation = Literal["none", "readout", "zne"]
+Mode = Literal["session", "batch", "job"]
+Extrapolator = Literal["linear", "polynomial_degree_2", "polynomial_degree_3", "exponential"]
 
 
 @dataclass(frozen=True)
 class DeviceOptions:
     """The arguments of :class:`RuntimeDevice` of the same names."""
 
-    mitigation: str
+    mitigation: Mitigation
     shots: int
-    mode: str
+    mode: Mode
     max_shots: int | None
     noise_factors: Sequence[int]
-    extrapolator: str
+    extrapolator: Extrapolator
     seed: int | None
 
     def __post_init__(self) -> None:
-        _check_choice("mitigation", self.mitigation, MITIGATIONS)
-        _check_choice("mode", self.mode, MODES)
-        _check_choice("extrapolator", self.extrapolator, tuple(FACTORS_NEEDED))
-        object.__setattr__(self, "shots", _whole_number("shots", self.shots, least=1))
-        for name, least in (("max_shots", 1), ("seed", 0)):
+        _check_choice("mitigation", self.mitigation, get_args(Mitigation))
+        _check_choice("mode", self.mode, get_args(Mode))
+        _check_choice("extrapolator", self.extrapolator, get_args(Extrapolator))
+        object.__setattr__(self, "shots", _whole_number("shots", self.shots, minimum=1))
+        for name, minimum in (("max_shots", 1), ("seed", 0)):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _whole_number(name, getattr(self, name), least))
+                object.__setattr__(self, name, _whole_number(name, getattr(self, name), minimum))
         object.__setattr__(self, "noise_factors", _odd_factors(self.noise_factors))
         needed = FACTORS_NEEDED[self.extrapolator]
         if self.mitigation == "zne" and len(self.noise_factors) < needed:
             raise InputError(f"The {self.extrapolator} fit needs at least {needed} noise factors.")
 
-    def shaping_results(self) -> dict[str, Any]:
+    def journal_identity(self) -> dict[str, Any]:
         """The options that a resumed run must share with the run that it continues.
 
         ``mode`` and ``max_shots`` change no measured value, and a run that its budget stopped
-        must be able to go on under a larger one.
+        must be able to resume with a larger one.
         """
         return {
             "mitigation": self.mitigation,
@@ -58,18 +59,18 @@ def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
-def _whole_number(name: str, value: Any, least: int) -> int:
+def _whole_number(name: str, value: Any, minimum: int) -> int:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not math.isfinite(value) or value != int(value) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if not is_number or not math.isfinite(value) or value != int(value) or value < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def _odd_factors(given: object) -> tuple[int, ...]:
     if not isinstance(given, Iterable):
         raise InputError(f"noise_factors must be a sequence such as (1, 3, 5), not {given!r}.")
-    factors = sorted(_whole_number("A noise factor", factor, least=1) for factor in given)
-    # Folding turns G into G (G^-1 G)^k, so only odd factors hold for every gate alike.
+    factors = sorted(_whole_number("A noise factor", factor, minimum=1) for factor in given)
+    # Folding turns G into G (G^-1 G)^k, so only odd factors amplify every gate equally.
     if 1 not in factors or len(set(factors)) < len(factors) or any(f % 2 == 0 for f in factors):
         raise InputError(f"noise_factors must be odd, distinct and include 1, not {factors}.")
     return tuple(factors)

@@ -1,4 +1,4 @@
-"""Take requests through the budget and the journal to an executor: one path saves and resumes."""
+"""Check requests against the shot budget, replay what the journal has, and run the rest."""
 
 import threading
 from collections.abc import Sequence
@@ -47,10 +47,10 @@ class Runner:
         """The circuit revision in the journal's header."""
         return self._journal.header.circuit_revision
 
-    def random_numbers(self, position: int, purpose: int = 0) -> np.random.Generator:
-        """A stream that depends on nothing but the seed, a job's position and the purpose."""
+    def random_generator(self, position: int, stream: int = 0) -> np.random.Generator:
+        """A generator that depends only on the seed, a job's position and the stream's number."""
         seed = self._journal.header.seed
-        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position, purpose)))
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position, stream)))
 
     def measure(self, requests: Sequence[Request]) -> list[list[Measurement]]:
         """Return the measurement of each setting of each request.
@@ -60,7 +60,7 @@ class Runner:
         Raises:
             ShotBudgetError: The requests would exceed the budget; none of their jobs was sent.
             InputError: The journal records other jobs in their place.
-            DeviceError: A job failed for good.
+            DeviceError: A job failed, and sending it again cannot help.
         """
         chip = self.compiler.chip
         jobs = [job for merged in merge_by_shots(requests) for job in split_into_jobs(merged, chip)]
@@ -74,7 +74,7 @@ class Runner:
         results: dict[Job, list[Tally]] = {}
         waiting: dict[int, Ticket] = {}
         try:
-            # All are sent before any is awaited, so that they queue side by side.
+            # All are sent before any is awaited, so that they wait in the queue together.
             for position, (job, entry) in enumerate(zip(jobs, entries, strict=True), start=first):
                 if entry is not None and entry.tallies is not None:
                     results[job] = entry.tallies
@@ -103,9 +103,9 @@ class Runner:
         ticket = Ticket(
             job=job,
             tag=f"qiskit-excited-{self._journal.header.run}-{position}",
-            rng=self.random_numbers(position),
+            rng=self.random_generator(position),
             on_sent=lambda job_id: self._journal.append(records.sent_record(position, job_id)),
-            begun_before=entry is not None,
+            may_have_been_sent=entry is not None,
             earlier_id=None if entry is None else entry.job_id,
         )
         self._executor.send(ticket)

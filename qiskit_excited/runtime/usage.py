@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from qiskit_excited.runtime.jobs.batching import Job
 
-# The time that the service takes to load a job.
+# A rough allowance for the time that the service takes to load a job.
 _SECONDS_PER_JOB = 2.0
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from itertools import pairwise
+from typing import get_args, get_type_hints
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from qiskit_excited import (
 from qiskit_excited.runtime.compilation import compiler
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.jobs import batching
+from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 from qiskit_excited.runtime.service import backends
 from test.runtime.examples import assert_within_errors, measure, measured, noisy_backend, pair
 from test.runtime.stand_ins import Api, Service, cloud_backend
@@ -58,6 +60,15 @@ def test_bad_arguments(options, message):
     with pytest.raises(InputError, match=message) as caught:
         RuntimeDevice(**{"backend": "fake_manila"} | options)
     assert "\n" not in str(caught.value)
+
+
+def test_the_signature_lists_the_choices_and_each_is_accepted():
+    hints = get_type_hints(RuntimeDevice.__init__)
+    assert set(get_args(hints["extrapolator"])) == set(FACTORS_NEEDED)
+    for name, count in (("mitigation", 3), ("mode", 3), ("extrapolator", 4)):
+        assert len(get_args(hints[name])) == count
+        for choice in get_args(hints[name]):
+            RuntimeDevice("fake_manila", noise_factors=(1, 3, 5, 7), **{name: choice})
 
 
 def test_only_the_named_fake_backend_is_built(monkeypatch):

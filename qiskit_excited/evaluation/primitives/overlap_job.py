@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from qiskit.primitives import BaseSamplerV2
+from qiskit.primitives import BaseSamplerV2, SamplerPubResult
 
 from qiskit_excited.core.bits import mask_of, signs
 from qiskit_excited.core.errors import InputError
@@ -26,17 +26,32 @@ from qiskit_excited.evaluation.primitives.circuits import (
 )
 from qiskit_excited.evaluation.primitives.estimator_job import Pending
 
+# Readout unfolding tabulates all 2**bits outcomes, a million at this width. Wider circuits are left
+# unmitigated.
 _MAX_MITIGATED_BITS = 20
+# Two outcomes share a conserved operator's eigenvalue if they differ by no more than rounding.
+_EIGENVALUE_TOLERANCE = 1e-8
+
+
+class _Overlaps(NamedTuple):
+    """The squared overlaps of one request, with an entry for each row of its angles."""
+
+    values: np.ndarray
+    unmitigated: np.ndarray
+    stds: np.ndarray
 
 
 @dataclass
 class OverlapLink:
-    """Where overlaps are measured, and how.
+    """The primitive that measures overlaps, and how its circuits are built.
 
     Attributes:
         source: A Sampler, or a ``BaseStateFidelity``.
-        use_swap_test: For a Sampler: the destructive SWAP test in place of compute-uncompute.
-        conserved: For compute-uncompute: diagonal operators; shots that break one are dropped.
+        transpile: The transpiler for a Sampler that cannot run abstract circuits.
+        use_swap_test: Whether a Sampler runs the destructive SWAP test, not compute-uncompute.
+        conserved: Diagonal operators to postselect on in compute-uncompute. A shot is dropped if
+            it has another eigenvalue of one of them than the reference state.
+        transpiled: The circuits that have been transpiled so far.
     """
 
     source: Any
@@ -67,20 +82,21 @@ class OverlapJob:
         self._link = link
         self._rng = rng
         self._requests: list[tuple[Program, np.ndarray, State, int | None]] = []
-        self._results: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._results: list[_Overlaps] = []
 
     def overlap(
         self, ket: Program, angles: np.ndarray, bra: State, shots: float | None = None
     ) -> Pending:
         """``|<bra|ket>|^2`` at each row of ``angles``, with shape (rows, points)."""
-        apart = ket.support.origin ^ bra.program.support.origin
+        # Two basis states, or two states that share no basis state, need no measurement.
+        differing_bits = ket.support.origin ^ bra.program.support.origin
         joint = Support(0, [*ket.support.basis.values(), *bra.program.support.basis.values()])
-        if not joint.live or not joint.holds_flips(np.array([apart], dtype=np.uint64))[0]:
-            known = np.full(len(angles), float(apart == 0))
+        if not joint.live or not joint.holds_flips(np.array([differing_bits], dtype=np.uint64))[0]:
+            known = np.full(len(angles), float(differing_bits == 0))
             return lambda: self._rows(known, known, 0 * known)
-        place = len(self._requests)
+        index = len(self._requests)
         self._requests.append((ket, angles, bra, int(np.ceil(shots)) if shots else None))
-        return lambda: self._rows(*self._results[place])
+        return lambda: self._rows(*self._results[index])
 
     def run(self) -> None:
         """Send the job, if there is anything to measure."""
@@ -93,7 +109,7 @@ class OverlapJob:
             return values[None]
         return with_draws(values, unmitigated, stds, self._rng)
 
-    def _run_fidelity(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _run_fidelity(self) -> list[_Overlaps]:
         calls = []
         for ket, angles, bra, shots in self._requests:
             qubits = measured_qubits(ket, bra.program)
@@ -105,13 +121,14 @@ class OverlapJob:
         options = {"shots": counts} if all(counts) else {}
         result = self._link.source.run(*arguments, **options).result()
         values = np.array(result.fidelities, dtype=float)
-        taken = np.asarray(getattr(result, "shots", None) or np.inf, dtype=float)
-        stds = np.sqrt((values * (1 - values) + 1 / taken) / taken)
-        edges = np.cumsum([len(angles) for _, angles, _, _ in self._requests])[:-1]
-        parts = (np.split(array, edges) for array in (values, values, stds))
-        return list(zip(*parts, strict=True))
+        shots_taken = np.asarray(getattr(result, "shots", None) or np.inf, dtype=float)
+        # Binomial errors. The added count keeps them above zero when all shots agree.
+        stds = np.sqrt((values * (1 - values) + 1 / shots_taken) / shots_taken)
+        boundaries = np.cumsum([len(angles) for _, angles, _, _ in self._requests])[:-1]
+        parts = (np.split(array, boundaries) for array in (values, values, stds))
+        return [_Overlaps(*part) for part in zip(*parts, strict=True)]
 
-    def _run_sampler(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _run_sampler(self) -> list[_Overlaps]:
         pubs = []
         for ket, angles, bra, shots in self._requests:
             runnable = self._link.runnable(ket, bra.program)
@@ -123,46 +140,55 @@ class OverlapJob:
             for result, (ket, _, bra, _) in zip(results, self._requests, strict=True)
         ]
 
-    def _combine(
-        self, result: Any, ket: Program, bra: Program
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _combine(self, result: SamplerPubResult, ket: Program, bra: Program) -> _Overlaps:
         bits = result.data.meas
         readout = result.metadata.get("readout_matrices")
         summaries = []
         for point in range(bits.shape[0]):
             outcomes, counts = np.array(list(bits.get_int_counts(point).items()), np.uint64).T
             score, kept = self._scores(outcomes, ket, bra)
-            raw = counts @ score / max(counts @ kept, 1)
+            unmitigated = counts @ score / max(counts @ kept, 1)
             if readout is not None and bits.num_bits <= _MAX_MITIGATED_BITS:
-                every = self._scores(np.arange(1 << bits.num_bits, dtype=np.uint64), ket, bra)
-                score, kept = (_undo_readout(table, readout)[outcomes] for table in every)
+                tables = self._scores(np.arange(1 << bits.num_bits, dtype=np.uint64), ket, bra)
+                score, kept = (_undo_readout(table, readout)[outcomes] for table in tables)
             total = max(counts @ kept, 1)
             value = counts @ score / total
+            # The error of a ratio of two means, with one count added to keep it above zero.
             std = np.sqrt(counts @ (score - value * kept) ** 2 + 1) / total
-            summaries.append((value, raw, std))
-        values, raws, stds = np.array(summaries).T
-        return values, raws, stds
+            summaries.append((value, unmitigated, std))
+        return _Overlaps(*np.array(summaries).T)
 
     def _scores(
         self, outcomes: np.ndarray, ket: Program, bra: Program
     ) -> tuple[np.ndarray, np.ndarray]:
-        """What each outcome adds to the overlap, and whether it counts as a shot."""
+        """What each outcome adds to the overlap, and whether it passes the postselection."""
         qubits = measured_qubits(ket, bra)
         kept = np.ones(len(outcomes))
         if self._link.use_swap_test:
-            twins = outcomes >> np.uint64(len(qubits))
-            return signs(outcomes & twins & np.uint64(mask_of(range(len(qubits))))), kept
+            second_register = outcomes >> np.uint64(len(qubits))
+            return signs(outcomes & second_register & np.uint64(mask_of(range(len(qubits))))), kept
         reference = np.uint64(bra.start.restricted(qubits).bits[0])
         for operator in self._link.conserved:
             local = operator.restricted(qubits, bra.support.origin)
             states = np.append(outcomes ^ reference, reference)
             values = signs(states[:, None] & local.z) @ local.coeffs.real
-            kept *= np.isclose(values[:-1], values[-1], atol=1e-8)
+            kept *= np.isclose(values[:-1], values[-1], atol=_EIGENVALUE_TOLERANCE)
         return (outcomes == 0).astype(float), kept
 
 
 def _undo_readout(table: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """A table over read outcomes whose mean is that of ``table`` over true outcomes."""
+    """Fold the inverse of the readout errors into a diagonal observable.
+
+    If the true distribution ``p`` is read as ``q = A p``, then ``f . p = (A^-T f) . q``. So the
+    mitigated value is a plain mean over the measured shots, and its standard error is theirs.
+
+    Args:
+        table: The observable ``f``, for each of the ``2**bits`` true outcomes.
+        matrices: P(read i | true j) of each bit, whose tensor product is ``A``.
+
+    Returns:
+        ``A^-T f``, for each outcome as it is read.
+    """
     for bit, matrix in enumerate(np.asarray(matrices)):
         table = np.einsum("atb,tr->arb", table.reshape(-1, 2, 1 << bit), np.linalg.inv(matrix))
     return table.ravel()

@@ -11,20 +11,22 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_excited.core.errors import InputError
 
-# The two-qubit gates that Runtime both twirls and folds. It leaves rzz unfolded, without a word.
+# The two-qubit gates that Runtime both twirls and folds. It silently leaves rzz unfolded.
 _ENTANGLERS = ("cx", "cz", "ecr")
-# Calibrations mark a broken gate with an error of 1.
-_BROKEN = 0.5
-# Runtime's own default, enough to average a real chip's coherent errors.
+# Calibrations mark a broken gate with an error of 1. No usable gate comes near half of that.
+_BROKEN_GATE_ERROR = 0.5
+# Twirling randomisations of each circuit: Runtime's own default, to average coherent errors.
 _RANDOMIZATIONS = 32
 # A fake backend's noise is almost a Pauli channel before any twirling, and simulating takes time in
-# proportion to the randomisations. Four hold each Pauli of the balanced group once.
+# proportion to the randomisations. Four use each Pauli of the balanced group once.
 _FAKE_RANDOMIZATIONS = 4
+# Seconds between shots where a backend states none: the usual default of IBM's devices.
+_DEFAULT_REPETITION_DELAY = 250e-6
 
 
 @dataclass(frozen=True)
 class Chip:
-    """What a backend offers to our circuits.
+    """A backend's usable qubits and gates, with their calibration.
 
     Attributes:
         name: The backend's name.
@@ -61,7 +63,7 @@ class Chip:
             name: frozenset(pair for pair in _working(target, name, 2) if qubits.issuperset(pair))
             for name in entanglers
         }
-        # A simulator offers every gate, but the user's noise may sit on only one of them.
+        # A simulator offers every gate, but the user's noise model may cover only one of them.
         noise_model = backend.options.get("noise_model")
         noisy = noise_model.noise_instructions if noise_model else ()
         entangler = max(
@@ -74,7 +76,8 @@ class Chip:
             entangler=entangler,
             couplings=couplings.get(entangler, frozenset()),
             qubits=tuple(sorted(qubits)),
-            repetition_delay=getattr(backend, "default_rep_delay", None) or 250e-6,
+            repetition_delay=getattr(backend, "default_rep_delay", None)
+            or _DEFAULT_REPETITION_DELAY,
             is_remote=isinstance(backend, IBMBackend),
             randomizations=_FAKE_RANDOMIZATIONS if is_fake else _RANDOMIZATIONS,
         )
@@ -98,7 +101,12 @@ def _properties(target: Target, name: str, qubits: tuple[int, ...]) -> Instructi
 
 
 def _working(target: Target, name: str, size: int) -> set[tuple[int, ...]]:
-    places = target.qargs_for_operation_name(name)
-    if places is None:
-        places = permutations(range(target.num_qubits), size)
-    return {place for place in places if (_properties(target, name, place).error or 0) < _BROKEN}
+    """The tuples of ``size`` qubits on which an instruction is available and not broken."""
+    candidates = target.qargs_for_operation_name(name)
+    if candidates is None:
+        candidates = permutations(range(target.num_qubits), size)
+    return {
+        qubits
+        for qubits in candidates
+        if (_properties(target, name, qubits).error or 0) < _BROKEN_GATE_ERROR
+    }

@@ -1,4 +1,4 @@
-"""Reduce an abstract circuit to its content: standard gates, their angles, and what is read."""
+"""Parse an abstract circuit into standard gates, their angles, and its measurements."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -33,8 +33,8 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Skeleton:
-    """The unitary part of a circuit, equal for all circuits that differ only in free angles."""
+class Template:
+    """The gates of a circuit. Circuits that differ only in free angles have equal templates."""
 
     num_qubits: int
     steps: tuple[Step, ...]
@@ -54,22 +54,22 @@ class Skeleton:
 
 
 @dataclass(frozen=True)
-class Content:
+class ParsedCircuit:
     """A circuit and its parameter values.
 
     Attributes:
-        skeleton: The gates.
+        template: The gates.
         angles: The free angles, of shape (points, angles).
-        measured: The qubit that each written classical bit reads.
+        measured: For each classical bit that is measured into, the qubit that it reads.
     """
 
-    skeleton: Skeleton
+    template: Template
     angles: np.ndarray
     measured: dict[int, int]
 
 
-def read_content(circuit: QuantumCircuit, values: BindingsArray) -> Content:
-    """Take a circuit apart, and evaluate its free angles at each point of ``values``.
+def parse_circuit(circuit: QuantumCircuit, values: BindingsArray) -> ParsedCircuit:
+    """Parse a circuit, and evaluate its free angles at each point of ``values``.
 
     Raises:
         InputError: The circuit is not gates followed by measurements, or an angle is not finite.
@@ -78,20 +78,22 @@ def read_content(circuit: QuantumCircuit, values: BindingsArray) -> Content:
     steps: list[Step] = []
     expressions: list[ParameterExpression] = []
     measured: dict[int, int] = {}
-    touched: set[int] = set()
-    finished: set[int] = set()
+    used_qubits: set[int] = set()
+    measured_qubits: set[int] = set()
     for instruction in flat.data:
         name = instruction.name
         qubits = tuple(flat.find_bit(qubit).index for qubit in instruction.qubits)
         if name == "measure":
             measured[flat.find_bit(instruction.clbits[0]).index] = qubits[0]
-            finished.update(qubits)
+            measured_qubits.update(qubits)
         elif name == "barrier":
             steps.append(Step(name, qubits, ()))
-        elif not finished.isdisjoint(qubits) or (name == "reset" and qubits[0] in touched):
-            raise InputError("A device runs no measurement or reset in the middle of a circuit.")
+        elif not measured_qubits.isdisjoint(qubits) or (
+            name == "reset" and qubits[0] in used_qubits
+        ):
+            raise InputError("A device cannot measure or reset a qubit in the middle of a circuit.")
         elif name not in ("reset", "global_phase"):
-            touched.update(qubits)
+            used_qubits.update(qubits)
             angles = tuple(None if _is_free(p) else float(p) for p in instruction.params)
             expressions += filter(_is_free, instruction.params)
             steps.append(Step(name, qubits, angles))
@@ -102,7 +104,7 @@ def read_content(circuit: QuantumCircuit, values: BindingsArray) -> Content:
     fixed = [angle for step in steps for angle in step.angles if angle is not None]
     if not (np.isfinite(free).all() and np.isfinite(fixed).all()):
         raise InputError("A circuit has an angle that is NaN or infinite.")
-    return Content(Skeleton(circuit.num_qubits, tuple(steps)), free, measured)
+    return ParsedCircuit(Template(circuit.num_qubits, tuple(steps)), free, measured)
 
 
 def evaluate_angle(
@@ -141,14 +143,14 @@ def _to_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
         unrolled = _unroller().run(circuit)
     except QiskitError as error:
         raise InputError(f"A circuit cannot be turned into gates: {one_line(error)}") from error
-    # The transpiler goes by names, and so keeps a custom gate that is called like a standard one.
+    # The transpiler identifies gates by name, so it keeps a custom gate with a standard name.
     flat = unrolled.copy_empty_like()
     for instruction in unrolled.data:
         if not _is_custom(instruction):
             flat.append(instruction)
         elif (definition := instruction.operation.definition) is not None:
-            opened = _to_standard_gates(definition)
-            flat.compose(opened, instruction.qubits, instruction.clbits, inplace=True)
+            expanded = _to_standard_gates(definition)
+            flat.compose(expanded, instruction.qubits, instruction.clbits, inplace=True)
         else:
             raise InputError(f"A device cannot run the instruction {instruction.name!r}.")
     return flat
@@ -161,4 +163,6 @@ def _is_custom(instruction: CircuitInstruction) -> bool:
 
 @cache
 def _unroller() -> PassManager:
-    return generate_preset_pass_manager(0, basis_gates=list(_STANDARD_GATES), seed_transpiler=0)
+    return generate_preset_pass_manager(
+        optimization_level=0, basis_gates=list(_STANDARD_GATES), seed_transpiler=0
+    )

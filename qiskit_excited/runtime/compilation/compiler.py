@@ -1,4 +1,4 @@
-"""Transpile each circuit once, onto the physical qubits that the run keeps."""
+"""Transpile each circuit once, onto the physical qubits chosen for the run."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,12 +11,15 @@ from qiskit.transpiler import CouplingMap, PassManager, generate_preset_pass_man
 
 from qiskit_excited.core.errors import DeviceError, ExcitedStatesWarning, ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.compilation.circuits import Skeleton
+from qiskit_excited.runtime.compilation.circuits import Template
 from qiskit_excited.runtime.compilation.layout import extend_qubits
 
-# An outcome is kept as one 64-bit integer.
+# An outcome is stored as one signed 64-bit integer, which must also hold 2**qubits.
 _MAX_QUBITS = 62
-_LEAST_SIGNAL = 0.1
+# With fewer error-free shots than this, the signal is a small part of what is measured.
+_MIN_SUCCESS_PROBABILITY = 0.1
+# Bounds the memory of an adaptive run, whose ansatz is a new circuit at each step.
+_CACHED_CIRCUITS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,23 +27,23 @@ class Compiled:
     """A circuit in the chip's own gates. Wire ``i`` stands for physical qubit ``qubits[i]``.
 
     Attributes:
-        skeleton: What was compiled.
+        template: What was compiled.
         circuit: The gates on the wires, without measurements.
         qubits: The physical qubits.
         final_wires: The wire on which each qubit of the abstract circuit ends, after routing.
-        angle_indices: The skeleton's free angle for each parameter of ``circuit``.
+        angle_indices: The template's free angle for each parameter of ``circuit``.
         two_qubit_depth: The number of layers of two-qubit gates.
-        survival: The chance that no gate errs.
-        seconds: The length of one shot.
+        success_probability: The probability that a shot has no gate error.
+        seconds: The duration of one shot.
     """
 
-    skeleton: Skeleton
+    template: Template
     circuit: QuantumCircuit
     qubits: tuple[int, ...]
     final_wires: tuple[int, ...]
     angle_indices: list[int]
     two_qubit_depth: int
-    survival: float
+    success_probability: float
     seconds: float
 
 
@@ -48,7 +51,7 @@ class Compiler:
     """Compiles circuits for one run.
 
     Args:
-        chip: What to compile for.
+        chip: The backend to compile for.
         qubits: The physical qubits that an earlier part of the run chose.
     """
 
@@ -57,51 +60,53 @@ class Compiler:
         self._qubits = tuple(qubits)
         self._pass_managers: dict[int, PassManager] = {}
         self._has_warned = False
-        self.compile = lru_cache(maxsize=1024)(self._compile)
+        self.compile = lru_cache(maxsize=_CACHED_CIRCUITS)(self._compile)
 
     def warn_if_too_deep(self, compiled: Compiled, noise_factor: int) -> None:
-        """Warn, once in a run, of a circuit that gate errors leave almost nothing of."""
-        signal = compiled.survival**noise_factor
-        if signal < _LEAST_SIGNAL and not self._has_warned:
+        """Warn, once in a run, if almost every shot of a circuit will have a gate error."""
+        error_free = compiled.success_probability**noise_factor
+        if error_free < _MIN_SUCCESS_PROBABILITY and not self._has_warned:
             self._has_warned = True
             amplified = f" at noise factor {noise_factor}" if noise_factor > 1 else ""
             warnings.warn(
                 f"A circuit of two-qubit depth {compiled.two_qubit_depth} is too deep for "
-                f"{self.chip.name}: about {signal:.0%} of its shots{amplified} are free of gate "
-                "errors. Use fewer qubits or a shallower ansatz.",
+                f"{self.chip.name}: about {error_free:.0%} of its shots{amplified} are free of "
+                "gate errors. Use fewer qubits or a shallower ansatz.",
                 ExcitedStatesWarning,
                 stacklevel=2,
             )
 
-    def _compile(self, skeleton: Skeleton) -> Compiled:
-        width = skeleton.num_qubits
+    def _compile(self, template: Template) -> Compiled:
+        width = template.num_qubits
         if width > _MAX_QUBITS:
-            raise ProblemTooLargeError(f"A circuit may have {_MAX_QUBITS} qubits, not {width}.")
+            raise ProblemTooLargeError(
+                f"A circuit may have at most {_MAX_QUBITS} qubits, not {width}."
+            )
         if width > len(self._qubits):
             self._qubits = extend_qubits(self.chip, self._qubits, width)
         qubits = self._qubits[:width]
         if width not in self._pass_managers:
             self._pass_managers[width] = _pass_manager(self.chip, qubits)
-        routed = self._pass_managers[width].run(skeleton.build())
+        routed = self._pass_managers[width].run(template.build())
         # A copy without the layout and the global phase, which mean nothing to a device.
         circuit = QuantumCircuit(width)
         circuit.compose(routed, inplace=True)
         circuit.global_phase = 0
-        survival, seconds = _check_and_rate(self.chip, circuit, qubits)
+        success_probability, seconds = _success_and_duration(self.chip, circuit, qubits)
         return Compiled(
-            skeleton=skeleton,
+            template=template,
             circuit=circuit,
             qubits=qubits,
             final_wires=tuple(routed.layout.final_index_layout()),
             angle_indices=[parameter.index for parameter in circuit.parameters],
             two_qubit_depth=circuit.depth(lambda step: step.name == self.chip.entangler),
-            survival=survival,
+            success_probability=success_probability,
             seconds=seconds,
         )
 
 
 def _pass_manager(chip: Chip, qubits: tuple[int, ...]) -> PassManager:
-    # Error rates stay out of it, so that a run resumed under a new calibration routes alike.
+    # Routing ignores error rates, so a run resumed after a recalibration gets the same circuits.
     coupling_map = CouplingMap()
     for wire in range(len(qubits)):
         coupling_map.add_physical_qubit(wire)
@@ -114,7 +119,7 @@ def _pass_manager(chip: Chip, qubits: tuple[int, ...]) -> PassManager:
             "working and connected. Try again later, or start a new journal."
         )
     return generate_preset_pass_manager(
-        2,
+        optimization_level=2,
         basis_gates=chip.gates,
         coupling_map=coupling_map,
         initial_layout=list(range(len(qubits))),
@@ -122,20 +127,24 @@ def _pass_manager(chip: Chip, qubits: tuple[int, ...]) -> PassManager:
     )
 
 
-def _check_and_rate(
+def _success_and_duration(
     chip: Chip, circuit: QuantumCircuit, qubits: tuple[int, ...]
 ) -> tuple[float, float]:
-    """Hold every gate against the backend's instruction set, which Runtime's client does not."""
-    survival = 1.0
-    clocks = np.zeros(len(qubits))
+    """Return the success probability and the duration of one shot.
+
+    Raises:
+        DeviceError: The backend lacks one of the gates. Runtime's client does not check this.
+    """
+    success_probability = 1.0
+    end_times = np.zeros(len(qubits))
     for instruction in circuit.data:
         if instruction.name == "barrier":
             continue
         wires = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
-        place = tuple(qubits[wire] for wire in wires)
-        if not chip.target.instruction_supported(instruction.name, place):
-            raise DeviceError(f"{chip.name} has no {instruction.name} on qubits {list(place)}.")
-        survival *= 1 - chip.error(instruction.name, place)
-        clocks[wires] = clocks[wires].max() + chip.duration(instruction.name, place)
+        physical = tuple(qubits[wire] for wire in wires)
+        if not chip.target.instruction_supported(instruction.name, physical):
+            raise DeviceError(f"{chip.name} has no {instruction.name} on qubits {list(physical)}.")
+        success_probability *= 1 - chip.error(instruction.name, physical)
+        end_times[wires] = end_times[wires].max() + chip.duration(instruction.name, physical)
     readout = max(chip.duration("measure", (qubit,)) for qubit in qubits)
-    return survival, float(clocks.max()) + readout
+    return success_probability, float(end_times.max()) + readout

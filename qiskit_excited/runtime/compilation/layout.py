@@ -7,13 +7,21 @@ from statistics import median
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 
-# A qubit is read once, but takes part in several gates.
+# The weights of gate errors against the readout error. A qubit is read once, but takes part in
+# several gates; these are rough counts for a shallow ansatz.
 _TWO_QUBIT_GATES = 4
 _ONE_QUBIT_GATES = 16
-# Later circuits often add ancillas, so the chain should not end in a corner.
+# Each step between a branch and the end of the chain costs a SWAP there and back, of 3 gates each.
+_GATES_PER_DETOUR = 6
+# Prefers a straight chain even on a noiseless backend, and is far below any real error rate.
+_BRANCH_TIE_BREAKER = 1e-9
+# The weights of the next three qubits. Later circuits often add ancillas, so the chain should leave
+# good qubits free beyond its end.
 _LIKELIHOOD_OF_MORE_QUBITS = (0.5, 0.25, 0.125)
+# Above the 156 qubits of a Heron chip, so that the search keeps a chain from every qubit at first.
 _BEAM_WIDTH = 400
 
+# A chain's cost, and its qubits.
 _Candidate = tuple[float, tuple[int, ...]]
 
 
@@ -42,6 +50,8 @@ def extend_qubits(chip: Chip, chosen: Sequence[int], count: int) -> tuple[int, .
 
 
 class _Search:
+    """The cost of each qubit and coupling of a chip, and one step of the beam search."""
+
     def __init__(self, chip: Chip) -> None:
         self._qubit_costs = {
             qubit: chip.error("measure", (qubit,)) + _ONE_QUBIT_GATES * chip.error("sx", (qubit,))
@@ -52,8 +62,7 @@ class _Search:
         for first, second in sorted(chip.couplings):
             costs.append(_TWO_QUBIT_GATES * chip.error(chip.entangler, (first, second)))
             self._link_costs[first][second] = self._link_costs[second][first] = costs[-1]
-        # Each step between a branch and the end of the chain costs a swap there and back.
-        self._branch_cost = 6 * median(costs or [0.0]) + 1e-9
+        self._branch_cost = _GATES_PER_DETOUR * median(costs or [0.0]) + _BRANCH_TIE_BREAKER
 
     def grow(self, beam: list[_Candidate], weight: float = 1.0) -> list[_Candidate]:
         """The cheapest ways to add one qubit to any of the candidates, best first."""

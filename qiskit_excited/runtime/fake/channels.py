@@ -12,14 +12,14 @@ from qiskit.circuit import QuantumCircuit
 from qiskit_excited.runtime.compilation.circuits import evaluate_angle
 from qiskit_excited.runtime.fake.noise import WireNoise
 
-# States are simulated in batches of about this many numbers, to stay in the cache.
+# States are simulated in batches of about this many numbers (1 MB), to stay in the CPU cache.
 _BATCH_SIZE = 2**17
 # In the order I, X, Y, Z: the Pauli expectation values of |0> and of |1>.
 _Z_STATES = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1]])
 
 
 def distributions(circuit: QuantumCircuit, values: np.ndarray, noise: WireNoise) -> np.ndarray:
-    """The chance of each reading of all wires, of shape (points, 2**wires).
+    """The probability of each outcome, of shape (points, 2**wires).
 
     Args:
         circuit: Gates of the chip, of which only ``rz`` has an angle; measurements are skipped.

@@ -1,4 +1,4 @@
-"""Answer a job as a perfect device would, for a dry run."""
+"""Simulate a job on a noiseless device, for a dry run."""
 
 import numpy as np
 from qiskit.quantum_info import Statevector
@@ -8,6 +8,7 @@ from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
 
+# A state vector of this many qubits takes 270 MB, and a change of basis copies it.
 _MAX_QUBITS = 24
 # The rows are the bras of the +1 and -1 eigenstates.
 _TO_Z_BASIS = {

@@ -21,7 +21,7 @@ class SimulatedExecutor(Executor):
         self._noise: dict[tuple[int, ...], WireNoise] = {}
 
     def send(self, ticket: Ticket) -> None:
-        """Name the job. It runs when it is collected."""
+        """Report the job's tag as its id. The job runs when it is collected."""
         ticket.on_sent(ticket.tag)
 
     def collect(self, ticket: Ticket) -> list[Tally]:

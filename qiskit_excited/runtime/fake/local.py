@@ -21,6 +21,12 @@ from qiskit_excited.runtime.fake.noise import WireNoise
 
 # A noisy state of this many qubits takes 540 MB.
 _MAX_EXACT_QUBITS = 13
+# An exact distribution costs about as much as one of Aer's trajectories for every 16 outcomes.
+_OUTCOMES_PER_TRAJECTORY = 16
+# The last bits of a probability vary with the number of threads, and could change a seeded draw.
+_PROBABILITY_DECIMALS = 12
+# Aer seeds shot k with seed + k, so the seeds of two circuits are drawn from a very wide range.
+_SEED_RANGE = 2**62
 
 
 class LocalSession(Session):
@@ -67,19 +73,16 @@ class _LocalJob:
     def _sample(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
         """Booleans of shape (points, shots, wires). The order of the shots carries no meaning."""
         width, shots = circuit.num_qubits, self.program.shots
-        # An exact distribution costs about as much as 2**width / 16 trajectories.
-        if width > _MAX_EXACT_QUBITS or 2**width > 16 * shots:
+        if width > _MAX_EXACT_QUBITS or 2**width > _OUTCOMES_PER_TRAJECTORY * shots:
             return np.array([self._trajectories(circuit, row) for row in values])
         patterns = (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(bool)
-        # Rounding hides the last bits, which vary with the threads and could tip a draw.
-        exact = distributions(circuit, values, self.noise).round(12).clip(0)
+        exact = distributions(circuit, values, self.noise).round(_PROBABILITY_DECIMALS).clip(0)
         histograms = self.rng.multinomial(shots, exact / exact.sum(axis=1, keepdims=True))
         return np.array([np.repeat(patterns, histogram, axis=0) for histogram in histograms])
 
     def _trajectories(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
-        # Aer seeds shot k with seed + k, so the seeds of two circuits must lie far apart.
         simulator = AerSimulator(
-            noise_model=self.noise.gates, seed_simulator=int(self.rng.integers(2**62))
+            noise_model=self.noise.gates, seed_simulator=int(self.rng.integers(_SEED_RANGE))
         )
         counts = (
             simulator.run(circuit.assign_parameters(values), shots=self.program.shots)
@@ -96,7 +99,7 @@ class _LocalJob:
 def _randomize(item: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Draw the angles and measurement flips of an item of shape (randomisations, settings)."""
     arguments = item.samplex_arguments
-    # More workers would only contend for the interpreter.
+    # More workers would only contend for the GIL.
     draws = [
         item.samplex.sample(arguments[index], item.shape[0], rng=rng, max_workers=1)
         for index in np.ndindex(arguments.shape)

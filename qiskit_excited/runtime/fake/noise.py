@@ -1,4 +1,4 @@
-"""The noise of a simulated backend, cut down to the qubits in use.
+"""The noise of a simulated backend, restricted to the qubits in use.
 
 Aer's ``NoiseModel`` has no public way to list its errors, so this module reads its attributes.
 """
@@ -37,8 +37,8 @@ class WireNoise:
             matrix = np.eye(4)
             if name not in ("rz", "measure"):
                 matrix = PTM(get_standard_gate_name_mapping()[name]).data.real
-            everywhere = self.gates._default_quantum_errors.get(name)
-            error = self.gates._local_quantum_errors.get(name, {}).get(wires, everywhere)
+            default_error = self.gates._default_quantum_errors.get(name)
+            error = self.gates._local_quantum_errors.get(name, {}).get(wires, default_error)
             if error is not None:
                 matrix = PTM(error.to_quantumchannel()).data.real @ matrix
             self._matrices[name, wires] = matrix
@@ -60,9 +60,9 @@ def _from_calibration(chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
     )
     for name in chip.gates:
         calibration = {
-            tuple(map(qubits.index, place)): entry
-            for place, entry in chip.target[name].items()
-            if place is not None and set(place) <= set(qubits)
+            tuple(map(qubits.index, physical)): entry
+            for physical, entry in chip.target[name].items()
+            if physical is not None and set(physical) <= set(qubits)
         }
         if calibration:
             target.add_instruction(chip.target.operation_from_name(name), calibration)
@@ -78,10 +78,10 @@ def _from_noise_model(model: NoiseModel, qubits: tuple[int, ...]) -> WireNoise:
     for name, error in model._default_quantum_errors.items():
         gates.add_all_qubit_quantum_error(error, name)
     for name, errors in model._local_quantum_errors.items():
-        for place, error in errors.items():
-            if set(place) <= set(qubits):
-                gates.add_quantum_error(error, name, [qubits.index(q) for q in place], False)
-    if any(len(place) > 1 for place in model._local_readout_errors):
+        for physical, error in errors.items():
+            if set(physical) <= set(qubits):
+                gates.add_quantum_error(error, name, [qubits.index(q) for q in physical], False)
+    if any(len(physical) > 1 for physical in model._local_readout_errors):
         raise InputError("A noise model with readout errors on several qubits cannot be simulated.")
     readout = [model._local_readout_errors.get((q,), model._default_readout_error) for q in qubits]
     matrices = [np.eye(2) if error is None else error.probabilities.T for error in readout]

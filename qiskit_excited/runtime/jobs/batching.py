@@ -1,4 +1,4 @@
-"""Pack the circuits of one call into jobs that stay under the service's limits."""
+"""Batch the circuits of one call into jobs that stay under the service's limits."""
 
 import hashlib
 import json
@@ -17,10 +17,11 @@ from qiskit_excited.runtime.jobs.tallies import Tally
 
 # IBM refuses a job of more executions than this.
 MAX_EXECUTIONS = 10_000_000
-# Runtime's Estimator reads every qubit of the chip, and returns a byte for each reading.
+# Runtime's Estimator reads every qubit of the chip, and returns a byte for each reading. This
+# keeps the result of a job to 500 MB.
 MAX_READINGS = 500_000_000
-# Loading a circuit costs as much as many shots of it, so a few shots are not spread thin.
-_LEAST_SHOTS_PER_RANDOMIZATION = 16
+# Loading a circuit costs as much as many shots of it, so few shots get few randomisations.
+_MIN_SHOTS_PER_RANDOMIZATION = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Setting:
 
     Attributes:
         compiled: The circuit.
-        angles: The free angles of its skeleton.
+        angles: The free angles of its template.
         basis: The Pauli label to measure, on the wires.
     """
 
@@ -45,15 +46,15 @@ class Setting:
 
 @dataclass(frozen=True)
 class Request:
-    """Settings that are to be measured alike.
+    """Settings that are to be measured with the same shots and the same mitigation.
 
     Attributes:
         primitive: Which of Runtime's primitives runs them.
         settings: The settings.
-        shots: The least number of shots for each setting and noise factor.
+        shots: The minimum number of shots for each setting and noise factor.
         noise_factors: The factors by which gate noise is amplified.
         twirl: Whether to twirl, and calibrate the twirled readout.
-        coefficients: Those of the observables. They only tell one problem's journal from another's.
+        coefficients: The observables' coefficients, by which a journal recognises its problem.
     """
 
     primitive: Literal["estimator", "sampler"]
@@ -84,7 +85,7 @@ class Job:
 
     @property
     def qubits(self) -> tuple[int, ...]:
-        """The physical qubits of the widest circuit, with which those of the others begin."""
+        """The physical qubits of the widest circuit. Each other circuit uses the first few."""
         return max((setting.compiled.qubits for setting in self.settings), key=len)
 
     @property
@@ -104,18 +105,18 @@ class Job:
 
     @cached_property
     def fingerprint(self) -> tuple[str, np.ndarray]:
-        """A hash of all that is discrete in the job, and its real numbers.
+        """A hash of the job's gates, bases and shots, and an array of its angles and coefficients.
 
-        The numbers stay out of the hash because they repeat only to rounding between two runs.
+        The numbers stay out of the hash because they can differ by rounding between two runs.
         """
         request = self.request
-        circuits = {s.compiled.skeleton: s.compiled for s in self.settings}
-        order = {skeleton: index for index, skeleton in enumerate(circuits)}
+        circuits = {s.compiled.template: s.compiled for s in self.settings}
+        order = {template: index for index, template in enumerate(circuits)}
         shapes = [
-            [compiled.final_wires, [(step.name, step.qubits) for step in skeleton.steps]]
-            for skeleton, compiled in circuits.items()
+            [compiled.final_wires, [(step.name, step.qubits) for step in template.steps]]
+            for template, compiled in circuits.items()
         ]
-        uses = [(order[setting.compiled.skeleton], setting.basis) for setting in self.settings]
+        uses = [(order[setting.compiled.template], setting.basis) for setting in self.settings]
         sizes = [request.noise_factors, self.randomizations, self.shots_per_randomization]
         text = json.dumps([request.primitive, request.twirl, sizes, shapes, uses])
         fixed = [a for s in circuits for step in s.steps for a in step.angles if a is not None]
@@ -154,23 +155,23 @@ def merge_by_shots(requests: Sequence[Request]) -> list[Request]:
 
 
 def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
-    """Cover a request with as few jobs as the limits allow."""
+    """Split a request into as few jobs as the limits allow."""
     qubits_read = max((len(setting.basis) for setting in request.settings), default=1)
     if chip.is_remote and request.primitive == "estimator":
         qubits_read = chip.target.num_qubits
     limit = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read)
     factors = len(request.noise_factors)
-    affordable = max(1, request.shots // _LEAST_SHOTS_PER_RANDOMIZATION)
-    randomizations = min(chip.randomizations, affordable) if request.twirl else 1
-    # When even one setting is too much for a job, several jobs repeat it.
-    most_shots = limit // ((factors + request.twirl) * randomizations)
-    repeats = math.ceil(request.shots / (most_shots * randomizations))
+    max_randomizations = max(1, request.shots // _MIN_SHOTS_PER_RANDOMIZATION)
+    randomizations = min(chip.randomizations, max_randomizations) if request.twirl else 1
+    # When the shots of a single setting exceed the limit, several jobs repeat it.
+    max_shots = limit // ((factors + request.twirl) * randomizations)
+    repeats = math.ceil(request.shots / (max_shots * randomizations))
     shots = math.ceil(request.shots / (repeats * randomizations))
     per_job = (limit // (shots * randomizations) - request.twirl) // factors
-    everything = range(len(request.settings))
+    indices = range(len(request.settings))
     return [
-        Job(request, everything[start : start + per_job], randomizations, shots)
-        for start in everything[::per_job]
+        Job(request, indices[start : start + per_job], randomizations, shots)
+        for start in indices[::per_job]
         for _ in range(repeats)
     ]
 

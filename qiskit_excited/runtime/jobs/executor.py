@@ -11,14 +11,14 @@ from qiskit_excited.runtime.jobs.tallies import Tally
 
 @dataclass(frozen=True, eq=False)
 class Ticket:
-    """A job on its way.
+    """A job, with what is needed to send it and to find it again.
 
     Attributes:
         job: The job.
         tag: A name that no other job of any run has.
-        rng: The random numbers for simulating it.
-        on_sent: Is told the job's id before any waiting.
-        begun_before: Whether an interrupted run may have sent it.
+        rng: The random generator for simulating it.
+        on_sent: Called with the job's id, before its result is awaited.
+        may_have_been_sent: Whether an interrupted run may have sent it.
         earlier_id: The id that such a run recorded.
     """
 
@@ -26,7 +26,7 @@ class Ticket:
     tag: str
     rng: np.random.Generator
     on_sent: Callable[[str], None]
-    begun_before: bool
+    may_have_been_sent: bool
     earlier_id: str | None
 
 
@@ -47,4 +47,4 @@ class Executor:
         raise NotImplementedError
 
     def cancel(self) -> None:
-        """Give up the jobs that were sent and not collected."""
+        """Cancel the jobs that were sent and not yet collected."""

@@ -1,4 +1,4 @@
-"""How often each outcome came up: all that is kept of a job's shots."""
+"""The counts of each measurement outcome, which is all that is kept of a job's shots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from qiskit_excited.core.bits import signs
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The shots of one circuit.
+    """The counts of one circuit.
 
     Attributes:
         outcomes: The distinct outcomes, in which bit ``i`` is the reading of wire ``i``.
@@ -41,13 +41,13 @@ class Tally:
 
     @classmethod
     def of_histograms(cls, histograms: np.ndarray) -> "Tally":
-        """Keep what came up, of counts of shape (randomisations, 2**wires)."""
+        """From counts of shape (randomisations, 2**wires), without outcomes that never occur."""
         outcomes = np.flatnonzero(histograms.any(axis=0))
         return cls(outcomes, histograms[:, outcomes])
 
     @classmethod
     def joined(cls, tallies: Sequence["Tally"]) -> "Tally":
-        """Put together the randomisations of one circuit that ran in several jobs."""
+        """Combine the randomisations of one circuit that ran in several jobs."""
         if len(tallies) == 1:
             return tallies[0]
         outcomes = np.unique(np.concatenate([tally.outcomes for tally in tallies]))
@@ -58,12 +58,12 @@ class Tally:
 
     @property
     def shots(self) -> int:
-        """The number of shots in all."""
+        """The total number of shots."""
         return int(self.counts.sum())
 
     @property
     def frequencies(self) -> np.ndarray:
-        """The share of the shots that gave each outcome."""
+        """The fraction of the shots that gave each outcome."""
         return self.counts.sum(axis=0) / self.shots
 
     def signs(self, masks: np.ndarray) -> np.ndarray:

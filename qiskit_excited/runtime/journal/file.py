@@ -1,4 +1,4 @@
-"""The file that lets an interrupted run go on without paying for any job twice."""
+"""Read, check and extend a journal, so that a resumed run pays for no job twice."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from qiskit_excited.runtime.journal import records
 from qiskit_excited.runtime.journal.records import Entry, Header, Record
 
 # Angles and coefficients repeat between runs to about 1e-8, and a gate may scale its parameter.
-_TOLERANCE = 2e-7
+_REPLAY_TOLERANCE = 2e-7
 
 
 class Journal:
@@ -34,13 +34,13 @@ class Journal:
         self.header = header
         self.entries: dict[int, Entry] = {}
         self._path = None if path is None else Path(path).absolute()
-        # The bytes that hold whole records, and those on disk: a torn record lies between them.
-        self._sound_size = self._size = 0
+        # The bytes of complete records, and of the file. The rest is a partly written record.
+        self._valid_size = self._size = 0
         if self._path is None:
             return
         try:
             self._load(self._path.read_bytes() if self._path.exists() else b"")
-            if self._sound_size == 0:
+            if self._valid_size == 0:
                 self._write(self._path, header.to_record())
                 _sync_directory(self._path.parent)
         except OSError as error:
@@ -48,7 +48,7 @@ class Journal:
 
     @property
     def qubits(self) -> tuple[int, ...]:
-        """The physical qubits that the earlier run chose, under the calibration of its day."""
+        """The physical qubits that the earlier run chose, from the calibration at that time."""
         return max((entry.qubits for entry in self.entries.values()), key=len, default=())
 
     def entry_for(self, position: int, job: Job) -> Entry | None:
@@ -64,12 +64,16 @@ class Journal:
         if (
             entry.digest != digest
             or entry.numbers.shape != numbers.shape
-            or not np.allclose(entry.numbers, numbers, rtol=_TOLERANCE, atol=_TOLERANCE)
+            or not np.allclose(
+                entry.numbers, numbers, rtol=_REPLAY_TOLERANCE, atol=_REPLAY_TOLERANCE
+            )
         ):
-            raise self._refusal(f"its job {position} is not the one now asked for")
+            raise self._different_run(f"its job {position} is not the one now asked for")
         shots = [job.shots_per_circuit] * job.circuits
         if entry.tallies is not None and [tally.shots for tally in entry.tallies] != shots:
-            raise InputError(f"The journal {self._path} is damaged: job {position} lacks shots.")
+            raise InputError(
+                f"The journal {self._path} is damaged: job {position} lacks shots or has too many."
+            )
         return entry
 
     def append(self, record: Record) -> None:
@@ -86,37 +90,37 @@ class Journal:
     def _write(self, path: Path, record: Record) -> None:
         with path.open("ab", buffering=0) as file:
             try:
-                file.truncate(self._sound_size)
+                file.truncate(self._valid_size)
                 line = records.to_line(record)
                 if file.write(line) != len(line):
                     raise OSError("the disk is full")
                 os.fsync(file.fileno())
-                self._sound_size += len(line)
+                self._valid_size += len(line)
             finally:
                 self._size = os.fstat(file.fileno()).st_size
 
     def _load(self, content: bytes) -> None:
         self._size = len(content)
-        *lines, torn = content.split(b"\n")
+        *lines, unfinished = content.split(b"\n")
         if not lines:
             # Only the start of one of our own headers may be overwritten.
             opening = records.to_line({"format": records.FORMAT})[:-2]
-            if not (torn.startswith(opening) or opening.startswith(torn)):
-                raise self._foreign_file()
+            if not (unfinished.startswith(opening) or opening.startswith(unfinished)):
+                raise self._not_a_journal()
             return
         self._load_header(lines[0])
-        self._sound_size = len(lines[0]) + 1
+        self._valid_size = len(lines[0]) + 1
         for number, line in enumerate(lines[1:], start=2):
             try:
                 records.apply_record(json.loads(line), self.entries)
             except (ValueError, KeyError, TypeError) as error:
-                # After a power cut the last record can have its line break and lack its middle.
-                if number == len(lines) and not torn:
+                # After a power cut the last record can be corrupt although its line is complete.
+                if number == len(lines) and not unfinished:
                     return
                 raise InputError(
                     f"The journal {self._path} is damaged at line {number}."
                 ) from error
-            self._sound_size += len(line) + 1
+            self._valid_size += len(line) + 1
 
     def _load_header(self, line: bytes) -> None:
         try:
@@ -124,9 +128,9 @@ class Journal:
             name, version = record["format"], record["format_version"]
             header = Header.from_record(record) if version == records.VERSION else None
         except (ValueError, KeyError, TypeError):
-            raise self._foreign_file() from None
+            raise self._not_a_journal() from None
         if name != records.FORMAT:
-            raise self._foreign_file()
+            raise self._not_a_journal()
         if header is None:
             raise InputError(
                 f"The journal {self._path} has format version {version}; "
@@ -134,7 +138,7 @@ class Journal:
             )
         self._check_revision(header.circuit_revision)
         if difference := _first_difference(header.identity, self.header.identity, "identity"):
-            raise self._refusal(difference)
+            raise self._different_run(difference)
         self.header = header
 
     def _check_revision(self, revision: object) -> None:
@@ -149,12 +153,13 @@ class Journal:
                 f"revisions up to {records.CIRCUIT_REVISION}. Upgrade qiskit-excited to resume it."
             )
 
-    def _foreign_file(self) -> InputError:
+    def _not_a_journal(self) -> InputError:
         return InputError(f"{self._path} is not a qiskit-excited journal.")
 
-    def _refusal(self, reason: str) -> InputError:
+    def _different_run(self, reason: str) -> InputError:
         return InputError(
-            f"The journal {self._path} is from a different run: {reason}. Name another file."
+            f"The journal {self._path} is from a different run: {reason}. "
+            "Give this run a new journal file."
         )
 
 

@@ -53,7 +53,15 @@ class Header:
 
 @dataclass
 class Entry:
-    """All that the records say of one job."""
+    """What the records hold about one job.
+
+    Attributes:
+        digest: The hash in the job's fingerprint.
+        numbers: The angles and coefficients in its fingerprint.
+        qubits: Its physical qubits.
+        job_id: The service's id for it, once it was sent.
+        tallies: Its result, once it was collected.
+    """
 
     digest: str
     numbers: np.ndarray
@@ -63,7 +71,7 @@ class Entry:
 
 
 def planned_record(position: int, job: Job) -> Record:
-    """Says what a job is, before it is sent."""
+    """The record that describes a job, written before it is sent."""
     digest, numbers = job.fingerprint
     return {
         "record": "planned",
@@ -77,12 +85,12 @@ def planned_record(position: int, job: Job) -> Record:
 
 
 def sent_record(position: int, job_id: str) -> Record:
-    """Gives the job's id, before we wait for it."""
+    """The record of a job's id, written before its result is awaited."""
     return {"record": "sent", "job": position, "id": job_id}
 
 
 def result_record(position: int, tallies: list[Tally]) -> Record:
-    """Gives the job's result."""
+    """The record of a job's result."""
     packed = [
         {"outcomes": _pack(tally.outcomes, "<i8"), "counts": _pack(tally.counts, "<i4")}
         for tally in tallies
@@ -91,7 +99,7 @@ def result_record(position: int, tallies: list[Tally]) -> Record:
 
 
 def apply_record(record: Record, entries: dict[int, Entry]) -> None:
-    """Add what a record says to the entries, which are keyed by the job's position in the run."""
+    """Add a record to the entries, which are keyed by the job's position in the run."""
     position = int(record["job"])
     if record["record"] == "planned":
         qubits = tuple(int(qubit) for qubit in record["qubits"])
@@ -105,7 +113,7 @@ def apply_record(record: Record, entries: dict[int, Entry]) -> None:
 
 
 def to_line(record: Record) -> bytes:
-    """A record as it stands in the file."""
+    """A record as one line of the file."""
     return json.dumps(record, allow_nan=False).encode() + b"\n"
 
 

@@ -12,15 +12,15 @@ from qiskit_excited.core.grouping import String, shared_bases
 
 
 @dataclass(frozen=True)
-class Plan:
+class MeasurementPlan:
     """How to measure some observables in one state.
 
     Attributes:
         constants: Each observable's identity term, which is never measured.
-        coefficients: Those of the other Pauli strings, of shape (observables, strings).
+        coefficients: The coefficients of the other Pauli strings, of shape (observables, strings).
         masks: The wires on which each string acts, as bits.
         bases: The Pauli labels to measure.
-        members: For each basis, all of the strings that can be read from it.
+        members: For each basis, the indices of all the strings that it measures.
     """
 
     constants: np.ndarray
@@ -32,27 +32,27 @@ class Plan:
 
 def plan_measurement(
     observables: Sequence[Mapping[str, float]], final_wires: Sequence[int]
-) -> Plan:
-    """Plan for observables whose qubit ``i`` lies on wire ``final_wires[i]``."""
+) -> MeasurementPlan:
+    """Choose the bases for observables whose qubit ``i`` lies on wire ``final_wires[i]``."""
     sums = [_pauli_sum(observable) for observable in observables]
     identity = "I" * len(final_wires)
     # By weight and then by label, so that the bases do not depend on the order of the terms.
     labels = sorted(set().union(*sums) - {identity}, key=lambda label: (label.count("I"), label))
     columns = {label: column for column, label in enumerate(labels)}
-    cells = [
+    entries = [
         (row, columns[label], coefficient)
         for row, terms in enumerate(sums)
         for label, coefficient in terms.items()
         if label != identity
     ]
-    table = np.array(cells).reshape(-1, 3).T
+    table = np.array(entries).reshape(-1, 3).T
     coefficients = csc_array((table[2], table[:2].astype(int)), shape=(len(sums), len(labels)))
 
     strings = [_on_wires(label, final_wires) for label in labels]
     x, z = np.array(strings, dtype=np.int64).reshape(-1, 2).T
     masks = x | z
     bases = [_basis_of(group, len(final_wires)) for group in shared_bases(strings)]
-    return Plan(
+    return MeasurementPlan(
         constants=np.array([terms.get(identity, 0.0) for terms in sums]),
         coefficients=coefficients,
         masks=masks,

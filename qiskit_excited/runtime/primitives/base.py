@@ -1,9 +1,9 @@
 """What the device's estimator and sampler have in common."""
 
 import uuid
-from typing import Any
+from collections.abc import Sequence
 
-from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 
 from qiskit_excited.runtime.options import DeviceOptions
@@ -29,9 +29,9 @@ class DevicePrimitive:
 
 
 class FinishedJob(BasePrimitiveJob):
-    """A job that is done when it is made: ``run`` waits in the calling thread, so Ctrl-C works."""
+    """A job that has already finished: ``run`` waits in the calling thread, so Ctrl-C works."""
 
-    def __init__(self, pub_results: list[Any]) -> None:
+    def __init__(self, pub_results: Sequence[PubResult]) -> None:
         super().__init__(str(uuid.uuid4()))
         self._result = PrimitiveResult(pub_results, metadata={"version": 2})
 

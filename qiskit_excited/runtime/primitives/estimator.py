@@ -11,11 +11,11 @@ from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.runtime.compilation.circuits import read_content
+from qiskit_excited.runtime.compilation.circuits import parse_circuit
 from qiskit_excited.runtime.compilation.compiler import Compiled
 from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
 from qiskit_excited.runtime.mitigation.expectations import estimate
-from qiskit_excited.runtime.mitigation.observables import Plan, plan_measurement
+from qiskit_excited.runtime.mitigation.observables import MeasurementPlan, plan_measurement
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
 
 # Without this, rounding can turn a precision of 1 / sqrt(n) into n + 1 shots.
@@ -24,11 +24,11 @@ _ROUNDING_ALLOWANCE = 1e-12
 
 @dataclass(frozen=True)
 class _Point:
-    """One row of parameter values, and the cells of the flattened result that it fills."""
+    """One row of parameter values, and the entries of the flattened result that it fills."""
 
     angles: np.ndarray
-    cells: np.ndarray
-    plan: Plan
+    entries: np.ndarray
+    plan: MeasurementPlan
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> FinishedJob:
-        """Measure the PUBs, and return when their results are there.
+        """Measure the PUBs, and wait for their results.
 
         Args:
             pubs: Abstract circuits with observables and parameter values, which broadcast.
@@ -65,7 +65,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
         Raises:
             InputError: A PUB cannot run, or the journal is from a different run.
             ShotBudgetError: The call would exceed ``max_shots``; nothing of it was sent.
-            DeviceError: A job failed for good.
+            DeviceError: A job failed, and sending it again cannot help.
         """
         precision = self.default_precision if precision is None else precision
         coerced = [EstimatorPub.coerce(pub, precision) for pub in pubs]
@@ -77,22 +77,22 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
     def _plan(self, pub: EstimatorPub) -> _Task:
         if not 0 < pub.precision < math.inf:
             raise InputError(f"A device needs a positive precision, not {pub.precision}.")
-        content = read_content(pub.circuit, pub.parameter_values)
-        compiled = self._runner.compiler.compile(content.skeleton)
+        parsed = parse_circuit(pub.circuit, pub.parameter_values)
+        compiled = self._runner.compiler.compile(parsed.template)
         observables = pub.observables.ravel().tolist()
-        point_of_cell, observable_of_cell = (
+        point_of_entry, observable_of_entry = (
             np.broadcast_to(np.arange(array.size).reshape(array.shape), pub.shape).ravel()
             for array in (pub.parameter_values, pub.observables)
         )
-        plans: dict[tuple[int, ...], Plan] = {}
+        plans: dict[tuple[int, ...], MeasurementPlan] = {}
         points = []
-        for index, angles in enumerate(content.angles):
-            cells = np.flatnonzero(point_of_cell == index)
-            wanted = tuple(observable_of_cell[cells])
+        for index, angles in enumerate(parsed.angles):
+            entries = np.flatnonzero(point_of_entry == index)
+            wanted = tuple(observable_of_entry[entries])
             if wanted not in plans:
                 chosen = [observables[observable] for observable in wanted]
                 plans[wanted] = plan_measurement(chosen, compiled.final_wires)
-            points.append(_Point(angles, cells, plans[wanted]))
+            points.append(_Point(angles, entries, plans[wanted]))
         return _Task(pub, points, self._request(pub, compiled, points))
 
     def _request(self, pub: EstimatorPub, compiled: Compiled, points: list[_Point]) -> Request:
@@ -119,7 +119,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
             own = list(islice(queue, len(point.plan.bases)))
             estimates = estimate(point.plan, own, extrapolator)
             for name, array in fields.items():
-                array.flat[point.cells] = getattr(estimates, name)
+                array.flat[point.entries] = getattr(estimates, name)
         shots = measurements[0].tallies[0].shots if measurements else task.request.shots
         metadata = {
             "shots": shots,

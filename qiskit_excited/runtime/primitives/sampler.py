@@ -9,14 +9,15 @@ from qiskit.primitives.containers import SamplerPubLike
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.runtime.compilation.circuits import Skeleton, Step, read_content
+from qiskit_excited.runtime.compilation.circuits import Step, Template, parse_circuit
 from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
 from qiskit_excited.runtime.mitigation.readout import assignment_matrices, check_invertible
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
 
-# The calibration serves the whole run, so its own noise must not follow a low shot count down.
-_LEAST_CALIBRATION_SHOTS = 1000
-_SHUFFLING = 1
+# The calibration serves the whole run, so it needs enough shots even if the circuits have few.
+_MIN_CALIBRATION_SHOTS = 1000
+# The random stream that shuffles the shots. Stream 0 simulates the jobs.
+_SHUFFLE_STREAM = 1
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class _Task:
 class DeviceSampler(DevicePrimitive, BaseSamplerV2):
     """A V2 sampler that compiles, calibrates and records. Get it from :class:`RuntimeDevice`."""
 
-    # The matrices of the wires that have been calibrated so far.
+    # The assignment matrices of the wires that have been calibrated so far.
     _readout: np.ndarray = np.empty((0, 2, 2))
 
     @property
@@ -40,7 +41,7 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         return self._options.shots
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
-        """Sample the PUBs, and return when their results are there.
+        """Sample the PUBs, and wait for their results.
 
         Args:
             pubs: Abstract circuits that end in measurements, with parameter values.
@@ -54,14 +55,14 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         Raises:
             InputError: A PUB cannot run, or the journal is from a different run.
             ShotBudgetError: The call would exceed ``max_shots``; nothing of it was sent.
-            DeviceError: A job failed for good.
+            DeviceError: A job failed, and sending it again cannot help.
         """
         shots = self.default_shots if shots is None else shots
         coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
         with self._runner.lock:
             tasks = [self._plan(pub) for pub in coerced]
             calibration = self._calibration_request(tasks)
-            rng = self._runner.random_numbers(self._runner.usage.jobs, _SHUFFLING)
+            rng = self._runner.random_generator(self._runner.usage.jobs, _SHUFFLE_STREAM)
             calibrated, *measured = self._runner.measure([calibration, *(t.request for t in tasks)])
             if calibrated:
                 zeros, ones = (measurement.tallies[0] for measurement in calibrated)
@@ -70,16 +71,16 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
             return FinishedJob([self._combine(task, own, rng) for task, own in pairs])
 
     def _plan(self, pub: SamplerPub) -> _Task:
-        content = read_content(pub.circuit, pub.parameter_values)
-        if not content.measured:
+        parsed = parse_circuit(pub.circuit, pub.parameter_values)
+        if not parsed.measured:
             raise InputError("A circuit for the sampler measures nothing.")
-        compiled = self._runner.compiler.compile(content.skeleton)
+        compiled = self._runner.compiler.compile(parsed.template)
         basis = "Z" * pub.circuit.num_qubits
-        settings = [Setting(compiled, angles, basis) for angles in content.angles]
+        settings = [Setting(compiled, angles, basis) for angles in parsed.angles]
         return _Task(
             pub,
             request=Request("sampler", settings, pub.shots),
-            wires={bit: compiled.final_wires[qubit] for bit, qubit in content.measured.items()},
+            wires={bit: compiled.final_wires[qubit] for bit, qubit in parsed.measured.items()},
         )
 
     def _calibration_request(self, tasks: list[_Task]) -> Request:
@@ -89,9 +90,9 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         if self._options.mitigation != "none" and width > len(self._readout):
             flips = tuple(Step("x", (wire,), ()) for wire in range(width))
             for steps in ((), flips):
-                compiled = self._runner.compiler.compile(Skeleton(width, steps))
+                compiled = self._runner.compiler.compile(Template(width, steps))
                 settings.append(Setting(compiled, np.empty(0), "Z" * width))
-        return Request("sampler", settings, max(self.default_shots, _LEAST_CALIBRATION_SHOTS))
+        return Request("sampler", settings, max(self.default_shots, _MIN_CALIBRATION_SHOTS))
 
     def _combine(
         self, task: _Task, measurements: list[Measurement], rng: np.random.Generator

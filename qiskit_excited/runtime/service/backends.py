@@ -14,12 +14,15 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.runtime.messages import one_line
 
+# Above difflib's default of 0.6, because the prefix "fake_" makes all the names look alike.
+_MIN_SIMILARITY = 0.8
+
 
 def resolve_backend(backend: BackendV2 | str) -> BackendV2:
     """Return the backend itself, the fake backend of that name, or the saved account's."""
     if isinstance(backend, str):
         return _ibm_backend(backend) if backend.startswith("ibm_") else _fake_backend(backend)
-    # Runtime would take any other provider's hardware for a fake backend, and simulate it.
+    # Runtime would mistake another provider's hardware for a fake backend, and simulate it.
     if not isinstance(backend, IBMBackend | FakeBackendV2 | GenericBackendV2 | AerSimulator):
         raise InputError(
             "backend must be an IBM backend, a fake backend, an AerSimulator or a name such as "
@@ -36,7 +39,7 @@ def _fake_backend(name: str) -> BackendV2:
     }
     if name in classes:
         return classes[name]()
-    close = difflib.get_close_matches(name, classes, n=1, cutoff=0.8)
+    close = difflib.get_close_matches(name, classes, n=1, cutoff=_MIN_SIMILARITY)
     hint = f"did you mean {close[0]!r}?" if close else "names look like 'fake_fez' or 'ibm_fez'."
     raise InputError(f"Unknown backend {name!r}; {hint}")
 

@@ -19,19 +19,28 @@ from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, ExcitedS
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.messages import one_line
+from qiskit_excited.runtime.options import Mode
 from qiskit_excited.runtime.service import failures, programs
 from qiskit_excited.runtime.service.sessions import Sessions
 
-MAX_SENDS = 3
+# Each submission may be billed, so a job that keeps failing gets only two more.
+_MAX_SUBMISSIONS = 3
 
-_DEAD = ("ERROR", "CANCELLED")
+_FAILED_STATUSES = ("ERROR", "CANCELLED")
 _JOB_ERRORS = (RuntimeJobFailureError, RuntimeJobMaxTimeoutError, RuntimeInvalidStateError)
 _logger = logging.getLogger(__name__)
 
 
 @dataclass
-class _Flight:
-    """What is known of a job: Runtime's handle, its session, and how often this run sent it."""
+class _JobState:
+    """What is known of a job that is being sent or awaited.
+
+    Attributes:
+        may_exist: Whether the service may already have the job.
+        handle: Runtime's job object.
+        session: The session that the job was sent in.
+        sends: How often this run has sent it.
+    """
 
     may_exist: bool
     handle: Any = None
@@ -45,15 +54,15 @@ class CloudExecutor(Executor):
     Args:
         backend: The backend.
         mode: ``"session"``, ``"batch"`` or ``"job"``.
-        spare_running: Whether to let a running job finish when the rest are cancelled. It is being
+        keep_running: Whether to let a running job finish when the rest are cancelled. It is already
             paid for, and a journal can collect it later.
     """
 
-    def __init__(self, backend: IBMBackend, mode: str, spare_running: bool) -> None:
+    def __init__(self, backend: IBMBackend, mode: Mode, keep_running: bool) -> None:
         self._backend = backend
         self._sessions = Sessions(backend, mode)
-        self._spare_running = spare_running
-        self._flights: dict[Ticket, _Flight] = {}
+        self._keep_running = keep_running
+        self._states: dict[Ticket, _JobState] = {}
 
     def enter(self) -> None:
         """Allow a session from now on."""
@@ -68,58 +77,60 @@ class CloudExecutor(Executor):
 
     def send(self, ticket: Ticket) -> None:
         """Send a job, unless the service already has it."""
-        flight = self._flights[ticket] = _Flight(may_exist=ticket.begun_before)
-        with self._naming_failures(ticket, flight):
-            self._start(ticket, flight)
+        state = self._states[ticket] = _JobState(may_exist=ticket.may_have_been_sent)
+        with self._as_device_error(ticket, state):
+            self._start(ticket, state)
 
     def collect(self, ticket: Ticket) -> list[Tally]:
-        """Wait for a job, sending it again after a passing failure."""
-        flight = self._flights[ticket]
-        with self._naming_failures(ticket, flight):
-            while (result := self._result_unless_lost(flight)) is None:
-                self._start(ticket, flight)
-            self._flights.pop(ticket, None)
+        """Wait for a job, sending it again after a transient failure."""
+        state = self._states[ticket]
+        with self._as_device_error(ticket, state):
+            while (result := self._result_unless_lost(state)) is None:
+                self._start(ticket, state)
+            self._states.pop(ticket, None)
             return programs.count_bits(ticket.job, result, self._backend.num_qubits)
 
     def cancel(self) -> None:
         """Cancel our unfinished jobs, as far as the service can be reached."""
-        flights, self._flights = self._flights, {}
-        spared = ("DONE", *_DEAD, "RUNNING") if self._spare_running else ("DONE", *_DEAD)
-        # The last job first, or cancelling one would let the next start.
-        for ticket, flight in reversed(flights.items()):
+        states, self._states = self._states, {}
+        kept = ["DONE", *_FAILED_STATUSES]
+        if self._keep_running:
+            kept.append("RUNNING")
+        # Cancel the last job first. Otherwise cancelling one would let the next one start.
+        for ticket, state in reversed(states.items()):
             try:
-                handle = flight.handle or (self._find(ticket) if flight.may_exist else None)
-                if handle is not None and handle.status() not in spared:
+                handle = state.handle or (self._find(ticket) if state.may_exist else None)
+                if handle is not None and handle.status() not in kept:
                     handle.cancel()
             except (IBMError, OSError) as error:
-                _logger.warning("Job %s could not be cancelled: %s", _name(ticket, flight), error)
+                _logger.warning("Job %s could not be cancelled: %s", _name(ticket, state), error)
 
-    def _start(self, ticket: Ticket, flight: _Flight) -> None:
-        flight.handle = None
-        flight.handle = failures.with_retries(
-            lambda: self._find_or_submit(ticket, flight),
+    def _start(self, ticket: Ticket, state: _JobState) -> None:
+        state.handle = None
+        state.handle = failures.with_retries(
+            lambda: self._find_or_submit(ticket, state),
             lambda error: failures.connection_failed(error) or failures.session_ended(error),
         )
-        ticket.on_sent(flight.handle.job_id())
+        ticket.on_sent(state.handle.job_id())
 
-    def _find_or_submit(self, ticket: Ticket, flight: _Flight) -> Any:
-        if flight.may_exist and (handle := self._find(ticket)) is not None:
-            flight.sends += handle.job_id() != ticket.earlier_id
+    def _find_or_submit(self, ticket: Ticket, state: _JobState) -> Any:
+        if state.may_exist and (handle := self._find(ticket)) is not None:
+            state.sends += handle.job_id() != ticket.earlier_id
             return handle
-        session = flight.session = self._sessions.current()
+        session = state.session = self._sessions.current()
         # From here on the service may have the job, even if its answer never reaches us.
-        flight.may_exist = True
+        state.may_exist = True
         try:
             mode = session or self._backend
             handle = programs.submit(ticket.job, mode, ticket.tag, self._backend.num_qubits)
         except IBMError as error:
             if session is not None and failures.forbids_sessions(error):
                 self._sessions.fall_back()
-                return self._find_or_submit(ticket, flight)
+                return self._find_or_submit(ticket, state)
             if failures.session_ended(error):
                 self._sessions.close(session)
             raise
-        flight.sends += 1
+        state.sends += 1
         return handle
 
     def _find(self, ticket: Ticket) -> Any:
@@ -128,29 +139,29 @@ class CloudExecutor(Executor):
         if ticket.earlier_id is not None:
             try:
                 handle = service.job(ticket.earlier_id)
-                if handle.status() not in _DEAD:
+                if handle.status() not in _FAILED_STATUSES:
                     return handle
             except RuntimeJobNotFound:
                 _logger.info("The service no longer has job %s.", ticket.earlier_id)
         tagged = service.jobs(job_tags=[ticket.tag])
-        return next((handle for handle in tagged if handle.status() not in _DEAD), None)
+        return next((handle for handle in tagged if handle.status() not in _FAILED_STATUSES), None)
 
-    def _result_unless_lost(self, flight: _Flight) -> Any:
+    def _result_unless_lost(self, state: _JobState) -> Any:
         try:
-            result = failures.with_retries(lambda: programs.fetch_bits(flight.handle))
+            result = failures.with_retries(lambda: programs.fetch_bits(state.handle))
         except _JOB_ERRORS as error:
-            if not failures.worth_resending(error) or flight.sends >= MAX_SENDS:
+            if not failures.worth_resending(error) or state.sends >= _MAX_SUBMISSIONS:
                 raise
             if failures.session_ended(error):
-                self._sessions.close(flight.session)
-            _logger.warning("Sending job %s again: %s", flight.handle.job_id(), one_line(error))
+                self._sessions.close(state.session)
+            _logger.warning("Sending job %s again: %s", state.handle.job_id(), one_line(error))
             return None
         if result is None:
-            raise ValueError("the service holds no result for it")
+            raise ValueError("the service has no result for it")
         return result
 
     @contextmanager
-    def _naming_failures(self, ticket: Ticket, flight: _Flight) -> Iterator[None]:
+    def _as_device_error(self, ticket: Ticket, state: _JobState) -> Iterator[None]:
         try:
             yield
         except (ExcitedStatesError, ExcitedStatesWarning):
@@ -160,14 +171,14 @@ class CloudExecutor(Executor):
                 outcome = "ran longer than the service allows"
             elif isinstance(error, RuntimeInvalidStateError):
                 outcome = "was cancelled"
-            elif flight.handle is None:
+            elif state.handle is None:
                 outcome = "could not be sent"
             else:
-                outcome = f"failed (sent {flight.sends} times)" if flight.sends > 1 else "failed"
+                outcome = f"failed (sent {state.sends} times)" if state.sends > 1 else "failed"
             raise DeviceError(
-                f"Job {_name(ticket, flight)} on {self._backend.name} {outcome}: {one_line(error)}"
+                f"Job {_name(ticket, state)} on {self._backend.name} {outcome}: {one_line(error)}"
             ) from error
 
 
-def _name(ticket: Ticket, flight: _Flight) -> str:
-    return ticket.tag if flight.handle is None else flight.handle.job_id()
+def _name(ticket: Ticket, state: _JobState) -> str:
+    return ticket.tag if state.handle is None else state.handle.job_id()

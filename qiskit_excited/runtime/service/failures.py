@@ -1,15 +1,19 @@
-"""Tell the service's passing failures from its lasting ones, and retry the former."""
+"""Tell the service's transient failures from permanent ones, and retry the transient ones."""
 
 import re
 import time
 from collections.abc import Callable
+from http import HTTPStatus
 from typing import TypeVar
 
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
-# The pauses between the tries of one request, in seconds.
+# Seconds between the attempts at one request. They grow, to wait out an outage of two minutes.
 PAUSES: tuple[float, ...] = (2, 10, 30, 90)
+
+# No response (Runtime's -1), a timeout, or throttling. Any server error is transient too.
+_TRANSIENT_STATUS_CODES = (-1, HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 
 _NO_SESSIONS = re.compile(r"code\W+1352\b|not authorized to run a session", re.IGNORECASE)
 _SESSION_ENDED = re.compile(r"code\W+1217\b|session\b.{0,40}\b(closed|expired)", re.IGNORECASE)
@@ -29,7 +33,7 @@ def session_ended(error: BaseException) -> bool:
 
 
 def worth_resending(error: BaseException) -> bool:
-    """Whether a job failed through no fault of its own."""
+    """Whether a job failed because of the service or its session, and so may succeed if resent."""
     return isinstance(error, RuntimeJobFailureError) and (
         session_ended(error) or bool(_SERVICE_AT_FAULT.search(str(error)))
     )
@@ -40,19 +44,20 @@ def connection_failed(error: BaseException) -> bool:
     # Runtime raises its own errors "from None", which leaves the HTTP error as their context.
     for cause in (error, error.__context__):
         if isinstance(cause, RequestsApiError):
-            return cause.status_code in (-1, 408, 429) or cause.status_code >= 500
+            code = cause.status_code
+            return code in _TRANSIENT_STATUS_CODES or code >= HTTPStatus.INTERNAL_SERVER_ERROR
     return isinstance(error, OSError)
 
 
 def with_retries(
-    request: Callable[[], _Value], is_passing: Callable[[Exception], bool] = connection_failed
+    request: Callable[[], _Value], is_transient: Callable[[Exception], bool] = connection_failed
 ) -> _Value:
-    """Make a request, again after each of the pauses while its failure is a passing one."""
+    """Make a request, and repeat it after each of the pauses while it fails transiently."""
     for pause in PAUSES:
         try:
             return request()
         except Exception as error:
-            if not is_passing(error):
+            if not is_transient(error):
                 raise
         time.sleep(pause)
     return request()

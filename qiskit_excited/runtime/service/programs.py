@@ -1,4 +1,4 @@
-"""Hand a job to Runtime's own Estimator or Sampler, and count the bits that come back.
+"""Submit a job to Runtime's own Estimator or Sampler, and count the bits that come back.
 
 Runtime folds the gates, twirls them and adds the TREX calibration. We take its bits rather than its
 expectation values, because those lack the unmitigated value, the covariance of the terms of one
@@ -32,7 +32,7 @@ def submit(job: Job, mode: BackendV2 | Session, tag: str, chip_size: int | None)
         tag: A label by which the service can find the job again.
         chip_size: The number of qubits of the real chip; None for a simulator of the wires alone.
     """
-    groups = [[job.settings[index] for index in group] for group in _groups(job)]
+    groups = [[job.settings[index] for index in group] for group in _pub_groups(job)]
     options: dict[str, Any] = {"environment": {"job_tags": [tag]}}
     if job.request.primitive == "sampler":
         pubs = [_sampler_pub(settings, chip_size) for settings in groups]
@@ -48,7 +48,7 @@ def fetch_bits(handle: Any) -> Any:
 
 def count_bits(job: Job, result: Any, chip_size: int | None) -> list[Tally]:
     """Turn the result of :func:`fetch_bits` into tallies, in the order that :class:`Job` states."""
-    groups = _groups(job)
+    groups = _pub_groups(job)
     factors = len(job.request.noise_factors)
     expected = len(groups) * factors + job.request.twirl
     if len(result) != expected:
@@ -72,13 +72,13 @@ def count_bits(job: Job, result: Any, chip_size: int | None) -> list[Tally]:
     return ordered
 
 
-def _groups(job: Job) -> list[list[int]]:
-    """The settings that share a PUB: Runtime prepares each PUB anew, which takes time."""
+def _pub_groups(job: Job) -> list[list[int]]:
+    """The settings that share a PUB: Runtime prepares each PUB separately, which is slow."""
     groups: dict[object, list[int]] = {}
     for index, setting in enumerate(job.settings):
         # Runtime's Sampler runs a circuit without parameters once, whatever the PUB's shape.
         alone = job.request.primitive == "sampler" and not setting.compiled.angle_indices
-        groups.setdefault(index if alone else setting.compiled.skeleton, []).append(index)
+        groups.setdefault(index if alone else setting.compiled.template, []).append(index)
     return list(groups.values())
 
 
@@ -104,7 +104,7 @@ def _positions(qubits: tuple[int, ...], chip_size: int | None) -> Sequence[int]:
     return range(len(qubits)) if chip_size is None else qubits
 
 
-def _placed(setting: Setting, chip_size: int | None) -> tuple[QuantumCircuit, Sequence[int]]:
+def _laid_out(setting: Setting, chip_size: int | None) -> tuple[QuantumCircuit, Sequence[int]]:
     positions = _positions(setting.compiled.qubits, chip_size)
     circuit = QuantumCircuit(chip_size or len(positions))
     circuit.compose(setting.compiled.circuit, positions, inplace=True)
@@ -112,17 +112,17 @@ def _placed(setting: Setting, chip_size: int | None) -> tuple[QuantumCircuit, Se
 
 
 def _estimator_pub(settings: list[Setting], chip_size: int | None) -> tuple[Any, ...]:
-    circuit, positions = _placed(settings[0], chip_size)
+    circuit, positions = _laid_out(settings[0], chip_size)
     labels = []
     for setting in settings:
         letters = dict(zip(positions, reversed(setting.basis), strict=True))
         labels.append("".join(letters.get(q, "I") for q in reversed(range(circuit.num_qubits))))
-    # One Pauli string to a point: Runtime then measures exactly these bases, in this order.
+    # With one Pauli string for each point, Runtime measures exactly these bases, in this order.
     return circuit, labels, np.array([setting.parameter_values for setting in settings])
 
 
 def _sampler_pub(settings: list[Setting], chip_size: int | None) -> tuple[Any, ...]:
-    circuit, positions = _placed(settings[0], chip_size)
+    circuit, positions = _laid_out(settings[0], chip_size)
     register = ClassicalRegister(len(positions), _SAMPLER_REGISTER)
     circuit.add_register(register)
     circuit.measure(positions, register)
@@ -130,5 +130,6 @@ def _sampler_pub(settings: list[Setting], chip_size: int | None) -> tuple[Any, .
 
 
 def _untwirled(item: Any, positions: Sequence[int]) -> np.ndarray:
+    """The bits of these qubits, with the flips of the measurement twirling undone."""
     bits = item[_ESTIMATOR_REGISTER][..., positions]
     return bits ^ item[_FLIPS][..., positions] if _FLIPS in item else bits

@@ -7,6 +7,7 @@ from qiskit_ibm_runtime import Batch, IBMBackend, Session
 from qiskit_ibm_runtime.exceptions import IBMError
 
 from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.runtime.options import Mode
 from qiskit_excited.runtime.service.failures import forbids_sessions
 
 _logger = logging.getLogger(__name__)
@@ -16,11 +17,11 @@ class Sessions:
     """Holds at most one session or batch, opened when the first job needs it.
 
     Attributes:
-        allowed: Whether one may be opened. It may not outside the device's ``with`` block, since
-            nothing would close it, and an open session is billed by the clock.
+        allowed: Whether one may be opened. Outside the device's ``with`` block nothing would
+            close it, and an open session is billed for as long as it lasts.
     """
 
-    def __init__(self, backend: IBMBackend, mode: str) -> None:
+    def __init__(self, backend: IBMBackend, mode: Mode) -> None:
         self.allowed = False
         self._backend = backend
         self._mode = mode
@@ -38,12 +39,12 @@ class Sessions:
         return self._session
 
     def fall_back(self) -> None:
-        """Go on in job mode, and say so."""
+        """Switch to job mode, with a warning."""
         refused, self._mode = self._mode, "job"
         self.close(self._session)
         warnings.warn(
             f"The account's plan allows no {refused} on {self._backend.name}, so jobs run in job "
-            "mode, where each waits in the queue anew.",
+            "mode, where each one queues separately.",
             ExcitedStatesWarning,
             stacklevel=2,
         )
