@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import lru_cache
 from threading import RLock
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.primitives import (
     BaseEstimatorV2,
     DataBin,
@@ -23,10 +25,21 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.flatten import flatten
 from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
+from qiskit_excited.core.program import FixedGate, Program
+from qiskit_excited.simulator.fingerprint import fingerprint
 from qiskit_excited.simulator.simulator import Simulator
 
+# These bound the memory of a long-lived estimator; what is dropped is compiled again if needed.
 _CIRCUITS_KEPT = 32
+_OBSERVABLES_KEPT = 256
+
+
+class _Task(NamedTuple):
+    """A PUB, with its circuit as it was when it was submitted."""
+
+    pub: EstimatorPub
+    program: Program
+    parameters: tuple[Parameter, ...]
 
 
 class SectorEstimator(BaseEstimatorV2):
@@ -35,11 +48,15 @@ class SectorEstimator(BaseEstimatorV2):
     Circuits of X gates and excitations (qiskit-nature's ``UCC`` and ``HartreeFock``,
     ``PauliEvolutionGate``) run on that sector, under any linear fermion encoding and on up to 64
     qubits. Any other unitary circuit runs on all 2^n amplitudes. Circuits and observables are
-    compiled once. The solvers of this package also get exact overlaps and adjoint gradients.
+    compiled once, and again if they are edited. The solvers of this package also get exact
+    overlaps and adjoint gradients from it.
 
     Args:
         default_precision: The standard deviation of the Gaussian noise added to each value.
-        seed: Seeds that noise. Each call draws new noise.
+        seed: The seed of that noise. Each call draws new noise.
+
+    Raises:
+        InputError: ``default_precision`` is negative.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -57,7 +74,7 @@ class SectorEstimator(BaseEstimatorV2):
         self._default_precision = default_precision
         self._rng = np.random.default_rng(seed)
         self._simulator = Simulator()
-        self._programs: dict[Hashable, tuple[Program, list[Any]]] = {}
+        self._programs: dict[Hashable, Program] = {}
         self._lock = RLock()
 
     @property
@@ -68,13 +85,30 @@ class SectorEstimator(BaseEstimatorV2):
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> PrimitiveJob[PrimitiveResult[PubResult]]:
-        """Estimate each PUB's expectation values, with Qiskit's broadcasting rules."""
+        """Estimate each PUB's expectation values, with Qiskit's broadcasting rules.
+
+        Args:
+            pubs: Tuples of a circuit, observables and, optionally, parameter values and a
+                precision.
+            precision: The precision of each PUB that gives none, in index of the default.
+
+        Returns:
+            A job whose result has ``data.evs`` and ``data.stds`` for each PUB.
+
+        Raises:
+            InputError: A circuit is not unitary.
+            ProblemTooLargeError: A circuit uses over 64 qubits. If its state does not fit in
+                memory, the job's ``result()`` raises this.
+        """
         precision = self._default_precision if precision is None else precision
         coerced = [EstimatorPub.coerce(pub, precision) for pub in pubs]
         # Read and seed now: the caller may change a circuit, or submit again, before the job runs.
         with self._lock:
-            programs = [self._program(pub.circuit) for pub in coerced]
-            job = PrimitiveJob(self._run, coerced, programs, self._rng.spawn(1)[0])
+            tasks = [
+                _Task(pub, self._program(pub.circuit), tuple(pub.circuit.parameters))
+                for pub in coerced
+            ]
+            job = PrimitiveJob(self._run, tasks, self._rng.spawn(1)[0])
         job._submit()
         return job
 
@@ -84,16 +118,15 @@ class SectorEstimator(BaseEstimatorV2):
     def __setstate__(self, state: dict[str, Any]) -> None:
         SectorEstimator.__init__(self, **state)
 
-    def _run(
-        self, pubs: list[EstimatorPub], programs: list[Program], rng: np.random.Generator
-    ) -> PrimitiveResult[PubResult]:
+    def _run(self, tasks: list[_Task], rng: np.random.Generator) -> PrimitiveResult[PubResult]:
         with self._lock:
-            results = [self._run_pub(*pair, rng) for pair in zip(pubs, programs, strict=True)]
+            results = [self._run_task(task, rng) for task in tasks]
         return PrimitiveResult(results, metadata={"version": 2})
 
-    def _run_pub(self, pub: EstimatorPub, program: Program, rng: np.random.Generator) -> PubResult:
+    def _run_task(self, task: _Task, rng: np.random.Generator) -> PubResult:
+        pub, program, parameters = task
         engine = self._simulator.engine(program)
-        points = pub.parameter_values.as_array(pub.circuit.parameters)
+        points = pub.parameter_values.as_array(parameters)
         points = points.reshape(pub.parameter_values.size, program.num_parameters).astype(float)
         qubits = program.placement.physical if program.placement else None
         operators = [
@@ -105,11 +138,11 @@ class SectorEstimator(BaseEstimatorV2):
             for array in (pub.parameter_values, pub.observables)
         )
         values, current = np.empty(len(point_of)), -1
-        for place in np.argsort(point_of, kind="stable"):
-            if point_of[place] != current:
-                current = point_of[place]
+        for index in np.argsort(point_of, kind="stable"):
+            if point_of[index] != current:
+                current = point_of[index]
                 psi = engine.run(program.angles(points[current]))
-            values[place] = np.vdot(psi, operators[operator_of[place]](psi)).real
+            values[index] = np.vdot(psi, operators[operator_of[index]](psi)).real
         precision = pub.precision or 0.0
         evs = (values + precision * rng.standard_normal(len(values))).reshape(pub.shape)
         data = DataBin(evs=evs, stds=np.full(pub.shape, precision), shape=pub.shape)
@@ -117,23 +150,28 @@ class SectorEstimator(BaseEstimatorV2):
         return PubResult(data, metadata=metadata)
 
     def _program(self, circuit: QuantumCircuit) -> Program:
-        """The circuit's program, read again only if its instructions have changed."""
-        parameters = tuple(circuit.parameters)
-        custom = [item.operation for item in circuit.data if not item.is_standard_gate()]
-        instructions = tuple(
-            (item.name, item.qubits, *(p for p in item.params if isinstance(p, Hashable)))
-            for item in circuit.data
-        )
-        wires = tuple(circuit.qubits), circuit.global_phase
-        key = wires, parameters, instructions, tuple(map(id, custom))
-        if key not in self._programs:
-            if len(self._programs) == _CIRCUITS_KEPT:
+        """The circuit's program, which is read again only if the circuit's content has changed."""
+        key = fingerprint(circuit)
+        program = self._programs.get(key)
+        if program is None:
+            program = self._programs[key] = _detached(flatten(circuit))
+            if len(self._programs) > _CIRCUITS_KEPT:
                 del self._programs[next(iter(self._programs))]
-            self._programs[key] = flatten(circuit), custom  # holding them keeps their ids theirs
-        return self._programs[key][0]
+        return program
 
 
-@lru_cache(maxsize=256)
+def _detached(program: Program) -> Program:
+    """The program with copies of the caller's gates, so that later edits cannot reach it."""
+    steps = tuple(
+        replace(step, gate=step.gate.copy())
+        if isinstance(step, FixedGate) and step.gate.mutable
+        else step
+        for step in program.steps
+    )
+    return replace(program, steps=steps, source=None)
+
+
+@lru_cache(maxsize=_OBSERVABLES_KEPT)
 def _observable(terms: tuple[tuple[str, float], ...], qubits: tuple[int, ...] | None) -> PauliSum:
     if set("".join(label for label, _ in terms)) <= set("IXYZ"):
         operator = SparsePauliOp.from_list(terms)

@@ -49,7 +49,7 @@ class Simulator:
         self._operators: dict[tuple[Sector, PauliSum], SectorOperator] = {}
         self._engines: WeakKeyDictionary[Program, Engine] = WeakKeyDictionary()
         self._vectors: WeakKeyDictionary[State, Vector] = WeakKeyDictionary()
-        self._pools: dict[tuple[Sector, int], tuple[Sequence[Rotation], np.ndarray | None]] = {}
+        self._pools: dict[tuple[Sector, int], tuple[tuple[Rotation, ...], np.ndarray | None]] = {}
 
     def engine(self, program: Program) -> Engine:
         """The compiled program."""
@@ -131,10 +131,12 @@ class Simulator:
         return Vector(sector, turned(psi.copy(), sector, spans, state.angles[done:]))
 
     def _pool_spans(self, sector: Sector, pool: Sequence[Rotation]) -> np.ndarray | None:
-        key = sector, id(pool)
-        if key not in self._pools:
-            self._pools[key] = pool, sector.spans(pool)  # holding the pool keeps its id its own
-        return self._pools[key][1]
+        # Hashing a large pool is slow, so it is found by its id and then checked by its content.
+        key, gates = (sector, id(pool)), tuple(pool)
+        cached = self._pools.get(key)
+        if cached is None or (cached[0] is not gates and cached[0] != gates):
+            cached = self._pools[key] = gates, sector.spans(gates)
+        return cached[1]
 
     def _compile(self, program: Program) -> Engine:
         distinct = set(program.steps)
