@@ -1,22 +1,21 @@
 """The threads and memory that a run may use."""
 
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
-from threading import Thread
-from typing import Any
+from threading import Lock, Thread
 
 import psutil
 from threadpoolctl import ThreadpoolController
 
 
 def thread_count() -> int:
-    """The usable cores, capped by ``OMP_NUM_THREADS``."""
+    """The number of usable cores, capped by ``OMP_NUM_THREADS``."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cap = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(cap) if cap.isdigit() else 1024))
+    return max(1, min(cores or 1, int(cap))) if cap.isdigit() else cores or 1
 
 
 def memory_limit() -> int:
@@ -27,29 +26,95 @@ def memory_limit() -> int:
     return limit
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Stop BLAS from starting threads, which cost more than they save on small matrices."""
-    return _controller().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
-
-
 def in_parallel(work: Callable[[int, int], None], count: int) -> None:
-    """Call ``work(first, stop)`` on even shares of ``range(count)``, one to a thread.
+    """Call ``work(first, stop)`` on equal parts of ``range(count)``, one part in each thread.
 
-    The threads end with the call, so a later fork is safe.
+    Every thread has ended when the call returns or raises, so a later fork is safe. An exception
+    in any thread is raised in the caller.
     """
-    shares = thread_count()
-    bounds = [count * share // shares for share in range(shares + 1)]
-    threads = [Thread(target=work, args=bounds[i : i + 2]) for i in range(1, shares)]
+    parts = thread_count()
+    bounds = [count * part // parts for part in range(parts + 1)]
+    errors: list[BaseException] = []
+
+    def run_part(first: int, stop: int) -> None:
+        try:
+            with single_threaded_blas():
+                work(first, stop)
+        except BaseException as error:
+            errors.append(error)
+
+    # Plain threads, because an executor refuses work once the main thread has finished.
+    started = []
     with single_threaded_blas():
-        for thread in threads:
-            thread.start()
-        work(bounds[0], bounds[1])
-        for thread in threads:
-            thread.join()
+        try:
+            for part in range(1, parts):
+                thread = Thread(target=run_part, args=bounds[part : part + 2])
+                thread.start()
+                started.append(thread)
+            work(bounds[0], bounds[1])
+        finally:
+            for thread in started:
+                thread.join()
+    if errors:
+        raise errors[0]
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Stop BLAS from starting threads, which cost more than they save on small matrices.
+
+    It may be nested, and entered by several threads at once.
+    """
+    # The inner limit serves the libraries that keep a separate limit for each thread.
+    with _PROCESS_WIDE_LIMIT, _blas_libraries().limit(limits=1):
+        yield
+
+
+class _ProcessWideLimit:
+    """Limits the libraries that have one setting for all threads, until the last user leaves.
+
+    If each thread restored the setting that it found, the first to leave would lift the limit
+    for the others, and the last would put it back for good.
+    """
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._users = 0
+        self._limiter: AbstractContextManager[object] = nullcontext()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = _process_wide_libraries().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                # threadpoolctl obeys one thread at a time. Leaving a `with` block both restores
+                # the setting and hands over control; a plain restore would keep control.
+                with self._limiter:
+                    pass
+
+
+_PROCESS_WIDE_LIMIT = _ProcessWideLimit()
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _blas_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _process_wide_libraries() -> ThreadpoolController:
+    """All but MKL and OpenBLAS on OpenMP, which threadpoolctl limits thread by thread."""
+    paths = [
+        info["filepath"]
+        for info in _blas_libraries().info()
+        if info["internal_api"] != "mkl"
+        and (info["internal_api"], info.get("threading_layer")) != ("openblas", "openmp")
+    ]
+    return _blas_libraries().select(filepath=paths)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from functools import lru_cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _POLARISED_POPLE = re.compile(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1
 _NEVER_A_FILE = "-" * 300
 # These go with potentials that their own files do not hold, even for hydrogen.
 _SEPARATE_POTENTIAL = ("ccecp", "bfd", "gth")
+# Warning filters are global, so two threads that overlap could leave every warning silenced.
+_WARNING_FILTERS = Lock()
 
 
 def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: str) -> Any:
@@ -65,7 +68,7 @@ def _element_basis(basis: str, symbol: str) -> tuple[list[Any], list[Any]]:
     pople = _POLARISED_POPLE.fullmatch(key)
     if (pople[1] if pople else key) not in library.ALIAS:
         raise InputError(f"unknown basis {quoted(basis)}: use a name such as sto-3g or cc-pvdz")
-    with warnings.catch_warnings():
+    with _WARNING_FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice to install other packages
         try:
             shells = library.load(key + _NEVER_A_FILE, symbol)
