@@ -44,7 +44,7 @@ def gather(mask: int, positions: Sequence[int]) -> int:
 
 
 def extend_basis(basis: dict[int, int], mask: int) -> bool:
-    """Add a mask to a reduced echelon basis, keyed by pivot bit. False if it was in the span."""
+    """Add a mask to a reduced echelon basis, keyed by pivot bit. Return whether the span grew."""
     for pivot, vector in basis.items():
         if mask & pivot:
             mask ^= vector
@@ -59,7 +59,7 @@ def extend_basis(basis: dict[int, int], mask: int) -> bool:
 
 
 def echelon_basis(masks: Iterable[int]) -> dict[int, int]:
-    """A basis of the span, in which each vector alone holds its pivot bit."""
+    """A basis of the span, in which no other vector has a vector's pivot bit set."""
     basis: dict[int, int] = {}
     for mask in masks:
         extend_basis(basis, mask)
@@ -67,11 +67,11 @@ def echelon_basis(masks: Iterable[int]) -> dict[int, int]:
 
 
 def remainders(masks: np.ndarray, basis: dict[int, int]) -> np.ndarray:
-    """What is left of each mask outside the span; equal for masks that differ by a member."""
-    left = masks.copy()
+    """Each mask modulo the span of the basis: zero for a mask that lies in the span."""
+    reduced = masks.copy()
     for pivot, vector in basis.items():
-        left[(left & np.uint64(pivot)) != 0] ^= np.uint64(vector)
-    return left
+        reduced[(reduced & np.uint64(pivot)) != 0] ^= np.uint64(vector)
+    return reduced
 
 
 def null_space(masks: Iterable[int], width: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 
 class ExcitedStatesError(Exception):
-    """Base of the package's errors."""
+    """The base class of the package's errors."""
 
 
 class InputError(ExcitedStatesError, ValueError):
@@ -18,7 +18,7 @@ class SCFError(ExcitedStatesError):
 
 
 class DeviceError(ExcitedStatesError):
-    """A device job failed for good. The message names the job and the cause."""
+    """A device job failed and will not be retried. The message names the job and the cause."""
 
 
 class ShotBudgetError(DeviceError):
@@ -26,8 +26,8 @@ class ShotBudgetError(DeviceError):
 
 
 class ExcitedStatesWarning(UserWarning):
-    """Base of the package's warnings."""
+    """The base class of the package's warnings."""
 
 
 class ConvergenceWarning(ExcitedStatesWarning):
-    """A state is not to be trusted, or fewer states were found than were asked for."""
+    """A state may be inaccurate or unconverged, or fewer states were found than were asked for."""

@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class OrbitalInfo:
-    """Travels with a problem as its ``orbital_info`` attribute.
+    """The symmetry and origin of a problem's orbitals, kept as its ``orbital_info`` attribute.
 
     Attributes:
         irreps: One id for each active orbital. The id of a product is the XOR of the ids, and 0
@@ -19,8 +19,9 @@ class OrbitalInfo:
         source: JSON values that say how to build the problem again.
         atoms: Symbols and positions in bohr, in the frame of ``coefficients`` and the dipoles.
         basis: The name of the atomic basis.
-        coefficients: Atomic basis by active orbitals; None where there is no atomic basis.
-        core_coefficients: Atomic basis by frozen, doubly occupied orbitals.
+        coefficients: MO coefficients, of shape (atomic orbitals, active orbitals). None where there
+            is no atomic basis.
+        core_coefficients: The same for the frozen, doubly occupied orbitals.
     """
 
     irreps: tuple[int, ...]

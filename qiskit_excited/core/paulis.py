@@ -7,14 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit.quantum_info import Operator, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_excited.core.bits import gather_bits, mask_of, signs
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
-MAX_QUBITS = 64
+MAX_QUBITS = 64  # the bits in one mask
 POWERS_OF_I = np.array([1, 1j, -1, -1j])
+# Some 50 times the machine epsilon: a sum this far below its terms is only their rounding error.
 _ROUNDING = 1e-14
+# Two large operators are multiplied in batches of this many pairs of terms, to bound the memory.
 _PRODUCTS_AT_ONCE = 4_000_000
 
 
@@ -32,16 +35,15 @@ class PauliSum:
     coeffs: np.ndarray
 
     @classmethod
-    def of(cls, num_qubits: int, x: Any, z: Any, coeffs: Any) -> PauliSum:
-        """Add up repeated terms, and drop those that cancel to rounding."""
+    def of(cls, num_qubits: int, x: ArrayLike, z: ArrayLike, coeffs: ArrayLike) -> PauliSum:
+        """Add up repeated terms, and drop those that cancel to within rounding error."""
         coeffs = np.asarray(coeffs, dtype=complex).ravel()
-        x, z, places = distinct_strings(x, z)
-        total = np.bincount(places, coeffs.real, len(x)) + 1j * np.bincount(
-            places, coeffs.imag, len(x)
-        )
-        floor = _ROUNDING * np.abs(coeffs).max(initial=0.0)
-        total.real[np.abs(total.real) <= floor] = 0
-        total.imag[np.abs(total.imag) <= floor] = 0
+        x, z, indices = distinct_strings(x, z)
+        real, imag = (np.bincount(indices, part, len(x)) for part in (coeffs.real, coeffs.imag))
+        total = real + 1j * imag
+        cutoff = _ROUNDING * np.abs(coeffs).max(initial=0.0)
+        total.real[np.abs(total.real) <= cutoff] = 0
+        total.imag[np.abs(total.imag) <= cutoff] = 0
         keep = total != 0
         return cls(num_qubits, x[keep], z[keep], total[keep])
 
@@ -62,7 +64,7 @@ class PauliSum:
 
     @classmethod
     def from_qiskit(cls, operator: SparsePauliOp, qubits: Sequence[int] | None = None) -> PauliSum:
-        """Convert, keeping only ``qubits`` (in that order) and taking the rest to be in 0."""
+        """Convert, keeping only ``qubits`` (in that order) and taking the rest to be in ``|0>``."""
         x, z = operator.paulis.x, operator.paulis.z
         coeffs = operator.coeffs * POWERS_OF_I[((x & z).sum(axis=1) - operator.paulis.phase) % 4]
         if qubits is not None:
@@ -130,7 +132,7 @@ class PauliSum:
         return PauliSum(self.num_qubits, self.x[keep], self.z[keep], self.coeffs[keep])
 
     def restricted(self, qubits: Sequence[int], rest: int) -> PauliSum:
-        """The operator on ``qubits`` when every other qubit holds its bit of ``rest``."""
+        """The operator on ``qubits`` when the other qubits are in the basis state ``rest``."""
         if list(qubits) == list(range(self.num_qubits)):
             return self
         others = ~np.uint64(mask_of(qubits))
@@ -161,17 +163,17 @@ class PauliSum:
         return parts[0] if len(parts) == 1 else PauliSum.total(parts)
 
 
-def distinct_strings(x: Any, z: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct (x, z) pairs in order, and the place of each given pair among them."""
+def distinct_strings(x: ArrayLike, z: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct (x, z) pairs in order, and the index of each given pair among them."""
     x, z = np.asarray(x, dtype=np.uint64).ravel(), np.asarray(z, dtype=np.uint64).ravel()
-    narrow = (x | z).max(initial=0) < 1 << 32
-    order = np.argsort(x << np.uint64(32) | z) if narrow else np.lexsort((z, x))
+    fits_one_word = (x | z).max(initial=0) < 1 << 32
+    order = np.argsort(x << np.uint64(32) | z) if fits_one_word else np.lexsort((z, x))
     x, z = x[order], z[order]
     is_new = np.ones(len(x), dtype=bool)
     is_new[1:] = (x[1:] != x[:-1]) | (z[1:] != z[:-1])
-    places = np.empty(len(x), dtype=np.intp)
-    places[order] = np.cumsum(is_new) - 1
-    return x[is_new], z[is_new], places
+    indices = np.empty(len(x), dtype=np.intp)
+    indices[order] = np.cumsum(is_new) - 1
+    return x[is_new], z[is_new], indices
 
 
 def pauli_list(num_qubits: int, x: np.ndarray, z: np.ndarray) -> PauliList:
@@ -182,7 +184,7 @@ def pauli_list(num_qubits: int, x: np.ndarray, z: np.ndarray) -> PauliList:
 
 
 def check_width(num_qubits: int) -> None:
-    """Refuse more qubits than a mask holds."""
+    """Raise an error if there are more qubits than a mask has bits."""
     if num_qubits > MAX_QUBITS:
         raise ProblemTooLargeError(f"{num_qubits} qubits are in use; the limit is {MAX_QUBITS}")
 
@@ -194,7 +196,7 @@ def as_sparse_pauli_op(operator: Any, name: str) -> SparsePauliOp:
             operator = SparsePauliOp.from_sparse_observable(operator)
         elif isinstance(operator, Operator | np.ndarray):
             finite = np.isfinite(Operator(operator).data).all()
-            operator = SparsePauliOp.from_operator(operator, 1e-14, 0) if finite else None
+            operator = SparsePauliOp.from_operator(operator, _ROUNDING, 0) if finite else None
         elif not isinstance(operator, SparsePauliOp):
             operator = SparsePauliOp(operator)
         finite = operator is not None and np.isfinite(operator.coeffs.astype(complex)).all()

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_excited.core.bits import echelon_basis, gather, mask_of, parity
-from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum
+from qiskit_excited.core.paulis import MAX_QUBITS, POWERS_OF_I, PauliSum
 
 Condition = tuple[int, int]
-_PARITY_BIT = 1 << 64
+# Above every qubit, so that a condition's mask and parity reduce together as one integer.
+_PARITY_BIT = 1 << MAX_QUBITS
+# Relative to their size, coefficients that agree this well differ only by rounding error.
+_SAME_COEFFICIENT = 1e-12
 
 
 class Rotation(NamedTuple):
@@ -19,8 +22,9 @@ class Rotation(NamedTuple):
 
     ``P`` is the Pauli string with masks ``x`` and ``z``. ``Pi`` projects on the basis states ``b``
     in which ``b & mask`` has the given parity, for each ``(mask, parity)`` of ``conditions``, and
-    commutes with ``P``. The eigenvalues of ``G`` are 0 and +-1, and the gate turns fixed pairs
-    ``(b, b ^ x)``. A fermionic excitation has this form under every linear encoding.
+    commutes with ``P``. The eigenvalues of ``G`` are 0 and +-1, and the gate is a Givens
+    rotation of each pair of basis states ``(b, b ^ x)``. A fermionic excitation has this form under
+    every linear encoding.
     """
 
     x: int
@@ -38,7 +42,7 @@ class Rotation(NamedTuple):
             return None
         reduced = []
         for pivot, vector in sorted(basis.items()):
-            mask, odd = vector & ~_PARITY_BIT, vector >> 64
+            mask, odd = vector & ~_PARITY_BIT, vector >> MAX_QUBITS
             reduced.append((mask, odd))
             if z & pivot:
                 z ^= mask
@@ -83,7 +87,7 @@ class Rotation(NamedTuple):
         return self._replace(conditions=(*self.conditions, (1 << qubit, value)))
 
     def restricted(self, qubits: Sequence[int], rest: int) -> Rotation | None:
-        """The gate on ``qubits`` when every other qubit holds its bit of ``rest``.
+        """The gate on ``qubits`` when the other qubits are in the basis state ``rest``.
 
         None if it does nothing there, or would flip one of the others.
         """
@@ -104,9 +108,9 @@ def split_generator(generator: PauliSum) -> list[tuple[Rotation, float]]:
     parts = []
     for x in np.unique(generator.x):
         terms = generator.select(generator.x == x)
-        whole = _as_one_rotation(terms)
-        if whole is not None:
-            parts.append(whole)
+        combined = _as_one_rotation(terms)
+        if combined is not None:
+            parts.append(combined)
             continue
         for z, weight in zip(terms.z.tolist(), terms.string_coeffs.real.tolist(), strict=True):
             parts.append((Rotation(int(x), z), weight))
@@ -114,17 +118,18 @@ def split_generator(generator: PauliSum) -> list[tuple[Rotation, float]]:
 
 
 def _as_one_rotation(terms: PauliSum) -> tuple[Rotation, float] | None:
+    """Terms with one X mask as ``weight * G``; None unless they are a string times a projector."""
     x, first = int(terms.x[0]), int(terms.z[0])
     coeffs = {z ^ first: c for z, c in zip(terms.z.tolist(), terms.coeffs.tolist(), strict=True)}
     masks = list(echelon_basis(coeffs).values())
     if len(coeffs) != 1 << len(masks) or any(parity(mask & x) for mask in masks):
         return None
-    lead = coeffs[0]
-    conditions = [(mask, int((coeffs[mask] / lead).real < 0)) for mask in masks]
-    expected = {0: lead}
+    leading = coeffs[0]
+    conditions = [(mask, int((coeffs[mask] / leading).real < 0)) for mask in masks]
+    expected = {0: leading}
     for mask, odd in conditions:
         expected |= {z ^ mask: c * (1 - 2 * odd) for z, c in expected.items()}
-    if any(abs(coeffs[z] - c) > 1e-12 * abs(lead) for z, c in expected.items()):
+    if any(abs(coeffs[z] - c) > _SAME_COEFFICIENT * abs(leading) for z, c in expected.items()):
         return None
-    rotation = Rotation.of(x, first, lead / abs(lead), conditions)
-    return None if rotation is None else (rotation, abs(lead) * len(coeffs))
+    rotation = Rotation.of(x, first, leading / abs(leading), conditions)
+    return None if rotation is None else (rotation, abs(leading) * len(coeffs))

@@ -21,8 +21,9 @@ from qiskit_excited.core.rotation import Rotation
 class Support:
     """The basis states ``origin ^ v``, for ``v`` in the span of the masks that gates flip.
 
-    A Z string that commutes with every such mask has a known value. Pauli strings that differ by
-    one are the same measurement, and a string that flips out of the span is zero.
+    A Z string that commutes with every such flip has a known value. Two Pauli strings that differ
+    by such a Z string need only one measurement, and a string whose flip lies outside the span
+    has the expectation value zero.
     """
 
     def __init__(self, origin: int, flips: Iterable[int] = ()) -> None:
@@ -30,7 +31,7 @@ class Support:
         self.basis = echelon_basis(flips)
 
     def add(self, flip: int) -> None:
-        """Widen the support by a gate that flips these bits."""
+        """Extend the support by a gate that flips these bits."""
         extend_basis(self.basis, flip)
 
     @property
@@ -43,7 +44,7 @@ class Support:
 
     @property
     def live_qubits(self) -> list[int]:
-        """The positions in `live`."""
+        """The indices of the qubits that are not in a known basis state."""
         return set_bits(self.live)
 
     def holds_flips(self, flips: np.ndarray) -> np.ndarray:
@@ -51,7 +52,7 @@ class Support:
         return remainders(flips, self.basis) == 0
 
     def reduce_operator(self, operator: PauliSum) -> PauliSum:
-        """The normal form of an operator: it acts alike on the support, with fewer terms."""
+        """The normal form of an operator: equal to it on the support, with fewer terms."""
         z = np.zeros_like(operator.z)
         for pivot, vector in self.basis.items():
             z[(np.bitwise_count(operator.z & np.uint64(vector)) & 1) == 1] |= np.uint64(pivot)
@@ -59,7 +60,7 @@ class Support:
         return PauliSum.of(operator.num_qubits, operator.x, z, operator.coeffs * known)
 
     def reduce_rotation(self, rotation: Rotation) -> Rotation | None:
-        """A rotation that acts alike on the support, which must already hold its flip."""
+        """A simpler rotation that is equal on the support, which must include its flip."""
         z, flipped = self._reduce(rotation.z)
         conditions = []
         for mask, odd in rotation.conditions:

@@ -1,1 +1,1 @@
-"""Electrons on qubits: encodings, excitations, starting states and symmetry."""
+"""Electrons on qubits: encodings, excitations, initial states and symmetry."""

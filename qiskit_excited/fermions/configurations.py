@@ -14,13 +14,18 @@ from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.spin_functions import SpinFunction, spin_exchanges, spin_functions
 
-# A start has at most this many open shells beyond those that its spin needs.
+# Open shells beyond those that the spin needs. Six allow a triple excitation of a closed shell;
+# the number of CSFs grows exponentially with more.
 _SPARE_OPEN_SHELLS = 6
+# Energies are sorted at this many decimals, so that rounding error cannot reorder degenerate ones.
+ENERGY_DECIMALS = 9
+# Above any number of open shells, so that a label and that number combine into one integer.
+_OPEN_SHELL_RADIX = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A determinant or configuration state function (CSF), with its energy."""
+    """An initial state: a determinant or configuration state function (CSF), with its energy."""
 
     energy: float
     occupations: np.ndarray
@@ -32,72 +37,72 @@ class Start:
         """The state on qubits; empty if tapering removed it."""
         size = len(self.occupations)
         closed = [m for p in np.flatnonzero(self.occupations == 2).tolist() for m in (p, p + size)]
-        singles = np.flatnonzero(self.occupations == 1).tolist()
+        open_shells = np.flatnonzero(self.occupations == 1).tolist()
         amplitudes = {}
         for down, weight in self.spins.items():
-            modes = [p + size * (down >> i & 1) for i, p in enumerate(singles)]
+            modes = [p + size * (down >> i & 1) for i, p in enumerate(open_shells)]
             if (found := self.encoding.determinant(closed + modes)) is not None:
                 amplitudes[found[0]] = weight * found[1]
-        lead = next(iter(amplitudes.values()), 1)
-        return Superposition.of(amplitudes).scaled(abs(lead) / lead)
+        leading = next(iter(amplitudes.values()), 1)
+        return Superposition.of(amplitudes).scaled(abs(leading) / leading)
 
 
 class Configurations:
     """The lowest occupations for each symmetry label and number of open shells.
 
     They are found by moving one electron at a time from those kept so far, so orbitals may come
-    in any order.
+    in any order. ``per_class`` are kept for each label and number of open shells.
     """
 
     def __init__(
         self, integrals: Integrals, labels: Sequence[int], electrons: int, *, per_class: int
     ) -> None:
-        self._core = integrals.one_body[0].diagonal().real
+        self._one_body = integrals.one_body[0].diagonal().real
         size = len(labels)
         pairs = integrals.two_body[0].real if integrals.two_body else np.zeros((size,) * 4)
         self._coulomb, self._exchange = np.einsum("ppqq->pq", pairs), np.einsum("pqqp->pq", pairs)
         self._orbital_labels = np.array(labels)
         self.occupations = self._search(electrons, per_class)
-        self._labels, self._open = self._classes(self.occupations)
+        self._labels, self._num_open = self._classes(self.occupations)
 
     def orbital_energies(self, occupations: np.ndarray) -> np.ndarray:
         """The diagonal of the spin-averaged Fock matrix."""
-        return self._core + (self._coulomb - self._exchange / 2) @ occupations
+        return self._one_body + (self._coulomb - self._exchange / 2) @ occupations
 
     def starts(
         self, encoding: Encoding, label: int, twice_s: int | None, twice_m: int
     ) -> list[Start]:
         """The CSFs of one label and spin, lowest first; without a spin, the determinants."""
         fewest = abs(twice_m) if twice_s is None else twice_s
-        fits = (self._open >= fewest) & (self._open <= fewest + _SPARE_OPEN_SHELLS)
+        fits = (self._num_open >= fewest) & (self._num_open <= fewest + _SPARE_OPEN_SHELLS)
         rows = self.occupations[(self._labels == label) & fits]
         starts = []
         for occupations, mean in zip(rows, self._mean_energies(rows), strict=True):
-            singles = np.flatnonzero(occupations == 1)
-            exchange = np.triu(self._exchange[np.ix_(singles, singles)], 1)
-            functions, swaps = _couplings(len(singles), twice_s, twice_m)
+            open_shells = np.flatnonzero(occupations == 1)
+            exchange = np.triu(self._exchange[np.ix_(open_shells, open_shells)], 1)
+            functions, swaps = _couplings(len(open_shells), twice_s, twice_m)
             energies = mean - ((swaps - 0.5) * exchange).sum(axis=(1, 2))
             for energy, function in zip(energies.tolist(), functions, strict=True):
                 starts.append(Start(energy, occupations, function, encoding))
-        return sorted(starts, key=lambda start: round(start.energy, 9))
+        return sorted(starts, key=lambda start: round(start.energy, ENERGY_DECIMALS))
 
     def _search(self, electrons: int, per_class: int) -> np.ndarray:
-        size = len(self._core)
+        size = len(self._one_body)
         first = np.zeros(size, dtype=np.int8)
-        np.add.at(first, np.repeat(np.argsort(self._core, kind="stable"), 2)[:electrons], 1)
+        np.add.at(first, np.repeat(np.argsort(self._one_body, kind="stable"), 2)[:electrons], 1)
         digits = 3 ** np.arange(size)
-        kept = fresh = first[None]
-        while len(fresh):
-            row, source, target = np.nonzero((fresh[:, :, None] > 0) & (fresh[:, None, :] < 2))
-            keys = (fresh @ digits)[row] - digits[source] + digits[target]
+        kept = new = first[None]
+        while len(new):
+            row, source, target = np.nonzero((new[:, :, None] > 0) & (new[:, None, :] < 2))
+            keys = (new @ digits)[row] - digits[source] + digits[target]
             known = kept @ digits
             keys = np.union1d(keys, known)
             rows = (keys[:, None] // digits % 3).astype(np.int8)
             labels, num_open = self._classes(rows)
-            order = np.lexsort((self._mean_energies(rows).round(9), num_open, labels))
-            classes = (labels * 128 + num_open)[order]
+            order = np.lexsort((self._mean_energies(rows).round(ENERGY_DECIMALS), num_open, labels))
+            classes = (labels * _OPEN_SHELL_RADIX + num_open)[order]
             chosen = order[np.arange(len(order)) - np.searchsorted(classes, classes) < per_class]
-            kept, fresh = rows[chosen], rows[chosen][~np.isin(keys[chosen], known)]
+            kept, new = rows[chosen], rows[chosen][~np.isin(keys[chosen], known)]
         return kept
 
     def _classes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,15 +110,16 @@ class Configurations:
         return np.bitwise_xor.reduce(is_open * self._orbital_labels, axis=1), is_open.sum(axis=1)
 
     def _mean_energies(self, rows: np.ndarray) -> np.ndarray:
-        """Each configuration's energy when open shells are as often parallel as not."""
+        """Each configuration's energy, averaged over the spins of its open shells."""
         repulsion = np.triu(self._coulomb - self._exchange / 2, 1)
         within = (rows == 2) @ self._coulomb.diagonal()
-        return rows @ self._core + ((rows @ repulsion) * rows).sum(axis=1) + within
+        return rows @ self._one_body + ((rows @ repulsion) * rows).sum(axis=1) + within
 
 
 def _couplings(
     electrons: int, twice_s: int | None, twice_m: int
 ) -> tuple[Sequence[SpinFunction], np.ndarray]:
+    """The spin functions of the open shells, and each one's spin-exchange expectation values."""
     if twice_s is not None:
         return spin_functions(electrons, twice_s, twice_m), spin_exchanges(electrons, twice_s)
     choices = list(combinations(range(electrons), (electrons - twice_m) // 2))

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import xor
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit_nature.second_q.mappers import (
     InterleavedQubitMapper,
     ParityMapper,
@@ -56,7 +56,7 @@ class Encoding:
                 raise _unsupported(mapper)
             x, z, number = (int(gather_bits(m, order)[0]) for m in (first.x, first.z, empty.z))
             modes.append((x, z, complex(np.round(first.coeffs[0])), number))
-        bits = mask_of(place for place, qubit in enumerate(order) if removed.get(qubit))
+        bits = mask_of(index for index, qubit in enumerate(order) if removed.get(qubit))
         return cls(num_modes - len(removed), *zip(*modes, strict=True), len(removed), bits)  # type: ignore[call-arg,arg-type]
 
     def untapered(self, num_qubits: int) -> tuple[Encoding, int]:
@@ -74,30 +74,34 @@ class Encoding:
         """An operator made by `products`, on the mapper's own qubits."""
         return operator.restricted(range(self.num_qubits), self.removed_bits)
 
-    def products(self, modes: Any, coeffs: Any, kinds: str | None = None) -> PauliSum:
+    def products(self, modes: ArrayLike, coeffs: ArrayLike, kinds: str | None = None) -> PauliSum:
         """``sum_t coeffs[t] a^+ ... a ...`` on all qubits, the removed ones included.
 
-        ``kinds`` has + or - for each column of ``modes``. By default the first half are created.
+        ``kinds`` has + (create) or - (annihilate) for each column of ``modes``. By default the
+        first half of the columns create.
         """
         modes = np.asarray(modes, dtype=np.intp)
         kinds = kinds or "+" * (modes.shape[1] // 2) + "-" * (modes.shape[1] // 2)
-        own_x, own_z, number = (np.array(m, np.uint64) for m in (self.x, self.z, self.number))
+        mode_x, mode_z, number = (np.array(m, np.uint64) for m in (self.x, self.z, self.number))
         x, z = np.zeros((len(modes), 1), np.uint64), np.zeros((len(modes), 1), np.uint64)
         terms = np.asarray(coeffs, dtype=complex).reshape(-1, 1)
-        for place, mode in enumerate(modes.T[:, :, None]):
-            terms = terms * (np.array(self.phase)[mode] / 2) * signs(z & own_x[mode])
-            x, z = x ^ own_x[mode], z ^ own_z[mode]
+        for index, mode in enumerate(modes.T[:, :, None]):
+            terms = terms * (np.array(self.phase)[mode] / 2) * signs(z & mode_x[mode])
+            x, z = x ^ mode_x[mode], z ^ mode_z[mode]
             z = np.hstack((z, z ^ number[mode]))
-            terms = np.hstack((terms, terms if kinds[place] == "+" else -terms))
+            terms = np.hstack((terms, terms if kinds[index] == "+" else -terms))
         width = self.num_qubits + self.num_removed
         return PauliSum.of(width, np.broadcast_to(x, z.shape), z, terms)
 
     def operator(self, fermionic: FermionicOp) -> PauliSum:
         """Any fermionic operator, on the mapper's own qubits."""
-        alike = defaultdict(list)
+        by_kinds = defaultdict(list)
         for term, coeff in fermionic.terms():
-            alike["".join(kind for kind, _ in term)].append(([mode for _, mode in term], coeff))
-        parts = [self.products(*zip(*terms, strict=True), kinds) for kinds, terms in alike.items()]  # type: ignore[call-arg]
+            by_kinds["".join(kind for kind, _ in term)].append(([mode for _, mode in term], coeff))
+        parts = []
+        for kinds, terms in by_kinds.items():
+            modes, coeffs = zip(*terms, strict=True)
+            parts.append(self.products(modes, coeffs, kinds))
         zero = PauliSum.identity(self.num_qubits + self.num_removed, 0)
         return self.narrow(PauliSum.total([zero, *parts]))
 
@@ -116,7 +120,7 @@ class Encoding:
         return (bits & low, phase) if bits & ~low == self.removed_bits else None
 
     def occupied(self, bits: int) -> int:
-        """The mask of the modes that a basis state fills."""
+        """The mask of the modes that are occupied in a basis state."""
         bits |= self.removed_bits
         return sum(parity(bits & mask) << mode for mode, mask in enumerate(self.number))
 
@@ -151,7 +155,7 @@ class Encoding:
         return rotation.restricted(range(self.num_qubits), self.removed_bits)
 
 
-def _read(mapper: Any, num_modes: int) -> tuple[_Majoranas, dict[int, int]]:
+def _read(mapper: QubitMapper, num_modes: int) -> tuple[_Majoranas, dict[int, int]]:
     """Each mode's two Majorana strings, and the bit of each qubit that the mapper removes."""
     if isinstance(mapper, TaperedQubitMapper):
         return _tapered(*_read(mapper.mapper, num_modes), mapper)
@@ -183,24 +187,27 @@ def _tapered(
     if symmetries.symmetries[0].num_qubits != len(kept):
         raise InputError("the tapered mapper was made for a problem of another size")
     # Each symmetry becomes X on its qubit, as in the mapper, and then Z, so that it is a bit.
-    turns = list(zip(symmetries.symmetries, symmetries.sq_paulis, strict=True))
-    strings = [[_string(pauli.apply_layout(kept, width)) for pauli in turn] for turn in turns]
-    qubits = [kept[place] for place in symmetries.sq_list]
+    generators = list(zip(symmetries.symmetries, symmetries.sq_paulis, strict=True))
+    strings = [[_string(pauli.apply_layout(kept, width)) for pauli in pair] for pair in generators]
+    qubits = [kept[index] for index in symmetries.sq_list]
     reflections = [a + b for a, b in strings] + [
         single + PauliSum.of(width, [0], [1 << qubit], [1])
         for (_, single), qubit in zip(strings, qubits, strict=True)
     ]
-    for mirror in reflections:
-        majoranas = [(mirror @ a @ mirror * 0.5, mirror @ b @ mirror * 0.5) for a, b in majoranas]
+    for reflection in reflections:
+        majoranas = [
+            (reflection @ a @ reflection * 0.5, reflection @ b @ reflection * 0.5)
+            for a, b in majoranas
+        ]
     bits = (int(value < 0) for value in symmetries.tapering_values)
     return majoranas, removed | dict(zip(qubits, bits, strict=True))
 
 
-def _string(pauli: Any) -> PauliSum:
+def _string(pauli: object) -> PauliSum:
     return PauliSum.from_qiskit(as_sparse_pauli_op(pauli, "mapper"))
 
 
-def _unsupported(mapper: Any) -> InputError:
+def _unsupported(mapper: QubitMapper) -> InputError:
     return InputError(
         f"mapper must send each determinant to one basis state, as Jordan-Wigner, parity and "
         f"Bravyi-Kitaev do; this {type(mapper).__name__} does not"

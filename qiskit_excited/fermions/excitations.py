@@ -21,17 +21,18 @@ def generalised_excitations(
     """Every single and double that keeps the symmetry and each spin's electron count.
 
     This includes the doubles that exchange two spins, and those that move one electron only when
-    another orbital is full. Those that vanish for want of electrons or holes are left out.
+    another orbital is occupied. Those that need more electrons or holes than there are
+    are left out.
     """
     size = len(labels)
     spins = range(size), range(size, 2 * size)
     for counts in ((1, 0), (0, 1), (1, 1), (2, 0), (0, 2)):
         if any(count > electrons for count, electrons in zip(counts, particles, strict=True)):
             continue
-        alike = defaultdict(list)
+        by_label = defaultdict(list)
         for up, down in product(*map(combinations, spins, counts)):
-            alike[label_of(up + down, labels)].append(up + down)
-        for group in alike.values():
+            by_label[label_of(up + down, labels)].append(up + down)
+        for group in by_label.values():
             for emptied, filled in combinations(group, 2):
                 arriving = [mode // size for mode in filled if mode not in emptied]
                 if all(arriving.count(spin) <= size - particles[spin] for spin in (0, 1)):

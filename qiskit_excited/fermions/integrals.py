@@ -12,9 +12,13 @@ from qiskit_nature.second_q.operators.symmetric_two_body import SymmetricTwoBody
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.triangular import pair_index
 from qiskit_excited.fermions.encoding import Encoding
 
+# Smaller integrals and coefficients are rounding error, and would only add Pauli strings.
 _NEGLIGIBLE = 1e-12
+# In hartree: far below any accuracy sought, and above the rounding of an integral transformation.
+_SAME_INTEGRAL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,7 @@ class Integrals:
 
     @classmethod
     def of(cls, integrals: ElectronicIntegrals) -> Integrals:
-        """From qiskit-nature's container, in any of its index orders and foldings."""
+        """From qiskit-nature's container, in any of its index orders and symmetry packings."""
         size = integrals.register_length or 0
         tensors = [integrals.alpha, integrals.beta, integrals.beta_alpha]
         if unknown := {key for tensor in tensors for key in tensor} - {"", "+-", "++--"}:
@@ -43,7 +47,7 @@ class Integrals:
         one_body = [_array(tensor, "+-", size) for tensor in tensors[:2]]
         two_body = [_array(tensor, "++--", size) for tensor in tensors if has_pairs]
         if not all(np.isfinite(array).all() for array in one_body + two_body):
-            raise InputError("the problem's integrals hold NaN or infinity")
+            raise InputError("the problem's integrals contain NaN or infinity")
         constant = sum(complex(tensor[""].item()) for tensor in tensors if "" in tensor)
         if is_shared:
             return cls(tuple(one_body * 2), tuple(two_body * 3), constant)
@@ -53,7 +57,7 @@ class Integrals:
     def is_restricted(self) -> bool:
         """Whether both spins have the same integrals."""
         return all(
-            other is group[0] or np.allclose(other, group[0], rtol=0, atol=1e-9)
+            other is group[0] or np.allclose(other, group[0], rtol=0, atol=_SAME_INTEGRAL)
             for group in (self.one_body, self.two_body)
             for other in group
         )
@@ -110,14 +114,9 @@ def _unfolded(tensor: SymmetricTwoBodyIntegrals, size: int) -> np.ndarray:
     if not isinstance(folded, np.ndarray):
         return np.asarray(unfold(tensor).to_dense().array)
     if folded.ndim == 1:
-        folded = folded[_pair_index(size * (size + 1) // 2)]
+        num_pairs = size * (size + 1) // 2
+        folded = folded[pair_index(*np.indices((num_pairs, num_pairs)))]
     if folded.ndim == 2:
-        pairs = _pair_index(size)
+        pairs = pair_index(*np.indices((size, size)))
         folded = folded[pairs[:, :, None, None], pairs]
     return folded
-
-
-def _pair_index(size: int) -> np.ndarray:
-    rows, columns = np.indices((size, size))
-    larger = np.maximum(rows, columns)
-    return larger * (larger + 1) // 2 + np.minimum(rows, columns)

@@ -1,21 +1,23 @@
 """Mappers by name, and the choice of one for a device."""
 
-from typing import Any
-
 from qiskit_nature.second_q.mappers import (
     BravyiKitaevMapper,
     JordanWignerMapper,
     ParityMapper,
     QubitMapper,
 )
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.fermions.ansatz import compact_gates
 from qiskit_excited.fermions.system import ElectronicSystem
 
 
-def named_mapper(name: str, problem: Any) -> QubitMapper:
-    """``"parity"`` comes with its two-qubit reduction, and ``"tapered"`` tapers Jordan-Wigner."""
+def named_mapper(name: str, problem: ElectronicStructureProblem) -> QubitMapper:
+    """The mapper of that name.
+
+    ``"parity"`` comes with its two-qubit reduction, and ``"tapered"`` tapers Jordan-Wigner.
+    """
     key = name.lower().replace("_", "-")
     if key in ("jordan-wigner", "jw"):
         return JordanWignerMapper()
@@ -30,8 +32,8 @@ def named_mapper(name: str, problem: Any) -> QubitMapper:
     )
 
 
-def shallowest_system(problem: Any, *, is_compact: bool) -> ElectronicSystem:
-    """The problem under the mapper whose gates need the fewest CX. None of them drops a state."""
+def shallowest_system(problem: ElectronicStructureProblem, *, is_compact: bool) -> ElectronicSystem:
+    """The problem under the mapper whose gates need the fewest CX. Tapering is not tried."""
 
     def cost(system: ElectronicSystem) -> int:
         if is_compact:

@@ -1,4 +1,4 @@
-"""How much memory a search needs, and the refusal when it is too much."""
+"""How much memory a search needs, and the error when that is too much."""
 
 from collections.abc import Sequence
 from math import comb
@@ -7,11 +7,18 @@ from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.paulis import MAX_QUBITS
 from qiskit_excited.core.resources import memory_limit
 
-_LIBRARIES = 350e6
+# The terms of the estimate are rough allowances; benchmarks/size.py measures the real peak.
+# Python with Qiskit, PySCF and numba loaded.
+_LIBRARY_BYTES = 350e6
+# State vectors, their products with operators, and the sectors' own tables.
 _WORKING_VECTORS = 40
+# Each two-electron integral expands into dozens of Pauli strings before they are added up.
 _BYTES_PER_INTEGRAL = 2500
-_LIVE_CIRCUITS = 4
+# Several circuits are optimised side by side, each with a dense BFGS matrix over its parameters.
+_CONCURRENT_CIRCUITS = 4
 _LONGEST_CIRCUIT = 3000
+# The number of irreps of D2h, the largest point group that is used.
+_MAX_IRREPS = 8
 
 
 def estimate_memory(
@@ -19,8 +26,8 @@ def estimate_memory(
 ) -> float:
     """The peak bytes of a search for ``k`` states, with ``num_labels`` symmetry labels.
 
-    In large problems the pool's pair tables dominate: one row for each two determinants of a label
-    that a single or double excitation joins, for each gate that joins them.
+    In large problems the simulator's tables of the pool dominate. They have one row for each
+    single or double excitation and each pair of determinants of one label that it couples.
     """
     up, down = particles
     determinants = comb(num_orbitals, up) * comb(num_orbitals, down)
@@ -29,9 +36,9 @@ def estimate_memory(
     doubles = singles[0] * singles[1] + sum(map(_pairs, particles, holes))
     rows = determinants * (doubles + sum(singles) * (up + down)) / 2 / num_labels
     vectors = determinants * (_WORKING_VECTORS + k / num_labels)
-    hessians = _LIVE_CIRCUITS * min(determinants / num_labels, _LONGEST_CIRCUIT) ** 2
+    hessians = _CONCURRENT_CIRCUITS * min(determinants / num_labels, _LONGEST_CIRCUIT) ** 2
     return (
-        _LIBRARIES
+        _LIBRARY_BYTES
         + 8 * (2 * rows + vectors + hessians)
         + _BYTES_PER_INTEGRAL * num_orbitals**4 / num_labels
     )
@@ -40,22 +47,23 @@ def estimate_memory(
 def check_size(
     num_orbitals: int, particles: tuple[int, int], labels: Sequence[int] | None = None, k: int = 1
 ) -> None:
-    """Refuse a problem that cannot fit. Without labels, assume the most symmetry there can be."""
+    """Raise an error if the problem cannot fit. Without labels, assume the highest symmetry."""
     span = {0}
     for label in labels or ():
         span |= {other ^ label ^ labels[0] for other in span}  # type: ignore[index]
-    needed = estimate_memory(num_orbitals, particles, len(span) if labels else 8, k)
+    needed = estimate_memory(num_orbitals, particles, len(span) if labels else _MAX_IRREPS, k)
     if 2 * num_orbitals <= MAX_QUBITS and needed <= memory_limit():
         return
     determinants = comb(num_orbitals, particles[0]) * comb(num_orbitals, particles[1])
     excess = (
-        f"would need {needed / memory_limit():.2g} times the {memory_limit() / 1e9:.0f} GB here"
+        f"would need {needed / memory_limit():.2g} times the {memory_limit() / 1e9:.0f} GB of "
+        "memory on this machine"
         if needed > memory_limit()
         else f"exceed the limit of {MAX_QUBITS} qubits"
     )
     raise ProblemTooLargeError(
         f"too large: {sum(particles)} electrons in {num_orbitals} orbitals ({2 * num_orbitals} "
-        f"qubits, {determinants:.3g} determinants) {excess}; choose fewer with "
+        f"qubits, {determinants:.3g} determinants) {excess}; choose fewer orbitals with "
         "--active-space E,O (active_space= in Python)"
     )
 

@@ -11,7 +11,7 @@ SpinFunction = dict[int, float]
 
 @cache
 def spin_functions(electrons: int, twice_s: int, twice_m: int) -> tuple[SpinFunction, ...]:
-    """The genealogical functions: each electron in turn adds or takes half a unit of spin."""
+    """The genealogical functions: each electron in turn raises or lowers the spin by 1/2."""
     if not 0 <= twice_s <= electrons or abs(twice_m) > twice_s or (electrons - twice_s) % 2:
         return ()
     if electrons == 0:
@@ -23,9 +23,8 @@ def spin_functions(electrons: int, twice_s: int, twice_m: int) -> tuple[SpinFunc
             for is_down, last in enumerate((1, -1)):
                 if abs(twice_m - last) <= parent:
                     weight = _clebsch_gordan(parent, twice_s, twice_m, last)
-                    for mask, c in spin_functions(electrons - 1, parent, twice_m - last)[
-                        path
-                    ].items():
+                    parent_function = spin_functions(electrons - 1, parent, twice_m - last)[path]
+                    for mask, c in parent_function.items():
                         function[mask | is_down << (electrons - 1)] = weight * c
             functions.append(function)
     return tuple(functions)
@@ -33,13 +32,13 @@ def spin_functions(electrons: int, twice_s: int, twice_m: int) -> tuple[SpinFunc
 
 @cache
 def spin_exchanges(electrons: int, twice_s: int) -> np.ndarray:
-    """For each function, the mean of the operator that swaps the spins of electrons i and j."""
+    """For each function, the expectation value of exchanging the spins of electrons i and j."""
     functions = spin_functions(electrons, twice_s, twice_s)
     means = np.zeros((len(functions), electrons, electrons))
-    for place, function in enumerate(functions):
+    for index, function in enumerate(functions):
         for i, j in zip(*(side.tolist() for side in np.triu_indices(electrons, 1)), strict=True):
             both = 1 << i | 1 << j
-            means[place, i, j] = sum(
+            means[index, i, j] = sum(
                 c * function.get(mask ^ both if (mask & both).bit_count() == 1 else mask, 0.0)
                 for mask, c in function.items()
             )

@@ -10,23 +10,26 @@ import numpy as np
 from qiskit_excited.core.bits import null_space
 from qiskit_excited.fermions.integrals import Integrals
 
+# The bits of a label that are set aside for the irrep; D2h needs three.
 IRREP_BITS = 8
 # A coupling this weak moves no energy by a microhartree.
-_FORBIDDEN = 1e-7
+_NEGLIGIBLE_COUPLING = 1e-7
+# Each sign symmetry doubles the number of blocks to search, so at most 64 come from them.
 _MAX_SYMMETRIES = 6
 
 
 def orbital_labels(integrals: Integrals, irreps: Sequence[int] | None) -> tuple[int, ...]:
     """A label for each orbital, whose XOR over the electrons the Hamiltonian conserves.
 
-    The low `IRREP_BITS` bits are the irrep, where it is known. The others are the changes of
-    orbital sign that leave the integrals alone, so unlabelled problems split into blocks too.
+    The low `IRREP_BITS` bits are the irrep, where it is known. Each higher bit is a change of
+    orbital signs that leaves the integrals invariant, so that problems without a point group
+    split into blocks too.
     """
     size = len(integrals.one_body[0])
     bits = np.uint64(1) << np.arange(size, dtype=np.uint64)
     couplings = {1 << orbital for orbital in range(min(size, 1))}  # rules out total parity
     for tensor in {id(t): t for t in integrals.one_body + integrals.two_body}.values():
-        orbitals = np.argwhere(np.abs(tensor) > _FORBIDDEN)
+        orbitals = np.argwhere(np.abs(tensor) > _NEGLIGIBLE_COUPLING)
         couplings.update(np.unique(np.bitwise_xor.reduce(bits[orbitals], axis=1)).tolist())
     changes = null_space(sorted(couplings), size)[:_MAX_SYMMETRIES]
     return tuple(

@@ -6,7 +6,7 @@ import warnings
 from dataclasses import replace
 from functools import cached_property
 from math import comb
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
@@ -16,7 +16,7 @@ from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.fermions.configurations import Configurations, Start
+from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.excitations import generalised_excitations
 from qiskit_excited.fermions.integrals import Integrals, spin_squared
@@ -29,17 +29,24 @@ from qiskit_excited.fermions.symmetry import (
     orbital_labels,
 )
 
+# For each label and number of open shells: ample for the few lowest states, at a bounded cost.
 _CONFIGURATIONS_PER_CLASS = 40
+# Up and down orbitals whose overlap matrix is this close to the identity count as the same.
+_SAME_ORBITALS = 1e-6
 
 
 class ElectronicSystem:
     """A problem and a mapper, checked once. Each part is built when first needed.
 
-    With ``by_spin`` false, blocks hold all total spins and start from determinants.
+    With ``by_spin`` false, a block holds every total spin, and its initial states are determinants.
     """
 
     def __init__(
-        self, problem: Any, mapper: QubitMapper | None = None, *, by_spin: bool = True
+        self,
+        problem: ElectronicStructureProblem,
+        mapper: QubitMapper | None = None,
+        *,
+        by_spin: bool = True,
     ) -> None:
         self._by_spin = by_spin
         self.particles, self.num_orbitals = checked_shape(problem)
@@ -77,10 +84,12 @@ class ElectronicSystem:
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """Every symmetry block that the mapper keeps, in order of their lowest starts."""
+        """Every symmetry block that the mapper keeps, in order of its lowest initial state."""
         up, down = self.particles
         determinants = count_determinants(self.labels, up, down)
-        sizes: dict[tuple[int, int | None], int] = {(l, None): n for l, n in determinants.items()}  # noqa: E741
+        sizes: dict[tuple[int, int | None], int] = {
+            (label, None): count for label, count in determinants.items()
+        }
         if self._is_spin_adapted:
             sizes = {
                 (label, multiplicity): count
@@ -97,19 +106,21 @@ class ElectronicSystem:
                 blocks.append(Block(count, determinants[label], starts, label, multiplicity))
         if not blocks:
             raise InputError(f"mapper keeps no state with {up} up and {down} down electrons")
-        blocks.sort(key=lambda block: round(block.starts[0].energy, 9))
+        blocks.sort(key=lambda block: round(block.starts[0].energy, ENERGY_DECIMALS))
         return tuple(replace(block, other_spins=_other_spins(block, blocks)) for block in blocks)
 
     @cached_property
     def reference(self) -> Start:
-        """The lowest start that is a single determinant."""
+        """The lowest initial state that is a single determinant."""
         starts = (cast(Start, start) for block in self.blocks for start in block.starts)
-        return min((s for s in starts if len(s.spins) == 1), key=lambda s: round(s.energy, 9))
+        return min(
+            (s for s in starts if len(s.spins) == 1), key=lambda s: round(s.energy, ENERGY_DECIMALS)
+        )
 
     @cached_property
     def pool(self) -> dict[Rotation, float]:
         """The generalised singles and doubles, each with its gap in orbital energy."""
-        lowest: Any = self.blocks[0].starts[0]
+        lowest = cast(Start, self.blocks[0].starts[0])
         energies = self.configurations.orbital_energies(lowest.occupations).tolist() * 2
         pool: dict[Rotation, float] = {}
         for emptied, filled in generalised_excitations(self.labels, self.particles):
@@ -117,7 +128,7 @@ class ElectronicSystem:
                 gap = sum(energies[m] for m in filled) - sum(energies[m] for m in emptied)
                 pool.setdefault(rotation._replace(sign=1), abs(gap))
         if not self.hamiltonian.is_real:
-            pool |= {_imaginary_twin(rotation): gap for rotation, gap in pool.items()}
+            pool |= {_imaginary_counterpart(rotation): gap for rotation, gap in pool.items()}
         return pool
 
     def irrep(self, label: int) -> str | None:
@@ -157,7 +168,8 @@ class ElectronicSystem:
         if multiplicity is not None:
             if not self._is_spin_adapted:
                 raise InputError(
-                    "multiplicity needs CSF starts, and the same orbitals for both spins"
+                    "multiplicity needs spin-adapted initial states (CSFs), and the same orbitals "
+                    "for both spins"
                 )
             blocks = tuple(block for block in blocks if block.multiplicity == multiplicity)
             if not blocks:
@@ -176,26 +188,31 @@ class ElectronicSystem:
     @property
     def num_determinants(self) -> int:
         """How many states have the problem's own electron counts."""
-        return comb(self.num_orbitals, self.particles[0]) * comb(
-            self.num_orbitals, self.particles[1]
-        )
+        up, down = self.particles
+        return comb(self.num_orbitals, up) * comb(self.num_orbitals, down)
 
     @cached_property
     def _is_spin_adapted(self) -> bool:
-        same_orbitals = np.allclose(self.spin_overlap, np.eye(self.num_orbitals), atol=1e-6)
-        is_kept = not self.encoding.num_removed or all(
+        same_orbitals = np.allclose(
+            self.spin_overlap, np.eye(self.num_orbitals), atol=_SAME_ORBITALS
+        )
+        mapper_keeps_spin = not self.encoding.num_removed or all(
             flip >> self.encoding.num_qubits == 0
             for flip in spin_squared(self.encoding, self.spin_overlap).x.tolist()
         )
-        return self._by_spin and self.integrals.is_restricted and same_orbitals and is_kept
+        return (
+            self._by_spin and self.integrals.is_restricted and same_orbitals and mapper_keeps_spin
+        )
 
 
-def system_of(problem: Any, mapper: QubitMapper | None) -> ElectronicSystem:
+def system_of(
+    problem: ElectronicStructureProblem | ElectronicSystem, mapper: QubitMapper | None
+) -> ElectronicSystem:
     """The system of a problem; a system, which `solve` has already made, is passed through."""
     return problem if isinstance(problem, ElectronicSystem) else ElectronicSystem(problem, mapper)
 
 
-def checked_shape(problem: Any) -> tuple[tuple[int, int], int]:
+def checked_shape(problem: object) -> tuple[tuple[int, int], int]:
     """A problem's electron counts and number of orbitals."""
     if not isinstance(problem, ElectronicStructureProblem):
         raise InputError(
@@ -218,6 +235,6 @@ def _other_spins(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], 
     return tuple((other.multiplicity or 0, other.starts[0].energy) for other in others)
 
 
-def _imaginary_twin(rotation: Rotation) -> Rotation:
-    """The gate that turns the same pairs of basis states, a quarter phase apart."""
+def _imaginary_counterpart(rotation: Rotation) -> Rotation:
+    """The gate that mixes the same pairs of basis states, with a relative phase of i."""
     return rotation._replace(z=rotation.z ^ (rotation.x & -rotation.x))

@@ -67,7 +67,8 @@ def _operator_key(operator: object) -> Hashable:
 
 def _snapshot(value: object) -> Hashable:
     """All that an object stores, which includes a gate's definition only if it has been built."""
+    kind: type = type(value)
     try:
-        return type(value), pickle.dumps(value)
+        return kind, pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError):
         return object()  # equal to nothing, so the circuit is read on every run

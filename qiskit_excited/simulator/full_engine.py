@@ -11,13 +11,13 @@ from scipy.sparse.linalg import expm_multiply
 from qiskit_excited.core.bits import mask_of, set_bits
 from qiskit_excited.core.program import Evolution, FixedGate, Program
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.simulator.kernels import dense as dense_kernels
+from qiskit_excited.simulator.kernels import dense
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.sector import Sector
 
 
 class FullEngine:
-    """Any program, on all 2^n amplitudes."""
+    """Runs any program, on all 2^n amplitudes."""
 
     def __init__(self, program: Program, sector: Sector) -> None:
         self.sector = sector
@@ -33,16 +33,16 @@ class FullEngine:
             step.apply(psi, angle)
         return psi
 
-    def gradient(self, angles: np.ndarray, psi: np.ndarray, image: np.ndarray) -> np.ndarray:
-        """The gradient of ``<psi|O|psi>`` by angle, given ``image = O psi``."""
-        psi, image = psi.copy(), image.astype(complex)
+    def gradient(self, angles: np.ndarray, psi: np.ndarray, o_psi: np.ndarray) -> np.ndarray:
+        """The derivative of ``<psi|O|psi>`` by each angle, given ``o_psi = O psi``."""
+        psi, o_psi = psi.copy(), o_psi.astype(complex)
         gradient = np.zeros(len(angles))
-        for place in reversed(range(min(self._varying, default=len(angles)), len(angles))):
-            step = self._steps[place]
-            if place in self._varying and not isinstance(step, _DenseGate):
-                gradient[place] = step.slope(psi, image)
-            step.undo(psi, angles[place])
-            step.undo(image, angles[place])
+        for index in reversed(range(min(self._varying, default=len(angles)), len(angles))):
+            step = self._steps[index]
+            if index in self._varying and not isinstance(step, _DenseGate):
+                gradient[index] = step.derivative(psi, o_psi)
+            step.undo(psi, angles[index])
+            step.undo(o_psi, angles[index])
         return gradient
 
 
@@ -52,13 +52,13 @@ class _DenseRotation:
         self._gate = np.uint64(rotation.x), np.uint64(rotation.z), rotation.coefficient, conditions
 
     def apply(self, psi: np.ndarray, angle: float) -> None:
-        dense_kernels.rotate(psi, *self._gate, angle)
+        dense.rotate(psi, *self._gate, angle)
 
     def undo(self, psi: np.ndarray, angle: float) -> None:
         self.apply(psi, -angle)
 
-    def slope(self, psi: np.ndarray, image: np.ndarray) -> float:
-        return dense_kernels.slope(psi, image, *self._gate)
+    def derivative(self, psi: np.ndarray, o_psi: np.ndarray) -> float:
+        return dense.derivative(psi, o_psi, *self._gate)
 
 
 class _DenseEvolution:
@@ -71,8 +71,8 @@ class _DenseEvolution:
     def undo(self, psi: np.ndarray, angle: float) -> None:
         self.apply(psi, -angle)
 
-    def slope(self, psi: np.ndarray, image: np.ndarray) -> float:
-        return float(2 * np.vdot(image, self._generator @ psi).imag)
+    def derivative(self, psi: np.ndarray, o_psi: np.ndarray) -> float:
+        return float(2 * np.vdot(o_psi, self._generator @ psi).imag)
 
 
 class _DenseGate:
@@ -85,9 +85,9 @@ class _DenseGate:
         self._backward: Callable[[np.ndarray], None]
         if len(moved) == 2 and (matrix[moved, moved[::-1]] == 1).all():
             swap = (*offsets[moved], offsets[-1], len(sector) // len(matrix))
-            self._forward = self._backward = lambda psi: dense_kernels.permute(psi, *swap)
+            self._forward = self._backward = lambda psi: dense.permute(psi, *swap)
         else:
-            apply = partial(dense_kernels.apply_matrix, offsets=offsets)
+            apply = partial(dense.apply_matrix, offsets=offsets)
             self._forward = partial(apply, matrix=matrix)
             self._backward = partial(apply, matrix=matrix.conj().T.copy())
 

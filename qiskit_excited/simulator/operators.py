@@ -18,28 +18,35 @@ from qiskit_excited.simulator.kernels.operators import (
 from qiskit_excited.simulator.product_form import ProductForm
 from qiskit_excited.simulator.sector import Sector
 
+# A matrix with this few elements (3 MB) is too cheap to be worth a product form.
 _ALWAYS_STORED = 250_000
+# At 12 bytes for a real element and its column, the largest stored matrix takes about 0.5 GB.
 _MAX_STORED = 40_000_000
 # One stored element takes about as long as this many operations of a matrix product.
 _FLOPS_PER_ELEMENT = 20
+# Only a rough count of the elements is needed to choose among the forms.
 _SAMPLED_ROWS = 64
+# Elements inside the sector are dropped only at rounding level, relative to the largest coupling.
+_CUTOFF_INSIDE = 1e-15
+# Terms that cancel leave rounding errors, which must not count as couplings out of the sector.
+_CUTOFF_OUTSIDE = 1e-10
 
 
 class SectorOperator:
-    """The part of an operator that stays in a sector, and apart from it the part that leaves."""
+    """An operator's block within a sector and, separately, its couplings out of the sector."""
 
     def __init__(self, sector: Sector, operator: PauliSum) -> None:
         self.sector = sector
         self.operator = operator
         self.dtype = np.dtype(float if operator.is_real else complex)
-        self._size = float(np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0))
+        self._largest_coupling = float(np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0))
 
     def __call__(self, psi: np.ndarray) -> np.ndarray:
         """``P O psi``, where ``P`` projects on the sector."""
         return self._multiply(psi)
 
     def squared(self, psi: np.ndarray) -> np.ndarray:
-        """``P O O psi`` for a Hermitian operator, paths outside the sector included."""
+        """``P O O psi`` for a Hermitian operator, with intermediate states outside the sector."""
         inside = self(self(psi))
         outside, leak = self.leak
         return inside + leak.conj().T @ (leak @ psi) if len(outside) else inside
@@ -49,20 +56,21 @@ class SectorOperator:
         """The basis states outside that the operator reaches, and the matrix onto them."""
         rows = self.sector.states[: 0 if self.sector.is_full else None]
         pointers, sources, values = self._rows(self.operator.adjoint(), rows, inside=False)
-        outside, places = np.unique(sources, return_inverse=True)
+        outside, indices = np.unique(sources, return_inverse=True)
         pointers = np.pad(pointers.astype(np.int64), (0, len(self.sector) - len(rows)))
         shape = len(outside), len(self.sector)
-        return outside, scipy.sparse.csc_array((values.conj(), places, pointers), shape=shape)
+        return outside, scipy.sparse.csc_array((values.conj(), indices, pointers), shape=shape)
 
     @cached_property
     def matrix(self) -> scipy.sparse.sparray:
-        """The part that stays, stored."""
+        """The block within the sector, as a sparse matrix."""
         pointers, columns, values = self._rows(self.operator, self.sector.states, inside=True)
         parts = values, columns.astype(np.int32), pointers.astype(np.int32)
         return scipy.sparse.csr_array(parts, shape=(len(self.sector),) * 2)
 
     @cached_property
     def _multiply(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The fastest form that fits: a sparse matrix, a product form, or elements on the fly."""
         states = self.sector.states
         sample = states[:: max(1, len(states) // _SAMPLED_ROWS) | 1].copy()
         per_row = len(self._rows(self.operator, sample, inside=True)[2]) / len(sample)
@@ -96,10 +104,9 @@ class SectorOperator:
     def _rows(
         self, operator: PauliSum, rows: np.ndarray, *, inside: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # Terms that cancel leave rounding behind, which must not count as a way out.
-        floor = self._size * (1e-15 if inside else 1e-10)
+        cutoff = self._largest_coupling * (_CUTOFF_INSIDE if inside else _CUTOFF_OUTSIDE)
         sector = self.sector
-        return sparse_rows(rows, sector.states, sector.table, _grouped(operator), floor, inside)
+        return sparse_rows(rows, sector.states, sector.table, _grouped(operator), cutoff, inside)
 
 
 def _grouped(operator: PauliSum) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -12,15 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_excited.core.bits import signs
-from qiskit_excited.core.paulis import PauliSum, distinct_strings
+from qiskit_excited.core.paulis import MAX_QUBITS, PauliSum, distinct_strings
 from qiskit_excited.core.resources import in_parallel
 from qiskit_excited.simulator.kernels.operators import multiply_product
 from qiskit_excited.simulator.sector import Sector
 
+# The grid may be this many times the sector: D2h symmetry alone leaves one grid point in eight.
 _MAX_PADDING = 16
+# Each half has a dense matrix, which takes 0.3 GB at this dimension.
 _MAX_HALF = 6000
+# Bounds the table of one half's permutations, at 4 bytes an entry, to 0.8 GB.
 _MAX_TABLE_ENTRIES = 200_000_000
-_WORTH_THREADS = 1e8
+# Less arithmetic takes a few milliseconds at most, and gains little from starting threads.
+_MIN_THREADED_FLOPS = 1e8
+# The qubits of one spin under an interleaved mapper.
+_EVEN_QUBITS = 0x5555555555555555
 
 
 class _Half:
@@ -28,7 +34,7 @@ class _Half:
 
     def __init__(self, sector: Sector, operator: PauliSum, mask: np.uint64) -> None:
         self.states = Sector(np.unique(sector.states & mask))
-        self.place = self.states.positions(sector.states & mask)
+        self.index = self.states.positions(sector.states & mask)
         x, z, string_of_term = distinct_strings(operator.x & mask, operator.z & mask)
         known: dict[bytes, int] = {}
         factor_of_string, sign_of_string = np.empty(len(x), np.intp), np.empty(len(x))
@@ -55,7 +61,7 @@ class _Half:
         return dense.astype(float).reshape(size, size)
 
     def entries(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """(place in ``factors``, row, source row, sign) of every entry, in order of rows."""
+        """(index in ``factors``, row, source row, sign) of every entry, in order of rows."""
         table = self.factors[factors].T
         row, factor = np.nonzero(table)
         entry = table[row, factor]
@@ -70,7 +76,7 @@ class _Half:
 class ProductForm:
     """A real operator on a sector, as matrix products on a grid of half states."""
 
-    place: np.ndarray | None
+    index: np.ndarray | None
     left_matrix: np.ndarray
     right_matrix: np.ndarray
     weights: np.ndarray
@@ -79,7 +85,7 @@ class ProductForm:
 
     @classmethod
     def build(cls, sector: Sector, operator: PauliSum) -> ProductForm | None:
-        """The form, or None where the sector or operator does not suit it."""
+        """The form, or None if the operator is complex or the sector has no good split."""
         mask = _best_split(sector, operator) if operator.is_real else None
         if mask is None:
             return None
@@ -97,9 +103,9 @@ class ProductForm:
         factor, row, source, sign = low.entries(low_used)
         right = (low.bounds(row), (source * len(low_used) + factor).astype(np.uint32), sign)
         fills_grid = len(high.states) * len(low.states) == len(sector)
-        place = high.place * len(low.states) + low.place
+        index = high.index * len(low.states) + low.index
         return cls(
-            None if fills_grid and (np.diff(place) == 1).all() else place,
+            None if fills_grid and (np.diff(index) == 1).all() else index,
             high.matrix(low.factor == 0, coeffs),
             low.matrix((high.factor == 0) & (low.factor != 0), coeffs).T.copy(),
             weights,
@@ -109,7 +115,7 @@ class ProductForm:
 
     @property
     def flops(self) -> float:
-        """The arithmetic in one application."""
+        """The floating-point operations in one application."""
         rows, columns = len(self.left_matrix), len(self.right_matrix)
         mixing = len(self.left[1]) * self.weights.shape[1] * columns
         return 2.0 * (mixing + rows * columns * (rows + columns))
@@ -118,11 +124,11 @@ class ProductForm:
         if np.iscomplexobj(psi):
             return self(psi.real.copy()) + 1j * self(psi.imag.copy())
         shape = len(self.left_matrix), len(self.right_matrix)
-        if self.place is None:
+        if self.index is None:
             grid = psi.reshape(shape)
         else:
             grid = np.zeros(shape)
-            grid.reshape(-1)[self.place] = psi
+            grid.reshape(-1)[self.index] = psi
         out = np.empty(shape)
 
         def multiply(first: int, stop: int) -> None:
@@ -130,19 +136,19 @@ class ProductForm:
             out[first:stop] += grid[first:stop] @ self.right_matrix
             multiply_product(grid, self.weights, self.left, self.right, out, first, stop)
 
-        if self.flops > _WORTH_THREADS:
+        if self.flops > _MIN_THREADED_FLOPS:
             in_parallel(multiply, shape[0])
         else:
             multiply(0, shape[0])
-        return out.reshape(-1) if self.place is None else out.reshape(-1)[self.place]
+        return out.reshape(-1) if self.index is None else out.reshape(-1)[self.index]
 
 
 def _best_split(sector: Sector, operator: PauliSum) -> np.uint64 | None:
     """The mask of the half that makes the smallest grid, among blocked and interleaved spins."""
     middle = operator.num_qubits // 2
-    masks = [(1 << cut) - 1 for cut in range(max(1, middle - 2), min(64, middle + 3))]
+    masks = [(1 << cut) - 1 for cut in range(max(1, middle - 2), min(MAX_QUBITS, middle + 3))]
     best, smallest = None, _MAX_PADDING * len(sector) * 2 * _MAX_HALF
-    for mask in map(np.uint64, [*masks, 0x5555555555555555]):
+    for mask in map(np.uint64, [*masks, _EVEN_QUBITS]):
         rows, columns = (len(np.unique(sector.states & half)) for half in (mask, ~mask))
         largest, work = max(rows, columns), rows * columns * (rows + columns)
         fits = largest <= _MAX_HALF and largest * len(operator) <= _MAX_TABLE_ENTRIES

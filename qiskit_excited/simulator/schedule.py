@@ -1,7 +1,7 @@
 """Sweep a very large sector in pieces that fit the cache, on all cores.
 
-A few gates in a row flip only a few of the high qubits, so they keep the sector in separate
-pieces. Each piece can go through all of those gates at once, whatever happens to the others.
+A few gates in a row flip only a few of the high qubits, so they split the sector into pieces
+that they do not mix. Each piece can go through all of those gates independently of the others.
 """
 
 from __future__ import annotations
@@ -19,12 +19,13 @@ from qiskit_excited.simulator.kernels.sweeps import backward_real, forward_real
 from qiskit_excited.simulator.sector import Sector
 
 # Below this many pairs in a sweep, waking the threads costs more than it saves.
-WORTH_SCHEDULING = 20_000_000
+MIN_SCHEDULED_PAIRS = 20_000_000
+# A stage leaves this many independent high bits unflipped, which gives up to 32 pieces.
 _UNTOUCHED_BITS = 5
 
 
 class Schedule:
-    """A program's real gates as stages, each with one share of (gate, span) items for a thread."""
+    """A program's real gates in stages. In a stage, each thread has its own (gate, span) items."""
 
     def __init__(self, sector: Sector, gates: Sequence[Rotation], spans: np.ndarray) -> None:
         self._sector = sector
@@ -33,25 +34,31 @@ class Schedule:
         keys, starts = np.unique(sector.states >> np.uint64(shift), return_index=True)
         flips = [gate.x >> shift for gate in gates]
         self._stages = [
-            self._shares(members, remainders(keys, basis), np.append(starts, len(sector)), spans)
-            for members, basis in _runs(flips, max(1, width - shift - _UNTOUCHED_BITS))
+            self._split_among_threads(
+                members, remainders(keys, basis), np.append(starts, len(sector)), spans
+            )
+            for members, basis in _gate_groups(flips, max(1, width - shift - _UNTOUCHED_BITS))
         ]
 
     def forward(self, psi: np.ndarray, angles: np.ndarray) -> None:
         """As `forward_real`."""
         pairs = self._sector.pairs
-        self._each(self._stages, lambda gate, span: forward_real(psi, pairs, span, angles[gate]))
+        self._run_stages(
+            self._stages, lambda gate, span: forward_real(psi, pairs, span, angles[gate])
+        )
 
-    def backward(self, both: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    def backward(self, interleaved: np.ndarray, angles: np.ndarray) -> np.ndarray:
         """As `backward_real`."""
 
         def undo(gate: np.ndarray, span: np.ndarray) -> np.ndarray:
-            slopes = backward_real(both, self._sector.pairs, span, angles[gate])
-            return np.bincount(gate, slopes, len(angles))
+            derivatives = backward_real(interleaved, self._sector.pairs, span, angles[gate])
+            return np.bincount(gate, derivatives, len(angles))
 
-        return np.sum(self._each(self._stages[::-1], undo), axis=0)
+        return np.sum(self._run_stages(self._stages[::-1], undo), axis=0)
 
-    def _each(self, stages: list[list[tuple[np.ndarray, np.ndarray]]], work: Callable) -> list:
+    def _run_stages(
+        self, stages: list[list[tuple[np.ndarray, np.ndarray]]], work: Callable
+    ) -> list:
         results = []
         with ThreadPoolExecutor(thread_count()) as pool:
             for own, *others in stages:
@@ -59,13 +66,13 @@ class Schedule:
                 results += [work(*own), *(future.result() for future in running)]
         return results
 
-    def _shares(
+    def _split_among_threads(
         self, gates: range, pieces: np.ndarray, starts: np.ndarray, spans: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         edges = np.empty((len(gates), len(starts)), dtype=np.int64)
-        for place, (first, stop, _) in enumerate(spans[gates].tolist()):
-            lower = np.minimum(*self._sector.pairs[first:stop].T)  # tables ascend in this
-            edges[place] = first + np.searchsorted(lower, starts.astype(lower.dtype))
+        for index, (first, stop, _) in enumerate(spans[gates].tolist()):
+            lower = np.minimum(*self._sector.pairs[first:stop].T)  # the rows are sorted by this
+            edges[index] = first + np.searchsorted(lower, starts.astype(lower.dtype))
         gate, row = np.nonzero(np.diff(edges))
         order = np.argsort(pieces[row], kind="stable")
         gate, row = gate[order], row[order]
@@ -77,13 +84,13 @@ class Schedule:
         return [(gates.start + gate[a:b], items[a:b].astype(np.uint64)) for a, b in pairwise(cuts)]
 
 
-def _runs(flips: list[int], max_rank: int) -> Iterator[tuple[range, dict[int, int]]]:
+def _gate_groups(flips: list[int], max_rank: int) -> Iterator[tuple[range, dict[int, int]]]:
     """Consecutive gates whose flips span at most ``max_rank`` dimensions, and that span."""
     first, basis = 0, dict[int, int]()
-    for place, flip in enumerate(flips):
+    for index, flip in enumerate(flips):
         wider = dict(basis)
         if extend_basis(wider, flip) and len(wider) > max_rank:
-            yield range(first, place), basis
-            first, wider = place, {flip & -flip: flip}
+            yield range(first, index), basis
+            first, wider = index, {flip & -flip: flip}
         basis = wider
     yield range(first, len(flips)), basis

@@ -11,12 +11,20 @@ import numpy as np
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.simulator.kernels import tables as table_kernels
+from qiskit_excited.simulator.kernels import tables
 from qiskit_excited.simulator.kernels.bits import build_table
 
-# A state costs its own entry, hash slots, and a place in some ten working vectors.
+# A basis state needs its own entry, hash slots, and an amplitude in some ten working vectors.
 _BYTES_PER_STATE = 128
-_SAMPLE = 100
+# Positions are 32-bit integers, and the hash table needs three slots for each state.
+_MAX_STATES = 2**29
+# The singles and about this many other gates usually reach a long circuit's whole sector.
+_SAMPLED_GATES = 100
+# With fewer gates a sample saves too little to risk searching twice.
+_MIN_GATES_TO_SAMPLE = 4 * _SAMPLED_GATES
+# The rest of the memory is left for vectors and operators.
+_TABLE_MEMORY_FRACTION = 0.8
+_BYTES_PER_PAIR = 8
 
 
 class Sector:
@@ -41,12 +49,12 @@ class Sector:
 
     @classmethod
     def reachable(cls, seeds: Sequence[int], rotations: Iterable[Rotation]) -> Sector:
-        """The smallest sector that holds the seeds and that no rotation leaves."""
+        """The smallest sector that contains the seed states and that no rotation leaves."""
         gates = [gate for gate in rotations if gate.x]
-        if len(gates) > 4 * _SAMPLE:
-            # A few gates mostly reach it all. Making the tables, needed anyway, then proves it.
+        if len(gates) > _MIN_GATES_TO_SAMPLE:
+            # Building the tables, which are needed anyway, shows whether the sample was enough.
             singles = [gate for gate in gates if len(gate.conditions) < 2]
-            likely = cls._closure(seeds, singles + gates[:: len(gates) // _SAMPLE])
+            likely = cls._closure(seeds, singles + gates[:: len(gates) // _SAMPLED_GATES])
             if likely.spans(gates) is not None:
                 return likely
         return cls._closure(seeds, gates)
@@ -54,9 +62,9 @@ class Sector:
     @classmethod
     def _closure(cls, seeds: Sequence[int], gates: list[Rotation]) -> Sector:
         masks, bounds, conditions, _ = _pack(gates)
-        limit = min(memory_limit() // _BYTES_PER_STATE, 2**29)
+        limit = min(memory_limit() // _BYTES_PER_STATE, _MAX_STATES)
         start = np.unique(np.array(list(seeds), dtype=np.uint64))
-        states = table_kernels.closure(start, masks, bounds, conditions, limit)
+        states = tables.closure(start, masks, bounds, conditions, limit)
         if not len(states):
             raise ProblemTooLargeError(
                 f"the circuit reaches over {limit:,} basis states, which do not fit in memory"
@@ -72,9 +80,9 @@ class Sector:
         return np.empty(0, np.int32) if self.is_full else build_table(self.states, len(self))
 
     def positions(self, states: np.ndarray) -> np.ndarray:
-        """Where each state lies in the sector; -1 for those outside."""
-        places = np.minimum(np.searchsorted(self.states, states), len(self) - 1)
-        return np.where(self.states[places] == states, places, -1)
+        """The index of each state in the sector; -1 for those outside."""
+        indices = np.minimum(np.searchsorted(self.states, states), len(self) - 1)
+        return np.where(self.states[indices] == states, indices, -1)
 
     def spans(self, rotations: Sequence[Rotation]) -> np.ndarray | None:
         """Each rotation's (first row, stop row, kind) in `pairs`; None if one leaves the sector."""
@@ -86,14 +94,14 @@ class Sector:
 
     def _tabulate(self, rotations: list[Rotation]) -> bool:
         masks, bounds, conditions, flip = _pack(rotations)
-        counts = table_kernels.count_moved(self.states, bounds, conditions)
+        counts = tables.count_moved(self.states, bounds, conditions)
         moves = masks[:, 0] != 0
         if (counts[moves] % 2).any():
             return False
         counts[moves] //= 2
         offsets = self._rows_used + np.concatenate(([0], np.cumsum(counts)))
         self._reserve(int(offsets[-1]))
-        if not table_kernels.fill_pairs(
+        if not tables.fill_pairs(
             self.states, self.table, masks, bounds, conditions, flip, offsets, self.pairs
         ):
             return False
@@ -106,9 +114,10 @@ class Sector:
     def _reserve(self, rows: int) -> None:
         if rows <= len(self.pairs):
             return
-        if 8 * rows > 0.8 * memory_limit():
+        needed = _BYTES_PER_PAIR * rows
+        if needed > _TABLE_MEMORY_FRACTION * memory_limit():
             raise ProblemTooLargeError(
-                f"the gate tables on {len(self):,} basis states need {8e-9 * rows:.0f} GB"
+                f"the gate tables on {len(self):,} basis states need {needed / 1e9:.0f} GB"
             )
         grown = np.empty((max(rows, len(self.pairs) * 3 // 2), 2), dtype=np.uint32)
         grown[: self._rows_used] = self.pairs[: self._rows_used]
@@ -117,8 +126,8 @@ class Sector:
 
 def _kind(rotation: Rotation) -> int:
     if not rotation.x:
-        return table_kernels.DIAGONAL
-    return table_kernels.REAL if rotation.is_real else table_kernels.COMPLEX
+        return tables.DIAGONAL
+    return tables.REAL if rotation.is_real else tables.COMPLEX
 
 
 def _pack(rotations: Sequence[Rotation]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -126,6 +135,6 @@ def _pack(rotations: Sequence[Rotation]) -> tuple[np.ndarray, np.ndarray, np.nda
     bounds = np.cumsum([0] + [len(gate.conditions) for gate in rotations])
     listed = [condition for gate in rotations for condition in gate.conditions]
     conditions = np.array(listed, dtype=np.uint64).reshape(-1, 2)
-    quarter_turns = np.bitwise_count(masks[:, 0] & masks[:, 1]) % 4
-    flip = (quarter_turns >= 2) ^ np.array([gate.sign < 0 for gate in rotations], dtype=bool)
+    power_of_i = np.bitwise_count(masks[:, 0] & masks[:, 1]) % 4
+    flip = (power_of_i >= 2) ^ np.array([gate.sign < 0 for gate in rotations], dtype=bool)
     return masks, bounds, conditions, flip.astype(np.int64)

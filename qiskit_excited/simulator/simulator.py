@@ -11,15 +11,16 @@ import numpy as np
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.simulator.engines import Engine, RewrittenEngine, TableEngine, turned
+from qiskit_excited.simulator.engines import Engine, RewrittenEngine, TableEngine, apply_rotations
 from qiskit_excited.simulator.full_engine import FullEngine
-from qiskit_excited.simulator.kernels import sweeps as sweep_kernels
+from qiskit_excited.simulator.kernels import sweeps
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.sector import Sector
 
+# These bound the memory of a long run; what is dropped is compiled again if needed.
 _SECTORS_KEPT = 64
 _OPERATORS_KEPT = 256
-# Unconditional rotations move every state, so beyond this rank their tables outgrow their use.
+# An unconditional rotation moves every state, so on over 2^14 states its table only costs memory.
 _MAX_TABULATED_RANK = 14
 
 
@@ -33,9 +34,9 @@ class Vector(NamedTuple):
         """The amplitudes on another sector; those that it lacks are left out."""
         if sector is self.sector:
             return self.amplitudes
-        places = sector.positions(self.sector.states)
+        indices = sector.positions(self.sector.states)
         moved = np.zeros(len(sector), dtype=self.amplitudes.dtype)
-        moved[places[places >= 0]] = self.amplitudes[places >= 0]
+        moved[indices[indices >= 0]] = self.amplitudes[indices >= 0]
         return moved
 
 
@@ -60,7 +61,7 @@ class Simulator:
     def vector(self, state: State) -> Vector:
         """The state's amplitudes."""
         if state not in self._vectors:
-            vector = self._continued(state)
+            vector = self._from_parent(state)
             if vector is None:
                 engine = self.engine(state.program)
                 vector = Vector(engine.sector, engine.run(state.angles))
@@ -77,7 +78,7 @@ class Simulator:
         return compiled
 
     def apply(self, operator: PauliSum, vector: Vector, *, keep: bool = True) -> Vector:
-        """``O psi`` in full. ``keep`` says whether the operator will be needed again."""
+        """``O psi``, also outside the sector. ``keep`` caches the compiled operator."""
         sector, psi = vector
         compiled = self.operator(sector, operator) if keep else SectorOperator(sector, operator)
         outside, leak = compiled.leak
@@ -102,25 +103,25 @@ class Simulator:
         """The vector on a sector that no rotation of the pool leaves."""
         if self._pool_spans(vector.sector, pool) is not None:
             return vector
-        for sector in self._holding(vector.sector.states):
+        for sector in self._sectors_containing(vector.sector.states):
             if self._pool_spans(sector, pool) is not None:
                 return Vector(sector, vector.on(sector))
         if vector.sector in self._sectors:
-            self._sectors.remove(vector.sector)  # the wider sector serves its programs better
+            self._sectors.remove(vector.sector)  # its programs will share the larger sector
         sector = self._remember(Sector.reachable(vector.sector.states.tolist(), pool))
         return Vector(sector, vector.on(sector))
 
     def pool_slopes(
-        self, vector: Vector, image: np.ndarray, pool: Sequence[Rotation]
+        self, vector: Vector, o_psi: np.ndarray, pool: Sequence[Rotation]
     ) -> np.ndarray:
-        """For each rotation at angle 0: the slope of ``<O>`` given ``O psi``, and ``<G^2>``."""
+        """For each rotation at angle 0: the derivative of ``<O>``, and ``<G^2>``."""
         psi, spans = vector.amplitudes, self._pool_spans(vector.sector, pool)
-        dtype = np.result_type(psi, image)
-        psi, image = psi.astype(dtype, copy=False), image.astype(dtype, copy=False)
-        return sweep_kernels.slopes(psi, image, vector.sector.pairs, cast(np.ndarray, spans))
+        dtype = np.result_type(psi, o_psi)
+        psi, o_psi = psi.astype(dtype, copy=False), o_psi.astype(dtype, copy=False)
+        return sweeps.derivatives_at_zero(psi, o_psi, vector.sector.pairs, cast(np.ndarray, spans))
 
-    def _continued(self, state: State) -> Vector | None:
-        """The state from its parent's amplitudes, if those are at hand."""
+    def _from_parent(self, state: State) -> Vector | None:
+        """The state from its parent's amplitudes, if those are cached."""
         parent = state.parent and state.parent()
         if parent is None or parent not in self._vectors:
             return None
@@ -128,7 +129,7 @@ class Simulator:
         spans = sector.spans(cast(Sequence[Rotation], state.program.steps[done:]))
         if spans is None:
             return None
-        return Vector(sector, turned(psi.copy(), sector, spans, state.angles[done:]))
+        return Vector(sector, apply_rotations(psi.copy(), sector, spans, state.angles[done:]))
 
     def _pool_spans(self, sector: Sector, pool: Sequence[Rotation]) -> np.ndarray | None:
         # Hashing a large pool is slow, so it is found by its id and then checked by its content.
@@ -145,10 +146,10 @@ class Simulator:
             width = program.num_qubits
             if width not in self._full:
                 self._full[width] = Sector.full(width)
-            kind = RewrittenEngine if RewrittenEngine.suits(program) else FullEngine
+            kind = RewrittenEngine if RewrittenEngine.can_run(program) else FullEngine
             return kind(program, self._full[width])
         steps = cast(Sequence[Rotation], program.steps)
-        for sector in self._holding(np.array(program.start.bits, dtype=np.uint64)):
+        for sector in self._sectors_containing(np.array(program.start.bits, dtype=np.uint64)):
             if (spans := sector.spans(steps)) is not None:
                 return TableEngine(program, sector, spans)
         sector = Sector.reachable(program.start.bits, dict.fromkeys(steps))
@@ -156,7 +157,7 @@ class Simulator:
             self._remember(sector)
         return TableEngine(program, sector, cast(np.ndarray, sector.spans(steps)))
 
-    def _holding(self, states: np.ndarray) -> list[Sector]:
+    def _sectors_containing(self, states: np.ndarray) -> list[Sector]:
         return sorted((s for s in self._sectors if s.positions(states).min() >= 0), key=len)
 
     def _remember(self, sector: Sector) -> Sector:
@@ -168,6 +169,7 @@ class Simulator:
 
 
 def _fills_the_space(program: Program, rotations: list[Rotation]) -> bool:
+    """Whether unconditional rotations could spread a large state over half the space or more."""
     if all(rotation.conditions for rotation in rotations if rotation.x):
         return False
     rank = len(program.support.basis)

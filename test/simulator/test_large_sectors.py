@@ -15,13 +15,13 @@ from test.helpers import MAPPERS, chain, molecule
 
 
 def on_sector(operator, sector):
-    places = sector.states.astype(int)
-    return operator.to_qiskit().to_matrix(sparse=True)[places][:, places]
+    indices = sector.states.astype(int)
+    return operator.to_qiskit().to_matrix(sparse=True)[indices][:, indices]
 
 
 @pytest.mark.parametrize("name", MAPPERS)
 def test_the_product_form_equals_the_matrix(name, monkeypatch):
-    monkeypatch.setattr(product_form, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(product_form, "_MIN_THREADED_FLOPS", 0)
     problem = molecule("h4")
     system = ElectronicSystem(problem, MAPPERS[name](problem))
     sector = Sector.reachable(system.reference.state.bits, system.pool)
@@ -45,7 +45,7 @@ def test_a_scheduled_sweep_equals_the_plain_one(monkeypatch):
     program = Program.of_rotations(16, system.reference.state, pool + pool[::-7])
     angles, results = rng.normal(size=len(program.steps)), []
     for threshold in (np.inf, 0):
-        monkeypatch.setattr(schedule, "WORTH_SCHEDULING", threshold)
+        monkeypatch.setattr(schedule, "MIN_SCHEDULED_PAIRS", threshold)
         engine = Simulator().engine(program)
         psi = engine.run(angles)
         results.append(np.append(psi, engine.gradient(angles, psi, np.cos(np.arange(len(psi))))))

@@ -8,7 +8,10 @@ import numpy as np
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# 2^64 over the golden ratio, the multiplier of Fibonacci hashing.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# With at most a third of the slots filled, a look-up seldom tries more than two.
+_SLOTS_PER_STATE = 3
 
 
 def kernel(function: _Function) -> _Function:
@@ -56,7 +59,7 @@ def position_of(table: np.ndarray, states: np.ndarray, state: Any) -> Any:
 def build_table(states: np.ndarray, count: int) -> np.ndarray:
     """A table of the first ``count`` states, with room for all of ``states``."""
     size = 16
-    while size < 3 * len(states):
+    while size < _SLOTS_PER_STATE * len(states):
         size *= 2
     table = np.full(size, -1, dtype=np.int32)
     for position in range(count):

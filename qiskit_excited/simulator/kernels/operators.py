@@ -13,7 +13,7 @@ from qiskit_excited.simulator.kernels.bits import kernel, odd, position_of
 
 @kernel
 def element(source: Any, z: np.ndarray, coeffs: np.ndarray, first: int, stop: int) -> Any:
-    """The amplitude with which one group of terms moves ``source``."""
+    """The matrix element of one group of terms, in the column of basis state ``source``."""
     total = coeffs[first] * (1.0 - 2.0 * odd(source & z[first]))
     for term in range(first + 1, stop):
         total += coeffs[term] * (1.0 - 2.0 * odd(source & z[term]))
@@ -26,10 +26,10 @@ def sparse_rows(
     states: np.ndarray,
     table: np.ndarray,
     terms: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    floor: float,
+    cutoff: float,
     inside: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The operator's ``rows`` in compressed form, without elements below ``floor``.
+    """The operator's ``rows`` in compressed form, without elements below ``cutoff``.
 
     With ``inside`` the columns are positions among ``states``; otherwise they are the basis
     states that lie outside.
@@ -48,7 +48,7 @@ def sparse_rows(
             if (position >= 0) != inside:
                 continue
             value = element(source, z, coeffs, bounds[group], bounds[group + 1])
-            if abs(value) > floor:
+            if abs(value) > cutoff:
                 columns[count], values[count] = np.uint64(position) if inside else source, value
                 count += 1
         pointers[row + 1] = count
@@ -77,7 +77,7 @@ def multiply_unstored(
     first: int,
     stop: int,
 ) -> None:
-    """Add rows ``first`` to ``stop`` of ``matrix @ psi``, making each element when needed."""
+    """Add rows ``first`` to ``stop`` of ``matrix @ psi``, computing each element on the fly."""
     x, bounds, z, coeffs = terms
     for group in range(len(x)):
         for row in range(first, stop):
@@ -104,7 +104,7 @@ def multiply_product(
     lists for each column the (source column * len(B) + j, sign) of every B.
     """
     row_bounds, row_factor, row_source, row_sign = left
-    column_bounds, column_place, column_sign = right
+    column_bounds, column_index, column_sign = right
     width, depth = grid.shape[1], weights.shape[1]
     gathered = np.empty((len(weights), width))
     signed = np.empty((len(weights), depth))
@@ -125,5 +125,5 @@ def multiply_product(
         for column in range(width):
             total = 0.0
             for entry in range(column_bounds[column], column_bounds[column + 1]):
-                total += column_sign[entry] * flat[column_place[entry]]
+                total += column_sign[entry] * flat[column_index[entry]]
             out[row, column] += total

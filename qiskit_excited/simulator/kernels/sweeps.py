@@ -21,11 +21,11 @@ def forward_real(psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: 
 
 @kernel
 def backward_real(
-    both: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
+    interleaved: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
-    """The gradient by angle. ``both[i]`` is (psi, O psi), side by side to share cache lines."""
+    """The derivative by each angle. Row i holds ``psi[i]`` and ``(O psi)[i]``, to share cache."""
     gradient = np.empty(len(spans))
-    flat = both.reshape(-1)
+    flat = interleaved.reshape(-1)
     one = np.uint64(1)
     for gate in range(len(spans) - 1, -1, -1):
         cos, sin = np.cos(angles[gate]), np.sin(angles[gate])
@@ -41,7 +41,7 @@ def backward_real(
 
 
 @kernel
-def turn_complex(psi: np.ndarray, pairs: np.ndarray, span: np.ndarray, angle: float) -> None:
+def rotate_complex(psi: np.ndarray, pairs: np.ndarray, span: np.ndarray, angle: float) -> None:
     """Apply one gate of any kind to a complex vector."""
     cos, sin = np.cos(angle), np.sin(angle)
     for row in range(span[0], span[1]):
@@ -55,25 +55,27 @@ def turn_complex(psi: np.ndarray, pairs: np.ndarray, span: np.ndarray, angle: fl
 
 
 @kernel
-def slopes(psi: np.ndarray, image: np.ndarray, pairs: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """For each gate at angle 0: the slope ``2 Re <image| -iG |psi>``, and ``<G^2>``."""
+def derivatives_at_zero(
+    psi: np.ndarray, o_psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray
+) -> np.ndarray:
+    """For each gate at angle 0: the derivative ``2 Re <O psi| -iG |psi>``, and ``<G^2>``."""
     result = np.zeros((2, len(spans)))
     for gate in range(len(spans)):
         kind = spans[gate, 2]
-        slope = weight = 0.0
+        derivative = weight = 0.0
         for row in range(spans[gate, 0], spans[gate, 1]):
             i, j = pairs[row, 0], pairs[row, 1]
             weight += (np.conj(psi[i]) * psi[i]).real
             if kind == DIAGONAL:
-                slope += (np.conj(image[i]) * psi[i]).imag * (-1.0 if j else 1.0)
+                derivative += (np.conj(o_psi[i]) * psi[i]).imag * (-1.0 if j else 1.0)
                 continue
             weight += (np.conj(psi[j]) * psi[j]).real
-            down, up = np.conj(image[j]) * psi[i], np.conj(image[i]) * psi[j]
+            down, up = np.conj(o_psi[j]) * psi[i], np.conj(o_psi[i]) * psi[j]
             if kind == REAL:
-                slope += (down - up).real
+                derivative += (down - up).real
             else:
-                slope += (down + up).imag * (1.0 if i < j else -1.0)
-        result[0, gate], result[1, gate] = 2 * slope, weight
+                derivative += (down + up).imag * (1.0 if i < j else -1.0)
+        result[0, gate], result[1, gate] = 2 * derivative, weight
     return result
 
 
@@ -83,17 +85,17 @@ def forward_complex(
 ) -> None:
     """Apply gates of any kind in order."""
     for gate in range(len(spans)):
-        turn_complex(psi, pairs, spans[gate], angles[gate])
+        rotate_complex(psi, pairs, spans[gate], angles[gate])
 
 
 @kernel
 def backward_complex(
-    psi: np.ndarray, image: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
+    psi: np.ndarray, o_psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
-    """The gradient by angle, from the final ``psi`` and ``image = O psi``; both are undone."""
+    """The derivative by each angle, from the final ``psi`` and ``O psi``, which are overwritten."""
     gradient = np.empty(len(spans))
     for gate in range(len(spans) - 1, -1, -1):
-        gradient[gate] = slopes(psi, image, pairs, spans[gate : gate + 1])[0, 0]
-        turn_complex(psi, pairs, spans[gate], -angles[gate])
-        turn_complex(image, pairs, spans[gate], -angles[gate])
+        gradient[gate] = derivatives_at_zero(psi, o_psi, pairs, spans[gate : gate + 1])[0, 0]
+        rotate_complex(psi, pairs, spans[gate], -angles[gate])
+        rotate_complex(o_psi, pairs, spans[gate], -angles[gate])
     return gradient

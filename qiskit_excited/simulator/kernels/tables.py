@@ -15,7 +15,10 @@ import numpy as np
 from qiskit_excited.simulator.kernels.bits import build_table, kernel, odd, position_of, slot_of
 
 REAL, COMPLEX, DIAGONAL = 0, 1, 2
+# States are filtered in chunks of 16 KiB, which stay in the first-level cache.
 _CHUNK = 2048
+# A linear search this short reads only two or three cache lines of states.
+_SEARCH_AHEAD = 12
 
 
 @kernel
@@ -29,20 +32,20 @@ def acts_on(state: Any, conditions: np.ndarray, first: int, stop: int) -> bool:
 
 @kernel
 def select(states: np.ndarray, conditions: np.ndarray, chosen: np.ndarray) -> int:
-    """Fill ``chosen`` with the places of the states that meet the conditions, and count them.
+    """Fill ``chosen`` with the indices of the states that meet the conditions, and count them.
 
     With no branch on the data, this runs several times faster than `acts_on` in a loop.
     """
-    for place in range(len(states)):
-        chosen[place] = 0
+    for index in range(len(states)):
+        chosen[index] = 0
     for row in range(len(conditions)):
         mask, wanted = conditions[row, 0], np.int64(conditions[row, 1])
-        for place in range(len(states)):
-            chosen[place] |= odd(states[place] & mask) ^ wanted
+        for index in range(len(states)):
+            chosen[index] |= odd(states[index] & mask) ^ wanted
     count, one = np.uint64(0), np.uint64(1)
-    for place in range(len(states)):
-        fails = np.uint64(chosen[place])
-        chosen[count] = place
+    for index in range(len(states)):
+        fails = np.uint64(chosen[index])
+        chosen[count] = index
         count += one - fails
     return np.int64(count)  # type: ignore[return-value]
 
@@ -63,9 +66,11 @@ def closure(
     while before < count:
         before = count
         for gate in range(len(masks)):
-            own, stop = conditions[bounds[gate] : bounds[gate + 1]], count
+            gate_conditions, stop = conditions[bounds[gate] : bounds[gate + 1]], count
             for first in range(visited[gate], stop, _CHUNK):
-                for hit in range(select(states[first : min(first + _CHUNK, stop)], own, chosen)):
+                for hit in range(
+                    select(states[first : min(first + _CHUNK, stop)], gate_conditions, chosen)
+                ):
                     partner = states[first + chosen[hit]] ^ masks[gate, 0]
                     slot = slot_of(table, states, partner)
                     if table[slot] < 0:
@@ -87,15 +92,18 @@ def count_moved(states: np.ndarray, bounds: np.ndarray, conditions: np.ndarray) 
     chosen = np.empty(_CHUNK, dtype=np.int64)
     for first in range(0, len(states), _CHUNK):
         for gate in range(len(counts)):
-            own = conditions[bounds[gate] : bounds[gate + 1]]
-            counts[gate] += select(states[first : first + _CHUNK], own, chosen)
+            gate_conditions = conditions[bounds[gate] : bounds[gate + 1]]
+            counts[gate] += select(states[first : first + _CHUNK], gate_conditions, chosen)
     return counts
 
 
 @kernel
 def _position_near(table: np.ndarray, states: np.ndarray, state: Any, last: int) -> Any:
-    """Partners mostly come in order, and a short walk beats a cache miss in the hash table."""
-    for position in range(last, min(last + 12, len(states))):
+    """The position of ``state``, which is first sought just after position ``last``.
+
+    Partners mostly come in order, and a short search is faster than a cache miss in the hash table.
+    """
+    for position in range(last, min(last + _SEARCH_AHEAD, len(states))):
         if states[position] == state:
             return position
     return position_of(table, states, state)
@@ -112,13 +120,13 @@ def fill_pairs(
     offsets: np.ndarray,
     pairs: np.ndarray,
 ) -> bool:
-    """Write each gate's rows from ``offsets[gate]`` on. False if a gate leaves the states."""
+    """Write each gate's rows from ``offsets[gate]`` on. False if a gate leaves the sector."""
     chosen = np.empty(_CHUNK, dtype=np.int64)
     for gate in range(len(masks)):
         x, z = masks[gate, 0], masks[gate, 1]
-        own, row, j = conditions[bounds[gate] : bounds[gate + 1]], offsets[gate], 0
+        gate_conditions, row, j = conditions[bounds[gate] : bounds[gate + 1]], offsets[gate], 0
         for first in range(0, len(states), _CHUNK):
-            for hit in range(select(states[first : first + _CHUNK], own, chosen)):
+            for hit in range(select(states[first : first + _CHUNK], gate_conditions, chosen)):
                 i = first + chosen[hit]
                 partner = states[i] ^ x
                 if partner < states[i]:
