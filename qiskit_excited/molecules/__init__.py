@@ -1,1 +1,1 @@
-"""Files and geometries to an ``ElectronicStructureProblem``."""
+"""Turns files and geometries into an ``ElectronicStructureProblem``."""

@@ -1,4 +1,4 @@
-"""Basis names to PySCF molecules. PySCF gets numbers and its own names, never user text."""
+"""Builds PySCF molecules. PySCF is given only numbers and its own basis names, never user text."""
 
 import re
 import warnings
@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.molecules.formats.text import quoted
 from qiskit_excited.molecules.geometry import atomic_number
+from qiskit_excited.molecules.validation import quoted
 
+# The SCF computes all two-electron integrals, whose number grows as the fourth power of this.
 MAX_BASIS_FUNCTIONS = 1000
+# Overlap eigenvalues below this mark linearly dependent functions in one atom's basis.
+_LINEAR_DEPENDENCE = 1e-8
+# The exact 1s energy is -0.5 Z^2. An all-electron basis comes near it; a valence basis does not.
+_CORE_ENERGY_BOUND = -0.3
 
 _POLARISED_POPLE = re.compile(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1,3})?\)")
 # PySCF opens a basis name as a file if there is one. It ignores dashes in names, and no file
 # system allows a name this long, so the padded name can only mean the bundled basis.
 _NEVER_A_FILE = "-" * 300
-# These go with potentials that their own files do not hold, even for hydrogen.
+# These need core potentials, even for hydrogen, that PySCF stores apart from the basis.
 _SEPARATE_POTENTIAL = ("ccecp", "bfd", "gth")
 # Warning filters are global, so two threads that overlap could leave every warning silenced.
 _WARNING_FILTERS = Lock()
@@ -92,10 +97,11 @@ def _describes_core(symbol: str, shells: list[Any]) -> bool:
     charge = atomic_number(symbol)
     atom = gto.Mole(atom=[(symbol, (0, 0, 0))], basis={symbol: shells}, spin=charge % 2, verbose=0)
     atom.build(dump_input=False, parse_arg=False)
-    weights, vectors = np.linalg.eigh(atom.intor("int1e_ovlp"))
-    orthonormal = vectors[:, weights > 1e-8] / np.sqrt(weights[weights > 1e-8])
+    eigenvalues, vectors = np.linalg.eigh(atom.intor("int1e_ovlp"))
+    kept = eigenvalues > _LINEAR_DEPENDENCE
+    orthonormal = vectors[:, kept] / np.sqrt(eigenvalues[kept])
     core = orthonormal.T @ (atom.intor("int1e_kin") + atom.intor("int1e_nuc")) @ orthonormal
-    return bool(np.linalg.eigvalsh(core)[0] < -0.3 * charge**2)
+    return bool(np.linalg.eigvalsh(core)[0] < _CORE_ENERGY_BOUND * charge**2)
 
 
 def _needs_potential(basis: str, symbol: str) -> str:

@@ -1,9 +1,10 @@
 """A PySCF driver with symmetry, repeatable orbitals and active spaces."""
 
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
-from qiskit_nature.second_q.drivers import MethodType, PySCFDriver
+from qiskit_nature.second_q.drivers import InitialGuess, MethodType, PySCFDriver
 from qiskit_nature.second_q.formats.molecule_info import MoleculeInfo
+from qiskit_nature.second_q.formats.qcschema import QCSchema
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
@@ -12,7 +13,7 @@ from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.basis import build_molecule
 from qiskit_excited.molecules.formats.text import normalise
 from qiskit_excited.molecules.formats.xyz import read_geometries
-from qiskit_excited.molecules.geometry import Geometry, unit_name
+from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
     core_orbitals,
@@ -22,14 +23,30 @@ from qiskit_excited.molecules.orbitals.active_space import (
     select,
     splits_shell,
     warn_of_split_shell,
-    whole_number,
 )
 from qiskit_excited.molecules.orbitals.continuation import Reference, continue_from
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
-from qiskit_excited.molecules.orbitals.scf import first_guess, make_method, tagged, threads_for
+from qiskit_excited.molecules.orbitals.scf import (
+    CONVERGENCE_HARTREE,
+    first_guess,
+    make_method,
+    tagged,
+    threads_for,
+)
 from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
 from qiskit_excited.molecules.symmetry.detection import find_symmetry
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
+from qiskit_excited.molecules.validation import whole_number
+
+
+class _PySCFDriverOptions(TypedDict, total=False):
+    method: MethodType
+    xc_functional: str
+    xcf_library: str
+    max_cycle: int
+    init_guess: InitialGuess
+    max_memory: int | None
+    chkfile: str | None
 
 
 class MoleculeDriver(PySCFDriver):
@@ -42,6 +59,22 @@ class MoleculeDriver(PySCFDriver):
     With another ``method``, or a ``chkfile``, the SCF and the problem are ``PySCFDriver``'s own,
     without symmetry or an active space.
 
+    Args:
+        atom: Cartesian or Z-matrix rows, as a list or joined by ``;`` or line ends.
+        unit: The unit of lengths.
+        charge: The total charge.
+        spin: N_alpha - N_beta; by default the lowest possible.
+        basis: The name of a basis that comes with PySCF.
+        active_space: (electrons, orbitals) around the highest occupied orbital.
+        freeze_core: Whether to freeze each atom's noble-gas core.
+        conv_tol: The SCF's energy tolerance, in hartree.
+        **options: The other keywords of ``PySCFDriver``: ``method``, ``xc_functional``,
+            ``xcf_library``, ``max_cycle``, ``init_guess``, ``max_memory`` and ``chkfile``.
+
+    Raises:
+        InputError: ``atom``, ``unit``, ``charge`` or ``active_space`` is not of a valid form.
+            The molecule itself is checked when the driver runs.
+
     Example:
         >>> problem = MoleculeDriver("Li 0 0 0; H 0 0 1.6", freeze_core=True).run()
         >>> problem.num_particles, problem.orbital_info.point_group
@@ -52,28 +85,15 @@ class MoleculeDriver(PySCFDriver):
         self,
         atom: str | list[str] = "H 0.0 0.0 0.0; H 0.0 0.0 0.735",
         *,
-        unit: DistanceUnit | str = DistanceUnit.ANGSTROM,
+        unit: DistanceUnit | Unit = DistanceUnit.ANGSTROM,
         charge: int = 0,
         spin: int | None = None,
         basis: str = "sto-3g",
         active_space: tuple[int, int] | None = None,
         freeze_core: bool = False,
-        conv_tol: float = 1e-11,
-        **options: Any,
+        conv_tol: float = CONVERGENCE_HARTREE,
+        **options: Unpack[_PySCFDriverOptions],
     ) -> None:
-        """Describe the calculation.
-
-        Args:
-            atom: Cartesian or Z-matrix rows, as a list or joined by ``;`` or line ends.
-            unit: The unit of lengths.
-            charge: The total charge.
-            spin: N_alpha - N_beta; by default the lowest possible.
-            basis: The name of a basis that comes with PySCF.
-            active_space: (electrons, orbitals) around the highest occupied orbital.
-            freeze_core: Whether to freeze each atom's noble-gas core.
-            conv_tol: The SCF's energy tolerance, in hartree.
-            **options: The other keywords of ``PySCFDriver``.
-        """
         rows = atom if isinstance(atom, list) else [atom]
         if not all(isinstance(row, str) for row in rows):
             raise InputError("atom must be a geometry string or a list of its rows")
@@ -81,7 +101,7 @@ class MoleculeDriver(PySCFDriver):
             "\n".join(rows),
             unit=DistanceUnit[unit_name(unit).upper()],
             charge=whole_number(charge, "charge"),
-            spin=spin,  # type: ignore[arg-type]  # None is settled once the atoms are known
+            spin=spin,  # type: ignore[arg-type]  # None is resolved once the atoms are known
             basis=basis,
             conv_tol=conv_tol,
             **options,
@@ -99,7 +119,17 @@ class MoleculeDriver(PySCFDriver):
         method: MethodType = MethodType.RHF,
         driver_kwargs: dict[str, Any] | None = None,
     ) -> "MoleculeDriver":
-        """A driver for a ``MoleculeInfo``; ``driver_kwargs`` are further constructor keywords."""
+        """Make a driver for one of qiskit-nature's molecules.
+
+        Args:
+            molecule: The atoms, charge and multiplicity.
+            basis: The name of a basis that comes with PySCF.
+            method: The kind of SCF.
+            driver_kwargs: Further keywords of the constructor, such as ``active_space``.
+
+        Returns:
+            A driver that has not yet run.
+        """
         atoms = zip(molecule.symbols, molecule.coords, strict=True)
         described: dict[str, Any] = {
             "atom": [" ".join(map(str, (symbol, *position))) for symbol, position in atoms],
@@ -111,7 +141,12 @@ class MoleculeDriver(PySCFDriver):
         return MoleculeDriver(**options)
 
     def run_pyscf(self) -> None:
-        """Run the SCF."""
+        """Run the SCF.
+
+        Raises:
+            InputError: The molecule or an option cannot be used.
+            SCFError: The SCF did not converge.
+        """
         self._run_scf()
 
     def _run_scf(
@@ -135,7 +170,7 @@ class MoleculeDriver(PySCFDriver):
         geometry = self._geometry()
         symmetry = symmetry or find_symmetry(geometry.atomic_numbers, geometry.bohr)
         self._build_molecule(symmetry)
-        self._partition(self._mol.nao)  # refuses before the SCF has cost anything
+        self._partition(self._mol.nao)  # rejects a bad active space before the SCF runs
         self._calc = method = make_method(
             self._mol,
             symmetry.group,
@@ -164,8 +199,12 @@ class MoleculeDriver(PySCFDriver):
         found = self._reference
         return found is not None and splits_shell(found.solution.orbitals, found.active)
 
-    def to_qcschema(self, *, include_dipole: bool = True) -> Any:
-        """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``."""
+    def to_qcschema(self, *, include_dipole: bool = True) -> QCSchema:
+        """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``.
+
+        Args:
+            include_dipole: Whether to include the dipole integrals.
+        """
         requested, self._spin = self.spin, self._mol.spin  # the parent cannot take None
         try:
             return super().to_qcschema(include_dipole=include_dipole)
@@ -175,7 +214,15 @@ class MoleculeDriver(PySCFDriver):
     def to_problem(
         self, *, basis: ElectronicBasis = ElectronicBasis.MO, include_dipole: bool = True
     ) -> ElectronicStructureProblem:
-        """The problem of the active orbitals, or in the AO basis that of all basis functions."""
+        """Build the problem of the finished SCF.
+
+        Args:
+            basis: Molecular or atomic orbitals.
+            include_dipole: Whether to include the dipole operators.
+
+        Returns:
+            The problem of the active orbitals or, in the AO basis, of all basis functions.
+        """
         if self._reference is None or self._symmetry is None or basis != ElectronicBasis.MO:
             return super().to_problem(basis=basis, include_dipole=include_dipole)
         molecule, orbitals = self._mol, self._reference.solution.orbitals

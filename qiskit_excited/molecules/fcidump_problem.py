@@ -1,4 +1,4 @@
-"""The integrals of an FCIDUMP to a problem in Hartree-Fock order."""
+"""Builds a problem from the integrals of an FCIDUMP, in Hartree-Fock orbitals."""
 
 import warnings
 from typing import Any
@@ -16,13 +16,16 @@ from qiskit_excited.molecules.orbitals.active_space import (
     select,
     warn_of_split_shell,
 )
-from qiskit_excited.molecules.orbitals.canonical import Orbitals, levels
+from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals, levels
 from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, aufbau
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.scf import first_guess, fock_matrix, make_method
 from qiskit_excited.molecules.problem import forbidden_integrals, make_problem, with_info
+from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 
+# A symmetry-forbidden integral this small is numerical noise, and dropping it is harmless.
 _NOISE_HARTREE = 1e-7
+# Off-diagonal Fock elements this small are what a loosely converged SCF leaves behind.
 _CANONICAL_HARTREE = 1e-4
 
 
@@ -44,7 +47,7 @@ def fcidump_problem(
     sizes = partition(size, particles, active_space)
     irreps, names = _checked_symmetry(dump)
     method = _method(dump, irreps, particles)
-    orbitals = _hartree_fock_orbitals(method, dump, irreps, reduced=sizes.active < size)
+    orbitals = _hartree_fock_orbitals(method, dump, irreps, has_active_space=sizes.active < size)
     core, active = select(orbitals, sizes)
     warn_of_split_shell(orbitals, active)
     constants = {"core_energy": dump.core_energy}
@@ -68,7 +71,7 @@ def _checked_symmetry(dump: Fcidump) -> tuple[np.ndarray, dict[int, str]]:
     if len(labels) == len(dump.one_body) and len(set(dump.orbsym)) > 1:
         # For linear molecules PySCF adds tens to the D2h id.
         for first, irreps in ((1, labels - 1), (0, labels % 10)):
-            if irreps.min() < 0 or irreps.max() > 7:
+            if irreps.min() < 0 or irreps.max() >= len(GROUPS["D2h"][1]):
                 continue
             one_body = dump.one_body[irreps[:, None] != irreps]
             forbidden = np.concatenate([one_body, dump.two_body[forbidden_integrals(irreps)]])
@@ -95,8 +98,9 @@ def _method(dump: Fcidump, irreps: np.ndarray, particles: tuple[int, int]) -> An
 
 
 def _hartree_fock_orbitals(
-    method: Any, dump: Fcidump, irreps: np.ndarray, *, reduced: bool
+    method: Any, dump: Fcidump, irreps: np.ndarray, *, has_active_space: bool
 ) -> Orbitals:
+    """The file's orbitals if they are canonical, and otherwise those of a new SCF."""
     identity = np.eye(len(irreps))
     for occupations in (determinants := _low_determinants(dump, method.mol.nelec)):
         fock = fock_matrix(method, identity, occupations)
@@ -118,9 +122,10 @@ def _hartree_fock_orbitals(
             continue
     if solutions:
         return solutions[levels(np.array([found.energy for found in solutions])).argmin()].orbitals
-    if reduced:
+    if has_active_space:
         warnings.warn(
-            "Hartree-Fock did not converge, so the active space is of the file's own orbitals",
+            "Hartree-Fock did not converge, so the active space is chosen from the file's own "
+            "orbitals",
             ExcitedStatesWarning,
             stacklevel=2,
         )
@@ -128,13 +133,18 @@ def _hartree_fock_orbitals(
 
 
 def _low_determinants(dump: Fcidump, particles: tuple[int, int]) -> list[np.ndarray]:
-    """Local minima under swaps, from the file's order and from that of h_ii; lowest first."""
+    """Two occupations that no swap of orbitals improves, the lower first.
+
+    One starts from the orbitals in the file's order, and the other from the order of h_ii.
+    """
     integrals = DiagonalIntegrals.from_integrals(dump.one_body, dump.two_body)
     filled = aufbau(len(dump.one_body), particles)
-    by_one_body = filled[np.argsort(np.argsort(integrals.one_body.round(6), kind="stable"))]
+    by_one_body = filled[
+        np.argsort(np.argsort(integrals.one_body.round(TIE_DECIMALS), kind="stable"))
+    ]
     found = []
     for occupations in (filled, by_one_body):
         while (swaps := integrals.swaps(occupations)) and swaps[0][0] < 0:
             occupations = swaps[0][1]
         found.append(occupations)
-    return sorted(found, key=lambda occupations: round(integrals.energy(occupations), 6))
+    return sorted(found, key=lambda occupations: round(integrals.energy(occupations), TIE_DECIMALS))

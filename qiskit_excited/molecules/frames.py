@@ -6,12 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
-from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.load import driver_for, with_source
 from qiskit_excited.molecules.stretch import Stretch, stretched
 from qiskit_excited.molecules.symmetry.detection import shared_symmetry
@@ -25,8 +26,8 @@ class Frame:
     Attributes:
         label: The comment line of its xyz frame, which may be empty.
         coordinate: The length of the stretched bond, in the input's unit; else None.
-        problem: Its problem.
-        error: Why it has none.
+        problem: The problem at this geometry.
+        error: The reason why no problem could be built.
     """
 
     label: str
@@ -44,7 +45,7 @@ def load_problems(
     spin: int | None = None,
     active_space: tuple[int, int] | None = None,
     freeze_core: bool = False,
-    unit: str = "angstrom",
+    unit: Unit | DistanceUnit = "angstrom",
     callback: Callable[[int, int], None] | None = None,
 ) -> list[Frame]:
     """Build a problem for each frame of an xyz file, or for each length of a stretched bond.
@@ -53,16 +54,30 @@ def load_problems(
     Each SCF starts from the one before, and the active orbitals keep their character.
 
     Args:
-        source: As for ``load_problem``, like the other options that it has.
+        source: The path of an xyz or Z-matrix file, which may be gzipped, or a geometry string.
         stretch: (atom_i, atom_j, start, stop, points) for a single geometry, with atoms counted
             from 1. Atom j moves along the bond, with the fragment on its side.
+        basis: The name of a basis that comes with PySCF.
+        charge: The total charge. With 0, a charge stated in the file is used.
+        spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
+        active_space: (electrons, orbitals) around the highest occupied orbital, at the first
+            frame where that splits no degenerate shell.
+        freeze_core: Whether to freeze each atom's noble-gas core.
+        unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``, also of those in ``stretch``.
         callback: Called after each frame with the number done and the total.
 
     Returns:
-        The frames in order. One that fails holds its error and costs no other.
+        The frames in order, each with a ``label``, a ``coordinate`` and a ``problem``. A frame
+        that fails has an ``error`` in place of its problem, and does not stop the others.
 
     Raises:
-        InputError: The source cannot be read, or every frame fails for the same cause.
+        InputError: The source cannot be read, or every frame fails for the same reason.
+        ProblemTooLargeError: The input exceeds a limit.
+
+    Example:
+        >>> frames = load_problems("H 0 0 0; H 0 0 0.7", stretch=(1, 2, 0.5, 1.5, 3))
+        >>> [(frame.coordinate, round(frame.problem.reference_energy, 4)) for frame in frames]
+        [(0.5, -1.043), (1.0, -1.0661), (1.5, -0.9109)]
     """
     parsed = read_source(source, unit)
     if isinstance(parsed.content, Fcidump):
@@ -80,7 +95,7 @@ def load_problems(
 
     anchor = _anchor(new_driver, symmetries) if active_space is not None else 0
     done: dict[int, Frame] = {}
-    # Work outwards from the anchor; `latest` holds the last finished driver, under its molecule.
+    # Work outwards from the anchor. `latest` holds the last finished driver, keyed by molecule.
     latest: dict[Hashable, MoleculeDriver] = {}
     for index in (*range(anchor, len(points)), *reversed(range(anchor))):
         coordinate, geometry = points[index]
@@ -111,7 +126,7 @@ def load_problems(
 def _anchor(new_driver: Callable[[int], MoleculeDriver], symmetries: dict[int, Symmetry]) -> int:
     """The frame that sets the active orbitals' character: the first that splits no shell.
 
-    Levels cross at short bonds, and half a pi shell picked there would spoil the whole curve.
+    Orbital energies cross at short bonds, and half a pi shell chosen there would spoil the curve.
     """
     for index in sorted(symmetries):
         driver = new_driver(index)

@@ -2,20 +2,32 @@
 
 import re
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from qiskit_nature.constants import PERIODIC_TABLE
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.molecules.formats.text import quoted
+from qiskit_excited.molecules.validation import quoted
 
 ANGSTROM_PER_BOHR = 0.52917721092  # PySCF's value, so that energies agree to the last digit
+# About where a minimal basis reaches the limit on basis functions, at five for each heavy atom.
 MAX_ATOMS = 200
+# Far more than any scan that could be solved; it bounds the time spent reading a wrong file.
+MAX_FRAMES = 10_000
+# Far below the shortest bond, 0.74 in H2, so that only a mistake comes closer.
 MIN_DISTANCE_ANGSTROM = 0.05
+# Further out, a double no longer resolves a position to 1e-10.
 MAX_COORDINATE = 1e6
+# A distance this small is rounding error, and defines no direction.
+COINCIDENT = 1e-8
+# Relative to the covariance: above its rounding error, and too small to bias a well-defined fit.
+_IDENTITY_BIAS = 1e-9
+
+Unit = Literal["angstrom", "bohr"]
 
 _LABEL = re.compile(r"([A-Za-z]{1,2})(?:[\d_:'(][\w:'()=-]*)?")
-_UNITS = {
+_UNITS: dict[str, Unit] = {
     **dict.fromkeys(("angstrom", "angstroms", "ang", "a", "å"), "angstrom"),
     **dict.fromkeys(("bohr", "au", "a.u.", "b"), "bohr"),
 }
@@ -36,7 +48,7 @@ class Geometry:
 
     symbols: tuple[str, ...]
     positions: np.ndarray
-    unit: str = "angstrom"
+    unit: Unit = "angstrom"
     comment: str = ""
     charge: int | None = None
     spin: int | None = None
@@ -52,7 +64,7 @@ class Geometry:
         return np.array([atomic_number(symbol) for symbol in self.symbols])
 
     def charge_and_spin(self, charge: int, spin: int | None) -> tuple[int, int | None]:
-        """The caller's values, with the input's own in place of a zero charge or no spin."""
+        """The caller's values, or the input's where the charge is 0 or the spin is None."""
         if charge and charge != self.charge:
             return charge, spin  # the stated spin belongs to another number of electrons
         return self.charge or 0, self.spin if spin is None else spin
@@ -93,15 +105,15 @@ def as_element(label: str) -> str | None:
     return symbol if symbol in PERIODIC_TABLE[1:] else None
 
 
-def element(label: str, place: str) -> str:
-    """The element that a label means, or an error that starts with ``place``."""
+def element(label: str, location: str) -> str:
+    """The element that a label means, or an error that starts with ``location``."""
     symbol = as_element(label)
     if symbol is None:
-        raise InputError(f"{place}: unknown element {quoted(label)}")
+        raise InputError(f"{location}: unknown element {quoted(label)}")
     return symbol
 
 
-def unit_name(unit: object) -> str:
+def unit_name(unit: object) -> Unit:
     """``"angstrom"`` or ``"bohr"``, from a name or qiskit-nature's ``DistanceUnit``."""
     name = str(getattr(unit, "value", unit)).strip().lower()
     if name not in _UNITS:
@@ -110,7 +122,7 @@ def unit_name(unit: object) -> str:
 
 
 def check_atom_count(count: int) -> None:
-    """Refuse more atoms than the limit."""
+    """Raise an error if there are more atoms than the limit."""
     if count > MAX_ATOMS:
         raise ProblemTooLargeError(f"{count} atoms exceed the limit of {MAX_ATOMS}")
 
@@ -123,6 +135,7 @@ def distance_matrix(positions: np.ndarray) -> np.ndarray:
 def best_rotation(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """The rotation R that brings ``moving @ R.T`` closest to ``fixed``, both centred (Kabsch)."""
     covariance = (fixed - fixed.mean(axis=0)).T @ (moving - moving.mean(axis=0))
-    # A linear molecule can spin freely about its axis; the nudge picks the smallest rotation.
-    left, _, right = np.linalg.svd(covariance + 1e-9 * (1 + np.abs(covariance).max()) * np.eye(3))
+    # A linear molecule can spin freely about its axis; the bias picks the smallest rotation.
+    bias = _IDENTITY_BIAS * (1 + np.abs(covariance).max()) * np.eye(3)
+    left, _, right = np.linalg.svd(covariance + bias)
     return left @ np.diag([1, 1, np.sign(np.linalg.det(left @ right))]) @ right

@@ -1,9 +1,10 @@
-"""A file or a geometry string to a problem."""
+"""`load_problem`: the problem of one molecule, from a file or a geometry string."""
 
 from dataclasses import replace
 from typing import Any
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.basis import basis_key
@@ -11,7 +12,7 @@ from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.fcidump_problem import fcidump_problem
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
-from qiskit_excited.molecules.geometry import Geometry, unit_name
+from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.problem import with_info
 
 
@@ -23,7 +24,7 @@ def load_problem(
     spin: int | None = None,
     active_space: tuple[int, int] | None = None,
     freeze_core: bool = False,
-    unit: str = "angstrom",
+    unit: Unit | DistanceUnit = "angstrom",
 ) -> ElectronicStructureProblem:
     """Build the qiskit-nature problem of one molecule.
 
@@ -31,11 +32,11 @@ def load_problem(
         source: The path of an xyz, Z-matrix or FCIDUMP file, which may be gzipped, or a geometry
             string such as ``"H 0 0 0; H 0 0 0.735"``.
         basis: The name of a basis that comes with PySCF.
-        charge: The total charge. Zero leaves a charge stated in the file in force.
+        charge: The total charge. With 0, a charge stated in the file is used.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital.
         freeze_core: Whether to freeze each atom's noble-gas core.
-        unit: ``"angstrom"`` or ``"bohr"``.
+        unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``.
 
     Returns:
         A restricted problem with the occupied orbitals first. Its ``orbital_info`` holds their

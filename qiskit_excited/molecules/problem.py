@@ -1,4 +1,4 @@
-"""Orbitals and their integrals to an ``ElectronicStructureProblem``."""
+"""Builds an ``ElectronicStructureProblem`` from orbitals and their integrals."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +23,8 @@ from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, ac
 # Not the name of one of qiskit-nature's transformers, which would overwrite the constant.
 FROZEN_CORE_ENERGY = "frozen_core_energy"
 FROZEN_CORE_DIPOLE = "frozen_core_dipole"
+# Smaller dipole integrals are the rounding error of ones that vanish by symmetry.
+_NEGLIGIBLE_DIPOLE = 1e-12
 
 
 def make_problem(
@@ -30,7 +32,7 @@ def make_problem(
 ) -> ElectronicStructureProblem:
     """The restricted problem of the active orbitals, in the field of the core."""
     frozen, one_body, two_body = active_integrals(method, core.coefficients, active.coefficients)
-    # What symmetry forbids is rounding noise, which would make operators longer.
+    # Symmetry-forbidden integrals are rounding error, and would add Pauli strings.
     one_body[active.irreps[:, None] != active.irreps] = 0
     two_body[forbidden_integrals(active.irreps)] = 0
     hamiltonian = ElectronicEnergy.from_raw_integrals(one_body, S8Integrals(two_body))
@@ -69,7 +71,7 @@ def dipole_moment(molecule: Any, core: np.ndarray, active: np.ndarray) -> Electr
     """The dipole about the input's origin, with the signs of qiskit-nature's own driver."""
     position = molecule.intor_symmetric("int1e_r", comp=3)
     components = active.T @ position @ active
-    components[np.abs(components) < 1e-12] = 0
+    components[np.abs(components) < _NEGLIGIBLE_DIPOLE] = 0
     dipole = ElectronicDipoleMoment(
         *(ElectronicIntegrals.from_raw_integrals(component) for component in components),
         reverse_dipole_sign=True,

@@ -7,15 +7,21 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.formats.text import quoted
-from qiskit_excited.molecules.formats.xyz import MAX_FRAMES
-from qiskit_excited.molecules.geometry import MAX_COORDINATE, Geometry, distance_matrix
-from qiskit_excited.molecules.orbitals.active_space import whole_number
+from qiskit_excited.molecules.geometry import (
+    COINCIDENT,
+    MAX_COORDINATE,
+    MAX_FRAMES,
+    Geometry,
+    distance_matrix,
+)
+from qiskit_excited.molecules.validation import quoted, whole_number
 
 Stretch = tuple[int, int, float, float, int]
 
-# Atoms are bonded within this multiple of their covalent radii; it takes in H-H up to 0.8 A.
-_BOND_SLACK = 1.3
+# Atoms are bonded within this multiple of their summed covalent radii: H-H up to 0.8 angstrom.
+_BOND_TOLERANCE = 1.3
+# Bond lengths are rounded so that 0.3 is not reported as 0.30000000000000004.
+_LENGTH_DECIMALS = 12
 
 
 def stretched(geometry: Geometry, stretch: Stretch) -> list[tuple[float, Geometry]]:
@@ -28,12 +34,15 @@ def stretched(geometry: Geometry, stretch: Stretch) -> list[tuple[float, Geometr
     """
     fixed, moving, lengths = _checked(stretch, len(geometry.symbols))
     bond = geometry.positions[moving] - geometry.positions[fixed]
-    present = np.linalg.norm(bond)
-    if not present > 1e-8:
+    current_length = np.linalg.norm(bond)
+    if not current_length > COINCIDENT:
         raise InputError(f"atoms {fixed + 1} and {moving + 1} are on top of each other")
-    direction = np.outer(_fragment(geometry, fixed, moving), bond / present)
+    direction = np.outer(_fragment(geometry, fixed, moving), bond / current_length)
     return [
-        (length, replace(geometry, positions=geometry.positions + (length - present) * direction))
+        (
+            length,
+            replace(geometry, positions=geometry.positions + (length - current_length) * direction),
+        )
         for length in lengths
     ]
 
@@ -51,7 +60,11 @@ def _checked(stretch: Stretch, atoms: int) -> tuple[int, int, list[float]]:
     points = whole_number(stretch[4], "the number of points")
     if not 1 <= points <= MAX_FRAMES:
         raise InputError(f"a stretch has from 1 to {MAX_FRAMES} points, not {points}")
-    return i - 1, j - 1, np.linspace(stretch[2], stretch[3], points).round(12).tolist()
+    return (
+        i - 1,
+        j - 1,
+        np.linspace(stretch[2], stretch[3], points).round(_LENGTH_DECIMALS).tolist(),
+    )
 
 
 def _fragment(geometry: Geometry, fixed: int, moving: int) -> np.ndarray:
@@ -59,9 +72,9 @@ def _fragment(geometry: Geometry, fixed: int, moving: int) -> np.ndarray:
     from pyscf.data.radii import COVALENT
 
     radii = COVALENT[np.minimum(geometry.atomic_numbers, len(COVALENT) - 1)]
-    bonded = distance_matrix(geometry.bohr) < _BOND_SLACK * (radii[:, None] + radii)
+    bonded = distance_matrix(geometry.bohr) < _BOND_TOLERANCE * (radii[:, None] + radii)
     bonded[fixed, moving] = bonded[moving, fixed] = False
-    pieces = connected_components(bonded, directed=False)[1]
-    if pieces[fixed] == pieces[moving]:
+    fragments = connected_components(bonded, directed=False)[1]
+    if fragments[fixed] == fragments[moving]:
         return np.arange(len(radii)) == moving
-    return pieces == pieces[moving]
+    return fragments == fragments[moving]

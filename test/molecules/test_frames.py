@@ -1,21 +1,17 @@
-"""Series of geometries, and overlaps between their orbitals."""
+"""Series of geometries."""
 
 import pickle
 
 import numpy as np
 import pytest
 from pyscf import fci, gto, scf
-from scipy.spatial.transform import Rotation
 
 from qiskit_excited import InputError, SCFError, load_problem
 from qiskit_excited.molecules.formats.source import read_source
 from qiskit_excited.molecules.frames import load_problems
-from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.orbitals import continuation
-from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.molecules.stretch import stretched
-
-WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
+from test.molecules.geometries import WATER, rotated
 
 
 def xyz(*atoms):
@@ -26,12 +22,6 @@ def xyz(*atoms):
 def irreps(problem):
     info = problem.orbital_info
     return [info.irrep_names[irrep] for irrep in info.irreps]
-
-
-def turned(atom, seed):
-    (geometry,) = read_source(atom).content
-    positions = Rotation.random(random_state=seed).apply(geometry.positions + seed)
-    return Geometry(geometry.symbols, positions).as_string()
 
 
 def test_a_stretched_bond_gives_pyscfs_curve(spectrum):
@@ -51,7 +41,7 @@ def test_a_stretched_bond_gives_pyscfs_curve(spectrum):
 @pytest.mark.parametrize("sides", [(0.8, 0.9, 1.0, 1.1, 1.2), (1.0, 0.9, 1.1)])
 def test_h4_keeps_its_axes_through_the_square(sides, turn):
     atoms = [f"H 0 0 0; H 1 0 0; H 1 {y} 0; H 0 {y} 0" for y in sides]
-    frames = load_problems(xyz(*(turned(a, n) if turn else a for n, a in enumerate(atoms))))
+    frames = load_problems(xyz(*(rotated(a, n) if turn else a for n, a in enumerate(atoms))))
     with_a_node_across_x = set()
     for atom, frame in zip(atoms, frames, strict=True):
         signs = np.sign(frame.problem.orbital_info.coefficients)
@@ -127,29 +117,3 @@ def test_the_fragment_moves_with_its_atom_unless_it_is_in_a_ring():
 def test_what_spoils_the_whole_series_is_raised(source, options, cause):
     with pytest.raises(InputError, match=cause):
         load_problems(source, **options)
-
-
-def test_overlap_survives_a_long_step_and_a_rotation():
-    first, second = (
-        frame.problem.orbital_info
-        for frame in load_problems("N; N 1 1", stretch=(1, 2, 1.1, 1.35, 2), freeze_core=True)
-    )
-    overlap = orbital_overlap(first, second)
-    np.testing.assert_allclose(overlap @ overlap.T, np.eye(10), atol=1e-10)
-    assert np.abs(overlap).max(axis=1).min() > 0.95
-    first, second = (
-        load_problem(atom, basis="cc-pvdz", active_space=(4, 4)).orbital_info
-        for atom in (WATER, turned(WATER, 3))
-    )
-    np.testing.assert_allclose(np.abs(orbital_overlap(first, second)), np.eye(7), atol=1e-6)
-
-
-def test_overlap_is_none_where_it_cannot_be_had():
-    hydrogen = load_problem("H; H 1 1").orbital_info
-    for other in (
-        None,
-        load_problem("He; He 1 1").orbital_info,
-        load_problem("H; H 1 1", basis="6-31g").orbital_info,
-        load_problem("&FCI NORB=1,NELEC=2 /\n-1 1 1 0 0\n").orbital_info,
-    ):
-        assert orbital_overlap(hydrogen, other) is None

@@ -1,4 +1,4 @@
-"""Lines that each hold one atom, to symbols and positions."""
+"""Reads symbols and positions from lines that each hold one atom."""
 
 import re
 from collections.abc import Sequence
@@ -8,17 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.formats.text import as_number, finite_number, quoted
+from qiskit_excited.molecules.formats.text import as_number, finite_number
 from qiskit_excited.molecules.geometry import as_element, atomic_number, element
+from qiskit_excited.molecules.validation import quoted
 
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?")
+# Callers only need to know whether a line has a few numbers, so a long one is not read to its end.
+_COUNTED_FIELDS = 16
 
 
 @dataclass(frozen=True)
 class Line:
     """A piece of input, and how a message refers to it (``"line 3"``)."""
 
-    place: str
+    location: str
     text: str
 
     @cached_property
@@ -32,7 +35,7 @@ class Line:
     @property
     def number_count(self) -> int:
         """How many of the leading fields are numbers."""
-        return sum(as_number(word) is not None for word in self.words[:16])
+        return sum(as_number(word) is not None for word in self.words[:_COUNTED_FIELDS])
 
     @property
     def is_atom(self) -> bool:
@@ -51,7 +54,7 @@ def read_cartesian(
 
     Args:
         lines: One for each atom.
-        columns: Those of the element and of x, where the input declares them.
+        columns: The columns of the element and of x, where the input declares them.
     """
     species, x = columns or _guess_columns([line.words for line in lines])
     symbols, positions = [], []
@@ -59,22 +62,22 @@ def read_cartesian(
         words = line.words
         if len(words) < max(species + 1, x + 3):
             raise InputError(
-                f"{line.place}: expected an element and three coordinates, "
+                f"{line.location}: expected an element and three coordinates, "
                 f"found {quoted(line.text)}"
             )
         comma_separated = "," in line.text and not any("," in word for word in words)
         if comma_separated and len(words) > x + 3 and "." not in line.text:
             raise InputError(
-                f"{line.place}: decimal commas cannot be told from separators in "
+                f"{line.location}: decimal commas cannot be told from separators in "
                 f"{quoted(line.text)}; write decimal points"
             )
-        symbols.append(element(words[species], line.place))
-        positions.append([finite_number(word, line.place) for word in words[x : x + 3]])
+        symbols.append(element(words[species], line.location))
+        positions.append([finite_number(word, line.location) for word in words[x : x + 3]])
     return tuple(symbols), np.array(positions)
 
 
 def _guess_columns(rows: list[list[str]]) -> tuple[int, int]:
-    """Spot a column before the coordinates, which would otherwise be misread as x."""
+    """Detect an extra column before the coordinates, which would otherwise be misread as x."""
     if any(len(row) < 5 for row in rows):
         return 0, 1
     if all(

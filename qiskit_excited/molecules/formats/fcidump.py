@@ -8,13 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.molecules.formats.text import finite_number, quoted
-from qiskit_excited.molecules.orbitals.determinants import pair_index
+from qiskit_excited.core.triangular import pair_index
+from qiskit_excited.molecules.formats.text import finite_number
+from qiskit_excited.molecules.validation import quoted
 
+# The file is parsed in memory, where it takes several times its size.
 MAX_FCIDUMP_BYTES = 256 * 2**20
+# The packed two-electron integrals of this many orbitals take 0.27 GB.
 MAX_FILE_ORBITALS = 128
 
+# Far longer than any header, and short enough that a wrong file is not searched to its end.
 _HEADER_CHARACTERS = 2**16
+# Two copies of one integral may differ in the last digits that were printed.
+_SAME_INTEGRAL = 1e-6
+# What a row holds. Each of its four indices gives one bit, which is set if the index is not 0.
+_TWO_BODY, _ONE_BODY, _ORBITAL_ENERGY, _CORE_ENERGY = 0b1111, 0b1100, 0b1000, 0b0000
 _START = re.compile(r"^[ \t]*[&$][ \t]*FCI", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(r"[&$][ \t]*END|/|\$[ \t]*$", re.IGNORECASE | re.MULTILINE)
 _FORTRAN_EXPONENTS = bytes.maketrans(b"Dd", b"ee")
@@ -115,8 +123,8 @@ class _Body:
             if words := re.split("[#!]", match[0])[0].split():
                 yield f"line {self.first_line + number}", words
 
-    def place(self, row: int) -> str:
-        return next(place for index, (place, _) in enumerate(self.rows()) if index == row)
+    def location(self, row: int) -> str:
+        return next(location for index, (location, _) in enumerate(self.rows()) if index == row)
 
     def table(self) -> np.ndarray:
         """Five numbers a row. The slow path reads unusual numbers or names the bad line."""
@@ -132,17 +140,17 @@ class _Body:
         return np.fromiter((_row(*row) for row in self.rows()), dtype=np.dtype((float, 5)))
 
 
-def _row(place: str, words: list[str]) -> list[float]:
+def _row(location: str, words: list[str]) -> list[float]:
     if len(words) == 6 or words[0].startswith("("):
-        raise InputError(f"{place}: six fields; complex integrals are not supported")
+        raise InputError(f"{location}: six fields; complex integrals are not supported")
     if len(words) != 5:
         raise InputError(
-            f"{place}: expected a value and four indices, found {quoted(' '.join(words))}; "
+            f"{location}: expected a value and four indices, found {quoted(' '.join(words))}; "
             "is it cut off?"
         )
     # Fortran drops the E from a three-digit exponent.
     value = re.sub(r"(?<=\d)([+-]\d{3})$", r"e\1", words[0])
-    return [finite_number(word, place) for word in (value, *words[1:])]
+    return [finite_number(word, location) for word in (value, *words[1:])]
 
 
 def _integrals(body: _Body, orbitals: int) -> tuple[float, np.ndarray, np.ndarray]:
@@ -150,29 +158,29 @@ def _integrals(body: _Body, orbitals: int) -> tuple[float, np.ndarray, np.ndarra
     values, indices = table[:, 0], table[:, 1:]
     if orbitals < indices.max() == 2 * orbitals:
         raise InputError(f"indices run to twice NORB={orbitals}: {_UNRESTRICTED}")
-    # Which indices are not zero says what a row is: 15 (ij|kl), 12 h_ij, 8 an orbital energy.
     kind = (indices != 0) @ np.array([8, 4, 2, 1])
     bad = ((indices < 0) | (indices > orbitals) | (indices % 1 != 0)).any(axis=1)
-    bad |= ~np.isin(kind, (15, 12, 8, 0))
+    bad |= ~np.isin(kind, (_TWO_BODY, _ONE_BODY, _ORBITAL_ENERGY, _CORE_ENERGY))
     if bad.any():
-        place = body.place(int(bad.argmax()))
-        raise InputError(f"{place}: the indices name no integral of NORB={orbitals} orbitals")
-    if (kind == 0).sum() > 2:  # Molpro ends each spin block with such a row
+        location = body.location(int(bad.argmax()))
+        raise InputError(f"{location}: the indices are not valid for NORB={orbitals} orbitals")
+    if (kind == _CORE_ENERGY).sum() > 2:  # Molpro ends each spin block with such a row
         raise InputError(f"it has several blocks of integrals: {_UNRESTRICTED}")
 
     p, q, r, s = indices.T.astype(np.int64) - 1
     first = pair_index(p, q)
     pairs = orbitals * (orbitals + 1) // 2
-    core = _gather(body, values, kind == 0, np.zeros_like(p), 1)
-    one_body = _gather(body, values, kind == 12, first, pairs)
+    core = _gather(body, values, kind == _CORE_ENERGY, np.zeros_like(p), 1)
+    one_body = _gather(body, values, kind == _ONE_BODY, first, pairs)
     slots = pair_index(first, pair_index(r, s))
-    two_body = _gather(body, values, kind == 15, slots, pairs * (pairs + 1) // 2)
+    two_body = _gather(body, values, kind == _TWO_BODY, slots, pairs * (pairs + 1) // 2)
 
-    if kind[-1] != 0:
+    if kind[-1] != _CORE_ENERGY:
+        # Without the final core energy, the file may be cut off.
         # Lattice models leave out zero diagonals, but have no exchange integrals either.
-        molecular = ((kind == 15) & (p != q)).any()
-        diagonals = np.unique(p[(kind == 12) & (p == q)]).size
-        if not (kind == 12).any() or (molecular and diagonals < orbitals):
+        molecular = ((kind == _TWO_BODY) & (p != q)).any()
+        diagonals = np.unique(p[(kind == _ONE_BODY) & (p == q)]).size
+        if not (kind == _ONE_BODY).any() or (molecular and diagonals < orbitals):
             raise InputError("one-electron integrals are missing; is it cut off?")
     return float(core[0]), one_body[pair_index(*np.indices((orbitals, orbitals)))], two_body
 
@@ -183,10 +191,10 @@ def _gather(
     """Put the chosen rows in their slots; rows that share a slot must agree."""
     packed = np.zeros(size)
     packed[slots[chosen]] = values[chosen]
-    clash = np.abs(packed[slots[chosen]] - values[chosen]) > 1e-6
+    clash = np.abs(packed[slots[chosen]] - values[chosen]) > _SAME_INTEGRAL
     if clash.any():
         raise InputError(
-            f"{body.place(int(np.flatnonzero(chosen)[clash.argmax()]))}: this integral appears "
+            f"{body.location(int(np.flatnonzero(chosen)[clash.argmax()]))}: this integral appears "
             "again with another value; unrestricted or non-symmetric integrals are not supported"
         )
     return packed

@@ -1,8 +1,10 @@
-"""What a ``source`` argument is: a file of some format, or a geometry string."""
+"""Reads a ``source`` argument, which is a file in one of the formats or a geometry string."""
 
 import os
 import re
 from dataclasses import dataclass
+
+from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.formats.fcidump import (
@@ -11,9 +13,10 @@ from qiskit_excited.molecules.formats.fcidump import (
     is_fcidump,
     read_fcidump,
 )
-from qiskit_excited.molecules.formats.text import normalise, quoted, read_text
+from qiskit_excited.molecules.formats.text import normalise, read_text
 from qiskit_excited.molecules.formats.xyz import MAX_GEOMETRY_BYTES, read_geometries
-from qiskit_excited.molecules.geometry import Geometry, as_element, unit_name
+from qiskit_excited.molecules.geometry import Geometry, Unit, as_element, unit_name
+from qiskit_excited.molecules.validation import quoted
 
 Source = str | os.PathLike[str]
 
@@ -31,14 +34,14 @@ class Input:
     content: list[Geometry] | Fcidump
 
 
-def read_source(source: Source, unit: str = "angstrom") -> Input:
-    """Parse a source, telling its format from its content. Errors start with the file's name."""
+def read_source(source: Source, unit: Unit | DistanceUnit = "angstrom") -> Input:
+    """Parse a source, whose content shows its format. Errors start with the file's name."""
     unit = unit_name(unit)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the source must be a path or a geometry string, not {quoted(source)}")
     name = os.fsdecode(source)
     if "\0" in name:
-        raise InputError("the source holds a null character")
+        raise InputError("the source contains a null character")
     if isinstance(source, str) and not os.path.isfile(name) and _is_geometry(name):
         return Input(None, _parse(normalise(name), unit, from_file=False))
     try:
@@ -53,7 +56,7 @@ def _size_limit(start: str) -> int:
     return MAX_FCIDUMP_BYTES if is_fcidump(start) else MAX_GEOMETRY_BYTES
 
 
-def _parse(text: str, unit: str, *, from_file: bool) -> list[Geometry] | Fcidump:
+def _parse(text: str, unit: Unit, *, from_file: bool) -> list[Geometry] | Fcidump:
     if is_fcidump(text):
         return read_fcidump(text)
     return read_geometries(text, unit, from_file=from_file)

@@ -1,4 +1,4 @@
-"""The one place that opens input files and turns their words into numbers."""
+"""The one location that opens input files and turns their words into numbers."""
 
 import codecs
 import gzip
@@ -9,10 +9,15 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.molecules.validation import quoted
 
+# The first chunk must hold enough of a file to recognise its format, and so its size limit.
 _CHUNK_BYTES = 2**20
-# The UTF-32 marks come first, since one of them starts with a UTF-16 mark.
-_MARKS = (
+# In UTF-16, nearly half the bytes of Latin text are zero; in other encodings none is.
+_UTF16_ZERO_FRACTION = 0.3
+_UTF16_SAMPLE_BYTES = 400
+# The UTF-32 byte order marks come first, since one of them starts with a UTF-16 mark.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,7 +32,7 @@ def read_text(path: str, limit_for: Callable[[str], int]) -> str:
 
     Args:
         path: The file.
-        limit_for: Gives the most bytes allowed, after gunzip, for a file that starts so.
+        limit_for: Given the start of the text, returns the size limit in bytes, after gunzip.
 
     Raises:
         InputError: The file is missing, unreadable, empty, binary or too large.
@@ -36,7 +41,7 @@ def read_text(path: str, limit_for: Callable[[str], int]) -> str:
         raise InputError("is a directory, not a file")
     try:
         if os.path.isfile(path):
-            # Measuring first keeps the refusal of a huge file small in memory.
+            # Check the size first, so that a file over the limit is never held in memory.
             for _ in _chunks(path, limit_for):
                 pass
         text = _decode(b"".join(_chunks(path, limit_for)))
@@ -69,18 +74,12 @@ def as_number(word: str) -> float | None:
     return float(plain) if _NUMBER.fullmatch(plain) else None
 
 
-def finite_number(word: str, place: str) -> float:
-    """The value of a word, or an error that starts with ``place``."""
+def finite_number(word: str, location: str) -> float:
+    """The value of a word, or an error that starts with ``location``."""
     value = as_number(word)
     if value is None or not math.isfinite(value):
-        raise InputError(f"{place}: {quoted(word)} is not a finite number")
+        raise InputError(f"{location}: {quoted(word)} is not a finite number")
     return value
-
-
-def quoted(value: object) -> str:
-    """A user's value, made short and single-line for a message."""
-    shown = repr(value.strip() if isinstance(value, str) else value).replace("\n", " ")
-    return shown if len(shown) <= 60 else shown[:57] + "..."
 
 
 def _chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[bytes]:
@@ -92,22 +91,22 @@ def _chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[bytes]:
             size += len(chunk)
             if size > limit:
                 raise ProblemTooLargeError(
-                    f"the file holds more than the limit of {limit / 2**20:g} MiB for its format"
+                    f"the file is larger than the limit of {limit / 2**20:g} MiB for its format"
                 )
             yield chunk
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
     # Without a mark, UTF-16 shows as a zero in nearly every second byte.
-    head = data[:400]
+    head = data[:_UTF16_SAMPLE_BYTES]
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > 0.3 * len(head):
+        if head[offset::2].count(0) > _UTF16_ZERO_FRACTION * len(head):
             return data.decode(encoding, errors="replace")
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Only comments hold other than ASCII, so a wrong code page changes no number.
+        # Only comments have non-ASCII text, so a wrong code page changes no number.
         return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

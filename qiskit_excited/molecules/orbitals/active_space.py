@@ -2,16 +2,16 @@
 
 import warnings
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
-from qiskit_excited.molecules.formats.text import quoted
-from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
+from qiskit_excited.molecules.validation import quoted, whole_number
 
+# Twice what the solvers can take on 64 qubits; it bounds the integral transformation.
 MAX_ACTIVE_ORBITALS = 64
 
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86)
@@ -26,15 +26,6 @@ class Partition:
     core: int
     active: int
     particles: tuple[int, int]
-
-
-def whole_number(value: object, name: str) -> int:
-    """The value as an ``int``, or an error that names the option."""
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InputError(f"{name} must be a whole number, not {quoted(value)}")
-    return int(value)
 
 
 def count_particles(neutral: int, charge: int, spin: int | None, orbitals: int) -> tuple[int, int]:
@@ -81,11 +72,11 @@ def parse_active_space(active_space: object) -> tuple[int, int] | None:
 def partition(
     orbitals: int, particles: tuple[int, int], active_space: object, frozen: int = 0
 ) -> Partition:
-    """Check the options against the system, which needs no SCF.
+    """Count the frozen and active orbitals, and check that the options allow them.
 
     Args:
-        orbitals: How many there are in all.
-        particles: All of N_alpha and N_beta.
+        orbitals: The total number of orbitals.
+        particles: The total N_alpha and N_beta.
         active_space: The user's option.
         frozen: How many orbitals ``freeze_core`` asks to freeze.
     """
@@ -119,19 +110,19 @@ def partition(
 
 
 def select(
-    orbitals: Orbitals, sizes: Partition, likeness: np.ndarray | None = None
+    orbitals: Orbitals, sizes: Partition, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the frozen and of the active orbitals.
 
     Args:
-        orbitals: With the occupied ones first.
+        orbitals: All orbitals, with the occupied ones first.
         sizes: How many of each to take.
-        likeness: Each orbital's weight in an earlier active space. Without it, the active
+        weights: Each orbital's weight in an earlier active space. Without it, the active
             orbitals are those around the highest occupied one.
     """
     active = np.arange(sizes.core, sizes.core + sizes.active)
-    if likeness is not None:
-        ranked = np.argsort(-likeness.round(6), kind="stable")
+    if weights is not None:
+        ranked = np.argsort(-weights.round(TIE_DECIMALS), kind="stable")
         wanted = np.bincount(orbitals.occupations[active], minlength=3)
         chosen = [ranked[orbitals.occupations[ranked] == n][: wanted[n]] for n in range(3)]
         active = np.sort(np.concatenate(chosen))
@@ -149,7 +140,7 @@ def warn_of_split_shell(orbitals: Orbitals, active: np.ndarray) -> None:
     if splits_shell(orbitals, active):
         warnings.warn(
             "the active space cuts through a shell of degenerate orbitals, so degenerate states "
-            "will split or be missing; take in or leave out the whole shell",
+            "will split or be missing; include or exclude the whole shell",
             ExcitedStatesWarning,
             stacklevel=2,
         )

@@ -11,26 +11,29 @@ from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.basis import build_molecule
 from qiskit_excited.molecules.symmetry.point_groups import ao_operation
 
-# A quarter turn swaps two pi states and an eighth two delta states; the others serve rings.
+# C4 exchanges the two components of a pi state, and C8 those of a delta state. The others are
+# the axes of rings.
 _ORDERS = (3, 4, 5, 6, 8)
-_SAME_PLACE = 1e-3
+# In bohr: wide enough for coordinates that were rounded to four decimals in angstrom.
+_SAME_POSITION = 1e-3
 
 
 def turned_orbitals(info: OrbitalInfo, neighbour: OrbitalInfo) -> Iterator[OrbitalInfo]:
     """The orbitals after each rotation that is a symmetry here and at the neighbouring point.
 
-    Where only one of the two has it, the partners are different states that cross there.
+    If only one of the two geometries has the symmetry, its degenerate states are distinct states
+    that cross there.
     """
     own, theirs = _rotations(info), _rotations(neighbour)
     for order in own.keys() & theirs.keys():
         symbols, positions = zip(*info.atoms, strict=True)
         molecule = build_molecule(symbols, np.array(positions), str(info.basis))
-        turn = ao_operation(molecule, *own[order])
-        yield replace(info, coefficients=turn @ np.asarray(info.coefficients))
+        ao_rotation = ao_operation(molecule, *own[order])
+        yield replace(info, coefficients=ao_rotation @ np.asarray(info.coefficients))
 
 
 def _rotations(info: OrbitalInfo) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """Under its order, each rotation that keeps the molecule, and where it takes each atom."""
+    """Each symmetry rotation of the molecule, keyed by order, and where it takes each atom."""
     symbols, positions = map(np.array, zip(*info.atoms, strict=True))
     centred = positions - positions.mean(axis=0)
     moments, axes = np.linalg.eigh(centred.T @ centred)
@@ -38,7 +41,9 @@ def _rotations(info: OrbitalInfo) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     found = {}
     for order in _ORDERS:
         rotation = Rotation.from_rotvec(2 * np.pi / order * axis).as_matrix()
-        lands = (cdist(centred @ rotation.T, centred) < _SAME_PLACE) & (symbols[:, None] == symbols)
-        if lands.any(axis=1).all():
-            found[order] = rotation, lands.argmax(axis=1)
+        maps_onto = (cdist(centred @ rotation.T, centred) < _SAME_POSITION) & (
+            symbols[:, None] == symbols
+        )
+        if maps_onto.any(axis=1).all():
+            found[order] = rotation, maps_onto.argmax(axis=1)
     return found

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Above the splitting that a converged SCF leaves between orbitals that symmetry makes degenerate.
 DEGENERATE_HARTREE = 1e-6
+# Values are sorted at this many decimals, so that rounding error cannot decide a tie.
+TIE_DECIMALS = 6
+# An orbital's first coefficient above this fraction of its largest is made positive. Symmetry
+# gives ratios such as 1 and 1/2, so the fraction is one that it is unlikely to give.
+_LEADING_FRACTION = 0.6180339
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,7 +18,7 @@ class Orbitals:
     """The orbitals of one determinant.
 
     Attributes:
-        coefficients: Basis functions by orbitals.
+        coefficients: MO coefficients, of shape (basis functions, orbitals).
         occupations: 2, 1 or 0 for each orbital.
         irreps: An id for each orbital.
         energies: The diagonal of the Fock matrix.
@@ -58,7 +64,7 @@ def levels(values: np.ndarray) -> np.ndarray:
 def canonical_orbitals(
     fock: np.ndarray, coefficients: np.ndarray, occupations: np.ndarray, irreps: np.ndarray
 ) -> Orbitals:
-    """Diagonalise the Fock matrix among orbitals of like occupation and irrep."""
+    """Diagonalise the Fock matrix among orbitals of the same occupation and irrep."""
     result = np.array(coefficients)
     # Any fixed operator without symmetry picks one basis of a degenerate level.
     weights = np.sqrt(np.arange(1.0, len(result) + 1))
@@ -71,8 +77,7 @@ def canonical_orbitals(
             level = block[:, ranks == rank]
             block[:, ranks == rank] = level @ np.linalg.eigh((weights * level.T) @ level)[1]
         result[:, members] = block
-    # Symmetry makes coefficients equal or halves them, so "large" is an unlikely fraction.
-    leading = (np.abs(result) > 0.6180339 * np.abs(result).max(axis=0)).argmax(axis=0)
+    leading = (np.abs(result) > _LEADING_FRACTION * np.abs(result).max(axis=0)).argmax(axis=0)
     result *= np.sign(result[leading, np.arange(result.shape[1])])
     energies = np.einsum("pi,pi->i", result, fock @ result)
     return Orbitals(result, np.array(occupations, dtype=int), np.array(irreps), energies).in_order()

@@ -13,7 +13,7 @@ from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.scf import Solution, converge
 
-# The cosine of the largest angle between two active spaces that still count as the same.
+# Two active spaces count as the same up to a principal angle of 60 degrees, whose cosine this is.
 _SAME_CHARACTER = 0.5
 
 
@@ -33,26 +33,26 @@ def continue_from(previous: Reference, method: Any, guess: Orbitals, sizes: Part
     Args:
         previous: The same molecule in the same point group, at a nearby geometry.
         method: The SCF object of the new geometry.
-        guess: The start that the new geometry would have on its own.
-        sizes: Those of the active space.
+        guess: The initial guess that the new geometry would have on its own.
+        sizes: The numbers of frozen and active orbitals.
     """
     before = previous.solution.orbitals
     moved = carried(before.coefficients, previous.molecule, method.mol)
-    metric = method.get_ovlp()
+    ao_overlap = method.get_ovlp()
 
     def matched(solution: Solution) -> tuple[float, Reference]:
-        overlap = moved[:, previous.active].T @ metric @ solution.orbitals.coefficients
+        overlap = moved[:, previous.active].T @ ao_overlap @ solution.orbitals.coefficients
         core, active = select(solution.orbitals, sizes, (overlap**2).sum(axis=0))
         cosine = np.linalg.svd(overlap[:, active], compute_uv=False).min()
         return float(cosine), Reference(method.mol, solution, core, active)
 
-    start = _with_density(guess, moved, before.occupations, metric)
+    start = _with_density(guess, moved, before.occupations, ao_overlap)
     try:
         lowest = lowest_solution(method, start)
     except SCFError:
         lowest = lowest_solution(method, guess)
     cosine, reference = matched(lowest)
-    # The lowest solution may have swapped an active orbital for another; the old one has not.
+    # The lowest solution may have swapped an active orbital for another, so try the nearest one.
     if cosine < _SAME_CHARACTER and (followed := converge(method, start)).converged:
         other_cosine, other = matched(followed)
         if other_cosine >= _SAME_CHARACTER:
@@ -68,10 +68,10 @@ def continue_from(previous: Reference, method: Any, guess: Orbitals, sizes: Part
 
 
 def _with_density(
-    guess: Orbitals, moved: np.ndarray, occupations: np.ndarray, metric: np.ndarray
+    guess: Orbitals, moved: np.ndarray, occupations: np.ndarray, ao_overlap: np.ndarray
 ) -> Orbitals:
     """The natural orbitals of the moved density, which have the new geometry's exact symmetry."""
-    density = metric @ (moved * occupations) @ moved.T @ metric
+    density = ao_overlap @ (moved * occupations) @ moved.T @ ao_overlap
     empty = np.zeros_like(guess.occupations)
     natural = canonical_orbitals(-density, guess.coefficients, empty, guess.irreps)
     return replace(natural, occupations=guess.occupations)

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.core.triangular import pair_index
+from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS
+
 
 @dataclass(frozen=True, eq=False)
 class DiagonalIntegrals:
@@ -38,14 +41,8 @@ class DiagonalIntegrals:
             if occupations[i] != occupations[j]:
                 swapped = occupations.copy()
                 swapped[[i, j]] = occupations[[j, i]]
-                found.append((round(self.energy(swapped) - start, 6), swapped))
+                found.append((round(self.energy(swapped) - start, TIE_DECIMALS), swapped))
         return sorted(found, key=lambda swap: swap[0])
-
-
-def pair_index(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """The place of (i, j) in a packed lower triangle."""
-    high = np.maximum(i, j)
-    return high * (high + 1) // 2 + np.minimum(i, j)
 
 
 def aufbau(orbitals: int, particles: tuple[int, int]) -> np.ndarray:

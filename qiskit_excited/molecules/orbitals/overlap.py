@@ -9,12 +9,15 @@ from qiskit_excited.molecules.basis import basis_key, build_molecule
 from qiskit_excited.molecules.geometry import best_rotation
 from qiskit_excited.molecules.symmetry.point_groups import ao_operation
 
+# Rounding can make an eigenvalue of a nearly singular overlap zero or negative.
+_SMALLEST_EIGENVALUE = 1e-14
+
 
 def orbital_overlap(first: OrbitalInfo | None, second: OrbitalInfo | None) -> np.ndarray | None:
     """The overlap between the orbitals of two problems, frozen ones first and then active ones.
 
     Both sets are written in Löwdin-orthogonalised atomic orbitals, which are taken to move and
-    turn with the molecule. The true overlap of a core orbital with itself would vanish after a
+    rotate with the molecule. The true overlap of a core orbital with itself would vanish after a
     step of a fraction of a bond; this one stays near 1.
 
     Returns:
@@ -41,10 +44,10 @@ def orbital_overlap(first: OrbitalInfo | None, second: OrbitalInfo | None) -> np
 def carried(coefficients: np.ndarray, origin: Any, target: Any) -> np.ndarray:
     """Orthonormal orbitals of one PySCF molecule, moved to the geometry of another."""
     rotation = best_rotation(origin.atom_coords(), target.atom_coords())
-    turn = ao_operation(origin, rotation, range(origin.natm))
-    return _overlap_power(target, -0.5) @ turn @ _overlap_power(origin, 0.5) @ coefficients
+    ao_rotation = ao_operation(origin, rotation, range(origin.natm))
+    return _overlap_power(target, -0.5) @ ao_rotation @ _overlap_power(origin, 0.5) @ coefficients
 
 
 def _overlap_power(molecule: Any, power: float) -> np.ndarray:
-    weights, vectors = np.linalg.eigh(molecule.intor_symmetric("int1e_ovlp"))
-    return (vectors * np.maximum(weights, 1e-14) ** power) @ vectors.T
+    eigenvalues, vectors = np.linalg.eigh(molecule.intor_symmetric("int1e_ovlp"))
+    return (vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE) ** power) @ vectors.T

@@ -13,14 +13,24 @@ from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbi
 from qiskit_excited.molecules.orbitals.determinants import aufbau
 from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 
+# Tighter than PySCF's 1e-9, since active-space energies are of first order in the orbitals' error.
+CONVERGENCE_HARTREE = 1e-11
+
+# Twice PySCF's default, since this solver is the last resort.
 _SECOND_ORDER_CYCLES = 100
-_WORTH_THREADS = 50
+# The second-order solver's line search stalls near a gradient of 1e-6; DIIS finishes from here.
+_SECOND_ORDER_GRADIENT = 1e-5
+# The final DIIS run is kept unless it raised the energy by more than its convergence error.
+_SAME_ENERGY_HARTREE = 1e-9
+# With up to this many basis functions, each step of an SCF is too short to share among threads.
+_MAX_SERIAL_FUNCTIONS = 50
+# Combinations with a smaller overlap eigenvalue would amplify rounding error, and are dropped.
 _LINEAR_DEPENDENCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Where an SCF ended: its total energy and canonical orbitals."""
+    """The result of an SCF: its total energy and canonical orbitals."""
 
     energy: float
     orbitals: Orbitals
@@ -30,7 +40,7 @@ class Solution:
 @contextmanager
 def threads_for(molecule: Any) -> Iterator[None]:
     """Keep a small SCF on one thread: on a busy machine, waiting for others takes far longer."""
-    if molecule.nao > _WORTH_THREADS:
+    if molecule.nao > _MAX_SERIAL_FUNCTIONS:
         yield
         return
     from pyscf import lib
@@ -44,7 +54,7 @@ def make_method(
     group: str,
     adapted_basis: Mapping[int, np.ndarray],
     *,
-    conv_tol: float = 1e-11,
+    conv_tol: float = CONVERGENCE_HARTREE,
     max_cycle: int = 50,
 ) -> Any:
     """A PySCF SCF object that uses the given symmetry, so that PySCF detects none itself."""
@@ -61,7 +71,7 @@ def make_method(
 
 
 def first_guess(method: Any, kind: str) -> Orbitals:
-    """Orbitals filled from the bottom, from PySCF's guess of that name."""
+    """Orbitals with aufbau occupations, from PySCF's initial guess of that name."""
     molecule = method.mol
     fock = method.get_hcore()
     # PySCF's atomic guesses would read a file of this name in place of their own basis.
@@ -72,9 +82,9 @@ def first_guess(method: Any, kind: str) -> Orbitals:
     overlap = method.get_ovlp()
     blocks = []
     for functions in molecule.symm_orb:
-        weights, vectors = np.linalg.eigh(functions.T @ overlap @ functions)
-        kept = weights > _LINEAR_DEPENDENCE
-        blocks.append(functions @ vectors[:, kept] / np.sqrt(weights[kept]))
+        eigenvalues, vectors = np.linalg.eigh(functions.T @ overlap @ functions)
+        kept = eigenvalues > _LINEAR_DEPENDENCE
+        blocks.append(functions @ vectors[:, kept] / np.sqrt(eigenvalues[kept]))
     irreps = np.repeat(molecule.irrep_id, [block.shape[1] for block in blocks])
     empty = canonical_orbitals(fock, np.hstack(blocks), np.zeros_like(irreps), irreps)
     return replace(empty, occupations=aufbau(len(irreps), molecule.nelec))
@@ -84,8 +94,9 @@ def converge(method: Any, start: Orbitals, *, downhill: bool = False) -> Solutio
     """Iterate from ``start``, with DIIS and then, if need be, the second-order solver.
 
     Args:
-        method: From ``make_method``.
-        start: Its occupation of each irrep is kept, so that noise never decides a tie.
+        method: An SCF object from ``make_method``.
+        start: The initial orbitals. Their occupation of each irrep is kept, so that rounding
+            error never decides a tie.
         downhill: Skip DIIS, which can climb back to a saddle point.
     """
     molecule = method.mol
@@ -100,19 +111,18 @@ def converge(method: Any, start: Orbitals, *, downhill: bool = False) -> Solutio
             return _solution(method, method)
     solver = method.newton()
     solver.max_cycle = _SECOND_ORDER_CYCLES
-    # Its line search stalls near 1e-6, where DIIS takes over well.
-    solver.conv_tol_grad = max(1e-5, np.sqrt(method.conv_tol))
+    solver.conv_tol_grad = max(_SECOND_ORDER_GRADIENT, np.sqrt(method.conv_tol))
     solver.kernel(tagged(start), start.occupations.astype(float))
     found = _solution(method, solver)
     if found.converged:
         method.kernel(method.make_rdm1(found.orbitals.coefficients, found.orbitals.occupations))
-        if method.converged and method.e_tot < found.energy + 1e-9:
+        if method.converged and method.e_tot < found.energy + _SAME_ENERGY_HARTREE:
             return _solution(method, method)
     return found
 
 
 def tagged(orbitals: Orbitals) -> np.ndarray:
-    """Coefficients that tell PySCF their irreps."""
+    """The coefficients, tagged with their irreps as PySCF expects."""
     from pyscf import lib
 
     return lib.tag_array(orbitals.coefficients, orbsym=orbitals.irreps)

@@ -25,6 +25,8 @@ GROUPS: dict[str, tuple[tuple[Signs, ...], tuple[str, ...]]] = {
     "Ci": ((_INVERSION,), ("Ag", "Au")),
     "C1": ((), ("A",)),
 }
+# In bohr. A smaller correction is rounding error, and the input is then left exactly as given.
+_NEGLIGIBLE_SHIFT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class Symmetry:
         for operation in self.generators:
             exact = (exact + exact[partners(charges, exact, operation)[0]] @ operation) / 2
         shift = exact - relative
-        return positions if np.abs(shift).max() < 1e-13 else positions + shift
+        return positions if np.abs(shift).max() < _NEGLIGIBLE_SHIFT else positions + shift
 
     def adapted_basis(self, molecule: Any) -> dict[int, np.ndarray]:
         """For each irrep that occurs, the combinations of atomic orbitals that belong to it."""
@@ -85,7 +87,7 @@ def centred(charges: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def partners(
     charges: np.ndarray, relative: np.ndarray, operation: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The like atom nearest to each atom's image, and the largest such distance."""
+    """The atom of the same element nearest to each atom's image, and the largest such distance."""
     distances = np.linalg.norm((relative @ operation.T)[:, None] - relative[None], axis=-1)
     distances[charges[:, None] != charges[None]] = np.inf
     return distances.argmin(axis=1), float(distances.min(axis=1).max())
@@ -94,14 +96,14 @@ def partners(
 def ao_operation(
     molecule: Any, operation: np.ndarray, targets: Sequence[int] | np.ndarray
 ) -> np.ndarray:
-    """The matrix that turns orbitals by ``operation`` and moves atom n's to ``targets[n]``."""
+    """The matrix that transforms orbitals by ``operation`` and moves atom n's to ``targets[n]``."""
     matrix = np.zeros((molecule.nao, molecule.nao))
     starts = molecule.aoslice_by_atom()[:, 2]
     offsets = molecule.ao_loc_nr()
-    turn = cache(lambda momentum: _harmonic_operation(momentum, operation))
+    on_shell = cache(lambda momentum: _harmonic_operation(momentum, operation))
     for shell in range(molecule.nbas):
         atom = molecule.bas_atom(shell)
-        block = np.kron(np.eye(molecule.bas_nctr(shell)), turn(molecule.bas_angular(shell)))
+        block = np.kron(np.eye(molecule.bas_nctr(shell)), on_shell(molecule.bas_angular(shell)))
         column = offsets[shell]
         row = column - starts[atom] + starts[targets[atom]]
         matrix[row : row + len(block), column : column + len(block)] = block
@@ -109,7 +111,10 @@ def ao_operation(
 
 
 def _harmonic_operation(momentum: int, operation: np.ndarray) -> np.ndarray:
-    """Fitted on sample points, which is exact and has none of the poles of Euler angles."""
+    """The operation's matrix in the real spherical harmonics of one angular momentum.
+
+    It is fitted on sample points, which is exact and avoids the singularities of Euler angles.
+    """
     from pyscf import gto
 
     powers = [
