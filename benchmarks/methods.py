@@ -11,8 +11,8 @@ from common import H4, WATER, chain, duration, full_ci, header, row
 
 from qiskit_excited import RuntimeDevice, load_problem, solve
 from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
-
-METHODS = ("adapt-vqd", "vqd", "ssvqe", "projected", "cqe", "qeom", "qse")
+from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.solvers.result import findings_behind
 
 
 def lithium_hydride(length):
@@ -41,7 +41,7 @@ def noiseless():
         expected = full_ci(problem, 4)
         for method in METHODS:
             spectrum = solve(problem, 4, method=method)
-            kets = [solution.ket for solution in spectrum.result._solutions]
+            kets = [solution.ket for solution in findings_behind(spectrum.result).solutions]
             programs = {getattr(ket, "state", ket).program for ket in kets}
             error = 1e3 * np.abs(spectrum.energies - expected).max()
             row(

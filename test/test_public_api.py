@@ -5,9 +5,13 @@ import doctest
 import inspect
 import re
 import shlex
+import typing
 from pathlib import Path
 
 import pytest
+from qiskit.primitives import BaseEstimatorV2
+from qiskit_algorithms import Eigensolver
+from qiskit_nature.second_q.drivers import BaseDriver
 
 import qiskit_excited
 from qiskit_excited.cli import main
@@ -51,6 +55,27 @@ def public_api():
 
 def test_the_public_api_is_the_recorded_one():
     assert set(public_api()) == set((HERE / "public_api.txt").read_text().splitlines())
+
+
+def functions_and_solvers():
+    exported = (getattr(qiskit_excited, name) for name in qiskit_excited.__all__)
+    runnable = BaseDriver, BaseEstimatorV2, Eigensolver, qiskit_excited.RuntimeDevice
+    return [each for each in exported if inspect.isfunction(each) or issubclass(each, runnable)]
+
+
+@pytest.mark.parametrize("exported", functions_and_solvers(), ids=lambda each: each.__name__)
+def test_each_docstring_has_its_sections_and_names_every_argument(exported):
+    text = exported.__doc__
+    returns = ["Returns:"] * (inspect.isfunction(exported) or issubclass(exported, Eigensolver))
+    assert not [part for part in ("Args:", *returns, "Raises:", ">>> ") if part not in text]
+    parameters = inspect.signature(exported).parameters.keys() - {"options"}
+    assert not [name for name in parameters if f"{name}:" not in text]
+
+
+@pytest.mark.parametrize("exported", functions_and_solvers(), ids=lambda each: each.__name__)
+def test_no_argument_is_typed_as_any(exported):
+    hints = typing.get_type_hints(exported if inspect.isfunction(exported) else exported.__init__)
+    assert {name for name, kind in hints.items() if kind is typing.Any} <= {"options"}
 
 
 def test_the_readme_examples_run(monkeypatch):

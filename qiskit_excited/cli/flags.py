@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-METHODS = ("adapt-vqd", "vqd", "ssvqe", "projected", "qeom", "qse", "cqe")
+from qiskit_excited.solvers.registry import METHODS
+
 MAPPERS = ("jordan-wigner", "parity", "bravyi-kitaev", "tapered")
 DEFAULT_STATES = 4
 
@@ -38,7 +39,7 @@ _FLAGS = (
     click.argument("file"),
     click.option("--states", type=_COUNT, metavar="K",
                  help=f"How many states: {DEFAULT_STATES} by default, or all if there are fewer."),
-    _choice("--method", METHODS, "{}; the first by default.", default=METHODS[0]),
+    _choice("--method", tuple(METHODS), "{}; the first by default.", default=next(iter(METHODS))),
     click.option("--basis", default="sto-3g", metavar="B",
                  help="A basis that comes with PySCF; sto-3g by default."),
     click.option("--charge", type=int, default=0, metavar="Q", help="The total charge."),

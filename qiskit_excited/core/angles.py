@@ -47,12 +47,12 @@ class AngleMap:
                 offset[gate] = factor * _evaluate(angle, {})
             else:
                 angle = angle * factor
-                slopes = {p: (position[p], angle.gradient(p)) for p in angle.parameters}
-                (parameter, (place, slope)), *more = slopes.items()
-                if more or getattr(slope, "parameters", None):
-                    formulas.append((gate, angle, slopes))
+                derivatives = {p: (position[p], angle.gradient(p)) for p in angle.parameters}
+                (parameter, (column, derivative)), *more = derivatives.items()
+                if more or getattr(derivative, "parameters", None):
+                    formulas.append((gate, angle, derivatives))
                 else:
-                    index[gate], scale[gate] = place, _evaluate(slope, {})
+                    index[gate], scale[gate] = column, _evaluate(derivative, {})
                     offset[gate] = _evaluate(angle, {parameter: 0.0})
         return cls(len(parameters), index, scale, offset, tuple(formulas))
 
@@ -68,8 +68,8 @@ class AngleMap:
         if not self.num_parameters:
             return self.offset
         angles = self.offset + self.scale * point[self.index]
-        for gate, formula, slopes in self.formulas:
-            angles[gate] = _evaluate(formula, {p: point[i] for p, (i, _) in slopes.items()})
+        for gate, formula, derivatives in self.formulas:
+            angles[gate] = _evaluate(formula, {p: point[i] for p, (i, _) in derivatives.items()})
         return angles
 
     def pull_back(self, point: np.ndarray, by_angle: np.ndarray) -> np.ndarray:
@@ -77,10 +77,10 @@ class AngleMap:
         if not self.num_parameters:
             return np.zeros(0)
         gradient = np.bincount(self.index, self.scale * by_angle, self.num_parameters)
-        for gate, _, slopes in self.formulas:
-            values = {parameter: point[i] for parameter, (i, _) in slopes.items()}
-            for place, slope in slopes.values():
-                gradient[place] += by_angle[gate] * _evaluate(slope, values)
+        for gate, _, derivatives in self.formulas:
+            values = {parameter: point[i] for parameter, (i, _) in derivatives.items()}
+            for column, derivative in derivatives.values():
+                gradient[column] += by_angle[gate] * _evaluate(derivative, values)
         return gradient
 
 

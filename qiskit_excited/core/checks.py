@@ -1,14 +1,19 @@
-"""Checks of the arguments that solvers share. Each error names the argument."""
+"""Checks of the arguments that functions and solvers share. Each error names the argument."""
 
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+
+Word = TypeVar("Word", bound=str)
+
+# Imaginary parts up to this share of the largest coefficient are rounding left by a mapper.
+_HERMITIAN_TOLERANCE = 1e-8
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -25,7 +30,7 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: Word, choices: Collection[str]) -> Word:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
@@ -53,7 +58,7 @@ def check_dimension(k: int, dimension: int) -> None:
 def check_hermitian(name: str, operator: PauliSum) -> PauliSum:
     """The operator without the rounding in its imaginary parts."""
     coeffs = operator.string_coeffs
-    if np.abs(coeffs.imag).max(initial=0) > 1e-8 * np.abs(coeffs).max(initial=0):
+    if np.abs(coeffs.imag).max(initial=0) > _HERMITIAN_TOLERANCE * np.abs(coeffs).max(initial=0):
         raise InputError(f"{name} must be Hermitian, but it has complex Pauli coefficients")
     return (operator + operator.adjoint()) * 0.5
 

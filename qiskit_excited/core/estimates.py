@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+# A value is significant beyond this many standard errors, which noise reaches 3 times in 1,000.
+SIGNIFICANCE = 3
+# This many bootstrap replicas give a standard error to within about 4%.
 NUM_DRAWS = 256
 SAMPLED_ROWS = 2 + NUM_DRAWS
 

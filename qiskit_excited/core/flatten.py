@@ -12,9 +12,10 @@ from qiskit_excited.core.angles import AngleMap
 from qiskit_excited.core.bits import mask_of, set_bits, signs
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.gates import RotationGate, SuperpositionGate
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op, check_width
-from qiskit_excited.core.program import Evolution, FixedGate, Placement, Program, Step
+from qiskit_excited.core.paulis import MAX_QUBITS, PauliSum, as_sparse_pauli_op, check_width
+from qiskit_excited.core.program import Placement, Program
 from qiskit_excited.core.rotation import Rotation, split_generator
+from qiskit_excited.core.steps import Evolution, FixedGate, Step
 from qiskit_excited.core.superposition import Superposition
 
 # Standard one-parameter gates: the rotation, and its angle per unit of the gate's parameter.
@@ -55,7 +56,7 @@ def flatten(circuit: QuantumCircuit, *, exact_evolution: bool = True) -> Program
 
 
 def _placement(circuit: QuantumCircuit) -> Placement | None:
-    if circuit.layout is None and circuit.num_qubits <= 64:
+    if circuit.layout is None and circuit.num_qubits <= MAX_QUBITS:
         return None
     logical = circuit.layout.final_index_layout() if circuit.layout is not None else []
     used = {
@@ -107,7 +108,7 @@ class _Reader:
         elif is_blank and (prepared := _prepared_state(gate)) is not None:
             self.start = Superposition.mixture(
                 (amplitude, self.start.flipped(_spread(bits, qubits)))
-                for bits, amplitude in zip(*prepared, strict=True)
+                for bits, amplitude in prepared.items()
             )
         elif gate.name == "reset" and is_blank:
             pass

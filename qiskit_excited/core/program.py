@@ -10,41 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, ParameterVector
+from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate
-from qiskit.quantum_info import Operator
 
 from qiskit_excited.core.angles import AngleMap
-from qiskit_excited.core.bits import mask_of, set_bits
+from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.gates import RotationGate, SuperpositionGate
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.steps import Evolution, FixedGate, Step, flips_of
 from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.core.support import Support
-
-
-@dataclass(frozen=True, eq=False)
-class FixedGate:
-    """A gate with no parameter. Its entry among a program's angles is unused."""
-
-    gate: Gate
-    qubits: tuple[int, ...]
-
-    @cached_property
-    def matrix(self) -> np.ndarray:
-        """The gate's unitary."""
-        return np.ascontiguousarray(Operator(self.gate).data, dtype=complex)
-
-
-@dataclass(frozen=True, eq=False)
-class Evolution:
-    """``exp(-i angle generator)`` for terms that do not commute; only a simulator runs it."""
-
-    generator: PauliSum
-
-
-Step = Rotation | FixedGate | Evolution
 
 
 class Placement(NamedTuple):
@@ -90,10 +67,10 @@ class Program:
 
     @cached_property
     def support(self) -> Support:
-        """The basis states that the prepared state can hold."""
+        """The basis states that the circuit can reach."""
         origin = self.start.bits[0]
         flips = {bits ^ origin for bits in self.start.bits}
-        for step in set(self.steps):
+        for step in {*self.steps, *(gate for gate, _ in self.start.recipe.gates)}:
             flips.update(flips_of(step))
         return Support(origin, sorted(flips))
 
@@ -139,7 +116,7 @@ class State:
         return State, (self.program, self.point)
 
     def then(self, rotations: Sequence[Rotation], angles: np.ndarray) -> State:
-        """This state, turned further. Every angle becomes a parameter."""
+        """This state with more rotations appended. Every angle becomes a parameter."""
         program = self.program
         steps = (*program.steps, *rotations)
         longer = Program(program.num_qubits, program.start, steps, AngleMap.one_each(len(steps)))
@@ -156,24 +133,19 @@ class State:
         if program.source is not None:
             return program.source.copy(), self.point
         circuit = QuantumCircuit(program.num_qubits)
-        if program.start == Superposition.basis_state(program.start.bits[0]):
-            for qubit in set_bits(program.start.bits[0]):
+        seed, start_gates = program.start.recipe
+        if seed == Superposition.basis_state(seed.bits[0]):
+            for qubit in set_bits(seed.bits[0]):
                 circuit.x(qubit)
         else:
-            circuit.append(SuperpositionGate(program.num_qubits, program.start), circuit.qubits)
-        turning = [i for i, step in enumerate(program.steps) if not isinstance(step, FixedGate)]
-        parameters = iter(ParameterVector("t", len(turning)))
-        for step in program.steps:
-            if isinstance(step, FixedGate):
-                circuit.append(step.gate, step.qubits)
-            elif isinstance(step, Evolution):
-                gate = PauliEvolutionGate(step.generator.to_qiskit(), next(parameters))
-                circuit.append(gate, range(step.generator.num_qubits))
-            else:
-                qubits = set_bits(step.qubits) or [0]
-                local = step.restricted(qubits, 0)
-                circuit.append(RotationGate(len(qubits), local, next(parameters)), qubits)
-        return circuit, self.angles[turning]
+            circuit.append(SuperpositionGate(program.num_qubits, seed), circuit.qubits)
+        for step, angle in start_gates:
+            _append_step(circuit, step, angle)
+        varying = [i for i, step in enumerate(program.steps) if not isinstance(step, FixedGate)]
+        parameters = dict(zip(varying, ParameterVector("t", len(varying)), strict=True))
+        for index, step in enumerate(program.steps):
+            _append_step(circuit, step, parameters.get(index))
+        return circuit, self.angles[varying]
 
     def circuit(self) -> QuantumCircuit:
         """A circuit with no free parameter that prepares this state."""
@@ -181,10 +153,12 @@ class State:
         return ansatz.assign_parameters(point)
 
 
-def flips_of(step: Step) -> list[int]:
-    """Masks that span the bit flips a step can make."""
-    if isinstance(step, Rotation):
-        return [step.x]
-    if isinstance(step, Evolution):
-        return np.unique(step.generator.x).tolist()
-    return [mask_of([qubit]) for qubit in step.qubits]
+def _append_step(circuit: QuantumCircuit, step: Step, angle: Any) -> None:
+    if isinstance(step, FixedGate):
+        circuit.append(step.gate, step.qubits)
+    elif isinstance(step, Evolution):
+        gate = PauliEvolutionGate(step.generator.to_qiskit(), angle)
+        circuit.append(gate, range(step.generator.num_qubits))
+    else:
+        qubits = set_bits(step.qubits) or [0]
+        circuit.append(RotationGate(len(qubits), step.restricted(qubits, 0), angle), qubits)

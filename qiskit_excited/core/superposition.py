@@ -4,22 +4,40 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_excited.core.bits import gather, parity
 from qiskit_excited.core.rotation import Condition, Rotation
+from qiskit_excited.core.steps import Step
 
+# Amplitudes below this are what rounding leaves of a zero.
 _NEGLIGIBLE = 1e-13
+# Up to this many basis states, one rotation for each is shorter than a general state preparation.
+SPARSE_LIMIT = 64
+
+
+class Recipe(NamedTuple):
+    """A way to prepare a state: prepare ``seed``, then apply each gate at its angle."""
+
+    seed: Superposition
+    gates: tuple[tuple[Step, float], ...]
 
 
 class Superposition(NamedTuple):
-    """``sum_i amplitudes[i] |bits[i]>``."""
+    """``sum_i amplitudes[i] |bits[i]>``.
+
+    Attributes:
+        recipes: For a user's input, ways to prepare it that need no synthesis from its amplitudes.
+            Circuits follow the first. The last has gates in common with the user's other inputs,
+            so it also serves their linear combinations.
+    """
 
     bits: tuple[int, ...]
     amplitudes: tuple[complex, ...]
+    recipes: tuple[Recipe, ...] = ()
 
     @classmethod
     def basis_state(cls, bits: int) -> Superposition:
@@ -40,11 +58,36 @@ class Superposition(NamedTuple):
     @classmethod
     def mixture(cls, parts: Iterable[tuple[complex, Superposition]]) -> Superposition:
         """A linear combination, not normalised."""
+        listed = list(parts)
         total: dict[int, complex] = {}
-        for weight, part in parts:
-            for bits, amplitude in zip(*part, strict=True):
+        for weight, part in listed:
+            for bits, amplitude in part.items():
                 total[bits] = total.get(bits, 0) + weight * amplitude
-        return cls.of(total)
+        shared = [(weight, part.recipes[-1]) for weight, part in listed if part.recipes]
+        if len(shared) < len(listed) or len({id(recipe.gates) for _, recipe in shared}) != 1:
+            return cls.of(total)
+        seed = cls.mixture((weight, recipe.seed) for weight, recipe in shared)
+        return cls.of(total)._replace(recipes=(Recipe(seed, shared[0][1].gates),))
+
+    @property
+    def recipe(self) -> Recipe:
+        """How circuits prepare this state."""
+        return self.recipes[0] if self.recipes else Recipe(self, ())
+
+    @property
+    def superposes_cheaply(self) -> bool:
+        """False for a user's input whose linear combinations need a general state preparation."""
+        return not self.recipes or len(self.recipes[-1].seed.bits) <= SPARSE_LIMIT
+
+    def items(self) -> Iterator[tuple[int, complex]]:
+        """Each basis state with its amplitude."""
+        return zip(self.bits, self.amplitudes, strict=True)
+
+    def to_vector(self, num_qubits: int) -> np.ndarray:
+        """All 2^n amplitudes."""
+        vector = np.zeros(2**num_qubits, dtype=complex)
+        vector[list(self.bits)] = self.amplitudes
+        return vector
 
     @property
     def is_real(self) -> bool:
@@ -53,20 +96,21 @@ class Superposition(NamedTuple):
 
     def inner(self, other: Superposition) -> complex:
         """``<self|other>``."""
-        theirs = dict(zip(*other, strict=True))
-        return sum(a.conjugate() * theirs.get(b, 0) for b, a in zip(*self, strict=True))
+        theirs = dict(other.items())
+        return sum(a.conjugate() * theirs.get(b, 0) for b, a in self.items())
 
     def scaled(self, factor: complex) -> Superposition:
         """Every amplitude times ``factor``."""
-        return self._replace(amplitudes=tuple(factor * a for a in self.amplitudes))
+        recipes = tuple(Recipe(seed.scaled(factor), gates) for seed, gates in self.recipes)
+        return Superposition(self.bits, tuple(factor * a for a in self.amplitudes), recipes)
 
     def flipped(self, mask: int) -> Superposition:
         """After an X on each qubit of ``mask``."""
-        return self._replace(bits=tuple(bits ^ mask for bits in self.bits))
+        return Superposition(tuple(bits ^ mask for bits in self.bits), self.amplitudes)
 
     def restricted(self, qubits: Sequence[int]) -> Superposition:
         """On ``qubits`` alone; the others must not vary."""
-        return self._replace(bits=tuple(gather(bits, qubits) for bits in self.bits))
+        return Superposition(tuple(gather(bits, qubits) for bits in self.bits), self.amplitudes)
 
     def preparation(self) -> tuple[list[tuple[Rotation, float]], float]:
         """The rotations that make this state from ``bits[0]``, and the global phase left over.
@@ -92,8 +136,8 @@ class Superposition(NamedTuple):
             moves.append((move, math.atan2(size, math.sqrt(left))))
             if not is_real:
                 others = [other for other in self.bits if other != bits]
-                turn = Rotation.of(0, 0, 1, _separating(bits, others, 0))
-                phases.append((turn, -cmath.phase(amplitude)))
+                shift = Rotation.of(0, 0, 1, _separating(bits, others, 0))
+                phases.append((shift, -cmath.phase(amplitude)))
         return [(gate, angle) for gate, angle in moves + phases if gate is not None], phase
 
 

@@ -3,17 +3,13 @@
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import StatePreparation
 
 from qiskit_excited.core.bits import parity, set_bits
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.core.superposition import SPARSE_LIMIT, Superposition
 from qiskit_excited.core.support import Support
-
-# Beyond this many basis states, a general preparation is shorter than one rotation for each.
-_SPARSE_LIMIT = 64
 
 
 def append_rotation(
@@ -21,7 +17,7 @@ def append_rotation(
 ) -> None:
     """Append ``exp(-i angle G)``.
 
-    A fan of CX gates brings the flip onto one qubit, which a Gray-code walk then turns under the
+    A fan of CX gates brings the flip onto one qubit, which a Gray-code walk then rotates under the
     conditions: 4 CX for a single excitation and 14 for a double, plus 2 for each qubit of a
     Jordan-Wigner string.
 
@@ -32,9 +28,9 @@ def append_rotation(
         support: What is known of the state so far; it is updated. The gates are then right only
             on that state, and fewer: a double excitation of a determinant takes 3 CX.
     """
-    settled = origin = 0
+    known = origin = 0
     if support is not None:
-        settled, origin = ~support.live, support.origin
+        known, origin = ~support.live, support.origin
         support.add(rotation.x)
         reduced = support.reduce_rotation(rotation)
         if reduced is None:
@@ -43,18 +39,18 @@ def append_rotation(
     if not rotation.x:
         _append_phases(circuit, rotation, angle)
         return
-    pivot = set_bits(rotation.x & settled or rotation.x)[0]
+    pivot = set_bits(rotation.x & known or rotation.x)[0]
     fan = set_bits(rotation.x ^ 1 << pivot)
     links = [(pivot, target) for target in fan]
     is_read = rotation._replace(x=0).qubits & rotation.x & ~(1 << pivot)
-    if not rotation.x & ~settled and not is_read:
+    if not rotation.x & ~known and not is_read:
         links = list(pairwise([pivot, *fan]))  # a chain suits a device's neighbours better
     for control, target in links:
-        if not settled >> control & 1:
+        if not known >> control & 1:
             circuit.cx(control, target)
         elif origin >> control & 1:
             circuit.x(target)
-    _append_conditional_turn(circuit, rotation, pivot, angle)
+    _append_conditional_rotation(circuit, rotation, pivot, angle)
     for control, target in links:
         circuit.cx(control, target)
 
@@ -62,9 +58,8 @@ def append_rotation(
 def append_superposition(circuit: QuantumCircuit, state: Superposition) -> Support:
     """Append gates that prepare ``state`` from 0, and return what is known afterwards."""
     origin = state.bits[0]
-    if len(state.bits) > _SPARSE_LIMIT:
-        vector = np.zeros(2**circuit.num_qubits, dtype=complex)
-        vector[list(state.bits)] = state.amplitudes
+    if len(state.bits) > SPARSE_LIMIT:
+        vector = state.to_vector(circuit.num_qubits)
         general = QuantumCircuit(circuit.num_qubits)
         general.append(StatePreparation(vector, normalize=True), general.qubits)
         basic = transpile(general, basis_gates=["rx", "ry", "rz", "cx"], optimization_level=0)
@@ -84,7 +79,7 @@ def _cost(rotation: Rotation) -> tuple[int, int]:
     return len(rotation.conditions), (rotation.qubits & ~rotation.x).bit_count()
 
 
-def _append_conditional_turn(
+def _append_conditional_rotation(
     circuit: QuantumCircuit, rotation: Rotation, pivot: int, angle: Any
 ) -> None:
     """The rotation as the fan leaves it: X or Y on the pivot, Z strings on other qubits."""
@@ -98,7 +93,7 @@ def _append_conditional_turn(
     )
     if local is None:
         return
-    turn, reverse = (circuit.ry, circuit.cx) if is_y else (circuit.rx, circuit.cz)
+    rotate, reverse = (circuit.ry, circuit.cx) if is_y else (circuit.rx, circuit.cz)
     conditions = sorted(local.conditions, key=lambda condition: condition[0].bit_count())
     string, sign, applied = local.z & ~bit, local.sign, 0
     for count in range(1 << len(conditions)):
@@ -108,7 +103,7 @@ def _append_conditional_turn(
         for control in set_bits(string ^ applied):
             reverse(control, pivot)
         applied = string
-        turn(angle * (2 * sign / (1 << len(conditions))), pivot)
+        rotate(angle * (2 * sign / (1 << len(conditions))), pivot)
     for control in set_bits(applied):
         reverse(control, pivot)
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit_algorithms.state_fidelities import BaseStateFidelity
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
@@ -24,52 +25,82 @@ from qiskit_excited.evaluation.protocol import Evaluator
 from qiskit_excited.simulator.estimator import SectorEstimator
 
 
-def is_simulated(estimator: Any) -> bool:
-    """Whether the estimator is our own simulator, which None stands for."""
-    return estimator is None or isinstance(estimator, SectorEstimator)
+@dataclass(frozen=True)
+class Primitives:
+    """What a solver measures with, and how.
 
-
-def is_sampled(estimator: Any) -> bool:
-    """Whether the estimator's values carry statistical noise."""
-    return backend_of(estimator) is not None or default_precision(estimator) > 0
-
-
-def choose_evaluator(
-    estimator: BaseEstimatorV2 | None,
-    overlaps: Any = None,
-    *,
-    rng: np.random.Generator,
-    transpile: Transpile | None = None,
-    use_swap_test: bool = False,
-    conserved: Sequence[PauliSum] = (),
-    target_error: float | None = None,
-) -> Evaluator:
-    """The exact evaluator for a noiseless `SectorEstimator` alone, else the one for primitives.
-
-    Args:
+    Attributes:
         estimator: None stands for a `SectorEstimator`.
         overlaps: A Sampler or a state fidelity. Without one, overlaps need an ancilla.
-        rng: Draws the bootstrap replicas.
         transpile: Applied to each composed circuit. By default, only where a backend needs it.
         use_swap_test: See `OverlapLink`.
         conserved: See `OverlapLink`.
         target_error: See `PrimitivesEvaluator`.
+        allow_ancilla: Whether another library's estimator may measure overlaps with an ancilla.
     """
+
+    estimator: BaseEstimatorV2 | None
+    overlaps: BaseSamplerV2 | BaseStateFidelity | None = None
+    transpile: Transpile | None = None
+    use_swap_test: bool = False
+    conserved: Sequence[PauliSum] = ()
+    target_error: float | None = None
+    allow_ancilla: bool = True
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether any value carries statistical noise."""
+        is_noisy = backend_of(self.estimator) is not None or default_precision(self.estimator) > 0
+        return is_noisy or self.overlaps is not None or self.target_error is not None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every value comes from linear algebra on our own simulator."""
+        return _is_our_simulator(self.estimator) and not self.is_sampled
+
+
+def sampler_if_needed(
+    estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None
+) -> BaseSamplerV2 | None:
+    """None for a noiseless estimator, whose exact overlaps a sampler's shots could only blur."""
+    return sampler if Primitives(estimator).is_sampled else None
+
+
+def choose_evaluator(primitives: Primitives, rng: np.random.Generator) -> Evaluator:
+    """The exact evaluator for a noiseless `SectorEstimator` alone, else the one for primitives.
+
+    ``rng`` draws the bootstrap replicas.
+    """
+    estimator, overlaps, transpile = primitives.estimator, primitives.overlaps, primitives.transpile
     if estimator is not None and not isinstance(estimator, BaseEstimatorV2):
         raise InputError(f"estimator must be a BaseEstimatorV2, not {type(estimator).__name__}")
-    if is_simulated(estimator) and not (is_sampled(estimator) or overlaps or target_error):
+    if primitives.is_exact:
         return ExactEvaluator()
-    link = EstimatorLink(
-        estimator or SectorEstimator(), transpile or transpiler_for(estimator), rng
-    )
-    if overlaps is None:
-        return PrimitivesEvaluator(link, None, target_error)
-    if not isinstance(overlaps, BaseSamplerV2) and not hasattr(overlaps, "create_fidelity_circuit"):
+    overlap_link = None
+    if isinstance(overlaps, BaseSamplerV2) or hasattr(overlaps, "create_fidelity_circuit"):
+        overlap_link = OverlapLink(
+            overlaps,
+            transpile or transpiler_for(overlaps),
+            primitives.use_swap_test,
+            primitives.conserved,
+        )
+    elif overlaps is not None:
         raise InputError(
             "overlaps need a BaseSamplerV2 or a BaseStateFidelity as sampler or fidelity, "
             f"not {type(overlaps).__name__}"
         )
-    sampling = OverlapLink(
-        overlaps, transpile or transpiler_for(overlaps), use_swap_test, conserved
+    elif not (primitives.allow_ancilla or _is_our_simulator(estimator)):
+        raise InputError(
+            "fidelity=None needs a SectorEstimator; with another estimator, pass a Sampler or "
+            "ComputeUncompute(sampler) as fidelity"
+        )
+    estimator_link = EstimatorLink(
+        estimator or SectorEstimator(), transpile or transpiler_for(estimator), rng
     )
-    return PrimitivesEvaluator(link, sampling, target_error)
+    return PrimitivesEvaluator(
+        estimator_link, overlap_link, primitives.target_error, with_errors=primitives.is_sampled
+    )
+
+
+def _is_our_simulator(estimator: BaseEstimatorV2 | None) -> bool:
+    return estimator is None or isinstance(estimator, SectorEstimator)

@@ -35,8 +35,6 @@ _Action = Callable[[np.ndarray], np.ndarray]
 class ExactEvaluator:
     """Implements `Evaluator` without noise, and without expanding any product of operators."""
 
-    sampled = False
-
     def __init__(self) -> None:
         self._simulator = Simulator()
         self._applied: WeakKeyDictionary[Applied, Vector] = WeakKeyDictionary()
@@ -71,7 +69,7 @@ class ExactEvaluator:
         return (values * POWERS_OF_I[np.bitwise_count(strings.x & strings.z) % 4]).real
 
     def variances(
-        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False, if_free: bool = False
+        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False
     ) -> Estimates:
         values = []
         for sector, psi in self._vectors(kets):
@@ -97,10 +95,10 @@ class ExactEvaluator:
     def residuals(self, state: State, cost: Cost, pool: Sequence[Rotation]) -> Residuals:
         vector = self._simulator.with_pool(self._simulator.vector(state), pool)
         values, images = _measure(vector.amplitudes, self._actions(vector.sector, cost))
-        slopes, weights = self._simulator.pool_slopes(
+        gradients, weights = self._simulator.pool_gradients(
             vector, cost.combine(values)[1] @ images, pool
         )
-        return Residuals(Estimates(values[None]), Estimates(slopes[None]), weights)
+        return Residuals(Estimates(values[None]), Estimates(gradients[None]), weights)
 
     def commutators(
         self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]
@@ -183,11 +181,12 @@ class ExactEvaluator:
 
 class _Objective:
     def __init__(self, terms: list[tuple[Program, Engine, Cost, list[_Action]]]) -> None:
-        self._terms = terms
+        self._compiled = terms
+        self.terms = [(program, cost) for program, _, cost, _ in terms]
 
     def values(self, points: np.ndarray) -> np.ndarray:
         totals = np.zeros(len(points))
-        for program, engine, cost, actions in self._terms:
+        for program, engine, cost, actions in self._compiled:
             for row, point in enumerate(points):
                 psi = engine.run(program.angles(point))
                 totals[row] += cost.combine(_measure(psi, actions)[0])[0]
@@ -195,14 +194,14 @@ class _Objective:
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         total, gradient = 0.0, np.zeros(len(point))
-        for program, engine, cost, actions in self._terms:
+        for program, engine, cost, actions in self._compiled:
             angles = program.angles(point)
             psi = engine.run(angles)
             values, images = _measure(psi, actions)
-            value, slopes = cost.combine(values)
+            value, derivatives = cost.combine(values)
             total += value
             gradient += program.angles.pull_back(
-                point, engine.gradient(angles, psi, slopes @ images)
+                point, engine.gradient(angles, psi, derivatives @ images)
             )
         return total, gradient
 

@@ -1,4 +1,4 @@
-"""The seam: everything that a solver may ask about a state."""
+"""Everything that a solver may ask about a state."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ class Applied:
 
 
 Ket = State | Applied
+Term = tuple[float, Observable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +60,19 @@ class Cost:
 
     Attributes:
         combine: From the values to the cost, and its derivative by each value.
+        degree: The highest power of an expectation value, where the cost is a polynomial in them.
     """
 
     observables: tuple[Observable, ...]
     combine: Callable[[np.ndarray], tuple[float, np.ndarray]]
+    degree: int = 1
 
     @classmethod
-    def linear(cls, terms: Iterable[tuple[float, Observable]]) -> Cost:
-        """A weighted sum."""
+    def linear(cls, terms: Iterable[Term], constant: float = 0.0) -> Cost:
+        """A weighted sum, plus a constant."""
         listed, observables = zip(*terms, strict=True)
         weights = np.array(listed, dtype=float)
-        return cls(observables, lambda values: (float(weights @ values), weights))
+        return cls(observables, lambda values: (constant + float(weights @ values), weights))
 
 
 class Residuals(NamedTuple):
@@ -77,17 +80,21 @@ class Residuals(NamedTuple):
 
     Attributes:
         values: The expectation value of each of the cost's observables.
-        slopes: The derivative of the cost by the angle of each rotation, appended at angle 0.
+        gradients: The derivative of the cost by the angle of each rotation, appended at angle 0.
         weights: The share of the state that each rotation acts on, ``<G^2>``.
     """
 
     values: Estimates
-    slopes: Estimates
+    gradients: Estimates
     weights: np.ndarray
 
 
 class Objective(Protocol):
     """A sum of costs on programs that share their parameters. Each call is one job."""
+
+    @property
+    def terms(self) -> Sequence[tuple[Program, Cost]]:
+        """The programs and their costs."""
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The sum at each row of ``points``."""
@@ -102,10 +109,6 @@ class Evaluator(Protocol):
     ``final`` marks a measurement that a result will report: it gets more shots, and no Pauli
     string is measured twice on one state.
     """
-
-    @property
-    def sampled(self) -> bool:
-        """Whether values carry statistical noise."""
 
     def program(self, circuit: QuantumCircuit) -> Program:
         """The circuit as this evaluator will run it."""
@@ -122,12 +125,9 @@ class Evaluator(Protocol):
         """The expectation value of each of an operator's Pauli strings, without its coefficient."""
 
     def variances(
-        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False, if_free: bool = False
+        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False
     ) -> Estimates | None:
-        """``<O^2> - <O>^2`` of each normalised ket.
-
-        None where that costs too much to measure, or with ``if_free`` any measurement at all.
-        """
+        """``<O^2> - <O>^2`` of each normalised ket; None if that is too expensive to measure."""
 
     def overlaps(self, ket: State, bras: Sequence[State]) -> Estimates:
         """``|<bra|ket>|^2`` for each bra."""
@@ -150,4 +150,4 @@ class Evaluator(Protocol):
         """
 
     def amplitudes(self, ket: Ket) -> tuple[np.ndarray, np.ndarray] | None:
-        """Basis states and their amplitudes; None on primitives. No solver may ask for these."""
+        """Basis states and their amplitudes; None on primitives. Only `States` may ask for them."""

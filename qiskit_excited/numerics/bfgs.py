@@ -9,8 +9,18 @@ import numpy as np
 from scipy.linalg.blas import dsymv, dsyr2
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# In radians. The cost is periodic in its angles, so a quadratic model holds no further than this.
 _LONGEST_STEP = 0.6
-_SEARCH_TRIALS = 12
+# Backtracking at least halves the step, so more trials would only probe rounding errors.
+_LINE_SEARCH_TRIALS = 12
+# The textbook constants of the two Wolfe conditions, for sufficient decrease and for curvature.
+SUFFICIENT_DECREASE = 1e-4
+_WOLFE_CURVATURE = 0.9
+# A step and a change of gradient whose cosine is below this would make the update singular.
+_MIN_COSINE = 1e-10
+# A failed trial shortens the step by at most this factor, in case the parabola is misleading.
+MAX_SHORTENING = 0.1
 
 
 class InverseHessian:
@@ -28,7 +38,7 @@ class InverseHessian:
         self._matrix = grown
 
     def precondition(self, curvatures: np.ndarray) -> None:
-        """Start from this diagonal, unless steps have been learnt from already."""
+        """Start from this diagonal, unless the estimate exists already."""
         if not len(self._matrix):
             self.extend(curvatures)
 
@@ -36,11 +46,10 @@ class InverseHessian:
         """The product with a vector."""
         return dsymv(1.0, self._matrix, vector)  # type: ignore[no-any-return]
 
-    def learn(self, step: np.ndarray, change: np.ndarray) -> None:
-        """Take in a step and the change of gradient that it made."""
-        curvature = step @ change
-        if curvature > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
-            image = self.times(change)
+    def update(self, step: np.ndarray, change: np.ndarray) -> None:
+        """Update the estimate with a step and the change of gradient that it caused."""
+        if _has_positive_curvature(step, change):
+            curvature, image = step @ change, self.times(change)
             partner = step * (0.5 + change @ image / (2 * curvature)) - image
             self._matrix = dsyr2(1 / curvature, step, partner, a=self._matrix, overwrite_a=True)
 
@@ -68,50 +77,57 @@ class LimitedInverseHessian:
             vector = vector + step * (weight - change @ vector / (step @ change))
         return vector
 
-    def learn(self, step: np.ndarray, change: np.ndarray) -> None:
-        """Take in a step and the change of gradient that it made."""
-        if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
+    def update(self, step: np.ndarray, change: np.ndarray) -> None:
+        """Update the estimate with a step and the change of gradient that it caused."""
+        if _has_positive_curvature(step, change):
             self._history = [*self._history, (step, change)][-self._memory :]
 
 
-class Descent(NamedTuple):
-    """Where a descent ended, and whether it could have gone on."""
+class Minimum(NamedTuple):
+    """Where BFGS ended, and whether that is a stationary point or the end of its iterations."""
 
     point: np.ndarray
     value: float
     is_stationary: bool
 
 
-def descend(
+def bfgs(
     function: ValueAndGradient,
     point: np.ndarray,
     inverse: InverseHessian,
     *,
     iterations: int,
-    least_gain: float,
-) -> Descent:
-    """Take BFGS steps until the next one promises less than ``least_gain``."""
+    min_gain: float,
+) -> Minimum:
+    """Take BFGS steps until the next one is predicted to gain less than ``min_gain``."""
     value, gradient = function(point)
     for _ in range(iterations if len(point) else 0):
         direction = -inverse.times(gradient)
         slope = gradient @ direction
-        if -slope < 2 * least_gain:
-            return Descent(point, value, True)
+        if -slope < 2 * min_gain:
+            return Minimum(point, value, True)
         longest = _LONGEST_STEP / np.abs(direction).max()
         length, best = min(1.0, longest), None
-        for _ in range(_SEARCH_TRIALS):
+        for _ in range(_LINE_SEARCH_TRIALS):
             new_value, new_gradient = function(point + length * direction)
-            if new_value <= (value + 1e-4 * length * slope if best is None else best[1]):
+            if new_value <= (
+                value + SUFFICIENT_DECREASE * length * slope if best is None else best[1]
+            ):
                 best = length, new_value, new_gradient
-                if new_gradient @ direction > 0.9 * slope or length >= longest:
+                if new_gradient @ direction > _WOLFE_CURVATURE * slope or length >= longest:
                     break
                 length = min(4 * length, longest)  # still steep, as on leaving a saddle
             elif best is not None:
                 break
             else:
-                length *= max(0.1, slope * length / (2 * (value + slope * length - new_value)))
+                to_parabola_minimum = slope * length / (2 * (value + slope * length - new_value))
+                length *= max(MAX_SHORTENING, to_parabola_minimum)
         if best is None:
-            return Descent(point, value, True)
-        inverse.learn(best[0] * direction, best[2] - gradient)
+            return Minimum(point, value, True)
+        inverse.update(best[0] * direction, best[2] - gradient)
         point, value, gradient = point + best[0] * direction, best[1], best[2]
-    return Descent(point, value, not len(point))
+    return Minimum(point, value, not len(point))
+
+
+def _has_positive_curvature(step: np.ndarray, change: np.ndarray) -> bool:
+    return bool(step @ change > _MIN_COSINE * np.linalg.norm(step) * np.linalg.norm(change))

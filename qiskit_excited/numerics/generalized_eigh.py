@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+
+# A matrix counts as positive definite above this, where its Cholesky factor is still accurate.
+_DEFINITE = 1e-9
+# Rounding splits a double real root by about the square root of the machine precision.
+_REAL_ROOT = 1e-7
+# Norms and imaginary parts below these are rounding errors.
+_ZERO_NORM = 1e-12
+_ZERO_IMAGINARY = 1e-13
 
 
 class Roots(NamedTuple):
@@ -25,16 +33,16 @@ class Roots(NamedTuple):
     num_dropped: int
 
 
-def solve_pencil(matrix: Estimates, metric: Estimates, floor: float) -> Roots:
-    """Solve, and solve again for each bootstrap replica.
+def generalized_eigh(matrix: Estimates, metric: Estimates, floor: float) -> Roots:
+    """Solve ``matrix c = w metric c``, and solve it again for each bootstrap replica.
 
     Directions whose metric is below ``floor``, or three of its own standard errors, are dropped.
     """
     a, s = _hermitian(matrix.rows), _hermitian(metric.rows)
-    sizes, directions = np.linalg.eigh(s[0])
+    norms, directions = np.linalg.eigh(s[0])
     noise = Estimates(((s @ directions) * directions.conj()).sum(axis=1).real).stds
-    kept = np.abs(sizes) > np.maximum(floor, 3 * noise)
-    basis = directions[:, kept] / np.sqrt(np.abs(sizes[kept]))
+    kept = np.abs(norms) > np.maximum(floor, SIGNIFICANCE * noise)
+    basis = directions[:, kept] / np.sqrt(np.abs(norms[kept]))
     a, s = basis.conj().T @ a @ basis, basis.conj().T @ s @ basis
     values, vectors, complex_roots = _roots(a[0], s[0])
     rows = [values]
@@ -53,22 +61,22 @@ def _roots(a: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     if not len(a):
         return np.zeros(0), np.zeros((0, 0)), none
     # Where either matrix is positive the problem is Hermitian, and equal roots stay orthogonal.
-    if np.linalg.eigvalsh(s)[0] > 1e-9:
+    if np.linalg.eigvalsh(s)[0] > _DEFINITE:
         values, vectors = scipy.linalg.eigh(a, s)
         return values, vectors, none
-    if np.linalg.eigvalsh(a)[0] > 1e-9 * np.abs(a).max():
+    if np.linalg.eigvalsh(a)[0] > _DEFINITE * np.abs(a).max():
         inverses, vectors = scipy.linalg.eigh(s, a)
         positive = np.flatnonzero(inverses > 0)[::-1]
         return 1 / inverses[positive], vectors[:, positive] / np.sqrt(inverses[positive]), none
     values, vectors = scipy.linalg.eig(a, s)
     norms = (vectors.conj() * (s @ vectors)).sum(axis=0).real
-    is_real = np.abs(values.imag) < 1e-7 * (1 + np.abs(values))
-    chosen = np.flatnonzero(is_real & (norms > 1e-12))
+    is_real = np.abs(values.imag) < _REAL_ROOT * (1 + np.abs(values))
+    chosen = np.flatnonzero(is_real & (norms > _ZERO_NORM))
     chosen = chosen[np.argsort(values.real[chosen])]
-    unreal = values[~is_real & (values.imag > 0)]
-    return values.real[chosen], vectors[:, chosen] / np.sqrt(norms[chosen]), unreal
+    complex_roots = values[~is_real & (values.imag > 0)]
+    return values.real[chosen], vectors[:, chosen] / np.sqrt(norms[chosen]), complex_roots
 
 
 def _hermitian(rows: np.ndarray) -> np.ndarray:
     rows = (rows + rows.conj().swapaxes(-1, -2)) / 2
-    return rows if np.abs(rows.imag).max(initial=0) > 1e-13 else rows.real
+    return rows if np.abs(rows.imag).max(initial=0) > _ZERO_IMAGINARY else rows.real

@@ -25,7 +25,8 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.flatten import flatten
 from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import FixedGate, Program
+from qiskit_excited.core.program import Program
+from qiskit_excited.core.steps import FixedGate
 from qiskit_excited.simulator.fingerprint import fingerprint
 from qiskit_excited.simulator.simulator import Simulator
 

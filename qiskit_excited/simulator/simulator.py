@@ -111,7 +111,7 @@ class Simulator:
         sector = self._remember(Sector.reachable(vector.sector.states.tolist(), pool))
         return Vector(sector, vector.on(sector))
 
-    def pool_slopes(
+    def pool_gradients(
         self, vector: Vector, o_psi: np.ndarray, pool: Sequence[Rotation]
     ) -> np.ndarray:
         """For each rotation at angle 0: the derivative of ``<O>``, and ``<G^2>``."""

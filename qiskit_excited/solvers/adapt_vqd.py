@@ -3,35 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import cast
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.program import Program, State
-from qiskit_excited.evaluation.protocol import Cost, Residuals
-from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.evaluation.choice import Primitives, sampler_if_needed
+from qiskit_excited.evaluation.protocol import Cost
+from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.numerics.angle_fit import fit_angles
-from qiskit_excited.numerics.bfgs import InverseHessian, descend
-from qiskit_excited.solvers.attempt import DeflatedAttempt, block_deflation
-from qiskit_excited.solvers.deflation import Deflation
-from qiskit_excited.solvers.optimizing import Reported
-from qiskit_excited.solvers.pool_solver import PoolSolver, curvatures_of, random_kick
-from qiskit_excited.solvers.run import Callback, Run, Solution
+from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
+from qiskit_excited.search import pool
+from qiskit_excited.search.deflation import Deflation, Descent, Step, deflated_attempt
+from qiskit_excited.search.driver import Attempt, Target, search
+from qiskit_excited.search.frequencies import one_gate_interpolation
+from qiskit_excited.search.inputs import InputState
+from qiskit_excited.search.starts import best_starts, start_state
+from qiskit_excited.search.task import Callback, Task
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.vqd import deflated_cost
 
+# BFGS keeps a dense matrix over the angles, which at this many takes 0.3 GB.
 MAX_GATES = 6000
+# Growing by a share of its length keeps the number of rounds logarithmic in a circuit's length.
 _GROWTH = 0.2
-_ITERATIONS = 80
-_MAX_KICKS = 12
+_MIN_NEW_GATES = 4
+# A gate that gains less than this share of the best gate's gain is not worth its depth.
+_MIN_RELATIVE_GAIN = 0.003
+# Keeps the curvature of a gate that acts on none of the state above zero.
+_MIN_WEIGHT = 1e-4
+# BFGS iterations in a round: 20 and one for every three angles, up to 80. The next round goes on
+# with the same inverse Hessian, so none has to converge.
+_MIN_ITERATIONS = 20
+_MAX_ITERATIONS = 80
+# A gain below this share of the expected one is no progress. It ends a round, or shows a saddle.
+_NO_PROGRESS = 1e-4
+# Gains below these shares of the energy scale are rounding errors of the cost.
+_ROUNDING_GAIN = 1e-15
+_MIN_BFGS_GAIN = 1e-14
+# Without a variance, growth ends when all gates together would gain under 1% of the error that
+# the tolerance allows.
+_SPENT_POOL = 0.01
+# A state that is still stuck after this many sets of random gates is given up, and flagged.
+_MAX_SADDLE_ESCAPES = 12
+# On shots, a gradient below this share of the energy scale would gain only about 1e-6 of it.
+_MIN_SAMPLED_GRADIENT = 1e-3
 
 
-class AdaptVQD(PoolSolver):
+class AdaptVQD(Solver):
     """Deflation with circuits that grow until each state's variance is small.
 
-    Each round appends the gates of the pool that promise most, and optimises all angles again.
-    Use `from_problem` for a molecule; the constructor serves any qubit operator.
+    Each state minimises VQD's cost, ``<H> + sum_i beta_i |<i|psi>|^2``. Each round appends the
+    gates of the pool with the largest predicted gains, and optimises all angles again. Use
+    `from_problem` for a molecule; the constructor serves any qubit operator.
 
     Args:
         estimator: Any V2 estimator; a `SectorEstimator` by default.
@@ -49,6 +80,12 @@ class AdaptVQD(PoolSolver):
         callback: Called as ``callback(count, point, cost, metadata, step)`` for each value of the
             cost; ``step`` is one more than the number of states found.
 
+    Returns:
+        From `compute_eigenvalues`, an `ExcitedStatesResult` with ``circuits``.
+
+    Raises:
+        InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.
+
     Example:
         >>> from qiskit.quantum_info import SparsePauliOp
         >>> chain = SparsePauliOp(["ZZI", "IZZ", "XII", "IXI", "IIX"])
@@ -62,110 +99,121 @@ class AdaptVQD(PoolSolver):
         sampler: BaseSamplerV2 | None = None,
         *,
         k: int = 2,
-        pool: Sequence[Any] | None = None,
-        initial_states: Sequence[QuantumCircuit] | None = None,
+        pool: Sequence[BaseOperator] | None = None,
+        initial_states: Sequence[InputState] | None = None,
         tolerance: float | None = None,
         max_gates: int = MAX_GATES,
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, sampler, k, pool, initial_states, tolerance, seed, callback)
+        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
+        self.sampler, self.pool, self.initial_states = sampler, pool, initial_states
         self.max_gates = max_gates
 
-    def _attempt(
-        self,
-        run: Run,
-        space: SearchSpace,
-        block: Block,
-        start: Candidate,
-        found: Sequence[Solution],
-    ) -> Growth:
-        deflation = block_deflation(run, space, block, start, found)
-        return Growth(run, space, block, start, deflation, check_count("max_gates", self.max_gates))
+    def _prepare(self, operator: BaseOperator) -> Task:
+        primitives = Primitives(self.estimator, sampler_if_needed(self.estimator, self.sampler))
+        tolerance = partial(pool.pool_tolerance, self._space)
+        return self._task(operator, primitives, default_tolerance=tolerance)
+
+    def _solve(self, task: Task) -> CircuitsResult:
+        max_gates = check_count("max_gates", self.max_gates)
+        space = pool.pool_space(task, self._space, self.k, self.pool, self.initial_states)
+
+        def begin(target: Target) -> list[Attempt]:
+            starts = best_starts(task, target)
+            return [adaptive_attempt(task, target, start, max_gates) for start in starts]
+
+        progress, limit = search(task, space, self.k, begin), pool.pool_variance_limit(task, space)
+        return CircuitsResult(findings_of(task, progress, self.k, variance_limit=limit))
 
 
-class Growth(DeflatedAttempt):
-    """One growing circuit."""
+def adaptive_attempt(task: Task, target: Target, start: Candidate, max_gates: int) -> Attempt:
+    """An attempt at a block's next state, by a circuit that grows from one start."""
+    grow = task.strategy.select(exact=grow_in_rounds, sampled=grow_gate_by_gate)
 
-    def __init__(
-        self,
-        run: Run,
-        space: SearchSpace,
-        block: Block,
-        start: Candidate,
-        deflation: Deflation,
-        max_gates: int,
-    ) -> None:
-        super().__init__(run, space, block, start, deflation)
-        self._max_gates = max_gates
+    def descend(deflation: Deflation) -> Descent:
+        cost = deflated_cost(task.hamiltonian, deflation.states, deflation.betas, deflation.spin)
+        return grow(task, target, start_state(target.space, start), cost, max_gates)
 
-    def _begin(self) -> None:
-        super()._begin()
-        self._inverse = InverseHessian()
-        self._kicks = 0
+    deflation = Deflation.for_start(target, start)
+    return deflated_attempt(task, target, start, deflation, descend, tolerance=task.tolerance)
 
-    def _step(self) -> bool:
-        room = self._max_gates - len(self.state.point)
-        if not room or not self.space.pool:
-            return True
-        cost = self.deflation.cost()
-        residuals = self.run.evaluator.residuals(self.state, cost, self.space.pool)
-        if self.run.evaluator.sampled:
-            return self._add_one(cost, residuals)
-        return self._add_many(cost, residuals, room)
 
-    def _add_many(self, cost: Cost, residuals: Residuals, room: int) -> bool:
-        slopes, unit = np.abs(residuals.slopes.values), self.space.energy_scale
-        curvatures = curvatures_of(self.space, residuals)
-        promise = slopes**2 / (2 * curvatures + 2 * slopes)
-        count = min(room, max(4, round(_GROWTH * len(self.state.point))))
-        chosen = np.argsort(-promise, kind="stable")[:count]
-        chosen = chosen[promise[chosen] > 0.003 * promise.max()]
+def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gates: int) -> Descent:
+    """Append many gates at a time, and continue one BFGS run over all angles.
+
+    A gate with gradient ``g`` and curvature ``c`` is predicted to gain ``g^2 / (2 c + 2 |g|)``,
+    which is Newton's estimate, damped so that it stays finite where the curvature is small.
+    """
+    space, scale = target.space, target.space.energy_scale
+    inverse_hessian, saddle_escapes = InverseHessian(), 0
+    current = yield Step(state)
+    while space.pool and (room := max_gates - len(state.point)):
+        residuals = task.evaluator.residuals(state, cost, space.pool)
+        gradients = np.abs(residuals.gradients.values)
+        curvatures = pool.curvatures(space, residuals, _MIN_WEIGHT)
+        gains = gradients**2 / (2 * curvatures + 2 * gradients)
+
+        count = min(room, max(_MIN_NEW_GATES, round(_GROWTH * len(state.point))))
+        chosen = np.argsort(-gains, kind="stable")[:count]
+        chosen = chosen[gains[chosen] > _MIN_RELATIVE_GAIN * gains.max()]
         angles = np.zeros(len(chosen))
-        if self.variance is None:
-            if promise.sum() < 0.01 * self.run.tolerance / unit:
-                return True
-        elif max(promise.max(), self.last_gain or 0) < 1e-4 * self.variance / unit + 1e-15 * unit:
-            # No eigenstate, yet no gate helps to first order: a saddle. Several at once may.
-            self._kicks += 1
-            if self._kicks > _MAX_KICKS:
-                return True
-            chosen, angles = random_kick(self.run, residuals, min(room, 4 + 2 * self._kicks))
-        reported, program = self._extended(cost, chosen)
-        self._inverse.extend(curvatures[chosen])
-        point = descend(
-            reported.value_and_gradient,
-            np.append(self.state.point, angles),
-            self._inverse,
-            iterations=_ITERATIONS
-            if angles.any()
-            else min(_ITERATIONS, 20 + len(program.steps) // 3),
-            least_gain=max(1e-4 * promise.max(), 1e-14 * unit),
-        ).point
-        self.state = State(program, point)
-        return False
-
-    def _add_one(self, cost: Cost, residuals: Residuals) -> bool:
-        """On shots a gate is dear: add one only if its slope stands out of the noise."""
-        slopes, size = residuals.slopes, len(self.state.point)
-        clear = np.abs(slopes.values) - 3 * slopes.stds
-        if size:
-            clear[self.space.pool.index(self.state.program.steps[-1])] = 0
-        if clear.max() <= 1e-3 * self.space.energy_scale or size >= 2 * (
-            self.block.num_basis_states - 1
+        if current.variance is None:
+            if gains.sum() < _SPENT_POOL * task.tolerance / scale:
+                break
+        elif max(gains.max(), current.last_gain or 0) < (
+            _NO_PROGRESS * current.variance / scale + _ROUNDING_GAIN * scale
         ):
-            return True
-        reported, program = self._extended(cost, np.array([np.argmax(clear)]))
-        order = [size, *range(size), size] if size else [0]
-        point, _, gain = fit_angles(reported.values, np.append(self.state.point, 0), order)
-        if size and gain < self.assessment.energy.stds:
-            return True
-        self.state = State(program, point)
-        return self.block.num_basis_states == 2
+            # This is no eigenstate, yet no gate helps to first order. Several at once may.
+            saddle_escapes += 1
+            if saddle_escapes > _MAX_SADDLE_ESCAPES:
+                break
+            count = min(room, _MIN_NEW_GATES + 2 * saddle_escapes)
+            chosen, angles = pool.random_gates(residuals, count, task.rng)
 
-    def _extended(self, cost: Cost, chosen: np.ndarray) -> tuple[Reported, Program]:
-        old: Any = self.state.program
-        steps = (*old.steps, *(self.space.pool[i] for i in chosen))
-        program = Program.of_rotations(old.num_qubits, old.start, steps)
-        objective = self.run.evaluator.objective([(program, cost)])
-        return Reported(self.run, objective, len(steps)), program
+        program = _extended(state.program, [space.pool[i] for i in chosen])
+        size = program.num_parameters
+        inverse_hessian.extend(curvatures[chosen])
+        iterations = _MAX_ITERATIONS if angles.any() else _MIN_ITERATIONS + size // 3
+        minimum = bfgs(
+            task.reported(task.evaluator.objective([(program, cost)]), size).value_and_gradient,
+            np.append(state.point, angles),
+            inverse_hessian,
+            iterations=min(iterations, _MAX_ITERATIONS),
+            min_gain=max(_NO_PROGRESS * gains.max(), _MIN_BFGS_GAIN * scale),
+        )
+        state = State(program, minimum.point)
+        current = yield Step(state)
+    return Step(state)
+
+
+def grow_gate_by_gate(
+    task: Task, target: Target, state: State, cost: Cost, max_gates: int
+) -> Descent:
+    """Each gate costs shots, so add one at a time, and only if its gradient is significant."""
+    space, num_basis_states = target.space, target.block.num_basis_states
+    current = yield Step(state)
+    while space.pool and (size := len(state.point)) < max_gates:
+        significant = pool.significant_gradients(task.evaluator.residuals(state, cost, space.pool))
+        if size:
+            significant[space.pool.index(state.program.steps[-1])] = 0
+        has_enough_angles = size >= 2 * (num_basis_states - 1)
+        if significant.max() <= _MIN_SAMPLED_GRADIENT * space.energy_scale or has_enough_angles:
+            break
+
+        program = _extended(state.program, [space.pool[np.argmax(significant)]])
+        objective = task.reported(task.evaluator.objective([(program, cost)]), size + 1)
+        order = [size, *range(size), size] if size else [0]
+        fit = fit_angles(objective.values, np.append(state.point, 0), order, one_gate_interpolation)
+        if size and fit.gain < current.assessment.energy.stds:
+            break
+        state = State(program, fit.point)
+        if num_basis_states == 2:  # one rotation reaches every state of the block
+            break
+        current = yield Step(state)
+    return Step(state)
+
+
+def _extended(program: Program, gates: Sequence[Rotation]) -> Program:
+    steps = cast(tuple[Rotation, ...], program.steps)
+    return Program.of_rotations(program.num_qubits, program.start, (*steps, *gates))

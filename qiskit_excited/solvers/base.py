@@ -1,69 +1,116 @@
-"""What all solvers share: checked input, a fresh last measurement, and plain warnings."""
+"""What ``Eigensolver`` asks of every method: checked input, auxiliary values, plain warnings."""
 
 from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Number
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from qiskit.primitives import BaseEstimatorV2
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import Eigensolver
+from qiskit_algorithms.list_or_dict import ListOrDict
+from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import BaseProblem, ElectronicStructureProblem
 
-from qiskit_excited.core.checks import check_count, check_hermitian, check_positive
+from qiskit_excited.core.checks import check_count, check_hermitian, check_positive, operator_on
 from qiskit_excited.core.errors import ConvergenceWarning, ShotBudgetError
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.evaluation.protocol import Evaluator
-from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.result import CircuitsResult, ExcitedStatesResult
-from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale, tie
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
+from qiskit_excited.fermions.space import SearchSpace
+from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.search.ansatz import NAMED_ANSATZ_TOLERANCE, Ansatz, BlockAnsatz, read_ansatz
+from qiskit_excited.search.strategy import choose_strategy
+from qiskit_excited.search.task import Callback, Progress, Task, energy_scale
+from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
+from qiskit_excited.solvers.states import States
 
-# Standard deviations of the energy, as shares of the operator's scale, that count as converged.
-_DEFAULT_SPREAD = 0.01
-_SAMPLED_SPREAD = 0.08
+# By default a state has converged when the standard deviation of its energy is this share of the
+# energy scale. The energy's own error is then about the square of it.
+_DEFAULT_ENERGY_SPREAD = 0.01
+# Imaginary Pauli coefficients below this are rounding, and the operator's value is real.
+_REAL_COEFFICIENT = 1e-12
 
 
-class Setup(NamedTuple):
-    """What a solver makes of its settings: see `Run`."""
-
-    evaluator: Evaluator
-    operator_of: Callable[[Any, str], PauliSum]
-    program: Program | None = None
-    notes: dict[str, Any] | None = None
+def _default_tolerance(hamiltonian: PauliSum) -> float:
+    return (_DEFAULT_ENERGY_SPREAD * energy_scale(hamiltonian)) ** 2
 
 
 class Solver(Eigensolver):
-    """The frame around a method. A subclass gives `_prepare` and `_solve`."""
+    """The base of every method. A method writes `_solve`, and `_prepare` if it has settings."""
 
-    _result_type: ClassVar[type[ExcitedStatesResult]] = CircuitsResult
     _k_is_optional: ClassVar[bool] = False
 
     def __init__(
         self,
         estimator: BaseEstimatorV2 | None,
-        k: Any,
-        tolerance: float | None,
-        seed: int | None,
-        callback: Callback | None,
+        *,
+        k: int | None = None,
+        tolerance: float | None = None,
+        seed: int | None = None,
+        callback: Callback | None = None,
     ) -> None:
         self.estimator = estimator
-        self.k = k
+        self.k: Any = k
         self.tolerance = tolerance
         self.seed = seed
         self.callback = callback
+        self._system: ElectronicSystem | None = None
+        self._space: SearchSpace | None = None
+
+    @classmethod
+    def from_problem(
+        cls,
+        problem: ElectronicStructureProblem,
+        mapper: QubitMapper | None = None,
+        *,
+        k: int,
+        estimator: BaseEstimatorV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Set up for a molecule: its symmetry blocks, CSF starts, and singles and doubles.
+
+        Args:
+            problem: The molecule.
+            mapper: The mapper that will make the operator; Jordan-Wigner by default.
+            k: How many states to find.
+            estimator: Any V2 estimator; a `SectorEstimator` by default.
+            sampler: Measures overlaps when the estimator is sampled too.
+            seed: Makes the run repeatable.
+            multiplicity: Only states with this 2S + 1.
+            irrep: Only states of this irrep.
+            options: Further arguments of the constructor.
+
+        Returns:
+            A solver for the problem's Hamiltonian under that mapper.
+
+        Raises:
+            InputError: An argument cannot be used, or no state has this multiplicity and irrep.
+            ProblemTooLargeError: The search would not fit in the memory.
+        """
+        solver = cls(estimator, sampler=sampler, k=k, seed=seed, **options)  # type: ignore[call-arg]
+        solver._set_molecule(system_of(problem, mapper), multiplicity, irrep)
+        return solver
 
     @classmethod
     def supports_aux_operators(cls) -> bool:
         """Always true."""
         return True
 
-    def compute_eigenvalues(self, operator: Any, aux_operators: Any = None) -> Any:
+    def compute_eigenvalues(
+        self, operator: BaseOperator, aux_operators: ListOrDict[BaseOperator] | None = None
+    ) -> ExcitedStatesResult:
         """Find the lowest states of an operator.
 
         Ctrl-C, or a device's shot budget, ends the run with the states found so far.
@@ -74,156 +121,119 @@ class Solver(Eigensolver):
                 ``aux_operators_evaluated`` is ``(value, {"std": standard error})``.
 
         Returns:
-            An `ExcitedStatesResult`. A `ConvergenceWarning` names each state not to be trusted.
+            The states. A `ConvergenceWarning` names each one that is not to be trusted.
+
+        Raises:
+            InputError: An operator, or a setting of the solver, cannot be used.
+            DeviceError: A job failed, or the shots ran out before the first state.
         """
-        rng = self._generator()
-        setup = self._prepare(operator, rng)
-        operator_of = setup.operator_of
-        hamiltonian = check_hermitian("operator", operator_of(operator, "operator"))
-        listed = aux_operators.items() if isinstance(aux_operators, dict) else None
+        return self._run(self._prepare(operator), aux_operators)
+
+    @abstractmethod
+    def _solve(self, task: Task) -> ExcitedStatesResult:
+        """The method itself."""
+
+    def _prepare(self, operator: BaseOperator) -> Task:
+        """Check the settings, and say what the method measures with."""
+        return self._task(operator, Primitives(self.estimator))
+
+    def _set_molecule(
+        self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
+    ) -> None:
+        self._system = system
+        self._space = system.space(check_count("k", self.k), multiplicity, irrep)
+
+    def _solve_problem(self, problem: BaseProblem, operator: BaseOperator) -> ExcitedStatesResult:
+        """`compute_eigenvalues` for a caller who has the whole problem behind the operator."""
+        return self._run(replace(self._prepare(operator), problem=problem), None)
+
+    def _task(
+        self,
+        operator: BaseOperator,
+        primitives: Primitives,
+        *,
+        ansatz: Ansatz | None = None,
+        default_tolerance: Callable[[PauliSum], float] = _default_tolerance,
+        default_seed: int | None = None,
+    ) -> Task:
+        """The task for an operator. ``default_tolerance`` holds for noiseless values."""
+        seed = default_seed if self.seed is None else check_count("seed", self.seed, 0)
+        rng = np.random.default_rng(seed)
+        evaluator, strategy = choose_evaluator(primitives, rng), choose_strategy(primitives)
+        system, program = self._system, None
+        if ansatz is None or isinstance(ansatz, BlockAnsatz):
+            sized = system.encoding if system else as_sparse_pauli_op(operator, "operator")
+            read_operator: Callable[[Any, str], PauliSum] = partial(operator_on, sized.num_qubits)
+        else:
+            program = read_ansatz(ansatz, evaluator, operator, self.k)
+            read_operator = program.operator
+            if system and system.encoding.num_qubits != program.num_logical:
+                system = None  # the circuit is not one for the molecule's mapper
+        hamiltonian = check_hermitian("operator", read_operator(operator, "operator"))
+        if self.k is not None or not self._k_is_optional:
+            check_count("k", self.k)
+        if self.tolerance is None:
+            is_named = isinstance(ansatz, BlockAnsatz)
+            noiseless = NAMED_ANSATZ_TOLERANCE if is_named else default_tolerance(hamiltonian)
+            tolerance = strategy.default_tolerance(noiseless, energy_scale(hamiltonian))
+        else:
+            tolerance = check_positive("tolerance", self.tolerance)
+        return Task(
+            hamiltonian,
+            operator,
+            read_operator,
+            evaluator,
+            strategy,
+            rng,
+            tolerance,
+            Progress(self.callback),
+            program,
+            system,
+            system.encoding if system else None,
+        )
+
+    def _run(
+        self, task: Task, aux_operators: ListOrDict[BaseOperator] | None
+    ) -> ExcitedStatesResult:
+        named = aux_operators.items() if isinstance(aux_operators, dict) else None
         aux = {
-            key: hamiltonian * 0
+            key: task.hamiltonian * 0
             if item is None or (isinstance(item, Number) and item == 0)
-            else operator_of(item, f"aux_operators[{key!r}]")
-            for key, item in listed or enumerate(aux_operators or [])
+            else task.read_operator(item, f"aux_operators[{key!r}]")
+            for key, item in named or enumerate(aux_operators or [])
         }
-        result = self._execute(self._new_run(setup, hamiltonian, rng))
+        with single_threaded_blas():
+            result = self._solve(task)
+        _warn(result, self.k)
         if aux:
-            rows = _aux_values(result, list(aux.values()))
+            rows = _aux_values(states_of(result), list(aux.values()))
             result.aux_operators_evaluated = [
-                dict(zip(aux, row, strict=True)) if listed else row for row in rows
+                dict(zip(aux, row, strict=True)) if named else row for row in rows
             ]
         return result
 
-    def _solve_system(self, system: ElectronicSystem) -> Any:
-        """The result for the molecule that ``from_problem`` was given."""
-        return self.compute_eigenvalues(system.hamiltonian.to_qiskit())
 
-    @abstractmethod
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
-        """Check the settings, and choose the evaluator and how operators are converted."""
-
-    @abstractmethod
-    def _solve(self, run: Run) -> None:
-        """Add each state to ``run.solutions`` as it is finished."""
-
-    def _generator(self) -> np.random.Generator:
-        return np.random.default_rng(
-            None if self.seed is None else check_count("seed", self.seed, 0)
-        )
-
-    def _default_tolerance(self, hamiltonian: PauliSum) -> float:
-        return (_DEFAULT_SPREAD * energy_scale(hamiltonian)) ** 2
-
-    def _variance_limit(self, run: Run) -> float:
-        """The variance above which a noiseless state is flagged."""
-        return run.tolerance
-
-    def _new_run(self, setup: Setup, hamiltonian: PauliSum, rng: np.random.Generator) -> Run:
-        evaluator, operator_of, program, notes = setup
-        if self.k is not None or not self._k_is_optional:
-            check_count("k", self.k)
-        if self.tolerance is not None:
-            tolerance = check_positive("tolerance", self.tolerance)
-        elif evaluator.sampled:
-            tolerance = (_SAMPLED_SPREAD * energy_scale(hamiltonian)) ** 2
-        else:
-            tolerance = self._default_tolerance(hamiltonian)
-        return Run(
-            evaluator,
-            hamiltonian,
-            operator_of,
-            rng,
-            tolerance,
-            self.callback,
-            program,
-            notes=notes or {},
-        )
-
-    def _execute(self, run: Run) -> Any:
-        stopped = variances = None
-        with single_threaded_blas():
-            try:
-                self._solve(run)
-            except (KeyboardInterrupt, ShotBudgetError) as stop:
-                if not run.solutions:
-                    raise
-                stopped = str(stop) or "interrupted"
-            solutions = _lowest(run, self.k)
-            if not (stopped and run.evaluator.sampled):
-                try:
-                    solutions, variances = self._measure(run, solutions)
-                except ShotBudgetError as stop:
-                    stopped = str(stop)
-        order = np.argsort([solution.energy.values for solution in solutions], kind="stable")
-        result = self._result_type(
-            run,
-            [solutions[i] for i in order],
-            None if variances is None else variances[order],
-            stopped,
-        )
-        _warn(result, self.k)
-        return result
-
-    def _variances(self, run: Run, solutions: Sequence[Solution]) -> Estimates | None:
-        return run.evaluator.variances([s.ket for s in solutions], run.hamiltonian, final=True)
-
-    def _measure(
-        self, run: Run, solutions: list[Solution]
-    ) -> tuple[list[Solution], np.ndarray | None]:
-        """The solutions with fresh energies, since the lowest value seen is biased by noise."""
-        variances = self._variances(run, solutions)
-        kets = [solution.ket for solution in solutions]
-        energies = run.evaluator.expectations(kets, [run.hamiltonian], final=True).real
-        solutions = [replace(s, energy=energies[i, 0]) for i, s in enumerate(solutions)]
-        return self._judged(run, solutions, variances)
-
-    def _judged(
-        self, run: Run, solutions: list[Solution], variances: Estimates | None
-    ) -> tuple[list[Solution], np.ndarray | None]:
-        """The solutions, with those flagged whose variance is clearly too large."""
-        if variances is None:
-            return solutions, None
-        limit = run.tolerance if run.evaluator.sampled else self._variance_limit(run)
-        for i in np.flatnonzero(variances.values > limit + 3 * variances.stds):
-            doubt = f"it is no eigenstate (variance {variances.values[i]:.2g}, above {limit:.2g})"
-            solutions[i] = replace(solutions[i], doubt=solutions[i].doubt or doubt)
-        return solutions, np.maximum(variances.values, 0)
-
-
-def _lowest(run: Run, k: int | None) -> list[Solution]:
-    """The k lowest. Where k cuts a level, labels decide, so that every run cuts it alike."""
-    solutions = sorted(run.solutions, key=lambda solution: float(solution.energy.values))
-    if k is None or len(solutions) <= k:
-        return solutions
-    cut = solutions[k - 1].energy.values
-    level = [s for s in solutions if abs(s.energy.values - cut) <= tie(run)]
-    level.sort(key=lambda solution: solution.block.label if solution.block else 0)
-    return [*(s for s in solutions if s.energy.values < cut - tie(run)), *level][:k]
-
-
-def _aux_values(result: ExcitedStatesResult, operators: list[PauliSum]) -> list[list[Any]]:
-    shape = 1, len(result.eigenvalues), len(operators)
-    measured = Estimates(np.full(shape, np.nan))
-    if not (result.stopped and result._live_run.evaluator.sampled):
+def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:
+    measured = Estimates(np.full((1, len(states.summaries), len(operators)), np.nan))
+    if states.can_measure:
         try:
-            measured = result._expectations(operators)
+            measured = states.expectations(operators)
         except ShotBudgetError as stop:
-            warnings.warn(f"aux_operators not measured: {stop}", ConvergenceWarning, stacklevel=3)
-    is_hermitian = [np.allclose(o.string_coeffs.imag, 0, atol=1e-12) for o in operators]
+            warnings.warn(f"aux_operators not measured: {stop}", ConvergenceWarning, stacklevel=4)
+    is_real = [np.allclose(o.string_coeffs.imag, 0, atol=_REAL_COEFFICIENT) for o in operators]
     return [
         [
             (float(value.real) if real else complex(value), {"std": float(std)})
-            for value, std, real in zip(values, stds, is_hermitian, strict=True)
+            for value, std, real in zip(values, stds, is_real, strict=True)
         ]
         for values, stds in zip(measured.values, measured.stds, strict=True)
     ]
 
 
-def _warn(result: ExcitedStatesResult, k: int) -> None:
+def _warn(result: ExcitedStatesResult, k: int | None) -> None:
     messages = [
-        f"state {place} did not converge: {doubt}"
-        for place, doubt in enumerate(result.doubts)
+        f"state {index} did not converge: {doubt}"
+        for index, doubt in enumerate(result.doubts)
         if doubt is not None
     ]
     if result.stopped:
@@ -231,5 +241,5 @@ def _warn(result: ExcitedStatesResult, k: int) -> None:
             f"stopped early with {len(result.doubts)} of {k or 'all'} states, "
             f"and a lower one may be missing: {result.stopped}"
         )
-    for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    for warning in (*findings_behind(result).warnings, *map(ConvergenceWarning, messages)):
+        warnings.warn(warning, stacklevel=4)

@@ -2,27 +2,157 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, cast
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import count
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 
-from qiskit_excited.core.checks import check_choice, check_count, check_positive
+from qiskit_excited.core.checks import (
+    check_choice,
+    check_count,
+    check_positive,
+)
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import State
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.evaluation.choice import Primitives, sampler_if_needed
 from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
-from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
+from qiskit_excited.evaluation.protocol import (
+    Cost,
+    Evaluator,
+    Projector,
+    Residuals,
+    Term,
+)
+from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.attempt import block_deflation
-from qiskit_excited.solvers.contraction import Contraction, Settings
-from qiskit_excited.solvers.pool_solver import PoolSolver
+from qiskit_excited.numerics.angle_fit import fit_angles
+from qiskit_excited.numerics.bfgs import (
+    MAX_SHORTENING,
+    SUFFICIENT_DECREASE,
+    InverseHessian,
+    LimitedInverseHessian,
+)
+from qiskit_excited.numerics.generalized_eigh import generalized_eigh
+from qiskit_excited.search import pool
+from qiskit_excited.search.deflation import (
+    Deflation,
+    Descent,
+    Iterate,
+    SpinPenalty,
+    Step,
+    deflated_attempt,
+)
+from qiskit_excited.search.driver import Attempt, Target, search
+from qiskit_excited.search.frequencies import one_gate_interpolation
+from qiskit_excited.search.inputs import InputState, combined
+from qiskit_excited.search.starts import best_starts, start_state
+from qiskit_excited.search.task import Callback, Task
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
-from qiskit_excited.solvers.run import Callback, Run, Solution
+from qiskit_excited.solvers.vqd import deflated_cost
 
-_CONSTRAINTS = ("augmented", "lagrangian", "penalty", "deflation")
+ConstraintKind = Literal["augmented", "lagrangian", "penalty", "deflation"]
+QuasiNewton = Literal["l-bfgs", "bfgs"]
+StartKind = Literal["csf", "determinant"]
+
+# Earlier gates are never optimised again, so tight variances are affordable only in tiny blocks.
+_TIGHT_UP_TO = 20
+# Keeps the projected energy finite for a state that lies wholly inside the found ones.
+_MIN_NORM = 1e-6
+# Above this weight on found states the projected energy nears 0 / 0, and deflation leads out.
+_MAX_FOUND_WEIGHT = 0.9
+# Iterations between two checks of the variance: 4, and one more for every 8 so far, so that the
+# checks stay a small share of a long run.
+_ITERATIONS_PER_CHECK = 4
+_CHECK_SPACING_DIVISOR = 8
+# In radians. A product of rotations follows their sum only while the angles are small.
+_LONGEST_STEP = 0.5
+# Each trial at least halves the step. The first two may merge small terms, which can spoil it.
+_LINE_SEARCH_TRIALS = 8
+_MERGING_TRIALS = 2
+_MIN_SHORTENING = 0.5
+# Keeps the preconditioner from blowing up gates that act on little of the state.
+_MIN_WEIGHT = 0.01
+# The residual has vanished when a step would gain under this share of ``variance / scale``, the
+# energy error that is left, or under the second share of the scale, which is rounding.
+_VANISHED_RESIDUAL = 1e-5
+_ROUNDING_GAIN = 1e-15
+# Progress is slow if the last gain is under a fifth of that error. Every third check then tries
+# other starts, and takes them if they gain what four more such steps would.
+_SLOW_DIVISOR = 5
+_RECOMBINE_EVERY = 3
+_RECOMBINED_GAINS = 4
+# Enough for the spin couplings of one configuration, and few enough to measure all pairs.
+_RECOMBINED_STARTS = 6
+# Their outputs can be linearly dependent, so directions with less norm than this are dropped.
+_MIN_RECOMBINED_NORM = 1e-8
+# A rescue by other starts must gain this share of the error that is left; else four more random
+# gates are tried each time. A state that is still stuck after six rescues is flagged.
+_MIN_RESCUE_GAIN = 0.01
+_RANDOM_GATES_PER_RESCUE = 4
+_MAX_RESCUES = 6
+
+
+def projected_cost(
+    hamiltonian: PauliSum,
+    found: Sequence[State],
+    energies: np.ndarray,
+    multipliers: np.ndarray,
+    penalty: float,
+    spin: SpinPenalty | None = None,
+) -> Cost:
+    """The projected energy, and the augmented Lagrangian that holds each overlap at zero::
+
+        E = (<psi|H|psi> - sum_a E_a o_a) / (1 - sum_a o_a),    o_a = |<a|psi>|^2
+        L = E + sum_a (lambda_a o_a + mu o_a^2 / 2)
+
+    ``multipliers`` are the lambdas and ``penalty`` is mu. ``spin`` adds to ``H`` the penalty that
+    keeps a search in its block.
+    """
+    terms: list[Term] = [(1.0, hamiltonian), *([spin.term] if spin else [])]
+    weights = np.array([weight for weight, _ in terms])
+
+    def combine(values: np.ndarray) -> tuple[float, np.ndarray]:
+        expectations, overlaps = np.split(values, [len(terms)])
+        norm = max(1 - overlaps.sum(), _MIN_NORM)
+        energy = (weights @ expectations - energies @ overlaps) / norm
+        value = energy + (multipliers + penalty * overlaps / 2) @ overlaps
+        by_overlap = (energy - energies) / norm + multipliers + penalty * overlaps
+        return float(value), np.append(weights / norm, by_overlap)
+
+    return Cost((*(observable for _, observable in terms), *map(Projector, found)), combine)
+
+
+class Residual(NamedTuple):
+    """A state, the cost there, and the cost's gradient over the pool."""
+
+    state: State
+    cost: float
+    measured: Residuals
+
+
+def contracted_residual(
+    evaluator: Evaluator, state: State, cost: Cost, rotations: Sequence[Rotation]
+) -> Residual:
+    """Eq. 14: the gradient of the projected energy over the two-body rotations ``exp(t A)``::
+
+        dE/dt = (<psi|[H, A]|psi> + sum_a (E - E_a) 2 Re <psi|a><a|A|psi>) / (1 - sum_a o_a)
+
+    with ``A = i^+ k^+ l j - h.c.``, at ``t = 0``. The constraint terms of `projected_cost` add
+    their own gradients. With VQD's cost in its place this is the deflated residual of Eq. 16. The
+    signs follow from the energy, since the printed ones disagree with it.
+    """
+    measured = evaluator.residuals(state, cost, rotations)
+    return Residual(state, cost.combine(measured.values.values)[0], measured)
 
 
 class CQEResult(CircuitsResult):
@@ -31,20 +161,20 @@ class CQEResult(CircuitsResult):
     @property
     def iterations(self) -> np.ndarray:
         """The quasi-Newton steps that each state took."""
-        return cast(np.ndarray, self._detail("iterations"))
+        return np.array([solution.record.iterations for solution in self._findings.solutions])
 
     @cached_property
     def two_qubit_gates(self) -> np.ndarray:
         """The CX and CZ gates in each state's circuit, before any routing."""
-        states = (cast(State, solution.ket) for solution in self._solutions)
-        return np.array([count_two_qubit_gates(state.program) for state in states])
+        programs = (solution.state.program for solution in self._findings.solutions)
+        return np.array([count_two_qubit_gates(program) for program in programs])
 
 
-class CQE(PoolSolver):
+class CQE(Solver):
     """Drives each state's contracted, projected residual to zero by two-body rotations.
 
     Every step appends one first-order product of rotations, and earlier steps are not optimised
-    again. A state whose residual vanishes while its variance does not is mended, or else flagged.
+    again. A state whose residual vanishes while its variance does not is rescued, or else flagged.
     Use `from_problem` for a molecule.
 
     Args:
@@ -67,10 +197,19 @@ class CQE(PoolSolver):
         max_iterations: The most steps for one state.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, angles, cost, metadata, step)``, ``step`` from 1.
-    """
 
-    _result_type = CQEResult
-    _tight_up_to = 20
+    Returns:
+        From `compute_eigenvalues`, a `CQEResult`.
+
+    Raises:
+        InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.
+
+    Example:
+        >>> from qiskit.quantum_info import SparsePauliOp
+        >>> chain = SparsePauliOp(["ZZI", "IZZ", "XII", "IXI", "IIX"])
+        >>> CQE(k=3, seed=1).compute_eigenvalues(chain).eigenvalues.round(3)
+        array([-3.494, -2.604, -1.   ])
+    """
 
     def __init__(
         self,
@@ -78,56 +217,282 @@ class CQE(PoolSolver):
         sampler: BaseSamplerV2 | None = None,
         *,
         k: int = 2,
-        constraint: str = "augmented",
+        constraint: ConstraintKind = "augmented",
         multiplier: float = 1.0,
         penalty: float = 1.0,
-        optimizer: str = "l-bfgs",
+        optimizer: QuasiNewton = "l-bfgs",
         cutoff: float = 0.1,
         merge: bool = False,
-        starts: str = "csf",
+        starts: StartKind = "csf",
         prescreen: bool = True,
-        pool: Sequence[Any] | None = None,
-        initial_states: Sequence[QuantumCircuit] | None = None,
+        pool: Sequence[BaseOperator] | None = None,
+        initial_states: Sequence[InputState] | None = None,
         tolerance: float | None = None,
         max_iterations: int = 1000,
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, sampler, k, pool, initial_states, tolerance, seed, callback)
+        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
+        self.sampler, self.pool, self.initial_states = sampler, pool, initial_states
         self.constraint, self.multiplier, self.penalty = constraint, multiplier, penalty
         self.optimizer, self.cutoff, self.merge = optimizer, cutoff, merge
         self.starts, self.prescreen, self.max_iterations = starts, prescreen, max_iterations
 
-    def _own_system(self, system: ElectronicSystem) -> ElectronicSystem:
-        if check_choice("starts", self.starts, ("csf", "determinant")) == "csf":
-            return system
-        return ElectronicSystem(system.problem, system.mapper, by_spin=False)
+    def _set_molecule(
+        self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
+    ) -> None:
+        if check_choice("starts", self.starts, get_args(StartKind)) == "determinant":
+            system = ElectronicSystem(system.problem, system.mapper, by_spin=False)
+        super()._set_molecule(system, multiplicity, irrep)
 
-    def _starts(
-        self, run: Run, space: SearchSpace, block: Block, found: Sequence[Solution]
-    ) -> list[Candidate]:
-        return super()._starts(run, space, block, found)[: None if self.prescreen else 1]
+    def _prepare(self, operator: BaseOperator) -> Task:
+        primitives = Primitives(self.estimator, sampler_if_needed(self.estimator, self.sampler))
+        tolerance = partial(pool.pool_tolerance, self._space, tight_up_to=_TIGHT_UP_TO)
+        return self._task(operator, primitives, default_tolerance=tolerance)
 
-    def _attempt(
-        self,
-        run: Run,
-        space: SearchSpace,
-        block: Block,
-        start: Candidate,
-        found: Sequence[Solution],
-    ) -> Contraction:
+    def _solve(self, task: Task) -> CQEResult:
+        settings = self._settings()
+        space = pool.pool_space(task, self._space, self.k, self.pool, self.initial_states)
+
+        def begin(target: Target) -> Iterator[Attempt]:
+            for start in best_starts(task, target)[: None if self.prescreen else 1]:
+                deflation = Deflation.for_start(target, start)
+                if settings.constraint == "deflation":
+                    extra = (settings.multiplier - 1) * space.energy_scale
+                    deflation = replace(deflation, betas=deflation.betas + extra)
+                iteration = CQEIteration(task, target, start, settings)
+                descend = task.strategy.select(exact=iteration.quasi_newton, sampled=iteration.fit)
+                yield deflated_attempt(
+                    task, target, start, deflation, descend, tolerance=task.tolerance
+                )
+
+        progress, limit = search(task, space, self.k, begin), pool.pool_variance_limit(task, space)
+        return CQEResult(findings_of(task, progress, self.k, variance_limit=limit))
+
+    def _settings(self) -> Settings:
         if not 0 <= self.cutoff <= 1:
             raise InputError(f"cutoff must lie from 0 to 1, not {self.cutoff!r}")
-        settings = Settings(
-            check_choice("constraint", self.constraint, _CONSTRAINTS),
+        return Settings(
+            check_choice("constraint", self.constraint, get_args(ConstraintKind)),
             check_positive("multiplier", self.multiplier),
             check_positive("penalty", self.penalty),
-            check_choice("optimizer", self.optimizer, ("l-bfgs", "bfgs")),
+            check_choice("optimizer", self.optimizer, get_args(QuasiNewton)),
             self.cutoff,
             self.merge,
             check_count("max_iterations", self.max_iterations),
         )
-        deflation = block_deflation(run, space, block, start, found)
-        if self.constraint == "deflation":
-            deflation.betas += (settings.multiplier - 1) * space.energy_scale
-        return Contraction(run, space, block, start, deflation, settings)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `CQE` that shape an iteration."""
+
+    constraint: str
+    multiplier: float
+    penalty: float
+    optimizer: str
+    cutoff: float
+    merge: bool
+    max_iterations: int
+
+
+@dataclass(frozen=True)
+class _Record:
+    iterations: int
+
+
+class CQEIteration:
+    """The iteration from one start. Its counts and multipliers outlast a restart of the descent."""
+
+    def __init__(self, task: Task, target: Target, start: Candidate, settings: Settings) -> None:
+        self._task, self._settings, self._start = task, settings, start
+        self._space, self._block = target.space, target.block
+        self._scale = scale = target.space.energy_scale
+        self._iterations = self._rescues = 0
+        multiplier = 0.0 if settings.constraint == "penalty" else settings.multiplier
+        self._multipliers = np.full(len(target.found), multiplier * scale)
+        self._penalty = 0.0 if settings.constraint == "lagrangian" else settings.penalty * scale
+
+    def quasi_newton(self, deflation: Deflation) -> Descent:
+        """The paper's algorithm: measure the residual, append the rotations it gives, repeat."""
+        state, inverse_hessian = start_state(self._space, self._start), self._new_inverse_hessian()
+        current = yield self._step(state)
+        for checks in count() if self._space.pool else ():
+            if _is_slow(current, self._scale) and checks % _RECOMBINE_EVERY == 0:
+                min_gain = _RECOMBINED_GAINS * (current.last_gain or 0)
+                if better := self._recombined(current, deflation, min_gain):
+                    state, inverse_hessian = better, self._new_inverse_hessian()
+            cost = self._cost(current, deflation)
+            residual = self._residual(state, cost)
+            for _ in range(_ITERATIONS_PER_CHECK + self._iterations // _CHECK_SPACING_DIVISOR):
+                if self._iterations >= self._settings.max_iterations:
+                    return self._step(state)
+                if lower := self._line_search(residual, cost, inverse_hessian, current.variance):
+                    residual, state = lower, lower.state
+                    self._iterations += 1
+                    continue
+                if not (rescued := self._rescued(residual, deflation)):
+                    return self._step(state)
+                state, inverse_hessian = rescued, self._new_inverse_hessian()
+                break
+            current = yield self._step(state)
+        return self._step(state)
+
+    def fit(self, deflation: Deflation) -> Descent:
+        """On shots, the residual picks the significant terms, and a fit sets each one's angle."""
+        task, settings, state = self._task, self._settings, start_state(self._space, self._start)
+        max_iterations = min(settings.max_iterations, self._block.num_basis_states - 1)
+        current = yield self._step(state)
+        while self._space.pool:
+            residual = self._residual(state, self._cost(current, deflation))
+            significant = pool.significant_gradients(residual.measured)
+            chosen = np.flatnonzero(significant > max(settings.cutoff * significant.max(), 0))
+            if not len(chosen) and self._iterations:
+                break
+            gates = [self._space.pool[i] for i in chosen.tolist() or [significant.argmax().item()]]
+            longer = state.then(gates, np.zeros(len(gates)))
+            objective = task.evaluator.objective([(longer.program, self._deflated(deflation))])
+            values = task.reported(objective, len(longer.point)).values
+            new = range(len(state.point), len(longer.point))
+            fit = fit_angles(values, longer.point, new, one_gate_interpolation)
+            state = State(longer.program, fit.point)
+            self._iterations += 1
+            if self._iterations >= max_iterations:
+                break
+            current = yield self._step(state)
+        return self._step(state)
+
+    def _step(self, state: State) -> Step:
+        return Step(state, _Record(self._iterations))
+
+    def _new_inverse_hessian(self) -> InverseHessian | LimitedInverseHessian:
+        return LimitedInverseHessian() if self._settings.optimizer == "l-bfgs" else InverseHessian()
+
+    def _cost(self, current: Iterate, deflation: Deflation) -> Cost:
+        is_inside_found = current.assessment.overlaps.sum() > _MAX_FOUND_WEIGHT
+        if self._settings.constraint == "deflation" or is_inside_found:
+            return self._deflated(deflation)
+        return projected_cost(
+            self._task.hamiltonian,
+            deflation.states,
+            deflation.energies,
+            self._multipliers,
+            self._penalty,
+            deflation.spin,
+        )
+
+    def _deflated(self, deflation: Deflation) -> Cost:
+        hamiltonian = self._task.hamiltonian
+        return deflated_cost(hamiltonian, deflation.states, deflation.betas, deflation.spin)
+
+    def _residual(self, state: State, cost: Cost) -> Residual:
+        residual = contracted_residual(self._task.evaluator, state, cost, self._space.pool)
+        self._task.progress.report(state.point, residual.cost)
+        return residual
+
+    def _line_search(
+        self,
+        here: Residual,
+        cost: Cost,
+        inverse_hessian: InverseHessian | LimitedInverseHessian,
+        variance: float | None,
+    ) -> Residual | None:
+        """One quasi-Newton step, shortened until it lowers the cost; None if no step does."""
+        gradient, scale = here.measured.gradients.values, self._scale
+        inverse_hessian.precondition(pool.curvatures(self._space, here.measured, _MIN_WEIGHT))
+        direction = -inverse_hessian.times(gradient)
+        variance = self._task.tolerance if variance is None else variance
+        min_gain = max(_VANISHED_RESIDUAL * variance / scale, _ROUNDING_GAIN * scale)
+        if -gradient @ direction < min_gain:
+            return None
+        is_large = np.abs(direction) >= self._settings.cutoff * np.abs(direction).max()
+        if gradient[is_large] @ direction[is_large] > gradient @ direction / 2:
+            is_large = direction != 0  # the small terms carry most of the descent
+        length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
+        for trial in range(_LINE_SEARCH_TRIALS):
+            merge = self._settings.merge and trial < _MERGING_TRIALS
+            state, step = _rotated(
+                here.state, self._space.pool, length * direction, is_large, merge
+            )
+            there = self._residual(state, cost)
+            change = there.cost - here.cost
+            if change <= SUFFICIENT_DECREASE * (gradient @ step):
+                inverse_hessian.update(step, there.measured.gradients.values - gradient)
+                return there
+            slope = min(gradient @ step, -np.finfo(float).tiny)
+            to_parabola_minimum = slope / (2 * (slope - change))
+            length *= float(np.clip(to_parabola_minimum, MAX_SHORTENING, _MIN_SHORTENING))
+        return None
+
+    def _rescued(self, stuck: Residual, deflation: Deflation) -> State | None:
+        """Leave a state whose residual is zero, though it is no eigenstate (section III).
+
+        None if it is an eigenstate after all, or if it is time to give up.
+        """
+        self._rescues += 1
+        current = Iterate.of(self._task, deflation, stuck.state, None)
+        is_done = current.is_eigenstate(self._task.tolerance, self._scale)
+        if is_done or current.variance is None or self._rescues > _MAX_RESCUES:
+            return None
+        if self._settings.constraint == "augmented":
+            self._multipliers = self._multipliers + self._penalty * current.assessment.overlaps
+            self._penalty *= 2
+        min_gain = _MIN_RESCUE_GAIN * current.variance / self._scale
+        if better := self._recombined(current, deflation, min_gain):
+            return better
+        num_gates = _RANDOM_GATES_PER_RESCUE * self._rescues
+        chosen, angles = pool.random_gates(stuck.measured, num_gates, self._task.rng)
+        return stuck.state.then([self._space.pool[i] for i in chosen], angles)
+
+    def _recombined(self, current: Iterate, deflation: Deflation, min_gain: float) -> State | None:
+        """The best combination of this circuit's outputs for a few starts, if it gains enough.
+
+        This mixes spin couplings that no two-body rotation connects. The result is still a
+        circuit: the same gates, on the combined start.
+        """
+        task, spin, program = self._task, deflation.spin, current.state.program
+        nearest = sorted(self._block.starts, key=lambda s: abs(s.energy - current.assessment.cost))
+        others = [program.starting_from(start.state) for start in nearest[:_RECOMBINED_STARTS]]
+        outputs = [State(each, current.state.point) for each in (program, *others)]
+        operators = [task.hamiltonian, PauliSum.identity(program.num_qubits)]
+        if spin is not None:
+            operators.append(spin.offset @ spin.offset)
+        size = len(outputs)
+        measured = task.evaluator.transitions([*outputs, *deflation.states], operators).values
+        matrix, with_found = measured[0, :size, :size], measured[1, :size, size:]
+        matrix = matrix + (with_found * deflation.betas) @ with_found.conj().T
+        if spin is not None:
+            matrix += measured[2, :size, :size] * spin.height / spin.nearest**2
+        metric = Estimates(measured[1:2, :size, :size])
+        roots = generalized_eigh(Estimates(matrix[None]), metric, _MIN_RECOMBINED_NORM)
+        if roots.values.values[0] > matrix[0, 0].real - min_gain:
+            return None
+        return combined(outputs, roots.vectors[0])
+
+
+def _is_slow(current: Iterate, energy_scale: float) -> bool:
+    gain = current.last_gain or 1
+    return gain * energy_scale < (current.variance or 0) / _SLOW_DIVISOR
+
+
+def _rotated(
+    state: State, rotations: Sequence[Rotation], step: np.ndarray, is_large: np.ndarray, merge: bool
+) -> tuple[State, np.ndarray]:
+    """The state after a first-order product of the step's rotations, and the step as taken.
+
+    Only the large terms get new gates. With ``merge``, small ones join an earlier gate of theirs.
+    """
+    gates = state.program.steps
+    appended, taken = np.flatnonzero(is_large), step * is_large
+    merged = {}
+    if merge:
+        latest = {gate: index for index, gate in enumerate(gates)}
+        small = np.flatnonzero(~is_large & (step != 0)).tolist()
+        merged = {latest[rotations[i]]: i for i in small if rotations[i] in latest}
+    if gates and len(appended) == 1 and rotations[appended[0]] == gates[-1]:
+        merged[len(gates) - 1], appended = appended[0], appended[:0]
+    if merged:
+        angles, terms = state.angles.copy(), list(merged.values())
+        angles[list(merged)] += step[terms]
+        state, taken[terms] = State(state.program, angles), step[terms]
+    return state.then([rotations[i] for i in appended.tolist()], step[appended]), taken

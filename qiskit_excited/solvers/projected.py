@@ -2,37 +2,101 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self, cast
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info.operators.base_operator import BaseOperator
+from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.checks import check_choice, check_count, check_numbers
+from qiskit_excited.core.checks import (
+    check_choice,
+    check_numbers,
+)
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum, as_sparse_pauli_op, distinct_strings
 from qiskit_excited.core.program import Program, State
-from qiskit_excited.evaluation.choice import choose_evaluator
-from qiskit_excited.fermions.space import Block
-from qiskit_excited.solvers.ansatz_attempt import AnsatzAttempt, BlockAnsatz
-from qiskit_excited.solvers.attempt import block_deflation
-from qiskit_excited.solvers.base import Setup
-from qiskit_excited.solvers.deflation import Deflation
-from qiskit_excited.solvers.fixed_ansatz import FixedAnsatzSolver
-from qiskit_excited.solvers.next_state import next_state
-from qiskit_excited.solvers.optimizing import bounds_of, initial_points
-from qiskit_excited.solvers.result import CircuitsResult
-from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale
-from qiskit_excited.solvers.search import search
-from qiskit_excited.solvers.starts import best_starts
+from qiskit_excited.evaluation.choice import Primitives
+from qiskit_excited.evaluation.protocol import Cost, Evaluator
+from qiskit_excited.fermions.system import system_of
+from qiskit_excited.search.ansatz import (
+    Ansatz,
+    AnsatzName,
+    BlockAnsatz,
+    bounds_of,
+    checked_restarts,
+    circuit_of,
+    initial_points,
+    molecular_ansatz,
+    refuse_without_circuit,
+)
+from qiskit_excited.search.deflation import COLLAPSED, Deflation
+from qiskit_excited.search.driver import Attempt, Target, search
+from qiskit_excited.search.optimization import (
+    ansatz_attempt,
+    optimize_state,
+)
+from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.starts import best_starts
+from qiskit_excited.search.task import Callback, Solution, Solutions, Task
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.solvers.result import CircuitsResult, Findings
 
-QUBIT_LIMITS = {"covariant": 64, "diagonal": 16, "full": 8}
-# Where found states are lifted to, in units of the operator's scale above the ground state.
-_SWEPT_LEVELS = (2.0, 4.0, 1.0, 8.0, 0.5, 16.0, 64.0)
+Projection = Literal["covariant", "diagonal", "full"]
+
+# The last two each come to 65,536 strings, which are all measured on every found state.
+QUBIT_LIMITS: dict[Projection, int] = {"covariant": 64, "diagonal": 16, "full": 8}
+# Found states are lifted this many energy scales above the ground state, the likeliest tried first.
+_LIFTS = (2.0, 4.0, 1.0, 8.0, 0.5, 16.0, 64.0)
+# The effective and true energies may differ by a quarter of the spread that the tolerance allows,
+# plus four standard errors: one more than usual, as the projector's own noise is not counted.
+_SPREAD_DIVISOR = 4
+_STANDARD_ERRORS = 4
+# Strings that miss less than this of a projector hold it exactly.
+_EXACT_PROJECTOR = 1e-6
+
+
+def truncated_projector(evaluator: Evaluator, state: State, strings: PauliSum) -> PauliSum:
+    """Eq. 4 and 7: a state's projector, cut down to the Pauli strings ``h_j``::
+
+        P = sum_j f_j h_j,    f_j = <psi|h_j|psi> / 2^n
+
+    The paper leaves out the factor ``1 / 2^n``.
+    """
+    coeffs = strings.coeffs * evaluator.strings(state, strings) / 2**strings.num_qubits
+    return PauliSum.of(strings.num_qubits, strings.x, strings.z, coeffs)
+
+
+def projected_hamiltonian(
+    hamiltonian: PauliSum, projectors: Sequence[PauliSum], shifted_energies: np.ndarray
+) -> PauliSum:
+    """Eq. 3 and 6, applied for each found state, whose ground state is the next state::
+
+        H[i + 1] = H[i] - E[i] P[i]
+
+    ``E[i]`` is a found state's energy plus the shift, so that state moves up to minus the shift.
+    """
+    if not projectors:
+        return hamiltonian
+    parts = zip(projectors, shifted_energies, strict=True)
+    return PauliSum.total([hamiltonian, *(projector * -energy for projector, energy in parts)])
+
+
+@dataclass(frozen=True)
+class _Record:
+    """A state's effective energy less its true one, and the shift under which it was found."""
+
+    lift: float
+    shift: float | None
 
 
 class ProjectedResult(CircuitsResult):
@@ -44,13 +108,14 @@ class ProjectedResult(CircuitsResult):
         shift: The constant that was added to the operator; None after a search by blocks.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.effective_eigenvalues = self.eigenvalues + self._detail("lift")
-        self.shift = self._solutions[-1].details.get("shift")
+    def __init__(self, findings: Findings) -> None:
+        super().__init__(findings)
+        records: list[_Record] = [solution.record for solution in findings.solutions]
+        self.effective_eigenvalues = self.eigenvalues + [record.lift for record in records]
+        self.shift = records[-1].shift
 
 
-class ProjectedVQE(FixedAnsatzSolver):
+class ProjectedVQE(Solver):
     """Finds each state as the ground state of ``H - E P``, with ``P`` the last state's projector.
 
     ``P`` is ``sum_j <h_j> h_j / 2^n`` over a chosen set of Pauli strings, so the method needs no
@@ -60,7 +125,7 @@ class ProjectedVQE(FixedAnsatzSolver):
     Args:
         estimator: Any V2 estimator.
         ansatz: A parameterised circuit.
-        optimizer: An optimiser, or a function like SciPy's ``minimize``.
+        optimizer: An optimiser, a function like SciPy's ``minimize``, or None for our own.
         k: How many states to find.
         projection: The strings: ``"covariant"``, the operator's own (Eq. 5-7); ``"diagonal"``,
             those and all of I and Z (up to 16 qubits); ``"full"``, all (exact, up to 8 qubits).
@@ -73,175 +138,207 @@ class ProjectedVQE(FixedAnsatzSolver):
         tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)``, ``step`` from 1.
-    """
 
-    _result_type = ProjectedResult
+    Returns:
+        From `compute_eigenvalues`, a `ProjectedResult`.
+
+    Raises:
+        InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.
+
+    Example:
+        >>> from qiskit.circuit.library import real_amplitudes
+        >>> from qiskit.quantum_info import SparsePauliOp
+        >>> solver = ProjectedVQE(None, real_amplitudes(2), None, k=3, projection="full", seed=1)
+        >>> solver.compute_eigenvalues(SparsePauliOp(["ZZ", "XI", "IX"])).eigenvalues.round(3)
+        array([-2.236, -1.   ,  1.   ])
+    """
 
     def __init__(
         self,
         estimator: BaseEstimatorV2 | None,
         ansatz: QuantumCircuit,
-        optimizer: Any,
+        optimizer: OptimizerLike | None,
         *,
         k: int = 2,
-        projection: str = "covariant",
+        projection: Projection = "covariant",
         shift: float | None = None,
-        initial_point: Any = None,
+        initial_point: ArrayLike | None = None,
         restarts: int | None = None,
         tolerance: float | None = None,
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, k, tolerance, seed, callback)
+        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
         self.ansatz, self.optimizer = ansatz, optimizer
         self.projection, self.shift = projection, shift
         self.initial_point, self.restarts = initial_point, restarts
 
     @classmethod
-    def _with(cls, system: Any, estimator: Any, sampler: Any, **options: Any) -> Self:
-        fitting = [
-            name for name, most in QUBIT_LIMITS.items() if system.encoding.num_qubits <= most
-        ]
-        return cls(estimator, **{"projection": fitting[-1], **options})
+    def from_problem(
+        cls,
+        problem: ElectronicStructureProblem,
+        mapper: QubitMapper | None = None,
+        *,
+        k: int,
+        estimator: BaseEstimatorV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+        ansatz: AnsatzName | QuantumCircuit = "uccgsd",
+        optimizer: OptimizerLike | None = None,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Set up for a molecule. The arguments are those of `VQD.from_problem`."""
+        system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
+        made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
+        width = system.encoding.num_qubits
+        fitting = [name for name, limit in QUBIT_LIMITS.items() if width <= limit]
+        options.setdefault("projection", fitting[-1])
+        solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
+        solver._system = system
+        return solver
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
+    @property
+    def ansatz(self) -> QuantumCircuit:
+        """The parameterised circuit. After `from_problem`, that of the lowest block."""
+        return circuit_of(self._ansatz)
+
+    @ansatz.setter
+    def ansatz(self, circuit: QuantumCircuit) -> None:
+        self._ansatz: Ansatz = circuit
+
+    def _prepare(self, operator: BaseOperator) -> Task:
         check_choice("projection", self.projection, QUBIT_LIMITS)
-        evaluator = choose_evaluator(self.estimator, rng=rng)
-        setup = self._read_ansatz(evaluator, operator)
-        # A string with a coefficient of 0 is one of the operator's too.
-        listed = SparsePauliOp(as_sparse_pauli_op(operator, "operator").paulis)
-        return setup._replace(notes={"strings": setup.operator_of(listed, "operator")})
+        return self._task(operator, Primitives(self.estimator), ansatz=self._ansatz)
 
-    def _variances(self, run: Run, solutions: Sequence[Solution]) -> Estimates | None:
-        kets, if_free = [s.ket for s in solutions], self.projection != "full"
-        return run.evaluator.variances(kets, run.hamiltonian, final=True, if_free=if_free)
-
-    def _solve(self, run: Run) -> None:
-        projectors = _Projectors(run, self.projection)
-        if run.program is not None:
-            self._sweep(run, run.program, projectors)
-        elif self._blocks is not None:
-            self._solve_by_block(run, self._blocks.for_run(run), projectors)
-
-    def _sweep(self, run: Run, program: Program, projectors: _Projectors) -> None:
-        """Try shifts until every state holds, and keep the one that holds longest."""
-        bounds = bounds_of(self._ansatz)
-        starts = initial_points(self.initial_point, bounds, self.k, run.rng)
-        restarts = None if self.restarts is None else check_count("restarts", self.restarts, 0)
-
-        def extend(level: float) -> None:
-            deflation = projectors.deflation(Deflation.up_to(run, list(run.solutions), level))
-            deflation.is_fixed = True
-            solution = next_state(
-                deflation,
-                program,
-                self.optimizer,
-                starts[len(run.solutions)],
-                bounds,
-                restarts,
-                is_given=self.initial_point is not None,
-                variance_if_free=self.projection != "full",
-            )
-            solution = replace(solution, details={"shift": -level, **solution.details})
-            run.solutions.append(projectors.judged(solution, deflation))
-
-        extend(0.0)
-        ground, scale = run.solutions[0], energy_scale(run.hamiltonian)
-        if self.shift is None:
-            levels = [float(ground.energy.values) + scale * level for level in _SWEPT_LEVELS]
+    def _solve(self, task: Task) -> ProjectedResult:
+        strings = _projection_strings(task, self.projection)
+        projector_of = cache(lambda state: truncated_projector(task.evaluator, state, strings))
+        # H^2 has further strings, and only the full projection measures those anyway.
+        variances = task.variances if self.projection == "full" else task.optional_variances
+        if task.ansatz is None:
+            ansatz = self._ansatz.for_operator(task.hamiltonian)
+            progress = self._search_blocks(task, ansatz, projector_of)
         else:
-            levels = [-float(check_numbers("shift", self.shift))]
-        outcomes = []
-        for level in levels:
-            run.solutions = [replace(ground, details={**ground.details, "shift": -level})]
-            while len(run.solutions) < self.k:
-                extend(level)
-            outcomes.append(run.solutions)
-            if not run.solutions[-1].doubt:
-                break
-        run.solutions = min(outcomes, key=_badness)
+            progress = self._project(task, task.ansatz, projector_of, variances)
+        final_variances = partial(variances, final=True)
+        return ProjectedResult(findings_of(task, progress, self.k, variances=final_variances))
 
-    def _solve_by_block(self, run: Run, blocks: BlockAnsatz, projectors: _Projectors) -> None:
-        for name in ("initial_point", "restarts", "shift"):
-            if getattr(self, name) is not None:
-                raise InputError(f"{name} needs an ansatz given as a circuit")
+    def _project(
+        self,
+        task: Task,
+        ansatz: Program,
+        projector_of: Callable[[State], PauliSum],
+        variances: Callable[[Sequence[State]], Estimates | None],
+    ) -> Iterator[Solutions]:
+        """The paper's algorithm, for one shift after another until covariance holds throughout."""
+        bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
+        starts = initial_points(self.initial_point, bounds, self.k, task.rng)
+        given_shift = None if self.shift is None else float(check_numbers("shift", self.shift))
 
-        class Judged(AnsatzAttempt):
-            def solutions(self) -> list[Solution]:
-                *found, newest = super().solutions()
-                return [*found, projectors.judged(newest, self.deflation)]
-
-        def begin(block: Block, found: Sequence[Solution]) -> list[AnsatzAttempt]:
-            attempts: list[AnsatzAttempt] = []
-            for start in best_starts(run, blocks.space, block, found, projectors.overlaps):
-                deflation = block_deflation(run, blocks.space, block, start, found)
-                projectors.deflation(deflation)
-                attempts.append(Judged(run, blocks, block, start, deflation, self.optimizer))
-            return attempts
-
-        search(run, blocks.space, self.k, begin)
-
-
-class _Projectors:
-    """The found states' projectors, cut down to one set of Pauli strings."""
-
-    def __init__(self, run: Run, projection: str) -> None:
-        listed, width = run.notes["strings"], run.hamiltonian.num_qubits
-        if width > QUBIT_LIMITS[projection]:
-            raise InputError(
-                f"projection={projection!r} takes up to {QUBIT_LIMITS[projection]} qubits, "
-                f"not {width}"
+        def next_state(found: Solutions, shift: float) -> Solution[_Record]:
+            projectors = [projector_of(solution.state) for solution in found]
+            deflation = Deflation.up_to(found, -shift)
+            deflation = replace(deflation, projectors=projectors, has_fixed_betas=True)
+            solution, _ = optimize_state(
+                task,
+                ansatz,
+                deflation,
+                partial(_cost, task),
+                self.optimizer,
+                starts[len(found)],
+                bounds,
+                restarts=restarts,
+                is_start_given=self.initial_point is not None,
+                variances=variances,
             )
-        every = np.arange(1 if projection == "covariant" else 2**width, dtype=np.uint64)
-        x, z = np.meshgrid(every if projection == "full" else every[:1], every)
-        x, z, _ = distinct_strings(np.append(x, listed.x), np.append(z, listed.z))
-        self._strings = PauliSum(width, x, z, POWERS_OF_I[np.bitwise_count(x & z) % 4])
-        self._run = run
-        self._made: dict[Any, PauliSum] = {}
+            return _with_covariance_checked(task, solution, deflation, shift)
 
-    def of(self, solution: Solution) -> PauliSum:
-        """``sum_j <h_j> h_j / 2^n`` (Eq. 7, with the factor that the paper leaves out)."""
-        if solution.ket not in self._made:
-            strings = self._strings
-            values = self._run.evaluator.strings(cast(State, solution.ket), strings)
-            coeffs = strings.coeffs * values / 2**strings.num_qubits
-            self._made[solution.ket] = PauliSum.of(strings.num_qubits, strings.x, strings.z, coeffs)
-        return self._made[solution.ket]
+        ground = next_state((), 0.0)
+        shifts = [-(ground.eigenvalue + task.energy_scale * lift) for lift in _LIFTS]
+        outcomes = []
+        for shift in shifts if given_shift is None else [given_shift]:
+            found: Solutions = (replace(ground, record=_Record(0.0, shift)),)
+            yield found
+            while len(found) < self.k:
+                found = (*found, next_state(found, shift))
+                yield found
+            outcomes.append(found)
+            if not found[-1].doubt:
+                break
+        yield min(outcomes, key=_extent_of_breakdown)
 
-    def overlaps(self, solution: Solution, states: Sequence[State]) -> np.ndarray:
-        """What stands in for the states' overlaps with a found one."""
-        return self._run.evaluator.expectations(states, [self.of(solution)]).values[:, 0].real
+    def _search_blocks(
+        self, task: Task, ansatz: BlockAnsatz, projector_of: Callable[[State], PauliSum]
+    ) -> Iterator[Solutions]:
+        """The same within each symmetry block of a molecule, where the starts give the shift."""
+        names = "initial_point", "restarts", "shift"
+        refuse_without_circuit({name: getattr(self, name) for name in names})
+        cost_of, review = partial(_cost, task), partial(_with_covariance_checked, task)
 
-    def deflation(self, deflation: Deflation) -> Deflation:
-        """The same deflation, by these projectors."""
-        deflation.projector_of = self.of
-        return deflation
+        def overlaps(solution: Solution[Any], states: Sequence[State]) -> np.ndarray:
+            projector = projector_of(solution.state)
+            return task.evaluator.expectations(states, [projector]).values[:, 0].real
 
-    def judged(self, solution: Solution, deflation: Deflation) -> Solution:
-        """The solution, flagged if covariance has broken down at it or before it."""
-        run, found = self._run, deflation.found
-        scale, lift, noise, lost = energy_scale(run.hamiltonian), 0.0, 0.0, 0.0
-        if found:
-            projectors = [self.of(earlier) for earlier in found]
-            measured = run.evaluator.expectations([solution.ket], projectors)[0].real
-            lifts = Estimates(measured.rows @ deflation.betas)
-            lift, noise = float(lifts.values), 4 * float(lifts.stds + solution.energy.stds)
-            kept = [np.linalg.norm(p.coeffs) ** 2 * 2**p.num_qubits for p in projectors]
-            lost = 1 - float(min(kept))
-        allowed = np.sqrt(run.tolerance) / 4 + noise
-        doubt = None
-        if any(earlier.doubt for earlier in found):
-            doubt = "covariance broke down at a state found earlier"
-        elif abs(lift) > allowed:
-            doubt = f"covariance breaks down: its effective energy is {lift:+.2g} from its true one"
-        elif lost > 1e-6 and any(s.energy.values > solution.energy.values + allowed for s in found):
-            doubt = "covariance breaks down: it lies below a state found before it"
-        elif lost > 0.02 + noise / scale:
-            doubt = f"covariance breaks down: the strings miss {lost:.0%} of a found projector"
-        details = {**solution.details, "lift": lift}
-        return replace(solution, doubt=doubt or solution.doubt, details=details)
+        def begin(target: Target) -> Iterator[Attempt]:
+            for start in best_starts(task, target, overlaps):
+                projectors = [projector_of(solution.state) for solution in target.found]
+                deflation = replace(Deflation.for_start(target, start), projectors=projectors)
+                yield ansatz_attempt(
+                    task, ansatz, target, start, deflation, cost_of, self.optimizer, review
+                )
+
+        return search(task, ansatz.space, self.k, begin)
 
 
-def _badness(solutions: list[Solution]) -> tuple[int, float]:
+def _cost(task: Task, deflation: Deflation) -> Cost:
+    effective = projected_hamiltonian(task.hamiltonian, deflation.projectors, -deflation.betas)
+    return Cost.linear([(1.0, effective), *deflation.spin_terms])
+
+
+def _projection_strings(task: Task, projection: Projection) -> PauliSum:
+    """The Pauli strings that projectors are cut down to, each with coefficient 1."""
+    width, limit = task.hamiltonian.num_qubits, QUBIT_LIMITS[projection]
+    if width > limit:
+        raise InputError(f"projection={projection!r} takes up to {limit} qubits, not {width}")
+    # A string with a coefficient of 0 is one of the operator's too, so read them as given.
+    given = as_sparse_pauli_op(task.given_operator, "operator").paulis
+    own = task.read_operator(SparsePauliOp(given), "operator")
+    masks = np.arange(1 if projection == "covariant" else 2**width, dtype=np.uint64)
+    x, z = np.meshgrid(masks if projection == "full" else masks[:1], masks)
+    x, z, _ = distinct_strings(np.append(x, own.x), np.append(z, own.z))
+    return PauliSum(width, x, z, POWERS_OF_I[np.bitwise_count(x & z) % 4])
+
+
+def _with_covariance_checked(
+    task: Task, solution: Solution[Any], deflation: Deflation, shift: float | None = None
+) -> Solution[_Record]:
+    """The solution, flagged if covariance has broken down at it or before it."""
+    found, projectors = deflation.found, deflation.projectors
+    lift = noise = missed = 0.0
+    if found:
+        measured = task.evaluator.expectations([solution.ket], projectors)[0].real
+        lifts = Estimates(measured.rows @ deflation.betas)
+        lift, noise = (
+            float(lifts.values),
+            _STANDARD_ERRORS * float(lifts.stds + solution.energy.stds),
+        )
+        missed = 1 - float(min(np.linalg.norm(p.coeffs) ** 2 * 2**p.num_qubits for p in projectors))
+    allowed = np.sqrt(task.tolerance) / _SPREAD_DIVISOR + noise
+    is_out_of_order = any(earlier.eigenvalue > solution.eigenvalue + allowed for earlier in found)
+    doubt = None
+    if any(earlier.doubt for earlier in found):
+        doubt = "covariance broke down at a state found earlier"
+    elif abs(lift) > allowed:
+        doubt = f"covariance breaks down: its effective energy is {lift:+.2g} from its true one"
+    elif missed > _EXACT_PROJECTOR and is_out_of_order:
+        doubt = "covariance breaks down: it lies below a state found before it"
+    elif missed > COLLAPSED + noise / task.energy_scale:
+        doubt = f"covariance breaks down: the strings miss {missed:.0%} of a found projector"
+    return replace(solution, doubt=doubt or solution.doubt, record=_Record(lift, shift))
+
+
+def _extent_of_breakdown(solutions: Solutions) -> tuple[int, float]:
     doubted = [solution for solution in solutions if solution.doubt]
-    return len(doubted), sum(abs(solution.details["lift"]) for solution in doubted)
+    return len(doubted), sum(abs(solution.record.lift) for solution in doubted)

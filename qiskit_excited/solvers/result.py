@@ -2,19 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Integral
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import EigensolverResult
 
-from qiskit_excited.core.errors import ExcitedStatesError
-from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
-from qiskit_excited.solvers.run import Run, Solution
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.search.task import Solutions
+from qiskit_excited.solvers.states import States
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a result is made from.
+
+    Attributes:
+        stopped: Why the run ended early, or None.
+        num_evaluations: How many values of its cost function the method needed.
+        solutions: The states' circuits and records, for a method that has them.
+        warnings: What the user must be told beyond the states' own doubts.
+    """
+
+    states: States
+    stopped: str | None = None
+    num_evaluations: int = 0
+    solutions: Solutions = ()
+    warnings: tuple[Warning, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class DensityMatrices:
+    """What `ExcitedStatesResult.density_matrices` returns. It unpacks as ``one_body, two_body``.
+
+    The indices run over the active spatial orbitals, in PySCF's conventions. The arrays are real
+    unless the states are complex.
+
+    Attributes:
+        one_body: ``one_body[p, q] = <bra| q^+ p |ket>``.
+        two_body: ``two_body[p, q, r, s] = <bra| p^+ r^+ s q |ket>``; None if it was not asked for.
+        one_body_std: The standard error of each element, which is 0 for exact values.
+        two_body_std: The same.
+    """
+
+    one_body: np.ndarray
+    two_body: np.ndarray | None
+    one_body_std: np.ndarray
+    two_body_std: np.ndarray | None
+
+    def __iter__(self) -> Iterator[np.ndarray | None]:
+        return iter((self.one_body, self.two_body))
 
 
 class ExcitedStatesResult(EigensolverResult):
@@ -30,54 +71,86 @@ class ExcitedStatesResult(EigensolverResult):
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """
 
-    def __init__(
-        self,
-        run: Run,
-        solutions: Sequence[Solution],
-        variances: np.ndarray | None,
-        stopped: str | None,
-    ) -> None:
+    def __init__(self, findings: Findings) -> None:
         super().__init__()
-        self._run: Run | None = run
-        self._solutions = tuple(solutions)
-        self._energies = Estimates(np.stack([s.energy.rows for s in solutions], axis=-1))
-        self._num_evaluations = sum(run.evaluations.values())
-        self.eigenvalues = self._energies.values
-        self.eigenvalue_stds = self._energies.stds
-        self.unmitigated_eigenvalues = self._energies.unmitigated
-        self.variances = variances
-        self.doubts = [solution.doubt for solution in solutions]
+        self._findings = findings
+        energies, summaries = findings.states.energies, findings.states.summaries
+        variances = [summary.variance for summary in summaries]
+        self.eigenvalues = energies.values
+        self.eigenvalue_stds = energies.stds
+        self.unmitigated_eigenvalues = energies.unmitigated
+        self.variances = None if None in variances else np.array(variances)
+        self.doubts = [summary.doubt for summary in summaries]
         self.converged = np.array([doubt is None for doubt in self.doubts])
-        self.stopped = stopped
+        self.stopped = findings.stopped
 
-    def transition_amplitudes(self, operator: Any) -> np.ndarray:
-        """The matrix ``<i|operator|j>`` between the states, measured now.
+    def transition_amplitudes(self, operator: BaseOperator) -> np.ndarray:
+        """Measure an operator between the states. On a device, call this while it is still open.
 
-        On a device, call this while the device is still open.
+        Args:
+            operator: A qubit operator, which need not be Hermitian.
+
+        Returns:
+            The matrix ``<i|operator|j>``.
+
+        Raises:
+            InputError: The operator does not act on the states' qubits.
+            ExcitedStatesError: The result was unpickled, and so has lost its primitives.
         """
-        return self._transitions([self._live_run.operator_of(operator, "operator")]).values[0]
+        states = states_of(self)
+        return states.transitions([states.read_operator(operator, "operator")]).values[0]
 
-    _encoding: Any = None  # set where the states lie on more qubits than the mapper's
+    def density_matrices(
+        self, bra: int = 0, ket: int | None = None, *, two_body: bool = True, by_spin: bool = False
+    ) -> DensityMatrices:
+        """The reduced density matrices of a state, or the transition ones of a pair of states.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_run": None}  # primitives and caches do not pickle
+        They are those of PySCF's ``make_rdm12`` and ``trans_rdm12``. On a device they are measured
+        now, so call this while it is still open. A pair's matrices share one arbitrary phase.
 
-    @property
-    def _live_run(self) -> Run:
-        if self._run is None:
-            raise ExcitedStatesError("a copied or unpickled result can no longer measure")
-        return self._run
+        Args:
+            bra: The index of the state.
+            ket: The index of a second state, for the matrices of ``<bra| ... |ket>``.
+            two_body: False leaves out the two-body matrix, which needs most of the shots.
+            by_spin: Add a leading axis for the spins, as ``make_rdm12s`` and ``trans_rdm12s`` do:
+                (a, b) and (aa, ab, bb), or with ``ket`` given, (a, b) and (aa, ab, ba, bb).
 
-    def _transitions(self, operators: Sequence[PauliSum], rows: Any = slice(None)) -> Estimates:
-        kets = list(np.array([solution.ket for solution in self._solutions])[rows])
-        return self._live_run.evaluator.transitions(kets, operators, final=True)
+        Returns:
+            The matrices with their standard errors, summed over spin unless ``by_spin`` is set.
 
-    def _expectations(self, operators: Sequence[PauliSum]) -> Estimates:
-        kets = [solution.ket for solution in self._solutions]
-        return self._live_run.evaluator.expectations(kets, operators, final=True)
+        Raises:
+            InputError: There is no such state, or the solver was not set up for a molecule.
+            ExcitedStatesError: The result was unpickled, and so has lost its primitives.
 
-    def _detail(self, name: str, kind: Callable[[list[Any]], Any] = np.array) -> Any:
-        return kind([solution.details.get(name) for solution in self._solutions])
+        Example:
+            >>> from qiskit_excited import load_problem, solve
+            >>> result = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=3).result
+            >>> one_body, two_body = result.density_matrices(0)
+            >>> one_body.diagonal().round(3), two_body.shape
+            (array([1.975, 0.025]), (2, 2, 2, 2))
+            >>> abs(result.density_matrices(0, 2).one_body).round(3)
+            array([[0.   , 0.158],
+                   [1.405, 0.   ]])
+        """
+        left = self._state_index("bra", bra)
+        right = left if ket is None else self._state_index("ket", ket)
+        densities = states_of(self).densities(left, right, two_body=two_body)
+        one, two = densities.by_spin(is_pair=ket is not None) if by_spin else densities.summed()
+        if two is None:
+            return DensityMatrices(one.values, None, one.stds, None)
+        return DensityMatrices(one.values, two.values, one.stds, two.stds)
+
+    def _state_index(self, name: str, index: int) -> int:
+        count = len(self.eigenvalues)
+        if (
+            isinstance(index, bool)
+            or not isinstance(index, Integral)
+            or not -count <= index < count
+        ):
+            raise InputError(
+                f"{name} must be the index of a state, from 0 to {count - 1}, not {index!r}"
+            )
+        return int(index) % count
 
 
 class CircuitsResult(ExcitedStatesResult):
@@ -101,4 +174,14 @@ class CircuitsResult(ExcitedStatesResult):
 
     @cached_property
     def _ansatzes(self) -> list[tuple[QuantumCircuit, np.ndarray]]:
-        return [s.ket.ansatz() for s in self._solutions if isinstance(s.ket, State)]
+        return [solution.state.ansatz() for solution in self._findings.solutions]
+
+
+def states_of(result: ExcitedStatesResult) -> States:
+    """A result's states, through which alone the layers above reach them."""
+    return result._findings.states
+
+
+def findings_behind(result: ExcitedStatesResult) -> Findings:
+    """What the result was made from."""
+    return result._findings

@@ -2,44 +2,117 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
+from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.checks import check_choice, check_count, check_dimension, check_numbers
-from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.superposition import Superposition
-from qiskit_excited.evaluation.choice import choose_evaluator
-from qiskit_excited.evaluation.protocol import Cost
-from qiskit_excited.fermions.ansatz import unblocked_subspace
-from qiskit_excited.fermions.space import Block
-from qiskit_excited.solvers.ansatz_attempt import BlockAnsatz
-from qiskit_excited.solvers.base import Setup
-from qiskit_excited.solvers.fixed_ansatz import FixedAnsatzSolver
-from qiskit_excited.solvers.inputs import input_states
-from qiskit_excited.solvers.optimizing import (
-    Bounds,
-    bounds_of,
-    initial_points,
-    minimise,
-    nudged,
-    random_point,
+from qiskit_excited.core.checks import (
+    check_choice,
+    check_dimension,
+    check_numbers,
 )
-from qiskit_excited.solvers.run import Callback, Run, Solution
-from qiskit_excited.solvers.search import search
-from qiskit_excited.solvers.subspace import SubspaceAttempt, diagonalised, extreme_state, measured
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import SIGNIFICANCE
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.choice import Primitives
+from qiskit_excited.evaluation.primitives.shift_rule import FOUR_TERMS
+from qiskit_excited.evaluation.protocol import Cost, Evaluator, Objective, Term
+from qiskit_excited.fermions.ansatz import unblocked_subspace
+from qiskit_excited.fermions.system import system_of
+from qiskit_excited.numerics.restarts import Bounds, Restarts, unbounded
+from qiskit_excited.search.ansatz import (
+    SMALL_ANGLE,
+    Ansatz,
+    AnsatzName,
+    BlockAnsatz,
+    bounds_of,
+    checked_restarts,
+    circuit_of,
+    initial_points,
+    molecular_ansatz,
+    refuse_without_circuit,
+)
+from qiskit_excited.search.deflation import COLLAPSED, SpinPenalty
+from qiskit_excited.search.driver import Attempt, Status, Target, search
+from qiskit_excited.search.heuristics import SMALL_BLOCK
+from qiskit_excited.search.inputs import InputState, combined, input_states
+from qiskit_excited.search.optimization import (
+    TOLERANCE_DIVISOR,
+    small_angles,
+    stages,
+)
+from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.starts import start_state
+from qiskit_excited.search.task import Callback, Solution, Solutions, Task
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.solvers.result import CircuitsResult
 
-_VARIANTS = ("weighted", "diagonalize", "two-stage", "kth")
+Variant = Literal["weighted", "diagonalize", "two-stage", "kth"]
+
+# One run has to get all k states right at once, so it may restart once more than VQD does.
 _MAX_RESTARTS = 4
+# Section II B allows any last weight between 0 and 1, and the middle is safest.
+_KTH_WEIGHT = 0.5
+# The second stage starts well away from 0 and pi / 2, where its gradients vanish.
+_SUBSPACE_ANGLES = (0.3, 1.2)
+# In energy scales. A spin penalty this high exceeds every gap, so doubling it again cannot help.
+_MAX_SPIN_LIFT = 16
 
 
-class SSVQE(FixedAnsatzSolver):
+def weighted_objective(
+    evaluator: Evaluator,
+    hamiltonian: PauliSum,
+    programs: Sequence[Program],
+    weights: np.ndarray,
+    spin: SpinPenalty | None = None,
+) -> Objective:
+    """The cost of section II C, where ``programs[j]`` is the ansatz ``U`` on the input ``phi_j``::
+
+        L_w(theta) = sum_j w_j <phi_j| U(theta)^+ H U(theta) |phi_j>
+
+    Equal weights give ``L_1`` of section II A, and one smaller last weight the cost of II B.
+    ``spin`` adds the penalty that keeps a search in its block.
+    """
+    terms: list[Term] = [(1.0, hamiltonian), *([spin.term] if spin else [])]
+    costs = [Cost.linear((weight * factor, part) for factor, part in terms) for weight in weights]
+    return evaluator.objective(list(zip(programs, costs, strict=True)))
+
+
+def extreme_state(
+    task: Task, outputs: Sequence[State], optimizer: OptimizerLike | None, *, highest: bool
+) -> State:
+    """Step 4 of section II A: maximise, or else minimise, over the span of the inputs::
+
+        L_2(phi) = <phi_s| V(phi)^+ U(theta*)^+ H U(theta*) V(phi) |phi_s>
+
+    ``outputs`` are the states ``U(theta*) |phi_j>``.
+    """
+    rotation = _SubspaceRotation(task, outputs, -1.0 if highest else 1.0)
+    start = task.rng.uniform(*_SUBSPACE_ANGLES, rotation.size)
+    return rotation.state(task.minimize(rotation, start, optimizer).x)
+
+
+def diagonalized(task: Task, outputs: Sequence[State]) -> list[State]:
+    """The eigenstates of the measured matrix ``<phi_i| U^+ H U |phi_j>``. The paper lacks this."""
+    matrix = task.evaluator.transitions(outputs, [task.hamiltonian]).values[0]
+    matrix = (matrix + matrix.conj().T) / 2
+    vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real).eigenvectors
+    return [combined(outputs, vector) for vector in vectors.T]
+
+
+class SSVQE(Solver):
     """Sends k orthogonal inputs through one ansatz, and minimises their weighted energies.
 
     The outputs stay orthogonal by themselves, so no overlap is measured, and transition amplitudes
@@ -48,7 +121,7 @@ class SSVQE(FixedAnsatzSolver):
     Args:
         estimator: Any V2 estimator.
         ansatz: A parameterised circuit. It acts on the inputs, so it should prepare no reference.
-        optimizer: An optimiser, or a function like SciPy's ``minimize``.
+        optimizer: An optimiser, a function like SciPy's ``minimize``, or None for our own.
         k: The number of inputs.
         variant: ``"weighted"`` (II C) gives the k lowest states, and so does ``"diagonalize"``,
             which takes equal weights and diagonalises the measured subspace. ``"two-stage"``
@@ -63,130 +136,168 @@ class SSVQE(FixedAnsatzSolver):
         tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)``.
+
+    Returns:
+        From `compute_eigenvalues`, an `ExcitedStatesResult` with ``circuits``.
+
+    Raises:
+        InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.
+
+    Example:
+        >>> from qiskit.circuit.library import real_amplitudes
+        >>> from qiskit.quantum_info import SparsePauliOp
+        >>> ssvqe = SSVQE(None, real_amplitudes(2), None, k=3, seed=1)
+        >>> ssvqe.compute_eigenvalues(SparsePauliOp(["ZZ", "XI", "IX"])).eigenvalues.round(3)
+        array([-2.236, -1.   ,  1.   ])
     """
 
     def __init__(
         self,
         estimator: BaseEstimatorV2 | None,
         ansatz: QuantumCircuit,
-        optimizer: Any,
+        optimizer: OptimizerLike | None,
         *,
         k: int = 2,
-        variant: str = "weighted",
-        weights: Sequence[float] | np.ndarray | None = None,
-        initial_states: Sequence[QuantumCircuit | int] | None = None,
-        initial_point: Any = None,
+        variant: Variant = "weighted",
+        weights: ArrayLike | None = None,
+        initial_states: Sequence[InputState] | None = None,
+        initial_point: ArrayLike | None = None,
         restarts: int | None = None,
         tolerance: float | None = None,
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, k, tolerance, seed, callback)
+        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
         self.ansatz, self.optimizer = ansatz, optimizer
         self.variant, self.weights, self.initial_states = variant, weights, initial_states
         self.initial_point, self.restarts = initial_point, restarts
 
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
-        check_choice("variant", self.variant, _VARIANTS)
-        evaluator = choose_evaluator(self.estimator, rng=rng)
-        return self._read_ansatz(evaluator, operator)
+    @classmethod
+    def from_problem(
+        cls,
+        problem: ElectronicStructureProblem,
+        mapper: QubitMapper | None = None,
+        *,
+        k: int,
+        estimator: BaseEstimatorV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+        ansatz: AnsatzName | QuantumCircuit = "uccgsd",
+        optimizer: OptimizerLike | None = None,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Set up for a molecule. The arguments are those of `VQD.from_problem`."""
+        system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
+        made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
+        solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
+        solver._system = system
+        return solver
 
-    def _solve(self, run: Run) -> None:
+    @property
+    def ansatz(self) -> QuantumCircuit:
+        """The parameterised circuit. After `from_problem`, that of the lowest block."""
+        return circuit_of(self._ansatz)
+
+    @ansatz.setter
+    def ansatz(self, circuit: QuantumCircuit) -> None:
+        self._ansatz: Ansatz = circuit
+
+    def _prepare(self, operator: BaseOperator) -> Task:
+        check_choice("variant", self.variant, get_args(Variant))
+        return self._task(operator, Primitives(self.estimator), ansatz=self._ansatz)
+
+    def _solve(self, task: Task) -> CircuitsResult:
         weights = self._weights()
-        if self._blocks is not None:
-            self._solve_molecule(run, self._blocks.for_run(run), weights)
-            return
-        width, given = run.hamiltonian.num_qubits, self.initial_states
+        if task.ansatz is None:
+            ansatz = self._ansatz.for_operator(task.hamiltonian)
+            progress = self._with_named_ansatz(task, ansatz, weights)
+        else:
+            progress = self._with_circuit(task, task.ansatz, weights)
+        return CircuitsResult(findings_of(task, progress, self.k))
+
+    def _optimize(
+        self,
+        task: Task,
+        programs: Sequence[Program],
+        weights: np.ndarray,
+        start: np.ndarray,
+        bounds: Bounds,
+    ) -> Iterator[Solutions]:
+        """The paper's algorithm: minimise the weighted energies, and take the states from that."""
+        weights = weights / np.abs(weights).sum()
+        objective = weighted_objective(task.evaluator, task.hamiltonian, programs, weights)
+        restarts = checked_restarts(self.restarts)
+        runs = Restarts(start, bounds, task.rng, limit=restarts or 0, where="alternate")
+        best: Solutions = ()
+        for first_point in runs:
+            point = task.minimize(objective, first_point, self.optimizer, bounds).x
+            if runs.offer(objective.values(point[None])[0], point):
+                outputs = [State(program, point) for program in programs]
+                best = self._states_from(task, outputs, is_from_top=weights[0] < 0)
+            if restarts is None:
+                runs.limit = task.strategy.default_restarts(partial(_needed_restarts, task, best))
+        yield best
+
+    def _states_from(self, task: Task, outputs: list[State], *, is_from_top: bool) -> Solutions:
+        """The states that the variant makes of the optimised outputs."""
+        if self.variant == "diagonalize":
+            return _measured(task, diagonalized(task, outputs))
+        if self.variant == "two-stage":
+            state = extreme_state(task, outputs, self.optimizer, highest=not is_from_top)
+            return _measured(task, [state])
+        solutions = _measured(task, outputs)
+        # At the true minimum, an input of smaller weight ends at a higher energy.
+        pairs = [(s, solutions[-1]) for s in solutions] if self.variant == "kth" else None
+        for lower, upper in pairs or pairwise(solutions):
+            noise = SIGNIFICANCE * (lower.energy.stds + upper.energy.stds)
+            if lower.eigenvalue > upper.eigenvalue + np.sqrt(task.tolerance) + noise:
+                doubt = "the energies do not rise as the weights fall, so this is a local minimum"
+                solutions = tuple(replace(solution, doubt=doubt) for solution in solutions)
+        return solutions[-1:] if self.variant == "kth" else solutions
+
+    def _with_circuit(
+        self, task: Task, ansatz: Program, weights: np.ndarray
+    ) -> Iterator[Solutions]:
+        width, given = task.hamiltonian.num_qubits, self.initial_states
         if given is not None and len(given) != self.k:
             raise InputError(f"initial_states must hold k = {self.k} states, not {len(given)}")
         if given is None and self.variant == "two-stage" and self.k - 1 >= 2 ** (width - 1):
             weights = -np.ones(2**width - self.k + 1)  # the k-th state is the lowest of the top few
-        inputs = input_states(range(len(weights)) if given is None else given, width)
-        program = cast(Program, run.program)
-        if len(program.start.bits) > 1:
+        if len(ansatz.start.bits) > 1:
             raise InputError("ansatz must be a unitary on the inputs, but it prepares a state")
-        programs = [program.starting_from(_laid_out(self._ansatz, program, s)) for s in inputs]
+        qubits = _input_qubits(self._ansatz, ansatz)[:width]
+        inputs = input_states(task, range(len(weights)) if given is None else given, ansatz, qubits)
         bounds = bounds_of(self._ansatz)
-        start = initial_points(self.initial_point, bounds, 1, run.rng)[0]
-        self._optimise(run, programs, weights, start, bounds)
+        start = initial_points(self.initial_point, bounds, 1, task.rng)[0]
+        return self._optimize(task, [*map(ansatz.starting_from, inputs)], weights, start, bounds)
 
-    def _solve_molecule(self, run: Run, blocks: BlockAnsatz, weights: np.ndarray) -> None:
-        for name in ("initial_states", "initial_point"):
-            if getattr(self, name) is not None:
-                raise InputError(f"{name} needs an ansatz given as a circuit")
+    def _with_named_ansatz(
+        self, task: Task, ansatz: BlockAnsatz, weights: np.ndarray
+    ) -> Iterator[Solutions]:
+        names = "initial_states", "initial_point"
+        refuse_without_circuit({name: getattr(self, name) for name in names})
         if self.variant in ("two-stage", "kth"):
-            check_dimension(self.k, blocks.space.dimension)
-            programs = unblocked_subspace(blocks.system, blocks.space, self.k)
-            size = programs[0].num_parameters
-            start = run.rng.normal(0, 0.05, size)
-            self._optimise(run, programs, weights, start, [(None, None)] * size)
-            return
+            check_dimension(self.k, ansatz.space.dimension)
+            programs = unblocked_subspace(ansatz.system, ansatz.space, self.k)
+            start = task.rng.normal(0, SMALL_ANGLE, programs[0].num_parameters)
+            return self._optimize(task, programs, weights, start, unbounded(len(start)))
 
-        def begin(block: Block, found: Sequence[Solution]) -> list[SubspaceAttempt]:
-            if len(found) == self.k:
+        def begin(target: Target) -> list[Attempt]:
+            count = len(target.found) + 1
+            if count > self.k:
                 return []
-            shares = weights[-len(found) - 1 :] if self.variant == "weighted" else None
-            return [SubspaceAttempt(run, blocks, block, found, shares, self.optimizer)]
+            last = weights[-count:] if self.variant == "weighted" else None
+            return [_subspace_attempt(task, ansatz, target, last, self.optimizer)]
 
-        search(run, blocks.space, self.k, begin)
-
-    def _optimise(
-        self,
-        run: Run,
-        programs: list[Program],
-        weights: np.ndarray,
-        start: np.ndarray,
-        bounds: Bounds,
-    ) -> None:
-        evaluator, hamiltonian = run.evaluator, run.hamiltonian
-        shares = weights / np.abs(weights).sum()
-        objective = evaluator.objective(
-            [(p, Cost.linear([(w, hamiltonian)])) for p, w in zip(programs, shares, strict=True)]
-        )
-        restarts = None if self.restarts is None else check_count("restarts", self.restarts, 0)
-        point, best, runs = start, None, 0
-        while True:
-            point = minimise(run, self.optimizer, objective, point, bounds).x
-            value = objective.values(point[None])[0]
-            if best is None or value < best[0]:
-                best = (
-                    value,
-                    point,
-                    self._read_off(run, [State(p, point) for p in programs], shares),
-                )
-            runs += 1
-            wanted = restarts or 0
-            if restarts is None and not evaluator.sampled:
-                variances = evaluator.variances([s.ket for s in best[2]], hamiltonian)
-                is_poor = variances is not None and variances.values.max() > run.tolerance
-                is_poor = is_poor or any(solution.doubt for solution in best[2])
-                wanted = _MAX_RESTARTS if is_poor else 1
-            if runs > wanted:
-                break
-            point = nudged(best[1], bounds, run.rng) if runs % 2 else random_point(bounds, run.rng)
-        run.solutions = best[2]
-
-    def _read_off(self, run: Run, states: list[State], shares: np.ndarray) -> list[Solution]:
-        """The states that the variant yields from the optimised outputs."""
-        if self.variant == "diagonalize":
-            return diagonalised(run, states)
-        if self.variant == "two-stage":
-            return [extreme_state(run, states, self.optimizer, highest=shares[0] > 0)]
-        solutions = measured(run, states)
-        # At the true minimum, an input of smaller weight ends at a higher energy.
-        pairs = [(s, solutions[-1]) for s in solutions] if self.variant == "kth" else None
-        for lower, upper in pairs or pairwise(solutions):
-            allowed = np.sqrt(run.tolerance) + 3 * (lower.energy.stds + upper.energy.stds)
-            if lower.energy.values > upper.energy.values + allowed:
-                doubt = "the energies do not rise as the weights fall, so this is a local minimum"
-                solutions = [replace(solution, doubt=doubt) for solution in solutions]
-        return solutions[-1:] if self.variant == "kth" else solutions
+        return search(task, ansatz.space, self.k, begin)
 
     def _weights(self) -> np.ndarray:
         if self.weights is None:
             if self.variant == "weighted":
                 return np.arange(self.k, 0, -1.0)
-            return np.append(np.ones(self.k - 1), 0.5 if self.variant == "kth" else 1.0)
+            return np.append(np.ones(self.k - 1), _KTH_WEIGHT if self.variant == "kth" else 1.0)
         weights = check_numbers("weights", self.weights)
         if weights.shape != (self.k,) or (weights <= 0).any():
             raise InputError(f"weights must be k = {self.k} positive numbers")
@@ -200,11 +311,121 @@ class SSVQE(FixedAnsatzSolver):
         return weights
 
 
-def _laid_out(circuit: QuantumCircuit, program: Program, state: Superposition) -> Superposition:
-    """An input on the qubits where a transpiled circuit begins, which routing may since move."""
+def _subspace_attempt(
+    task: Task,
+    ansatz: BlockAnsatz,
+    target: Target,
+    weights: np.ndarray | None,
+    optimizer: OptimizerLike | None,
+) -> Attempt:
+    """Solve for a block's found states and one more, all at once.
+
+    Without ``weights`` they are equal, and the subspace is diagonalised.
+    """
+    space, block, found, _ = target
+    count = len(found) + 1
+    if count > len(block.starts):
+        raise InputError(f"k needs {count} states of one symmetry; SSVQE has too few inputs")
+    starts = block.starts[:count]
+    program = ansatz.program(block, starts[0], count)
+    programs = [program.starting_from(start.state) for start in starts]
+    relative_weights = np.ones(count) if weights is None else weights / weights[-1]
+    spin = SpinPenalty.of(target, starts[-1].energy)
+    point = small_angles(task, program.num_parameters)
+
+    def status_of(states: Sequence[State], before: Status | None) -> Status:
+        solutions = _measured(task, states)
+        highest = max(solution.eigenvalue for solution in solutions)
+        return Status(
+            states[-1],
+            highest,
+            finished=block.dimension == 1,
+            conclude=lambda: solutions,
+            variance=task.guiding_variance(states),
+            last_gain=abs(before.cost - highest) if before else None,
+            start_energy=None if before else highest,
+            is_cautious=block.num_basis_states <= SMALL_BLOCK,
+        )
+
+    def is_good() -> bool:
+        return status.variance is None or status.variance <= task.tolerance
+
+    status = status_of([start_state(space, start) for start in starts], None)
+    yield status
+    while True:
+        objective = weighted_objective(
+            task.evaluator, task.hamiltonian, programs, relative_weights, spin
+        )
+        for stage in stages(task, objective, point, optimizer, space.energy_scale, is_good):
+            outputs = [State(each, stage.point) for each in programs]
+            status = status_of(diagonalized(task, outputs) if weights is None else outputs, status)
+            variance = np.inf if status.variance is None else status.variance
+            if stage.is_last or variance < task.tolerance / TOLERANCE_DIVISOR:
+                break
+            yield status
+        checked = _with_spin_checked(task, status.conclude(), spin)
+        is_mixed = any(solution.doubt for solution in checked)
+        retries = bool(is_mixed and spin and spin.height < _MAX_SPIN_LIFT * space.energy_scale)
+        yield replace(status, finished=not retries, conclude=partial(tuple, checked))
+        point, spin = stage.point, spin and spin.doubled()
+
+
+class _SubspaceRotation:
+    """``V(phi)``: a Givens rotation, and a phase if need be, from one input to each other."""
+
+    terms: Sequence[tuple[Program, Cost]] = ()  # its angles are those of no program
+
+    def __init__(self, task: Task, outputs: Sequence[State], sign: float) -> None:
+        self._task, self._outputs, self._sign = task, outputs, sign
+        is_real = task.hamiltonian.is_real and all(state.program.is_real for state in outputs)
+        self.size = (len(outputs) - 1) * (1 if is_real else 2)
+
+    def state(self, point: np.ndarray) -> State:
+        angles, phases = np.split(point, [len(self._outputs) - 1])
+        remaining = np.cumprod(np.append(1.0, np.cos(angles)))
+        coefficients = remaining * np.append(np.sin(angles), 1.0)
+        if len(phases):
+            coefficients = coefficients * np.exp(1j * np.append(phases, 0.0))
+        return combined(self._outputs, coefficients)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self._sign * self._task.energies([self.state(point) for point in points]).values
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        shifts, weights = np.transpose(FOUR_TERMS)
+        shifted = point + (shifts[:, None, None] * np.eye(self.size)).reshape(-1, self.size)
+        values = self.values(np.vstack((point, shifted)))
+        return float(values[0]), weights @ values[1:].reshape(len(shifts), -1)
+
+
+def _measured(task: Task, states: Sequence[State]) -> Solutions:
+    energies = task.energies(states)
+    return tuple(Solution(state, energies[i], None) for i, state in enumerate(states))
+
+
+def _needed_restarts(task: Task, solutions: Solutions) -> int:
+    """One, since even eigenstates may not be the lowest; more while they are no eigenstates."""
+    variance = task.guiding_variance([solution.ket for solution in solutions])
+    is_poor = variance is not None and variance > task.tolerance
+    return _MAX_RESTARTS if is_poor or any(solution.doubt for solution in solutions) else 1
+
+
+def _with_spin_checked(task: Task, solutions: Solutions, spin: SpinPenalty | None) -> Solutions:
+    if spin is None:
+        return solutions
+    kets = [solution.ket for solution in solutions]
+    offsets = task.evaluator.expectations(kets, [spin.offset])[:, 0].real
+    is_mixed = np.abs(offsets.values) - SIGNIFICANCE * offsets.stds > COLLAPSED * abs(spin.nearest)
+    return tuple(
+        replace(solution, doubt="it mixes total spins") if mixed else solution
+        for solution, mixed in zip(solutions, is_mixed, strict=True)
+    )
+
+
+def _input_qubits(circuit: QuantumCircuit, program: Program) -> list[int]:
+    """The program's qubits in the order in which a transpiled circuit begins, before routing."""
+    first = []
     if program.placement is not None and circuit.layout is not None:
-        first = circuit.layout.initial_index_layout(filter_ancillas=True)
-        places = [program.placement.physical.index(qubit) for qubit in first]
-        bits = (sum((b >> i & 1) << place for i, place in enumerate(places)) for b in state.bits)
-        state = state._replace(bits=tuple(bits))
-    return state.flipped(program.start.bits[0]).scaled(program.start.amplitudes[0])
+        physical = circuit.layout.initial_index_layout(filter_ancillas=True)
+        first = [program.placement.physical.index(qubit) for qubit in physical]
+    return [*first, *(qubit for qubit in range(program.num_qubits) if qubit not in first)]

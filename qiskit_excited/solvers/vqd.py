@@ -2,43 +2,173 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import AlgorithmError, VariationalAlgorithm
+from qiskit_algorithms import VQDResult as StockVQDResult
+from qiskit_algorithms.custom_types import Transpiler
+from qiskit_algorithms.state_fidelities import BaseStateFidelity
 from qiskit_algorithms.utils import algorithm_globals
+from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.checks import (
     check_choice,
-    check_count,
     check_hermitian,
     check_numbers,
     check_positive,
 )
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
-from qiskit_excited.evaluation.choice import choose_evaluator, is_sampled, is_simulated
-from qiskit_excited.fermions.space import Block
-from qiskit_excited.solvers.ansatz_attempt import AnsatzAttempt, BlockAnsatz
-from qiskit_excited.solvers.attempt import block_deflation
-from qiskit_excited.solvers.base import Setup
-from qiskit_excited.solvers.deflation import Deflation, MeanPenalty
-from qiskit_excited.solvers.fixed_ansatz import FixedAnsatzSolver
-from qiskit_excited.solvers.inverse import with_inverse
-from qiskit_excited.solvers.next_state import next_state
-from qiskit_excited.solvers.optimizing import bounds_of, initial_points
-from qiskit_excited.solvers.run import Callback, Run, Solution, energy_scale
-from qiskit_excited.solvers.search import search
-from qiskit_excited.solvers.starts import best_starts
-from qiskit_excited.solvers.vqd_result import VQDResult
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, sampler_if_needed
+from qiskit_excited.evaluation.protocol import Cost, Deflated, Evaluator, Projector
+from qiskit_excited.fermions.system import system_of
+from qiskit_excited.search.ansatz import (
+    Ansatz,
+    AnsatzName,
+    BlockAnsatz,
+    bounds_of,
+    checked_restarts,
+    circuit_of,
+    initial_points,
+    molecular_ansatz,
+    refuse_without_circuit,
+)
+from qiskit_excited.search.deflation import Constraint, Deflation, SpinPenalty
+from qiskit_excited.search.driver import Attempt, Target, search
+from qiskit_excited.search.optimization import (
+    Optimization,
+    ansatz_attempt,
+    optimize_state,
+)
+from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.starts import best_starts
+from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, Task
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.solvers.result import CircuitsResult, Findings
+
+OverlapCircuit = Literal["compute-uncompute", "swap"]
+DeflationKind = Literal["hotelling", "projection"]
+
+# Found states are first lifted this many energy scales above the highest, which clears most gaps.
+_FIRST_LIFT = 2
+# In radians. The inverse's gradient is a finite difference, wide enough to stand out of shot noise.
+_DIFFERENCE_STEP = 0.2
 
 
-class VQD(FixedAnsatzSolver, VariationalAlgorithm):
+def deflated_cost(
+    hamiltonian: PauliSum,
+    found: Sequence[State],
+    betas: np.ndarray,
+    spin: SpinPenalty | None = None,
+) -> Cost:
+    """Eq. 2, whose minimum is the next state if each ``beta_i`` exceeds its gap to state i::
+
+        F(psi) = <psi|H|psi> + sum_i beta_i |<psi_i|psi>|^2
+
+    ``spin`` adds the penalty that keeps a search in its block.
+    """
+    overlaps = zip(betas, map(Projector, found), strict=True)
+    return Cost.linear([(1.0, hamiltonian), *overlaps, *([spin.term] if spin else [])])
+
+
+def projection_cost(
+    hamiltonian: PauliSum, found: Sequence[State], level: float, spin: SpinPenalty | None = None
+) -> Cost:
+    """Eq. 6 and 7, with ``E'`` added back so that the minimum is the next state's energy::
+
+        F(psi) = <psi| A^+ (H - E') A |psi> + E',    A = prod_i (1 - |psi_i><psi_i|)
+
+    ``level`` is ``E'``, which must lie above that energy. The product is exact, where the paper
+    takes the found states to be orthogonal.
+    """
+    deflated = Deflated(hamiltonian - level, tuple(found))
+    return Cost.linear([(1.0, deflated), *([spin.term] if spin else [])], constant=level)
+
+
+def constrained_cost(cost: Cost, constraints: Sequence[Constraint]) -> Cost:
+    """Eq. 28, which holds each symmetry operator ``C_i`` to its value ``c_i``::
+
+    F_C(psi) = F(psi) + sum_i mu_i (<psi|C_i|psi> - c_i)^2
+    """
+    if not constraints:
+        return cost
+    operators, *numbers = zip(*constraints, strict=True)
+    targets, weights = np.array(numbers, dtype=float)
+    size = len(cost.observables)
+
+    def combine(values: np.ndarray) -> tuple[float, np.ndarray]:
+        value, derivatives = cost.combine(values[:size])
+        errors = values[size:] - targets
+        return value + weights @ errors**2, np.append(derivatives, 2 * weights * errors)
+
+    return Cost((*cost.observables, *operators), combine, degree=2)
+
+
+def with_inverse(
+    task: Task, solution: Solution[Any], optimizer: OptimizerLike | None
+) -> Solution[Any]:
+    """Section 4: tune the circuit that undoes a found state, against the device's control errors::
+
+    lambda* = argmax over lambda of |<0| R(lambda)^+ R(lambda_i) |0>|^2
+    """
+    if solution.inverse is not None:
+        return solution
+    state, unreported = solution.state, replace(task, progress=Progress())
+    best = unreported.minimize(_InverseObjective(task.evaluator, state), state.point, optimizer)
+    return replace(solution, inverse=State(state.program, best.x))
+
+
+class _InverseObjective:
+    """Minus the overlap of a state with its own ansatz at another point, which is undone."""
+
+    def __init__(self, evaluator: Evaluator, state: State) -> None:
+        self.terms = [(state.program, Cost.linear([(-1.0, Projector(state))]))]
+        self._evaluator, self._state = evaluator, state
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        bras = [State(self._state.program, point) for point in points]
+        return -self._evaluator.overlaps(self._state, bras).values
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        steps = _DIFFERENCE_STEP * np.eye(len(point))
+        values = self.values(np.vstack((point, point + steps, point - steps)))
+        return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _DIFFERENCE_STEP)
+
+
+class VQDResult(CircuitsResult, StockVQDResult):
+    """An `ExcitedStatesResult` with every field of ``qiskit_algorithms.VQDResult``.
+
+    ``optimal_values`` are the costs, penalties included.
+    """
+
+    def __init__(self, findings: Findings) -> None:
+        super().__init__(findings)
+        records: list[Optimization] = [solution.record for solution in findings.solutions]
+        self.optimal_values = np.array([solution.cost for solution in findings.solutions])
+        self.cost_function_evals = np.array([record.evaluations for record in records])
+        self.optimizer_times = np.array([record.seconds for record in records])
+        self.optimizer_results = [record.result for record in records]
+
+    @cached_property
+    def optimal_parameters(self) -> list[dict[Parameter, float]]:
+        """For each state, the value of each parameter."""
+        pairs = zip(self.optimal_circuits, self.optimal_points, strict=True)
+        return [dict(zip(circuit.parameters, point, strict=True)) for circuit, point in pairs]
+
+
+class VQD(Solver, VariationalAlgorithm):
     """Finds states one by one, each minimising ``<H> + sum_i beta_i |<i|psi>|^2`` (Eq. 2).
 
     A drop-in for ``qiskit_algorithms.VQD``. A state that falls back onto a found one is tried
@@ -64,11 +194,18 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
         deflation: ``"hotelling"`` (the betas), or ``"projection"`` (section 7; needs an ancilla).
         penalties: ``(operator, target, weight)`` for each symmetry constraint (Appendix E).
         restarts: Further runs for each state, of which the best is kept. By default a run on exact
-            energies that settles is repeated once, or up to three times if in doubt.
+            energies that converges is repeated once, or up to three times if in doubt.
         target_error: Share out shots so that each cost has this standard error (Appendix A).
         tolerance: The variance above which a state is flagged. By default it scales with the
             operator.
         seed: Makes the run repeatable.
+
+    Returns:
+        From `compute_eigenvalues`, a `VQDResult`.
+
+    Raises:
+        InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.
+        AlgorithmError: From `compute_eigenvalues`, if ``convergence_threshold`` is exceeded.
 
     Example:
         >>> from qiskit.circuit.library import real_amplitudes
@@ -80,168 +217,209 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
         array([-1., -1.,  1.])
     """
 
-    _result_type = VQDResult
-    _may_use_ancilla = False
-
     def __init__(
         self,
         estimator: BaseEstimatorV2 | None,
-        fidelity: Any,
+        fidelity: BaseStateFidelity | BaseSamplerV2 | None,
         ansatz: QuantumCircuit,
-        optimizer: Any,
+        optimizer: OptimizerLike | Sequence[OptimizerLike] | None,
         *,
         k: int = 2,
-        betas: Sequence[float] | np.ndarray | None = None,
-        initial_point: Any = None,
+        betas: ArrayLike | None = None,
+        initial_point: ArrayLike | None = None,
         callback: Callback | None = None,
         convergence_threshold: float | None = None,
-        transpiler: Any = None,
+        transpiler: Transpiler | None = None,
         transpiler_options: dict[str, Any] | None = None,
-        overlap: str = "compute-uncompute",
-        postselect: Sequence[Any] = (),
+        overlap: OverlapCircuit = "compute-uncompute",
+        postselect: Sequence[BaseOperator] = (),
         reoptimize_inverse: bool = False,
-        deflation: str = "hotelling",
-        penalties: Sequence[tuple[Any, float, float]] = (),
+        deflation: DeflationKind = "hotelling",
+        penalties: Sequence[tuple[BaseOperator, float, float]] = (),
         restarts: int | None = None,
         target_error: float | None = None,
         tolerance: float | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(estimator, k, tolerance, seed, callback)
+        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
         self.fidelity, self.optimizer, self.betas = fidelity, optimizer, betas
         self.convergence_threshold = convergence_threshold
         self.overlap, self.postselect, self.deflation = overlap, postselect, deflation
         self.reoptimize_inverse, self.penalties = reoptimize_inverse, penalties
         self.restarts, self.target_error = restarts, target_error
-        self._transpiler, self._transpiler_options = transpiler, transpiler_options or {}
+        self._transpile = transpiler and partial(transpiler.run, **(transpiler_options or {}))
         self._initial_point = initial_point
         self.ansatz = ansatz
 
+    @classmethod
+    def from_problem(
+        cls,
+        problem: ElectronicStructureProblem,
+        mapper: QubitMapper | None = None,
+        *,
+        k: int,
+        estimator: BaseEstimatorV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+        ansatz: AnsatzName | QuantumCircuit = "uccgsd",
+        optimizer: OptimizerLike | None = None,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Set up for a molecule, to search each symmetry block from its lowest CSFs.
+
+        The other arguments, the result and the errors are those of `AdaptVQD.from_problem`.
+
+        Args:
+            ansatz: ``"uccgsd"``, ``"uccsd"``, or a circuit, which is used as it is, with no blocks.
+            optimizer: By default BFGS, or on sampled values a fit along each angle.
+        """
+        system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
+        made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
+        if not options.keys() & {"overlap", "postselect"}:
+            sampler = sampler_if_needed(estimator, sampler)
+        fidelity = options.pop("fidelity", sampler)
+        solver = cls(estimator, fidelity, made, optimizer, k=k, seed=seed, **options)
+        solver._system = system
+        return solver
+
     @property
-    def initial_point(self) -> Any:
+    def initial_point(self) -> ArrayLike | None:
         """One start, or one for each state."""
         return self._initial_point
 
     @initial_point.setter
-    def initial_point(self, initial_point: Any) -> None:
+    def initial_point(self, initial_point: ArrayLike | None) -> None:
         self._initial_point = initial_point
 
     @property
     def ansatz(self) -> QuantumCircuit:
-        """The ansatz; with a ``transpiler``, as transpiled."""
-        return super().ansatz if self._transpiled is None else self._transpiled
+        """The ansatz, as transpiled if it was. After `from_problem`, that of the lowest block."""
+        return circuit_of(self._ansatz) if self._transpiled is None else self._transpiled
 
     @ansatz.setter
     def ansatz(self, circuit: QuantumCircuit) -> None:
-        self._ansatz, self._blocks = circuit, None
-        has_both = self._transpiler is not None and circuit is not None
-        self._transpiled = self._transpile(circuit) if has_both else None
+        self._ansatz: Ansatz = circuit
+        self._transpiled = None
+        if self._transpile is not None and isinstance(circuit, QuantumCircuit):
+            self._transpiled = self._transpile(circuit)
 
-    @classmethod
-    def _with(cls, system: Any, estimator: Any, sampler: Any, **options: Any) -> Self:
-        # On a noiseless estimator an ancilla gives overlaps exactly; shots could only blur them.
-        needs_shots = is_sampled(estimator) or options.keys() & {"overlap", "postselect"}
-        solver = cls(
-            estimator, options.pop("fidelity", sampler if needs_shots else None), **options
-        )
-        solver._may_use_ancilla = True
-        return solver
-
-    def _transpile(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        return self._transpiler.run(circuit, **self._transpiler_options)
-
-    def _generator(self) -> np.random.Generator:
-        if self.seed is None:  # programs written for qiskit-algorithms fix their seed there
-            return np.random.default_rng(algorithm_globals.random_seed)
-        return super()._generator()
-
-    def _prepare(self, operator: Any, rng: np.random.Generator) -> Setup:
-        check_choice("deflation", self.deflation, ("hotelling", "projection"))
-        use_swap_test = (
-            check_choice("overlap", self.overlap, ("compute-uncompute", "swap")) == "swap"
-        )
-        has_overlaps = is_simulated(self.estimator) or self._may_use_ancilla or self.k == 1
-        if self.fidelity is None and not has_overlaps:
-            raise InputError(
-                "fidelity=None needs a SectorEstimator; with another estimator, pass a Sampler or "
-                "ComputeUncompute(sampler) as fidelity"
-            )
+    def _prepare(self, operator: BaseOperator) -> Task:
+        check_choice("deflation", self.deflation, get_args(DeflationKind))
+        use_swap_test = check_choice("overlap", self.overlap, get_args(OverlapCircuit)) == "swap"
         if (use_swap_test or self.postselect) and not isinstance(self.fidelity, BaseSamplerV2):
             raise InputError("overlap='swap' and postselect need a Sampler as fidelity")
         if use_swap_test and self.postselect:
             raise InputError("postselect works with overlap='compute-uncompute' only")
-        conserved: list[PauliSum] = []
-        evaluator = choose_evaluator(
+        primitives = Primitives(
             self.estimator,
             self.fidelity,
-            rng=rng,
-            transpile=self._transpile if self._transpiler is not None else None,
-            use_swap_test=use_swap_test,
-            conserved=conserved,
-            target_error=self.target_error and check_positive("target_error", self.target_error),
+            self._transpile,
+            use_swap_test,
+            target_error=check_positive("target_error", self.target_error)
+            if self.target_error
+            else None,
+            allow_ancilla=self._system is not None or self.k == 1,
         )
-        setup = self._read_ansatz(evaluator, operator)
-        conserved += [setup.operator_of(item, "postselect") for item in self.postselect]
-        if any(item.x.any() for item in conserved):
-            raise InputError("postselect takes operators made of I and Z alone")
-        if setup.program is not None and self._transpiled is not None:
-            return setup._replace(program=replace(setup.program, source=self._transpiled))
-        return setup
+        # Programs written for qiskit-algorithms fix their seed in its globals.
+        seed = algorithm_globals.random_seed
+        task = self._task(operator, primitives, ansatz=self._ansatz, default_seed=seed)
+        if conserved := [task.read_operator(item, "postselect") for item in self.postselect]:
+            if any(item.x.any() for item in conserved):
+                raise InputError("postselect takes operators made of I and Z alone")
+            evaluator = choose_evaluator(replace(primitives, conserved=conserved), task.rng)
+            task = replace(task, evaluator=evaluator)
+        return task
 
-    def _solve(self, run: Run) -> None:
+    def _solve(self, task: Task) -> VQDResult:
+        if task.ansatz is None:
+            progress = self._search_blocks(task, self._ansatz.for_operator(task.hamiltonian))
+        elif self._transpiled is None:
+            progress = self._deflate(task, task.ansatz)
+        else:
+            progress = self._deflate(task, replace(task.ansatz, source=self._transpiled))
+        return VQDResult(findings_of(task, progress, self.k))
+
+    def _deflate(self, task: Task, ansatz: Program) -> Iterator[Solutions]:
+        """The paper's algorithm: minimise the cost for one state after another."""
+        with_settings, cost_of = self._deflation_settings(task), partial(self._cost, task)
+        bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
+        starts = initial_points(self.initial_point, bounds, self.k, task.rng)
+        found: Solutions = ()
+        for start, optimizer in zip(starts, self._optimizers(), strict=False):
+            highest = max((solution.eigenvalue for solution in found), default=0.0)
+            deflation = Deflation.up_to(found, highest + _FIRST_LIFT * task.energy_scale)
+            solution, penalty = optimize_state(
+                task,
+                ansatz,
+                with_settings(deflation),
+                cost_of,
+                optimizer,
+                start,
+                bounds,
+                restarts=restarts,
+                is_start_given=self.initial_point is not None,
+                variances=task.variances,
+            )
+            self._check_threshold(penalty / max(len(found), 1), len(found) + 1)
+            if self.reoptimize_inverse:
+                solution = with_inverse(task, solution, optimizer)
+            found = (*found, solution)
+            yield found
+
+    def _search_blocks(self, task: Task, ansatz: BlockAnsatz) -> Iterator[Solutions]:
+        """The same within each symmetry block of a molecule."""
+        with_settings, cost_of = self._deflation_settings(task), partial(self._cost, task)
+        names = "initial_point", "restarts", "convergence_threshold"
+        refuse_without_circuit({name: getattr(self, name) for name in names})
+
+        def begin(target: Target) -> Iterator[Attempt]:
+            if self.reoptimize_inverse:
+                found = tuple(with_inverse(task, each, self.optimizer) for each in target.found)
+                target = target._replace(found=found)
+            for start in best_starts(task, target):
+                deflation = with_settings(Deflation.for_start(target, start))
+                yield ansatz_attempt(
+                    task, ansatz, target, start, deflation, cost_of, self.optimizer
+                )
+
+        return search(task, ansatz.space, self.k, begin)
+
+    def _cost(self, task: Task, deflation: Deflation) -> Cost:
+        hamiltonian, found, spin = task.hamiltonian, deflation.states, deflation.spin
+        if self.deflation == "projection" and found:
+            cost = projection_cost(hamiltonian, found, deflation.level, spin)
+        else:
+            cost = deflated_cost(hamiltonian, found, deflation.betas, spin)
+        return constrained_cost(cost, deflation.constraints)
+
+    def _deflation_settings(self, task: Task) -> Callable[[Deflation], Deflation]:
+        """Check the user's betas and penalties. The function returned puts them in."""
         betas = None if self.betas is None else check_numbers("betas", self.betas).ravel()
         if betas is not None and (len(betas) < self.k - 1 or (betas < 0).any()):
             raise InputError(f"betas must be at least k - 1 = {self.k - 1} numbers, none negative")
-        penalties = [
-            MeanPenalty(check_hermitian("penalties", run.operator_of(item, "penalties")), *numbers)
-            for item, *numbers in self.penalties
+        constraints = [
+            Constraint(check_hermitian("penalties", task.read_operator(item, "penalties")), *rest)
+            for item, *rest in self.penalties
         ]
 
-        def configured(deflation: Deflation) -> Deflation:
-            deflation.penalties = penalties
-            deflation.by_projection = self.deflation == "projection"
-            if betas is not None:
-                deflation.betas = betas[: len(deflation.found)].copy()
-                deflation.is_fixed = self.convergence_threshold is not None
-            return deflation
-
-        if run.program is not None:
-            self._solve_in_order(run, run.program, configured)
-        elif self._blocks is not None:
-            self._solve_by_block(run, self._blocks.for_run(run), configured)
-
-    def _solve_in_order(self, run: Run, program: Program, configured: Any) -> None:
-        bounds, is_given = bounds_of(self._ansatz), self.initial_point is not None
-        starts = initial_points(self.initial_point, bounds, self.k, run.rng)
-        optimizers = self.optimizer if isinstance(self.optimizer, Sequence) else None
-        if optimizers is not None and len(optimizers) < self.k:
-            raise InputError(f"optimizer must be one optimiser or {self.k}, not {len(optimizers)}")
-        restarts = None if self.restarts is None else check_count("restarts", self.restarts, 0)
-        lift = 2 * energy_scale(run.hamiltonian)
-        for place in range(self.k):
-            optimizer = optimizers[place] if optimizers else self.optimizer
-            top = max((float(s.energy.values) for s in run.solutions), default=0.0)
-            deflation = configured(Deflation.up_to(run, list(run.solutions), top + lift))
-            solution = next_state(
-                deflation, program, optimizer, starts[place], bounds, restarts, is_given=is_given
+        def with_settings(deflation: Deflation) -> Deflation:
+            return replace(
+                deflation,
+                betas=deflation.betas if betas is None else betas[: len(deflation.found)],
+                constraints=constraints,
+                has_fixed_betas=betas is not None and self.convergence_threshold is not None,
             )
-            self._check_threshold(solution.details["penalty"] / max(place, 1), place + 1)
-            run.solutions.append(self._with_inverse(run, solution, optimizer))
 
-    def _solve_by_block(self, run: Run, blocks: BlockAnsatz, configured: Any) -> None:
-        for name in ("initial_point", "restarts", "convergence_threshold"):
-            if getattr(self, name) is not None:
-                raise InputError(f"{name} needs an ansatz given as a circuit")
+        return with_settings
 
-        def begin(block: Block, found: Sequence[Solution]) -> list[AnsatzAttempt]:
-            found = [self._with_inverse(run, solution, self.optimizer) for solution in found]
-            attempts = []
-            for start in best_starts(run, blocks.space, block, found):
-                deflation = configured(block_deflation(run, blocks.space, block, start, found))
-                attempts.append(AnsatzAttempt(run, blocks, block, start, deflation, self.optimizer))
-            return attempts
-
-        search(run, blocks.space, self.k, begin)
+    def _optimizers(self) -> Sequence[OptimizerLike | None]:
+        if not isinstance(self.optimizer, Sequence):
+            return [self.optimizer] * self.k
+        if (count := len(self.optimizer)) < self.k:
+            raise InputError(f"optimizer must be one optimiser or {self.k}, not {count}")
+        return list(self.optimizer)[: self.k]
 
     def _check_threshold(self, mean: float, step: int) -> None:
         if self.convergence_threshold is not None and mean > self.convergence_threshold:
@@ -249,6 +427,3 @@ class VQD(FixedAnsatzSolver, VariationalAlgorithm):
                 f"state {step} has a mean overlap of {mean:.5f} with those before it, weighted by "
                 f"the betas, and convergence_threshold is {self.convergence_threshold}"
             )
-
-    def _with_inverse(self, run: Run, solution: Solution, optimizer: Any) -> Solution:
-        return with_inverse(run, solution, optimizer) if self.reoptimize_inverse else solution

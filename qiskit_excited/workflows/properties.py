@@ -3,109 +3,134 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, ShotBudgetError
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.integrals import Integrals, spin_squared
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.result import ExcitedStatesResult
+from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.spectrum import SpectrumState
 
+# Values below this are what rounding leaves of a zero.
 _ROUNDING = 1e-10
+# A state gets a multiplicity if its <S^2> is this close, a quarter of the singlet-triplet distance.
+_SPIN_TOLERANCE = 0.5
+# It gets an irrep if each character exceeds this, which means 90% of its weight in that irrep.
+_MIN_CHARACTER = 0.8
+# Components are compared to this many decimals, so that rounding cannot pick among equal ones.
+_DECIMALS = 6
 
 
-def describe(system: ElectronicSystem, result: ExcitedStatesResult) -> tuple[SpectrumState, ...]:
-    """The result's states, with their properties measured."""
+def describe(system: ElectronicSystem, states: States) -> tuple[SpectrumState, ...]:
+    """The states, with their properties measured."""
     constant = float(sum(system.problem.hamiltonian.constants.values()))
-    energies = result._energies
+    energies = states.energies
     gaps = Estimates(energies.rows - energies.rows[:, :1])
-    fields: list[dict[str, Any]] = [
-        {
-            "energy": float(energies.values[i]) + constant,
-            "energy_std": float(energies.stds[i]),
-            "excitation_energy": float(gaps.values[i]),
-            "excitation_energy_std": float(gaps.stds[i]),
-            "multiplicity": solution.block and solution.block.multiplicity,
-            "s_squared": None,
-            "irrep": solution.block and system.irrep(solution.block.label),
-            "oscillator_strength": None,
-            "variance": None if result.variances is None else float(result.variances[i]),
-            "converged": solution.doubt is None,
-            "unmitigated_energy": float(energies.unmitigated[i]) + constant,
-            "doubt": solution.doubt,
-        }
-        for i, solution in enumerate(result._solutions)
+    described = [
+        SpectrumState(
+            energy=float(energies.values[i]) + constant,
+            energy_std=float(energies.stds[i]),
+            excitation_energy=float(gaps.values[i]),
+            excitation_energy_std=float(gaps.stds[i]),
+            multiplicity=summary.multiplicity,
+            s_squared=None,
+            irrep=summary.irrep,
+            oscillator_strength=None,
+            variance=summary.variance,
+            converged=summary.doubt is None,
+            unmitigated_energy=float(energies.unmitigated[i]) + constant,
+            doubt=summary.doubt,
+        )
+        for i, summary in enumerate(states.summaries)
     ]
-    if not (result.stopped and result._live_run.evaluator.sampled):
-        encoding = result._encoding or system.encoding
-        try:
-            _add_labels(fields, system, encoding, result)
-            _add_dipoles(fields, system, encoding, result, gaps)
-        except ShotBudgetError as stop:
-            warnings.warn(
-                f"some properties are unknown: {stop}", ExcitedStatesWarning, stacklevel=3
-            )
-    return tuple(SpectrumState(**state) for state in fields)
+    if not states.can_measure:
+        return tuple(described)
+    try:
+        described = _with_labels(described, system, states)
+        if (dipole := system.problem.properties.electronic_dipole_moment) is not None:
+            axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
+            positions = [Integrals.of(axis).operator(states.encoding) for axis in axes]
+            described = _with_dipoles(described, states, positions, dipole.constants)
+            for i in range(1, len(described)):
+                described[i] = _with_transition(described, i, states, positions, gaps[i])
+    except ShotBudgetError as stop:
+        warnings.warn(f"some properties are unknown: {stop}", ExcitedStatesWarning, stacklevel=3)
+    return tuple(described)
 
 
-def _add_labels(
-    fields: list[dict[str, Any]],
-    system: ElectronicSystem,
-    encoding: Encoding,
-    result: ExcitedStatesResult,
-) -> None:
-    """Measure the spin, and the irrep of states that no symmetry block has named."""
-    is_blocked = all(solution.block for solution in result._solutions)
-    bits = range(0 if is_blocked else max(system.irrep_names, default=0).bit_length())
-    operators = [encoding.narrow(spin_squared(encoding, system.spin_overlap))]
-    operators += [encoding.sign_operator(odd_modes(system.labels, bit)) for bit in bits]
-    measured = result._expectations(operators).values.real
+def _with_labels(
+    described: Sequence[SpectrumState], system: ElectronicSystem, states: States
+) -> list[SpectrumState]:
+    """Measure the spin, and the irrep of states whose method does not know it."""
+    has_irreps = all(state.irrep for state in described)
+    bits = range(0 if has_irreps else max(system.irrep_names, default=0).bit_length())
+    symmetries = [states.encoding.sign_operator(odd_modes(system.labels, bit)) for bit in bits]
+    measured = states.expectations([states.spin_squared, *symmetries]).values.real
     up, down = system.particles
     possible = np.arange(abs(up - down) + 1, up + down + 2, 2)
-    for state, (spin, *characters) in zip(fields, measured, strict=True):
-        state["s_squared"] = float(spin) if abs(spin) > _ROUNDING else 0.0
-        misses = np.abs((possible**2 - 1) / 4 - spin)
-        if state["multiplicity"] is None and misses.min() < 0.5:
-            state["multiplicity"] = int(possible[np.argmin(misses)])
-        if state["irrep"] is None and not is_blocked and (np.abs(characters) > 0.8).all():
-            state["irrep"] = system.irrep(sum(int(c < 0) << i for i, c in enumerate(characters)))
+    labelled = []
+    for state, (s_squared, *characters) in zip(described, measured, strict=True):
+        multiplicity, irrep = state.multiplicity, state.irrep
+        distances = np.abs((possible**2 - 1) / 4 - s_squared)
+        if multiplicity is None and distances.min() < _SPIN_TOLERANCE:
+            multiplicity = int(possible[np.argmin(distances)])
+        if irrep is None and (np.abs(characters) > _MIN_CHARACTER).all():
+            irrep = system.irrep(sum(int(c < 0) << i for i, c in enumerate(characters)))
+        labelled.append(
+            replace(state, s_squared=_cleaned(s_squared), multiplicity=multiplicity, irrep=irrep)
+        )
+    return labelled
 
 
-def _add_dipoles(
-    fields: list[dict[str, Any]],
-    system: ElectronicSystem,
-    encoding: Encoding,
-    result: ExcitedStatesResult,
-    gaps: Estimates,
-) -> None:
-    dipole = system.problem.properties.electronic_dipole_moment
-    if dipole is None:
-        return
-    axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
-    positions = [Integrals.of(axis).operator(encoding) for axis in axes]
+def _with_dipoles(
+    described: Sequence[SpectrumState],
+    states: States,
+    positions: Sequence[PauliSum],
+    constants: Mapping[str, Any],
+) -> list[SpectrumState]:
+    """Measure each state's own dipole. ``constants`` are the nuclei's and the frozen core's."""
     fixed = sum(
         np.array(part, dtype=float) * (1 if name == "nuclear_dipole_moment" else -1)
-        for name, part in dipole.constants.items()
+        for name, part in constants.items()
     )
-    for state, own in zip(fields, result._expectations(positions).values.real, strict=True):
-        state["dipole"] = _vector(fixed - own)
-    for place, state in enumerate(fields[1:], 1):
-        spins = {fields[0]["multiplicity"], state["multiplicity"]}
-        rows = np.zeros((1, 3))
-        if len(spins) == 1 or None in spins:
-            rows = result._transitions(positions, [0, place]).rows[:, :, 0, 1]
-            lead = rows[0, np.argmax(np.abs(rows[0]).round(6))]
-            rows = rows * (abs(lead) / lead if lead else 1) * (np.abs(rows[0]) > _ROUNDING)
-        strength = Estimates(2 / 3 * gaps.rows[:, place] * (np.abs(rows) ** 2).sum(axis=1))
-        state["transition_dipole"] = _vector(rows[0].real)
-        state["oscillator_strength"] = float(strength.values)
-        state["oscillator_strength_std"] = float(strength.stds)
+    pairs = zip(described, states.expectations(positions).values.real, strict=True)
+    return [replace(state, dipole=_vector(fixed - electronic)) for state, electronic in pairs]
 
 
-def _vector(components: np.ndarray) -> tuple[float, ...]:
-    return tuple(float(c) if abs(c) > _ROUNDING else 0.0 for c in components)
+def _with_transition(
+    described: Sequence[SpectrumState],
+    index: int,
+    states: States,
+    positions: Sequence[PauliSum],
+    gap: Estimates,
+) -> SpectrumState:
+    """Measure the transition dipole from the first state, unless spin forbids the transition."""
+    spins = {described[0].multiplicity, described[index].multiplicity}
+    rows = np.zeros((1, 3))
+    if len(spins) == 1 or None in spins:
+        rows = states.transitions(positions, [0, index]).rows[:, :, 0, 1]
+        largest = rows[0, np.argmax(np.abs(rows[0]).round(_DECIMALS))]
+        rows = rows * (abs(largest) / largest if largest else 1) * (np.abs(rows[0]) > _ROUNDING)
+    strength = Estimates(2 / 3 * gap.rows * (np.abs(rows) ** 2).sum(axis=1))
+    return replace(
+        described[index],
+        transition_dipole=_vector(rows[0].real),
+        oscillator_strength=float(strength.values),
+        oscillator_strength_std=float(strength.stds),
+    )
+
+
+def _vector(components: np.ndarray) -> tuple[float, float, float]:
+    x, y, z = map(_cleaned, components)
+    return x, y, z
+
+
+def _cleaned(value: float) -> float:
+    return float(value) if abs(value) > _ROUNDING else 0.0

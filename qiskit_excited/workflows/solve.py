@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from importlib import import_module
 from importlib.metadata import version
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited import __version__
 from qiskit_excited.core.checks import check_choice, check_count, check_dimension
@@ -20,29 +20,25 @@ from qiskit_excited.evaluation.devices import backend_of
 from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.registry import METHODS, MethodName
+from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.properties import describe
 from qiskit_excited.workflows.spectrum import Spectrum
 
-METHODS = {
-    "adapt-vqd": ("adapt_vqd", "AdaptVQD"),
-    "vqd": ("vqd", "VQD"),
-    "ssvqe": ("ssvqe", "SSVQE"),
-    "projected": ("projected", "ProjectedVQE"),
-    "qeom": ("qeom", "QEOM"),
-    "qse": ("qse", "QSE"),
-    "cqe": ("cqe", "CQE"),
-}
+MapperName = Literal["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
+
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 
 
 def solve(
-    problem: Any,
+    problem: ElectronicStructureProblem,
     k: int = 4,
     *,
-    method: str = "adapt-vqd",
+    method: MethodName = "adapt-vqd",
     multiplicity: int | None = None,
     irrep: str | None = None,
-    mapper: QubitMapper | str | None = None,
+    mapper: QubitMapper | MapperName | None = None,
     estimator: BaseEstimatorV2 | None = None,
     sampler: BaseSamplerV2 | None = None,
     seed: int | None = None,
@@ -56,8 +52,8 @@ def solve(
     Args:
         problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives.
         k: How many states to find.
-        method: ``"adapt-vqd"``, ``"vqd"``, ``"ssvqe"``, ``"projected"``, ``"qeom"``, ``"qse"`` or
-            ``"cqe"``.
+        method: The name of a solver, such as ``"vqd"`` or ``"qeom"``. The manual's API page
+            and ``qiskit-excited solve --help`` list them all.
         multiplicity: Only states with this 2S + 1.
         irrep: Only states of this irrep, such as ``"B1"``.
         mapper: A mapper, or ``"jordan-wigner"``, ``"parity"``, ``"bravyi-kitaev"`` or
@@ -67,8 +63,12 @@ def solve(
         seed: The same seed repeats the run. None stands for 0.
         options: Passed to the method's ``from_problem``.
 
+    Returns:
+        The states with their labels and properties, and the solver's own result.
+
     Raises:
         InputError: An argument cannot be used, or the problem is too large for the memory.
+        DeviceError: A job failed, or the shots ran out before the first state.
 
     Example:
         >>> from qiskit_excited import load_problem
@@ -78,15 +78,20 @@ def solve(
     """
     began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
     solver_type = solver_class(method, options)
-    system = prepared_system(problem, mapper, method, estimator, options)
+    system = _prepared_system(problem, mapper, method, estimator, options)
     check_dimension(check_count("k", k), system.num_determinants)
     settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
     with single_threaded_blas():
         solver = solver_type.from_problem(
-            system, k=k, estimator=estimator, sampler=sampler, seed=seed, **settings
+            system,  # type: ignore[arg-type]  # so that the mapping is not made twice
+            k=k,
+            estimator=estimator,
+            sampler=sampler,
+            seed=seed,
+            **settings,
         )
-        result = solver._solve_system(system)
-        states = describe(system, result)
+        result = solver._solve_problem(problem, system.hamiltonian.to_qiskit())
+        states = describe(system, states_of(result))
     info, constants = orbital_info(problem), dict(problem.hamiltonian.constants)
     nuclear = constants.pop("nuclear_repulsion_energy", None)
     settings |= {"k": k, "mapper": type(system.mapper).__name__}
@@ -98,7 +103,7 @@ def solve(
         "versions": {"qiskit-excited": __version__} | {name: version(name) for name in _LIBRARIES},
         "cost": {
             "seconds": round(perf_counter() - began, 3),
-            "evaluations": result._num_evaluations,
+            "evaluations": findings_behind(result).num_evaluations,
             "qubits": system.encoding.num_qubits,
             "determinants": system.num_determinants,
         },
@@ -115,22 +120,22 @@ def solve(
     )
 
 
-def solver_class(method: str, options: dict[str, Any]) -> Any:
+def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:
     """The class of a method, once it is known to take these options."""
-    module, name = METHODS[check_choice("method", method, METHODS)]
-    solver_type = getattr(import_module(f"..solvers.{module}", __package__), name)
-    callables = [solver_type.from_problem, solver_type]
+    entry = METHODS[check_choice("method", method, METHODS)]
+    solver_type: type[Solver] = entry.load()
+    callables: list[Any] = [solver_type.from_problem, solver_type]
     if "options" in inspect.signature(solver_type).parameters:
-        callables.append(solver_type.__base__)
+        callables.append(Solver)
     known = {name for each in callables for name in inspect.signature(each).parameters}
     if unknown := sorted(options.keys() - known):
         raise InputError(f"method {method} has no option {unknown[0]!r}")
-    if options.get("variant") in ("two-stage", "kth"):
+    if options.get("variant") in entry.single_state_variants:
         raise InputError(f"variant {options['variant']!r} yields one state, not a spectrum")
     return solver_type
 
 
-def prepared_system(
+def _prepared_system(
     problem: Any, mapper: Any, method: str, estimator: Any, options: dict[str, Any]
 ) -> ElectronicSystem:
     """The problem under the mapper asked for, or else the one that suits the run."""
@@ -138,9 +143,8 @@ def prepared_system(
     check_size(num_orbitals, particles)
     has_own_circuit = not isinstance(options.get("ansatz", ""), str)
     if mapper is None and not has_own_circuit:
-        if method == "projected":
-            mapper = "parity"  # two qubits fewer bring the exact projection within reach
-        elif backend_of(estimator) is not None:
+        mapper = METHODS[method].mapper
+        if mapper is None and backend_of(estimator) is not None:
             return shallowest_system(problem, is_compact=options.get("ansatz") == "compact")
     return ElectronicSystem(
         problem, named_mapper(mapper, problem) if isinstance(mapper, str) else mapper

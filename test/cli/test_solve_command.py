@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from qiskit_excited import Spectrum, __version__
-from qiskit_excited.cli import flags
-from qiskit_excited.solvers.run import Run
+from qiskit_excited.cli.solve_command import solve_command
+from qiskit_excited.search.task import Progress
+from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.workflows import reference
-from qiskit_excited.workflows.solve import METHODS
 from test.helpers import exact, full_ci
 
 
@@ -40,7 +40,8 @@ def test_json_on_standard_output(run, method):
 
 
 def test_offers_every_method():
-    assert list(flags.METHODS) == list(METHODS)
+    (option,) = (each for each in solve_command.params if each.name == "method")
+    assert list(option.type.choices) == list(METHODS)
 
 
 def test_molecule_flags(run):
@@ -67,7 +68,7 @@ def test_default_is_all_states_where_there_are_few(run, more, places):
 
 
 def test_our_warnings_are_single_lines_and_those_of_libraries_are_dropped(run, monkeypatch):
-    monkeypatch.setattr(Run, "report", lambda *_, **__: warnings.warn("old", FutureWarning, 2))
+    monkeypatch.setattr(Progress, "report", lambda *_, **__: warnings.warn("old", FutureWarning, 2))
     status, out, err = run("solve h2.xyz --mapper tapered --json -")
     assert (status, len(energies(out)), err.count("\n")) == (0, 2, 1)
     assert err.startswith("warning: tapering keeps 2 of the 4 states")
@@ -84,10 +85,10 @@ def test_unconverged_state_gives_status_3(run):
 @pytest.mark.parametrize("found", [0, 2])
 def test_ctrl_c_keeps_the_states_so_far(run, monkeypatch, found):
     def interrupt(self, *_, **__):
-        if len(self.solutions) >= found:
+        if self.step > found:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Run, "report", interrupt)
+    monkeypatch.setattr(Progress, "report", interrupt)
     status, out, err = run("solve lih.xyz --freeze-core --exact --json a.json")
     assert (status, "interrupted" in err, Path("a.json").exists()) == (1, True, bool(found))
     if found:

@@ -16,7 +16,7 @@ from qiskit_excited import RuntimeDevice
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.superposition import Superposition
-from qiskit_excited.evaluation.choice import choose_evaluator
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.evaluation.protocol import Applied, Cost, Deflated, Projector, Square
 from test.helpers import Recording, random_operator, random_rotation
 
@@ -24,7 +24,7 @@ WIDTH = 4
 
 
 def evaluator_on(estimator, *arguments, **options):
-    return choose_evaluator(estimator, *arguments, rng=np.random.default_rng(0), **options)
+    return choose_evaluator(Primitives(estimator, *arguments, **options), np.random.default_rng(0))
 
 
 @pytest.fixture(params=["exact", "primitives"])
@@ -141,8 +141,8 @@ def test_objective_and_gradient(evaluator, states):
     value, gradient = objective.value_and_gradient(point)
     steps = 1e-5 * np.eye(len(point))
     assert_close(value, expected(point))
-    slopes = [(expected(point + step) - expected(point - step)) / 2e-5 for step in steps]
-    np.testing.assert_allclose(gradient, slopes, atol=1e-6)
+    gradients = [(expected(point + step) - expected(point - step)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(gradient, gradients, atol=1e-6)
 
 
 def test_residuals(evaluator, states):
@@ -150,12 +150,12 @@ def test_residuals(evaluator, states):
     cost, psi, rng = nonlinear_cost(observables), dense(states[0]), np.random.default_rng(5)
     pool = [random_rotation(WIDTH, rng, real=False) for _ in range(8)]
     turned = [-1j * dense(rotation.generator(WIDTH)) @ psi for rotation in pool]
-    slopes = [
+    gradients = [
         (dense_cost(cost, matrices, psi + 1e-6 * t) - dense_cost(cost, matrices, psi - 1e-6 * t))
         for t in turned
     ]
     found = evaluator.residuals(states[0], cost, pool)
-    np.testing.assert_allclose(found.slopes.values, np.array(slopes) / 2e-6, atol=1e-6)
+    np.testing.assert_allclose(found.gradients.values, np.array(gradients) / 2e-6, atol=1e-6)
     assert_close(found.weights, np.linalg.norm(turned, axis=1) ** 2)
     assert_close(found.values.values, [np.vdot(psi, m @ psi).real for m in matrices])
 

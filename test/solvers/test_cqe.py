@@ -8,13 +8,11 @@ from qiskit_aer.primitives import EstimatorV2
 from scipy.linalg import expm
 
 from qiskit_excited import ConvergenceWarning, InputError, load_problem, solve
-from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.program import Program, State
-from qiskit_excited.evaluation.choice import choose_evaluator
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers import contraction
-from qiskit_excited.solvers.deflation import Deflation
-from qiskit_excited.solvers.run import Run, Solution
+from qiskit_excited.solvers import cqe
+from qiskit_excited.solvers.vqd import deflated_cost
 from test.helpers import exact, full_ci, molecule, rectangle
 
 
@@ -33,16 +31,17 @@ def test_each_residual_is_the_gradient_of_its_energy(form, estimator):
         deflated = np.vdot(vector, matrix @ vector).real - found_energy * overlap
         return deflated / (1 - overlap) if form == "projected" else deflated
 
-    run = Run(choose_evaluator(estimator, rng=rng), system.hamiltonian, None, rng, 1e-6)
-    deflation = Deflation.up_to(run, [Solution(other, Estimates(np.array([found_energy])))], 0.0)
-    projected = contraction.projected_cost(deflation, np.zeros(1), 0.0)
-    cost = projected if form == "projected" else deflation.cost()
+    evaluator, energies = choose_evaluator(Primitives(estimator), rng), np.array([found_energy])
+    projected = cqe.projected_cost(system.hamiltonian, [other], energies, np.zeros(1), 0.0)
+    cost = (
+        projected if form == "projected" else deflated_cost(system.hamiltonian, [other], -energies)
+    )
     turns = [expm(-1e-5j * gate.generator(6).to_qiskit().to_matrix()) for gate in pool]
     expected = [(energy(turn @ psi) - energy(turn.conj().T @ psi)) / 2e-5 for turn in turns]
     assert abs(np.vdot(phi, psi)) > 0.05
-    np.testing.assert_allclose(
-        run.evaluator.residuals(state, cost, pool).slopes.values, expected, atol=1e-7
-    )
+    residual = cqe.contracted_residual(evaluator, state, cost, pool)
+    np.testing.assert_allclose(residual.measured.gradients.values, expected, atol=1e-7)
+    assert residual.cost == pytest.approx(energy(psi), abs=1e-10)
 
 
 @pytest.mark.parametrize("side", [0.5, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5])
@@ -59,8 +58,8 @@ def test_all_36_states_and_the_counts_of_table_i():
     assert set(Counter(state.irrep for state in spectrum.states).values()) == {12, 8}
 
 
-def test_a_zero_residual_that_is_not_mended_is_flagged(monkeypatch):
-    monkeypatch.setattr(contraction, "_MAX_MENDS", 0)
+def test_a_zero_residual_that_is_not_rescued_is_flagged(monkeypatch):
+    monkeypatch.setattr(cqe, "_MAX_RESCUES", 0)
     with pytest.warns(ConvergenceWarning, match="no eigenstate"):
         spectrum = solve(
             molecule("h4"), 3, method="cqe", multiplicity=3, irrep="Ag", prescreen=False

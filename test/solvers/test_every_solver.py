@@ -1,4 +1,4 @@
-"""What all seven solvers promise alike."""
+"""What all solvers promise alike."""
 
 import numpy as np
 import pytest
@@ -11,10 +11,9 @@ from qiskit_algorithms import Eigensolver, EigensolverResult
 from qiskit_nature.second_q.algorithms import ExcitedStatesEigensolver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-import qiskit_excited
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
 from qiskit_excited.simulator.simulator import Simulator
-from qiskit_excited.workflows.solve import METHODS
+from qiskit_excited.solvers.registry import METHODS
 from test.helpers import (
     MAPPERS,
     UNTAPERED,
@@ -26,7 +25,7 @@ from test.helpers import (
     random_operator,
 )
 
-SOLVERS = {method: getattr(qiskit_excited, name) for method, (_, name) in METHODS.items()}
+SOLVERS = {method: entry.load() for method, entry in METHODS.items()}
 WITH_CIRCUITS = ["adapt-vqd", "vqd", "ssvqe", "projected", "cqe"]
 each_method = pytest.mark.parametrize("method", METHODS)
 

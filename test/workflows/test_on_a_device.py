@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qiskit_excited import ConvergenceWarning, RuntimeDevice, load_problem, solve
-from qiskit_excited.workflows.solve import METHODS
+from qiskit_excited.solvers.registry import METHODS
 from test.helpers import exact, molecule
 
 

@@ -14,9 +14,10 @@ from qiskit.circuit import ParameterVector
 from qiskit_excited.core.angles import AngleMap
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.paulis import check_width
-from qiskit_excited.core.program import FixedGate, Placement, Program, Step, flips_of
+from qiskit_excited.core.program import Placement, Program
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.core.steps import FixedGate, Step, flips_of
+from qiskit_excited.core.superposition import Recipe, Superposition
 from qiskit_excited.core.synthesis import append_rotation, append_superposition
 
 _PLAIN_GATES = ["x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "rx", "ry", "rz", "cx", "cz"]
@@ -97,8 +98,16 @@ def with_ancilla(bra: Program, ket: Program) -> Program:
     """
     ancilla = max(bra.num_qubits, ket.num_qubits)
     check_width(ancilla + 1)
-    branches = bra.start, ket.start.flipped(1 << ancilla)
-    start = Superposition.mixture((sqrt(0.5), branch) for branch in branches)
+    start = _branched(bra.start, ket.start, ancilla)
+    if bra.start.recipes or ket.start.recipes:
+        recipes = bra.start.recipe, ket.start.recipe
+        gates = tuple(
+            (_controlled(step, ancilla, value), angle)
+            for value, recipe in enumerate(recipes)
+            for step, angle in recipe.gates
+        )
+        seed = _branched(recipes[0].seed, recipes[1].seed, ancilla)
+        start = start._replace(recipes=(Recipe(seed, gates),))
     steps = tuple(
         _controlled(step, ancilla, value)
         for value, program in enumerate((bra, ket))
@@ -113,6 +122,11 @@ def count_two_qubit_gates(program: Program) -> int:
     return int(circuit.num_nonlocal_gates())
 
 
+def _branched(first: Superposition, second: Superposition, ancilla: int) -> Superposition:
+    branches = first, second.flipped(1 << ancilla)
+    return Superposition.mixture((sqrt(0.5), branch) for branch in branches)
+
+
 def _controlled(step: Step, ancilla: int, value: int) -> Step:
     if isinstance(step, Rotation):
         return step.controlled(ancilla, value)
@@ -124,10 +138,11 @@ def _lower(
     program: Program, qubits: Sequence[int], angles: Sequence[object], *, shorten: bool = True
 ) -> QuantumCircuit:
     circuit = QuantumCircuit(len(qubits))
-    support = append_superposition(circuit, program.start.restricted(qubits))
+    seed, start_gates = program.start.recipe
+    support = append_superposition(circuit, seed.restricted(qubits))
     known = support if shorten and not program.placement else None
     is_plain = True
-    for step, angle in zip(program.steps, angles, strict=True):
+    for step, angle in (*start_gates, *zip(program.steps, angles, strict=True)):
         if isinstance(step, FixedGate):
             local = FixedGate(step.gate, tuple(qubits.index(qubit) for qubit in step.qubits))
             circuit.append(local.gate, local.qubits)

@@ -23,8 +23,15 @@ from qiskit_excited.evaluation.primitives.circuits import Runnable, measured_qub
 from qiskit_excited.evaluation.primitives.covariance import error_mixing, products
 
 Pending = Callable[[], np.ndarray]
+# What a result reports is measured once, so halving its error adds little to a run's cost.
 FINAL_SHOT_FACTOR = 4
+# Covariances need the product of each two strings of a basis, whose number grows quadratically.
 _MAX_PRODUCTS = 256
+# Estimators drop coefficients under 1e-8 and refuse an empty sum, so small sums are scaled up.
+_RESCALE_BELOW = 1e-3
+# A whole sum, or a share of its largest coefficient, below these is rounding.
+_ZERO_SUM = 1e-14
+_ZERO_SHARE = 1e-12
 
 
 @dataclass
@@ -83,26 +90,32 @@ class EstimatorJob:
     ) -> Pending:
         """Each operator at each row of ``angles``, sent whole: (rows, points, operators)."""
         constants = np.zeros(len(operators), dtype=complex)
-        observables, factors = [], []
-        for place, operator in enumerate(operators):
+        observables, factors, owners = [], [], []
+        for index, operator in enumerate(operators):
             reduced = measurable_part(program, operator)
-            constants[place] = reduced.constant
+            constants[index] = reduced.constant
             reduced = reduced.select((reduced.x | reduced.z) != 0)
             strings = pauli_list(reduced.num_qubits, reduced.x, reduced.z)
-            for unit in (1, 1j):
-                coeffs = (reduced.string_coeffs / unit).real
-                # Estimators drop coefficients under 1e-8, and refuse a sum left empty.
+            for phase in (1, 1j):
+                coeffs = (reduced.string_coeffs / phase).real
                 size = np.abs(coeffs).max(initial=0.0)
-                scale = 1.0 if size > 1e-3 else size
-                if size > 1e-14:
-                    keep = np.abs(coeffs) > 1e-12 * size
+                scale = 1.0 if size > _RESCALE_BELOW else size
+                if size > _ZERO_SUM:
+                    keep = np.abs(coeffs) > _ZERO_SHARE * size
                     observables.append(SparsePauliOp(strings[keep], coeffs[keep] / scale))
-                    factors.append(unit * scale * (np.arange(len(operators)) == place))
+                    factors.append(phase * scale)
+                    owners.append(index)
         shape = self._num_rows, len(angles), len(operators)
         if not observables:
             return lambda: np.broadcast_to(constants, shape)
         pub = self._add(program, angles, observables, shots)
-        return lambda: constants + self._rows(pub) @ np.array(factors)
+
+        def totals() -> np.ndarray:
+            sums = np.zeros(shape, dtype=complex)
+            np.add.at(sums.T, owners, (self._rows(pub) * np.array(factors)).T)
+            return constants + sums
+
+        return totals
 
     def strings(self, state: State, operators: Sequence[PauliSum]) -> Pending:
         """Each operator on a state, from single Pauli strings measured once: (rows, operators)."""

@@ -14,7 +14,6 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.core.superposition import Superposition
-from qiskit_excited.evaluation.devices import default_precision
 from qiskit_excited.evaluation.primitives.circuits import with_ancilla
 from qiskit_excited.evaluation.primitives.estimator_job import (
     EstimatorLink,
@@ -26,7 +25,9 @@ from qiskit_excited.evaluation.primitives.round import Round, across, expanded
 from qiskit_excited.evaluation.primitives.shift_rule import ShiftObjective
 from qiskit_excited.evaluation.protocol import Applied, Cost, Deflated, Ket, Projector, Residuals
 
+# Squaring an operator takes seconds at this many products of Pauli strings.
 _MAX_VARIANCE_PRODUCTS = 20_000_000
+# Beyond this many strings, a variance would cost more than the search for the state did.
 _MAX_VARIANCE_STRINGS = {"sampled": 2_000, "noiseless": 20_000}
 
 
@@ -37,22 +38,21 @@ class PrimitivesEvaluator:
         estimator: Measures expectation values, and overlaps too where ``overlaps`` is None.
         overlaps: Measures squared overlaps.
         target_error: The standard error to aim at for each value of an objective.
+        with_errors: Whether values carry statistical noise, and so need bootstrap replicas.
     """
 
     def __init__(
         self,
         estimator: EstimatorLink,
-        overlaps: OverlapLink | None = None,
-        target_error: float | None = None,
+        overlaps: OverlapLink | None,
+        target_error: float | None,
+        *,
+        with_errors: bool,
     ) -> None:
         self._estimator = estimator
         self._overlaps = overlaps
         self._target_error = target_error
-
-    @property
-    def sampled(self) -> bool:
-        is_noisy = self._estimator.takes_shots or default_precision(self._estimator.estimator) > 0
-        return is_noisy or self._overlaps is not None or self._target_error is not None
+        self._with_errors = with_errors
 
     def program(self, circuit: QuantumCircuit) -> Program:
         return flatten(circuit, exact_evolution=False)
@@ -70,25 +70,25 @@ class PrimitivesEvaluator:
         if any(isinstance(ket, Applied) for ket in kets):
             pairs = [(i, i) for i in range(len(kets))]
             return Estimates(self._sandwiches(kets, operators, pairs, final))
-        trip = self._round(final)
-        pending = [self._request(trip, _state(ket), operators, final) for ket in kets]
-        trip.run()
+        jobs = self._round(final)
+        pending = [self._request(jobs, _state(ket), operators, final) for ket in kets]
+        jobs.run()
         return Estimates(np.stack([get() for get in pending], axis=1))
 
     def strings(self, state: State, strings: PauliSum) -> np.ndarray:
-        trip = self._round(final=True)
-        pending = trip.estimator.strings(state, [strings.select([i]) for i in range(len(strings))])
-        trip.run()
+        jobs = self._round(final=True)
+        pending = jobs.estimator.strings(state, [strings.select([i]) for i in range(len(strings))])
+        jobs.run()
         return (pending()[0] / strings.string_coeffs).real
 
     def variances(
-        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False, if_free: bool = False
+        self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False
     ) -> Estimates | None:
-        trip, pending = self._round(final), []
+        jobs, pending = self._round(final), []
         centred = operator - operator.constant
         limit = _MAX_VARIANCE_STRINGS["sampled" if self._estimator.takes_shots else "noiseless"]
         for ket in kets:
-            if if_free or isinstance(ket, Applied):
+            if isinstance(ket, Applied):
                 return None
             acting = ket.program.support.reduce_operator(centred)
             if len(acting) ** 2 > _MAX_VARIANCE_PRODUCTS:
@@ -96,15 +96,15 @@ class PrimitivesEvaluator:
             square = acting.adjoint() @ acting
             if len(measurable_part(ket.program, square)) > limit:
                 return None
-            pending.append(self._request(trip, ket, [centred, square], final))
-        trip.run()
+            pending.append(self._request(jobs, ket, [centred, square], final))
+        jobs.run()
         moments = np.stack([get().real for get in pending], axis=1)
         return Estimates(moments[..., 1] - moments[..., 0] ** 2)
 
     def overlaps(self, ket: State, bras: Sequence[State]) -> Estimates:
-        trip = self._round()
-        pending = [trip.observable(ket.program, ket.angles[None], Projector(bra)) for bra in bras]
-        trip.run()
+        jobs = self._round()
+        pending = [jobs.observable(ket.program, ket.angles[None], Projector(bra)) for bra in bras]
+        jobs.run()
         return Estimates(np.hstack([get() for get in pending]) if bras else np.zeros((1, 0)))
 
     def transitions(
@@ -115,17 +115,17 @@ class PrimitivesEvaluator:
             pairs = [(i, j) for i in range(size) for j in range(size)]
             rows = self._sandwiches(kets, operators, pairs, final)
             return Estimates(np.moveaxis(rows.reshape(len(rows), size, size, -1), -1, 1))
-        trip, states = self._round(final), [_state(ket) for ket in kets]
-        diagonal = [self._request(trip, state, operators, final) for state in states]
+        jobs, states = self._round(final), [_state(ket) for ket in kets]
+        diagonal = [self._request(jobs, state, operators, final) for state in states]
         off_diagonal = {
             (i, j): self._superposed(
-                trip, states[i], states[j], operators, diagonal[i], diagonal[j]
+                jobs, states[i], states[j], operators, diagonal[i], diagonal[j]
             )
-            if _share_unitary(states[i], states[j])
-            else self._by_ancilla(trip, states[i], states[j], operators)
+            if _can_superpose(states[i], states[j])
+            else self._by_ancilla(jobs, states[i], states[j], operators)
             for i, j in combinations(range(size), 2)
         }
-        trip.run()
+        jobs.run()
         rows = np.zeros((*diagonal[0]().shape, size, size), dtype=complex)
         for i, get in enumerate(diagonal):
             rows[..., i, i] = get()
@@ -135,26 +135,26 @@ class PrimitivesEvaluator:
 
     def residuals(self, state: State, cost: Cost, pool: Sequence[Rotation]) -> Residuals:
         width = state.program.num_qubits
-        turns = [rotation.generator(width) * -1j for rotation in pool]
-        own = [turn.adjoint() @ turn for turn in turns]
-        trip, tests = self._round(), {}
-        for place, observable in enumerate(cost.observables):
+        generators = [rotation.generator(width) * -1j for rotation in pool]
+        own = [generator.adjoint() @ generator for generator in generators]
+        jobs, tests = self._round(), {}
+        for index, observable in enumerate(cost.observables):
             assert not isinstance(observable, Deflated)
             if isinstance(observable, Projector):
                 joint = _joined(observable.state, state)
-                wanted = [across(joint.program, o) for o in (PauliSum.identity(width), *turns)]
-                tests[place] = trip.estimator.strings(joint, wanted)
+                wanted = [across(joint.program, o) for o in (PauliSum.identity(width), *generators)]
+                tests[index] = jobs.estimator.strings(joint, wanted)
             else:
                 operator = expanded(observable)
-                own += [operator, *(operator.commutator(turn) for turn in turns)]
-        direct = trip.estimator.strings(state, own)
-        trip.run()
+                own += [operator, *(operator.commutator(generator) for generator in generators)]
+        direct = jobs.estimator.strings(state, own)
+        jobs.run()
         measured = direct().real
         plain = iter(np.split(measured[:, len(pool) :], len(cost.observables) - len(tests), axis=1))
         tables = []
-        for place in range(len(cost.observables)):
-            if place in tests:
-                amplitudes = tests[place]()
+        for index in range(len(cost.observables)):
+            if index in tests:
+                amplitudes = tests[index]()
                 table = 2 * (amplitudes[:, :1].conj() * amplitudes).real
                 table[:, 0] /= 2
             else:
@@ -162,8 +162,8 @@ class PrimitivesEvaluator:
             tables.append(table)
         stacked = np.stack(tables, axis=-1)
         values = Estimates(stacked[:, 0])
-        slopes = Estimates(stacked[:, 1:] @ cost.combine(values.values)[1])
-        return Residuals(values, slopes, np.clip(measured[0, : len(pool)], 0, 1))
+        gradients = Estimates(stacked[:, 1:] @ cost.combine(values.values)[1])
+        return Residuals(values, gradients, np.clip(measured[0, : len(pool)], 0, 1))
 
     def commutators(
         self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]
@@ -180,9 +180,9 @@ class PrimitivesEvaluator:
                         operators.append(_without_zeros(state.program, part))
         if not operators:
             return []
-        trip = self._round(final=True)
-        pending = trip.estimator.strings(state, operators)
-        trip.run()
+        jobs = self._round(final=True)
+        pending = jobs.estimator.strings(state, operators)
+        jobs.run()
         edges = np.cumsum([2 * len(block) * (len(block) + 1) for block in blocks])[:-1]
         parts = np.split(pending(), edges, axis=1)
         return [_commutator_pair(part, len(b)) for part, b in zip(parts, blocks, strict=True)]
@@ -191,15 +191,15 @@ class PrimitivesEvaluator:
         return None
 
     def _round(self, final: bool = False) -> Round:
-        return Round(self._estimator, self._overlaps, with_errors=self.sampled, final=final)
+        return Round(self._estimator, self._overlaps, with_errors=self._with_errors, final=final)
 
     def _request(
-        self, trip: Round, state: State, operators: Sequence[PauliSum], final: bool
+        self, jobs: Round, state: State, operators: Sequence[PauliSum], final: bool
     ) -> Pending:
         # Whole sums are far cheaper on state-vector estimators; strings give true error bars.
         if self._estimator.takes_shots or (final and state in self._estimator.readings):
-            return trip.estimator.strings(state, operators)
-        pending = trip.estimator.sums(state.program, state.angles[None], operators)
+            return jobs.estimator.strings(state, operators)
+        pending = jobs.estimator.sums(state.program, state.angles[None], operators)
         return lambda: pending()[:, 0]
 
     def _sandwiches(
@@ -222,20 +222,20 @@ class PrimitivesEvaluator:
             for i, j in pairs
             for image in images[j]
         ]
-        trip = self._round(final)
-        pending = trip.estimator.strings(state, wanted)
-        trip.run()
+        jobs = self._round(final)
+        pending = jobs.estimator.strings(state, wanted)
+        jobs.run()
         return pending().reshape(-1, len(pairs), len(operators))
 
     def _by_ancilla(
-        self, trip: Round, bra: State, ket: State, operators: Sequence[PauliSum]
+        self, jobs: Round, bra: State, ket: State, operators: Sequence[PauliSum]
     ) -> Pending:
         joint = _joined(bra, ket)
         wanted = [across(joint.program, o, reverse=r) for r in (False, True) for o in operators]
-        return self._request(trip, joint, wanted, final=False)
+        return self._request(jobs, joint, wanted, final=False)
 
     def _superposed(
-        self, trip: Round, bra: State, ket: State, operators: Sequence[PauliSum], *own: Pending
+        self, jobs: Round, bra: State, ket: State, operators: Sequence[PauliSum], *own: Pending
     ) -> Pending:
         """Both elements from the inputs ``bra + ket`` and ``bra + i ket`` (SSVQE, section IV)."""
         is_real = bra.program.is_real and ket.program.is_real
@@ -246,7 +246,7 @@ class PrimitivesEvaluator:
             norm = start.inner(start).real
             start = start.scaled(norm**-0.5) if start.bits else bra.program.start
             state = State(bra.program.starting_from(start), bra.point)
-            parts.append((norm, self._request(trip, state, operators, final=False)))
+            parts.append((norm, self._request(jobs, state, operators, final=False)))
 
         def both() -> np.ndarray:
             total, *skew = (norm * get() - own[0]() - own[1]() for norm, get in parts)
@@ -265,9 +265,11 @@ def _joined(bra: State, ket: State) -> State:
     return State(with_ancilla(bra.program, ket.program), np.append(bra.angles, ket.angles))
 
 
-def _share_unitary(first: State, second: State) -> bool:
+def _can_superpose(first: State, second: State) -> bool:
+    """Whether the states are one unitary on two starts, whose sum has a short circuit."""
     same_steps = first.program.steps == second.program.steps and not first.program.placement
-    return same_steps and np.array_equal(first.angles, second.angles)
+    is_short = first.program.start.superposes_cheaply and second.program.start.superposes_cheaply
+    return same_steps and is_short and np.array_equal(first.angles, second.angles)
 
 
 def _without_zeros(program: Program, operator: PauliSum) -> PauliSum:

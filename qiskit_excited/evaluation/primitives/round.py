@@ -51,9 +51,9 @@ class Round:
         """
         per_spread = np.zeros(len(cost.observables))
         if target_error:
-            slopes = np.abs(cost.combine(per_spread)[1])
-            total = slopes @ [_largest_spread(program, o) for o in cost.observables]
-            per_spread = slopes * total / target_error**2
+            derivatives = np.abs(cost.combine(per_spread)[1])
+            total = derivatives @ [_largest_spread(program, o) for o in cost.observables]
+            per_spread = derivatives * total / target_error**2
         pending = [
             self.observable(program, angles, observable, shots)
             for observable, shots in zip(cost.observables, per_spread, strict=True)
@@ -135,6 +135,6 @@ def _largest_spread(program: Program, observable: Observable) -> float:
 def _by_basis(program: Program, operator: PauliSum) -> list[PauliSum]:
     reduced = program.support.reduce_operator(operator)
     strings = list(zip(reduced.x.tolist(), reduced.z.tolist(), strict=True))
-    place = {string: i for i, string in enumerate(strings)}
+    index = {string: i for i, string in enumerate(strings)}
     groups = shared_bases(strings)
-    return [reduced.select(np.sort([place[s] for s in group])) for group in groups] or [reduced]
+    return [reduced.select(np.sort([index[s] for s in group])) for group in groups] or [reduced]

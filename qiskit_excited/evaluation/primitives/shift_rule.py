@@ -19,7 +19,7 @@ FOUR_TERMS = (*_TWO_TERMS, (pi / 2, (1 - sqrt(2)) / 2), (-pi / 2, (sqrt(2) - 1) 
 
 
 class ShiftObjective:
-    """Implements `Objective` with one round trip a call."""
+    """Implements `Objective` with one round of jobs a call."""
 
     def __init__(
         self,
@@ -27,42 +27,42 @@ class ShiftObjective:
         new_round: Callable[[], Round],
         target_error: float | None,
     ) -> None:
-        self._terms = terms
+        self.terms = terms
         self._new_round = new_round
         self._target_error = target_error
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        batches = [np.array([program.angles(p) for p in points]) for program, _ in self._terms]
+        batches = [np.array([program.angles(p) for p in points]) for program, _ in self.terms]
         totals = np.zeros(len(points))
-        for (_, cost), measured in zip(self._terms, self._measure(batches), strict=True):
+        for (_, cost), measured in zip(self.terms, self._measure(batches), strict=True):
             totals += [cost.combine(values)[0] for values in measured]
         return totals
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        rules = [_shifts(program) for program, _ in self._terms]
+        rules = [_shifts(program) for program, _ in self.terms]
         batches = []
-        for (program, _), (gates, shifts, _) in zip(self._terms, rules, strict=True):
+        for (program, _), (gates, shifts, _) in zip(self.terms, rules, strict=True):
             angles = np.tile(program.angles(point), (1 + len(gates), 1))
             angles[1 + np.arange(len(gates)), gates] += shifts
             batches.append(angles)
         total, gradient = 0.0, np.zeros(len(point))
         measured = self._measure(batches)
         for (program, cost), (gates, _, weights), values in zip(
-            self._terms, rules, measured, strict=True
+            self.terms, rules, measured, strict=True
         ):
-            value, slopes = cost.combine(values[0])
-            by_angle = np.bincount(gates, weights * (values[1:] @ slopes), len(program.steps))
+            value, derivatives = cost.combine(values[0])
+            by_angle = np.bincount(gates, weights * (values[1:] @ derivatives), len(program.steps))
             total += value
             gradient += program.angles.pull_back(point, by_angle)
         return total, gradient
 
     def _measure(self, batches: list[np.ndarray]) -> list[np.ndarray]:
-        trip = self._new_round()
+        jobs = self._new_round()
         pending = [
-            trip.cost_values(program, angles, cost, self._target_error)
-            for (program, cost), angles in zip(self._terms, batches, strict=True)
+            jobs.cost_values(program, angles, cost, self._target_error)
+            for (program, cost), angles in zip(self.terms, batches, strict=True)
         ]
-        trip.run()
+        jobs.run()
         return [get()[0] for get in pending]
 
 

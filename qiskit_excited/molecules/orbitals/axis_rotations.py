@@ -18,7 +18,7 @@ _ORDERS = (3, 4, 5, 6, 8)
 _SAME_POSITION = 1e-3
 
 
-def turned_orbitals(info: OrbitalInfo, neighbour: OrbitalInfo) -> Iterator[OrbitalInfo]:
+def rotated_orbitals(info: OrbitalInfo, neighbour: OrbitalInfo) -> Iterator[OrbitalInfo]:
     """The orbitals after each rotation that is a symmetry here and at the neighbouring point.
 
     If only one of the two geometries has the symmetry, its degenerate states are distinct states

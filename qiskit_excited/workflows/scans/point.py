@@ -11,9 +11,10 @@ from typing import Any
 
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError, ExcitedStatesWarning
 from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
+from qiskit_excited.solvers.result import states_of
 from qiskit_excited.workflows.reference import with_exact
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions
-from qiskit_excited.workflows.solve import prepared_system, solve
+from qiskit_excited.workflows.solve import solve
 from qiskit_excited.workflows.spectrum import Spectrum
 
 
@@ -35,10 +36,8 @@ def solve_point(problem: Any, k: int, exact: bool, options: dict[str, Any]) -> S
     with _recorded_warnings() as caught:
         spectrum = solve(problem, k, **options)
         wavefunctions = None
-        if not spectrum.stopped:
-            mapper, estimator = options.get("mapper"), options.get("estimator")
-            system = prepared_system(problem, mapper, spectrum.method, estimator, options)
-            wavefunctions = Wavefunctions.of(spectrum.result, system)
+        if spectrum.result is not None and not spectrum.stopped:
+            wavefunctions = Wavefunctions.of(states_of(spectrum.result), problem.num_particles)
     remarks = [str(w.message) for w in caught if not issubclass(w.category, ConvergenceWarning)]
     spectrum = replace(spectrum, result=None)
     if exact and not spectrum.stopped:

@@ -12,13 +12,18 @@ from scipy.sparse import coo_array
 
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.molecules.orbitals.axis_rotations import turned_orbitals
+from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.molecules.orbitals.axis_rotations import rotated_orbitals
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.solvers.states import States
 
 # Following needs overlaps to a per cent, so each state keeps only its leading determinants.
 _KEPT_WEIGHT = 0.9999
 _MAX_DETERMINANTS = 4000
+# A state that keeps less than half its weight among the other point's states has lost its partner.
+_LOST = 0.5
+# Overlaps are kept to this many decimals, about what single-precision amplitudes give.
+_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +39,16 @@ class Wavefunctions:
     amplitudes: np.ndarray
 
     @classmethod
-    def of(cls, result: Any, system: ElectronicSystem) -> Wavefunctions | None:
-        """Those of a solver's result; None if its primitives do not show amplitudes."""
-        encoding = result._encoding or system.encoding
-        spin_up = (1 << system.num_orbitals) - 1
-        states = []
-        for solution in result._solutions:
-            if (known := result._live_run.evaluator.amplitudes(solution.ket)) is None:
+    def of(cls, states: States, particles: tuple[int, int]) -> Wavefunctions | None:
+        """The states' parts with these electron counts; None if their amplitudes are not known."""
+        leading = []
+        for index in range(len(states.summaries)):
+            if (vector := states.ci_vector(index)) is None:
                 return None
-            state = {}
-            for bits, amplitude in _leading(*known):
-                filled = encoding.occupied(bits)
-                counts = (filled & spin_up).bit_count(), (filled & ~spin_up).bit_count()
-                if counts == system.particles and (made := encoding.determinant(set_bits(filled))):
-                    state[filled] = amplitude / made[1]
-            states.append(state)
-        masks = sorted(set().union(*states))
-        amplitudes = [[state.get(mask, 0) for mask in masks] for state in states]
+            _, determinants, coefficients = _leading(vector).with_electrons(particles)
+            leading.append(dict(zip(determinants.tolist(), coefficients.tolist(), strict=True)))
+        masks = sorted(set().union(*leading))
+        amplitudes = [[state.get(mask, 0) for mask in masks] for state in leading]
         return cls(np.array(masks, dtype="<u8"), np.array(amplitudes, dtype="<c8"))
 
     def to_json(self) -> dict[str, Any]:
@@ -71,7 +69,7 @@ def squared_overlaps(
     """``|<first_i|second_j>|^2``, each state in its own problem's orbitals; None if unknown.
 
     Where k cuts through a degenerate level, chance picks the member that is kept. So the two
-    highest states are also compared with one of them turned into its partner.
+    highest states are also compared with one of them rotated into its partner.
     """
     shapes = {(problem.num_spatial_orbitals, *problem.num_particles) for problem in problems}
     if first is None or second is None or len(shapes) > 1:
@@ -84,10 +82,10 @@ def squared_overlaps(
         return None
     size = problems[0].num_spatial_orbitals
     weights = _weights(first, second, orbitals, size)
-    if max(weights[-1].sum(), weights[:, -1].sum()) < 0.5:
+    if max(weights[-1].sum(), weights[:, -1].sum()) < _LOST:
         highest = [Wavefunctions(s.determinants, s.amplitudes[-1:]) for s in (first, second)]
-        for turned in turned_orbitals(after, before):
-            weight = _weights(highest[0], highest[1], orbital_overlap(before, turned), size)
+        for rotated in rotated_orbitals(after, before):
+            weight = _weights(highest[0], highest[1], orbital_overlap(before, rotated), size)
             weights[-1, -1] = max(weights[-1, -1], weight.item())
     return weights
 
@@ -105,23 +103,25 @@ def _weights(first: Wavefunctions, second: Wavefunctions, orbitals: Any, size: i
     up, down = (_minors(effective, *pair) for pair in zip(left_strings, right_strings, strict=True))
     moved = [up @ (ket @ down.T) for ket in kets]
     overlaps = [[np.vdot(bra.data, ket[bra.row, bra.col]) for ket in moved] for bra in bras]
-    return (np.abs(np.linalg.det(orbitals[core, core]) ** 2 * np.array(overlaps)) ** 2).round(6)
+    return (np.abs(np.linalg.det(orbitals[core, core]) ** 2 * np.array(overlaps)) ** 2).round(
+        _DECIMALS
+    )
 
 
-def _leading(states: np.ndarray, amplitudes: np.ndarray) -> list[tuple[int, complex]]:
-    amplitudes = amplitudes / np.linalg.norm(amplitudes)
+def _leading(vector: CIVector) -> CIVector:
+    amplitudes = vector.amplitudes
     order = np.argsort(-np.abs(amplitudes), kind="stable")[:_MAX_DETERMINANTS]
     kept = order[: 1 + np.searchsorted(np.cumsum(np.abs(amplitudes[order]) ** 2), _KEPT_WEIGHT)]
     scaled = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
-    return list(zip(states[kept].tolist(), scaled.tolist(), strict=True))
+    return CIVector(vector.num_orbitals, vector.determinants[kept], scaled)
 
 
 def _by_spin(states: Wavefunctions, size: int) -> tuple[list[np.ndarray], list[coo_array]]:
     """The filled orbitals of each string of each spin, and each state as up by down strings."""
     down, up = np.divmod(states.determinants, np.uint64(1 << size))
-    strings, places = zip(*(np.unique(s, return_inverse=True) for s in (up, down)), strict=True)
+    strings, indices = zip(*(np.unique(s, return_inverse=True) for s in (up, down)), strict=True)
     filled = [np.array([set_bits(int(mask)) for mask in masks], dtype=int) for masks in strings]
-    return filled, [coo_array((row.astype(complex), places)) for row in states.amplitudes]
+    return filled, [coo_array((row.astype(complex), indices)) for row in states.amplitudes]
 
 
 def _minors(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import pytest
 
 from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, InputError, Scan, scan
 from qiskit_excited.molecules.frames import load_problems
-from qiskit_excited.workflows.solve import METHODS
+from qiskit_excited.solvers.registry import METHODS
 from test.helpers import chain, full_ci, molecule
 
 DATA = Path(__file__).parent.parent / "data"

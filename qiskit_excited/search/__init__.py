@@ -1,0 +1,1 @@
+"""The parts from which the methods find the k lowest states."""

@@ -1,0 +1,175 @@
+"""Find the k lowest states over all symmetry blocks, so that none is skipped.
+
+Each block has several attempts at its next state, from different starts, and each attempt has an
+optimistic guess of its final energy. The attempt with the lowest guess takes a step, until every
+guess lies above the k-th state found. A block thus goes on until its next root is above the k-th
+lowest, and one that is clearly higher costs next to nothing.
+
+An attempt is an iterator that yields its `Status` after each step. A method supplies the attempts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_excited.core.checks import check_dimension
+from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.core.program import State
+from qiskit_excited.fermions.space import Block, SearchSpace
+from qiskit_excited.search.heuristics import optimistic_energy, untried_energy
+from qiskit_excited.search.task import Solutions, Task
+
+# Two attempts whose squared overlap exceeds this are heading for the same state. A probe exists to
+# find what the others miss, so it is dropped only when it is almost identical to one of them.
+_SAME_STATE = 0.8
+_SAME_STATE_AS_PROBE = 0.97
+
+
+class Target(NamedTuple):
+    """The next state of a block.
+
+    Attributes:
+        found: The block's states so far.
+        correlation_energy: The most that any block's lowest state has lain below its lowest start.
+    """
+
+    space: SearchSpace
+    block: Block
+    found: Solutions
+    correlation_energy: float
+
+
+@dataclass(frozen=True)
+class Status:
+    """How an attempt stands.
+
+    Attributes:
+        conclude: Gives all the block's states, the new one last. It may measure.
+        variance: That of the operator being minimised; None where it is not measured.
+        last_gain: How much the last step changed the cost; None where that says nothing yet.
+        start_energy: Set while the start is untried and its variance would be a poor guide.
+        is_cautious: Whether to allow for a state that has little weight on the lowest root.
+        is_stalled_probe: Whether this is a probe that has finished, and is no eigenstate.
+    """
+
+    state: State
+    cost: float
+    finished: bool
+    conclude: Callable[[], Solutions]
+    variance: float | None = None
+    last_gain: float | None = None
+    start_energy: float | None = None
+    is_cautious: bool = False
+    is_probe: bool = False
+    is_stalled_probe: bool = False
+
+
+Attempt = Iterator[Status]
+
+
+def search(
+    task: Task, space: SearchSpace, k: int, begin: Callable[[Target], Iterable[Attempt]]
+) -> Iterator[Solutions]:
+    """Yield the states found so far, each time there is one more.
+
+    The last yield holds the k lowest, and perhaps a few more. If the shots run out, each block's
+    best attempt is yielded too, flagged, before the error is raised again.
+    """
+    check_dimension(k, space.dimension)
+    solutions: Solutions = ()
+    correlation_energy = 0.0
+    running: dict[Block, list[_Running]] = {}
+    duplicates: dict[Block, list[_Running]] = {block: [] for block in space.blocks}
+
+    def start_attempts(block: Block, found: Solutions) -> list[_Running]:
+        target = Target(space, block, found, correlation_energy)
+        return [_Running(attempt, target) for attempt in begin(target)]
+
+    try:
+        for block in space.blocks:
+            running[block] = start_attempts(block, ())
+        while any(running.values()):
+            everywhere = (attempt for attempts in running.values() for attempt in attempts)
+            lowest = min(everywhere, key=lambda attempt: attempt.guess(correlation_energy))
+            block, status = lowest.block, lowest.status
+            if len(solutions) >= k:
+                kth_energy = sorted(solution.eigenvalue for solution in solutions)[k - 1]
+                margin = task.degeneracy_tolerance if status.finished else 0.0
+                if lowest.guess(correlation_energy) >= kth_energy + margin:
+                    return
+            if not status.finished:
+                lowest.advance(correlation_energy)
+                kept = _without_duplicates(task, lowest, running[block])
+                duplicates[block] += [each for each in running[block] if each not in kept]
+                running[block] = kept
+                continue
+            dropped, duplicates[block] = duplicates[block], []
+            if status.is_stalled_probe and dropped:
+                # A probe can stall near a state that a plain start reaches in a few steps.
+                running[block] += dropped
+                continue
+            found = tuple(replace(solution, block=block) for solution in status.conclude())
+            if len(found) == 1:
+                gain = block.starts[0].energy - found[0].eigenvalue
+                correlation_energy = max(correlation_energy, gain)
+            solutions = (*(each for each in solutions if each.block is not block), *found)
+            running[block] = []
+            yield solutions
+            if len(found) < block.dimension:
+                running[block] = start_attempts(block, found)
+    except ShotBudgetError:
+        for block, attempts in running.items():
+            if attempts:
+                newest = min(attempts, key=lambda each: each.status.cost).status.conclude()[-1]
+                solutions = (*solutions, replace(newest, doubt="the shots ran out", block=block))
+                yield solutions
+        raise
+
+
+class _Running:
+    """An attempt with its latest status."""
+
+    def __init__(self, attempt: Attempt, target: Target) -> None:
+        self.block = target.block
+        self._attempt, self._energy_scale = attempt, target.space.energy_scale
+        self.advance(target.correlation_energy)
+
+    def advance(self, correlation_energy: float) -> None:
+        """Take one step."""
+        self.status = status = next(self._attempt)
+        self._guess = optimistic_energy(
+            status.cost,
+            status.variance,
+            status.last_gain,
+            correlation_energy,
+            self._energy_scale,
+            is_cautious=status.is_cautious,
+        )
+
+    def guess(self, correlation_energy: float) -> float:
+        """An optimistic guess of the final energy; once finished, that energy."""
+        if self.status.finished:
+            return self.status.cost
+        if self.status.start_energy is not None:
+            return untried_energy(self.status.start_energy, correlation_energy, self._energy_scale)
+        return self._guess
+
+
+def _without_duplicates(task: Task, advanced: _Running, attempts: list[_Running]) -> list[_Running]:
+    """Of the attempts that are heading for the same state as ``advanced``, keep the lowest."""
+    others = [a for a in attempts if a is not advanced and not a.status.is_stalled_probe]
+    if not others:
+        return attempts
+    states = [other.status.state for other in others]
+    overlaps = task.evaluator.overlaps(advanced.status.state, states).values
+    limits = [
+        _SAME_STATE_AS_PROBE if advanced.status.is_probe or other.status.is_probe else _SAME_STATE
+        for other in others
+    ]
+    alike = [advanced, *(others[i] for i in np.flatnonzero(overlaps > limits))]
+    best = min(alike, key=lambda attempt: attempt.status.cost)
+    return [attempt for attempt in attempts if attempt is best or attempt not in alike]

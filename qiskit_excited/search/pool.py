@@ -1,0 +1,157 @@
+"""Parts for the methods that build their own circuits from a pool of gates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.bits import parity, set_bits, signs
+from qiskit_excited.core.checks import check_hermitian
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import SIGNIFICANCE
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.rotation import Rotation, split_generator
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.evaluation.protocol import Residuals
+from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace
+from qiskit_excited.search.inputs import InputState, input_states
+from qiskit_excited.search.task import Task, energy_scale
+
+# The variance to aim at, in hartree^2, by the determinants in a molecule's largest block. Levels
+# closer than its square root may mix, and small blocks can afford to separate them. In large ones
+# each tenfold reduction doubles the circuit.
+_TIGHT_UP_TO = 250
+_TIGHT_TOLERANCE = 1e-8
+_LOOSER_TOLERANCES = ((2000, 1e-6), (5000, 3e-5), (16_000, 1e-4), (np.inf, 1e-3))
+# The same trade for any other operator, as shares of its squared energy scale.
+_TIGHT_BELOW_QUBITS = 8
+_WIDE_OPERATOR_TOLERANCE = 1e-6
+# A state is always flagged once its variance exceeds the tolerance by this share of the squared
+# energy scale, so that a loose tolerance is not loosened a hundredfold.
+_MAX_EXCESS_VARIANCE = 1e-4
+# An excitation between degenerate orbitals still has some curvature: this share of the scale.
+_MIN_GAP = 0.5
+# Random gates favour those that act on much of the state, but any gate keeps this much chance.
+_MIN_CHANCE = 1e-3
+# In radians: enough to leave a saddle point without undoing the state.
+_RANDOM_ANGLE = 0.3
+# Basis states to start from beyond two for each wanted state, so that a probe has enough to mix.
+_SPARE_STARTS = 16
+# Energies are compared to this many decimals, so that rounding cannot reorder degenerate states.
+_DECIMALS = 12
+
+
+def pool_space(
+    task: Task,
+    molecule: SearchSpace | None,
+    k: int,
+    pool: Sequence[Any] | None,
+    initial_states: Sequence[InputState] | None,
+) -> SearchSpace:
+    """The molecule's search space, or else one block of all states for any qubit operator.
+
+    Args:
+        task: Gives the operator.
+        molecule: The space that ``from_problem`` made, if any.
+        k: How many states are wanted.
+        pool: Generators; by default those of `_default_pool`.
+        initial_states: Starts; by default the basis states of lowest energy.
+    """
+    hamiltonian, width = task.hamiltonian, task.hamiltonian.num_qubits
+    if molecule is not None:
+        return molecule.for_operator(hamiltonian)
+    if initial_states is None:
+        lowest = _lowest_basis_states(hamiltonian, 2 * k + _SPARE_STARTS)
+        states = [Superposition.basis_state(bits) for bits in lowest]
+    elif not (states := input_states(task, initial_states)):
+        raise InputError("initial_states is empty")
+    kets = [State(Program.of_rotations(width, state), np.zeros(0)) for state in states]
+    energies = task.energies(kets).values
+    starts = [
+        PlainStart(float(energies[i]), states[i]) for i in np.argsort(energies, kind="stable")
+    ]
+    rotations = _default_pool(hamiltonian) if pool is None else _given_pool(task, pool)
+    blocks, scale = (Block(2**width, 2**width, starts),), task.energy_scale
+    return SearchSpace(width, blocks, tuple(rotations), np.full(len(rotations), scale), scale)
+
+
+def pool_tolerance(
+    molecule: SearchSpace | None, hamiltonian: PauliSum, tight_up_to: int = _TIGHT_UP_TO
+) -> float:
+    """The variance to aim at by default, which is looser for larger problems."""
+    if molecule is None:
+        is_narrow = hamiltonian.num_qubits < _TIGHT_BELOW_QUBITS
+        share = _TIGHT_TOLERANCE if is_narrow else _WIDE_OPERATOR_TOLERANCE
+        return share * energy_scale(hamiltonian) ** 2
+    largest = max(block.num_basis_states for block in molecule.blocks)
+    ladder = (tight_up_to, _TIGHT_TOLERANCE), *_LOOSER_TOLERANCES
+    return next(tolerance for size, tolerance in ladder if largest <= size)
+
+
+def pool_variance_limit(task: Task, space: SearchSpace) -> float:
+    """The variance above which a state that aimed at the tolerance is flagged."""
+    ceiling = task.tolerance + _MAX_EXCESS_VARIANCE * space.energy_scale**2
+    return min(task.strategy.variance_margin * task.tolerance, ceiling)
+
+
+def curvatures(space: SearchSpace, residuals: Residuals, min_weight: float) -> np.ndarray:
+    """An estimate of the cost's second derivative along each gate of the pool."""
+    return 2 * (space.gaps + _MIN_GAP * space.energy_scale) * (residuals.weights + min_weight)
+
+
+def significant_gradients(residuals: Residuals) -> np.ndarray:
+    """By how much the size of each gradient exceeds what noise could account for."""
+    return np.abs(residuals.gradients.values) - SIGNIFICANCE * residuals.gradients.stds
+
+
+def random_gates(
+    residuals: Residuals, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Indices into the pool and angles for them, to leave a saddle point."""
+    chances = residuals.weights + _MIN_CHANCE
+    chosen = rng.choice(len(chances), count, p=chances / chances.sum())
+    return chosen, rng.normal(0, _RANDOM_ANGLE, count)
+
+
+def _default_pool(hamiltonian: PauliSum) -> list[Rotation]:
+    """Each flip of one or two qubits, or that the operator makes, with up to one more Z.
+
+    For a real operator only the real gates are kept.
+    """
+    qubits = [1 << qubit for qubit in range(hamiltonian.num_qubits)]
+    flips = {*qubits, *(a | b for a, b in combinations(qubits, 2)), *hamiltonian.x.tolist()} - {0}
+    terms = zip(hamiltonian.x.tolist(), hamiltonian.z.tolist(), strict=True)
+    strings = {(x, z ^ 1 << y) for x, z in terms for y in set_bits(x)}
+    for x in flips:
+        strings |= {(x, 1 << y ^ z) for y in set_bits(x) for z in (0, *qubits)}
+    if not hamiltonian.is_real:
+        strings |= {(0, z) for z in qubits}
+    return [Rotation(x, z) for x, z in sorted(strings) if parity(x & z) or not hamiltonian.is_real]
+
+
+def _given_pool(task: Task, pool: Sequence[Any]) -> list[Rotation]:
+    rotations = []
+    for index, generator in enumerate(pool):
+        name = f"pool[{index}]"
+        parts = split_generator(check_hermitian(name, task.read_operator(generator, name)))
+        if len(parts) != 1:
+            raise InputError(f"{name} must be one Pauli string or one mapped excitation")
+        rotations.append(parts[0][0])
+    return rotations
+
+
+def _lowest_basis_states(hamiltonian: PauliSum, count: int) -> list[int]:
+    """Basis states of low energy, by a beam search over flips of one and two qubits."""
+    diagonal = hamiltonian.select(hamiltonian.x == 0)
+    qubits = [0, *(1 << qubit for qubit in range(hamiltonian.num_qubits))]
+    moves = np.array([0, *(a | b for a, b in combinations(qubits, 2))], dtype=np.uint64)
+    kept, before = np.zeros(1, dtype=np.uint64), None
+    while before is None or not np.array_equal(kept, before):
+        nearby = np.unique(kept[:, None] ^ moves)
+        energies = signs(nearby[:, None] & diagonal.z) @ diagonal.coeffs.real
+        kept, before = nearby[np.argsort(energies.round(_DECIMALS), kind="stable")[:count]], kept
+    return [int(bits) for bits in kept]

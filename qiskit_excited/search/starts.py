@@ -1,0 +1,91 @@
+"""Where the attempts at a block's next state begin.
+
+The lowest starts of a block may all miss its lowest state, through a symmetry that the labels do
+not show or because bonds are stretched. So one attempt, the probe, starts from a mixture of many.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.fermions.space import Candidate, SearchSpace
+from qiskit_excited.search.driver import Target
+from qiskit_excited.search.task import Solution, Task
+
+# With less than this weight outside the found states, a start is a last resort, however low.
+_USED_UP = 0.05
+# Of two starts with equal energy, this share of the energy scale favours the less used one.
+_USE_PENALTY = 0.01
+# Keeps the energy of a start that is wholly used up from dividing by zero.
+_MIN_WEIGHT = 1e-9
+# Energies are compared to this many decimals, so that rounding cannot reorder degenerate starts.
+_DECIMALS = 9
+# A probe mixes this many starts, which reaches the hidden symmetries and keeps its circuit short.
+_STARTS_IN_PROBE = 32
+# Its random amplitudes stay away from zero, so that no start is lost by chance.
+_PROBE_AMPLITUDES = (0.4, 1)
+# They fall off by exp(-2) for each energy scale above the lowest, and negligible ones are dropped.
+_PROBE_DECAY = 2
+_PROBE_CUTOFF = 0.02
+
+
+class Probe(NamedTuple):
+    """A random mixture of a block's starts, which overlaps states of every hidden symmetry.
+
+    Attributes:
+        energy: The lowest energy of any start, once the found states are projected out of it.
+    """
+
+    energy: float
+    state: Superposition
+
+
+def start_state(space: SearchSpace, start: Candidate) -> State:
+    """A start with no gates yet."""
+    return State(Program.of_rotations(space.num_qubits, start.state), np.zeros(0))
+
+
+def best_starts(
+    task: Task,
+    target: Target,
+    overlaps: Callable[[Solution[Any], Sequence[State]], np.ndarray] | None = None,
+) -> list[Candidate]:
+    """The lowest starts that the found states have not used up, and the strategy's probes.
+
+    ``overlaps`` gives a found state's squared overlaps, for a method with no overlap circuit.
+    """
+    space, block, found, _ = target
+    count = min(task.strategy.num_starts, block.dimension - len(found))
+    starts = block.starts[: 2 * len(found) + 2 * count]
+    energies, remaining = np.array([start.energy for start in starts]), np.ones(len(starts))
+    if found:
+        states = [start_state(space, start) for start in starts]
+        measure = overlaps or (lambda each, bras: task.evaluator.overlaps(each.state, bras).values)
+        weights = np.array([measure(solution, states) for solution in found])
+        remaining = np.maximum(1 - weights.sum(axis=0), _MIN_WEIGHT)
+        projected_out = np.array([solution.eigenvalue for solution in found]) @ weights
+        penalty = _USE_PENALTY * space.energy_scale * (1 - remaining)
+        energies = (energies - projected_out + penalty) / remaining
+    order = np.lexsort((energies.round(_DECIMALS), np.maximum(_USED_UP - remaining, 0)))
+    chosen: list[Candidate] = [starts[i] for i in order[:count]]
+    if block.dimension > 2 and len(block.starts) > 1:
+        lowest = float(energies[order[0]])
+        chosen += [_probe(target, lowest, task.rng) for _ in range(task.strategy.num_probes)]
+    return chosen
+
+
+def _probe(target: Target, lowest: float, rng: np.random.Generator) -> Probe:
+    starts = target.block.starts[: _STARTS_IN_PROBE + 2 * len(target.found)]
+    energies = np.array([start.energy for start in starts])
+    above = np.maximum(energies - lowest, 0) / target.space.energy_scale
+    weights = rng.choice([-1, 1], len(starts)) * rng.uniform(*_PROBE_AMPLITUDES, len(starts))
+    weights *= np.exp(-_PROBE_DECAY * (above - above.min()))
+    weights[np.abs(weights) < _PROBE_CUTOFF] = 0
+    weights /= np.linalg.norm(weights)
+    parts = ((weight, start.state) for weight, start in zip(weights, starts, strict=True) if weight)
+    return Probe(lowest, Superposition.mixture(parts))

@@ -1,0 +1,179 @@
+"""What a method is given for one call, and what it hands back for each state."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+from qiskit_algorithms.optimizers import OptimizerResult
+from qiskit_nature.second_q.problems import BaseProblem
+
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program, State
+from qiskit_excited.evaluation.protocol import Evaluator, Ket, Objective
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.numerics.restarts import Bounds, unbounded
+from qiskit_excited.search.optimizers import OptimizerLike, ReportedObjective, run_optimizer
+from qiskit_excited.search.strategy import Strategy
+
+Callback = Callable[[int, np.ndarray, float, dict[str, Any], int], None]
+Record = TypeVar("Record", covariant=True)
+
+# A step that gains less than this share of the energy scale is close to the cost's rounding.
+MIN_GAIN = 1e-12
+# Converged energies are good to about 1e-6 of the energy scale, so closer ones cannot be ordered.
+_DEGENERATE = 2e-6
+# The energy scale is capped at the larger of these multiples of the operator's off-diagonal and
+# whole spread, so that a molecule's deep core levels do not inflate it.
+_COUPLING_CAP = 6
+_SPREAD_DIVISOR = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Generic[Record]):
+    """One state as a method hands it over.
+
+    Attributes:
+        energy: Its latest energy. The result measures it afresh, unless the run was stopped.
+        record: What the method's own result class reports about it.
+        doubt: Why it is not to be trusted, if the method knows a reason.
+        block: Its symmetry block, where the method knows it.
+        cost: The value of the cost function, penalties included.
+        inverse: The state that overlap circuits undo in its place (VQD, section 4).
+    """
+
+    ket: Ket
+    energy: Estimates
+    record: Record
+    doubt: str | None = None
+    block: Block | None = None
+    cost: float | None = None
+    inverse: State | None = None
+
+    @property
+    def state(self) -> State:
+        """The ket, for a method whose states are circuits."""
+        return cast(State, self.ket)
+
+    @property
+    def eigenvalue(self) -> float:
+        """The energy without its error."""
+        return float(self.energy.values)
+
+
+Solutions = tuple[Solution[Any], ...]
+
+
+class Progress:
+    """Counts the values of the cost function, and passes each to the user's callback.
+
+    Attributes:
+        step: One more than the number of states found so far.
+    """
+
+    def __init__(self, callback: Callback | None = None) -> None:
+        self.step = 1
+        self._callback = callback
+        self._counts: Counter[int] = Counter()
+
+    @property
+    def num_evaluations(self) -> int:
+        """How many values have been reported."""
+        return self._counts.total()
+
+    def report(self, point: np.ndarray, value: float) -> None:
+        """Count one value."""
+        self._counts[self.step] += 1
+        if self._callback is not None:
+            self._callback(self._counts[self.step], point.copy(), value, {}, self.step)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One call of a solver: the operator, the means to measure it, and when to be satisfied.
+
+    Attributes:
+        given_operator: The Hamiltonian as the user passed it.
+        read_operator: Converts a user's operator, given the name to use in an error.
+        tolerance: The variance up to which a state counts as an eigenstate.
+        ansatz: The user's ansatz, if there is one.
+        system: The molecule, if the solver was set up for one.
+        encoding: How the molecule's electrons lie on the Hamiltonian's qubits.
+        problem: Set when the caller gave a whole qiskit-nature problem, not only its operator.
+    """
+
+    hamiltonian: PauliSum
+    given_operator: Any
+    read_operator: Callable[[Any, str], PauliSum]
+    evaluator: Evaluator
+    strategy: Strategy
+    rng: np.random.Generator
+    tolerance: float
+    progress: Progress
+    ansatz: Program | None = None
+    system: ElectronicSystem | None = None
+    encoding: Encoding | None = None
+    problem: BaseProblem | None = None
+
+    @property
+    def energy_scale(self) -> float:
+        """A typical gap of the Hamiltonian."""
+        return energy_scale(self.hamiltonian)
+
+    @property
+    def degeneracy_tolerance(self) -> float:
+        """Energies closer than this are one level."""
+        return _DEGENERATE * self.energy_scale
+
+    def energies(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates:
+        """Measure the energy of each ket."""
+        return self.evaluator.expectations(kets, [self.hamiltonian], final=final)[:, 0].real
+
+    def variances(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates | None:
+        """Measure the energy variance of each ket; None if that is too expensive."""
+        return self.evaluator.variances(kets, self.hamiltonian, final=final)
+
+    def optional_variances(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates | None:
+        """The variances if they need no circuit, else None."""
+        return self.strategy.optional_variances(partial(self.variances, kets, final=final))
+
+    def guiding_variance(self, kets: Sequence[Ket]) -> float | None:
+        """The kets' largest variance, or None if the search has to do without it."""
+        measured = self.strategy.guiding_variances(partial(self.variances, kets))
+        return None if measured is None else float(measured.values.max())
+
+    def reported(self, objective: Objective, size: int) -> ReportedObjective:
+        """The objective of ``size`` parameters, with each of its values sent to the callback."""
+        return ReportedObjective(objective, size, self.progress.report)
+
+    def minimize(
+        self,
+        objective: Objective,
+        start: np.ndarray,
+        optimizer: OptimizerLike | None,
+        bounds: Bounds | None = None,
+        *,
+        min_gain: float = MIN_GAIN,
+    ) -> OptimizerResult:
+        """Minimise with the user's optimiser, or with the strategy's own if that is None."""
+        reported = self.reported(objective, len(start))
+        if not len(start):
+            return reported.result(start, float(reported.values(start[None])[0]))
+        if optimizer is None:
+            return self.strategy.minimize(reported, start, self.energy_scale, min_gain)
+        return run_optimizer(optimizer, reported, start, bounds or unbounded(len(start)), self.rng)
+
+
+@lru_cache(maxsize=8)
+def energy_scale(hamiltonian: PauliSum) -> float:
+    """A typical gap of the operator, which grows with it and ignores its constant."""
+    coupling, spread = hamiltonian.select(hamiltonian.x != 0).spread, hamiltonian.spread
+    cap = max(_COUPLING_CAP * coupling, spread / _SPREAD_DIVISOR) if coupling else spread
+    return min(spread, cap) or 1.0

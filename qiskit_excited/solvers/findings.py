@@ -1,0 +1,137 @@
+"""From a method's solutions to what it reports: survive a stop, measure afresh, and flag."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+from qiskit_excited.evaluation.protocol import Ket
+from qiskit_excited.search.task import Solutions, Task
+from qiskit_excited.solvers.result import Findings
+from qiskit_excited.solvers.states import KetStates, StateSummary
+
+T = TypeVar("T")
+Variances = Callable[[Sequence[Ket]], Estimates | None]
+
+
+def findings_of(
+    task: Task,
+    progress: Iterator[Solutions],
+    k: int,
+    *,
+    variances: Variances | None = None,
+    variance_limit: float | None = None,
+) -> Findings:
+    """Run a method's main loop, which yields its states so far each time it has more.
+
+    The k lowest of its last yield are measured afresh, since the lowest value that an optimiser
+    saw is biased by noise. The other arguments are those of `judged_findings`.
+    """
+
+    def followed() -> Iterator[Solutions]:
+        for solutions in progress:
+            task.progress.step = len(solutions) + 1
+            yield solutions
+
+    solutions, stopped = until_stopped(followed())
+    return judged_findings(
+        task,
+        _lowest(solutions, k, task.degeneracy_tolerance),
+        stopped,
+        variances=variances or (lambda kets: task.variances(kets, final=True)),
+        variance_limit=variance_limit,
+        energies=lambda kets: task.energies(kets, final=True),
+    )
+
+
+def until_stopped(progress: Iterator[T]) -> tuple[T, str | None]:
+    """The last item, and the reason if Ctrl-C or a shot budget came before the end.
+
+    A stop before the first item is raised again, since there is nothing to report.
+    """
+    latest: list[T] = []
+    try:
+        for item in progress:
+            latest = [item]
+    except (KeyboardInterrupt, ShotBudgetError) as stop:
+        if not latest:
+            raise
+        return latest[0], str(stop) or "interrupted"
+    return latest[0], None
+
+
+def judged_findings(
+    task: Task,
+    solutions: Solutions,
+    stopped: str | None,
+    *,
+    variances: Variances,
+    variance_limit: float | None = None,
+    energies: Callable[[Sequence[Ket]], Estimates] | None = None,
+) -> Findings:
+    """Make the last measurements, flag each state whose variance is too large, and sort them.
+
+    Args:
+        task: The call of the solver.
+        solutions: The states to report.
+        stopped: Why the method ended early, or None.
+        variances: Measures the variances, or gives None.
+        variance_limit: The variance above which a state is flagged; by default the tolerance.
+        energies: Measures the energies afresh. Without it the solutions keep their own.
+    """
+    kets, measured = [solution.ket for solution in solutions], None
+    if not stopped or task.strategy.measures_after_stop:
+        try:
+            measured, fresh = variances(kets), energies(kets) if energies else None
+        except ShotBudgetError as stop:
+            stopped = str(stop)
+        else:
+            if fresh is not None:
+                solutions = tuple(replace(s, energy=fresh[i]) for i, s in enumerate(solutions))
+    if measured is not None:
+        solutions = _flagged(solutions, measured, variance_limit or task.tolerance)
+    order = np.argsort([solution.eigenvalue for solution in solutions], kind="stable")
+    solutions = tuple(solutions[i] for i in order)
+    summaries = [
+        StateSummary(
+            solution.block.multiplicity if solution.block else None,
+            task.system.irrep(solution.block.label) if solution.block and task.system else None,
+            None if measured is None else max(float(measured.values[i]), 0.0),
+            solution.doubt,
+        )
+        for i, solution in zip(order, solutions, strict=True)
+    ]
+    states = KetStates(
+        task,
+        [solution.ket for solution in solutions],
+        Estimates(np.stack([solution.energy.rows for solution in solutions], axis=-1)),
+        summaries,
+        can_measure=not stopped or task.strategy.measures_after_stop,
+    )
+    return Findings(states, stopped, task.progress.num_evaluations, solutions)
+
+
+def _flagged(solutions: Solutions, variances: Estimates, limit: float) -> Solutions:
+    is_large = variances.values > limit + SIGNIFICANCE * variances.stds
+    return tuple(
+        replace(solution, doubt=f"it is no eigenstate (variance {variance:.2g}, above {limit:.2g})")
+        if large and not solution.doubt
+        else solution
+        for solution, variance, large in zip(solutions, variances.values, is_large, strict=True)
+    )
+
+
+def _lowest(solutions: Solutions, k: int, degeneracy_tolerance: float) -> Solutions:
+    """The k lowest. Where k cuts a level, symmetry labels decide, so every run cuts it alike."""
+    ordered = sorted(solutions, key=lambda solution: solution.eigenvalue)
+    if len(ordered) <= k:
+        return tuple(ordered)
+    cut = ordered[k - 1].eigenvalue
+    level = [s for s in ordered if abs(s.eigenvalue - cut) <= degeneracy_tolerance]
+    level.sort(key=lambda solution: solution.block.label if solution.block else 0)
+    return (*(s for s in ordered if s.eigenvalue < cut - degeneracy_tolerance), *level)[:k]

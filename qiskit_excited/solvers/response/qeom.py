@@ -1,0 +1,269 @@
+"""The quantum equation of motion (Ollitrault et al., Phys. Rev. Research 2, 043140, 2020)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, Literal, get_args
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseEstimatorV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
+from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
+
+from qiskit_excited.core.bits import signs
+from qiskit_excited.core.checks import check_choice, check_positive
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.evaluation.choice import Primitives
+from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
+from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh
+from qiskit_excited.search.inputs import combined
+from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.task import Task
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.response.excitations import Excitations, Manifold, excitation_manifold
+from qiskit_excited.solvers.response.ground_state import (
+    GroundAnsatzName,
+    GroundStateSource,
+    ground_state,
+)
+from qiskit_excited.solvers.response.nature import AuxEvalRules, NatureInterface
+from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
+from qiskit_excited.solvers.response.roots import (
+    BREAKDOWN_VARIANCE,
+    Root,
+    Selection,
+    reported_roots,
+    response_result,
+)
+
+Variant = Literal["standard", "self-consistent", "tda"]
+
+# The metric is 1 on a single determinant. Below this, the equations are no longer reliable.
+_WEAK_METRIC = 0.75
+# Keeps a root whose operator annihilates the ground state from being divided by zero.
+_MIN_NORM = 1e-12
+
+
+def qeom_matrices(
+    evaluator: Evaluator,
+    ground: State,
+    hamiltonian: PauliSum,
+    excitations: Sequence[Sequence[PauliSum]],
+) -> list[Estimates]:
+    """Eq. 4: for each symmetry block of excitations ``E``, the two matrices of::
+
+        | M   Q  | |X|       |  V    W  | |X|
+        | Q*  M* | |Y| = E_0n| -W*  -V* | |Y|
+
+        M_uv =  <0|[E_u^+, H, E_v]|0>        V_uv =  <0|[E_u^+, E_v]|0>
+        Q_uv = -<0|[E_u^+, H, E_v^+]|0>      W_uv = -<0|[E_u^+, E_v^+]|0>
+
+    where ``[A, H, B] = ([[A, H], B] + [A, [H, B]]) / 2``. They are returned for the vector
+    ``(X, -Y)``, which takes the minus signs out of ``Q`` and ``W``.
+    """
+    return evaluator.commutators(ground, hamiltonian, excitations)
+
+
+def self_consistent_matrices(
+    evaluator: Evaluator, rotated: Sequence[State], hamiltonian: PauliSum, ground_energy: Estimates
+) -> Estimates:
+    """Eq. 4 for the excitations ``U E U^+``, where the ground state is ``U |ref>``::
+
+        M_uv = <ref| E_u^+ U^+ (H - E_0) U E_v |ref>,    V = 1,    Q = W = 0
+
+    ``rotated`` holds the states ``U E_u |ref>``. The paper lacks this variant.
+    """
+    rows = evaluator.transitions(rotated, [hamiltonian], final=True).rows[:, 0]
+    identity = np.broadcast_to(np.eye(len(rotated)), rows.shape)
+    m, zero = rows - ground_energy.rows[:, None, None] * identity, 0 * identity
+    matrices = (
+        np.block([[m, zero], [zero, m.conj()]]),
+        np.block([[identity, zero], [zero, -identity]]),
+    )
+    return Estimates(np.stack(matrices, axis=1))
+
+
+def excited_state(
+    evaluator: Evaluator, ground: State, excitations: Sequence[PauliSum], vector: np.ndarray
+) -> Applied:
+    """Eq. 3, made orthogonal to the ground state and normalised. ``vector`` is ``(X, -Y)``::
+
+    |n> = sum_u (X_u E_u - Y_u E_u^+) |0>
+    """
+    basis = [*excitations, *(excitation.adjoint() for excitation in excitations)]
+    operator = PauliSum.total([part * c for part, c in zip(basis, vector, strict=False)])
+    identity = PauliSum.identity(operator.num_qubits)
+    kets: list[Ket] = [ground, Applied(operator, ground)]
+    mean, norm = evaluator.transitions(kets, [identity], final=True).values[0, :, 1]
+    scale = max(norm.real - abs(mean) ** 2, _MIN_NORM) ** -0.5
+    return Applied((operator - mean) * scale, ground)
+
+
+def qeom_roots(
+    task: Task, manifold: Manifold, variant: Variant, tol: float
+) -> tuple[list[Root], Response]:
+    """Measure the matrices, and solve them block by block. The first root is the ground state."""
+    evaluator, hamiltonian, ground = task.evaluator, task.hamiltonian, manifold.ground
+    blocks = [[manifold.operators[i] for i in indices] for indices in manifold.blocks.values()]
+    is_rotated = variant == "self-consistent"
+    pairs = [] if is_rotated else qeom_matrices(evaluator, ground, hamiltonian, blocks)
+    ground_energy = task.energies([ground], final=True)[0]
+    size = len(manifold.operators)
+    is_complete = task.system is not None and task.system.num_determinants == size + 1
+    roots, parts = [], []
+    state_of: Callable[[np.ndarray], Ket]
+    for i, (label, indices) in enumerate(manifold.blocks.items()):
+        if is_rotated:
+            rotated = _rotated_excitations(ground, blocks[i])
+            pair = self_consistent_matrices(evaluator, rotated, hamiltonian, ground_energy)
+            state_of = partial(combined, rotated)
+        else:
+            pair, state_of = pairs[i], partial(excited_state, evaluator, ground, blocks[i])
+        half = len(indices)
+        solved = pair if variant == "standard" else pair[:, :half, :half]  # else M X = E V X
+        gaps = generalized_eigh(solved[0], solved[1], tol)
+        doubt = None if is_complete and variant == "standard" else _weak_metric(solved[1].values)
+        for j, vector in enumerate(gaps.vectors):
+            energy = Estimates(ground_energy.rows + gaps.values.rows[:, j])
+            roots.append(Root(energy, label, partial(state_of, vector), doubt))
+        parts.append(_as_in_nature(indices, size, pair, gaps, variant == "standard"))
+
+    response = assembled(2 * size, parts, len(ground_energy.rows))
+    if response.num_dropped or len(response.complex_roots):
+        doubt = "roots were dropped or complex, so a lower state may be missing"
+        roots = [root._replace(doubt=doubt) for root in roots]
+    roots = [Root(ground_energy, 0, lambda: ground), *roots]
+    if (response.gaps.values < -SIGNIFICANCE * response.gaps.stds - tol).any():
+        doubt = "a root is negative, so the reference is not the ground state"
+        roots = [root._replace(doubt=doubt) for root in roots]
+    return roots, response
+
+
+class QEOM(NatureInterface, Solver):
+    """Excitation energies from commutators measured on the ground state alone (Eq. 4).
+
+    An ``Eigensolver``, and a drop-in for qiskit-nature's ``QEOM``. It is approximate unless the
+    excitations span all states, so ``converged`` means that it has not broken down. Dropped,
+    complex and negative roots are reported and flagged.
+
+    Args:
+        ground_state_solver: A ``GroundStateSolver``; a circuit, or ``(circuit, values)``,
+            transpiled or not; or None, to optimise ``ansatz``.
+        estimator: Any V2 estimator.
+        excitations: As for qiskit-nature's ``UCC``: ``"sd"``, ranks, or a function.
+        aux_eval_rules: For `solve`: an ``EvaluationRule``, or pairs of states for each operator.
+        variant: ``"standard"``; ``"tda"``, without de-excitations; or ``"self-consistent"``, whose
+            excitations are rotated by the ground state's circuit, so that the metric is 1.
+        tol: Directions of the metric below this, or within three standard errors, are dropped.
+        k: How many states to report, the ground state included. By default all.
+        mapper: The mapper, where no ground-state solver brings one; Jordan-Wigner by default.
+        ansatz: ``"adaptive"``; ``"uccsd"``; ``"compact"``, the largest MP2 double alone; or a
+            circuit.
+        optimizer: For a fixed ansatz. By default BFGS, or on sampled values a fit along each angle.
+        tolerance: The variance above which a state is flagged, where that needs no circuit.
+        seed: Makes the run repeatable.
+        callback: Called as ``callback(count, point, energy, metadata, step)`` for the ground state.
+
+    Returns:
+        From `compute_eigenvalues`, a `QEOMResult`; `solve` has it as its ``raw_result``.
+
+    Raises:
+        InputError: From those two, if the problem, the operator or a setting cannot be used.
+
+    Example:
+        >>> from qiskit_excited import load_problem
+        >>> result = QEOM(None, None).solve(load_problem("H 0 0 0; H 0 0 0.75"))
+        >>> result.raw_result.excitation_energies.round(6)
+        array([0.594335, 0.957878, 1.596922])
+    """
+
+    _k_is_optional = True
+
+    def __init__(
+        self,
+        ground_state_solver: GroundStateSource | None,
+        estimator: BaseEstimatorV2 | None,
+        excitations: Excitations = "sd",
+        aux_eval_rules: AuxEvalRules | None = None,
+        *,
+        tol: float = 1e-6,
+        variant: Variant = "standard",
+        mapper: QubitMapper | None = None,
+        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
+        optimizer: OptimizerLike | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(estimator, **options)
+        self.ground_state_solver = ground_state_solver
+        self.ansatz, self.optimizer = ansatz, optimizer
+        self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
+        self._mapper = mapper or JordanWignerMapper()
+        self.variant = check_choice("variant", variant, get_args(Variant))
+
+    def _prepare(self, operator: BaseOperator) -> Task:
+        check_positive("tol", self.tol)
+        primitives = Primitives(self.estimator)
+        return self._task(operator, primitives, default_tolerance=lambda _: BREAKDOWN_VARIANCE)
+
+    def _solve(self, task: Task) -> QEOMResult:
+        return response_result(self._find_states(task))
+
+    def _find_states(self, task: Task) -> Iterator[Snapshot]:
+        source, ucc = self.ground_state_solver, getattr(self.solver, "ansatz", None)
+        ground = yield from ground_state(task, source, self.ansatz, self.optimizer)
+        task, manifold = excitation_manifold(
+            task, ground, self.excitations, self.qubit_mapper, ucc, self.k
+        )
+        roots, response = qeom_roots(task, manifold, self.variant, self.tol)
+        selection = Selection(self.k, self._multiplicity, self._irrep)
+        yield from reported_roots(task, ground, manifold, roots, response, selection)
+
+
+def _weak_metric(metric: np.ndarray) -> str | None:
+    """Far from one determinant the equations hold only if the excitations span all states."""
+    weakest = np.abs(np.linalg.eigvalsh(metric)).min()
+    if weakest > _WEAK_METRIC:
+        return None
+    return f"the ground state is far from one determinant (the metric falls to {weakest:.2g})"
+
+
+def _rotated_excitations(ground: State, operators: list[PauliSum]) -> list[State]:
+    """``U E |reference>``, where the ground state is ``U |reference>``."""
+    program, states = ground.program, []
+    is_rotations = all(isinstance(step, Rotation) for step in program.steps)
+    for operator in operators:
+        bits = program.start.bits[0]
+        amplitude = complex(operator.coeffs @ signs(operator.z & np.uint64(bits)))
+        if len(program.start.bits) > 1 or not is_rotations or not round(abs(amplitude)):
+            raise InputError(
+                "variant='self-consistent' needs a ground state made by excitation gates from the "
+                "determinant that the excitations start from, such as an untranspiled UCC"
+            )
+        start = Superposition((bits ^ int(operator.x[0]),), (amplitude,))
+        states.append(
+            State(program.starting_from(start.scaled(program.start.amplitudes[0])), ground.point)
+        )
+    return states
+
+
+def _as_in_nature(
+    indices: list[int], size: int, pair: Estimates, found: Roots, has_both_halves: bool
+) -> tuple[list[int], Estimates, Roots]:
+    """A block with the signs of Eq. 3, and the vectors of the negative roots."""
+    flips = np.repeat([1, -1], len(indices))
+    vectors = np.zeros((len(found.vectors), len(flips)), dtype=complex)
+    vectors[:, : found.vectors.shape[1]] = found.vectors
+    mirrored = np.roll(vectors * flips, len(indices), axis=1).conj()
+    dropped = (found.num_dropped + 1) // 2 if has_both_halves else found.num_dropped
+    return (
+        [*indices, *(index + size for index in indices)],
+        Estimates(pair.rows * np.outer(flips, flips)),
+        found._replace(vectors=mirrored, num_dropped=dropped),
+    )

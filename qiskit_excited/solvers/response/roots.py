@@ -1,0 +1,110 @@
+"""From the roots of qEOM or QSE to the states that are reported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning, InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.evaluation.protocol import Ket
+from qiskit_excited.fermions.space import Block
+from qiskit_excited.search.task import Solution, Task
+from qiskit_excited.solvers.findings import judged_findings, until_stopped
+from qiskit_excited.solvers.response.excitations import Manifold
+from qiskit_excited.solvers.response.ground_state import Ground
+from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot
+from qiskit_excited.solvers.states import spin_operator
+
+# These methods are approximate by design. Above this variance, in hartree^2, errors pass some
+# 5 millihartree.
+BREAKDOWN_VARIANCE = 0.005
+
+
+class Root(NamedTuple):
+    """A state whose ket is built only if it is reported.
+
+    Attributes:
+        label: Its symmetry label, relative to that of the ground state.
+    """
+
+    energy: Estimates
+    label: int
+    ket: Callable[[], Ket]
+    doubt: str | None = None
+
+
+class Selection(NamedTuple):
+    """Which roots the user wants; None leaves a choice open."""
+
+    k: int | None
+    multiplicity: int | None
+    irrep: str | None
+
+
+def reported_roots(
+    task: Task,
+    ground: Ground,
+    manifold: Manifold,
+    roots: Sequence[Root],
+    response: Response,
+    selection: Selection,
+) -> Iterator[Snapshot]:
+    """Yield the lowest roots that fit the selection."""
+    if ground.solution is not None:  # building kets takes jobs, and the gaps are paid for already
+        yield Snapshot(
+            task, (replace(ground.solution, ket=manifold.ground),), response, ground.raw_result
+        )
+    ordered = sorted(roots, key=lambda root: float(root.energy.values))
+    solutions = tuple(islice(_fitting(task, ground, manifold, ordered, selection), selection.k))
+    if not solutions:
+        raise InputError("the excitations reach no state of this multiplicity and irrep")
+    losses = tuple(_losses(response, manifold, len(solutions), selection.k))
+    yield Snapshot(task, solutions, response, ground.raw_result, losses)
+
+
+def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
+    """Run the main loop of qEOM or QSE. The energies are its roots, and are not measured again."""
+    last, stopped = until_stopped(progress)
+    task = last.task
+    findings = judged_findings(task, last.solutions, stopped, variances=task.optional_variances)
+    findings = replace(findings, warnings=last.warnings)
+    return QEOMResult(findings, last.response, last.ground_raw_result)
+
+
+def _fitting(
+    task: Task, ground: Ground, manifold: Manifold, roots: Sequence[Root], selection: Selection
+) -> Iterator[Solution[None]]:
+    _, multiplicity, irrep = selection
+    system = task.system
+    if irrep is not None and manifold.ground_label is None:
+        raise InputError("irrep cannot be chosen: the ground state has no definite symmetry")
+    spin = [spin_operator(system, task.encoding)] if multiplicity and task.encoding else []
+    for root in roots:
+        block = None
+        if manifold.ground_label is not None:
+            block = Block(1, 1, (), root.label ^ manifold.ground_label)
+            if irrep and system and str(system.irrep(block.label)).lower() != irrep.lower():
+                continue
+        ket = root.ket()
+        if multiplicity and spin:
+            s_squared = task.evaluator.expectations([ket], spin, final=True).values[0, 0].real
+            if abs(np.sqrt(max(1 + 4 * s_squared, 0)) - multiplicity) > 1:
+                continue  # possible multiplicities lie 2 apart, so another one is nearer
+        yield Solution(ket, root.energy, None, ground.doubt or root.doubt, block)
+
+
+def _losses(response: Response, manifold: Manifold, found: int, k: int | None) -> Iterator[Warning]:
+    if manifold.num_removed:
+        yield ExcitedStatesWarning(
+            f"tapering removes {manifold.num_removed} excitations, and their states with them"
+        )
+    if response.num_dropped or len(response.complex_roots) or found < (k or 0):
+        yield ConvergenceWarning(
+            f"{found} states are reported; {response.num_dropped} roots were dropped because their "
+            f"norm is zero within error, and {len(response.complex_roots)} are complex"
+        )

@@ -1,0 +1,159 @@
+"""`States`: what the layers above may ask of any solver's result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.evaluation.protocol import Ket
+from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.density import (
+    SpinDensities,
+    densities_from_operators,
+    densities_from_vectors,
+)
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.integrals import spin_squared
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.search.task import Task
+
+
+class StateSummary(NamedTuple):
+    """What is known of a state without measuring it again. What is unknown is None.
+
+    Attributes:
+        doubt: Why the state is not to be trusted.
+    """
+
+    multiplicity: int | None = None
+    irrep: str | None = None
+    variance: float | None = None
+    doubt: str | None = None
+
+
+class States(Protocol):
+    """A solver's states, lowest first, whether they are circuits, vectors or neither.
+
+    ``indices`` picks some of the states; None stands for all.
+    """
+
+    @property
+    def energies(self) -> Estimates:
+        """The eigenvalues of the operator that the solver was given."""
+
+    @property
+    def summaries(self) -> Sequence[StateSummary]:
+        """One for each state."""
+
+    @property
+    def can_measure(self) -> bool:
+        """False once a run on shots was stopped, since the user wants no further job."""
+
+    @property
+    def encoding(self) -> Encoding:
+        """How a molecule's electrons lie on the states' qubits, from which operators are made."""
+
+    @property
+    def spin_squared(self) -> PauliSum:
+        """A molecule's ``S^2`` on the states' qubits."""
+
+    def read_operator(self, operator: Any, name: str) -> PauliSum:
+        """A user's operator on the states' qubits; errors use ``name``."""
+
+    def expectations(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        """``<i|O|i>``, with shape (states, operators)."""
+
+    def transitions(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        """``<i|O|j>``, with shape (operators, states, states)."""
+
+    def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:
+        """The one-body, and if asked the two-body, density matrices between two states."""
+
+    def ci_vector(self, index: int) -> CIVector | None:
+        """A state's amplitudes on determinants; None where they are not known."""
+
+
+class KetStates:
+    """Implements `States` for circuits, and for operators applied to them, by their evaluator."""
+
+    def __init__(
+        self,
+        task: Task,
+        kets: Sequence[Ket],
+        energies: Estimates,
+        summaries: Sequence[StateSummary],
+        *,
+        can_measure: bool,
+    ) -> None:
+        self.energies, self.summaries, self.can_measure = energies, summaries, can_measure
+        self._live_task: Task | None = task
+        self._kets = kets
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_live_task": None}  # primitives and caches do not pickle
+
+    @property
+    def encoding(self) -> Encoding:
+        if self._task.encoding is None:
+            raise InputError(
+                "this result is of a bare qubit operator, and knows no orbitals; "
+                "use solve, or make the solver with from_problem"
+            )
+        return self._task.encoding
+
+    @property
+    def spin_squared(self) -> PauliSum:
+        return spin_operator(self._task.system, self.encoding)
+
+    def read_operator(self, operator: Any, name: str) -> PauliSum:
+        return self._task.read_operator(operator, name)
+
+    def expectations(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        return self._task.evaluator.expectations(self._picked(indices), operators, final=True)
+
+    def transitions(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        return self._task.evaluator.transitions(self._picked(indices), operators, final=True)
+
+    def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:
+        encoding, vectors = self.encoding, (self.ci_vector(bra), self.ci_vector(ket))
+        if vectors[0] is not None and vectors[1] is not None:
+            return densities_from_vectors(vectors[0], vectors[1], two_body=two_body)
+
+        def measure(operators: Sequence[PauliSum]) -> Estimates:
+            if bra == ket:
+                return self.expectations(operators, [ket])[0]
+            return self.transitions(operators, [bra, ket])[:, 0, 1]
+
+        return densities_from_operators(encoding, measure, two_body=two_body)
+
+    def ci_vector(self, index: int) -> CIVector | None:
+        known = self._task.evaluator.amplitudes(self._kets[index])
+        return None if known is None else CIVector.from_qubits(self.encoding, *known)
+
+    @property
+    def _task(self) -> Task:
+        if self._live_task is None:
+            raise ExcitedStatesError("a copied or unpickled result can no longer measure")
+        return self._live_task
+
+    def _picked(self, indices: Sequence[int] | None) -> list[Ket]:
+        return list(self._kets) if indices is None else [self._kets[i] for i in indices]
+
+
+def spin_operator(system: ElectronicSystem | None, encoding: Encoding) -> PauliSum:
+    """``S^2`` under an encoding. Without a molecule, both spins have the same orbitals."""
+    overlap = np.eye(len(encoding.x) // 2) if system is None else system.spin_overlap
+    return encoding.narrow(spin_squared(encoding, overlap))
