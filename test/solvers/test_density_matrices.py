@@ -19,11 +19,14 @@ from qiskit_excited import (
     VQD,
     AdaptVQD,
     ExcitedStatesError,
+    ExcitedStatesResult,
     InputError,
     RuntimeDevice,
     solve,
 )
 from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.solvers.result import Findings, findings_behind
+from qiskit_excited.solvers.states import KetStates
 from test.helpers import MAPPERS, Recording, constant_energy, molecule
 
 FCI = fci.direct_spin1
@@ -141,24 +144,35 @@ def test_on_a_device_the_elements_lie_within_their_errors(method, pair):
         assert 1e-4 < std.max() < 0.02
 
 
-@pytest.mark.parametrize("pair", [(0, 0), (0, 2)])
-def test_the_standard_errors_are_the_spread_of_repeated_measurements(pair):
-    class FreshShots(BackendEstimatorV2):
-        def run(self, pubs, **options):
-            self.options.seed_simulator = int(rng.integers(2**31))
-            return super().run(pubs, **options)
+class FreshShots(BackendEstimatorV2):
+    """Draws new shots for each job, repeatably."""
 
-    rng, runs = np.random.default_rng(0), []
-    ground = solve(molecule("h2"), 1).result.circuits[0]
+    def __init__(self, seed):
+        super().__init__(backend=AerSimulator())
+        self._seeds = np.random.default_rng(seed)
+
+    def run(self, pubs, **options):
+        self.options.seed_simulator = int(self._seeds.integers(2**31))
+        return super().run(pubs, **options)
+
+
+@pytest.mark.parametrize("method", ["adapt-vqd", "ssvqe", "qeom"])
+@pytest.mark.parametrize("pair", [(0, 0), (0, 2), (0, 3)])
+def test_the_standard_errors_are_the_spread_of_repeated_measurements(method, pair):
+    problem, runs = molecule("h2"), []
+    noiseless = findings_behind(solve(problem, 4, method=method).result)
+    kets, known = [solution.ket for solution in noiseless.solutions], noiseless.states
+    operator = JordanWignerMapper().map(problem.hamiltonian.second_q_op())
     for seed in range(30):
-        options = {"estimator": FreshShots(backend=AerSimulator()), "mapper": "jw", "seed": seed}
-        spectrum = solve(molecule("h2"), 3, method="qeom", ground_state_solver=ground, **options)
-        runs.append(spectrum.result.density_matrices(*pair))
-    spread = np.abs([run.two_body for run in runs]).std(axis=0)
-    stated = np.mean([run.two_body_std for run in runs], axis=0)
-    is_noisy = spread > 1e-4
-    assert is_noisy.any()
-    assert (np.abs(np.log(stated[is_noisy] / spread[is_noisy])) < np.log(2)).all()
+        solver = AdaptVQD.from_problem(problem, k=4, estimator=FreshShots(seed), seed=seed)
+        task = solver._prepare(operator)
+        states = KetStates(task, kets, known.energies, known.summaries, can_measure=True)
+        runs.append(ExcitedStatesResult(Findings(states)).density_matrices(*pair))
+    for name in ("one_body", "two_body"):
+        spread = np.std([getattr(run, name) for run in runs], axis=0)
+        stated = np.mean([getattr(run, f"{name}_std") for run in runs], axis=0)
+        assert spread.max() > 1e-3
+        np.testing.assert_allclose(stated, spread, rtol=0.45, atol=1e-9)
 
 
 def test_the_one_body_matrix_alone_takes_fewer_measurements():
