@@ -78,12 +78,13 @@ def test_no_argument_is_typed_as_any(exported):
     assert {name for name, kind in hints.items() if kind is typing.Any} <= {"options"}
 
 
-def test_the_readme_examples_run(monkeypatch):
+@pytest.mark.parametrize(("page", "least"), [("README.md", 11), ("docs/density-matrices.md", 7)])
+def test_the_examples_of_a_page_run(monkeypatch, page, least):
     monkeypatch.chdir(HERE.parent)
-    blocks = re.findall(r"```pycon\n(.*?)```", Path("README.md").read_text(), flags=re.DOTALL)
-    example = doctest.DocTestParser().get_doctest("\n".join(blocks), {}, "README.md", None, 0)
+    blocks = re.findall(r"```pycon\n(.*?)```", Path(page).read_text(), flags=re.DOTALL)
+    example = doctest.DocTestParser().get_doctest("\n".join(blocks), {}, page, None, 0)
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
-    assert (outcome.failed, outcome.attempted > 10) == (0, True)
+    assert (outcome.failed, outcome.attempted >= least) == (0, True)
 
 
 def test_the_readme_command_prints_the_readme_table(monkeypatch, capsys):

@@ -1,1 +1,1 @@
-"""Errors and the small types that every floor shares."""
+"""Errors and the small types that every layer shares."""

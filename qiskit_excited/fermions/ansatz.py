@@ -16,8 +16,16 @@ from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.fermions.symmetry import label_of
 from qiskit_excited.fermions.system import ElectronicSystem
 
+# For each state. It caps the depth in large blocks, where the rule below would ask for far more.
 _MAX_LAYERS = 4
+# In a block with more basis states than this, nearly every gate acts, and none is left out.
 _MAX_FOLLOWED = 64
+# The gates must act on at least this many starts, which covers those that a search begins from.
+_STARTS_FOLLOWED = 8
+# In hartree: keeps the MP2 amplitude of degenerate orbitals finite.
+_MIN_GAP = 1e-6
+# Amplitudes are compared to this many decimals, so that rounding cannot pick among equal ones.
+_DECIMALS = 9
 
 
 def named_gates(
@@ -34,8 +42,8 @@ def named_gates(
         return uccsd_gates(system)
     if name != "uccgsd":
         raise InputError(f"ansatz must be 'uccgsd', 'uccsd' or a circuit, not {name!r}")
-    starts = block.starts[: max(8, num_states)]
-    layer = _acting(system.pool, {bits for start in starts for bits in start.state.bits})
+    starts = block.starts[: max(_STARTS_FOLLOWED, num_states)]
+    layer = _gates_that_act(system.pool, {bits for start in starts for bits in start.state.bits})
     layers = ceil(2 * num_states * (block.num_basis_states - 1) / max(1, len(layer)))
     is_complete = block.num_basis_states <= 2
     return layer * (1 if shallow or is_complete else min(max(2, layers), _MAX_LAYERS * num_states))
@@ -78,7 +86,9 @@ def compact_gates(system: ElectronicSystem) -> list[Rotation]:
     def amplitude(double: Excitation) -> float:
         (i, j), (a, b) = double
         gap = sum(energies[m % size] for m in (a, b)) - sum(energies[m % size] for m in (i, j))
-        return round(abs(coupling(a, i, b, j) - coupling(a, j, b, i)) / max(gap, 1e-6), 9)
+        return round(
+            abs(coupling(a, i, b, j) - coupling(a, j, b, i)) / max(gap, _MIN_GAP), _DECIMALS
+        )
 
     return gates_of(system, sorted(_symmetric(system, 2), key=amplitude, reverse=True))[:1]
 
@@ -94,7 +104,7 @@ def _symmetric(system: ElectronicSystem, rank: int) -> list[Excitation]:
     return [e for e in listed if not label_of(e.emptied + e.filled, system.labels)]
 
 
-def _acting(pool: Iterable[Rotation], reached: set[int]) -> list[Rotation]:
+def _gates_that_act(pool: Iterable[Rotation], reached: set[int]) -> list[Rotation]:
     """The pool without the gates that never act on a small block."""
     gates, size = list(pool), 0
     while size < len(reached) <= _MAX_FOLLOWED:

@@ -12,6 +12,9 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.core.superposition import Superposition
 
+# In hartree. A smaller change of the constant does not matter to the choice of starts.
+_SAME_CONSTANT = 1e-6
+
 
 class Candidate(Protocol):
     """A state to start from, and its energy."""
@@ -24,7 +27,7 @@ class Candidate(Protocol):
 
 
 class PlainStart(NamedTuple):
-    """A `Candidate` and no more."""
+    """A `Candidate` that is not known to be a CSF."""
 
     energy: float
     state: Superposition
@@ -56,7 +59,7 @@ class SearchSpace:
     Attributes:
         gaps: For each gate of the pool, roughly the energy of the excitation that it makes.
         energy_scale: The energy against which penalties and margins are set.
-        constant: The identity's coefficient in the operator that the starts' energies are of.
+        constant: The identity's coefficient in the operator that gave the starts their energies.
     """
 
     num_qubits: int
@@ -70,7 +73,7 @@ class SearchSpace:
     def for_operator(self, operator: PauliSum) -> SearchSpace:
         """The same space, if the operator has gained a constant such as the nuclear energy."""
         offset = operator.constant.real - self.constant
-        if abs(offset) < 1e-6:
+        if abs(offset) < _SAME_CONSTANT:
             return self
         blocks = tuple(
             replace(

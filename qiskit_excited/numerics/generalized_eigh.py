@@ -33,15 +33,15 @@ class Roots(NamedTuple):
     num_dropped: int
 
 
-def generalized_eigh(matrix: Estimates, metric: Estimates, floor: float) -> Roots:
+def generalized_eigh(matrix: Estimates, metric: Estimates, min_norm: float) -> Roots:
     """Solve ``matrix c = w metric c``, and solve it again for each bootstrap replica.
 
-    Directions whose metric is below ``floor``, or three of its own standard errors, are dropped.
+    Directions whose norm is below ``min_norm``, or zero within error, are dropped.
     """
     a, s = _hermitian(matrix.rows), _hermitian(metric.rows)
     norms, directions = np.linalg.eigh(s[0])
     noise = Estimates(((s @ directions) * directions.conj()).sum(axis=1).real).stds
-    kept = np.abs(norms) > np.maximum(floor, SIGNIFICANCE * noise)
+    kept = np.abs(norms) > np.maximum(min_norm, SIGNIFICANCE * noise)
     basis = directions[:, kept] / np.sqrt(np.abs(norms[kept]))
     a, s = basis.conj().T @ a @ basis, basis.conj().T @ s @ basis
     values, vectors, complex_roots = _roots(a[0], s[0])

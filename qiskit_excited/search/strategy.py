@@ -52,8 +52,8 @@ class ExactStrategy:
     num_probes: ClassVar[int] = 1
     # The norm of the first angles of a long ansatz. Zeros would keep every hidden symmetry.
     initial_spread: ClassVar[float] = 0.7
-    # Errors in the found states put a floor under the next one's variance, so a state that aimed
-    # at the tolerance is flagged only this many times above it.
+    # Errors in the found states limit how small the next one's variance can get, so a state that
+    # aimed at the tolerance is flagged only this many times above it.
     variance_margin: ClassVar[float] = 100.0
     uses_shallow_ansatz: ClassVar[bool] = False
     measures_after_stop: ClassVar[bool] = True

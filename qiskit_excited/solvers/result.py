@@ -107,6 +107,7 @@ class ExcitedStatesResult(EigensolverResult):
 
         They are those of PySCF's ``make_rdm12`` and ``trans_rdm12``. On a device they are measured
         now, so call this while it is still open. A pair's matrices share one arbitrary phase.
+        The errors are those of this measurement, and leave out any error in the states.
 
         Args:
             bra: The index of the state.

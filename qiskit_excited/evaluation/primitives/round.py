@@ -49,34 +49,40 @@ class Round:
         With ``target_error``, shots are shared out so that the cost has at most that standard
         error: each term gets them in proportion to its largest spread (VQD, Eq. 14-15).
         """
-        per_spread = np.zeros(len(cost.observables))
+        shots_per_spread = np.zeros(len(cost.observables))
         if target_error:
-            derivatives = np.abs(cost.combine(per_spread)[1])
+            derivatives = np.abs(cost.combine(shots_per_spread)[1])
             total = derivatives @ [_largest_spread(program, o) for o in cost.observables]
-            per_spread = derivatives * total / target_error**2
+            shots_per_spread = derivatives * total / target_error**2
         pending = [
             self.observable(program, angles, observable, shots)
-            for observable, shots in zip(cost.observables, per_spread, strict=True)
+            for observable, shots in zip(cost.observables, shots_per_spread, strict=True)
         ]
         return lambda: np.stack([get().real for get in pending], axis=-1)
 
     def observable(
-        self, program: Program, angles: np.ndarray, observable: Observable, per_spread: float = 0.0
+        self,
+        program: Program,
+        angles: np.ndarray,
+        observable: Observable,
+        shots_per_spread: float = 0.0,
     ) -> Pending:
         """One observable at each row of ``angles``: (rows, points)."""
         if isinstance(observable, Projector):
             if self._overlaps:
-                return self._overlaps.overlap(program, angles, observable.state, per_spread / 2)
+                return self._overlaps.overlap(
+                    program, angles, observable.state, shots_per_spread / 2
+                )
             identity = PauliSum.identity(program.num_qubits)
             amplitude = self.elements(observable.state, program, angles, [identity])
             return lambda: np.abs(amplitude()[..., 0]) ** 2
         if isinstance(observable, Deflated):
             return self._deflated(program, angles, observable)
         operator = expanded(observable)
-        parts = _by_basis(program, operator) if per_spread else [operator]
+        parts = _by_basis(program, operator) if shots_per_spread else [operator]
         pending = [
             self.estimator.sums(
-                program, angles, [part], per_spread * _largest_spread(program, part)
+                program, angles, [part], shots_per_spread * _largest_spread(program, part)
             )
             for part in parts
         ]
@@ -126,7 +132,7 @@ def expanded(observable: PauliSum | Square) -> PauliSum:
 
 def _largest_spread(program: Program, observable: Observable) -> float:
     if isinstance(observable, Projector):
-        return 0.5
+        return 0.5  # the largest standard deviation of an outcome that is 0 or 1
     operator = observable.operator if isinstance(observable, Deflated) else expanded(observable)
     part = measurable_part(program, operator)
     return float(np.abs(part.coeffs).sum() - abs(part.constant))
