@@ -25,6 +25,15 @@ class ShotBudgetError(DeviceError):
     """The next job would exceed ``max_shots``, and was not sent."""
 
 
+# What ends a run early without losing the states that it has found.
+STOPS = (KeyboardInterrupt, ShotBudgetError)
+
+
+def stop_reason(stop: BaseException) -> str:
+    """Why a run ended, given one of `STOPS`."""
+    return str(stop) or "interrupted"
+
+
 class ExcitedStatesWarning(UserWarning):
     """The base class of the package's warnings."""
 

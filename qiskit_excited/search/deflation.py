@@ -6,10 +6,9 @@ of them is written in that method's own module.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.protocol import Square, Term
 from qiskit_excited.fermions.space import Candidate
-from qiskit_excited.search.driver import Attempt, Status, Target
-from qiskit_excited.search.heuristics import SMALL_BLOCK
+from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target
 from qiskit_excited.search.starts import Probe
 from qiskit_excited.search.task import Solution, Solutions, Task
 
@@ -242,8 +240,9 @@ class Iterate(NamedTuple):
         return stray_weight <= _STRAY_WEIGHT_FACTOR * tolerance / energy_scale**2
 
 
-# A method's main loop. It yields its start and then each improved state, and gets each back as an
-# `Iterate`. When it can do no more, it returns its last step.
+# A method's loop for one state. It yields its start and then each improved state, and gets each
+# back, measured, as an `Iterate`. It is not resumed once that is an eigenstate. If it can do no
+# more before then, it returns its last step.
 Descent = Generator[Step, Iterate, Step]
 Review = Callable[[Solution[Any], Deflation], Solution[Any]]
 
@@ -284,35 +283,49 @@ def deflated_attempt(
         newest = Solution(step.state, energy, step.record, doubt, cost=cost)
         return *deflation.found, review(newest, deflation)
 
-    for strengthenings in count():
-        descent = descend(deflation)
-        step, is_last = next(descent), target.block.dimension == 1
-        current = Iterate.of(task, deflation, step.state, None)
-        for steps_taken in count():
-            is_eigenstate = current.is_eigenstate(tolerance, scale)
-            is_stalled = is_last and current.variance is not None and not is_eigenstate
-            yield Status(
-                step.state,
-                current.assessment.cost,
-                finished=is_last or is_eigenstate,
-                conclude=partial(conclude, step, current.assessment, deflation),
-                variance=_deflated_variance(current, deflation.betas),
-                last_gain=current.last_gain if steps_taken > 1 else None,
-                start_energy=start.energy if is_probe and not steps_taken else None,
-                is_cautious=is_probe and target.block.num_basis_states <= SMALL_BLOCK,
-                is_probe=is_probe,
-                is_stalled_probe=is_probe and is_stalled,
-            )
-            try:
-                step = descent.send(current)
-            except StopIteration as end:
-                step, is_last = end.value, True
-            current = Iterate.of(task, deflation, step.state, current)
-            is_settled = is_last or (current.last_gain or 0) < _SETTLED * scale
-            may_strengthen = is_settled and strengthenings < _MAX_STRENGTHENINGS
-            if may_strengthen and (stronger := deflation.strengthened(current.assessment, scale)):
+    def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
+        is_eigenstate = current.is_eigenstate(tolerance, scale)
+        is_stalled = is_last and current.variance is not None and not is_eigenstate
+        return Status(
+            step.state,
+            current.assessment.cost,
+            finished=is_last or is_eigenstate,
+            conclude=partial(conclude, step, current.assessment, deflation),
+            variance=_deflated_variance(current, deflation.betas),
+            last_gain=current.last_gain if steps_taken > 1 else None,
+            start_energy=start.energy if is_probe and not steps_taken else None,
+            is_cautious=is_probe and target.block.num_basis_states <= SMALL_BLOCK,
+            is_probe=is_probe,
+            is_stalled_probe=is_probe and is_stalled,
+        )
+
+    for strengthenings_left in reversed(range(_MAX_STRENGTHENINGS + 1)):
+        steps = _measured_steps(task, deflation, descend(deflation))
+        for steps_taken, (step, current, is_last) in enumerate(steps):
+            is_settled = steps_taken and (is_last or (current.last_gain or 0) < _SETTLED * scale)
+            stronger = deflation.strengthened(current.assessment, scale)
+            if is_settled and stronger and strengthenings_left:
                 deflation = stronger
-                break
+                break  # and begin again from the start
+            status = status_of(step, current, steps_taken, is_last or target.block.dimension == 1)
+            yield status
+            if status.finished:
+                return
+
+
+def _measured_steps(
+    task: Task, deflation: Deflation, descent: Descent
+) -> Iterator[tuple[Step, Iterate, bool]]:
+    """Each step of a descent with its measurements, and whether it is the last."""
+    step, current = next(descent), None
+    while True:
+        current = Iterate.of(task, deflation, step.state, current)
+        yield step, current, False
+        try:
+            step = descent.send(current)
+        except StopIteration as end:
+            yield end.value, Iterate.of(task, deflation, end.value.state, current), True
+            return
 
 
 def _deflated_variance(current: Iterate, betas: np.ndarray) -> float | None:

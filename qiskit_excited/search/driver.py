@@ -1,11 +1,13 @@
-"""Find the k lowest states over all symmetry blocks, so that none is skipped.
+"""Find the k lowest states over all symmetry blocks, with as little work as can be on the others.
 
 Each block has several attempts at its next state, from different starts, and each attempt has an
 optimistic guess of its final energy. The attempt with the lowest guess takes a step, until every
 guess lies above the k-th state found. A block thus goes on until its next root is above the k-th
 lowest, and one that is clearly higher costs next to nothing.
 
-An attempt is an iterator that yields its `Status` after each step. A method supplies the attempts.
+A method supplies the attempts. Each is an iterator that yields its `Status` at the start and after
+every step, and is not resumed once that says ``finished``. Its state counts as found only when no
+other attempt has a lower guess.
 """
 
 from __future__ import annotations
@@ -20,13 +22,35 @@ from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.core.program import State
 from qiskit_excited.fermions.space import Block, SearchSpace
-from qiskit_excited.search.heuristics import optimistic_energy, untried_energy
 from qiskit_excited.search.task import Solutions, Task
 
 # Two attempts whose squared overlap exceeds this are heading for the same state. A probe exists to
 # find what the others miss, so it is dropped only when it is almost identical to one of them.
 _SAME_STATE = 0.8
 _SAME_STATE_AS_PROBE = 0.97
+# Up to this many basis states a step is cheap, so the search can afford cautious guesses.
+SMALL_BLOCK = 2500
+
+# The rest shape the guesses. One that is too low only costs steps, while one that is too high can
+# skip a state, so they are generous. They are empirical, and energies are shares of the scale.
+# An untried start may fall half as far again as any has so far, and at least by this much.
+_UNTRIED_FACTOR = 1.5
+_UNTRIED_FALL = 0.25
+# Without a variance: how far a cost may fall before its first gain is known, and after.
+_FIRST_FALL = 0.3
+_LATER_FALL = 0.02
+# If each step gains 0.8 of the one before, the remaining steps gain four times the last.
+_GAINS_TO_COME = 4
+# Standard deviations of the energy that cover a weight of 1/5, or about 1/25, on the lowest root.
+_DEVIATIONS = 2
+_CAUTIOUS_DEVIATIONS = 5
+# Strong correlation means small gaps: the assumed gap shrinks from a third of the energy scale to
+# a twelfth as the correlation energy grows from 0.15 to 0.6 of it.
+_GAP_DIVISORS = (3, 12)
+_GAP_DIVISOR_PER_CORRELATION = 20
+# A last margin, which shrinks with the guessed fall so that a converged attempt keeps none.
+_MARGIN = 0.01
+_MARGIN_PER_FALL = 10
 
 
 class Target(NamedTuple):
@@ -51,8 +75,10 @@ class Status:
         conclude: Gives all the block's states, the new one last. It may measure.
         variance: That of the operator being minimised; None where it is not measured.
         last_gain: How much the last step changed the cost; None where that says nothing yet.
-        start_energy: Set while the start is untried and its variance would be a poor guide.
+        start_energy: Set before the first step of a probe or of several states at once, whose
+            variance is no guide yet.
         is_cautious: Whether to allow for a state that has little weight on the lowest root.
+        is_probe: Whether the start is a random mixture; see `starts.py`.
         is_stalled_probe: Whether this is a probe that has finished, and is no eigenstate.
     """
 
@@ -141,7 +167,7 @@ class _Running:
     def advance(self, correlation_energy: float) -> None:
         """Take one step."""
         self.status = status = next(self._attempt)
-        self._guess = optimistic_energy(
+        self._guess = _optimistic_energy(
             status.cost,
             status.variance,
             status.last_gain,
@@ -155,7 +181,7 @@ class _Running:
         if self.status.finished:
             return self.status.cost
         if self.status.start_energy is not None:
-            return untried_energy(self.status.start_energy, correlation_energy, self._energy_scale)
+            return _untried_energy(self.status.start_energy, correlation_energy, self._energy_scale)
         return self._guess
 
 
@@ -173,3 +199,35 @@ def _without_duplicates(task: Task, advanced: _Running, attempts: list[_Running]
     alike = [advanced, *(others[i] for i in np.flatnonzero(overlaps > limits))]
     best = min(alike, key=lambda attempt: attempt.status.cost)
     return [attempt for attempt in attempts if attempt is best or attempt not in alike]
+
+
+def _untried_energy(start_energy: float, correlation_energy: float, energy_scale: float) -> float:
+    """How low a start of this energy might lead, going by how far other starts have led."""
+    return start_energy - max(_UNTRIED_FACTOR * correlation_energy, _UNTRIED_FALL * energy_scale)
+
+
+def _optimistic_energy(
+    cost: float,
+    variance: float | None,
+    last_gain: float | None,
+    correlation_energy: float,
+    energy_scale: float,
+    *,
+    is_cautious: bool,
+) -> float:
+    """How low an attempt with this cost and variance might end.
+
+    A state with weight w on the lowest root lies within ``sqrt(variance (1 - w) / w)`` of it. Once
+    an attempt is under way, second-order perturbation theory, ``variance / gap``, and its last gain
+    give a closer guess, which a cautious one does not use.
+    """
+    if variance is None:
+        if last_gain is None:
+            return cost - _FIRST_FALL * energy_scale
+        return cost - (_LATER_FALL * energy_scale + _GAINS_TO_COME * last_gain)
+    fall = (_CAUTIOUS_DEVIATIONS if is_cautious else _DEVIATIONS) * np.sqrt(max(variance, 0))
+    if last_gain is not None and not is_cautious:
+        divisor = _GAP_DIVISOR_PER_CORRELATION * correlation_energy / energy_scale
+        gap = energy_scale / np.clip(divisor, *_GAP_DIVISORS)
+        fall = min(fall, variance / gap + _GAINS_TO_COME * last_gain)
+    return float(cost - fall - min(_MARGIN * energy_scale, _MARGIN_PER_FALL * fall))

@@ -45,25 +45,21 @@ _SPARE_STARTS = 16
 _DECIMALS = 12
 
 
-def pool_space(
+def qubit_space(
     task: Task,
-    molecule: SearchSpace | None,
     k: int,
     pool: Sequence[Any] | None,
     initial_states: Sequence[InputState] | None,
 ) -> SearchSpace:
-    """The molecule's search space, or else one block of all states for any qubit operator.
+    """The search space of a qubit operator with no molecule behind it: one block of all states.
 
     Args:
         task: Gives the operator.
-        molecule: The space that ``from_problem`` made, if any.
         k: How many states are wanted.
         pool: Generators; by default those of `_default_pool`.
         initial_states: Starts; by default the basis states of lowest energy.
     """
     hamiltonian, width = task.hamiltonian, task.hamiltonian.num_qubits
-    if molecule is not None:
-        return molecule.for_operator(hamiltonian)
     if initial_states is None:
         lowest = _lowest_basis_states(hamiltonian, 2 * k + _SPARE_STARTS)
         states = [Superposition.basis_state(bits) for bits in lowest]
@@ -98,7 +94,7 @@ def pool_variance_limit(task: Task, space: SearchSpace) -> float:
     return min(task.strategy.variance_margin * task.tolerance, ceiling)
 
 
-def curvatures(space: SearchSpace, residuals: Residuals, min_weight: float) -> np.ndarray:
+def estimated_curvatures(space: SearchSpace, residuals: Residuals, min_weight: float) -> np.ndarray:
     """An estimate of the cost's second derivative along each gate of the pool."""
     return 2 * (space.gaps + _MIN_GAP * space.energy_scale) * (residuals.weights + min_weight)
 

@@ -1,5 +1,8 @@
 """Where the attempts at a block's next state begin.
 
+A molecule's block comes with its low-lying configuration state functions (CSFs) as starts, sorted
+by energy; `ElectronicSystem.blocks` lists them. This module picks among them.
+
 The lowest starts of a block may all miss its lowest state, through a symmetry that the labels do
 not show or because bonds are stretched. So one attempt, the probe, starts from a mixture of many.
 """

@@ -1,4 +1,14 @@
-"""Adaptive variational quantum deflation: each state's circuit is grown from a pool of gates."""
+"""Adaptive variational quantum deflation: each state's circuit is grown from a pool of gates.
+
+Within one symmetry block, the next state minimises VQD's cost (Eq. 2 of that paper)::
+
+    F(psi) = <psi|H|psi> + sum_i beta_i |<psi_i|psi>|^2 + a penalty on other total spins
+
+where the ``psi_i`` are the block's states so far. This module grows the circuit. After each round,
+`deflated_attempt` measures the state, and ends the growth once its variance is within the
+tolerance. `search` decides which block's circuit grows next, and `findings_of` reports the states
+found so far when the search ends, or when Ctrl-C or a shot budget stops it.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +28,18 @@ from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
-from qiskit_excited.search import pool
 from qiskit_excited.search.deflation import Deflation, Descent, Step, deflated_attempt
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.inputs import InputState
+from qiskit_excited.search.pool import (
+    estimated_curvatures,
+    pool_tolerance,
+    pool_variance_limit,
+    qubit_space,
+    random_gates,
+    significant_gradients,
+)
 from qiskit_excited.search.starts import best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
@@ -112,18 +129,21 @@ class AdaptVQD(Solver):
 
     def _prepare(self, operator: BaseOperator) -> Task:
         primitives = Primitives(self.estimator, sampler_if_needed(self.estimator, self.sampler))
-        tolerance = partial(pool.pool_tolerance, self._space)
+        tolerance = partial(pool_tolerance, self._space)
         return self._task(operator, primitives, default_tolerance=tolerance)
 
     def _solve(self, task: Task) -> CircuitsResult:
         max_gates = check_count("max_gates", self.max_gates)
-        space = pool.pool_space(task, self._space, self.k, self.pool, self.initial_states)
+        if self._space is None:
+            space = qubit_space(task, self.k, self.pool, self.initial_states)
+        else:  # a molecule's blocks by spin and symmetry, with generalised singles and doubles
+            space = self._space.for_operator(task.hamiltonian)
 
         def begin(target: Target) -> list[Attempt]:
             starts = best_starts(task, target)
             return [adaptive_attempt(task, target, start, max_gates) for start in starts]
 
-        progress, limit = search(task, space, self.k, begin), pool.pool_variance_limit(task, space)
+        progress, limit = search(task, space, self.k, begin), pool_variance_limit(task, space)
         return CircuitsResult(findings_of(task, progress, self.k, variance_limit=limit))
 
 
@@ -151,7 +171,7 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     while space.pool and (room := max_gates - len(state.point)):
         residuals = task.evaluator.residuals(state, cost, space.pool)
         gradients = np.abs(residuals.gradients.values)
-        curvatures = pool.curvatures(space, residuals, _MIN_WEIGHT)
+        curvatures = estimated_curvatures(space, residuals, _MIN_WEIGHT)
         gains = gradients**2 / (2 * curvatures + 2 * gradients)
 
         count = min(room, max(_MIN_NEW_GATES, round(_GROWTH * len(state.point))))
@@ -169,7 +189,7 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
             if saddle_escapes > _MAX_SADDLE_ESCAPES:
                 break
             count = min(room, _MIN_NEW_GATES + 2 * saddle_escapes)
-            chosen, angles = pool.random_gates(residuals, count, task.rng)
+            chosen, angles = random_gates(residuals, count, task.rng)
 
         program = _extended(state.program, [space.pool[i] for i in chosen])
         size = program.num_parameters
@@ -183,7 +203,7 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
             min_gain=max(_NO_PROGRESS * gains.max(), _MIN_BFGS_GAIN * scale),
         )
         state = State(program, minimum.point)
-        current = yield Step(state)
+        current = yield Step(state)  # comes back only if this is no eigenstate yet
     return Step(state)
 
 
@@ -194,7 +214,7 @@ def grow_gate_by_gate(
     space, num_basis_states = target.space, target.block.num_basis_states
     current = yield Step(state)
     while space.pool and (size := len(state.point)) < max_gates:
-        significant = pool.significant_gradients(task.evaluator.residuals(state, cost, space.pool))
+        significant = significant_gradients(task.evaluator.residuals(state, cost, space.pool))
         if size:
             significant[space.pool.index(state.program.steps[-1])] = 0
         has_enough_angles = size >= 2 * (num_basis_states - 1)

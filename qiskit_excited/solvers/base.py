@@ -19,7 +19,7 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import BaseProblem, ElectronicStructureProblem
 
 from qiskit_excited.core.checks import check_count, check_hermitian, check_positive, operator_on
-from qiskit_excited.core.errors import ConvergenceWarning, ShotBudgetError
+from qiskit_excited.core.errors import STOPS, ConvergenceWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.resources import single_threaded_blas
@@ -218,8 +218,9 @@ def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:
     if states.can_measure:
         try:
             measured = states.expectations(operators)
-        except ShotBudgetError as stop:
-            warnings.warn(f"aux_operators not measured: {stop}", ConvergenceWarning, stacklevel=4)
+        except STOPS as stop:
+            message = f"aux_operators not measured: {stop_reason(stop)}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
     is_real = [np.allclose(o.string_coeffs.imag, 0, atol=_REAL_COEFFICIENT) for o in operators]
     return [
         [

@@ -41,7 +41,6 @@ from qiskit_excited.numerics.bfgs import (
     LimitedInverseHessian,
 )
 from qiskit_excited.numerics.generalized_eigh import generalized_eigh
-from qiskit_excited.search import pool
 from qiskit_excited.search.deflation import (
     Deflation,
     Descent,
@@ -53,6 +52,14 @@ from qiskit_excited.search.deflation import (
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.inputs import InputState, combined
+from qiskit_excited.search.pool import (
+    estimated_curvatures,
+    pool_tolerance,
+    pool_variance_limit,
+    qubit_space,
+    random_gates,
+    significant_gradients,
+)
 from qiskit_excited.search.starts import best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
@@ -247,12 +254,15 @@ class CQE(Solver):
 
     def _prepare(self, operator: BaseOperator) -> Task:
         primitives = Primitives(self.estimator, sampler_if_needed(self.estimator, self.sampler))
-        tolerance = partial(pool.pool_tolerance, self._space, tight_up_to=_TIGHT_UP_TO)
+        tolerance = partial(pool_tolerance, self._space, tight_up_to=_TIGHT_UP_TO)
         return self._task(operator, primitives, default_tolerance=tolerance)
 
     def _solve(self, task: Task) -> CQEResult:
         settings = self._settings()
-        space = pool.pool_space(task, self._space, self.k, self.pool, self.initial_states)
+        if self._space is None:
+            space = qubit_space(task, self.k, self.pool, self.initial_states)
+        else:  # a molecule's blocks by spin and symmetry, with generalised singles and doubles
+            space = self._space.for_operator(task.hamiltonian)
 
         def begin(target: Target) -> Iterator[Attempt]:
             for start in best_starts(task, target)[: None if self.prescreen else 1]:
@@ -266,7 +276,7 @@ class CQE(Solver):
                     task, target, start, deflation, descend, tolerance=task.tolerance
                 )
 
-        progress, limit = search(task, space, self.k, begin), pool.pool_variance_limit(task, space)
+        progress, limit = search(task, space, self.k, begin), pool_variance_limit(task, space)
         return CQEResult(findings_of(task, progress, self.k, variance_limit=limit))
 
     def _settings(self) -> Settings:
@@ -345,7 +355,7 @@ class CQEIteration:
         current = yield self._step(state)
         while self._space.pool:
             residual = self._residual(state, self._cost(current, deflation))
-            significant = pool.significant_gradients(residual.measured)
+            significant = significant_gradients(residual.measured)
             chosen = np.flatnonzero(significant > max(settings.cutoff * significant.max(), 0))
             if not len(chosen) and self._iterations:
                 break
@@ -399,7 +409,7 @@ class CQEIteration:
     ) -> Residual | None:
         """One quasi-Newton step, shortened until it lowers the cost; None if no step does."""
         gradient, scale = here.measured.gradients.values, self._scale
-        inverse_hessian.precondition(pool.curvatures(self._space, here.measured, _MIN_WEIGHT))
+        inverse_hessian.precondition(estimated_curvatures(self._space, here.measured, _MIN_WEIGHT))
         direction = -inverse_hessian.times(gradient)
         variance = self._task.tolerance if variance is None else variance
         min_gain = max(_VANISHED_RESIDUAL * variance / scale, _ROUNDING_GAIN * scale)
@@ -441,7 +451,7 @@ class CQEIteration:
         if better := self._recombined(current, deflation, min_gain):
             return better
         num_gates = _RANDOM_GATES_PER_RESCUE * self._rescues
-        chosen, angles = pool.random_gates(stuck.measured, num_gates, self._task.rng)
+        chosen, angles = random_gates(stuck.measured, num_gates, self._task.rng)
         return stuck.state.then([self._space.pool[i] for i in chosen], angles)
 
     def _recombined(self, current: Iterate, deflation: Deflation, min_gain: float) -> State | None:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.search.task import Solutions, Task
@@ -58,10 +58,10 @@ def until_stopped(progress: Iterator[T]) -> tuple[T, str | None]:
     try:
         for item in progress:
             latest = [item]
-    except (KeyboardInterrupt, ShotBudgetError) as stop:
+    except STOPS as stop:
         if not latest:
             raise
-        return latest[0], str(stop) or "interrupted"
+        return latest[0], stop_reason(stop)
     return latest[0], None
 
 
@@ -88,8 +88,8 @@ def judged_findings(
     if not stopped or task.strategy.measures_after_stop:
         try:
             measured, fresh = variances(kets), energies(kets) if energies else None
-        except ShotBudgetError as stop:
-            stopped = str(stop)
+        except STOPS as stop:
+            stopped = stop_reason(stop)
         else:
             if fresh is not None:
                 solutions = tuple(replace(s, energy=fresh[i]) for i, s in enumerate(solutions))

@@ -44,8 +44,7 @@ from qiskit_excited.search.ansatz import (
     refuse_without_circuit,
 )
 from qiskit_excited.search.deflation import COLLAPSED, SpinPenalty
-from qiskit_excited.search.driver import Attempt, Status, Target, search
-from qiskit_excited.search.heuristics import SMALL_BLOCK
+from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target, search
 from qiskit_excited.search.inputs import InputState, combined, input_states
 from qiskit_excited.search.optimization import (
     TOLERANCE_DIVISOR,

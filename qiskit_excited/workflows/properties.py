@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, ShotBudgetError
+from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.integrals import Integrals
@@ -28,8 +28,10 @@ _MIN_CHARACTER = 0.8
 _DECIMALS = 6
 
 
-def describe(system: ElectronicSystem, states: States) -> tuple[SpectrumState, ...]:
-    """The states, with their properties measured."""
+def describe(
+    system: ElectronicSystem, states: States
+) -> tuple[tuple[SpectrumState, ...], str | None]:
+    """The states with their properties measured, and the reason if Ctrl-C cut that short."""
     constant = float(sum(system.problem.hamiltonian.constants.values()))
     energies = states.energies
     gaps = Estimates(energies.rows - energies.rows[:, :1])
@@ -51,7 +53,7 @@ def describe(system: ElectronicSystem, states: States) -> tuple[SpectrumState, .
         for i, summary in enumerate(states.summaries)
     ]
     if not states.can_measure:
-        return tuple(described)
+        return tuple(described), None
     try:
         described = _with_labels(described, system, states)
         if (dipole := system.problem.properties.electronic_dipole_moment) is not None:
@@ -60,9 +62,12 @@ def describe(system: ElectronicSystem, states: States) -> tuple[SpectrumState, .
             described = _with_dipoles(described, states, positions, dipole.constants)
             for i in range(1, len(described)):
                 described[i] = _with_transition(described, i, states, positions, gaps[i])
-    except ShotBudgetError as stop:
-        warnings.warn(f"some properties are unknown: {stop}", ExcitedStatesWarning, stacklevel=3)
-    return tuple(described)
+    except STOPS as stop:
+        reason = stop_reason(stop)
+        warnings.warn(f"some properties are unknown: {reason}", ExcitedStatesWarning, stacklevel=3)
+        if isinstance(stop, KeyboardInterrupt):
+            return tuple(described), reason
+    return tuple(described), None
 
 
 def _with_labels(

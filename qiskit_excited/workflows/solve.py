@@ -91,7 +91,7 @@ def solve(
             **settings,
         )
         result = solver._solve_problem(problem, system.hamiltonian.to_qiskit())
-        states = describe(system, states_of(result))
+        states, interrupted = describe(system, states_of(result))
     info, constants = orbital_info(problem), dict(problem.hamiltonian.constants)
     nuclear = constants.pop("nuclear_repulsion_energy", None)
     settings |= {"k": k, "mapper": type(system.mapper).__name__}
@@ -114,7 +114,7 @@ def solve(
         point_group=info.point_group if info else None,
         nuclear_repulsion_energy=None if nuclear is None else float(nuclear),
         core_energy=float(sum(constants.values())),
-        stopped=result.stopped,
+        stopped=result.stopped or interrupted,
         run=run,
         result=result,
     )

@@ -12,6 +12,7 @@ from qiskit_nature.second_q.algorithms import ExcitedStatesEigensolver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
+from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.simulator.simulator import Simulator
 from qiskit_excited.solvers.registry import METHODS
 from test.helpers import (
@@ -170,3 +171,21 @@ def test_an_operator_of_another_size_is_refused(method):
         SOLVERS[method].from_problem(molecule("h2"), k=2).compute_eigenvalues(
             random_operator(2, 3, seed=0)
         )
+
+
+@each_method
+@pytest.mark.parametrize("call", ["variances", "expectations"])
+def test_ctrl_c_in_the_last_measurements_keeps_the_states(method, call, monkeypatch):
+    measure = getattr(ExactEvaluator, call)
+
+    def interrupted(self, kets, *arguments, **options):
+        is_last = len(kets) == 4 and (call == "variances" or len(arguments[0]) == 3)  # the dipoles
+        if is_last:
+            raise KeyboardInterrupt
+        return measure(self, kets, *arguments, **options)
+
+    monkeypatch.setattr(ExactEvaluator, call, interrupted)
+    with pytest.warns(ExcitedStatesWarning, match="interrupted"):
+        spectrum = solve(molecule("h2"), 4, method=method)
+    assert spectrum.stopped == "interrupted"
+    np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=1e-6)

@@ -123,7 +123,7 @@ def _electronic_manifold(
 ) -> Manifold:
     """The operators, in blocks by each symmetry that the ground state is found to keep."""
     bits = set_bits(reduce(or_, labels, 0))
-    kept = ground_label = 0
+    kept = ground_label = 0  # masks over the labels, each of whose bits is one symmetry
     for bit, character in zip(bits, _characters(task, ground, encoding, labels, bits), strict=True):
         if abs(character) > 1 - _SYMMETRY_TOLERANCE:
             kept |= 1 << bit
@@ -131,7 +131,7 @@ def _electronic_manifold(
     operators: list[PauliSum] = []
     blocks: dict[int, list[int]] = {}
     for emptied, filled in excitations:
-        operator = encoding.narrow(encoding.products([filled + emptied], [1]))
+        operator = encoding.narrow(encoding.products([filled + emptied], [1]))  # a^+ ... a ...
         if len(operator):
             blocks.setdefault(label_of(emptied + filled, labels) & kept, []).append(len(operators))
             operators.append(operator)
@@ -165,6 +165,7 @@ def _read_operator(
 def _characters(
     task: Task, ground: State, encoding: Encoding, labels: Sequence[int], bits: list[int]
 ) -> list[float]:
+    """The ground state's expectation value of each symmetry, which is +-1 if it keeps it."""
     symmetries = [encoding.sign_operator(odd_modes(labels, bit)) for bit in bits]
     if not symmetries:
         return []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any, Self, TypeAlias, cast
@@ -21,7 +22,7 @@ from qiskit_nature.second_q.problems import (
 )
 
 from qiskit_excited.core.checks import check_count
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import STOPS, ConvergenceWarning, InputError, stop_reason
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
@@ -146,10 +147,15 @@ def _evaluated_rules(
         indices = sorted({index for pair in pairs for index in pair})
         row_of = {index: row for row, index in enumerate(indices)}
         is_diagonal = all(i == j for i, j in pairs)
-        if is_diagonal:
-            measured = states.expectations([operator], indices)
-        else:
-            measured = states.transitions([operator], indices)[0]
+        try:
+            if is_diagonal:
+                measured = states.expectations([operator], indices)
+            else:
+                measured = states.transitions([operator], indices)[0]
+        except STOPS as stop:
+            message = f"aux_operators not measured from {name!r} on: {stop_reason(stop)}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            break
         values, stds = measured.values, measured.stds
         for i, j in pairs:
             entry = row_of[i], 0 if is_diagonal else row_of[j]

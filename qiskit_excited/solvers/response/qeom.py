@@ -113,7 +113,8 @@ def qeom_roots(
     evaluator, hamiltonian, ground = task.evaluator, task.hamiltonian, manifold.ground
     blocks = [[manifold.operators[i] for i in indices] for indices in manifold.blocks.values()]
     is_rotated = variant == "self-consistent"
-    pairs = [] if is_rotated else qeom_matrices(evaluator, ground, hamiltonian, blocks)
+    has_y = variant == "standard"  # the other two solve M X = E_0n V X
+    measured = [] if is_rotated else qeom_matrices(evaluator, ground, hamiltonian, blocks)
     ground_energy = task.energies([ground], final=True)[0]
     size = len(manifold.operators)
     is_complete = task.system is not None and task.system.num_determinants == size + 1
@@ -122,20 +123,21 @@ def qeom_roots(
     for i, (label, indices) in enumerate(manifold.blocks.items()):
         if is_rotated:
             rotated = _rotated_excitations(ground, blocks[i])
-            pair = self_consistent_matrices(evaluator, rotated, hamiltonian, ground_energy)
+            matrices = self_consistent_matrices(evaluator, rotated, hamiltonian, ground_energy)
             state_of = partial(combined, rotated)
         else:
-            pair, state_of = pairs[i], partial(excited_state, evaluator, ground, blocks[i])
-        half = len(indices)
-        solved = pair if variant == "standard" else pair[:, :half, :half]  # else M X = E V X
-        gaps = generalized_eigh(solved[0], solved[1], tol)
-        doubt = None if is_complete and variant == "standard" else _weak_metric(solved[1].values)
+            matrices, state_of = measured[i], partial(excited_state, evaluator, ground, blocks[i])
+        kept = slice(None if has_y else len(indices))
+        matrix, metric = matrices[0, kept, kept], matrices[1, kept, kept]
+        gaps = generalized_eigh(matrix, metric, tol)
+        doubt = None if is_complete and has_y else _weak_metric(metric.values)
         for j, vector in enumerate(gaps.vectors):
             energy = Estimates(ground_energy.rows + gaps.values.rows[:, j])
             roots.append(Root(energy, label, partial(state_of, vector), doubt))
-        parts.append(_as_in_nature(indices, size, pair, gaps, variant == "standard"))
+        parts.append(_in_qiskit_nature_form(indices, size, matrices, gaps, has_y))
 
     response = assembled(2 * size, parts, len(ground_energy.rows))
+    # A doubt about the whole spectrum takes the place of one about a single block.
     if response.num_dropped or len(response.complex_roots):
         doubt = "roots were dropped or complex, so a lower state may be missing"
         roots = [root._replace(doubt=doubt) for root in roots]
@@ -253,17 +255,21 @@ def _rotated_excitations(ground: State, operators: list[PauliSum]) -> list[State
     return states
 
 
-def _as_in_nature(
-    indices: list[int], size: int, pair: Estimates, found: Roots, has_both_halves: bool
+def _in_qiskit_nature_form(
+    indices: list[int], size: int, matrices: Estimates, found: Roots, has_y: bool
 ) -> tuple[list[int], Estimates, Roots]:
-    """A block with the signs of Eq. 3, and the vectors of the negative roots."""
+    """A block as `QEOMResult` shows it; the states themselves do not depend on this.
+
+    qiskit-nature's matrices act on ``(X, Y)``, and its vectors are ``(Y*, X*)``, which belong to
+    the roots ``-E_0n``.
+    """
     flips = np.repeat([1, -1], len(indices))
     vectors = np.zeros((len(found.vectors), len(flips)), dtype=complex)
     vectors[:, : found.vectors.shape[1]] = found.vectors
     mirrored = np.roll(vectors * flips, len(indices), axis=1).conj()
-    dropped = (found.num_dropped + 1) // 2 if has_both_halves else found.num_dropped
+    dropped = (found.num_dropped + 1) // 2 if has_y else found.num_dropped
     return (
         [*indices, *(index + size for index in indices)],
-        Estimates(pair.rows * np.outer(flips, flips)),
+        Estimates(matrices.rows * np.outer(flips, flips)),
         found._replace(vectors=mirrored, num_dropped=dropped),
     )

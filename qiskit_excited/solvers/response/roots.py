@@ -60,7 +60,7 @@ def reported_roots(
             task, (replace(ground.solution, ket=manifold.ground),), response, ground.raw_result
         )
     ordered = sorted(roots, key=lambda root: float(root.energy.values))
-    solutions = tuple(islice(_fitting(task, ground, manifold, ordered, selection), selection.k))
+    solutions = tuple(islice(_selected(task, ground, manifold, ordered, selection), selection.k))
     if not solutions:
         raise InputError("the excitations reach no state of this multiplicity and irrep")
     losses = tuple(_losses(response, manifold, len(solutions), selection.k))
@@ -68,7 +68,11 @@ def reported_roots(
 
 
 def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
-    """Run the main loop of qEOM or QSE. The energies are its roots, and are not measured again."""
+    """Run the main loop of qEOM or QSE. The energies are its roots, and are not measured again.
+
+    A stop keeps the last snapshot. The states are sorted, and flagged if their variance is known
+    and above the tolerance.
+    """
     last, stopped = until_stopped(progress)
     task = last.task
     findings = judged_findings(task, last.solutions, stopped, variances=task.optional_variances)
@@ -76,7 +80,7 @@ def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
     return QEOMResult(findings, last.response, last.ground_raw_result)
 
 
-def _fitting(
+def _selected(
     task: Task, ground: Ground, manifold: Manifold, roots: Sequence[Root], selection: Selection
 ) -> Iterator[Solution[None]]:
     _, multiplicity, irrep = selection
@@ -87,7 +91,8 @@ def _fitting(
     for root in roots:
         block = None
         if manifold.ground_label is not None:
-            block = Block(1, 1, (), root.label ^ manifold.ground_label)
+            label = root.label ^ manifold.ground_label  # the product of the two irreps
+            block = Block(dimension=1, num_basis_states=1, starts=(), label=label)
             if irrep and system and str(system.irrep(block.label)).lower() != irrep.lower():
                 continue
         ket = root.ket()
