@@ -58,7 +58,8 @@ class SearchSpace:
 
     Attributes:
         gaps: For each gate of the pool, roughly the energy of the excitation that it makes.
-        energy_scale: The energy against which penalties and margins are set.
+        energy_scale: A typical gap, against which penalties and margins are set. For a molecule it
+            is 1 hartree.
         constant: The identity's coefficient in the operator that gave the starts their energies.
     """
 

@@ -91,6 +91,11 @@ class SpinPenalty:
         return replace(self, height=2 * self.height)
 
 
+def spin_terms(spin: SpinPenalty | None) -> list[Term]:
+    """What a spin penalty adds to a cost, if there is one."""
+    return [spin.term] if spin else []
+
+
 class Assessment(NamedTuple):
     """How a state stands under a `Deflation`.
 
@@ -161,11 +166,6 @@ class Deflation:
     def energies(self) -> np.ndarray:
         """The found states' energies."""
         return np.array([solution.eigenvalue for solution in self.found])
-
-    @property
-    def spin_terms(self) -> list[Term]:
-        """What the spin penalty adds to a cost."""
-        return [self.spin.term] if self.spin else []
 
     def assess(self, task: Task, state: State) -> Assessment:
         """Measure the state's energy, and how well it obeys the penalties."""
@@ -302,7 +302,8 @@ def deflated_attempt(
     for strengthenings_left in reversed(range(_MAX_STRENGTHENINGS + 1)):
         steps = _measured_steps(task, deflation, descend(deflation))
         for steps_taken, (step, current, is_last) in enumerate(steps):
-            is_settled = steps_taken and (is_last or (current.last_gain or 0) < _SETTLED * scale)
+            gain = np.inf if current.last_gain is None else current.last_gain
+            is_settled = is_last or gain < _SETTLED * scale
             stronger = deflation.strengthened(current.assessment, scale)
             if is_settled and stronger and strengthenings_left:
                 deflation = stronger

@@ -7,7 +7,8 @@ lowest, and one that is clearly higher costs next to nothing.
 
 A method supplies the attempts. Each is an iterator that yields its `Status` at the start and after
 every step, and is not resumed once that says ``finished``. Its state counts as found only when no
-other attempt has a lower guess.
+other attempt has a lower guess. Of attempts that head for the same state only the lowest goes on;
+the others are set aside, in case it is a probe that stalls.
 """
 
 from __future__ import annotations

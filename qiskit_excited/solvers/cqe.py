@@ -48,6 +48,7 @@ from qiskit_excited.search.deflation import (
     SpinPenalty,
     Step,
     deflated_attempt,
+    spin_terms,
 )
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
@@ -125,7 +126,7 @@ def projected_cost(
     ``multipliers`` are the lambdas and ``penalty`` is mu. ``spin`` adds to ``H`` the penalty that
     keeps a search in its block.
     """
-    terms: list[Term] = [(1.0, hamiltonian), *([spin.term] if spin else [])]
+    terms: list[Term] = [(1.0, hamiltonian), *spin_terms(spin)]
     weights = np.array([weight for weight, _ in terms])
 
     def combine(values: np.ndarray) -> tuple[float, np.ndarray]:

@@ -38,7 +38,7 @@ from qiskit_excited.search.ansatz import (
     molecular_ansatz,
     refuse_without_circuit,
 )
-from qiskit_excited.search.deflation import COLLAPSED, Deflation
+from qiskit_excited.search.deflation import COLLAPSED, Deflation, spin_terms
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.optimization import (
     ansatz_attempt,
@@ -294,7 +294,7 @@ class ProjectedVQE(Solver):
 
 def _cost(task: Task, deflation: Deflation) -> Cost:
     effective = projected_hamiltonian(task.hamiltonian, deflation.projectors, -deflation.betas)
-    return Cost.linear([(1.0, effective), *deflation.spin_terms])
+    return Cost.linear([(1.0, effective), *spin_terms(deflation.spin)])
 
 
 def _projection_strings(task: Task, projection: Projection) -> PauliSum:

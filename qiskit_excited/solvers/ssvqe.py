@@ -43,7 +43,7 @@ from qiskit_excited.search.ansatz import (
     molecular_ansatz,
     refuse_without_circuit,
 )
-from qiskit_excited.search.deflation import COLLAPSED, SpinPenalty
+from qiskit_excited.search.deflation import COLLAPSED, SpinPenalty, spin_terms
 from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target, search
 from qiskit_excited.search.inputs import InputState, combined, input_states
 from qiskit_excited.search.optimization import (
@@ -84,7 +84,7 @@ def weighted_objective(
     Equal weights give ``L_1`` of section II A, and one smaller last weight the cost of II B.
     ``spin`` adds the penalty that keeps a search in its block.
     """
-    terms: list[Term] = [(1.0, hamiltonian), *([spin.term] if spin else [])]
+    terms: list[Term] = [(1.0, hamiltonian), *spin_terms(spin)]
     costs = [Cost.linear((weight * factor, part) for factor, part in terms) for weight in weights]
     return evaluator.objective(list(zip(programs, costs, strict=True)))
 

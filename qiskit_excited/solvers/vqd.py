@@ -44,7 +44,7 @@ from qiskit_excited.search.ansatz import (
     molecular_ansatz,
     refuse_without_circuit,
 )
-from qiskit_excited.search.deflation import Constraint, Deflation, SpinPenalty
+from qiskit_excited.search.deflation import Constraint, Deflation, SpinPenalty, spin_terms
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.optimization import (
     Optimization,
@@ -80,7 +80,7 @@ def deflated_cost(
     ``spin`` adds the penalty that keeps a search in its block.
     """
     overlaps = zip(betas, map(Projector, found), strict=True)
-    return Cost.linear([(1.0, hamiltonian), *overlaps, *([spin.term] if spin else [])])
+    return Cost.linear([(1.0, hamiltonian), *overlaps, *spin_terms(spin)])
 
 
 def projection_cost(
@@ -94,7 +94,7 @@ def projection_cost(
     takes the found states to be orthogonal.
     """
     deflated = Deflated(hamiltonian - level, tuple(found))
-    return Cost.linear([(1.0, deflated), *([spin.term] if spin else [])], constant=level)
+    return Cost.linear([(1.0, deflated), *spin_terms(spin)], constant=level)
 
 
 def constrained_cost(cost: Cost, constraints: Sequence[Constraint]) -> Cost:

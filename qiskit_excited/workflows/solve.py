@@ -48,6 +48,7 @@ def solve(
 
     States have the problem's own numbers of up and down electrons, so each multiplet appears once.
     Ctrl-C, or a device's shot budget, returns the states found so far, with ``stopped`` set.
+    Before the first state there is nothing to return, and the interruption is raised.
 
     Args:
         problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives.

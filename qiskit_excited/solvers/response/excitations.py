@@ -58,7 +58,7 @@ def excitation_manifold(
     ground: Ground,
     excitations: Excitations,
     mapper: QubitMapper,
-    ansatz: Any,
+    ucc: Any,
     k: int | None,
 ) -> tuple[Task, Manifold]:
     """The manifold, and the task on its qubits, which include any that tapering had removed.
@@ -68,7 +68,7 @@ def excitation_manifold(
         ground: The state to excite.
         excitations: As for qiskit-nature's ``UCC``.
         mapper: The mapper of the Hamiltonian.
-        ansatz: The ground state's ``UCC``, which gives the orbitals if the task has no molecule.
+        ucc: The ground state's ``UCC``, which gives the orbitals if the task has no molecule.
         k: How many states the excitations must reach, if that matters.
     """
     if isinstance(task.problem, VibrationalStructureProblem):
@@ -77,8 +77,8 @@ def excitation_manifold(
         state, system = ground.state, task.system
         if system is not None:
             size, particles, labels = system.num_orbitals, system.particles, system.labels
-        elif getattr(ansatz, "num_particles", None) is not None:
-            size, particles = ansatz.num_spatial_orbitals, ansatz.num_particles
+        elif getattr(ucc, "num_particles", None) is not None:
+            size, particles = ucc.num_spatial_orbitals, ucc.num_particles
             labels = (0,) * size
         else:
             raise InputError("compute_eigenvalues needs the orbitals: use from_problem or solve")

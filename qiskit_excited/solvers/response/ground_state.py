@@ -90,7 +90,7 @@ def ground_state(
 
 def _adaptive(task: Task, system: ElectronicSystem) -> Generator[Snapshot, None, Ground]:
     """Grow from single determinants, since excitations need one to be counted from."""
-    space = system.space(1, quietly=True).for_operator(task.hamiltonian)
+    space = system.space(k=1, quietly=True).for_operator(task.hamiltonian)
     tight = pool_tolerance(space, task.hamiltonian)
     growing = replace(task, tolerance=task.strategy.select(exact=tight, sampled=task.tolerance))
     num_references = min(_NUM_REFERENCES, task.strategy.num_starts)

@@ -63,8 +63,8 @@ def reported_roots(
     solutions = tuple(islice(_selected(task, ground, manifold, ordered, selection), selection.k))
     if not solutions:
         raise InputError("the excitations reach no state of this multiplicity and irrep")
-    losses = tuple(_losses(response, manifold, len(solutions), selection.k))
-    yield Snapshot(task, solutions, response, ground.raw_result, losses)
+    lost = tuple(_warnings_of_lost_roots(response, manifold, len(solutions), selection.k))
+    yield Snapshot(task, solutions, response, ground.raw_result, lost)
 
 
 def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
@@ -103,7 +103,9 @@ def _selected(
         yield Solution(ket, root.energy, None, ground.doubt or root.doubt, block)
 
 
-def _losses(response: Response, manifold: Manifold, found: int, k: int | None) -> Iterator[Warning]:
+def _warnings_of_lost_roots(
+    response: Response, manifold: Manifold, found: int, k: int | None
+) -> Iterator[Warning]:
     if manifold.num_removed:
         yield ExcitedStatesWarning(
             f"tapering removes {manifold.num_removed} excitations, and their states with them"
