@@ -74,7 +74,7 @@ def fit_angles(
     return AngleFit(point, value, gain)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=8)
 def fourier_interpolation(fundamental: float, harmonics: int) -> Interpolation:
     """Exact for a sum of sines and cosines of ``fundamental`` times 0, 1, ..., ``harmonics``."""
 

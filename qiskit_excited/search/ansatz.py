@@ -91,9 +91,13 @@ def circuit_of(ansatz: Ansatz) -> QuantumCircuit:
     return ansatz.circuit if isinstance(ansatz, BlockAnsatz) else ansatz
 
 
-def read_ansatz(ansatz: Any, evaluator: Evaluator, operator: Any, k: int) -> Program:
+def checked_ansatz(ansatz: Any) -> Ansatz:
+    """A solver's ``ansatz`` argument."""
+    return ansatz if isinstance(ansatz, BlockAnsatz) else check_circuit("ansatz", ansatz)
+
+
+def read_ansatz(circuit: QuantumCircuit, evaluator: Evaluator, operator: Any, k: int) -> Program:
     """The program of a user's circuit, checked against the operator and the number of states."""
-    circuit = check_circuit("ansatz", ansatz)
     width = as_sparse_pauli_op(operator, "operator").num_qubits
     if circuit.layout is None and circuit.num_qubits != width:
         try:

@@ -23,8 +23,8 @@ from qiskit_excited.numerics.angle_fit import (
     window_interpolation,
 )
 
-# A whole period with this many harmonics takes 65 values. Beyond it, windows are cheaper.
-_MAX_HARMONICS = 32
+# A whole period with this many harmonics takes 201 values, about as many as a row of windows may.
+_MAX_HARMONICS = 100
 # The highest frequency may advance this many radians within a window, which takes 27 values.
 _MAX_WINDOW_PHASE = 16.0
 # Near a pole of a gate's formula no window is narrow enough, so the halving has to end.

@@ -24,6 +24,9 @@ InputState: TypeAlias = QuantumCircuit | int
 
 # An input's amplitudes are computed to check it, which on more qubits takes gigabytes.
 _MAX_GENERAL_QUBITS = 22
+# Undoing gates works on all 2^n amplitudes. On more qubits than this, that is not worth it for
+# inputs of a few basis states, whose combinations are short anyway.
+_QUICK_TO_UNDO = 12
 # Inputs that overlap by less than this move no energy by more than the solvers' own error.
 _ORTHOGONAL = 1e-6
 
@@ -119,6 +122,8 @@ def _shared_recipes(
         return sum(len(recipe.seed.bits) for recipe in recipes)
 
     best = [Recipe(state, ()) for state in states]
+    if num_qubits > _QUICK_TO_UNDO and all(len(state.bits) <= num_qubits for state in states):
+        return best
     for _, gates in own:
         if gates and size(best) > len(states):
             steps, angles = zip(*gates, strict=True)

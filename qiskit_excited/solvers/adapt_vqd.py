@@ -13,7 +13,6 @@ found so far when the search ends, or when Ctrl-C or a shot budget stops it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -23,7 +22,6 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.evaluation.choice import Primitives, sampler_if_needed
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.numerics.angle_fit import fit_angles
@@ -34,7 +32,6 @@ from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.inputs import InputState
 from qiskit_excited.search.pool import (
     estimated_curvatures,
-    pool_tolerance,
     pool_variance_limit,
     qubit_space,
     random_gates,
@@ -126,11 +123,6 @@ class AdaptVQD(Solver):
         super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
         self.sampler, self.pool, self.initial_states = sampler, pool, initial_states
         self.max_gates = max_gates
-
-    def _prepare(self, operator: BaseOperator) -> Task:
-        primitives = Primitives(self.estimator, sampler_if_needed(self.estimator, self.sampler))
-        tolerance = partial(pool_tolerance, self._space)
-        return self._task(operator, primitives, default_tolerance=tolerance)
 
     def _solve(self, task: Task) -> CircuitsResult:
         max_gates = check_count("max_gates", self.max_gates)

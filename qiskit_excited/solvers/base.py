@@ -23,10 +23,11 @@ from qiskit_excited.core.errors import STOPS, ConvergenceWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, sampler_if_needed
 from qiskit_excited.fermions.space import SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
 from qiskit_excited.search.ansatz import NAMED_ANSATZ_TOLERANCE, Ansatz, BlockAnsatz, read_ansatz
+from qiskit_excited.search.pool import pool_tolerance
 from qiskit_excited.search.strategy import choose_strategy
 from qiskit_excited.search.task import Callback, Progress, Task, energy_scale
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
@@ -44,7 +45,7 @@ def _default_tolerance(hamiltonian: PauliSum) -> float:
 
 
 class Solver(Eigensolver):
-    """The base of every method. A method writes `_solve`, and `_prepare` if it has settings."""
+    """The base of every method. A method writes `_solve`, and may replace `_prepare`."""
 
     _k_is_optional: ClassVar[bool] = False
 
@@ -134,8 +135,14 @@ class Solver(Eigensolver):
         """The method itself."""
 
     def _prepare(self, operator: BaseOperator) -> Task:
-        """Check the settings, and say what the method measures with."""
-        return self._task(operator, Primitives(self.estimator))
+        """Check the settings, and say what the method measures with.
+
+        As it stands, this suits a method that builds its own circuits and may have a ``sampler``.
+        """
+        sampler = sampler_if_needed(self.estimator, getattr(self, "sampler", None))
+        primitives = Primitives(self.estimator, sampler)
+        tolerance = partial(pool_tolerance, self._space)
+        return self._task(operator, primitives, default_tolerance=tolerance)
 
     def _set_molecule(
         self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None

@@ -32,6 +32,7 @@ from qiskit_excited.search.ansatz import (
     AnsatzName,
     BlockAnsatz,
     bounds_of,
+    checked_ansatz,
     checked_restarts,
     circuit_of,
     initial_points,
@@ -210,7 +211,7 @@ class ProjectedVQE(Solver):
 
     def _prepare(self, operator: BaseOperator) -> Task:
         check_choice("projection", self.projection, QUBIT_LIMITS)
-        return self._task(operator, Primitives(self.estimator), ansatz=self._ansatz)
+        return self._task(operator, Primitives(self.estimator), ansatz=checked_ansatz(self._ansatz))
 
     def _solve(self, task: Task) -> ProjectedResult:
         strings = _projection_strings(task, self.projection)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -13,8 +15,8 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import EigensolverResult
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.search.task import Solutions
-from qiskit_excited.solvers.states import States
+from qiskit_excited.search.task import Solution, Solutions
+from qiskit_excited.solvers.states import KetStates, States, StateSummary
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,11 @@ class ExcitedStatesResult(EigensolverResult):
         self.doubts = [summary.doubt for summary in summaries]
         self.converged = np.array([doubt is None for doubt in self.doubts])
         self.stopped = findings.stopped
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_findings" not in state:
+            self._findings = _findings_of_first_release(state)
 
     def transition_amplitudes(self, operator: BaseOperator) -> np.ndarray:
         """Measure an operator between the states. On a device, call this while it is still open.
@@ -186,3 +193,19 @@ def states_of(result: ExcitedStatesResult) -> States:
 def findings_behind(result: ExcitedStatesResult) -> Findings:
     """What the result was made from."""
     return result._findings
+
+
+def _findings_of_first_release(state: dict[str, Any]) -> Findings:
+    """The findings of a result that release 0.1.0 pickled, whose records were dicts."""
+    solutions = tuple(
+        Solution(old.ket, old.energy, SimpleNamespace(**old.details), old.doubt, old.block)
+        for old in state["_solutions"]
+    )
+    system = state.get("_system")
+    summaries = [
+        StateSummary(irrep=system.irrep(each.block.label) if system and each.block else None)
+        for each in solutions
+    ]
+    kets = [solution.ket for solution in solutions]
+    states = KetStates(None, kets, state["_energies"], summaries, can_measure=False)
+    return Findings(states, state["stopped"], state["_num_evaluations"], solutions)

@@ -37,6 +37,7 @@ from qiskit_excited.search.ansatz import (
     AnsatzName,
     BlockAnsatz,
     bounds_of,
+    checked_ansatz,
     checked_restarts,
     circuit_of,
     initial_points,
@@ -205,7 +206,7 @@ class SSVQE(Solver):
 
     def _prepare(self, operator: BaseOperator) -> Task:
         check_choice("variant", self.variant, get_args(Variant))
-        return self._task(operator, Primitives(self.estimator), ansatz=self._ansatz)
+        return self._task(operator, Primitives(self.estimator), ansatz=checked_ansatz(self._ansatz))
 
     def _solve(self, task: Task) -> CircuitsResult:
         weights = self._weights()

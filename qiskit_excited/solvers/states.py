@@ -87,7 +87,7 @@ class KetStates:
 
     def __init__(
         self,
-        task: Task,
+        task: Task | None,
         kets: Sequence[Ket],
         energies: Estimates,
         summaries: Sequence[StateSummary],
@@ -95,7 +95,7 @@ class KetStates:
         can_measure: bool,
     ) -> None:
         self.energies, self.summaries, self.can_measure = energies, summaries, can_measure
-        self._live_task: Task | None = task
+        self._live_task = task
         self._kets = kets
 
     def __getstate__(self) -> dict[str, Any]:
@@ -146,7 +146,7 @@ class KetStates:
     @property
     def _task(self) -> Task:
         if self._live_task is None:
-            raise ExcitedStatesError("a copied or unpickled result can no longer measure")
+            raise ExcitedStatesError("an unpickled or deep-copied result can no longer measure")
         return self._live_task
 
     def _picked(self, indices: Sequence[int] | None) -> list[Ket]:

@@ -38,6 +38,7 @@ from qiskit_excited.search.ansatz import (
     AnsatzName,
     BlockAnsatz,
     bounds_of,
+    checked_ansatz,
     checked_restarts,
     circuit_of,
     initial_points,
@@ -247,7 +248,8 @@ class VQD(Solver, VariationalAlgorithm):
         self.overlap, self.postselect, self.deflation = overlap, postselect, deflation
         self.reoptimize_inverse, self.penalties = reoptimize_inverse, penalties
         self.restarts, self.target_error = restarts, target_error
-        self._transpile = transpiler and partial(transpiler.run, **(transpiler_options or {}))
+        options = transpiler_options or {}
+        self._transpile = None if transpiler is None else partial(transpiler.run, **options)
         self._initial_point = initial_point
         self.ansatz = ansatz
 
@@ -324,7 +326,9 @@ class VQD(Solver, VariationalAlgorithm):
         )
         # Programs written for qiskit-algorithms fix their seed in its globals.
         seed = algorithm_globals.random_seed
-        task = self._task(operator, primitives, ansatz=self._ansatz, default_seed=seed)
+        task = self._task(
+            operator, primitives, ansatz=checked_ansatz(self._ansatz), default_seed=seed
+        )
         if conserved := [task.read_operator(item, "postselect") for item in self.postselect]:
             if any(item.x.any() for item in conserved):
                 raise InputError("postselect takes operators made of I and Z alone")

@@ -5,14 +5,17 @@ import pickle
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit.quantum_info import SparsePauliOp, Statevector
 
+import qiskit_excited
 from qiskit_excited import Scan, Spectrum, solve
-from test.helpers import chain, exact, full_ci
-from test.release.write_files import RUNS, SCAN_LENGTHS, on_device
+from test.helpers import MAPPERS, chain, exact, full_ci, molecule
+from test.release.write_files import METHODS, RUNS, SCAN_LENGTHS, on_device
 
 DATA = Path(__file__).parent / "data"
 RECORDED = json.loads((DATA / "journals.json").read_text())
@@ -22,11 +25,12 @@ def unpickled(name):
     return pickle.loads((DATA / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", ["problem", "spectrum", "scan"])
+@pytest.mark.parametrize("name", ["problem", "spectrum", "scan", "results"])
 def test_a_pickle_loads_before_the_package_is_imported(name):
     program = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
     command = [sys.executable, "-c", program, DATA / f"{name}.pickle"]
-    assert name in subprocess.check_output(command, text=True).lower()
+    kind = "dict" if name == "results" else name
+    assert kind in subprocess.check_output(command, text=True).lower()
 
 
 def test_a_pickled_problem_can_be_solved():
@@ -57,6 +61,47 @@ def test_a_pickled_scan_can_be_printed_saved_and_plotted(tmp_path):
     assert len((tmp_path / "h2.csv").read_text().splitlines()) > len(SCAN_LENGTHS)
     scan.plot(tmp_path / "h2.svg")
     assert "<svg" in (tmp_path / "h2.svg").read_text()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_pickled_result_keeps_its_states(method):
+    problem, result = molecule("h2"), unpickled("results")[method]
+    energies = exact("h2", 4) - problem.nuclear_repulsion_energy
+    np.testing.assert_allclose(result.eigenvalues, energies, atol=1e-6)
+    assert "eigenvalues" in str(pickle.loads(pickle.dumps(result)))
+    if method in ("qeom", "qse"):
+        assert result.irreps == ["Ag", "B1u", "B1u", "Ag"]
+        np.testing.assert_allclose(result.excitation_energies, energies[1:] - energies[0])
+        return
+    mapper = MAPPERS["parity-reduced" if method == "projected" else "jordan-wigner"](problem)
+    hamiltonian = mapper.map(problem.hamiltonian.second_q_op())
+    found = [Statevector(circuit).expectation_value(hamiltonian) for circuit in result.circuits]
+    np.testing.assert_allclose(found, energies, atol=1e-6)
+
+
+def test_pickled_results_keep_the_fields_of_their_own_kind():
+    results = unpickled("results")
+    assert results["cqe"].iterations[0] > 0
+    circuit = results["user_ansatz"].optimal_circuits[0]
+    state = Statevector(circuit.assign_parameters(results["user_ansatz"].optimal_parameters[0]))
+    energy = state.expectation_value(SparsePauliOp(["ZZ", "XI", "IX"]))
+    assert energy == pytest.approx(-np.sqrt(5), abs=1e-6)
+    np.testing.assert_allclose(results["nature"].total_energies, exact("h2", 4), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("solvers.qeom", "QEOM"),
+        ("solvers.qse", "QSE"),
+        ("solvers.response_result", "QEOMResult"),
+        ("solvers.vqd_result", "VQDResult"),
+        ("workflows.scan", "scan"),
+        ("workflows.scan_result", "Scan"),
+    ],
+)
+def test_an_exported_name_is_still_in_the_module_that_held_it(module, name):
+    assert getattr(import_module(f"qiskit_excited.{module}"), name) is getattr(qiskit_excited, name)
 
 
 @pytest.mark.parametrize("name", RUNS)

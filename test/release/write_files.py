@@ -13,7 +13,7 @@ from qiskit.circuit import Parameter
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited import SSVQE, RuntimeDevice, load_problem, scan, solve
+from qiskit_excited import QEOM, SSVQE, VQD, RuntimeDevice, load_problem, scan, solve
 
 H2 = "H 0 0 0; H 0 0 0.735"
 LIH = "Li 0 0 0; H 0 0 1.6"
@@ -62,6 +62,11 @@ def write(folder):
         "spectrum": solve(load_problem(H2), 4),
         "scan": scan([load_problem(f"H 0 0 0; H 0 0 {r}") for r in SCAN_LENGTHS], 3),
     }
+    results = {method: solve(load_problem(H2), 4, method=method).result for method in METHODS}
+    user_ansatz = VQD(None, None, real_amplitudes(2), None, seed=1)
+    results["user_ansatz"] = user_ansatz.compute_eigenvalues(SparsePauliOp(["ZZ", "XI", "IX"]))
+    results["nature"] = QEOM(None, None).solve(load_problem(H2))
+    stored["results"] = results
     for name, value in stored.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     outcomes = {}

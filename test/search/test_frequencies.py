@@ -42,6 +42,8 @@ def test_a_tripled_angle_reaches_both_states_on_shots(seed):
         [T, 2.5 * T],
         [T, np.sqrt(2) * T],
         [T] * 40,
+        [T] * 120,
+        [40 * T, -39 * T],
         [T * T],
         [T * OTHER],
         [4 * T.sin()],

@@ -13,7 +13,7 @@ class ConfigurationInteraction(Solver):
 
     def __init__(self, estimator=None, sampler=None, *, num_csfs=10, **options):
         super().__init__(estimator, **options)
-        self.num_csfs = num_csfs
+        self.sampler, self.num_csfs = sampler, num_csfs
 
     def _solve(self, task):
         return CircuitsResult(findings_of(task, self._find_states(task), self.k))

@@ -189,3 +189,9 @@ def test_ctrl_c_in_the_last_measurements_keeps_the_states(method, call, monkeypa
         spectrum = solve(molecule("h2"), 4, method=method)
     assert spectrum.stopped == "interrupted"
     np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["vqd", "ssvqe", "projected"])
+def test_a_missing_ansatz_is_named(method):
+    with pytest.raises(InputError, match="ansatz must be a QuantumCircuit, not NoneType"):
+        solve(molecule("h2"), method=method, ansatz=None)

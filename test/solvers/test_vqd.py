@@ -11,7 +11,7 @@ from qiskit.circuit.library import RYGate, real_amplitudes
 from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import EstimatorV2, SamplerV2
@@ -300,3 +300,8 @@ def test_stock_solvers_run_on_the_sector_estimator():
 def test_bad_arguments_are_named(options, operator, message):
     with pytest.raises(InputError, match=message):
         vqd(**options).compute_eigenvalues(operator)
+
+
+def test_an_empty_pass_manager_is_a_transpiler():
+    result = vqd(k=2, transpiler=PassManager()).compute_eigenvalues(H2)
+    np.testing.assert_allclose(result.eigenvalues, levels(H2)[:2], atol=1e-4)
