@@ -1,4 +1,4 @@
-"""Find the k lowest states over all symmetry blocks, with as little work as can be on the others.
+"""Find the k lowest states over all symmetry blocks, and spend little work on higher ones.
 
 Each block has several attempts at its next state, from different starts, and each attempt has an
 optimistic guess of its final energy. The attempt with the lowest guess takes a step, until every
