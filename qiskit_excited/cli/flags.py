@@ -1,13 +1,12 @@
 """The flags that ``solve`` and ``scan`` share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import click
 
-from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.solvers.registry import METHODS, MapperName
 
-MAPPERS = ("jordan-wigner", "parity", "bravyi-kitaev", "tapered")
 DEFAULT_STATES = 4
 
 _COUNT = click.IntRange(min=1)
@@ -52,7 +51,7 @@ _FLAGS = (
     click.option("--irrep", metavar="NAME", help="Only states of this irrep, such as B1."),
     click.option("--unit", default="angstrom", metavar="U",
                  help="Of the coordinates: angstrom (the default) or bohr."),
-    _choice("--mapper", MAPPERS, "{}."),
+    _choice("--mapper", get_args(MapperName), "{}."),
     click.option("--ansatz", metavar="NAME",
                  help="uccgsd or uccsd for vqd, ssvqe and projected; "
                       "adaptive, uccsd or compact for qeom and qse."),

@@ -11,7 +11,7 @@ from qiskit_excited.cli.device import device_record, opened_device, primitives_o
 from qiskit_excited.cli.flags import shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
-from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.errors import ExcitedStatesError, InputError, stop_reason
 from qiskit_excited.workflows.reports.files import json_text
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def _with_reference(
     try:
         return with_exact(spectrum, problem), status
     except (KeyboardInterrupt, MemoryError, ExcitedStatesError) as error:
-        cause = "out of memory" if isinstance(error, MemoryError) else str(error) or "interrupted"
+        cause = "out of memory" if isinstance(error, MemoryError) else stop_reason(error)
         print_message("error", f"no FCI reference: {cause}")
         return spectrum, Status.FAILED
 

@@ -30,7 +30,7 @@ STOPS = (KeyboardInterrupt, ShotBudgetError)
 
 
 def stop_reason(stop: BaseException) -> str:
-    """Why a run ended, given one of `STOPS`."""
+    """Why a run ended: the message of the error, of which Ctrl-C has none."""
     return str(stop) or "interrupted"
 
 

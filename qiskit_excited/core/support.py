@@ -11,7 +11,6 @@ from qiskit_excited.core.bits import (
     extend_basis,
     parity,
     remainders,
-    set_bits,
     signs,
 )
 from qiskit_excited.core.paulis import PauliSum
@@ -41,11 +40,6 @@ class Support:
         for vector in self.basis.values():
             live |= vector
         return live
-
-    @property
-    def live_qubits(self) -> list[int]:
-        """The indices of the qubits that are not in a known basis state."""
-        return set_bits(self.live)
 
     def holds_flips(self, flips: np.ndarray) -> np.ndarray:
         """For each mask, whether flipping it stays in the support."""

@@ -44,8 +44,7 @@ class CIVector(NamedTuple):
     @property
     def strings(self) -> tuple[np.ndarray, np.ndarray]:
         """The filled spin-up orbitals of each determinant, and the spin-down ones."""
-        down, up = np.divmod(self.determinants, np.uint64(1 << self.num_orbitals))
-        return up, down
+        return spin_strings(self.determinants, self.num_orbitals)
 
     @property
     def electron_counts(self) -> set[tuple[int, int]]:
@@ -68,3 +67,9 @@ class CIVector(NamedTuple):
         array = np.zeros([len(strings) for strings in every], dtype=complex)
         array[tuple(map(np.searchsorted, every, part.strings))] = part.amplitudes
         return array
+
+
+def spin_strings(determinants: np.ndarray, num_orbitals: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each determinant's mask, split into that of spin up and that of spin down."""
+    down, up = np.divmod(determinants, np.uint64(1 << num_orbitals))
+    return up, down

@@ -189,17 +189,14 @@ def stages(
 
     ``is_good`` says whether the point that was yielded last is close enough to an eigenstate.
     """
-    run = task.strategy.select(exact=_stages_with_restarts, sampled=_single_stage)
-    return run(task, objective, start, optimizer, energy_scale, is_good)
+    return task.strategy.select(
+        exact=_stages_with_restarts(task, objective, start, optimizer, energy_scale, is_good),
+        sampled=_single_stage(task, objective, start, optimizer),
+    )
 
 
 def _single_stage(
-    task: Task,
-    objective: Objective,
-    start: np.ndarray,
-    optimizer: OptimizerLike | None,
-    energy_scale: float,
-    is_good: Callable[[], bool],
+    task: Task, objective: Objective, start: np.ndarray, optimizer: OptimizerLike | None
 ) -> Iterator[Stage]:
     began = perf_counter()
     result = task.minimize(objective, start, optimizer)

@@ -16,6 +16,7 @@ import numpy as np
 
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.fermions.configurations import ENERGY_DECIMALS
 from qiskit_excited.fermions.space import Candidate, SearchSpace
 from qiskit_excited.search.driver import Target
 from qiskit_excited.search.task import Solution, Task
@@ -26,8 +27,6 @@ _USED_UP = 0.05
 _USE_PENALTY = 0.01
 # Keeps the energy of a start that is wholly used up from dividing by zero.
 _MIN_WEIGHT = 1e-9
-# Energies are compared to this many decimals, so that rounding cannot reorder degenerate starts.
-_DECIMALS = 9
 # A probe mixes this many starts, which reaches the hidden symmetries and keeps its circuit short.
 _STARTS_IN_PROBE = 32
 # Its random amplitudes stay away from zero, so that no start is lost by chance.
@@ -74,7 +73,7 @@ def best_starts(
         projected_out = np.array([solution.eigenvalue for solution in found]) @ weights
         penalty = _USE_PENALTY * space.energy_scale * (1 - remaining)
         energies = (energies - projected_out + penalty) / remaining
-    order = np.lexsort((energies.round(_DECIMALS), np.maximum(_USED_UP - remaining, 0)))
+    order = np.lexsort((energies.round(ENERGY_DECIMALS), np.maximum(_USED_UP - remaining, 0)))
     chosen: list[Candidate] = [starts[i] for i in order[:count]]
     if block.dimension > 2 and len(block.starts) > 1:
         lowest = float(energies[order[0]])

@@ -91,7 +91,7 @@ class SectorEstimator(BaseEstimatorV2):
         Args:
             pubs: Tuples of a circuit, observables and, optionally, parameter values and a
                 precision.
-            precision: The precision of each PUB that gives none, in index of the default.
+            precision: The precision of each PUB that gives none, in place of the default.
 
         Returns:
             A job whose result has ``data.evs`` and ``data.stds`` for each PUB.

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal
 
+MapperName = Literal["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
+
 
 @dataclass(frozen=True)
 class Method:
@@ -21,7 +23,7 @@ class Method:
     """
 
     solver: str
-    mapper: str | None = None
+    mapper: MapperName | None = None
     single_state_variants: tuple[str, ...] = ()
 
     def load(self) -> Any:

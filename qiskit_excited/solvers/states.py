@@ -128,16 +128,17 @@ class KetStates:
         return self._task.evaluator.transitions(self._picked(indices), operators, final=True)
 
     def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:
-        encoding, vectors = self.encoding, (self.ci_vector(bra), self.ci_vector(ket))
-        if vectors[0] is not None and vectors[1] is not None:
-            return densities_from_vectors(vectors[0], vectors[1], two_body=two_body)
+        left = self.ci_vector(bra)
+        right = left if bra == ket else self.ci_vector(ket)
+        if left is not None and right is not None:
+            return densities_from_vectors(left, right, two_body=two_body)
 
         def measure(operators: Sequence[PauliSum]) -> Estimates:
             if bra == ket:
                 return self.expectations(operators, [ket])[0]
             return self.transitions(operators, [bra, ket])[:, 0, 1]
 
-        return densities_from_operators(encoding, measure, two_body=two_body)
+        return densities_from_operators(self.encoding, measure, two_body=two_body)
 
     def ci_vector(self, index: int) -> CIVector | None:
         known = self._task.evaluator.amplitudes(self._kets[index])

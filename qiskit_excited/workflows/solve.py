@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from importlib.metadata import version
 from time import perf_counter
-from typing import Any, Literal
+from typing import Any
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
@@ -21,12 +21,10 @@ from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.registry import METHODS, MethodName
+from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
 from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.properties import describe
 from qiskit_excited.workflows.spectrum import Spectrum
-
-MapperName = Literal["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 

@@ -1,4 +1,4 @@
-"""The one location that opens input files and turns their words into numbers."""
+"""The one place that opens input files and turns their words into numbers."""
 
 import codecs
 import gzip

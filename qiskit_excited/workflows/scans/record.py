@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import InputError, stop_reason
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.workflows.reports.files import (
     PathLike,
@@ -131,7 +131,7 @@ class ScanRecord:
             tuple(frame.label for frame in self.frames),
             tuple(entry.overlaps if entry else None for entry in entries),
             dict(sorted(self.failures.items())),
-            None if self.stop is None else str(self.stop) or "interrupted",
+            None if self.stop is None else stop_reason(self.stop),
             dict(self.run),
             resume,
         )

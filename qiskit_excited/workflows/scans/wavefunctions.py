@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.ci_vector import CIVector, spin_strings
 from qiskit_excited.molecules.orbitals.axis_rotations import rotated_orbitals
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.solvers.states import States
@@ -118,7 +118,7 @@ def _leading(vector: CIVector) -> CIVector:
 
 def _by_spin(states: Wavefunctions, size: int) -> tuple[list[np.ndarray], list[coo_array]]:
     """The filled orbitals of each string of each spin, and each state as up by down strings."""
-    down, up = np.divmod(states.determinants, np.uint64(1 << size))
+    up, down = spin_strings(states.determinants, size)
     strings, indices = zip(*(np.unique(s, return_inverse=True) for s in (up, down)), strict=True)
     filled = [np.array([set_bits(int(mask)) for mask in masks], dtype=int) for masks in strings]
     return filled, [coo_array((row.astype(complex), indices)) for row in states.amplitudes]
