@@ -13,6 +13,7 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, Tape
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.rotation import Rotation
@@ -179,7 +180,7 @@ class ElectronicSystem:
             if not self.irrep_names:
                 raise InputError("irrep cannot be chosen: the problem has no symmetry labels")
             names = {block: str(self.irrep(block.label)) for block in blocks}
-            blocks = tuple(b for b in blocks if names[b].lower() == str(irrep).lower())
+            blocks = tuple(b for b in blocks if same_irrep(names[b], irrep))
             if not blocks:
                 listed = ", ".join(sorted(set(names.values())))
                 raise InputError(f"no such state has irrep {irrep!r}; there are {listed}")

@@ -16,6 +16,7 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from scipy.linalg import eigh
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.workflows.spectrum import Spectrum
@@ -76,7 +77,7 @@ def exact_energies(
             None if multiplicity is None else _Sector(system, (alpha + 1, beta - 1), label),
         )
         for label in np.unique(_determinant_labels(system, (alpha, beta))).tolist()
-        if irrep is None or str(system.irrep(label)).lower() == irrep.lower()
+        if irrep is None or same_irrep(system.irrep(label), irrep)
     ]
     incomplete = blocks
     with single_threaded_blas():

@@ -11,6 +11,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning, InputError
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.search.task import Solution, Task
@@ -93,7 +94,7 @@ def _selected(
         if manifold.ground_label is not None:
             label = root.label ^ manifold.ground_label  # the product of the two irreps
             block = Block(dimension=1, num_basis_states=1, starts=(), label=label)
-            if irrep and system and str(system.irrep(block.label)).lower() != irrep.lower():
+            if irrep and system and not same_irrep(system.irrep(block.label), irrep):
                 continue
         ket = root.ket()
         if multiplicity and spin:
