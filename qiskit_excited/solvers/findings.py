@@ -103,6 +103,7 @@ def judged_findings(
             task.system.irrep(solution.block.label) if solution.block and task.system else None,
             None if measured is None else max(float(measured.values[i]), 0.0),
             solution.doubt,
+            checked=measured is not None,
         )
         for i, solution in zip(order, solutions, strict=True)
     ]

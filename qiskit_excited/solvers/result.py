@@ -69,6 +69,11 @@ class ExcitedStatesResult(EigensolverResult):
         unmitigated_eigenvalues: The same measurements without error mitigation.
         variances: ``<H^2> - <H>^2`` of each state; None where it was not measured.
         converged: For each state, False if it is not to be trusted.
+        checked: For each state, whether it was verified. If not, ``converged`` says only that
+            nothing was seen to go wrong.
+        num_electrons: Each state's electrons in the problem's orbitals; None for a bare operator.
+        method_errors: For qEOM and QSE, an estimate of the size of each eigenvalue's error that is
+            not shot noise; None for other methods, and where the variances are unknown.
         doubts: For each state, why it is not to be trusted, or None.
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """
@@ -77,16 +82,20 @@ class ExcitedStatesResult(EigensolverResult):
         super().__init__()
         self._findings = findings
         energies, summaries = findings.states.energies, findings.states.summaries
-        variances = [summary.variance for summary in summaries]
         self.eigenvalues = energies.values
         self.eigenvalue_stds = energies.stds
         self.unmitigated_eigenvalues = energies.unmitigated
-        self.variances = None if None in variances else np.array(variances)
+        self.variances = _known([summary.variance for summary in summaries])
+        self.checked = np.array([summary.checked for summary in summaries])
+        self.num_electrons = _known([summary.num_electrons for summary in summaries])
+        self.method_errors = _known([summary.method_error for summary in summaries])
         self.doubts = [summary.doubt for summary in summaries]
         self.converged = np.array([doubt is None for doubt in self.doubts])
         self.stopped = findings.stopped
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        checked = np.full(len(state["doubts"]), state["variances"] is not None)
+        self.__dict__.update({"checked": checked, "num_electrons": None, "method_errors": None})
         self.__dict__.update(state)
         if "_findings" not in state:
             self._findings = _findings_of_first_release(state)
@@ -193,6 +202,10 @@ def states_of(result: ExcitedStatesResult) -> States:
 def findings_behind(result: ExcitedStatesResult) -> Findings:
     """What the result was made from."""
     return result._findings
+
+
+def _known(values: list[float | None]) -> np.ndarray | None:
+    return None if None in values else np.array(values)
 
 
 def _findings_of_first_release(state: dict[str, Any]) -> Findings:

@@ -28,12 +28,17 @@ class StateSummary(NamedTuple):
 
     Attributes:
         doubt: Why the state is not to be trusted.
+        checked: Whether it was put to the test, so that the lack of a doubt means something.
+        method_error: An estimate of how far an approximate method leaves its energy off.
     """
 
     multiplicity: int | None = None
     irrep: str | None = None
     variance: float | None = None
     doubt: str | None = None
+    checked: bool = False
+    num_electrons: float | None = None
+    method_error: float | None = None
 
 
 class States(Protocol):

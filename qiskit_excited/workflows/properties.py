@@ -49,6 +49,9 @@ def describe(
             converged=summary.doubt is None,
             unmitigated_energy=float(energies.unmitigated[i]) + constant,
             doubt=summary.doubt,
+            checked=summary.checked,
+            num_electrons=summary.num_electrons,
+            method_error=summary.method_error,
         )
         for i, summary in enumerate(states.summaries)
     ]

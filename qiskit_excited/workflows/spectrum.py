@@ -21,7 +21,7 @@ from qiskit_excited.workflows.reports.files import (
 from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
 from qiskit_excited.workflows.reports.table import Table
-from qiskit_excited.workflows.spectrum_state import SpectrumState
+from qiskit_excited.workflows.spectrum_state import SpectrumState, with_later_keys
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -213,6 +213,7 @@ _STATE_TYPES = get_type_hints(SpectrumState)
 
 
 def _state_from(document: Mapping[str, Any]) -> SpectrumState:
+    document = with_later_keys({**document})
     values: dict[str, Any] = {}
     for name, kind in _STATE_TYPES.items():
         if name.endswith("dipole"):

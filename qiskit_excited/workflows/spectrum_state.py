@@ -1,6 +1,7 @@
 """One state of a spectrum, as plain data for tables, plots and files."""
 
 from dataclasses import dataclass
+from typing import Any
 
 Vector3 = tuple[float, float, float]
 
@@ -19,7 +20,7 @@ class SpectrumState:
         irrep: The irreducible representation, such as ``"B1"``.
         oscillator_strength: The strength of the transition from the spectrum's first state.
         variance: ``<H^2> - <H>^2`` in hartree^2, which is 0 for an eigenstate.
-        converged: Whether the state passed the method's convergence checks.
+        converged: False if the state is not to be trusted.
         oscillator_strength_std: The standard error of the oscillator strength.
         transition_dipole: The x, y and z components of the transition dipole moment from the
             first state. Its overall sign is arbitrary.
@@ -27,6 +28,11 @@ class SpectrumState:
         unmitigated_energy: The energy from the same shots without error mitigation.
         doubt: Why the state did not converge; None if it did.
         exact_energy: The FCI root with the same index, if the run was compared with FCI.
+        checked: Whether the state was verified. If not, ``converged`` says only that nothing was
+            seen to go wrong.
+        num_electrons: The electrons in the problem's orbitals, so without those of a frozen core.
+        method_error: For qEOM and QSE, an estimate of the size of the method's own error in
+            ``energy``, apart from shot noise.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -51,8 +57,19 @@ class SpectrumState:
     unmitigated_energy: float | None = None
     doubt: str | None = None
     exact_energy: float | None = None
+    checked: bool = False
+    num_electrons: float | None = None
+    method_error: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_later_keys(state))
 
     @property
     def error(self) -> float | None:
         """``energy - exact_energy``, or None if the run was not compared with FCI."""
         return None if self.exact_energy is None else self.energy - self.exact_energy
+
+
+def with_later_keys(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored state with what release 0.1.0 did not write. Its one check was the variance."""
+    return {"checked": stored.get("variance") is not None} | stored

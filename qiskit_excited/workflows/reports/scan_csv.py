@@ -13,15 +13,26 @@ _STATE_FIELDS = (
     "s_squared", "irrep", "oscillator_strength", "oscillator_strength_std", "variance", "converged",
     "unmitigated_energy", "exact_energy", "error",
 )  # fmt: skip
+# These come last, so that the columns of release 0.1.0 keep their positions.
+_LATER_FIELDS = ("checked", "num_electrons", "method_error")
 
 
 def csv_text(curves: Curves) -> str:
     """A row for each state of each point, and one for each failed point."""
     text = io.StringIO()
-    names = ("point", "coordinate", "label", "state", "curve", *_STATE_FIELDS, "failure")
+    names: tuple[str, ...] = (
+        "point",
+        "coordinate",
+        "label",
+        "state",
+        "curve",
+        *_STATE_FIELDS,
+        "failure",
+    )
+    names += _LATER_FIELDS
     rows = [
         {"point": point, "state": rank, "curve": curve}
-        | {name: getattr(state, name) for name in _STATE_FIELDS}
+        | {name: getattr(state, name) for name in _STATE_FIELDS + _LATER_FIELDS}
         for point, rank, curve, state in curves.states
     ]
     rows += [{"point": point, "failure": cause} for point, cause in curves.failures.items()]

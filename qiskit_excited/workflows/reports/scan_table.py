@@ -6,6 +6,9 @@ from typing import Any
 from qiskit_excited.workflows.reports.curves import Curves
 from qiskit_excited.workflows.reports.notation import MILLIHARTREE_PER_HARTREE, device_notes
 from qiskit_excited.workflows.reports.table import Column, Table, number
+from qiskit_excited.workflows.spectrum_state import SpectrumState
+
+_MARKS = {"*": "a state that did not converge", "?": "a state that is unchecked"}
 
 
 def scan_table(
@@ -24,8 +27,7 @@ def scan_table(
         notes = ["Total energies. Each column follows one state, by overlap from point to point."]
     else:
         notes = ["Total energies. Each column follows a spin and irrep; overlaps were unknown."]
-    if not _are_converged(curves):
-        notes.append("* marks a state that did not converge.")
+    notes += [f"{mark} marks {_MARKS[mark]}." for mark in sorted(_marks_used(curves))]
     notes += [f"Point {i} failed: {curves.failures[i]}" for i in sorted(curves.failures)]
     notes += device_notes(run)
     if stopped:
@@ -46,12 +48,11 @@ def _key_columns(curves: Curves) -> Iterator[Column]:
 
 def _energy_columns(curves: Curves) -> Iterator[Column]:
     is_sampled = any(entry.state.energy_std > 0 for entry in curves.states)
-    padding = "" if _are_converged(curves) else " "  # keeps digits aligned beside an asterisk
+    padding = " " if _marks_used(curves) else ""  # keeps digits aligned beside a mark
     cells = [["-" + padding] * len(curves.coordinates) for _ in curves.terms]
     for point, _, curve, state in curves.states:
         format_spec, std = (".5f", state.energy_std) if is_sampled else (".6f", None)
-        mark = padding if state.converged else "*"
-        cells[curve][point] = number(state.energy, format_spec, std) + mark
+        cells[curve][point] = number(state.energy, format_spec, std) + (_mark(state) or padding)
     for curve, symbol in enumerate(curves.term_symbols):
         yield Column(f"{curve}: {symbol}", "(Ha)", cells[curve])
 
@@ -67,5 +68,9 @@ def _error_column(curves: Curves) -> Iterator[Column]:
         yield Column("Worst error", "(mHa)", cells)
 
 
-def _are_converged(curves: Curves) -> bool:
-    return all(entry.state.converged for entry in curves.states)
+def _mark(state: SpectrumState) -> str:
+    return "*" if not state.converged else "" if state.checked else "?"
+
+
+def _marks_used(curves: Curves) -> set[str]:
+    return {_mark(entry.state) for entry in curves.states} - {""}

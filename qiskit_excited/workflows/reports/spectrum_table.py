@@ -31,6 +31,10 @@ def spectrum_table(
         Column("Term", "", [term_symbol(s.multiplicity, s.irrep) for s in states], is_text=True),
     ]
     notes = _constant_notes(nuclear_repulsion_energy, core_energy)
+    if "unchecked" in map(_verdict, states):
+        notes.append("An unchecked state was not verified, and may be wrong with no sign of it.")
+    if any(state.method_error is not None for state in states):
+        notes.append("Method is an estimate of the method's own error in each energy.")
     if any(state.exact_energy is not None for state in states):
         notes.append("Error is the energy minus that of the FCI root with the same index.")
     notes += device_notes(run)
@@ -57,11 +61,20 @@ def _columns(states: Sequence[SpectrumState]) -> Iterator[Column]:
                  cells("excitation_energy", ".3f", EV_PER_HARTREE))  # fmt: skip
     yield Column("Osc.", "str.", cells("oscillator_strength", ".4f"))
     yield Column("Variance", "(Ha^2)", cells("variance", ".1e"))
-    yield Column("Converged", "", ["yes" if state.converged else "NO" for state in states])
+    yield Column("Converged", "", [_verdict(state) for state in states])
+    if any(state.method_error is not None for state in states):
+        yield Column("Method", "(mHa)", cells("method_error", ".2f", MILLIHARTREE_PER_HARTREE))
+    counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}
+    if len(counts) > 1 or any(count % 1 for count in counts):
+        yield Column("Electrons", "", cells("num_electrons", ".2f"))
     if is_sampled and any(s.unmitigated_energy not in (None, s.energy) for s in states):
         yield Column("Unmitigated", "(Ha)", cells("unmitigated_energy", hartree_format))
     if any(state.exact_energy is not None for state in states):
         yield Column("Error", "(mHa)", cells("error", ".3f", MILLIHARTREE_PER_HARTREE))
+
+
+def _verdict(state: SpectrumState) -> str:
+    return "NO" if not state.converged else "yes" if state.checked else "unchecked"
 
 
 def _constant_notes(nuclear_repulsion_energy: float | None, core_energy: float) -> list[str]:
