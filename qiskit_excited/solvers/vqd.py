@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -61,6 +62,9 @@ from qiskit_excited.solvers.result import CircuitsResult, Findings
 
 OverlapCircuit = Literal["compute-uncompute", "swap"]
 DeflationKind = Literal["hotelling", "projection"]
+
+_logger = logging.getLogger(__name__)
+_stock_logger = logging.getLogger(StockVQDResult.__module__)
 
 # Found states are first lifted this many energy scales above the highest, which clears most gaps.
 _FIRST_LIFT = 2
@@ -148,6 +152,12 @@ class _InverseObjective:
         return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _DIFFERENCE_STEP)
 
 
+def _log_beta(beta: float) -> None:
+    """Log it once: on our logger, or on the stock class's if a program listens only to that."""
+    logger = _logger if _logger.isEnabledFor(logging.INFO) else _stock_logger
+    logger.info("beta autoevaluated to %s", beta)
+
+
 class VQDResult(CircuitsResult, StockVQDResult):
     """An `ExcitedStatesResult` with every field of ``qiskit_algorithms.VQDResult``.
 
@@ -181,7 +191,8 @@ class VQD(Solver, VariationalAlgorithm):
         ansatz: A parameterised circuit, transpiled or not.
         optimizer: An optimiser or a function like SciPy's ``minimize``, or one for each state.
         k: How many states to find.
-        betas: At least ``k - 1`` weights. By default they correct themselves (section 3).
+        betas: At least ``k - 1`` weights. By default they correct themselves (section 3), and
+            the largest is logged at INFO.
         initial_point: One start, or one for each state. By default, random.
         callback: Called as ``callback(count, point, cost, metadata, step)``, ``step`` from 1.
         convergence_threshold: Raise ``AlgorithmError`` if a state's mean overlap with those before
@@ -347,7 +358,7 @@ class VQD(Solver, VariationalAlgorithm):
 
     def _deflate(self, task: Task, ansatz: Program) -> Iterator[Solutions]:
         """The paper's algorithm: minimise the cost for one state after another."""
-        with_settings, cost_of = self._deflation_settings(task), partial(self._cost, task)
+        with_settings, cost_of = self._deflation_settings(task), self._cost_function(task)
         bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
         starts = initial_points(self.initial_point, bounds, self.k, task.rng)
         found: Solutions = ()
@@ -374,7 +385,7 @@ class VQD(Solver, VariationalAlgorithm):
 
     def _search_blocks(self, task: Task, ansatz: BlockAnsatz) -> Iterator[Solutions]:
         """The same within each symmetry block of a molecule."""
-        with_settings, cost_of = self._deflation_settings(task), partial(self._cost, task)
+        with_settings, cost_of = self._deflation_settings(task), self._cost_function(task)
         names = "initial_point", "restarts", "convergence_threshold"
         refuse_without_circuit({name: getattr(self, name) for name in names})
 
@@ -390,13 +401,20 @@ class VQD(Solver, VariationalAlgorithm):
 
         return search(task, ansatz.space, self.k, begin)
 
-    def _cost(self, task: Task, deflation: Deflation) -> Cost:
-        hamiltonian, found, spin = task.hamiltonian, deflation.states, deflation.spin
-        if self.deflation == "projection" and found:
-            cost = projection_cost(hamiltonian, found, deflation.level, spin)
-        else:
-            cost = deflated_cost(hamiltonian, found, deflation.betas, spin)
-        return constrained_cost(cost, deflation.constraints)
+    def _cost_function(self, task: Task) -> Callable[[Deflation], Cost]:
+        log_if_changed = lru_cache(maxsize=1)(_log_beta)
+
+        def cost_of(deflation: Deflation) -> Cost:
+            hamiltonian, found, spin = task.hamiltonian, deflation.states, deflation.spin
+            if self.deflation == "projection" and found:
+                cost = projection_cost(hamiltonian, found, deflation.level, spin)
+            else:
+                cost = deflated_cost(hamiltonian, found, deflation.betas, spin)
+                if found and self.betas is None:
+                    log_if_changed(float(deflation.betas.max()))
+            return constrained_cost(cost, deflation.constraints)
+
+        return cost_of
 
     def _deflation_settings(self, task: Task) -> Callable[[Deflation], Deflation]:
         """Check the user's betas and penalties. The function returned puts them in."""
