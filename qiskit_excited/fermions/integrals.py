@@ -19,6 +19,10 @@ from qiskit_excited.fermions.encoding import Encoding
 _NEGLIGIBLE = 1e-12
 # In hartree: far below any accuracy sought, and above the rounding of an integral transformation.
 _SAME_INTEGRAL = 1e-9
+# Up and down orbitals span one space if they miss it by less than this, their rounding error.
+_SAME_SPACE = 1e-9
+# Spin polarisation moves a few percent of an orbital; with more outside, its partner is there.
+_HAS_PARTNER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +86,42 @@ class Integrals:
         return total.select(np.abs(total.coeffs) > _NEGLIGIBLE)
 
 
-def spin_squared(encoding: Encoding, overlap: np.ndarray) -> PauliSum:
-    """``S^2`` on all qubits, given the overlaps of the spin-up with the spin-down orbitals."""
+def spin_squared(encoding: Encoding, overlap: np.ndarray, *, mostly_down: bool = False) -> PauliSum:
+    """``S^2`` on all qubits, given the overlaps of the spin-up with the spin-down orbitals.
+
+    ``mostly_down`` says that the states have more down than up electrons. It matters only where
+    the two sets of orbitals span different spaces.
+    """
     size = len(overlap)
     raising = _terms(encoding, overlap, [0, size])
     half = np.eye(size) / 2
     along_z = _terms(encoding, half, [0, 0]) - _terms(encoding, half, [size, size])
     lowering = raising.adjoint()
-    return (raising @ lowering + lowering @ raising) * 0.5 + along_z @ along_z
+    total = (raising @ lowering + lowering @ raising) * 0.5 + along_z @ along_z
+    if unmatched_weight(overlap) < _SAME_SPACE:
+        return total
+    major, minor = (size, 0) if mostly_down else (0, size)
+    on_major, on_minor = _outside_terms(overlap.T if mostly_down else overlap)
+    return total + _terms(encoding, on_major, [major] * 2) + _terms(encoding, on_minor, [minor] * 2)
+
+
+def unmatched_weight(overlap: np.ndarray) -> float:
+    """The largest weight that an orbital of one spin has outside the other spin's orbitals."""
+    return float(1 - np.linalg.svd(overlap, compute_uv=False).min(initial=1.0) ** 2)
+
+
+def _outside_terms(overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What ``S^2`` lacks in an active space of unrestricted orbitals, for each spin, major first.
+
+    There ``[S+, S-]`` is not ``2 Sz``. The halves restore ``S- S+ + Sz (Sz + 1)``, which is never
+    below the least value that ``Sz`` allows. A minor electron can also flip out of the active
+    space. That counts unless its orbital has no partner inside, since that partner is frozen.
+    """
+    identity = np.eye(len(overlap))
+    outside_major, outside_minor = identity - overlap @ overlap.T, identity - overlap.T @ overlap
+    weights, orbitals = np.linalg.eigh(outside_minor)
+    flips = (orbitals * weights * (weights < _HAS_PARTNER)) @ orbitals.T
+    return outside_major / 2, flips - outside_minor / 2
 
 
 def _terms(encoding: Encoding, tensor: np.ndarray, offsets: list[int]) -> PauliSum:

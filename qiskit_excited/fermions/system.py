@@ -21,6 +21,7 @@ from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configuratio
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.excitations import generalised_excitations
 from qiskit_excited.fermions.integrals import Integrals, spin_squared
+from qiskit_excited.fermions.problem_doubts import problem_doubts
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.fermions.symmetry import (
@@ -59,6 +60,8 @@ class ElectronicSystem:
         info = orbital_info(problem)
         self.irrep_names = dict(info.irrep_names) if info else {}
         self.labels = orbital_labels(self.integrals, info.irreps if info else None)
+        for doubt in problem_doubts(problem, self.integrals):
+            warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
 
     @cached_property
     def hamiltonian(self) -> PauliSum:
@@ -68,7 +71,9 @@ class ElectronicSystem:
     @cached_property
     def spin_squared(self) -> PauliSum:
         """``S^2`` on the mapper's qubits."""
-        return self.encoding.narrow(spin_squared(self.encoding, self.spin_overlap))
+        up, down = self.particles
+        operator = spin_squared(self.encoding, self.spin_overlap, mostly_down=down > up)
+        return self.encoding.narrow(operator)
 
     @cached_property
     def spin_overlap(self) -> np.ndarray:

@@ -40,7 +40,8 @@ def test_problems_from_natures_driver_and_transformer(method):
     hamiltonian, others = problem.second_q_ops()
     system = ElectronicSystem(problem)
     assert_same(system.hamiltonian, JordanWignerMapper().map(hamiltonian))
-    assert_same(system.spin_squared, JordanWignerMapper().map(others["AngularMomentum"]))
+    if method == MethodType.ROHF:  # qiskit-nature's S^2 is too low with an unrestricted core
+        assert_same(system.spin_squared, JordanWignerMapper().map(others["AngularMomentum"]))
     assert sum(block.dimension for block in system.blocks) == 10 * 5
 
 
