@@ -29,6 +29,8 @@ class Request:
     spin: int | None
     active_space: tuple[int, int] | None
     freeze_core: bool
+    point_group: str | None
+    symmetry_tolerance: float | None
     multiplicity: int | None
     irrep: str | None
     unit: str
@@ -54,7 +56,8 @@ class Request:
     @property
     def molecule_options(self) -> dict[str, Any]:
         """Keyword arguments for ``load_problem``."""
-        return self._given("basis", "charge", "spin", "active_space", "freeze_core", "unit")
+        names = "basis", "charge", "spin", "active_space", "freeze_core", "unit"
+        return self._given(*names, "point_group", "symmetry_tolerance")
 
     @property
     def solver_options(self) -> dict[str, Any]:

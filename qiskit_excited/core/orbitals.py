@@ -22,6 +22,8 @@ class OrbitalInfo:
         coefficients: MO coefficients, of shape (atomic orbitals, active orbitals). None where there
             is no atomic basis.
         core_coefficients: The same for the frozen, doubly occupied orbitals.
+        averaged: Whether the orbitals were averaged over a degenerate shell, and so are not the
+            lowest determinant's own.
     """
 
     irreps: tuple[int, ...]
@@ -32,6 +34,7 @@ class OrbitalInfo:
     basis: str | None = None
     coefficients: np.ndarray | None = None
     core_coefficients: np.ndarray | None = None
+    averaged: bool = False
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

@@ -1,18 +1,23 @@
 """A PySCF driver with symmetry, repeatable orbitals and active spaces."""
 
+import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypedDict, Unpack
 
+import numpy as np
 from qiskit_nature.second_q.drivers import InitialGuess, MethodType, PySCFDriver
 from qiskit_nature.second_q.formats.molecule_info import MoleculeInfo
 from qiskit_nature.second_q.formats.qcschema import QCSchema
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
-from qiskit_excited.core.errors import InputError, SCFError
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.basis import build_molecule
 from qiskit_excited.molecules.formats.text import normalise
 from qiskit_excited.molecules.formats.xyz import read_geometries
+from qiskit_excited.molecules.frozen_core import MoleculeWithCore
 from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
@@ -24,19 +29,26 @@ from qiskit_excited.molecules.orbitals.active_space import (
     splits_shell,
     warn_of_split_shell,
 )
+from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.continuation import Reference, continue_from
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.scf import (
     CONVERGENCE_HARTREE,
     first_guess,
+    fock_matrix,
     make_method,
     tagged,
     threads_for,
 )
+from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised, symmetrised
 from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
-from qiskit_excited.molecules.symmetry.detection import find_symmetry
+from qiskit_excited.molecules.symmetry.detection import find_symmetry, other_subgroups
+from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
 from qiskit_excited.molecules.validation import whole_number
+
+# In bohr. Symmetrising an already symmetric geometry moves its atoms by less than this.
+_SAME_POSITIONS = 1e-9
 
 
 class _PySCFDriverOptions(TypedDict, total=False):
@@ -53,8 +65,9 @@ class MoleculeDriver(PySCFDriver):
     """qiskit-nature's ``PySCFDriver``, made dependable for excited states.
 
     It uses the point group, finds the lowest symmetric RHF or ROHF solution, gives the same
-    orbitals on every run, and transforms only the integrals of the active space. Geometries and
-    basis names are parsed here, and are never evaluated as code or opened as files.
+    orbitals on every run, and transforms only the integrals of the active space. Where that
+    solution would split degenerate states, the orbitals are averaged over the degenerate shell.
+    Geometries and basis names are parsed here, and are never evaluated as code or opened as files.
 
     With another ``method``, or a ``chkfile``, the SCF and the problem are ``PySCFDriver``'s own,
     without symmetry or an active space.
@@ -67,13 +80,18 @@ class MoleculeDriver(PySCFDriver):
         basis: The name of a basis that comes with PySCF.
         active_space: (electrons, orbitals) around the highest occupied orbital.
         freeze_core: Whether to freeze each atom's noble-gas core.
+        point_group: The group whose irreps label the orbitals and states, such as ``"C2v"``, or
+            ``"C1"`` for none. By default the largest subgroup of D2h that the geometry has.
+        symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
+            0.00026 by default. The atoms are moved so that the group holds exactly.
         conv_tol: The SCF's energy tolerance, in hartree.
         **options: The other keywords of ``PySCFDriver``: ``method``, ``xc_functional``,
             ``xcf_library``, ``max_cycle``, ``init_guess``, ``max_memory`` and ``chkfile``.
 
     Raises:
-        InputError: ``atom``, ``unit``, ``charge`` or ``active_space`` is not of a valid form.
-            The molecule itself is checked when the driver runs.
+        InputError: ``atom``, ``unit``, ``charge``, ``active_space``, ``point_group`` or
+            ``symmetry_tolerance`` is not of a valid form. The molecule itself is checked when
+            the driver runs.
 
     Example:
         >>> problem = MoleculeDriver("Li 0 0 0; H 0 0 1.6", freeze_core=True).run()
@@ -91,6 +109,8 @@ class MoleculeDriver(PySCFDriver):
         basis: str = "sto-3g",
         active_space: tuple[int, int] | None = None,
         freeze_core: bool = False,
+        point_group: str | None = None,
+        symmetry_tolerance: float | None = None,
         conv_tol: float = CONVERGENCE_HARTREE,
         **options: Unpack[_PySCFDriverOptions],
     ) -> None:
@@ -108,6 +128,8 @@ class MoleculeDriver(PySCFDriver):
         )
         self.active_space = parse_active_space(active_space)
         self.freeze_core = freeze_core
+        checked = SymmetryOptions.of(point_group, symmetry_tolerance)
+        self.point_group, self.symmetry_tolerance = checked.point_group, checked.symmetry_tolerance
         self._symmetry: Symmetry | None = None
         self._reference: Reference | None = None
 
@@ -168,36 +190,71 @@ class MoleculeDriver(PySCFDriver):
             self._run_as_parent()
             return
         geometry = self._geometry()
-        symmetry = symmetry or find_symmetry(geometry.atomic_numbers, geometry.bohr)
+        kinds, options = geometry.atomic_numbers, self._symmetry_options
+        first = symmetry or find_symmetry(kinds, geometry.bohr, options)
+        reference = self._run_in(first, previous._reference if previous else None)
+        if reference.symmetrised.is_localised_pair and symmetry is None:
+            for other in other_subgroups(kinds, geometry.bohr, first, options):
+                if not self._run_in(other, None).symmetrised.is_localised_pair:
+                    return
+            if self._symmetry is not first:
+                self._run_in(first, None)
+
+    def _run_in(self, symmetry: Symmetry, previous: Reference | None) -> Reference:
+        """Find the orbitals in one point group, and keep them."""
         self._build_molecule(symmetry)
         self._partition(self._mol.nao)  # rejects a bad active space before the SCF runs
-        self._calc = method = make_method(
-            self._mol,
-            symmetry.group,
-            symmetry.adapted_basis(self._mol),
-            conv_tol=self.conv_tol,
-            max_cycle=self.max_cycle,
-        )
+        self._calc = method = self._method_for(self._mol, symmetry)
         with threads_for(self._mol):
             guess = first_guess(method, self.init_guess)
-            if previous is not None and previous._reference is not None:
-                sizes = self._partition(len(guess.energies))
-                reference = continue_from(previous._reference, method, guess, sizes)
+            sizes = self._partition(len(guess.energies))
+            symmetrise = partial(self._symmetrised, symmetry, sizes)
+            if previous is not None:
+                reference = continue_from(previous, method, guess, sizes, symmetrise)
             else:
                 solution = lowest_solution(method, guess)
-                sizes = self._partition(len(solution.orbitals.energies))
-                reference = Reference(self._mol, solution, *select(solution.orbitals, sizes))
-        orbitals = reference.solution.orbitals
+                used = symmetrise(solution.orbitals)
+                reference = Reference(self._mol, solution, used, *select(used.orbitals, sizes))
+            orbitals = reference.symmetrised.orbitals
+            energies = orbitals.energies
+            if reference.is_averaged:
+                fock = fock_matrix(method, orbitals.coefficients, orbitals.occupations)
+                energies = np.diag(orbitals.coefficients.T @ fock @ orbitals.coefficients)
         # The inherited to_qcschema reads the orbitals from here.
         method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
-        method.mo_energy, method.e_tot = orbitals.energies, reference.solution.energy
+        method.mo_energy, method.e_tot = energies, reference.solution.energy
         self._symmetry, self._reference = symmetry, reference
+        return reference
+
+    def _method_for(self, molecule: Any, symmetry: Symmetry) -> Any:
+        blocks = symmetry.adapted_basis(molecule)
+        return make_method(
+            molecule, symmetry.group, blocks, conv_tol=self.conv_tol, max_cycle=self.max_cycle
+        )
+
+    def _symmetrised(self, symmetry: Symmetry, sizes: Partition, found: Orbitals) -> Symmetrised:
+        kinds = self._geometry().atomic_numbers
+
+        def solve_at(bohr: np.ndarray) -> tuple[Any, Orbitals]:
+            own = find_symmetry(kinds, bohr)
+            is_here = np.abs(bohr - self._mol.atom_coords()).max() < _SAME_POSITIONS
+            if is_here and own.group == symmetry.group:
+                return self._mol, found
+            method = self._method_for(self._molecule_at(own.symmetrised(kinds, bohr)), own)
+            solution = lowest_solution(method, first_guess(method, self.init_guess))
+            return method.mol, solution.orbitals
+
+        return symmetrised(self._calc, kinds, found, sizes, solve_at)
+
+    @property
+    def _symmetry_options(self) -> SymmetryOptions:
+        return SymmetryOptions.of(self.point_group, self.symmetry_tolerance)
 
     @property
     def _splits_shell(self) -> bool:
         """Whether the active space of the finished SCF cuts through a degenerate shell."""
         found = self._reference
-        return found is not None and splits_shell(found.solution.orbitals, found.active)
+        return found is not None and splits_shell(found.symmetrised.orbitals, found.active)
 
     def to_qcschema(self, *, include_dipole: bool = True) -> QCSchema:
         """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``.
@@ -224,26 +281,26 @@ class MoleculeDriver(PySCFDriver):
             The problem of the active orbitals or, in the AO basis, of all basis functions.
         """
         if self._reference is None or self._symmetry is None or basis != ElectronicBasis.MO:
-            return super().to_problem(basis=basis, include_dipole=include_dipole)
-        molecule, orbitals = self._mol, self._reference.solution.orbitals
-        core, active = orbitals.take(self._reference.core), orbitals.take(self._reference.active)
-        warn_of_split_shell(orbitals, self._reference.active)
+            problem = super().to_problem(basis=basis, include_dipole=include_dipole)
+            problem.molecule = self._molecule_info()
+            return problem
+        molecule, reference = self._mol, self._reference
+        orbitals = replace(reference.symmetrised.orbitals, energies=self._calc.mo_energy)
+        core, active = orbitals.take(reference.core), orbitals.take(reference.active)
+        warn_of_split_shell(reference.symmetrised.orbitals, reference.active)
+        if len(active.energies) < len(orbitals.energies):
+            for doubt in reference.symmetrised.doubts:
+                warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
         constants = {"nuclear_repulsion_energy": float(molecule.energy_nuc())}
         problem = make_problem(self._calc, core, active, constants)
+        if reference.is_averaged:
+            problem.reference_energy = reference.solution.energy
         if include_dipole:
             problem.properties.electronic_dipole_moment = dipole_moment(
                 molecule, core.coefficients, active.coefficients
             )
         geometry = self._geometry()
-        positions = [(x, y, z) for x, y, z in molecule.atom_coords().tolist()]
-        problem.molecule = MoleculeInfo(
-            list(geometry.symbols),
-            positions,
-            multiplicity=molecule.spin + 1,
-            charge=molecule.charge,
-            units=DistanceUnit.BOHR,
-            masses=molecule.atom_mass_list().tolist(),
-        )
+        problem.molecule = described = self._molecule_info()
         info = OrbitalInfo(
             irreps=tuple(active.irreps.tolist()),
             irrep_names=self._symmetry.irrep_names,
@@ -257,13 +314,27 @@ class MoleculeDriver(PySCFDriver):
                 "spin": molecule.spin,
                 "active_space": list(parse_active_space(self.active_space) or ()) or None,
                 "freeze_core": bool(self.freeze_core),
+                **self._symmetry_options.given,
             },
-            atoms=tuple(zip(geometry.symbols, positions, strict=True)),
+            atoms=tuple(zip(geometry.symbols, described.coords, strict=True)),
             basis=self.basis,
             coefficients=active.coefficients,
             core_coefficients=core.coefficients,
+            averaged=reference.is_averaged,
         )
         return with_info(problem, info)
+
+    def _molecule_info(self) -> MoleculeInfo:
+        molecule = self._mol
+        return MoleculeWithCore(
+            list(self._geometry().symbols),
+            [(x, y, z) for x, y, z in molecule.atom_coords().tolist()],
+            multiplicity=molecule.spin + 1,
+            charge=molecule.charge,
+            units=DistanceUnit.BOHR,
+            masses=molecule.atom_mass_list().tolist(),
+            num_valence_electrons=int(molecule.nelectron - 2 * core_orbitals(molecule)),
+        )
 
     def _geometry(self) -> Geometry:
         geometry, *others = read_geometries(normalise(self.atom), unit_name(self.unit))
@@ -277,13 +348,17 @@ class MoleculeDriver(PySCFDriver):
         bohr = geometry.bohr
         if symmetry is not None:
             bohr = symmetry.symmetrised(geometry.atomic_numbers, bohr)
+        self._mol = self._molecule_at(bohr)
+
+    def _molecule_at(self, bohr: np.ndarray) -> Any:
+        geometry = self._geometry()
         molecule = build_molecule(geometry.symbols, bohr, self.basis)
         charge, spin = geometry.charge_and_spin(self.charge, self.spin)
         alpha, beta = count_particles(int(molecule.nelectron), charge, spin, molecule.nao)
         molecule.charge, molecule.spin = int(charge), alpha - beta
         if self.max_memory is not None:
             molecule.max_memory = self.max_memory
-        self._mol = molecule
+        return molecule
 
     def _partition(self, orbitals: int) -> Partition:
         frozen = core_orbitals(self._mol) if self.freeze_core else 0
@@ -292,6 +367,8 @@ class MoleculeDriver(PySCFDriver):
     def _run_as_parent(self) -> None:
         if self.active_space is not None or self.freeze_core:
             raise InputError("active_space and freeze_core need RHF or ROHF, and no chkfile")
+        if self._symmetry_options.given not in ({}, {"point_group": "C1"}):
+            raise InputError("point_group and symmetry_tolerance need RHF or ROHF, and no chkfile")
         super().run_pyscf()
         if self.chkfile is None and not self._calc.converged:
             self._calc = self._calc.newton().run()

@@ -1,6 +1,7 @@
 """Builds a problem from the integrals of an FCIDUMP, in Hartree-Fock orbitals."""
 
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qiskit_excited.molecules.orbitals.active_space import (
     parse_active_space,
     partition,
     select,
+    splits_shell,
     warn_of_split_shell,
 )
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals, levels
@@ -27,6 +29,8 @@ from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 _NOISE_HARTREE = 1e-7
 # Off-diagonal Fock elements this small are what a loosely converged SCF leaves behind.
 _CANONICAL_HARTREE = 1e-4
+# Such an SCF also gives equivalent orbitals weights in a space that differ by less than this.
+_EQUAL_WEIGHTS = 1e-3
 
 
 def fcidump_problem(
@@ -50,6 +54,13 @@ def fcidump_problem(
     orbitals = _hartree_fock_orbitals(method, dump, irreps, has_active_space=sizes.active < size)
     core, active = select(orbitals, sizes)
     warn_of_split_shell(orbitals, active)
+    if sizes.active < size and _breaks_symmetry(dump, orbitals, core, active):
+        warnings.warn(
+            "the Hartree-Fock orbitals are less symmetric than the FCIDUMP's integrals, so "
+            "degenerate states will split; give the geometry instead, or leave out active_space",
+            ExcitedStatesWarning,
+            stacklevel=2,
+        )
     constants = {"core_energy": dump.core_energy}
     problem = make_problem(method, orbitals.take(core), orbitals.take(active), constants)
     info = OrbitalInfo(
@@ -63,6 +74,22 @@ def fcidump_problem(
         },
     )
     return with_info(problem, info)
+
+
+def _breaks_symmetry(
+    dump: Fcidump, orbitals: Orbitals, core: np.ndarray, active: np.ndarray
+) -> bool:
+    """Whether the frozen or active space treats the members of a degenerate level of h unequally.
+
+    A cut through a shell does that too, but has its own warning.
+    """
+    energies, vectors = np.linalg.eigh(dump.one_body)
+    ranks = levels(energies)
+    for rank, space in product(np.flatnonzero(np.bincount(ranks) > 1), (core, active)):
+        overlaps = vectors[:, ranks == rank].T @ orbitals.coefficients[:, space]
+        if np.ptp(np.linalg.eigvalsh(overlaps @ overlaps.T)) > _EQUAL_WEIGHTS:
+            return not splits_shell(orbitals, active)
+    return False
 
 
 def _checked_symmetry(dump: Fcidump) -> tuple[np.ndarray, dict[int, str]]:

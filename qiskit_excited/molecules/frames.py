@@ -16,6 +16,7 @@ from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.load import driver_for, with_source
 from qiskit_excited.molecules.stretch import Stretch, stretched
 from qiskit_excited.molecules.symmetry.detection import shared_symmetry
+from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
 
 
@@ -46,6 +47,8 @@ def load_problems(
     active_space: tuple[int, int] | None = None,
     freeze_core: bool = False,
     unit: Unit | DistanceUnit = "angstrom",
+    point_group: str | None = None,
+    symmetry_tolerance: float | None = None,
     callback: Callable[[int, int], None] | None = None,
 ) -> list[Frame]:
     """Build a problem for each frame of an xyz file, or for each length of a stretched bond.
@@ -64,6 +67,10 @@ def load_problems(
             frame where that splits no degenerate shell.
         freeze_core: Whether to freeze each atom's noble-gas core.
         unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``, also of those in ``stretch``.
+        point_group: The group whose irreps label the states, such as ``"C2v"``, or ``"C1"`` for
+            none. By default the largest subgroup of D2h that all the frames have.
+        symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
+            0.00026 by default. The atoms are moved so that the group holds exactly.
         callback: Called after each frame with the number done and the total.
 
     Returns:
@@ -87,11 +94,12 @@ def load_problems(
         if len(points) > 1:
             raise InputError(f"a stretch starts from one geometry, not {len(points)} frames")
         points = stretched(parsed.content[0], stretch)
-    symmetries = dict(_symmetries([geometry for _, geometry in points]))
+    wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
+    symmetries = dict(_symmetries([geometry for _, geometry in points], wanted))
 
     def new_driver(index: int) -> MoleculeDriver:
         options = {"basis": basis, "active_space": active_space, "freeze_core": freeze_core}
-        return driver_for(points[index][1], charge, spin, **options)
+        return driver_for(points[index][1], charge, spin, **options, **wanted.given)
 
     anchor = _anchor(new_driver, symmetries) if active_space is not None else 0
     done: dict[int, Frame] = {}
@@ -137,7 +145,9 @@ def _anchor(new_driver: Callable[[int], MoleculeDriver], symmetries: dict[int, S
     return 0
 
 
-def _symmetries(geometries: Sequence[Geometry]) -> Iterator[tuple[int, Symmetry]]:
+def _symmetries(
+    geometries: Sequence[Geometry], wanted: SymmetryOptions
+) -> Iterator[tuple[int, Symmetry]]:
     """The index and the symmetry of each usable geometry."""
     series = defaultdict(list)
     for index, geometry in enumerate(geometries):
@@ -148,5 +158,5 @@ def _symmetries(geometries: Sequence[Geometry]) -> Iterator[tuple[int, Symmetry]
         series[geometry.symbols].append(index)
     for indices in series.values():
         charges = geometries[indices[0]].atomic_numbers
-        shared = shared_symmetry(charges, [geometries[index].bohr for index in indices])
+        shared = shared_symmetry(charges, [geometries[index].bohr for index in indices], wanted)
         yield from zip(indices, shared, strict=True)

@@ -25,6 +25,8 @@ def load_problem(
     active_space: tuple[int, int] | None = None,
     freeze_core: bool = False,
     unit: Unit | DistanceUnit = "angstrom",
+    point_group: str | None = None,
+    symmetry_tolerance: float | None = None,
 ) -> ElectronicStructureProblem:
     """Build the qiskit-nature problem of one molecule.
 
@@ -37,6 +39,10 @@ def load_problem(
         active_space: (electrons, orbitals) around the highest occupied orbital.
         freeze_core: Whether to freeze each atom's noble-gas core.
         unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``.
+        point_group: The group whose irreps label the states, such as ``"C2v"``, or ``"C1"`` for
+            none. By default the largest subgroup of D2h that the geometry has.
+        symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
+            0.00026 by default. The atoms are moved so that the group holds exactly.
 
     Returns:
         A restricted problem with the occupied orbitals first. Its ``orbital_info`` holds their
@@ -58,6 +64,8 @@ def load_problem(
             ("basis", basis_key(str(basis)) != "sto3g"),
             ("unit", unit_name(unit) != "angstrom"),
             ("freeze_core", freeze_core),
+            ("point_group", point_group is not None),
+            ("symmetry_tolerance", symmetry_tolerance is not None),
         ):
             if given:
                 raise InputError(
@@ -79,6 +87,8 @@ def load_problem(
         basis=basis,
         active_space=active_space,
         freeze_core=freeze_core,
+        point_group=point_group,
+        symmetry_tolerance=symmetry_tolerance,
     )
     return with_source(driver.run(), file=parsed.file)
 

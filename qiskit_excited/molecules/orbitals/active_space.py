@@ -131,16 +131,25 @@ def select(
 
 def splits_shell(orbitals: Orbitals, active: np.ndarray) -> bool:
     """Whether an active orbital is degenerate with one that is not active."""
-    others = np.delete(orbitals.energies, active)
-    return bool((np.abs(orbitals.energies[active, None] - others) < _SAME_SHELL_HARTREE).any())
+    return len(_whole_shells(orbitals, active)) > len(active)
 
 
 def warn_of_split_shell(orbitals: Orbitals, active: np.ndarray) -> None:
     """Warn, in the same words for every frame of a scan so that Python shows it once."""
     if splits_shell(orbitals, active):
-        warnings.warn(
-            "the active space cuts through a shell of degenerate orbitals, so degenerate states "
-            "will split or be missing; include or exclude the whole shell",
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
+        message = split_shell_message(orbitals.occupations[_whole_shells(orbitals, active)])
+        warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
+
+
+def split_shell_message(occupations: np.ndarray) -> str:
+    """The warning, given the occupations of an active space that holds the whole shell."""
+    return (
+        "the active space cuts through a shell of degenerate orbitals, so degenerate states "
+        "will split or be missing; include or exclude the whole shell: "
+        f"({occupations.sum()}e,{len(occupations)}o) includes it"
+    )
+
+
+def _whole_shells(orbitals: Orbitals, active: np.ndarray) -> np.ndarray:
+    gaps = np.abs(orbitals.energies[active, None] - orbitals.energies)
+    return np.flatnonzero((gaps < _SAME_SHELL_HARTREE).any(axis=0))

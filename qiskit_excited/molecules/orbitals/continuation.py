@@ -1,6 +1,7 @@
 """Carries an SCF solution and its active space from one geometry to the next."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbi
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.scf import Solution, converge
+from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised
 
 # Two active spaces count as the same up to a principal angle of 60 degrees, whose cosine this is.
 _SAME_CHARACTER = 0.5
@@ -19,15 +21,27 @@ _SAME_CHARACTER = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A PySCF molecule, its SCF solution, and the indices of its frozen and active orbitals."""
+    """A PySCF molecule, its SCF solution, its orbitals, and which are frozen and active."""
 
     molecule: Any
     solution: Solution
+    symmetrised: Symmetrised
     core: np.ndarray
     active: np.ndarray
 
+    @property
+    def is_averaged(self) -> bool:
+        """Whether symmetric orbitals have taken the place of the SCF's own."""
+        return self.symmetrised.orbitals is not self.solution.orbitals
 
-def continue_from(previous: Reference, method: Any, guess: Orbitals, sizes: Partition) -> Reference:
+
+def continue_from(
+    previous: Reference,
+    method: Any,
+    guess: Orbitals,
+    sizes: Partition,
+    symmetrise: Callable[[Orbitals], Symmetrised],
+) -> Reference:
     """The lowest solution at a new geometry whose active orbitals resemble the previous ones.
 
     Args:
@@ -35,16 +49,20 @@ def continue_from(previous: Reference, method: Any, guess: Orbitals, sizes: Part
         method: The SCF object of the new geometry.
         guess: The initial guess that the new geometry would have on its own.
         sizes: The numbers of frozen and active orbitals.
+        symmetrise: Gives the orbitals to use in place of an SCF's.
     """
     before = previous.solution.orbitals
     moved = carried(before.coefficients, previous.molecule, method.mol)
+    were_active = previous.symmetrised.orbitals.coefficients[:, previous.active]
+    moved_active = carried(were_active, previous.molecule, method.mol)
     ao_overlap = method.get_ovlp()
 
     def matched(solution: Solution) -> tuple[float, Reference]:
-        overlap = moved[:, previous.active].T @ ao_overlap @ solution.orbitals.coefficients
-        core, active = select(solution.orbitals, sizes, (overlap**2).sum(axis=0))
+        used = symmetrise(solution.orbitals)
+        overlap = moved_active.T @ ao_overlap @ used.orbitals.coefficients
+        core, active = select(used.orbitals, sizes, (overlap**2).sum(axis=0))
         cosine = np.linalg.svd(overlap[:, active], compute_uv=False).min()
-        return float(cosine), Reference(method.mol, solution, core, active)
+        return float(cosine), Reference(method.mol, solution, used, core, active)
 
     start = _with_density(guess, moved, before.occupations, ao_overlap)
     try:

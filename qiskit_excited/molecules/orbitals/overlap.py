@@ -45,9 +45,10 @@ def carried(coefficients: np.ndarray, origin: Any, target: Any) -> np.ndarray:
     """Orthonormal orbitals of one PySCF molecule, moved to the geometry of another."""
     rotation = best_rotation(origin.atom_coords(), target.atom_coords())
     ao_rotation = ao_operation(origin, rotation, range(origin.natm))
-    return _overlap_power(target, -0.5) @ ao_rotation @ _overlap_power(origin, 0.5) @ coefficients
+    return overlap_power(target, -0.5) @ ao_rotation @ overlap_power(origin, 0.5) @ coefficients
 
 
-def _overlap_power(molecule: Any, power: float) -> np.ndarray:
+def overlap_power(molecule: Any, power: float) -> np.ndarray:
+    """A power of the overlap matrix; 0.5 takes coefficients to Löwdin's orthogonal basis."""
     eigenvalues, vectors = np.linalg.eigh(molecule.intor_symmetric("int1e_ovlp"))
     return (vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE) ** power) @ vectors.T

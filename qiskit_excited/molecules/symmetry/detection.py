@@ -1,17 +1,23 @@
 """Finds the point group and the axes of a geometry, or those that a series has in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, permutations
 
 import numpy as np
 
-from qiskit_excited.molecules.geometry import best_rotation
-from qiskit_excited.molecules.symmetry.point_groups import GROUPS, Symmetry, centred, partners
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR, best_rotation
+from qiskit_excited.molecules.symmetry.full_groups import nearby_groups
+from qiskit_excited.molecules.symmetry.options import SymmetryOptions
+from qiskit_excited.molecules.symmetry.point_groups import (
+    GROUPS,
+    TOLERANCE_BOHR,
+    Symmetry,
+    centred,
+    partners,
+)
 
-# Enough for coordinates rounded to four decimals in angstrom. Anything less symmetric gets a
-# smaller group, which costs time but never accuracy.
-TOLERANCE_BOHR = 5e-4
-# An atom counts as off an axis or plane only if it is well beyond that tolerance.
+# An atom counts as off an axis or plane only if it is well beyond the default tolerance.
 _OFF_ELEMENT_BOHR = 10 * TOLERANCE_BOHR
 # A shorter vector is mostly the coordinates' rounding error, and gives no direction.
 _SHORTEST_VECTOR_BOHR = 1e-3
@@ -28,51 +34,167 @@ _LENGTH_DECIMALS = 2
 # Operations that agree to this many decimals are the same one, and are tested only once.
 _OPERATION_DECIMALS = 9
 
-
-def find_symmetry(charges: np.ndarray, bohr: np.ndarray) -> Symmetry:
-    """The largest subgroup of D2h that a geometry has."""
-    return _best_symmetry(charges, [centred(charges, bohr)])
+_DEFAULTS = SymmetryOptions()
 
 
-def shared_symmetry(charges: np.ndarray, series: Sequence[np.ndarray]) -> list[Symmetry]:
-    """The largest group that all geometries of a series have, with axes that correspond."""
-    frames = [centred(charges, bohr) for bohr in series]
-    as_given = _best_symmetry(charges, frames)
-    # Optimisers often rotate a molecule between frames; then the axes must rotate with it.
-    reference = _least_linear(frames)
-    rotations = [best_rotation(frame, reference) for frame in frames]
-    rotated = [frame @ rotation.T for frame, rotation in zip(frames, rotations, strict=True)]
-    aligned = _best_symmetry(charges, rotated)
-    if len(aligned.generators) > len(as_given.generators):
-        return [Symmetry(aligned.group, aligned.axes @ rotation) for rotation in rotations]
-    return [as_given] * len(frames)
+def find_symmetry(
+    charges: np.ndarray, bohr: np.ndarray, options: SymmetryOptions = _DEFAULTS
+) -> Symmetry:
+    """The group that is asked for, or else the largest subgroup of D2h that a geometry has.
+
+    Raises:
+        InputError: The geometry lacks the group that is asked for.
+    """
+    return shared_symmetry(charges, [bohr], options)[0]
 
 
-def _best_symmetry(charges: np.ndarray, frames: Sequence[np.ndarray]) -> Symmetry:
+def shared_symmetry(
+    charges: np.ndarray, series: Sequence[np.ndarray], options: SymmetryOptions = _DEFAULTS
+) -> list[Symmetry]:
+    """The same for all geometries of a series, with axes that correspond.
+
+    Raises:
+        InputError: One of the geometries lacks the group that is asked for.
+    """
+    frames, tolerance = [centred(charges, bohr) for bohr in series], options.tolerance_bohr
+    wanted = _abelian_group(charges, frames, options)
+    choices = [(_placements(charges, frames, tolerance), [np.eye(3)] * len(frames))]
+    if len(frames) > 1:
+        # Optimisers often rotate a molecule between frames; then the axes must rotate with it.
+        reference = _least_linear(frames)
+        rotations = [best_rotation(frame, reference) for frame in frames]
+        rotated = [frame @ rotation.T for frame, rotation in zip(frames, rotations, strict=True)]
+        choices.append((_placements(charges, rotated, tolerance), rotations))
+    best = [
+        (found[0], rotations)
+        for placements, rotations in choices
+        if (found := next(filter(None, map(placements, [wanted] if wanted else GROUPS)), None))
+    ]
+    if not best:
+        held = [group for group in GROUPS if any(placements(group) for placements, _ in choices)]
+        raise InputError(_lacks_group(options, len(frames), f"choose from {', '.join(held)}"))
+    symmetry, rotations = max(best, key=lambda choice: len(choice[0].generators))
+    return [Symmetry(symmetry.group, symmetry.axes @ rotation) for rotation in rotations]
+
+
+def other_subgroups(
+    charges: np.ndarray, bohr: np.ndarray, symmetry: Symmetry, options: SymmetryOptions
+) -> Iterator[Symmetry]:
+    """The other abelian groups of the same order that a geometry has, such as D2 beside C2v."""
+    placements = _placements(charges, [centred(charges, bohr)], options.tolerance_bohr)
+    seen = [symmetry]
+    for group, (generators, _) in GROUPS.items():
+        is_allowed = options.point_group == group or options.point_group not in GROUPS
+        if len(generators) == len(symmetry.generators) and is_allowed:
+            for other in placements(group):
+                if not any(_has_same_axes(other, earlier) for earlier in seen):
+                    seen.append(other)
+                    yield other
+
+
+def _has_same_axes(first: Symmetry, second: Symmetry) -> bool:
+    cosines = np.abs(first.axes @ second.axes.T).max(axis=1)
+    return first.group == second.group and bool((cosines > _PARALLEL_COSINE).all())
+
+
+def _abelian_group(
+    charges: np.ndarray, frames: Sequence[np.ndarray], options: SymmetryOptions
+) -> str | None:
+    """The group to work in. A molecule's full group stands for its largest abelian subgroup."""
+    name, tolerance = options.point_group, options.tolerance_bohr
+    if name is None or name in GROUPS:
+        return name
+    from pyscf.data.elements import ELEMENTS
+    from pyscf.symm import detect_symm
+
+    for frame in frames:
+        exact = [frame, *_idealised(charges, frame, tolerance)][-1]
+        # PySCF tells atoms apart by their symbols, so any distinct elements will do.
+        symbols = [ELEMENTS[kind + 1] for kind in np.unique(charges, return_inverse=True)[1]]
+        own = detect_symm(list(zip(symbols, exact, strict=True)))[0]
+        if own != name and (name, own) != ("Coov", "Dooh"):
+            advice = f"name the full group, {own}, or a subgroup of D2h"
+            raise InputError(f"point_group {name} is not the group of the geometry; {advice}")
+    return "C2v" if name == "Coov" else None
+
+
+def _lacks_group(options: SymmetryOptions, num_frames: int, advice: str) -> str:
+    subject = "the geometry does not" if num_frames == 1 else "the geometries do not all"
+    return (
+        f"{subject} have the point group {options.point_group} to within "
+        f"{options.tolerance_bohr * ANGSTROM_PER_BOHR:.2g} angstrom; {advice}, or raise "
+        "symmetry_tolerance"
+    )
+
+
+def _idealised(charges: np.ndarray, frame: np.ndarray, tolerance: float) -> list[np.ndarray]:
+    """Ever more symmetric geometries within the tolerance of one."""
+    groups = nearby_groups(charges, frame, tolerance, tolerance)
+    return [centred(charges, group.positions) for group in groups]
+
+
+def _placements(
+    charges: np.ndarray, frames: Sequence[np.ndarray], tolerance: float
+) -> Callable[[str], list[Symmetry]]:
+    """A function from a group to the ways in which all frames have it, the usual one first."""
+    reference, holds = _least_linear(frames), _symmetry_test(charges, frames, tolerance)
+    searches = [(reference, _symmetry_test(charges, frames, min(tolerance, TOLERANCE_BOHR)))]
+    if tolerance > TOLERANCE_BOHR:
+        # Rough coordinates give only rough directions, so take those of symmetrised ones.
+        for ideal in _idealised(charges, reference, tolerance):
+            searches.append((ideal, _symmetry_test(charges, [ideal], TOLERANCE_BOHR)))
+    orientations = [_orientations(charges, *search) for search in searches]
+
+    def convention(option: Symmetry) -> tuple[float, ...]:
+        if tolerance <= TOLERANCE_BOHR:
+            return _convention(option, np.array(frames))
+        return _convention(option, np.array([option.symmetrised(charges, f) for f in frames]))
+
+    def placements(group: str) -> list[Symmetry]:
+        for (_, holds_exactly), candidates in zip(searches, orientations, strict=True):
+            fitting = [
+                option
+                for option in (Symmetry(group, axes) for axes in candidates)
+                if all(holds_exactly(each) and holds(each) for each in option.generators)
+            ]
+            if fitting:
+                return sorted(fitting, key=convention, reverse=True)
+        return []
+
+    return placements
+
+
+def _symmetry_test(
+    charges: np.ndarray, frames: Sequence[np.ndarray], tolerance: float
+) -> Callable[[np.ndarray], bool]:
+    """A function that tells whether a twofold operation is a symmetry of every frame."""
     known: dict[bytes, bool] = {}
 
     def holds(operation: np.ndarray) -> bool:
         key = (operation.round(_OPERATION_DECIMALS) + 0.0).tobytes()
         if key not in known:
-            known[key] = all(partners(charges, f, operation)[1] < TOLERANCE_BOHR for f in frames)
+            known[key] = all(
+                distance < tolerance and (targets[targets] == np.arange(len(targets))).all()
+                for targets, distance in (partners(charges, f, operation) for f in frames)
+            )
         return known[key]
 
-    # A symmetry element is a twofold axis or the normal of a mirror plane.
+    return holds
+
+
+def _orientations(
+    charges: np.ndarray, atoms: np.ndarray, holds: Callable[[np.ndarray], bool]
+) -> list[np.ndarray]:
+    """Every set of axes that lies along the symmetry elements: twofold axes and mirror normals."""
     elements: list[np.ndarray] = []
-    for direction in _directions(charges, _least_linear(frames)):
+    for direction in _directions(charges, atoms):
         if all(abs(direction @ other) < _PARALLEL_COSINE for other in elements):
             twofold = 2 * np.outer(direction, direction) - np.eye(3)
             if holds(twofold) or holds(-twofold):
                 elements.append(direction)
-    orientations = [
+    return [
         axes[list(order)] for axes in _candidate_axes(elements) for order in permutations(range(3))
     ]
-    for group in GROUPS:
-        options = (Symmetry(group, axes) for axes in orientations)
-        fitting = [option for option in options if all(map(holds, option.generators))]
-        if fitting:
-            break
-    return max(fitting, key=lambda option: _convention(option, np.array(frames)))
 
 
 def _least_linear(frames: Sequence[np.ndarray]) -> np.ndarray:
@@ -135,4 +257,6 @@ def _convention(symmetry: Symmetry, frames: np.ndarray) -> tuple[float, ...]:
         plane = in_yz if max(on_axis) else in_xy
         length = np.abs(frames @ symmetry.axes[2]).max() if max(on_axis) else 0.0
         return (-sum(on_axis), on_axis[2], plane, round(length, _LENGTH_DECIMALS), *tie_break)
-    return tie_break
+    if symmetry.group == "Cs":
+        return (in_xy, *tie_break)
+    return (on_axis[2], *tie_break) if symmetry.group in ("C2h", "C2") else tie_break

@@ -25,6 +25,9 @@ GROUPS: dict[str, tuple[tuple[Signs, ...], tuple[str, ...]]] = {
     "Ci": ((_INVERSION,), ("Ag", "Au")),
     "C1": ((), ("A",)),
 }
+# The default tolerance: enough for coordinates rounded to four decimals in angstrom. Anything less
+# symmetric gets a smaller group, which costs time but never accuracy.
+TOLERANCE_BOHR = 5e-4
 # In bohr. A smaller correction is rounding error, and the input is then left exactly as given.
 _NEGLIGIBLE_SHIFT = 1e-13
 

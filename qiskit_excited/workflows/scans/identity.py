@@ -36,7 +36,14 @@ def fingerprint(problem: ElectronicStructureProblem) -> dict[str, Any]:
         # Fixed, irregular weights, so that changes to different integrals are unlikely to cancel.
         weights = np.cos(np.arange(tensor.size) ** 2) / np.sqrt(tensor.size)
         sums.append(float(weights @ (tensor.real + tensor.imag).ravel()))
-    return {"digest": _digest(json_text({"shape": shape, "source": source})), "sums": sums}
+    digest = _digest(json_text({"shape": shape, "source": source}))
+    return {"digest": digest, "sums": sums} | ({"averaged": True} if info and info.averaged else {})
+
+
+def predates_averaging(saved: Mapping[str, Any], problem: ElectronicStructureProblem) -> bool:
+    """Whether a fingerprint is of this input, with orbitals that were not yet averaged."""
+    current = fingerprint(problem)
+    return saved["digest"] == current["digest"] and "averaged" in current.keys() - saved.keys()
 
 
 def is_same_problem(saved: Mapping[str, Any], problem: ElectronicStructureProblem) -> bool:

@@ -18,7 +18,12 @@ from qiskit_excited.workflows.reports.files import (
     read_document,
     real_path,
 )
-from qiskit_excited.workflows.scans.identity import fingerprint, is_same_problem, options_as_json
+from qiskit_excited.workflows.scans.identity import (
+    fingerprint,
+    is_same_problem,
+    options_as_json,
+    predates_averaging,
+)
 from qiskit_excited.workflows.scans.point import SolvedPoint
 from qiskit_excited.workflows.scans.result import Scan, scan_from
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
@@ -145,7 +150,10 @@ class ScanRecord:
             raise InputError(f"{error}; remove it or name another file") from None
 
     def _compare(self, document: Mapping[str, Any]) -> tuple[str | None, dict[int, _Entry]]:
-        """How a saved scan differs from this one; if it does not, None and its points."""
+        """How a saved scan differs from this one; if it does not, None and its points.
+
+        Points whose orbitals split degenerate states are not taken over, but solved again.
+        """
         saved, options = scan_from(document), self.run["options"]
         for name in sorted(options.keys() | saved.run["options"].keys()):
             there, here = saved.run["options"].get(name), options.get(name)
@@ -153,12 +161,14 @@ class ScanRecord:
                 return f"with other options ({name} is {there} there, {here} here)", {}
         if len(saved.points) != len(self.frames):
             return f"of another input ({len(saved.points)} points, not {len(self.frames)})", {}
-        entries = {}
+        entries, is_outdated = {}, False
         for index, point in saved._finished.items():
             stored, problem = saved._resume[str(index)], self.frames[index].problem
-            if problem is None or not is_same_problem(stored["problem"], problem):
+            if problem is not None and predates_averaging(stored["problem"], problem):
+                is_outdated = True
+            elif problem is None or not is_same_problem(stored["problem"], problem):
                 return f"of another input (point {index} has another geometry or orbitals)", {}
             states = stored["wavefunctions"]
             states = states and Wavefunctions.from_json(states, len(point.states))
             entries[index] = _Entry(point, stored["problem"], states, saved.overlaps[index])
-        return None, entries
+        return None, {} if is_outdated else entries
