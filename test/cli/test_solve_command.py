@@ -154,3 +154,18 @@ def test_bad_input_is_one_line_and_writes_nothing(run, line, cause):
 
 def test_version(run):
     assert run("--version") == (0, f"qiskit-excited {__version__}\n", "")
+
+
+def test_symmetry_flags_and_the_group_in_the_output(run):
+    water = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.593"
+    for flags, group in (
+        ("", "Cs"),
+        ("--symmetry-tolerance 0.01", "C2v"),
+        ("--point-group c1", "C1"),
+    ):
+        status, out, _ = run(f"solve --active-space 2,2 {flags}", water)
+        assert (status, out.splitlines()[0].split()[-1]) == (0, group)
+    line = "scan h2.xyz --stretch 1,2,0.6,0.9,2 --point-group C2v --json -"
+    assert run(line).out.count('"point_group": "C2v"') >= 2
+    status, _, err = run("solve lih.xyz --point-group D2h")
+    assert (status, "does not have the point group D2h" in err) == (2, True)

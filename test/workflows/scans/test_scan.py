@@ -176,3 +176,17 @@ def test_bad_arguments_leave_no_file(frames, tmp_path, options, cause):
     with pytest.raises(InputError, match=cause):
         scan(**{"problems": frames, "path": tmp_path / "h2.json"} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_points_saved_before_orbitals_were_averaged_are_solved_again(solved, tmp_path, monkeypatch):
+    def hydroxyl():
+        options = {"basis": "6-31g", "active_space": (5, 4)}
+        return load_problems("O 0 0 0; H 0 0 1", stretch=(1, 2, 0.9, 1.0, 2), **options)
+
+    path = tmp_path / "scan.json"
+    with monkeypatch.context() as patch:
+        patch.setattr("qiskit_excited.molecules.orbitals.symmetrisation._SYMMETRIC_DENSITY", 2)
+        assert np.ptp(scan(hydroxyl(), 2, path=path).curves, axis=1).min() > 1e-3
+    for _ in range(2):
+        assert np.ptp(scan(hydroxyl(), 2, path=path).curves, axis=1).max() < 1e-6
+    assert solved == [0, 1, 0, 1]
