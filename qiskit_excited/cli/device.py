@@ -30,7 +30,8 @@ def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | No
         return
     from qiskit_excited.runtime.device import RuntimeDevice
 
-    label |= {"input": _content_digest(request.file)}
+    # A journal holds the charge and the unit also where they are left to their defaults.
+    label |= {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
     label |= request.molecule_options | request.solver_options
     options: dict[str, Any] = _DEFAULTS | request.device_options
     with RuntimeDevice(request.backend, seed=request.seed, label=label, **options) as device:

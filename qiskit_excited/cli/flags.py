@@ -33,17 +33,26 @@ def _choice(flag: str, names: tuple[str, ...], meaning: str, **more: Any) -> Any
     return click.option(flag, type=kind, metavar="NAME", help=meaning.format(listed), **more)
 
 
+def _joined_basis(ctx: Any, param: Any, values: tuple[str, ...]) -> str:
+    """Each ``--basis`` for an element counts. Of those without an element, the last one does."""
+    for_elements = [value for value in values if "=" in value or ":" in value]
+    for_all = [value for value in values if value not in for_elements]
+    return ",".join(for_all[-1:] + for_elements)
+
+
 # fmt: off
 _FLAGS = (
     click.argument("file"),
     click.option("--states", type=_COUNT, metavar="K",
                  help=f"How many states: {DEFAULT_STATES} by default, or all if there are fewer."),
     _choice("--method", tuple(METHODS), "{}; the first by default.", default=next(iter(METHODS))),
-    click.option("--basis", default="sto-3g", metavar="B",
-                 help="A basis that comes with PySCF; sto-3g by default."),
-    click.option("--charge", type=int, default=0, metavar="Q", help="The total charge."),
+    click.option("--basis", default=["sto-3g"], multiple=True, callback=_joined_basis, metavar="B",
+                 help="A basis that comes with PySCF, or one for each element, as in "
+                      "O=cc-pvdz,H=sto-3g; sto-3g by default."),
+    click.option("--charge", type=int, metavar="Q",
+                 help="The total charge; the file's, or else 0, by default."),
     click.option("--spin", type=int, metavar="N",
-                 help="N_alpha - N_beta; the lowest possible by default."),
+                 help="N_alpha - N_beta; the file's, or else the lowest, by default."),
     click.option("--active-space", type=Numbers("E,O", int, int),
                  help="Keep E electrons in O orbitals."),
     click.option("--freeze-core", is_flag=True, help="Freeze each atom's noble-gas core."),
@@ -53,8 +62,8 @@ _FLAGS = (
                  help="How far from symmetric the geometry may be, in angstrom."),
     click.option("--multiplicity", type=_COUNT, metavar="M", help="Only states with this 2S+1."),
     click.option("--irrep", metavar="NAME", help="Only states of this irrep, such as B1."),
-    click.option("--unit", default="angstrom", metavar="U",
-                 help="Of the coordinates: angstrom (the default) or bohr."),
+    click.option("--unit", metavar="U",
+                 help="Of the coordinates: angstrom or bohr; the file's, or else angstrom."),
     _choice("--mapper", get_args(MapperName), "{}."),
     click.option("--ansatz", metavar="NAME",
                  help="uccgsd or uccsd for vqd, ssvqe and projected; "

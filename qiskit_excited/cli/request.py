@@ -25,7 +25,7 @@ class Request:
     states: int | None
     method: str
     basis: str
-    charge: int
+    charge: int | None
     spin: int | None
     active_space: tuple[int, int] | None
     freeze_core: bool
@@ -33,7 +33,7 @@ class Request:
     symmetry_tolerance: float | None
     multiplicity: int | None
     irrep: str | None
-    unit: str
+    unit: str | None
     mapper: str | None
     ansatz: str | None
     tolerance: float | None

@@ -49,7 +49,7 @@ def scan_command(
     scheduler: str | None,
     **flags: Any,
 ) -> int:
-    """Follow the lowest states through the frames of the xyz file FILE, or along a bond.
+    """Follow the lowest states through the frames of FILE, or along a bond.
 
     With --json PATH, points are saved as they finish, and a rerun resumes from that file.
     """
@@ -104,7 +104,8 @@ def _run_scan(
     if not problems and frames[0].error:
         raise frames[0].error
     k = request.num_states(problems[0])
-    axis = f"Bond {stretch[0]}-{stretch[1]} ({unit_name(request.unit)})" if stretch else "Point"
+    unit = unit_name(request.unit or "angstrom")
+    axis = f"Bond {stretch[0]}-{stretch[1]} ({unit})" if stretch else "Point"
     options = checked_options(k, request.exact, request.solver_options)
     if request.backend is not None:
         options |= {"backend": request.backend, **device_settings(request)}

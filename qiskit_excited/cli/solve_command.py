@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
     """Find the lowest states of the molecule in FILE.
 
-    FILE is an xyz, Z-matrix or FCIDUMP file, or a geometry such as "H 0 0 0; H 0 0 0.735".
-    Ctrl-C keeps the states found so far.
+    FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian or ORCA
+    input, mol, SDF, PDB, Molden, fchk or FCIDUMP. Ctrl-C keeps the states found so far.
     """
     request = Request(**flags)
     if plot_unit is not None and request.plot is None:

@@ -18,7 +18,8 @@ class OrbitalInfo:
         point_group: Such as ``"C2v"``; None where unknown.
         source: JSON values that say how to build the problem again.
         atoms: Symbols and positions in bohr, in the frame of ``coefficients`` and the dipoles.
-        basis: The name of the atomic basis.
+            A ghost's symbol is like ``"ghost-He"``.
+        basis: The name of the atomic basis, or one for each element, as in ``"sto-3g, O=6-31g"``.
         coefficients: MO coefficients, of shape (atomic orbitals, active orbitals). None where there
             is no atomic basis.
         core_coefficients: The same for the frozen, doubly occupied orbitals.

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from threading import Lock
 from typing import Any
@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.molecules.geometry import atomic_number
+from qiskit_excited.molecules.geometry import GHOST, as_element, atomic_number, is_ghost
 from qiskit_excited.molecules.validation import quoted
+
+# A name, or one for each element.
+Basis = str | Mapping[str, str]
 
 # The SCF computes all two-electron integrals, whose number grows as the fourth power of this.
 MAX_BASIS_FUNCTIONS = 1000
@@ -20,6 +23,10 @@ _LINEAR_DEPENDENCE = 1e-8
 # The exact 1s energy is -0.5 Z^2. An all-electron basis comes near it; a valence basis does not.
 _CORE_ENERGY_BOUND = -0.3
 
+# The key of the basis for every element that has none of its own.
+_DEFAULT = "default"
+# Entries end at a semicolon, at a comma outside brackets, and before the next element.
+_ENTRY_END = re.compile(r";|,(?![^()]*\))|\s(?=[\w*-]+\s*[=:])")
 _POLARISED_POPLE = re.compile(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1,3})?\)")
 # PySCF opens a basis name as a file if there is one. It ignores dashes in names, and no file
 # system allows a name this long, so the padded name can only mean the bundled basis.
@@ -30,7 +37,7 @@ _SEPARATE_POTENTIAL = ("ccecp", "bfd", "gth")
 _WARNING_FILTERS = Lock()
 
 
-def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: str) -> Any:
+def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> Any:
     """A neutral, silent PySCF molecule, with the core potentials that belong to the basis.
 
     Raises:
@@ -38,9 +45,11 @@ def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: str) -> Any:
     """
     from pyscf import gto
 
-    if not isinstance(basis, str):
-        raise InputError(f"the basis must be a name such as 'sto-3g', not {quoted(basis)}")
-    loaded = {symbol: _element_basis(basis, symbol) for symbol in dict.fromkeys(symbols)}
+    names = _names_by_element(basis)
+    loaded = {
+        symbol: _element_basis(_name_for(symbol, names), symbol)
+        for symbol in dict.fromkeys(symbols)
+    }
     molecule = gto.Mole(
         atom=list(zip(symbols, np.asarray(bohr).tolist(), strict=True)),
         unit="Bohr",
@@ -63,10 +72,71 @@ def basis_key(basis: str) -> str:
     return re.sub(r"[-_\s]", "", basis.lower())
 
 
+def basis_text(basis: Basis) -> str:
+    """The basis as the one string that is stored and shown, and that reads back the same.
+
+    >>> basis_text({"o": "6-31g(d,p)", "default": "sto-3g"}), basis_text("O:cc-pvdz H:sto-3g")
+    ('sto-3g, O=6-31g(d,p)', 'H=sto-3g, O=cc-pvdz')
+    """
+    names = _names_by_element(basis)
+    default = [names.pop(_DEFAULT)] if _DEFAULT in names else []
+    return ", ".join(default + [f"{key}={names[key]}" for key in sorted(names)])
+
+
+def _names_by_element(basis: object) -> dict[str, str]:
+    entries: list[tuple[object, object]]
+    if isinstance(basis, Mapping) and basis:
+        entries = list(basis.items())
+    elif not isinstance(basis, str):
+        raise InputError(
+            "the basis must be a name such as 'sto-3g', or one for each element, "
+            f"not {quoted(basis)}"
+        )
+    elif not re.search("[=:]", basis):
+        return {_DEFAULT: basis}
+    else:
+        unquoted = " ".join(re.sub(r"""[{}"']""", "", basis).split())
+        parts = (re.split("[=:]", e, maxsplit=1) for e in _ENTRY_END.split(unquoted) if e.strip())
+        entries = [(part[0] if len(part) == 2 else _DEFAULT, part[-1]) for part in parts]
+    names: dict[str, str] = {}
+    for key, name in entries:
+        symbol = _element_key(key)
+        if not isinstance(name, str) or not name.strip() or re.search("[=:;]", name):
+            raise InputError(
+                f"the basis for {symbol} must be a name such as 'sto-3g', not {quoted(name)}"
+            )
+        if basis_key(names.setdefault(symbol, name.strip())) != basis_key(name):
+            raise InputError(
+                f"two bases are given for {symbol}: {names[symbol]} and {quoted(name)}"
+            )
+    return names
+
+
+def _element_key(key: object) -> str:
+    word = str(key).strip().lower()
+    if word in (_DEFAULT, "*"):
+        return _DEFAULT
+    label = word.removeprefix(GHOST)
+    # A label such as H1 would seem to choose one atom.
+    symbol = as_element(label) if label.isalpha() or label.isdigit() else None
+    if symbol is None:
+        raise InputError(f"a basis is given for {quoted(key)}, which is no element or 'default'")
+    return GHOST + symbol if is_ghost(word) else symbol
+
+
+def _name_for(symbol: str, names: Mapping[str, str]) -> str:
+    for key in (symbol, symbol.removeprefix(GHOST), _DEFAULT):
+        if key in names:
+            return names[key]
+    raise InputError(f"no basis is given for {symbol}; name one for it, or one as the default")
+
+
 @lru_cache(maxsize=256)
-def _element_basis(basis: str, symbol: str) -> tuple[list[Any], list[Any]]:
+def _element_basis(basis: str, centre: str) -> tuple[list[Any], list[Any]]:
+    """The shells and the core potential. A ghost has its element's shells, and no potential."""
     from pyscf.gto import basis as library
 
+    symbol = centre.removeprefix(GHOST)
     key = basis_key(basis)
     if any(family in key for family in _SEPARATE_POTENTIAL):
         raise InputError(_needs_potential(basis, symbol))
@@ -85,6 +155,8 @@ def _element_basis(basis: str, symbol: str) -> tuple[list[Any], list[Any]]:
             potential = []
     if not shells:
         raise InputError(f"the basis {quoted(basis)} has no functions for {symbol}")
+    if is_ghost(centre):
+        return shells, []
     if not potential and not _describes_core(symbol, shells):
         raise InputError(_needs_potential(basis, symbol))
     return shells, potential

@@ -1,8 +1,10 @@
 """A PySCF driver with symmetry, repeatable orbitals and active spaces."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -14,7 +16,7 @@ from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.basis import build_molecule
+from qiskit_excited.molecules.basis import Basis, basis_text, build_molecule
 from qiskit_excited.molecules.formats.text import normalise
 from qiskit_excited.molecules.formats.xyz import read_geometries
 from qiskit_excited.molecules.frozen_core import MoleculeWithCore
@@ -42,6 +44,14 @@ from qiskit_excited.molecules.orbitals.scf import (
 )
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised, symmetrised
 from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
+from qiskit_excited.molecules.stated import (
+    DEFAULT_CHARGE,
+    DEFAULT_UNIT,
+    Given,
+    messages,
+    settled,
+    warn_of,
+)
 from qiskit_excited.molecules.symmetry.detection import find_symmetry, other_subgroups
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
@@ -77,7 +87,8 @@ class MoleculeDriver(PySCFDriver):
         unit: The unit of lengths.
         charge: The total charge.
         spin: N_alpha - N_beta; by default the lowest possible.
-        basis: The name of a basis that comes with PySCF.
+        basis: The name of a basis that comes with PySCF, or one for each element, as in
+            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``.
         active_space: (electrons, orbitals) around the highest occupied orbital.
         freeze_core: Whether to freeze each atom's noble-gas core.
         point_group: The group whose irreps label the orbitals and states, such as ``"C2v"``, or
@@ -106,7 +117,7 @@ class MoleculeDriver(PySCFDriver):
         unit: DistanceUnit | Unit = DistanceUnit.ANGSTROM,
         charge: int = 0,
         spin: int | None = None,
-        basis: str = "sto-3g",
+        basis: Basis = "sto-3g",
         active_space: tuple[int, int] | None = None,
         freeze_core: bool = False,
         point_group: str | None = None,
@@ -122,7 +133,7 @@ class MoleculeDriver(PySCFDriver):
             unit=DistanceUnit[unit_name(unit).upper()],
             charge=whole_number(charge, "charge"),
             spin=spin,  # type: ignore[arg-type]  # None is resolved once the atoms are known
-            basis=basis,
+            basis=basis_text(basis) if isinstance(basis, Mapping) else basis,
             conv_tol=conv_tol,
             **options,
         )
@@ -137,7 +148,7 @@ class MoleculeDriver(PySCFDriver):
     def from_molecule(
         molecule: MoleculeInfo,
         *,
-        basis: str = "sto-3g",
+        basis: Basis = "sto-3g",
         method: MethodType = MethodType.RHF,
         driver_kwargs: dict[str, Any] | None = None,
     ) -> "MoleculeDriver":
@@ -145,7 +156,7 @@ class MoleculeDriver(PySCFDriver):
 
         Args:
             molecule: The atoms, charge and multiplicity.
-            basis: The name of a basis that comes with PySCF.
+            basis: The name of a basis that comes with PySCF, or one for each element.
             method: The kind of SCF.
             driver_kwargs: Further keywords of the constructor, such as ``active_space``.
 
@@ -186,11 +197,12 @@ class MoleculeDriver(PySCFDriver):
             SCFError: The SCF did not converge.
         """
         self._reference = None
+        warn_of(messages([self._geometry()], self._given), None)
         if self.method not in (MethodType.RHF, MethodType.ROHF) or self.chkfile is not None:
             self._run_as_parent()
             return
         geometry = self._geometry()
-        kinds, options = geometry.atomic_numbers, self._symmetry_options
+        kinds, options = geometry.symmetry_weights, self._symmetry_options
         first = symmetry or find_symmetry(kinds, geometry.bohr, options)
         reference = self._run_in(first, previous._reference if previous else None)
         if reference.symmetrised.is_localised_pair and symmetry is None:
@@ -233,7 +245,7 @@ class MoleculeDriver(PySCFDriver):
         )
 
     def _symmetrised(self, symmetry: Symmetry, sizes: Partition, found: Orbitals) -> Symmetrised:
-        kinds = self._geometry().atomic_numbers
+        kinds = self._geometry().symmetry_weights
 
         def solve_at(bohr: np.ndarray) -> tuple[Any, Orbitals]:
             own = find_symmetry(kinds, bohr)
@@ -300,7 +312,8 @@ class MoleculeDriver(PySCFDriver):
                 molecule, core.coefficients, active.coefficients
             )
         geometry = self._geometry()
-        problem.molecule = described = self._molecule_info()
+        problem.molecule = self._molecule_info()
+        positions = [(x, y, z) for x, y, z in molecule.atom_coords().tolist()]
         info = OrbitalInfo(
             irreps=tuple(active.irreps.tolist()),
             irrep_names=self._symmetry.irrep_names,
@@ -309,15 +322,15 @@ class MoleculeDriver(PySCFDriver):
                 "file": None,
                 "geometry": geometry.as_string(),
                 "unit": geometry.unit,
-                "basis": self.basis,
+                "basis": basis_text(self.basis),
                 "charge": molecule.charge,
                 "spin": molecule.spin,
                 "active_space": list(parse_active_space(self.active_space) or ()) or None,
                 "freeze_core": bool(self.freeze_core),
                 **self._symmetry_options.given,
             },
-            atoms=tuple(zip(geometry.symbols, described.coords, strict=True)),
-            basis=self.basis,
+            atoms=tuple(zip(geometry.symbols, positions, strict=True)),
+            basis=basis_text(self.basis),
             coefficients=active.coefficients,
             core_coefficients=core.coefficients,
             averaged=reference.is_averaged,
@@ -325,21 +338,32 @@ class MoleculeDriver(PySCFDriver):
         return with_info(problem, info)
 
     def _molecule_info(self) -> MoleculeInfo:
-        molecule = self._mol
+        """The real atoms, since qiskit-nature would count a ghost's electrons."""
+        molecule, geometry = self._mol, self._geometry()
+        is_real = geometry.is_real
         return MoleculeWithCore(
-            list(self._geometry().symbols),
-            [(x, y, z) for x, y, z in molecule.atom_coords().tolist()],
+            list(compress(geometry.symbols, is_real)),
+            [(x, y, z) for x, y, z in molecule.atom_coords()[is_real].tolist()],
             multiplicity=molecule.spin + 1,
             charge=molecule.charge,
             units=DistanceUnit.BOHR,
-            masses=molecule.atom_mass_list().tolist(),
+            masses=molecule.atom_mass_list()[is_real].tolist(),
             num_valence_electrons=int(molecule.nelectron - 2 * core_orbitals(molecule)),
         )
 
+    @property
+    def _given(self) -> Given:
+        """The parent keeps plain values, so a default cannot be told from one that was given."""
+        unit = unit_name(self.unit)
+        return Given.of(
+            self.charge or DEFAULT_CHARGE, self.spin, DEFAULT_UNIT if unit == "angstrom" else unit
+        )
+
     def _geometry(self) -> Geometry:
-        geometry, *others = read_geometries(normalise(self.atom), unit_name(self.unit))
+        geometry, *others = read_geometries(normalise(self.atom))
         if others:
             raise InputError("atom holds several frames; use scan for a series of geometries")
+        geometry = settled(geometry, self._given)
         geometry.check()
         return geometry
 
@@ -347,13 +371,13 @@ class MoleculeDriver(PySCFDriver):
         geometry = self._geometry()
         bohr = geometry.bohr
         if symmetry is not None:
-            bohr = symmetry.symmetrised(geometry.atomic_numbers, bohr)
+            bohr = symmetry.symmetrised(geometry.symmetry_weights, bohr)
         self._mol = self._molecule_at(bohr)
 
     def _molecule_at(self, bohr: np.ndarray) -> Any:
         geometry = self._geometry()
         molecule = build_molecule(geometry.symbols, bohr, self.basis)
-        charge, spin = geometry.charge_and_spin(self.charge, self.spin)
+        charge, spin = geometry.charge or 0, geometry.spin
         alpha, beta = count_particles(int(molecule.nelectron), charge, spin, molecule.nao)
         molecule.charge, molecule.spin = int(charge), alpha - beta
         if self.max_memory is not None:

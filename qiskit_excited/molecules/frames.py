@@ -9,15 +9,25 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
+from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.load import driver_for, with_source
-from qiskit_excited.molecules.stretch import Stretch, stretched
+from qiskit_excited.molecules.stated import (
+    DEFAULT_CHARGE,
+    DEFAULT_UNIT,
+    Given,
+    messages,
+    settled,
+    warn_of,
+)
+from qiskit_excited.molecules.stretch import Stretch, prepared_for, stretched
 from qiskit_excited.molecules.symmetry.detection import shared_symmetry
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
+from qiskit_excited.molecules.validation import errors_naming
 
 
 @dataclass(frozen=True)
@@ -25,8 +35,8 @@ class Frame:
     """One point of a series. Exactly one of ``problem`` and ``error`` is set.
 
     Attributes:
-        label: The comment line of its xyz frame, which may be empty.
-        coordinate: The length of the stretched bond, in the input's unit; else None.
+        label: The comment or title of its frame, which may be empty.
+        coordinate: The length of the stretched bond, in the option's unit; else None.
         problem: The problem at this geometry.
         error: The reason why no problem could be built.
     """
@@ -41,32 +51,35 @@ def load_problems(
     source: Source,
     *,
     stretch: Stretch | None = None,
-    basis: str = "sto-3g",
-    charge: int = 0,
+    basis: Basis = "sto-3g",
+    charge: int = DEFAULT_CHARGE,
     spin: int | None = None,
     active_space: tuple[int, int] | None = None,
     freeze_core: bool = False,
-    unit: Unit | DistanceUnit = "angstrom",
+    unit: Unit | DistanceUnit = DEFAULT_UNIT,
     point_group: str | None = None,
     symmetry_tolerance: float | None = None,
     callback: Callable[[int, int], None] | None = None,
 ) -> list[Frame]:
-    """Build a problem for each frame of an xyz file, or for each length of a stretched bond.
+    """Build a problem for each frame of a file, or for each length of a stretched bond.
 
     Frames with the same atoms share the largest point group that they all have, and its axes.
     Each SCF starts from the one before, and the active orbitals keep their character.
 
     Args:
-        source: The path of an xyz or Z-matrix file, which may be gzipped, or a geometry string.
+        source: A geometry string, or the path of a file in any format that ``load_problem``
+            reads but FCIDUMP. The molecules of an SDF and the models of a PDB file are frames.
         stretch: (atom_i, atom_j, start, stop, points) for a single geometry, with atoms counted
             from 1. Atom j moves along the bond, with the fragment on its side.
-        basis: The name of a basis that comes with PySCF.
-        charge: The total charge. With 0, a charge stated in the file is used.
+        basis: The name of a basis that comes with PySCF, or one for each element, as in
+            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``.
+        charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital, at the first
             frame where that splits no degenerate shell.
         freeze_core: Whether to freeze each atom's noble-gas core.
-        unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``, also of those in ``stretch``.
+        unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``. By default the file's lengths are
+            in the unit that it states, and those of ``stretch`` in angstrom.
         point_group: The group whose irreps label the states, such as ``"C2v"``, or ``"C1"`` for
             none. By default the largest subgroup of D2h that all the frames have.
         symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
@@ -86,20 +99,25 @@ def load_problems(
         >>> [(frame.coordinate, round(frame.problem.reference_energy, 4)) for frame in frames]
         [(0.5, -1.043), (1.0, -1.0661), (1.5, -0.9109)]
     """
-    parsed = read_source(source, unit)
+    given = Given.of(charge, spin, unit)
+    parsed = read_source(source)
     if isinstance(parsed.content, Fcidump):
         raise InputError("a scan needs geometries, and an FCIDUMP holds none")
-    points: Sequence[tuple[float | None, Geometry]] = [(None, frame) for frame in parsed.content]
+    with errors_naming(parsed.file):
+        geometries = [settled(geometry, given) for geometry in parsed.content]
+    points: Sequence[tuple[float | None, Geometry]] = [(None, frame) for frame in geometries]
     if stretch is not None:
         if len(points) > 1:
             raise InputError(f"a stretch starts from one geometry, not {len(points)} frames")
-        points = stretched(parsed.content[0], stretch)
+        points = stretched(prepared_for(stretch, geometries[0], given.unit or "angstrom"), stretch)
+    notes = messages((geometry for _, geometry in points), given)
+    warn_of(notes, parsed.file)
     wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
     symmetries = dict(_symmetries([geometry for _, geometry in points], wanted))
 
     def new_driver(index: int) -> MoleculeDriver:
         options = {"basis": basis, "active_space": active_space, "freeze_core": freeze_core}
-        return driver_for(points[index][1], charge, spin, **options, **wanted.given)
+        return driver_for(points[index][1], **options, **wanted.given)
 
     anchor = _anchor(new_driver, symmetries) if active_space is not None else 0
     done: dict[int, Frame] = {}
@@ -111,7 +129,7 @@ def load_problems(
         molecule = (geometry.symbols, driver.charge, driver.spin)
         try:
             driver._run_scf(symmetry=symmetries.get(index), previous=latest.get(molecule))
-            problem = with_source(driver.to_problem(), file=parsed.file, frame=index + 1)
+            problem = with_source(driver.to_problem(), notes, file=parsed.file, frame=index + 1)
         except (InputError, SCFError) as error:
             # The traceback would keep the failed SCF's integrals alive.
             done[index] = Frame(geometry.comment, coordinate, error=error.with_traceback(None))
@@ -157,6 +175,6 @@ def _symmetries(
             continue  # its driver reports it
         series[geometry.symbols].append(index)
     for indices in series.values():
-        charges = geometries[indices[0]].atomic_numbers
+        charges = geometries[indices[0]].symmetry_weights
         shared = shared_symmetry(charges, [geometries[index].bohr for index in indices], wanted)
         yield from zip(indices, shared, strict=True)

@@ -1,8 +1,8 @@
 """Atoms and their positions."""
 
 import re
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from qiskit_nature.constants import PERIODIC_TABLE
@@ -24,13 +24,34 @@ COINCIDENT = 1e-8
 # Relative to the covariance: above its rounding error, and too small to bias a well-defined fit.
 _IDENTITY_BIAS = 1e-9
 
+# Atoms are bonded within this multiple of their summed covalent radii: H-H up to 0.8 angstrom.
+_BOND_TOLERANCE = 1.3
+
+# A ghost's symbol is this and its element. It has basis functions, but no nucleus or electrons.
+GHOST = "ghost-"
+
 Unit = Literal["angstrom", "bohr"]
 
 _LABEL = re.compile(r"([A-Za-z]{1,2})(?:[\d_:'(][\w:'()=-]*)?")
 _UNITS: dict[str, Unit] = {
-    **dict.fromkeys(("angstrom", "angstroms", "ang", "a", "å"), "angstrom"),
-    **dict.fromkeys(("bohr", "au", "a.u.", "b"), "bohr"),
+    **dict.fromkeys(("angstrom", "angstroms", "ångström", "angstroem"), "angstrom"),
+    **dict.fromkeys(("ang", "angs", "a", "å"), "angstrom"),
+    **dict.fromkeys(("bohr", "bohrs", "au", "a.u.", "a.u", "a0", "b"), "bohr"),
 }
+
+
+class Note(NamedTuple):
+    """Something that the user must be told about the input, unless they give ``option``."""
+
+    text: str
+    option: Literal["charge", "spin", "charge or spin", "unit"] | None = None
+
+
+class OpenValences(NamedTuple):
+    """How many hydrogens a structure seems to lack, and the sentence that says where."""
+
+    hydrogens: int
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +59,22 @@ class Geometry:
     """One arrangement of atoms, as the input gave it.
 
     Attributes:
-        symbols: Element symbols.
+        symbols: Element symbols, with `GHOST` before those of ghosts. Dummy atoms are left out.
         positions: Shape (atoms, 3), in ``unit``.
         unit: ``"angstrom"`` or ``"bohr"``.
-        comment: The comment line of an xyz frame.
+        comment: The comment line of an xyz frame, or the title in another format.
         charge: The charge that the input states, if any.
         spin: N_alpha - N_beta from the multiplicity that the input states, if any.
+        unit_from: What set the unit: a comment, a format's default, or the format's own rule or
+            keyword. An option overrides the first two.
+        zero_defers: Whether the option ``charge=0`` leaves the stated charge in force, as it
+            always has for ``charge=`` in a comment and for ``1 2`` above bare atoms.
+        locations: How a message refers to the line of each atom.
+        stated_at: The same for the line that states the charge or the multiplicity.
+        first_dummy: How many atoms precede the first dummy atom, if there is one.
+        unused: The parts of the input that would change a calculation, and are not used.
+        notes: What else the user must be told.
+        open_valences: Hydrogens that are missing, unless the charge or the spin explains them.
     """
 
     symbols: tuple[str, ...]
@@ -52,6 +83,14 @@ class Geometry:
     comment: str = ""
     charge: int | None = None
     spin: int | None = None
+    unit_from: Literal["comment", "default", "format"] | None = None
+    zero_defers: bool = False
+    locations: tuple[str, ...] = ()
+    stated_at: str = ""
+    first_dummy: int | None = None
+    unused: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    open_valences: OpenValences | None = None
 
     @property
     def bohr(self) -> np.ndarray:
@@ -60,14 +99,43 @@ class Geometry:
 
     @property
     def atomic_numbers(self) -> np.ndarray:
-        """The nuclear charges."""
+        """The atomic number of each atom's element, also for a ghost."""
         return np.array([atomic_number(symbol) for symbol in self.symbols])
 
-    def charge_and_spin(self, charge: int, spin: int | None) -> tuple[int, int | None]:
-        """The caller's values, or the input's where the charge is 0 or the spin is None."""
-        if charge and charge != self.charge:
-            return charge, spin  # the stated spin belongs to another number of electrons
-        return self.charge or 0, self.spin if spin is None else spin
+    @property
+    def is_real(self) -> np.ndarray:
+        """Which atoms are not ghosts."""
+        return np.array([not is_ghost(symbol) for symbol in self.symbols])
+
+    @property
+    def symmetry_weights(self) -> np.ndarray:
+        """The atomic numbers, less a half for a ghost: no symmetry exchanges it with an atom."""
+        return self.atomic_numbers - 0.5 * ~self.is_real
+
+    @property
+    def protons(self) -> int:
+        """The total nuclear charge."""
+        return int(self.atomic_numbers[self.is_real].sum())
+
+    def allows(self, charge: int, spin: int) -> bool:
+        """Whether the molecule can have this charge and this N_alpha - N_beta."""
+        electrons = self.protons - charge
+        return electrons > 0 and 0 <= spin <= electrons and (electrons - spin) % 2 == 0
+
+    def with_notes(self, *notes: Note) -> "Geometry":
+        """The same geometry with more notes."""
+        return replace(self, notes=self.notes + notes)
+
+    def with_unused(self, *parts: str) -> "Geometry":
+        """The same geometry with more parts of the input that are not used."""
+        return replace(self, unused=self.unused + parts)
+
+    def in_unit(self, unit: Unit) -> "Geometry":
+        """The same geometry with its positions converted."""
+        if unit == self.unit:
+            return self
+        positions = self.bohr if unit == "bohr" else self.positions * ANGSTROM_PER_BOHR
+        return replace(self, positions=positions, unit=unit)
 
     def as_string(self) -> str:
         """A geometry string that reads back to the same positions."""
@@ -77,20 +145,34 @@ class Geometry:
     def check(self) -> None:
         """Raise an ``InputError`` unless integrals can be computed at these positions."""
         if not np.abs(self.positions).max() <= MAX_COORDINATE:
-            raise InputError(f"a coordinate exceeds the limit of {MAX_COORDINATE:g} {self.unit}")
+            where = self._line_of(int(np.abs(self.positions).max(axis=1).argmax()))
+            raise InputError(
+                f"{where}a coordinate exceeds the limit of {MAX_COORDINATE:g} {self.unit}"
+            )
         distances = distance_matrix(self.bohr) * ANGSTROM_PER_BOHR
         np.fill_diagonal(distances, np.inf)
         i, j = np.unravel_index(distances.argmin(), distances.shape)
         if distances[i, j] < MIN_DISTANCE_ANGSTROM:
             raise InputError(
-                f"atoms {i + 1} ({self.symbols[i]}) and {j + 1} ({self.symbols[j]}) are on top of "
-                f"each other, {distances[i, j]:.3g} angstrom apart"
+                f"{self._line_of(int(j))}atoms {i + 1} ({self.symbols[i]}) and {j + 1} "
+                f"({self.symbols[j]}) are on top of each other, "
+                f"{distances[i, j]:.3g} angstrom apart"
             )
+
+    def _line_of(self, atom: int) -> str:
+        """The start of a message about an atom. In a string of one line, its number is enough."""
+        has_line = self.locations and self.locations[atom].startswith("line")
+        return f"{self.locations[atom]}: " if has_line else ""
 
 
 def atomic_number(symbol: str) -> int:
-    """The nuclear charge of an element."""
-    return PERIODIC_TABLE.index(symbol)
+    """The atomic number of an element, or of a ghost's element."""
+    return PERIODIC_TABLE.index(symbol.removeprefix(GHOST))
+
+
+def is_ghost(symbol: str) -> bool:
+    """Whether a symbol is that of a ghost atom."""
+    return symbol.startswith(GHOST)
 
 
 def as_element(label: str) -> str | None:
@@ -113,18 +195,45 @@ def element(label: str, location: str) -> str:
     return symbol
 
 
+def as_unit(word: str) -> Unit | None:
+    """The unit of length meant by ``Angs``, ``Å`` or ``a.u.``; None if there is none."""
+    return _UNITS.get(word.strip().lower())
+
+
 def unit_name(unit: object) -> Unit:
     """``"angstrom"`` or ``"bohr"``, from a name or qiskit-nature's ``DistanceUnit``."""
-    name = str(getattr(unit, "value", unit)).strip().lower()
-    if name not in _UNITS:
+    name = as_unit(str(getattr(unit, "value", unit)))
+    if name is None:
         raise InputError(f"unknown unit {quoted(unit)}: use 'angstrom' or 'bohr'")
-    return _UNITS[name]
+    return name
 
 
-def check_atom_count(count: int) -> None:
+def check_atom_count(count: int, location: str) -> None:
     """Raise an error if there are more atoms than the limit."""
     if count > MAX_ATOMS:
-        raise ProblemTooLargeError(f"{count} atoms exceed the limit of {MAX_ATOMS}")
+        raise ProblemTooLargeError(f"{location}: {count} atoms exceed the limit of {MAX_ATOMS}")
+
+
+def check_frame_count(count: int, location: str) -> None:
+    """Raise an error if there are more frames than the limit."""
+    if count > MAX_FRAMES:
+        raise ProblemTooLargeError(
+            f"{location}: the input has more than the limit of {MAX_FRAMES} frames"
+        )
+
+
+def covalent_radii(geometry: Geometry) -> np.ndarray:
+    """Each atom's covalent radius, in bohr."""
+    from pyscf.data.radii import COVALENT
+
+    return COVALENT[np.minimum(geometry.atomic_numbers, len(COVALENT) - 1)]
+
+
+def bonded(geometry: Geometry) -> np.ndarray:
+    """Which two atoms are close enough to be bonded."""
+    radii = covalent_radii(geometry)
+    close = distance_matrix(geometry.bohr) < _BOND_TOLERANCE * (radii[:, None] + radii)
+    return close & ~np.eye(len(radii), dtype=bool)
 
 
 def distance_matrix(positions: np.ndarray) -> np.ndarray:

@@ -12,14 +12,14 @@ from qiskit_excited.molecules.geometry import (
     MAX_COORDINATE,
     MAX_FRAMES,
     Geometry,
-    distance_matrix,
+    Note,
+    Unit,
+    bonded,
 )
 from qiskit_excited.molecules.validation import quoted, whole_number
 
 Stretch = tuple[int, int, float, float, int]
 
-# Atoms are bonded within this multiple of their summed covalent radii: H-H up to 0.8 angstrom.
-_BOND_TOLERANCE = 1.3
 # Bond lengths are rounded so that 0.3 is not reported as 0.30000000000000004.
 _LENGTH_DECIMALS = 12
 
@@ -47,6 +47,25 @@ def stretched(geometry: Geometry, stretch: Stretch) -> list[tuple[float, Geometr
     ]
 
 
+def prepared_for(stretch: Stretch, geometry: Geometry, unit: Unit) -> Geometry:
+    """The geometry in the unit of the stretch, with notes on what a user could mean otherwise."""
+    notes = []
+    if geometry.unit != unit:
+        doubt = (
+            f"the lengths of the stretch are in {unit}, though the file's are in {geometry.unit}"
+        )
+        notes.append(Note(doubt, "unit"))
+    fixed, moving, _ = _checked(stretch, len(geometry.symbols))
+    if geometry.first_dummy is not None and max(fixed, moving) >= geometry.first_dummy:
+        first, second = (
+            f"{geometry.symbols[n]} ({geometry.locations[n]})" for n in (fixed, moving)
+        )
+        notes.append(
+            Note(f"dummy atoms are not counted, so the stretch is from {first} to {second}")
+        )
+    return geometry.in_unit(unit).with_notes(*notes)
+
+
 def _checked(stretch: Stretch, atoms: int) -> tuple[int, int, list[float]]:
     if not isinstance(stretch, tuple | list) or len(stretch) != 5:
         raise InputError(
@@ -69,12 +88,9 @@ def _checked(stretch: Stretch, atoms: int) -> tuple[int, int, list[float]]:
 
 def _fragment(geometry: Geometry, fixed: int, moving: int) -> np.ndarray:
     """Which atoms move."""
-    from pyscf.data.radii import COVALENT
-
-    radii = COVALENT[np.minimum(geometry.atomic_numbers, len(COVALENT) - 1)]
-    bonded = distance_matrix(geometry.bohr) < _BOND_TOLERANCE * (radii[:, None] + radii)
-    bonded[fixed, moving] = bonded[moving, fixed] = False
-    fragments = connected_components(bonded, directed=False)[1]
+    bonds = bonded(geometry)
+    bonds[fixed, moving] = bonds[moving, fixed] = False
+    fragments = connected_components(bonds, directed=False)[1]
     if fragments[fixed] == fragments[moving]:
-        return np.arange(len(radii)) == moving
+        return np.arange(len(bonds)) == moving
     return fragments == fragments[moving]

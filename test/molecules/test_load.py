@@ -156,7 +156,8 @@ def test_the_source_builds_the_problem_again(path):
 def test_a_charge_in_the_file_applies_unless_another_is_given(write):
     path = write("2\ncharge=1\nH 0 0 0\nH 0 0 1\n")
     assert load_problem(path).num_particles == (1, 0)
-    assert load_problem(path, charge=-1).num_particles == (2, 1)
+    with pytest.warns(ExcitedStatesWarning, match="line 2: .* charge 1, but the option's -1"):
+        assert load_problem(path, charge=-1).num_particles == (2, 1)
 
 
 def test_orbitals_are_the_same_in_a_process_with_other_threads():
@@ -187,7 +188,7 @@ def test_cutting_a_degenerate_shell_warns():
     ("atom", "options", "cause"),
     [
         (H2, {"basis": "nonsense"}, "unknown basis 'nonsense'"),
-        (H2, {"basis": {"H": "sto-3g"}}, "must be a name"),
+        (H2, {"basis": {"H": 3}}, "must be a name"),
         (H2, {"basis": "H S\n 1.0 1.0"}, "unknown basis"),
         ("U", {}, "no functions for U"),
         (H2, {"basis": "gth-szv"}, "core potential"),

@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.triangular import pair_index
+from qiskit_excited.molecules.formats.atom_lines import line_at
 from qiskit_excited.molecules.formats.text import finite_number
 from qiskit_excited.molecules.validation import quoted
 
@@ -63,24 +64,28 @@ def read_fcidump(text: str) -> Fcidump:
     """
     start = _START.search(text, 0, _HEADER_CHARACTERS)
     end = start and _END.search(text, start.end(), _HEADER_CHARACTERS)
+    where = line_at(text, start.start() if start else 0).location
     if not start or not end:
-        raise InputError("the FCIDUMP header has no end ('/' or '&END'); is it cut off?")
+        raise InputError(f"{where}: the FCIDUMP header has no end ('/' or '&END'); is it cut off?")
     header = _read_header(text[start.end() : end.start()])
     if any(_is_set(header, key) for key in ("UHF", "IUHF")):
-        raise InputError(_UNRESTRICTED)
+        raise InputError(f"{where}: {_UNRESTRICTED}")
     if _is_set(header, "TREL"):
-        raise InputError("relativistic FCIDUMP files, with complex integrals, are not supported")
-    orbitals, electrons = _integer(header, "NORB"), _integer(header, "NELEC")
+        raise InputError(
+            f"{where}: relativistic FCIDUMP files, with complex integrals, are not supported"
+        )
+    orbitals, electrons = _integer(header, "NORB", where), _integer(header, "NELEC", where)
     if orbitals < 1:
-        raise InputError(f"NORB must be positive, not {orbitals}")
+        raise InputError(f"{where}: NORB must be positive, not {orbitals}")
     if orbitals > MAX_FILE_ORBITALS:
         raise ProblemTooLargeError(
-            f"NORB={orbitals} exceeds the limit of {MAX_FILE_ORBITALS} orbitals in an FCIDUMP"
+            f"{where}: NORB={orbitals} exceeds the limit of {MAX_FILE_ORBITALS} orbitals in an "
+            "FCIDUMP"
         )
     body = _Body(text[end.end() :], first_line=text.count("\n", 0, end.end()) + 1)
     return Fcidump(
         electrons,
-        abs(_integer(header, "MS2")) if "MS2" in header else None,
+        abs(_integer(header, "MS2", where)) if "MS2" in header else None,
         _orbsym(header.get("ORBSYM", [])),
         *_integrals(body, orbitals),
     )
@@ -96,10 +101,10 @@ def _is_set(header: dict[str, list[str]], key: str) -> bool:
     return any(word.strip(".") not in ("0", "F", "FALSE") for word in header.get(key, [])[:1])
 
 
-def _integer(header: dict[str, list[str]], key: str) -> int:
+def _integer(header: dict[str, list[str]], key: str, location: str) -> int:
     words = header.get(key)
     if not words or not re.fullmatch("[+-]?[0-9]{1,9}", words[0]):
-        raise InputError(f"the FCIDUMP header needs a whole number for {key}")
+        raise InputError(f"{location}: the FCIDUMP header needs a whole number for {key}")
     return int(words[0])
 
 
@@ -129,7 +134,9 @@ class _Body:
     def table(self) -> np.ndarray:
         """Five numbers a row. The slow path reads unusual numbers or names the bad line."""
         if next(self.rows(), None) is None:
-            raise InputError("the FCIDUMP holds no integrals; is it cut off?")
+            raise InputError(
+                f"line {self.first_line}: the FCIDUMP holds no integrals; is it cut off?"
+            )
         data = self.text.encode("ascii", errors="replace").translate(_FORTRAN_EXPONENTS)
         try:
             table = np.loadtxt(io.BytesIO(data), comments="#", ndmin=2)
@@ -157,7 +164,8 @@ def _integrals(body: _Body, orbitals: int) -> tuple[float, np.ndarray, np.ndarra
     table = body.table()
     values, indices = table[:, 0], table[:, 1:]
     if orbitals < indices.max() == 2 * orbitals:
-        raise InputError(f"indices run to twice NORB={orbitals}: {_UNRESTRICTED}")
+        location = body.location(int(indices.max(axis=1).argmax()))
+        raise InputError(f"{location}: indices run to twice NORB={orbitals}: {_UNRESTRICTED}")
     kind = (indices != 0) @ np.array([8, 4, 2, 1])
     bad = ((indices < 0) | (indices > orbitals) | (indices % 1 != 0)).any(axis=1)
     bad |= ~np.isin(kind, (_TWO_BODY, _ONE_BODY, _ORBITAL_ENERGY, _CORE_ENERGY))
@@ -165,7 +173,8 @@ def _integrals(body: _Body, orbitals: int) -> tuple[float, np.ndarray, np.ndarra
         location = body.location(int(bad.argmax()))
         raise InputError(f"{location}: the indices are not valid for NORB={orbitals} orbitals")
     if (kind == _CORE_ENERGY).sum() > 2:  # Molpro ends each spin block with such a row
-        raise InputError(f"it has several blocks of integrals: {_UNRESTRICTED}")
+        location = body.location(int(np.flatnonzero(kind == _CORE_ENERGY)[2]))
+        raise InputError(f"{location}: it has several blocks of integrals: {_UNRESTRICTED}")
 
     p, q, r, s = indices.T.astype(np.int64) - 1
     first = pair_index(p, q)
@@ -181,7 +190,8 @@ def _integrals(body: _Body, orbitals: int) -> tuple[float, np.ndarray, np.ndarra
         molecular = ((kind == _TWO_BODY) & (p != q)).any()
         diagonals = np.unique(p[(kind == _ONE_BODY) & (p == q)]).size
         if not (kind == _ONE_BODY).any() or (molecular and diagonals < orbitals):
-            raise InputError("one-electron integrals are missing; is it cut off?")
+            location = body.location(len(kind) - 1)
+            raise InputError(f"{location}: one-electron integrals are missing; is it cut off?")
     return float(core[0]), one_body[pair_index(*np.indices((orbitals, orbitals)))], two_body
 
 

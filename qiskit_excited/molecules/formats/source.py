@@ -3,20 +3,27 @@
 import os
 import re
 from dataclasses import dataclass
-
-from qiskit_nature.units import DistanceUnit
+from functools import partial
+from pathlib import Path
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.molecules.formats.atom_lines import MAX_GEOMETRY_BYTES, check_size
+from qiskit_excited.molecules.formats.fchk import is_fchk, read_fchk
 from qiskit_excited.molecules.formats.fcidump import (
     MAX_FCIDUMP_BYTES,
     Fcidump,
     is_fcidump,
     read_fcidump,
 )
+from qiskit_excited.molecules.formats.gaussian import is_gaussian, read_gaussian
+from qiskit_excited.molecules.formats.molden import is_molden, read_molden
+from qiskit_excited.molecules.formats.orca import is_orca, read_orca
+from qiskit_excited.molecules.formats.structures.molfile import is_molfile, read_molfile
+from qiskit_excited.molecules.formats.structures.pdb import is_pdb, read_pdb
 from qiskit_excited.molecules.formats.text import normalise, read_text
-from qiskit_excited.molecules.formats.xyz import MAX_GEOMETRY_BYTES, read_geometries
-from qiskit_excited.molecules.geometry import Geometry, Unit, as_element, unit_name
-from qiskit_excited.molecules.validation import quoted
+from qiskit_excited.molecules.formats.xyz import has_count_line, read_geometries
+from qiskit_excited.molecules.geometry import Geometry, as_element
+from qiskit_excited.molecules.validation import errors_naming, quoted
 
 Source = str | os.PathLike[str]
 
@@ -34,32 +41,53 @@ class Input:
     content: list[Geometry] | Fcidump
 
 
-def read_source(source: Source, unit: Unit | DistanceUnit = "angstrom") -> Input:
+def read_source(source: Source) -> Input:
     """Parse a source, whose content shows its format. Errors start with the file's name."""
-    unit = unit_name(unit)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the source must be a path or a geometry string, not {quoted(source)}")
     name = os.fsdecode(source)
     if "\0" in name:
         raise InputError("the source contains a null character")
     if isinstance(source, str) and not os.path.isfile(name) and _is_geometry(name):
-        return Input(None, _parse(normalise(name), unit, from_file=False))
-    try:
-        return Input(
-            name, _parse(read_text(os.path.expanduser(name), _size_limit), unit, from_file=True)
-        )
-    except InputError as error:
-        raise type(error)(f"{name if name.isprintable() else quoted(name)}: {error}") from None
+        return Input(None, _parse(normalise(name), None))
+    path = os.path.expanduser(name)
+    with errors_naming(name):
+        return Input(name, _parse(read_text(path, _size_limit), path))
 
 
 def _size_limit(start: str) -> int:
     return MAX_FCIDUMP_BYTES if is_fcidump(start) else MAX_GEOMETRY_BYTES
 
 
-def _parse(text: str, unit: Unit, *, from_file: bool) -> list[Geometry] | Fcidump:
+def _parse(text: str, path: str | None) -> list[Geometry] | Fcidump:
     if is_fcidump(text):
         return read_fcidump(text)
-    return read_geometries(text, unit, from_file=from_file)
+    check_size(len(text))
+    # These two open with a free title, which can be a number like the count of an xyz file.
+    if is_molfile(text):
+        return read_molfile(text)
+    if is_fchk(text):
+        return read_fchk(text)
+    if not has_count_line(text):
+        if is_molden(text):
+            return read_molden(text)
+        if is_pdb(text):
+            return read_pdb(text)
+        if is_orca(text):
+            return read_orca(text, partial(_read_beside, path))
+        if is_gaussian(text):
+            return read_gaussian(text)
+    return read_geometries(text, from_file=path is not None)
+
+
+def _read_beside(path: str | None, name: str) -> str:
+    """The text of a file that the input names. An input cannot reach outside its own folder."""
+    if path is not None:
+        folder = Path(os.path.realpath(os.path.dirname(path)))
+        named = Path(os.path.realpath(folder / name))
+        if named.is_relative_to(folder) and os.path.isfile(named):
+            return read_text(str(named), lambda _: MAX_GEOMETRY_BYTES)
+    raise InputError("no such file in the folder of the input")
 
 
 def _is_geometry(text: str) -> bool:

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.molecules.validation import quoted
@@ -24,6 +24,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_INTEGER = re.compile(r"[+-]?[0-9]{1,9}")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.ASCII)
 
 
@@ -52,7 +53,7 @@ def read_text(path: str, limit_for: Callable[[str], int]) -> str:
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from None
     if _CONTROL.search(text):
-        raise InputError("is a binary file, not xyz, Z-matrix or FCIDUMP text")
+        raise InputError("is a binary file, and only text formats are read")
     text = normalise(text)
     if not text or text.isspace():
         raise InputError("the file is empty")
@@ -80,6 +81,23 @@ def finite_number(word: str, location: str) -> float:
     if value is None or not math.isfinite(value):
         raise InputError(f"{location}: {quoted(word)} is not a finite number")
     return value
+
+
+def finite_numbers(words: Iterable[str], location: str) -> list[float]:
+    """The value of each word, or an error that starts with ``location``."""
+    return [finite_number(word, location) for word in words]
+
+
+def is_integer(word: str) -> bool:
+    """Whether a word is a whole number of a sensible length, without a decimal point."""
+    return _INTEGER.fullmatch(word) is not None
+
+
+def integer(word: str, location: str) -> int:
+    """The value of a word, or an error that starts with ``location``."""
+    if not is_integer(word):
+        raise InputError(f"{location}: {quoted(word)} is not a whole number")
+    return int(word)
 
 
 def _chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[bytes]:

@@ -28,7 +28,8 @@ def fingerprint(problem: ElectronicStructureProblem) -> dict[str, Any]:
     with the orbitals' order and signs, on which saved wavefunctions depend.
     """
     info = orbital_info(problem)
-    source = {key: v for key, v in (info.source if info else {}).items() if key != "file"}
+    described = info.source if info else {}
+    source = {key: v for key, v in described.items() if key not in ("file", "notes")}
     shape = [problem.num_spatial_orbitals, *(problem.num_particles or ())]
     integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
     sums = [float(sum(problem.hamiltonian.constants.values()))]

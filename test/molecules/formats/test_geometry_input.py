@@ -9,6 +9,7 @@ from pyscf import gto
 from qiskit_excited import InputError, ProblemTooLargeError
 from qiskit_excited.molecules.formats.source import read_source
 from qiskit_excited.molecules.geometry import best_rotation
+from qiskit_excited.molecules.stated import Given, settled
 
 ROWS = "O 0.0 0.0 0.1173\nH 0.0 0.7572 -0.4692\nH 0.0 -0.7572 -0.4692\n"
 XYZ = "3\nwater\n" + ROWS
@@ -120,9 +121,9 @@ def test_limits(write):
 )
 def test_a_stated_charge_and_spin_yield_to_the_caller(content, write):
     (geometry,) = read_source(write(content)).content
-    assert geometry.charge_and_spin(0, None) == (1, 3)
-    assert geometry.charge_and_spin(0, 1) == (1, 1)
-    assert geometry.charge_and_spin(2, None) == (2, None)
+    for options, used in {(0, None): (1, 3), (0, 1): (1, 1), (2, None): (2, None)}.items():
+        result = settled(geometry, Given(*options, unit=None))
+        assert (result.charge, result.spin) == used
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -1,0 +1,60 @@
+"""The unit of length in a comment."""
+
+import re
+from dataclasses import replace
+
+from qiskit_excited.molecules.formats.comments.keys import is_of_other_quantity, values_of
+from qiskit_excited.molecules.geometry import Geometry, Note, as_unit, bonded
+from qiskit_excited.molecules.validation import quoted
+
+_OF_LENGTHS = r"(?:length|distance|coord|coords|coordinates?|pos|xyz)[ _-]?"
+_BOHR = r"bohrs?|a\.u\.?|au"
+_PHRASE = re.compile(
+    # "coordinates in a.u.", or a comment that opens with the unit
+    r"(?:\b(?:coordinates|coords|geometry|positions|xyz)(?: are)?(?: given)?:? (?:in )?[(\[]?"
+    rf"|^[#! (\[]*)(?P<named>{_BOHR}|angstroms?|å)[)\]]?(?:$|[,;.])"
+    # "in bohr" or "(bohr)", but not as the unit of a number or as part of another unit
+    r"|(?:\bin |(?<![\d.] )(?<![\d.])[(\[])(?P<plain>bohrs?|angstroms?|å)(?![\w/^*-])"
+    r"(?![)\]]? ?[=:])"
+)
+_OTHER_IN_ATOMIC_UNITS = re.compile(r"energy|\be ?[=:(]|hartree|dipole|force|gradient")
+
+
+def with_unit(geometry: Geometry, text: str) -> Geometry:
+    """The geometry in the unit that a plain comment names, with a note if that is in doubt."""
+    # Gold's symbol and the atomic unit differ only in case.
+    text = re.sub(r"\bau\b", "", text) if "Au" in geometry.symbols and "unit" not in text else text
+    text = text.replace("atomic units", "au")
+    of_lengths = list(values_of(f"{_OF_LENGTHS}units?", text))
+    for match in _PHRASE.finditer(text):
+        if not is_of_other_quantity(text, match.start()):
+            of_lengths.append(match["named"] or match["plain"])
+    # A single letter after "unit" is a word of a sentence, as in "unit A of the dimer".
+    words = [w for w in (*of_lengths, *values_of("units?", text)) if w not in ("a", "b")]
+    if other := next((word for word in words if word in ("nm", "pm")), None):
+        doubt = f"the unit {other} is not supported, and lengths are read in {geometry.unit}"
+        return geometry.with_notes(Note(doubt, "unit"))
+    known = [geometry.unit] if geometry.unit_from else []
+    units = list(dict.fromkeys(known + [unit for unit in map(as_unit, words) if unit]))
+    if not units:
+        return _with_hint(geometry, text)
+    is_only_atomic = units == ["bohr"] and not (known or of_lengths or "bohr" in "".join(words))
+    if is_only_atomic and _OTHER_IN_ATOMIC_UNITS.search(text):
+        doubt = "atomic units may be those of the energy, so lengths are read in angstrom"
+        return geometry.with_notes(Note(f"{doubt}; write 'units=bohr' if that is wrong", "unit"))
+    geometry = replace(geometry, unit=units[0], unit_from="comment")
+    if len(units) > 1:
+        return geometry.with_notes(Note(f"both units are named, and {units[0]} is used", "unit"))
+    return geometry
+
+
+def _with_hint(geometry: Geometry, text: str) -> Geometry:
+    """A stray "bohr" often belongs to an energy or a bond length, so the distances must agree."""
+    word = re.search(rf"(?<![\w/])(?:{_BOHR})(?!\w)", text)
+    if word is None or bonded(geometry).any() or not bonded(replace(geometry, unit="bohr")).any():
+        return geometry
+    doubt = (
+        f"the comment has {quoted(word[0])} and the bonds are long, but lengths are read in "
+        "angstrom; if they are in bohr, write 'units=bohr' there or give the unit"
+    )
+    return geometry.with_notes(Note(doubt, "unit"))
