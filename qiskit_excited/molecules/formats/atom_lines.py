@@ -14,6 +14,7 @@ from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.molecules.formats.labels import DUMMY, as_centre, centre
 from qiskit_excited.molecules.formats.text import as_number, finite_numbers, integer
 from qiskit_excited.molecules.geometry import (
+    GHOST,
     MAX_COORDINATE,
     Geometry,
     Note,
@@ -34,6 +35,8 @@ FREEZE_FLAGS = ("0", "-1")
 # A file was written by a program if this many coordinates all have the same, long, decimal part.
 _MIN_ALIGNED_NUMBERS = 5
 _MIN_ALIGNED_DECIMALS = 5
+# After an atom's coordinates, these are no mere extra column.
+_GHOST_MARKS = ("ghost", "gh", "bq", ":")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?")
 # Callers only need to know whether a line has a few numbers, so a long one is not read to its end.
 _COUNTED_FIELDS = 16
@@ -176,7 +179,9 @@ def read_cartesian(lines: Sequence[Line], columns: tuple[int, int] | None = None
                 f"{line.location}: decimal commas cannot be told from separators in "
                 f"{quoted(line.text)}; write decimal points"
             )
-        symbols.append(centre(words[species], line.location))
+        is_marked = any(word.lower() in _GHOST_MARKS for word in words[x + 3 :])
+        symbol = centre(words[species], line.location)
+        symbols.append(GHOST + symbol if is_marked and as_element(symbol) else symbol)
         positions.append(finite_numbers(words[x : x + 3], line.location))
     geometry = geometry_of(symbols, positions, lines)
     if columns is None and _may_have_freeze_flags(rows):

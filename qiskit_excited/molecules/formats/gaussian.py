@@ -14,7 +14,7 @@ from qiskit_excited.molecules.formats.atom_lines import (
     split_at,
 )
 from qiskit_excited.molecules.formats.jobs import frames_of_jobs
-from qiskit_excited.molecules.formats.labels import as_centre
+from qiskit_excited.molecules.formats.labels import DUMMY, as_centre
 from qiskit_excited.molecules.formats.text import as_number, finite_number, is_integer
 from qiskit_excited.molecules.formats.zmatrix import is_variables_heading, names_in, place_atoms
 from qiskit_excited.molecules.geometry import Geometry, as_unit, check_atom_count
@@ -25,6 +25,8 @@ _FROM_CHECKPOINT = re.compile(r"\bgeom\w{0,4}[ =(]+[\w,]{0,80}?(check|chk)")
 _METHOD_AND_BASIS = re.compile(r"[\w)]/\w")
 _UNITS = re.compile(r"\bunits? ?(?:=? ?\(([^)]{0,80})\)|[= ] ?([\w.]+))")
 _PARAMETERS = re.compile(r"\([^()]{0,200}\)")
+# The atomic numbers of Bq and X.
+_DUMMY_NUMBERS = ("0", "-1")
 _ONIOM_LAYERS = ("h", "m", "l", "high", "medium", "low")
 
 
@@ -184,6 +186,8 @@ def _bare_row(row: Line, numbers_fragments: bool) -> Line:
     if re.search(r"\bznuc\b", row.text, re.IGNORECASE):
         raise InputError(f"{row.location}: ZNuc changes the nuclear charge, which is not supported")
     label, *values = Line(row.location, _PARAMETERS.sub(" ", row.text)).words or [row.text]
+    if label in _DUMMY_NUMBERS:
+        label = DUMMY
     if as_centre(label) is None and as_centre(label.partition("-")[0]):
         label = label.partition("-")[0]
     for column in (3, 4):

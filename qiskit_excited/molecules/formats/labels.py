@@ -13,6 +13,8 @@ DUMMY = "X"
 _LONGEST_LABEL = 200
 # Gaussian gives a Bq without an element no basis functions, so it is a dummy here.
 _DUMMY = re.compile(r"(xx?|da|du|bq)(_?\d*)(\(.*\))?", re.IGNORECASE)
+# A mass in Psi4, and part of the name in PySCF.
+_AFTER_AT_SIGN = re.compile(r"(?<=\w)@[\d.]+(?=\)?$)")
 _GHOSTS = tuple(
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -20,12 +22,13 @@ _GHOSTS = tuple(
         r"@(.+)",  # Psi4
         r"gh(?:ost)?\((.+)\)",  # Psi4
         r"(.+):(?:\(\d+\))?",  # ORCA, perhaps with a fragment's number
-        r"(.+)[-_](?:bq|ghost)(?:[-(].*)?",  # Gaussian
+        r"(.+)[-_(](?:bq|gh|ghost)(?:[-()].*)?",  # Gaussian
     )
 )
 _REFUSED = (
     ("tv", "is a translation vector, and periodic systems are not supported"),
     ("q", "is a point charge, and those are not supported"),
+    (r"@.+\..+", "names a file to include; put its lines here instead"),
     (r".+>.*", "is an embedding potential, and those are not supported"),
     (r"(ghost|gh)[-_]?\d*", "is a ghost without an element; write it as in ghost-H"),
     (r".*\bznuc\b.*", "changes the nuclear charge, which is not supported"),
@@ -40,6 +43,7 @@ def as_centre(label: str) -> str | None:
     """
     if len(label) > _LONGEST_LABEL:
         return None
+    label = _AFTER_AT_SIGN.sub("", label)
     if label.isalnum() and (symbol := as_element(label)):
         return symbol
     if _DUMMY.fullmatch(label):

@@ -21,6 +21,7 @@ from qiskit_excited.molecules.formats.orca import is_orca, read_orca
 from qiskit_excited.molecules.formats.structures.molfile import is_molfile, read_molfile
 from qiskit_excited.molecules.formats.structures.pdb import is_pdb, read_pdb
 from qiskit_excited.molecules.formats.text import normalise, read_text
+from qiskit_excited.molecules.formats.unsupported import check_supported
 from qiskit_excited.molecules.formats.xyz import has_count_line, read_geometries
 from qiskit_excited.molecules.geometry import Geometry, as_element
 from qiskit_excited.molecules.validation import errors_naming, quoted
@@ -71,6 +72,7 @@ def _parse(text: str, path: str | None) -> list[Geometry] | Fcidump:
     if not has_count_line(text):
         if is_molden(text):
             return read_molden(text)
+        check_supported(text)
         if is_pdb(text):
             return read_pdb(text)
         if is_orca(text):

@@ -24,6 +24,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_DASH_AS_MINUS = re.compile(r"\u2013(?<!\w.)(?=[\d.])")
 _INTEGER = re.compile(r"[+-]?[0-9]{1,9}")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.ASCII)
 
@@ -66,7 +67,7 @@ def normalise(text: str) -> str:
         text = text.replace(old, new)
     for invisible in "\ufeff\u200b\x1a":
         text = text.replace(invisible, "")
-    return text.replace("\xa0", " ")
+    return _DASH_AS_MINUS.sub("-", text.replace("\xa0", " "))
 
 
 def as_number(word: str) -> float | None:

@@ -25,6 +25,11 @@ from qiskit_excited.molecules.geometry import (
 )
 from qiskit_excited.molecules.validation import quoted
 
+# The route of a Gaussian input that has lost its title or its charge, and is read as bare atoms.
+_ROUTE = re.compile(
+    r"#(?:[pnt] |.{0,200}\b(?:[ru]?(?:hf|b3lyp|mp2|ccsd)|td|opt|freq)\b).*\n[ \t]*\n", re.IGNORECASE
+)
+
 
 def has_count_line(text: str) -> bool:
     """Whether the text opens as a whole xyz file does, with the number of atoms."""
@@ -56,7 +61,10 @@ def read_geometries(text: str, *, from_file: bool = False) -> list[Geometry]:
     if not pieces:
         raise InputError(f"{filled[0].location}: the geometry holds no atoms")
     remarks = [line for line in lines[: lines.index(filled[0])] if line.text.strip()]
-    return [_read_without_count(pieces, remarks, from_file)]
+    geometry = _read_without_count(pieces, remarks, from_file)
+    if remarks and _ROUTE.match(text.lstrip()):
+        return [geometry.with_unused(f"{quoted(remarks[0].text)} ({remarks[0].location})")]
+    return [geometry]
 
 
 def _split_atoms(line: Line) -> list[Line]:

@@ -10,7 +10,13 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.formats.atom_lines import FREEZE_FLAGS, MAX_LENGTH, Line, geometry_of
 from qiskit_excited.molecules.formats.labels import centre
 from qiskit_excited.molecules.formats.text import finite_number, is_integer
-from qiskit_excited.molecules.geometry import COINCIDENT, Geometry, check_atom_count
+from qiskit_excited.molecules.geometry import (
+    COINCIDENT,
+    Geometry,
+    Note,
+    as_element,
+    check_atom_count,
+)
 from qiskit_excited.molecules.validation import quoted
 
 # In degrees. Pi, written in radians to four decimals, comes this close to a straight angle.
@@ -30,7 +36,12 @@ def read_zmatrix(lines: Sequence[Line]) -> Geometry:
             f"{rows[0].location}: {quoted(rows[0].text)} is not a geometry: give each atom's "
             "position"
         )
-    return place_atoms(rows, variables)
+    geometry = place_atoms(rows, variables)
+    word = rows[0].words[0]
+    if len(rows) == 1 and len(word) == 2 and word.isupper() and all(map(as_element, word)):
+        doubt = f"{word} is read as one atom of {geometry.symbols[0]}, not as a molecule"
+        return geometry.with_notes(Note(f"{doubt}; give each atom's position for that"))
+    return geometry
 
 
 def place_atoms(
@@ -53,6 +64,7 @@ def place_atoms(
     after_internal = False
     for line in rows:
         words = line.words
+        centres.append(centre(words[0], line.location))
         # Among internal coordinates, "H 1 0.9 2" is a row that was cut short.
         is_bare = len(words) == 4 and not (after_internal and _is_atom_name(words[1], labels))
         if is_bare or (len(words) == 5 and words[1] in FREEZE_FLAGS):
@@ -68,7 +80,6 @@ def place_atoms(
             position = _position(references, values, line.location)
         positions.append(position)
         labels.append(words[0].lower())
-        centres.append(centre(words[0], line.location))
     return geometry_of(centres, positions, rows)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.formats.atom_lines import Line
-from qiskit_excited.molecules.formats.comments.keys import plain, values_of
+from qiskit_excited.molecules.formats.comments.keys import is_of_other_quantity, plain, values_of
 from qiskit_excited.molecules.formats.text import as_number, is_integer
 from qiskit_excited.molecules.geometry import Geometry, Note
 from qiskit_excited.molecules.validation import quoted
@@ -32,6 +32,15 @@ _ION = re.compile(r"\b(?:di|tri)?(?:cat|an)ion(?:ic)?\b")
 _CHARGED_FORMULA = re.compile(
     r"(?<!\S)\[?((?:[A-Z][a-z]?\d{0,3}){1,20})\]?[\^(]?\d?(?:[+-]\d?|\+\+)\)?(?![^\s,;])"
 )
+# Looser spellings, such as "water_charge_1", "icharg=1", "c=1 m=2", "+1 charge" and "water (+1)".
+_CHARGE_LIKE = re.compile(
+    r"(?:(?:charge?s?|chrg)(?: of| is| state)?[ _:=(>-]{0,4}\+?[1-9]"
+    r"|\bc ?= ?[+-]?[1-9](?=[ ,;]+m ?=)"
+    r"|(?<![^\s(_])(?:[+-][1-9]|[1-9][+-])(?= charge\b)|(?<=[a-z\d])[ _(]{1,2}\+[1-9]\)?"
+    r"|\([1-9][+-]\)|\(-[1-9]\))(?![^\s,;)_])"
+)
+_LAST_PAIR = re.compile(r"(?<=[a-z][ ,:])(?<!frame )(?<!step ) ?([+-]?\d)[ ,]([1-8])$")
+_ODD_ELECTRONS = re.compile(r"\b(?:doublet|radical)\b")
 _OPEN_SHELL = re.compile(
     r"(?i:\b(?:triplet|quartet|quintet|sextet|septet)\b)"
     r"|(?<!\S)(?:S ?= ?(?:1|2|[35]/2)|[Mm] ?[=:] ?[3-6])(?![^\s,;])"
@@ -203,10 +212,17 @@ def _charge_hints(geometry: Geometry, comment: str) -> Iterator[str]:
     for word in values_of(_CHARGE, text, "[=:]"):
         if word not in ("neutral", "none", "zero"):
             yield f"charge {word}"
-    for word in values_of(f"{_CHARGE} (?:of|is|state)", text):
-        if _whole(word):
-            yield f"charge {word}"
-    yield from re.findall(r"(?<!\S)(?:[+-][1-9]|[1-9][+-]) charge\b", text)
+    for match in _CHARGE_LIKE.finditer(text):
+        if not is_of_other_quantity(text, match.start()):
+            yield match[0]
+    pair = _LAST_PAIR.search(text)
+    if pair and pair.groups() != ("0", "1") and geometry.allows(int(pair[1]), int(pair[2]) - 1):
+        yield pair[0]
+    if geometry.protons % 2 == 0:
+        yield from _ODD_ELECTRONS.findall(text)
+    for electrons in _wholes("nelec|nelectrons?|n_electrons", text, "[=:]"):
+        if 0 < abs(electrons - geometry.protons) <= _LIKELY_CHARGE and electrons % 2:
+            yield f"{electrons} electrons"
 
 
 def _spin_hints(comment: str) -> Iterator[str]:

@@ -23,11 +23,11 @@ def values_of(key: str, text: str, separator: str = "[=: ]") -> Iterator[str]:
     >>> list(values_of("charge", 'charge=1, charge: 2 {"charge": 3} partial charge 4'))
     ['1', '2', '3']
     """
-    pattern = rf"""(?<![^\s,;(\[{{|#!])(["']?)(?:{key})\1 ?{separator} ?["']? ?"""
+    pattern = rf"""(?<![^\s,;/(\[{{|#!])(["']?)(?:{key})\1 ?{separator} ?["']? ?"""
     # The value is only looked at, since it can itself be the next key.
     for match in re.finditer(rf"""{pattern}(?=([^\s"';)\]}}|=]{{1,1000}}))""", text):
         if not is_of_other_quantity(text, match.start()):
-            yield re.sub(r",[a-z_].*|[,.]$", "", match[2])
+            yield re.sub(r",[a-z_].*|(?<=\d)/[a-z].*|[,.]$", "", match[2])
 
 
 def is_of_other_quantity(text: str, start: int) -> bool:

@@ -16,7 +16,11 @@ _PHRASE = re.compile(
     # "in bohr" or "(bohr)", but not as the unit of a number or as part of another unit
     r"|(?:\bin |(?<![\d.] )(?<![\d.])[(\[])(?P<plain>bohrs?|angstroms?|å)(?![\w/^*-])"
     r"(?![)\]]? ?[=:])"
+    r"|(?<![\d.] )(?<![\w/])(?P<before>bohr|angstrom) (?:units?|coord\w*)\b(?! ?[=:])"
 )
+_NOT_A_LENGTH = re.compile(r"ev\b|hartree|^(?:ha|eh|ry)$|cal|kj|cm|debye|\d")
+# "bohr" on its own: not the unit of a number, and not part of another unit.
+_LONE_BOHR = re.compile(r"(?<![\d.] )(?<![\d.] \()(?<![\w/.])(?<!from )bohrs?(?![\w/^*-])")
 _OTHER_IN_ATOMIC_UNITS = re.compile(r"energy|\be ?[=:(]|hartree|dipole|force|gradient")
 
 
@@ -28,11 +32,13 @@ def with_unit(geometry: Geometry, text: str) -> Geometry:
     of_lengths = list(values_of(f"{_OF_LENGTHS}units?", text))
     for match in _PHRASE.finditer(text):
         if not is_of_other_quantity(text, match.start()):
-            of_lengths.append(match["named"] or match["plain"])
+            of_lengths.append(match["named"] or match["plain"] or match["before"])
     # A single letter after "unit" is a word of a sentence, as in "unit A of the dimer".
     words = [w for w in (*of_lengths, *values_of("units?", text)) if w not in ("a", "b")]
-    if other := next((word for word in words if word in ("nm", "pm")), None):
-        doubt = f"the unit {other} is not supported, and lengths are read in {geometry.unit}"
+    named = [*values_of(f"(?:{_OF_LENGTHS})?units?", text, "[=:]")]
+    unknown = [word for word in named if not (as_unit(word) or _NOT_A_LENGTH.search(word))]
+    if other := [word for word in words if word in ("nm", "pm")] + unknown:
+        doubt = f"the unit {quoted(other[0])} is not supported; lengths are read in {geometry.unit}"
         return geometry.with_notes(Note(doubt, "unit"))
     known = [geometry.unit] if geometry.unit_from else []
     units = list(dict.fromkeys(known + [unit for unit in map(as_unit, words) if unit]))
@@ -49,12 +55,15 @@ def with_unit(geometry: Geometry, text: str) -> Geometry:
 
 
 def _with_hint(geometry: Geometry, text: str) -> Geometry:
-    """A stray "bohr" often belongs to an energy or a bond length, so the distances must agree."""
+    """After a number, "bohr" or "au" is no sign of the unit unless the distances agree."""
     word = re.search(rf"(?<![\w/])(?:{_BOHR})(?!\w)", text)
-    if word is None or bonded(geometry).any() or not bonded(replace(geometry, unit="bohr")).any():
+    if word is None:
+        return geometry
+    is_lone = any(not is_of_other_quantity(text, m.start()) for m in _LONE_BOHR.finditer(text))
+    if not is_lone and (bonded(geometry).any() or not bonded(replace(geometry, unit="bohr")).any()):
         return geometry
     doubt = (
-        f"the comment has {quoted(word[0])} and the bonds are long, but lengths are read in "
-        "angstrom; if they are in bohr, write 'units=bohr' there or give the unit"
+        f"the comment has {quoted(word[0])}, but lengths are read in angstrom; if they are in "
+        "bohr, write 'units=bohr' there or give the unit"
     )
     return geometry.with_notes(Note(doubt, "unit"))

@@ -21,6 +21,8 @@ _SAME_LENGTH = 2e-3
 _LENGTH_TOLERANCE = 0.17
 # Drawings have angles that are multiples of 30 degrees, to within this many degrees.
 _DRAWN_ANGLE = 0.1
+# The lengths that drawing programs give every bond.
+_DRAWN_LENGTHS = (0.825, 1.0, 1.5)
 
 _REMEDY = "generate 3D coordinates first, for example with 'obabel --gen3d' or RDKit"
 
@@ -44,6 +46,7 @@ def checked_for_drawing(
     if not np.ptp(geometry.positions, axis=0).any():
         raise InputError(f"{where}: all atoms are at one point; {_REMEDY}")
     bonds = bonds or [Bond(i, j, None) for i, j in np.argwhere(np.triu(bonded(geometry)))]
+    default_length = list(_default_lengths(geometry, bonds))
     bonds = [bond for bond in bonds if all(is_covalent(geometry.symbols[n]) for n in bond[:2])]
     neighbours = np.zeros((len(geometry.symbols),) * 2, dtype=bool)
     for first, second, _ in bonds:
@@ -54,7 +57,7 @@ def checked_for_drawing(
         raise refusal(where, f"every z is the same, and {proofs[0]}")
     # A file that is marked 3D may hold a stretched diatomic molecule or a transition state.
     signs = odd_lengths if len(bonds) > 1 else []
-    signs += [] if marked_3d else _drawn_angles(geometry, neighbours)
+    signs += [] if marked_3d else [*_drawn_angles(geometry, neighbours), *default_length]
     doubts = (f"{where}: this may be a flat 2D drawing: {sign}" for sign in signs[:1])
     return geometry.with_notes(*map(Note, doubts))
 
@@ -93,9 +96,18 @@ def _usual_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> tuple[np.ndarra
 
 def _equal_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> Iterator[str]:
     actual, shortest, longest = _usual_lengths(geometry, bonds)
-    should_differ = len(bonds) > 1 and shortest.max() > longest.min() + _LENGTH_TOLERANCE / 2
+    # Bonds between the same elements are equal by resonance, as in nitrate.
+    kinds = {frozenset(geometry.symbols[atom] for atom in bond[:2]) for bond in bonds}
+    should_differ = len(kinds) > 1 and shortest.max() > longest.min() + _LENGTH_TOLERANCE / 2
     if should_differ and np.ptp(actual) < _SAME_LENGTH:
         yield f"bonds of different kinds all have the length {actual[0]:.3g}"
+
+
+def _default_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> Iterator[str]:
+    actual = _usual_lengths(geometry, bonds)[0]
+    for length in _DRAWN_LENGTHS:
+        if len(bonds) > 1 and np.abs(actual - length).max() < _SAME_LENGTH:
+            yield f"every bond has the length {length:g}"
 
 
 def _odd_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> list[str]:

@@ -19,6 +19,8 @@ from qiskit_excited.molecules.geometry import Geometry, Note, OpenValences
 _ORDER_TOLERANCE = 0.4
 # In degrees. A carbon's three angles add up to 360 if it is flat, and to 328 if it lost an atom.
 _FLAT_ANGLE_SUM = 350
+# In degrees. A carbon with only two neighbours is nearly straight, unless it lost an atom.
+_BENT_ANGLE = 140
 
 
 class Marks(NamedTuple):
@@ -83,14 +85,31 @@ def _missing(
     for donor in np.flatnonzero(is_donor).tolist():
         acceptors = np.flatnonzero((orders[donor] > 0) & (missing > 0))
         missing[acceptors[:1]] -= not marks[donor].charge
-    if is_estimate:
-        for atom in np.flatnonzero(missing).tolist():
-            around = np.flatnonzero(orders[atom])
-            is_ligand = not all(is_covalent(symbols[n]) for n in around)
-            is_flat = len(around) == 3 and angles_at(geometry, atom, around).sum() > _FLAT_ANGLE_SUM
-            # Lengths tell nothing of a ligand's valence, and a flat atom has no room for more.
-            if is_flat or is_ligand:
-                missing[atom] = 0
+    return _checked_by_shape(geometry, marks, orders > 0, missing) if is_estimate else missing
+
+
+def _checked_by_shape(
+    geometry: Geometry, marks: Sequence[Marks], bonds: np.ndarray, missing: np.ndarray
+) -> np.ndarray:
+    """Correct the counts that come from bond lengths alone by each atom's angles and neighbours."""
+    missing = missing.copy()
+    is_end_oxygen = (np.array(geometry.symbols) == "O") & (bonds.sum(axis=1) == 1)
+    charges = np.array([mark.charge for mark in marks])
+    for atom, symbol in enumerate(geometry.symbols):
+        around = np.flatnonzero(bonds[atom])
+        angle_sum = angles_at(geometry, atom, around).sum()
+        is_ligand = not all(is_covalent(geometry.symbols[n]) for n in around)
+        # Lengths tell nothing of a ligand's valence, and a flat atom has no room for more.
+        if is_ligand or (len(around) == 3 and angle_sum > _FLAT_ANGLE_SUM):
+            missing[atom] = 0
+        elif symbol == "C" and len(around) == 2 and angle_sum < _BENT_ANGLE and not charges[atom]:
+            missing[atom] = max(missing[atom], 1)
+        elif symbol in VALENCE_ELECTRONS and len(around) == 4:
+            # The short bonds of an acid such as H2SO4 all pass for double ones.
+            oxygens = around[is_end_oxygen[around]]
+            wanted = len(around) + len(oxygens) + charges[oxygens].sum() - missing[oxygens].sum()
+            if len(oxygens) > 1:
+                missing[oxygens[: max(0, wanted - VALENCE_ELECTRONS[symbol])]] += 1
     return missing
 
 
