@@ -1,5 +1,6 @@
 """Checks of the arguments that functions and solvers share. Each error names the argument."""
 
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -7,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 
 Word = TypeVar("Word", bound=str)
@@ -35,6 +36,33 @@ def check_choice(name: str, value: Word, choices: Collection[str]) -> Word:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """True or false."""
+    if not isinstance(value, Integral | np.bool_ | None):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def check_list(name: str, values: Any) -> list[Any]:
+    """Several items, which a word is not."""
+    if isinstance(values, str) or not hasattr(values, "__iter__"):
+        raise InputError(f"{name} must be a list, not {values!r}")
+    return list(values)
+
+
+def check_number(name: str, value: Any) -> float:
+    """One real number."""
+    if not isinstance(value, Real) or np.isnan(float(value)):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    return float(value)
+
+
+def warn_unused(reason: str, **is_set: bool) -> None:
+    """Say which of these valid options, if set, have no effect with the other settings."""
+    for name in (name for name, value in is_set.items() if value):
+        warnings.warn(f"{name} has no effect {reason}", ExcitedStatesWarning, stacklevel=2)
 
 
 def check_numbers(name: str, values: Any) -> np.ndarray:

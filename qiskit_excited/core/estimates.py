@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # A value is significant beyond this many standard errors, which noise reaches 3 times in 1,000.
 SIGNIFICANCE = 3
@@ -50,6 +51,11 @@ class Estimates:
     def real(self) -> Estimates:
         """The real parts."""
         return Estimates(self.rows.real)
+
+    def widened(self, stds: ArrayLike, rng: np.random.Generator) -> Estimates:
+        """Sampled values with a further, independent error in their draws."""
+        noise = with_draws(0 * self.values, 0 * self.values, np.asarray(stds), rng)
+        return Estimates(self.rows + noise)
 
     def __getitem__(self, index: Any) -> Estimates:
         return Estimates(self.rows[(slice(None), *np.index_exp[index])])

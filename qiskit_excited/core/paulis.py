@@ -17,6 +17,8 @@ MAX_QUBITS = 64  # the bits in one mask
 POWERS_OF_I = np.array([1, 1j, -1, -1j])
 # Some 50 times the machine epsilon: a sum this far below its terms is only their rounding error.
 _ROUNDING = 1e-14
+# Operators that differ by less than this share of their spread are the same but for rounding.
+_SAME_OPERATOR = 1e-7
 # Two large operators are multiplied in batches of this many pairs of terms, to bound the memory.
 _PRODUCTS_AT_ONCE = 4_000_000
 
@@ -126,6 +128,12 @@ class PauliSum:
         """The conjugate transpose."""
         coeffs = self.coeffs.conj() * signs(self.x & self.z)
         return PauliSum(self.num_qubits, self.x, self.z, coeffs)
+
+    def offset_from(self, other: PauliSum) -> float | None:
+        """The constant that this operator adds to ``other``; None if they differ by more."""
+        difference = self - other
+        is_constant = difference.spread <= _SAME_OPERATOR * other.spread
+        return difference.constant.real if is_constant else None
 
     def select(self, keep: np.ndarray | list[int]) -> PauliSum:
         """The terms for which ``keep`` is true."""

@@ -15,9 +15,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 
 from qiskit_excited.core.angles import AngleMap
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.gates import RotationGate, SuperpositionGate
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.core.steps import Evolution, FixedGate, Step, flips_of
 from qiskit_excited.core.superposition import Superposition
@@ -87,17 +85,6 @@ class Program:
     def starting_from(self, start: Superposition) -> Program:
         """The same steps on another starting state."""
         return replace(self, start=start, source=None)
-
-    def operator(self, operator: Any, name: str = "operator") -> PauliSum:
-        """A user's operator on this program's qubits, with any layout applied."""
-        converted = as_sparse_pauli_op(operator, name)
-        if converted.num_qubits == self.num_logical:
-            return PauliSum.from_qiskit(converted)
-        if self.placement and converted.num_qubits == self.placement.width:
-            return PauliSum.from_qiskit(converted, self.placement.physical)
-        raise InputError(
-            f"{name} acts on {converted.num_qubits} qubits, but the ansatz on {self.num_logical}"
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.bits import gather, parity
+from qiskit_excited.core.bits import gather, parity, signs
+from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.rotation import Condition, Rotation
 from qiskit_excited.core.steps import Step
 
@@ -103,6 +104,15 @@ class Superposition(NamedTuple):
         """Every amplitude times ``factor``."""
         recipes = tuple(Recipe(seed.scaled(factor), gates) for seed, gates in self.recipes)
         return Superposition(self.bits, tuple(factor * a for a in self.amplitudes), recipes)
+
+    def after(self, operator: PauliSum) -> Superposition:
+        """The operator times this state, not normalised."""
+        total: dict[int, complex] = {}
+        for bits, amplitude in self.items():
+            terms = amplitude * operator.coeffs * signs(operator.z & np.uint64(bits))
+            for flip, term in zip(operator.x.tolist(), terms.tolist(), strict=True):
+                total[bits ^ flip] = total.get(bits ^ flip, 0) + term
+        return Superposition.of(total)
 
     def flipped(self, mask: int) -> Superposition:
         """After an X on each qubit of ``mask``."""

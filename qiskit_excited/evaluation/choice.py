@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
@@ -47,6 +48,9 @@ class Primitives:
     target_error: float | None = None
     allow_ancilla: bool = True
 
+    def __post_init__(self) -> None:
+        check_sampler(self.overlaps)
+
     @property
     def is_sampled(self) -> bool:
         """Whether any value carries statistical noise."""
@@ -59,10 +63,21 @@ class Primitives:
         return _is_our_simulator(self.estimator) and not self.is_sampled
 
 
+def check_sampler(sampler: Any) -> None:
+    """A Sampler, a state fidelity or None."""
+    is_fidelity = hasattr(sampler, "create_fidelity_circuit")
+    if not (sampler is None or is_fidelity or isinstance(sampler, BaseSamplerV2)):
+        raise InputError(
+            "overlaps need a BaseSamplerV2 or a BaseStateFidelity as sampler or fidelity, "
+            f"not {type(sampler).__name__}"
+        )
+
+
 def sampler_if_needed(
     estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None
 ) -> BaseSamplerV2 | None:
     """None for a noiseless estimator, whose exact overlaps a sampler's shots could only blur."""
+    check_sampler(sampler)
     return sampler if Primitives(estimator).is_sampled else None
 
 
@@ -77,17 +92,12 @@ def choose_evaluator(primitives: Primitives, rng: np.random.Generator) -> Evalua
     if primitives.is_exact:
         return ExactEvaluator()
     overlap_link = None
-    if isinstance(overlaps, BaseSamplerV2) or hasattr(overlaps, "create_fidelity_circuit"):
+    if overlaps is not None:
         overlap_link = OverlapLink(
             overlaps,
             transpile or transpiler_for(overlaps),
             primitives.use_swap_test,
             primitives.conserved,
-        )
-    elif overlaps is not None:
-        raise InputError(
-            "overlaps need a BaseSamplerV2 or a BaseStateFidelity as sampler or fidelity, "
-            f"not {type(overlaps).__name__}"
         )
     elif not (primitives.allow_ancilla or _is_our_simulator(estimator)):
         raise InputError(

@@ -92,7 +92,9 @@ class ExactEvaluator:
         matrices = [rows.conj() @ self._images(sector, operator, rows).T for operator in operators]
         return Estimates(np.array([matrices], dtype=complex))
 
-    def residuals(self, state: State, cost: Cost, pool: Sequence[Rotation]) -> Residuals:
+    def residuals(
+        self, state: State, cost: Cost, pool: Sequence[Rotation], *, final: bool = False
+    ) -> Residuals:
         vector = self._simulator.with_pool(self._simulator.vector(state), pool)
         values, images = _measure(vector.amplitudes, self._actions(vector.sector, cost))
         gradients, weights = self._simulator.pool_gradients(
@@ -180,6 +182,8 @@ class ExactEvaluator:
 
 
 class _Objective:
+    latest_stds = np.zeros(1)
+
     def __init__(self, terms: list[tuple[Program, Engine, Cost, list[_Action]]]) -> None:
         self._compiled = terms
         self.terms = [(program, cost) for program, _, cost, _ in terms]

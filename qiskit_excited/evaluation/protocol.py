@@ -74,6 +74,10 @@ class Cost:
         weights = np.array(listed, dtype=float)
         return cls(observables, lambda values: (constant + float(weights @ values), weights))
 
+    def std(self, measured: Estimates) -> float:
+        """The cost's standard error, to first order in those of its observables."""
+        return float(Estimates(measured.rows @ self.combine(measured.values)[1]).stds)
+
 
 class Residuals(NamedTuple):
     """A cost at a state, and what each rotation of a pool would do to it.
@@ -95,6 +99,10 @@ class Objective(Protocol):
     @property
     def terms(self) -> Sequence[tuple[Program, Cost]]:
         """The programs and their costs."""
+
+    @property
+    def latest_stds(self) -> np.ndarray:
+        """The standard errors of the sums that the last call gave; one 0 serves for exact ones."""
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The sum at each row of ``points``."""
@@ -137,7 +145,9 @@ class Evaluator(Protocol):
     ) -> Estimates:
         """``<ket_i|O|ket_j>``, with shape (operators, kets, kets)."""
 
-    def residuals(self, state: State, cost: Cost, pool: Sequence[Rotation]) -> Residuals:
+    def residuals(
+        self, state: State, cost: Cost, pool: Sequence[Rotation], *, final: bool = False
+    ) -> Residuals:
         """The cost's gradient over a pool. The cost holds no `Deflated`."""
 
     def commutators(

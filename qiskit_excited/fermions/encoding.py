@@ -59,6 +59,10 @@ class Encoding:
         bits = mask_of(index for index, qubit in enumerate(order) if removed.get(qubit))
         return cls(num_modes - len(removed), *zip(*modes, strict=True), len(removed), bits)  # type: ignore[call-arg,arg-type]
 
+    def is_that_of(self, mapper: QubitMapper) -> bool:
+        """Whether a mapper lays the electrons on the qubits in just this way."""
+        return vars(Encoding.of(mapper, len(self.x))) == vars(self)
+
     def untapered(self, num_qubits: int) -> tuple[Encoding, int]:
         """The encoding with its removed qubits put back above ``num_qubits``, and their bits."""
         low = (1 << self.num_qubits) - 1

@@ -42,6 +42,7 @@ class Block:
         num_basis_states: How many basis states carry its label, whatever their spin.
         starts: Orthonormal states inside it, lowest first.
         other_spins: The multiplicity and lowest start's energy of each other block of its label.
+        given_starts: The parts of a user's starts that lie inside it, which are tried first.
     """
 
     dimension: int
@@ -50,6 +51,7 @@ class Block:
     label: int = 0
     multiplicity: int | None = None
     other_spins: tuple[tuple[int, float], ...] = ()
+    given_starts: Sequence[Candidate] = ()
 
 
 @dataclass(frozen=True, eq=False)

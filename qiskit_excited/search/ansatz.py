@@ -82,7 +82,7 @@ def molecular_ansatz(
         space = system.space(check_count("k", k), multiplicity, irrep)
         return BlockAnsatz(system, space, ansatz, choose_strategy(primitives).uses_shallow_ansatz)
     if multiplicity is not None or irrep is not None:
-        raise InputError("multiplicity and irrep need an ansatz given by name")
+        system.select(multiplicity, irrep)
     return ansatz
 
 

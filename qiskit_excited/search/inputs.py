@@ -13,6 +13,7 @@ from qiskit.quantum_info import Statevector
 
 from qiskit_excited.core.angles import AngleMap
 from qiskit_excited.core.bits import mask_of, set_bits
+from qiskit_excited.core.checks import check_list
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.flatten import flatten
 from qiskit_excited.core.program import Program, State
@@ -45,7 +46,7 @@ def input_states(
         ansatz: Where the inputs are to replace its start. Its leading X gates then act on them.
         qubits: The ansatz's qubit for each qubit of an input; by default the same.
     """
-    size = task.hamiltonian.num_qubits
+    size, given = task.hamiltonian.num_qubits, check_list("initial_states", given)
     states = [_amplitudes(item, size, f"initial_states[{i}]") for i, item in enumerate(given)]
     for i, j in combinations(range(len(states)), 2):
         if (overlap := abs(states[i].inner(states[j]))) > _ORTHOGONAL:

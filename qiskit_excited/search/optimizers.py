@@ -26,7 +26,7 @@ class ReportedObjective:
     """An objective in the forms that optimisers take. Every value is counted and reported."""
 
     def __init__(
-        self, objective: Objective, size: int, report: Callable[[np.ndarray, float], None]
+        self, objective: Objective, size: int, report: Callable[[np.ndarray, float, float], None]
     ) -> None:
         self.terms = objective.terms
         self.count = 0
@@ -39,14 +39,15 @@ class ReportedObjective:
     def values(self, points: np.ndarray) -> np.ndarray:
         """The cost at each row."""
         values = self._objective.values(points)
-        for point, value in zip(points, values.tolist(), strict=True):
-            self._report(point, value)
+        stds = np.broadcast_to(self._objective.latest_stds, len(points))
+        for point, value, std in zip(points, values.tolist(), stds.tolist(), strict=True):
+            self._report(point, value, std)
         return values
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost and its gradient."""
         value, gradient = self._objective.value_and_gradient(point)
-        self._report(point, value)
+        self._report(point, value, float(self._objective.latest_stds[0]))
         return value, gradient
 
     def fun(self, points: ArrayLike) -> float | np.ndarray:
@@ -75,9 +76,15 @@ class ReportedObjective:
         result.x, result.fun, result.nfev = point, value, self.count
         return result
 
-    def _report(self, point: np.ndarray, value: float) -> None:
+    def _report(self, point: np.ndarray, value: float, std: float) -> None:
         self.count += 1
-        self._on_value(point, value)
+        self._on_value(point, value, std)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """A solver's ``optimizer`` argument, where None stands for our own."""
+    if not (optimizer is None or isinstance(optimizer, Optimizer) or callable(optimizer)):
+        raise InputError(f"optimizer must be an Optimizer or a function, not {optimizer!r}")
 
 
 def run_optimizer(
@@ -88,8 +95,6 @@ def run_optimizer(
     rng: np.random.Generator,
 ) -> OptimizerResult:
     """Minimise with a user's ``Optimizer``, or with a function like SciPy's ``minimize``."""
-    if not isinstance(optimizer, Optimizer) and not callable(optimizer):
-        raise InputError(f"optimizer must be an Optimizer or a function, not {optimizer!r}")
     jac = objective.jac if _uses_gradient(optimizer) else None
     if isinstance(optimizer, SPSA) and optimizer._max_evals_grouped is None:
         optimizer = copy.copy(optimizer)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.bits import parity, set_bits, signs
-from qiskit_excited.core.checks import check_hermitian
+from qiskit_excited.core.checks import check_hermitian, check_list
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
 from qiskit_excited.core.paulis import PauliSum
@@ -56,23 +56,36 @@ def qubit_space(
     Args:
         task: Gives the operator.
         k: How many states are wanted.
-        pool: Generators; by default those of `_default_pool`.
+        pool: Generators; by default those of `default_pool`.
         initial_states: Starts; by default the basis states of lowest energy.
     """
     hamiltonian, width = task.hamiltonian, task.hamiltonian.num_qubits
     if initial_states is None:
         lowest = _lowest_basis_states(hamiltonian, 2 * k + _SPARE_STARTS)
         states = [Superposition.basis_state(bits) for bits in lowest]
-    elif not (states := input_states(task, initial_states)):
-        raise InputError("initial_states is empty")
-    kets = [State(Program.of_rotations(width, state), np.zeros(0)) for state in states]
-    energies = task.energies(kets).values
-    starts = [
-        PlainStart(float(energies[i]), states[i]) for i in np.argsort(energies, kind="stable")
-    ]
-    rotations = _default_pool(hamiltonian) if pool is None else _given_pool(task, pool)
+    else:
+        states = given_starts(task, initial_states)
+    starts = measured_starts(task, states)
+    rotations = default_pool(hamiltonian) if pool is None else given_pool(task, pool)
     blocks, scale = (Block(2**width, 2**width, starts),), task.energy_scale
     return SearchSpace(width, blocks, tuple(rotations), np.full(len(rotations), scale), scale)
+
+
+def given_starts(task: Task, initial_states: Sequence[InputState]) -> list[Superposition]:
+    """A user's ``initial_states``, checked."""
+    if not (states := input_states(task, initial_states)):
+        raise InputError("initial_states is empty")
+    return states
+
+
+def measured_starts(task: Task, states: Sequence[Superposition]) -> list[PlainStart]:
+    """The states with their energies, lowest first."""
+    if not states:
+        return []
+    width = task.hamiltonian.num_qubits
+    kets = [State(Program.of_rotations(width, state), np.zeros(0)) for state in states]
+    energies = task.energies(kets).values
+    return [PlainStart(float(energies[i]), states[i]) for i in np.argsort(energies, kind="stable")]
 
 
 def pool_tolerance(
@@ -94,9 +107,11 @@ def pool_variance_limit(task: Task, space: SearchSpace) -> float:
     return min(task.strategy.variance_margin * task.tolerance, ceiling)
 
 
-def estimated_curvatures(space: SearchSpace, residuals: Residuals, min_weight: float) -> np.ndarray:
+def estimated_curvatures(
+    gaps: np.ndarray, energy_scale: float, residuals: Residuals, min_weight: float
+) -> np.ndarray:
     """An estimate of the cost's second derivative along each gate of the pool."""
-    return 2 * (space.gaps + _MIN_GAP * space.energy_scale) * (residuals.weights + min_weight)
+    return 2 * (gaps + _MIN_GAP * energy_scale) * (residuals.weights + min_weight)
 
 
 def significant_gradients(residuals: Residuals) -> np.ndarray:
@@ -113,7 +128,7 @@ def random_gates(
     return chosen, rng.normal(0, _RANDOM_ANGLE, count)
 
 
-def _default_pool(hamiltonian: PauliSum) -> list[Rotation]:
+def default_pool(hamiltonian: PauliSum) -> list[Rotation]:
     """Each flip of one or two qubits, or that the operator makes, with up to one more Z.
 
     For a real operator only the real gates are kept.
@@ -129,9 +144,10 @@ def _default_pool(hamiltonian: PauliSum) -> list[Rotation]:
     return [Rotation(x, z) for x, z in sorted(strings) if parity(x & z) or not hamiltonian.is_real]
 
 
-def _given_pool(task: Task, pool: Sequence[Any]) -> list[Rotation]:
+def given_pool(task: Task, pool: Sequence[Any]) -> list[Rotation]:
+    """A user's ``pool``, checked."""
     rotations = []
-    for index, generator in enumerate(pool):
+    for index, generator in enumerate(check_list("pool", pool)):
         name = f"pool[{index}]"
         parts = split_generator(check_hermitian(name, task.read_operator(generator, name)))
         if len(parts) != 1:

@@ -57,13 +57,13 @@ def best_starts(
     target: Target,
     overlaps: Callable[[Solution[Any], Sequence[State]], np.ndarray] | None = None,
 ) -> list[Candidate]:
-    """The lowest starts that the found states have not used up, and the strategy's probes.
+    """The user's or else the lowest starts that found states have not used up, and any probes.
 
     ``overlaps`` gives a found state's squared overlaps, for a method with no overlap circuit.
     """
     space, block, found, _ = target
     count = min(task.strategy.num_starts, block.dimension - len(found))
-    starts = block.starts[: 2 * len(found) + 2 * count]
+    starts = [*block.given_starts, *block.starts[: 2 * len(found) + 2 * count]]
     energies, remaining = np.array([start.energy for start in starts]), np.ones(len(starts))
     if found:
         states = [start_state(space, start) for start in starts]
@@ -73,10 +73,12 @@ def best_starts(
         projected_out = np.array([solution.eigenvalue for solution in found]) @ weights
         penalty = _USE_PENALTY * space.energy_scale * (1 - remaining)
         energies = (energies - projected_out + penalty) / remaining
-    order = np.lexsort((energies.round(ENERGY_DECIMALS), np.maximum(_USED_UP - remaining, 0)))
+    is_ours = np.arange(len(starts)) >= len(block.given_starts)
+    used_up = np.maximum(_USED_UP - remaining, 0)
+    order = np.lexsort((energies.round(ENERGY_DECIMALS), is_ours, used_up))
     chosen: list[Candidate] = [starts[i] for i in order[:count]]
     if block.dimension > 2 and len(block.starts) > 1:
-        lowest = float(energies[order[0]])
+        lowest = float(energies[order[is_ours[order]][0]])
         chosen += [_probe(target, lowest, task.rng) for _ in range(task.strategy.num_probes)]
     return chosen
 

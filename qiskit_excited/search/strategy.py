@@ -42,10 +42,10 @@ class ExactStrategy:
     """For noiseless values: follow gradients, try several starts, and let variances guide.
 
     Attributes:
-        variances_are_free: Whether a variance needs no circuit, as on our own simulator.
+        needs_no_circuits: Whether all values come from linear algebra on our own simulator.
     """
 
-    variances_are_free: bool
+    needs_no_circuits: bool
 
     # The lowest start alone often leads to a higher state, and one that does is dropped early.
     num_starts: ClassVar[int] = 3
@@ -58,6 +58,10 @@ class ExactStrategy:
     uses_shallow_ansatz: ClassVar[bool] = False
     measures_after_stop: ClassVar[bool] = True
     keeps_input_gates: ClassVar[bool] = True
+    # Whether to hold states to their electron counts, and to measure what verifies them.
+    verifies_states: ClassVar[bool] = True
+    # A converged state has far less weight than this on other electron counts, spins or irreps.
+    max_stray_weight: ClassVar[float] = 0.02
 
     def select(self, *, exact: T, sampled: T) -> T:
         """Of a method's two ways to do a thing, the one for this strategy."""
@@ -71,9 +75,21 @@ class ExactStrategy:
         """The variances by which a search judges its progress."""
         return measure()
 
-    def optional_variances(self, measure: Variances) -> Estimates | None:
-        """The variances of a method that promises to send no circuit for them."""
-        return measure() if self.variances_are_free else None
+    def if_free(self, check: Callable[[], T]) -> T | None:
+        """The outcome of a check that is worth making only where it sends no circuit."""
+        return check() if self.needs_no_circuits else None
+
+    def if_noisy(self, estimate: Callable[[], T]) -> T | None:
+        """The outcome of an estimate of what shot noise has done to an optimisation."""
+        return None
+
+    def energy_bias(self, energy_scale: float) -> float:
+        """How far noise may shift the energy of a state that counts as converged."""
+        return 0.0
+
+    def min_sampled_gain(self, energy: Estimates) -> float:
+        """What a new gate of significant gradient must gain, going by its fit, to be kept."""
+        return 0.0
 
     def default_restarts(self, needed: Callable[[], int]) -> int:
         """How often to repeat an optimisation, given a way to judge its outcome."""
@@ -110,11 +126,12 @@ class SampledStrategy:
     It has the members of `ExactStrategy`, where they are explained.
 
     Attributes:
-        resumes_first_release: Whether the device replays a journal of release 0.1.0. Its jobs must
-            be asked for again as they were, with rebuilt inputs and five values for every fit.
+        circuit_revision: That of the device's journal, whose jobs must be asked for again as they
+            were. Revision 1 rebuilds inputs and takes five values for every fit. Revisions 1 and
+            2 neither hold nor verify states.
     """
 
-    resumes_first_release: bool = False
+    circuit_revision: int | None = None
 
     num_starts: ClassVar[int] = 1
     num_probes: ClassVar[int] = 0
@@ -122,10 +139,16 @@ class SampledStrategy:
     variance_margin: ClassVar[float] = 1.0
     uses_shallow_ansatz: ClassVar[bool] = True
     measures_after_stop: ClassVar[bool] = False
+    # A device's own errors flip some bits of every state, and count as stray weight too.
+    max_stray_weight: ClassVar[float] = 0.3
 
     @property
     def keeps_input_gates(self) -> bool:
-        return not self.resumes_first_release
+        return self.circuit_revision != 1
+
+    @property
+    def verifies_states(self) -> bool:
+        return self.circuit_revision not in (1, 2)
 
     def select(self, *, exact: T, sampled: T) -> T:
         return sampled
@@ -136,8 +159,17 @@ class SampledStrategy:
     def guiding_variances(self, measure: Variances) -> None:
         return None
 
-    def optional_variances(self, measure: Variances) -> None:
+    def if_free(self, check: Callable[[], T]) -> None:
         return None
+
+    def if_noisy(self, estimate: Callable[[], T]) -> T | None:
+        return estimate() if self.verifies_states else None
+
+    def energy_bias(self, energy_scale: float) -> float:
+        return _SAMPLED_ENERGY_SPREAD * energy_scale
+
+    def min_sampled_gain(self, energy: Estimates) -> float:
+        return 0.0 if self.verifies_states else float(energy.stds)
 
     def default_restarts(self, needed: Callable[[], int]) -> int:
         return 0
@@ -158,7 +190,7 @@ class SampledStrategy:
             objective.values,
             start,
             order,
-            one_gate_interpolation if self.resumes_first_release else along,
+            one_gate_interpolation if self.circuit_revision == 1 else along,
         )
         return objective.result(fit.point, fit.value)
 
@@ -169,5 +201,5 @@ Strategy = ExactStrategy | SampledStrategy
 def choose_strategy(primitives: Primitives) -> Strategy:
     """The strategy for the values that these primitives give."""
     if not primitives.is_sampled:
-        return ExactStrategy(variances_are_free=primitives.is_exact)
-    return SampledStrategy(getattr(primitives.estimator, "circuit_revision", None) == 1)
+        return ExactStrategy(needs_no_circuits=primitives.is_exact)
+    return SampledStrategy(getattr(primitives.estimator, "circuit_revision", None))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, Generic, TypeVar, cast
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from qiskit_algorithms.optimizers import OptimizerResult
@@ -16,6 +16,7 @@ from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.protocol import Evaluator, Ket, Objective
+from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
@@ -47,6 +48,9 @@ class Solution(Generic[Record]):
         block: Its symmetry block, where the method knows it.
         cost: The value of the cost function, penalties included.
         inverse: The state that overlap circuits undo in its place (VQD, section 4).
+        num_electrons: Set once they have been counted.
+        method_error: See `StateSummary`.
+        can_be_checked: False if a small variance would not show that this is the state wanted.
     """
 
     ket: Ket
@@ -56,6 +60,9 @@ class Solution(Generic[Record]):
     block: Block | None = None
     cost: float | None = None
     inverse: State | None = None
+    num_electrons: float | None = None
+    method_error: float | None = None
+    can_be_checked: bool = True
 
     @property
     def state(self) -> State:
@@ -69,6 +76,14 @@ class Solution(Generic[Record]):
 
 
 Solutions = tuple[Solution[Any], ...]
+
+
+class Selection(NamedTuple):
+    """Which states the user wants; None leaves a choice open."""
+
+    k: int | None = None
+    multiplicity: int | None = None
+    irrep: str | None = None
 
 
 class Progress:
@@ -88,11 +103,11 @@ class Progress:
         """How many values have been reported."""
         return self._counts.total()
 
-    def report(self, point: np.ndarray, value: float) -> None:
-        """Count one value."""
+    def report(self, point: np.ndarray, value: float, std: float) -> None:
+        """Count one value, which has this standard error."""
         self._counts[self.step] += 1
         if self._callback is not None:
-            self._callback(self._counts[self.step], point.copy(), value, {}, self.step)
+            self._callback(self._counts[self.step], point.copy(), value, {"std": std}, self.step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +122,7 @@ class Task:
         system: The molecule, if the solver was set up for one.
         encoding: How the molecule's electrons lie on the Hamiltonian's qubits.
         problem: Set when the caller gave a whole qiskit-nature problem, not only its operator.
+        selection: Which states are wanted.
     """
 
     hamiltonian: PauliSum
@@ -121,6 +137,19 @@ class Task:
     system: ElectronicSystem | None = None
     encoding: Encoding | None = None
     problem: BaseProblem | None = None
+    selection: Selection = field(default_factory=Selection)
+
+    @cached_property
+    def counts(self) -> ElectronCounts | None:
+        """The electrons that the states must have, if the molecule is known."""
+        if self.system is None or self.encoding is None:
+            return None
+        return ElectronCounts(self.encoding, self.system.particles)
+
+    @property
+    def holds_electrons(self) -> bool:
+        """Whether circuits are held to the molecule's electrons, and their states counted."""
+        return self.system is not None and self.strategy.verifies_states
 
     @property
     def energy_scale(self) -> float:
@@ -139,10 +168,6 @@ class Task:
     def variances(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates | None:
         """Measure the energy variance of each ket; None if that is too expensive."""
         return self.evaluator.variances(kets, self.hamiltonian, final=final)
-
-    def optional_variances(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates | None:
-        """The variances if they need no circuit, else None."""
-        return self.strategy.optional_variances(partial(self.variances, kets, final=final))
 
     def guiding_variance(self, kets: Sequence[Ket]) -> float | None:
         """The kets' largest variance, or None if the search has to do without it."""

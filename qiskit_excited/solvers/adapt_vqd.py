@@ -29,11 +29,11 @@ from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
 from qiskit_excited.search.deflation import Deflation, Descent, Step, deflated_attempt
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
+from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.inputs import InputState
 from qiskit_excited.search.pool import (
     estimated_curvatures,
     pool_variance_limit,
-    qubit_space,
     random_gates,
     significant_gradients,
 )
@@ -42,6 +42,7 @@ from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.skipped_states import csf_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
 # BFGS keeps a dense matrix over the angles, which at this many takes 0.3 GB.
@@ -83,9 +84,10 @@ class AdaptVQD(Solver):
         sampler: Measures overlaps when the estimator is sampled too. Else they take an ancilla.
         k: How many states to find.
         pool: Generators, each one Pauli string or one mapped excitation. By default, short strings
-            and those next to the operator's own.
+            and those next to the operator's own; for a molecule, generalised singles and doubles.
         initial_states: Orthogonal starts, as circuits or basis-state indices. By default, the
-            basis states of lowest energy.
+            basis states of lowest energy. For a molecule, each symmetry block tries its part of
+            them before its CSFs.
         tolerance: The variance at which growth stops; a state that ends well above it is flagged.
             For a molecule the default goes by the determinants of one symmetry: from 1e-8 hartree^2
             up to 250 of them, to 1e-3 beyond 16,000.
@@ -126,17 +128,16 @@ class AdaptVQD(Solver):
 
     def _solve(self, task: Task) -> CircuitsResult:
         max_gates = check_count("max_gates", self.max_gates)
-        if self._space is None:
-            space = qubit_space(task, self.k, self.pool, self.initial_states)
-        else:  # a molecule's blocks by spin and symmetry, with generalised singles and doubles
-            space = self._space.for_operator(task.hamiltonian)
+        held, space = growth_space(task, self._space, self.pool, self.initial_states)
 
         def begin(target: Target) -> list[Attempt]:
-            starts = best_starts(task, target)
-            return [adaptive_attempt(task, target, start, max_gates) for start in starts]
+            starts = best_starts(held, target)
+            return [adaptive_attempt(held, target, start, max_gates) for start in starts]
 
-        progress, limit = search(task, space, self.k, begin), pool_variance_limit(task, space)
-        return CircuitsResult(findings_of(task, progress, self.k, variance_limit=limit))
+        progress, limit = search(held, space, self.k, begin), pool_variance_limit(task, space)
+        levels = csf_levels if self.pool is None else searched_levels
+        findings = findings_of(task, progress, self.k, variance_limit=limit, levels=levels)
+        return CircuitsResult(findings)
 
 
 def adaptive_attempt(task: Task, target: Target, start: Candidate, max_gates: int) -> Attempt:
@@ -163,7 +164,7 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     while space.pool and (room := max_gates - len(state.point)):
         residuals = task.evaluator.residuals(state, cost, space.pool)
         gradients = np.abs(residuals.gradients.values)
-        curvatures = estimated_curvatures(space, residuals, _MIN_WEIGHT)
+        curvatures = estimated_curvatures(space.gaps, scale, residuals, _MIN_WEIGHT)
         gains = gradients**2 / (2 * curvatures + 2 * gradients)
 
         count = min(room, max(_MIN_NEW_GATES, round(_GROWTH * len(state.point))))
@@ -217,7 +218,7 @@ def grow_gate_by_gate(
         objective = task.reported(task.evaluator.objective([(program, cost)]), size + 1)
         order = [size, *range(size), size] if size else [0]
         fit = fit_angles(objective.values, np.append(state.point, 0), order, one_gate_interpolation)
-        if size and fit.gain < current.assessment.energy.stds:
+        if size and fit.gain < task.strategy.min_sampled_gain(current.assessment.energy):
             break
         state = State(program, fit.point)
         if num_basis_states == 2:  # one rotation reaches every state of the block

@@ -19,17 +19,32 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import BaseProblem, ElectronicStructureProblem
 
 from qiskit_excited.core.checks import check_count, check_hermitian, check_positive, operator_on
-from qiskit_excited.core.errors import STOPS, ConvergenceWarning, stop_reason
+from qiskit_excited.core.errors import (
+    STOPS,
+    ConvergenceWarning,
+    ExcitedStatesWarning,
+    InputError,
+    stop_reason,
+)
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.core.program import Program
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, sampler_if_needed
+from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.space import SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
-from qiskit_excited.search.ansatz import NAMED_ANSATZ_TOLERANCE, Ansatz, BlockAnsatz, read_ansatz
+from qiskit_excited.search.ansatz import (
+    NAMED_ANSATZ_TOLERANCE,
+    Ansatz,
+    BlockAnsatz,
+    read_ansatz,
+    refuse_without_circuit,
+)
+from qiskit_excited.search.layout import OperatorReader
 from qiskit_excited.search.pool import pool_tolerance
 from qiskit_excited.search.strategy import choose_strategy
-from qiskit_excited.search.task import Callback, Progress, Task, energy_scale
+from qiskit_excited.search.task import Callback, Progress, Selection, Task, energy_scale
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
 from qiskit_excited.solvers.states import States
 
@@ -65,6 +80,8 @@ class Solver(Eigensolver):
         self.callback = callback
         self._system: ElectronicSystem | None = None
         self._space: SearchSpace | None = None
+        self._multiplicity: int | None = None
+        self._irrep: str | None = None
 
     @classmethod
     def from_problem(
@@ -147,8 +164,14 @@ class Solver(Eigensolver):
     def _set_molecule(
         self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
     ) -> None:
-        self._system = system
+        self._select(system, multiplicity, irrep)
         self._space = system.space(check_count("k", self.k), multiplicity, irrep)
+
+    def _select(
+        self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
+    ) -> Self:
+        self._system, self._multiplicity, self._irrep = system, multiplicity, irrep
+        return self
 
     def _solve_problem(self, problem: BaseProblem, operator: BaseOperator) -> ExcitedStatesResult:
         """`compute_eigenvalues` for a caller who has the whole problem behind the operator."""
@@ -160,23 +183,29 @@ class Solver(Eigensolver):
         primitives: Primitives,
         *,
         ansatz: Ansatz | None = None,
+        apply_layout: bool | None = None,
         default_tolerance: Callable[[PauliSum], float] = _default_tolerance,
         default_seed: int | None = None,
     ) -> Task:
         """The task for an operator. ``default_tolerance`` holds for noiseless values."""
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not {self.callback!r}")
         seed = default_seed if self.seed is None else check_count("seed", self.seed, 0)
         rng = np.random.default_rng(seed)
         evaluator, strategy = choose_evaluator(primitives, rng), choose_strategy(primitives)
         system, program = self._system, None
         if ansatz is None or isinstance(ansatz, BlockAnsatz):
+            refuse_without_circuit({"apply_layout": apply_layout})
             sized = system.encoding if system else as_sparse_pauli_op(operator, "operator")
             read_operator: Callable[[Any, str], PauliSum] = partial(operator_on, sized.num_qubits)
         else:
             program = read_ansatz(ansatz, evaluator, operator, self.k)
-            read_operator = program.operator
-            if system and system.encoding.num_qubits != program.num_logical:
-                system = None  # the circuit is not one for the molecule's mapper
+            read_operator = reader = OperatorReader(program, apply_layout)
+            if system and program.placement:
+                reader.learn_from(operator, system.hamiltonian)
         hamiltonian = check_hermitian("operator", read_operator(operator, "operator"))
+        if system and not _fits(system, hamiltonian, program) and program:
+            system = None
         if self.k is not None or not self._k_is_optional:
             check_count("k", self.k)
         if self.tolerance is None:
@@ -197,6 +226,7 @@ class Solver(Eigensolver):
             program,
             system,
             system.encoding if system else None,
+            selection=Selection(self.k, self._multiplicity, self._irrep),
         )
 
     def _run(
@@ -218,6 +248,22 @@ class Solver(Eigensolver):
                 dict(zip(aux, row, strict=True)) if named else row for row in rows
             ]
         return result
+
+
+def _fits(system: ElectronicSystem, hamiltonian: PauliSum, ansatz: Program | None) -> bool:
+    """Whether the operator can be one of the molecule under the solver's mapper; warn if not."""
+    if ansatz is None or ansatz.num_logical == system.encoding.num_qubits:
+        counts = ElectronCounts(system.encoding, system.particles)
+        is_own = hamiltonian.offset_from(system.hamiltonian) is not None
+        if is_own or counts.commute_with(hamiltonian):
+            return True
+    warnings.warn(
+        "operator does not conserve the problem's electrons under the solver's mapper, so the "
+        "states may have other electron counts; give from_problem the mapper that made it",
+        ExcitedStatesWarning,
+        stacklevel=2,
+    )
+    return False
 
 
 def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:

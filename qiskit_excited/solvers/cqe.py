@@ -15,7 +15,10 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_excited.core.checks import (
     check_choice,
     check_count,
+    check_flag,
+    check_number,
     check_positive,
+    warn_unused,
 )
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
@@ -52,12 +55,12 @@ from qiskit_excited.search.deflation import (
 )
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
+from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.inputs import InputState, combined
 from qiskit_excited.search.pool import (
     estimated_curvatures,
     pool_tolerance,
     pool_variance_limit,
-    qubit_space,
     random_gates,
     significant_gradients,
 )
@@ -66,6 +69,7 @@ from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.skipped_states import csf_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
 ConstraintKind = Literal["augmented", "lagrangian", "penalty", "deflation"]
@@ -259,39 +263,48 @@ class CQE(Solver):
         return self._task(operator, primitives, default_tolerance=tolerance)
 
     def _solve(self, task: Task) -> CQEResult:
-        settings = self._settings()
-        if self._space is None:
-            space = qubit_space(task, self.k, self.pool, self.initial_states)
-        else:  # a molecule's blocks by spin and symmetry, with generalised singles and doubles
-            space = self._space.for_operator(task.hamiltonian)
+        settings = self._settings(task)
+        held, space = growth_space(task, self._space, self.pool, self.initial_states)
 
         def begin(target: Target) -> Iterator[Attempt]:
-            for start in best_starts(task, target)[: None if self.prescreen else 1]:
+            for start in best_starts(held, target)[: None if self.prescreen else 1]:
                 deflation = Deflation.for_start(target, start)
                 if settings.constraint == "deflation":
                     extra = (settings.multiplier - 1) * space.energy_scale
                     deflation = replace(deflation, betas=deflation.betas + extra)
-                iteration = CQEIteration(task, target, start, settings)
+                iteration = CQEIteration(held, target, start, settings)
                 descend = task.strategy.select(exact=iteration.quasi_newton, sampled=iteration.fit)
                 yield deflated_attempt(
-                    task, target, start, deflation, descend, tolerance=task.tolerance
+                    held, target, start, deflation, descend, tolerance=task.tolerance
                 )
 
-        progress, limit = search(task, space, self.k, begin), pool_variance_limit(task, space)
-        return CQEResult(findings_of(task, progress, self.k, variance_limit=limit))
+        progress, limit = search(held, space, self.k, begin), pool_variance_limit(task, space)
+        levels = csf_levels if self.pool is None else searched_levels
+        return CQEResult(findings_of(task, progress, self.k, variance_limit=limit, levels=levels))
 
-    def _settings(self) -> Settings:
-        if not 0 <= self.cutoff <= 1:
+    def _settings(self, task: Task) -> Settings:
+        if not 0 <= check_number("cutoff", self.cutoff) <= 1:
             raise InputError(f"cutoff must lie from 0 to 1, not {self.cutoff!r}")
-        return Settings(
+        check_choice("starts", self.starts, get_args(StartKind))
+        check_flag("prescreen", self.prescreen)
+        settings = Settings(
             check_choice("constraint", self.constraint, get_args(ConstraintKind)),
             check_positive("multiplier", self.multiplier),
             check_positive("penalty", self.penalty),
             check_choice("optimizer", self.optimizer, get_args(QuasiNewton)),
             self.cutoff,
-            self.merge,
+            check_flag("merge", self.merge),
             check_count("max_iterations", self.max_iterations),
         )
+        warn_unused(
+            f"with constraint={self.constraint!r}",
+            multiplier=self.multiplier != 1 and self.constraint == "penalty",
+            penalty=self.penalty != 1 and self.constraint in ("lagrangian", "deflation"),
+        )
+        if task.strategy.select(exact=False, sampled=True):
+            reason = "on sampled values, where a fit sets each angle"
+            warn_unused(reason, optimizer=self.optimizer != "l-bfgs", merge=settings.merge)
+        return settings
 
 
 @dataclass(frozen=True)
@@ -398,7 +411,7 @@ class CQEIteration:
 
     def _residual(self, state: State, cost: Cost) -> Residual:
         residual = contracted_residual(self._task.evaluator, state, cost, self._space.pool)
-        self._task.progress.report(state.point, residual.cost)
+        self._task.progress.report(state.point, residual.cost, cost.std(residual.measured.values))
         return residual
 
     def _line_search(
@@ -410,7 +423,8 @@ class CQEIteration:
     ) -> Residual | None:
         """One quasi-Newton step, shortened until it lowers the cost; None if no step does."""
         gradient, scale = here.measured.gradients.values, self._scale
-        inverse_hessian.precondition(estimated_curvatures(self._space, here.measured, _MIN_WEIGHT))
+        curvatures = estimated_curvatures(self._space.gaps, scale, here.measured, _MIN_WEIGHT)
+        inverse_hessian.precondition(curvatures)
         direction = -inverse_hessian.times(gradient)
         variance = self._task.tolerance if variance is None else variance
         min_gain = max(_VANISHED_RESIDUAL * variance / scale, _ROUNDING_GAIN * scale)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -11,12 +12,16 @@ import numpy as np
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.protocol import Ket
+from qiskit_excited.search.holding import known_electrons, with_electrons_counted
+from qiskit_excited.search.optimization_error import with_optimization_errors
 from qiskit_excited.search.task import Solutions, Task
 from qiskit_excited.solvers.result import Findings
+from qiskit_excited.solvers.skipped_states import Levels, csf_levels, with_ranks_checked
 from qiskit_excited.solvers.states import KetStates, StateSummary
 
 T = TypeVar("T")
 Variances = Callable[[Sequence[Ket]], Estimates | None]
+Remeasure = Callable[[Solutions, Estimates | None], Solutions]
 
 
 def findings_of(
@@ -26,6 +31,7 @@ def findings_of(
     *,
     variances: Variances | None = None,
     variance_limit: float | None = None,
+    levels: Levels = csf_levels,
 ) -> Findings:
     """Run a method's main loop, which yields its states so far each time it has more.
 
@@ -45,7 +51,8 @@ def findings_of(
         stopped,
         variances=variances or (lambda kets: task.variances(kets, final=True)),
         variance_limit=variance_limit,
-        energies=lambda kets: task.energies(kets, final=True),
+        remeasure=partial(_remeasured, task),
+        levels=levels,
     )
 
 
@@ -71,39 +78,43 @@ def judged_findings(
     stopped: str | None,
     *,
     variances: Variances,
+    remeasure: Remeasure,
+    levels: Levels,
     variance_limit: float | None = None,
-    energies: Callable[[Sequence[Ket]], Estimates] | None = None,
 ) -> Findings:
-    """Make the last measurements, flag each state whose variance is too large, and sort them.
+    """Make the last measurements, sort the states, and flag each that fails a check.
 
     Args:
         task: The call of the solver.
         solutions: The states to report.
         stopped: Why the method ended early, or None.
         variances: Measures the variances, or gives None.
+        remeasure: Gives the solutions their final energies and errors, knowing the variances.
+        levels: Gives upper bounds on the lowest eigenvalues, which show a skipped state.
         variance_limit: The variance above which a state is flagged; by default the tolerance.
-        energies: Measures the energies afresh. Without it the solutions keep their own.
     """
-    kets, measured = [solution.ket for solution in solutions], None
+    measured, bounds = None, np.zeros(0)
     if not stopped or task.strategy.measures_after_stop:
         try:
-            measured, fresh = variances(kets), energies(kets) if energies else None
+            measured = variances([solution.ket for solution in solutions])
+            solutions = remeasure(solutions, measured)
+            solutions = with_electrons_counted(task, solutions)
+            bounds = bounds if stopped else levels(task)  # a stop has its own warning
         except STOPS as stop:
             stopped = stop_reason(stop)
-        else:
-            if fresh is not None:
-                solutions = tuple(replace(s, energy=fresh[i]) for i, s in enumerate(solutions))
     if measured is not None:
         solutions = _flagged(solutions, measured, variance_limit or task.tolerance)
     order = np.argsort([solution.eigenvalue for solution in solutions], kind="stable")
-    solutions = tuple(solutions[i] for i in order)
+    solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), bounds)
     summaries = [
         StateSummary(
             solution.block.multiplicity if solution.block else None,
             task.system.irrep(solution.block.label) if solution.block and task.system else None,
             None if measured is None else max(float(measured.values[i]), 0.0),
             solution.doubt,
-            checked=measured is not None,
+            checked=measured is not None and solution.can_be_checked,
+            num_electrons=known_electrons(task, solution),
+            method_error=solution.method_error,
         )
         for i, solution in zip(order, solutions, strict=True)
     ]
@@ -115,6 +126,13 @@ def judged_findings(
         can_measure=not stopped or task.strategy.measures_after_stop,
     )
     return Findings(states, stopped, task.progress.num_evaluations, solutions)
+
+
+def _remeasured(task: Task, solutions: Solutions, variances: Estimates | None) -> Solutions:
+    fresh = task.energies([solution.ket for solution in solutions], final=True)
+    solutions = tuple(replace(each, energy=fresh[i]) for i, each in enumerate(solutions))
+    # Where the variances were too dear to measure, so are the gradients.
+    return solutions if variances is None else with_optimization_errors(task, solutions)
 
 
 def _flagged(solutions: Solutions, variances: Estimates, limit: float) -> Solutions:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,17 +16,15 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.checks import (
-    check_choice,
-    check_numbers,
-)
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.checks import check_choice, check_number, check_numbers
+from qiskit_excited.core.errors import ConvergenceWarning, InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum, as_sparse_pauli_op, distinct_strings
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives
-from qiskit_excited.evaluation.protocol import Cost, Evaluator
+from qiskit_excited.evaluation.protocol import Cost, Evaluator, Ket
 from qiskit_excited.fermions.system import system_of
+from qiskit_excited.numerics.restarts import Bounds, random_point
 from qiskit_excited.search.ansatz import (
     Ansatz,
     AnsatzName,
@@ -41,16 +39,19 @@ from qiskit_excited.search.ansatz import (
 )
 from qiskit_excited.search.deflation import COLLAPSED, Deflation, spin_terms
 from qiskit_excited.search.driver import Attempt, Target, search
+from qiskit_excited.search.holding import held
 from qiskit_excited.search.optimization import (
     ansatz_attempt,
     optimize_state,
 )
-from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.starts import best_starts
-from qiskit_excited.search.task import Callback, Solution, Solutions, Task
+from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult, Findings
+from qiskit_excited.solvers.skipped_states import default_method_levels, levels_for
+from qiskit_excited.solvers.vqd import deflated_cost
 
 Projection = Literal["covariant", "diagonal", "full"]
 
@@ -64,6 +65,12 @@ _SPREAD_DIVISOR = 4
 _STANDARD_ERRORS = 4
 # Strings that miss less than this of a projector hold it exactly.
 _EXACT_PROJECTOR = 1e-6
+# One start may end in a local minimum above a skipped state, so the check repeats this often.
+_CHECK_RESTARTS = 2
+_CANNOT_DETECT = (
+    "the Pauli strings hold only part of a found state's projector, and a skipped state cannot be "
+    "detected here, so the excited states are unchecked; projection='full' skips none"
+)
 
 
 def truncated_projector(evaluator: Evaluator, state: State, strings: PauliSum) -> PauliSum:
@@ -121,7 +128,8 @@ class ProjectedVQE(Solver):
 
     ``P`` is ``sum_j <h_j> h_j / 2^n`` over a chosen set of Pauli strings, so the method needs no
     overlap circuit. Where the set is too small to hold it, the state and all later ones are
-    flagged.
+    flagged. It may also hide a state. On a `SectorEstimator` a second search detects that;
+    elsewhere a warning says that it cannot be detected.
 
     Args:
         estimator: Any V2 estimator.
@@ -136,6 +144,7 @@ class ProjectedVQE(Solver):
             By default a few are tried, until the states come in order (section S4).
         initial_point: One start, or one for each state. By default, random.
         restarts: Further runs for each state, of which the best is kept.
+        apply_layout: As for `VQD`.
         tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)``, ``step`` from 1.
@@ -165,6 +174,7 @@ class ProjectedVQE(Solver):
         shift: float | None = None,
         initial_point: ArrayLike | None = None,
         restarts: int | None = None,
+        apply_layout: bool | None = None,
         tolerance: float | None = None,
         seed: int | None = None,
         callback: Callback | None = None,
@@ -172,7 +182,7 @@ class ProjectedVQE(Solver):
         super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
         self.ansatz, self.optimizer = ansatz, optimizer
         self.projection, self.shift = projection, shift
-        self.initial_point, self.restarts = initial_point, restarts
+        self.initial_point, self.restarts, self.apply_layout = initial_point, restarts, apply_layout
 
     @classmethod
     def from_problem(
@@ -197,8 +207,7 @@ class ProjectedVQE(Solver):
         fitting = [name for name, limit in QUBIT_LIMITS.items() if width <= limit]
         options.setdefault("projection", fitting[-1])
         solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
-        solver._system = system
-        return solver
+        return solver._select(system, multiplicity, irrep)
 
     @property
     def ansatz(self) -> QuantumCircuit:
@@ -211,32 +220,74 @@ class ProjectedVQE(Solver):
 
     def _prepare(self, operator: BaseOperator) -> Task:
         check_choice("projection", self.projection, QUBIT_LIMITS)
-        return self._task(operator, Primitives(self.estimator), ansatz=checked_ansatz(self._ansatz))
+        check_optimizer(self.optimizer)
+        primitives, ansatz = Primitives(self.estimator), checked_ansatz(self._ansatz)
+        return self._task(operator, primitives, ansatz=ansatz, apply_layout=self.apply_layout)
 
     def _solve(self, task: Task) -> ProjectedResult:
         strings = _projection_strings(task, self.projection)
-        projector_of = cache(lambda state: truncated_projector(task.evaluator, state, strings))
-        # H^2 has further strings, and only the full projection measures those anyway.
-        variances = task.variances if self.projection == "full" else task.optional_variances
+        projector_of = _Projectors(task.evaluator, strings)
         if task.ansatz is None:
             ansatz = self._ansatz.for_operator(task.hamiltonian)
             progress = self._search_blocks(task, ansatz, projector_of)
+            dimension = ansatz.space.dimension
         else:
-            progress = self._project(task, task.ansatz, projector_of, variances)
-        final_variances = partial(variances, final=True)
-        return ProjectedResult(findings_of(task, progress, self.k, variances=final_variances))
+            progress = self._project(held(task, [task.ansatz]), task.ansatz, projector_of)
+            dimension = 2**task.ansatz.num_logical
+        bounds: list[np.ndarray] = []
+
+        def with_skips_checked() -> Iterator[Solutions]:
+            for solutions in progress:
+                yield solutions
+            if self.projection == "full" or projector_of.are_exact or self.k in (1, dimension):
+                return
+            levels = self._levels_by_other_means(task, solutions)
+            if levels is not None:
+                bounds.append(levels)
+            if levels is None or len(levels) < self.k:
+                lowest = min(solutions, key=lambda solution: solution.eigenvalue)
+                yield tuple(replace(s, can_be_checked=s is lowest) for s in solutions)
+
+        findings = findings_of(
+            task,
+            with_skips_checked(),
+            self.k,
+            variances=partial(self._variances, task, final=True),
+            levels=lambda task: bounds[0] if bounds else levels_for(self._ansatz)(task),
+        )
+        if any(not (each.can_be_checked or each.doubt) for each in findings.solutions):
+            findings = replace(findings, warnings=(ConvergenceWarning(_CANNOT_DETECT),))
+        return ProjectedResult(findings)
+
+    def _variances(
+        self, task: Task, kets: Sequence[Ket], *, final: bool = False
+    ) -> Estimates | None:
+        """``H^2`` has further strings, and only the full projection measures those anyway."""
+        measure = partial(task.variances, kets, final=final)
+        return measure() if self.projection == "full" else task.strategy.if_free(measure)
+
+    def _levels_by_other_means(self, task: Task, solutions: Solutions) -> np.ndarray | None:
+        """A truncated projector may lift other states too, unseen. These bounds would show it."""
+        levels, ansatz = default_method_levels(task), task.ansatz
+        if levels is not None or ansatz is None:
+            return levels
+        held_task, bounds = held(task, [ansatz]), bounds_of(self._ansatz)
+        return task.strategy.if_free(
+            partial(_deflated_levels, held_task, ansatz, bounds, solutions)
+        )
 
     def _project(
         self,
         task: Task,
         ansatz: Program,
         projector_of: Callable[[State], PauliSum],
-        variances: Callable[[Sequence[State]], Estimates | None],
     ) -> Iterator[Solutions]:
         """The paper's algorithm, for one shift after another until covariance holds throughout."""
         bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
         starts = initial_points(self.initial_point, bounds, self.k, task.rng)
-        given_shift = None if self.shift is None else float(check_numbers("shift", self.shift))
+        given_shift = None
+        if self.shift is not None:
+            given_shift = check_number("shift", check_numbers("shift", self.shift)[()])
 
         def next_state(found: Solutions, shift: float) -> Solution[_Record]:
             projectors = [projector_of(solution.state) for solution in found]
@@ -252,7 +303,7 @@ class ProjectedVQE(Solver):
                 bounds,
                 restarts=restarts,
                 is_start_given=self.initial_point is not None,
-                variances=variances,
+                variances=partial(self._variances, task),
             )
             return _with_covariance_checked(task, solution, deflation, shift)
 
@@ -293,6 +344,46 @@ class ProjectedVQE(Solver):
         return search(task, ansatz.space, self.k, begin)
 
 
+class _Projectors:
+    """Gives each state's truncated projector, and measures it only once."""
+
+    def __init__(self, evaluator: Evaluator, strings: PauliSum) -> None:
+        self._evaluator, self._strings = evaluator, strings
+        self._measured: dict[State, PauliSum] = {}
+
+    def __call__(self, state: State) -> PauliSum:
+        if state not in self._measured:
+            self._measured[state] = truncated_projector(self._evaluator, state, self._strings)
+        return self._measured[state]
+
+    @property
+    def are_exact(self) -> bool:
+        return all(abs(_missed_share(each)) < _EXACT_PROJECTOR for each in self._measured.values())
+
+
+def _missed_share(projector: PauliSum) -> float:
+    return 1 - float(np.linalg.norm(projector.coeffs) ** 2 * 2**projector.num_qubits)
+
+
+def _deflated_levels(task: Task, ansatz: Program, bounds: Bounds, found: Solutions) -> np.ndarray:
+    """The found energies, and that of the lowest state that the ansatz has orthogonal to them."""
+    energies = [solution.eigenvalue for solution in found]
+    deflation = Deflation.up_to(found, max(energies) + task.energy_scale)
+    other, _ = optimize_state(
+        replace(task, progress=Progress()),
+        ansatz,
+        replace(deflation, has_fixed_betas=True),
+        lambda each: deflated_cost(task.hamiltonian, each.states, each.betas),
+        None,
+        random_point(bounds, task.rng),
+        bounds,
+        restarts=_CHECK_RESTARTS,
+        is_start_given=False,
+        variances=task.variances,
+    )
+    return np.sort(np.array([*energies, other.cost]))
+
+
 def _cost(task: Task, deflation: Deflation) -> Cost:
     effective = projected_hamiltonian(task.hamiltonian, deflation.projectors, -deflation.betas)
     return Cost.linear([(1.0, effective), *spin_terms(deflation.spin)])
@@ -325,7 +416,7 @@ def _with_covariance_checked(
             float(lifts.values),
             _STANDARD_ERRORS * float(lifts.stds + solution.energy.stds),
         )
-        missed = 1 - float(min(np.linalg.norm(p.coeffs) ** 2 * 2**p.num_qubits for p in projectors))
+        missed = max(map(_missed_share, projectors))
     allowed = np.sqrt(task.tolerance) / _SPREAD_DIVISOR + noise
     is_out_of_order = any(earlier.eigenvalue > solution.eigenvalue + allowed for earlier in found)
     doubt = None

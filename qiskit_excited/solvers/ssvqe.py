@@ -19,7 +19,9 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_excited.core.checks import (
     check_choice,
     check_dimension,
+    check_list,
     check_numbers,
+    warn_unused,
 )
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
@@ -46,18 +48,20 @@ from qiskit_excited.search.ansatz import (
 )
 from qiskit_excited.search.deflation import COLLAPSED, SpinPenalty, spin_terms
 from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target, search
+from qiskit_excited.search.holding import held, inputs_with_electrons
 from qiskit_excited.search.inputs import InputState, combined, input_states
 from qiskit_excited.search.optimization import (
     TOLERANCE_DIVISOR,
     small_angles,
     stages,
 )
-from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.starts import start_state
 from qiskit_excited.search.task import Callback, Solution, Solutions, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.skipped_states import levels_for
 
 Variant = Literal["weighted", "diagonalize", "two-stage", "kth"]
 
@@ -130,9 +134,11 @@ class SSVQE(Solver):
             ``"kth"``, k - 1 equal numbers and a smaller one; by default 1, ..., 1, 0.5.
         initial_states: k orthogonal inputs, as circuits or basis-state indices; by default
             0, ..., k - 1. Past half the space, ``"two-stage"`` then searches from the top.
+            For a molecule and an ansatz that conserves electrons, the lowest CSFs.
         initial_point: The start. By default, random.
         restarts: Further runs, of which the best is kept. By default a noiseless run is repeated
             once, or up to four times while its states are no eigenstates.
+        apply_layout: As for `VQD`.
         tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)``.
@@ -163,6 +169,7 @@ class SSVQE(Solver):
         initial_states: Sequence[InputState] | None = None,
         initial_point: ArrayLike | None = None,
         restarts: int | None = None,
+        apply_layout: bool | None = None,
         tolerance: float | None = None,
         seed: int | None = None,
         callback: Callback | None = None,
@@ -170,7 +177,7 @@ class SSVQE(Solver):
         super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
         self.ansatz, self.optimizer = ansatz, optimizer
         self.variant, self.weights, self.initial_states = variant, weights, initial_states
-        self.initial_point, self.restarts = initial_point, restarts
+        self.initial_point, self.restarts, self.apply_layout = initial_point, restarts, apply_layout
 
     @classmethod
     def from_problem(
@@ -192,8 +199,7 @@ class SSVQE(Solver):
         system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
         made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
         solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
-        solver._system = system
-        return solver
+        return solver._select(system, multiplicity, irrep)
 
     @property
     def ansatz(self) -> QuantumCircuit:
@@ -206,7 +212,10 @@ class SSVQE(Solver):
 
     def _prepare(self, operator: BaseOperator) -> Task:
         check_choice("variant", self.variant, get_args(Variant))
-        return self._task(operator, Primitives(self.estimator), ansatz=checked_ansatz(self._ansatz))
+        check_optimizer(self.optimizer)
+        checked_restarts(self.restarts)
+        primitives, ansatz = Primitives(self.estimator), checked_ansatz(self._ansatz)
+        return self._task(operator, primitives, ansatz=ansatz, apply_layout=self.apply_layout)
 
     def _solve(self, task: Task) -> CircuitsResult:
         weights = self._weights()
@@ -215,7 +224,10 @@ class SSVQE(Solver):
             progress = self._with_named_ansatz(task, ansatz, weights)
         else:
             progress = self._with_circuit(task, task.ansatz, weights)
-        return CircuitsResult(findings_of(task, progress, self.k))
+        bounds = levels_for(self._ansatz)
+        first = self.k - 1 if self.variant in ("two-stage", "kth") else 0
+        findings = findings_of(task, progress, self.k, levels=lambda task: bounds(task)[first:])
+        return CircuitsResult(findings)
 
     def _optimize(
         self,
@@ -261,17 +273,20 @@ class SSVQE(Solver):
         self, task: Task, ansatz: Program, weights: np.ndarray
     ) -> Iterator[Solutions]:
         width, given = task.hamiltonian.num_qubits, self.initial_states
-        if given is not None and len(given) != self.k:
+        if given is not None and len(given := check_list("initial_states", given)) != self.k:
             raise InputError(f"initial_states must hold k = {self.k} states, not {len(given)}")
-        if given is None and self.variant == "two-stage" and self.k - 1 >= 2 ** (width - 1):
+        is_high = self.k - 1 >= 2 ** (width - 1) and not task.holds_electrons
+        if given is None and self.variant == "two-stage" and is_high:
             weights = -np.ones(2**width - self.k + 1)  # the k-th state is the lowest of the top few
         if len(ansatz.start.bits) > 1:
             raise InputError("ansatz must be a unitary on the inputs, but it prepares a state")
         qubits = _input_qubits(self._ansatz, ansatz)[:width]
         inputs = input_states(task, range(len(weights)) if given is None else given, ansatz, qubits)
-        bounds = bounds_of(self._ansatz)
+        if given is None:
+            inputs = inputs_with_electrons(task, ansatz, inputs)
+        programs, bounds = [*map(ansatz.starting_from, inputs)], bounds_of(self._ansatz)
         start = initial_points(self.initial_point, bounds, 1, task.rng)[0]
-        return self._optimize(task, [*map(ansatz.starting_from, inputs)], weights, start, bounds)
+        return self._optimize(held(task, programs), programs, weights, start, bounds)
 
     def _with_named_ansatz(
         self, task: Task, ansatz: BlockAnsatz, weights: np.ndarray
@@ -283,6 +298,8 @@ class SSVQE(Solver):
             programs = unblocked_subspace(ansatz.system, ansatz.space, self.k)
             start = task.rng.normal(0, SMALL_ANGLE, programs[0].num_parameters)
             return self._optimize(task, programs, weights, start, unbounded(len(start)))
+
+        warn_unused("in a search by symmetry blocks", restarts=self.restarts is not None)
 
         def begin(target: Target) -> list[Attempt]:
             count = len(target.found) + 1
@@ -377,6 +394,7 @@ class _SubspaceRotation:
 
     def __init__(self, task: Task, outputs: Sequence[State], sign: float) -> None:
         self._task, self._outputs, self._sign = task, outputs, sign
+        self.latest_stds = np.zeros(1)
         is_real = task.hamiltonian.is_real and all(state.program.is_real for state in outputs)
         self.size = (len(outputs) - 1) * (1 if is_real else 2)
 
@@ -389,7 +407,9 @@ class _SubspaceRotation:
         return combined(self._outputs, coefficients)
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self._sign * self._task.energies([self.state(point) for point in points]).values
+        energies = self._task.energies([self.state(point) for point in points])
+        self.latest_stds = energies.stds
+        return self._sign * energies.values
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         shifts, weights = np.transpose(FOUR_TERMS)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, Literal, Self, get_args
@@ -24,9 +24,14 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.checks import (
     check_choice,
+    check_count,
+    check_flag,
     check_hermitian,
+    check_list,
+    check_number,
     check_numbers,
     check_positive,
+    warn_unused,
 )
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
@@ -48,17 +53,19 @@ from qiskit_excited.search.ansatz import (
 )
 from qiskit_excited.search.deflation import Constraint, Deflation, SpinPenalty, spin_terms
 from qiskit_excited.search.driver import Attempt, Target, search
+from qiskit_excited.search.holding import asks_for_other_electrons, held
 from qiskit_excited.search.optimization import (
     Optimization,
     ansatz_attempt,
     optimize_state,
 )
-from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.starts import best_starts
 from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult, Findings
+from qiskit_excited.solvers.skipped_states import levels_for, no_levels
 
 OverlapCircuit = Literal["compute-uncompute", "swap"]
 DeflationKind = Literal["hotelling", "projection"]
@@ -138,6 +145,8 @@ def with_inverse(
 class _InverseObjective:
     """Minus the overlap of a state with its own ansatz at another point, which is undone."""
 
+    latest_stds = np.zeros(1)  # its values go to no callback
+
     def __init__(self, evaluator: Evaluator, state: State) -> None:
         self.terms = [(state.program, Cost.linear([(-1.0, Projector(state))]))]
         self._evaluator, self._state = evaluator, state
@@ -156,6 +165,19 @@ def _log_beta(beta: float) -> None:
     """Log it once: on our logger, or on the stock class's if a program listens only to that."""
     logger = _logger if _logger.isEnabledFor(logging.INFO) else _stock_logger
     logger.info("beta autoevaluated to %s", beta)
+
+
+def _transpile_with(
+    transpiler: Transpiler | None, options: dict[str, Any] | None
+) -> Callable[[QuantumCircuit], QuantumCircuit] | None:
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"transpiler_options must be a dict, not {options!r}")
+    if transpiler is None:
+        warn_unused("without a transpiler", transpiler_options=bool(options))
+        return None
+    if not hasattr(transpiler, "run"):
+        raise InputError(f"transpiler must have a run method, like a PassManager: {transpiler!r}")
+    return partial(transpiler.run, **(options or {}))
 
 
 class VQDResult(CircuitsResult, StockVQDResult):
@@ -195,6 +217,7 @@ class VQD(Solver, VariationalAlgorithm):
             the largest is logged at INFO.
         initial_point: One start, or one for each state. By default, random.
         callback: Called as ``callback(count, point, cost, metadata, step)``, ``step`` from 1.
+            ``metadata["std"]`` is the cost's standard error.
         convergence_threshold: Raise ``AlgorithmError`` if a state's mean overlap with those before
             it, weighted by the betas, exceeds this. Given betas are then never raised.
         transpiler: Has ``run(circuit, **transpiler_options)``; it gets each composed circuit.
@@ -208,6 +231,9 @@ class VQD(Solver, VariationalAlgorithm):
         restarts: Further runs for each state, of which the best is kept. By default a run on exact
             energies that converges is repeated once, or up to three times if in doubt.
         target_error: Share out shots so that each cost has this standard error (Appendix A).
+        apply_layout: For a transpiled ansatz, False if the operators have its layout already, and
+            True if not. By default their width decides; where it cannot, the layout is applied,
+            with a warning.
         tolerance: The variance above which a state is flagged. By default it scales with the
             operator.
         seed: Makes the run repeatable.
@@ -250,6 +276,7 @@ class VQD(Solver, VariationalAlgorithm):
         penalties: Sequence[tuple[BaseOperator, float, float]] = (),
         restarts: int | None = None,
         target_error: float | None = None,
+        apply_layout: bool | None = None,
         tolerance: float | None = None,
         seed: int | None = None,
     ) -> None:
@@ -258,9 +285,8 @@ class VQD(Solver, VariationalAlgorithm):
         self.convergence_threshold = convergence_threshold
         self.overlap, self.postselect, self.deflation = overlap, postselect, deflation
         self.reoptimize_inverse, self.penalties = reoptimize_inverse, penalties
-        self.restarts, self.target_error = restarts, target_error
-        options = transpiler_options or {}
-        self._transpile = None if transpiler is None else partial(transpiler.run, **options)
+        self.restarts, self.target_error, self.apply_layout = restarts, target_error, apply_layout
+        self._transpile = _transpile_with(transpiler, transpiler_options)
         self._initial_point = initial_point
         self.ansatz = ansatz
 
@@ -285,7 +311,8 @@ class VQD(Solver, VariationalAlgorithm):
         The other arguments, the result and the errors are those of `AdaptVQD.from_problem`.
 
         Args:
-            ansatz: ``"uccgsd"``, ``"uccsd"``, or a circuit, which is used as it is, with no blocks.
+            ansatz: ``"uccgsd"``, ``"uccsd"``, or a circuit. A circuit is not split into blocks; a
+                penalty holds it to the problem's electrons, and to ``multiplicity`` and ``irrep``.
             optimizer: By default BFGS, or on sampled values a fit along each angle.
         """
         system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
@@ -294,8 +321,7 @@ class VQD(Solver, VariationalAlgorithm):
             sampler = sampler_if_needed(estimator, sampler)
         fidelity = options.pop("fidelity", sampler)
         solver = cls(estimator, fidelity, made, optimizer, k=k, seed=seed, **options)
-        solver._system = system
-        return solver
+        return solver._select(system, multiplicity, irrep)
 
     @property
     def initial_point(self) -> ArrayLike | None:
@@ -319,7 +345,7 @@ class VQD(Solver, VariationalAlgorithm):
             self._transpiled = self._transpile(circuit)
 
     def _prepare(self, operator: BaseOperator) -> Task:
-        check_choice("deflation", self.deflation, get_args(DeflationKind))
+        self._check_options()
         use_swap_test = check_choice("overlap", self.overlap, get_args(OverlapCircuit)) == "swap"
         if (use_swap_test or self.postselect) and not isinstance(self.fidelity, BaseSamplerV2):
             raise InputError("overlap='swap' and postselect need a Sampler as fidelity")
@@ -338,7 +364,11 @@ class VQD(Solver, VariationalAlgorithm):
         # Programs written for qiskit-algorithms fix their seed in its globals.
         seed = algorithm_globals.random_seed
         task = self._task(
-            operator, primitives, ansatz=checked_ansatz(self._ansatz), default_seed=seed
+            operator,
+            primitives,
+            ansatz=checked_ansatz(self._ansatz),
+            apply_layout=self.apply_layout,
+            default_seed=seed,
         )
         if conserved := [task.read_operator(item, "postselect") for item in self.postselect]:
             if any(item.x.any() for item in conserved):
@@ -347,17 +377,35 @@ class VQD(Solver, VariationalAlgorithm):
             task = replace(task, evaluator=evaluator)
         return task
 
+    def _check_options(self) -> None:
+        check_choice("deflation", self.deflation, get_args(DeflationKind))
+        check_flag("reoptimize_inverse", self.reoptimize_inverse)
+        check_list("postselect", self.postselect or ())
+        for optimizer in self._optimizers():
+            check_optimizer(optimizer)
+        if self.convergence_threshold is not None:
+            check_number("convergence_threshold", self.convergence_threshold)
+        if self.apply_layout is False and self._transpile is not None:
+            raise InputError("apply_layout=False needs a transpiled ansatz, and no transpiler")
+        uses_betas = self.deflation == "hotelling" or self.convergence_threshold is not None
+        warn_unused("with deflation='projection'", betas=self.betas is not None and not uses_betas)
+
     def _solve(self, task: Task) -> VQDResult:
+        if task.ansatz and asks_for_other_electrons(task, self._constraints(task)):
+            task = replace(task, system=None)
         if task.ansatz is None:
             progress = self._search_blocks(task, self._ansatz.for_operator(task.hamiltonian))
         elif self._transpiled is None:
             progress = self._deflate(task, task.ansatz)
         else:
             progress = self._deflate(task, replace(task.ansatz, source=self._transpiled))
-        return VQDResult(findings_of(task, progress, self.k))
+        # The lowest states under a user's own penalties need not be the molecule's lowest.
+        levels = no_levels if self.penalties else levels_for(self._ansatz)
+        return VQDResult(findings_of(task, progress, self.k, levels=levels))
 
     def _deflate(self, task: Task, ansatz: Program) -> Iterator[Solutions]:
         """The paper's algorithm: minimise the cost for one state after another."""
+        task = held(task, [ansatz])
         with_settings, cost_of = self._deflation_settings(task), self._cost_function(task)
         bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
         starts = initial_points(self.initial_point, bounds, self.k, task.rng)
@@ -386,6 +434,8 @@ class VQD(Solver, VariationalAlgorithm):
     def _search_blocks(self, task: Task, ansatz: BlockAnsatz) -> Iterator[Solutions]:
         """The same within each symmetry block of a molecule."""
         with_settings, cost_of = self._deflation_settings(task), self._cost_function(task)
+        if isinstance(self.optimizer, Sequence):
+            raise InputError("an optimizer for each state needs an ansatz given as a circuit")
         names = "initial_point", "restarts", "convergence_threshold"
         refuse_without_circuit({name: getattr(self, name) for name in names})
 
@@ -421,10 +471,7 @@ class VQD(Solver, VariationalAlgorithm):
         betas = None if self.betas is None else check_numbers("betas", self.betas).ravel()
         if betas is not None and (len(betas) < self.k - 1 or (betas < 0).any()):
             raise InputError(f"betas must be at least k - 1 = {self.k - 1} numbers, none negative")
-        constraints = [
-            Constraint(check_hermitian("penalties", task.read_operator(item, "penalties")), *rest)
-            for item, *rest in self.penalties
-        ]
+        constraints = self._constraints(task)
 
         def with_settings(deflation: Deflation) -> Deflation:
             return replace(
@@ -436,10 +483,19 @@ class VQD(Solver, VariationalAlgorithm):
 
         return with_settings
 
+    def _constraints(self, task: Task) -> list[Constraint]:
+        constraints = []
+        for penalty in check_list("penalties", self.penalties):
+            if len(parts := check_list("each of penalties", penalty)) != len(Constraint._fields):
+                raise InputError("each of penalties must be (operator, target, weight)")
+            operator = check_hermitian("penalties", task.read_operator(parts[0], "penalties"))
+            constraints.append(Constraint(operator, *check_numbers("penalties", parts[1:])))
+        return constraints
+
     def _optimizers(self) -> Sequence[OptimizerLike | None]:
-        if not isinstance(self.optimizer, Sequence):
-            return [self.optimizer] * self.k
-        if (count := len(self.optimizer)) < self.k:
+        if isinstance(self.optimizer, str) or not isinstance(self.optimizer, Sequence):
+            return [self.optimizer] * check_count("k", self.k)
+        if (count := len(self.optimizer)) < check_count("k", self.k):
             raise InputError(f"optimizer must be one optimiser or {self.k}, not {count}")
         return list(self.optimizer)[: self.k]
 

@@ -138,6 +138,12 @@ class EstimatorJob:
             ).T
         )
 
+    def count_unread(self, state: State, operators: Sequence[PauliSum]) -> int:
+        """How many Pauli strings `strings` would have to measure for these operators."""
+        parts = (measurable_part(state.program, operator) for operator in operators)
+        wanted = {s for part in parts for s in zip(part.x.tolist(), part.z.tolist(), strict=True)}
+        return len(wanted.difference(self._link.readings.get(state, ()) if self._final else ()))
+
     def run(self) -> None:
         """Send the job, unless every value asked for is known without it."""
         if self._pubs:

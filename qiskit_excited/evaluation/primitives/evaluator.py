@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -29,6 +31,8 @@ from qiskit_excited.evaluation.protocol import Applied, Cost, Deflated, Ket, Pro
 _MAX_VARIANCE_PRODUCTS = 20_000_000
 # Beyond this many strings, a variance would cost more than the search for the state did.
 _MAX_VARIANCE_STRINGS = {"sampled": 2_000, "noiseless": 20_000}
+# Keeps a ket that an operator has annihilated from being divided by zero.
+_MIN_NORM = 1e-12
 
 
 class PrimitivesEvaluator:
@@ -58,11 +62,10 @@ class PrimitivesEvaluator:
         return flatten(circuit, exact_evolution=False)
 
     def objective(self, terms: Sequence[tuple[Program, Cost]]) -> ShiftObjective:
-        return ShiftObjective(
-            terms,
-            lambda: Round(self._estimator, self._overlaps, with_errors=False),
-            self._target_error,
-        )
+        # Its draws have their own generator, since the solver's decides which circuits are sent.
+        link = replace(self._estimator, rng=np.random.default_rng(0))
+        new_round = partial(Round, link, self._overlaps, with_errors=self._with_errors)
+        return ShiftObjective(terms, new_round, self._target_error)
 
     def expectations(
         self, kets: Sequence[Ket], operators: Sequence[PauliSum], *, final: bool = False
@@ -84,19 +87,19 @@ class PrimitivesEvaluator:
     def variances(
         self, kets: Sequence[Ket], operator: PauliSum, *, final: bool = False
     ) -> Estimates | None:
-        jobs, pending = self._round(final), []
         centred = operator - operator.constant
         limit = _MAX_VARIANCE_STRINGS["sampled" if self._estimator.takes_shots else "noiseless"]
-        for ket in kets:
-            if isinstance(ket, Applied):
-                return None
-            acting = ket.program.support.reduce_operator(centred)
+        if any(isinstance(ket, Applied) for ket in kets):
+            return self._applied_variances(kets, centred, limit, final)
+        jobs, pending = self._round(final), []
+        for state in map(_state, kets):
+            acting = state.program.support.reduce_operator(centred)
             if len(acting) ** 2 > _MAX_VARIANCE_PRODUCTS:
                 return None
             square = acting.adjoint() @ acting
-            if len(measurable_part(ket.program, square)) > limit:
+            if len(measurable_part(state.program, square)) > limit:
                 return None
-            pending.append(self._request(jobs, ket, [centred, square], final))
+            pending.append(self._request(jobs, state, [centred, square], final))
         jobs.run()
         moments = np.stack([get().real for get in pending], axis=1)
         return Estimates(moments[..., 1] - moments[..., 0] ** 2)
@@ -133,11 +136,13 @@ class PrimitivesEvaluator:
             rows[..., i, j], rows[..., j, i] = np.split(get(), 2, axis=-1)
         return Estimates(rows)
 
-    def residuals(self, state: State, cost: Cost, pool: Sequence[Rotation]) -> Residuals:
+    def residuals(
+        self, state: State, cost: Cost, pool: Sequence[Rotation], *, final: bool = False
+    ) -> Residuals:
         width = state.program.num_qubits
         generators = [rotation.generator(width) * -1j for rotation in pool]
         own = [generator.adjoint() @ generator for generator in generators]
-        jobs, tests = self._round(), {}
+        jobs, tests = self._round(final), {}
         for index, observable in enumerate(cost.observables):
             assert not isinstance(observable, Deflated)
             if isinstance(observable, Projector):
@@ -210,12 +215,8 @@ class PrimitivesEvaluator:
         final: bool,
     ) -> np.ndarray:
         """``<ket_i|O|ket_j>`` for kets on one state: (rows, pairs, operators)."""
-        (state,) = {ket.state if isinstance(ket, Applied) else ket for ket in kets}
-        support, identity = state.program.support, PauliSum.identity(state.program.num_qubits)
-        acting = [
-            support.reduce_operator(ket.operator) if isinstance(ket, Applied) else identity
-            for ket in kets
-        ]
+        state, acting = _on_one_state(kets)
+        support = state.program.support
         images = [[support.reduce_operator(o @ factor) for o in operators] for factor in acting]
         wanted = [
             _without_zeros(state.program, acting[i].adjoint() @ image)
@@ -226,6 +227,33 @@ class PrimitivesEvaluator:
         pending = jobs.estimator.strings(state, wanted)
         jobs.run()
         return pending().reshape(-1, len(pairs), len(operators))
+
+    def _applied_variances(
+        self, kets: Sequence[Ket], operator: PauliSum, max_strings: int, final: bool
+    ) -> Estimates | None:
+        """From ``<A^+ O^n A>`` for n = 0, 1 and 2, where each ket is ``A`` times one state."""
+        state, acting = _on_one_state(kets)
+        program, products, wanted = state.program, 0, []
+        for factor in acting:
+            products += len(operator) * len(factor)
+            if products > _MAX_VARIANCE_PRODUCTS:
+                return None
+            image = program.support.reduce_operator(operator @ factor)
+            products += len(image) ** 2
+            if products > _MAX_VARIANCE_PRODUCTS:
+                return None
+            for left, right in (factor, factor), (factor, image), (image, image):
+                wanted.append(_without_zeros(program, left.adjoint() @ right))
+        jobs = self._round(final)
+        if self._estimator.takes_shots:  # at most double what the state has cost so far
+            max_strings = min(max_strings, len(self._estimator.readings.get(state, ())))
+        if jobs.estimator.count_unread(state, wanted) > max_strings:
+            return None
+        pending = jobs.estimator.strings(state, wanted)
+        jobs.run()
+        norm, mean, square = np.moveaxis(pending().real.reshape(-1, len(kets), 3), -1, 0)
+        norm = np.maximum(norm, _MIN_NORM)
+        return Estimates(square / norm - (mean / norm) ** 2)
 
     def _by_ancilla(
         self, jobs: Round, bra: State, ket: State, operators: Sequence[PauliSum]
@@ -259,6 +287,16 @@ class PrimitivesEvaluator:
 def _state(ket: Ket) -> State:
     assert isinstance(ket, State)
     return ket
+
+
+def _on_one_state(kets: Sequence[Ket]) -> tuple[State, list[PauliSum]]:
+    """The state that the kets share, and the operator that makes each of it."""
+    (state,) = {ket.state if isinstance(ket, Applied) else ket for ket in kets}
+    support, identity = state.program.support, PauliSum.identity(state.program.num_qubits)
+    return state, [
+        support.reduce_operator(ket.operator) if isinstance(ket, Applied) else identity
+        for ket in kets
+    ]
 
 
 def _joined(bra: State, ket: State) -> State:

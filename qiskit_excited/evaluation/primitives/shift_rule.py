@@ -7,6 +7,7 @@ from math import pi, sqrt
 
 import numpy as np
 
+from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.evaluation.primitives.round import Round
@@ -28,13 +29,16 @@ class ShiftObjective:
         target_error: float | None,
     ) -> None:
         self.terms = terms
+        self.latest_stds = np.zeros(1)
         self._new_round = new_round
         self._target_error = target_error
 
     def values(self, points: np.ndarray) -> np.ndarray:
         batches = [np.array([program.angles(p) for p in points]) for program, _ in self.terms]
         totals = np.zeros(len(points))
-        for (_, cost), measured in zip(self.terms, self._measure(batches), strict=True):
+        for (_, cost), measured in zip(
+            self.terms, self._measure(batches, len(points)), strict=True
+        ):
             totals += [cost.combine(values)[0] for values in measured]
         return totals
 
@@ -46,7 +50,7 @@ class ShiftObjective:
             angles[1 + np.arange(len(gates)), gates] += shifts
             batches.append(angles)
         total, gradient = 0.0, np.zeros(len(point))
-        measured = self._measure(batches)
+        measured = self._measure(batches, 1)
         for (program, cost), (gates, _, weights), values in zip(
             self.terms, rules, measured, strict=True
         ):
@@ -56,14 +60,21 @@ class ShiftObjective:
             gradient += program.angles.pull_back(point, by_angle)
         return total, gradient
 
-    def _measure(self, batches: list[np.ndarray]) -> list[np.ndarray]:
+    def _measure(self, batches: list[np.ndarray], num_reported: int) -> list[np.ndarray]:
+        """Each term's observables at its angles. The first few points get standard errors."""
         jobs = self._new_round()
         pending = [
             jobs.cost_values(program, angles, cost, self._target_error)
             for (program, cost), angles in zip(self.terms, batches, strict=True)
         ]
         jobs.run()
-        return [get()[0] for get in pending]
+        measured = [Estimates(get()) for get in pending]
+        stds = [
+            [cost.std(estimates[i]) for i in range(num_reported)]
+            for (_, cost), estimates in zip(self.terms, measured, strict=True)
+        ]
+        self.latest_stds = np.linalg.norm(stds, axis=0)
+        return [estimates.values for estimates in measured]
 
 
 def _shifts(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

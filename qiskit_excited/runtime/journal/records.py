@@ -15,7 +15,7 @@ FORMAT = "qiskit-excited journal"
 VERSION = 1
 # Goes up whenever the same input leads a solver to send other circuits, so that an older journal
 # can still be resumed with the circuits that it recorded. Release 0.1.0 is revision 1.
-CIRCUIT_REVISION = 2
+CIRCUIT_REVISION = 3
 
 Record = dict[str, Any]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from numbers import Integral
@@ -44,6 +44,8 @@ class Manifold:
         blocks: For each label, the indices of its operators. Label 0 keeps the state's symmetry.
         ground_label: The ground state's own label; None unless it keeps every symmetry.
         num_removed: How many excitations tapering took away.
+        num_spare: How many more there are than one determinant has. Those of a CSF's several
+            determinants may well depend on each other.
     """
 
     ground: State
@@ -51,6 +53,7 @@ class Manifold:
     blocks: dict[int, list[int]]
     ground_label: int | None = None
     num_removed: int = 0
+    num_spare: int = 0
 
 
 def excitation_manifold(
@@ -88,15 +91,21 @@ def excitation_manifold(
             hamiltonian = system.integrals.operator(encoding)
         read = partial(_read_operator, encoding, task.read_operator)
         task = replace(task, hamiltonian=hamiltonian, encoding=encoding, read_operator=read)
-        listed = _listed_excitations(excitations, size, particles, ground.occupied)
-        manifold = _electronic_manifold(task, state, encoding, labels, listed)
+        lowest = [*range(particles[0]), *range(size, size + particles[1])]
+        first, *others = (
+            _listed_excitations(excitations, size, particles, occupied)
+            for occupied in ground.determinants or [lowest]
+        )
+        spare = {e: None for listed in others for e in listed if e not in first}
+        manifold = _electronic_manifold(task, state, encoding, labels, [*first, *spare])
+        manifold = replace(manifold, num_spare=len(spare))
     if k is not None and k > (reached := len(manifold.operators) + 1):
         raise InputError(f"k asks for {k} states, but the excitations reach only {reached}")
     return task, manifold
 
 
 def _listed_excitations(
-    wanted: Any, size: int, particles: tuple[int, int], occupied: list[int] | None
+    wanted: Any, size: int, particles: tuple[int, int], occupied: list[int]
 ) -> list[Excitation]:
     """Excitations in any form that qiskit-nature's ``UCC`` takes."""
     if callable(wanted):
@@ -106,11 +115,10 @@ def _listed_excitations(
             if len(emptied) != len(filled) or not all(0 <= m < 2 * size for m in emptied + filled):
                 raise InputError(f"excitations holds {(emptied, filled)}, which fits no orbitals")
         return excitations
-    ranks = [wanted] if isinstance(wanted, Integral) else [_RANKS.get(r, r) for r in wanted]
+    listed = wanted if isinstance(wanted, Iterable) else [wanted]
+    ranks: list[Any] = [_RANKS.get(rank, rank) for rank in listed]
     if not ranks or not all(isinstance(rank, Integral) and int(rank) > 0 for rank in ranks):
         raise InputError(f"excitations must be like 'sd', 2, [1, 2] or a function, not {wanted!r}")
-    if occupied is None:
-        occupied = [*range(particles[0]), *range(size, size + particles[1])]
     return [e for rank in ranks for e in reference_excitations(occupied, size, int(rank))]
 
 

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit_nature.second_q.algorithms import GroundStateSolver
+from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import EigenstateResult
 
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.checks import check_choice, check_numbers
+from qiskit_excited.core.checks import check_choice, check_numbers, warn_unused
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.ansatz import compact_gates, uccsd_gates
+from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds
 from qiskit_excited.search.ansatz import SMALL_ANGLE, bounds_of
 from qiskit_excited.search.driver import Attempt, Target, search
-from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.holding import held, with_electrons_counted, with_penalty
+from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.pool import pool_tolerance
-from qiskit_excited.search.task import Solution, Task
+from qiskit_excited.search.task import Selection, Solution, Task
 from qiskit_excited.solvers.adapt_vqd import MAX_GATES, adaptive_attempt
 from qiskit_excited.solvers.response.result import Snapshot
 
@@ -38,23 +43,49 @@ _MIN_GAIN = 1e-15
 # ones would make a poor reference for the excitations.
 _NUM_REFERENCES = 2
 _STARTS_CONSIDERED = 8
+# In hartree. A block without a determinant, such as a triplet's with M = 0, may hold the ground
+# state if its lowest CSF is less than this above the lowest determinant of all.
+_CSF_WINDOW = 0.1
 
 
 class Ground(NamedTuple):
     """A ground state.
 
     Attributes:
-        occupied: The spin orbitals to excite from; None for the lowest of each spin.
+        determinants: For each determinant of the reference, the spin orbitals to excite from.
+            Without any, they are the lowest of each spin.
         raw_result: What the optimiser or the user's solver returned.
         doubt: Why the state is not to be trusted.
         solution: The state with its energy, if this run has paid for finding it.
     """
 
     state: State
-    occupied: list[int] | None = None
+    determinants: Sequence[list[int]] = ()
     raw_result: Any = None
     doubt: str | None = None
     solution: Solution[Any] | None = None
+    num_electrons: float | None = None
+
+
+def check_ground_settings(source: Any, ansatz: Any, optimizer: Any, mapper: Any) -> None:
+    """Check the arguments of qEOM and QSE that say where the ground state comes from."""
+    if not (source is None or isinstance(source, QuantumCircuit | tuple) or _has_solver(source)):
+        raise InputError(
+            "ground_state_solver must be a GroundStateSolver, a circuit or None, "
+            f"not {type(source).__name__}"
+        )
+    if not isinstance(ansatz, QuantumCircuit):
+        check_choice("ansatz", ansatz, get_args(GroundAnsatzName))
+    if not isinstance(mapper, QubitMapper | None):
+        raise InputError(f"mapper must be a QubitMapper, not {mapper!r}")
+    check_optimizer(optimizer)
+    if source is not None:
+        is_ansatz_set = not isinstance(ansatz, str) or ansatz != "adaptive"
+        reason = "when ground_state_solver gives the ground state"
+        warn_unused(reason, ansatz=is_ansatz_set, optimizer=optimizer is not None)
+    if _has_solver(source) and mapper is not None:
+        is_other = type(mapper) is not type(source.qubit_mapper)
+        warn_unused("when ground_state_solver brings its own", mapper=is_other)
 
 
 def ground_state(
@@ -67,46 +98,62 @@ def ground_state(
 
     A state that was optimised here is yielded too, so that it survives an interruption.
     """
-    system = task.system
+    # The multiplicity and irrep asked for pick among the roots, and do not bind the ground state.
+    system, unbound = task.system, replace(task, selection=Selection(k=1))
     if source is not None:
-        return _from_source(task, source)
+        return _from_source(unbound, source)
     if system is None:
         raise InputError("ground_state_solver=None needs from_problem or solve(problem)")
-    bounds = occupied = None
     if isinstance(ansatz, QuantumCircuit):
         program = _from_circuit(task, ansatz, np.zeros(ansatz.num_parameters)).state.program
-        start, bounds = task.rng.normal(0, SMALL_ANGLE, program.num_parameters), bounds_of(ansatz)
-    elif check_choice("ansatz", ansatz, get_args(GroundAnsatzName)) == "adaptive":
-        return (yield from _adaptive(task, system))
+        start = State(program, task.rng.normal(0, SMALL_ANGLE, program.num_parameters))
+        ground = _optimized(held(unbound, [program]), start, optimizer, bounds_of(ansatz))
+    elif ansatz == "adaptive":
+        return (yield from _adaptive(task, system, optimizer))
     else:
         gates = uccsd_gates(system) if ansatz == "uccsd" else compact_gates(system)
         program = Program.of_rotations(system.encoding.num_qubits, system.reference.state, gates)
-        start, occupied = np.zeros(len(gates)), _occupied(system, program)
-    ground = _optimized(task, State(program, start), optimizer, bounds)
+        ground = _optimized(task, State(program, np.zeros(len(gates))), optimizer, None)
+        ground = ground._replace(determinants=_determinants(system, program))
     solution = Solution(ground.state, task.energies([ground.state])[0], None)
     yield Snapshot(task, (solution,))
-    return ground._replace(occupied=occupied, solution=solution)
+    return _counted(unbound, ground._replace(solution=solution))
 
 
-def _adaptive(task: Task, system: ElectronicSystem) -> Generator[Snapshot, None, Ground]:
-    """Grow from single determinants, since excitations need one to be counted from."""
+def _adaptive(
+    task: Task, system: ElectronicSystem, optimizer: OptimizerLike | None
+) -> Generator[Snapshot, None, Ground]:
+    """Grow from single determinants where a block has them, since they suit qEOM best."""
     space = system.space(k=1, quietly=True).for_operator(task.hamiltonian)
     tight = pool_tolerance(space, task.hamiltonian)
     growing = replace(task, tolerance=task.strategy.select(exact=tight, sampled=task.tolerance))
     num_references = min(_NUM_REFERENCES, task.strategy.num_starts)
+    offered = (start for block in space.blocks for start in _determinants_of(block.starts))
+    ceiling = min((start.energy for start in offered), default=np.inf) + _CSF_WINDOW
 
     def begin(target: Target) -> list[Attempt]:
         starts = () if target.found else target.block.starts[:_STARTS_CONSIDERED]
-        references = [start for start in starts if len(start.state.bits) == 1][:num_references]
+        csfs = [start for start in starts if start.energy < ceiling and task.holds_electrons]
+        references = (_determinants_of(starts) or csfs)[:num_references]
         return [adaptive_attempt(growing, target, start, MAX_GATES) for start in references]
 
+    def rank(solution: Solution[Any]) -> float:
+        is_csf = len(solution.state.program.start.bits) > 1
+        margin = task.degeneracy_tolerance + SIGNIFICANCE * float(solution.energy.stds)
+        return solution.eigenvalue + is_csf * margin
+
     for solutions in search(growing, space, 1, begin):
-        lowest = min(solutions, key=lambda solution: solution.eigenvalue)
+        lowest = min(solutions, key=rank)
         yield Snapshot(task, (lowest,))
     state = lowest.state
-    if task.strategy.refines(len(state.point)):
-        state = _optimized(task, state, None, None).state
-    return Ground(state, _occupied(system, state.program), doubt=lowest.doubt, solution=lowest)
+    if task.strategy.refines(len(state.point)) or (optimizer is not None and task.holds_electrons):
+        state = _optimized(task, state, optimizer, None).state
+    determinants, electrons = _determinants(system, state.program), float(sum(system.particles))
+    return Ground(state, determinants, None, lowest.doubt, lowest, electrons)
+
+
+def _determinants_of(starts: Sequence[Candidate]) -> list[Candidate]:
+    return [start for start in starts[:_STARTS_CONSIDERED] if len(start.state.bits) == 1]
 
 
 def _optimized(
@@ -118,19 +165,38 @@ def _optimized(
 
 
 def _from_source(task: Task, source: Any) -> Ground:
-    if isinstance(source, QuantumCircuit | tuple):
-        return _from_circuit(task, *(source if isinstance(source, tuple) else (source,)))
-    if not hasattr(source, "qubit_mapper"):
-        raise InputError(
-            "ground_state_solver must be a GroundStateSolver, a circuit or None, "
-            f"not {type(source).__name__}"
-        )
-    if task.problem is not None:
-        found = source.solve(task.problem)
-    else:
-        raw = source.solver.compute_minimum_eigenvalue(task.hamiltonian.to_qiskit())
-        found = EigenstateResult.from_result(raw)
-    return _from_circuit(task, *found.groundstate)._replace(raw_result=found.raw_result)
+    if not _has_solver(source):
+        circuit, *point = source if isinstance(source, tuple) else (source,)
+        return _counted(task, _from_circuit(task, circuit, *point))
+    if task.encoding and not task.encoding.is_that_of(source.qubit_mapper):
+        raise InputError("mapper must be the same as that of ground_state_solver")
+
+    def taken_from(found: EigenstateResult) -> Ground:
+        ground = _from_circuit(task, *cast(Any, found.groundstate))._replace(raw_result=found.raw_result)
+        return _counted(task, ground)
+
+    def minimum_of(hamiltonian: PauliSum) -> EigenstateResult:
+        raw = source.solver.compute_minimum_eigenvalue(hamiltonian.to_qiskit())
+        return EigenstateResult.from_result(raw)
+
+    problem = task.problem
+    ground = taken_from(minimum_of(task.hamiltonian) if problem is None else source.solve(problem))
+    is_filtered = getattr(source.solver, "filter_criterion", None) is not None
+    if ground.doubt and task.counts and not is_filtered:  # it has found another charge or spin
+        return taken_from(minimum_of(with_penalty(task, [task.counts.mismatch]).hamiltonian))
+    return ground
+
+
+def _has_solver(source: Any) -> bool:
+    return hasattr(source, "qubit_mapper") and not isinstance(source, QuantumCircuit)
+
+
+def _counted(task: Task, ground: Ground) -> Ground:
+    """The ground state with its number of electrons, and a doubt if that is not the problem's."""
+    unmeasured = Solution(ground.state, Estimates(np.zeros(1)), None)
+    (counted,) = with_electrons_counted(task, (unmeasured,))
+    doubt = counted.doubt and f"the ground state is not the problem's, as {counted.doubt}"
+    return ground._replace(num_electrons=counted.num_electrons, doubt=doubt)
 
 
 def _from_circuit(task: Task, circuit: QuantumCircuit, point: Any = None) -> Ground:
@@ -150,5 +216,5 @@ def _from_circuit(task: Task, circuit: QuantumCircuit, point: Any = None) -> Gro
     return Ground(State(program, point))
 
 
-def _occupied(system: ElectronicSystem, program: Program) -> list[int]:
-    return set_bits(system.encoding.occupied(program.start.bits[0]))
+def _determinants(system: ElectronicSystem, program: Program) -> list[list[int]]:
+    return [set_bits(system.encoding.occupied(bits)) for bits in program.start.bits]

@@ -12,7 +12,7 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_algorithms import MinimumEigensolver
 from qiskit_nature.second_q.algorithms import EvaluationRule, ExcitedStatesSolver
-from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 from qiskit_nature.second_q.operators import SparseLabelOp
 from qiskit_nature.second_q.problems import (
     BaseProblem,
@@ -21,13 +21,17 @@ from qiskit_nature.second_q.problems import (
     VibrationalStructureProblem,
 )
 
-from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.checks import check_count, check_positive
 from qiskit_excited.core.errors import STOPS, ConvergenceWarning, InputError, stop_reason
+from qiskit_excited.evaluation.choice import check_sampler
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.solvers.response.ground_state import check_ground_settings
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
 AuxEvalRules: TypeAlias = EvaluationRule | dict[str, list[tuple[int, int]]]
 AuxOperators: TypeAlias = dict[str, SparseLabelOp | SparsePauliOp]
+
+_JORDAN_WIGNER = JordanWignerMapper()
 
 
 class NatureInterface(ExcitedStatesSolver):
@@ -38,7 +42,10 @@ class NatureInterface(ExcitedStatesSolver):
 
     ground_state_solver: Any
     aux_eval_rules: AuxEvalRules | None
-    _mapper: QubitMapper
+    ansatz: Any
+    optimizer: Any
+    tol: float
+    _mapper: QubitMapper | None
     _solve_problem: Callable[..., Any]
     _system: ElectronicSystem | None
     _multiplicity: int | None = None
@@ -67,6 +74,7 @@ class NatureInterface(ExcitedStatesSolver):
             sampler: Unused: no overlap is measured.
             options: Further arguments of the constructor, such as ``ansatz="compact"``.
         """
+        check_sampler(sampler)
         ground = options.pop("ground_state_solver", None)
         system = system_of(problem, mapper or getattr(ground, "qubit_mapper", None))
         system.select(multiplicity, irrep)
@@ -78,7 +86,7 @@ class NatureInterface(ExcitedStatesSolver):
     @property
     def qubit_mapper(self) -> QubitMapper:
         """The ground-state solver's mapper, or else the one given."""
-        return getattr(self.ground_state_solver, "qubit_mapper", self._mapper)
+        return getattr(self.ground_state_solver, "qubit_mapper", self._mapper or _JORDAN_WIGNER)
 
     @property
     def solver(self) -> MinimumEigensolver | None:
@@ -131,6 +139,16 @@ class NatureInterface(ExcitedStatesSolver):
         result.transition_amplitudes.update(table)
         return problem.interpret(EigenstateResult.from_result(result))
 
+    def _check_settings(self) -> None:
+        """Refuse a setting that cannot be used, before any job is sent."""
+        check_positive("tol", self.tol)
+        check_ground_settings(self.ground_state_solver, self.ansatz, self.optimizer, self._mapper)
+        rules = self.aux_eval_rules
+        if not (isinstance(rules, dict) or getattr(rules, "value", rules) in (None, "diag", "all")):
+            raise InputError(
+                f"aux_eval_rules must be an EvaluationRule, a dict or None, not {rules!r}"
+            )
+
 
 def _evaluated_rules(
     result: ExcitedStatesResult, operators: AuxOperators, rules: AuxEvalRules | None
@@ -173,8 +191,6 @@ def _wanted_pairs(rules: Any, names: list[str], size: int) -> dict[str, list[tup
             if not all(0 <= state < size for pair in pairs for state in pair):
                 raise InputError(f"aux_eval_rules[{name!r}] names a state beyond the {size} found")
         return {name: [(0, 0), *map(tuple, rules.get(name, ()))] for name in names}
-    if kind not in (None, "diag", "all"):
-        raise InputError(f"aux_eval_rules must be an EvaluationRule, a dict or None, not {rules!r}")
     if kind == "all":
         return {name: list(combinations_with_replacement(range(size), 2)) for name in names}
     return {name: [(i, i) for i in range(size if kind else 1)] for name in names}

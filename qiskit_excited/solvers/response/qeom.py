@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -10,11 +11,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
+from qiskit_nature.second_q.mappers import QubitMapper
 
 from qiskit_excited.core.bits import signs
-from qiskit_excited.core.checks import check_choice, check_positive
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.checks import check_choice
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import State
@@ -24,21 +25,23 @@ from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh
 from qiskit_excited.search.inputs import combined
+from qiskit_excited.search.optimization_error import optimization_error
 from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.response.excitations import Excitations, Manifold, excitation_manifold
+from qiskit_excited.solvers.response.ground_error import root_shifts, shift_sizes
 from qiskit_excited.solvers.response.ground_state import (
     GroundAnsatzName,
     GroundStateSource,
     ground_state,
 )
 from qiskit_excited.solvers.response.nature import AuxEvalRules, NatureInterface
+from qiskit_excited.solvers.response.qse import qse_roots
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
     BREAKDOWN_VARIANCE,
     Root,
-    Selection,
     reported_roots,
     response_result,
 )
@@ -97,8 +100,7 @@ def excited_state(
 
     |n> = sum_u (X_u E_u - Y_u E_u^+) |0>
     """
-    basis = [*excitations, *(excitation.adjoint() for excitation in excitations)]
-    operator = PauliSum.total([part * c for part, c in zip(basis, vector, strict=False)])
+    operator = _root_operator(excitations, vector)
     identity = PauliSum.identity(operator.num_qubits)
     kets: list[Ket] = [ground, Applied(operator, ground)]
     mean, norm = evaluator.transitions(kets, [identity], final=True).values[0, :, 1]
@@ -107,45 +109,52 @@ def excited_state(
 
 
 def qeom_roots(
-    task: Task, manifold: Manifold, variant: Variant, tol: float
+    task: Task, manifold: Manifold, variant: Variant, tol: float, ground_error: float | None
 ) -> tuple[list[Root], Response]:
-    """Measure the matrices, and solve them block by block. The first root is the ground state."""
+    """Measure the matrices, and solve them block by block. The first root is the ground state.
+
+    ``ground_error`` is what an optimisation on shots has left in the ground state's energy.
+    """
     evaluator, hamiltonian, ground = task.evaluator, task.hamiltonian, manifold.ground
     blocks = [[manifold.operators[i] for i in indices] for indices in manifold.blocks.values()]
     is_rotated = variant == "self-consistent"
     has_y = variant == "standard"  # the other two solve M X = E_0n V X
     measured = [] if is_rotated else qeom_matrices(evaluator, ground, hamiltonian, blocks)
     ground_energy = task.energies([ground], final=True)[0]
+    makers: list[Callable[[np.ndarray], Ket]]
+    if is_rotated:
+        rotated = [_rotated_excitations(ground, block) for block in blocks]
+        makers = [partial(combined, states) for states in rotated]
+        measured = [
+            self_consistent_matrices(evaluator, states, hamiltonian, ground_energy)
+            for states in rotated
+        ]
+    else:
+        makers = [partial(excited_state, evaluator, ground, block) for block in blocks]
+    kept = [slice(None if has_y else len(block)) for block in blocks]
+    pairs = [matrices[:, part, part] for matrices, part in zip(measured, kept, strict=True)]
+    solved = [generalized_eigh(pair[0], pair[1], tol) for pair in pairs]
+    if ground_error:
+        ground_energy = ground_energy.widened(ground_error, task.rng)
+    if not is_rotated:  # those roots feel the ground state's error only to second order
+        widen = partial(
+            _with_ground_error, task, manifold, blocks, solved, ground_error is not None
+        )
+        solved = task.strategy.if_noisy(widen) or solved
+
     size = len(manifold.operators)
     is_complete = task.system is not None and task.system.num_determinants == size + 1
     roots, parts = [], []
-    state_of: Callable[[np.ndarray], Ket]
     for i, (label, indices) in enumerate(manifold.blocks.items()):
-        if is_rotated:
-            rotated = _rotated_excitations(ground, blocks[i])
-            matrices = self_consistent_matrices(evaluator, rotated, hamiltonian, ground_energy)
-            state_of = partial(combined, rotated)
-        else:
-            matrices, state_of = measured[i], partial(excited_state, evaluator, ground, blocks[i])
-        kept = slice(None if has_y else len(indices))
-        matrix, metric = matrices[0, kept, kept], matrices[1, kept, kept]
-        gaps = generalized_eigh(matrix, metric, tol)
-        doubt = None if is_complete and has_y else _weak_metric(metric.values)
-        for j, vector in enumerate(gaps.vectors):
-            energy = Estimates(ground_energy.rows + gaps.values.rows[:, j])
-            roots.append(Root(energy, label, partial(state_of, vector), doubt))
-        parts.append(_in_qiskit_nature_form(indices, size, matrices, gaps, has_y))
+        doubt = None if is_complete and has_y else _weak_metric(pairs[i].values[1])
+        for j, vector in enumerate(solved[i].vectors):
+            energy = Estimates(ground_energy.rows + solved[i].values.rows[:, j])
+            roots.append(Root(energy, label, partial(makers[i], vector), doubt))
+        parts.append(_in_qiskit_nature_form(indices, size, measured[i], solved[i], has_y))
 
     response = assembled(2 * size, parts, len(ground_energy.rows))
-    # A doubt about the whole spectrum takes the place of one about a single block.
-    if response.num_dropped or len(response.complex_roots):
-        doubt = "roots were dropped or complex, so a lower state may be missing"
-        roots = [root._replace(doubt=doubt) for root in roots]
-    roots = [Root(ground_energy, 0, lambda: ground), *roots]
-    if (response.gaps.values < -SIGNIFICANCE * response.gaps.stds - tol).any():
-        doubt = "a root is negative, so the reference is not the ground state"
-        roots = [root._replace(doubt=doubt) for root in roots]
-    return roots, response
+    ground_root = Root(ground_energy, 0, lambda: ground)
+    return _with_spectrum_doubted(ground_root, roots, response, tol), response
 
 
 class QEOM(NatureInterface, Solver):
@@ -168,8 +177,9 @@ class QEOM(NatureInterface, Solver):
         mapper: The mapper, where no ground-state solver brings one; Jordan-Wigner by default.
         ansatz: ``"adaptive"``; ``"uccsd"``; ``"compact"``, the largest MP2 double alone; or a
             circuit.
-        optimizer: For a fixed ansatz. By default BFGS, or on sampled values a fit along each angle.
-        tolerance: The variance above which a state is flagged, where that needs no circuit.
+        optimizer: By default BFGS, or on sampled values a fit along each angle. With
+            ``"adaptive"``, it refines the circuit once that has grown.
+        tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, energy, metadata, step)`` for the ground state.
 
@@ -206,11 +216,11 @@ class QEOM(NatureInterface, Solver):
         self.ground_state_solver = ground_state_solver
         self.ansatz, self.optimizer = ansatz, optimizer
         self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
-        self._mapper = mapper or JordanWignerMapper()
+        self._mapper = mapper
         self.variant = check_choice("variant", variant, get_args(Variant))
 
     def _prepare(self, operator: BaseOperator) -> Task:
-        check_positive("tol", self.tol)
+        self._check_settings()
         primitives = Primitives(self.estimator)
         return self._task(operator, primitives, default_tolerance=lambda _: BREAKDOWN_VARIANCE)
 
@@ -220,12 +230,62 @@ class QEOM(NatureInterface, Solver):
     def _find_states(self, task: Task) -> Iterator[Snapshot]:
         source, ucc = self.ground_state_solver, getattr(self.solver, "ansatz", None)
         ground = yield from ground_state(task, source, self.ansatz, self.optimizer)
+        error = None
+        if ground.solution is not None:
+            optimized = replace(ground.solution, ket=ground.state)
+            error = task.strategy.if_noisy(partial(optimization_error, task, optimized))
         task, manifold = excitation_manifold(
             task, ground, self.excitations, self.qubit_mapper, ucc, self.k
         )
-        roots, response = qeom_roots(task, manifold, self.variant, self.tol)
-        selection = Selection(self.k, self._multiplicity, self._irrep)
-        yield from reported_roots(task, ground, manifold, roots, response, selection)
+        if len(ground.determinants) > 1:
+            note = ExcitedStatesWarning(
+                "the ground state has no leading determinant, so qEOM's metric is singular; these "
+                "states come from the equations of QSE, with the same excitations"
+            )
+            yield from reported_roots(
+                task, ground, manifold, *qse_roots(task, manifold, self.tol), note
+            )
+        else:
+            roots, response = qeom_roots(task, manifold, self.variant, self.tol, error)
+            yield from reported_roots(task, ground, manifold, roots, response)
+
+
+def _root_operator(excitations: Sequence[PauliSum], vector: np.ndarray) -> PauliSum:
+    basis = [*excitations, *(excitation.adjoint() for excitation in excitations)]
+    return PauliSum.total([part * c for part, c in zip(basis, vector, strict=False)])
+
+
+def _with_ground_error(
+    task: Task,
+    manifold: Manifold,
+    blocks: Sequence[Sequence[PauliSum]],
+    solved: Sequence[Roots],
+    is_optimized: bool,
+) -> list[Roots]:
+    """Each block's roots, with the ground state's own error counted in their standard errors."""
+    pairs = zip(blocks, solved, strict=True)
+    operators = [_root_operator(block, vector) for block, gaps in pairs for vector in gaps.vectors]
+    sizes = shift_sizes(root_shifts(task, manifold, operators), is_optimized=is_optimized)
+    by_block = np.split(sizes, np.cumsum([len(gaps.vectors) for gaps in solved])[:-1])
+    return [
+        gaps._replace(values=gaps.values.widened(stds, task.rng))
+        for gaps, stds in zip(solved, by_block, strict=False)
+    ]
+
+
+def _with_spectrum_doubted(
+    ground: Root, excited: list[Root], response: Response, tol: float
+) -> list[Root]:
+    """All roots. A doubt about the whole spectrum takes the place of one about a single block."""
+    if (response.gaps.values < -SIGNIFICANCE * response.gaps.stds - tol).any():
+        doubt = "a root is negative, so the reference is not the ground state"
+        return [root._replace(doubt=doubt) for root in (ground, *excited)]
+    if response.num_dropped or len(response.complex_roots):
+        doubt = "roots were dropped or complex, so a lower state may be missing"
+        excited = [root._replace(doubt=doubt) for root in excited]
+    if len(response.complex_roots):
+        ground = ground._replace(doubt="a root is complex, so a lower state may exist")
+    return [ground, *excited]
 
 
 def _weak_metric(metric: np.ndarray) -> str | None:

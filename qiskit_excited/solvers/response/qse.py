@@ -10,9 +10,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
+from qiskit_nature.second_q.mappers import QubitMapper
 
-from qiskit_excited.core.checks import check_positive
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import State
@@ -33,7 +32,6 @@ from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapsho
 from qiskit_excited.solvers.response.roots import (
     BREAKDOWN_VARIANCE,
     Root,
-    Selection,
     reported_roots,
     response_result,
 )
@@ -74,6 +72,7 @@ def qse_roots(task: Task, manifold: Manifold, tol: float) -> tuple[list[Root], R
         parts.append((indices, pair, found))
 
     response = assembled(len(operators), parts, len(parts[0][1].rows))
+    response = replace(response, num_dropped=max(response.num_dropped - manifold.num_spare, 0))
     if response.num_dropped:
         doubt = "roots were dropped, so a lower state may be missing"
         lowest = min(roots, key=lambda root: float(root.energy.values))
@@ -98,8 +97,8 @@ class QSE(NatureInterface, Solver):
         k: How many states to report. By default all.
         mapper: The mapper, where no ground-state solver brings one.
         ansatz: The ground state's ansatz, where there is no ground-state solver.
-        optimizer: For a fixed ansatz.
-        tolerance: The variance above which a state is flagged, where that needs no circuit.
+        optimizer: Optimises that ansatz.
+        tolerance: The variance above which a state is flagged.
         seed: Makes the run repeatable.
         callback: Follows the optimisation of the ground state.
 
@@ -138,10 +137,10 @@ class QSE(NatureInterface, Solver):
         self.ground_state_solver = ground_state_solver
         self.ansatz, self.optimizer = ansatz, optimizer
         self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
-        self._mapper = mapper or JordanWignerMapper()
+        self._mapper = mapper
 
     def _prepare(self, operator: BaseOperator) -> Task:
-        check_positive("tol", self.tol)
+        self._check_settings()
         primitives = Primitives(self.estimator)
         return self._task(operator, primitives, default_tolerance=lambda _: BREAKDOWN_VARIANCE)
 
@@ -155,5 +154,4 @@ class QSE(NatureInterface, Solver):
             task, ground, self.excitations, self.qubit_mapper, ucc, self.k
         )
         roots, response = qse_roots(task, manifold, self.tol)
-        selection = Selection(self.k, self._multiplicity, self._irrep)
-        yield from reported_roots(task, ground, manifold, roots, response, selection)
+        yield from reported_roots(task, ground, manifold, roots, response)

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning, InputError
-from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.fermions.space import Block
-from qiskit_excited.search.task import Solution, Task
+from qiskit_excited.search.task import Solution, Solutions, Task
 from qiskit_excited.solvers.findings import judged_findings, until_stopped
 from qiskit_excited.solvers.response.excitations import Manifold
 from qiskit_excited.solvers.response.ground_state import Ground
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot
+from qiskit_excited.solvers.skipped_states import searched_levels
 from qiskit_excited.solvers.states import spin_operator
 
 # These methods are approximate by design. Above this variance, in hartree^2, errors pass some
 # 5 millihartree.
 BREAKDOWN_VARIANCE = 0.005
+# As a share of the energy scale: how far off the states lie that the excitations leave mixed in.
+_MIXING_GAP = 1.0
 
 
 class Root(NamedTuple):
@@ -39,33 +43,26 @@ class Root(NamedTuple):
     doubt: str | None = None
 
 
-class Selection(NamedTuple):
-    """Which roots the user wants; None leaves a choice open."""
-
-    k: int | None
-    multiplicity: int | None
-    irrep: str | None
-
-
 def reported_roots(
     task: Task,
     ground: Ground,
     manifold: Manifold,
     roots: Sequence[Root],
     response: Response,
-    selection: Selection,
+    *notes: Warning,
 ) -> Iterator[Snapshot]:
-    """Yield the lowest roots that fit the selection."""
+    """Yield the lowest roots that fit the task's selection. ``notes`` go to the user."""
     if ground.solution is not None:  # building kets takes jobs, and the gaps are paid for already
         yield Snapshot(
             task, (replace(ground.solution, ket=manifold.ground),), response, ground.raw_result
         )
     ordered = sorted(roots, key=lambda root: float(root.energy.values))
-    solutions = tuple(islice(_selected(task, ground, manifold, ordered, selection), selection.k))
+    k = task.selection.k
+    solutions = tuple(islice(_selected(task, ground, manifold, ordered), k))
     if not solutions:
         raise InputError("the excitations reach no state of this multiplicity and irrep")
-    lost = tuple(_warnings_of_lost_roots(response, manifold, len(solutions), selection.k))
-    yield Snapshot(task, solutions, response, ground.raw_result, lost)
+    lost = _warnings_of_lost_roots(response, manifold, len(solutions), k)
+    yield Snapshot(task, solutions, response, ground.raw_result, (*notes, *lost))
 
 
 def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
@@ -76,15 +73,49 @@ def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
     """
     last, stopped = until_stopped(progress)
     task = last.task
-    findings = judged_findings(task, last.solutions, stopped, variances=task.optional_variances)
+
+    def variances(kets: Sequence[Ket]) -> Estimates | None:
+        return task.variances(kets, final=True) if task.strategy.verifies_states else None
+
+    findings = judged_findings(
+        task,
+        last.solutions,
+        stopped,
+        variances=variances,
+        remeasure=partial(_with_method_errors, task),
+        levels=searched_levels,
+    )
     findings = replace(findings, warnings=last.warnings)
     return QEOMResult(findings, last.response, last.ground_raw_result)
 
 
+def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates | None) -> Solutions:
+    """Estimate each root's distance from the eigenvalue, without what shot noise accounts for::
+
+        |E - <H>| + variance / gap
+
+    A root ``E`` is not the energy ``<H>`` of its state, and that state is no eigenstate. The second
+    term is second-order perturbation theory, for a typical gap to the states that are mixed in.
+    """
+    if variances is None:
+        return solutions
+
+    def significant(estimates: Estimates) -> np.ndarray:
+        return np.maximum(np.abs(estimates.values) - SIGNIFICANCE * estimates.stds, 0)
+
+    roots = np.stack([solution.energy.rows for solution in solutions], axis=-1)
+    energies = task.energies([solution.ket for solution in solutions], final=True)
+    errors = significant(Estimates(roots - energies.rows))
+    errors += significant(variances) / (_MIXING_GAP * task.energy_scale)
+    return tuple(
+        replace(s, method_error=e) for s, e in zip(solutions, errors.tolist(), strict=True)
+    )
+
+
 def _selected(
-    task: Task, ground: Ground, manifold: Manifold, roots: Sequence[Root], selection: Selection
+    task: Task, ground: Ground, manifold: Manifold, roots: Sequence[Root]
 ) -> Iterator[Solution[None]]:
-    _, multiplicity, irrep = selection
+    _, multiplicity, irrep = task.selection
     system = task.system
     if irrep is not None and manifold.ground_label is None:
         raise InputError("irrep cannot be chosen: the ground state has no definite symmetry")
@@ -101,7 +132,8 @@ def _selected(
             s_squared = task.evaluator.expectations([ket], spin, final=True).values[0, 0].real
             if abs(np.sqrt(max(1 + 4 * s_squared, 0)) - multiplicity) > 1:
                 continue  # possible multiplicities lie 2 apart, so another one is nearer
-        yield Solution(ket, root.energy, None, ground.doubt or root.doubt, block)
+        doubt = ground.doubt or root.doubt
+        yield Solution(ket, root.energy, None, doubt, block, num_electrons=ground.num_electrons)
 
 
 def _warnings_of_lost_roots(

@@ -1,6 +1,7 @@
 """Saving, replaying and refusing a journal."""
 
 import dataclasses
+import gzip
 import json
 import os
 import shutil
@@ -11,14 +12,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from qiskit.circuit.library import RZXGate
+from qiskit.circuit.library import RZXGate, real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import coherent_unitary_error
 
-from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError
+from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError, solve
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.journal import records
 from qiskit_excited.runtime.service import programs
+from test.helpers import molecule
 from test.runtime.examples import measure, measured, noisy_backend, pair
 from test.runtime.journal.descent import descend
 
@@ -68,9 +70,9 @@ def test_a_version_1_journal_opens(journal, monkeypatch):
 
 def test_a_new_run_has_the_latest_circuit_revision(journal):
     for path in (None, journal, journal):
-        assert run(path)[1].estimator.circuit_revision == 2
+        assert run(path)[1].estimator.circuit_revision == 3
     header = json.loads(journal.read_text().splitlines()[0])
-    assert (header["format_version"], header["circuit_revision"]) == (1, 2)
+    assert (header["format_version"], header["circuit_revision"]) == (1, 3)
 
 
 def test_a_journal_of_the_first_release_keeps_its_circuit_revision_and_header(journal):
@@ -85,10 +87,32 @@ def test_a_journal_of_the_first_release_keeps_its_circuit_revision_and_header(jo
     assert journal.read_bytes().startswith(before)
 
 
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "name", "options", "recorded", "jobs"),
+    [
+        ("qeom", "h3", {}, [-1.5619876477591856, -1.287989439091187], 14),
+        ("ssvqe", "h2", {"ansatz": real_amplitudes(4, reps=0)}, [-1.116611379294651], 16),
+    ],
+)
+def test_a_solve_of_revision_2_replays_without_the_jobs_that_verify_states(
+    journal, monkeypatch, method, name, options, recorded, jobs
+):
+    packed = HERE / "data" / f"revision_2_{method}.journal.gz"
+    journal.write_bytes(gzip.decompress(packed.read_bytes()))
+    forbid_jobs(monkeypatch)
+    with RuntimeDevice("fake_fez", shots=2000, seed=1, journal=journal) as device:
+        spectrum = solve(
+            molecule(name), len(recorded), method=method, estimator=device.estimator, **options
+        )
+    assert spectrum.energies == pytest.approx(recorded, abs=1e-9)
+    assert (device.usage.jobs, device.usage.jobs_replayed) == (jobs, jobs)
+
+
 @pytest.mark.parametrize(
     ("revision", "message"),
     [
-        (3, "circuit_revision 3, .* up to 2. Upgrade"),
+        (4, "circuit_revision 4, .* up to 3. Upgrade"),
         *((bad, "must be a positive integer") for bad in ("2", 1.5, 2.0, True, None, [2], 0)),
     ],
 )

@@ -72,6 +72,7 @@ def test_every_form_is_exact_where_the_excitations_span_all_states(name, estimat
         np.testing.assert_allclose(spectrum.energies, exact(name, 9), atol=2e-6)
 
 
+@may_be_flagged
 def test_on_a_determinant_tda_is_configuration_interaction_singles():
     from pyscf import gto, scf, tdscf
 

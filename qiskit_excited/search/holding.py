@@ -1,0 +1,165 @@
+"""Hold a user's circuit to the molecule's electrons, and to the spin and irrep asked for.
+
+A circuit that does not conserve them would otherwise find the states of another charge, which are
+often lower. The penalty commutes with the Hamiltonian and vanishes on the states wanted, so it
+moves none of those, and every method can minimise the sum as it would the Hamiltonian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from qiskit_excited.core.bits import signs
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import Program
+from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.fermions.configurations import Start
+from qiskit_excited.fermions.electron_counts import ElectronCounts
+from qiskit_excited.fermions.symmetry import IRREP_BITS, odd_modes
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.search.deflation import Constraint
+from qiskit_excited.search.task import Solution, Solutions, Task
+
+# Other states are lifted this share of the energy scale beyond what determinants suggest is
+# needed, since correlation lowers them unevenly.
+_LIFT_MARGIN = 0.5
+# An operator that has one value on this many CSFs of each block counts electrons.
+_STARTS_SAMPLED = 8
+# Further decimals of a count show only where the optimiser stopped.
+_DECIMALS = 4
+
+
+def held(task: Task, programs: Sequence[Program]) -> Task:
+    """The task in which to optimise these circuits, whose Hamiltonian has any penalty they need."""
+    if task.system is None or not task.holds_electrons:
+        return task
+    mismatches = [operator for operator, _ in _symmetry_mismatches(task, task.system)]
+    if task.counts and not all(map(task.counts.are_kept_by, programs)):
+        mismatches.append(task.counts.mismatch)
+    return with_penalty(task, mismatches)
+
+
+def with_penalty(task: Task, mismatches: Sequence[PauliSum]) -> Task:
+    """The task with every state on which a mismatch is 1 or more lifted above the k-th."""
+    if task.system is None or not mismatches:
+        return task
+    penalty = PauliSum.total(mismatches) * _lift(task, task.system)
+    return replace(task, hamiltonian=task.hamiltonian + penalty)
+
+
+def inputs_with_electrons(
+    task: Task, ansatz: Program, inputs: list[Superposition]
+) -> list[Superposition]:
+    """The lowest CSFs in place of default inputs that an ansatz could never give the electrons."""
+    counts, (_, multiplicity, irrep) = task.counts, task.selection
+    if task.system is None or counts is None or not task.holds_electrons or ansatz.placement:
+        return inputs
+    are_fit = all(counts.fit(bits) for state in inputs for bits in state.bits)
+    lowest = [start.state for start in _lowest_starts(task, task.system, len(inputs))]
+    if (are_fit and multiplicity is None and irrep is None) or len(lowest) < len(inputs):
+        return inputs
+    return lowest if counts.are_kept_by(ansatz.starting_from(lowest[0])) else inputs
+
+
+def asks_for_other_electrons(task: Task, constraints: Sequence[Constraint]) -> bool:
+    """Whether a user's penalty has a target that no state of the problem's electrons can meet."""
+    if task.system is None:
+        return False
+    starts = (start for block in task.system.blocks for start in block.starts[:_STARTS_SAMPLED])
+    determinants = np.array([bits for start in starts for bits in start.state.bits], np.uint64)
+    for operator, target, _ in constraints:
+        values = signs(determinants[:, None] & operator.z) @ operator.coeffs.real
+        is_fixed = not operator.x.any() and np.allclose(values, values[0])
+        if is_fixed and not np.isclose(values[0], target):
+            return True
+    return False
+
+
+def with_electrons_counted(task: Task, solutions: Solutions) -> Solutions:
+    """Measure what the circuits' gates leave open, and flag each state that is not one wanted."""
+    if task.counts is None or task.system is None or not task.holds_electrons:
+        return solutions
+    symmetries = list(_symmetry_mismatches(task, task.system))
+    counts, pool = task.counts, task.system.pool if any(s.block for s in solutions) else {}
+
+    def is_known(solution: Solution[Any]) -> bool:
+        if solution.num_electrons is not None:
+            return True
+        return bool(solution.block) and pool.keys() >= set(solution.state.program.steps)
+
+    return tuple(s if is_known(s) else _counted(task, counts, symmetries, s) for s in solutions)
+
+
+def known_electrons(task: Task, solution: Solution[Any]) -> float | None:
+    """A state's number of electrons, where it was counted or its block fixes it."""
+    if solution.num_electrons is None and solution.block and task.system:
+        return float(sum(task.system.particles))
+    return solution.num_electrons
+
+
+def _counted(
+    task: Task,
+    counts: ElectronCounts,
+    symmetries: Sequence[tuple[PauliSum, str]],
+    solution: Solution[Any],
+) -> Solution[Any]:
+    def is_stray(mismatch: Estimates) -> bool:
+        return bool(mismatch.values - SIGNIFICANCE * mismatch.stds > task.strategy.max_stray_weight)
+
+    def measure(operators: Sequence[PauliSum]) -> Estimates:
+        return task.evaluator.expectations([solution.ket], operators, final=True)[0].real
+
+    up, down = counts.particles
+    found, doubt = np.array([up, down]), None
+    if not counts.are_kept_by(solution.state.program):
+        measured = measure([counts.mismatch, *counts.operators])
+        found = measured.values[1:]
+        if is_stray(measured[0]):
+            doubt = (
+                f"it has another electron count, or a mixture of counts: {found[0]:.2f} up and "
+                f"{found[1]:.2f} down on average, where the problem has {up} and {down}"
+            )
+    for mismatch, name in () if solution.block else symmetries:
+        if not doubt and is_stray(measure([mismatch])[0]):
+            doubt = f"it does not have {name}"
+    total = round(float(found.sum()), _DECIMALS)
+    return replace(solution, num_electrons=total, doubt=doubt or solution.doubt)
+
+
+def _lowest_starts(task: Task, system: ElectronicSystem, count: int) -> list[Start]:
+    """The lowest CSFs of the multiplicity and irrep asked for."""
+    blocks = system.select(task.selection.multiplicity, task.selection.irrep)
+    starts = (cast(Start, start) for block in blocks for start in block.starts[:count])
+    return sorted(starts, key=lambda start: start.energy)[:count]
+
+
+def _symmetry_mismatches(task: Task, system: ElectronicSystem) -> Iterator[tuple[PauliSum, str]]:
+    """Operators that are 0 on the multiplicity and the irrep asked for, and else 1 or more."""
+    _, multiplicity, irrep = task.selection
+    if multiplicity is not None:
+        offset = system.spin_squared - (multiplicity**2 - 1) / 4
+        nearest = multiplicity - 1 if multiplicity > 2 else multiplicity + 1  # in S (S + 1)
+        yield offset @ offset * nearest**-2, f"multiplicity {multiplicity}"
+    if irrep is not None:
+        label = system.select(multiplicity, irrep)[0].label
+        characters = [
+            system.encoding.sign_operator(odd_modes(system.labels, bit)) * (-1) ** (label >> bit)
+            for bit in range(IRREP_BITS)
+        ]
+        yield PauliSum.total([(each - 1) * -0.5 for each in characters]), f"the irrep {irrep}"
+
+
+def _lift(task: Task, system: ElectronicSystem) -> float:
+    """From the lowest state of any charge to the k-th state wanted, going by determinants."""
+    lowest = cast(Start, system.blocks[0].starts[0])
+    highest = _lowest_starts(task, system, task.selection.k or 1)[-1]
+    # By Koopmans' theorem an orbital's energy is the cost of filling it, or the gain of emptying.
+    energies = system.configurations.orbital_energies(lowest.occupations)
+    gains = np.append(-energies[lowest.occupations < 2], energies[lowest.occupations > 0])
+    gain = gains.max(initial=0.0)
+    return float(highest.energy - lowest.energy + gain + _LIFT_MARGIN * task.energy_scale)
