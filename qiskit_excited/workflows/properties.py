@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +12,11 @@ import numpy as np
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.states import States
+from qiskit_excited.solvers.states import States, spin_operator
 from qiskit_excited.workflows.spectrum import SpectrumState
 
 # Values below this are what rounding leaves of a zero.
@@ -33,9 +34,51 @@ def describe(
 ) -> tuple[tuple[SpectrumState, ...], str | None]:
     """The states with their properties measured, and the reason if Ctrl-C cut that short."""
     constant = float(sum(system.problem.hamiltonian.constants.values()))
+
+    def measure(described: list[SpectrumState]) -> None:
+        described[:] = _with_labels(described, system, states)
+        if (dipole := system.problem.properties.electronic_dipole_moment) is not None:
+            axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
+            positions = [Integrals.of(axis).operator(states.encoding) for axis in axes]
+            described[:] = _with_dipoles(described, states, positions, dipole.constants)
+            for i in range(1, len(described)):
+                described[i] = _with_transition(described, i, states, positions, _gaps(states)[i])
+
+    return _until_stopped(measure, _unmeasured(states, constant), states)
+
+
+def describe_without_filling(
+    states: States, encoding: Encoding | None, *, has_spin: bool
+) -> tuple[tuple[SpectrumState, ...], str | None]:
+    """`describe` for a lattice model's whole operator, whose electrons, if any, are counted."""
+
+    def measure(described: list[SpectrumState]) -> None:
+        if encoding is None:
+            return
+        modes = np.arange(len(encoding.x))
+        operators = [encoding.products(np.column_stack((modes, modes)), np.ones(len(modes)))]
+        if has_spin:
+            operators.append(spin_operator(None, encoding))
+        # The states may lie on the qubits of a transpiled ansatz.
+        placed = [states.read_operator(each.to_qiskit(), "operator") for each in operators]
+        for i, (count, *spin) in enumerate(states.expectations(placed).values.real):
+            state = replace(described[i], num_electrons=round(float(count), _DECIMALS) + 0.0)
+            possible = np.arange(round(count) % 2 + 1, len(modes) // 2 + 2, 2)
+            described[i] = _with_spin(state, spin[0], possible) if spin else state
+
+    uncounted = [replace(state, num_electrons=None) for state in _unmeasured(states, 0.0)]
+    return _until_stopped(measure, uncounted, states)
+
+
+def _gaps(states: States) -> Estimates:
+    return Estimates(states.energies.rows - states.energies.rows[:, :1])
+
+
+def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
+    """What the solver already knows of each state."""
     energies = states.energies
-    gaps = Estimates(energies.rows - energies.rows[:, :1])
-    described = [
+    gaps = _gaps(states)
+    return [
         SpectrumState(
             energy=float(energies.values[i]) + constant,
             energy_std=float(energies.stds[i]),
@@ -55,19 +98,18 @@ def describe(
         )
         for i, summary in enumerate(states.summaries)
     ]
-    if not states.can_measure:
-        return tuple(described), None
+
+
+def _until_stopped(
+    measure: Callable[[list[SpectrumState]], None], described: list[SpectrumState], states: States
+) -> tuple[tuple[SpectrumState, ...], str | None]:
+    """Let ``measure`` fill in the list, which keeps what was measured before a stop."""
     try:
-        described = _with_labels(described, system, states)
-        if (dipole := system.problem.properties.electronic_dipole_moment) is not None:
-            axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
-            positions = [Integrals.of(axis).operator(states.encoding) for axis in axes]
-            described = _with_dipoles(described, states, positions, dipole.constants)
-            for i in range(1, len(described)):
-                described[i] = _with_transition(described, i, states, positions, gaps[i])
+        if states.can_measure:
+            measure(described)
     except STOPS as stop:
         reason = stop_reason(stop)
-        warnings.warn(f"some properties are unknown: {reason}", ExcitedStatesWarning, stacklevel=3)
+        warnings.warn(f"some properties are unknown: {reason}", ExcitedStatesWarning, stacklevel=5)
         if isinstance(stop, KeyboardInterrupt):
             return tuple(described), reason
     return tuple(described), None
@@ -85,16 +127,19 @@ def _with_labels(
     possible = np.arange(abs(up - down) + 1, up + down + 2, 2)
     labelled = []
     for state, (s_squared, *characters) in zip(described, measured, strict=True):
-        multiplicity, irrep = state.multiplicity, state.irrep
-        distances = np.abs((possible**2 - 1) / 4 - s_squared)
-        if multiplicity is None and distances.min() < _SPIN_TOLERANCE:
-            multiplicity = int(possible[np.argmin(distances)])
+        irrep = state.irrep
         if irrep is None and (np.abs(characters) > _MIN_CHARACTER).all():
             irrep = system.irrep(sum(int(c < 0) << i for i, c in enumerate(characters)))
-        labelled.append(
-            replace(state, s_squared=_cleaned(s_squared), multiplicity=multiplicity, irrep=irrep)
-        )
+        labelled.append(replace(_with_spin(state, s_squared, possible), irrep=irrep))
     return labelled
+
+
+def _with_spin(state: SpectrumState, s_squared: float, possible: np.ndarray) -> SpectrumState:
+    """The state with its ``<S^2>``, and the possible multiplicity that is close to it, if any."""
+    multiplicity, distances = state.multiplicity, np.abs((possible**2 - 1) / 4 - s_squared)
+    if multiplicity is None and distances.min() < _SPIN_TOLERANCE:
+        multiplicity = int(possible[np.argmin(distances)])
+    return replace(state, s_squared=_cleaned(s_squared), multiplicity=multiplicity)
 
 
 def _with_dipoles(

@@ -12,17 +12,20 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 from scipy.linalg import eigh
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.workflows.spectrum import Spectrum
 
 # Dense diagonalisation cannot skip a root, and up to this many determinants it is affordable.
 DENSE_LIMIT = 2000
+# A whole model is diagonalised as one complex matrix, which on this many qubits takes 0.3 GB.
+_DENSE_QUBITS = 12
 # Davidson's method gains little once the roots are more than a quarter of the determinants.
 _DETERMINANTS_PER_ROOT = 4
 # The highest roots of a Davidson run are the least reliable, so this many more are computed.
@@ -41,13 +44,19 @@ _DAVIDSON_MAX_CYCLES, _DAVIDSON_MAX_SPACE = 1000, 40
 _LEVEL_SHIFT = 1e-3
 
 
-def with_exact(spectrum: Spectrum, problem: ElectronicStructureProblem) -> Spectrum:
+def with_exact(
+    spectrum: Spectrum, problem: ElectronicStructureProblem | LatticeModelProblem
+) -> Spectrum:
     """The spectrum with each state's ``exact_energy``.
 
     The n-th state is paired with the n-th root, so that a skipped state shows as an error.
     """
-    options = spectrum.run["options"]
-    roots = exact_energies(problem, len(spectrum.states), options["multiplicity"], options["irrep"])
+    options, k = spectrum.run["options"], len(spectrum.states)
+    if isinstance(problem, LatticeModelProblem):
+        model = read_model(problem, spectrum.run["input"]["num_particles"])
+        roots = model.scale * _model_energies(model, k, options["multiplicity"])
+    else:
+        roots = exact_energies(problem, k, options["multiplicity"], options["irrep"])
     by_index = dict(enumerate(roots.tolist()))
     states = (replace(s, exact_energy=by_index.get(i)) for i, s in enumerate(spectrum.states))
     return replace(spectrum, states=tuple(states))
@@ -89,6 +98,15 @@ def exact_energies(
             incomplete = [block for block in blocks if block.complete_below < needed]
     constant = sum(problem.hamiltonian.constants.values()) + np.real(system.integrals.constant)
     return lowest + constant if blocks else np.zeros(0)
+
+
+def _model_energies(model: Model, k: int, multiplicity: int | None) -> np.ndarray:
+    """The lowest eigenvalues of a lattice model's scaled operator."""
+    if model.particles is not None:
+        return exact_energies(model.filled_problem(model.particles), k, multiplicity)
+    if model.operator.register_length > _DENSE_QUBITS:
+        raise InputError(f"the exact spectrum of a whole model takes up to {_DENSE_QUBITS} qubits")
+    return np.linalg.eigvalsh(model.on_qubits(model.default_mapper).to_matrix())[:k]
 
 
 class _IrrepRoots:

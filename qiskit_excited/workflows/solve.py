@@ -1,4 +1,4 @@
-"""`solve`: a molecule in, its lowest states out."""
+"""`solve`: a molecule or a lattice model in, its lowest states out."""
 
 from __future__ import annotations
 
@@ -9,52 +9,55 @@ from typing import Any
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.core.checks import check_choice, check_count, check_dimension
+from qiskit_excited.core.checks import check_choice, check_count
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.evaluation.devices import backend_of
-from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
-from qiskit_excited.fermions.size import check_size
-from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
+from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
-from qiskit_excited.solvers.result import findings_behind, states_of
-from qiskit_excited.workflows.properties import describe
+from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.workflows.lattice import model_notes, solve_model
+from qiskit_excited.workflows.request import Request
 from qiskit_excited.workflows.spectrum import Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 
 
 def solve(
-    problem: ElectronicStructureProblem,
+    problem: ElectronicStructureProblem | LatticeModelProblem,
     k: int = 4,
     *,
     method: MethodName = "adapt-vqd",
     multiplicity: int | None = None,
     irrep: str | None = None,
+    num_particles: int | tuple[int, int] | None = None,
     mapper: QubitMapper | MapperName | None = None,
     estimator: BaseEstimatorV2 | None = None,
     sampler: BaseSamplerV2 | None = None,
     seed: int | None = None,
     **options: Any,
 ) -> Spectrum:
-    """Find the k lowest states of a molecule.
+    """Find the k lowest states of a molecule or a lattice model.
 
     States have the problem's own numbers of up and down electrons, so each multiplet appears once.
+    A lattice model with no ``num_particles`` gives the spectrum of its whole operator instead.
     Ctrl-C, or a device's shot budget, returns the states found so far, with ``stopped`` set.
     Before the first state there is nothing to return, and the interruption is raised.
 
     Args:
-        problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives.
+        problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives, or a
+            ``LatticeModelProblem``, whose energies stay in the model's own unit.
         k: How many states to find.
         method: The name of a solver, such as ``"vqd"`` or ``"qeom"``. The manual's API page
             and ``qiskit-excited solve --help`` list them all.
         multiplicity: Only states with this 2S + 1.
         irrep: Only states of this irrep, such as ``"B1"``.
+        num_particles: The filling of a Fermi-Hubbard model: a number of electrons, or
+            ``(up, down)``. By default the problem's attribute of that name, if it has one.
         mapper: A mapper, or ``"jordan-wigner"``, ``"parity"``, ``"bravyi-kitaev"`` or
             ``"tapered"``. By default Jordan-Wigner, and on a device the shallowest.
         estimator: Any V2 estimator; a `SectorEstimator` by default.
@@ -77,45 +80,36 @@ def solve(
     """
     began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
     solver_type = solver_class(method, options)
-    system = _prepared_system(problem, mapper, method, estimator, options)
-    check_dimension(check_count("k", k), system.num_determinants)
-    settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
+    request = Request(
+        method, solver_type, check_count("k", k), multiplicity, irrep, mapper, estimator, sampler,
+        seed, options,
+    )  # fmt: skip
     with single_threaded_blas():
-        solver = solver_type.from_problem(
-            system,  # type: ignore[arg-type]  # so that the mapping is not made twice
-            k=k,
-            estimator=estimator,
-            sampler=sampler,
-            seed=seed,
-            **settings,
-        )
-        result = solver._solve_problem(problem, system.hamiltonian.to_qiskit())
-        states, interrupted = describe(system, states_of(result))
-    info, constants = orbital_info(problem), dict(problem.hamiltonian.constants)
-    nuclear = constants.pop("nuclear_repulsion_energy", None)
-    settings |= {"k": k, "mapper": type(system.mapper).__name__}
-    run = {
-        "input": dict(info.source) if info else None,
+        if isinstance(problem, LatticeModelProblem):
+            model = read_model(problem, num_particles)
+            outcome, (fields, about) = solve_model(model, request), _about_model(model)
+        elif num_particles is not None:
+            raise InputError("num_particles is for lattice models; a molecule has charge and spin")
+        else:
+            outcome = request.outcome(request.system(problem))
+            fields, about = _about_molecule(problem)
+    settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
+    settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
+    run = about | {
         "options": {name: _plain(v) for name, v in settings.items() if name != "callback"},
         "estimator": "SectorEstimator" if estimator is None else type(estimator).__name__,
         "seed": seed,
         "versions": {"qiskit-excited": __version__} | {name: version(name) for name in _LIBRARIES},
         "cost": {
             "seconds": round(perf_counter() - began, 3),
-            "evaluations": findings_behind(result).num_evaluations,
-            "qubits": system.encoding.num_qubits,
-            "determinants": system.num_determinants,
+            "evaluations": findings_behind(outcome.result).num_evaluations,
+            "qubits": outcome.num_qubits,
+            "determinants": outcome.dimension,
         },
     }
+    stopped = outcome.result.stopped or outcome.interrupted
     return Spectrum(
-        method,
-        states,
-        point_group=info.point_group if info else None,
-        nuclear_repulsion_energy=None if nuclear is None else float(nuclear),
-        core_energy=float(sum(constants.values())),
-        stopped=result.stopped or interrupted,
-        run=run,
-        result=result,
+        method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
 
 
@@ -134,20 +128,27 @@ def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:
     return solver_type
 
 
-def _prepared_system(
-    problem: Any, mapper: Any, method: str, estimator: Any, options: dict[str, Any]
-) -> ElectronicSystem:
-    """The problem under the mapper asked for, or else the one that suits the run."""
-    particles, num_orbitals = checked_shape(problem)
-    check_size(num_orbitals, particles)
-    has_own_circuit = not isinstance(options.get("ansatz", ""), str)
-    if mapper is None and not has_own_circuit:
-        mapper = METHODS[method].mapper
-        if mapper is None and backend_of(estimator) is not None:
-            return shallowest_system(problem, is_compact=options.get("ansatz") == "compact")
-    return ElectronicSystem(
-        problem, named_mapper(mapper, problem) if isinstance(mapper, str) else mapper
-    )
+def _about_molecule(problem: ElectronicStructureProblem) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of the spectrum, and the entries of its ``run``, that the problem decides."""
+    info, constants = orbital_info(problem), dict(problem.hamiltonian.constants)
+    nuclear = constants.pop("nuclear_repulsion_energy", None)
+    fields = {
+        "point_group": info.point_group if info else None,
+        "nuclear_repulsion_energy": None if nuclear is None else float(nuclear),
+        "core_energy": float(sum(constants.values())),
+    }
+    return fields, {"input": dict(info.source) if info else None}
+
+
+def _about_model(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The same for a lattice model."""
+    source = {
+        "model": model.name,
+        "sites": model.num_sites,
+        "num_particles": _plain(model.particles),
+        "scale": model.scale,
+    }
+    return {"energy_unit": "model"}, {"input": source, "notes": model_notes(model)}
 
 
 def _plain(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""`Spectrum`: the states of one molecule, and its JSON file."""
+"""`Spectrum`: the states of one molecule or model, and its JSON file."""
 
 from __future__ import annotations
 
@@ -44,6 +44,7 @@ class Spectrum:
         stopped: Why the run ended early, or None.
         run: What is needed to repeat the run: input, options, seed, versions and cost.
         result: The solver's own result, with the states' circuits. It is neither saved nor pickled.
+        energy_unit: ``"hartree"``, or ``"model"`` for a lattice model, which has its own unit.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -64,10 +65,11 @@ class Spectrum:
     result: qiskit_excited.ExcitedStatesResult | None = field(
         default=None, compare=False, repr=False
     )
+    energy_unit: str = "hartree"
 
     @property
     def energies(self) -> np.ndarray:
-        """The total energies in hartree, lowest first."""
+        """The total energies in `energy_unit`, lowest first."""
         return np.array([state.energy for state in self.states])
 
     def save(self, path: PathLike) -> None:
@@ -143,7 +145,7 @@ class Spectrum:
         # Matplotlib is slow to import, and most runs draw nothing.
         from qiskit_excited.workflows.reports.spectrum_plot import plot_spectrum
 
-        return plot_spectrum(self.states, self._title, path, unit, width)
+        return plot_spectrum(self.states, self._title, path, unit, width, self.energy_unit)
 
     @property
     def _is_complete(self) -> bool:
@@ -160,6 +162,7 @@ class Spectrum:
         return spectrum_table(
             self.states,
             self._title,
+            energy_unit=self.energy_unit,
             nuclear_repulsion_energy=self.nuclear_repulsion_energy,
             core_energy=self.core_energy,
             run=self.run,
@@ -184,6 +187,7 @@ def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "method": spectrum.method,
+        "energy_unit": spectrum.energy_unit,
         "states": [asdict(state) | {"error": state.error} for state in spectrum.states],
         "point_group": spectrum.point_group,
         "nuclear_repulsion_energy": spectrum.nuclear_repulsion_energy,
@@ -206,6 +210,7 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
         typed_value(document, "core_energy", float | None) or 0.0,
         typed_value(document, "stopped", str | None),
         typed_value(document, "run", dict | None) or {},
+        energy_unit=typed_value(document, "energy_unit", str | None) or "hartree",
     )
 
 

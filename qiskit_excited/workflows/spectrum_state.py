@@ -10,6 +10,8 @@ Vector3 = tuple[float, float, float]
 class SpectrumState:
     """One state. Energies are in hartree and dipoles in atomic units; what is unknown is None.
 
+    A lattice model's energies are in its own unit instead.
+
     Attributes:
         energy: The total energy, including the nuclear repulsion and the core energy.
         energy_std: Its standard error from shot noise; 0 without shots.

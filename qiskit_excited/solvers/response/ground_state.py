@@ -172,7 +172,9 @@ def _from_source(task: Task, source: Any) -> Ground:
         raise InputError("mapper must be the same as that of ground_state_solver")
 
     def taken_from(found: EigenstateResult) -> Ground:
-        ground = _from_circuit(task, *cast(Any, found.groundstate))._replace(raw_result=found.raw_result)
+        ground = _from_circuit(task, *cast(Any, found.groundstate))._replace(
+            raw_result=found.raw_result
+        )
         return _counted(task, ground)
 
     def minimum_of(hamiltonian: PauliSum) -> EigenstateResult:

@@ -36,10 +36,10 @@ def term_symbol(multiplicity: int | None, irrep: str | None) -> str:
 
 
 def report_title(method: str, point_group: str | None, run: Mapping[str, Any]) -> str:
-    """The file, method, basis and point group, as far as they are known."""
+    """The file or model, method, basis and point group, as far as they are known."""
     source = run.get("input")
     source = source if isinstance(source, dict) else {}
-    details = method, source.get("basis"), point_group
+    details = source.get("model"), method, source.get("basis"), point_group
     listed = ", ".join(str(detail) for detail in details if detail)
     return f"{PurePath(str(source['file'])).name}: {listed}" if source.get("file") else listed
 

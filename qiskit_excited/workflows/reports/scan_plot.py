@@ -28,9 +28,10 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
     """Draw the curves, with a colour and a marker for each term and a line style for each spin."""
     x, energies = curves.coordinates, curves.energies
     stds, exact = np.zeros_like(energies), np.full_like(energies, np.nan)
-    unconverged = np.zeros_like(energies, dtype=bool)
+    unconverged, unchecked = np.zeros((2, *energies.shape), dtype=bool)
     for point, _, curve, state in curves.states:
         stds[point, curve], unconverged[point, curve] = state.energy_std, not state.converged
+        unchecked[point, curve] = state.converged and not state.checked
         exact[point, curve] = np.nan if state.exact_energy is None else state.exact_energy
     distinct_terms = list(dict.fromkeys(curves.terms))
     spins = sorted({spin or 0 for spin, _ in distinct_terms})
@@ -56,6 +57,8 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
             axes.plot(x_grid.ravel(), exact.ravel(), "k.", ms=2, label="FCI")
         if unconverged.any():
             axes.plot(x_grid[unconverged], energies[unconverged], "kx", ms=8, label="not converged")
+        if unchecked.any():
+            axes.plot(x_grid[unchecked], energies[unchecked], "+", c="0.4", ms=8, label="unchecked")
         for count, point in enumerate(curves.failures):
             axes.axvline(x[point], color="0.7", ls=":", label=None if count else "failed point")
         if (x == x.round()).all():

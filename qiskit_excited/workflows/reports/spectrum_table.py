@@ -12,11 +12,15 @@ from qiskit_excited.workflows.reports.notation import (
 from qiskit_excited.workflows.reports.table import Column, Table, number
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
+# A model's energies outside this range get an exponent, so that they show enough true digits.
+_FIXED_POINT_RANGE = (0.1, 1e4)
+
 
 def spectrum_table(
     states: Sequence[SpectrumState],
     title: str,
     *,
+    energy_unit: str,
     nuclear_repulsion_energy: float | None,
     core_energy: float,
     run: Mapping[str, Any],
@@ -26,24 +30,33 @@ def spectrum_table(
 
     The keyword arguments are the fields of `Spectrum` that the notes beneath the table report.
     """
-    keys = [
-        Column("#", "", [str(index) for index in range(len(states))]),
-        Column("Term", "", [term_symbol(s.multiplicity, s.irrep) for s in states], is_text=True),
-    ]
+    is_hartree = energy_unit == "hartree"
+    keys = [Column("#", "", [str(index) for index in range(len(states))])]
+    if is_hartree or any(state.multiplicity for state in states):
+        terms = [term_symbol(state.multiplicity, state.irrep) for state in states]
+        keys.append(Column("Term", "", terms, is_text=True))
     notes = _constant_notes(nuclear_repulsion_energy, core_energy)
+    if isinstance(run.get("notes"), list):
+        notes += map(str, run["notes"])
     if "unchecked" in map(_verdict, states):
         notes.append("An unchecked state was not verified, and may be wrong with no sign of it.")
     if any(state.method_error is not None for state in states):
         notes.append("Method is an estimate of the method's own error in each energy.")
     if any(state.exact_energy is not None for state in states):
-        notes.append("Error is the energy minus that of the FCI root with the same index.")
+        root = "FCI root" if is_hartree else "exact root"
+        notes.append(f"Error is the energy minus that of the {root} with the same index.")
     notes += device_notes(run)
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
-    return Table(title, keys, list(_columns(states)), notes)
+    source = run.get("input")
+    has_any_filling = isinstance(source, dict) and source.get("num_particles", ()) is None
+    columns = _columns(states, is_hartree=is_hartree, has_any_filling=has_any_filling)
+    return Table(title, keys, list(columns), notes)
 
 
-def _columns(states: Sequence[SpectrumState]) -> Iterator[Column]:
+def _columns(
+    states: Sequence[SpectrumState], *, is_hartree: bool, has_any_filling: bool
+) -> Iterator[Column]:
     is_sampled = any(state.energy_std > 0 for state in states)
 
     def cells(name: str, format_spec: str, scale: float = 1.0) -> list[str]:
@@ -54,23 +67,34 @@ def _columns(states: Sequence[SpectrumState]) -> Iterator[Column]:
             for value, std in zip(values, stds, strict=True)
         ]
 
-    hartree_format = ".5f" if is_sampled else ".6f"
-    yield Column("Energy", "(Ha)", cells("energy", hartree_format))
-    yield Column("Excitation", "(Ha)", cells("excitation_energy", hartree_format))
-    yield Column("Excitation" if is_sampled else "", "(eV)",
-                 cells("excitation_energy", ".3f", EV_PER_HARTREE))  # fmt: skip
-    yield Column("Osc.", "str.", cells("oscillator_strength", ".4f"))
-    yield Column("Variance", "(Ha^2)", cells("variance", ".1e"))
+    energy_format = ".5f" if is_sampled else ".6f"
+    if is_hartree:
+        unit, squared_unit, error_unit = "(Ha)", "(Ha^2)", "(mHa)"
+        method_style = ".2f", MILLIHARTREE_PER_HARTREE
+        error_style = ".3f", MILLIHARTREE_PER_HARTREE
+    else:
+        unit = squared_unit = error_unit = ""
+        method_style = error_style = ".1e", 1
+        low, high = _FIXED_POINT_RANGE
+        if not low <= (max(abs(state.energy) for state in states) or 1) < high:
+            energy_format = energy_format.replace("f", "e")
+    yield Column("Energy", unit, cells("energy", energy_format))
+    yield Column("Excitation", unit, cells("excitation_energy", energy_format))
+    if is_hartree:
+        yield Column("Excitation" if is_sampled else "", "(eV)",
+                     cells("excitation_energy", ".3f", EV_PER_HARTREE))  # fmt: skip
+        yield Column("Osc.", "str.", cells("oscillator_strength", ".4f"))
+    yield Column("Variance", squared_unit, cells("variance", ".1e"))
     yield Column("Converged", "", [_verdict(state) for state in states])
     if any(state.method_error is not None for state in states):
-        yield Column("Method", "(mHa)", cells("method_error", ".2f", MILLIHARTREE_PER_HARTREE))
+        yield Column("Method", error_unit, cells("method_error", *method_style))
     counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}
-    if len(counts) > 1 or any(count % 1 for count in counts):
+    if len(counts) > 1 or any(count % 1 or has_any_filling for count in counts):
         yield Column("Electrons", "", cells("num_electrons", ".2f"))
     if is_sampled and any(s.unmitigated_energy not in (None, s.energy) for s in states):
-        yield Column("Unmitigated", "(Ha)", cells("unmitigated_energy", hartree_format))
+        yield Column("Unmitigated", unit, cells("unmitigated_energy", energy_format))
     if any(state.exact_energy is not None for state in states):
-        yield Column("Error", "(mHa)", cells("error", ".3f", MILLIHARTREE_PER_HARTREE))
+        yield Column("Error", error_unit, cells("error", *error_style))
 
 
 def _verdict(state: SpectrumState) -> str:

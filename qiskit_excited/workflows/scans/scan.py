@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited.core.checks import check_count, check_numbers
 from qiskit_excited.core.errors import (
@@ -99,6 +99,8 @@ def checked_frames(
     if not frames:
         raise InputError("problems is empty")
     for frame in frames:
+        if isinstance(frame.problem, LatticeModelProblem):
+            raise InputError("scan follows a molecule's states; call solve for each lattice model")
         if frame.error is None:
             checked_shape(frame.problem)
     values: Any = [frame.coordinate for frame in frames] if coordinates is None else coordinates

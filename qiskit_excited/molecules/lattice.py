@@ -1,0 +1,207 @@
+"""A lattice model of qiskit-nature, checked, and its electrons as a problem in the site basis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, cast
+
+import numpy as np
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_nature.second_q.hamiltonians import ElectronicEnergy, HeisenbergModel, LatticeModel
+from qiskit_nature.second_q.mappers import JordanWignerMapper, LogarithmicMapper, QubitMapper
+from qiskit_nature.second_q.operators import (
+    ElectronicIntegrals,
+    FermionicOp,
+    PolynomialTensor,
+    SpinOp,
+)
+from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
+from qiskit_nature.second_q.properties import AngularMomentum
+
+from qiskit_excited.core.checks import check_count, check_hermitian
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.paulis import PauliSum, check_width
+
+# As a share of the largest coefficient: anything smaller is rounding.
+_ROUNDING = 1e-12
+# The scale is at least this share of the largest coefficient, which would otherwise be so large
+# that rounding alone exceeded the tolerance on the variance.
+_MIN_SCALE = 1e-5
+
+
+@dataclass(frozen=True)
+class Model:
+    """A lattice model as the solvers get it.
+
+    Attributes:
+        name: The name of its class.
+        operator: Its Hamiltonian, divided by ``scale``.
+        scale: The power of ten that is nearest to its largest coupling between sites. The solvers'
+            tolerances and penalties suit gaps of about 1, and a model may come in any unit.
+        particles: The numbers of up and down electrons, if they are fixed.
+        doubts: Why the operator may not be the one that the user meant.
+    """
+
+    name: str
+    num_sites: int
+    operator: FermionicOp | SpinOp
+    scale: float
+    particles: tuple[int, int] | None
+    doubts: tuple[str, ...]
+
+    @property
+    def has_spin_orbitals(self) -> bool:
+        """Whether mode ``2 i`` is the up electron of site i, and ``2 i + 1`` the down one."""
+        is_fermionic = isinstance(self.operator, FermionicOp)
+        return is_fermionic and self.operator.register_length == 2 * self.num_sites
+
+    @property
+    def default_mapper(self) -> QubitMapper:
+        """One that gives each spin or mode its own qubit."""
+        return LogarithmicMapper() if isinstance(self.operator, SpinOp) else JordanWignerMapper()
+
+    def on_qubits(self, mapper: QubitMapper) -> SparsePauliOp:
+        """The operator under a mapper."""
+        if not any(self.operator.values()):  # the mappers fail on it, or lose its width
+            return SparsePauliOp("I" * self.operator.register_length, 0)
+        return mapper.map(self.operator)
+
+    def filled_problem(self, particles: tuple[int, int]) -> ElectronicStructureProblem:
+        """`site_problem`, for a model that must have one."""
+        if (problem := site_problem(self, particles)) is None:
+            raise InputError(
+                "num_particles needs two spin orbitals on each site, and one- and two-electron "
+                f"terms that keep each spin's electron count; {self.name} differs, so leave it out"
+            )
+        return problem
+
+
+def read_model(problem: LatticeModelProblem, num_particles: Any = None) -> Model:
+    """Check a model, and its filling: the argument, or else the problem's own attribute."""
+    name, num_sites = type(problem.hamiltonian).__name__, problem.hamiltonian.lattice.num_nodes
+    if not num_sites:
+        raise InputError("the lattice has no sites")
+    operator = problem.hamiltonian.second_q_op()
+    if not isinstance(operator, FermionicOp | SpinOp):
+        raise InputError(f"{name} gives a {type(operator).__name__}, not a FermionicOp or SpinOp")
+    if operator.is_parameterized():
+        raise InputError(f"{name} has unbound parameters; give each a number")
+    if not np.isfinite(list(operator.values())).all():
+        raise InputError(f"the couplings of {name} contain NaN or infinity")
+    if isinstance(operator, SpinOp) and operator.spin != 0.5:
+        raise InputError(f"{name} has spins of {operator.spin}; only spins of 1/2 are supported")
+    check_width(operator.register_length)
+    if num_particles is None:
+        num_particles = getattr(problem, "num_particles", None)
+    if num_particles is not None and isinstance(operator, SpinOp):
+        raise InputError(f"num_particles needs a model of electrons, and {name} is one of spins")
+    particles = None if num_particles is None else _up_and_down(num_particles, num_sites)
+    scale = _scale(operator, max(operator.register_length // num_sites, 1))
+    doubts = tuple(_unused_settings(problem.hamiltonian))
+    scaled = cast(FermionicOp | SpinOp, operator / scale)
+    model = Model(name, num_sites, scaled, scale, particles, doubts)
+    check_hermitian(name, PauliSum.from_qiskit(model.on_qubits(model.default_mapper)))
+    return model
+
+
+def site_problem(model: Model, particles: tuple[int, int]) -> ElectronicStructureProblem | None:
+    """The model as a molecule with one orbital on each site.
+
+    None unless it has one- and two-electron terms alone, which keep each spin's electron count.
+    """
+    if not model.has_spin_orbitals:
+        return None
+    size, constant = model.num_sites, 0j
+    one_body = np.zeros((2, size, size), dtype=complex)
+    # Up with up, down with up, and down with down, each in the order of a+ a+ a a.
+    two_body = np.zeros((3, size, size, size, size), dtype=complex)
+    for term, coeff in model.operator.normal_order().terms():
+        created, removed = (
+            [divmod(mode, 2) for action, mode in term if action == kind] for kind in "+-"
+        )
+        spins = sorted(spin for _, spin in created)
+        if len(spins) > 2 or spins != sorted(spin for _, spin in removed):
+            return None
+        if not spins:
+            constant += coeff
+        elif len(spins) == 1:
+            one_body[spins[0], created[0][0], removed[0][0]] += coeff
+        else:
+            # A mixed term is stored as down, up, up, down. Each exchange changes its sign.
+            if created[0][1] < created[1][1]:
+                created, coeff = created[::-1], -coeff
+            if removed[0][1] > removed[1][1]:
+                removed, coeff = removed[::-1], -coeff
+            two_body[sum(spins)][tuple(site for site, _ in created + removed)] += coeff
+    problem = ElectronicStructureProblem(ElectronicEnergy(_integrals(constant, one_body, two_body)))
+    problem.num_particles, problem.num_spatial_orbitals = particles, size
+    # Both spins have the same sites, even where their integrals differ.
+    problem.properties.angular_momentum = AngularMomentum(size, np.eye(size))
+    return problem
+
+
+def _integrals(
+    constant: complex, one_body: np.ndarray, two_body: np.ndarray
+) -> ElectronicIntegrals:
+    """The same for both spins wherever the operator allows it, which gives the states a spin."""
+    up, mixed, down = two_body
+    up, down = (pairs + pairs.transpose(1, 0, 3, 2) for pairs in (up, down))
+    # Only the antisymmetric part acts between equal spins. It lacks the on-site repulsion.
+    differences = [pairs - mixed - (pairs - mixed).swapaxes(0, 1) for pairs in (up, down)]
+    differences.append(mixed - mixed.transpose(1, 0, 3, 2))
+    if np.abs(differences).max() <= _ROUNDING * np.abs(two_body).max():
+        up = down = mixed
+    parts: list[dict[str, Any]] = [
+        {"": constant, "+-": one_body[0], "++--": up},
+        {"+-": one_body[1], "++--": down},
+        {"++--": mixed},
+    ]
+    return ElectronicIntegrals(
+        *(PolynomialTensor({key: np.real_if_close(part[key]) for key in part}) for part in parts)
+    )
+
+
+def _up_and_down(num_particles: Any, num_sites: int) -> tuple[int, int]:
+    if isinstance(num_particles, Integral):
+        total = check_count("num_particles", num_particles, 0)
+        num_particles = total - total // 2, total // 2
+    try:
+        up, down = (check_count("num_particles", count, 0) for count in num_particles)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"num_particles must be a number of electrons or (up, down), not {num_particles!r}"
+        ) from None
+    if max(up, down) > num_sites:
+        raise InputError(f"{up} up and {down} down electrons do not fit on {num_sites} sites")
+    return up, down
+
+
+def _scale(operator: FermionicOp | SpinOp, modes_per_site: int) -> float:
+    terms = [(term, abs(coeff)) for term, coeff in operator.terms() if term and coeff]
+    largest = max((size for _, size in terms), default=1.0)
+    couplings = [
+        size for term, size in terms if len({mode // modes_per_site for _, mode in term}) > 1
+    ]
+    return 10.0 ** round(np.log10(max(*couplings or [largest], _MIN_SCALE * largest)))
+
+
+def _unused_settings(model: LatticeModel) -> list[str]:
+    """A warning for each setting that qiskit-nature silently leaves out of the model's operator."""
+    if not isinstance(model, HeisenbergModel):
+        return []
+    edges, doubts = model.lattice.weighted_edge_list, []
+    has_loop = {site for site, other, _ in edges if site == other}
+    if any(model.ext_magnetic_field) and len(has_loop) < model.lattice.num_nodes:
+        doubts.append(
+            f"HeisenbergModel applies its field only to sites with a self-loop, which are "
+            f"{len(has_loop)} of {model.lattice.num_nodes}; lattice.uniform_parameters adds them"
+        )
+    if any(weight != 1 for site, other, weight in edges if site != other):
+        doubts.append(
+            "HeisenbergModel ignores the weights of the lattice's edges, and gives each edge the "
+            "same coupling_constants"
+        )
+    if any(c and np.isclose(c, 0) for c in (*model.coupling_constants, *model.ext_magnetic_field)):
+        doubts.append("HeisenbergModel drops couplings and fields below 1e-8; use a smaller unit")
+    return doubts
