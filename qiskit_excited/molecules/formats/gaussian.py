@@ -17,7 +17,7 @@ from qiskit_excited.molecules.formats.jobs import frames_of_jobs
 from qiskit_excited.molecules.formats.labels import DUMMY, as_centre
 from qiskit_excited.molecules.formats.text import as_number, finite_number, is_integer
 from qiskit_excited.molecules.formats.zmatrix import is_variables_heading, names_in, place_atoms
-from qiskit_excited.molecules.geometry import Geometry, as_unit, check_atom_count
+from qiskit_excited.molecules.geometry import Geometry, as_unit, check_atom_count, is_ghost
 from qiskit_excited.molecules.validation import quoted
 
 _LINK_0 = re.compile(r"%(\w+ ?=|(no)?save|kjob|subst)|--link1--", re.IGNORECASE)
@@ -188,6 +188,8 @@ def _bare_row(row: Line, numbers_fragments: bool) -> Line:
     label, *values = Line(row.location, _PARAMETERS.sub(" ", row.text)).words or [row.text]
     if label in _DUMMY_NUMBERS:
         label = DUMMY
+    if is_ghost(symbol := as_centre(row.words[0]) or "") and not is_ghost(as_centre(label) or ""):
+        label = symbol  # the brackets of Gh(He) hold no parameters
     if as_centre(label) is None and as_centre(label.partition("-")[0]):
         label = label.partition("-")[0]
     for column in (3, 4):

@@ -54,6 +54,11 @@ def as_centre(label: str) -> str | None:
     return as_element(label)
 
 
+def is_diatomic_formula(word: str) -> bool:
+    """Whether a word is two elements, as ``CO`` and ``HF`` are, which also pass for Co and Hf."""
+    return len(word) == 2 and word.isalpha() and word.isupper() and all(map(as_element, word))
+
+
 def centre(label: str, location: str) -> str:
     """What a label means, or an error that starts with ``location``."""
     symbol = as_centre(label)

@@ -169,6 +169,9 @@ def _with_occupations(geometry: Geometry, valence: float, text: str) -> Geometry
     if spin is not None and spin > 1:
         doubt = f"{where}: the occupations give multiplicity {spin + 1}"
         geometry = geometry.with_notes(Note(doubt, "spin"))
+    if spin is None and (occupations.round() == 1).sum() > 1:
+        doubt = f"{where}: the occupations suggest an open shell, but not which spin it has"
+        geometry = geometry.with_notes(Note(f"{doubt}, so the lowest is taken", "spin"))
     return geometry
 
 

@@ -22,6 +22,7 @@ _START = re.compile(
     r"^[^\S\n]*(\*[^\S\n]*(xyz|int|internal|gzmt|xyzfile|gzmtfile|pdbfile)\b|%[^\S\n]*coords\b)",
     re.IGNORECASE | re.MULTILINE,
 )
+_ONLY_UNIT = re.compile(r"\s*%\s*coords\s+units?[\s=]+(bohrs?|angs)\s+end\b", re.IGNORECASE)
 _COMMENT = re.compile("#[^#]*#?")
 _ATOM_BASIS = re.compile(r"\b(new|add)(\w*gto|ecp)\b", re.IGNORECASE)
 # These blocks change no result, or are read here.
@@ -70,6 +71,9 @@ def _read_job(
     job: Sequence[Line], read_beside: Callable[[str], str], *, is_first: bool
 ) -> Geometry | None:
     starts = [index for index, line in enumerate(job) if _START.match(line.text)]
+    # Beside coordinates between stars, %coords may do no more than set their unit.
+    unit_blocks = {index: unit for index in starts if (unit := _only_unit(job[index : index + 3]))}
+    starts = [index for index in starts if index not in unit_blocks]
     if not starts:
         if is_first:
             raise InputError(f"{job[0].location}: the first job has no coordinates")
@@ -80,7 +84,7 @@ def _read_job(
     keyword_lines = [line for line in job if line.text.lstrip().startswith("!")]
     keywords = " ".join(line.text.replace("!", " ") for line in keyword_lines).split()
     named = [as_unit(word) for word in keywords if word.lower() in ("bohr", "bohrs", "angs")]
-    unit = block.unit or (named[-1] if named else None)
+    unit = block.unit or [None, *named, *unit_blocks.values()][-1]
     if block.kind.endswith("file"):
         if not is_first:
             return None  # it reads what an earlier job writes
@@ -103,11 +107,21 @@ def _read_job(
     return replace(geometry, unused=(*unused, *geometry.unused), **stated)
 
 
+def _only_unit(lines: Sequence[Line]) -> Unit | None:
+    setting = _ONLY_UNIT.match(" ".join(line.text for line in lines))
+    return as_unit(setting[1]) if setting else None
+
+
 def _starred_block(lines: Sequence[Line]) -> _Block:
     kind, *words = lines[0].text.replace("*", " ").replace(",", " ").split()
     block = _Block(lines[0], kind.lower(), words, [])
     if block.kind.endswith("file"):
         return block
+    if len(words) > 2:
+        raise InputError(
+            f"{block.head.location}: {quoted(' '.join(words[2:]))} follows the multiplicity; "
+            "each atom needs a line of its own"
+        )
     for line in lines[1:]:
         row, star, _ = line.text.partition("*")
         if "{" in row and "}" not in row:

@@ -15,6 +15,9 @@ _FORMATS = (
     (r"_atom_site[._]", "a CIF file", _CONVERT),
     (r"\$coord\b", "a Turbomole file", _CONVERT),
     (r"\$molecule\b", "Q-Chem input", _COPY),
+    (r"\$contrl\b", "GAMESS input", _COPY),
+    (r"geometry ?= ?\{", "Molpro input", _COPY),
+    (r"task (?:scf|dft|tddft|mp2|ccsd|tce|mcscf)\b", "NWChem input", _COPY),
     (r"molecule\b[\w \t]{0,80}\{", "Psi4 input", _COPY),
 )
 

@@ -12,7 +12,7 @@ from qiskit_excited.molecules.formats.atom_lines import (
     read_cartesian,
 )
 from qiskit_excited.molecules.formats.comments.frames import declared_columns, with_comments
-from qiskit_excited.molecules.formats.labels import as_centre
+from qiskit_excited.molecules.formats.labels import as_centre, is_diatomic_formula
 from qiskit_excited.molecules.formats.psi4_block import is_directive, split_block
 from qiskit_excited.molecules.formats.text import is_integer
 from qiskit_excited.molecules.formats.zmatrix import read_zmatrix
@@ -160,5 +160,6 @@ def _is_title(first: Line, second: Line) -> bool:
         return False
     if len(first.words) == 1 and as_centre(word):
         # "H2" above Cartesian lines is a title, and above "H 1 0.7" it starts a Z-matrix.
-        return len(second.words) != 3 and not (word.isalpha() and as_element(word))
+        is_symbol = word.isalpha() and as_element(word) and not is_diatomic_formula(word)
+        return len(second.words) != 3 and not is_symbol
     return True

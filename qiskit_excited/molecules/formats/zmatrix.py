@@ -8,15 +8,9 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.formats.atom_lines import FREEZE_FLAGS, MAX_LENGTH, Line, geometry_of
-from qiskit_excited.molecules.formats.labels import centre
+from qiskit_excited.molecules.formats.labels import centre, is_diatomic_formula
 from qiskit_excited.molecules.formats.text import finite_number, is_integer
-from qiskit_excited.molecules.geometry import (
-    COINCIDENT,
-    Geometry,
-    Note,
-    as_element,
-    check_atom_count,
-)
+from qiskit_excited.molecules.geometry import COINCIDENT, Geometry, Note, check_atom_count
 from qiskit_excited.molecules.validation import quoted
 
 # In degrees. Pi, written in radians to four decimals, comes this close to a straight angle.
@@ -36,9 +30,14 @@ def read_zmatrix(lines: Sequence[Line]) -> Geometry:
             f"{rows[0].location}: {quoted(rows[0].text)} is not a geometry: give each atom's "
             "position"
         )
-    geometry = place_atoms(rows, variables)
     word = rows[0].words[0]
-    if len(rows) == 1 and len(word) == 2 and word.isupper() and all(map(as_element, word)):
+    if len(rows) > 1 and rows[1].is_atom:
+        # A misplaced count, charge or title would become one more atom, at the origin.
+        raise InputError(
+            f"{rows[0].location}: expected an element and three coordinates, found {quoted(word)}"
+        )
+    geometry = place_atoms(rows, variables)
+    if len(rows) == 1 and is_diatomic_formula(word):
         doubt = f"{word} is read as one atom of {geometry.symbols[0]}, not as a molecule"
         return geometry.with_notes(Note(f"{doubt}; give each atom's position for that"))
     return geometry

@@ -7,7 +7,12 @@ from typing import NamedTuple
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.formats.atom_lines import Line
-from qiskit_excited.molecules.formats.comments.keys import is_of_other_quantity, plain, values_of
+from qiskit_excited.molecules.formats.comments.keys import (
+    is_of_other_quantity,
+    plain,
+    values_of,
+    without_scripts,
+)
 from qiskit_excited.molecules.formats.text import as_number, is_integer
 from qiskit_excited.molecules.geometry import Geometry, Note
 from qiskit_excited.molecules.validation import quoted
@@ -21,14 +26,23 @@ _POSSIBLE_VALUE = 9
 _STRICT_CHARGE, _STRICT_MULTIPLICITY = "(?:total_)?charge", "(?:spin_)?mult(?:iplicity)?"
 _CHARGE = r"(?:(?:total|tot|net|molecular|formal)[ _-]?)?(?:charge|chrg|chg)"
 _MULTIPLICITY = r"(?:(?:spin|molecular)[ _-]?)?(?:multiplicity|multip|multi|mult|mul)|2s ?\+ ?1"
-_UNPAIRED = r"uhf|(?:n|num)?_?unpaired(?:[ _]electrons)?|ms2|2s"
+_UNPAIRED = r"uhf|nopen|(?:n|num)?_?unpaired(?:[ _]electrons)?|ms2|2s"
+_MULTIPLICITY_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
+_NAMED_MULTIPLICITY = re.compile(
+    rf"""\b(?:{_MULTIPLICITY}|spin) ?[=:] ?["']?({"|".join(_MULTIPLICITY_NAMES)})\b["']?"""
+)
 _AND = "(?: ?[,/&_] ?| and | )"
 _JOINT_KEYS = re.compile(rf"\b{_CHARGE}{_AND}(?:{_MULTIPLICITY})\)? ?[=:]?(.*)")
 _CHARGE_AND_SPIN = re.compile(rf"\b{_CHARGE}{_AND}spin\)? ?[=:]? ?[+-]?[1-9]")
 _PAIR = re.compile(
     r"[ #!*]*(?:xyz )?[(\[\"]?([+-]?\d{1,9})[ ,;]+(\d{1,9})[)\]\"]?(?:[ ,;]+(.*))?", re.ASCII
 )
-_ION = re.compile(r"\b(?:di|tri)?(?:cat|an)ion(?:ic)?\b")
+_ION = re.compile(
+    r"\b(?:(?:mono|di|tri)?(?:cat|an)ion(?:ic)?|(?:de)?protonated|ioni[sz]ed"
+    r"|(?:posi|nega)tive(?:ly charged| ion))\b"
+)
+# A name and then a charge, at the end of the comment: "water+", "water, -1" or "water 2+".
+_NAME_AND_CHARGE = re.compile(r"\b(?!energy)[a-z]{3,30}(?:[+-]|,? [+-][1-3]|,? [1-3][+-])$")
 _CHARGED_FORMULA = re.compile(
     r"(?<!\S)\[?((?:[A-Z][a-z]?\d{0,3}){1,20})\]?[\^(]?\d?(?:[+-]\d?|\+\+)\)?(?![^\s,;])"
 )
@@ -71,7 +85,7 @@ def with_charge_and_spin(geometry: Geometry, comment: Line, *, pairs_vary: bool)
         comment: Its comment.
         pairs_vary: Whether other frames of these atoms open with another pair of numbers.
     """
-    text = plain(comment.text)
+    text = _NAMED_MULTIPLICITY.sub(_as_number, plain(comment.text))
     read = _with_keys(geometry, comment.location, text)
     if read.charge is None and read.spin is None:
         read = _with_pair(read, comment.text, pairs_vary)
@@ -82,12 +96,18 @@ def with_charge_and_spin(geometry: Geometry, comment: Line, *, pairs_vary: bool)
     return read.with_notes(*(n for n in _hints(read, comment.text) if n.option not in noted))
 
 
+def _as_number(named: re.Match[str]) -> str:
+    return f"multiplicity={_MULTIPLICITY_NAMES.index(named[1]) + 1}"
+
+
 def _whole(word: str) -> int | None:
     """The value of ``-1``, ``1.0`` or the chemist's ``2+``."""
     if word[-1:] in ("+", "-") and is_integer(word[:-1]):
         word = word[-1] + word[:-1]
     value = as_number(word)
-    return int(value) if value is not None and value.is_integer() else None
+    if value is None or not value.is_integer():
+        return None
+    return int(value) if is_integer(str(int(value))) else None
 
 
 def _wholes(key: str, text: str, separator: str = "[=: ]") -> list[int]:
@@ -157,7 +177,7 @@ def _with_pair(geometry: Geometry, comment: str, pairs_vary: bool) -> Geometry:
 
 def _with_spin_key(geometry: Geometry, text: str) -> Geometry:
     """``spin`` is 2S in PySCF, 2S+1 in many data sets and S in print. Parity tells most apart."""
-    word = next(values_of("spin", text), "")
+    word = next(values_of("(?:total_)?spin", text), "")
     value = as_number(word.removesuffix("/2"))
     if value is None or not 0 <= value <= 2 * _POSSIBLE_VALUE:
         return geometry
@@ -205,7 +225,8 @@ def _charge_hints(geometry: Geometry, comment: str) -> Iterator[str]:
     found = _ION.search(text) or _CHARGE_AND_SPIN.search(text) or re.fullmatch("[+-][1-9]", text)
     if found:
         yield found[0]
-    for formula in _CHARGED_FORMULA.finditer(comment):
+    yield from _NAME_AND_CHARGE.findall(text)
+    for formula in _CHARGED_FORMULA.finditer(without_scripts(comment)):
         if set(re.findall("[A-Z][a-z]?", formula[1])) == set(geometry.symbols):
             yield formula[0]
     yield from (f"q={word}" for word in values_of("q", text, "[=:]") if _whole(word))

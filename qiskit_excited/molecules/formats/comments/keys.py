@@ -10,11 +10,21 @@ _OTHER_QUANTITY = re.compile(
 )
 # Room for the longest of those words.
 _QUALIFIER_LENGTH = 20
+_SCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉²³⁺⁻", "012345678923+-")
 
 
 def plain(comment: str) -> str:
     """The comment in lower case and with single spaces, as the other functions expect it."""
-    return " ".join(comment.lower().split())
+    return " ".join(without_scripts(comment).lower().split())
+
+
+def without_scripts(comment: str) -> str:
+    """The comment with its subscripts and superscripts on the line.
+
+    >>> without_scripts("H₂O⁺")
+    'H2O+'
+    """
+    return comment.translate(_SCRIPTS)
 
 
 def values_of(key: str, text: str, separator: str = "[=: ]") -> Iterator[str]:

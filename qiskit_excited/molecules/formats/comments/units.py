@@ -21,6 +21,8 @@ _PHRASE = re.compile(
 _NOT_A_LENGTH = re.compile(r"ev\b|hartree|^(?:ha|eh|ry)$|cal|kj|cm|debye|\d")
 # "bohr" on its own: not the unit of a number, and not part of another unit.
 _LONE_BOHR = re.compile(r"(?<![\d.] )(?<![\d.] \()(?<![\w/.])(?<!from )bohrs?(?![\w/^*-])")
+_IN_ATOMIC_UNITS = re.compile(r"(?:\bin |(?<![\d.] )[(\[])(?:a\.u\.?|au)(?![\w/])")
+_OTHER_LENGTH = re.compile(r"(?:\bin |(?<![\d.] )\()(nm|pm|(?:nano|pico)met(?:er|re)s?)\)?$")
 _OTHER_IN_ATOMIC_UNITS = re.compile(r"energy|\be ?[=:(]|hartree|dipole|force|gradient")
 
 
@@ -37,6 +39,7 @@ def with_unit(geometry: Geometry, text: str) -> Geometry:
     words = [w for w in (*of_lengths, *values_of("units?", text)) if w not in ("a", "b")]
     named = [*values_of(f"(?:{_OF_LENGTHS})?units?", text, "[=:]")]
     unknown = [word for word in named if not (as_unit(word) or _NOT_A_LENGTH.search(word))]
+    unknown += _OTHER_LENGTH.findall(text)
     if other := [word for word in words if word in ("nm", "pm")] + unknown:
         doubt = f"the unit {quoted(other[0])} is not supported; lengths are read in {geometry.unit}"
         return geometry.with_notes(Note(doubt, "unit"))
@@ -60,6 +63,7 @@ def _with_hint(geometry: Geometry, text: str) -> Geometry:
     if word is None:
         return geometry
     is_lone = any(not is_of_other_quantity(text, m.start()) for m in _LONE_BOHR.finditer(text))
+    is_lone |= bool(_IN_ATOMIC_UNITS.search(text)) and not _OTHER_IN_ATOMIC_UNITS.search(text)
     if not is_lone and (bonded(geometry).any() or not bonded(replace(geometry, unit="bohr")).any()):
         return geometry
     doubt = (

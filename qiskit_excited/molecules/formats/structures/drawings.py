@@ -52,11 +52,12 @@ def checked_for_drawing(
     for first, second, _ in bonds:
         neighbours[first, second] = neighbours[second, first] = True
     odd_lengths = _odd_lengths(geometry, bonds)
+    is_mostly_odd = 2 * len(odd_lengths) > len(bonds)
     proofs = [*_flat_tetrahedra(geometry, neighbours), *_equal_lengths(geometry, bonds)]
-    if proofs := proofs + ([] if marked_3d else odd_lengths):
+    if proofs := proofs + (odd_lengths if is_mostly_odd and not marked_3d else []):
         raise refusal(where, f"every z is the same, and {proofs[0]}")
     # A file that is marked 3D may hold a stretched diatomic molecule or a transition state.
-    signs = odd_lengths if len(bonds) > 1 else []
+    signs = odd_lengths if 2 * len(odd_lengths) >= len(bonds) > 1 else []
     signs += [] if marked_3d else [*_drawn_angles(geometry, neighbours), *default_length]
     doubts = (f"{where}: this may be a flat 2D drawing: {sign}" for sign in signs[:1])
     return geometry.with_notes(*map(Note, doubts))
@@ -106,21 +107,18 @@ def _equal_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> Iterator[str]:
 def _default_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> Iterator[str]:
     actual = _usual_lengths(geometry, bonds)[0]
     for length in _DRAWN_LENGTHS:
-        if len(bonds) > 1 and np.abs(actual - length).max() < _SAME_LENGTH:
+        if bonds and np.abs(actual - length).max() < _SAME_LENGTH:
             yield f"every bond has the length {length:g}"
 
 
 def _odd_lengths(geometry: Geometry, bonds: Sequence[Bond]) -> list[str]:
-    """A description of one bond, if half of them or more have an unusual length."""
+    """A description of each bond that has an unusual length."""
     actual, shortest, longest = _usual_lengths(geometry, bonds)
     is_odd = np.maximum(actual / longest - 1, 1 - actual / shortest) > _LENGTH_TOLERANCE
-    if not is_odd.any() or is_odd.mean() < 0.5:
-        return []
-    index = int(is_odd.argmax())
-    name = "-".join(geometry.symbols[atom] for atom in bonds[index][:2])
     return [
-        f"the bond {name} is {actual[index]:.2f} angstrom long, where about {longest[index]:.2f} "
-        "is usual"
+        f"the bond {'-'.join(geometry.symbols[atom] for atom in bonds[index][:2])} is "
+        f"{actual[index]:.2f} angstrom long, where about {longest[index]:.2f} is usual"
+        for index in np.flatnonzero(is_odd).tolist()
     ]
 
 
