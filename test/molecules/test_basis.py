@@ -6,9 +6,14 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
+from pyscf import gto, scf
 from pyscf.gto import basis as library
 
+from qiskit_excited import InputError, MoleculeDriver, load_problem
 from qiskit_excited.molecules import basis
+
+LIH = "Li 0 0 0; H 0 0 1.6"
 
 
 def test_loading_in_two_threads_leaves_warnings_on(monkeypatch):
@@ -28,3 +33,45 @@ def test_loading_in_two_threads_leaves_warnings_on(monkeypatch):
         second = threads.submit(basis.build_molecule, ["He"], np.zeros((1, 3)), "sto-3g")
     assert first.result().nao == second.result().nao == 1
     assert warnings.filters == filters
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"Li": "sto-3g", "H": "6-31g(d,p)"},
+        {"default": "sto-3g", "h": "6-31g(d,p)", "O": "cc-pvdz"},
+        "H=6-31g(d,p),Li=sto-3g",
+        "sto-3g, H:6-31g(d,p)",
+    ],
+)
+def test_a_basis_for_each_element_gives_the_energy_of_pyscf(given):
+    molecule = gto.M(atom=LIH, basis={"Li": "sto-3g", "H": "6-31g(d,p)"}, verbose=0)
+    expected = scf.RHF(molecule).run(conv_tol=1e-12).e_tot
+    problem = load_problem(LIH, basis=given)
+    stored = MoleculeDriver(LIH, basis=problem.orbital_info.basis).run()
+    assert problem.num_spatial_orbitals == molecule.nao
+    assert [problem.reference_energy, stored.reference_energy] == pytest.approx(
+        [expected] * 2, abs=1e-9
+    )
+
+
+def test_a_ghost_takes_its_own_basis_or_else_its_elements():
+    atoms = "He 0 0 0; He: 0 0 2"
+    assert load_problem(atoms, basis={"He": "6-31g"}).num_spatial_orbitals == 4
+    assert load_problem(atoms, basis="He=6-31g, ghost-He=sto-3g").num_spatial_orbitals == 3
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"H": "sto-3g"}, "no basis is given for Li"),
+        ({"H1": "sto-3g"}, "'H1', which is no element"),
+        ({"H": [[0, [1.0, 1.0]]]}, "the basis for H must be a name"),
+        ("H=sto-3g, H=6-31g", "two bases are given for H"),
+        ("sto-3g, H=nonsense", "unknown basis 'nonsense'"),
+        ({}, "the basis must be a name"),
+    ],
+)
+def test_a_bad_basis_for_an_element_is_refused(given, cause):
+    with pytest.raises(InputError, match=cause):
+        load_problem(LIH, basis=given)

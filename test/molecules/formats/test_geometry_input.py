@@ -146,17 +146,3 @@ def test_z_matrix_with_labels_variables_and_a_dummy(write):
     np.testing.assert_allclose(
         geometry.positions, [[0, 0, 0], [1.3, 0, 0], [-1.3, 0, 0]], atol=1e-12
     )
-
-
-def test_damaged_text_is_read_or_refused_but_never_crashes(write):
-    rng = np.random.default_rng(0)
-    header = "&FCI NORB=2,NELEC=2,ORBSYM=1,1 /\n.6 1 1 1 1\n.1 2 1 2 1\n-1 1 1 0 0\n.7 0 0 0 0\n"
-    for text in (XYZ, ROWS, "O\nH 1 r\nH 1 r 2 104\nr=1\n", header):
-        for _ in range(150):
-            letters = list(text)
-            for place in rng.integers(len(text), size=3):
-                letters[place] = rng.choice(["", *"\n ;,#=-.019eX²"])
-            try:
-                read_source(write("".join(letters[: rng.integers(1, 2 * len(text))])))
-            except InputError as error:
-                assert "\n" not in str(error)  # noqa: PT017

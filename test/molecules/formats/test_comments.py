@@ -1,0 +1,173 @@
+"""The charge, spin and unit in the comment of an xyz file, and the options beside them."""
+
+import pytest
+from pyscf import gto, scf
+
+from qiskit_excited import ExcitedStatesWarning, InputError, load_problem
+from test.molecules.formats.reading import assert_is_water, read, read_frames
+from test.molecules.formats.samples import ROWS
+
+
+def xyz(comment):
+    return f"3\n{comment}\n{ROWS}"
+
+
+def state_of(geometry):
+    return geometry.charge, geometry.spin, geometry.unit
+
+
+@pytest.mark.parametrize(
+    ("comment", "charge", "spin"),
+    [
+        ("1 2", 1, 1),
+        ("-1,2", -1, 1),
+        ("0 3", 0, 2),
+        ("charge: 1", 1, None),
+        ("Charge = +1 Multiplicity = 2", 1, 1),
+        ("total charge \u22121, mult 4", -1, 3),
+        ("charge=2+", 2, None),
+        ("net_charge=1.0", 1, None),
+        ("charge/mult: 1/2", 1, 1),
+        ("chrg=1 uhf=1", 1, 1),
+        ('{"charge": 1, "multiplicity": 2}', 1, 1),
+        ("2S+1=3", None, 2),
+        ("multiplicity=triplet", None, 2),
+        ("spin: Triplet", None, 2),
+        ("charge=1 spin=1", 1, 1),
+        ("total_charge=1 total_spin=2", 1, 1),
+        ("charge=1 spin=3/2", 1, 3),
+    ],
+)
+def test_a_plain_charge_and_spin_are_read(comment, charge, spin, write):
+    geometry, told = read(write(xyz(comment)))
+    assert (*state_of(geometry), told) == (charge, spin, "angstrom", "")
+
+
+@pytest.mark.parametrize(
+    "comment",
+    ["units=bohr", "Unit: Bohr", "bohr", "a.u.", "water (bohr)", "coordinates in atomic units"],
+)
+def test_a_plain_unit_is_read(comment, write):
+    geometry, told = read(write(xyz(comment)))
+    assert (*state_of(geometry), told) == (None, None, "bohr", "")
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "7",
+        "frame 1 2",
+        "12 500",
+        "Energy = -76.02 a.u.",
+        "energy in a.u.: -76.02",
+        "r = 1.8 bohr",
+        "i = 1, time = 0.500, E = -17.1",
+        "energy: -5.07 gnorm: 0.0002 xtb: 6.5.1",
+        "Water 7732-18-5 CC3(Full)/aug-cc-pVTZ",
+        "charge transfer state 1",
+        "Mulliken charge -0.33",
+        "unit A of the dimer",
+    ],
+)
+def test_other_words_and_numbers_change_nothing(comment, write):
+    geometry, told = read(write(xyz(comment)))
+    assert (*state_of(geometry), told) == (None, None, "angstrom", "")
+
+
+@pytest.mark.parametrize(
+    ("option", "doubt", "comments"),
+    [
+        (
+            {"charge": 0},
+            "taken as neutral",
+            ["cation", "H2O+", "H₂O⁺", "water (+1)", "water, -1", "q=1", "water 1 2", "ionised"],
+        ),
+        ({"charge": 0}, "is not read as a charge and a multiplicity", ["1 1", "0 2", "5 2"]),
+        ({"spin": 0}, "the lowest spin is taken", ["triplet water", "S=1"]),
+        (
+            {"unit": "angstrom"},
+            "lengths are read in angstrom",
+            ["water, bohr", "water in a.u.", "units=nm", "in picometres", "units=au energy=-76"],
+        ),
+    ],
+)
+def test_a_doubtful_comment_is_said_until_an_option_settles_it(option, doubt, comments, write):
+    for comment in comments:
+        path = write(xyz(comment))
+        geometry, told = read(path)
+        assert state_of(geometry) == (None, None, "angstrom")
+        assert told.startswith("line 2: "), comment
+        assert doubt in told
+        assert read(path, **option)[1] == ""
+
+
+@pytest.mark.parametrize(
+    ("comment", "options", "used", "said"),
+    [
+        ("spin=2", {}, (None, 2, "angstrom"), "'spin' is ambiguous"),
+        ("charge=1 charge=2", {}, (1, None, "angstrom"), "more than one charge"),
+        ("1 2 water", {}, (1, 1, "angstrom"), "is read as the charge and the multiplicity"),
+        ('Lattice="9 0 0 0 9 0 0 0 9"', {}, (None, None, "angstrom"), "not used: the periodic"),
+        ("1 2", {"charge": 0}, (0, None, "angstrom"), "the option's 0 is used"),
+        ("charge=1", {"charge": 0}, (1, None, "angstrom"), "the option's 0 leaves in force"),
+        ("0 3", {"spin": 0}, (0, 0, "angstrom"), "multiplicity 3, but the option's spin 0"),
+        ("mult=3", {"charge": 1}, (1, None, "angstrom"), "does not fit charge 1"),
+        ("units=bohr", {"unit": "angstrom"}, (None, None, "angstrom"), "in bohr by its comment"),
+    ],
+)
+def test_a_choice_between_two_readings_is_said(comment, options, used, said, write):
+    geometry, told = read(write(xyz(comment)), **options)
+    assert state_of(geometry) == used
+    assert said in told
+
+
+@pytest.mark.parametrize(
+    ("comment", "cause"),
+    [
+        ("charge=1 mult=1", "charge 1 and multiplicity 1 do not fit"),
+        ("charge=one", "whole numbers, not 'one'"),
+        ("charge=1e308", "whole numbers, not '1e308'"),
+    ],
+)
+def test_an_impossible_state_is_refused(comment, cause, write):
+    with pytest.raises(InputError, match=f"line 2: .*{cause}"):
+        read(write(xyz(comment)))
+
+
+def test_later_frames_keep_the_first_comment(write):
+    frames, told = read_frames(write(xyz("charge=1 units=bohr") + xyz("step 2")))
+    assert [state_of(frame) for frame in frames] == [(1, None, "bohr")] * 2
+    assert told.count("the frame before") == 2
+
+
+def test_two_counters_are_not_a_charge_and_a_multiplicity(write):
+    frames, told = read_frames(write(xyz("0 1") + xyz("1 2") + xyz("2 3")))
+    assert [frame.charge for frame in frames] == [None] * 3
+    assert "the numbers change from frame to frame" in told
+
+
+def test_the_energy_is_that_of_the_stated_ion_in_the_stated_unit(write):
+    atoms = "He 0 0 0\nH 0 0 1.46\n"
+    path = write(f"2\ncharge: 1, units=bohr\n{atoms}")
+    expected = scf.RHF(gto.M(atom=atoms, unit="bohr", charge=1, verbose=0)).run().e_tot
+    assert load_problem(path).reference_energy == pytest.approx(expected, abs=1e-9)
+    with pytest.warns(ExcitedStatesWarning, match="the option's 0 is used"):
+        assert load_problem(path, charge=0).num_particles == (2, 1)
+
+
+def test_a_formula_above_bare_atoms_is_a_title(write):
+    geometry, _ = read(write("CO\nC 0 0 0.6\nO 0 0 -0.53\n"))
+    assert geometry.symbols == ("C", "O")
+
+
+@pytest.mark.parametrize("head", ["water\n3\n", "# hf\n\nwater\n\n1\n", "\nN\n"])
+def test_a_stray_word_above_bare_atoms_is_not_one_more_atom(head, write):
+    with pytest.raises(InputError, match=r"line \d: expected an element and three coordinates"):
+        read(write(head + ROWS))
+
+
+def test_the_lines_of_a_psi4_molecule(write):
+    geometry, told = read(write(f"1 2\n{ROWS}--\n0 2\nH 0 0 5\nunits bohr\nsymmetry c1\n"))
+    assert state_of(geometry) == (1, 2, "bohr")
+    assert "not used: the point group (line 9)" in told
+    assert_is_water(read(write(f"no_com\n0 1\n{ROWS}"))[0])
