@@ -9,6 +9,7 @@ from qiskit_excited.workflows.reports.table import Column, Table, number
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _MARKS = {"*": "a state that did not converge", "?": "a state that is unchecked"}
+_ERROR_COLUMNS = ("method_error", "Method", ".2f"), ("error", "Worst error", ".3f")
 
 
 def scan_table(
@@ -28,12 +29,14 @@ def scan_table(
     else:
         notes = ["Total energies. Each column follows a spin and irrep; overlaps were unknown."]
     notes += [f"{mark} marks {_MARKS[mark]}." for mark in sorted(_marks_used(curves))]
+    if any(entry.state.method_error is not None for entry in curves.states):
+        notes.append("Method is the largest estimate of the method's own error at each point.")
     notes += [f"Point {i} failed: {curves.failures[i]}" for i in sorted(curves.failures)]
     notes += device_notes(run)
     if stopped:
         num_finished = len({entry.point for entry in curves.states})
         notes.append(f"Stopped with {num_finished} of {len(curves.coordinates)} points: {stopped}")
-    columns = [*_energy_columns(curves), *_error_column(curves)]
+    columns = [*_energy_columns(curves), *_error_columns(curves)]
     return Table(title, list(_key_columns(curves)), columns, notes)
 
 
@@ -57,15 +60,16 @@ def _energy_columns(curves: Curves) -> Iterator[Column]:
         yield Column(f"{curve}: {symbol}", "(Ha)", cells[curve])
 
 
-def _error_column(curves: Curves) -> Iterator[Column]:
-    """Each point's largest error against FCI, if the scan was compared with FCI."""
-    errors: list[list[float]] = [[] for _ in curves.coordinates]
-    for point, _, _, state in curves.states:
-        if state.error is not None:
-            errors[point].append(MILLIHARTREE_PER_HARTREE * state.error)
-    if any(errors):
-        cells = [number(max(at_point, key=abs, default=None), ".3f") for at_point in errors]
-        yield Column("Worst error", "(mHa)", cells)
+def _error_columns(curves: Curves) -> Iterator[Column]:
+    """Each point's largest method error and largest error against FCI, where they are known."""
+    for field, heading, format_spec in _ERROR_COLUMNS:
+        errors: list[list[float]] = [[] for _ in curves.coordinates]
+        for point, _, _, state in curves.states:
+            if (error := getattr(state, field)) is not None:
+                errors[point].append(MILLIHARTREE_PER_HARTREE * error)
+        if any(errors):
+            worst = [max(at_point, key=abs, default=None) for at_point in errors]
+            yield Column(heading, "(mHa)", [number(error, format_spec) for error in worst])
 
 
 def _mark(state: SpectrumState) -> str:
