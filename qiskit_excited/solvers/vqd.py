@@ -361,6 +361,9 @@ class VQD(Solver, VariationalAlgorithm):
             else None,
             allow_ancilla=self._system is not None or self.k == 1,
         )
+        if primitives.is_exact and isinstance(self._ansatz, BlockAnsatz):
+            reason = "with a named ansatz on the simulator, where no circuit is sent"
+            warn_unused(reason, transpiler=self._transpile is not None)
         # Programs written for qiskit-algorithms fix their seed in its globals.
         seed = algorithm_globals.random_seed
         task = self._task(

@@ -12,8 +12,9 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from qiskit_excited.core.checks import check_dimension
+from qiskit_excited.core.checks import check_dimension, warn_unused
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.evaluation.choice import check_sampler
 from qiskit_excited.evaluation.devices import backend_of
 from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
@@ -66,9 +67,28 @@ class Request:
         """The mapper of a user's ground-state solver, on whose qubits its state will lie."""
         return getattr(self.options.get("ground_state_solver"), "qubit_mapper", None)
 
+    @property
+    def _may_use_sampler(self) -> bool:
+        return self.estimator is not None or bool(self.options.keys() & {"overlap", "postselect"})
+
     def takes(self, argument: str) -> bool:
         """Whether the method's constructor has this argument."""
         return argument in inspect.signature(self.solver_type).parameters
+
+    def warn_of_unused(self) -> None:
+        """Name each argument that the method would accept, and that can change nothing here."""
+        warn_unused(
+            "in solve; call the result's transition_amplitudes with an operator, or use the "
+            "solver's own solve method",
+            aux_eval_rules=self.options.get("aux_eval_rules") is not None,
+        )
+        check_sampler(self.sampler)
+        # With an estimator, a sampler only completes the pair that a device gives every method.
+        if "fidelity" in self.options:
+            warn_unused("when fidelity is given", sampler=self.sampler is not None)
+        elif not self._may_use_sampler:
+            reason = "without an estimator, since the default simulator's overlaps are exact"
+            warn_unused(reason, sampler=self.sampler is not None)
 
     def system(self, problem: Any) -> ElectronicSystem:
         """The problem under the mapper asked for, or else the one that suits the run."""
@@ -112,7 +132,8 @@ class Request:
                 f"ansatz must be a circuit on {operator.num_qubits} qubits for this model, or left "
                 f"out, not {self.options.get('ansatz')!r}"
             )
-        defaults: dict[str, Any] = {"sampler": self.sampler, "fidelity": self.sampler}
+        fidelity = self.sampler if self._may_use_sampler else None
+        defaults: dict[str, Any] = {"sampler": self.sampler, "fidelity": fidelity}
         if self.takes("ansatz"):
             defaults["optimizer"] = None
         arguments = {name: value for name, value in defaults.items() if self.takes(name)}

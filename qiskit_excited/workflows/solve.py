@@ -59,7 +59,8 @@ def solve(
         num_particles: The filling of a Fermi-Hubbard model: a number of electrons, or
             ``(up, down)``. By default the problem's attribute of that name, if it has one.
         mapper: A mapper, or ``"jordan-wigner"``, ``"parity"``, ``"bravyi-kitaev"`` or
-            ``"tapered"``. By default Jordan-Wigner, and on a device the shallowest.
+            ``"tapered"``. By default that of a ``ground_state_solver``; or else Jordan-Wigner,
+            and on a device the shallowest.
         estimator: Any V2 estimator; a `SectorEstimator` by default.
         sampler: Measures overlaps when the estimator is sampled.
         seed: The same seed repeats the run. None stands for 0.
@@ -84,6 +85,7 @@ def solve(
         method, solver_type, check_count("k", k), multiplicity, irrep, mapper, estimator, sampler,
         seed, options,
     )  # fmt: skip
+    request.warn_of_unused()
     with single_threaded_blas():
         if isinstance(problem, LatticeModelProblem):
             model = read_model(problem, num_particles)
@@ -121,10 +123,13 @@ def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:
     if "options" in inspect.signature(solver_type).parameters:
         callables.append(Solver)
     known = {name for each in callables for name in inspect.signature(each).parameters}
-    if unknown := sorted(options.keys() - known):
+    if unknown := sorted(options.keys() - (known - {"problem", "options"})):
         raise InputError(f"method {method} has no option {unknown[0]!r}")
-    if options.get("variant") in entry.single_state_variants:
-        raise InputError(f"variant {options['variant']!r} yields one state, not a spectrum")
+    if (
+        isinstance(variant := options.get("variant"), str)
+        and variant in entry.single_state_variants
+    ):
+        raise InputError(f"variant {variant!r} yields one state, not a spectrum")
     return solver_type
 
 

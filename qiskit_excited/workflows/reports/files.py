@@ -46,6 +46,8 @@ def plot_format(path: PathLike) -> str:
 
 def real_path(path: PathLike) -> Path:
     """The absolute path, with ``~`` expanded and symbolic links resolved."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputError(f"path must be a file's name, not {type(path).__name__}")
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 

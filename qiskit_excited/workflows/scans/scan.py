@@ -12,7 +12,7 @@ from typing import Any
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
-from qiskit_excited.core.checks import check_count, check_numbers
+from qiskit_excited.core.checks import check_count, check_flag, check_numbers
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -116,7 +116,7 @@ def checked_options(k: int, exact: bool, options: Mapping[str, Any]) -> dict[str
     """Check the options, and return those that a rerun must share, with defaults filled in."""
     given = _DEFAULTS | {name: value for name, value in options.items() if value is not None}
     solver_class(given["method"], {n: v for n, v in options.items() if n not in _OPTIONS_OF_SOLVE})
-    return {"k": check_count("k", k), "exact": bool(exact), **given}
+    return {"k": check_count("k", k), "exact": check_flag("exact", exact), **given}
 
 
 def solve_pending_points(
@@ -128,6 +128,8 @@ def solve_pending_points(
     callback: Callable[[int, int], None] | None,
 ) -> Scan:
     """Solve the points that a record lacks. If no point is finished, raise the cause."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "

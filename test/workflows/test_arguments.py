@@ -1,0 +1,80 @@
+"""Each argument of `solve` and `scan` is used, refused, or said to have no effect."""
+
+import inspect
+
+import numpy as np
+import pytest
+from qiskit.primitives import StatevectorSampler
+from qiskit.transpiler import PassManager
+from qiskit_algorithms import NumPyMinimumEigensolver
+from qiskit_nature.second_q.algorithms import EvaluationRule, GroundStateEigensolver
+
+from qiskit_excited import ExcitedStatesWarning, InputError, scan, solve
+from qiskit_excited.solvers.registry import METHODS
+from test.helpers import MAPPERS, exact, molecule
+
+
+def ground_state_solver(mapper_name):
+    return GroundStateEigensolver(MAPPERS[mapper_name](molecule("h2")), NumPyMinimumEigensolver())
+
+
+@pytest.mark.parametrize("method", ["qeom", "qse"])
+@pytest.mark.parametrize("name", ["parity", "parity-reduced", "bravyi-kitaev", "interleaved"])
+def test_the_mapper_of_a_ground_state_solver_is_adopted(name, method):
+    ground = ground_state_solver(name)
+    spectrum = solve(molecule("h2"), 4, method=method, ground_state_solver=ground)
+    np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=1e-8)
+    assert spectrum.run["options"]["mapper"] == type(ground.qubit_mapper).__name__
+
+
+@pytest.mark.filterwarnings("ignore:mapper has no effect")
+def test_another_mapper_than_the_ground_state_solvers_is_refused():
+    options = {"method": "qeom", "ground_state_solver": ground_state_solver("parity")}
+    with pytest.raises(InputError, match="same as that of ground_state_solver"):
+        solve(molecule("h2"), mapper="jordan-wigner", **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("aux_eval_rules", {"method": "qeom", "aux_eval_rules": EvaluationRule.ALL}),
+        ("aux_eval_rules", {"method": "qse", "aux_eval_rules": {"ZDipole": [(0, 1)]}}),
+        ("sampler", {"sampler": StatevectorSampler()}),
+        ("sampler", {"method": "vqd", "sampler": StatevectorSampler(), "fidelity": None}),
+        ("transpiler", {"method": "vqd", "transpiler": PassManager()}),
+        (
+            "callback",
+            {
+                "method": "qse",
+                "callback": print,
+                "ground_state_solver": ground_state_solver("parity"),
+            },
+        ),
+    ],
+)
+def test_an_argument_without_effect_is_named(name, options):
+    with pytest.warns(ExcitedStatesWarning, match=f"^{name} has no effect"):
+        spectrum = solve(molecule("h2"), 2, **options)
+    np.testing.assert_allclose(spectrum.energies, exact("h2", 2), atol=1e-6)
+
+
+def test_a_scan_says_so_once():
+    with pytest.warns(ExcitedStatesWarning, match="aux_eval_rules has no effect") as caught:
+        scan([molecule("h2")] * 2, 2, method="qeom", aux_eval_rules=EvaluationRule.DIAG)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.* has no effect")
+@pytest.mark.parametrize("method", METHODS)
+def test_solve_refuses_nonsense_for_every_argument(method):
+    solver = METHODS[method].load()
+    signatures = map(inspect.signature, (solve, solver, solver.from_problem))
+    for name in sorted({name for each in signatures for name in each.parameters}):
+        with pytest.raises(InputError):
+            solve(**{"problem": molecule("h2"), "k": 2, "method": method, name: "nonsense"})
+
+
+@pytest.mark.parametrize("name", [*inspect.signature(scan).parameters, "problem", "seed"])
+def test_scan_refuses_nonsense_for_every_argument(name):
+    with pytest.raises(InputError, match=name):
+        scan(**{"problems": [molecule("h2")], "k": 2, name: 2.5})
