@@ -105,6 +105,15 @@ def test_the_half_filled_chain(method):
     assert [state.multiplicity for state in spectrum.states] == [1, 3]
 
 
+@pytest.mark.parametrize(("num_sites", "repulsion"), [(2, 1), (2, -4), (2, 8), (4, 8)])
+def test_response_methods_in_the_site_basis(num_sites, repulsion):
+    problem, matrix = hubbard(hopping(num_sites), repulsion)
+    block = filled(matrix, (num_sites // 2,) * 2)
+    check(solve(problem, 2, method="qse", num_particles=num_sites), block, 2)
+    with pytest.warns(ExcitedStatesWarning, match="come from the equations of QSE"):
+        check(solve(problem, 2, method="qeom", num_particles=num_sites), block, 2)
+
+
 @pytest.mark.filterwarnings("ignore:the ground state has no leading determinant")
 @pytest.mark.parametrize("method", METHODS)
 def test_complex_hoppings(method):

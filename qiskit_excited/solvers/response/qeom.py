@@ -237,17 +237,20 @@ class QEOM(NatureInterface, Solver):
         task, manifold = excitation_manifold(
             task, ground, self.excitations, self.qubit_mapper, ucc, self.k
         )
-        if len(ground.determinants) > 1:
-            note = ExcitedStatesWarning(
-                "the ground state has no leading determinant, so qEOM's metric is singular; these "
-                "states come from the equations of QSE, with the same excitations"
-            )
-            yield from reported_roots(
-                task, ground, manifold, *qse_roots(task, manifold, self.tol), note
-            )
-        else:
+        if len(ground.determinants) <= 1:
             roots, response = qeom_roots(task, manifold, self.variant, self.tol, error)
-            yield from reported_roots(task, ground, manifold, roots, response)
+            # On shots, lost roots are more likely a sign of noise, which QSE would share.
+            are_all_lost = len(roots) == 1 and response.num_dropped > 0
+            if not task.strategy.select(exact=are_all_lost, sampled=False):
+                yield from reported_roots(task, ground, manifold, roots, response)
+                return
+        note = ExcitedStatesWarning(
+            "the ground state has no leading determinant, so qEOM's metric is singular; these "
+            "states come from the equations of QSE, with the same excitations"
+        )
+        yield from reported_roots(
+            task, ground, manifold, *qse_roots(task, manifold, self.tol), note
+        )
 
 
 def _root_operator(excitations: Sequence[PauliSum], vector: np.ndarray) -> PauliSum:
