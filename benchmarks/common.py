@@ -5,6 +5,7 @@ import os
 import statistics
 import subprocess
 import time
+from typing import NamedTuple
 
 WATER = "O 0 0 -0.06990253; H 0 0.75753211 0.51843474; H 0 -0.75753211 0.51843474"
 H4 = "H 0 0 0; H 1 0 0; H 0 1.5 0; H 1 1.5 0"
@@ -15,18 +16,37 @@ def chain(count, spacing=1.0):
     return "; ".join(f"H 0 0 {i * spacing}" for i in range(count))
 
 
-def median_seconds(work, *, at_least=3, budget=2.0):
+class Timing(NamedTuple):
+    """Seconds of CPU, which other jobs on the machine barely change, and seconds on the clock."""
+
+    cpu: float
+    wall: float
+
+
+def median_of(timings):
+    return Timing(*map(statistics.median, zip(*timings, strict=True)))
+
+
+def timed(work, *, span=0.0):
+    """The time of a call of ``work``, averaged over at least ``span`` seconds, and its result."""
+    calls, cpu, began = 0, time.process_time(), time.perf_counter()
+    while not calls or time.perf_counter() - began < span:
+        result, calls = work(), calls + 1
+    wall = time.perf_counter() - began
+    return Timing((time.process_time() - cpu) / calls, wall / calls), result
+
+
+def median_timing(work, *, at_least=3, budget=2.0):
     """The median time of ``work`` after one warm-up call, and its last result."""
-    result, times, began = work(), [], time.perf_counter()
-    while len(times) < at_least or time.perf_counter() - began < budget:
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), result
+    result, timings, began = work(), [], time.perf_counter()
+    while len(timings) < at_least or time.perf_counter() - began < budget:
+        timing, result = timed(work, span=0.2)  # the CPU clock may tick only every 10 ms
+        timings.append(timing)
+    return median_of(timings), result
 
 
 def in_process(command, given=None):
-    """A command's JSON output, its wall time in seconds, and its peak memory in bytes."""
+    """A command's JSON output, its time, and its peak memory in bytes."""
     began = time.perf_counter()
     child = subprocess.Popen(
         [str(part) for part in command], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
@@ -37,7 +57,8 @@ def in_process(command, given=None):
     _, status, usage = os.wait4(child.pid, 0)
     if os.waitstatus_to_exitcode(status) not in (0, 3):
         raise SystemExit(f"{command} failed")
-    return json.loads(output), time.perf_counter() - began, usage.ru_maxrss * 1024
+    timing = Timing(usage.ru_utime + usage.ru_stime, time.perf_counter() - began)
+    return json.loads(output), timing, usage.ru_maxrss * 1024
 
 
 def check(what, error, limit):
@@ -46,6 +67,8 @@ def check(what, error, limit):
 
 
 def duration(seconds):
+    if seconds >= 100:
+        return f"{seconds:,.0f} s"
     return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
 
 

@@ -5,7 +5,7 @@ import json
 import sys
 
 import numpy as np
-from common import median_seconds
+from common import median_timing
 
 
 def tencirchem(job):
@@ -31,7 +31,7 @@ def tencirchem(job):
         ]
         ucc.param_ids = list(range(len(ucc.ex_ops)))
         point = np.array(job["point"])
-        timed = median_seconds(lambda ucc=ucc, point=point: ucc.energy_and_grad(point))
+        timed = median_timing(lambda ucc=ucc, point=point: ucc.energy_and_grad(point))
         best = timed if best is None or timed[0] < best[0] else best
     return best
 
@@ -45,14 +45,9 @@ def pennylane(job):
     sparse = qml.SparseHamiltonian(hamiltonian.sparse_matrix(wires), wires)
 
     def gates(point):
-        for name, targets, place, factor in job["gates"]:
-            gate = getattr(qml, name)
-            if place is None:
-                gate(wires=targets)
-            elif name == "FermionicDoubleExcitation":
-                gate(factor * point[place], wires1=targets[0], wires2=targets[1])
-            else:
-                gate(factor * point[place], wires=targets)
+        for name, targets, index in job["gates"]:
+            angles = [] if index is None else [point[index]]
+            getattr(qml, name)(*angles, wires=targets)
 
     best = None
     for observable in (hamiltonian, sparse):
@@ -67,7 +62,7 @@ def pennylane(job):
             slopes = gradient(qml.numpy.array(job["point"], requires_grad=True))
             return gradient.forward, slopes
 
-        timed = median_seconds(both, at_least=2)
+        timed = median_timing(both, at_least=2)
         best = timed if best is None or timed[0] < best[0] else best
     return best
 
@@ -75,5 +70,5 @@ def pennylane(job):
 if __name__ == "__main__":
     with contextlib.redirect_stdout(sys.stderr):
         work = {"tencirchem": tencirchem, "pennylane": pennylane}[sys.argv[1]]
-        seconds, (value, gradient) = work(json.load(sys.stdin))
-    print(json.dumps([seconds, float(value), np.asarray(gradient, dtype=float).tolist()]))
+        timing, (value, gradient) = work(json.load(sys.stdin))
+    print(json.dumps([timing, float(value), np.asarray(gradient, dtype=float).tolist()]))

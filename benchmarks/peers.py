@@ -1,58 +1,97 @@
-"""Time qiskit-excited beside its peers, on the same work and threads, and check the answers agree.
+"""Time qiskit-excited beside its peers, on the same work and one thread each.
 
-    python benchmarks/peers.py [gradients] [mapping] [command] [qeom] [vqd] [--cap SECONDS]
+    python benchmarks/peers.py [CASE ...] [--cap SECONDS]
 
-TenCirChem-NG and PennyLane are installed into an environment of their own, and only timed.
+A row is printed only if both sides finish, their answers agree, and we flag no state. Any other is
+listed at the end with its cause, and the exit status is 1. TenCirChem-NG and PennyLane are
+installed into an environment of their own.
 """
 
 import argparse
 import json
-import statistics
+import os
 import subprocess
 import sys
 import venv
 import warnings
-from itertools import combinations
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import qiskit_side
 from common import (
-    H4,
     N2,
     WATER,
+    Timing,
     chain,
-    check,
     duration,
-    full_ci,
     header,
     in_process,
     integrals,
-    median_seconds,
+    median_of,
+    median_timing,
     row,
 )
 from gradients import energy_and_gradient, uccsd
 from qiskit.circuit.library import efficient_su2
-from qiskit_aer.primitives import EstimatorV2
-from qiskit_nature.second_q.mappers import InterleavedQubitMapper, JordanWignerMapper
+from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-from qiskit_excited import QEOM, VQD, SectorEstimator, load_problem
+from qiskit_excited import load_problem
 from qiskit_excited.fermions.system import ElectronicSystem
 
 HERE = Path(__file__).parent
 PEERS = ["tencirchem-ng", "pennylane", "pennylane-lightning"]
-PYSCF_SCRIPT = f"""
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")}
+# In hartree. It is the limit where one side samples, or stops at a loose variance.
+CHEMICAL_ACCURACY = 1.6e-3
+PYSCF_SCRIPT = """
 from pyscf import gto, mcscf, scf
-casci = mcscf.CASCI(scf.RHF(gto.M(atom="{N2}", basis="sto-3g", verbose=0)).run(), 8, 10)
-casci.fcisolver.nroots = 6
+molecule = gto.M(atom="{geometry}", basis="sto-3g", verbose=0)
+casci = mcscf.CASCI(scf.RHF(molecule).run(), {orbitals}, {electrons})
+casci.fcisolver.nroots = {k}
 print(casci.kernel()[0].tolist())
 """
 
+SAME_ESTIMATOR = "Both solvers on Aer"
+SAME_INPUT = "The same input and output"
+SIMULATORS = "Our simulator beside other simulators"
+OWN_SIMULATOR = "Our solver on our own simulator, beside the peer on Aer: not like with like"
 
-def report(work, peer, ours, theirs, bound=""):
-    ratio = theirs / ours
-    shown = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}"
-    row(work, peer, duration(ours), bound + duration(theirs), bound + shown)
+
+class Comparison(NamedTuple):
+    """One row. ``difference`` is the largest between the two answers, and ``limit`` its bound."""
+
+    table: str
+    work: str
+    peer: str
+    ours: Timing
+    theirs: Timing
+    difference: float
+    limit: float
+    flagged: bool = False
+
+    @property
+    def fault(self):
+        if self.flagged:
+            return "we flag a state"
+        if not self.difference < self.limit:
+            return f"the answers differ by {self.difference:.2g}, more than {self.limit:.2g}"
+        return None
+
+    @property
+    def cells(self):
+        ours, theirs = Timing(*self.ours), Timing(*self.theirs)
+        ratio = max(theirs.cpu / ours.cpu, ours.cpu / theirs.cpu)
+        shown = f"{float(f'{ratio:.2g}'):,.0f}" if ratio >= 10 else f"{ratio:.1f}"
+        verdict = f"{shown} times {'faster' if ours.cpu < theirs.cpu else 'slower'}"
+        times = (f"{duration(side.cpu)} ({duration(side.wall)})" for side in (ours, theirs))
+        return self.work, self.peer, *times, verdict, f"{self.difference:.0e}"
+
+
+def largest_difference(found, expected):
+    if np.shape(found) != np.shape(expected):
+        return np.inf
+    return np.abs(np.subtract(found, expected)).max()
 
 
 def peer_python(folder):
@@ -63,48 +102,21 @@ def peer_python(folder):
     return python
 
 
-def beside(python, peer, work, function, point, job):
-    ours, (value, gradient) = median_seconds(lambda: function(point))
-    job["point"] = point.tolist()
+def beside_simulator(python, peer, work, function, point, job):
+    ours, (value, gradient) = median_timing(lambda: function(point))
     (theirs, their_value, their_gradient), _, _ = in_process(
-        [python, HERE / "peer_side.py", peer], job
+        [python, HERE / "peer_side.py", peer], {**job, "point": point.tolist()}
     )
-    check(work, max(abs(value - their_value), np.abs(gradient - their_gradient).max()), 1e-5)
-    report(
-        work,
-        {"tencirchem": "TenCirChem-NG", "pennylane": "PennyLane lightning"}[peer],
-        ours,
-        theirs,
-    )
-
-
-def pennylane_job(operator, gates):
-    labels, coeffs = operator.paulis.to_labels(), operator.coeffs.real.tolist()
-    return {"qubits": operator.num_qubits, "labels": labels, "coeffs": coeffs, "gates": gates}
-
-
-def pennylane_uccsd(problem, excitations):
-    """The same gates on interleaved spins, which PennyLane's excitation templates need."""
-    size = problem.num_spatial_orbitals
-    gates = [("PauliX", wire, None, None) for wire in range(sum(problem.num_particles))]
-    for place, excitation in enumerate(excitations):
-        sides = [[2 * (mode % size) + mode // size for mode in side] for side in excitation]
-        swaps = sum(a > b for side in sides for a, b in combinations(side, 2))
-        if len(sides[0]) == 1:
-            wires = list(range(sides[0][0], sides[1][0] + 1))
-            gates.append(("FermionicSingleExcitation", wires, place, -2.0))
-        else:
-            wires = [list(range(min(side), max(side) + 1)) for side in sides]
-            gates.append(("FermionicDoubleExcitation", wires, place, -2.0 * (-1) ** swaps))
-    mapper = InterleavedQubitMapper(JordanWignerMapper())
-    return pennylane_job(ElectronicSystem(problem, mapper).hamiltonian.to_qiskit(), gates)
+    difference = largest_difference([value, *gradient], [their_value, *their_gradient])
+    name = {"tencirchem": "TenCirChem-NG", "pennylane": "PennyLane lightning"}[peer]
+    return Comparison(SIMULATORS, work, name, ours, theirs, difference, 1e-5)
 
 
 def gradients(options):
+    """Each peer on the kind of circuit that it was made for."""
     python, water = peer_python(options.venv), load_problem(WATER, freeze_core=True)
     for problem in (water, load_problem(chain(8)), load_problem(chain(10))):
         ansatz, point, function = uccsd(problem)
-        work = f"UCCSD energy and gradient, {ansatz.num_qubits} qubits"
         one_body, two_body = integrals(problem)
         job = {
             "one_body": one_body.tolist(),
@@ -112,111 +124,125 @@ def gradients(options):
             "electrons": sum(problem.num_particles),
             "excitations": ansatz.excitation_list,
         }
-        beside(python, "tencirchem", work, function, point, job)
-        if ansatz.num_qubits <= 16:
-            job = pennylane_uccsd(problem, ansatz.excitation_list)
-            beside(python, "pennylane", work, function, point, job)
+        work = f"UCCSD energy and gradient, {ansatz.num_qubits} qubits"
+        yield beside_simulator(python, "tencirchem", work, function, point, job)
     circuit, operator = efficient_su2(12), ElectronicSystem(water).hamiltonian.to_qiskit()
-    names = {"ry": "RY", "rz": "RZ", "cx": "CNOT"}
     gates = [
         (
-            names[item.name],
+            {"ry": "RY", "rz": "RZ", "cx": "CNOT"}[item.name],
             [circuit.find_bit(qubit).index for qubit in item.qubits],
             item.params[0].index if item.params else None,
-            1.0,
         )
         for item in circuit.data
     ]
+    labels, coeffs = operator.paulis.to_labels(), operator.coeffs.real.tolist()
+    job = {"qubits": operator.num_qubits, "labels": labels, "coeffs": coeffs, "gates": gates}
     point = np.random.default_rng(0).normal(size=circuit.num_parameters)
-    function, job = energy_and_gradient(circuit, operator), pennylane_job(operator, gates)
-    beside(
-        python, "pennylane", "`efficient_su2` energy and gradient, 12 qubits", function, point, job
+    work = "`efficient_su2` energy and gradient, 12 qubits"
+    yield beside_simulator(
+        python, "pennylane", work, energy_and_gradient(circuit, operator), point, job
     )
 
 
 def mapping(_options):
     problem = load_problem(N2, freeze_core=True)
-    ours, found = median_seconds(lambda: ElectronicSystem(problem).hamiltonian.to_qiskit())
-    theirs, expected = median_seconds(
+    ours, found = median_timing(lambda: ElectronicSystem(problem).hamiltonian.to_qiskit())
+    theirs, expected = median_timing(
         lambda: JordanWignerMapper().map(problem.hamiltonian.second_q_op())
     )
-    check("mapping", np.abs((found - expected).simplify(atol=0).coeffs).max(), 1e-7)
-    report("Mapping frozen-core N2, 16 qubits", "qiskit-nature", ours, theirs)
+    difference = np.abs((found - expected).simplify(atol=0).coeffs).max()
+    work = "Mapping frozen-core N₂, 16 qubits"
+    yield Comparison(SAME_INPUT, work, "qiskit-nature", ours, theirs, difference, 1e-7)
 
 
-def command(_options):
-    path = HERE.parent / "tutorials" / "molecules" / "n2.xyz"
-    ours = [
-        sys.executable,
-        "-m",
-        "qiskit_excited",
-        "solve",
-        path,
-        "--freeze-core",
-        "--states",
-        6,
-        "--json",
-        "-",
-    ]
-    runs = [(in_process(ours), in_process([sys.executable, "-c", PYSCF_SCRIPT])) for _ in range(6)]
-    (spectrum, _, memory), (expected, _, _) = runs[-1]
-    found = np.array([state["energy"] for state in spectrum["states"]])
-    check("command", np.abs(found - expected).max(), 2e-4)
-    times = (statistics.median(run[side][1] for run in runs[1:]) for side in (0, 1))
-    work = f"The whole command, frozen-core N2, 6 states ({memory / 1e9:.2f} GB)"
-    report(work, "a PySCF FCI script", *times)
+def command(name, geometry, electrons, orbitals, k, repeats, _options):
+    """From the geometry to the energies, with Python's start and the imports on both sides."""
 
+    def our_command(atoms, *flags):
+        return [sys.executable, "-m", "qiskit_excited", "solve", atoms, *flags, "--json", "-"]
 
-def stock(name, cap):
-    """The stock solver's time and energies; the cap and None if it did not finish."""
-    try:
-        command = [sys.executable, HERE / "qiskit_side.py", name]
-        return json.loads(
-            subprocess.run(command, stdout=subprocess.PIPE, timeout=cap, check=True).stdout
-        )
-    except subprocess.TimeoutExpired:
-        return cap - 10, None  # less its start-up
-
-
-def qeom(options):
-    problem = load_problem(H4)
-    theirs, expected = stock("qeom", options.cap)
-    for name, estimator in (("`SectorEstimator`", SectorEstimator), ("Aer", EstimatorV2)):
-        ours, result = median_seconds(
-            lambda estimator=estimator: QEOM(None, estimator(), ansatz="uccsd").solve(problem)
-        )
-        if expected is not None:
-            check("qEOM", np.abs(result.total_energies - expected).max(), 1e-4)
-        work = f"qEOM with UCCSD, H4, ground state included, on {name}"
-        report(work, "qiskit-nature on Aer", ours, theirs, "" if expected else "over ")
-
-
-def vqd(options):
-    problem = load_problem(H4)
-    operator = JordanWignerMapper().map(problem.hamiltonian.second_q_op())
-    ansatz = qiskit_side.ansatz()
-    ours, result = median_seconds(
-        lambda: VQD(
-            SectorEstimator(), None, ansatz, seed=0, **qiskit_side.vqd_options()
-        ).compute_eigenvalues(operator)
+    ours = our_command(geometry, "--active-space", f"{electrons},{orbitals}", "--states", k)
+    script = PYSCF_SCRIPT.format(geometry=geometry, orbitals=orbitals, electrons=electrons, k=k)
+    in_process(our_command(chain(6)))  # compiles the kernels, if this is their first use
+    runs = [(in_process(ours), in_process([sys.executable, "-c", script])) for _ in range(repeats)]
+    (spectrum, _, _), (expected, _, _) = runs[-1]
+    yield Comparison(
+        SAME_INPUT,
+        f"The whole command, {name}, {2 * orbitals} qubits, {k} states",
+        "PySCF's FCI",
+        *(median_of(run[side][1] for run in runs) for side in (0, 1)),
+        largest_difference([state["energy"] for state in spectrum["states"]], expected),
+        CHEMICAL_ACCURACY,
+        not all(state["converged"] for state in spectrum["states"]),
     )
-    ground = full_ci(problem, 1)[0] - problem.nuclear_repulsion_energy
-    check("VQD", abs(result.eigenvalues[0] - ground), 1e-3)
-    theirs, expected = stock("vqd", options.cap)
-    if expected is not None:
-        check("VQD", abs(result.eigenvalues[0] - min(expected)), 1e-4)
-    work, peer = "VQD with UCCSD and L-BFGS-B, H4, 4 states", "qiskit-algorithms on Aer"
-    report(work, peer, ours, theirs, "" if expected else "over ")
+
+
+def solver(case, work, peer, limit, options):
+    """Each side runs in a fresh process, and only its solve is timed."""
+
+    def run(side):
+        arguments = [sys.executable, HERE / "qiskit_side.py", case, side]
+        done = subprocess.run(arguments, stdout=subprocess.PIPE, timeout=options.cap, check=True)
+        return json.loads(done.stdout)
+
+    theirs, expected = run("stock")
+    for table, side in ((SAME_ESTIMATOR, "aer"), (OWN_SIMULATOR, "sector")):
+        run(side)  # compiles the kernels, if this is their first use
+        ours, found = run(side)
+        difference = largest_difference(found["energies"], expected["energies"])
+        yield Comparison(table, work, peer, ours, theirs, difference, limit, found["flagged"])
+
+
+CASES = {
+    "vqd": partial(
+        solver, "vqd", "VQD, H₂, 2 qubits, 3 states", "qiskit-algorithms", CHEMICAL_ACCURACY
+    ),
+    "qeom-water": partial(
+        solver, "qeom-water", "qEOM, water (4e,3o), 6 qubits", "qiskit-nature", 1e-4
+    ),
+    "qeom-h4": partial(solver, "qeom-h4", "qEOM, H₄, 8 qubits", "qiskit-nature", 1e-4),
+    "gradients": gradients,
+    "mapping": mapping,
+    "n2": partial(command, "frozen-core N₂", N2, 10, 8, 6, 5),
+    "h8": partial(command, "H₈ chain", chain(8), 8, 8, 3, 1),
+    "h10": partial(command, "H₁₀ chain", chain(10), 10, 10, 3, 1),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--cap", type=float, default=1800, help="seconds allowed a qEOM or VQD")
+    parser.add_argument("--venv", type=Path, default=HERE.parent / ".venv-peers")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown case {', '.join(sorted(unknown))}; choose from {', '.join(CASES)}")
+    rows, left_out = [], []
+    for name in options.cases or CASES:
+        try:
+            for found in CASES[name](options):
+                print(*found.cells, found.fault or "", sep=" | ", file=sys.stderr)  # progress
+                if found.fault:
+                    left_out.append(f"{found.work} ({found.table}): {found.fault}")
+                else:
+                    rows.append(found)
+        except (subprocess.SubprocessError, SystemExit) as error:
+            left_out.append(f"{name}: {error}")
+    for table in (SAME_ESTIMATOR, SAME_INPUT, SIMULATORS, OWN_SIMULATOR):
+        if chosen := [found for found in rows if found.table == table]:
+            print(f"\n### {table}")
+            times = "Ours: CPU (wall)", "Peer: CPU (wall)"
+            header("Work", "Peer", *times, "We are", "Difference, Ha")
+            for found in chosen:
+                row(*found.cells)
+    for cause in left_out:
+        print(f"\nLeft out: {cause}")
+    return 1 if left_out else 0
 
 
 if __name__ == "__main__":
+    # The libraries read these as they are imported, so the script starts again with them set.
+    if not ONE_THREAD.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, **ONE_THREAD})
     warnings.simplefilter("ignore")
-    cases = {case.__name__: case for case in (gradients, mapping, command, qeom, vqd)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; all by default")
-    parser.add_argument("--cap", type=float, default=1200, help="seconds allowed a stock solver")
-    parser.add_argument("--venv", type=Path, default=HERE.parent / ".venv-peers")
-    given = parser.parse_args()
-    header("Work", "Peer", "Ours", "Peer's", "Peer's / ours")
-    for name in given.cases or cases:
-        cases[name](given)
+    sys.exit(main())

@@ -1,55 +1,78 @@
-"""The stock Qiskit solvers on H4, each in a process that can be stopped. Prints JSON."""
+"""One solve by our solver or by Qiskit's, in a fresh process. Prints its time and answer as JSON.
+
+python benchmarks/qiskit_side.py {qeom-water,qeom-h4,vqd} {stock,aer,sector}
+"""
 
 import json
 import sys
-import time
 import warnings
+from functools import partial
 
 import numpy as np
 import qiskit_algorithms
-from common import H4
+from common import H4, WATER, chain, timed
 from qiskit import transpile
+from qiskit.circuit.library import real_amplitudes
 from qiskit_aer.primitives import EstimatorV2, SamplerV2
-from qiskit_algorithms.optimizers import L_BFGS_B
+from qiskit_algorithms.optimizers import COBYLA, L_BFGS_B
 from qiskit_algorithms.state_fidelities import ComputeUncompute
 from qiskit_nature.second_q import algorithms as nature
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
-from qiskit_nature.second_q.mappers import JordanWignerMapper
+from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 
-from qiskit_excited import load_problem
+from qiskit_excited import QEOM, VQD, SectorEstimator, load_problem
 
-MAPPER = JordanWignerMapper()
-
-
-def ansatz():
-    return UCCSD(4, (2, 2), MAPPER, initial_state=HartreeFock(4, (2, 2), MAPPER))
+# The overlaps are sampled, since the sampler has no exact mode.
+SHOTS = 10_000
 
 
-def for_aer(circuit):
-    return transpile(circuit, basis_gates=["cx", "rx", "ry", "rz", "h", "x"], optimization_level=1)
+def answer(energies, converged):
+    return {"energies": np.real(energies).tolist(), "flagged": not np.all(converged)}
 
 
-def vqd_options():
-    start = np.random.default_rng(0).normal(0, 0.1, (4, 26))
-    return {"optimizer": L_BFGS_B(), "k": 4, "betas": [3.0] * 3, "initial_point": start}
-
-
-def stock_vqd(problem):
-    fidelity = ComputeUncompute(SamplerV2())
-    solver = qiskit_algorithms.VQD(EstimatorV2(), fidelity, for_aer(ansatz()), **vqd_options())
-    return solver.compute_eigenvalues(MAPPER.map(problem.hamiltonian.second_q_op())).eigenvalues
-
-
-def stock_qeom(problem):
-    vqe = qiskit_algorithms.VQE(
-        EstimatorV2(), for_aer(ansatz()), L_BFGS_B(), initial_point=np.zeros(26)
+def qeom(problem, side):
+    """UCCSD's ground state, and every root of the single and double excitations."""
+    if side != "stock":
+        estimator = EstimatorV2() if side == "aer" else SectorEstimator()
+        result = QEOM(None, estimator, ansatz="uccsd").solve(problem)
+        return answer(result.total_energies, result.raw_result.converged)
+    mapper = JordanWignerMapper()
+    shape = problem.num_spatial_orbitals, problem.num_particles, mapper
+    ansatz = transpile(
+        UCCSD(*shape, initial_state=HartreeFock(*shape)),
+        basis_gates=["cx", "rx", "ry", "rz", "h", "x"],
+        optimization_level=1,
     )
-    solver = nature.QEOM(nature.GroundStateEigensolver(MAPPER, vqe), EstimatorV2())
-    return solver.solve(problem).total_energies
+    start = np.zeros(ansatz.num_parameters)
+    vqe = qiskit_algorithms.VQE(EstimatorV2(), ansatz, L_BFGS_B(), initial_point=start)
+    solver = nature.QEOM(nature.GroundStateEigensolver(mapper, vqe), EstimatorV2())
+    return answer(solver.solve(problem).total_energies, True)
 
+
+def vqd(problem, side):
+    """Three states from each of three starts, since COBYLA's path on shots varies widely."""
+    operator = ParityMapper(problem.num_particles).map(problem.hamiltonian.second_q_op())
+    solver = qiskit_algorithms.VQD if side == "stock" else partial(VQD, seed=0)
+    results = []
+    for seed in range(3):
+        fidelity = ComputeUncompute(SamplerV2(default_shots=SHOTS, seed=1))
+        primitives = (SectorEstimator(), None) if side == "sector" else (EstimatorV2(), fidelity)
+        start = np.random.default_rng(seed).uniform(-3, 3, (3, 4))
+        options = {"k": 3, "betas": [3.0, 3.0], "initial_point": start}
+        method = solver(*primitives, real_amplitudes(2, reps=1), COBYLA(), **options)
+        results.append(method.compute_eigenvalues(operator))
+    converged = side == "stock" or [result.converged for result in results]
+    return answer([result.eigenvalues for result in results], converged)
+
+
+CASES = {
+    "qeom-water": (qeom, WATER, (4, 3)),
+    "qeom-h4": (qeom, H4, None),
+    "vqd": (vqd, chain(2, 0.735), None),
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    h4, began = load_problem(H4), time.perf_counter()
-    energies = {"vqd": stock_vqd, "qeom": stock_qeom}[sys.argv[1]](h4)
-    print(json.dumps([time.perf_counter() - began, np.real(energies).tolist()]))
+    work, geometry, active_space = CASES[sys.argv[1]]
+    loaded = load_problem(geometry, active_space=active_space)
+    print(json.dumps(timed(lambda: work(loaded, sys.argv[2]))))

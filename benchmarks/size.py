@@ -18,7 +18,7 @@ from common import (
     header,
     in_process,
     integrals,
-    median_seconds,
+    median_timing,
     row,
 )
 
@@ -52,17 +52,17 @@ def h12_here(_job):
         1e-7,
     )
     setup = time.perf_counter() - began
-    ours, (_, gradient) = median_seconds(lambda: function(point), at_least=5)
+    ours, (_, gradient) = median_timing(lambda: function(point), at_least=5)
     step = 1e-4 * gradient / np.linalg.norm(gradient)
     slope = (function(point + step)[0] - function(point - step)[0]) / 2e-4
     check("H12 gradient", abs(slope - np.linalg.norm(gradient)), 1e-5)
     absorbed = direct_spin1.absorb_h1e(*integrals(problem), 12, (6, 6), 0.5)
     links = [cistring.gen_linkstr_index_trilidx(range(12), 6)] * 2
     vector = np.random.default_rng(0).normal(size=(924, 924))
-    theirs, _ = median_seconds(
+    theirs, _ = median_timing(
         lambda: direct_spin1.contract_2e(absorbed, vector, 12, (6, 6), links), at_least=5
     )
-    return setup, ours, theirs
+    return setup, ours.wall, theirs.wall
 
 
 def solve_rows(cases):
