@@ -52,7 +52,11 @@ from qiskit_excited.molecules.stated import (
     settled,
     warn_of,
 )
-from qiskit_excited.molecules.symmetry.detection import find_symmetry, other_subgroups
+from qiskit_excited.molecules.symmetry.detection import (
+    find_symmetry,
+    in_full_group,
+    other_subgroups,
+)
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
 from qiskit_excited.molecules.validation import whole_number
@@ -266,7 +270,7 @@ class MoleculeDriver(PySCFDriver):
     def _splits_shell(self) -> bool:
         """Whether the active space of the finished SCF cuts through a degenerate shell."""
         found = self._reference
-        return found is not None and splits_shell(found.symmetrised.orbitals, found.active)
+        return found is not None and splits_shell(found.symmetrised.in_shells, found.active)
 
     def to_qcschema(self, *, include_dipole: bool = True) -> QCSchema:
         """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``.
@@ -299,7 +303,7 @@ class MoleculeDriver(PySCFDriver):
         molecule, reference = self._mol, self._reference
         orbitals = replace(reference.symmetrised.orbitals, energies=self._calc.mo_energy)
         core, active = orbitals.take(reference.core), orbitals.take(reference.active)
-        warn_of_split_shell(reference.symmetrised.orbitals, reference.active)
+        warn_of_split_shell(reference.symmetrised.in_shells, reference.active)
         if len(active.energies) < len(orbitals.energies):
             for doubt in reference.symmetrised.doubts:
                 warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
@@ -371,7 +375,8 @@ class MoleculeDriver(PySCFDriver):
         geometry = self._geometry()
         bohr = geometry.bohr
         if symmetry is not None:
-            bohr = symmetry.symmetrised(geometry.symmetry_weights, bohr)
+            kinds = geometry.symmetry_weights
+            bohr = symmetry.symmetrised(kinds, in_full_group(kinds, bohr, self._symmetry_options))
         self._mol = self._molecule_at(bohr)
 
     def _molecule_at(self, bohr: np.ndarray) -> Any:

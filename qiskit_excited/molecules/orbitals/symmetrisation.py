@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from qiskit_excited.core.errors import SCFError
 from qiskit_excited.molecules.orbitals.active_space import Partition, split_shell_message
@@ -33,6 +34,9 @@ _Average = Callable[[np.ndarray], np.ndarray]
 _REACH = 0.15
 # A bend splits a shell only in second order, so the blend reaches further: to 150 degrees in NH2.
 _LINEAR_REACH = 0.35
+# In bohr: this close to a symmetric geometry, orbitals still count as the shells they have there.
+# That takes in coordinates rounded to two decimals in angstrom.
+_SHELL_REACH = 0.05
 # A converged SCF leaves less asymmetry than this in a density that is meant to be symmetric.
 _SYMMETRIC_DENSITY = 1e-4
 # A space this close to symmetric splits no states by more than about a microhartree.
@@ -61,11 +65,21 @@ class Symmetrised:
         doubts: Warnings that apply if any orbital is left out of the active space.
         is_localised_pair: Whether two electrons in a degenerate pair of orbitals were found on one
             side of the molecule. Another subgroup may then have a lower solution.
+        shell_energies: Near a symmetric geometry, an energy for each orbital that is equal among
+            those that are degenerate there.
     """
 
     orbitals: Orbitals
     doubts: tuple[str, ...] = ()
     is_localised_pair: bool = False
+    shell_energies: np.ndarray | None = None
+
+    @property
+    def in_shells(self) -> Orbitals:
+        """The orbitals, with one energy for each shell that a small distortion has split."""
+        if self.shell_energies is None:
+            return self.orbitals
+        return replace(self.orbitals, energies=self.shell_energies)
 
 
 def symmetrised(
@@ -88,8 +102,11 @@ def symmetrised(
     densities = _densities(np.eye(len(found.energies)), found.occupations)
     ordering = np.diag(_separated(found.energies, -found.occupations))
     result, is_blended = Symmetrised(found), False
+    near_average = None
     for group in nearby_groups(kinds, method.mol.atom_coords(), _REACH, _LINEAR_REACH):
         average = _group_average(method.mol, group, basis)
+        if group.distance < _SHELL_REACH:
+            near_average = average
         if not (weight := _weight(group, densities - average(densities))):
             continue
         try:
@@ -115,12 +132,21 @@ def symmetrised(
         densities += weight * (solution[0].densities - densities)
         ordering += weight * (_ordering(*solution) - ordering)
         is_blended = True
-    if not is_blended:
-        return result
     dual = method.get_ovlp() @ found.coefficients
-    empty = np.zeros_like(found.occupations)
-    ordered = canonical_orbitals(dual @ ordering @ dual.T, found.coefficients, empty, found.irreps)
-    return replace(result, orbitals=replace(ordered, occupations=found.occupations))
+    if is_blended:
+        empty, fock = np.zeros_like(found.occupations), dual @ ordering @ dual.T
+        ordered = canonical_orbitals(fock, found.coefficients, empty, found.irreps)
+        result = replace(result, orbitals=replace(ordered, occupations=found.occupations))
+    if near_average is None or result.doubts:
+        return result
+    vectors = dual.T @ result.orbitals.coefficients
+    return replace(result, shell_energies=_nearest_eigenvalues(near_average(ordering), vectors))
+
+
+def _nearest_eigenvalues(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """For each vector, the eigenvalue of the eigenvector that is most like it."""
+    values, eigenvectors = np.linalg.eigh(matrix)
+    return values[linear_sum_assignment((vectors.T @ eigenvectors) ** 2, maximize=True)[1]]
 
 
 def _densities(vectors: np.ndarray, occupations: np.ndarray) -> np.ndarray:

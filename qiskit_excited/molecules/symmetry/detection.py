@@ -92,6 +92,14 @@ def other_subgroups(
                     yield other
 
 
+def in_full_group(charges: np.ndarray, bohr: np.ndarray, options: SymmetryOptions) -> np.ndarray:
+    """The positions, moved onto the full group if that is named, so that its terms do not split."""
+    if options.point_group is None or options.point_group in GROUPS:
+        return bohr
+    groups = nearby_groups(charges, bohr, options.tolerance_bohr, options.tolerance_bohr)
+    return groups[-1].positions if groups else bohr
+
+
 def _has_same_axes(first: Symmetry, second: Symmetry) -> bool:
     cosines = np.abs(first.axes @ second.axes.T).max(axis=1)
     return first.group == second.group and bool((cosines > _PARALLEL_COSINE).all())

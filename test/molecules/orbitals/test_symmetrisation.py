@@ -1,5 +1,7 @@
 """Degenerate terms stay degenerate, and energies pass smoothly through symmetric geometries."""
 
+import warnings
+
 import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf, scf
@@ -164,6 +166,22 @@ def test_what_averaging_cannot_mend_names_its_remedy(monkeypatch):
     monkeypatch.setattr("qiskit_excited.molecules.orbitals.averaged_scf._MAX_CYCLES", 1)
     with pytest.warns(ExcitedStatesWarning, match="no symmetric ones were found"):
         load_problem(OH, basis="6-31g", active_space=(5, 4))
+
+
+@pytest.mark.parametrize(
+    ("atom", "cut", "whole"),
+    [
+        ("B 0 0 0; H 1.2 0 0; H -.6 1.03 0; H -.6 -1.03 0", (6, 6), (6, 7)),
+        ("N 0 0 .116; H 0 .94 -.27; H .81 -.47 -.27; H -.81 -.47 -.27", (4, 4), (6, 6)),
+        (dihydride("Be", 1.3, 177), (2, 2), (2, 3)),
+    ],
+)
+def test_a_shell_that_a_small_distortion_splits_is_still_a_shell(atom, cut, whole):
+    with pytest.warns(ExcitedStatesWarning, match=rf"\({whole[0]}e,{whole[1]}o\) includes it"):
+        load_problem(atom, basis="6-31g", active_space=cut)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ExcitedStatesWarning)
+        load_problem(atom, basis="6-31g", active_space=whole)
 
 
 def test_an_fcidump_warns_only_where_its_orbitals_split_a_term(tmp_path):

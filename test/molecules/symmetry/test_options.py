@@ -67,6 +67,22 @@ def test_a_wider_tolerance_moves_the_atoms_onto_the_group(atom, group, seed):
     assert problem.reference_energy == pytest.approx(scf.RHF(moved).kernel(), abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("atom", "group", "size", "degeneracies"),
+    [
+        (METHANE, "Td", (6, 4), [1, 3, 3]),
+        (dihydride("H", 1, 60), "D3h", (3, 3), [2, 1]),
+        (dihydride("Be", 1.3, 180), "Dooh", (2, 3), [1, 2, 2]),
+    ],
+)
+def test_a_full_group_that_is_named_holds_exactly(atom, group, size, degeneracies, spectrum):
+    options = {"point_group": group, "symmetry_tolerance": 0.03, "active_space": size}
+    problem = load_problem(shaken(atom, 1, 0.003), basis="6-31g", **options)
+    energies = spectrum(problem, sum(degeneracies))
+    terms = np.split(energies, np.flatnonzero(np.diff(energies) > 1e-7) + 1)
+    assert [len(term) for term in terms] == degeneracies
+
+
 def test_a_tolerance_of_zero_leaves_the_atoms_alone():
     rough = shaken(twisted_ethylene(0), 0, 2e-5)
     assert load_problem(rough).orbital_info.point_group == "D2h"
