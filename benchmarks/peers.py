@@ -42,7 +42,7 @@ from qiskit_excited.fermions.system import ElectronicSystem
 HERE = Path(__file__).parent
 PEERS = ["tencirchem-ng", "pennylane", "pennylane-lightning"]
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")}
-# In hartree. It is the limit where one side samples, or stops at a loose variance.
+# In hartree. It is the limit for the command, whose tolerance loosens with size.
 CHEMICAL_ACCURACY = 1.6e-3
 PYSCF_SCRIPT = """
 from pyscf import gto, mcscf, scf
@@ -185,18 +185,16 @@ def solver(case, work, peer, limit, options):
         done = subprocess.run(arguments, stdout=subprocess.PIPE, timeout=options.cap, check=True)
         return json.loads(done.stdout)
 
+    run("sector")  # compiles the kernels, if this is their first use
     theirs, expected = run("stock")
     for table, side in ((SAME_ESTIMATOR, "aer"), (OWN_SIMULATOR, "sector")):
-        run(side)  # compiles the kernels, if this is their first use
         ours, found = run(side)
         difference = largest_difference(found["energies"], expected["energies"])
         yield Comparison(table, work, peer, ours, theirs, difference, limit, found["flagged"])
 
 
 CASES = {
-    "vqd": partial(
-        solver, "vqd", "VQD, H₂, 2 qubits, 3 states", "qiskit-algorithms", CHEMICAL_ACCURACY
-    ),
+    "vqd": partial(solver, "vqd", "VQD, H₂, 2 qubits, 3 states", "qiskit-algorithms", 1e-4),
     "qeom-water": partial(
         solver, "qeom-water", "qEOM, water (4e,3o), 6 qubits", "qiskit-nature", 1e-4
     ),

@@ -14,16 +14,13 @@ from common import H4, WATER, chain, timed
 from qiskit import transpile
 from qiskit.circuit.library import real_amplitudes
 from qiskit_aer.primitives import EstimatorV2, SamplerV2
-from qiskit_algorithms.optimizers import COBYLA, L_BFGS_B
+from qiskit_algorithms.optimizers import L_BFGS_B, NFT
 from qiskit_algorithms.state_fidelities import ComputeUncompute
 from qiskit_nature.second_q import algorithms as nature
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 
 from qiskit_excited import QEOM, VQD, SectorEstimator, load_problem
-
-# The overlaps are sampled, since the sampler has no exact mode.
-SHOTS = 10_000
 
 
 def answer(energies, converged):
@@ -50,16 +47,20 @@ def qeom(problem, side):
 
 
 def vqd(problem, side):
-    """Three states from each of three starts, since COBYLA's path on shots varies widely."""
+    """Three states from each of three starts.
+
+    Aer's sampler has no exact mode, so the optimiser is one that bears shot noise. With COBYLA
+    the stock solver can end over 2 mHa off, even at 10,000 shots.
+    """
     operator = ParityMapper(problem.num_particles).map(problem.hamiltonian.second_q_op())
     solver = qiskit_algorithms.VQD if side == "stock" else partial(VQD, seed=0)
     results = []
     for seed in range(3):
-        fidelity = ComputeUncompute(SamplerV2(default_shots=SHOTS, seed=1))
+        fidelity = ComputeUncompute(SamplerV2(seed=1))
         primitives = (SectorEstimator(), None) if side == "sector" else (EstimatorV2(), fidelity)
         start = np.random.default_rng(seed).uniform(-3, 3, (3, 4))
         options = {"k": 3, "betas": [3.0, 3.0], "initial_point": start}
-        method = solver(*primitives, real_amplitudes(2, reps=1), COBYLA(), **options)
+        method = solver(*primitives, real_amplitudes(2, reps=1), NFT(maxiter=60), **options)
         results.append(method.compute_eigenvalues(operator))
     converged = side == "stock" or [result.converged for result in results]
     return answer([result.eigenvalues for result in results], converged)
