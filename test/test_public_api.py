@@ -78,7 +78,9 @@ def test_no_argument_is_typed_as_any(exported):
     assert {name for name, kind in hints.items() if kind is typing.Any} <= {"options"}
 
 
-@pytest.mark.parametrize(("page", "least"), [("README.md", 11), ("docs/density-matrices.md", 7)])
+@pytest.mark.parametrize(
+    ("page", "least"), [("README.md", 11), ("docs/density-matrices.md", 7), ("docs/orbitals.md", 4)]
+)
 def test_the_examples_of_a_page_run(monkeypatch, page, least):
     monkeypatch.chdir(HERE.parent)
     blocks = re.findall(r"```pycon\n(.*?)```", Path(page).read_text(), flags=re.DOTALL)
