@@ -279,9 +279,8 @@ def deflated_attempt(
     scale, is_probe = target.space.energy_scale, isinstance(start, Probe)
 
     def conclude(step: Step, assessment: Assessment, deflation: Deflation) -> Solutions:
-        energy, doubt, cost = assessment.energy, assessment.doubt, assessment.cost
-        newest = Solution(step.state, energy, step.record, doubt, cost=cost)
-        return *deflation.found, review(newest, deflation)
+        newest = Solution(step.state, assessment.energy, step.record, cost=assessment.cost)
+        return *deflation.found, review(newest.intruding(assessment.doubt), deflation)
 
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
         is_eigenstate = current.is_eigenstate(tolerance, scale)

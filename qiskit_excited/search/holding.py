@@ -128,7 +128,7 @@ def _counted(
         if not doubt and is_stray(measure([mismatch])[0]):
             doubt = f"it does not have {name}"
     total = round(float(found.sum()), _DECIMALS)
-    return replace(solution, num_electrons=total, doubt=doubt or solution.doubt)
+    return replace(solution, num_electrons=total).intruding(doubt)
 
 
 def _lowest_starts(task: Task, system: ElectronicSystem, count: int) -> list[Start]:

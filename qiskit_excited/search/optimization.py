@@ -127,8 +127,8 @@ def optimize_state(
             runs.limit = _MAX_RESTARTS if is_poor or runs_disagree else 1
     state, assessment, result = best
     record = replace(optimization, result=result)
-    solution = Solution(state, assessment.energy, record, assessment.doubt, cost=assessment.cost)
-    return solution, float(deflation.betas @ assessment.overlaps)
+    solution = Solution(state, assessment.energy, record, cost=assessment.cost)
+    return solution.intruding(assessment.doubt), float(deflation.betas @ assessment.overlaps)
 
 
 def ansatz_attempt(

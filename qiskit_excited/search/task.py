@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -50,6 +50,7 @@ class Solution(Generic[Record]):
         inverse: The state that overlap circuits undo in its place (VQD, section 4).
         num_electrons: Set once they have been counted.
         method_error: See `StateSummary`.
+        is_intruder: It may repeat another state, or have the wrong electrons, spin or irrep.
         can_be_checked: False if a small variance would not show that this is the state wanted.
     """
 
@@ -62,7 +63,12 @@ class Solution(Generic[Record]):
     inverse: State | None = None
     num_electrons: float | None = None
     method_error: float | None = None
+    is_intruder: bool = False
     can_be_checked: bool = True
+
+    def intruding(self, doubt: str | None) -> Solution[Record]:
+        """With this doubt, if there is one, about its being among the states wanted at all."""
+        return replace(self, doubt=doubt, is_intruder=True) if doubt else self
 
     @property
     def state(self) -> State:

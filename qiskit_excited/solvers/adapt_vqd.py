@@ -87,7 +87,7 @@ class AdaptVQD(Solver):
             and those next to the operator's own; for a molecule, generalised singles and doubles.
         initial_states: Orthogonal starts, as circuits or basis-state indices. By default, the
             basis states of lowest energy. For a molecule, each symmetry block tries its part of
-            them before its CSFs.
+            them beside its lowest CSFs, and goes on with the best.
         tolerance: The variance at which growth stops; a state that ends well above it is flagged.
             For a molecule the default goes by the determinants of one symmetry: from 1e-8 hartree^2
             up to 250 of them, to 1e-3 beyond 16,000.

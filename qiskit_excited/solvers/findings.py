@@ -106,6 +106,7 @@ def judged_findings(
         solutions = _flagged(solutions, measured, variance_limit or task.tolerance)
     order = np.argsort([solution.eigenvalue for solution in solutions], kind="stable")
     solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), bounds)
+    solutions = _with_displaced_flagged(solutions)
     summaries = [
         StateSummary(
             solution.block.multiplicity if solution.block else None,
@@ -142,6 +143,16 @@ def _flagged(solutions: Solutions, variances: Estimates, limit: float) -> Soluti
         if large and not solution.doubt
         else solution
         for solution, variance, large in zip(solutions, variances.values, is_large, strict=True)
+    )
+
+
+def _with_displaced_flagged(solutions: Solutions) -> Solutions:
+    """An intruder takes a place among the sorted states, and moves those above it up by one."""
+    first = next((i for i, each in enumerate(solutions) if each.is_intruder), len(solutions))
+    doubt = f"state {first} may not belong below it, and then this is a lower level"
+    return tuple(
+        replace(each, doubt=doubt) if index > first and not each.doubt else each
+        for index, each in enumerate(solutions)
     )
 
 

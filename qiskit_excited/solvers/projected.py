@@ -428,7 +428,7 @@ def _with_covariance_checked(
         doubt = "covariance breaks down: it lies below a state found before it"
     elif missed > COLLAPSED + noise / task.energy_scale:
         doubt = f"covariance breaks down: the strings miss {missed:.0%} of a found projector"
-    return replace(solution, doubt=doubt or solution.doubt, record=_Record(lift, shift))
+    return replace(solution, record=_Record(lift, shift)).intruding(doubt)
 
 
 def _extent_of_breakdown(solutions: Solutions) -> tuple[int, float]:

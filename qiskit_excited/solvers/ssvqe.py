@@ -437,7 +437,7 @@ def _with_spin_checked(task: Task, solutions: Solutions, spin: SpinPenalty | Non
     offsets = task.evaluator.expectations(kets, [spin.offset])[:, 0].real
     is_mixed = np.abs(offsets.values) - SIGNIFICANCE * offsets.stds > COLLAPSED * abs(spin.nearest)
     return tuple(
-        replace(solution, doubt="it mixes total spins") if mixed else solution
+        solution.intruding("it mixes total spins") if mixed else solution
         for solution, mixed in zip(solutions, is_mixed, strict=True)
     )
 

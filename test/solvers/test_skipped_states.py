@@ -1,0 +1,76 @@
+"""A method that cannot reach a lower state either finds a way to it, or says so."""
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import real_amplitudes
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer.primitives import EstimatorV2
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+from qiskit_nature.second_q.mappers import JordanWignerMapper
+
+from qiskit_excited import VQD, ConvergenceWarning, ProjectedVQE, load_problem, solve
+from test.helpers import exact, full_ci, levels, molecule
+
+JW = JordanWignerMapper()
+OXYGEN = "O 0 0 0; O 0 0 1.2"
+
+
+def assert_right_or_flagged(spectrum, expected, atol):
+    is_right = np.abs(spectrum.energies - expected) < atol
+    converged = np.array([state.converged for state in spectrum.states])
+    assert (is_right | ~converged).all()
+    return converged
+
+
+@pytest.mark.parametrize("method", ["qeom", "qse"])
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ExcitedStatesWarning")
+def test_the_response_methods_build_on_oxygens_triplet(method):
+    expected, multiplicities = full_ci(OXYGEN, 3, spin=0, active_space=(8, 6))
+    spectrum = solve(load_problem(OXYGEN, spin=0, active_space=(8, 6)), 3, method=method)
+    assert spectrum.states[0].multiplicity == multiplicities[0] == 3
+    assert spectrum.energies[0] == pytest.approx(-147.721426, abs=5e-6)
+    assert assert_right_or_flagged(spectrum, expected, 5e-3)[0]
+
+
+def test_a_state_that_the_covariant_projector_hides_is_detected():
+    with pytest.warns(ConvergenceWarning, match="state 2 did not converge: a lower state was skip"):
+        spectrum = solve(molecule("lih"), 3, method="projected", projection="covariant")
+    assert assert_right_or_flagged(spectrum, exact("lih", 3), 1e-5).tolist() == [True, True, False]
+
+
+@pytest.mark.filterwarnings("ignore:state . did not converge")
+def test_where_no_second_search_is_free_the_projected_method_says_that_it_cannot_tell():
+    solver = ProjectedVQE(EstimatorV2(), real_amplitudes(2, reps=1), None, k=2, seed=0)
+    operator = SparsePauliOp(["ZI", "IZ", "ZZ", "XX"], [1, 0.6, 0.1, 0.05])
+    with pytest.warns(ConvergenceWarning, match="a skipped state cannot be detected"):
+        result = solver.compute_eigenvalues(operator)
+    assert result.eigenvalues[0] == pytest.approx(levels(operator)[0], abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_with_the_default_projection_a_bare_operators_states_are_right_or_flagged(seed):
+    strings = ["ZI", "IZ", "ZZ", "XX", "XI"][seed % 3 :][:3]
+    operator = SparsePauliOp(strings[::-1], np.random.default_rng(seed).normal(size=3))
+    result = ProjectedVQE(None, real_amplitudes(2), None, k=3, seed=0).compute_eigenvalues(operator)
+    is_right = np.abs(result.eigenvalues - levels(operator)[:3]) < 5e-3
+    assert is_right[0]
+    assert (is_right | ~result.converged).all()
+
+
+@pytest.mark.parametrize("estimator", [None, EstimatorV2()])
+def test_an_ansatz_that_reaches_only_one_symmetry_is_seen_to_skip_the_others(estimator):
+    doubles_only = UCCSD(2, (1, 1), JW, initial_state=HartreeFock(2, (1, 1), JW))
+    doubles_only.excitations = "d"
+    with pytest.warns(ConvergenceWarning, match="state 1 did not converge: a lower state was skip"):
+        spectrum = solve(molecule("h2"), 2, method="vqd", ansatz=doubles_only, estimator=estimator)
+    np.testing.assert_allclose(spectrum.energies, exact("h2", 4)[[0, 3]], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*it overlaps the states")
+def test_a_state_found_twice_puts_the_place_of_those_above_it_in_doubt():
+    operator = SparsePauliOp(["ZI", "IZ"], [2, 1])
+    options = {"k": 3, "betas": [1.5, 9], "convergence_threshold": np.inf, "seed": 0}
+    with pytest.warns(ConvergenceWarning, match="state 2 did not converge: state . may not belong"):
+        result = VQD(None, None, real_amplitudes(2), None, **options).compute_eigenvalues(operator)
+    np.testing.assert_allclose(result.eigenvalues, [-3, -3, -1], atol=1e-5)
