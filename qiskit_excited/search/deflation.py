@@ -151,11 +151,12 @@ class Deflation:
         return cls(found, level, level - np.array([each.eigenvalue for each in found]), spin)
 
     @classmethod
-    def for_start(cls, target: Target, start: Candidate) -> Deflation:
+    def for_start(cls, task: Task, target: Target, start: Candidate) -> Deflation:
         """Penalties just strong enough for a descent from this start."""
-        highest = max([start.energy, *(solution.eigenvalue for solution in target.found)])
-        spin = SpinPenalty.of(target, highest)
-        return cls.up_to(target.found, highest + target.space.energy_scale, spin)
+        energies = [start.energy, *(solution.eigenvalue for solution in target.found)]
+        highest = max(energies)
+        margin = target.space.energy_scale + task.strategy.extra_lift(highest - min(energies))
+        return cls.up_to(target.found, highest + margin, SpinPenalty.of(target, highest))
 
     @property
     def states(self) -> list[State]:

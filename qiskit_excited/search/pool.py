@@ -16,7 +16,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation, split_generator
 from qiskit_excited.core.superposition import Superposition
-from qiskit_excited.evaluation.protocol import Residuals
+from qiskit_excited.evaluation.protocol import Cost, Residuals
 from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace
 from qiskit_excited.search.inputs import InputState, input_states
 from qiskit_excited.search.task import Task, energy_scale
@@ -117,6 +117,19 @@ def estimated_curvatures(
 def significant_gradients(residuals: Residuals) -> np.ndarray:
     """By how much the size of each gradient exceeds what noise could account for."""
     return np.abs(residuals.gradients.values) - SIGNIFICANCE * residuals.gradients.stds
+
+
+def hidden_gradients(task: Task, state: State, pool: Sequence[Rotation]) -> np.ndarray:
+    """`significant_gradients` of the energy alone, for the gates that a circuit lacks.
+
+    Overlap penalties add so much shot noise that they can hide a gate which a state needs. An
+    eigenstate's energy has no gradient either, and is measured far more precisely.
+    """
+    if not task.strategy.verifies_states:
+        return np.zeros(len(pool))
+    residuals = task.evaluator.residuals(state, Cost.linear([(1.0, task.hamiltonian)]), pool)
+    is_new = [gate not in state.program.steps for gate in pool]
+    return significant_gradients(residuals).clip(0) * is_new
 
 
 def random_gates(

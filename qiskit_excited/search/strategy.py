@@ -87,6 +87,13 @@ class ExactStrategy:
         """How far noise may shift the energy of a state that counts as converged."""
         return 0.0
 
+    def extra_lift(self, gap: float) -> float:
+        """How much further than needed to lift found states, given the gap up to the next one.
+
+        A beta that barely exceeds the gap leaves a cost so flat that noise hides its minimum.
+        """
+        return 0.0
+
     def min_sampled_gain(self, energy: Estimates) -> float:
         """What a new gate of significant gradient must gain, going by its fit, to be kept."""
         return 0.0
@@ -167,6 +174,9 @@ class SampledStrategy:
 
     def energy_bias(self, energy_scale: float) -> float:
         return _SAMPLED_ENERGY_SPREAD * energy_scale
+
+    def extra_lift(self, gap: float) -> float:
+        return gap if self.verifies_states else 0.0
 
     def min_sampled_gain(self, energy: Estimates) -> float:
         return 0.0 if self.verifies_states else float(energy.stds)

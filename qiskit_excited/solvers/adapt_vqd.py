@@ -33,6 +33,7 @@ from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.inputs import InputState
 from qiskit_excited.search.pool import (
     estimated_curvatures,
+    hidden_gradients,
     pool_variance_limit,
     random_gates,
     significant_gradients,
@@ -148,7 +149,7 @@ def adaptive_attempt(task: Task, target: Target, start: Candidate, max_gates: in
         cost = deflated_cost(task.hamiltonian, deflation.states, deflation.betas, deflation.spin)
         return grow(task, target, start_state(target.space, start), cost, max_gates)
 
-    deflation = Deflation.for_start(target, start)
+    deflation = Deflation.for_start(task, target, start)
     return deflated_attempt(task, target, start, deflation, descend, tolerance=task.tolerance)
 
 
@@ -211,7 +212,10 @@ def grow_gate_by_gate(
         if size:
             significant[space.pool.index(state.program.steps[-1])] = 0
         has_enough_angles = size >= 2 * (num_basis_states - 1)
-        if significant.max() <= _MIN_SAMPLED_GRADIENT * space.energy_scale or has_enough_angles:
+        least = _MIN_SAMPLED_GRADIENT * space.energy_scale
+        if target.found and significant.max() <= least and not has_enough_angles:
+            significant = hidden_gradients(task, state, space.pool)
+        if significant.max() <= least or has_enough_angles:
             break
 
         program = _extended(state.program, [space.pool[np.argmax(significant)]])

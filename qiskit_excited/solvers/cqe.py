@@ -59,6 +59,7 @@ from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.inputs import InputState, combined
 from qiskit_excited.search.pool import (
     estimated_curvatures,
+    hidden_gradients,
     pool_tolerance,
     pool_variance_limit,
     random_gates,
@@ -268,7 +269,7 @@ class CQE(Solver):
 
         def begin(target: Target) -> Iterator[Attempt]:
             for start in best_starts(held, target)[: None if self.prescreen else 1]:
-                deflation = Deflation.for_start(target, start)
+                deflation = Deflation.for_start(task, target, start)
                 if settings.constraint == "deflation":
                     extra = (settings.multiplier - 1) * space.energy_scale
                     deflation = replace(deflation, betas=deflation.betas + extra)
@@ -370,6 +371,9 @@ class CQEIteration:
         while self._space.pool:
             residual = self._residual(state, self._cost(current, deflation))
             significant = significant_gradients(residual.measured)
+            if deflation.found and significant.max() <= 0:
+                hidden = hidden_gradients(task, state, self._space.pool)
+                significant = hidden if hidden.any() else significant
             chosen = np.flatnonzero(significant > max(settings.cutoff * significant.max(), 0))
             if not len(chosen) and self._iterations:
                 break

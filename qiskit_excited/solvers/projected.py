@@ -336,7 +336,7 @@ class ProjectedVQE(Solver):
         def begin(target: Target) -> Iterator[Attempt]:
             for start in best_starts(task, target, overlaps):
                 projectors = [projector_of(solution.state) for solution in target.found]
-                deflation = replace(Deflation.for_start(target, start), projectors=projectors)
+                deflation = replace(Deflation.for_start(task, target, start), projectors=projectors)
                 yield ansatz_attempt(
                     task, ansatz, target, start, deflation, cost_of, self.optimizer, review
                 )

@@ -415,7 +415,8 @@ class VQD(Solver, VariationalAlgorithm):
         found: Solutions = ()
         for start, optimizer in zip(starts, self._optimizers(), strict=False):
             highest = max((solution.eigenvalue for solution in found), default=0.0)
-            deflation = Deflation.up_to(found, highest + _FIRST_LIFT * task.energy_scale)
+            gap = _FIRST_LIFT * task.energy_scale
+            deflation = Deflation.up_to(found, highest + gap + task.strategy.extra_lift(gap))
             solution, penalty = optimize_state(
                 task,
                 ansatz,
@@ -447,7 +448,7 @@ class VQD(Solver, VariationalAlgorithm):
                 found = tuple(with_inverse(task, each, self.optimizer) for each in target.found)
                 target = target._replace(found=found)
             for start in best_starts(task, target):
-                deflation = with_settings(Deflation.for_start(target, start))
+                deflation = with_settings(Deflation.for_start(task, target, start))
                 yield ansatz_attempt(
                     task, ansatz, target, start, deflation, cost_of, self.optimizer
                 )
