@@ -30,6 +30,7 @@ class ReportedObjective:
     ) -> None:
         self.terms = objective.terms
         self.count = 0
+        self.latest_std = 0.0
         self._objective = objective
         self._size = size
         self._on_value = report
@@ -78,6 +79,7 @@ class ReportedObjective:
 
     def _report(self, point: np.ndarray, value: float, std: float) -> None:
         self.count += 1
+        self.latest_std = std
         self._on_value(point, value, std)
 
 

@@ -29,6 +29,10 @@ _MAX_BFGS_ITERATIONS = 3000
 _MAX_REFINED_ANGLES = 100
 # Each sweep costs a job for every angle, and later ones mostly follow the noise.
 _FIT_SWEEPS = 3
+# From a far start they go on, up to this many, while their later half gains this many standard
+# errors of the cost.
+_MAX_FIT_SWEEPS = 30
+_SWEEPS_GAIN = 2
 # Gradients count as zero below these shares of the cost's range. Shot noise needs the larger.
 _STATIONARY_EXACT = 0.02
 _STATIONARY_SAMPLED = 0.1
@@ -193,16 +197,18 @@ class SampledStrategy:
     def minimize(
         self, objective: ReportedObjective, start: np.ndarray, energy_scale: float, min_gain: float
     ) -> OptimizerResult:
-        """A few sweeps of fits along each angle; one sweep finds the minimum of a lone angle."""
-        order = [*range(len(start))] * (1 if len(start) == 1 else _FIT_SWEEPS)
+        """Sweeps of fits along each angle; one sweep finds the minimum of a lone angle."""
         along = partial(interpolation_along, objective.terms)
-        fit = fit_angles(
-            objective.values,
-            start,
-            order,
-            one_gate_interpolation if self.circuit_revision == 1 else along,
-        )
-        return objective.result(fit.point, fit.value)
+        interpolation = one_gate_interpolation if self.circuit_revision == 1 else along
+        point, values = start, []
+        for sweep in range(1, _MAX_FIT_SWEEPS + 1):
+            point, value, _ = fit_angles(objective.values, point, range(len(point)), interpolation)
+            values.append(value)
+            is_falling = values[sweep // 2 - 1] - value > _SWEEPS_GAIN * objective.latest_std
+            is_enough = sweep >= _FIT_SWEEPS and not (is_falling and self.verifies_states)
+            if is_enough or len(point) == 1:
+                break
+        return objective.result(point, value)
 
 
 Strategy = ExactStrategy | SampledStrategy
