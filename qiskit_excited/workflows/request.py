@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -77,10 +78,12 @@ class Request:
 
     def warn_of_unused(self) -> None:
         """Name each argument that the method would accept, and that can change nothing here."""
+        rules = self.options.get("aux_eval_rules")
         warn_unused(
             "in solve; call the result's transition_amplitudes with an operator, or use the "
             "solver's own solve method",
-            aux_eval_rules=self.options.get("aux_eval_rules") is not None,
+            # Anything else is refused by the solver.
+            aux_eval_rules=isinstance(rules, dict | Enum) or str(rules) in ("diag", "all"),
         )
         check_sampler(self.sampler)
         # With an estimator, a sampler only completes the pair that a device gives every method.

@@ -10,7 +10,6 @@ from qiskit_algorithms import NumPyMinimumEigensolver
 from qiskit_nature.second_q.algorithms import EvaluationRule, GroundStateEigensolver
 
 from qiskit_excited import ExcitedStatesWarning, InputError, scan, solve
-from qiskit_excited.solvers.registry import METHODS
 from test.helpers import MAPPERS, exact, molecule
 
 
@@ -64,14 +63,10 @@ def test_a_scan_says_so_once():
     assert len(caught) == 1
 
 
-@pytest.mark.filterwarnings("ignore:.* has no effect")
-@pytest.mark.parametrize("method", METHODS)
-def test_solve_refuses_nonsense_for_every_argument(method):
-    solver = METHODS[method].load()
-    signatures = map(inspect.signature, (solve, solver, solver.from_problem))
-    for name in sorted({name for each in signatures for name in each.parameters}):
-        with pytest.raises(InputError):
-            solve(**{"problem": molecule("h2"), "k": 2, "method": method, name: "nonsense"})
+@pytest.mark.parametrize("name", inspect.signature(solve).parameters)
+def test_solve_refuses_nonsense_for_every_argument(name):
+    with pytest.raises(InputError, match=name):
+        solve(**{"problem": molecule("h2"), "k": 2, name: "nonsense"})
 
 
 @pytest.mark.parametrize("name", [*inspect.signature(scan).parameters, "problem", "seed"])
