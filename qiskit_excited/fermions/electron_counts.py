@@ -45,9 +45,7 @@ class ElectronCounts:
 
     def commute_with(self, operator: PauliSum) -> bool:
         """Whether an operator conserves both counts."""
-        rounding = _ROUNDING * np.abs(operator.coeffs).max(initial=0)
-        commutators = (operator.commutator(count).coeffs for count in self.operators)
-        return all((np.abs(coeffs) <= rounding).all() for coeffs in commutators)
+        return all(_commute(operator, count) for count in self.operators)
 
     def are_kept_by(self, program: Program) -> bool:
         """Whether a circuit's gates alone show that its state has these counts at every point."""
@@ -55,7 +53,18 @@ class ElectronCounts:
             return True
         if program.num_qubits != self.encoding.num_qubits:
             return False  # the routing qubits of a transpiled circuit belong to no orbital
-        return all(map(self.fit, program.start.bits)) and all(
-            isinstance(step, Rotation) and self.commute_with(step.generator(program.num_qubits))
-            for step in set(program.steps)
-        )
+        fits = all(map(self.fit, program.start.bits))
+        return fits and all(gates_conserve(program, count) for count in self.operators)
+
+
+def gates_conserve(program: Program, count: PauliSum) -> bool:
+    """Whether each gate of a circuit commutes with an operator."""
+    return all(
+        isinstance(step, Rotation) and _commute(step.generator(program.num_qubits), count)
+        for step in set(program.steps)
+    )
+
+
+def _commute(operator: PauliSum, count: PauliSum) -> bool:
+    rounding = _ROUNDING * np.abs(operator.coeffs).max(initial=0)
+    return bool((np.abs(operator.commutator(count).coeffs) <= rounding).all())

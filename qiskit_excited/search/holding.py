@@ -19,7 +19,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.fermions.configurations import Start
-from qiskit_excited.fermions.electron_counts import ElectronCounts
+from qiskit_excited.fermions.electron_counts import ElectronCounts, gates_conserve
 from qiskit_excited.fermions.symmetry import IRREP_BITS, odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.deflation import Constraint
@@ -93,6 +93,17 @@ def with_electrons_counted(task: Task, solutions: Solutions) -> Solutions:
         return bool(solution.block) and pool.keys() >= set(solution.state.program.steps)
 
     return tuple(s if is_known(s) else _counted(task, counts, symmetries, s) for s in solutions)
+
+
+def could_change_charge(task: Task, number: PauliSum, counts: np.ndarray) -> bool:
+    """Whether a solver that knows no problem was free to reach states of several charges."""
+    ansatz = task.ansatz
+    if not number.spread:
+        return False
+    if ansatz is None or np.ptp(counts) > task.strategy.max_stray_weight:
+        return True
+    is_fixed = not ansatz.support.reduce_operator(number).spread
+    return not (is_fixed or gates_conserve(ansatz, number))
 
 
 def known_electrons(task: Task, solution: Solution[Any]) -> float | None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Number
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
@@ -41,6 +41,7 @@ from qiskit_excited.search.ansatz import (
     read_ansatz,
     refuse_without_circuit,
 )
+from qiskit_excited.search.holding import could_change_charge
 from qiskit_excited.search.layout import OperatorReader
 from qiskit_excited.search.pool import pool_tolerance
 from qiskit_excited.search.strategy import choose_strategy
@@ -53,6 +54,8 @@ from qiskit_excited.solvers.states import States
 _DEFAULT_ENERGY_SPREAD = 0.01
 # Imaginary Pauli coefficients below this are rounding, and the operator's value is real.
 _REAL_COEFFICIENT = 1e-12
+# qiskit-nature's name for the number operator among a problem's auxiliary operators.
+_NUMBER = "ParticleNumber"
 
 
 def _default_tolerance(hamiltonian: PauliSum) -> float:
@@ -247,7 +250,22 @@ class Solver(Eigensolver):
             result.aux_operators_evaluated = [
                 dict(zip(aux, row, strict=True)) if named else row for row in rows
             ]
+            if _NUMBER in aux and self._system is None and task.problem is None:
+                self._report_charges(task, aux[_NUMBER], result)
         return result
+
+    def _report_charges(self, task: Task, number: PauliSum, result: ExcitedStatesResult) -> None:
+        """``ExcitedStatesEigensolver`` hands over the number operator, but not its right value."""
+        rows = cast(list[dict[str, Any]], result.aux_operators_evaluated)
+        result.num_electrons = counts = np.array([row[_NUMBER][0].real for row in rows])
+        if could_change_charge(task, number, counts):
+            listed = ", ".join(f"{count:.2f}" for count in counts)
+            warnings.warn(
+                f"the states have {listed} electrons, and may be of another charge than the "
+                "problem's, which the solver was not told; make it with from_problem",
+                ExcitedStatesWarning,
+                stacklevel=4,
+            )
 
 
 def _fits(system: ElectronicSystem, hamiltonian: PauliSum, ansatz: Program | None) -> bool:

@@ -7,14 +7,15 @@ from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2
 from qiskit_algorithms import NumPyMinimumEigensolver
-from qiskit_nature.second_q.algorithms import GroundStateEigensolver
-from qiskit_nature.second_q.circuit.library import UCCSD
+from qiskit_nature.second_q.algorithms import ExcitedStatesEigensolver, GroundStateEigensolver
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import BravyiKitaevMapper, JordanWignerMapper, ParityMapper
 
 from qiskit_excited import (
     QEOM,
     QSE,
     VQD,
+    AdaptVQD,
     ConvergenceWarning,
     ExcitedStatesWarning,
     load_problem,
@@ -109,6 +110,33 @@ def test_a_ground_circuit_of_another_charge_is_named():
     with pytest.warns(ConvergenceWarning, match="another electron count.* has 1 and 0"):
         result = QEOM(neutral, None).solve(load_problem(chain(2, 0.735), charge=1))
     assert not result.raw_result.converged.any()
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [VQD(None, None, real_amplitudes(4), None, k=1, seed=0), AdaptVQD(k=1, seed=0)],
+    ids=["vqd", "adapt-vqd"],
+)
+def test_a_solver_that_qiskit_nature_tells_no_charge_names_the_one_it_found(solver):
+    problem = load_problem(HELIUM_HYDRIDE, charge=1)
+    with pytest.warns(ExcitedStatesWarning, match="have 3.00 electrons.*from_problem"):
+        result = ExcitedStatesEigensolver(JW, solver).solve(problem)
+    assert result.raw_result.num_electrons == pytest.approx([3], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mapper", "ansatz"),
+    [
+        (JW, UCCSD(2, (1, 1), JW, initial_state=HartreeFock(2, (1, 1), JW))),
+        (ParityMapper((1, 1)), real_amplitudes(2)),
+    ],
+    ids=["by the ansatz", "by the mapper"],
+)
+def test_a_charge_that_is_fixed_anyway_needs_no_warning(mapper, ansatz):
+    solver = VQD(None, None, ansatz, None, k=1, seed=0)
+    result = ExcitedStatesEigensolver(mapper, solver).solve(load_problem(HELIUM_HYDRIDE, charge=1))
+    expected = full_ci(HELIUM_HYDRIDE, 1, charge=1)[0]
+    np.testing.assert_allclose(result.total_energies, expected, atol=1e-6)
 
 
 def test_an_operator_from_another_mapper_is_not_taken_for_the_molecules():
