@@ -7,6 +7,7 @@ from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any, Self, TypeAlias, cast
 
+import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_algorithms import MinimumEigensolver
@@ -25,7 +26,6 @@ from qiskit_excited.core.errors import STOPS, ConvergenceWarning, InputError, st
 from qiskit_excited.evaluation.choice import check_sampler
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
 from qiskit_excited.solvers.response.ground_state import check_ground_settings
-from qiskit_excited.solvers.response.result import Elements
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
 AuxEvalRules: TypeAlias = EvaluationRule | dict[str, list[tuple[int, int]]]
@@ -116,7 +116,7 @@ class NatureInterface(ExcitedStatesSolver):
 
         Returns:
             The problem's own kind of result, whose ``raw_result`` is a `QEOMResult`. What
-            ``aux_eval_rules`` does not ask for reads as NaN.
+            ``aux_eval_rules`` does not ask for is NaN.
 
         Raises:
             InputError: The problem, or a setting of the solver, cannot be used.
@@ -136,9 +136,7 @@ class NatureInterface(ExcitedStatesSolver):
         result = self._solve_problem(problem, operator)
         table = _evaluated_rules(result, aux, self.aux_eval_rules)
         size = len(result.eigenvalues)
-        # qiskit-nature's own results read every operator's value on every state.
-        diagonal = [table.pop((i, i)) for i in range(size)]
-        result.aux_operators_evaluated = [{name: row[name] for name in aux} for row in diagonal]
+        result.aux_operators_evaluated = [table.pop((i, i)) for i in range(size)]
         result.transition_amplitudes.update(table)
         return problem.interpret(EigenstateResult.from_result(result))
 
@@ -158,12 +156,13 @@ class NatureInterface(ExcitedStatesSolver):
 
 def _evaluated_rules(
     result: ExcitedStatesResult, operators: AuxOperators, rules: AuxEvalRules | None
-) -> dict[tuple[int, int], Elements]:
-    """For each pair of states, the elements that the rules ask for."""
+) -> dict[tuple[int, int], dict[str, Any]]:
+    """For each pair of states, each operator's element. What was not asked for is NaN."""
     size, states = len(result.eigenvalues), states_of(result)
     wanted = _wanted_pairs(rules, list(operators), size)
     table: dict[tuple[int, int], dict[str, Any]] = {
-        pair: {} for pair in combinations_with_replacement(range(size), 2)
+        pair: {name: (np.nan, {}) for name in operators}
+        for pair in combinations_with_replacement(range(size), 2)
     }
     for name, pairs in wanted.items() if not result.stopped else ():
         operator = states.read_operator(operators[name], f"aux_operators[{name!r}]")
@@ -183,7 +182,7 @@ def _evaluated_rules(
         for i, j in pairs:
             entry = row_of[i], 0 if is_diagonal else row_of[j]
             table.setdefault((i, j), {})[name] = values[entry], {"std": float(stds[entry])}
-    return {pair: Elements(row, operators.keys() - row) for pair, row in table.items()}
+    return table
 
 
 def _wanted_pairs(rules: Any, names: list[str], size: int) -> dict[str, list[tuple[int, int]]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -76,27 +76,6 @@ def assembled(
         np.concatenate([np.zeros(0), *(found.complex_roots for _, _, found in parts)]),
         sum(found.num_dropped for _, _, found in parts),
     )
-
-
-class Elements(dict[str, Any]):
-    """The operators that were measured between two states, each with its value and metadata.
-
-    Looking up one of the ``unmeasured`` gives NaN, where qiskit-nature lists a zero. They are not
-    listed, so that a loop over the values meets only true ones.
-    """
-
-    def __init__(self, measured: Mapping[str, Any], unmeasured: Collection[str]) -> None:
-        super().__init__(measured)
-        self._unmeasured = unmeasured
-
-    def __missing__(self, name: str) -> tuple[float, dict[str, Any]]:
-        if name not in self._unmeasured:
-            raise KeyError(name)
-        return np.nan, {}
-
-    def get(self, name: str, default: Any = None) -> Any:
-        """The same as a look-up, with ``default`` for a name that is no operator's."""
-        return self[name] if name in self._unmeasured else super().get(name, default)
 
 
 class Amplitudes(dict[tuple[int, int], dict[str, Any]]):

@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -112,23 +110,6 @@ def test_the_raw_result_equals_qiskit_natures_for_the_same_poor_ground_state():
         ]
         assert values[0] == pytest.approx(values[1], rel=0.05, abs=1e-3)
     assert np.isnan(ours.transition_amplitudes[1, 2]["ZDipole"][0])
-
-
-def test_amplitudes_list_what_was_measured_and_give_nan_for_the_rest(h2):
-    result = QEOM(None, None, "sd", {"ZDipole": [(0, 2)]}).solve(h2)
-    dipole = JW.map(h2.second_q_ops()[1]["ZDipole"]).to_matrix()
-    kept = [0b0101, 0b0110, 0b1001, 0b1010]
-    vectors = np.linalg.eigh(JW.map(h2.second_q_ops()[0]).to_matrix()[np.ix_(kept, kept)])[1]
-    expected = abs(vectors[:, 0].conj() @ dipole[np.ix_(kept, kept)] @ vectors[:, 2])
-    for raw in (result.raw_result, pickle.loads(pickle.dumps(result.raw_result))):
-        table = raw.transition_amplitudes
-        listed = {(*pair, name): abs(row[name][0]) for pair, row in table.items() for name in row}
-        assert listed == {(0, 2, "ZDipole"): pytest.approx(expected, abs=1e-6)}
-        assert np.isnan([table[2, 3]["ZDipole"][0], table[0, 2].get("XDipole")[0]]).all()
-        assert table[0, 2].get("Other") is None
-        with pytest.raises(KeyError):
-            table[0, 2]["Other"]
-    assert np.isnan(result.num_particles[1:]).all()
 
 
 def test_evaluation_rules_and_a_ground_state_from_diagonalisation(h2):
