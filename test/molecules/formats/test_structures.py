@@ -130,6 +130,11 @@ def test_missing_hydrogens_are_refused_and_counted(molecule, count, writer, writ
         read(write(writer(*molecule)))
 
 
+def test_diazene_without_its_hydrogens_does_not_pass_silently_for_nitrogen(write):
+    skeleton = [("N", 0, 0, 0), ("N", 0, 0, 1.25)], [(1, 2, 2)]
+    assert "check that none is missing" in read(write(pdb(*skeleton)))[1]
+
+
 def test_a_radical_or_an_ion_lacks_no_hydrogen(write):
     hydroxyl = star("O", "H", 0.97, [0])
     for properties, options, state in [

@@ -17,6 +17,8 @@ from qiskit_excited.molecules.geometry import Geometry, Note, OpenValences
 
 # Orders from lengths are rough, so an atom may fall short of its valence by 1 minus this.
 _ORDER_TOLERANCE = 0.4
+# In a file with no hydrogen at all, falling short by this much is already worth a warning.
+_DOUBTFUL_SHORTFALL = 0.3
 # In degrees. A carbon's three angles add up to 360 if it is flat, and to 328 if it lost an atom.
 _FLAT_ANGLE_SUM = 350
 # In degrees. A carbon with only two neighbours is nearly straight, unless it lost an atom.
@@ -62,6 +64,9 @@ def checked_for_hydrogens(
             f"({geometry.symbols[atom]}) has room for {missing[atom]}, and the molecule for {count}"
         )
         return replace(geometry, open_valences=OpenValences(count, text))
+    if not bonds and "H" not in geometry.symbols and _has_long_bonds(geometry, marks, orders):
+        doubt = "the file has no hydrogens, and its bonds are long for a molecule without any"
+        geometry = geometry.with_notes(Note(f"{doubt}; check that none is missing"))
     is_marked = any(mark.radical_electrons or mark.valence is not None for mark in marks)
     if (geometry.protons - (geometry.charge or 0)) % 2 and not is_marked:
         doubt = (
@@ -70,6 +75,12 @@ def checked_for_hydrogens(
         )
         return geometry.with_notes(Note(doubt, "charge or spin"))
     return geometry
+
+
+def _has_long_bonds(geometry: Geometry, marks: Sequence[Marks], orders: np.ndarray) -> bool:
+    """Whether every atom falls a little short of its valence, as those of HN=NH do."""
+    valences = [_valence(*atom) for atom in zip(geometry.symbols, marks, strict=True)]
+    return bool((valences - orders.sum(axis=1) > _DOUBTFUL_SHORTFALL).all())
 
 
 def _missing(
