@@ -108,7 +108,7 @@ def search(
     """
     check_dimension(k, space.dimension)
     solutions: Solutions = ()
-    correlation_energy = 0.0
+    correlation_energy = deepest_fall = 0.0
     running: dict[Block, list[_Running]] = {}
     duplicates: dict[Block, list[_Running]] = {block: [] for block in space.blocks}
 
@@ -121,15 +121,16 @@ def search(
             running[block] = start_attempts(block, ())
         while any(running.values()):
             everywhere = (attempt for attempts in running.values() for attempt in attempts)
-            lowest = min(everywhere, key=lambda attempt: attempt.guess(correlation_energy))
+            lowest = min(everywhere, key=lambda attempt: attempt.guess(deepest_fall))
             block, status = lowest.block, lowest.status
             if len(solutions) >= k:
                 kth_energy = sorted(solution.eigenvalue for solution in solutions)[k - 1]
                 margin = task.degeneracy_tolerance if status.finished else 0.0
-                if lowest.guess(correlation_energy) >= kth_energy + margin:
+                if lowest.guess(deepest_fall) >= kth_energy + margin:
                     return
             if not status.finished:
-                lowest.advance(correlation_energy)
+                lowest.advance(deepest_fall)
+                deepest_fall = max(deepest_fall, lowest.fall)
                 kept = _without_duplicates(task, lowest, running[block])
                 duplicates[block] += [each for each in running[block] if each not in kept]
                 running[block] = kept
@@ -143,6 +144,7 @@ def search(
             if len(found) == 1:
                 gain = block.starts[0].energy - found[0].eigenvalue
                 correlation_energy = max(correlation_energy, gain)
+                deepest_fall = max(deepest_fall, gain)
             solutions = (*(each for each in solutions if each.block is not block), *found)
             running[block] = []
             yield solutions
@@ -164,6 +166,12 @@ class _Running:
         self.block = target.block
         self._attempt, self._energy_scale = attempt, target.space.energy_scale
         self.advance(target.correlation_energy)
+
+    @property
+    def fall(self) -> float:
+        """How far a noiseless attempt has come below its block's lowest start."""
+        is_noiseless = self.status.variance is not None
+        return self.block.starts[0].energy - self.status.cost if is_noiseless else 0.0
 
     def advance(self, correlation_energy: float) -> None:
         """Take one step."""
