@@ -7,6 +7,7 @@ not, since the error goes as their square.
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,8 +34,13 @@ def with_optimization_errors(task: Task, solutions: Solutions) -> Solutions:
     return task.strategy.if_noisy(partial(tuple, map(widened, solutions))) or solutions
 
 
-def optimization_error(task: Task, solution: Solution[Any]) -> float:
-    """Newton's estimate, ``sum g^2 / 2c`` over a pool, without what noise adds to each square."""
+def optimization_error(
+    task: Task, solution: Solution[Any], flips: Container[int] | None = None
+) -> float:
+    """Newton's estimate, ``sum g^2 / 2c`` over a pool, without what noise adds to each square.
+
+    With ``flips``, only the gates that flip these masks of qubits count.
+    """
     if solution.block and solution.block.num_basis_states == 1:
         return 0.0
     if solution.block and task.system:
@@ -42,6 +48,8 @@ def optimization_error(task: Task, solution: Solution[Any]) -> float:
     else:
         pool = default_pool(task.hamiltonian)
         gaps = np.full(len(pool), task.energy_scale)
+    if flips is not None:
+        pool, gaps = [g for g in pool if g.x in flips], gaps[[g.x in flips for g in pool]]
     if not pool or len(pool) * len(task.hamiltonian) > _MAX_PRODUCTS:
         return 0.0
     cost = Cost.linear([(1.0, task.hamiltonian)])
@@ -49,5 +57,5 @@ def optimization_error(task: Task, solution: Solution[Any]) -> float:
     curvatures = estimated_curvatures(gaps, task.energy_scale, residuals, _MIN_WEIGHT)
     gains = (residuals.gradients.values**2 - residuals.gradients.stds**2) / (2 * curvatures)
     # Gates that flip the same qubits move the state in much the same way, so the best one counts.
-    flips = np.array([gate.x for gate in pool], dtype=np.uint64)
-    return max(sum(gains[flips == flip].max() for flip in np.unique(flips)), 0.0)
+    masks = np.array([gate.x for gate in pool], dtype=np.uint64)
+    return max(sum(gains[masks == mask].max() for mask in np.unique(masks)), 0.0)

@@ -23,6 +23,8 @@ from qiskit_excited.workflows.spectrum import SpectrumState
 _ROUNDING = 1e-10
 # A state gets a multiplicity if its <S^2> is this close, a quarter of the singlet-triplet distance.
 _SPIN_TOLERANCE = 0.5
+# Without noise it must be closer, or a mixture of a singlet and a quintet could pass for a triplet.
+_NOISELESS_SPIN_TOLERANCE = 0.25
 # It gets an irrep if each character exceeds this, which means 90% of its weight in that irrep.
 _MIN_CHARACTER = 0.8
 # Components are compared to this many decimals, so that rounding cannot pick among equal ones.
@@ -137,7 +139,8 @@ def _with_labels(
 def _with_spin(state: SpectrumState, s_squared: float, possible: np.ndarray) -> SpectrumState:
     """The state with its ``<S^2>``, and the possible multiplicity that is close to it, if any."""
     multiplicity, distances = state.multiplicity, np.abs((possible**2 - 1) / 4 - s_squared)
-    if multiplicity is None and distances.min() < _SPIN_TOLERANCE:
+    tolerance = _SPIN_TOLERANCE if state.energy_std else _NOISELESS_SPIN_TOLERANCE
+    if multiplicity is None and distances.min() < tolerance:
         multiplicity = int(possible[np.argmin(distances)])
     return replace(state, s_squared=_cleaned(s_squared), multiplicity=multiplicity)
 

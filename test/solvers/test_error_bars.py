@@ -94,3 +94,13 @@ def test_the_callbacks_error_is_the_spread_of_its_costs():
     expected = 0.05 * 0.8 * np.sin(1)
     assert np.std([call[2] for call in calls]) == pytest.approx(expected, rel=0.15)
     assert np.mean([call[3]["std"] for call in calls]) == pytest.approx(expected, rel=0.05)
+
+
+def test_what_the_compact_ansatz_leaves_out_is_not_counted_as_noise():
+    options = {"method": "qeom", "ansatz": "compact"}
+    noiseless = solve(molecule("h3"), 2, **options).states[1]
+    runs = [solve(molecule("h3"), 2, estimator=e, **options).states[1] for e in on_shots(12)]
+    misses = np.array([run.excitation_energy - noiseless.excitation_energy for run in runs])
+    bar = np.mean([run.excitation_energy_std for run in runs])
+    assert np.sqrt(np.mean(misses**2)) == pytest.approx(bar, rel=0.5)
+    assert noiseless.method_error > 3 * bar

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+from pyscf import fci
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
+from qiskit_nature.second_q.operators.symmetric_two_body import unfold
 
 from qiskit_excited import VQD, ConvergenceWarning, ProjectedVQE, load_problem, solve
-from test.helpers import exact, full_ci, levels, molecule
+from test.helpers import constant_energy, exact, full_ci, levels, molecule
 
 JW = JordanWignerMapper()
 OXYGEN = "O 0 0 0; O 0 0 1.2"
@@ -74,3 +76,31 @@ def test_a_state_found_twice_puts_the_place_of_those_above_it_in_doubt():
     with pytest.warns(ConvergenceWarning, match="state 2 did not converge: state . may not belong"):
         result = VQD(None, None, real_amplitudes(2), None, **options).compute_eigenvalues(operator)
     np.testing.assert_allclose(result.eigenvalues, [-3, -3, -1], atol=1e-5)
+
+
+def stretched_nitrogen(length, k):
+    """The problem, and PySCF's levels from its integrals, since the SCF has many solutions here."""
+    problem = load_problem(f"N 0 0 0; N 0 0 {length}", active_space=(6, 6))
+    integrals = problem.hamiltonian.electronic_integrals.alpha
+    one_body, two_body = np.asarray(integrals["+-"]), np.asarray(unfold(integrals["++--"]))
+    matrix = fci.direct_spin1.pspace(one_body, two_body, 6, (3, 3), np=400)[1]
+    return problem, np.linalg.eigvalsh(matrix)[:k] + constant_energy(problem)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize(
+    "length", [2.2, *(pytest.param(r, marks=pytest.mark.slow) for r in (2.0, 2.1, 2.5, 2.8))]
+)
+def test_a_high_spin_state_that_converges_at_once_does_not_hide_the_singlet(length, k):
+    problem, expected = stretched_nitrogen(length, k)
+    spectrum = solve(problem, k)
+    np.testing.assert_allclose(spectrum.energies, expected, atol=1e-5)
+    assert [state.multiplicity for state in spectrum.states] == [1, 3][:k]
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.parametrize(("length", "multiplicity"), [(1.8, None), (2.2, None), (2.2, 1)])
+def test_nor_does_it_become_the_ground_state_of_a_response_method(length, multiplicity):
+    problem, expected = stretched_nitrogen(length, 1)
+    spectrum = solve(problem, 1, method="qse", multiplicity=multiplicity)
+    np.testing.assert_allclose(spectrum.energies, expected, atol=1e-5)

@@ -2,20 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.search.optimization_error import optimization_error
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.excitations import Manifold
+from qiskit_excited.solvers.response.ground_state import Ground
 
 # Directions with less than this share of the largest norm are too noisy to divide by.
 _MIN_NORM = 0.05
 
 
-def root_shifts(task: Task, manifold: Manifold, excitations: Sequence[PauliSum]) -> Estimates:
+class GroundError(NamedTuple):
+    """What is known of the ground state's own error.
+
+    Attributes:
+        energy: What an optimisation on shots has left in its energy; None if there was none.
+        flips: The masks of the qubits that the compact ansatz's gates flip. It leaves out the other
+            excitations on purpose, so their share is the method's error, and no noise.
+    """
+
+    energy: float | None = None
+    flips: frozenset[int] | None = None
+
+
+def ground_error(task: Task, ground: Ground, *, is_compact: bool) -> GroundError:
+    """Measure the error of a ground state that was optimised on shots."""
+    if ground.solution is None:
+        return GroundError()
+    gates = cast(Sequence[Rotation], ground.state.program.steps)
+    flips = frozenset(gate.x for gate in gates) if is_compact else None
+    optimized = replace(ground.solution, ket=ground.state)
+    energy = task.strategy.if_noisy(partial(optimization_error, task, optimized, flips))
+    return GroundError(energy, flips)
+
+
+def root_shifts(
+    task: Task, manifold: Manifold, excitations: Sequence[PauliSum], flips: Container[int] | None
+) -> Estimates:
     """For each root's operator ``X``, normalised to ``<[X^+, X]> = 1``, the root's error::
 
         dE_0n = -Re <0| (H - E_0) X^+ X |0> = -g F^-1 b / 2
@@ -28,7 +60,7 @@ def root_shifts(task: Task, manifold: Manifold, excitations: Sequence[PauliSum])
     """
     ground, reduced = manifold.ground, manifold.ground.program.support.reduce_operator
     symmetric = [manifold.operators[i] for i in manifold.blocks.get(0, ())]
-    generators = [operator - operator.adjoint() for operator in symmetric]
+    generators = [e - e.adjoint() for e in symmetric if flips is None or int(e.x[0]) in flips]
     if not generators or not excitations:
         return Estimates(np.zeros((1, len(excitations))))
 

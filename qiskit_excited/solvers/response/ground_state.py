@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
 
 import numpy as np
@@ -21,7 +22,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.ansatz import compact_gates, uccsd_gates
-from qiskit_excited.fermions.space import Candidate
+from qiskit_excited.fermions.space import Block, Candidate
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds
 from qiskit_excited.search.ansatz import SMALL_ANGLE, bounds_of
@@ -29,7 +30,7 @@ from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.holding import held, with_electrons_counted, with_penalty
 from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.pool import pool_tolerance
-from qiskit_excited.search.task import Selection, Solution, Task
+from qiskit_excited.search.task import Selection, Solution, Solutions, Task
 from qiskit_excited.solvers.adapt_vqd import MAX_GATES, adaptive_attempt
 from qiskit_excited.solvers.response.result import Snapshot
 
@@ -128,23 +129,31 @@ def _adaptive(
     tight = pool_tolerance(space, task.hamiltonian)
     growing = replace(task, tolerance=task.strategy.select(exact=tight, sampled=task.tolerance))
     num_references = min(_NUM_REFERENCES, task.strategy.num_starts)
-    offered = (start for block in space.blocks for start in _determinants_of(block.starts))
+    offered = (start for block in space.blocks for start in _determinants_of(block))
     ceiling = min((start.energy for start in offered), default=np.inf) + _CSF_WINDOW
 
-    def begin(target: Target) -> list[Attempt]:
-        starts = () if target.found else target.block.starts[:_STARTS_CONSIDERED]
-        csfs = [start for start in starts if start.energy < ceiling and task.holds_electrons]
-        references = (_determinants_of(starts) or csfs)[:num_references]
-        return [adaptive_attempt(growing, target, start, MAX_GATES) for start in references]
+    def csfs_of(block: Block) -> list[Candidate]:
+        is_wanted = task.selection.multiplicity in (None, block.multiplicity)
+        if _determinants_of(block) or not (is_wanted or np.isinf(ceiling)):
+            return []
+        return [start for start in block.starts[:num_references] if start.energy < ceiling]
+
+    def begin(references: Callable[[Block], list[Candidate]], target: Target) -> list[Attempt]:
+        starts = [] if target.found else references(target.block)[:num_references]
+        return [adaptive_attempt(growing, target, start, MAX_GATES) for start in starts]
 
     def rank(solution: Solution[Any]) -> float:
         is_csf = len(solution.state.program.start.bits) > 1
         margin = task.degeneracy_tolerance + SIGNIFICANCE * float(solution.energy.stds)
         return solution.eigenvalue + is_csf * margin
 
-    for solutions in search(growing, space, 1, begin):
-        lowest = min(solutions, key=rank)
-        yield Snapshot(task, (lowest,))
+    # In one search, a high-spin state that converges at once would cut short the slow descent from
+    # a determinant, whose state may end lower.
+    found: Solutions = ()
+    for references in (_determinants_of, csfs_of) if task.holds_electrons else (_determinants_of,):
+        for solutions in search(growing, space, 1, partial(begin, references)):
+            found = (lowest := min((*found, *solutions), key=rank),)
+            yield Snapshot(task, found)
     state = lowest.state
     if task.strategy.refines(len(state.point)) or (optimizer is not None and task.holds_electrons):
         state = _optimized(task, state, optimizer, None).state
@@ -152,8 +161,8 @@ def _adaptive(
     return Ground(state, determinants, None, lowest.doubt, lowest, electrons)
 
 
-def _determinants_of(starts: Sequence[Candidate]) -> list[Candidate]:
-    return [start for start in starts[:_STARTS_CONSIDERED] if len(start.state.bits) == 1]
+def _determinants_of(block: Block) -> list[Candidate]:
+    return [start for start in block.starts[:_STARTS_CONSIDERED] if len(start.state.bits) == 1]
 
 
 def _optimized(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -25,12 +24,16 @@ from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh
 from qiskit_excited.search.inputs import combined
-from qiskit_excited.search.optimization_error import optimization_error
 from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.response.excitations import Excitations, Manifold, excitation_manifold
-from qiskit_excited.solvers.response.ground_error import root_shifts, shift_sizes
+from qiskit_excited.solvers.response.ground_error import (
+    GroundError,
+    ground_error,
+    root_shifts,
+    shift_sizes,
+)
 from qiskit_excited.solvers.response.ground_state import (
     GroundAnsatzName,
     GroundStateSource,
@@ -109,12 +112,9 @@ def excited_state(
 
 
 def qeom_roots(
-    task: Task, manifold: Manifold, variant: Variant, tol: float, ground_error: float | None
+    task: Task, manifold: Manifold, variant: Variant, tol: float, error: GroundError
 ) -> tuple[list[Root], Response]:
-    """Measure the matrices, and solve them block by block. The first root is the ground state.
-
-    ``ground_error`` is what an optimisation on shots has left in the ground state's energy.
-    """
+    """Measure the matrices, and solve them block by block. The first root is the ground state."""
     evaluator, hamiltonian, ground = task.evaluator, task.hamiltonian, manifold.ground
     blocks = [[manifold.operators[i] for i in indices] for indices in manifold.blocks.values()]
     is_rotated = variant == "self-consistent"
@@ -134,12 +134,10 @@ def qeom_roots(
     kept = [slice(None if has_y else len(block)) for block in blocks]
     pairs = [matrices[:, part, part] for matrices, part in zip(measured, kept, strict=True)]
     solved = [generalized_eigh(pair[0], pair[1], tol) for pair in pairs]
-    if ground_error:
-        ground_energy = ground_energy.widened(ground_error, task.rng)
+    if error.energy:
+        ground_energy = ground_energy.widened(error.energy, task.rng)
     if not is_rotated:  # those roots feel the ground state's error only to second order
-        widen = partial(
-            _with_ground_error, task, manifold, blocks, solved, ground_error is not None
-        )
+        widen = partial(_with_ground_error, task, manifold, blocks, solved, error)
         solved = task.strategy.if_noisy(widen) or solved
 
     size = len(manifold.operators)
@@ -230,10 +228,8 @@ class QEOM(NatureInterface, Solver):
     def _find_states(self, task: Task) -> Iterator[Snapshot]:
         source, ucc = self.ground_state_solver, getattr(self.solver, "ansatz", None)
         ground = yield from ground_state(task, source, self.ansatz, self.optimizer)
-        error = None
-        if ground.solution is not None:
-            optimized = replace(ground.solution, ket=ground.state)
-            error = task.strategy.if_noisy(partial(optimization_error, task, optimized))
+        is_compact = isinstance(self.ansatz, str) and self.ansatz == "compact"
+        error = ground_error(task, ground, is_compact=is_compact)
         task, manifold = excitation_manifold(
             task, ground, self.excitations, self.qubit_mapper, ucc, self.k
         )
@@ -263,12 +259,13 @@ def _with_ground_error(
     manifold: Manifold,
     blocks: Sequence[Sequence[PauliSum]],
     solved: Sequence[Roots],
-    is_optimized: bool,
+    error: GroundError,
 ) -> list[Roots]:
     """Each block's roots, with the ground state's own error counted in their standard errors."""
     pairs = zip(blocks, solved, strict=True)
     operators = [_root_operator(block, vector) for block, gaps in pairs for vector in gaps.vectors]
-    sizes = shift_sizes(root_shifts(task, manifold, operators), is_optimized=is_optimized)
+    shifts = root_shifts(task, manifold, operators, error.flips)
+    sizes = shift_sizes(shifts, is_optimized=error.energy is not None)
     by_block = np.split(sizes, np.cumsum([len(gaps.vectors) for gaps in solved])[:-1])
     return [
         gaps._replace(values=gaps.values.widened(stds, task.rng))

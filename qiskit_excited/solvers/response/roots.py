@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from qiskit_excited.solvers.states import spin_operator
 BREAKDOWN_VARIANCE = 0.005
 # As a share of the energy scale: how far off the states lie that the excitations leave mixed in.
 _MIXING_GAP = 1.0
+# A root may be off by this many times what the tolerated variance stands for.
+_ERROR_PER_VARIANCE = 2
 
 
 class Root(NamedTuple):
@@ -107,9 +109,15 @@ def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates |
     energies = task.energies([solution.ket for solution in solutions], final=True)
     errors = significant(Estimates(roots - energies.rows))
     errors += significant(variances) / (_MIXING_GAP * task.energy_scale)
-    return tuple(
-        replace(s, method_error=e) for s, e in zip(solutions, errors.tolist(), strict=True)
-    )
+    limit = _ERROR_PER_VARIANCE * task.tolerance / (_MIXING_GAP * task.energy_scale)
+    is_eigenstate = significant(variances) <= task.tolerance  # the others get their own doubt
+
+    def judged(solution: Solution[Any], error: float, is_eigenstate: bool) -> Solution[Any]:
+        is_far = is_eigenstate and error > limit
+        doubt = f"the method's own error is about {error:.2g}" if is_far else None
+        return replace(solution, method_error=error, doubt=solution.doubt or doubt)
+
+    return tuple(map(judged, solutions, errors.tolist(), is_eigenstate))
 
 
 def _selected(

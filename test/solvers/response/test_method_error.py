@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from qiskit_aer.primitives import EstimatorV2
+from qiskit_nature.second_q.circuit.library import HartreeFock
 from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
+from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited import ConvergenceWarning, load_problem, solve
@@ -41,6 +43,14 @@ def test_the_estimate_is_of_the_size_of_the_true_error(method, name):
 def test_the_estimate_vanishes_where_the_excitations_span_all_states(method):
     spectrum = solve(molecule("h3"), 4, method=method)
     assert max(state.method_error for state in spectrum.states) < 1e-5
+
+
+def test_a_root_that_is_far_from_the_energy_of_its_own_eigenstate_is_flagged():
+    determinant = HartreeFock(2, (1, 1), JordanWignerMapper())
+    with pytest.warns(ConvergenceWarning, match="state 1 .* the method's own error is about 0.028"):
+        triplet = solve(molecule("h2"), 2, method="qeom", ansatz=determinant).states[1]
+    assert triplet.variance < 1e-10
+    assert triplet.method_error == pytest.approx(abs(triplet.energy - exact("h2", 2)[1]), abs=1e-6)
 
 
 @each_method
