@@ -70,7 +70,6 @@ from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
-from qiskit_excited.solvers.skipped_states import csf_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
 ConstraintKind = Literal["augmented", "lagrangian", "penalty", "deflation"]
@@ -280,8 +279,7 @@ class CQE(Solver):
                 )
 
         progress, limit = search(held, space, self.k, begin), pool_variance_limit(task, space)
-        levels = csf_levels if self.pool is None else searched_levels
-        return CQEResult(findings_of(task, progress, self.k, variance_limit=limit, levels=levels))
+        return CQEResult(findings_of(task, progress, self.k, variance_limit=limit))
 
     def _settings(self, task: Task) -> Settings:
         if not 0 <= check_number("cutoff", self.cutoff) <= 1:

@@ -16,7 +16,7 @@ from qiskit_excited.search.holding import known_electrons, with_electrons_counte
 from qiskit_excited.search.optimization_error import with_optimization_errors
 from qiskit_excited.search.task import Solutions, Task
 from qiskit_excited.solvers.result import Findings
-from qiskit_excited.solvers.skipped_states import Levels, csf_levels, with_ranks_checked
+from qiskit_excited.solvers.skipped_states import Levels, searched_levels, with_ranks_checked
 from qiskit_excited.solvers.states import KetStates, StateSummary
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ def findings_of(
     *,
     variances: Variances | None = None,
     variance_limit: float | None = None,
-    levels: Levels = csf_levels,
+    levels: Levels = searched_levels,
 ) -> Findings:
     """Run a method's main loop, which yields its states so far each time it has more.
 
@@ -105,7 +105,8 @@ def judged_findings(
     if measured is not None:
         solutions = _flagged(solutions, measured, variance_limit or task.tolerance)
     order = np.argsort([solution.eigenvalue for solution in solutions], kind="stable")
-    solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), bounds)
+    known = np.full(len(order), np.inf) if measured is None else measured.values[order].clip(0)
+    solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), known, bounds)
     solutions = _with_displaced_flagged(solutions)
     summaries = [
         StateSummary(

@@ -50,7 +50,7 @@ from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, 
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult, Findings
-from qiskit_excited.solvers.skipped_states import default_method_levels, levels_for
+from qiskit_excited.solvers.skipped_states import default_method_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
 Projection = Literal["covariant", "diagonal", "full"]
@@ -253,7 +253,7 @@ class ProjectedVQE(Solver):
             with_skips_checked(),
             self.k,
             variances=partial(self._variances, task, final=True),
-            levels=lambda task: bounds[0] if bounds else levels_for(self._ansatz)(task),
+            levels=lambda task: bounds[0] if bounds else searched_levels(task),
         )
         if any(not (each.can_be_checked or each.doubt) for each in findings.solutions):
             findings = replace(findings, warnings=(ConvergenceWarning(_CANNOT_DETECT),))

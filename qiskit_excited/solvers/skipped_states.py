@@ -14,7 +14,6 @@ import numpy as np
 
 from qiskit_excited.core.estimates import SIGNIFICANCE
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.search.ansatz import Ansatz, BlockAnsatz
 from qiskit_excited.search.task import Solutions, Task
 from qiskit_excited.solvers.registry import METHODS
 
@@ -26,14 +25,10 @@ _MAX_DETERMINANTS = 1300
 _MAX_STATES = 10
 # In hartree^2. The bounds are then good to well under a millihartree.
 _LOOSE_TOLERANCE = 1e-5
-# In hartree: a state this close to its level is right for chemistry, whatever lies between.
+# In hartree, or a bare operator's energy scale. A state may always lie the first above its level,
+# and up to the second if its own variance allows for that.
+_SAME_LEVEL = 1e-4
 _CHEMICAL_ACCURACY = 1.6e-3
-
-
-def levels_for(ansatz: Ansatz) -> Levels:
-    """Only UCCGSD in each symmetry block reaches every state, and so needs no second search."""
-    is_complete = isinstance(ansatz, BlockAnsatz) and ansatz.name == "uccgsd"
-    return csf_levels if is_complete else searched_levels
 
 
 def no_levels(task: Task) -> np.ndarray:
@@ -79,13 +74,17 @@ def csf_levels(task: Task) -> np.ndarray:
     return energies + system.integrals.constant.real + offset
 
 
-def with_ranks_checked(task: Task, solutions: Solutions, levels: np.ndarray) -> Solutions:
-    """Flag each of the sorted states that lies above the bound on its level, beyond its errors."""
-    checked, accuracy = list(solutions), _CHEMICAL_ACCURACY
-    if task.system is None:  # a bare operator has its own unit
-        accuracy *= task.energy_scale
+def with_ranks_checked(
+    task: Task, solutions: Solutions, variances: np.ndarray, levels: np.ndarray
+) -> Solutions:
+    """Flag each of the sorted states that lies above the bound on its level, beyond its errors.
+
+    An eigenvalue lies within the square root of a state's variance, which is infinite if unknown.
+    """
+    checked, unit = list(solutions), 1.0 if task.system else task.energy_scale
+    accuracies = np.clip(np.sqrt(variances), _SAME_LEVEL * unit, _CHEMICAL_ACCURACY * unit)
     for index, (solution, level) in enumerate(zip(solutions, levels, strict=False)):
-        allowed = accuracy + task.strategy.energy_bias(task.energy_scale)
+        allowed = accuracies[index] + task.strategy.energy_bias(task.energy_scale)
         allowed += 2 * (solution.method_error or 0) + SIGNIFICANCE * float(solution.energy.stds)
         if (excess := solution.eigenvalue - level) > allowed and not solution.doubt:
             doubt = (

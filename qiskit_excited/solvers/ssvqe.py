@@ -61,7 +61,7 @@ from qiskit_excited.search.task import Callback, Solution, Solutions, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
-from qiskit_excited.solvers.skipped_states import levels_for
+from qiskit_excited.solvers.skipped_states import searched_levels
 
 Variant = Literal["weighted", "diagonalize", "two-stage", "kth"]
 
@@ -224,9 +224,8 @@ class SSVQE(Solver):
             progress = self._with_named_ansatz(task, ansatz, weights)
         else:
             progress = self._with_circuit(task, task.ansatz, weights)
-        bounds = levels_for(self._ansatz)
         first = self.k - 1 if self.variant in ("two-stage", "kth") else 0
-        findings = findings_of(task, progress, self.k, levels=lambda task: bounds(task)[first:])
+        findings = findings_of(task, progress, self.k, levels=lambda t: searched_levels(t)[first:])
         return CircuitsResult(findings)
 
     def _optimize(

@@ -65,7 +65,7 @@ from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, 
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult, Findings
-from qiskit_excited.solvers.skipped_states import levels_for, no_levels
+from qiskit_excited.solvers.skipped_states import no_levels, searched_levels
 
 OverlapCircuit = Literal["compute-uncompute", "swap"]
 DeflationKind = Literal["hotelling", "projection"]
@@ -403,7 +403,7 @@ class VQD(Solver, VariationalAlgorithm):
         else:
             progress = self._deflate(task, replace(task.ansatz, source=self._transpiled))
         # The lowest states under a user's own penalties need not be the molecule's lowest.
-        levels = no_levels if self.penalties else levels_for(self._ansatz)
+        levels = no_levels if self.penalties else searched_levels
         return VQDResult(findings_of(task, progress, self.k, levels=levels))
 
     def _deflate(self, task: Task, ansatz: Program) -> Iterator[Solutions]:

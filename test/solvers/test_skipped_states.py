@@ -99,6 +99,16 @@ def test_a_high_spin_state_that_converges_at_once_does_not_hide_the_singlet(leng
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "length", "k"),
+    [("vqd", 2.2, 1), ("ssvqe", 2.5, 2), pytest.param("cqe", 2.2, 1, marks=pytest.mark.slow)],
+)
+def test_the_other_methods_find_that_singlet_or_are_flagged(method, length, k):
+    problem, expected = stretched_nitrogen(length, k)
+    assert_right_or_flagged(solve(problem, k, method=method), expected, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
 @pytest.mark.parametrize(("length", "multiplicity"), [(1.8, None), (2.2, None), (2.2, 1)])
 def test_nor_does_it_become_the_ground_state_of_a_response_method(length, multiplicity):
     problem, expected = stretched_nitrogen(length, 1)

@@ -41,6 +41,7 @@ _ION = re.compile(
     r"\b(?:(?:mono|di|tri)?(?:cat|an)ion(?:ic)?|(?:de)?protonated|ioni[sz]ed"
     r"|(?:posi|nega)tive(?:ly charged| ion))\b"
 )
+_BARE_CHARGE = re.compile("[+-][1-9]|[1-9][+-]")
 # A name and then a charge, at the end of the comment: "water+", "water, -1" or "water 2+".
 _NAME_AND_CHARGE = re.compile(r"\b(?!energy)[a-z]{3,30}(?:[+-]|,? [+-][1-3]|,? [1-3][+-])$")
 _CHARGED_FORMULA = re.compile(
@@ -222,7 +223,7 @@ def _hints(geometry: Geometry, comment: str) -> Iterator[Note]:
 
 def _charge_hints(geometry: Geometry, comment: str) -> Iterator[str]:
     text = plain(comment)
-    found = _ION.search(text) or _CHARGE_AND_SPIN.search(text) or re.fullmatch("[+-][1-9]", text)
+    found = _ION.search(text) or _CHARGE_AND_SPIN.search(text) or _BARE_CHARGE.fullmatch(text)
     if found:
         yield found[0]
     yield from _NAME_AND_CHARGE.findall(text)
