@@ -36,7 +36,7 @@ def test_lithium_hydride_on_four_live_qubits(length):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # one double is poor when stretched
         expected = solve(problem, 6, method="qeom", ansatz="compact").energies
-    spectrum, usage = on_device(problem, 6, method="qeom", ansatz="compact")
+        spectrum, usage = on_device(problem, 6, method="qeom", ansatz="compact")
     np.testing.assert_allclose(gaps(spectrum.energies), gaps(expected), atol=1.6e-3)
     assert len(usage.physical_qubits) == 4
 

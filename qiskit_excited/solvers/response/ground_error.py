@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -26,18 +26,20 @@ class GroundError(NamedTuple):
 
     Attributes:
         energy: What an optimisation on shots has left in its energy; None if there was none.
-        flips: The masks of the qubits that the compact ansatz's gates flip. It leaves out the other
-            excitations on purpose, so their share is the method's error, and no noise.
+        flips: If the state lacks some excitations by design, the qubit masks of those that were
+            optimised. The share of the others is the method's error, and no noise.
     """
 
     energy: float | None = None
     flips: frozenset[int] | None = None
 
 
-def ground_error(task: Task, ground: Ground, *, is_compact: bool) -> GroundError:
+def ground_error(task: Task, ground: Ground, ansatz: Any) -> GroundError:
     """Measure the error of a ground state that was optimised on shots."""
     if ground.solution is None:
-        return GroundError()
+        is_fixed_circuit = ground.raw_result is None  # else a user's solver has optimised it
+        return GroundError(None, frozenset() if is_fixed_circuit else None)
+    is_compact = isinstance(ansatz, str) and ansatz == "compact"
     gates = cast(Sequence[Rotation], ground.state.program.steps)
     flips = frozenset(gate.x for gate in gates) if is_compact else None
     optimized = replace(ground.solution, ket=ground.state)

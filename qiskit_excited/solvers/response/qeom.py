@@ -228,8 +228,7 @@ class QEOM(NatureInterface, Solver):
     def _find_states(self, task: Task) -> Iterator[Snapshot]:
         source, ucc = self.ground_state_solver, getattr(self.solver, "ansatz", None)
         ground = yield from ground_state(task, source, self.ansatz, self.optimizer)
-        is_compact = isinstance(self.ansatz, str) and self.ansatz == "compact"
-        error = ground_error(task, ground, is_compact=is_compact)
+        error = ground_error(task, ground, self.ansatz)
         task, manifold = excitation_manifold(
             task, ground, self.excitations, self.qubit_mapper, ucc, self.k
         )

@@ -114,7 +114,7 @@ def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates |
 
     def judged(solution: Solution[Any], error: float, is_eigenstate: bool) -> Solution[Any]:
         is_far = is_eigenstate and error > limit
-        doubt = f"the method's own error is about {error:.2g}" if is_far else None
+        doubt = f"its error beyond shot noise is about {error:.2g}" if is_far else None
         return replace(solution, method_error=error, doubt=solution.doubt or doubt)
 
     return tuple(map(judged, solutions, errors.tolist(), is_eigenstate))

@@ -47,7 +47,9 @@ def test_the_estimate_vanishes_where_the_excitations_span_all_states(method):
 
 def test_a_root_that_is_far_from_the_energy_of_its_own_eigenstate_is_flagged():
     determinant = HartreeFock(2, (1, 1), JordanWignerMapper())
-    with pytest.warns(ConvergenceWarning, match="state 1 .* the method's own error is about 0.028"):
+    with pytest.warns(
+        ConvergenceWarning, match="state 1 .* error beyond shot noise is about 0.028"
+    ):
         triplet = solve(molecule("h2"), 2, method="qeom", ansatz=determinant).states[1]
     assert triplet.variance < 1e-10
     assert triplet.method_error == pytest.approx(abs(triplet.energy - exact("h2", 2)[1]), abs=1e-6)
