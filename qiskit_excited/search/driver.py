@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _SAME_STATE = 0.8
 _SAME_STATE_AS_PROBE = 0.97
 # Up to this many basis states a step is cheap, so the search can afford cautious guesses.
 SMALL_BLOCK = 2500
+# Spins this close at the bottom, as a share of the energy scale, show bonds that have come apart.
+_SPIN_LADDER = 0.01
 
 # The rest shape the guesses. One that is too low only costs steps, while one that is too high can
 # skip a state, so they are generous. They are empirical, and energies are shares of the scale.
@@ -121,12 +124,14 @@ def search(
             running[block] = start_attempts(block, ())
         while any(running.values()):
             everywhere = (attempt for attempts in running.values() for attempt in attempts)
-            lowest = min(everywhere, key=lambda attempt: attempt.guess(deepest_fall))
+            is_crowded = _is_spin_ladder(solutions, space.energy_scale)
+            guess = partial(_Running.guess, fall=deepest_fall, is_crowded=is_crowded)
+            lowest = min(everywhere, key=guess)
             block, status = lowest.block, lowest.status
             if len(solutions) >= k:
                 kth_energy = sorted(solution.eigenvalue for solution in solutions)[k - 1]
                 margin = task.degeneracy_tolerance if status.finished else 0.0
-                if lowest.guess(deepest_fall) >= kth_energy + margin:
+                if guess(lowest) >= kth_energy + margin:
                     return
             if not status.finished:
                 lowest.advance(deepest_fall)
@@ -176,22 +181,27 @@ class _Running:
     def advance(self, correlation_energy: float) -> None:
         """Take one step."""
         self.status = status = next(self._attempt)
-        self._guess = _optimistic_energy(
-            status.cost,
-            status.variance,
-            status.last_gain,
-            correlation_energy,
-            self._energy_scale,
-            is_cautious=status.is_cautious,
-        )
+        numbers = status.cost, status.variance, status.last_gain, correlation_energy
+        guess = partial(_optimistic_energy, *numbers, self._energy_scale)
+        self._guess = guess(is_cautious=status.is_cautious)
+        self._crowded_guess = guess(is_cautious=self.block.num_basis_states <= SMALL_BLOCK)
 
-    def guess(self, correlation_energy: float) -> float:
-        """An optimistic guess of the final energy; once finished, that energy."""
+    def guess(self, fall: float, *, is_crowded: bool) -> float:
+        """An optimistic guess of the final energy; once finished, that energy.
+
+        Where levels are crowded, a descent can linger far above its end, so all are cautious.
+        """
         if self.status.finished:
             return self.status.cost
         if self.status.start_energy is not None:
-            return _untried_energy(self.status.start_energy, correlation_energy, self._energy_scale)
-        return self._guess
+            return _untried_energy(self.status.start_energy, fall, self._energy_scale)
+        return self._crowded_guess if is_crowded else self._guess
+
+
+def _is_spin_ladder(solutions: Solutions, energy_scale: float) -> bool:
+    """Whether the lowest states found differ in spin, and hardly in energy."""
+    top = min((each.eigenvalue for each in solutions), default=0.0) + _SPIN_LADDER * energy_scale
+    return len({s.block.multiplicity for s in solutions if s.block and s.eigenvalue < top}) > 1
 
 
 def _without_duplicates(task: Task, advanced: _Running, attempts: list[_Running]) -> list[_Running]:

@@ -78,12 +78,12 @@ def test_a_state_found_twice_puts_the_place_of_those_above_it_in_doubt():
     np.testing.assert_allclose(result.eigenvalues, [-3, -3, -1], atol=1e-5)
 
 
-def stretched_nitrogen(length, k):
+def stretched_nitrogen(length, k, partner="N", electrons=6):
     """The problem, and PySCF's levels from its integrals, since the SCF has many solutions here."""
-    problem = load_problem(f"N 0 0 0; N 0 0 {length}", active_space=(6, 6))
+    problem = load_problem(f"N 0 0 0; {partner} 0 0 {length}", active_space=(electrons, 6))
     integrals = problem.hamiltonian.electronic_integrals.alpha
     one_body, two_body = np.asarray(integrals["+-"]), np.asarray(unfold(integrals["++--"]))
-    matrix = fci.direct_spin1.pspace(one_body, two_body, 6, (3, 3), np=400)[1]
+    matrix = fci.direct_spin1.pspace(one_body, two_body, 6, problem.num_particles, np=400)[1]
     return problem, np.linalg.eigvalsh(matrix)[:k] + constant_energy(problem)
 
 
@@ -114,3 +114,8 @@ def test_nor_does_it_become_the_ground_state_of_a_response_method(length, multip
     problem, expected = stretched_nitrogen(length, 1)
     spectrum = solve(problem, 1, method="qse", multiplicity=multiplicity)
     np.testing.assert_allclose(spectrum.energies, expected, atol=1e-5)
+
+
+def test_both_halves_of_a_degenerate_term_are_found_among_a_broken_bonds_crowded_levels():
+    problem, expected = stretched_nitrogen(2.6, 5, partner="O", electrons=7)
+    np.testing.assert_allclose(solve(problem, 5).energies, expected, atol=1e-5)
