@@ -45,6 +45,12 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_callback(callback: Any) -> None:
+    """A function or None."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+
+
 def check_list(name: str, values: Any) -> list[Any]:
     """Several items, which a word is not."""
     if isinstance(values, str) or not hasattr(values, "__iter__"):

@@ -68,7 +68,7 @@ def inputs_with_electrons(
 
 def asks_for_other_electrons(task: Task, constraints: Sequence[Constraint]) -> bool:
     """Whether a user's penalty has a target that no state of the problem's electrons can meet."""
-    if task.system is None:
+    if task.system is None or not constraints:
         return False
     starts = (start for block in task.system.blocks for start in block.starts[:_STARTS_SAMPLED])
     determinants = np.array([bits for start in starts for bits in start.state.bits], np.uint64)
@@ -84,7 +84,9 @@ def with_electrons_counted(task: Task, solutions: Solutions) -> Solutions:
     """Measure what the circuits' gates leave open, and flag each state that is not one wanted."""
     if task.counts is None or task.system is None or not task.holds_electrons:
         return solutions
-    symmetries = list(_symmetry_mismatches(task, task.system))
+    # A block fixes its states' spin and irrep, and squaring S^2 takes time.
+    is_blocked = all(solution.block for solution in solutions)
+    symmetries = [] if is_blocked else list(_symmetry_mismatches(task, task.system))
     counts, pool = task.counts, task.system.pool if any(s.block for s in solutions) else {}
 
     def is_known(solution: Solution[Any]) -> bool:

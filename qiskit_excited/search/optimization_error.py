@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Container
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ def with_optimization_errors(task: Task, solutions: Solutions) -> Solutions:
         error = optimization_error(task, solution)
         return replace(solution, energy=solution.energy.widened(error, task.rng))
 
-    return task.strategy.if_noisy(partial(tuple, map(widened, solutions))) or solutions
+    return task.strategy.if_noisy(lambda: tuple(map(widened, solutions))) or solutions
 
 
 def optimization_error(

@@ -18,12 +18,17 @@ from qiskit_algorithms.list_or_dict import ListOrDict
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import BaseProblem, ElectronicStructureProblem
 
-from qiskit_excited.core.checks import check_count, check_hermitian, check_positive, operator_on
+from qiskit_excited.core.checks import (
+    check_callback,
+    check_count,
+    check_hermitian,
+    check_positive,
+    operator_on,
+)
 from qiskit_excited.core.errors import (
     STOPS,
     ConvergenceWarning,
     ExcitedStatesWarning,
-    InputError,
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
@@ -191,8 +196,7 @@ class Solver(Eigensolver):
         default_seed: int | None = None,
     ) -> Task:
         """The task for an operator. ``default_tolerance`` holds for noiseless values."""
-        if self.callback is not None and not callable(self.callback):
-            raise InputError(f"callback must be a function, not {self.callback!r}")
+        check_callback(self.callback)
         seed = default_seed if self.seed is None else check_count("seed", self.seed, 0)
         rng = np.random.default_rng(seed)
         evaluator, strategy = choose_evaluator(primitives, rng), choose_strategy(primitives)

@@ -73,6 +73,11 @@ _CANNOT_DETECT = (
 )
 
 
+def largest_projection(num_qubits: int) -> Projection:
+    """The projection with the most strings that this many qubits allow."""
+    return [name for name, limit in QUBIT_LIMITS.items() if num_qubits <= limit][-1]
+
+
 def truncated_projector(evaluator: Evaluator, state: State, strings: PauliSum) -> PauliSum:
     """Eq. 4 and 7: a state's projector, cut down to the Pauli strings ``h_j``::
 
@@ -203,9 +208,7 @@ class ProjectedVQE(Solver):
         """Set up for a molecule. The arguments are those of `VQD.from_problem`."""
         system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
         made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
-        width = system.encoding.num_qubits
-        fitting = [name for name, limit in QUBIT_LIMITS.items() if width <= limit]
-        options.setdefault("projection", fitting[-1])
+        options.setdefault("projection", largest_projection(system.encoding.num_qubits))
         solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
         return solver._select(system, multiplicity, irrep)
 

@@ -27,7 +27,7 @@ from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.mappers import named_mapper
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.lattice import Model, site_problem
-from qiskit_excited.solvers.projected import QUBIT_LIMITS
+from qiskit_excited.solvers.projected import largest_projection
 from qiskit_excited.solvers.result import states_of
 from qiskit_excited.workflows.model_units import in_model_unit, scaled_options
 from qiskit_excited.workflows.properties import describe_without_filling
@@ -114,8 +114,7 @@ def _with_defaults(request: Request, operator: SparsePauliOp) -> Request:
         num_states = request.k if request.takes("weights") else 1  # SSVQE has one circuit for all
         defaults["ansatz"] = _layered_ansatz(PauliSum.from_qiskit(operator), num_states)
     if request.takes("projection"):
-        fitting = [name for name, limit in QUBIT_LIMITS.items() if operator.num_qubits <= limit]
-        defaults["projection"] = fitting[-1]
+        defaults["projection"] = largest_projection(operator.num_qubits)
     return replace(request, options={**defaults, **request.options})
 
 

@@ -43,8 +43,9 @@ def describe(
             axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
             positions = [Integrals.of(axis).operator(states.encoding) for axis in axes]
             described[:] = _with_dipoles(described, states, positions, dipole.constants)
+            gaps = _gaps(states)
             for i in range(1, len(described)):
-                described[i] = _with_transition(described, i, states, positions, _gaps(states)[i])
+                described[i] = _with_transition(described, i, states, positions, gaps[i])
 
     return _until_stopped(measure, _unmeasured(states, constant), states)
 

@@ -68,7 +68,9 @@ class Ground(NamedTuple):
     num_electrons: float | None = None
 
 
-def check_ground_settings(source: Any, ansatz: Any, optimizer: Any, mapper: Any) -> None:
+def check_ground_settings(
+    source: Any, ansatz: Any, optimizer: Any, mapper: Any, callback: Any
+) -> None:
     """Check the arguments of qEOM and QSE that say where the ground state comes from."""
     if not (source is None or isinstance(source, QuantumCircuit | tuple) or _has_solver(source)):
         raise InputError(
@@ -83,7 +85,12 @@ def check_ground_settings(source: Any, ansatz: Any, optimizer: Any, mapper: Any)
     if source is not None:
         is_ansatz_set = not isinstance(ansatz, str) or ansatz != "adaptive"
         reason = "when ground_state_solver gives the ground state"
-        warn_unused(reason, ansatz=is_ansatz_set, optimizer=optimizer is not None)
+        warn_unused(
+            reason,
+            ansatz=is_ansatz_set,
+            optimizer=optimizer is not None,
+            callback=callback is not None,
+        )
     if _has_solver(source) and mapper is not None:
         is_other = type(mapper) is not type(source.qubit_mapper)
         warn_unused("when ground_state_solver brings its own", mapper=is_other)

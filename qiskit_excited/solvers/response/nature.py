@@ -21,7 +21,7 @@ from qiskit_nature.second_q.problems import (
     VibrationalStructureProblem,
 )
 
-from qiskit_excited.core.checks import check_count, check_positive, warn_unused
+from qiskit_excited.core.checks import check_count, check_positive
 from qiskit_excited.core.errors import STOPS, ConvergenceWarning, InputError, stop_reason
 from qiskit_excited.evaluation.choice import check_sampler
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
@@ -143,10 +143,9 @@ class NatureInterface(ExcitedStatesSolver):
     def _check_settings(self) -> None:
         """Refuse a setting that cannot be used, before any job is sent."""
         check_positive("tol", self.tol)
-        check_ground_settings(self.ground_state_solver, self.ansatz, self.optimizer, self._mapper)
-        if self.ground_state_solver is not None:
-            reason = "when ground_state_solver gives the ground state"
-            warn_unused(reason, callback=self.callback is not None)
+        check_ground_settings(
+            self.ground_state_solver, self.ansatz, self.optimizer, self._mapper, self.callback
+        )
         rules = self.aux_eval_rules
         if not (isinstance(rules, dict) or getattr(rules, "value", rules) in (None, "diag", "all")):
             raise InputError(

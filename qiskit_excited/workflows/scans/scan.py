@@ -12,7 +12,7 @@ from typing import Any
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
-from qiskit_excited.core.checks import check_count, check_flag, check_numbers
+from qiskit_excited.core.checks import check_callback, check_count, check_flag, check_numbers
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -128,8 +128,7 @@ def solve_pending_points(
     callback: Callable[[int, int], None] | None,
 ) -> Scan:
     """Solve the points that a record lacks. If no point is finished, raise the cause."""
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {callback!r}")
+    check_callback(callback)
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "

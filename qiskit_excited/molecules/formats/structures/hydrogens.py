@@ -64,7 +64,9 @@ def checked_for_hydrogens(
             f"({geometry.symbols[atom]}) has room for {missing[atom]}, and the molecule for {count}"
         )
         return replace(geometry, open_valences=OpenValences(count, text))
-    if not bonds and "H" not in geometry.symbols and _has_long_bonds(geometry, marks, orders):
+    # Every atom of HN=NH falls a little short of its valence once the hydrogens are gone.
+    is_skeleton = not bonds and "H" not in geometry.symbols
+    if is_skeleton and (_shortfalls(geometry, marks, orders) > _DOUBTFUL_SHORTFALL).all():
         doubt = "the file has no hydrogens, and its bonds are long for a molecule without any"
         geometry = geometry.with_notes(Note(f"{doubt}; check that none is missing"))
     is_marked = any(mark.radical_electrons or mark.valence is not None for mark in marks)
@@ -77,10 +79,10 @@ def checked_for_hydrogens(
     return geometry
 
 
-def _has_long_bonds(geometry: Geometry, marks: Sequence[Marks], orders: np.ndarray) -> bool:
-    """Whether every atom falls a little short of its valence, as those of HN=NH do."""
+def _shortfalls(geometry: Geometry, marks: Sequence[Marks], orders: np.ndarray) -> np.ndarray:
+    """By how much each atom's bond orders fall short of its valence."""
     valences = [_valence(*atom) for atom in zip(geometry.symbols, marks, strict=True)]
-    return bool((valences - orders.sum(axis=1) > _DOUBTFUL_SHORTFALL).all())
+    return np.array(valences) - orders.sum(axis=1)
 
 
 def _missing(
@@ -88,8 +90,7 @@ def _missing(
 ) -> np.ndarray:
     """How many hydrogens each atom lacks."""
     symbols = np.array(geometry.symbols)
-    valences = [_valence(*atom) for atom in zip(geometry.symbols, marks, strict=True)]
-    shortfall = valences - orders.sum(axis=1)
+    shortfall = _shortfalls(geometry, marks, orders)
     missing = np.floor(shortfall + _ORDER_TOLERANCE).clip(0).astype(int)
     # CO, ozone and nitro groups are often written without their pair of formal charges.
     is_donor = np.isin(symbols, ("N", "O")) & (shortfall < -_ORDER_TOLERANCE)
