@@ -8,6 +8,27 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
+class ScreenedState:
+    """An excited state as the classical screening for an active space saw it.
+
+    Attributes:
+        excitation_energy: In hartree.
+        multiplicity: 2S + 1; None where the screening does not conserve it.
+        irrep: The id of its irrep.
+        weights: The weight of each pair of natural transition orbitals.
+        holes: Coefficients of the orbitals that an electron leaves, one column for each pair.
+        particles: The same for the orbitals that it enters.
+    """
+
+    excitation_energy: float
+    multiplicity: int | None
+    irrep: int
+    weights: np.ndarray
+    holes: np.ndarray
+    particles: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class OrbitalInfo:
     """The symmetry and origin of a problem's orbitals, kept as its ``orbital_info`` attribute.
 
@@ -25,6 +46,11 @@ class OrbitalInfo:
         core_coefficients: The same for the frozen, doubly occupied orbitals.
         averaged: Whether the orbitals were averaged over a degenerate shell, and so are not the
             lowest determinant's own.
+        virtual_coefficients: The same as ``coefficients`` for the orbitals that stay empty.
+        core_irreps: One id for each frozen orbital.
+        virtual_irreps: One id for each empty orbital.
+        chosen: How the active orbitals were chosen, in words; None if by their energies.
+        screened: The low states that the screening for ``active_space="auto"`` foresaw.
     """
 
     irreps: tuple[int, ...]
@@ -36,6 +62,11 @@ class OrbitalInfo:
     coefficients: np.ndarray | None = None
     core_coefficients: np.ndarray | None = None
     averaged: bool = False
+    virtual_coefficients: np.ndarray | None = None
+    core_irreps: tuple[int, ...] = ()
+    virtual_irreps: tuple[int, ...] = ()
+    chosen: str | None = None
+    screened: tuple[ScreenedState, ...] = ()
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

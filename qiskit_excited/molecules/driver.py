@@ -303,6 +303,8 @@ class MoleculeDriver(PySCFDriver):
         molecule, reference = self._mol, self._reference
         orbitals = replace(reference.symmetrised.orbitals, energies=self._calc.mo_energy)
         core, active = orbitals.take(reference.core), orbitals.take(reference.active)
+        every = np.arange(len(orbitals.energies))
+        virtual = orbitals.take(np.setdiff1d(every, [*reference.core, *reference.active]))
         warn_of_split_shell(reference.symmetrised.in_shells, reference.active)
         if len(active.energies) < len(orbitals.energies):
             for doubt in reference.symmetrised.doubts:
@@ -338,6 +340,9 @@ class MoleculeDriver(PySCFDriver):
             coefficients=active.coefficients,
             core_coefficients=core.coefficients,
             averaged=reference.is_averaged,
+            virtual_coefficients=virtual.coefficients,
+            core_irreps=tuple(core.irreps.tolist()),
+            virtual_irreps=tuple(virtual.irreps.tolist()),
         )
         return with_info(problem, info)
 

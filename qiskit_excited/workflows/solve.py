@@ -19,10 +19,10 @@ from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
-from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.lattice import model_notes, solve_model
 from qiskit_excited.workflows.request import Request
-from qiskit_excited.workflows.spectrum import Spectrum
+from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 
@@ -95,6 +95,7 @@ def solve(
         else:
             outcome = request.outcome(request.system(problem))
             fields, about = _about_molecule(problem)
+            fields["_solved"] = Solved(problem, states_of(outcome.result))
     settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
     settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
     run = about | {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, get_type_hints
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -28,6 +28,18 @@ if TYPE_CHECKING:
 
 # Pickles written by release 0.1.0 look for `SpectrumState` in this module too.
 __all__ = ["Spectrum", "SpectrumState", "spectrum_document", "spectrum_from"]
+
+
+class Solved(NamedTuple):
+    """What lies behind a molecule's spectrum. It is neither saved nor pickled.
+
+    Attributes:
+        problem: The problem in the orbitals that were used in the end.
+        states: The solver's ``States``, in the spectrum's order.
+    """
+
+    problem: Any
+    states: Any
 
 
 @dataclass(frozen=True)
@@ -66,6 +78,7 @@ class Spectrum:
         default=None, compare=False, repr=False
     )
     energy_unit: str = "hartree"
+    _solved: Solved | None = field(default=None, compare=False, repr=False)
 
     @property
     def energies(self) -> np.ndarray:
@@ -179,7 +192,7 @@ class Spectrum:
         return self._table().html()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "result": None}
+        return {**vars(self), "result": None, "_solved": None}
 
 
 def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:

@@ -35,6 +35,7 @@ class SpectrumState:
         num_electrons: The electrons in the problem's orbitals, so without those of a frozen core.
         method_error: For qEOM and QSE, an estimate of the size of the method's own error in
             ``energy``, apart from shot noise.
+        uncorrected_energy: With a ``correction``, the energy within the active space alone.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -62,6 +63,7 @@ class SpectrumState:
     checked: bool = False
     num_electrons: float | None = None
     method_error: float | None = None
+    uncorrected_energy: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

@@ -1,0 +1,1 @@
+"""What PySCF makes of our states: optimised orbitals, corrections and assignments."""

@@ -1,0 +1,27 @@
+"""The outcome of choosing active orbitals, whichever way they were chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_excited.core.orbitals import ScreenedState
+from qiskit_excited.molecules.orbitals.canonical import Orbitals
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Which orbitals are frozen and which active.
+
+    Attributes:
+        orbitals: All orbitals. They may be rotated among those of one irrep and occupation.
+        core: The indices of the frozen ones.
+        active: The indices of the active ones, the occupied first.
+        description: How they were chosen, in words that complete "The orbitals were chosen ...".
+        screened: The states that a screening foresaw, if there was one.
+    """
+
+    orbitals: Orbitals
+    core: np.ndarray
+    active: np.ndarray
+    description: str
+    screened: tuple[ScreenedState, ...] = ()
