@@ -29,6 +29,8 @@ class Request:
     spin: int | None
     active_space: tuple[int, int] | None
     freeze_core: bool
+    optimize_orbitals: bool
+    correction: str | None
     point_group: str | None
     symmetry_tolerance: float | None
     multiplicity: int | None
@@ -63,7 +65,7 @@ class Request:
     def solver_options(self) -> dict[str, Any]:
         """Keyword arguments for ``solve``."""
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
-        return self._given(*names)
+        return self._given(*names, "optimize_orbitals", "correction")
 
     @property
     def device_options(self) -> dict[str, Any]:

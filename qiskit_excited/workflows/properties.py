@@ -5,10 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
@@ -31,10 +32,20 @@ _MIN_CHARACTER = 0.8
 _DECIMALS = 6
 
 
-def describe(
-    system: ElectronicSystem, states: States
-) -> tuple[tuple[SpectrumState, ...], str | None]:
-    """The states with their properties measured, and the reason if Ctrl-C cut that short."""
+class Description(NamedTuple):
+    """The states with their properties, and the active orbitals.
+
+    Attributes:
+        interrupted: The reason if Ctrl-C cut the measurements short, or None.
+    """
+
+    states: tuple[SpectrumState, ...]
+    interrupted: str | None
+    orbitals: tuple[ActiveOrbital, ...] | None = None
+
+
+def describe(system: ElectronicSystem, states: States) -> Description:
+    """Measure the states' properties. Excitations start from the first state."""
     constant = float(sum(system.problem.hamiltonian.constants.values()))
 
     def measure(described: list[SpectrumState]) -> None:
@@ -47,7 +58,7 @@ def describe(
             for i in range(1, len(described)):
                 described[i] = _with_transition(described, i, states, positions, gaps[i])
 
-    return _until_stopped(measure, _unmeasured(states, constant), states)
+    return Description(*_until_stopped(measure, _unmeasured(states, constant), states))
 
 
 def describe_without_filling(

@@ -21,6 +21,7 @@ from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.workflows.spectrum import Spectrum
+from qiskit_excited.workflows.spectrum_state import active_space_energy
 
 # Dense diagonalisation cannot skip a root, and up to this many determinants it is affordable.
 DENSE_LIMIT = 2000
@@ -50,14 +51,19 @@ def with_exact(
     """The spectrum with each state's ``exact_energy``.
 
     The n-th state is paired with the n-th root, so that a skipped state shows as an error.
+    States count by their uncorrected energies, and optimised orbitals replace the problem's own.
     """
+    problem = problem if spectrum._solved is None else spectrum._solved.problem
     options, k = spectrum.run["options"], len(spectrum.states)
     if isinstance(problem, LatticeModelProblem):
         model = read_model(problem, spectrum.run["input"]["num_particles"])
         roots = model.scale * _model_energies(model, k, options["multiplicity"])
     else:
         roots = exact_energies(problem, k, options["multiplicity"], options["irrep"])
-    by_index = dict(enumerate(roots.tolist()))
+    ranked = list(range(k))
+    if spectrum.states[0].uncorrected_energy is not None:
+        ranked.sort(key=lambda i: active_space_energy(spectrum.states[i]))
+    by_index = dict(zip(ranked, roots.tolist(), strict=False))
     states = (replace(s, exact_energy=by_index.get(i)) for i, s in enumerate(spectrum.states))
     return replace(spectrum, states=tuple(states))
 

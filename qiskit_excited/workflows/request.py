@@ -13,6 +13,7 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.mappers import QubitMapper
 
+from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.checks import check_dimension, warn_unused
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.evaluation.choice import check_sampler
@@ -41,6 +42,7 @@ class Outcome(NamedTuple):
     mapper: QubitMapper
     num_qubits: int
     dimension: int
+    orbitals: tuple[ActiveOrbital, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,8 @@ class Request:
         """Find the states of a system, and measure their properties."""
         result = self.solve_system(system)
         sizes = system.encoding.num_qubits, system.num_determinants
-        return Outcome(result, *describe(system, states_of(result)), system.mapper, *sizes)
+        states, interrupted, orbitals = describe(system, states_of(result))
+        return Outcome(result, states, interrupted, system.mapper, *sizes, orbitals)
 
     def solve_system(self, system: ElectronicSystem) -> ExcitedStatesResult:
         """Run the method on a system of electrons."""

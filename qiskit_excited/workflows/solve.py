@@ -95,6 +95,7 @@ def solve(
         else:
             outcome = request.outcome(request.system(problem))
             fields, about = _about_molecule(problem)
+            fields["orbitals"] = outcome.orbitals
             fields["_solved"] = Solved(problem, states_of(outcome.result))
     settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
     settings |= {"k": k, "mapper": type(outcome.mapper).__name__}

@@ -10,6 +10,7 @@ import numpy as np
 
 # `result` is annotated through the lazy exports, so that reading a file imports no solver.
 import qiskit_excited
+from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
     PathLike,
@@ -57,6 +58,7 @@ class Spectrum:
         run: What is needed to repeat the run: input, options, seed, versions and cost.
         result: The solver's own result, with the states' circuits. It is neither saved nor pickled.
         energy_unit: ``"hartree"``, or ``"model"`` for a lattice model, which has its own unit.
+        orbitals: The active orbitals, with their irreps, occupations and main atoms.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -78,6 +80,7 @@ class Spectrum:
         default=None, compare=False, repr=False
     )
     energy_unit: str = "hartree"
+    orbitals: tuple[ActiveOrbital, ...] | None = None
     _solved: Solved | None = field(default=None, compare=False, repr=False)
 
     @property

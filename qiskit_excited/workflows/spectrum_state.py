@@ -70,8 +70,13 @@ class SpectrumState:
 
     @property
     def error(self) -> float | None:
-        """``energy - exact_energy``, or None if the run was not compared with FCI."""
-        return None if self.exact_energy is None else self.energy - self.exact_energy
+        """The energy without a correction minus ``exact_energy``; None if that is unknown."""
+        return None if self.exact_energy is None else active_space_energy(self) - self.exact_energy
+
+
+def active_space_energy(state: SpectrumState) -> float:
+    """The total energy that the solver found, without any correction."""
+    return state.energy if state.uncorrected_energy is None else state.uncorrected_energy
 
 
 def with_later_keys(stored: dict[str, Any]) -> dict[str, Any]:

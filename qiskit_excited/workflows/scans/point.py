@@ -39,12 +39,12 @@ def solve_point(problem: Any, k: int, exact: bool, options: dict[str, Any]) -> S
         if spectrum.result is not None and not spectrum.stopped:
             wavefunctions = Wavefunctions.of(states_of(spectrum.result), problem.num_particles)
     remarks = [str(w.message) for w in caught if not issubclass(w.category, ConvergenceWarning)]
-    spectrum = replace(spectrum, result=None, _solved=None)
     if exact and not spectrum.stopped:
         try:
             spectrum = with_exact(spectrum, problem)
         except ExcitedStatesError as error:
             remarks.append(f"no FCI reference: {error}")
+    spectrum = replace(spectrum, result=None, _solved=None)
     return SolvedPoint(spectrum, wavefunctions, tuple(remarks))
 
 
