@@ -36,7 +36,7 @@ _REACH = 0.15
 _LINEAR_REACH = 0.35
 # In bohr: this close to a symmetric geometry, orbitals still count as the shells they have there.
 # That takes in coordinates rounded to two decimals in angstrom.
-_SHELL_REACH = 0.05
+SHELL_REACH = 0.05
 # A converged SCF leaves less asymmetry than this in a density that is meant to be symmetric.
 _SYMMETRIC_DENSITY = 1e-4
 # A space this close to symmetric splits no states by more than about a microhartree.
@@ -104,8 +104,8 @@ def symmetrised(
     result, is_blended = Symmetrised(found), False
     near_average = None
     for group in nearby_groups(kinds, method.mol.atom_coords(), _REACH, _LINEAR_REACH):
-        average = _group_average(method.mol, group, basis)
-        if group.distance < _SHELL_REACH:
+        average = group_average(method.mol, group, basis)
+        if group.distance < SHELL_REACH:
             near_average = average
         if not (weight := _weight(group, densities - average(densities))):
             continue
@@ -153,7 +153,7 @@ def _densities(vectors: np.ndarray, occupations: np.ndarray) -> np.ndarray:
     return np.array([(vectors * (occupations > spin)) @ vectors.T for spin in (0, 1)])
 
 
-def _group_average(molecule: Any, group: FullGroup, basis: np.ndarray) -> _Average:
+def group_average(molecule: Any, group: FullGroup, basis: np.ndarray) -> _Average:
     """A function that averages matrices, written in the orbitals ``basis``, over the group.
 
     It acts on Löwdin's atomic orbitals, on which even a nearby geometry's group acts exactly.
