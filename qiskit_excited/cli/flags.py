@@ -26,6 +26,15 @@ class Numbers(click.ParamType):
             self.fail(f"{value!r} is not of the form {self.name}.", param, ctx)
 
 
+class _ActiveSpace(Numbers):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return "auto" if value.strip().lower() == "auto" else super().convert(value, param, ctx)
+
+
+def _joined(ctx: Any, param: Any, values: tuple[str, ...]) -> str | None:
+    return ",".join(values) if values else None
+
+
 def _choice(flag: str, names: tuple[str, ...], meaning: str, **more: Any) -> Any:
     # The names go in the help text, where they do not push the other flags' texts aside.
     kind = click.Choice(names, case_sensitive=False)
@@ -53,8 +62,13 @@ _FLAGS = (
                  help="The total charge; the file's, or else 0, by default."),
     click.option("--spin", type=int, metavar="N",
                  help="N_alpha - N_beta; the file's, or else the lowest, by default."),
-    click.option("--active-space", type=Numbers("E,O", int, int),
-                 help="Keep E electrons in O orbitals."),
+    click.option("--active-space", type=_ActiveSpace("E,O", int, int),
+                 help="Keep E electrons in O orbitals; auto picks the orbitals for the states."),
+    click.option("--max-orbitals", type=_COUNT, metavar="N",
+                 help="The most orbitals that auto may pick; 8 by default."),
+    click.option("--active-orbitals", multiple=True, callback=_joined, metavar="LIST",
+                 help="Indices from 0 (3,4,6-8), a count for each irrep (A1:2,B1:2), "
+                      "or atomic orbitals ('C 2pz,O 2p')."),
     click.option("--freeze-core", is_flag=True, help="Freeze each atom's noble-gas core."),
     click.option("--optimize-orbitals", is_flag=True,
                  help="Optimise the orbitals for the average of the states."),

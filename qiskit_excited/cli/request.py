@@ -27,7 +27,9 @@ class Request:
     basis: str
     charge: int | None
     spin: int | None
-    active_space: tuple[int, int] | None
+    active_space: tuple[int, int] | str | None
+    max_orbitals: int | None
+    active_orbitals: str | None
     freeze_core: bool
     optimize_orbitals: bool
     correction: str | None
@@ -54,12 +56,16 @@ class Request:
         if self.backend is None:
             for name in self.device_options:
                 raise InputError(f"--{name.replace('_', '-')} needs --backend")
+        if self.max_orbitals is not None and self.active_space != "auto":
+            raise InputError("--max-orbitals needs --active-space auto")
 
     @property
     def molecule_options(self) -> dict[str, Any]:
         """Keyword arguments for ``load_problem``."""
         names = "basis", "charge", "spin", "active_space", "freeze_core", "unit"
-        return self._given(*names, "point_group", "symmetry_tolerance")
+        screening = ("states", "max_orbitals", "multiplicity") * (self.active_space == "auto")
+        symmetry = "point_group", "symmetry_tolerance"
+        return self._given(*names, "active_orbitals", *screening, *symmetry)
 
     @property
     def solver_options(self) -> dict[str, Any]:

@@ -67,6 +67,28 @@ def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> An
     return molecule
 
 
+def in_minimal_basis(molecule: Any) -> Any:
+    """The same atoms with their own occupied orbitals (MINAO) as the basis; ghosts get none."""
+    from pyscf import gto
+
+    symbols = [molecule.atom_symbol(atom) for atom in range(molecule.natm)]
+    shells = {}
+    for atom in np.flatnonzero(molecule.atom_charges()):
+        element = molecule.atom_pure_symbol(atom)
+        try:
+            shells[symbols[atom]] = gto.basis.load("minao" + _NEVER_A_FILE, element)
+        except RuntimeError:
+            raise InputError(f"PySCF has no minimal basis for {element}") from None
+    minimal = gto.Mole(
+        atom=list(zip(symbols, molecule.atom_coords().tolist(), strict=True)),
+        unit="Bohr",
+        basis=shells,
+        verbose=0,
+    )
+    minimal.spin = None
+    return minimal.build(dump_input=False, parse_arg=False)
+
+
 def basis_key(basis: str) -> str:
     """One spelling for ``STO-3G``, ``sto3g`` and the like."""
     return re.sub(r"[-_\s]", "", basis.lower())

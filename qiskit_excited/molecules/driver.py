@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -19,21 +18,24 @@ from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.basis import Basis, basis_text, build_molecule
 from qiskit_excited.molecules.formats.text import normalise
 from qiskit_excited.molecules.formats.xyz import read_geometries
-from qiskit_excited.molecules.frozen_core import MoleculeWithCore
 from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
-    core_orbitals,
     count_particles,
-    parse_active_space,
-    partition,
-    select,
     splits_shell,
     warn_of_split_shell,
 )
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.continuation import Reference, continue_from
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
+from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
+from qiskit_excited.molecules.orbitals.options import (
+    DEFAULT_MAX_ORBITALS,
+    DEFAULT_STATES,
+    ActiveSpace,
+    SpaceOptions,
+)
 from qiskit_excited.molecules.orbitals.scf import (
     CONVERGENCE_HARTREE,
     first_guess,
@@ -43,7 +45,7 @@ from qiskit_excited.molecules.orbitals.scf import (
     threads_for,
 )
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised, symmetrised
-from qiskit_excited.molecules.problem import dipole_moment, make_problem, with_info
+from qiskit_excited.molecules.problem import chosen_problem, molecule_info
 from qiskit_excited.molecules.stated import (
     DEFAULT_CHARGE,
     DEFAULT_UNIT,
@@ -93,7 +95,12 @@ class MoleculeDriver(PySCFDriver):
         spin: N_alpha - N_beta; by default the lowest possible.
         basis: The name of a basis that comes with PySCF, or one for each element, as in
             ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``.
-        active_space: (electrons, orbitals) around the highest occupied orbital.
+        active_space: (electrons, orbitals) around the highest occupied orbital, or ``"auto"`` for
+            the orbitals that a classical screening finds in the lowest states.
+        active_orbitals: Indices, counts for each irrep or atomic labels, as in ``load_problem``.
+        states: For ``"auto"``, how many states the orbitals are for, with the ground state.
+        max_orbitals: For ``"auto"``, the most orbitals to take.
+        multiplicity: For ``"auto"``, 2S + 1 if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
         point_group: The group whose irreps label the orbitals and states, such as ``"C2v"``, or
             ``"C1"`` for none. By default the largest subgroup of D2h that the geometry has.
@@ -122,7 +129,11 @@ class MoleculeDriver(PySCFDriver):
         charge: int = 0,
         spin: int | None = None,
         basis: Basis = "sto-3g",
-        active_space: tuple[int, int] | None = None,
+        active_space: ActiveSpace | None = None,
+        active_orbitals: ActiveOrbitalsOption | None = None,
+        states: int = DEFAULT_STATES,
+        max_orbitals: int = DEFAULT_MAX_ORBITALS,
+        multiplicity: int | None = None,
         freeze_core: bool = False,
         point_group: str | None = None,
         symmetry_tolerance: float | None = None,
@@ -141,7 +152,12 @@ class MoleculeDriver(PySCFDriver):
             conv_tol=conv_tol,
             **options,
         )
-        self.active_space = parse_active_space(active_space)
+        space = SpaceOptions.of(
+            active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
+        )
+        self.active_space = "auto" if space.screening else space.size
+        self.active_orbitals = active_orbitals
+        self.states, self.max_orbitals, self.multiplicity = states, max_orbitals, multiplicity
         self.freeze_core = freeze_core
         checked = SymmetryOptions.of(point_group, symmetry_tolerance)
         self.point_group, self.symmetry_tolerance = checked.point_group, checked.symmetry_tolerance
@@ -219,26 +235,27 @@ class MoleculeDriver(PySCFDriver):
     def _run_in(self, symmetry: Symmetry, previous: Reference | None) -> Reference:
         """Find the orbitals in one point group, and keep them."""
         self._build_molecule(symmetry)
-        self._partition(self._mol.nao)  # rejects a bad active space before the SCF runs
+        chooser = Chooser(self._space_options, self._mol, symmetry.irrep_names)
+        chooser.sizes(self._mol.nao)  # rejects a bad active space before the SCF runs
         self._calc = method = self._method_for(self._mol, symmetry)
         with threads_for(self._mol):
             guess = first_guess(method, self.init_guess)
-            sizes = self._partition(len(guess.energies))
+            sizes = chooser.sizes(len(guess.energies))
             symmetrise = partial(self._symmetrised, symmetry, sizes)
             if previous is not None:
-                reference = continue_from(previous, method, guess, sizes, symmetrise)
+                reference = continue_from(previous, method, guess, symmetrise)
             else:
                 solution = lowest_solution(method, guess)
                 used = symmetrise(solution.orbitals)
-                reference = Reference(self._mol, solution, used, *select(used.orbitals, sizes))
-            orbitals = reference.symmetrised.orbitals
-            energies = orbitals.energies
+                _keep_in(method, used.orbitals, solution.energy)
+                choice = chooser.choose(method, used.orbitals)
+                reference = Reference(self._mol, solution, used, choice)
+            orbitals = reference.choice.orbitals
             if reference.is_averaged:
                 fock = fock_matrix(method, orbitals.coefficients, orbitals.occupations)
                 energies = np.diag(orbitals.coefficients.T @ fock @ orbitals.coefficients)
-        # The inherited to_qcschema reads the orbitals from here.
-        method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
-        method.mo_energy, method.e_tot = energies, reference.solution.energy
+                orbitals = replace(orbitals, energies=energies)
+        _keep_in(method, orbitals, reference.solution.energy)
         self._symmetry, self._reference = symmetry, reference
         return reference
 
@@ -267,10 +284,15 @@ class MoleculeDriver(PySCFDriver):
         return SymmetryOptions.of(self.point_group, self.symmetry_tolerance)
 
     @property
+    def _space_options(self) -> SpaceOptions:
+        named = self.active_space, self.active_orbitals, self.freeze_core
+        return SpaceOptions.of(*named, self.states, self.max_orbitals, self.multiplicity)
+
+    @property
     def _splits_shell(self) -> bool:
         """Whether the active space of the finished SCF cuts through a degenerate shell."""
         found = self._reference
-        return found is not None and splits_shell(found.symmetrised.in_shells, found.active)
+        return found is not None and splits_shell(found.symmetrised.in_shells, found.choice)
 
     def to_qcschema(self, *, include_dipole: bool = True) -> QCSchema:
         """The finished calculation, with all its orbitals, in qiskit-nature's ``QCSchema``.
@@ -298,30 +320,18 @@ class MoleculeDriver(PySCFDriver):
         """
         if self._reference is None or self._symmetry is None or basis != ElectronicBasis.MO:
             problem = super().to_problem(basis=basis, include_dipole=include_dipole)
-            problem.molecule = self._molecule_info()
+            problem.molecule = molecule_info(self._mol)
             return problem
         molecule, reference = self._mol, self._reference
-        orbitals = replace(reference.symmetrised.orbitals, energies=self._calc.mo_energy)
-        core, active = orbitals.take(reference.core), orbitals.take(reference.active)
-        every = np.arange(len(orbitals.energies))
-        virtual = orbitals.take(np.setdiff1d(every, [*reference.core, *reference.active]))
-        warn_of_split_shell(reference.symmetrised.in_shells, reference.active)
-        if len(active.energies) < len(orbitals.energies):
+        choice = reference.choice
+        warn_of_split_shell(reference.symmetrised.in_shells, choice)
+        if len(choice.active) < len(choice.orbitals.energies):
             for doubt in reference.symmetrised.doubts:
                 warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
-        constants = {"nuclear_repulsion_energy": float(molecule.energy_nuc())}
-        problem = make_problem(self._calc, core, active, constants)
-        if reference.is_averaged:
-            problem.reference_energy = reference.solution.energy
-        if include_dipole:
-            problem.properties.electronic_dipole_moment = dipole_moment(
-                molecule, core.coefficients, active.coefficients
-            )
         geometry = self._geometry()
-        problem.molecule = self._molecule_info()
         positions = [(x, y, z) for x, y, z in molecule.atom_coords().tolist()]
         info = OrbitalInfo(
-            irreps=tuple(active.irreps.tolist()),
+            irreps=(),
             irrep_names=self._symmetry.irrep_names,
             point_group=self._symmetry.group,
             source={
@@ -331,34 +341,20 @@ class MoleculeDriver(PySCFDriver):
                 "basis": basis_text(self.basis),
                 "charge": molecule.charge,
                 "spin": molecule.spin,
-                "active_space": list(parse_active_space(self.active_space) or ()) or None,
-                "freeze_core": bool(self.freeze_core),
+                **self._space_options.given,
                 **self._symmetry_options.given,
             },
             atoms=tuple(zip(geometry.symbols, positions, strict=True)),
             basis=basis_text(self.basis),
-            coefficients=active.coefficients,
-            core_coefficients=core.coefficients,
             averaged=reference.is_averaged,
-            virtual_coefficients=virtual.coefficients,
-            core_irreps=tuple(core.irreps.tolist()),
-            virtual_irreps=tuple(virtual.irreps.tolist()),
         )
-        return with_info(problem, info)
-
-    def _molecule_info(self) -> MoleculeInfo:
-        """The real atoms, since qiskit-nature would count a ghost's electrons."""
-        molecule, geometry = self._mol, self._geometry()
-        is_real = geometry.is_real
-        return MoleculeWithCore(
-            list(compress(geometry.symbols, is_real)),
-            [(x, y, z) for x, y, z in molecule.atom_coords()[is_real].tolist()],
-            multiplicity=molecule.spin + 1,
-            charge=molecule.charge,
-            units=DistanceUnit.BOHR,
-            masses=molecule.atom_mass_list()[is_real].tolist(),
-            num_valence_electrons=int(molecule.nelectron - 2 * core_orbitals(molecule)),
-        )
+        orbitals = replace(choice.orbitals, energies=self._calc.mo_energy)
+        problem = chosen_problem(self._calc, replace(choice, orbitals=orbitals), info)
+        if reference.is_averaged:
+            problem.reference_energy = reference.solution.energy
+        if not include_dipole:
+            problem.properties.electronic_dipole_moment = None
+        return problem
 
     @property
     def _given(self) -> Given:
@@ -394,13 +390,11 @@ class MoleculeDriver(PySCFDriver):
             molecule.max_memory = self.max_memory
         return molecule
 
-    def _partition(self, orbitals: int) -> Partition:
-        frozen = core_orbitals(self._mol) if self.freeze_core else 0
-        return partition(orbitals, self._mol.nelec, self.active_space, frozen)
-
     def _run_as_parent(self) -> None:
-        if self.active_space is not None or self.freeze_core:
-            raise InputError("active_space and freeze_core need RHF or ROHF, and no chkfile")
+        if self._space_options != SpaceOptions():
+            raise InputError(
+                "active_orbitals, active_space and freeze_core need RHF or ROHF, and no chkfile"
+            )
         if self._symmetry_options.given not in ({}, {"point_group": "C1"}):
             raise InputError("point_group and symmetry_tolerance need RHF or ROHF, and no chkfile")
         super().run_pyscf()
@@ -408,3 +402,9 @@ class MoleculeDriver(PySCFDriver):
             self._calc = self._calc.newton().run()
             if not self._calc.converged:
                 raise SCFError("the SCF did not converge, even with the second-order solver")
+
+
+def _keep_in(method: Any, orbitals: Orbitals, energy: float) -> None:
+    """Store the orbitals in the SCF object, from which PySCF and ``to_qcschema`` read them."""
+    method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
+    method.mo_energy, method.e_tot = orbitals.energies, energy

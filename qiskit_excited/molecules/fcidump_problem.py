@@ -12,17 +12,17 @@ from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.orbitals.active_space import (
     count_particles,
-    parse_active_space,
-    partition,
-    select,
     splits_shell,
     warn_of_split_shell,
 )
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals, levels
+from qiskit_excited.molecules.orbitals.choice import Choice
+from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, aufbau
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
+from qiskit_excited.molecules.orbitals.options import SpaceOptions
 from qiskit_excited.molecules.orbitals.scf import first_guess, fock_matrix, make_method
-from qiskit_excited.molecules.problem import forbidden_integrals, make_problem, with_info
+from qiskit_excited.molecules.problem import described, forbidden_integrals, make_problem, with_info
 from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 
 # A symmetry-forbidden integral this small is numerical noise, and dropping it is harmless.
@@ -39,7 +39,7 @@ def fcidump_problem(
     file: str | None,
     charge: int,
     spin: int | None,
-    active_space: tuple[int, int] | None,
+    space: SpaceOptions,
 ) -> ElectronicStructureProblem:
     """Build the problem. ``charge`` takes electrons away from the file's NELEC."""
     size = len(dump.one_body)
@@ -48,13 +48,20 @@ def fcidump_problem(
         if spin is not None and (dump.electrons - spin) % 2:
             raise InputError(f"MS2={spin} does not fit NELEC={dump.electrons}; give the spin")
     particles = count_particles(dump.electrons, charge, spin, size)
-    sizes = partition(size, particles, active_space)
+    if space.screening is not None:
+        raise InputError(
+            'active_space="auto" needs the atoms and their basis, which an FCIDUMP does not hold; '
+            "give (electrons, orbitals), or active_orbitals as indices or counts for each irrep"
+        )
     irreps, names = _checked_symmetry(dump)
     method = _method(dump, irreps, particles)
-    orbitals = _hartree_fock_orbitals(method, dump, irreps, has_active_space=sizes.active < size)
-    core, active = select(orbitals, sizes)
-    warn_of_split_shell(orbitals, active)
-    if sizes.active < size and _breaks_symmetry(dump, orbitals, core, active):
+    chooser = Chooser(space, method.mol, names)
+    is_reduced = chooser.sizes(size).active < size or space.is_chosen
+    orbitals = _hartree_fock_orbitals(method, dump, irreps, has_active_space=is_reduced)
+    choice = chooser.choose(method, orbitals)
+    core, active = choice.core, choice.active
+    warn_of_split_shell(orbitals, choice)
+    if len(active) < size and _breaks_symmetry(dump, choice):
         warnings.warn(
             "the Hartree-Fock orbitals are less symmetric than the FCIDUMP's integrals, so "
             "degenerate states will split; give the geometry instead, or leave out active_space",
@@ -70,25 +77,26 @@ def fcidump_problem(
             "file": file,
             "charge": int(charge),
             "spin": particles[0] - particles[1],
-            "active_space": list(parse_active_space(active_space) or ()) or None,
+            **{name: value for name, value in space.given.items() if name != "freeze_core"},
         },
     )
-    return with_info(problem, info)
+    return with_info(problem, described(info, choice))
 
 
-def _breaks_symmetry(
-    dump: Fcidump, orbitals: Orbitals, core: np.ndarray, active: np.ndarray
-) -> bool:
+def _breaks_symmetry(dump: Fcidump, choice: Choice) -> bool:
     """Whether the frozen or active space treats the members of a degenerate level of h unequally.
 
     A cut through a shell does that too, but has its own warning.
     """
+    orbitals = choice.orbitals
     energies, vectors = np.linalg.eigh(dump.one_body)
     ranks = levels(energies)
-    for rank, space in product(np.flatnonzero(np.bincount(ranks) > 1), (core, active)):
+    for rank, space in product(
+        np.flatnonzero(np.bincount(ranks) > 1), (choice.core, choice.active)
+    ):
         overlaps = vectors[:, ranks == rank].T @ orbitals.coefficients[:, space]
         if np.ptp(np.linalg.eigvalsh(overlaps @ overlaps.T)) > _EQUAL_WEIGHTS:
-            return not splits_shell(orbitals, active)
+            return not splits_shell(orbitals, choice)
     return False
 
 

@@ -15,6 +15,13 @@ from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.load import driver_for, with_source
+from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
+from qiskit_excited.molecules.orbitals.options import (
+    DEFAULT_MAX_ORBITALS,
+    DEFAULT_STATES,
+    ActiveSpace,
+    SpaceOptions,
+)
 from qiskit_excited.molecules.stated import (
     DEFAULT_CHARGE,
     DEFAULT_UNIT,
@@ -54,7 +61,11 @@ def load_problems(
     basis: Basis = "sto-3g",
     charge: int = DEFAULT_CHARGE,
     spin: int | None = None,
-    active_space: tuple[int, int] | None = None,
+    active_space: ActiveSpace | None = None,
+    active_orbitals: ActiveOrbitalsOption | None = None,
+    states: int = DEFAULT_STATES,
+    max_orbitals: int = DEFAULT_MAX_ORBITALS,
+    multiplicity: int | None = None,
     freeze_core: bool = False,
     unit: Unit | DistanceUnit = DEFAULT_UNIT,
     point_group: str | None = None,
@@ -76,7 +87,11 @@ def load_problems(
         charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital, at the first
-            frame where that splits no degenerate shell.
+            frame where that splits no degenerate shell; or ``"auto"``, as in ``load_problem``.
+        active_orbitals: Indices, counts for each irrep or atomic labels, as in ``load_problem``.
+        states: For ``"auto"``, how many states the orbitals are for, with the ground state.
+        max_orbitals: For ``"auto"``, the most orbitals to take.
+        multiplicity: For ``"auto"``, 2S + 1 if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
         unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``. By default the file's lengths are
             in the unit that it states, and those of ``stretch`` in angstrom.
@@ -100,6 +115,9 @@ def load_problems(
         [(0.5, -1.043), (1.0, -1.0661), (1.5, -0.9109)]
     """
     given = Given.of(charge, spin, unit)
+    space = SpaceOptions.of(
+        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
+    )
     parsed = read_source(source)
     if isinstance(parsed.content, Fcidump):
         raise InputError("a scan needs geometries, and an FCIDUMP holds none")
@@ -116,10 +134,9 @@ def load_problems(
     symmetries = dict(_symmetries([geometry for _, geometry in points], wanted))
 
     def new_driver(index: int) -> MoleculeDriver:
-        options = {"basis": basis, "active_space": active_space, "freeze_core": freeze_core}
-        return driver_for(points[index][1], **options, **wanted.given)
+        return driver_for(points[index][1], basis=basis, **space.keywords, **wanted.given)
 
-    anchor = _anchor(new_driver, symmetries) if active_space is not None else 0
+    anchor = _anchor(new_driver, symmetries) if space.size and not space.is_chosen else 0
     done: dict[int, Frame] = {}
     # Work outwards from the anchor. `latest` holds the last finished driver, keyed by molecule.
     latest: dict[Hashable, MoleculeDriver] = {}

@@ -13,6 +13,13 @@ from qiskit_excited.molecules.fcidump_problem import fcidump_problem
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
+from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
+from qiskit_excited.molecules.orbitals.options import (
+    DEFAULT_MAX_ORBITALS,
+    DEFAULT_STATES,
+    ActiveSpace,
+    SpaceOptions,
+)
 from qiskit_excited.molecules.problem import with_info
 from qiskit_excited.molecules.stated import (
     DEFAULT_CHARGE,
@@ -32,7 +39,11 @@ def load_problem(
     basis: Basis = "sto-3g",
     charge: int = DEFAULT_CHARGE,
     spin: int | None = None,
-    active_space: tuple[int, int] | None = None,
+    active_space: ActiveSpace | None = None,
+    active_orbitals: ActiveOrbitalsOption | None = None,
+    states: int = DEFAULT_STATES,
+    max_orbitals: int = DEFAULT_MAX_ORBITALS,
+    multiplicity: int | None = None,
     freeze_core: bool = False,
     unit: Unit | DistanceUnit = DEFAULT_UNIT,
     point_group: str | None = None,
@@ -48,7 +59,13 @@ def load_problem(
             ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``.
         charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
-        active_space: (electrons, orbitals) around the highest occupied orbital.
+        active_space: (electrons, orbitals) around the highest occupied orbital, or ``"auto"`` for
+            the orbitals that a classical screening finds in the lowest states.
+        active_orbitals: Which orbitals are active: indices from 0, as in ``[3, 4, 7]``; a count for
+            each irrep, as in ``{"A1": 2, "B1": 2}``; or atomic orbitals, as in ``"C 2pz"``.
+        states: For ``"auto"``, how many states the orbitals are for, with the ground state.
+        max_orbitals: For ``"auto"``, the most orbitals to take.
+        multiplicity: For ``"auto"``, 2S + 1 if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
         unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``; by default what the file states,
             or else angstrom.
@@ -76,6 +93,9 @@ def load_problem(
         (6, (4, 4))
     """
     given = Given.of(charge, spin, unit)
+    space = SpaceOptions.of(
+        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
+    )
     parsed = read_source(source)
     if isinstance(parsed.content, Fcidump):
         for name, is_given in (
@@ -88,14 +108,14 @@ def load_problem(
             if is_given:
                 raise InputError(
                     f"{name} does not apply to an FCIDUMP, which holds integrals and no atoms; "
-                    "charge, spin and active_space do"
+                    "charge, spin, active_orbitals and active_space do"
                 )
         return fcidump_problem(
             parsed.content,
             file=parsed.file,
             charge=given.charge or 0,
             spin=spin,
-            active_space=active_space,
+            space=space,
         )
     if len(parsed.content) > 1:
         raise InputError(
@@ -111,8 +131,7 @@ def load_problem(
     driver = driver_for(
         geometry,
         basis=basis,
-        active_space=active_space,
-        freeze_core=freeze_core,
+        **space.keywords,
         point_group=point_group,
         symmetry_tolerance=symmetry_tolerance,
     )

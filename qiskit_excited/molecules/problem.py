@@ -1,9 +1,11 @@
 """Builds an ``ElectronicStructureProblem`` from orbitals and their integrals."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit_nature.second_q.formats.molecule_info import MoleculeInfo
 from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.operators import ElectronicIntegrals
 from qiskit_nature.second_q.operators.symmetric_two_body import S8Integrals
@@ -14,10 +16,14 @@ from qiskit_nature.second_q.properties import (
     Magnetization,
     ParticleNumber,
 )
+from qiskit_nature.units import DistanceUnit
 
 import qiskit_excited.molecules.pickling  # noqa: F401
 from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.molecules.frozen_core import MoleculeWithCore
+from qiskit_excited.molecules.orbitals.active_space import core_orbitals
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, active_integrals
 
 # Not the name of one of qiskit-nature's transformers, which would overwrite the constant.
@@ -53,6 +59,66 @@ def make_problem(
     problem.properties.magnetization = Magnetization(size)
     problem.properties.particle_number = ParticleNumber(size)
     return problem
+
+
+def molecular_problem(
+    method: Any, core: Orbitals, active: Orbitals, virtual: Orbitals, info: OrbitalInfo
+) -> ElectronicStructureProblem:
+    """The problem of a molecule, with its dipoles and its ``orbital_info``.
+
+    Args:
+        method: A PySCF SCF object, which supplies the molecule and the integrals. It need not
+            have run.
+        core: The frozen orbitals.
+        active: The active ones, the occupied first, with whole occupations.
+        virtual: Those that stay empty.
+        info: What else is known. Its coefficients and irreps are replaced by those given here.
+    """
+    molecule = method.mol
+    constants = {"nuclear_repulsion_energy": float(molecule.energy_nuc())}
+    problem = make_problem(method, core, active, constants)
+    problem.properties.electronic_dipole_moment = dipole_moment(
+        molecule, core.coefficients, active.coefficients
+    )
+    problem.molecule = molecule_info(molecule)
+    info = replace(
+        info,
+        coefficients=np.array(active.coefficients),
+        core_coefficients=np.array(core.coefficients),
+        virtual_coefficients=np.array(virtual.coefficients),
+        irreps=tuple(active.irreps.tolist()),
+        core_irreps=tuple(core.irreps.tolist()),
+        virtual_irreps=tuple(virtual.irreps.tolist()),
+    )
+    return with_info(problem, info)
+
+
+def chosen_problem(method: Any, choice: Choice, info: OrbitalInfo) -> ElectronicStructureProblem:
+    """The problem of a molecule's chosen orbitals, with how they were chosen added to ``info``."""
+    every = np.arange(len(choice.orbitals.energies))
+    virtual = np.setdiff1d(every, [*choice.core, *choice.active])
+    core, active, empty = map(choice.orbitals.take, (choice.core, choice.active, virtual))
+    return molecular_problem(method, core, active, empty, described(info, choice))
+
+
+def described(info: OrbitalInfo, choice: Choice) -> OrbitalInfo:
+    """The same information, and how the orbitals were chosen."""
+    source = {**info.source, **({"chosen": choice.description} if choice.description else {})}
+    return replace(info, source=source, chosen=choice.description, screened=choice.screened)
+
+
+def molecule_info(molecule: Any) -> MoleculeInfo:
+    """The real atoms of a PySCF molecule, since qiskit-nature would count a ghost's electrons."""
+    real = np.flatnonzero(molecule.atom_charges())
+    return MoleculeWithCore(
+        [molecule.atom_pure_symbol(atom) for atom in real],
+        [(x, y, z) for x, y, z in molecule.atom_coords()[real].tolist()],
+        multiplicity=molecule.spin + 1,
+        charge=molecule.charge,
+        units=DistanceUnit.BOHR,
+        masses=molecule.atom_mass_list()[real].tolist(),
+        num_valence_electrons=int(molecule.nelectron - 2 * core_orbitals(molecule)),
+    )
 
 
 def with_info(problem: ElectronicStructureProblem, info: OrbitalInfo) -> ElectronicStructureProblem:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
-from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
+from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
 from qiskit_excited.molecules.validation import quoted, whole_number
 
@@ -17,6 +18,12 @@ MAX_ACTIVE_ORBITALS = 64
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 # Wide enough for a shell that rounded coordinates have split.
 _SAME_SHELL_HARTREE = 1e-4
+# Rotated orbitals may favour one member of a shell by this much, as a small distortion makes them.
+_UNEQUAL_WEIGHTS = 0.1
+_SPLIT_SHELL = (
+    "the active space cuts through a shell of degenerate orbitals, so degenerate states will "
+    "split or be missing; include or exclude the whole shell"
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,9 @@ def parse_active_space(active_space: object) -> tuple[int, int] | None:
     if active_space is None:
         return None
     if not isinstance(active_space, tuple | list | np.ndarray) or len(active_space) != 2:
-        raise InputError(f"active_space must be (electrons, orbitals), not {quoted(active_space)}")
+        raise InputError(
+            f'active_space must be (electrons, orbitals) or "auto", not {quoted(active_space)}'
+        )
     electrons, orbitals = (whole_number(n, "each size in active_space") for n in active_space)
     if min(electrons, orbitals) < 1:
         raise InputError("an active space needs at least one electron and one orbital")
@@ -81,11 +90,7 @@ def partition(
         frozen: How many orbitals ``freeze_core`` asks to freeze.
     """
     alpha, beta = particles
-    if frozen > beta or frozen == alpha:
-        raise InputError(
-            f"freeze_core needs {frozen} doubly occupied orbitals and an electron outside them, "
-            f"but there are {alpha} alpha and {beta} beta electrons"
-        )
+    check_frozen(particles, frozen)
     core, active = frozen, orbitals - frozen
     if (size := parse_active_space(active_space)) is not None:
         electrons, active = size
@@ -100,56 +105,70 @@ def partition(
         ):
             if impossible:
                 raise InputError(f"impossible active space ({electrons}e,{active}o): {cause}")
-    if active > MAX_ACTIVE_ORBITALS:
-        raise ProblemTooLargeError(
-            f"{alpha + beta - 2 * core} electrons in {active} orbitals ({2 * active} qubits) "
-            f"exceed the limit of {MAX_ACTIVE_ORBITALS} active orbitals; choose fewer with "
-            "active_space=(electrons, orbitals) or --active-space E,O"
-        )
+    check_size(active, alpha + beta - 2 * core)
     return Partition(core, active, (alpha - core, beta - core))
 
 
-def select(
-    orbitals: Orbitals, sizes: Partition, weights: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the frozen and of the active orbitals.
-
-    Args:
-        orbitals: All orbitals, with the occupied ones first.
-        sizes: How many of each to take.
-        weights: Each orbital's weight in an earlier active space. Without it, the active
-            orbitals are those around the highest occupied one.
-    """
-    active = np.arange(sizes.core, sizes.core + sizes.active)
-    if weights is not None:
-        ranked = np.argsort(-weights.round(TIE_DECIMALS), kind="stable")
-        wanted = np.bincount(orbitals.occupations[active], minlength=3)
-        chosen = [ranked[orbitals.occupations[ranked] == n][: wanted[n]] for n in range(3)]
-        active = np.sort(np.concatenate(chosen))
-    return np.setdiff1d(np.flatnonzero(orbitals.occupations == 2), active), active
+def check_frozen(particles: tuple[int, int], frozen: int) -> None:
+    """Raise an error unless ``freeze_core`` can freeze so many orbitals."""
+    alpha, beta = particles
+    if frozen > beta or frozen == alpha:
+        raise InputError(
+            f"freeze_core needs {frozen} doubly occupied orbitals and an electron outside them, "
+            f"but there are {alpha} alpha and {beta} beta electrons"
+        )
 
 
-def splits_shell(orbitals: Orbitals, active: np.ndarray) -> bool:
-    """Whether an active orbital is degenerate with one that is not active."""
-    return len(_whole_shells(orbitals, active)) > len(active)
+def check_size(active: int, electrons: int | None = None) -> None:
+    """Raise an error if there are too many active orbitals to transform their integrals."""
+    if active > MAX_ACTIVE_ORBITALS:
+        held = "" if electrons is None else f"{electrons} electrons in "
+        raise ProblemTooLargeError(
+            f"{held}{active} orbitals ({2 * active} qubits) exceed the limit of "
+            f"{MAX_ACTIVE_ORBITALS} active orbitals; choose fewer with "
+            'active_space=(electrons, orbitals) or --active-space E,O, with "auto", or with '
+            "active_orbitals"
+        )
 
 
-def warn_of_split_shell(orbitals: Orbitals, active: np.ndarray) -> None:
+def select(orbitals: Orbitals, sizes: Partition) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the frozen orbitals, and of the active ones around the highest occupied."""
+    return np.arange(sizes.core), np.arange(sizes.core, sizes.core + sizes.active)
+
+
+def splits_shell(shells: Orbitals, choice: Choice) -> bool:
+    """Whether the active space takes more of one orbital of ``shells`` than of a degenerate one."""
+    return bool(_split_members(shells, choice)[1].size)
+
+
+def warn_of_split_shell(shells: Orbitals, choice: Choice) -> None:
     """Warn, in the same words for every frame of a scan so that Python shows it once."""
-    if splits_shell(orbitals, active):
-        message = split_shell_message(orbitals.occupations[_whole_shells(orbitals, active)])
-        warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
+    weights, members = _split_members(shells, choice)
+    if not members.size:
+        return
+    if choice.description is None:
+        message = split_shell_message(shells.occupations[np.union1d(choice.active, members)])
+    elif np.allclose(weights, weights.round()):
+        missing = ", ".join(map(str, members[weights[members].round() == 0]))
+        message = f"{_SPLIT_SHELL}: it lacks the orbital{'s' * (',' in missing)} {missing}"
+    else:
+        message = _SPLIT_SHELL
+    warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
 
 
 def split_shell_message(occupations: np.ndarray) -> str:
     """The warning, given the occupations of an active space that holds the whole shell."""
-    return (
-        "the active space cuts through a shell of degenerate orbitals, so degenerate states "
-        "will split or be missing; include or exclude the whole shell: "
-        f"({occupations.sum()}e,{len(occupations)}o) includes it"
-    )
+    return f"{_SPLIT_SHELL}: ({occupations.sum()}e,{len(occupations)}o) includes it"
 
 
-def _whole_shells(orbitals: Orbitals, active: np.ndarray) -> np.ndarray:
-    gaps = np.abs(orbitals.energies[active, None] - orbitals.energies)
-    return np.flatnonzero((gaps < _SAME_SHELL_HARTREE).any(axis=0))
+def _split_members(shells: Orbitals, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+    """Each orbital's weight in the active space, and the indices of those in a split shell."""
+    active = np.linalg.lstsq(
+        shells.coefficients, choice.orbitals.coefficients[:, choice.active], rcond=None
+    )[0]
+    projector = active @ active.T
+    weights = np.diag(projector)
+    # The difference between the projector's two eigenvalues within each pair of orbitals.
+    spread = np.hypot(weights[:, None] - weights, 2 * (projector - np.diag(weights)))
+    is_degenerate = np.abs(shells.energies[:, None] - shells.energies) < _SAME_SHELL_HARTREE
+    return weights, np.flatnonzero((is_degenerate & (spread > _UNEQUAL_WEIGHTS)).any(axis=0))

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.basis import build_molecule
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.symmetry.point_groups import ao_operation
 
 # C4 exchanges the two components of a pi state, and C8 those of a delta state. The others are
@@ -26,9 +26,7 @@ def rotated_orbitals(info: OrbitalInfo, neighbour: OrbitalInfo) -> Iterator[Orbi
     """
     own, theirs = _rotations(info), _rotations(neighbour)
     for order in own.keys() & theirs.keys():
-        symbols, positions = zip(*info.atoms, strict=True)
-        molecule = build_molecule(symbols, np.array(positions), str(info.basis))
-        ao_rotation = ao_operation(molecule, *own[order])
+        ao_rotation = ao_operation(molecule_of(info), *own[order])
         yield replace(info, coefficients=ao_rotation @ np.asarray(info.coefficients))
 
 

@@ -1,5 +1,6 @@
 """The outcome of choosing active orbitals, whichever way they were chosen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,20 @@ class Choice:
         core: The indices of the frozen ones.
         active: The indices of the active ones, the occupied first.
         description: How they were chosen, in words that complete "The orbitals were chosen ...".
+            None if by their energies.
         screened: The states that a screening foresaw, if there was one.
     """
 
     orbitals: Orbitals
     core: np.ndarray
     active: np.ndarray
-    description: str
+    description: str | None
     screened: tuple[ScreenedState, ...] = ()
+
+
+def choice_of(
+    orbitals: Orbitals, active: Sequence[int] | np.ndarray, description: str | None
+) -> Choice:
+    """These orbitals active, and every other doubly occupied one frozen."""
+    core = np.setdiff1d(np.flatnonzero(orbitals.occupations == 2), active)
+    return Choice(orbitals, core, np.sort(active), description)

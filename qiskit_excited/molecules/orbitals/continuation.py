@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, SCFError
-from qiskit_excited.molecules.orbitals.active_space import Partition, select
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
+from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.overlap import carried
+from qiskit_excited.molecules.orbitals.projection import heaviest
 from qiskit_excited.molecules.orbitals.scf import Solution, converge
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised
 
@@ -26,8 +27,7 @@ class Reference:
     molecule: Any
     solution: Solution
     symmetrised: Symmetrised
-    core: np.ndarray
-    active: np.ndarray
+    choice: Choice
 
     @property
     def is_averaged(self) -> bool:
@@ -39,7 +39,6 @@ def continue_from(
     previous: Reference,
     method: Any,
     guess: Orbitals,
-    sizes: Partition,
     symmetrise: Callable[[Orbitals], Symmetrised],
 ) -> Reference:
     """The lowest solution at a new geometry whose active orbitals resemble the previous ones.
@@ -48,21 +47,22 @@ def continue_from(
         previous: The same molecule in the same point group, at a nearby geometry.
         method: The SCF object of the new geometry.
         guess: The initial guess that the new geometry would have on its own.
-        sizes: The numbers of frozen and active orbitals.
         symmetrise: Gives the orbitals to use in place of an SCF's.
     """
     before = previous.solution.orbitals
     moved = carried(before.coefficients, previous.molecule, method.mol)
-    were_active = previous.symmetrised.orbitals.coefficients[:, previous.active]
-    moved_active = carried(were_active, previous.molecule, method.mol)
+    were_active = previous.choice.orbitals.take(previous.choice.active)
+    wanted = np.bincount(were_active.occupations, minlength=3).tolist()
+    moved_active = carried(were_active.coefficients, previous.molecule, method.mol)
     ao_overlap = method.get_ovlp()
 
     def matched(solution: Solution) -> tuple[float, Reference]:
         used = symmetrise(solution.orbitals)
         overlap = moved_active.T @ ao_overlap @ used.orbitals.coefficients
-        core, active = select(used.orbitals, sizes, (overlap**2).sum(axis=0))
+        active = heaviest(used.orbitals, (overlap**2).sum(axis=0), wanted)
+        choice = choice_of(used.orbitals, active, previous.choice.description)
         cosine = np.linalg.svd(overlap[:, active], compute_uv=False).min()
-        return float(cosine), Reference(method.mol, solution, used, core, active)
+        return float(cosine), Reference(method.mol, solution, used, choice)
 
     start = _with_density(guess, moved, before.occupations, ao_overlap)
     try:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.basis import basis_key, build_molecule
+from qiskit_excited.molecules.basis import basis_key
 from qiskit_excited.molecules.geometry import best_rotation
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.symmetry.point_groups import ao_operation
 
 # Rounding can make an eigenvalue of a nearly singular overlap zero or negative.
@@ -33,8 +34,7 @@ def orbital_overlap(first: OrbitalInfo | None, second: OrbitalInfo | None) -> np
         return None
     molecules, orbitals = [], []
     for info in (first, second):
-        positions = np.array([position for _, position in info.atoms])
-        molecules.append(build_molecule(symbols[0], positions, first.basis))
+        molecules.append(molecule_of(info))
         parts = (info.core_coefficients, info.coefficients)
         orbitals.append(np.hstack([part for part in parts if part is not None]))
     moved = carried(orbitals[0], *molecules)

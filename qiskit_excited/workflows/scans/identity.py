@@ -29,7 +29,7 @@ def fingerprint(problem: ElectronicStructureProblem) -> dict[str, Any]:
     """
     info = orbital_info(problem)
     described = info.source if info else {}
-    source = {key: v for key, v in described.items() if key not in ("file", "notes")}
+    source = {key: v for key, v in described.items() if key not in ("file", "notes", "chosen")}
     shape = [problem.num_spatial_orbitals, *(problem.num_particles or ())]
     integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
     sums = [float(sum(problem.hamiltonian.constants.values()))]
