@@ -52,9 +52,14 @@ class Primitives:
         check_sampler(self.overlaps)
 
     @property
+    def is_on_backend(self) -> bool:
+        """Whether the estimator runs its circuits on a device, or on a model of one."""
+        return backend_of(self.estimator) is not None
+
+    @property
     def is_sampled(self) -> bool:
         """Whether any value carries statistical noise."""
-        is_noisy = backend_of(self.estimator) is not None or default_precision(self.estimator) > 0
+        is_noisy = self.is_on_backend or default_precision(self.estimator) > 0
         return is_noisy or self.overlaps is not None or self.target_error is not None
 
     @property

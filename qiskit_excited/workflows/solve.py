@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from importlib.metadata import version
 from time import perf_counter
 from typing import Any
@@ -12,13 +11,13 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.core.checks import check_choice, check_count
+from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.lattice import Model, read_model
-from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
+from qiskit_excited.solvers.registry import MapperName, MethodName
+from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.lattice import model_notes, solve_model
 from qiskit_excited.workflows.request import Request
@@ -115,24 +114,6 @@ def solve(
     return Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
-
-
-def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:
-    """The class of a method, once it is known to take these options."""
-    entry = METHODS[check_choice("method", method, METHODS)]
-    solver_type: type[Solver] = entry.load()
-    callables: list[Any] = [solver_type.from_problem, solver_type]
-    if "options" in inspect.signature(solver_type).parameters:
-        callables.append(Solver)
-    known = {name for each in callables for name in inspect.signature(each).parameters}
-    if unknown := sorted(options.keys() - (known - {"problem", "options"})):
-        raise InputError(f"method {method} has no option {unknown[0]!r}")
-    if (
-        isinstance(variant := options.get("variant"), str)
-        and variant in entry.single_state_variants
-    ):
-        raise InputError(f"variant {variant!r} yields one state, not a spectrum")
-    return solver_type
 
 
 def _about_molecule(problem: ElectronicStructureProblem) -> tuple[dict[str, Any], dict[str, Any]]:

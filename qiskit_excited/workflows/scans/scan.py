@@ -24,11 +24,11 @@ from qiskit_excited.core.errors import (
 from qiskit_excited.evaluation.devices import backend_of
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.frames import Frame
+from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.workflows.reports.files import PathLike
 from qiskit_excited.workflows.scans.point import solve_point
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.scans.result import Scan
-from qiskit_excited.workflows.solve import solver_class
 from qiskit_excited.workflows.workers.dispatch import outcomes
 
 _OPTIONS_OF_SOLVE = {"method", "multiplicity", "irrep", "mapper", "estimator", "sampler", "seed"}
