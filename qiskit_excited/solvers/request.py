@@ -51,6 +51,16 @@ class MethodRequest:
     def _may_use_sampler(self) -> bool:
         return self.estimator is not None or bool(self.options.keys() & {"overlap", "postselect"})
 
+    @property
+    def primitives(self) -> Primitives:
+        """The estimator, with whatever makes the method's values sampled ones besides."""
+        overlaps = self.sampler if self.options.keys() & {"overlap", "postselect"} else None
+        return Primitives(
+            self.estimator,
+            self.options.get("fidelity", overlaps),
+            target_error=self.options.get("target_error") or None,
+        )
+
     def takes(self, argument: str) -> bool:
         """Whether the method's constructor has this argument."""
         return argument in inspect.signature(self.solver_type).parameters

@@ -1,0 +1,136 @@
+"""PySCF's ``orbsym`` and ``wfnsym``, as the irreps of a D2h subgroup and an axial momentum."""
+
+from __future__ import annotations
+
+from functools import reduce
+from itertools import product
+from numbers import Integral
+from operator import xor
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import symm
+from pyscf.symm.basis import linearmole_irrep2momentum
+from pyscf.symm.param import IRREP_ID_TABLE
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.irreps import same_irrep
+
+# In these groups, the last digit of PySCF's id is the id of an irrep of the subgroup.
+_SUBGROUPS = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
+_LAST_DIGIT = 10
+
+
+class Symmetry(NamedTuple):
+    """The symmetry of the active orbitals and of the states wanted.
+
+    Attributes:
+        irreps: Each orbital's id in a subgroup of D2h.
+        names: The name of each id; the id itself where the group is unknown.
+        irrep: The name of the states' irrep; None without symmetry.
+        orbital_momenta: In a linear molecule, each orbital's ``|m|``, negated for a sine.
+        momentum: The states' ``|Lambda|``, if their irrep of the subgroup holds others too.
+    """
+
+    irreps: tuple[int, ...]
+    names: dict[int, str]
+    irrep: str | None = None
+    orbital_momenta: tuple[int, ...] = ()
+    momentum: int | None = None
+
+
+def read_symmetry(
+    orbsym: Any, wfnsym: Any, molecule: Any, num_orbitals: int, particles: tuple[int, int]
+) -> Symmetry:
+    """Without ``wfnsym``, the states get that of the lowest determinant, as they do in PySCF."""
+    if orbsym is None or not len(orbsym):
+        if wfnsym is not None:
+            raise InputError(
+                f"wfnsym={wfnsym!r} needs the orbitals' irreps: build the molecule with "
+                "symmetry=True, or set orbsym"
+            )
+        return Symmetry((0,) * num_orbitals, {})
+    if len(orbsym) != num_orbitals:
+        raise InputError(
+            f"orbsym has {len(orbsym)} irreps for {num_orbitals} orbitals; PySCF keeps it from a "
+            "solver's first calculation, so set it to None or use a new solver"
+        )
+    group = molecule.groupname if getattr(molecule, "symmetry", False) else None
+    ids = [_irrep_id("orbsym", each, group) for each in orbsym]
+    irreps = tuple(each % _LAST_DIGIT for each in ids)
+    table = IRREP_ID_TABLE.get(_SUBGROUPS.get(group or "", group), {})
+    names = {i: name for name, i in table.items()} or {i: str(i) for i in range(8)}
+    momenta = tuple(map(linearmole_irrep2momentum, ids)) if group in ("Dooh", "Coov") else ()
+    if wfnsym is None:
+        unpaired = slice(*sorted(particles))
+        irrep, momentum = reduce(xor, irreps[unpaired], 0), sum(momenta[unpaired])
+    else:
+        wanted = _irrep_id("wfnsym", wfnsym, group)
+        irrep, momentum = wanted % _LAST_DIGIT, linearmole_irrep2momentum(wanted)
+    if not names.keys() >= {irrep, *irreps}:
+        raise InputError(f"orbsym or wfnsym holds an id that {group or 'D2h'} does not have")
+    if not momenta or not (any(momenta) or momentum):
+        return Symmetry(irreps, names, names[irrep])
+    if any(
+        ids.count(each) != ids.count(each ^ 1) for each, m in zip(ids, momenta, strict=True) if m
+    ):
+        raise InputError(
+            f"the active space holds only one orbital of a degenerate pair, so {group} does not "
+            f"apply; add its partner, or use symmetry={_SUBGROUPS[group or '']!r}"
+        )
+    return Symmetry(irreps, names, names[irrep], momenta, abs(momentum))
+
+
+def axial_generator(symmetry: Symmetry, one_body: np.ndarray, two_body: np.ndarray) -> np.ndarray:
+    """The real matrix ``i L_z`` among the active orbitals of a linear molecule.
+
+    It turns each shell's cosine orbitals into its sine orbitals. Their signs and order are free,
+    so it is found as the rotation of that form which changes the integrals least.
+    """
+    momenta, irreps = np.array(symmetry.orbital_momenta), np.array(symmetry.irreps)
+    is_partner = (momenta[:, None] > 0) & (momenta[:, None] == -momenta)
+    pairs = np.argwhere(is_partner & (irreps[:, None] ^ irreps == 1))
+    turn = np.zeros_like(one_body)
+    if not len(pairs):
+        return turn
+    changes = []
+    for p, q in pairs:
+        unit = np.zeros_like(one_body)
+        unit[p, q], unit[q, p] = 1, -1
+        two = np.tensordot(unit, two_body, 1)
+        two = two + two.transpose(1, 0, 2, 3)
+        changes.append(
+            np.append(unit @ one_body - one_body @ unit, two + two.transpose(2, 3, 0, 1))
+        )
+    turn[*pairs.T] = np.linalg.svd(changes, full_matrices=False)[0][:, -1]
+    for momentum, irrep in product(set(momenta[momenta > 0]), set(irreps)):
+        shell = (momenta == momentum) & (irreps == irrep)
+        block = np.ix_(shell, is_partner[shell].any(axis=0) & (irreps == irrep ^ 1))
+        left, _, right = np.linalg.svd(turn[block])
+        turn[block] = momentum * left @ right
+    return turn - turn.T
+
+
+def axial_momentum(generator: np.ndarray, one_body: np.ndarray, two_body: np.ndarray) -> float:
+    """The root of ``<L_z^2>``, from a state's density matrices."""
+    square = np.vdot(generator @ generator, one_body)
+    square += np.einsum("pq,pqrs,rs", generator, two_body, generator)
+    return float(np.sqrt(max(-square, 0)))
+
+
+def _irrep_id(argument: str, irrep: Any, group: str | None) -> int:
+    """PySCF's id of an irrep that is given by its id or by its name."""
+    if isinstance(irrep, Integral) and int(irrep) >= 0:
+        return int(irrep)
+    if isinstance(irrep, str) and group is None:
+        raise InputError(
+            f"{argument} holds the name {irrep!r}, but the point group is unknown: give the id, "
+            "or set the solver's mol"
+        )
+    for name, number in IRREP_ID_TABLE.get(group, {}).items():
+        if same_irrep(name, irrep):
+            return int(number)
+    try:
+        return int(symm.irrep_name2id(group, irrep))
+    except (KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError):
+        raise InputError(f"{argument} holds {irrep!r}, which is no irrep of {group}") from None
