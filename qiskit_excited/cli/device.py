@@ -30,9 +30,9 @@ def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | No
         return
     from qiskit_excited.runtime.device import RuntimeDevice
 
-    # A journal holds the charge and the unit also where they are left to their defaults.
+    # A journal holds the basis, charge and unit also where they are left to their defaults.
     label |= {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
-    label |= request.molecule_options | request.solver_options
+    label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
     options: dict[str, Any] = _DEFAULTS | request.device_options
     with RuntimeDevice(request.backend, seed=request.seed, label=label, **options) as device:
         yield device

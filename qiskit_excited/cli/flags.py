@@ -42,11 +42,11 @@ def _choice(flag: str, names: tuple[str, ...], meaning: str, **more: Any) -> Any
     return click.option(flag, type=kind, metavar="NAME", help=meaning.format(listed), **more)
 
 
-def _joined_basis(ctx: Any, param: Any, values: tuple[str, ...]) -> str:
+def _joined_basis(ctx: Any, param: Any, values: tuple[str, ...]) -> str | None:
     """Each ``--basis`` for an element counts. Of those without an element, the last one does."""
     for_elements = [value for value in values if "=" in value or ":" in value]
     for_all = [value for value in values if value not in for_elements]
-    return ",".join(for_all[-1:] + for_elements)
+    return ",".join(for_all[-1:] + for_elements) if values else None
 
 
 # fmt: off
@@ -55,9 +55,9 @@ _FLAGS = (
     click.option("--states", type=_COUNT, metavar="K",
                  help=f"How many states: {DEFAULT_STATES} by default, or all if there are fewer."),
     _choice("--method", tuple(METHODS), "{}; the first by default.", default=next(iter(METHODS))),
-    click.option("--basis", default=["sto-3g"], multiple=True, callback=_joined_basis, metavar="B",
+    click.option("--basis", multiple=True, callback=_joined_basis, metavar="B",
                  help="A basis that comes with PySCF, or one for each element, as in "
-                      "O=cc-pvdz,H=sto-3g; sto-3g by default."),
+                      "O=cc-pvdz,H=sto-3g; a Molden file's own, or else sto-3g, by default."),
     click.option("--charge", type=int, metavar="Q",
                  help="The total charge; the file's, or else 0, by default."),
     click.option("--spin", type=int, metavar="N",

@@ -24,7 +24,7 @@ class Request:
     file: str
     states: int | None
     method: str
-    basis: str
+    basis: str | None
     charge: int | None
     spin: int | None
     active_space: tuple[int, int] | str | None

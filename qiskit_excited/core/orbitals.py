@@ -28,6 +28,23 @@ class ScreenedState:
     particles: np.ndarray
 
 
+@dataclass(frozen=True)
+class ExplicitBasis:
+    """An atomic basis given by its numbers, in PySCF's internal form.
+
+    Attributes:
+        labels: PySCF's label for each atom, such as ``"H"``, ``"H2"`` or ``"GHOST-He"``.
+        shells: The shells of each label or element.
+        potentials: The core potential of each that has one.
+        is_cartesian: Whether the functions are cartesian, with six in a d shell.
+    """
+
+    labels: tuple[str, ...]
+    shells: Mapping[str, list[Any]]
+    potentials: Mapping[str, list[Any]]
+    is_cartesian: bool
+
+
 @dataclass(frozen=True, eq=False)
 class OrbitalInfo:
     """The symmetry and origin of a problem's orbitals, kept as its ``orbital_info`` attribute.
@@ -51,6 +68,8 @@ class OrbitalInfo:
         virtual_irreps: One id for each empty orbital.
         chosen: How the active orbitals were chosen, in words; None if by their energies.
         screened: The low states that the screening for ``active_space="auto"`` foresaw.
+        explicit_basis: The basis of a PySCF object or a Molden file. ``basis`` is then only a
+            name to show.
     """
 
     irreps: tuple[int, ...]
@@ -67,6 +86,7 @@ class OrbitalInfo:
     virtual_irreps: tuple[int, ...] = ()
     chosen: str | None = None
     screened: tuple[ScreenedState, ...] = ()
+    explicit_basis: ExplicitBasis | None = None
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import comb
 
-from qiskit_excited.core.errors import ProblemTooLargeError
+from qiskit_excited.core.errors import OTHER_WAYS_TO_CHOOSE, ProblemTooLargeError
 from qiskit_excited.core.paulis import MAX_QUBITS
 from qiskit_excited.core.resources import memory_limit
 
@@ -64,7 +64,7 @@ def check_size(
     raise ProblemTooLargeError(
         f"too large: {sum(particles)} electrons in {num_orbitals} orbitals ({2 * num_orbitals} "
         f"qubits, {determinants:.3g} determinants) {excess}; choose fewer orbitals with "
-        "--active-space E,O (active_space= in Python)"
+        f"--active-space E,O (active_space= in Python); {OTHER_WAYS_TO_CHOOSE}"
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.core.orbitals import ExplicitBasis
 from qiskit_excited.molecules.geometry import GHOST, as_element, atomic_number, is_ghost
 from qiskit_excited.molecules.validation import quoted
 
@@ -43,18 +44,30 @@ def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> An
     Raises:
         InputError: The basis is unknown, lacks an element, or is too large.
     """
-    from pyscf import gto
-
     names = _names_by_element(basis)
     loaded = {
         symbol: _element_basis(_name_for(symbol, names), symbol)
         for symbol in dict.fromkeys(symbols)
     }
+    shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
+    potentials = {symbol: potential for symbol, (_, potential) in loaded.items() if potential}
+    return explicit_molecule(ExplicitBasis(tuple(symbols), shells, potentials, False), bohr)
+
+
+def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
+    """A neutral, silent PySCF molecule in a basis that is given by its numbers.
+
+    Raises:
+        ProblemTooLargeError: The basis is too large.
+    """
+    from pyscf import gto
+
     molecule = gto.Mole(
-        atom=list(zip(symbols, np.asarray(bohr).tolist(), strict=True)),
+        atom=list(zip(basis.labels, np.asarray(bohr).tolist(), strict=True)),
         unit="Bohr",
-        basis={symbol: shells for symbol, (shells, _) in loaded.items()},
-        ecp={symbol: potential for symbol, (_, potential) in loaded.items() if potential},
+        basis=dict(basis.shells),
+        ecp=dict(basis.potentials),
+        cart=basis.is_cartesian,
         verbose=0,
     )
     molecule.spin = None  # PySCF then takes the lowest
@@ -68,25 +81,19 @@ def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> An
 
 
 def in_minimal_basis(molecule: Any) -> Any:
-    """The same atoms with their own occupied orbitals (MINAO) as the basis; ghosts get none."""
+    """The real atoms, with their own occupied orbitals (MINAO) as the basis."""
     from pyscf import gto
 
-    symbols = [molecule.atom_symbol(atom) for atom in range(molecule.natm)]
-    shells = {}
-    for atom in np.flatnonzero(molecule.atom_charges()):
-        element = molecule.atom_pure_symbol(atom)
+    real = np.flatnonzero(molecule.atom_charges())
+    symbols, shells = tuple(molecule.atom_pure_symbol(atom) for atom in real), {}
+    for symbol in symbols:
         try:
-            shells[symbols[atom]] = gto.basis.load("minao" + _NEVER_A_FILE, element)
+            shells[symbol] = gto.basis.load("minao" + _NEVER_A_FILE, symbol)
         except RuntimeError:
-            raise InputError(f"PySCF has no minimal basis for {element}") from None
-    minimal = gto.Mole(
-        atom=list(zip(symbols, molecule.atom_coords().tolist(), strict=True)),
-        unit="Bohr",
-        basis=shells,
-        verbose=0,
+            raise InputError(f"PySCF has no minimal basis for {symbol}") from None
+    return explicit_molecule(
+        ExplicitBasis(symbols, shells, {}, False), molecule.atom_coords()[real]
     )
-    minimal.spin = None
-    return minimal.build(dump_input=False, parse_arg=False)
 
 
 def basis_key(basis: str) -> str:

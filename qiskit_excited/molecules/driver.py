@@ -40,8 +40,8 @@ from qiskit_excited.molecules.orbitals.scf import (
     CONVERGENCE_HARTREE,
     first_guess,
     fock_matrix,
+    keep_in,
     make_method,
-    tagged,
     threads_for,
 )
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised, symmetrised
@@ -222,7 +222,7 @@ class MoleculeDriver(PySCFDriver):
             self._run_as_parent()
             return
         geometry = self._geometry()
-        kinds, options = geometry.symmetry_weights, self._symmetry_options
+        kinds, options = self._kinds, self._symmetry_options
         first = symmetry or find_symmetry(kinds, geometry.bohr, options)
         reference = self._run_in(first, previous._reference if previous else None)
         if reference.symmetrised.is_localised_pair and symmetry is None:
@@ -247,7 +247,7 @@ class MoleculeDriver(PySCFDriver):
             else:
                 solution = lowest_solution(method, guess)
                 used = symmetrise(solution.orbitals)
-                _keep_in(method, used.orbitals, solution.energy)
+                keep_in(method, used.orbitals, solution.energy)
                 choice = chooser.choose(method, used.orbitals)
                 reference = Reference(self._mol, solution, used, choice)
             orbitals = reference.choice.orbitals
@@ -255,7 +255,7 @@ class MoleculeDriver(PySCFDriver):
                 fock = fock_matrix(method, orbitals.coefficients, orbitals.occupations)
                 energies = np.diag(orbitals.coefficients.T @ fock @ orbitals.coefficients)
                 orbitals = replace(orbitals, energies=energies)
-        _keep_in(method, orbitals, reference.solution.energy)
+        keep_in(method, orbitals, reference.solution.energy)
         self._symmetry, self._reference = symmetry, reference
         return reference
 
@@ -266,7 +266,7 @@ class MoleculeDriver(PySCFDriver):
         )
 
     def _symmetrised(self, symmetry: Symmetry, sizes: Partition, found: Orbitals) -> Symmetrised:
-        kinds = self._geometry().symmetry_weights
+        kinds = self._kinds
 
         def solve_at(bohr: np.ndarray) -> tuple[Any, Orbitals]:
             own = find_symmetry(kinds, bohr)
@@ -322,15 +322,36 @@ class MoleculeDriver(PySCFDriver):
             problem = super().to_problem(basis=basis, include_dipole=include_dipole)
             problem.molecule = molecule_info(self._mol)
             return problem
-        molecule, reference = self._mol, self._reference
-        choice = reference.choice
+        reference, choice = self._reference, self._reference.choice
         warn_of_split_shell(reference.symmetrised.in_shells, choice)
         if len(choice.active) < len(choice.orbitals.energies):
             for doubt in reference.symmetrised.doubts:
                 warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
+        orbitals = replace(choice.orbitals, energies=self._calc.mo_energy)
+        problem = chosen_problem(self._calc, replace(choice, orbitals=orbitals), self._described())
+        if reference.is_averaged:
+            problem.reference_energy = reference.solution.energy
+        if not include_dipole:
+            problem.properties.electronic_dipole_moment = None
+        return problem
+
+    def _all_orbitals(self) -> tuple[OrbitalInfo, Orbitals]:
+        """Run the SCF for the orbitals among which ``active_orbitals`` picks."""
+        alpha, beta = self._molecule_at(self._geometry().bohr).nelec
+        self.active_orbitals = range(min(beta, alpha - 1), alpha)  # the least that is valid
+        self.run_pyscf()
+        assert self._reference is not None
+        orbitals = replace(self._reference.choice.orbitals, energies=self._calc.mo_energy)
+        return self._described(), orbitals
+
+    def _described(self) -> OrbitalInfo:
+        """All that is known of the finished SCF but its orbitals."""
+        molecule, reference = self._mol, self._reference
+        assert reference is not None
+        assert self._symmetry is not None
         geometry = self._geometry()
         positions = [(x, y, z) for x, y, z in molecule.atom_coords().tolist()]
-        info = OrbitalInfo(
+        return OrbitalInfo(
             irreps=(),
             irrep_names=self._symmetry.irrep_names,
             point_group=self._symmetry.group,
@@ -348,13 +369,6 @@ class MoleculeDriver(PySCFDriver):
             basis=basis_text(self.basis),
             averaged=reference.is_averaged,
         )
-        orbitals = replace(choice.orbitals, energies=self._calc.mo_energy)
-        problem = chosen_problem(self._calc, replace(choice, orbitals=orbitals), info)
-        if reference.is_averaged:
-            problem.reference_energy = reference.solution.energy
-        if not include_dipole:
-            problem.properties.electronic_dipole_moment = None
-        return problem
 
     @property
     def _given(self) -> Given:
@@ -376,13 +390,21 @@ class MoleculeDriver(PySCFDriver):
         geometry = self._geometry()
         bohr = geometry.bohr
         if symmetry is not None:
-            kinds = geometry.symmetry_weights
+            kinds = self._kinds
             bohr = symmetry.symmetrised(kinds, in_full_group(kinds, bohr, self._symmetry_options))
         self._mol = self._molecule_at(bohr)
 
+    @property
+    def _kinds(self) -> np.ndarray:
+        """A weight for each atom, equal for those that a symmetry may exchange."""
+        return self._geometry().symmetry_weights
+
+    def _neutral_molecule(self, bohr: np.ndarray) -> Any:
+        return build_molecule(self._geometry().symbols, bohr, self.basis)
+
     def _molecule_at(self, bohr: np.ndarray) -> Any:
         geometry = self._geometry()
-        molecule = build_molecule(geometry.symbols, bohr, self.basis)
+        molecule = self._neutral_molecule(bohr)
         charge, spin = geometry.charge or 0, geometry.spin
         alpha, beta = count_particles(int(molecule.nelectron), charge, spin, molecule.nao)
         molecule.charge, molecule.spin = int(charge), alpha - beta
@@ -402,9 +424,3 @@ class MoleculeDriver(PySCFDriver):
             self._calc = self._calc.newton().run()
             if not self._calc.converged:
                 raise SCFError("the SCF did not converge, even with the second-order solver")
-
-
-def _keep_in(method: Any, orbitals: Orbitals, energy: float) -> None:
-    """Store the orbitals in the SCF object, from which PySCF and ``to_qcschema`` read them."""
-    method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
-    method.mo_energy, method.e_tot = orbitals.energies, energy

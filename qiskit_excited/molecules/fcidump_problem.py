@@ -1,6 +1,7 @@
 """Builds a problem from the integrals of an FCIDUMP, in Hartree-Fock orbitals."""
 
 import warnings
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -33,54 +34,62 @@ _CANONICAL_HARTREE = 1e-4
 _EQUAL_WEIGHTS = 1e-3
 
 
-def fcidump_problem(
-    dump: Fcidump,
-    *,
-    file: str | None,
-    charge: int,
-    spin: int | None,
-    space: SpaceOptions,
-) -> ElectronicStructureProblem:
-    """Build the problem. ``charge`` takes electrons away from the file's NELEC."""
-    size = len(dump.one_body)
-    if spin is None and not charge:
-        spin = dump.spin
-        if spin is not None and (dump.electrons - spin) % 2:
-            raise InputError(f"MS2={spin} does not fit NELEC={dump.electrons}; give the spin")
-    particles = count_particles(dump.electrons, charge, spin, size)
-    if space.screening is not None:
-        raise InputError(
-            'active_space="auto" needs the atoms and their basis, which an FCIDUMP does not hold; '
-            "give (electrons, orbitals), or active_orbitals as indices or counts for each irrep"
-        )
-    irreps, names = _checked_symmetry(dump)
-    method = _method(dump, irreps, particles)
-    chooser = Chooser(space, method.mol, names)
-    is_reduced = chooser.sizes(size).active < size or space.is_chosen
-    orbitals = _hartree_fock_orbitals(method, dump, irreps, has_active_space=is_reduced)
-    choice = chooser.choose(method, orbitals)
-    core, active = choice.core, choice.active
-    warn_of_split_shell(orbitals, choice)
-    if len(active) < size and _breaks_symmetry(dump, choice):
-        warnings.warn(
-            "the Hartree-Fock orbitals are less symmetric than the FCIDUMP's integrals, so "
-            "degenerate states will split; give the geometry instead, or leave out active_space",
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
-    constants = {"core_energy": dump.core_energy}
-    problem = make_problem(method, orbitals.take(core), orbitals.take(active), constants)
-    info = OrbitalInfo(
-        irreps=tuple(orbitals.irreps[active].tolist()),
-        irrep_names=names,
-        source={
-            "file": file,
-            "charge": int(charge),
-            "spin": particles[0] - particles[1],
-            **{name: value for name, value in space.given.items() if name != "freeze_core"},
-        },
-    )
-    return with_info(problem, described(info, choice))
+@dataclass(frozen=True)
+class FcidumpSource:
+    """Gives an FCIDUMP's problem. ``charge`` takes electrons away from the file's NELEC."""
+
+    dump: Fcidump
+    charge: int
+    spin: int | None
+    space: SpaceOptions
+
+    def problem(self) -> ElectronicStructureProblem:
+        """The problem of the active orbitals."""
+        if self.space.screening is not None:
+            raise InputError(
+                'active_space="auto" needs the atoms and their basis, which an FCIDUMP does not '
+                "hold; give (electrons, orbitals), or active_orbitals by index or by irrep"
+            )
+        dump, size = self.dump, len(self.dump.one_body)
+        method, info = self._prepared()
+        chooser = Chooser(self.space, method.mol, info.irrep_names)
+        is_reduced = chooser.sizes(size).active < size or self.space.is_chosen
+        irreps = np.array(info.irreps)
+        orbitals = _hartree_fock_orbitals(method, dump, irreps, has_active_space=is_reduced)
+        choice = chooser.choose(method, orbitals)
+        warn_of_split_shell(orbitals, choice)
+        if len(choice.active) < size and _breaks_symmetry(dump, choice):
+            warnings.warn(
+                "the Hartree-Fock orbitals are less symmetric than the FCIDUMP's integrals, so "
+                "degenerate states will split; give the geometry instead, or leave out "
+                "active_space",
+                ExcitedStatesWarning,
+                stacklevel=2,
+            )
+        core, active = orbitals.take(choice.core), orbitals.take(choice.active)
+        problem = make_problem(method, core, active, {"core_energy": dump.core_energy})
+        info = replace(info, irreps=tuple(active.irreps.tolist()))
+        return with_info(problem, described(info, choice))
+
+    def all_orbitals(self) -> tuple[OrbitalInfo, Orbitals]:
+        """The names of the irreps, and the Hartree-Fock orbitals."""
+        method, info = self._prepared()
+        irreps = np.array(info.irreps)
+        return info, _hartree_fock_orbitals(method, self.dump, irreps, has_active_space=True)
+
+    def _prepared(self) -> tuple[Any, OrbitalInfo]:
+        """The SCF object, and what is known of the file's own orbitals."""
+        dump, spin = self.dump, self.spin
+        if spin is None and not self.charge:
+            spin = dump.spin
+            if spin is not None and (dump.electrons - spin) % 2:
+                raise InputError(f"MS2={spin} does not fit NELEC={dump.electrons}; give the spin")
+        alpha, beta = count_particles(dump.electrons, self.charge, spin, len(dump.one_body))
+        irreps, names = _checked_symmetry(dump)
+        source = {"file": None, "charge": self.charge, "spin": alpha - beta, **self.space.given}
+        del source["freeze_core"]
+        info = OrbitalInfo(tuple(irreps.tolist()), names, source=source)
+        return _method(dump, irreps, (alpha, beta)), info
 
 
 def _breaks_symmetry(dump: Fcidump, choice: Choice) -> bool:

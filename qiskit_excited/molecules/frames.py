@@ -14,7 +14,6 @@ from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
-from qiskit_excited.molecules.load import driver_for, with_source
 from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.orbitals.options import (
     DEFAULT_MAX_ORBITALS,
@@ -22,6 +21,7 @@ from qiskit_excited.molecules.orbitals.options import (
     ActiveSpace,
     SpaceOptions,
 )
+from qiskit_excited.molecules.sources import driver_for, with_source
 from qiskit_excited.molecules.stated import (
     DEFAULT_CHARGE,
     DEFAULT_UNIT,
@@ -134,7 +134,7 @@ def load_problems(
     symmetries = dict(_symmetries([geometry for _, geometry in points], wanted))
 
     def new_driver(index: int) -> MoleculeDriver:
-        return driver_for(points[index][1], basis=basis, **space.keywords, **wanted.given)
+        return driver_for(points[index][1], basis=basis, **space.given, **wanted.given)
 
     anchor = _anchor(new_driver, symmetries) if space.size and not space.is_chosen else 0
     done: dict[int, Frame] = {}

@@ -1,18 +1,12 @@
-"""`load_problem`: the problem of one molecule, from a file or a geometry string."""
-
-from dataclasses import replace
-from typing import Any
+"""`load_problem`: the problem of one molecule, from a file, a string or a PySCF object."""
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
-from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.basis import Basis, basis_key, basis_text
-from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.fcidump_problem import fcidump_problem
-from qiskit_excited.molecules.formats.fcidump import Fcidump
-from qiskit_excited.molecules.formats.source import Source, read_source
-from qiskit_excited.molecules.geometry import Geometry, Unit
+from qiskit_excited.molecules.basis import Basis
+from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.molecules.geometry import Unit
+from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
 from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.orbitals.options import (
     DEFAULT_MAX_ORBITALS,
@@ -20,23 +14,21 @@ from qiskit_excited.molecules.orbitals.options import (
     ActiveSpace,
     SpaceOptions,
 )
-from qiskit_excited.molecules.problem import with_info
+from qiskit_excited.molecules.sources import opened, with_source
 from qiskit_excited.molecules.stated import (
+    DEFAULT_BASIS,
     DEFAULT_CHARGE,
     DEFAULT_UNIT,
     Given,
-    check_stated_spin,
-    messages,
-    settled,
     warn_of,
 )
-from qiskit_excited.molecules.validation import errors_naming
+from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 
 
 def load_problem(
-    source: Source,
+    source: Source | PySCFObject,
     *,
-    basis: Basis = "sto-3g",
+    basis: Basis = DEFAULT_BASIS,
     charge: int = DEFAULT_CHARGE,
     spin: int | None = None,
     active_space: ActiveSpace | None = None,
@@ -54,9 +46,11 @@ def load_problem(
     Args:
         source: A geometry string such as ``"H 0 0 0; H 0 0 0.735"``, or the path of a file,
             which may be gzipped: xyz, Z-matrix, Gaussian or ORCA input, mol, SDF, PDB, Molden,
-            fchk or FCIDUMP.
+            fchk or FCIDUMP. Or a PySCF ``Mole``, or an SCF, CASCI or CASSCF object, whose own
+            orbitals and active space are used.
         basis: The name of a basis that comes with PySCF, or one for each element, as in
-            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``.
+            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``. Without it,
+            a Molden file gives its own basis and orbitals.
         charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital, or ``"auto"`` for
@@ -96,60 +90,7 @@ def load_problem(
     space = SpaceOptions.of(
         active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
     )
-    parsed = read_source(source)
-    if isinstance(parsed.content, Fcidump):
-        for name, is_given in (
-            ("basis", basis_key(basis_text(basis)) != "sto3g"),
-            ("unit", given.unit == "bohr"),
-            ("freeze_core", freeze_core),
-            ("point_group", point_group is not None),
-            ("symmetry_tolerance", symmetry_tolerance is not None),
-        ):
-            if is_given:
-                raise InputError(
-                    f"{name} does not apply to an FCIDUMP, which holds integrals and no atoms; "
-                    "charge, spin, active_orbitals and active_space do"
-                )
-        return fcidump_problem(
-            parsed.content,
-            file=parsed.file,
-            charge=given.charge or 0,
-            spin=spin,
-            space=space,
-        )
-    if len(parsed.content) > 1:
-        raise InputError(
-            f"{parsed.file or 'the geometry'} holds {len(parsed.content)} frames; "
-            "use scan for a series of geometries"
-        )
-    with errors_naming(parsed.file):
-        geometry = settled(parsed.content[0], given)
-        check_stated_spin(geometry, given)
-        geometry.check()
-    notes = messages([geometry], given)
-    warn_of(notes, parsed.file)
-    driver = driver_for(
-        geometry,
-        basis=basis,
-        **space.keywords,
-        point_group=point_group,
-        symmetry_tolerance=symmetry_tolerance,
-    )
-    return with_source(driver.run(), notes, file=parsed.file)
-
-
-def driver_for(geometry: Geometry, **options: Any) -> MoleculeDriver:
-    """The driver of a settled geometry; ``options`` are its other keywords."""
-    charge, spin = geometry.charge or 0, geometry.spin
-    return MoleculeDriver(
-        geometry.as_string(), unit=geometry.unit, charge=charge, spin=spin, **options
-    )
-
-
-def with_source(
-    problem: ElectronicStructureProblem, notes: list[str], **values: Any
-) -> ElectronicStructureProblem:
-    """The same problem, with more values and any notes in its ``orbital_info.source``."""
-    info = vars(problem)["orbital_info"]
-    values |= {"notes": notes} if notes else {}
-    return with_info(problem, replace(info, source={**info.source, **values}))
+    wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
+    found = opened(source, basis, given, space, wanted)
+    warn_of(found.notes, found.file)
+    return with_source(found.source.problem(), found.notes, file=found.file)

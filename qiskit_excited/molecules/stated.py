@@ -17,12 +17,13 @@ class _DefaultCharge(int):
     """A 0 that can be told from one that the caller gave."""
 
 
-class _DefaultUnit(str):
-    """An ``"angstrom"`` that can be told from one that the caller gave."""
+class _DefaultText(str):
+    """An ``"angstrom"`` or ``"sto-3g"`` that can be told from one that the caller gave."""
 
 
 DEFAULT_CHARGE: int = _DefaultCharge(0)
-DEFAULT_UNIT: Unit = _DefaultUnit("angstrom")  # type: ignore[assignment]  # it equals the literal
+DEFAULT_BASIS: str = _DefaultText("sto-3g")
+DEFAULT_UNIT: Unit = _DefaultText("angstrom")  # type: ignore[assignment]  # it equals the literal
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The molecule in a Molden file. Its charge and spin are not stated, but the occupations tell."""
 
 import re
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +17,12 @@ from qiskit_excited.molecules.formats.atom_lines import (
     read_cartesian,
 )
 from qiskit_excited.molecules.formats.labels import DUMMY, as_centre, centre
+from qiskit_excited.molecules.formats.molden_orbitals import (
+    Listed,
+    Shell,
+    read_orbitals,
+    read_shells,
+)
 from qiskit_excited.molecules.formats.text import as_number, finite_number, finite_numbers
 from qiskit_excited.molecules.geometry import (
     GHOST,
@@ -35,6 +42,39 @@ _WHOLE_ELECTRONS = 0.02
 _LIKELY_CHARGE = 4
 
 _FLAGS = re.IGNORECASE | re.MULTILINE
+# The angular momenta that each heading makes spherical. h and i shells follow the g shells.
+_SPHERICAL = {
+    "5d": (2, 3),
+    "5d7f": (2, 3),
+    "5d10f": (2,),
+    "7f": (3,),
+    "6d7f": (3,),
+    "9g": (4, 5, 6),
+}
+_ORBITALS = "the basis and orbitals"
+
+
+@dataclass(frozen=True, eq=False)
+class Wavefunction:
+    """The basis and orbitals of a Molden file.
+
+    Attributes:
+        shells: The basis, in the file's order.
+        atom_of: The index in the geometry of each serial number.
+        spherical: The angular momenta that the file announces as spherical.
+        orbitals: All that are listed.
+        has_all_electrons: Whether the occupations add up to the molecule's electrons.
+        is_orca: Whether the title names ORCA.
+        location: The line of ``[MO]``.
+    """
+
+    shells: list[Shell]
+    atom_of: Mapping[int, int]
+    spherical: frozenset[int]
+    orbitals: Listed
+    has_all_electrons: bool
+    is_orca: bool
+    location: str
 
 
 def is_molden(text: str) -> bool:
@@ -45,17 +85,65 @@ def is_molden(text: str) -> bool:
 def read_molden(text: str) -> list[Geometry]:
     """The geometry of ``[Atoms]``, or that of ``[FR-COORD]`` in a file of vibrations."""
     if atoms := _section(text, "atoms"):
-        geometry, valence = _read_atoms(atoms, text)
+        geometry, valence, _ = _read_atoms(atoms, text)
     elif atoms := _section(text, "fr-coord"):
         geometry = replace(read_cartesian(_rows(atoms)), unit="bohr", unit_from="format")
         valence = geometry.protons
     else:
         end = line_at(text, len(text)).location
         raise InputError(f"{end}: the Molden file ends without an [Atoms] section")
-    for name, part in (("gto|sto", "the basis and orbitals"), ("geometries", "[GEOMETRIES]")):
+    for name, part in (("gto|sto", _ORBITALS), ("geometries", "[GEOMETRIES]")):
         if heading := _heading(text, name):
             geometry = geometry.with_unused(f"{part} ({line_at(text, heading.start()).location})")
     return [_with_occupations(geometry, valence, text)]
+
+
+def read_wavefunction(text: str, geometry: Geometry) -> tuple[Geometry, Wavefunction | None]:
+    """The geometry with its basis and orbitals, or with the reason why those cannot be used.
+
+    A geometry that was not read from a Molden file with a basis comes back as it is.
+    """
+    if not any(part.startswith(_ORBITALS) for part in geometry.unused):
+        return geometry, None
+    found = _wavefunction(text, geometry)
+    if isinstance(found, Wavefunction):
+        return replace(geometry, unused=geometry.unused[1:]), found
+    explained = f"{geometry.unused[0]}, since {found}, so the basis is sto-3g"
+    return replace(geometry, unused=(explained, *geometry.unused[1:])), None
+
+
+def _wavefunction(text: str, geometry: Geometry) -> Wavefunction | str:
+    """The basis and orbitals, or what the file lacks for them to give a Hamiltonian."""
+    atoms, basis = _section(text, "atoms"), _section(text, "gto")
+    headings = list(re.finditer(r"^[ \t]*\[mo\]", text, _FLAGS))
+    if not (atoms and basis and headings):
+        return "[Atoms], [GTO] or [MO] is missing"
+    _, valence, centres = _read_atoms(atoms, text)
+    if valence != geometry.protons:
+        return "the file does not hold the core potentials that they need"
+    serials = [serial for serial, symbol in enumerate(centres, 1) if symbol != DUMMY]
+    shells = read_shells(basis, range(1, len(centres) + 1))
+    if {shell.serial for shell in shells} != set(serials):
+        return "the functions are not on exactly the molecule's atoms"
+    # Some programs start the beta orbitals with a second heading.
+    start = headings[0].end()
+    stop = headings[-1].start() + len(_extent(text, headings[-1]))
+    rows = re.sub(r"^[ \t]*\[mo\]", "", text[start:stop], flags=_FLAGS)
+    orbitals = read_orbitals(rows, text.count("\n", 0, start) + 1)
+    has_all_electrons = _whole(valence - orbitals.occupations.sum()) == (geometry.charge or 0)
+    functions, count = orbitals.coefficients.shape
+    if not has_all_electrons and (count < max(functions, 1) or orbitals.is_beta.any()):
+        return "occupied orbitals may be missing"
+    flags = [momenta for name, momenta in _SPHERICAL.items() if _heading(text, name)]
+    return Wavefunction(
+        shells,
+        {serial: index for index, serial in enumerate(serials)},
+        frozenset().union(*flags) - ({3} if _heading(text, "10f") else set()),
+        orbitals,
+        has_all_electrons,
+        "orca_2" in text[: text.find(atoms[0].text)].lower(),
+        line_at(text, start).location,
+    )
 
 
 def _heading(text: str, name: str) -> re.Match[str] | None:
@@ -83,8 +171,8 @@ def _rows(section: list[Line]) -> list[Line]:
     return rows
 
 
-def _read_atoms(section: list[Line], text: str) -> tuple[Geometry, float]:
-    """The geometry, and how many electrons the orbitals of the neutral molecule hold."""
+def _read_atoms(section: list[Line], text: str) -> tuple[Geometry, float, list[str]]:
+    """The geometry, the electrons that the neutral molecule's orbitals hold, and all centres."""
     rows = _rows(section)
     for row in rows:
         if len(row.words) < 6:
@@ -109,11 +197,11 @@ def _read_atoms(section: list[Line], text: str) -> tuple[Geometry, float]:
     geometry = geometry_of(centres, positions, rows)
     word = section[0].text.partition("]")[2].strip("() \t")
     if unit := as_unit(word):
-        return replace(geometry, unit=unit, unit_from="format"), valence
+        return replace(geometry, unit=unit, unit_from="format"), valence, centres
     if word:
         raise InputError(f"{section[0].location}: unknown unit {quoted(word)}: use AU or Angs")
     doubt = f"{section[0].location}: [Atoms] names no unit, so lengths are read in angstrom"
-    return geometry.with_notes(Note(doubt, "unit")), valence
+    return geometry.with_notes(Note(doubt, "unit")), valence, centres
 
 
 def _centre(row: Line, charge: float, *, has_core: bool) -> str:

@@ -16,7 +16,12 @@ from qiskit_excited.molecules.formats.fcidump import (
     read_fcidump,
 )
 from qiskit_excited.molecules.formats.gaussian import is_gaussian, read_gaussian
-from qiskit_excited.molecules.formats.molden import is_molden, read_molden
+from qiskit_excited.molecules.formats.molden import (
+    Wavefunction,
+    is_molden,
+    read_molden,
+    read_wavefunction,
+)
 from qiskit_excited.molecules.formats.orca import is_orca, read_orca
 from qiskit_excited.molecules.formats.structures.molfile import is_molfile, read_molfile
 from qiskit_excited.molecules.formats.structures.pdb import is_pdb, read_pdb
@@ -36,13 +41,15 @@ class Input:
     Attributes:
         file: The name as given; None for a string.
         content: The frames of a geometry, or the integrals of an FCIDUMP.
+        wavefunction: The basis and orbitals of a Molden file, if they were asked for.
     """
 
     file: str | None
     content: list[Geometry] | Fcidump
+    wavefunction: Wavefunction | None = None
 
 
-def read_source(source: Source) -> Input:
+def read_source(source: object, *, with_orbitals: bool = False) -> Input:
     """Parse a source, whose content shows its format. Errors start with the file's name."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the source must be a path or a geometry string, not {quoted(source)}")
@@ -50,10 +57,18 @@ def read_source(source: Source) -> Input:
     if "\0" in name:
         raise InputError("the source contains a null character")
     if isinstance(source, str) and not os.path.isfile(name) and _is_geometry(name):
-        return Input(None, _parse(normalise(name), None))
+        return _input(None, normalise(name), None, with_orbitals)
     path = os.path.expanduser(name)
     with errors_naming(name):
-        return Input(name, _parse(read_text(path, _size_limit), path))
+        return _input(name, read_text(path, _size_limit), path, with_orbitals)
+
+
+def _input(name: str | None, text: str, path: str | None, with_orbitals: bool) -> Input:
+    content = _parse(text, path)
+    if with_orbitals and isinstance(content, list) and len(content) == 1:
+        geometry, wavefunction = read_wavefunction(text, content[0])
+        return Input(name, [geometry], wavefunction)
+    return Input(name, content)
 
 
 def _size_limit(start: str) -> int:

@@ -2,11 +2,18 @@
 
 import warnings
 from dataclasses import dataclass
+from math import comb, prod
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
+from qiskit_excited.core.errors import (
+    OTHER_WAYS_TO_CHOOSE,
+    ExcitedStatesWarning,
+    InputError,
+    ProblemTooLargeError,
+)
+from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
@@ -126,8 +133,22 @@ def check_size(active: int, electrons: int | None = None) -> None:
         raise ProblemTooLargeError(
             f"{held}{active} orbitals ({2 * active} qubits) exceed the limit of "
             f"{MAX_ACTIVE_ORBITALS} active orbitals; choose fewer with "
-            'active_space=(electrons, orbitals) or --active-space E,O, with "auto", or with '
-            "active_orbitals"
+            f"active_space=(electrons, orbitals) or --active-space E,O; {OTHER_WAYS_TO_CHOOSE}"
+        )
+
+
+def check_memory(occupations: np.ndarray) -> None:
+    """Raise an error if not even one state of orbitals with these occupations fits in memory.
+
+    The solvers make a finer estimate of their own.
+    """
+    check_size(active := len(occupations), electrons := int(occupations.sum()))
+    determinants = prod(comb(active, int((occupations > spin).sum())) for spin in (0, 1))
+    if 8 * determinants > memory_limit():
+        raise ProblemTooLargeError(
+            f"too large: one state of {electrons} electrons in {active} orbitals "
+            f"({determinants:.3g} determinants) exceeds the {memory_limit() / 1e9:.0f} GB of "
+            f"memory on this machine; choose fewer orbitals; {OTHER_WAYS_TO_CHOOSE}"
         )
 
 

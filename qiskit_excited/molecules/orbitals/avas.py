@@ -12,7 +12,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.basis import in_minimal_basis
-from qiskit_excited.molecules.orbitals.active_space import check_size
+from qiskit_excited.molecules.orbitals.active_space import check_memory
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.projection import heaviest, projected, rotated_choice
@@ -36,13 +36,15 @@ def atomic_targets(molecule: Any, labels: Sequence[str]) -> np.ndarray:
             "indices or as counts for each irrep"
         )
     minimal = in_minimal_basis(molecule)
+    real = np.flatnonzero(molecule.atom_charges())
     functions = [
-        (atom, minimal.atom_pure_symbol(atom), shell + component)
+        (int(real[atom]), minimal.atom_pure_symbol(atom), shell + component)
         for atom, _, shell, component in minimal.ao_labels(fmt=False)
     ]
     picked = sorted({index for label in labels for index in _matching(label, functions)})
     values, vectors = np.linalg.eigh(minimal.intor_symmetric("int1e_ovlp")[np.ix_(picked, picked)])
-    return gto.intor_cross("int1e_ovlp", molecule, minimal)[:, picked] @ vectors / np.sqrt(values)
+    cross = gto.intor_cross("int1e_ovlp", molecule, minimal)
+    return cross[:, picked] @ vectors / np.sqrt(values)
 
 
 def _matching(label: str, functions: list[tuple[int, str, str]]) -> list[int]:
@@ -60,7 +62,7 @@ def _matching(label: str, functions: list[tuple[int, str, str]]) -> list[int]:
     shells = dict.fromkeys(f"{symbol} {name[:2]}" for _, symbol, name in functions)
     raise InputError(
         f"the label {quoted(label)} in active_orbitals matches no atomic orbital; there are "
-        f"{', '.join(shells)}, and '0 {functions[0][1]}' names the first atom alone"
+        f"{', '.join(shells)}, and '{functions[0][0]} {functions[0][1]}' names the first atom alone"
     )
 
 
@@ -98,5 +100,5 @@ def choose_by_character(
     if not orbitals.occupations[active].any():
         outside = " outside the frozen core" * bool(frozen)
         raise InputError(f"no occupied orbital{outside} has much {listed} character")
-    check_size(len(active))
+    check_memory(orbitals.occupations[active])
     return rotated_choice(orbitals, rotation, active, f"by atomic character (AVAS): {listed}")

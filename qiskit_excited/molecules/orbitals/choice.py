@@ -34,4 +34,6 @@ def choice_of(
 ) -> Choice:
     """These orbitals active, and every other doubly occupied one frozen."""
     core = np.setdiff1d(np.flatnonzero(orbitals.occupations == 2), active)
-    return Choice(orbitals, core, np.sort(active), description)
+    indices = np.sort(active)
+    order = np.argsort(-orbitals.occupations[indices], kind="stable")
+    return Choice(orbitals, core, indices[order], description)

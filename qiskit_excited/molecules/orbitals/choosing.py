@@ -11,6 +11,7 @@ from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
     check_frozen,
+    check_memory,
     check_size,
     core_orbitals,
     partition,
@@ -45,20 +46,23 @@ class Chooser:
         """How many orbitals ``freeze_core`` asks to freeze."""
         return core_orbitals(self.molecule) if self.options.freeze_core else 0
 
-    def sizes(self, orbitals: int) -> Partition:
+    def sizes(self, orbitals: int, occupations: np.ndarray | None = None) -> Partition:
         """The frozen and active counts; all count as active while any may still be chosen.
 
-        It makes every check that needs no SCF.
+        It makes every check that needs no SCF. Without ``occupations`` the first orbitals are
+        the occupied ones.
         """
         options, particles = self.options, self.molecule.nelec
         if not options.is_chosen:
             return partition(orbitals, particles, options.size, self.frozen)
         check_frozen(particles, self.frozen)
         if options.size is not None:
-            partition(orbitals, particles, options.size, self.frozen)
+            sizes = partition(orbitals, particles, options.size, self.frozen)
+            check_memory(aufbau(sizes.active, sizes.particles))
         match options.named:
             case Indices(indices):
-                self._check_indices(indices, aufbau(orbitals, particles))
+                filled = aufbau(orbitals, particles) if occupations is None else occupations
+                self._check_indices(indices, filled)
             case IrrepCounts() as counts:
                 self._check_count(sum(self._by_id(counts).values()))
             case AtomicLabels(labels):
@@ -67,7 +71,7 @@ class Chooser:
 
     def choose(self, method: Any, orbitals: Orbitals) -> Choice:
         """Pick among ``orbitals``, whose integrals the SCF object ``method`` supplies."""
-        sizes = self.sizes(len(orbitals.energies))
+        sizes = self.sizes(len(orbitals.energies), orbitals.occupations)
         if (screening := self.options.screening) is not None:
             return choose_for_states(method, orbitals, **vars(screening), frozen=self.frozen)
         match self.options.named:
@@ -115,6 +119,7 @@ class Chooser:
                 f"the active orbitals hold {electrons} electrons, but active_space has {size[0]}; "
                 "indices count from 0"
             )
+        check_memory(occupations[list(indices)])
 
     def _by_id(self, counts: IrrepCounts) -> dict[int, int]:
         names = self.irrep_names
@@ -122,8 +127,10 @@ class Chooser:
             raise InputError("the orbitals have no known irreps; give active_orbitals as indices")
         found: dict[int, int] = {}
         for key, count in counts.values:
-            # A number is PySCF's id, unless the irreps are themselves numbers, as in an FCIDUMP.
-            ids = [n for n in names if same_irrep(names[n], key)] or [n for n in names if n == key]
+            ids = [n for n, name in names.items() if same_irrep(name, key)]
+            # A number is PySCF's id, unless the irreps are named by numbers, as in an FCIDUMP.
+            if not names[0].isdigit():
+                ids += [n for n in names if str(n) == key]
             if not ids:
                 raise InputError(
                     f"unknown irrep {quoted(key)} in active_orbitals: the irreps here are "
@@ -162,6 +169,7 @@ class Chooser:
             active += [*filled[:taken], *empty[: count - taken]]
         if not orbitals.occupations[active].any():
             raise InputError("the active orbitals hold no electrons: their irreps are all empty")
+        check_memory(orbitals.occupations[active])
         listed = ", ".join(f"{count} {names[irrep]}" for irrep, count in counts.items() if count)
         return choice_of(orbitals, active, f"by irrep: {listed}")
 

@@ -70,6 +70,9 @@ def active_integrals(
         field = coulomb - exchange / 2
         energy = float(np.vdot(density, one_body + field / 2))
         one_body = one_body + field
-    # PySCF keeps the integrals in memory when they fit, and else computes them again.
-    two_body = ao2mo.full(method.mol if method._eri is None else method._eri, active)
+    if getattr(method, "with_df", None):
+        two_body = method.with_df.ao2mo(active)
+    else:
+        # PySCF keeps the integrals in memory when they fit, and else computes them again.
+        two_body = ao2mo.full(method.mol if method._eri is None else method._eri, active)
     return energy, active.T @ one_body @ active, ao2mo.restore(8, two_body, active.shape[1])

@@ -35,11 +35,11 @@ class Indices:
 class IrrepCounts:
     """A number of orbitals for each irrep, which is given by its name or by PySCF's id."""
 
-    values: tuple[tuple[str | int, int], ...]
+    values: tuple[tuple[str, int], ...]
 
     def as_json(self) -> dict[str, int]:
         """A value of the option that means the same."""
-        return {str(irrep): count for irrep, count in self.values}
+        return dict(self.values)
 
 
 @dataclass(frozen=True)
@@ -109,11 +109,13 @@ def _indices(indices: list[int]) -> Indices:
 
 
 def _counts(entries: list[tuple[object, object]]) -> IrrepCounts:
-    counts = []
+    counts: list[tuple[str, int]] = []
     for key, value in entries:
-        irrep = key.strip() if isinstance(key, str) else whole_number(key, "an irrep's id")
+        irrep = key.strip() if isinstance(key, str) else str(whole_number(key, "an irrep's id"))
         if (count := whole_number(value, f"the count for the irrep {quoted(irrep)}")) < 0:
             raise InputError(f"the count for the irrep {quoted(irrep)} is negative")
+        if irrep in dict(counts):
+            raise InputError(f"active_orbitals gives two counts for the irrep {quoted(irrep)}")
         counts.append((irrep, count))
     if not any(count for _, count in counts):
         raise InputError("active_orbitals names no orbital")

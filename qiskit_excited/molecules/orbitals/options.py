@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.molecules.orbitals.active_space import MAX_ACTIVE_ORBITALS, parse_active_space
-from qiskit_excited.molecules.orbitals.named import IrrepCounts, Named, parse_active_orbitals
+from qiskit_excited.molecules.orbitals.named import Named, parse_active_orbitals
 from qiskit_excited.molecules.validation import whole_number
 
 ActiveSpace = tuple[int, int] | Literal["auto"]
@@ -96,12 +96,6 @@ class SpaceOptions:
         if self.named is not None:
             values["active_orbitals"] = self.named.as_json()
         return values
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """The same options as a driver's keywords. JSON would turn an irrep's id into text."""
-        counts = self.named.values if isinstance(self.named, IrrepCounts) else None
-        return self.given | ({"active_orbitals": dict(counts)} if counts else {})
 
 
 def _at_least_one(value: object, name: str) -> int:

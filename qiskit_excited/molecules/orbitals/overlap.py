@@ -8,7 +8,7 @@ from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.basis import basis_key
 from qiskit_excited.molecules.geometry import best_rotation
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.symmetry.point_groups import ao_operation
+from qiskit_excited.molecules.symmetry.point_groups import lowdin_operation, shell_metric
 
 # Rounding can make an eigenvalue of a nearly singular overlap zero or negative.
 _SMALLEST_EIGENVALUE = 1e-14
@@ -32,6 +32,8 @@ def orbital_overlap(first: OrbitalInfo | None, second: OrbitalInfo | None) -> np
     symbols = [[symbol for symbol, _ in info.atoms] for info in (first, second)]
     if symbols[0] != symbols[1] or basis_key(first.basis) != basis_key(second.basis):
         return None
+    if first.explicit_basis != second.explicit_basis:
+        return None
     molecules, orbitals = [], []
     for info in (first, second):
         molecules.append(molecule_of(info))
@@ -44,11 +46,17 @@ def orbital_overlap(first: OrbitalInfo | None, second: OrbitalInfo | None) -> np
 def carried(coefficients: np.ndarray, origin: Any, target: Any) -> np.ndarray:
     """Orthonormal orbitals of one PySCF molecule, moved to the geometry of another."""
     rotation = best_rotation(origin.atom_coords(), target.atom_coords())
-    ao_rotation = ao_operation(origin, rotation, range(origin.natm))
+    ao_rotation = lowdin_operation(origin, rotation, range(origin.natm))
     return overlap_power(target, -0.5) @ ao_rotation @ overlap_power(origin, 0.5) @ coefficients
 
 
 def overlap_power(molecule: Any, power: float) -> np.ndarray:
-    """A power of the overlap matrix; 0.5 takes coefficients to Löwdin's orthogonal basis."""
-    eigenvalues, vectors = np.linalg.eigh(molecule.intor_symmetric("int1e_ovlp"))
-    return (vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE) ** power) @ vectors.T
+    """With 0.5, the matrix that takes coefficients to Löwdin's orthogonal basis; with -0.5, back.
+
+    For spherical functions it is that power of the overlap matrix. Cartesian ones are first made
+    orthonormal within each shell, so that Löwdin's functions still rotate with the molecule.
+    """
+    within = shell_metric(molecule, -0.5)
+    eigenvalues, vectors = np.linalg.eigh(within @ molecule.intor_symmetric("int1e_ovlp") @ within)
+    matrix = (vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE) ** power) @ vectors.T
+    return matrix @ shell_metric(molecule, 0.5) if power > 0 else within @ matrix

@@ -82,12 +82,17 @@ def first_guess(method: Any, kind: str) -> Orbitals:
     overlap = method.get_ovlp()
     blocks = []
     for functions in molecule.symm_orb:
-        eigenvalues, vectors = np.linalg.eigh(functions.T @ overlap @ functions)
-        kept = eigenvalues > _LINEAR_DEPENDENCE
-        blocks.append(functions @ vectors[:, kept] / np.sqrt(eigenvalues[kept]))
+        blocks.append(functions @ orthonormal_span(functions.T @ overlap @ functions))
     irreps = np.repeat(molecule.irrep_id, [block.shape[1] for block in blocks])
     empty = canonical_orbitals(fock, np.hstack(blocks), np.zeros_like(irreps), irreps)
     return replace(empty, occupations=aufbau(len(irreps), molecule.nelec))
+
+
+def orthonormal_span(overlap: np.ndarray, cutoff: float = _LINEAR_DEPENDENCE) -> np.ndarray:
+    """Orthonormal combinations of functions, without those of an eigenvalue below the cutoff."""
+    eigenvalues, vectors = np.linalg.eigh(overlap)
+    kept = eigenvalues > cutoff
+    return vectors[:, kept] / np.sqrt(eigenvalues[kept])
 
 
 def converge(method: Any, start: Orbitals, *, downhill: bool = False) -> Solution:
@@ -126,6 +131,12 @@ def tagged(orbitals: Orbitals) -> np.ndarray:
     from pyscf import lib
 
     return lib.tag_array(orbitals.coefficients, orbsym=orbitals.irreps)
+
+
+def keep_in(method: Any, orbitals: Orbitals, energy: float) -> None:
+    """Store the orbitals in the SCF object, from which PySCF and ``to_qcschema`` read them."""
+    method.mo_coeff, method.mo_occ = tagged(orbitals), orbitals.occupations.astype(float)
+    method.mo_energy, method.e_tot = orbitals.energies, energy
 
 
 def fock_matrix(method: Any, coefficients: np.ndarray, occupations: np.ndarray) -> np.ndarray:

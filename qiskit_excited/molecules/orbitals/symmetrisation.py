@@ -25,7 +25,7 @@ from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbi
 from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, active_integrals
 from qiskit_excited.molecules.orbitals.overlap import overlap_power
 from qiskit_excited.molecules.symmetry.full_groups import FullGroup, nearby_groups
-from qiskit_excited.molecules.symmetry.point_groups import ao_operation
+from qiskit_excited.molecules.symmetry.point_groups import lowdin_operation
 
 _Average = Callable[[np.ndarray], np.ndarray]
 
@@ -159,7 +159,7 @@ def group_average(molecule: Any, group: FullGroup, basis: np.ndarray) -> _Averag
     It acts on Löwdin's atomic orbitals, on which even a nearby geometry's group acts exactly.
     """
     factors = [
-        [basis.T @ ao_operation(molecule, *operation) @ basis for operation in factor]
+        [basis.T @ lowdin_operation(molecule, *operation) @ basis for operation in factor]
         for factor in group.factors
     ]
 

@@ -92,6 +92,33 @@ def other_subgroups(
                     yield other
 
 
+def every_symmetry(
+    charges: np.ndarray, bohr: np.ndarray, options: SymmetryOptions
+) -> list[Symmetry]:
+    """Each way in which a geometry has the group that is asked for, or else any, largest first.
+
+    Raises:
+        InputError: The geometry lacks the group that is asked for.
+    """
+    largest = find_symmetry(charges, bohr, options).group
+    placements = _placements(charges, [centred(charges, bohr)], options.tolerance_bohr)
+    found: dict[tuple[str, frozenset[bytes]], Symmetry] = {}
+    for group in [largest] if options.point_group else GROUPS:
+        for symmetry in placements(group):
+            operations = [np.eye(3)]
+            for generator in symmetry.generators:
+                operations += [generator @ each for each in operations]
+            key = frozenset((each.round(_TIE_DECIMALS) + 0.0).tobytes() for each in operations)
+            found.setdefault((group, key), symmetry)
+    return list(found.values())
+
+
+def has_symmetry(charges: np.ndarray, bohr: np.ndarray, symmetry: Symmetry) -> bool:
+    """Whether a geometry has this group with these axes, within the default tolerance."""
+    holds = _symmetry_test(charges, [centred(charges, bohr)], TOLERANCE_BOHR)
+    return all(map(holds, symmetry.generators))
+
+
 def in_full_group(charges: np.ndarray, bohr: np.ndarray, options: SymmetryOptions) -> np.ndarray:
     """The positions, moved onto the full group if that is named, so that its terms do not split."""
     if options.point_group is None or options.point_group in GROUPS:

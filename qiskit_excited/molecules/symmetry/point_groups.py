@@ -30,6 +30,8 @@ GROUPS: dict[str, tuple[tuple[Signs, ...], tuple[str, ...]]] = {
 TOLERANCE_BOHR = 5e-4
 # In bohr. A smaller correction is rounding error, and the input is then left exactly as given.
 _NEGLIGIBLE_SHIFT = 1e-13
+# Tells 200 kinds of atoms apart without reaching the next nuclear charge.
+_KIND_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +65,45 @@ class Symmetry:
         shift = exact - relative
         return positions if np.abs(shift).max() < _NEGLIGIBLE_SHIFT else positions + shift
 
-    def adapted_basis(self, molecule: Any) -> dict[int, np.ndarray]:
-        """For each irrep that occurs, the combinations of atomic orbitals that belong to it."""
+    def ao_generators(self, molecule: Any) -> list[np.ndarray]:
+        """The generating operations, as matrices that act on an orbital's coefficients."""
         charges = np.array([atomic_charge(molecule, atom) for atom in range(molecule.natm)])
         relative = centred(charges, molecule.atom_coords())
-        # The generators commute and square to one, so this operator's eigenvalue is the id.
-        label = np.zeros((molecule.nao, molecule.nao))
-        for bit, operation in enumerate(self.generators):
-            moved = ao_operation(molecule, operation, partners(charges, relative, operation)[0])
-            label += 2**bit * (np.eye(molecule.nao) - moved) / 2
-        values, vectors = np.linalg.eigh(label)
+        return [
+            ao_operation(molecule, operation, partners(charges, relative, operation)[0])
+            for operation in self.generators
+        ]
+
+    def adapted_basis(self, molecule: Any) -> dict[int, np.ndarray]:
+        """For each irrep that occurs, the combinations of atomic orbitals that belong to it."""
+        within = shell_metric(molecule, -0.5)
+        label = irrep_operator(self.ao_generators(molecule), molecule.nao)
+        values, vectors = np.linalg.eigh(shell_metric(molecule, 0.5) @ label @ within)
         ids = np.rint(values).astype(int)
-        return {int(irrep): vectors[:, ids == irrep] for irrep in np.unique(ids)}
+        return {int(irrep): within @ vectors[:, ids == irrep] for irrep in np.unique(ids)}
+
+
+def irrep_operator(generators: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """The matrix whose eigenvalue is an irrep's id, as the generators commute and square to one."""
+    label = np.zeros((size, size))
+    for bit, generator in enumerate(generators):
+        label += 2**bit * (np.eye(size) - generator) / 2
+    return label
+
+
+def atom_kinds(molecule: Any) -> np.ndarray:
+    """About the nuclear charge of each atom, but equal only for atoms with the same basis."""
+    kinds: dict[tuple[Any, ...], float] = {}
+    found = []
+    for atom in range(molecule.natm):
+        shells = [
+            (molecule.bas_angular(n), *molecule.bas_exp(n), *molecule.bas_ctr_coeff(n).ravel())
+            for n in molecule.atom_shell_ids(atom)
+        ]
+        charge = atomic_charge(molecule, atom)
+        key = (charge, molecule.atom_charge(atom), *shells)
+        found.append(kinds.setdefault(key, charge + _KIND_STEP * (len(kinds) + 1)))
+    return np.array(found)
 
 
 def atomic_charge(molecule: Any, atom: int) -> int:
@@ -103,7 +132,7 @@ def ao_operation(
     matrix = np.zeros((molecule.nao, molecule.nao))
     starts = molecule.aoslice_by_atom()[:, 2]
     offsets = molecule.ao_loc_nr()
-    on_shell = cache(lambda momentum: _harmonic_operation(momentum, operation))
+    on_shell = cache(lambda momentum: _harmonic_operation(momentum, operation, molecule.cart))
     for shell in range(molecule.nbas):
         atom = molecule.bas_atom(shell)
         block = np.kron(np.eye(molecule.bas_nctr(shell)), on_shell(molecule.bas_angular(shell)))
@@ -113,22 +142,51 @@ def ao_operation(
     return matrix
 
 
-def _harmonic_operation(momentum: int, operation: np.ndarray) -> np.ndarray:
-    """The operation's matrix in the real spherical harmonics of one angular momentum.
+def lowdin_operation(
+    molecule: Any, operation: np.ndarray, targets: Sequence[int] | np.ndarray
+) -> np.ndarray:
+    """The same in Löwdin's orthogonal basis, where it differs only for cartesian functions."""
+    matrix = ao_operation(molecule, operation, targets)
+    if not molecule.cart:
+        return matrix
+    return shell_metric(molecule, 0.5) @ matrix @ shell_metric(molecule, -0.5)
+
+
+def shell_metric(molecule: Any, power: float) -> np.ndarray:
+    """A power of the overlaps within each contracted shell; for spherical ones, the identity."""
+    metric = np.eye(molecule.nao)
+    if molecule.cart:
+        overlap, start = molecule.intor_symmetric("int1e_ovlp"), 0
+        for shell in range(molecule.nbas):
+            for _ in range(molecule.bas_nctr(shell)):
+                rows = slice(start, start := start + molecule.bas_len_cart(shell))
+                values, vectors = np.linalg.eigh(overlap[rows, rows])
+                metric[rows, rows] = (vectors * values**power) @ vectors.T
+    return metric
+
+
+def cartesian_powers(momentum: int) -> list[tuple[int, int, int]]:
+    """The powers of x, y and z in each function of a cartesian shell, in PySCF's order."""
+    return [
+        (x, y, momentum - x - y)
+        for x in range(momentum, -1, -1)
+        for y in range(momentum - x, -1, -1)
+    ]
+
+
+def _harmonic_operation(momentum: int, operation: np.ndarray, is_cartesian: bool) -> np.ndarray:
+    """The operation's matrix in the real spherical or cartesian functions of one shell.
 
     It is fitted on sample points, which is exact and avoids the singularities of Euler angles.
     """
     from pyscf import gto
 
-    powers = [
-        (x, y, momentum - x - y)
-        for x in range(momentum, -1, -1)
-        for y in range(momentum - x, -1, -1)
-    ]
+    powers = cartesian_powers(momentum)
+    functions = np.eye(len(powers)) if is_cartesian else gto.cart2sph(momentum)
     points = np.random.default_rng(0).normal(size=(4 * len(powers), 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     before, after = (
-        np.prod(where[:, None] ** np.array(powers), axis=-1) @ gto.cart2sph(momentum)
+        np.prod(where[:, None] ** np.array(powers), axis=-1) @ functions
         for where in (points, points @ operation)
     )
     return np.linalg.lstsq(before, after, rcond=None)[0]

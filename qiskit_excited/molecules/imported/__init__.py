@@ -1,0 +1,1 @@
+"""Problems in orbitals that another program made: PySCF objects and Molden files."""
