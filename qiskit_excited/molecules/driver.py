@@ -26,6 +26,7 @@ from qiskit_excited.molecules.orbitals.active_space import (
     warn_of_split_shell,
 )
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.continuation import Reference, continue_from
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
@@ -235,7 +236,8 @@ class MoleculeDriver(PySCFDriver):
     def _run_in(self, symmetry: Symmetry, previous: Reference | None) -> Reference:
         """Find the orbitals in one point group, and keep them."""
         self._build_molecule(symmetry)
-        chooser = Chooser(self._space_options, self._mol, symmetry.irrep_names)
+        self._symmetry = symmetry
+        chooser = self._chooser
         chooser.sizes(self._mol.nao)  # rejects a bad active space before the SCF runs
         self._calc = method = self._method_for(self._mol, symmetry)
         with threads_for(self._mol):
@@ -243,21 +245,43 @@ class MoleculeDriver(PySCFDriver):
             sizes = chooser.sizes(len(guess.energies))
             symmetrise = partial(self._symmetrised, symmetry, sizes)
             if previous is not None:
-                reference = continue_from(previous, method, guess, symmetrise)
+                reference = continue_from(previous, method, guess, symmetrise, chooser)
             else:
                 solution = lowest_solution(method, guess)
                 used = symmetrise(solution.orbitals)
                 keep_in(method, used.orbitals, solution.energy)
                 choice = chooser.choose(method, used.orbitals)
                 reference = Reference(self._mol, solution, used, choice)
-            orbitals = reference.choice.orbitals
-            if reference.is_averaged:
-                fock = fock_matrix(method, orbitals.coefficients, orbitals.occupations)
-                energies = np.diag(orbitals.coefficients.T @ fock @ orbitals.coefficients)
-                orbitals = replace(orbitals, energies=energies)
-        keep_in(method, orbitals, reference.solution.energy)
-        self._symmetry, self._reference = symmetry, reference
+        self._keep(reference)
         return reference
+
+    def _keep(self, reference: Reference) -> None:
+        """Make these the orbitals of the finished SCF."""
+        orbitals = reference.choice.orbitals
+        if reference.is_averaged:
+            with threads_for(self._mol):
+                fock = fock_matrix(self._calc, orbitals.coefficients, orbitals.occupations)
+            energies = np.diag(orbitals.coefficients.T @ fock @ orbitals.coefficients)
+            orbitals = replace(orbitals, energies=energies)
+        keep_in(self._calc, orbitals, reference.solution.energy)
+        self._reference = reference
+
+    def _fresh_choice(self) -> Choice:
+        """The orbitals that the finished SCF would choose if it followed no other."""
+        assert self._reference is not None
+        orbitals = self._reference.symmetrised.orbitals
+        keep_in(self._calc, orbitals, self._reference.solution.energy)
+        with threads_for(self._mol):
+            return self._chooser.choose(self._calc, orbitals)
+
+    def _forget_integrals(self) -> None:
+        """Free the two-electron integrals, which PySCF computes again if they are needed."""
+        self._calc._eri = None
+
+    @property
+    def _chooser(self) -> Chooser:
+        assert self._symmetry is not None
+        return Chooser(self._space_options, self._mol, self._symmetry.irrep_names)
 
     def _method_for(self, molecule: Any, symmetry: Symmetry) -> Any:
         blocks = symmetry.adapted_basis(molecule)

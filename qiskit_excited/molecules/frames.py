@@ -10,6 +10,7 @@ from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
 from qiskit_excited.molecules.basis import Basis
+from qiskit_excited.molecules.chosen_frames import share_active_space
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
@@ -87,8 +88,10 @@ def load_problems(
         charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital, at the first
-            frame where that splits no degenerate shell; or ``"auto"``, as in ``load_problem``.
+            frame where that splits no degenerate shell; or ``"auto"`` for the orbitals that the
+            lowest states need anywhere, from a screening of up to four frames.
         active_orbitals: Indices, counts for each irrep or atomic labels, as in ``load_problem``.
+            Indices and counts refer to the first frame.
         states: For ``"auto"``, how many states the orbitals are for, with the ground state.
         max_orbitals: For ``"auto"``, the most orbitals to take.
         multiplicity: For ``"auto"``, 2S + 1 if only such states count.
@@ -138,27 +141,44 @@ def load_problems(
 
     anchor = _anchor(new_driver, symmetries) if space.size and not space.is_chosen else 0
     done: dict[int, Frame] = {}
+    # The drivers of each molecule, if the size of its active space waits for all the SCFs.
+    runs: list[dict[int, MoleculeDriver]] = []
+
+    def finished(index: int, driver: MoleculeDriver) -> Frame:
+        problem = with_source(driver.to_problem(), notes, file=parsed.file, frame=index + 1)
+        return Frame(points[index][1].comment, points[index][0], problem)
+
     # Work outwards from the anchor. `latest` holds the last finished driver, keyed by molecule.
     latest: dict[Hashable, MoleculeDriver] = {}
-    for index in (*range(anchor, len(points)), *reversed(range(anchor))):
+    order = (*range(anchor, len(points)), *reversed(range(anchor)))
+    for count, index in enumerate(order, 1):
         coordinate, geometry = points[index]
         driver = new_driver(index)
         molecule = (geometry.symbols, driver.charge, driver.spin)
         try:
             driver._run_scf(symmetry=symmetries.get(index), previous=latest.get(molecule))
-            problem = with_source(driver.to_problem(), notes, file=parsed.file, frame=index + 1)
+            if not space.size_can_vary:
+                done[index] = finished(index, driver)
+            else:
+                runs += [] if molecule in latest else [{}]
+                runs[-1][index] = driver
+                driver._forget_integrals()
         except (InputError, SCFError) as error:
             # The traceback would keep the failed SCF's integrals alive.
             done[index] = Frame(geometry.comment, coordinate, error=error.with_traceback(None))
         else:
-            done[index] = Frame(geometry.comment, coordinate, problem)
             latest = {molecule: driver}
         if index == anchor:
             at_anchor = latest
         if index == len(points) - 1:
             latest = at_anchor
         if callback is not None:
-            callback(len(done), len(points))
+            callback(count, len(points))
+    for run in runs:
+        share_active_space(run, space)
+        for index, driver in run.items():
+            done[index] = finished(index, driver)
+            driver._forget_integrals()
     frames = [done[index] for index in range(len(points))]
     first = frames[0].error
     if isinstance(first, InputError) and all(str(frame.error) == str(first) for frame in frames):

@@ -24,7 +24,7 @@ MAX_ACTIVE_ORBITALS = 64
 
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 # Wide enough for a shell that rounded coordinates have split.
-_SAME_SHELL_HARTREE = 1e-4
+SAME_SHELL_HARTREE = 1e-4
 # Rotated orbitals may favour one member of a shell by this much, as a small distortion makes them.
 _UNEQUAL_WEIGHTS = 0.1
 _SPLIT_SHELL = (
@@ -184,12 +184,10 @@ def split_shell_message(occupations: np.ndarray) -> str:
 
 def _split_members(shells: Orbitals, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
     """Each orbital's weight in the active space, and the indices of those in a split shell."""
-    active = np.linalg.lstsq(
-        shells.coefficients, choice.orbitals.coefficients[:, choice.active], rcond=None
-    )[0]
+    active = np.linalg.lstsq(shells.coefficients, choice.active_coefficients, rcond=None)[0]
     projector = active @ active.T
     weights = np.diag(projector)
     # The difference between the projector's two eigenvalues within each pair of orbitals.
     spread = np.hypot(weights[:, None] - weights, 2 * (projector - np.diag(weights)))
-    is_degenerate = np.abs(shells.energies[:, None] - shells.energies) < _SAME_SHELL_HARTREE
+    is_degenerate = np.abs(shells.energies[:, None] - shells.energies) < SAME_SHELL_HARTREE
     return weights, np.flatnonzero((is_degenerate & (spread > _UNEQUAL_WEIGHTS)).any(axis=0))

@@ -28,6 +28,16 @@ class Choice:
     description: str | None
     screened: tuple[ScreenedState, ...] = ()
 
+    @property
+    def active_coefficients(self) -> np.ndarray:
+        """The coefficients of the active orbitals."""
+        return self.orbitals.coefficients[:, self.active]
+
+    @property
+    def counts(self) -> list[int]:
+        """How many active orbitals are empty, singly occupied and doubly occupied."""
+        return np.bincount(self.orbitals.occupations[self.active], minlength=3).tolist()
+
 
 def choice_of(
     orbitals: Orbitals, active: Sequence[int] | np.ndarray, description: str | None

@@ -23,8 +23,11 @@ from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
 from qiskit_excited.molecules.orbitals.determinants import aufbau
 from qiskit_excited.molecules.orbitals.named import AtomicLabels, Indices, IrrepCounts
 from qiskit_excited.molecules.orbitals.options import SpaceOptions
+from qiskit_excited.molecules.orbitals.projection import heaviest, nearest_choice
 from qiskit_excited.molecules.orbitals.screening import choose_for_states
 from qiskit_excited.molecules.validation import quoted
+
+_FOLLOWED = " at the first frame"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,25 @@ class Chooser:
                 size = self.options.size
                 return choose_by_character(self.molecule, orbitals, labels, self.frozen, size)
         return Choice(orbitals, *select(orbitals, sizes), None)
+
+    def follow(self, previous: Choice, orbitals: Orbitals, overlaps: np.ndarray) -> Choice:
+        """The active space among ``orbitals`` that continues the one of a nearby geometry.
+
+        ``overlaps`` has a row for each of the previous active orbitals, carried here.
+        """
+        named = self.options.named
+        if isinstance(named, AtomicLabels):
+            # The atoms' own orbitals adapt to a bond's length, which carried ones would not.
+            overlaps = atomic_targets(self.molecule, named.values).T @ orbitals.coefficients
+        if isinstance(named, AtomicLabels) or self.options.screening is not None:
+            return nearest_choice(
+                orbitals, overlaps, self.frozen, previous.counts, previous.description
+            )
+        active = heaviest(orbitals, (overlaps**2).sum(axis=0), previous.counts)
+        described = previous.description
+        if isinstance(named, Indices) and described and not described.endswith(_FOLLOWED):
+            described += _FOLLOWED  # the indices may be others here
+        return choice_of(orbitals, active, described)
 
     def _check_count(self, count: int) -> None:
         if (size := self.options.size) is not None and size[1] != count:

@@ -9,10 +9,10 @@ import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, SCFError
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
-from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
+from qiskit_excited.molecules.orbitals.choice import Choice
+from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.overlap import carried
-from qiskit_excited.molecules.orbitals.projection import heaviest
 from qiskit_excited.molecules.orbitals.scf import Solution, converge
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised
 
@@ -40,6 +40,7 @@ def continue_from(
     method: Any,
     guess: Orbitals,
     symmetrise: Callable[[Orbitals], Symmetrised],
+    chooser: Chooser,
 ) -> Reference:
     """The lowest solution at a new geometry whose active orbitals resemble the previous ones.
 
@@ -48,20 +49,19 @@ def continue_from(
         method: The SCF object of the new geometry.
         guess: The initial guess that the new geometry would have on its own.
         symmetrise: Gives the orbitals to use in place of an SCF's.
+        chooser: The options, which say how an active space follows its orbitals.
     """
     before = previous.solution.orbitals
     moved = carried(before.coefficients, previous.molecule, method.mol)
-    were_active = previous.choice.orbitals.take(previous.choice.active)
-    wanted = np.bincount(were_active.occupations, minlength=3).tolist()
-    moved_active = carried(were_active.coefficients, previous.molecule, method.mol)
+    moved_active = carried(previous.choice.active_coefficients, previous.molecule, method.mol)
     ao_overlap = method.get_ovlp()
 
     def matched(solution: Solution) -> tuple[float, Reference]:
         used = symmetrise(solution.orbitals)
-        overlap = moved_active.T @ ao_overlap @ used.orbitals.coefficients
-        active = heaviest(used.orbitals, (overlap**2).sum(axis=0), wanted)
-        choice = choice_of(used.orbitals, active, previous.choice.description)
-        cosine = np.linalg.svd(overlap[:, active], compute_uv=False).min()
+        dual = moved_active.T @ ao_overlap
+        choice = chooser.follow(previous.choice, used.orbitals, dual @ used.orbitals.coefficients)
+        overlap = dual @ choice.active_coefficients
+        cosine = np.linalg.svd(overlap, compute_uv=False).min()
         return float(cosine), Reference(method.mol, solution, used, choice)
 
     start = _with_density(guess, moved, before.occupations, ao_overlap)

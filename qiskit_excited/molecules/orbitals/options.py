@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.molecules.orbitals.active_space import MAX_ACTIVE_ORBITALS, parse_active_space
-from qiskit_excited.molecules.orbitals.named import Named, parse_active_orbitals
+from qiskit_excited.molecules.orbitals.named import AtomicLabels, Named, parse_active_orbitals
 from qiskit_excited.molecules.validation import whole_number
 
 ActiveSpace = tuple[int, int] | Literal["auto"]
@@ -84,6 +84,11 @@ class SpaceOptions:
     def is_chosen(self) -> bool:
         """Whether the orbitals are picked by something other than their energies."""
         return self.screening is not None or self.named is not None
+
+    @property
+    def size_can_vary(self) -> bool:
+        """Whether the number of active orbitals depends on the geometry."""
+        return bool(self.screening) or (isinstance(self.named, AtomicLabels) and not self.size)
 
     @property
     def given(self) -> dict[str, Any]:

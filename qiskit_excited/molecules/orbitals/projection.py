@@ -39,6 +39,22 @@ def heaviest(orbitals: Orbitals, weights: np.ndarray, wanted: Sequence[int]) -> 
     return np.sort(np.concatenate(chosen))
 
 
+def nearest_choice(
+    orbitals: Orbitals,
+    overlaps: np.ndarray,
+    frozen: int,
+    counts: Sequence[int],
+    description: str | None,
+) -> Choice:
+    """``counts[n]`` orbitals of occupation n, rotated to lie most in a space.
+
+    ``overlaps`` and ``frozen`` are as in `projected`.
+    """
+    rotation, weights = projected(orbitals, overlaps, frozen)
+    active = heaviest(orbitals, weights, counts)
+    return rotated_choice(orbitals, rotation, active, description)
+
+
 def rotated_choice(
     orbitals: Orbitals, rotation: np.ndarray, active: np.ndarray, description: str | None
 ) -> Choice:
