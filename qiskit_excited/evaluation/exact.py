@@ -109,6 +109,9 @@ class ExactEvaluator:
         h_psi = self._simulator.apply(hamiltonian, psi)
         return [self._commutator_block(psi, h_psi, hamiltonian, block) for block in blocks]
 
+    def release_unused(self) -> None:
+        self._simulator.release_unused()
+
     def amplitudes(self, ket: Ket) -> tuple[np.ndarray, np.ndarray]:
         sector, psi = self._vector(ket)
         return sector.states, psi

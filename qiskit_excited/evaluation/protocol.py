@@ -159,5 +159,8 @@ class Evaluator(Protocol):
         commutator ``([[A, H], B] + [A, [H, B]]) / 2``. The measurement is final.
         """
 
+    def release_unused(self) -> None:
+        """Drop what was compiled for operators that have not been used since the last call."""
+
     def amplitudes(self, ket: Ket) -> tuple[np.ndarray, np.ndarray] | None:
         """Basis states and their amplitudes; None on primitives. Only `States` may ask for them."""

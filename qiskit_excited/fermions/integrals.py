@@ -16,7 +16,7 @@ from qiskit_excited.core.triangular import pair_index
 from qiskit_excited.fermions.encoding import Encoding
 
 # Smaller integrals and coefficients are rounding error, and would only add Pauli strings.
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12
 # In hartree: far below any accuracy sought, and above the rounding of an integral transformation.
 _SAME_INTEGRAL = 1e-9
 # Up and down orbitals span one space if they miss it by less than this, their rounding error.
@@ -83,7 +83,7 @@ class Integrals:
             mixed = self.two_body[2].transpose(0, 2, 3, 1)
             parts.append(_terms(encoding, mixed, [size, 0, 0, size]))
         total = encoding.narrow(PauliSum.total(parts))
-        return total.select(np.abs(total.coeffs) > _NEGLIGIBLE)
+        return total.select(np.abs(total.coeffs) > NEGLIGIBLE)
 
 
 def spin_squared(encoding: Encoding, overlap: np.ndarray, *, mostly_down: bool = False) -> PauliSum:
@@ -125,7 +125,7 @@ def _outside_terms(overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _terms(encoding: Encoding, tensor: np.ndarray, offsets: list[int]) -> PauliSum:
-    present = np.abs(tensor) > _NEGLIGIBLE
+    present = np.abs(tensor) > NEGLIGIBLE
     return encoding.products(np.argwhere(present) + offsets, tensor[present])
 
 

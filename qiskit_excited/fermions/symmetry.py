@@ -39,6 +39,16 @@ def orbital_labels(integrals: Integrals, irreps: Sequence[int] | None) -> tuple[
     )
 
 
+def keeps_labels(integrals: Integrals, labels: Sequence[int]) -> bool:
+    """Whether restricted integrals couple no determinants of different labels."""
+    pairs = np.bitwise_xor.outer(labels, labels)
+    one, two = (
+        integrals.one_body[0][pairs != 0],
+        integrals.two_body[0][np.not_equal.outer(pairs, pairs)],
+    )
+    return bool(np.abs(np.append(one, two)).max(initial=0) <= _NEGLIGIBLE_COUPLING)
+
+
 def label_of(modes: Iterable[int], labels: Sequence[int]) -> int:
     """The label of a set of spin orbitals."""
     return reduce(xor, (labels[mode % len(labels)] for mode in modes), 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import comb
@@ -12,6 +13,7 @@ import numpy as np
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
+from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
@@ -21,6 +23,7 @@ from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configuratio
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.excitations import generalised_excitations
 from qiskit_excited.fermions.integrals import Integrals, spin_squared
+from qiskit_excited.fermions.linear_map import HamiltonianMap
 from qiskit_excited.fermions.problem_doubts import problem_doubts
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.space import Block, SearchSpace
@@ -28,6 +31,8 @@ from qiskit_excited.fermions.symmetry import (
     IRREP_BITS,
     count_determinants,
     count_multiplets,
+    keeps_labels,
+    label_of,
     orbital_labels,
 )
 
@@ -137,6 +142,30 @@ class ElectronicSystem:
             pool |= {_imaginary_counterpart(rotation): gap for rotation, gap in pool.items()}
         return pool
 
+    def with_integrals_of(self, problem: ElectronicStructureProblem) -> ElectronicSystem | None:
+        """The system of a problem that differs only in its real, restricted integrals.
+
+        It keeps the labels, the pool and the starts, whose energies are then those of the old
+        integrals. None if the new ones break a symmetry that the labels record.
+        """
+        integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
+        if not keeps_labels(integrals, self.labels):
+            return None
+        operator = self._hamiltonian_map(integrals)
+        system = copy(self)
+        system.problem, system.integrals, system.hamiltonian = problem, integrals, operator
+        return system
+
+    def forget_starts(self) -> None:
+        """Have the starts, and all that rests on them, chosen again when next needed."""
+        for name in ("configurations", "blocks", "reference"):
+            vars(self).pop(name, None)
+
+    def label(self, bits: int, *, flip: bool = False) -> int:
+        """The symmetry label of a basis state, or by how much flipping these bits changes one."""
+        modes = self.encoding.occupied(bits) ^ (self.encoding.occupied(0) if flip else 0)
+        return label_of(set_bits(modes), self.labels)
+
     def irrep(self, label: int) -> str | None:
         """The name of a label's irrep, if known."""
         return self.irrep_names.get(label & (1 << IRREP_BITS) - 1)
@@ -164,7 +193,7 @@ class ElectronicSystem:
                 ExcitedStatesWarning,
                 stacklevel=3,
             )
-        pool, gaps = tuple(self.pool), np.array(list(self.pool.values()))
+        pool, gaps = self._gates_and_gaps
         width, constant = self.encoding.num_qubits, self.hamiltonian.constant.real
         return SearchSpace(width, blocks, pool, gaps, 1.0, self.spin_squared, constant)
 
@@ -196,6 +225,15 @@ class ElectronicSystem:
         """How many states have the problem's own electron counts."""
         up, down = self.particles
         return comb(self.num_orbitals, up) * comb(self.num_orbitals, down)
+
+    @cached_property
+    def _gates_and_gaps(self) -> tuple[tuple[Rotation, ...], np.ndarray]:
+        """Made once, since the simulator knows a pool by its identity."""
+        return tuple(self.pool), np.array(list(self.pool.values()))
+
+    @cached_property
+    def _hamiltonian_map(self) -> HamiltonianMap:
+        return HamiltonianMap(self.encoding, self.labels)
 
     @cached_property
     def _is_spin_adapted(self) -> bool:

@@ -29,6 +29,9 @@ class InverseHessian:
     def __init__(self) -> None:
         self._matrix = np.zeros((0, 0), order="F")
 
+    def __len__(self) -> int:
+        return len(self._matrix)
+
     def extend(self, curvatures: np.ndarray) -> None:
         """Add parameters, keeping what was learnt about the others."""
         old, size = len(self._matrix), len(self._matrix) + len(curvatures)

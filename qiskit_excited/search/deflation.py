@@ -21,6 +21,7 @@ from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target
 from qiskit_excited.search.starts import Probe
 from qiskit_excited.search.task import Solution, Solutions, Task
+from qiskit_excited.search.warm_start import Resumed
 
 # A converged state has far less weight than this on found states or other spins, so more than
 # this means that a penalty is too weak.
@@ -278,13 +279,17 @@ def deflated_attempt(
         review: A last check of the state, made only if the search takes it.
     """
     scale, is_probe = target.space.energy_scale, isinstance(start, Probe)
+    is_resumed, tolerance = isinstance(start, Resumed), min(tolerance, task.warm.max_variance)
+    is_rough = is_resumed and task.warm.rough_gain is not None
 
     def conclude(step: Step, assessment: Assessment, deflation: Deflation) -> Solutions:
         newest = Solution(step.state, assessment.energy, step.record, cost=assessment.cost)
         return *deflation.found, review(newest.intruding(assessment.doubt), deflation)
 
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
-        is_eigenstate = current.is_eigenstate(tolerance, scale)
+        # Orbital gradients feel old angles to first order, so those are always optimised again.
+        is_stale = is_resumed and not steps_taken
+        is_eigenstate = current.is_eigenstate(tolerance, scale) and not is_stale
         is_stalled = is_last and current.variance is not None and not is_eigenstate
         return Status(
             step.state,
@@ -302,6 +307,7 @@ def deflated_attempt(
     for strengthenings_left in reversed(range(_MAX_STRENGTHENINGS + 1)):
         steps = _measured_steps(task, deflation, descend(deflation))
         for steps_taken, (step, current, is_last) in enumerate(steps):
+            is_last = is_last or (is_rough and steps_taken > 0)
             gain = np.inf if current.last_gain is None else current.last_gain
             is_settled = is_last or gain < _SETTLED * scale
             stronger = deflation.strengthened(current.assessment, scale)

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.space import Block, SearchSpace
-from qiskit_excited.fermions.symmetry import label_of
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.holding import with_penalty
 from qiskit_excited.search.inputs import InputState
@@ -50,7 +48,7 @@ def growth_space(
         space = replace(space, blocks=_with_starts(task, system, counts, space.blocks, states))
     if pool is None:
         return task, space
-    gates = tuple(gate for gate in given_pool(task, pool) if not _label(system, gate.x, flip=True))
+    gates = tuple(gate for gate in given_pool(task, pool) if not system.label(gate.x, flip=True))
     if not gates:
         raise InputError("pool has no generator that keeps the molecule's symmetry")
     gaps = [system.pool.get(gate._replace(sign=1), space.energy_scale) for gate in gates]
@@ -85,7 +83,7 @@ def _with_starts(
 
 def _part_in(system: ElectronicSystem, block: Block, state: Superposition) -> Superposition | None:
     """The normalised part of a state that has a block's label and, by Löwdin's projector, spin."""
-    part = Superposition.of({b: a for b, a in state.items() if _label(system, b) == block.label})
+    part = Superposition.of({b: a for b, a in state.items() if system.label(b) == block.label})
     own = ((block.multiplicity or 0) ** 2 - 1) / 4
     for multiplicity, _ in block.other_spins if block.multiplicity else ():
         other = (multiplicity**2 - 1) / 4
@@ -94,9 +92,3 @@ def _part_in(system: ElectronicSystem, block: Block, state: Superposition) -> Su
     if weight < _MIN_WEIGHT:
         return None
     return state if weight > 1 - _MIN_WEIGHT**2 else part.scaled(weight**-0.5)
-
-
-def _label(system: ElectronicSystem, bits: int, *, flip: bool = False) -> int:
-    """The symmetry label of a basis state, or by how much flipping these bits changes one."""
-    modes = system.encoding.occupied(bits) ^ (system.encoding.occupied(0) if flip else 0)
-    return label_of(set_bits(modes), system.labels)

@@ -15,6 +15,7 @@ from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.protocol import Cost, Objective
 from qiskit_excited.fermions.space import Candidate
+from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
 from qiskit_excited.numerics.restarts import Bounds, Restarts, unbounded
 from qiskit_excited.search.ansatz import BlockAnsatz
@@ -29,9 +30,11 @@ from qiskit_excited.search.deflation import (
     unreviewed,
 )
 from qiskit_excited.search.driver import Attempt, Target
+from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.starts import start_state
 from qiskit_excited.search.task import MIN_GAIN, Solution, Task
+from qiskit_excited.search.warm_start import Resumed
 
 # An ansatz that misses an eigenstate four times most likely cannot reach it, and is flagged.
 _MAX_RESTARTS = 3
@@ -87,6 +90,8 @@ def optimize_state(
     repeat begins nearby.
     """
     scale = task.energy_scale
+    if (resumed := task.warm.point(len(deflation.found), len(start))) is not None:
+        start, is_start_given, restarts = resumed, True, restarts if task.warm.searches else 0
     runs = Restarts(
         start,
         bounds,
@@ -142,10 +147,11 @@ def ansatz_attempt(
     review: Review = unreviewed,
 ) -> Attempt:
     """An attempt at a block's next state, with a named ansatz on one start."""
-    program = ansatz.program(target.block, start)
+    resumed = start.circuit if isinstance(start, Resumed) else None
+    program = resumed.program if resumed else ansatz.program(target.block, start)
 
     def descend(deflation: Deflation) -> Descent:
-        point = small_angles(task, program.num_parameters)
+        point = resumed.point if resumed else small_angles(task, program.num_parameters)
         current = yield Step(start_state(target.space, start), Optimization())
         objective = task.evaluator.objective([(program, cost_of(deflation))])
 
@@ -162,6 +168,14 @@ def ansatz_attempt(
     return deflated_attempt(
         task, target, start, deflation, descend, tolerance=tolerance, review=review
     )
+
+
+def refitted(task: Task, state: State, cost: Cost) -> State:
+    """A circuit of the last solve after one fit along each angle, for sampled values."""
+    size = len(state.point)
+    values = task.reported(task.evaluator.objective([(state.program, cost)]), size).values
+    fit = fit_angles(values, state.point, range(size), one_gate_interpolation)
+    return State(state.program, fit.point)
 
 
 def small_angles(task: Task, size: int) -> np.ndarray:
@@ -213,11 +227,13 @@ def _stages_with_restarts(
 ) -> Iterator[Stage]:
     runs = Restarts(start, unbounded(len(start)), task.rng, limit=_MAX_RESTARTS, where="nearby")
     optimization, stages_left = Optimization(), _MAX_STAGES
-    for point in runs:
+    for run, point in enumerate(runs):
         began = perf_counter()
         if optimizer is None:
+            program = objective.terms[0][0]
+            inverse = task.warm.inverse_hessian(program, energy_scale, afresh=run > 0)
             results: Iterable[OptimizerResult] = islice(
-                _bfgs_stages(task, objective, point, energy_scale), stages_left
+                _bfgs_stages(task, objective, point, inverse, energy_scale), stages_left
             )
         else:
             results = [task.minimize(objective, point, optimizer)]
@@ -235,10 +251,9 @@ def _stages_with_restarts(
 
 
 def _bfgs_stages(
-    task: Task, objective: Objective, point: np.ndarray, energy_scale: float
+    task: Task, objective: Objective, point: np.ndarray, inverse: InverseHessian, scale: float
 ) -> Iterator[OptimizerResult]:
-    inverse, is_stationary = InverseHessian(), False
-    inverse.extend(np.full(len(point), energy_scale))
+    is_stationary = False
     while not is_stationary:
         reported = task.reported(objective, len(point))
         point, value, is_stationary = bfgs(
@@ -246,7 +261,7 @@ def _bfgs_stages(
             point,
             inverse,
             iterations=_ITERATIONS_PER_STAGE,
-            min_gain=MIN_GAIN * energy_scale,
+            min_gain=max(MIN_GAIN * scale, task.warm.rough_gain or 0),
         )
         yield reported.result(point, value)
 

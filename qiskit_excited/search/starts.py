@@ -20,6 +20,9 @@ from qiskit_excited.fermions.configurations import ENERGY_DECIMALS
 from qiskit_excited.fermions.space import Candidate, SearchSpace
 from qiskit_excited.search.driver import Target
 from qiskit_excited.search.task import Solution, Task
+from qiskit_excited.search.warm_start import Resumed
+
+Overlaps = Callable[[Solution[Any], Sequence[State]], np.ndarray]
 
 # With less than this weight outside the found states, a start is a last resort, however low.
 _USED_UP = 0.05
@@ -27,6 +30,10 @@ _USED_UP = 0.05
 _USE_PENALTY = 0.01
 # Keeps the energy of a start that is wholly used up from dividing by zero.
 _MIN_WEIGHT = 1e-9
+# A circuit of the last solve with more weight than this on the found states has become one of them.
+_MOSTLY_USED = 0.5
+# Such a circuit serves if it lies less than this share of the energy scale above a fresh start.
+_RESUMED_SLACK = 0.02
 # A probe mixes this many starts, which reaches the hidden symmetries and keeps its circuit short.
 _STARTS_IN_PROBE = 32
 # Its random amplitudes stay away from zero, so that no start is lost by chance.
@@ -48,18 +55,44 @@ class Probe(NamedTuple):
 
 
 def start_state(space: SearchSpace, start: Candidate) -> State:
-    """A start with no gates yet."""
+    """A start as a circuit, which has no gates yet unless it is resumed."""
+    if isinstance(start, Resumed):
+        return start.circuit
     return State(Program.of_rotations(space.num_qubits, start.state), np.zeros(0))
 
 
-def best_starts(
-    task: Task,
-    target: Target,
-    overlaps: Callable[[Solution[Any], Sequence[State]], np.ndarray] | None = None,
-) -> list[Candidate]:
-    """The user's or else the lowest starts that found states have not used up, and any probes.
+def best_starts(task: Task, target: Target, overlaps: Overlaps | None = None) -> list[Candidate]:
+    """A circuit of the last solve if one serves, or else fresh starts.
 
     ``overlaps`` gives a found state's squared overlaps, for a method with no overlap circuit.
+    """
+    measure = overlaps or (lambda each, bras: task.evaluator.overlaps(each.state, bras).values)
+    resumed = resumed_start(task, target, measure)
+    if not task.warm.searches:
+        return [resumed] if resumed else []
+    fresh, lowest = _fresh_starts(task, target, measure)
+    # After a jump in the orbitals or their signs, the old circuit is worse than none.
+    is_good = resumed and resumed.energy < lowest + _RESUMED_SLACK * target.space.energy_scale
+    return [resumed] if resumed and is_good else fresh
+
+
+def resumed_start(task: Task, target: Target, measure: Overlaps | None = None) -> Resumed | None:
+    """The block's lowest circuit of the last solve that the found states have not used up."""
+    previous, found = task.warm.circuits(target.block), target.found
+    if not previous or (len(found) >= len(previous) and not task.warm.searches):
+        return None
+    used = sum((measure(each, previous) for each in found if measure), np.zeros(len(previous)))
+    index = int(np.argmin(np.maximum(used, _MOSTLY_USED)))
+    if used[index] > _MOSTLY_USED and len(found) >= len(previous):
+        return None
+    energy = float(task.energies([previous[index]]).values[0])
+    return Resumed(max(energy, target.block.starts[0].energy), previous[index])
+
+
+def _fresh_starts(task: Task, target: Target, measure: Overlaps) -> tuple[list[Candidate], float]:
+    """The user's or else the lowest starts that found states have not used up, and any probes.
+
+    The number is the first one's energy, once the found states are projected out of it.
     """
     space, block, found, _ = target
     count = min(task.strategy.num_starts, block.dimension - len(found))
@@ -67,7 +100,6 @@ def best_starts(
     energies, remaining = np.array([start.energy for start in starts]), np.ones(len(starts))
     if found:
         states = [start_state(space, start) for start in starts]
-        measure = overlaps or (lambda each, bras: task.evaluator.overlaps(each.state, bras).values)
         weights = np.array([measure(solution, states) for solution in found])
         remaining = np.maximum(1 - weights.sum(axis=0), _MIN_WEIGHT)
         projected_out = np.array([solution.eigenvalue for solution in found]) @ weights
@@ -80,7 +112,7 @@ def best_starts(
     if block.dimension > 2 and len(block.starts) > 1:
         lowest = float(energies[order[is_ours[order]][0]])
         chosen += [_probe(target, lowest, task.rng) for _ in range(task.strategy.num_probes)]
-    return chosen
+    return chosen, float(energies[order[0]])
 
 
 def _probe(target: Target, lowest: float, rng: np.random.Generator) -> Probe:

@@ -23,6 +23,7 @@ from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, unbounded
 from qiskit_excited.search.optimizers import OptimizerLike, ReportedObjective, run_optimizer
 from qiskit_excited.search.strategy import Strategy
+from qiskit_excited.search.warm_start import WarmStart
 
 Callback = Callable[[int, np.ndarray, float, dict[str, Any], int], None]
 Record = TypeVar("Record", covariant=True)
@@ -129,6 +130,7 @@ class Task:
         encoding: How the molecule's electrons lie on the Hamiltonian's qubits.
         problem: Set when the caller gave a whole qiskit-nature problem, not only its operator.
         selection: Which states are wanted.
+        warm: What the last solve has left, if this is one of a series.
     """
 
     hamiltonian: PauliSum
@@ -144,6 +146,7 @@ class Task:
     encoding: Encoding | None = None
     problem: BaseProblem | None = None
     selection: Selection = field(default_factory=Selection)
+    warm: WarmStart = field(default_factory=WarmStart)
 
     @cached_property
     def counts(self) -> ElectronCounts | None:
@@ -166,6 +169,12 @@ class Task:
     def degeneracy_tolerance(self) -> float:
         """Energies closer than this are one level."""
         return _DEGENERATE * self.energy_scale
+
+    def keep(self, solutions: Solutions) -> None:
+        """Note the circuits of these states for the next solve, if there is to be one."""
+        ordered = sorted(solutions, key=lambda solution: solution.eigenvalue)
+        for block in {solution.block for solution in solutions}:
+            self.warm.keep(block, (each.state for each in ordered if each.block is block))
 
     def energies(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates:
         """Measure the energy of each ket."""

@@ -48,6 +48,7 @@ class Simulator:
         self._full: dict[int, Sector] = {}
         self._last_union = Sector(np.empty(0, dtype=np.uint64))
         self._operators: dict[tuple[Sector, PauliSum], SectorOperator] = {}
+        self._used: set[tuple[Sector, PauliSum]] = set()
         self._engines: WeakKeyDictionary[Program, Engine] = WeakKeyDictionary()
         self._vectors: WeakKeyDictionary[State, Vector] = WeakKeyDictionary()
         self._pools: dict[tuple[Sector, int], tuple[tuple[Rotation, ...], np.ndarray | None]] = {}
@@ -73,9 +74,16 @@ class Simulator:
         key = sector, operator
         compiled = self._operators.pop(key, None) or SectorOperator(sector, operator)
         self._operators[key] = compiled
+        self._used.add(key)
         if len(self._operators) > _OPERATORS_KEPT:
-            del self._operators[next(iter(self._operators))]
+            del self._operators[oldest := next(iter(self._operators))]
+            self._used.discard(oldest)
         return compiled
+
+    def release_unused(self) -> None:
+        """Drop the compiled operators that have not been asked for since the last call."""
+        self._operators = {key: each for key, each in self._operators.items() if key in self._used}
+        self._used = set()
 
     def apply(self, operator: PauliSum, vector: Vector, *, keep: bool = True) -> Vector:
         """``O psi``, also outside the sector. ``keep`` caches the compiled operator."""

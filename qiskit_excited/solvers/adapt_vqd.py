@@ -25,12 +25,13 @@ from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.numerics.angle_fit import fit_angles
-from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
+from qiskit_excited.numerics.bfgs import bfgs
 from qiskit_excited.search.deflation import Deflation, Descent, Step, deflated_attempt
 from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.inputs import InputState
+from qiskit_excited.search.optimization import refitted
 from qiskit_excited.search.pool import (
     estimated_curvatures,
     hidden_gradients,
@@ -59,6 +60,10 @@ _MIN_WEIGHT = 1e-4
 # with the same inverse Hessian, so none has to converge.
 _MIN_ITERATIONS = 20
 _MAX_ITERATIONS = 80
+# A resumed circuit is optimised until a step gains this share of the error aimed at. In a rough
+# solve it gets only a few iterations.
+_RESUMED_GAIN = 1e-3
+_ROUGH_ITERATIONS = 15
 # A gain below this share of the expected one is no progress. It ends a round, or shows a saddle.
 _NO_PROGRESS = 1e-4
 # Gains below these shares of the energy scale are rounding errors of the cost.
@@ -160,8 +165,23 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     which is Newton's estimate, damped so that it stays finite where the curvature is small.
     """
     space, scale = target.space, target.space.energy_scale
-    inverse_hessian, saddle_escapes = InverseHessian(), 0
+    inverse_hessian, saddle_escapes = task.warm.inverse_hessian(state.program, scale), 0
     current = yield Step(state)
+    is_falling = bool(len(state.point))  # a circuit of the last solve may need no new gate
+    while is_falling:
+        objective = task.evaluator.objective([(state.program, cost)])
+        aim = min(task.tolerance, task.warm.max_variance) / scale
+        minimum = bfgs(
+            task.reported(objective, len(state.point)).value_and_gradient,
+            state.point,
+            inverse_hessian,
+            iterations=_ROUGH_ITERATIONS if task.warm.rough_gain else _MAX_ITERATIONS,
+            min_gain=max(_RESUMED_GAIN * aim, task.warm.rough_gain or 0),
+        )
+        state = State(state.program, minimum.point)
+        current = yield Step(state)
+        error = np.inf if current.variance is None else current.variance / scale
+        is_falling = not minimum.is_stationary and (current.last_gain or 0) > error
     while space.pool and (room := max_gates - len(state.point)):
         residuals = task.evaluator.residuals(state, cost, space.pool)
         gradients = np.abs(residuals.gradients.values)
@@ -188,6 +208,7 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
         program = _extended(state.program, [space.pool[i] for i in chosen])
         size = program.num_parameters
         inverse_hessian.extend(curvatures[chosen])
+        task.warm.keep_inverse_hessian(program, inverse_hessian)
         iterations = _MAX_ITERATIONS if angles.any() else _MIN_ITERATIONS + size // 3
         minimum = bfgs(
             task.reported(task.evaluator.objective([(program, cost)]), size).value_and_gradient,
@@ -207,6 +228,10 @@ def grow_gate_by_gate(
     """Each gate costs shots, so add one at a time, and only if its gradient is significant."""
     space, num_basis_states = target.space, target.block.num_basis_states
     current = yield Step(state)
+    if len(state.point):
+        state = refitted(task, state, cost)
+        if num_basis_states == 2:
+            return Step(state)
     while space.pool and (size := len(state.point)) < max_gates:
         significant = significant_gradients(task.evaluator.residuals(state, cost, space.pool))
         if size:

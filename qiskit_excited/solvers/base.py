@@ -51,6 +51,7 @@ from qiskit_excited.search.layout import OperatorReader
 from qiskit_excited.search.pool import pool_tolerance
 from qiskit_excited.search.strategy import choose_strategy
 from qiskit_excited.search.task import Callback, Progress, Selection, Task, energy_scale
+from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
 from qiskit_excited.solvers.states import States
 
@@ -181,9 +182,14 @@ class Solver(Eigensolver):
         self._system, self._multiplicity, self._irrep = system, multiplicity, irrep
         return self
 
-    def _solve_problem(self, problem: BaseProblem, operator: BaseOperator) -> ExcitedStatesResult:
+    def _solve_problem(
+        self, problem: BaseProblem, operator: BaseOperator, warm: WarmStart | None = None
+    ) -> ExcitedStatesResult:
         """`compute_eigenvalues` for a caller who has the whole problem behind the operator."""
-        return self._run(replace(self._prepare(operator), problem=problem), None)
+        task = replace(self._prepare(operator), problem=problem)
+        if warm is not None:
+            task = replace(task, warm=warm, evaluator=warm.begin(task.system, task.evaluator))
+        return self._run(task, None)
 
     def _task(
         self,

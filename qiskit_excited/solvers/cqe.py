@@ -57,6 +57,7 @@ from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.inputs import InputState, combined
+from qiskit_excited.search.optimization import refitted
 from qiskit_excited.search.pool import (
     estimated_curvatures,
     hidden_gradients,
@@ -366,6 +367,8 @@ class CQEIteration:
         task, settings, state = self._task, self._settings, start_state(self._space, self._start)
         max_iterations = min(settings.max_iterations, self._block.num_basis_states - 1)
         current = yield self._step(state)
+        if is_resumed := bool(len(state.point)):  # so that the circuit does not deepen each solve
+            state = refitted(task, state, self._deflated(deflation))
         while self._space.pool:
             residual = self._residual(state, self._cost(current, deflation))
             significant = significant_gradients(residual.measured)
@@ -373,7 +376,7 @@ class CQEIteration:
                 hidden = hidden_gradients(task, state, self._space.pool)
                 significant = hidden if hidden.any() else significant
             chosen = np.flatnonzero(significant > max(settings.cutoff * significant.max(), 0))
-            if not len(chosen) and self._iterations:
+            if not len(chosen) and (self._iterations or is_resumed):
                 break
             gates = [self._space.pool[i] for i in chosen.tolist() or [significant.argmax().item()]]
             longer = state.then(gates, np.zeros(len(gates)))

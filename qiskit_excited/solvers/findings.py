@@ -45,6 +45,7 @@ def findings_of(
             yield solutions
 
     solutions, stopped = until_stopped(followed())
+    task.keep(solutions)
     return judged_findings(
         task,
         _lowest(solutions, k, task.degeneracy_tolerance),

@@ -17,6 +17,7 @@ from qiskit_excited.evaluation.choice import Primitives, check_sampler
 from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
+from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult
@@ -96,7 +97,9 @@ class MethodRequest:
             problem, named_mapper(mapper, problem) if isinstance(mapper, str) else mapper
         )
 
-    def solve_system(self, system: ElectronicSystem) -> ExcitedStatesResult:
+    def solve_system(
+        self, system: ElectronicSystem, warm: WarmStart | None = None
+    ) -> ExcitedStatesResult:
         """Run the method on a system of electrons."""
         check_dimension(self.k, system.num_determinants)
         solver = self.solver_type.from_problem(
@@ -109,7 +112,7 @@ class MethodRequest:
             irrep=self.irrep,
             **self.options,
         )
-        return solver._solve_problem(system.problem, system.hamiltonian.to_qiskit())
+        return solver._solve_problem(system.problem, system.hamiltonian.to_qiskit(), warm)
 
 
 def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:

@@ -50,6 +50,8 @@ def default_method_levels(task: Task) -> np.ndarray | None:
     k, multiplicity, irrep = task.selection
 
     def search() -> np.ndarray:
+        if not task.warm.searches:  # the last solve's check still holds
+            return np.full(min(k or _MAX_STATES, _MAX_STATES), np.inf)
         # The response methods reach the symmetries that tapering removes, so the bounds must too.
         whole = system if task.encoding is system.encoding else ElectronicSystem(system.problem)
         space = whole.space(1, multiplicity, irrep, quietly=True)
@@ -68,6 +70,8 @@ def csf_levels(task: Task) -> np.ndarray:
     """The lowest CSF energy of each symmetry block. Blocks do not mix, so these are bounds."""
     system, offset = task.system, _constant_added(task)
     if system is None or offset is None or not system.integrals.is_restricted:
+        return np.zeros(0)
+    if not task.warm.searches:  # the starts still have the energies of an earlier solve
         return np.zeros(0)
     blocks = system.select(task.selection.multiplicity, task.selection.irrep)
     energies = np.sort([block.starts[0].energy for block in blocks])

@@ -240,6 +240,8 @@ class SSVQE(Solver):
         weights = weights / np.abs(weights).sum()
         objective = weighted_objective(task.evaluator, task.hamiltonian, programs, weights)
         restarts = checked_restarts(self.restarts)
+        if (resumed := task.warm.point(0, len(start))) is not None:
+            start, restarts = resumed, restarts if task.warm.searches else 0
         runs = Restarts(start, bounds, task.rng, limit=restarts or 0, where="alternate")
         best: Solutions = ()
         for first_point in runs:
@@ -305,7 +307,10 @@ class SSVQE(Solver):
             if count > self.k:
                 return []
             last = weights[-count:] if self.variant == "weighted" else None
-            return [_subspace_attempt(task, ansatz, target, last, self.optimizer)]
+            attempt = partial(_subspace_attempt, task, ansatz, target, last, self.optimizer)
+            resumed = task.warm.circuits(target.block, together=count)
+            # Only fresh inputs can show that another state has come down among these.
+            return [attempt(resumed)] * bool(resumed) + [attempt(())] * task.warm.searches
 
         return search(task, ansatz.space, self.k, begin)
 
@@ -333,21 +338,34 @@ def _subspace_attempt(
     target: Target,
     weights: np.ndarray | None,
     optimizer: OptimizerLike | None,
+    resumed: Sequence[State],
 ) -> Attempt:
     """Solve for a block's found states and one more, all at once.
 
-    Without ``weights`` they are equal, and the subspace is diagonalised.
+    Without ``weights`` they are equal, and the subspace is diagonalised. ``resumed`` are the
+    outputs that the last solve ended with, or none.
     """
     space, block, found, _ = target
     count = len(found) + 1
     if count > len(block.starts):
         raise InputError(f"k needs {count} states of one symmetry; SSVQE has too few inputs")
     starts = block.starts[:count]
-    program = ansatz.program(block, starts[0], count)
-    programs = [program.starting_from(start.state) for start in starts]
+    if resumed:
+        outputs, point = list(resumed), resumed[0].point
+        programs = [state.program for state in resumed]
+    else:
+        program = ansatz.program(block, starts[0], count)
+        outputs = [start_state(space, start) for start in starts]
+        programs = [program.starting_from(start.state) for start in starts]
+        point = small_angles(task, program.num_parameters)
     relative_weights = np.ones(count) if weights is None else weights / weights[-1]
     spin = SpinPenalty.of(target, starts[-1].energy)
-    point = small_angles(task, program.num_parameters)
+    aim = min(task.tolerance / TOLERANCE_DIVISOR, task.warm.max_variance)
+    is_rough = bool(resumed) and task.warm.rough_gain is not None
+
+    def concluded(solutions: Solutions, outputs: Sequence[State]) -> Solutions:
+        task.warm.keep(block, outputs, together=count)
+        return solutions
 
     def status_of(states: Sequence[State], before: Status | None) -> Status:
         solutions = _measured(task, states)
@@ -359,15 +377,15 @@ def _subspace_attempt(
             conclude=lambda: solutions,
             variance=task.guiding_variance(states),
             last_gain=abs(before.cost - highest) if before else None,
-            start_energy=None if before else highest,
+            start_energy=None if before or resumed else highest,
             is_cautious=block.num_basis_states <= SMALL_BLOCK,
         )
 
     def is_good() -> bool:
         return status.variance is None or status.variance <= task.tolerance
 
-    status = status_of([start_state(space, start) for start in starts], None)
-    yield status
+    status = status_of(outputs, None)
+    yield replace(status, conclude=partial(concluded, status.conclude(), outputs))
     while True:
         objective = weighted_objective(
             task.evaluator, task.hamiltonian, programs, relative_weights, spin
@@ -376,13 +394,13 @@ def _subspace_attempt(
             outputs = [State(each, stage.point) for each in programs]
             status = status_of(diagonalized(task, outputs) if weights is None else outputs, status)
             variance = np.inf if status.variance is None else status.variance
-            if stage.is_last or variance < task.tolerance / TOLERANCE_DIVISOR:
+            if stage.is_last or variance < aim or is_rough:
                 break
             yield status
         checked = _with_spin_checked(task, status.conclude(), spin)
         is_mixed = any(solution.doubt for solution in checked)
         retries = bool(is_mixed and spin and spin.height < _MAX_SPIN_LIFT * space.energy_scale)
-        yield replace(status, finished=not retries, conclude=partial(tuple, checked))
+        yield replace(status, finished=not retries, conclude=partial(concluded, checked, outputs))
         point, spin = stage.point, spin and spin.doubled()
 
 

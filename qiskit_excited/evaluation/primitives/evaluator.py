@@ -192,6 +192,9 @@ class PrimitivesEvaluator:
         parts = np.split(pending(), edges, axis=1)
         return [_commutator_pair(part, len(b)) for part, b in zip(parts, blocks, strict=True)]
 
+    def release_unused(self) -> None:
+        """Only circuits are compiled here, and those go with their programs."""
+
     def amplitudes(self, ket: Ket) -> None:
         return None
 

@@ -30,6 +30,7 @@ from qiskit_excited.search.driver import Attempt, Target, search
 from qiskit_excited.search.holding import held, with_electrons_counted, with_penalty
 from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.pool import pool_tolerance
+from qiskit_excited.search.starts import resumed_start
 from qiskit_excited.search.task import Selection, Solution, Solutions, Task
 from qiskit_excited.solvers.adapt_vqd import MAX_GATES, adaptive_attempt
 from qiskit_excited.solvers.response.result import Snapshot
@@ -114,16 +115,17 @@ def ground_state(
         raise InputError("ground_state_solver=None needs from_problem or solve(problem)")
     if isinstance(ansatz, QuantumCircuit):
         program = _from_circuit(task, ansatz, np.zeros(ansatz.num_parameters)).state.program
-        start = State(program, task.rng.normal(0, SMALL_ANGLE, program.num_parameters))
+        start = _resumed(task, program, task.rng.normal(0, SMALL_ANGLE, program.num_parameters))
         ground = _optimized(held(unbound, [program]), start, optimizer, bounds_of(ansatz))
     elif ansatz == "adaptive":
         return (yield from _adaptive(task, system, optimizer))
     else:
         gates = uccsd_gates(system) if ansatz == "uccsd" else compact_gates(system)
         program = Program.of_rotations(system.encoding.num_qubits, system.reference.state, gates)
-        ground = _optimized(task, State(program, np.zeros(len(gates))), optimizer, None)
+        ground = _optimized(task, _resumed(task, program, np.zeros(len(gates))), optimizer, None)
         ground = ground._replace(determinants=_determinants(system, program))
     solution = Solution(ground.state, task.energies([ground.state])[0], None)
+    task.keep((solution,))
     yield Snapshot(task, (solution,))
     return _counted(unbound, ground._replace(solution=solution))
 
@@ -147,6 +149,8 @@ def _adaptive(
 
     def begin(references: Callable[[Block], list[Candidate]], target: Target) -> list[Attempt]:
         starts = [] if target.found else references(target.block)[:num_references]
+        resumed = resumed_start(task, target) if starts else None
+        starts = [*([resumed] if resumed else []), *(starts if task.warm.searches else [])]
         return [adaptive_attempt(growing, target, start, MAX_GATES) for start in starts]
 
     def rank(solution: Solution[Any]) -> float:
@@ -159,6 +163,7 @@ def _adaptive(
     found: Solutions = ()
     for references in (_determinants_of, csfs_of) if task.holds_electrons else (_determinants_of,):
         for solutions in search(growing, space, 1, partial(begin, references)):
+            task.keep(solutions)
             found = (lowest := min((*found, *solutions), key=rank),)
             yield Snapshot(task, found)
     state = lowest.state
@@ -166,6 +171,12 @@ def _adaptive(
         state = _optimized(task, state, optimizer, None).state
     determinants, electrons = _determinants(system, state.program), float(sum(system.particles))
     return Ground(state, determinants, None, lowest.doubt, lowest, electrons)
+
+
+def _resumed(task: Task, program: Program, first_point: np.ndarray) -> State:
+    """A fixed ansatz at the angles of the last solve, if there was one."""
+    point = task.warm.point(0, len(first_point))
+    return State(program, first_point if point is None else point)
 
 
 def _determinants_of(block: Block) -> list[Candidate]:
