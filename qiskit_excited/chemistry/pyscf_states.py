@@ -9,6 +9,7 @@ import numpy as np
 from pyscf.fci.direct_spin1 import FCISolver, FCIvector
 
 from qiskit_excited.chemistry.measured_state import MeasuredState, refuse_ci_vector
+from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
 State = np.ndarray | MeasuredState
@@ -21,6 +22,11 @@ def pyscf_state(
     vector = states_of(result).ci_vector(index)
     if vector is None:
         return MeasuredState(result, index, np.eye(num_orbitals))
+    return real_vector(vector, particles)
+
+
+def real_vector(vector: CIVector, particles: tuple[int, int]) -> np.ndarray:
+    """The part with these electrons as PySCF's real, normalised array."""
     amplitudes = vector.to_pyscf(particles)
     # An eigenstate of a real Hamiltonian is real but for one phase.
     real = (amplitudes * np.exp(-0.5j * np.angle(np.sum(amplitudes**2)))).real

@@ -2,9 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Block(NamedTuple):
+    """The states of one multiplicity and irrep. None stands for any."""
+
+    multiplicity: int | None
+    irrep: str | None
+
+    def __str__(self) -> str:
+        return f"{self.multiplicity or ''}{self.irrep or ''}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +78,8 @@ class OrbitalInfo:
         virtual_irreps: One id for each empty orbital.
         chosen: How the active orbitals were chosen, in words; None if by their energies.
         screened: The low states that the screening for ``active_space="auto"`` foresaw.
+        averaged_states: How many states of each block an optimisation of the orbitals is to
+            average at least, so that all points of a scan average the same.
         explicit_basis: The basis of a PySCF object or a Molden file. ``basis`` is then only a
             name to show.
     """
@@ -87,6 +99,7 @@ class OrbitalInfo:
     chosen: str | None = None
     screened: tuple[ScreenedState, ...] = ()
     explicit_basis: ExplicitBasis | None = None
+    averaged_states: tuple[tuple[Block, int], ...] = ()
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

@@ -29,6 +29,7 @@ from qiskit_excited.core.errors import (
     STOPS,
     ConvergenceWarning,
     ExcitedStatesWarning,
+    are_doubts_withheld,
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
@@ -254,7 +255,10 @@ class Solver(Eigensolver):
         }
         with single_threaded_blas():
             result = self._solve(task)
-        _warn(result, self.k)
+        for warning in findings_behind(result).warnings:
+            warnings.warn(warning, stacklevel=3)
+        if not are_doubts_withheld():
+            warn_of_doubts(result, self.k)
         if aux:
             rows = _aux_values(states_of(result), list(aux.values()))
             result.aux_operators_evaluated = [
@@ -312,7 +316,8 @@ def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:
     ]
 
 
-def _warn(result: ExcitedStatesResult, k: int | None) -> None:
+def warn_of_doubts(result: ExcitedStatesResult, k: int | None) -> None:
+    """Name each state that is not to be trusted, and say if the run was stopped."""
     messages = [
         f"state {index} did not converge: {doubt}"
         for index, doubt in enumerate(result.doubts)
@@ -323,5 +328,5 @@ def _warn(result: ExcitedStatesResult, k: int | None) -> None:
             f"stopped early with {len(result.doubts)} of {k or 'all'} states, "
             f"and a lower one may be missing: {result.stopped}"
         )
-    for warning in (*findings_behind(result).warnings, *map(ConvergenceWarning, messages)):
-        warnings.warn(warning, stacklevel=4)
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -149,6 +149,16 @@ class KetStates:
         known = self._task.evaluator.amplitudes(self._kets[index])
         return None if known is None else CIVector.from_qubits(self.encoding, *known)
 
+    def joined(self, other: KetStates, indices: Sequence[int]) -> KetStates:
+        """These states, and then some that another noiseless run found on the same qubits."""
+        return KetStates(
+            self._task,
+            [*self._kets, *other._picked(indices)],
+            Estimates(np.hstack([self.energies.rows, other.energies.rows[:, indices]])),
+            [*self.summaries, *(other.summaries[index] for index in indices)],
+            can_measure=self.can_measure,
+        )
+
     @property
     def _task(self) -> Task:
         if self._live_task is None:

@@ -14,6 +14,7 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
+from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.properties import describe
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
@@ -42,8 +43,13 @@ class Request(MethodRequest):
     def outcome(self, system: ElectronicSystem) -> Outcome:
         """Find the states of a system, and measure their properties."""
         result = self.solve_system(system)
+        return self.described(system, result, states_of(result))
+
+    @staticmethod
+    def described(system: ElectronicSystem, result: ExcitedStatesResult, found: States) -> Outcome:
+        """Measure the properties of a result's states, which ``found`` may give other energies."""
         sizes = system.encoding.num_qubits, system.num_determinants
-        states, interrupted, orbitals = describe(system, states_of(result))
+        states, interrupted, orbitals = describe(system, found)
         return Outcome(result, states, interrupted, system.mapper, *sizes, orbitals)
 
     def solve_operator(self, operator: SparsePauliOp) -> ExcitedStatesResult:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from importlib.metadata import version
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.checks import check_choice, check_count, check_flag
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
@@ -20,7 +20,8 @@ from qiskit_excited.solvers.registry import MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.lattice import model_notes, solve_model
-from qiskit_excited.workflows.request import Request
+from qiskit_excited.workflows.request import Outcome, Request
+from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
@@ -38,6 +39,8 @@ def solve(
     estimator: BaseEstimatorV2 | None = None,
     sampler: BaseSamplerV2 | None = None,
     seed: int | None = None,
+    optimize_orbitals: bool = False,
+    correction: Literal["nevpt2", "tpbe"] | None = None,
     **options: Any,
 ) -> Spectrum:
     """Find the k lowest states of a molecule or a lattice model.
@@ -63,6 +66,11 @@ def solve(
         estimator: Any V2 estimator; a `SectorEstimator` by default.
         sampler: Measures overlaps when the estimator is sampled.
         seed: The same seed repeats the run. None stands for 0.
+        optimize_orbitals: Whether to optimise the orbitals for the mean energy of the states, with
+            PySCF's CASSCF. The method finds the states at every step.
+        correction: ``"nevpt2"`` or ``"tpbe"`` has PySCF add the correlation outside the active
+            space. The states are then ordered by their corrected energies. NEVPT2 needs CI
+            vectors, and so the default simulator.
         options: Passed to the method's ``from_problem``.
 
     Returns:
@@ -85,6 +93,7 @@ def solve(
         seed, options,
     )  # fmt: skip
     request.warn_of_unused()
+    refinements = checked_refinements(request, problem, optimize_orbitals, correction)
     with single_threaded_blas():
         if isinstance(problem, LatticeModelProblem):
             model = read_model(problem, num_particles)
@@ -92,11 +101,12 @@ def solve(
         elif num_particles is not None:
             raise InputError("num_particles is for lattice models; a molecule has charge and spin")
         else:
-            outcome = request.outcome(request.system(problem))
-            fields, about = _about_molecule(problem)
+            outcome, solved, record = _solve_molecule(request, problem, refinements)
+            fields, about = _about_molecule(solved.problem)
+            about |= record
             fields["orbitals"] = outcome.orbitals
-            fields["_solved"] = Solved(problem, states_of(outcome.result))
-    settings = {"multiplicity": multiplicity, "irrep": irrep, **options}
+            fields["_solved"] = solved
+    settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **options}
     settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
     run = about | {
         "options": {name: _plain(v) for name, v in settings.items() if name != "callback"},
@@ -114,6 +124,50 @@ def solve(
     return Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
+
+
+def checked_refinements(
+    request: Request, problem: object, optimize_orbitals: bool, correction: str | None
+) -> dict[str, Any]:
+    """Those of the two options that are given, once it is known that they can be used."""
+    given: dict[str, Any] = {}
+    if check_flag("optimize_orbitals", optimize_orbitals):
+        given["optimize_orbitals"] = True
+    if correction is not None:
+        given["correction"] = check_choice("correction", correction, ("nevpt2", "tpbe"))
+    info = orbital_info(problem)
+    if given and (info is None or info.virtual_coefficients is None):
+        if isinstance(problem, LatticeModelProblem):
+            cause = "a lattice model has none"
+        elif info is not None and not info.atoms:
+            cause = "an FCIDUMP holds only the active orbitals' integrals; load the geometry"
+        else:
+            cause = "this problem does not record them; make it with load_problem"
+        raise InputError(
+            f"{' and '.join(given)} cannot be used without the molecule's atoms, basis and "
+            f"orbitals, and {cause}"
+        )
+    if correction == "nevpt2" and not request.primitives.is_exact:
+        raise InputError(
+            "NEVPT2 needs CI vectors, and an estimator gives only density matrices; use "
+            'correction="tpbe" (--correction tpbe), or the default simulator'
+        )
+    return given
+
+
+def _solve_molecule(
+    request: Request, problem: ElectronicStructureProblem, refinements: dict[str, Any]
+) -> tuple[Outcome, Solved, dict[str, Any]]:
+    """The outcome, what lies behind it, and further entries of the spectrum's ``run``."""
+    system = request.system(problem)
+    if refinements:
+        # PySCF's CASSCF is slow to import, and most runs do without it.
+        from qiskit_excited.workflows.refinement import refined
+
+        return refined(request, system, **refinements)
+    outcome = request.outcome(system)
+    notes = space_notes(request, orbital_info(problem), outcome.states)
+    return outcome, Solved(problem, states_of(outcome.result)), {"notes": notes} if notes else {}
 
 
 def _about_molecule(problem: ElectronicStructureProblem) -> tuple[dict[str, Any], dict[str, Any]]:

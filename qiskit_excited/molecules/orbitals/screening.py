@@ -1,26 +1,29 @@
 """``active_space="auto"``: the orbitals that the lowest states empty and fill."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.progress import report_stage
-from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
+from qiskit_excited.core.orbitals import ScreenedState
+from qiskit_excited.molecules.orbitals.active_space import core_orbitals
+from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.overlap import overlap_power
 from qiskit_excited.molecules.orbitals.screening_states import screened_states
-from qiskit_excited.molecules.orbitals.symmetrisation import SHELL_REACH, group_average
-from qiskit_excited.molecules.symmetry.full_groups import nearby_groups
-from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
+from qiskit_excited.molecules.orbitals.shell_selection import ShellSelection
 
-_SPARE_STATES = 4
+# A natural orbital of the states' summed holes or particles is essential above this weight.
+_MAIN_WEIGHT = 0.1
+# Down to this weight it still moves a state by tenths of an eV, and is taken if there is room.
+_MINOR_WEIGHT = 0.015
+# In hartree, about 0.4 eV: the screening may put a state this far above where it belongs.
 _SPARE_WINDOW = 0.015
-_SPARE_WEIGHT = 0.3
-_MIN_WEIGHT = 0.1
-_SAME_WEIGHT = 1e-3
-_PARTLY_FILLED = 0.1
+# The share of such a spare state, so that only its leading orbitals count as essential.
+_SPARE_SHARE = 0.3
+_MAX_SPARE_STATES = 4
+# An orbital that the states empty by this much gets a partner.
+_HOLE_WEIGHT = 0.3
 
 
 def choose_for_states(
@@ -32,82 +35,100 @@ def choose_for_states(
     frozen: int,
     multiplicity: int | None = None,
 ) -> Choice:
-    """Choose the active orbitals for the lowest states."""
-    report_stage("Screening the low states")
-    found = screened_states(method, orbitals, states + _SPARE_STATES, frozen)
-    return select(method, orbitals, found, states, max_orbitals, frozen, multiplicity)
+    """Choose the active orbitals for the lowest states.
+
+    In this order, and while there is room, it takes the partly filled shells, the states' main
+    orbitals, those of states just above them, a partner for each hole, and the minor orbitals.
+
+    Args:
+        method: An SCF object, whose molecule has its symmetry set.
+        orbitals: All its orbitals.
+        states: How many states are wanted, with the ground state.
+        max_orbitals: The most orbitals to take.
+        frozen: How many of the lowest orbitals may not be taken.
+        multiplicity: Only states of this 2S + 1 are wanted.
+
+    Raises:
+        InputError: Not even the first excited state's orbitals fit in ``max_orbitals``.
+    """
+    molecule, total = method.mol, len(orbitals.energies)
+    found = screened_states(method, orbitals, states + _MAX_SPARE_STATES, frozen)
+    wanted = of_multiplicity(found, multiplicity)
+    count = max(1, num_excited(states, multiplicity, molecule.spin))
+    selection = ShellSelection(method, orbitals, frozen, max_orbitals)
+    purpose = "the lowest state" if states == 1 else f"the {states} lowest states"
+    how = f"for {purpose}, by a classical screening with time-dependent DFT"
+    core = max(frozen, min(core_orbitals(molecule), min(molecule.nelec) - 1))
+    if total - core <= max_orbitals:
+        is_all = total - frozen <= max_orbitals
+        selection.take_from(frozen if is_all else core)
+        how = f"as all {'that there are' if is_all and not frozen else 'outside the core'}"
+    else:
+        _take_for(selection, wanted[:count], wanted[count : count + _MAX_SPARE_STATES], method)
+    return selection.choice(how, tuple(found))
 
 
-def select(
+def of_multiplicity(
+    states: Iterable[ScreenedState], multiplicity: int | None
+) -> list[ScreenedState]:
+    """The states that may have this multiplicity; all of them if it is None."""
+    return [s for s in states if multiplicity is None or s.multiplicity in (None, multiplicity)]
+
+
+def num_excited(states: int, multiplicity: int | None, spin: int) -> int:
+    """How many of the lowest states of a multiplicity are not the SCF's own state."""
+    return states - (multiplicity in (None, spin + 1))
+
+
+def _take_for(
+    selection: ShellSelection,
+    states: Sequence[ScreenedState],
+    above: Sequence[ScreenedState],
     method: Any,
-    orbitals: Orbitals,
-    found: Any,
-    states: int,
-    max_orbitals: int,
-    frozen: int,
-    multiplicity: int | None,
-) -> Choice:
-    found = [s for s in found if multiplicity is None or s.multiplicity in (None, multiplicity)]
-    needed = max(1, states - (multiplicity in (None, method.mol.spin + 1)))
-    found = found[: needed + _SPARE_STATES]
-    highest = found[:needed][-1].excitation_energy
-    shares = [
-        1.0 if n < needed else _SPARE_WEIGHT * (s.excitation_energy < highest + _SPARE_WINDOW)
-        for n, s in enumerate(found)
-    ]
-    average = _symmetry_average(method.mol, orbitals)
-    dual = method.get_ovlp() @ orbitals.coefficients
-    occupations = orbitals.occupations
-    is_open = (occupations == 1) | (
-        np.abs(np.diag(average(np.diag(occupations * 1.0))) - occupations) > _PARTLY_FILLED
-    )
-    kinds = np.where(is_open, 3, occupations)
-    kinds[:frozen] = 4
-    density = np.zeros((len(kinds), len(kinds)))
-    for share, state in zip(shares, found, strict=True):
-        for vectors, kind in ((state.holes, 2), (state.particles, 0)):
-            part = (dual.T @ vectors) * (kinds == kind)[:, None]
-            density += share * (part * state.weights) @ part.T
-    density = average(density)
-    rotation, weights = np.eye(len(kinds)), np.where(is_open, np.inf, 0.0)
-    for kind in (0, 2):
-        for irrep in np.unique(orbitals.irreps):
-            members = np.flatnonzero((kinds == kind) & (orbitals.irreps == irrep))
-            block = np.ix_(members, members)
-            weights[members], rotation[block] = np.linalg.eigh(density[block])
-    is_active = is_open.copy()
-    for index in np.argsort(-weights, kind="stable"):
-        shell = (kinds == kinds[index]) & np.isclose(
-            weights, weights[index], rtol=_SAME_WEIGHT, atol=0
+) -> None:
+    if not states:
+        return
+    densities = np.cumsum([selection.density_of(state) for state in states], axis=0)
+    # Where room is short, it is better to serve the lower states whole than all of them in part.
+    if (
+        main := next((d for d in densities[::-1] if selection.fits(d, _MAIN_WEIGHT)), None)
+    ) is None:
+        selection.take_leading_pair(densities[0])
+    else:
+        selection.take(main, _MAIN_WEIGHT)
+    highest = states[-1].excitation_energy + _SPARE_WINDOW
+    spares = [selection.density_of(s) for s in above if s.excitation_energy < highest]
+    for spare in spares:
+        if selection.fits(_SPARE_SHARE * spare, _MAIN_WEIGHT):
+            selection.take(_SPARE_SHARE * spare, _MAIN_WEIGHT)
+    for partner in _partners(selection, densities[-1], method):
+        selection.take(partner, _MAIN_WEIGHT)
+    selection.take(densities[-1], _MINOR_WEIGHT)
+    if not selection.can_excite:
+        raise InputError(
+            f"max_orbitals={selection.max_orbitals} is too few for the first excited state, since "
+            "shells of degenerate orbitals are kept whole; raise it"
         )
-        if weights[index] > _MIN_WEIGHT and (is_active | shell).sum() <= max_orbitals:
-            is_active |= shell
-    if is_active.sum() > max_orbitals:
-        raise InputError("max_orbitals is too small for the partly filled shells")
-    natural, fock = orbitals.coefficients @ rotation, (dual * orbitals.energies) @ dual.T
-    groups = (~is_active & (occupations == 2), is_active, ~is_active & (occupations == 0))
-    parts = [
-        canonical_orbitals(fock, natural[:, g], occupations[g], orbitals.irreps[g])
-        for g in groups
-        if g.any()
-    ]
-    joined = Orbitals(
-        *(np.concatenate([vars(p)[name] for p in parts], axis=-1) for name in vars(orbitals))
-    )
-    core = int(groups[0].sum())
-    return Choice(
-        joined,
-        np.arange(core),
-        core + np.arange(is_active.sum()),
-        f"for the {states} lowest states, from a classical screening by time-dependent DFT",
-        tuple(found),
-    )
 
 
-def _symmetry_average(molecule: Any, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
-    """Averages a matrix over the full point group, so that its shells are degenerate."""
-    kinds = np.array([atomic_charge(molecule, atom) for atom in range(molecule.natm)])
-    groups = nearby_groups(kinds, molecule.atom_coords(), SHELL_REACH, SHELL_REACH)
-    if not groups:
-        return lambda matrix: matrix
-    return group_average(molecule, groups[-1], overlap_power(molecule, 0.5) @ orbitals.coefficients)
+def _partners(selection: ShellSelection, density: np.ndarray, method: Any) -> Iterable[np.ndarray]:
+    """For each orbital that the states empty, the projector on the one that best correlates it.
+
+    That is the empty orbital of its irrep with which it has the largest exchange integral: pi* for
+    pi, and a second shell for a lone pair. It lets the hole's size differ from state to state,
+    without which averaged orbitals suit the excited states far better than the ground state.
+    """
+    holes, irreps = selection.holes(density, _HOLE_WEIGHT)
+    if not len(irreps):
+        return
+    in_basis = selection.coefficients @ holes
+    exchanges = method.get_k(method.mol, np.einsum("pi,qi->ipq", in_basis, in_basis))
+    for exchange, irrep in zip(exchanges, irreps, strict=True):
+        best = []
+        for vectors in selection.empty_orbitals(irrep):
+            orbitals = selection.coefficients @ vectors
+            values, rotation = np.linalg.eigh(orbitals.T @ exchange @ orbitals)
+            best.append((values.max(initial=0), vectors @ rotation[:, -1:]))
+        (inside, _), (outside, partner) = best
+        if outside > inside:
+            yield partner @ partner.T

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_excited.core.orbitals import ScreenedState
-from qiskit_excited.molecules.orbitals.canonical import Orbitals
+from qiskit_excited.core.progress import report_stage
+from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 
 # With less exact exchange Rydberg states fall too low, and with more the triplets do.
 _EXACT_EXCHANGE = 0.4
@@ -42,14 +43,15 @@ class _Excitations(NamedTuple):
 def screened_states(
     method: Any, orbitals: Orbitals, count: int, frozen: int = 0
 ) -> list[ScreenedState]:
-    """The lowest ``count`` excited states of each spin and irrep, sorted by energy.
+    """The lowest ``count`` excited states of each spin, sorted by energy.
 
     Args:
         method: An SCF object, whose molecule has its symmetry set.
         orbitals: Its orbitals, whose occupation of each irrep is kept.
-        count: How many states to keep of each spin and irrep.
+        count: How many states to keep of each spin.
         frozen: How many of the lowest orbitals give up no electron.
     """
+    report_stage("Screening the low states")
     kohn_sham = _kohn_sham(method.mol, orbitals)
     is_closed = not method.mol.spin
     kernel = _kernel(kohn_sham)
@@ -63,7 +65,9 @@ def screened_states(
                 pairs = _transition_orbitals(by_spin, vector)
                 label = irrep ^ orbitals.state_irrep
                 states.append(ScreenedState(float(energy), multiplicity, label, *pairs))
-    return sorted(states, key=lambda state: round(state.excitation_energy, 6))
+    states.sort(key=lambda state: round(state.excitation_energy, TIE_DECIMALS))
+    spins = [state.multiplicity for state in states]
+    return [state for n, state in enumerate(states) if spins[:n].count(spins[n]) < count]
 
 
 def _kohn_sham(molecule: Any, orbitals: Orbitals) -> Any:
@@ -90,7 +94,9 @@ def fitting_basis(molecule: Any) -> Any:
     return df.make_auxbasis(molecule)
 
 
-def _excitations(method: Any, reference: Orbitals, spin: int, irrep: int, frozen: int) -> Any:
+def _excitations(
+    method: Any, reference: Orbitals, spin: int, irrep: int, frozen: int
+) -> _Excitations:
     arrays = method.mo_coeff, method.mo_occ, method.mo_energy
     coefficients, occupations, energies = (a[spin] if method.mol.spin else a for a in arrays)
     overlaps = (reference.coefficients.T @ method.get_ovlp() @ coefficients) ** 2

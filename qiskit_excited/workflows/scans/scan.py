@@ -31,7 +31,17 @@ from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.scans.result import Scan
 from qiskit_excited.workflows.workers.dispatch import outcomes
 
-_OPTIONS_OF_SOLVE = {"method", "multiplicity", "irrep", "mapper", "estimator", "sampler", "seed"}
+_OPTIONS_OF_SOLVE = {
+    "method",
+    "multiplicity",
+    "irrep",
+    "mapper",
+    "estimator",
+    "sampler",
+    "seed",
+    "optimize_orbitals",
+    "correction",
+}
 _DEFAULTS: dict[str, Any] = {"method": "adapt-vqd", "seed": 0}
 _NO_OVERLAPS_WARNING = (
     "states are followed by spin and irrep alone: overlaps need the default simulator, and "

@@ -1,0 +1,97 @@
+"""Compares our states with those that the classical screening foresaw."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
+from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.orbitals.screening import num_excited, of_multiplicity
+from qiskit_excited.solvers.states import States
+
+# A space with less than this share of a state's excitation does not describe that state.
+_LEFT_OUT = 0.6
+# A state is among some roots if they hold this share of what the active space holds of it.
+_FOUND = 0.5
+# In hartree, about 0.03 eV: wider than the screening's grid splits a degenerate level.
+_SAME_LEVEL = 1e-3
+# In hartree, about 0.5 eV: a state that the screening puts further above ours is not a low one.
+_SCREENING_ERROR = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Foreseen:
+    """A screened state, as far as it lies in an active space.
+
+    Attributes:
+        excitation_energy: The screening's, in hartree.
+        amplitudes: Its excitations from one active orbital (the row) to another.
+        share: How much of it lies in the space, from 0 to 1.
+    """
+
+    block: Block
+    excitation_energy: float
+    amplitudes: np.ndarray
+    share: float
+
+    @property
+    def is_in_space(self) -> bool:
+        """Whether the active space has the orbitals that it needs."""
+        return self.share >= _LEFT_OUT
+
+    def is_among(self, states: States, indices: Sequence[int]) -> bool:
+        """Whether these states hold its excitation out of the first state, a closed shell."""
+        held = 0.0
+        for index in indices:
+            spin_up = states.densities(index, 0, two_body=False).one_body.values[0]
+            held += 2 * abs(np.vdot(self.amplitudes, spin_up)) ** 2
+        return held > _FOUND * self.share
+
+
+def foreseen_states(
+    info: OrbitalInfo, k: int, wanted: Block, screened: Sequence[ScreenedState]
+) -> list[Foreseen]:
+    """The excited ones among the screening's k lowest states, with any that complete a level."""
+    if not screened or info.coefficients is None:
+        return []
+    molecule = molecule_of(info)
+
+    def is_wanted(irrep: int) -> bool:
+        return wanted.irrep is None or same_irrep(info.irrep_names[irrep], wanted.irrep)
+
+    states = [s for s in of_multiplicity(screened, wanted.multiplicity) if is_wanted(s.irrep)]
+    count = num_excited(k, wanted.multiplicity, molecule.spin) if is_wanted(0) else k
+    if not states[:count]:
+        return []
+    highest = states[:count][-1].excitation_energy + _SAME_LEVEL
+    dual = molecule.intor_symmetric("int1e_ovlp") @ info.coefficients
+    found = []
+    for state in states:
+        if state.excitation_energy < highest:
+            holes, particles = dual.T @ state.holes, dual.T @ state.particles
+            share = state.weights @ ((holes**2).sum(axis=0) * (particles**2).sum(axis=0))
+            amplitudes = (holes * np.sqrt(state.weights)) @ particles.T
+            block = Block(state.multiplicity, info.irrep_names[state.irrep])
+            found.append(Foreseen(block, state.excitation_energy, amplitudes, float(share)))
+    return found
+
+
+def left_out(foreseen: Sequence[Foreseen], highest: float) -> str | None:
+    """Name the low states whose orbitals the space lacks, given our highest excitation energy."""
+    missing = [
+        f"{state.block} near {state.excitation_energy * EV_PER_HARTREE:.1f} eV "
+        f"({state.share:.0%} inside)"
+        for state in foreseen
+        if not state.is_in_space and state.excitation_energy < highest + _SCREENING_ERROR
+    ]
+    if not missing:
+        return None
+    return (
+        "the active space leaves out orbitals that low states need, so these are missing or too "
+        f"high: {', '.join(missing)}"
+    )

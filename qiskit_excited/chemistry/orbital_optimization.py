@@ -1,0 +1,117 @@
+"""PySCF's state-averaged CASSCF, with one of our methods finding the states at every step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import mcscf
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+from qiskit_excited.chemistry.pyscf_solver import PySCFSolver
+from qiskit_excited.core.errors import STOPS, doubts_withheld, stop_reason
+from qiskit_excited.core.orbitals import Block, OrbitalInfo
+from qiskit_excited.core.progress import report_stage
+from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.problem import molecular_problem
+from qiskit_excited.solvers.request import MethodRequest
+
+# In hartree. A single state's energy is of first order in the orbitals' error, unlike the average,
+# so this leaves it about a hundred times as far off.
+_ENERGY_TOLERANCE = 1e-7
+# On shots, a change of the average by fewer standard errors than this may be noise.
+_NOISE_FACTOR = 2
+# Each step on shots pays for all the states again.
+_MAX_STEPS_ON_SHOTS = 10
+
+
+@dataclass(frozen=True)
+class Optimized:
+    """The outcome of an optimisation.
+
+    Attributes:
+        problem: The problem in the best orbitals that were reached.
+        averaged: How many states of each block were averaged.
+        stopped: Why it ended early (Ctrl-C, a shot budget), or None.
+    """
+
+    problem: ElectronicStructureProblem
+    averaged: Mapping[Block, int]
+    steps: int
+    converged: bool
+    stopped: str | None = None
+
+
+class _Best:
+    """PySCF's callback. It keeps the orbitals of the step with the lowest average energy."""
+
+    def __init__(self) -> None:
+        self.steps, self.energy = 0, np.inf
+        self.orbitals: tuple[np.ndarray, np.ndarray] | None = None
+
+    def __call__(self, variables: dict[str, Any]) -> None:
+        # It is also called within a step, when the orbitals have yet to be rotated.
+        if variables["rota"] is None:
+            self.steps = variables["imacro"]
+            report_stage("Optimising orbitals", self.steps)
+            if variables["e_tot"] < self.energy:
+                self.energy = variables["e_tot"]
+                self.orbitals = np.array(variables["mo"]), variables["casdm1"]
+
+
+def block_solver(request: MethodRequest, block: Block, count: int) -> Any:
+    """The ``fcisolver`` for the lowest states of a block."""
+    options = {name: value for name, value in request.options.items() if name != "callback"}
+    solver = PySCFSolver(
+        request.method, request.estimator, request.sampler, block.multiplicity, request.seed,
+        mapper=request.mapper, **options,
+    )  # fmt: skip
+    solver.wfnsym, solver.nroots = block.irrep, count
+    return solver
+
+
+def optimized(
+    request: MethodRequest,
+    mean_field: MeanField,
+    problem: ElectronicStructureProblem,
+    averaged: Mapping[Block, int],
+    *,
+    noise: float = 0.0,
+) -> Optimized:
+    """Minimise the mean energy of the lowest states of some blocks.
+
+    The number in each block is fixed, so states of different blocks may cross freely, and the mean
+    does not change when two states of one block swap.
+
+    Args:
+        request: The method that finds the states.
+        mean_field: The problem's molecule.
+        problem: Its orbitals are the start, and are kept if no step is finished.
+        averaged: How many states of each block to average.
+        noise: The standard error of the mean energy.
+    """
+    report_stage("Optimising orbitals")
+    info: OrbitalInfo = vars(problem)["orbital_info"]
+    if not info.core_irreps and not info.virtual_irreps:
+        return Optimized(problem, averaged, 0, True)  # no rotation could change an energy
+    casscf, best = mean_field.active_space(mcscf.CASSCF), _Best()
+    total = sum(averaged.values())
+    solvers = [block_solver(request, *each) for each in averaged.items()]
+    mcscf.state_average_mix_(casscf, solvers, [1 / total] * total)
+    casscf.conv_tol, casscf.canonicalization = max(_ENERGY_TOLERANCE, _NOISE_FACTOR * noise), False
+    if noise:
+        casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS_ON_SHOTS, 1
+        casscf.small_rot_tol = 0
+    stopped = None
+    try:
+        # The states of the last step are found once more, and judged then.
+        with doubts_withheld():
+            casscf.kernel(mean_field.tagged(all_orbitals(info)), callback=best)
+    except STOPS as stop:
+        stopped = stop_reason(stop)
+    if best.orbitals is not None:
+        core, active, empty = mean_field.natural(*best.orbitals)
+        problem = molecular_problem(mean_field.exact, core, active, empty, info)
+    return Optimized(problem, averaged, best.steps, bool(casscf.converged), stopped)

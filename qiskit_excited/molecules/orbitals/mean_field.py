@@ -1,0 +1,109 @@
+"""A problem's orbitals in a PySCF object, and other orbitals of the same molecule as a problem."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.orbitals import OrbitalInfo, ScreenedState
+from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
+from qiskit_excited.molecules.orbitals.determinants import aufbau
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.orbitals.scf import make_method, tagged
+from qiskit_excited.molecules.orbitals.screening_states import fitting_basis, screened_states
+from qiskit_excited.molecules.orbitals.shell_selection import full_group
+
+# Up to this many basis functions, exact integrals are no slower than fitted ones.
+_MAX_UNFITTED_FUNCTIONS = 125
+# In megabytes, PySCF's own default: what it may hold, unless that is much of the machine's memory.
+_PYSCF_MEMORY = 4000
+
+
+def all_orbitals(info: OrbitalInfo) -> np.ndarray:
+    """The coefficients of the frozen, the active and the empty orbitals, side by side."""
+    parts = info.core_coefficients, info.coefficients, info.virtual_coefficients
+    return np.hstack([part for part in parts if part is not None])
+
+
+class MeanField:
+    """The molecule behind a problem, set up for PySCF's CASSCF and its corrections.
+
+    Attributes:
+        exact: An SCF object with the problem's orbitals, which has not run.
+        fast: The same, but density-fitted in a large basis.
+        orbitals: The problem's frozen, active and empty orbitals, in that order.
+        active: Which of them are active.
+        is_fitted: Whether ``fast`` is density-fitted.
+        has_levels: Whether the molecule has more symmetry than its irreps show, so that states of
+            it may be degenerate.
+    """
+
+    def __init__(self, problem: Any) -> None:
+        info: OrbitalInfo = problem.orbital_info
+        molecule = molecule_of(info)
+        molecule.max_memory = min(_PYSCF_MEMORY, memory_limit() / 2e6)
+        coefficients = all_orbitals(info)
+        irreps = np.array([*info.core_irreps, *info.irreps, *info.virtual_irreps], dtype=int)
+        occupations = aufbau(len(irreps), molecule.nelec)
+        self.orbitals = Orbitals(coefficients, occupations, irreps, np.zeros(len(irreps)))
+        self.active = slice(len(info.core_irreps), len(info.core_irreps) + len(info.irreps))
+        blocks = {int(irrep): coefficients[:, irreps == irrep] for irrep in np.unique(irreps)}
+        self.exact = make_method(molecule, info.point_group or "C1", blocks)
+        self.exact.mo_coeff, self.exact.mo_occ = tagged(self.orbitals), occupations.astype(float)
+        self.exact.mo_energy = self.orbitals.energies
+        self.is_fitted = molecule.nao > _MAX_UNFITTED_FUNCTIONS
+        self.fast = (
+            self.exact.density_fit(fitting_basis(molecule)) if self.is_fitted else self.exact
+        )
+        if not self.is_fitted:
+            self.exact._eri = molecule.intor("int2e", aosym="s8")
+        group = full_group(molecule)
+        order = 2 ** int(irreps.max()).bit_length()
+        self.has_levels = group is not None and (
+            group.is_continuous or len(group.factors[0]) > order
+        )
+
+    def active_space(self, kind: Any) -> Any:
+        """PySCF's ``CASCI`` or ``CASSCF`` of the problem's active space, before it has run."""
+        core = self.active.start
+        electrons = tuple(count - core for count in self.exact.mol.nelec)
+        calculation = kind(self.fast, self.active.stop - core, electrons)
+        calculation.chkfile = None
+        return calculation
+
+    def screened(self, count: int) -> list[ScreenedState]:
+        """What a screening makes of the lowest states, if any orbital is left out."""
+        if self.active.stop == len(self.orbitals.irreps):
+            return []
+        return screened_states(self.exact, self.orbitals, count)
+
+    def tagged(self, coefficients: np.ndarray) -> np.ndarray:
+        """Orbitals with the irreps of the problem's own, as PySCF takes them."""
+        return tagged(replace(self.orbitals, coefficients=np.array(coefficients)))
+
+    def natural(self, coefficients: np.ndarray, density: np.ndarray) -> list[Orbitals]:
+        """The frozen, active and empty orbitals: natural ones for a density, the others canonical.
+
+        Each place keeps its irrep, so that a circuit or a mapper made for the problem still fits.
+        """
+        coefficients, active = np.asarray(coefficients), self.active
+        core, within = coefficients[:, : active.start], coefficients[:, active]
+        in_basis = within @ density @ within.T
+        coulomb, exchange = self.fast.get_jk(self.fast.mol, 2 * core @ core.T + in_basis)
+        fock, overlap = self.fast.get_hcore() + coulomb - exchange / 2, self.fast.get_ovlp()
+        parts = []
+        for part, operator in (
+            (slice(active.start), fock),
+            (active, -overlap @ in_basis @ overlap),
+            (slice(active.stop, None), fock),
+        ):
+            irreps, rotated = self.orbitals.irreps[part], np.array(coefficients[:, part])
+            for irrep in np.unique(irreps):
+                block, alike = rotated[:, irreps == irrep], irreps[irreps == irrep]
+                rotated[:, irreps == irrep] = canonical_orbitals(
+                    operator, block, 0 * alike, alike
+                ).coefficients
+            energies = np.einsum("pi,pi->i", rotated, fock @ rotated)
+            parts.append(Orbitals(rotated, self.orbitals.occupations[part], irreps, energies))
+        return parts

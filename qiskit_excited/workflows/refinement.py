@@ -1,0 +1,129 @@
+"""A molecule's states, in optimised orbitals and with correlation added where that is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.chemistry.averaging import find_states, with_optimized_orbitals
+from qiskit_excited.chemistry.corrections import NAMES, corrected_energies, correction_doubts
+from qiskit_excited.chemistry.orbital_optimization import Optimized
+from qiskit_excited.core.checks import check_dimension
+from qiskit_excited.core.errors import STOPS, stop_reason
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.molecules.orbitals.mean_field import MeanField
+from qiskit_excited.molecules.orbitals.scf import threads_for
+from qiskit_excited.solvers.base import warn_of_doubts
+from qiskit_excited.solvers.result import states_of
+from qiskit_excited.solvers.selection import SelectedStates, selected_result
+from qiskit_excited.solvers.states import States, StateSummary
+from qiskit_excited.workflows.request import Outcome, Request
+from qiskit_excited.workflows.space_check import space_notes
+from qiskit_excited.workflows.spectrum import Solved
+
+
+def refined(
+    request: Request,
+    system: ElectronicSystem,
+    optimize_orbitals: bool = False,
+    correction: str | None = None,
+) -> tuple[Outcome, Solved, dict[str, Any]]:
+    """The outcome, what lies behind it, and what the spectrum's ``run`` is to say of it."""
+    check_dimension(request.k, system.num_determinants)
+    system.select(request.multiplicity, request.irrep)  # refused before the long work starts
+    problem = system.problem
+    mean_field = MeanField(problem)
+    optimized, energies, doubts = None, None, None
+    with threads_for(mean_field.exact.mol):
+        screened = () if vars(problem)["orbital_info"].screened else mean_field.screened(request.k)
+        if optimize_orbitals:
+            survey, optimized = with_optimized_orbitals(request, mean_field, problem)
+        else:
+            survey = find_states(request, mean_field, problem).survey
+        problem, states = survey.system.problem, states_of(survey.result)
+        stopped = survey.result.stopped or (optimized.stopped if optimized else None)
+        if correction is not None and not stopped:
+            try:
+                energies = corrected_energies(correction, mean_field, problem, states)
+                doubts = correction_doubts(correction, states, energies.values)
+            except STOPS as stop:
+                stopped = stop_reason(stop)
+    order = np.argsort((energies or states.energies).values, kind="stable")[: request.k].tolist()
+    unconverged = _unconverged(optimized)
+    summaries = [
+        _doubted(summary, [unconverged, doubts[index] if doubts else None])
+        for index, summary in enumerate(states.summaries)
+    ]
+    result = selected_result(survey.result, order, summaries, stopped)
+    warn_of_doubts(result, request.k)
+    shown: States = states_of(result)
+    if energies is not None:
+        shown = SelectedStates(shown, range(len(order)), energies[order])
+    outcome = request.described(survey.system, result, shown)
+    if energies is not None:
+        constant = float(sum(problem.hamiltonian.constants.values()))
+        pairs = zip(outcome.states, result.eigenvalues + constant, strict=True)
+        outcome = outcome._replace(
+            states=tuple(replace(state, uncorrected_energy=float(e)) for state, e in pairs)
+        )
+    applied = None if energies is None else correction
+    record = _record(request.method, mean_field, optimized, applied, len(states.summaries))
+    info = vars(problem)["orbital_info"]
+    record["notes"] += space_notes(request, info, outcome.states, screened)
+    return outcome, Solved(problem, shown), record
+
+
+def _doubted(summary: StateSummary, further: Sequence[str | None]) -> StateSummary:
+    return summary._replace(doubt="; ".join(filter(None, [summary.doubt, *further])) or None)
+
+
+def _unconverged(optimized: Optimized | None) -> str | None:
+    if optimized is None or optimized.converged:
+        return None
+    ending = "was stopped after" if optimized.stopped else "did not converge in"
+    return f"the optimisation of the orbitals {ending} {_count(optimized.steps, 'step')}"
+
+
+def _record(
+    method: str,
+    mean_field: MeanField,
+    optimized: Optimized | None,
+    correction: str | None,
+    num_states: int,
+) -> dict[str, Any]:
+    """Which parts of the work were classical, as values and in words."""
+    record: dict[str, Any] = {"notes": []}
+    fitted = ", with density fitting" if mean_field.is_fitted else ""
+    if optimized is not None:
+        averaged = [{**block._asdict(), "states": n} for block, n in optimized.averaged.items()]
+        record["optimization"] = {
+            "converged": optimized.converged,
+            "steps": optimized.steps,
+            "averaged": averaged,
+            "density_fitting": mean_field.is_fitted,
+        }
+        if total := sum(optimized.averaged.values()):
+            record["notes"].append(
+                f"PySCF's CASSCF optimised the orbitals classically{fitted}, for the mean of "
+                f"{_count(total, 'state')}; {method} found the states in each of its "
+                f"{_count(optimized.steps, 'step')}."
+            )
+    if correction is not None:
+        record["correction"] = {
+            "name": correction,
+            "states": num_states,
+            "density_fitting": mean_field.is_fitted,
+        }
+        source = "CI vectors" if correction == "nevpt2" else "density matrices"
+        record["notes"].append(
+            f"PySCF computed {NAMES[correction]} classically{fitted}, from the {source} that "
+            f"{method} found. The uncorrected energies are {method}'s own."
+        )
+    return record
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

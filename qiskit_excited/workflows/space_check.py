@@ -1,0 +1,51 @@
+"""Says so when the active space lacks orbitals that the low states need."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from qiskit_excited.chemistry.foreseen import foreseen_states, left_out
+from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
+from qiskit_excited.solvers.request import MethodRequest
+from qiskit_excited.workflows.spectrum_state import SpectrumState
+
+_UNCHECKED = (
+    "The active orbitals were taken by their energies, and in this basis the low states may need "
+    'others. active_space="auto" (--active-space auto) finds those.'
+)
+
+
+def space_notes(
+    request: MethodRequest,
+    info: OrbitalInfo | None,
+    states: Sequence[SpectrumState],
+    screened: Sequence[ScreenedState] | None = None,
+) -> list[str]:
+    """What the output is to say of the active space. A screening's own choice also warns.
+
+    Args:
+        request: Which states were asked for.
+        info: The final orbitals.
+        states: The states that were found in them.
+        screened: The states of a screening made for this check, where none chose the orbitals.
+    """
+    if info is None or not info.virtual_irreps:
+        return []
+    if not (screened := info.screened or screened):
+        is_large_basis = len(info.virtual_irreps) > len(info.irreps) + len(info.core_irreps)
+        return [_UNCHECKED] if is_large_basis and info.chosen is None and request.k > 1 else []
+    wanted = Block(request.multiplicity, request.irrep)
+    foreseen = foreseen_states(info, request.k, wanted, screened)
+    # Without the ground state, our excitation energies and the screening's have other origins.
+    has_ground = wanted.irrep is None and wanted.multiplicity in (None, info.source["spin"] + 1)
+    highest = states[-1].excitation_energy if has_ground else float("inf")
+    if (message := left_out(foreseen, highest)) is None:
+        return []
+    if not info.screened:
+        message += '; active_space="auto" would take them in'
+    else:
+        message += "; load the problem with more max_orbitals, or for these states"
+        warnings.warn(message, ExcitedStatesWarning, stacklevel=4)
+    return [f"{message[0].upper()}{message[1:]}."]
