@@ -56,10 +56,10 @@ def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
     return {"backend": usage.pop("backend"), **device_settings(request), "usage": usage}
 
 
-def report_dry_run(request: Request, device: RuntimeDevice, csv: str | None = None) -> Status:
+def report_dry_run(request: Request, device: RuntimeDevice, other: str | None = None) -> Status:
     """Print the estimated cost. The states were not measured, so they are not shown or saved."""
     record, usage = device_record(request, device), device.usage
-    if {request.json, request.plot, csv} - {None, STANDARD_OUTPUT}:
+    if {request.json, request.plot, other} - {None, STANDARD_OUTPUT}:
         print_message("note", "a dry run writes no file")
     if request.json == STANDARD_OUTPUT:
         document = {"format_version": FORMAT_VERSION, "dry_run": True, "run": {"device": record}}

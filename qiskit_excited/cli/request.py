@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.workflows.reports.files import check_writable, plot_format, real_path
+from qiskit_excited.workflows.reports.molden_files import check_molden_paths
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
@@ -87,7 +88,7 @@ class Request:
         available = count_states(problem, self.multiplicity, self.irrep, self.mapper)
         return min(DEFAULT_STATES, available)
 
-    def check_outputs(self, csv: str | None = None) -> None:
+    def check_outputs(self, csv: str | None = None, molden: str | None = None) -> None:
         """Refuse, before any work, a path that cannot be written or that is used twice."""
         named = {"--json": self.json, "--csv": csv, "--plot": self.plot, "--journal": self.journal}
         paths = {flag: path for flag, path in named.items() if path is not None}
@@ -98,6 +99,11 @@ class Request:
         if self.plot is not None:
             plot_format(self.plot)
         files = {flag: path for flag, path in paths.items() if path != STANDARD_OUTPUT}
+        if molden in ("", STANDARD_OUTPUT):
+            raise InputError("--molden needs a file name")
+        if molden is not None:
+            main, *others = map(str, check_molden_paths(molden, self.states or DEFAULT_STATES))
+            files |= {"--molden": main} | {f"--molden's {os.path.basename(p)}": p for p in others}
         for flag, path in files.items():
             if not path:
                 raise InputError(f"{flag} needs a file name")

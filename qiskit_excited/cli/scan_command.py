@@ -20,6 +20,7 @@ from qiskit_excited.cli.flags import Numbers, shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import InputError, ShotBudgetError
+from qiskit_excited.core.progress import stages_reported_to
 from qiskit_excited.workflows.reports.files import is_stream, json_text
 
 if TYPE_CHECKING:
@@ -118,9 +119,21 @@ def _run_scan(
         print_message(
             "note", f"{path} has {record.num_finished} of the {len(frames)} points already"
         )
-    with opened_device(request, states=k, stretch=stretch) as device:
+    num_done = 0
+
+    def solving(done: int, total: int) -> None:
+        nonlocal num_done
+        num_done = done
+        progress("Solving points", done, total)
+
+    def within_point(activity: str, *count: int | None) -> None:
+        progress(f"Point {num_done + 1} of {len(frames)}: {activity}", *count)
+
+    with (
+        opened_device(request, states=k, stretch=stretch) as device,
+        stages_reported_to(within_point),
+    ):
         options = request.solver_options | primitives_of(device)
-        solving = partial(progress, "Solving points")
         result = solve_pending_points(record, k, request.exact, options, executor, solving)
     return result, _status(result, record.stop), device
 

@@ -11,8 +11,9 @@ from qiskit_excited.cli.device import device_record, opened_device, primitives_o
 from qiskit_excited.cli.flags import shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
-from qiskit_excited.core.errors import ExcitedStatesError, InputError, stop_reason
+from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
 from qiskit_excited.workflows.reports.files import json_text
+from qiskit_excited.workflows.reports.molden_files import write_molden
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
@@ -29,7 +30,10 @@ if TYPE_CHECKING:
     metavar="U",
     help="The absorption spectrum's unit: eV (the default) or nm.",
 )
-def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
+@click.option(
+    "--molden", metavar="PATH", help="Write the orbitals, and each state's transition orbitals."
+)
+def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **flags: Any) -> int:
     """Find the lowest states of the molecule in FILE.
 
     FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian or ORCA
@@ -38,33 +42,54 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, **flags: Any) -> int:
     request = Request(**flags)
     if plot_unit is not None and request.plot is None:
         raise InputError("--plot-unit needs --plot")
-    request.check_outputs()
+    request.check_outputs(molden=molden)
     with progress_bar() as progress:
-        problem, spectrum, device = _run_solve(request, progress)
-        status = _status(spectrum)
+        problem = _loaded(request, progress, needs_atoms=molden is not None)
+        k = request.num_states(problem)
+        with opened_device(request, states=k) as device:
+            spectrum = _solved(request, problem, k, device, progress)
+            status = _status(spectrum)
+            orbitals: dict[int | None, str] = {}
+            if molden is not None:
+                progress("Transition orbitals")
+                orbitals, status = _molden_texts(spectrum, status)
         if request.exact and not request.dry_run and status != Status.FAILED:
             progress("FCI reference")
             spectrum, status = _with_reference(spectrum, problem, status)
     if device is not None:
         if request.dry_run:
-            report_dry_run(request, device)
+            report_dry_run(request, device, molden)
             return status if spectrum.stopped else Status.DONE
         spectrum = replace(spectrum, run={**spectrum.run, "device": device_record(request, device)})
-    _report(request, spectrum, plot_unit or "eV")
+    try:
+        _report(request, spectrum, plot_unit or "eV")
+    finally:
+        write_molden(molden or "", orbitals)
     return status
 
 
-def _run_solve(
-    request: Request, progress: Progress
-) -> tuple[ElectronicStructureProblem, Spectrum, RuntimeDevice | None]:
+def _loaded(
+    request: Request, progress: Progress, *, needs_atoms: bool
+) -> ElectronicStructureProblem:
     from qiskit_excited.molecules.load import load_problem
 
     progress("Hartree-Fock")
     problem = load_problem(request.file, **request.molecule_options)
+    if needs_atoms:
+        from qiskit_excited.chemistry.assignment.molden import checked_info
 
+        checked_info(problem)
+    return problem
+
+
+def _solved(
+    request: Request,
+    problem: ElectronicStructureProblem,
+    k: int,
+    device: RuntimeDevice | None,
+    progress: Progress,
+) -> Spectrum:
     from qiskit_excited.workflows.solve import solve
-
-    k = request.num_states(problem)
 
     def callback(count: int, point: Any, cost: float, metadata: Any, step: int) -> None:
         if step <= k:
@@ -73,9 +98,17 @@ def _run_solve(
             progress("Looking for lower states")
 
     progress("Finding states", 0, k)
-    with opened_device(request, states=k) as device:
-        options = request.solver_options | primitives_of(device)
-        return problem, solve(problem, k, callback=callback, **options), device
+    return solve(problem, k, callback=callback, **request.solver_options | primitives_of(device))
+
+
+def _molden_texts(spectrum: Spectrum, status: Status) -> tuple[dict[int | None, str], Status]:
+    """What ``--molden`` writes. If that cannot be measured, the states are still reported."""
+    try:
+        return spectrum._molden_texts(), status
+    except (KeyboardInterrupt, ExcitedStatesError) as error:
+        print_message("error", f"no Molden files: {stop_reason(error)}")
+        is_over_budget = isinstance(error, ShotBudgetError)
+        return {}, Status.NOT_CONVERGED if is_over_budget else status or Status.FAILED
 
 
 def _status(spectrum: Spectrum) -> Status:

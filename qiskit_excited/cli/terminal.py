@@ -7,7 +7,9 @@ from contextlib import contextmanager, redirect_stdout
 from enum import IntEnum
 from typing import Any
 
+from qiskit_excited.cli.stage_log import stage_log
 from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.progress import stages_reported_to
 from qiskit_excited.workflows.reports.table import printable
 
 # Called with what is being done, and optionally how many steps are finished, of how many.
@@ -52,35 +54,41 @@ def plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """Show a progress bar on standard error, if that is a terminal.
+    """Show progress on standard error: as a bar on a terminal, and else as lines for a log.
 
-    Whatever libraries print meanwhile goes to standard error too, so that it cannot corrupt JSON.
+    The library's own stages show too. Whatever libraries print meanwhile goes to standard error,
+    so that it cannot corrupt JSON.
     """
-    with redirect_stdout(sys.stderr):
-        if not sys.stderr.isatty():
-            yield lambda *_: None
-            return
-        from rich import progress
-        from rich.console import Console
+    display = _bar if sys.stderr.isatty() else stage_log
+    with redirect_stdout(sys.stderr), display() as update, stages_reported_to(update):
+        yield update
 
-        with progress.Progress(
-            progress.SpinnerColumn(),
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TextColumn("{task.fields[count]}"),
-            progress.TimeElapsedColumn(),
-            console=Console(file=sys.stderr, soft_wrap=True),
-            transient=True,
-            refresh_per_second=5,
-        ) as bar:
-            current = "Starting", bar.add_task("Starting", total=None, count="")
 
-            def update(activity: str, done: int = 0, total: int | None = None) -> None:
-                nonlocal current
-                if activity != current[0]:
-                    bar.remove_task(current[1])
-                    current = activity, bar.add_task(activity, total=None, count="")
-                if total is not None:
-                    bar.update(current[1], completed=done, total=total, count=f"{done}/{total}")
+@contextmanager
+def _bar() -> Iterator[Progress]:
+    from rich import progress
+    from rich.console import Console
 
-            yield update
+    with progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("{task.fields[count]}"),
+        progress.TimeElapsedColumn(),
+        console=Console(file=sys.stderr, soft_wrap=True),
+        transient=True,
+        refresh_per_second=5,
+    ) as bar:
+        current = "Starting", bar.add_task("Starting", total=None, count="")
+
+        def update(activity: str, done: int = 0, total: int | None = None) -> None:
+            nonlocal current
+            if activity != current[0]:
+                bar.remove_task(current[1])
+                current = activity, bar.add_task(activity, total=None, count="")
+            if total is not None:
+                bar.update(current[1], completed=done, total=total, count=f"{done}/{total}")
+            elif done:
+                bar.update(current[1], count=f"step {done}")
+
+        yield update

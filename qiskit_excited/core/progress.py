@@ -12,10 +12,14 @@ _LOGGER = logging.getLogger("qiskit_excited.progress")
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
+def stage_text(activity: str, done: int = 0, total: int | None = None) -> str:
+    """A stage and its count, as one line of a log."""
+    return activity + (f" ({done} of {total})" if total else f" (step {done})" if done else "")
+
+
 def report_stage(activity: str, done: int = 0, total: int | None = None) -> None:
     """Log the stage at level INFO, and pass it to this thread's listener."""
-    count = f" ({done} of {total})" if total else f" (step {done})" if done else ""
-    _LOGGER.info("%s%s", activity, count)
+    _LOGGER.info("%s", stage_text(activity, done, total))
     if (listener := _listener.get()) is not None:
         listener(activity, done, total)
 

@@ -236,17 +236,19 @@ class ElectronicSystem:
         return HamiltonianMap(self.encoding, self.labels)
 
     @cached_property
+    def has_restricted_orbitals(self) -> bool:
+        """Whether both spins have the same orbitals, and the same integrals."""
+        identity = np.eye(self.num_orbitals)
+        is_same = np.allclose(self.spin_overlap, identity, atol=_SAME_ORBITALS)
+        return is_same and self.integrals.is_restricted
+
+    @cached_property
     def _is_spin_adapted(self) -> bool:
-        same_orbitals = np.allclose(
-            self.spin_overlap, np.eye(self.num_orbitals), atol=_SAME_ORBITALS
-        )
         mapper_keeps_spin = not self.encoding.num_removed or all(
             flip >> self.encoding.num_qubits == 0
             for flip in spin_squared(self.encoding, self.spin_overlap).x.tolist()
         )
-        return (
-            self._by_spin and self.integrals.is_restricted and same_orbitals and mapper_keeps_spin
-        )
+        return self._by_spin and self.has_restricted_orbitals and mapper_keeps_spin
 
 
 def system_of(

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.assignment import ActiveOrbital
+from qiskit_excited.chemistry.assignment.assign import assign
+from qiskit_excited.core.assignment import ActiveOrbital, Character
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
@@ -47,6 +48,7 @@ class Description(NamedTuple):
 def describe(system: ElectronicSystem, states: States) -> Description:
     """Measure the states' properties. Excitations start from the first state."""
     constant = float(sum(system.problem.hamiltonian.constants.values()))
+    orbitals: list[ActiveOrbital] = []
 
     def measure(described: list[SpectrumState]) -> None:
         described[:] = _with_labels(described, system, states)
@@ -57,8 +59,12 @@ def describe(system: ElectronicSystem, states: States) -> Description:
             gaps = _gaps(states)
             for i in range(1, len(described)):
                 described[i] = _with_transition(described, i, states, positions, gaps[i])
+        assignment = assign(system, states)
+        described[:] = map(_with_assignment, described, assignment.characters, assignment.symbols)
+        orbitals.extend(assignment.orbitals)
 
-    return Description(*_until_stopped(measure, _unmeasured(states, constant), states))
+    described, interrupted = _until_stopped(measure, _unmeasured(states, constant), states)
+    return Description(described, interrupted, tuple(orbitals) or None)
 
 
 def describe_without_filling(
@@ -155,6 +161,13 @@ def _with_spin(state: SpectrumState, s_squared: float, possible: np.ndarray) -> 
     if multiplicity is None and distances.min() < tolerance:
         multiplicity = int(possible[np.argmin(distances)])
     return replace(state, s_squared=_cleaned(s_squared), multiplicity=multiplicity)
+
+
+def _with_assignment(
+    state: SpectrumState, character: Character | None, symbol: str | None
+) -> SpectrumState:
+    term = f"{state.multiplicity}{symbol}" if state.multiplicity and symbol else None
+    return replace(state, character=character, term=term)
 
 
 def _with_dipoles(

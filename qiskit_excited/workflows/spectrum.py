@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_type_hints
 
 import numpy as np
@@ -11,6 +12,13 @@ import numpy as np
 # `result` is annotated through the lazy exports, so that reading a file imports no solver.
 import qiskit_excited
 from qiskit_excited.core.assignment import ActiveOrbital
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.workflows.reports.assignment_json import (
+    character_from,
+    orbital_document,
+    orbital_from,
+)
+from qiskit_excited.workflows.reports.assignment_tables import assignment_tables
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
     PathLike,
@@ -19,6 +27,7 @@ from qiskit_excited.workflows.reports.files import (
     typed_value,
     write_atomically,
 )
+from qiskit_excited.workflows.reports.molden_files import check_molden_paths, write_molden
 from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
 from qiskit_excited.workflows.reports.table import Table
@@ -163,6 +172,48 @@ class Spectrum:
 
         return plot_spectrum(self.states, self._title, path, unit, width, self.energy_unit)
 
+    def save_molden(self, path: PathLike) -> list[Path]:
+        """Write the orbitals, and each state's natural transition orbitals, as Molden files.
+
+        On outside primitives this measures density matrices, which costs further jobs.
+
+        Args:
+            path: The file for all orbitals: frozen, active and empty. Beside ``water.molden``,
+                the transition orbitals of state 1 go to ``water.nto1.molden``.
+
+        Returns:
+            The files that were written, with ``path`` first.
+
+        Raises:
+            InputError: The problem has no atoms, the spectrum was loaded or unpickled, or a file
+                cannot be written.
+
+        Example:
+            >>> import tempfile
+            >>> from qiskit_excited import load_problem, solve
+            >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=3)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     [path.name for path in spectrum.save_molden(f"{folder}/h2.molden")]
+            ['h2.molden', 'h2.nto1.molden', 'h2.nto2.molden']
+        """
+        check_molden_paths(path, len(self.states))
+        return write_molden(path, self._molden_texts())
+
+    def _molden_texts(self) -> dict[int | None, str]:
+        from qiskit_excited.chemistry.assignment.molden import checked_info, molden_texts
+
+        if self._solved is None and self.energy_unit == "hartree":
+            raise InputError(
+                "a Molden file needs the orbitals themselves, which a spectrum does not keep once "
+                "it is saved, pickled or part of a scan; call solve again"
+            )
+        checked_info(self._solved and self._solved.problem)
+        if self.orbitals is None or self._solved is None:
+            raise InputError("the run was stopped before its orbitals were described")
+        character = self.states[0].character
+        reference = 0 if character is None else character.reference_state
+        return molden_texts(self._solved.problem, self._solved.states, self.orbitals, reference)
+
     @property
     def _is_complete(self) -> bool:
         """Whether every state that was asked for was found, and converged."""
@@ -174,8 +225,8 @@ class Spectrum:
     def _title(self) -> str:
         return report_title(self.method, self.point_group, self.run)
 
-    def _table(self) -> Table:
-        return spectrum_table(
+    def _tables(self) -> list[Table]:
+        energies = spectrum_table(
             self.states,
             self._title,
             energy_unit=self.energy_unit,
@@ -184,15 +235,16 @@ class Spectrum:
             run=self.run,
             stopped=self.stopped,
         )
+        return [energies, *assignment_tables(self.states, self.orbitals, self.run)]
 
     def __str__(self) -> str:
-        return self._table().text()
+        return "\n\n".join(table.text() for table in self._tables())
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return "".join(table.html() for table in self._tables())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "result": None, "_solved": None}
@@ -205,6 +257,7 @@ def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
         "method": spectrum.method,
         "energy_unit": spectrum.energy_unit,
         "states": [asdict(state) | {"error": state.error} for state in spectrum.states],
+        "orbitals": spectrum.orbitals and [orbital_document(o) for o in spectrum.orbitals],
         "point_group": spectrum.point_group,
         "nuclear_repulsion_energy": spectrum.nuclear_repulsion_energy,
         "core_energy": spectrum.core_energy,
@@ -227,6 +280,8 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
         typed_value(document, "stopped", str | None),
         typed_value(document, "run", dict | None) or {},
         energy_unit=typed_value(document, "energy_unit", str | None) or "hartree",
+        orbitals=tuple(map(orbital_from, typed_value(document, "orbitals", list | None) or ()))
+        or None,
     )
 
 
@@ -241,6 +296,9 @@ def _state_from(document: Mapping[str, Any]) -> SpectrumState:
             if (vector := typed_value(document, name, list | None)) is not None:
                 x, y, z = map(float, vector)
                 values[name] = x, y, z
+        elif name == "character":
+            if (character := typed_value(document, name, dict | None)) is not None:
+                values[name] = character_from(character)
         elif kind is float and document[name] is None:
             values[name] = np.nan  # JSON has no NaN, so it was written as null
         else:

@@ -1,7 +1,10 @@
 """One state of a spectrum, as plain data for tables, plots and files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from qiskit_excited.core.assignment import Character
 
 Vector3 = tuple[float, float, float]
 
@@ -36,6 +39,9 @@ class SpectrumState:
         method_error: For qEOM and QSE, an estimate of the size of the method's own error in
             ``energy``, apart from shot noise.
         uncorrected_energy: With a ``correction``, the energy within the active space alone.
+        character: Its leading ``excitations``, its ``double_share``, and a ``label`` such as
+            ``"n -> pi*"`` where one is safe. None on outside primitives.
+        term: For an atom or a linear molecule, its true term, such as ``"3P"`` or ``"1Δg"``.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -64,6 +70,8 @@ class SpectrumState:
     num_electrons: float | None = None
     method_error: float | None = None
     uncorrected_energy: float | None = None
+    character: Character | None = None
+    term: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))
@@ -77,6 +85,12 @@ class SpectrumState:
 def active_space_energy(state: SpectrumState) -> float:
     """The total energy that the solver found, without any correction."""
     return state.energy if state.uncorrected_energy is None else state.uncorrected_energy
+
+
+def uncorrected_gaps(states: Sequence[SpectrumState]) -> list[float | None]:
+    """Each state's uncorrected energy above that of the first; None without a correction."""
+    first = active_space_energy(states[0])
+    return [None if s.uncorrected_energy is None else s.uncorrected_energy - first for s in states]
 
 
 def with_later_keys(stored: dict[str, Any]) -> dict[str, Any]:

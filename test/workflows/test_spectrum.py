@@ -115,7 +115,7 @@ def test_markup_stays_text(lih):
     named = replace(lih, run={"input": {"file": "<i>[red]\x1b[2Ja.xyz"}})
     assert "<i>[red] [2Ja.xyz" in str(named)
     assert "&lt;i&gt;[red]" in named._repr_html_()
-    assert named._repr_html_().count("<tr>") == 5
+    assert named._repr_html_().partition("</table>")[0].count("<tr>") == 5
 
 
 def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

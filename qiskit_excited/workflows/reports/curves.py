@@ -47,6 +47,15 @@ class Curves:
             counts[curve][state.multiplicity, state.irrep] += 1
         return [counts[curve].most_common(1)[0][0] for curve in range(len(counts))]
 
+    @cached_property
+    def true_terms(self) -> list[str | None]:
+        """For an atom or a linear molecule, the term that each curve has at all of its points."""
+        found: dict[int, set[str | None]] = defaultdict(set)
+        for _, _, curve, state in self.states:
+            found[curve].add(state.term)
+        # A curve that is linear at one point alone has no such term.
+        return [found[i].pop() if len(found[i]) == 1 else None for i in range(len(found))]
+
     @property
     def term_symbols(self) -> tuple[str, ...]:
         """`terms` as text, such as ``"3B1"``."""

@@ -1,20 +1,30 @@
-"""What all plots share: creating and saving a figure, colours and term symbols."""
+"""What all plots share: creating and saving a figure, colours, labels and term symbols."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Annotation
 
 from qiskit_excited.workflows.reports.files import PathLike, plot_format, write_atomically
 from qiskit_excited.workflows.reports.notation import term_symbol
 from qiskit_excited.workflows.reports.table import printable
+from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#555555")
+LABEL_POINTS = 8.5
+DEGENERATE_EV = 0.005  # half the last digit of the labels' numbers
+
+_PRINT_DPI = 300
+_TRUE_TERM = re.compile(r"(\d+)([A-ZΣΠΔΦΓ])([gu]?)([-+°]?)")
+_CHARACTER_SIGNS = {" -> ": "→", "pi": "π", "sigma": "σ", "Rydberg": "Ryd"}
 
 
 @contextmanager
@@ -31,7 +41,8 @@ def new_figure(path: PathLike | None, size: tuple[float, float], title: str) -> 
     yield figure
     if path is not None:
         picture = BytesIO()
-        figure.savefig(picture, format=file_format, dpi=160)
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
+            figure.savefig(picture, format=file_format, dpi=_PRINT_DPI)
         write_atomically(path, picture.getvalue())
     elif "inline" in plt.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show it twice
@@ -41,6 +52,60 @@ def open_frame(axes: Axes) -> Axes:
     """Hide the top and right borders of the axes, and return the axes."""
     axes.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def leader_label(axes: Axes, text: str, point: tuple[float, float], align: str) -> Annotation:
+    """A label to the right of a point, or centred above it, with a thin line back to it."""
+    is_beside = align == "left"
+    line = {"arrowstyle": "-", "color": "0.6", "lw": 0.5, "shrinkA": 1, "shrinkB": 2}
+    line |= {"relpos": (0, 0.5) if is_beside else (0.5, 0), "patchA": None}
+    return axes.annotate(
+        text, point, (0, 0), textcoords="offset points", arrowprops=line, annotation_clip=False,
+        ha=align, va="center" if is_beside else "bottom", fontsize=LABEL_POINTS, color="0.15",
+        in_layout=False,
+    )  # fmt: skip
+
+
+def grouped(states: Sequence[SpectrumState], gap: float) -> list[list[SpectrumState]]:
+    """Split the states wherever one lies more than ``gap`` above the first of its group."""
+    groups: list[list[SpectrumState]] = []
+    for state in states:
+        if not groups or state.energy - groups[-1][0].energy > gap:
+            groups.append([])
+        groups[-1].append(state)
+    return groups
+
+
+def typeset_character(level: Sequence[SpectrumState]) -> str:
+    """The label that all the states of a level share, in Greek letters; or else nothing."""
+    labels = {state.character and state.character.label for state in level}
+    text = (labels.pop() or "") if len(labels) == 1 else ""
+    for word, sign in _CHARACTER_SIGNS.items():
+        text = text.replace(word, sign)
+    return escaped(text)
+
+
+def typeset_state(state: SpectrumState) -> str:
+    """A state's true term if it has one, and else its multiplicity and irrep."""
+    return (
+        typeset_true_term(state.term)
+        if state.term
+        else typeset_term(state.multiplicity, state.irrep)
+    )
+
+
+def typeset_true_term(term: str) -> str:
+    r"""The term of an atom or a linear molecule.
+
+    >>> typeset_true_term("3Σg-")
+    '$^{3}\\mathrm{Σ}_{\\mathrm{g}}^{-}$'
+    """
+    if not (match := _TRUE_TERM.fullmatch(term)):
+        return escaped(term)
+    spin, letter, parity, sign = match.groups()
+    below = rf"_{{\mathrm{{{parity}}}}}" if parity else ""
+    above = "^{" + sign.replace("°", r"\mathrm{o}") + "}" if sign else ""
+    return rf"$^{{{spin}}}\mathrm{{{letter}}}{below}{above}$"
 
 
 def escaped(text: str) -> str:

@@ -1,8 +1,10 @@
 """Units, term symbols and captions, as tables and plots write them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
+
+from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # A multiplicity and an irrep, either of which may be unknown.
 Term = tuple[int | None, str | None]
@@ -35,6 +37,11 @@ def term_symbol(multiplicity: int | None, irrep: str | None) -> str:
     return f"{spin_name(multiplicity)} {irrep}"
 
 
+def true_term(state: SpectrumState) -> str:
+    """An atom's or a linear molecule's own term where it is known, and else `term_symbol`."""
+    return state.term or term_symbol(state.multiplicity, state.irrep)
+
+
 def report_title(method: str, point_group: str | None, run: Mapping[str, Any]) -> str:
     """The file or model, method, basis and point group, as far as they are known."""
     source = run.get("input")
@@ -42,6 +49,13 @@ def report_title(method: str, point_group: str | None, run: Mapping[str, Any]) -
     details = source.get("model"), method, source.get("basis"), point_group
     listed = ", ".join(str(detail) for detail in details if detail)
     return f"{PurePath(str(source['file'])).name}: {listed}" if source.get("file") else listed
+
+
+def shared_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The notes that all of these runs have."""
+    notes: list[list[Any]]
+    notes = [run["notes"] if isinstance(run.get("notes"), list) else [] for run in runs]
+    return [str(note) for first in notes[:1] for note in first if all(note in n for n in notes)]
 
 
 def device_notes(run: Mapping[str, Any]) -> list[str]:

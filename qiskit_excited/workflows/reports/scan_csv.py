@@ -7,6 +7,7 @@ from typing import Any
 
 from qiskit_excited.workflows.reports.curves import Curves
 from qiskit_excited.workflows.reports.table import printable
+from qiskit_excited.workflows.spectrum_state import SpectrumState, uncorrected_gaps
 
 _STATE_FIELDS = (
     "energy", "energy_std", "excitation_energy", "excitation_energy_std", "multiplicity",
@@ -14,7 +15,8 @@ _STATE_FIELDS = (
     "unmitigated_energy", "exact_energy", "error",
 )  # fmt: skip
 # These come last, so that the columns of release 0.1.0 keep their positions.
-_LATER_FIELDS = ("checked", "num_electrons", "method_error")
+_LATER_FIELDS = ("checked", "num_electrons", "method_error", "uncorrected_energy", "term")
+_DERIVED = ("uncorrected_excitation_energy", "character", "double_share")
 
 
 def csv_text(curves: Curves) -> str:
@@ -29,10 +31,12 @@ def csv_text(curves: Curves) -> str:
         *_STATE_FIELDS,
         "failure",
     )
-    names += _LATER_FIELDS
+    names += _LATER_FIELDS + _DERIVED
+    lowest = {point: state for point, rank, _, state in curves.states if not rank}
     rows = [
         {"point": point, "state": rank, "curve": curve}
         | {name: getattr(state, name) for name in _STATE_FIELDS + _LATER_FIELDS}
+        | dict(zip(_DERIVED, _derived(state, lowest[point]), strict=True))
         for point, rank, curve, state in curves.states
     ]
     rows += [{"point": point, "failure": cause} for point, cause in curves.failures.items()]
@@ -43,6 +47,12 @@ def csv_text(curves: Curves) -> str:
         row |= {"coordinate": float(curves.coordinates[point]), "label": curves.labels[point]}
         writer.writerow({name: _cell(value) for name, value in row.items()})
     return text.getvalue()
+
+
+def _derived(state: SpectrumState, lowest: SpectrumState) -> tuple[Any, ...]:
+    character = state.character
+    gap = uncorrected_gaps([lowest, state])[1]
+    return gap, character and character.label, character and character.double_share
 
 
 def _cell(value: Any) -> Any:

@@ -13,6 +13,7 @@ from qiskit_excited.workflows.reports.figures import (
     new_figure,
     open_frame,
     typeset_term,
+    typeset_true_term,
 )
 from qiskit_excited.workflows.reports.files import PathLike
 
@@ -32,21 +33,24 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
     for point, _, curve, state in curves.states:
         stds[point, curve], unconverged[point, curve] = state.energy_std, not state.converged
         unchecked[point, curve] = state.converged and not state.checked
-        exact[point, curve] = np.nan if state.exact_energy is None else state.exact_energy
-    distinct_terms = list(dict.fromkeys(curves.terms))
-    spins = sorted({spin or 0 for spin, _ in distinct_terms})
+        if state.error is not None:
+            exact[point, curve] = state.energy - state.error  # with the same correction, if any
+    pairs = zip(curves.terms, curves.true_terms, strict=True)
+    names = [typeset_true_term(true) if true else typeset_term(*term) for term, true in pairs]
+    distinct_names = list(dict.fromkeys(names))
+    spins = sorted({spin or 0 for spin, _ in curves.terms})
     marker_size = 4.5 if len(x) <= _MAX_LARGE_MARKERS else 2
     with new_figure(path, (8, 5.2), title) as figure:
         axes = open_frame(figure.subplots())
         for curve, term in enumerate(curves.terms):
-            style = distinct_terms.index(term)
+            style = distinct_names.index(names[curve])
             colour = COLOURS[style % len(COLOURS)]
             axes.plot(
                 x, energies[:, curve], color=colour, lw=1.4,
                 ls=_DASHES[spins.index(term[0] or 0) % len(_DASHES)],
                 # Open markers of different shapes let degenerate curves show through each other.
                 marker=_MARKERS[style % len(_MARKERS)], ms=marker_size, mfc="none",
-                label=typeset_term(*term) if curve == curves.terms.index(term) else None,
+                label=names[curve] if curve == names.index(names[curve]) else None,
             )  # fmt: skip
             if stds[:, curve].any():
                 axes.errorbar(

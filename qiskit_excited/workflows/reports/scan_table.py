@@ -1,6 +1,6 @@
 """The table of a scan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from qiskit_excited.workflows.reports.curves import Curves
@@ -19,6 +19,7 @@ def scan_table(
     is_followed_by_overlap: bool,
     run: Mapping[str, Any],
     stopped: str | None,
+    point_notes: Sequence[str],
 ) -> Table:
     """A row for each point and a column for each curve.
 
@@ -28,6 +29,12 @@ def scan_table(
         notes = ["Total energies. Each column follows one state, by overlap from point to point."]
     else:
         notes = ["Total energies. Each column follows a spin and irrep; overlaps were unknown."]
+    if true_terms := [f"{i} is {term}" for i, term in enumerate(curves.true_terms) if term]:
+        notes.append(f"True terms: {', '.join(true_terms)}.")
+    is_corrected = any(entry.state.uncorrected_energy is not None for entry in curves.states)
+    if is_corrected:
+        notes.append("Uncorr. is the energy within the active space alone.")
+    notes += point_notes
     notes += [f"{mark} marks {_MARKS[mark]}." for mark in sorted(_marks_used(curves))]
     if any(entry.state.method_error is not None for entry in curves.states):
         notes.append("Method is the largest estimate of the method's own error at each point.")
@@ -36,7 +43,9 @@ def scan_table(
     if stopped:
         num_finished = len({entry.point for entry in curves.states})
         notes.append(f"Stopped with {num_finished} of {len(curves.coordinates)} points: {stopped}")
-    columns = [*_energy_columns(curves), *_error_columns(curves)]
+    columns = [*_energy_columns(curves, "energy", "(Ha)"), *_error_columns(curves)]
+    if is_corrected:
+        columns += _energy_columns(curves, "uncorrected_energy", "uncorr. (Ha)")
     return Table(title, list(_key_columns(curves)), columns, notes)
 
 
@@ -49,15 +58,16 @@ def _key_columns(curves: Curves) -> Iterator[Column]:
         yield Column(name.strip(), bracket + unit, [f"{x:.4f}" for x in curves.coordinates])
 
 
-def _energy_columns(curves: Curves) -> Iterator[Column]:
+def _energy_columns(curves: Curves, field: str, unit: str) -> Iterator[Column]:
     is_sampled = any(entry.state.energy_std > 0 for entry in curves.states)
     padding = " " if _marks_used(curves) else ""  # keeps digits aligned beside a mark
     cells = [["-" + padding] * len(curves.coordinates) for _ in curves.terms]
     for point, _, curve, state in curves.states:
-        format_spec, std = (".5f", state.energy_std) if is_sampled else (".6f", None)
-        cells[curve][point] = number(state.energy, format_spec, std) + (_mark(state) or padding)
+        std = getattr(state, f"{field}_std", None) if is_sampled else None
+        value = number(getattr(state, field), ".5f" if is_sampled else ".6f", std)
+        cells[curve][point] = value + (_mark(state) or padding)
     for curve, symbol in enumerate(curves.term_symbols):
-        yield Column(f"{curve}: {symbol}", "(Ha)", cells[curve])
+        yield Column(f"{curve}: {symbol}", unit, cells[curve])
 
 
 def _error_columns(curves: Curves) -> Iterator[Column]:

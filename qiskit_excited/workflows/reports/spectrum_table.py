@@ -7,10 +7,11 @@ from qiskit_excited.workflows.reports.notation import (
     EV_PER_HARTREE,
     MILLIHARTREE_PER_HARTREE,
     device_notes,
+    shared_notes,
     term_symbol,
 )
 from qiskit_excited.workflows.reports.table import Column, Table, number
-from qiskit_excited.workflows.spectrum_state import SpectrumState
+from qiskit_excited.workflows.spectrum_state import SpectrumState, uncorrected_gaps
 
 # A model's energies outside this range get an exponent, so that they show enough true digits.
 _FIXED_POINT_RANGE = (0.1, 1e4)
@@ -36,15 +37,20 @@ def spectrum_table(
         terms = [term_symbol(state.multiplicity, state.irrep) for state in states]
         keys.append(Column("Term", "", terms, is_text=True))
     notes = _constant_notes(nuclear_repulsion_energy, core_energy)
-    if isinstance(run.get("notes"), list):
-        notes += map(str, run["notes"])
+    notes += shared_notes([run])
+    if states[0].uncorrected_energy is not None:
+        notes.append("Uncorr. is the excitation energy within the active space alone.")
     if "unchecked" in map(_verdict, states):
         notes.append("An unchecked state was not verified, and may be wrong with no sign of it.")
     if any(state.method_error is not None for state in states):
         notes.append("Method is an estimate of the method's own error in each energy.")
     if any(state.exact_energy is not None for state in states):
         root = "FCI root" if is_hartree else "exact root"
-        notes.append(f"Error is the energy minus that of the {root} with the same index.")
+        notes.append(
+            f"Error is the energy minus that of the {root} with the same index."
+            if states[0].uncorrected_energy is None
+            else f"Error is the uncorrected energy minus that of the {root} of the same rank."
+        )
     notes += device_notes(run)
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
@@ -58,6 +64,7 @@ def _columns(
     states: Sequence[SpectrumState], *, is_hartree: bool, has_any_filling: bool
 ) -> Iterator[Column]:
     is_sampled = any(state.energy_std > 0 for state in states)
+    has_correction = any(state.uncorrected_energy is not None for state in states)
 
     def cells(name: str, format_spec: str, scale: float = 1.0) -> list[str]:
         values = [getattr(state, name) for state in states]
@@ -83,15 +90,22 @@ def _columns(
     if is_hartree:
         yield Column("Excitation" if is_sampled else "", "(eV)",
                      cells("excitation_energy", ".3f", EV_PER_HARTREE))  # fmt: skip
+        if has_correction:
+            gaps = [number(gap and gap * EV_PER_HARTREE, ".3f") for gap in uncorrected_gaps(states)]
+            yield Column("Uncorr.", "(eV)", gaps)
         yield Column("Osc.", "str.", cells("oscillator_strength", ".4f"))
     yield Column("Variance", squared_unit, cells("variance", ".1e"))
     yield Column("Converged", "", [_verdict(state) for state in states])
+    if has_correction:
+        yield Column("Uncorrected", unit, cells("uncorrected_energy", energy_format))
     if any(state.method_error is not None for state in states):
         yield Column("Method", error_unit, cells("method_error", *method_style))
     counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}
     if len(counts) > 1 or any(count % 1 or has_any_filling for count in counts):
         yield Column("Electrons", "", cells("num_electrons", ".2f"))
-    if is_sampled and any(s.unmitigated_energy not in (None, s.energy) for s in states):
+    if is_sampled and any(
+        s.unmitigated_energy not in (None, s.energy, s.uncorrected_energy) for s in states
+    ):
         yield Column("Unmitigated", unit, cells("unmitigated_energy", energy_format))
     if any(state.exact_energy is not None for state in states):
         yield Column("Error", error_unit, cells("error", *error_style))

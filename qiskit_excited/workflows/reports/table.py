@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ from typing import NamedTuple
 
 WIDTH = 80  # the default width of a terminal
 _GAP = "  "
+_SPELT_OUT = str.maketrans(
+    {"Σ": "Sigma", "Π": "Pi", "Δ": "Delta", "Φ": "Phi", "Γ": "Gamma", "°": "o"}
+)
 
 
 class Column(NamedTuple):
@@ -23,7 +27,7 @@ class Column(NamedTuple):
 
     def lines(self) -> list[str]:
         """The heading, a rule and the cells, padded to one width."""
-        texts = [printable(text) for text in (self.name, self.unit, *self.cells)]
+        texts = [_for_stdout(text) for text in (self.name, self.unit, *self.cells)]
         width = max(map(len, texts))
         texts.insert(2, "-" * width)
         return [text.ljust(width) if self.is_text else text.rjust(width) for text in texts]
@@ -90,9 +94,15 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
+def _for_stdout(text: str) -> str:
+    """Printable text, with the letters of terms spelt out where printing them would fail."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(text if "utf" in encoding.lower() else text.translate(_SPELT_OUT))
+
+
 def _wrapped(text: str) -> str:
     return textwrap.fill(
-        printable(text), WIDTH, subsequent_indent=_GAP, break_long_words=False,
+        _for_stdout(text), WIDTH, subsequent_indent=_GAP, break_long_words=False,
         break_on_hyphens=False,
     )  # fmt: skip
 

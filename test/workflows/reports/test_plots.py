@@ -1,11 +1,14 @@
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 from qiskit_excited import InputError, Scan, Spectrum
+from qiskit_excited.core.assignment import Character
 
 DATA = Path(__file__).parent.parent / "data"
 
@@ -84,3 +87,35 @@ def test_scan_draws_each_curve():
     drawn = np.array([line.get_ydata() for line in figure.axes[0].lines[:2]])
     np.testing.assert_array_equal(drawn.T, scan.curves)
     assert figure.legends[0].get_texts()[-1].get_text() == "failed point"
+
+
+def crowded(h2, count):
+    """Bright states of one term, a few hundredths of an eV apart, and one far above."""
+    character = Character("pi -> pi*", (), 0.0, 0)
+    gaps = [*(0.2 + 0.001 * np.arange(count)), 0.6]
+    states = (
+        replace(h2.states[2], energy=h2.energies[0] + x, excitation_energy=x, character=character)
+        for x in gaps
+    )
+    return replace(h2, states=(h2.states[0], *states))
+
+
+@pytest.mark.parametrize(("count", "unit"), [(4, "eV"), (18, "nm")])
+def test_labels_neither_overlap_nor_leave_their_panel(h2, count, unit):
+    figure = crowded(h2, count).plot(unit=unit)
+    figure.canvas.draw()
+    for axes in figure.axes:
+        boxes = [Text.get_window_extent(label) for label in axes.texts]
+        assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+        assert all(axes.bbox.padded(2).contains(*c) for box in boxes for c in box.corners())
+    assert len(figure.axes[0].texts) == count + 2
+    assert len(figure.axes[1].texts) >= 5
+
+
+def test_a_degenerate_level_is_one_line_under_its_true_term(h2):
+    pair = (replace(h2.states[2], irrep=irrep, term="1Πu") for irrep in ("B2u", "B3u"))
+    levels, absorption = replace(h2, states=(h2.states[0], *pair)).plot(unit="nm").axes
+    assert [label.get_text() for label in levels.texts] == ["0.00", "26.52 ×2"]
+    term = r"$^{1}\mathrm{Π}_{\mathrm{u}}$"
+    assert levels.get_xticklabels()[1].get_text() == term
+    assert [label.get_text() for label in absorption.texts] == [f"{term}\n47 nm"]

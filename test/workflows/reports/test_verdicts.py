@@ -97,8 +97,8 @@ def test_json_csv_and_pickles_carry_the_fields(approximate, tmp_path):
     assert [[s[name] for name in FIELDS] for p in points for s in p["states"]] == expected
     result.save_csv(tmp_path / "h4.csv")
     header, *rows = csv.reader((tmp_path / "h4.csv").read_text().splitlines())
-    assert header[19:] == ["failure", *FIELDS]  # after all the columns of release 0.1.0
-    assert [[json.loads(cell) for cell in row[20:]] for row in rows] == expected
+    assert header[19:23] == ["failure", *FIELDS]  # after all the columns of release 0.1.0
+    assert [[json.loads(cell) for cell in row[20:23]] for row in rows] == expected
     for copy in (Scan.load(tmp_path / "h4.json"), pickle.loads(pickle.dumps(result))):
         assert copy.points == result.points
 

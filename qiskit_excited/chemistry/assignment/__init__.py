@@ -1,0 +1,1 @@
+"""What a chemist reads of states and orbitals: character, terms, and files for a viewer."""

@@ -1,0 +1,149 @@
+"""Assigns a spectrum from its CI vectors, and so measures nothing on a device."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from importlib.util import find_spec
+from math import comb
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from qiskit_nature.second_q.problems import ElectronicBasis
+
+from qiskit_excited.chemistry.assignment.configurations import Configurations, closed_shell_vector
+from qiskit_excited.chemistry.assignment.orbital_names import orbital_names
+from qiskit_excited.chemistry.assignment.orbital_shapes import RYDBERG, OrbitalShapes
+from qiskit_excited.chemistry.assignment.reference import Reference, reference_among
+from qiskit_excited.chemistry.assignment.terms import TermSymmetry
+from qiskit_excited.chemistry.assignment.transition_orbitals import transition_orbitals
+from qiskit_excited.core.assignment import ActiveOrbital, Character
+from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.density import densities_from_vectors
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.solvers.states import States
+
+# A state with less weight on the problem's own numbers of electrons is not assigned.
+_MIN_OWN_ELECTRONS = 0.99
+# Labels and terms need every determinant's amplitude in one array, which then takes 0.3 GB.
+_MAX_DETERMINANTS = 2e7
+# A state with more double excitation is labelled so; one with less than the second may be a single.
+_DOUBLE_SHARES = 0.7, 0.5
+# A single excitation's transition orbitals weigh about 1 in all, and at least this.
+_MIN_SINGLE_WEIGHT = 0.4
+# A label must account for this share of that weight.
+_MIN_LABEL_SHARE = 0.75
+# Lighter pairs of transition orbitals cannot decide a label.
+_MIN_PAIR_WEIGHT = 0.005
+
+
+class Assignment(NamedTuple):
+    """For each state its character and its term without the multiplicity, and the orbitals."""
+
+    characters: Sequence[Character | None]
+    symbols: Sequence[str | None]
+    orbitals: tuple[ActiveOrbital, ...]
+
+
+def assign(system: ElectronicSystem, states: States) -> Assignment:
+    """What is known of the states and orbitals. Without CI vectors that is the orbitals' shapes."""
+    count, info = len(states.summaries), orbital_info(system.problem)
+    characters: Sequence[Character | None] = [None] * count
+    symbols: Sequence[str | None] = [None] * count
+    # The sites of a lattice are no orbitals, and unrestricted ones differ between the spins.
+    if system.problem.basis != ElectronicBasis.MO or not system.has_restricted_orbitals:
+        return Assignment(characters, symbols, ())
+    shapes = symmetry = None
+    vectors = _ci_vectors(states, system.particles)
+    # On Windows there is no PySCF, but a problem may have come as a pickle.
+    if info is not None and info.coefficients is not None and find_spec("pyscf"):
+        molecule, active = molecule_of(info), info.coefficients
+        geometry = Geometry(tuple(s for s, _ in info.atoms), molecule.atom_coords(), "bohr")
+        shapes = OrbitalShapes(molecule, geometry, active)
+        core = active[:, :0] if info.core_coefficients is None else info.core_coefficients
+        symmetry = TermSymmetry.of(molecule, geometry, core, active) if vectors else None
+    names = orbital_names(info, system.num_orbitals)
+    reference = Reference(None, cast(Any, system.blocks[0].starts[0]).occupations, True)
+    occupations: Sequence[float | None] = [None] * system.num_orbitals
+    if vectors:
+        configurations = [Configurations.of(vector) for vector in vectors]
+        reference = reference_among(configurations, reference.occupations)
+        occupations = np.mean([each.mean_occupations for each in configurations], axis=0).tolist()
+        fits = np.prod([float(comb(len(names), n)) for n in system.particles]) < _MAX_DETERMINANTS
+        characters = _characters(
+            vectors, configurations, reference, names, shapes if fits else None
+        )
+        if symmetry is not None and fits:
+            symbols = [symmetry.symbol(vector, system.particles) for vector in vectors]
+    orbitals = tuple(
+        ActiveOrbital(
+            name=names[p],
+            irrep=system.irrep(system.labels[p]),
+            occupation=occupations[p],
+            reference_occupation=int(reference.occupations[p]),
+            kind=shapes.kind(unit, reference.occupations[p]) if shapes else None,
+            atoms=shapes.main_atoms(unit) if shapes else (),
+        )
+        for p, unit in enumerate(np.eye(system.num_orbitals))
+    )
+    return Assignment(characters, symbols, orbitals)
+
+
+def _ci_vectors(states: States, particles: tuple[int, int]) -> list[CIVector]:
+    """Those of all the states, or none."""
+    vectors = []
+    for index in range(len(states.summaries)):
+        if (vector := states.ci_vector(index)) is None:
+            return []
+        vectors.append(vector.with_electrons(particles))
+        if np.linalg.norm(vectors[-1].amplitudes) ** 2 < _MIN_OWN_ELECTRONS:
+            return []
+    return vectors
+
+
+def _characters(
+    vectors: Sequence[CIVector],
+    configurations: Sequence[Configurations],
+    reference: Reference,
+    names: Sequence[str],
+    shapes: OrbitalShapes | None,
+) -> list[Character]:
+    filled = reference.occupations
+    origin = closed_shell_vector(filled) if reference.state is None else vectors[reference.state]
+    characters = []
+    for index, (vector, state) in enumerate(zip(vectors, configurations, strict=True)):
+        share = float(state.weight_moved(filled)[2]) if reference.is_dominant else None
+        label = None
+        if shapes is not None and share is not None and index != reference.state:
+            if share > _DOUBLE_SHARES[0]:
+                label = "double"
+            elif share < _DOUBLE_SHARES[1]:
+                label = _single_label(vector, origin, filled, shapes)
+        characters.append(
+            Character(label, state.excitations(filled, names), share, reference.state)
+        )
+    return characters
+
+
+def _single_label(
+    state: CIVector, origin: CIVector, occupations: np.ndarray, shapes: OrbitalShapes
+) -> str | None:
+    """The kinds of hole and particle that most of the transition has, if they are clear."""
+    weights: dict[str, float] = defaultdict(float)
+    total = 0.0
+    for pairs in transition_orbitals(densities_from_vectors(state, origin, two_body=False)):
+        total += pairs.weights.sum()
+        for weight, *orbitals in zip(pairs.weights, pairs.holes.T, pairs.particles.T, strict=True):
+            if weight < _MIN_PAIR_WEIGHT:
+                break
+            hole, particle = (shapes.kind(each, each**2 @ occupations) for each in orbitals)
+            # Electrons that only regroup within an open shell have no label.
+            if hole and particle and hole != particle:
+                weights[f"{hole} -> {particle}"] += weight
+            if particle == RYDBERG:
+                weights[RYDBERG] += weight
+    clear = [label for label, weight in weights.items() if weight > _MIN_LABEL_SHARE * total]
+    return max(clear, key=len) if clear and total > _MIN_SINGLE_WEIGHT else None

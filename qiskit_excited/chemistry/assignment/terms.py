@@ -1,0 +1,122 @@
+"""The terms of atoms and linear molecules, from the states' own angular momentum and parity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.molecules.symmetry.point_groups import (
+    TOLERANCE_BOHR,
+    ao_operation,
+    centred,
+    partners,
+)
+
+_ATOMIC_LETTERS, _LINEAR_LETTERS = "SPDFGHIKLMNOQ", "ΣΠΔΦΓHIKLM"
+# The orbitals keep a symmetry if it takes less than this weight of any of them out of their space.
+# A space that cuts a shell loses 1, and orbitals optimised for part of a level about 0.001.
+_MAX_LEAK = 0.02
+# A state has an eigenvalue a of A if |(A - a) psi|^2 is less. That leaves others 10% at most.
+_MAX_RESIDUAL = 0.1
+
+
+class TermSymmetry:
+    """The rotations and reflections of an atom or a linear molecule, in its active orbitals."""
+
+    def __init__(
+        self, rotations: list[np.ndarray], inversion: np.ndarray | None, mirror: np.ndarray | None
+    ) -> None:
+        self._rotations, self._inversion, self._mirror = rotations, inversion, mirror
+
+    @classmethod
+    def of(
+        cls, molecule: Any, geometry: Geometry, core: np.ndarray, active: np.ndarray
+    ) -> TermSymmetry | None:
+        """None for any other molecule, and if the frozen or active orbitals break the symmetry."""
+        weights, is_atom = geometry.symmetry_weights, molecule.natm == 1
+        relative = centred(weights, geometry.bohr)
+        axes = np.linalg.svd(relative)[2]
+        is_linear = np.abs(relative @ axes[1:].T).max() < TOLERANCE_BOHR
+        if not is_linear or (geometry.is_real.sum() == 1 and not is_atom):
+            return None
+        overlap = molecule.intor_symmetric("int1e_ovlp")
+        with molecule.with_common_origin(geometry.bohr[0]):
+            generators = np.tensordot(
+                axes[: 3 if is_atom else 1], molecule.intor("int1e_cg_irxp"), 1
+            )
+        operations = list(np.linalg.solve(overlap, generators))
+        for operation in (-np.eye(3), np.eye(3) - 2 * np.outer(axes[1], axes[1])):
+            targets, mismatch = partners(weights, relative, operation)
+            is_symmetry = mismatch < TOLERANCE_BOHR
+            operations.append(ao_operation(molecule, operation, targets) if is_symmetry else None)
+        kept = [each for each in operations if each is not None]
+        if any(_leak(each, part, overlap) > _MAX_LEAK for each in kept for part in (core, active)):
+            return None
+        *rotations, inversion, mirror = (
+            None if each is None else active.T @ overlap @ each @ active for each in operations
+        )
+        return cls([each for each in rotations if each is not None], inversion, mirror)
+
+    def symbol(self, vector: CIVector, particles: tuple[int, int]) -> str | None:
+        """The term without its multiplicity, such as ``"P°"`` or ``"Σg-"``; None for a mixture."""
+        from pyscf.fci import cistring, direct_nosym
+
+        size = vector.num_orbitals
+        links = tuple(cistring.gen_linkstr_index(range(size), count) for count in particles)
+
+        def apply(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
+            return np.array([
+                direct_nosym.contract_1e(matrix, part, size, particles, links) for part in parts
+            ])  # fmt: skip
+
+        amplitudes = vector.to_pyscf(particles)
+        state = np.array([part for part in (amplitudes.real, amplitudes.imag) if part.any()])
+        # The generators are i L, so that they are real.
+        squared = -np.sum([apply(each, apply(each, state)) for each in self._rotations], axis=0)
+        is_atom = len(self._rotations) > 1
+        letters = _ATOMIC_LETTERS if is_atom else _LINEAR_LETTERS
+        letter = _named(state, squared, {n * (n + is_atom): s for n, s in enumerate(letters)})
+        labels = [letter]
+        parities = {1: "", -1: "°"} if is_atom else {1: "g", -1: "u"}
+        mirror = self._mirror if letter == "Σ" else None
+        for operation, names in ((self._inversion, parities), (mirror, {1: "+", -1: "-"})):
+            if operation is not None:
+                image = _reflected(state, operation, sum(particles), apply)
+                labels.append(_named(state, image, names))
+        return None if None in labels else "".join(map(str, labels))
+
+
+def _leak(operation: np.ndarray, orbitals: np.ndarray, overlap: np.ndarray) -> float:
+    """The largest weight that an operation on basis functions takes out of the orbitals' space."""
+    moved = operation @ orbitals
+    outside = moved - orbitals @ (orbitals.T @ overlap @ moved)
+    return float(np.linalg.eigvalsh(outside.T @ overlap @ outside).max(initial=0))
+
+
+def _named(state: np.ndarray, image: np.ndarray, names: dict[int, str]) -> str | None:
+    """The name of the eigenvalue that takes a state to its image, if there is one."""
+    value = min(names, key=lambda value: abs(value - np.vdot(state, image)))
+    return names[value] if ((image - value * state) ** 2).sum() < _MAX_RESIDUAL else None
+
+
+def _reflected(
+    state: np.ndarray,
+    operation: np.ndarray,
+    num_electrons: int,
+    apply: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """``(-1)^N psi = sum_k (-2)^k C(N, k) psi``, where N counts the electrons in odd orbitals.
+
+    Unlike a sign for each determinant, this also serves orbitals that are not symmetry adapted.
+    """
+    signs, orbitals = np.linalg.eigh(operation)
+    odd = orbitals[:, signs < 0]
+    image, term = state.copy(), state
+    for k in range(min(num_electrons, 2 * odd.shape[1])):
+        term = -2 * (apply(odd @ odd.T, term) - k * term) / (k + 1)
+        image += term
+    return image
