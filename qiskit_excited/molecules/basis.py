@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from threading import Lock
 from typing import Any
@@ -34,6 +35,9 @@ _POLARISED_POPLE = re.compile(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1
 _NEVER_A_FILE = "-" * 300
 # These need core potentials, even for hydrogen, that PySCF stores apart from the basis.
 _SEPARATE_POTENTIAL = ("ccecp", "bfd", "gth")
+# From these atomic numbers on, MINAO lacks so many core electrons. PySCF must know that to number
+# the shells.
+_MINAO_CORES = ((39, 28), (72, 60))
 # Warning filters are global, so two threads that overlap could leave every warning silenced.
 _WARNING_FILTERS = Lock()
 
@@ -80,20 +84,27 @@ def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
     return molecule
 
 
-def in_minimal_basis(molecule: Any) -> Any:
-    """The real atoms, with their own occupied orbitals (MINAO) as the basis."""
+def in_minimal_basis(molecule: Any) -> tuple[Any, list[int]]:
+    """The atoms with their own occupied orbitals (MINAO) as the basis, and the index of each.
+
+    Ghosts are left out, and so are the elements for which PySCF has no such basis.
+    """
     from pyscf import gto
 
-    real = np.flatnonzero(molecule.atom_charges())
-    symbols, shells = tuple(molecule.atom_pure_symbol(atom) for atom in real), {}
-    for symbol in symbols:
-        try:
+    atoms, shells, cores = [], {}, {}
+    for atom in np.flatnonzero(molecule.atom_charges()).tolist():
+        symbol = molecule.atom_pure_symbol(atom)
+        with _WARNING_FILTERS, warnings.catch_warnings(), suppress(RuntimeError):
+            warnings.simplefilter("ignore")  # advice to install other packages
             shells[symbol] = gto.basis.load("minao" + _NEVER_A_FILE, symbol)
-        except RuntimeError:
-            raise InputError(f"PySCF has no minimal basis for {symbol}") from None
-    return explicit_molecule(
-        ExplicitBasis(symbols, shells, {}, False), molecule.atom_coords()[real]
-    )
+            atoms.append(atom)
+        for first, electrons in _MINAO_CORES:
+            if symbol in shells and atomic_number(symbol) >= first:
+                cores[symbol] = [electrons, []]
+    if not atoms:
+        raise InputError("PySCF has no minimal basis for these elements, so no atomic orbitals")
+    basis = ExplicitBasis(tuple(map(molecule.atom_pure_symbol, atoms)), shells, cores, False)
+    return explicit_molecule(basis, molecule.atom_coords()[atoms]), atoms
 
 
 def basis_key(basis: str) -> str:

@@ -122,6 +122,11 @@ class MoleculeDriver(PySCFDriver):
         ((1, 1), 'C2v')
     """
 
+    # A driver that an earlier release pickled lacks these.
+    active_orbitals: ActiveOrbitalsOption | None = None
+    states, max_orbitals = DEFAULT_STATES, DEFAULT_MAX_ORBITALS
+    multiplicity: int | None = None
+
     def __init__(
         self,
         atom: str | list[str] = "H 0.0 0.0 0.0; H 0.0 0.0 0.735",

@@ -22,6 +22,11 @@ _SAME_INTEGRAL = 1e-8
 # What a density-fitted or screened Coulomb matrix may differ by from one evaluation to the next.
 _SAME_COULOMB = 1e-6
 
+_PARTLY_FITTED = (
+    "the object's SCF has density fitting and the object has none; all integrals are fitted here, "
+    "so energies differ from its own by the error of the fit"
+)
+
 
 class PySCFObject(Protocol):
     """A PySCF ``Mole``, SCF, CASCI or CASSCF object."""
@@ -75,6 +80,8 @@ def orbitals_of(source: Any, given: Given) -> tuple[OwnOrbitals, list[str]]:
         )
     _check_hamiltonian(source, mean_field, own.info)
     fitted = _auxiliary_basis(source, mean_field)
+    if fitted and not getattr(source, "with_df", None):
+        notes.append(_PARTLY_FITTED)
     return replace(own, symmetry=stated_symmetry(source.mol), auxiliary_basis=fitted), notes
 
 
@@ -99,7 +106,9 @@ def _of_cas(source: Any, given: Given) -> OwnOrbitals:
     coefficients = source._scf.mo_coeff if source.mo_coeff is None else source.mo_coeff
     if kind == "CASSCF":
         _check_converged(source, kind)
-    elif source._scf.mo_coeff is not None or coefficients is None:
+    elif (source._scf.mo_coeff is not None or coefficients is None) and not _stopped_early(
+        source._scf
+    ):
         _check_converged(source._scf, "CASCI's SCF")
     alpha, beta = (int(count) for count in source.nelecas)
     charge = int(source.mol.atom_charges().sum()) - 2 * int(source.ncore) - alpha - beta
@@ -122,6 +131,11 @@ def _check_converged(source: Any, kind: str) -> None:
             f"the {kind} object has not converged; converge it, or set its converged attribute "
             "to True to use its orbitals as they are"
         )
+
+
+def _stopped_early(mean_field: Any) -> bool:
+    """Whether an SCF had converged before a CASCI made it restricted, which clears the flag."""
+    return bool(0 < getattr(mean_field, "cycles", 0) < mean_field.max_cycle)
 
 
 def _function_order(molecule: Any) -> np.ndarray:

@@ -35,10 +35,9 @@ def atomic_targets(molecule: Any, labels: Sequence[str]) -> np.ndarray:
             "an FCIDUMP holds no atoms for an atomic label to name; give active_orbitals as "
             "indices or as counts for each irrep"
         )
-    minimal = in_minimal_basis(molecule)
-    real = np.flatnonzero(molecule.atom_charges())
+    minimal, atoms = in_minimal_basis(molecule)
     functions = [
-        (int(real[atom]), minimal.atom_pure_symbol(atom), shell + component)
+        (atoms[atom], minimal.atom_pure_symbol(atom), shell + component)
         for atom, _, shell, component in minimal.ao_labels(fmt=False)
     ]
     picked = sorted({index for label in labels for index in _matching(label, functions)})

@@ -247,3 +247,15 @@ def test_a_molecule_that_was_never_built_stays_so():
     unbuilt = gto.Mole(atom="H 0 0 0; H 0 0 0.735")
     assert energies(load_problem(unbuilt))[0] == pytest.approx(-1.137306, abs=1e-6)
     assert not unbuilt._built
+
+
+def test_a_casci_of_an_unrestricted_scf_has_the_alpha_orbitals():
+    casci = mcscf.CASCI(scf.UHF(molecule(spin=2)).run(), 4, 4).run()
+    assert_is_casci(load_problem(casci), casci)
+
+
+def test_integrals_that_pyscf_fits_only_in_part_are_warned_of():
+    method = scf.RHF(molecule()).density_fit().run()
+    with pytest.warns(ExcitedStatesWarning, match="all integrals are fitted here"):
+        problem = load_problem(mcscf.casci.CASCI(method, 2, 2))
+    assert_is_casci(problem, mcscf.CASCI(method, 2, 2))

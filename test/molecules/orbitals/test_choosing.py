@@ -108,6 +108,15 @@ def test_labels_give_the_avas_of_pyscf(atom, labels, spin):
     assert problem.orbital_info.point_group == "C2v"
 
 
+def test_labels_number_the_shells_above_a_core_potential():
+    atom, labels = "I 0 0 0; H 0 0 1.6", ["I 5pz", "H 1s"]
+    method = solved(atom, "lanl2dz", ecp={"I": "lanl2dz"})
+    problem = load_problem(atom, basis="lanl2dz", active_orbitals=labels)
+    # PySCF numbers MINAO's shells from the molecule's own core, which here is the larger.
+    assert_matches(problem, method, lambda _: avas.avas(method, ["I 6pz", "H 1s"])[2])
+    assert load_problem("K 0 0 0; H 0 0 2.2", active_orbitals="1 H 1s").num_particles == (1, 1)
+
+
 def test_labels_with_a_size_take_the_orbitals_of_most_weight():
     pi = load_problem(FORMALDEHYDE, active_orbitals="2px", freeze_core=True)
     assert (pi.num_particles, pi.orbital_info.irreps) == ((1, 1), (2, 2))
