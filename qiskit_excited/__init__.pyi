@@ -27,6 +27,7 @@ from .solvers.result import ExcitedStatesResult as ExcitedStatesResult
 from .solvers.ssvqe import SSVQE as SSVQE
 from .solvers.vqd import VQD as VQD
 from .solvers.vqd import VQDResult as VQDResult
+from .workflows.orbital_list import list_orbitals as list_orbitals
 from .workflows.scans.result import Scan as Scan
 from .workflows.scans.scan import scan as scan
 from .workflows.solve import solve as solve

@@ -79,7 +79,13 @@ def test_no_argument_is_typed_as_any(exported):
 
 
 @pytest.mark.parametrize(
-    ("page", "least"), [("README.md", 11), ("docs/density-matrices.md", 7), ("docs/orbitals.md", 4)]
+    ("page", "least"),
+    [
+        ("README.md", 11),
+        ("docs/density-matrices.md", 7),
+        ("docs/orbitals.md", 4),
+        ("docs/active-spaces.md", 13),
+    ],
 )
 def test_the_examples_of_a_page_run(monkeypatch, page, least):
     monkeypatch.chdir(HERE.parent)

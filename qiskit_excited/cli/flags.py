@@ -9,6 +9,7 @@ from qiskit_excited.solvers.registry import METHODS, MapperName
 
 DEFAULT_STATES = 4
 
+_MOLECULE_FLAGS = ("file", "basis", "charge", "spin", "point_group", "symmetry_tolerance", "unit")
 _COUNT = click.IntRange(min=1)
 
 
@@ -112,4 +113,13 @@ def shared_flags(command: Callable[..., int]) -> Callable[..., int]:
     """Give a command the fields of `Request` as its flags."""
     for flag in reversed(_FLAGS):
         command = flag(command)
+    return command
+
+
+def molecule_flags(command: Callable[..., int]) -> Callable[..., int]:
+    """Give a command FILE, and those of the shared flags that say which molecule it holds."""
+    # Each flag is known only as a decorator, so a throwaway command tells its name.
+    for flag in reversed(_FLAGS):
+        if click.command()(flag(lambda: 0)).params[0].name in _MOLECULE_FLAGS:
+            command = flag(command)
     return command

@@ -10,6 +10,7 @@ from typing import NoReturn
 import click
 
 from qiskit_excited import __version__
+from qiskit_excited.cli.orbitals_command import orbitals_command
 from qiskit_excited.cli.scan_command import scan_command
 from qiskit_excited.cli.solve_command import solve_command
 from qiskit_excited.cli.terminal import Status, plain_warnings, print_message
@@ -27,6 +28,7 @@ def commands() -> None:
 
 commands.add_command(solve_command)
 commands.add_command(scan_command)
+commands.add_command(orbitals_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
