@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 from scipy.linalg import eigh
+from scipy.optimize import linear_sum_assignment
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.irreps import same_irrep
@@ -51,19 +52,18 @@ def with_exact(
     """The spectrum with each state's ``exact_energy``.
 
     The n-th state is paired with the n-th root, so that a skipped state shows as an error.
-    States count by their uncorrected energies, and optimised orbitals replace the problem's own.
+    Optimised orbitals replace the problem's own.
     """
     problem = problem if spectrum._solved is None else spectrum._solved.problem
     options, k = spectrum.run["options"], len(spectrum.states)
     if isinstance(problem, LatticeModelProblem):
         model = read_model(problem, spectrum.run["input"]["num_particles"])
         roots = model.scale * _model_energies(model, k, options["multiplicity"])
+    elif spectrum.states[0].uncorrected_energy is not None:
+        roots = _roots_of_corrected(spectrum, problem)
     else:
         roots = exact_energies(problem, k, options["multiplicity"], options["irrep"])
-    ranked = list(range(k))
-    if spectrum.states[0].uncorrected_energy is not None:
-        ranked.sort(key=lambda i: active_space_energy(spectrum.states[i]))
-    by_index = dict(zip(ranked, roots.tolist(), strict=False))
+    by_index = {i: root for i, root in enumerate(roots.tolist()) if not math.isnan(root)}
     states = (replace(s, exact_energy=by_index.get(i)) for i, s in enumerate(spectrum.states))
     return replace(spectrum, states=tuple(states))
 
@@ -104,6 +104,25 @@ def exact_energies(
             incomplete = [block for block in blocks if block.complete_below < needed]
     constant = sum(problem.hamiltonian.constants.values()) + np.real(system.integrals.constant)
     return lowest + constant if blocks else np.zeros(0)
+
+
+def _roots_of_corrected(spectrum: Spectrum, problem: ElectronicStructureProblem) -> np.ndarray:
+    """For each state, a root of its own spin and irrep near its uncorrected energy.
+
+    A correction picks the lowest from among more states, so their index no longer tells the root.
+    """
+    states = spectrum.states
+    spare = spectrum.run.get("correction", {}).get("states", len(states)) - len(states)
+    terms = [(state.multiplicity, state.irrep) for state in states]
+    paired = np.full(len(states), np.nan)
+    for term in set(terms):
+        indices = np.flatnonzero([each == term for each in terms])
+        count = len(indices) if term[0] else len(states)
+        roots = exact_energies(problem, count + spare, *term)
+        energies = np.array([active_space_energy(states[index]) for index in indices])
+        rows, columns = linear_sum_assignment((energies[:, None] - roots) ** 2)
+        paired[indices[rows]] = roots[columns]
+    return paired
 
 
 def _model_energies(model: Model, k: int, multiplicity: int | None) -> np.ndarray:

@@ -49,7 +49,7 @@ def spectrum_table(
         notes.append(
             f"Error is the energy minus that of the {root} with the same index."
             if states[0].uncorrected_energy is None
-            else f"Error is the uncorrected energy minus that of the {root} of the same rank."
+            else "Error is the uncorrected energy minus the nearest FCI root of its spin and irrep."
         )
     notes += device_notes(run)
     if stopped:

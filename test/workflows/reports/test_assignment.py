@@ -64,6 +64,21 @@ def test_fci_is_compared_with_the_uncorrected_energies():
     assert "It was added." in text
 
 
+def test_a_correction_may_pass_over_a_root():
+    spectrum = corrected(solve(molecule("h2"), 4))
+    run = {**spectrum.run, "correction": {"states": 4}}
+    compared = with_exact(replace(spectrum, states=spectrum.states[:2], run=run), molecule("h2"))
+    roots = [state.exact_energy for state in compared.states]
+    assert roots == pytest.approx(exact("h2", 4)[[3, 2]], abs=1e-8)
+
+
+def test_fci_takes_the_optimised_orbitals():
+    problem = load_problem(chain(2, 0.735), basis="6-31g", active_space=(2, 2))
+    spectrum = with_exact(solve(problem, 2, optimize_orbitals=True), problem)
+    assert [state.error for state in spectrum.states] == pytest.approx([0, 0], abs=1e-7)
+    assert "after their optimisation" in str(spectrum)
+
+
 def test_a_scan_shows_true_terms_and_uncorrected_energies(tmp_path):
     result = scan(load_problems(chain(2, 1), stretch=(1, 2, 0.735, 0.8, 2)), 2)
     assert result.terms == ("1Ag", "3B1u")
