@@ -24,21 +24,24 @@ class Caller(NamedTuple):
         molecule: That of the nearest CASCI or CASSCF object, or None.
         casscf: The CASSCF object whose ``kernel`` is running, or None.
         modules: The names of PySCF's modules on the stack.
+        may_iterate: Whether that CASSCF has macro iterations left.
     """
 
     molecule: Any
     casscf: Any
     modules: frozenset[str]
+    may_iterate: bool
 
 
 def find_caller() -> Caller:
     """Look through PySCF's own frames on the call stack."""
     molecule = casscf = None
+    iteration = 0
     modules, frame = set(), inspect.currentframe()
     while frame is not None:
         if (module := frame.f_globals.get("__name__") or "").startswith("pyscf."):
             modules.add(module)
-            code = frame.f_code
+            code, iteration = frame.f_code, iteration or frame.f_locals.get("imacro", 0)
             owner = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
             if molecule is None and isinstance(owner, CASBase):
                 molecule = owner.mol
@@ -47,7 +50,8 @@ def find_caller() -> Caller:
             if casscf is None and is_method and isinstance(owner, CASSCF):
                 casscf = owner
         frame = frame.f_back
-    return Caller(molecule, casscf, frozenset(modules))
+    may_iterate = casscf is not None and iteration < casscf.max_cycle_macro
+    return Caller(molecule, casscf, frozenset(modules), may_iterate)
 
 
 class _Finalizer:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -21,6 +23,7 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.solvers.registry import MethodName
 from qiskit_excited.solvers.request import MethodRequest, solver_class
 from qiskit_excited.solvers.result import ExcitedStatesResult
+from qiskit_excited.solvers.series import Precision
 
 # What PySCF's modules do with the states that they ask for, if that takes CI vectors.
 _NEED_VECTORS = {
@@ -152,20 +155,13 @@ class PySCFSolver(StateReader):
         Returns:
             The energy and the state; with several roots, an array and a list.
         """
-        caller = find_caller()
-        self.converged = False
-        try:
+        with self._called() as caller:
             steps, integrals, count = self._set_up(caller, h1e, eri, norb, nelec, kwargs)
             self._memory.latest, self._result = steps, None
-            step = steps.take(integrals, count)
+            step = steps.take(integrals, count, Precision(is_provisional=caller.may_iterate))
             for state in step.states:
                 if isinstance(state, MeasuredState):
                     state.one_body()  # PySCF asks for it later, perhaps once a device is closed
-        except BaseException:
-            if caller.casscf is not None:
-                forget_verdicts(caller.casscf)
-                caller.casscf.converged = False
-            raise
         self._result = step.result
         energies = step.result.eigenvalues[step.indices] + kwargs.get("ecore", 0)
         self.converged = _one_or_all(step.result.converged[step.indices])
@@ -184,16 +180,29 @@ class PySCFSolver(StateReader):
         Without this method, PySCF would update the CI vectors itself. The arguments are those of
         `kernel`, and ``tol`` is the error that the energies may have. On shots, the states stay.
         """
-        steps, integrals, count = self._set_up(find_caller(), h1e, eri, norb, nelec, kwargs)
-        step, reader = steps.latest, StateReader()
-        if self._request.primitives.is_sampled and step and len(step.states) == count:
-            densities = (reader.make_rdm12(state, norb, self.nelec) for state in step.states)
-            one, two = integrals
-            energies = np.array([np.vdot(one, a) + np.vdot(two, b) / 2 for a, b in densities])
-        else:
-            step = steps.take(integrals, count, kwargs.get("tol") or 0.0)
-            energies = step.result.eigenvalues[step.indices]
+        with self._called() as caller:
+            steps, integrals, count = self._set_up(caller, h1e, eri, norb, nelec, kwargs)
+            step, reader = steps.latest, StateReader()
+            if self._request.primitives.is_sampled and step and len(step.states) == count:
+                densities = (reader.make_rdm12(state, norb, self.nelec) for state in step.states)
+                energies = np.array([integrals.energy(*each) for each in densities])
+            else:
+                step = steps.take(integrals, count, Precision(kwargs.get("tol") or 0.0))
+                energies = step.result.eigenvalues[step.indices]
         return _one_or_all(energies + kwargs.get("ecore", 0)), _one_or_all(list(step.states))
+
+    @contextmanager
+    def _called(self) -> Iterator[Caller]:
+        """Who is calling. If an error or a stop ends its run, nothing counts as converged."""
+        caller = find_caller()
+        try:
+            yield caller
+        except BaseException:
+            self.converged = False
+            if caller.casscf is not None:
+                forget_verdicts(caller.casscf)
+                caller.casscf.converged = False
+            raise
 
     def _set_up(
         self, caller: Caller, h1e: Any, eri: Any, norb: int, nelec: Any, given: dict[str, Any]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
 State = np.ndarray | MeasuredState
+
+# An amplitude this small changes an energy by less than a microhartree.
+_MAX_TRACE = 1e-3
 
 
 def pyscf_state(
@@ -31,6 +35,33 @@ def real_vector(vector: CIVector, particles: tuple[int, int]) -> np.ndarray:
     # An eigenstate of a real Hamiltonian is real but for one phase.
     real = (amplitudes * np.exp(-0.5j * np.angle(np.sum(amplitudes**2)))).real
     return (real / (np.linalg.norm(real) or 1)).view(FCIvector)
+
+
+def uncoupled(
+    states: list[State], energies: np.ndarray, element: Callable[[State, State], float]
+) -> list[State]:
+    """The CI vectors without the traces of each other that an optimiser's last error leaves.
+
+    PySCF's equations for the gradients and couplings of a state average diverge unless the vectors
+    are orthogonal, and ``element``, the Hamiltonian between two of them, vanishes to rounding. This
+    is first-order perturbation theory inside their span, so it cannot mend a poor state.
+    """
+    vectors = [state for state in states if isinstance(state, np.ndarray)]
+    mixing = np.eye(len(vectors))
+    for (i, lower), (j, upper) in combinations(enumerate(vectors), 2):
+        if not (lower * upper).any():  # they differ in symmetry
+            continue
+        overlap, gap = np.vdot(lower, upper), energies[j] - energies[i]
+        coupling = element(lower, upper) - overlap * (energies[i] + energies[j]) / 2
+        angle = coupling / gap if abs(coupling) < _MAX_TRACE * abs(gap) else 0.0
+        if abs(overlap) < _MAX_TRACE:
+            mixing[i, j], mixing[j, i] = -angle - overlap / 2, angle - overlap / 2
+    if not vectors:
+        return states
+    return [
+        (each / (np.linalg.norm(each) or 1)).view(FCIvector)
+        for each in np.tensordot(mixing, vectors, 1)
+    ]
 
 
 def _or_from_vectors(measured: Callable[..., Any]) -> Callable[..., Any]:

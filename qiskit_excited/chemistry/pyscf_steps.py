@@ -11,7 +11,7 @@ from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.operators.symmetric_two_body import S1Integrals
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
-from qiskit_excited.chemistry.pyscf_states import State, StateReader, pyscf_state
+from qiskit_excited.chemistry.pyscf_states import State, StateReader, pyscf_state, uncoupled
 from qiskit_excited.chemistry.pyscf_symmetry import Symmetry, axial_generator, axial_momentum
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
@@ -24,7 +24,7 @@ from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.problem import with_info
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import ExcitedStatesResult
-from qiskit_excited.solvers.series import Series
+from qiskit_excited.solvers.series import Precision, Series
 
 # In hartree. PySCF accepts a geometry that is slightly off its group, which leaves far less than
 # this in the integrals that the group forbids.
@@ -36,6 +36,10 @@ class Integrals(NamedTuple):
 
     one_body: np.ndarray
     two_body: np.ndarray
+
+    def energy(self, one_body: np.ndarray, two_body: np.ndarray) -> float:
+        """The Hamiltonian's element for a pair of density matrices, or of transition ones."""
+        return float(np.vdot(self.one_body, one_body) + np.vdot(self.two_body, two_body) / 2)
 
 
 def read_integrals(h1e: Any, eri: Any, symmetry: Symmetry) -> Integrals:
@@ -100,11 +104,11 @@ class Steps:
         self._num_other_momenta = 0
         self._said: set[str] = set()
 
-    def take(self, integrals: Integrals, count: int, rough_error: float | None = None) -> Step:
-        """Find the lowest states. The arguments are those of `Series.solve`."""
+    def take(self, integrals: Integrals, count: int, precision: Precision) -> Step:
+        """Find this many of the lowest states."""
         problem = self._problem(integrals)
         while True:
-            result, doubts = self._quietly(problem, count + self._num_other_momenta, rough_error)
+            result, doubts = self._quietly(problem, count + self._num_other_momenta, precision)
             size = len(integrals.one_body)
             found = range(len(result.eigenvalues))
             states = [pyscf_state(result, index, size, self._particles) for index in found]
@@ -112,7 +116,14 @@ class Steps:
             if len(indices) == count:
                 break
             self._num_other_momenta += count - len(indices)
-        self.latest = Step(result, indices, [states[index] for index in indices], doubts)
+        states = [states[index] for index in indices]
+
+        def element(bra: State, ket: State) -> float:
+            return integrals.energy(*StateReader().trans_rdm12(bra, ket, size, self._particles))
+
+        if precision.rough_error is None:
+            states = uncoupled(states, result.eigenvalues[indices], element)
+        self.latest = Step(result, indices, states, doubts)
         return self.latest
 
     def verdict(self) -> bool:
@@ -141,13 +152,13 @@ class Steps:
         return with_info(problem, OrbitalInfo(self._symmetry.irreps, self._symmetry.names))
 
     def _quietly(
-        self, problem: ElectronicStructureProblem, k: int, rough_error: float | None
+        self, problem: ElectronicStructureProblem, k: int, precision: Precision
     ) -> tuple[ExcitedStatesResult, list[str]]:
         """Solve, and hold back the doubts. Any other warning is passed on, but only once."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ExcitedStatesWarning)
-            result = self._series.solve(problem, k, rough_error)
-        if rough_error is None:
+            result = self._series.solve(problem, k, precision)
+        if precision.rough_error is None:
             self.result = result
         if result.stopped == stop_reason(KeyboardInterrupt()):
             raise KeyboardInterrupt

@@ -279,7 +279,7 @@ def deflated_attempt(
         review: A last check of the state, made only if the search takes it.
     """
     scale, is_probe = target.space.energy_scale, isinstance(start, Probe)
-    is_resumed, tolerance = isinstance(start, Resumed), min(tolerance, task.warm.max_variance)
+    is_resumed, tolerance = isinstance(start, Resumed), task.warm.aim(tolerance)
     is_rough = is_resumed and task.warm.rough_gain is not None
 
     def conclude(step: Step, assessment: Assessment, deflation: Deflation) -> Solutions:

@@ -131,7 +131,8 @@ def search(
             if len(solutions) >= k:
                 kth_energy = sorted(solution.eigenvalue for solution in solutions)[k - 1]
                 margin = task.degeneracy_tolerance if status.finished else 0.0
-                if guess(lowest) >= kth_energy + margin + task.warm.margin:
+                ceiling = kth_energy + margin
+                if task.warm.is_clear(guess(lowest) - ceiling, status.cost - ceiling):
                     return
             if not status.finished:
                 lowest.advance(deepest_fall)

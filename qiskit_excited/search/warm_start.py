@@ -17,6 +17,9 @@ from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.bfgs import InverseHessian
 
+# A state within this share of the margin is worth finding and following as a spare.
+_NEAR = 0.25
+
 
 class Resumed(NamedTuple):
     """A start that is a whole circuit of the last solve.
@@ -54,9 +57,11 @@ class WarmStart:
     Attributes:
         is_kept: Whether another solve will follow, and so needs the inverse Hessians.
         searches: Whether to look for other states too, or only to follow the known ones.
-        margin: A search goes on until every other state lies this far above the wanted ones.
+        margin: A search goes on until every other state lies this far above the wanted ones. It
+            may settle for less, and then lowers this.
         rough_gain: If set, a circuit gets one round of its optimiser, down to gains of this size.
         max_variance: The variance to aim at, where the method's own aim is looser.
+        min_variance: A variance that will do for now, whatever the aim.
         evaluator: That of the last solve, which has the circuits compiled.
     """
 
@@ -65,6 +70,7 @@ class WarmStart:
     margin: float = 0.0
     rough_gain: float | None = None
     max_variance: float = np.inf
+    min_variance: float = 0.0
     evaluator: Evaluator | None = None
     _system: ElectronicSystem | None = None
     _previous: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)
@@ -91,6 +97,21 @@ class WarmStart:
         self._previous, self._found = self._found, {}
         if self.evaluator is not None:
             self.evaluator.release_unused()
+
+    def aim(self, variance: float) -> float:
+        """The variance at which to stop, given the method's own."""
+        return max(min(variance, self.max_variance), self.min_variance)
+
+    def is_clear(self, guess: float, cost: float) -> bool:
+        """Whether a search may end, given the height of its best attempt above the k-th state.
+
+        ``cost`` is where the attempt stands, and ``guess`` how low it might end.
+        """
+        # To converge a state that is plainly not wanted would cost more than further searches.
+        is_plain = cost >= _NEAR * self.margin and guess >= cost / 2
+        if guess >= 0 and is_plain:
+            self.margin = min(self.margin, guess)
+        return guess >= self.margin
 
     def keep(
         self, block: Block | None, states: Iterable[State], together: int | None = None

@@ -170,7 +170,7 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     is_falling = bool(len(state.point))  # a circuit of the last solve may need no new gate
     while is_falling:
         objective = task.evaluator.objective([(state.program, cost)])
-        aim = min(task.tolerance, task.warm.max_variance) / scale
+        aim = task.warm.aim(task.tolerance) / scale
         minimum = bfgs(
             task.reported(objective, len(state.point)).value_and_gradient,
             state.point,

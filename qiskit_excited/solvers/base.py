@@ -189,7 +189,9 @@ class Solver(Eigensolver):
         """`compute_eigenvalues` for a caller who has the whole problem behind the operator."""
         task = replace(self._prepare(operator), problem=problem)
         if warm is not None:
-            task = replace(task, warm=warm, evaluator=warm.begin(task.system, task.evaluator))
+            evaluator = warm.begin(task.system, task.evaluator)
+            tolerance = max(task.tolerance, warm.min_variance)
+            task = replace(task, warm=warm, evaluator=evaluator, tolerance=tolerance)
         return self._run(task, None)
 
     def _task(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.paulis import PauliSum
@@ -13,8 +13,13 @@ from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import ExcitedStatesResult
 
-# In hartree^2. The energy's error is about this over a gap of a hartree, so under a microhartree.
-_MAX_VARIANCE = 3e-7
+# In hartree^2. What is left mixed in lies some hartrees up, so errors stay below a microhartree.
+_MAX_VARIANCE = 1e-6
+# While the orbitals still move, a large space's circuits are grown only until their variance is
+# this share of the squared spread of the Hamiltonian's last change, or at most the second number.
+_VARIANCE_PER_CHANGE = 0.1
+_LOOSEST_VARIANCE = 3e-4
+_LARGE_SPACE = 1000
 # In hartree: how far above the wanted states a search looks. A wider margin makes searches rarer,
 # but each one longer, and leaves more spare states to follow.
 _SEARCH_MARGIN = 0.05
@@ -27,6 +32,30 @@ _NO_SHIFT = 1e-7
 _ROUGH_GAIN = 0.01
 
 
+class Precision(NamedTuple):
+    """How much a step may leave undone.
+
+    Attributes:
+        rough_error: If set, the known circuits get only a few iterations and no new gates, towards
+            this error in hartree. The result's flags then mean nothing.
+        is_provisional: Whether more steps are sure to follow if the Hamiltonian is still changing.
+    """
+
+    rough_error: float | None = None
+    is_provisional: bool = False
+
+
+class _Search(NamedTuple):
+    """The last search: its Hamiltonian, and how far above the k states it found no other.
+
+    A negative margin makes the next step search again.
+    """
+
+    hamiltonian: PauliSum
+    k: int
+    margin: float
+
+
 class Series:
     """The steps of an orbital optimisation. Each starts from the circuits of the last.
 
@@ -35,53 +64,55 @@ class Series:
     """
 
     def __init__(self, request: MethodRequest) -> None:
-        self._request = request
-        is_tolerance_given = request.options.get("tolerance") is not None
-        self._warm = WarmStart(
-            is_kept=True, max_variance=np.inf if is_tolerance_given else _MAX_VARIANCE
-        )
+        self._request, self._warm = request, WarmStart(is_kept=True)
+        if request.options.get("tolerance") is None:
+            self._warm.max_variance = _MAX_VARIANCE
         self._system: ElectronicSystem | None = None
-        self._searched: PauliSum | None = None
-        self._margin, self._k = 0.0, 0
+        self._last_hamiltonian: PauliSum | None = None
+        self._search: _Search | None = None
 
     def solve(
-        self, problem: ElectronicStructureProblem, k: int, rough_error: float | None = None
+        self, problem: ElectronicStructureProblem, k: int, precision: Precision
     ) -> ExcitedStatesResult:
-        """The k lowest states.
-
-        With ``rough_error``, in hartree, the known circuits get only a few iterations and no new
-        gates, and the result's flags mean nothing.
-        """
-        request, warm, is_first = replace(self._request, k=k), self._warm, self._system is None
+        """The k lowest states."""
+        request, warm, rough_error = replace(self._request, k=k), self._warm, precision.rough_error
         system = self._system and self._system.with_integrals_of(problem)
-        warm.searches = (
-            system is None or k > self._k or (rough_error is None and self._is_far(system))
-        )
+        warm.searches = system is None or self._needs_search(system, k, precision)
         if system is None:
             system = request.system(problem)
         elif warm.searches:
             system.forget_starts()
-        # A lone solve has no use for a margin.
-        warm.margin = _SEARCH_MARGIN if warm.searches and not is_first else 0.0
+        # The first solve may be the only one, which has no use for a margin.
+        warm.margin = _SEARCH_MARGIN if warm.searches and self._system else 0.0
         warm.rough_gain = None if rough_error is None else _ROUGH_GAIN * rough_error
-        searched, self._searched, self._system = self._searched, None, system
-        if warm.searches:
-            self._k = 0  # in case this solve does not end
+        warm.min_variance = self._loose_variance(system) if precision.is_provisional else 0.0
+        search, self._search, self._system = self._search, None, system  # in case of a stop
+
         result = request.solve_system(system, warm)
         if result.stopped:
             return result
         warm.finish()
-        if warm.searches:
-            searched, self._margin, self._k = system.hamiltonian, warm.margin, k
+        if warm.searches or search is None:
+            search = _Search(system.hamiltonian, k, warm.margin if rough_error is None else -1)
         if rough_error is None:
-            # A doubt may come from a search's checks, which the next step must then repeat.
-            self._searched = searched if result.converged.all() else None
-        elif not warm.searches:
-            self._searched = searched
+            self._last_hamiltonian = system.hamiltonian
+            # A doubt may come from a search's own checks, which the next step must then repeat.
+            search = search if result.converged.all() else search._replace(margin=-1)
+        self._search = search
         return result
 
-    def _is_far(self, system: ElectronicSystem) -> bool:
-        if self._searched is None:
+    def _needs_search(self, system: ElectronicSystem, k: int, precision: Precision) -> bool:
+        if self._search is None or k > self._search.k:
             return True
-        shift = _SHIFT_PER_SPREAD * (system.hamiltonian - self._searched).spread
-        return shift > max(self._margin, _NO_SHIFT)
+        if precision.rough_error is not None:
+            return False
+        shift = _SHIFT_PER_SPREAD * (system.hamiltonian - self._search.hamiltonian).spread
+        return shift > self._search.margin + _NO_SHIFT
+
+    def _loose_variance(self, system: ElectronicSystem) -> float:
+        if system.num_determinants < _LARGE_SPACE:
+            return 0.0
+        if self._last_hamiltonian is None:
+            return _LOOSEST_VARIANCE
+        change = (system.hamiltonian - self._last_hamiltonian).spread
+        return min(_VARIANCE_PER_CHANGE * change**2, _LOOSEST_VARIANCE)

@@ -360,7 +360,7 @@ def _subspace_attempt(
         point = small_angles(task, program.num_parameters)
     relative_weights = np.ones(count) if weights is None else weights / weights[-1]
     spin = SpinPenalty.of(target, starts[-1].energy)
-    aim = min(task.tolerance / TOLERANCE_DIVISOR, task.warm.max_variance)
+    aim = task.warm.aim(task.tolerance / TOLERANCE_DIVISOR)
     is_rough = bool(resumed) and task.warm.rough_gain is not None
 
     def concluded(solutions: Solutions, outputs: Sequence[State]) -> Solutions:
