@@ -12,6 +12,7 @@ from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.symmetry.point_groups import (
     TOLERANCE_BOHR,
     ao_operation,
+    atom_kinds,
     centred,
     partners,
 )
@@ -37,7 +38,7 @@ class TermSymmetry:
         cls, molecule: Any, geometry: Geometry, core: np.ndarray, active: np.ndarray
     ) -> TermSymmetry | None:
         """None for any other molecule, and if the frozen or active orbitals break the symmetry."""
-        weights, is_atom = geometry.symmetry_weights, molecule.natm == 1
+        weights, is_atom = atom_kinds(molecule), molecule.natm == 1
         relative = centred(weights, geometry.bohr)
         axes = np.linalg.svd(relative)[2]
         is_linear = np.abs(relative @ axes[1:].T).max() < TOLERANCE_BOHR

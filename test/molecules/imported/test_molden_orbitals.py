@@ -173,6 +173,16 @@ def test_with_a_basis_only_the_geometry_is_taken(water, text_of, write, capsys):
         assert f"{mcscf.CASCI(method, 2, 2).run().e_tot:.6f}" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:.*occupations suggest an open shell")
+def test_our_own_file_gives_its_problem_back(tmp_path):
+    path, flags = tmp_path / "water.molden", ["--basis", "6-31g", "--active-orbitals", "2,4,5,8"]
+    with pytest.raises(SystemExit, match="0"):
+        main.main(["solve", WATER, *flags, "--states", "3", "--molden", str(path)])
+    casci = mcscf.CASCI(solved(basis="6-31g"), 4, 4)
+    problem = load_problem(path, active_space=(4, 4))
+    assert_is_casci(problem, casci, casci.sort_mo([2, 4, 5, 8], base=0), 1e-6)
+
+
 def test_a_file_that_cannot_give_a_hamiltonian_gives_its_geometry(water, text_of, write):
     sodium = solved("Na 0 0 0; H 0 0 1.9", basis="lanl2dz", ecp={"Na": "lanl2dz"})
     for text, cause in (

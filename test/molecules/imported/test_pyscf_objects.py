@@ -259,3 +259,9 @@ def test_integrals_that_pyscf_fits_only_in_part_are_warned_of():
     with pytest.warns(ExcitedStatesWarning, match="all integrals are fitted here"):
         problem = load_problem(mcscf.casci.CASCI(method, 2, 2))
     assert_is_casci(problem, mcscf.CASCI(method, 2, 2))
+
+
+def test_atoms_with_different_bases_are_not_equivalent():
+    unequal = molecule("H1 0 0 0; H2 0 0 0.7", basis={"H1": "sto-3g", "H2": "cc-pvdz"})
+    (state,) = solve(load_problem(unequal), k=1).states
+    assert (state.irrep, state.term) == ("A1", "1Σ+")

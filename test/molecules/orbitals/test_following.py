@@ -57,7 +57,9 @@ def test_a_screened_space_dissociates_smoothly_and_repeatably():
         scf.ROHF(gto.M(atom=symbol, basis="6-31g", spin=1, verbose=0)).run().e_tot
         for symbol in "FH"
     )
-    assert curve[-1] == pytest.approx(atoms, abs=0.02)
+    # Without its antibonding orbital the molecule would end 0.2 hartree above the atoms. Other
+    # active orbitals may add a part of fluorine's correlation energy, which is 0.09 hartree.
+    assert atoms - 0.09 < curve[-1] < atoms + 0.005
     again = problems(**FLUORIDE, stretch=(1, 2, 0.9, 2.7, 10))
     np.testing.assert_allclose(
         again[4].orbital_info.coefficients, series[4].orbital_info.coefficients, 0, 1e-5
