@@ -16,6 +16,7 @@ from qiskit_excited.molecules.orbitals.continuation import Reference
 from qiskit_excited.molecules.orbitals.named import AtomicLabels
 from qiskit_excited.molecules.orbitals.options import Screening, SpaceOptions
 from qiskit_excited.molecules.orbitals.projection import nearest_choice
+from qiskit_excited.molecules.orbitals.screening import main_part
 from qiskit_excited.molecules.orbitals.shared_space import Series, shared_space
 
 
@@ -75,7 +76,11 @@ def _screened(
     molecules = [reference.molecule for reference in references]
     orbitals = [reference.symmetrised.orbitals for reference in references]
     series = Series(molecules, orbitals, runs[0]._chooser.frozen)
-    choices, short_of_room = shared_space(series, keys, screening.max_orbitals)
+    main = {
+        frame: main_part(runs[frame]._calc, orbitals[frame], choice, screening, series.frozen)
+        for frame, choice in keys.items()
+    }
+    choices, short_of_room = shared_space(series, keys, main, screening.max_orbitals)
     for frame in short_of_room:
         _warn(
             f"the low states of frame {numbers[frame]} need orbitals that do not fit in "

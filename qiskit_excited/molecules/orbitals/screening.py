@@ -10,6 +10,7 @@ from qiskit_excited.core.orbitals import ScreenedState
 from qiskit_excited.molecules.orbitals.active_space import core_orbitals
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
+from qiskit_excited.molecules.orbitals.options import Screening
 from qiskit_excited.molecules.orbitals.screening_states import screened_states
 from qiskit_excited.molecules.orbitals.shell_selection import ShellSelection
 
@@ -66,6 +67,18 @@ def choose_for_states(
     else:
         _take_for(selection, wanted[:count], wanted[count : count + _MAX_SPARE_STATES], method)
     return selection.choice(how, tuple(found))
+
+
+def main_part(
+    method: Any, orbitals: Orbitals, choice: Choice, options: Screening, frozen: int
+) -> Choice:
+    """The partly filled shells and the states' main orbitals alone, of those chosen for them."""
+    count = max(1, num_excited(options.states, options.multiplicity, method.mol.spin))
+    if not (states := of_multiplicity(choice.screened, options.multiplicity)[:count]):
+        return choice
+    selection = ShellSelection(method, orbitals, frozen, len(choice.active))
+    selection.take(np.sum([selection.density_of(state) for state in states], axis=0), _MAIN_WEIGHT)
+    return selection.choice(str(choice.description), choice.screened)
 
 
 def of_multiplicity(

@@ -24,6 +24,8 @@ _SAME_ORBITAL = 0.3
 # With less than this, the two shapes both become active if there is room. One orbital that turned
 # from the one into the other would have neither shape in between, and put a hump in the curves.
 _SAME_SHAPE = 0.9
+# A bond's two orbitals come this close at about twice its length.
+_SMALL_GAP_HARTREE = 0.45
 # At a key frame, its own orbitals outweigh those carried there by this amplitude.
 _OWN_AMPLITUDE = 1e3
 
@@ -62,23 +64,25 @@ class Series:
 
 
 def shared_space(
-    series: Series, keys: Mapping[int, Choice], max_orbitals: int
+    series: Series, keys: Mapping[int, Choice], main: Mapping[int, Choice], max_orbitals: int
 ) -> tuple[list[Choice], list[int]]:
-    """The active space at every frame, and the key frames some of whose orbitals did not fit.
+    """The active space at every frame, and the key frames whose main orbitals did not fit.
 
     Args:
         series: The frames.
         keys: The choices at some frames, the most important first. The two ends are among them.
+        main: The part of each that its states cannot do without. These get room first.
         max_orbitals: The most orbitals in the joined space.
     """
-    (place, union), *others = keys.items()
+    place, union = next(iter(main.items()))
+    near = {frame: _near_the_gap(choice) for frame, choice in keys.items()}
     short_of_room = []
-    for least, (frame, own) in product((_SAME_ORBITAL, _SAME_SHAPE), others):
-        there = series.followed(union, place, frame)[frame]
-        lacking = _split(series, frame, there, own, least)[1]
-        union, has_room = _joined(series, frame, there, lacking, own, max_orbitals)
-        place = frame
-        short_of_room += [] if has_room or least == _SAME_SHAPE else [frame]
+    for spaces, least, frame in product((main, near, keys), (_SAME_ORBITAL, _SAME_SHAPE), keys):
+        there, place = series.followed(union, place, frame)[frame], frame
+        lacking = _split(series, frame, there, spaces[frame], least)[1]
+        union, has_room = _joined(series, frame, there, lacking, spaces[frame], max_orbitals)
+        if not has_room and spaces is main and least == _SAME_ORBITAL:
+            short_of_room.append(frame)
     last = len(series.orbitals) - 1
     everywhere = series.followed(union, place, 0) | series.followed(union, place, last)
     at_keys = {}
@@ -96,6 +100,15 @@ def shared_space(
             rows = np.vstack([np.sqrt(weight) * series.rows(frame, each) for weight, each in parts])
             found[frame] = series.nearest(frame, rows, union)
     return [found[frame] for frame in range(last + 1)], short_of_room
+
+
+def _near_the_gap(choice: Choice) -> Choice:
+    """The active orbitals between which a pair of electrons moves cheaply, as in a broken bond."""
+    energies, occupations = choice.orbitals.energies, choice.orbitals.occupations
+    highest = energies[occupations > 0].max()
+    lowest = energies[occupations < 2].min(initial=np.inf)
+    gaps = np.where(occupations == 2, lowest - energies, energies - highest)
+    return replace(choice, active=choice.active[gaps[choice.active] < _SMALL_GAP_HARTREE])
 
 
 def _share(frame: int, left: int, right: int) -> float:

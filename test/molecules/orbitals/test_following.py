@@ -84,3 +84,22 @@ def test_each_molecule_of_a_file_is_screened_for_itself():
     assert energies(frames[2].problem)[0] == pytest.approx(exact, abs=1e-8)
     alone = load_problem(atoms[3], active_space="auto", states=2)
     np.testing.assert_allclose(energies(frames[3].problem), energies(alone), 0, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_triple_bond_gets_its_antibonding_orbitals_before_any_minor_ones():
+    options = {"basis": "6-31g", "active_space": "auto"}
+    far = problems("N; N 1 1", stretch=(1, 2, 1.1, 2.4, 5), **options)[-1]
+    valence = load_problem("N; N 1 2.4", basis="6-31g", active_orbitals="2p", active_space=(6, 6))
+    lowest = [
+        fci.direct_spin1.kernel(
+            np.asarray(each.hamiltonian.electronic_integrals.alpha["+-"]),
+            each.hamiltonian.electronic_integrals.alpha["++--"].array,
+            each.num_spatial_orbitals,
+            each.num_particles,
+        )[0]
+        + sum(each.hamiltonian.constants.values())
+        for each in (far, valence)
+    ]
+    # Without sigma* it would lie 0.17 hartree higher.
+    assert lowest[0] < lowest[1] + 0.03
