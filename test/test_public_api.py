@@ -83,6 +83,7 @@ def test_no_argument_is_typed_as_any(exported):
     [
         ("README.md", 11),
         ("docs/density-matrices.md", 7),
+        ("docs/assignment.md", 10),
         ("docs/orbitals.md", 4),
         ("docs/active-spaces.md", 13),
     ],
