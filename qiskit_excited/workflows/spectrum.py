@@ -271,6 +271,9 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
     states = tuple(_state_from(state) for state in typed_value(document, "states", list))
     if not states:
         raise ValueError("it has no states")
+    unit = typed_value(document, "energy_unit", str | None) or "hartree"
+    if unit not in ("hartree", "model"):
+        raise ValueError(f"'energy_unit' must be 'hartree' or 'model', not {unit!r:.40}")
     return Spectrum(
         typed_value(document, "method", str),
         states,
@@ -279,7 +282,7 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
         typed_value(document, "core_energy", float | None) or 0.0,
         typed_value(document, "stopped", str | None),
         typed_value(document, "run", dict | None) or {},
-        energy_unit=typed_value(document, "energy_unit", str | None) or "hartree",
+        energy_unit=unit,
         orbitals=tuple(map(orbital_from, typed_value(document, "orbitals", list | None) or ()))
         or None,
     )

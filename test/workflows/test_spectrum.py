@@ -66,6 +66,7 @@ def test_reads_a_file_with_only_the_required_keys_and_with_unknown_ones(tmp_path
         (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "upgrade"),
         (lambda text: text[:300], "damaged"),
         (lambda text: "", "damaged"),
+        (lambda text: text.replace('"states"', '"energy_unit": "eV", "states"'), "energy_unit"),
         (lambda text: "[1, 2]", "no format_version"),
         (lambda text: text.replace('"states"', '"points"'), "'states' is missing"),
         (lambda text: text.replace('"energy_std": 0.0', '"energy_std": "0"'), "energy_std"),

@@ -15,6 +15,8 @@ _PERPENDICULAR = 0.2
 _PARALLEL = 0.5
 # Nitrogen's group has this many valence electrons. From there on, atoms keep lone pairs.
 _LONE_PAIR_ELECTRONS = 5
+# A bond takes an sp3 hybrid; but a halogen, whose s orbital lies deep, bonds with p alone.
+_HYBRID_S_SHARE, _HALOGEN_ELECTRONS = 0.25, 7
 
 
 class Bonding(NamedTuple):
@@ -54,7 +56,9 @@ def bonding_of(geometry: Geometry) -> Bonding:
         electrons = VALENCE_ELECTRONS.get(symbol, 0)
         # Carbon has a lone pair only with few neighbours, as in a carbene or in CO.
         if electrons >= _LONE_PAIR_ELECTRONS or electrons - len(arrows) > 1:
-            hybrids = np.column_stack((np.ones(len(arrows)), np.sqrt(3) * arrows)) / 2
+            s_share = 0.0 if electrons == _HALOGEN_ELECTRONS else _HYBRID_S_SHARE
+            s_parts = np.full(len(arrows), np.sqrt(s_share))
+            hybrids = np.column_stack((s_parts, np.sqrt(1 - s_share) * arrows))
             lone[atom] = np.eye(4) - _span(hybrids.T @ hybrids + pi[atom], _PERPENDICULAR)
     return Bonding(bonds, pi, lone)
 

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_excited.chemistry.assignment.bonding import Bonding, bonding_of
-from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.basis import build_molecule
 from qiskit_excited.molecules.formats.structures.bonds import is_covalent
 from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.orbitals.overlap import overlap_power
@@ -136,10 +134,17 @@ class OrbitalShapes:
     @cached_property
     def _minimal(self) -> Any:
         """The molecule in the orbitals that its free atoms occupy; None if PySCF lacks them."""
-        try:
-            return build_molecule(self._real.symbols, self._real.bohr, "minao")
-        except InputError:
+        from pyscf import gto
+        from pyscf.gto.basis import minao
+
+        # Not `build_molecule`, which refuses this basis beyond krypton, where it has no core.
+        basis = {symbol: getattr(minao, symbol, None) for symbol in self._real.symbols}
+        if None in basis.values():
             return None
+        atoms = list(zip(self._real.symbols, self._real.bohr.tolist(), strict=True))
+        minimal = gto.Mole(atom=atoms, unit="Bohr", basis=basis, verbose=0)
+        minimal.spin = None  # PySCF then takes the lowest
+        return minimal.build(dump_input=False, parse_arg=False)
 
     @cached_property
     def _bonding(self) -> Bonding | None:

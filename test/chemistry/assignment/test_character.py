@@ -104,6 +104,17 @@ def test_a_diffuse_orbital_is_rydberg():
     assert labels(solve(problem, 3)) == [(3, "n -> Rydberg"), (1, "n -> Rydberg")]
 
 
+@pytest.mark.parametrize(
+    ("halogen", "length", "basis"),
+    [("Cl", 1.27, "sto-3g"), ("I", 1.61, "sto-3g"), ("I", 1.61, "lanl2dz")],
+)
+def test_a_heavy_atoms_lone_pairs_are_told_from_its_bond(halogen, length, basis):
+    problem = load_problem(f"H 0 0 0; {halogen} 0 0 {length}", basis=basis, active_space=(6, 4))
+    spectrum = solve(problem, 2)
+    assert spectrum.states[1].term == "3Π"
+    assert [orbital.kind for orbital in spectrum.orbitals[:3]] == ["sigma", "n", "n"]
+
+
 @pytest.mark.parametrize("options", [{"mapper": "parity"}, {"method": "qeom"}])
 def test_labels_depend_on_neither_axes_nor_method(options):
     atoms = [line.split() for line in FORMALDEHYDE.split(";")]
