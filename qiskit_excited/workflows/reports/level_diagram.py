@@ -36,7 +36,7 @@ _MIN_LEVEL_GAP = 0.012  # closer levels would touch, so they are drawn side by s
 _LineStyle = Literal["solid", "dotted", "dashed"]
 _MARKED_STYLES: dict[_LineStyle, str] = {"dotted": "not converged", "dashed": "unchecked"}
 
-# States that are drawn as one line.
+# States that share one label.
 _Level = list[SpectrumState]
 
 
@@ -75,7 +75,9 @@ class LevelDiagram:
         """Draw the levels, with each label beside its own."""
         half = _LEVEL_WIDTH / 2 / self._column_width
         for x, column in enumerate(self._columns):
-            for close in grouped([level[0] for level in column], self._min_gap):
+            # A model has no term that tells a level's degeneracy, so each state keeps its line.
+            drawn = [s for level in column for s in (level[:1] if self._is_hartree else level)]
+            for close in grouped(drawn, self._min_gap):
                 edges = x + np.linspace(-half, half, len(close) + 1)
                 margin = 0.1 * half / len(close) * (len(close) > 1)
                 for state, left, right in zip(close, edges, edges[1:], strict=False):
