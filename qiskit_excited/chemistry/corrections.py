@@ -24,8 +24,9 @@ _EVALUATED_DRAWS = 32
 _RAISED = 1e-6
 # In eV. In sound active spaces the corrections move excitation energies by up to 1.7 eV.
 _LARGEST_MOVE_EV = 2.0
-# In eV. Two states whose corrections differ by less cannot be far off for want of mixing.
-_MIXING_EV = 0.4
+# In eV. Two states that the active space mixes wrongly can each be off by half the difference of
+# their corrections.
+_MIXING_EV = 1.0
 
 
 def nevpt2(mean_field: MeanField, orbitals: np.ndarray, states: States, index: int) -> float:

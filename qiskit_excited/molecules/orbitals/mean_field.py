@@ -9,6 +9,7 @@ from qiskit_excited.core.orbitals import OrbitalInfo, ScreenedState
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.determinants import aufbau
+from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import make_method, tagged
 from qiskit_excited.molecules.orbitals.screening_states import fitting_basis, screened_states
@@ -16,6 +17,8 @@ from qiskit_excited.molecules.orbitals.shell_selection import full_group
 
 # Up to this many basis functions, exact integrals are no slower than fitted ones.
 _MAX_UNFITTED_FUNCTIONS = 125
+# An orbital has a counterpart at another geometry if it overlaps one by more than this.
+_SAME_ORBITAL = 0.5
 # In megabytes, PySCF's own default: what it may hold, unless that is much of the machine's memory.
 _PYSCF_MEMORY = 4000
 
@@ -81,6 +84,29 @@ class MeanField:
     def tagged(self, coefficients: np.ndarray) -> np.ndarray:
         """Orbitals with the irreps of the problem's own, as PySCF takes them."""
         return tagged(replace(self.orbitals, coefficients=np.array(coefficients)))
+
+    def resembling(self, other: OrbitalInfo) -> list[Orbitals] | None:
+        """The frozen, active and empty orbitals most like those at a nearby geometry.
+
+        None if some of those have no counterpart of their irrep here.
+        """
+        own, molecule = self.orbitals, self.exact.mol
+        wanted = np.array([*other.core_irreps, *other.irreps])
+        moved = carried(all_orbitals(other)[:, : len(wanted)], molecule_of(other), molecule)
+        overlap = own.coefficients.T @ self.exact.get_ovlp() @ moved
+        filled, empty, empty_irreps = np.zeros_like(moved), [], []
+        for irrep in np.union1d(own.irreps, wanted):
+            block, is_wanted = own.coefficients[:, own.irreps == irrep], wanted == irrep
+            left, cosines, right = np.linalg.svd(overlap[own.irreps == irrep][:, is_wanted])
+            if (cosines > _SAME_ORBITAL).sum() < (count := is_wanted.sum()):
+                return None
+            filled[:, is_wanted] = block @ left[:, :count] @ right
+            empty.append(block @ left[:, count:])
+            empty_irreps += [irrep] * empty[-1].shape[1]
+        irreps = np.array([*wanted, *empty_irreps], dtype=int)
+        found = replace(own, coefficients=np.hstack([filled, *empty]), irreps=irreps)
+        indices = np.split(np.arange(len(irreps)), [self.active.start, self.active.stop])
+        return [found.take(part) for part in indices]
 
     def natural(self, coefficients: np.ndarray, density: np.ndarray) -> list[Orbitals]:
         """The frozen, active and empty orbitals: natural ones for a density, the others canonical.

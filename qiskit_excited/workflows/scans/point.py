@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError, ExcitedStatesWarning
+from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
-from qiskit_excited.solvers.result import states_of
 from qiskit_excited.workflows.reference import with_exact
+from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, continued
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions
 from qiskit_excited.workflows.solve import solve
 from qiskit_excited.workflows.spectrum import Spectrum
@@ -24,20 +25,33 @@ class SolvedPoint:
 
     Attributes:
         remarks: The warnings, other than those that the states' own flags repeat.
+        orbitals: The orbitals of the wavefunctions, if they were optimised.
     """
 
     spectrum: Spectrum
     wavefunctions: Wavefunctions | None
     remarks: tuple[str, ...]
+    orbitals: OptimizedOrbitals | None = None
 
 
-def solve_point(problem: Any, k: int, exact: bool, options: dict[str, Any]) -> SolvedPoint:
-    """Solve, and keep of the solver's result only what following the states needs."""
+def solve_point(
+    problem: Any,
+    k: int,
+    exact: bool,
+    options: dict[str, Any],
+    start: tuple[OrbitalInfo, Mapping[Block, int]] | None = None,
+) -> SolvedPoint:
+    """Solve, and keep of the solver's result only what following the states needs.
+
+    ``start`` holds a neighbour's optimised orbitals, and the states that it averaged.
+    """
     with _recorded_warnings() as caught:
-        spectrum = solve(problem, k, **options)
-        wavefunctions = None
-        if spectrum.result is not None and not spectrum.stopped:
-            wavefunctions = Wavefunctions.of(states_of(spectrum.result), problem.num_particles)
+        spectrum = solve(problem if start is None else continued(problem, *start), k, **options)
+        wavefunctions = orbitals = None
+        if spectrum._solved is not None and not spectrum.stopped:
+            wavefunctions = Wavefunctions.of(spectrum._solved.states, problem.num_particles)
+            if "optimization" in spectrum.run:
+                orbitals = OptimizedOrbitals.of(spectrum._solved.problem)
     remarks = [str(w.message) for w in caught if not issubclass(w.category, ConvergenceWarning)]
     if exact and not spectrum.stopped:
         try:
@@ -45,7 +59,7 @@ def solve_point(problem: Any, k: int, exact: bool, options: dict[str, Any]) -> S
         except ExcitedStatesError as error:
             remarks.append(f"no FCI reference: {error}")
     spectrum = replace(spectrum, result=None, _solved=None)
-    return SolvedPoint(spectrum, wavefunctions, tuple(remarks))
+    return SolvedPoint(spectrum, wavefunctions, tuple(remarks), orbitals)
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from qiskit_excited.workflows.scans.identity import (
     options_as_json,
     predates_averaging,
 )
+from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, averaged_states
 from qiskit_excited.workflows.scans.point import SolvedPoint
 from qiskit_excited.workflows.scans.result import Scan, scan_from
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
@@ -37,12 +38,17 @@ _SAVE_INTERVAL_FACTOR = 10
 
 @dataclass(frozen=True)
 class _Entry:
-    """A finished point. Its wavefunctions are stored only until both neighbours are finished."""
+    """A finished point. Its wavefunctions and orbitals are kept until both neighbours are."""
 
     spectrum: Spectrum
     fingerprint: Mapping[str, Any]
     wavefunctions: Wavefunctions | None
     overlaps: np.ndarray | None = None
+    orbitals: OptimizedOrbitals | None = None
+
+    def in_its_orbitals(self, problem: Any) -> Any:
+        """The point's problem, with the orbitals to which the wavefunctions refer."""
+        return problem if self.orbitals is None else self.orbitals.within(problem)
 
 
 class ScanRecord:
@@ -82,30 +88,42 @@ class ScanRecord:
         attempted = self._entries.keys() | self.failures.keys()
         return [index for index in range(len(self.frames)) if index not in attempted]
 
+    @property
+    def optimized_points(self) -> dict[int, tuple[Spectrum, Any]]:
+        """For each point that still has its optimised orbitals, its spectrum and problem."""
+        return {
+            index: (entry.spectrum, entry.in_its_orbitals(self.frames[index].problem))
+            for index, entry in self._entries.items()
+            if entry.orbitals is not None
+        }
+
     def start_over(self) -> None:
-        """Discard the points that came from the file."""
+        """Discard the finished points."""
         self._entries = {}
 
     def add(self, index: int, solved: SolvedPoint) -> None:
         """Add a finished point, compute its overlaps with its neighbours, and save."""
         problem = self.frames[index].problem
         assert problem is not None  # a frame without one is a failure, and is never solved
-        entry = _Entry(solved.spectrum, fingerprint(problem), solved.wavefunctions)
+        entry = _Entry(
+            solved.spectrum, fingerprint(problem), solved.wavefunctions, None, solved.orbitals
+        )
         # A copy, so that Ctrl-C leaves the record either with the point or without it.
         entries = self._entries | {index: entry}
         before = max((other for other in entries if other < index), default=None)
         after = min((other for other in entries if other > index), default=None)
         for first, second in ((before, index), (index, after)):
             if first is not None and second is not None:
+                left, right = (
+                    entries[i].in_its_orbitals(self.frames[i].problem) for i in (first, second)
+                )
                 overlaps = squared_overlaps(
-                    entries[first].wavefunctions,
-                    entries[second].wavefunctions,
-                    (self.frames[first].problem, self.frames[second].problem),
+                    entries[first].wavefunctions, entries[second].wavefunctions, (left, right)
                 )
                 entries[second] = replace(entries[second], overlaps=overlaps)
         for near in entries.keys() & {index - 1, index, index + 1}:
             if all(i in entries for i in (near - 1, near + 1) if 0 <= i < len(self.frames)):
-                entries[near] = replace(entries[near], wavefunctions=None)
+                entries[near] = replace(entries[near], wavefunctions=None, orbitals=None)
         self._entries = entries
         if monotonic() >= self._next_save:
             self.save()
@@ -127,6 +145,7 @@ class ScanRecord:
                 "problem": entry.fingerprint,
                 "wavefunctions": entry.wavefunctions and entry.wavefunctions.to_json(),
             }
+            | ({"orbitals": entry.orbitals.to_json()} if entry.orbitals else {})
             for index, entry in sorted(self._entries.items())
         }
         return Scan(
@@ -170,5 +189,10 @@ class ScanRecord:
                 return f"of another input (point {index} has another geometry or orbitals)", {}
             states = stored["wavefunctions"]
             states = states and Wavefunctions.from_json(states, len(point.states))
-            entries[index] = _Entry(point, stored["problem"], states, saved.overlaps[index])
+            orbitals = stored.get("orbitals")
+            orbitals = OptimizedOrbitals.from_json(orbitals, problem) if orbitals else None
+            averaged_states(point)  # so that a damaged record of them is refused here
+            entries[index] = _Entry(
+                point, stored["problem"], states, saved.overlaps[index], orbitals
+            )
         return None, {} if is_outdated else entries

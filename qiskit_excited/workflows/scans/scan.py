@@ -26,6 +26,7 @@ from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.workflows.reports.files import PathLike
+from qiskit_excited.workflows.scans.chain import chained_outcomes, is_one_molecule
 from qiskit_excited.workflows.scans.point import solve_point
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.scans.result import Scan
@@ -73,7 +74,8 @@ def scan(
         path: A JSON file to which points are saved as they finish. A rerun resumes from it.
         exact: Whether to give each state its ``exact_energy``, from FCI.
         callback: Called as ``callback(done, total)`` at the start and after each point.
-        options: Passed to `solve`.
+        options: Passed to `solve`. With ``optimize_orbitals``, each point starts from its
+            neighbour's orbitals and all average the same states, so they are solved one at a time.
 
     Returns:
         The spectrum of each point, and the curves that the states form.
@@ -146,9 +148,13 @@ def solve_pending_points(
         )
     if executor is not None and backend_of(options.get("estimator")) is not None:
         raise InputError("a device solves one point at a time, so executor cannot be used with it")
-    jobs = {
-        i: partial(solve_point, record.frames[i].problem, k, exact, options) for i in record.pending
-    }
+    job = partial(solve_point, k=k, exact=exact, options=options)
+    if options.get("optimize_orbitals") and is_one_molecule(record):
+        solved = chained_outcomes(record, job, executor)
+    else:
+        solved = outcomes(
+            {i: partial(job, record.frames[i].problem) for i in record.pending}, executor
+        )
     errors: list[BaseException] = [frame.error for frame in record.frames if frame.error]
     messages: list[str] = []
 
@@ -158,7 +164,7 @@ def solve_pending_points(
 
     try:
         report_progress()
-        with closing(outcomes(jobs, executor)) as finished:
+        with closing(solved) as finished:
             for index, outcome in finished:
                 if isinstance(outcome, DeviceError):
                     raise outcome  # the remaining points would fail on the same device

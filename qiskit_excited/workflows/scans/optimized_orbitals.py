@@ -1,0 +1,77 @@
+"""A point's optimised orbitals, which its neighbours start from and are compared in."""
+
+from __future__ import annotations
+
+from base64 import b64decode, b64encode
+from collections import Counter
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.core.orbitals import Block, OrbitalInfo
+from qiskit_excited.molecules.orbitals.mean_field import MeanField
+from qiskit_excited.molecules.problem import molecular_problem, with_info
+from qiskit_excited.workflows.spectrum import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class OptimizedOrbitals:
+    """The frozen and then the active orbitals, with the irrep of each."""
+
+    coefficients: np.ndarray
+    irreps: tuple[int, ...]
+
+    @classmethod
+    def of(cls, problem: Any) -> OptimizedOrbitals:
+        """Those of a problem."""
+        info = problem.orbital_info
+        coefficients = np.hstack([info.core_coefficients, info.coefficients])
+        return cls(coefficients.astype("<f8"), (*info.core_irreps, *info.irreps))
+
+    def to_json(self) -> dict[str, Any]:
+        """Exactly, so that a resumed scan goes on as an unbroken one does."""
+        return {
+            "irreps": self.irreps,
+            "coefficients": b64encode(self.coefficients.tobytes()).decode(),
+        }
+
+    @classmethod
+    def from_json(cls, document: Mapping[str, Any], problem: Any) -> OptimizedOrbitals:
+        """The inverse of `to_json`, for orbitals of this problem's molecule."""
+        shape = cls.of(problem).coefficients.shape
+        values = np.frombuffer(b64decode(document["coefficients"], validate=True), "<f8")
+        irreps = np.array(document["irreps"], dtype=int).reshape(shape[1])
+        if not np.isfinite(values).all():
+            raise ValueError("its orbitals are not finite")
+        return cls(values.reshape(shape), tuple(irreps.tolist()))
+
+    def within(self, problem: Any) -> Any:
+        """The problem with these in its ``orbital_info``. Its integrals stay the old ones."""
+        split = len(problem.orbital_info.core_irreps)
+        info = replace(
+            problem.orbital_info,
+            core_coefficients=self.coefficients[:, :split],
+            coefficients=self.coefficients[:, split:],
+            core_irreps=self.irreps[:split],
+            irreps=self.irreps[split:],
+        )
+        return with_info(copy(problem), info)
+
+
+def averaged_states(spectrum: Spectrum) -> Counter[Block]:
+    """How many states of each block a spectrum's orbitals were optimised for."""
+    listed = spectrum.run.get("optimization", {}).get("averaged", ())
+    return Counter({Block(each["multiplicity"], each["irrep"]): each["states"] for each in listed})
+
+
+def continued(problem: Any, neighbour: OrbitalInfo, averaged: Mapping[Block, int]) -> Any:
+    """The problem in a neighbour's orbitals, if they fit, and bound to average the same states."""
+    info = replace(problem.orbital_info, averaged_states=tuple(averaged.items()))
+    mean_field = MeanField(problem)
+    if (orbitals := mean_field.resembling(neighbour)) is None:
+        return with_info(copy(problem), info)
+    core, active, empty = orbitals
+    return molecular_problem(mean_field.exact, core, active, empty, info)
