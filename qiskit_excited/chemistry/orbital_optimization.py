@@ -18,9 +18,13 @@ from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
 from qiskit_excited.molecules.problem import molecular_problem
 from qiskit_excited.solvers.request import MethodRequest
 
-# In hartree. A single state's energy is of first order in the orbitals' error, unlike the average,
-# so this leaves it about a hundred times as far off.
-_ENERGY_TOLERANCE = 1e-7
+# In hartree. A single state's energy is of first order in the orbitals' error, unlike the mean, so
+# the aim is tighter than PySCF's own.
+_ENERGY_TOLERANCE = 1e-8
+# A nearly empty orbital can drift for a hundred steps and change no energy that matters. So once
+# the gains have stopped halving, PySCF's default gradient will do, with gains below the second.
+_SUFFICIENT_GRADIENT = 3e-4
+_SUFFICIENT_GAIN = 1e-6
 # On shots, a change of the average by fewer standard errors than this may be noise.
 _NOISE_FACTOR = 2
 # Each step on shots pays for all the states again.
@@ -44,21 +48,29 @@ class Optimized:
     stopped: str | None = None
 
 
-class _Best:
-    """PySCF's callback. It keeps the orbitals of the step with the lowest average energy."""
+class _Progress:
+    """PySCF's callback. It keeps the orbitals with the lowest mean energy, and ends a crawl."""
 
     def __init__(self) -> None:
-        self.steps, self.energy = 0, np.inf
-        self.orbitals: tuple[np.ndarray, np.ndarray] | None = None
+        self.steps, self.has_settled = 0, False
+        self.best: tuple[np.ndarray, np.ndarray] | None = None
+        self._lowest = self._last_gain = np.inf
 
     def __call__(self, variables: dict[str, Any]) -> None:
-        # It is also called within a step, when the orbitals have yet to be rotated.
-        if variables["rota"] is None:
-            self.steps = variables["imacro"]
-            report_stage("Optimising orbitals", self.steps)
-            if variables["e_tot"] < self.energy:
-                self.energy = variables["e_tot"]
-                self.orbitals = np.array(variables["mo"]), variables["casdm1"]
+        if variables["rota"] is not None:
+            return  # within a step, when the orbitals have yet to be rotated
+        self.steps, gain = variables["imacro"], abs(variables["de"])
+        report_stage("Optimising orbitals", self.steps)
+        is_flat = variables["norm_gorb0"] < _SUFFICIENT_GRADIENT
+        self.has_settled = variables["conv"] or (
+            is_flat and self._last_gain / 2 < gain < _SUFFICIENT_GAIN
+        )
+        if self.has_settled:
+            variables["casscf"].max_cycle_macro = self.steps
+        if self.has_settled or variables["e_tot"] < self._lowest:
+            self._lowest = variables["e_tot"]
+            self.best = np.array(variables["mo"]), variables["casdm1"]
+        self._last_gain = gain
 
 
 def block_solver(request: MethodRequest, block: Block, count: int) -> Any:
@@ -96,7 +108,7 @@ def optimized(
     info: OrbitalInfo = vars(problem)["orbital_info"]
     if not info.core_irreps and not info.virtual_irreps:
         return Optimized(problem, averaged, 0, True)  # no rotation could change an energy
-    casscf, best = mean_field.active_space(mcscf.CASSCF), _Best()
+    casscf, progress = mean_field.active_space(mcscf.CASSCF), _Progress()
     total = sum(averaged.values())
     solvers = [block_solver(request, *each) for each in averaged.items()]
     mcscf.state_average_mix_(casscf, solvers, [1 / total] * total)
@@ -108,10 +120,10 @@ def optimized(
     try:
         # The states of the last step are found once more, and judged then.
         with doubts_withheld():
-            casscf.kernel(mean_field.tagged(all_orbitals(info)), callback=best)
+            casscf.kernel(mean_field.tagged(all_orbitals(info)), callback=progress)
     except STOPS as stop:
         stopped = stop_reason(stop)
-    if best.orbitals is not None:
-        core, active, empty = mean_field.natural(*best.orbitals)
+    if progress.best is not None:
+        core, active, empty = mean_field.natural(*progress.best)
         problem = molecular_problem(mean_field.exact, core, active, empty, info)
-    return Optimized(problem, averaged, best.steps, bool(casscf.converged), stopped)
+    return Optimized(problem, averaged, progress.steps, bool(progress.has_settled), stopped)

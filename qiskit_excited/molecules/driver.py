@@ -352,7 +352,9 @@ class MoleculeDriver(PySCFDriver):
             problem.molecule = molecule_info(self._mol)
             return problem
         reference, choice = self._reference, self._reference.choice
-        warn_of_split_shell(reference.symmetrised.in_shells, choice)
+        # A screening keeps shells whole, and its orbitals may tie with others by chance.
+        if self.active_space != "auto":
+            warn_of_split_shell(reference.symmetrised.in_shells, choice)
         if len(choice.active) < len(choice.orbitals.energies):
             for doubt in reference.symmetrised.doubts:
                 warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)

@@ -38,8 +38,7 @@ class MeanField:
         orbitals: The problem's frozen, active and empty orbitals, in that order.
         active: Which of them are active.
         is_fitted: Whether ``fast`` is density-fitted.
-        has_levels: Whether the molecule has more symmetry than its irreps show, so that states of
-            it may be degenerate.
+        has_levels: Whether the molecule's symmetry makes some states degenerate.
     """
 
     def __init__(self, problem: Any) -> None:
@@ -62,10 +61,7 @@ class MeanField:
         if not self.is_fitted:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
         group = full_group(molecule)
-        order = 2 ** int(irreps.max()).bit_length()
-        self.has_levels = group is not None and (
-            group.is_continuous or len(group.factors[0]) > order
-        )
+        self.has_levels = group is not None and group.has_degenerate_irreps
 
     def active_space(self, kind: Any) -> Any:
         """PySCF's ``CASCI`` or ``CASSCF`` of the problem's active space, before it has run."""

@@ -54,6 +54,12 @@ class FullGroup:
     rounds: int = 1
 
     @property
+    def has_degenerate_irreps(self) -> bool:
+        """Whether it is more than a subgroup of D2h, so that orbitals and states come in shells."""
+        squares = (op.matrix @ op.matrix for ops in self.factors for op in ops)
+        return not all(np.allclose(square, np.eye(3), atol=TOLERANCE_BOHR) for square in squares)
+
+    @property
     def is_at_most_fourfold(self) -> bool:
         """Whether every operation has the order 1, 2 or 4, as in D2d and D4h."""
         powers = (np.linalg.matrix_power(op.matrix, 4) for ops in self.factors for op in ops)

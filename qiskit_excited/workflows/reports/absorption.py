@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
+from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.figures import (
     COLOURS,
     DEGENERATE_EV,
@@ -16,7 +17,7 @@ from qiskit_excited.workflows.reports.figures import (
     typeset_state,
 )
 from qiskit_excited.workflows.reports.label_layout import sizes_of, spread
-from qiskit_excited.workflows.reports.notation import EV_PER_HARTREE, EV_TIMES_NM
+from qiskit_excited.workflows.reports.notation import EV_TIMES_NM
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _MIN_BRIGHT_STRENGTH = 1e-6  # far below the table's last digit, so weaker lines count as forbidden

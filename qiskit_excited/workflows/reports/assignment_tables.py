@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_excited.core.assignment import ActiveOrbital
-from qiskit_excited.workflows.reports.notation import EV_PER_HARTREE, EV_TIMES_NM, true_term
+from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.workflows.reports.notation import EV_TIMES_NM, true_term
 from qiskit_excited.workflows.reports.table import WIDTH, Column, Table, number
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 

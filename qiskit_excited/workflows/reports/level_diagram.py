@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 from matplotlib.textpath import text_to_path
 
+from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.figures import (
     COLOURS,
     DEGENERATE_EV,
@@ -21,7 +22,7 @@ from qiskit_excited.workflows.reports.figures import (
     typeset_state,
 )
 from qiskit_excited.workflows.reports.label_layout import sizes_of, spread
-from qiskit_excited.workflows.reports.notation import EV_PER_HARTREE, spin_name
+from qiskit_excited.workflows.reports.notation import spin_name
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # In inches: a level, the gaps before and after its label, and the axis with its numbers.

@@ -10,7 +10,6 @@ from qiskit_excited.workflows.spectrum_state import SpectrumState
 Term = tuple[int | None, str | None]
 
 # CODATA 2022.
-EV_PER_HARTREE = 27.211386245981
 EV_TIMES_NM = 1239.841984332
 MILLIHARTREE_PER_HARTREE = 1000
 

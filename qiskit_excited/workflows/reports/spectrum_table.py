@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.notation import (
-    EV_PER_HARTREE,
     MILLIHARTREE_PER_HARTREE,
     device_notes,
     shared_notes,

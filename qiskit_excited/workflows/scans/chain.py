@@ -23,7 +23,7 @@ from qiskit_excited.workflows.scans.point import SolvedPoint
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.workers.dispatch import Outcomes, outcomes
 
-# A step of 0.25 angstrom leaves the cosine above 0.9, and an orbital that is replaced takes it to 0.
+# A step of 0.25 angstrom leaves the cosine above 0.9, and a replaced orbital takes it near 0.
 _SAME_CHARACTER = 0.7
 
 
