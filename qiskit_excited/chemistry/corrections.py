@@ -91,7 +91,8 @@ def corrected_energies(
     shifts = np.column_stack(np.broadcast_arrays(*columns)) - uncorrected
     spins = [summary.multiplicity or 0 for summary in states.summaries]
     is_level = np.equal.outer(spins, spins) & (_gaps(uncorrected[0]) < DEGENERACY_TOLERANCE)
-    return Estimates(uncorrected + shifts @ (is_level / is_level.sum(axis=0)))
+    means = [shifts[:, members].mean(axis=1) for members in is_level]
+    return Estimates(uncorrected + np.column_stack(means))
 
 
 def correction_doubts(correction: str, states: States, corrected: np.ndarray) -> list[str | None]:

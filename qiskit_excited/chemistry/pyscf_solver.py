@@ -79,6 +79,8 @@ class PySCFSolver(StateReader):
     """
 
     _keys = {"multiplicity"}  # noqa: RUF012  PySCF's list of the attributes that may be set
+    # PySCF always asks for one irrep, but `solve` may want the lowest states of all of them.
+    _takes_any_irrep = False
 
     def __init__(
         self,
@@ -223,6 +225,8 @@ class PySCFSolver(StateReader):
         count, self.norb = check_count("nroots", count), check_count("norb", norb)
         self.nelec = particles = self._particles(nelec)
         symmetry = read_symmetry(orbsym, wfnsym, caller.molecule or self.mol, norb, particles)
+        if self._takes_any_irrep:
+            symmetry = symmetry._replace(irrep=None)
         integrals, multiplicity = read_integrals(h1e, eri, symmetry), self._multiplicity(particles)
         key = repr((symmetry, particles, multiplicity))
         if key not in self._memory.steps:

@@ -55,7 +55,9 @@ def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> An
     }
     shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
     potentials = {symbol: potential for symbol, (_, potential) in loaded.items() if potential}
-    return explicit_molecule(ExplicitBasis(tuple(symbols), shells, potentials, False), bohr)
+    molecule = explicit_molecule(ExplicitBasis(tuple(symbols), shells, potentials, False), bohr)
+    molecule._basis_names = {symbol: _name_for(symbol, names) for symbol in loaded}
+    return molecule
 
 
 def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
@@ -105,6 +107,21 @@ def in_minimal_basis(molecule: Any) -> tuple[Any, list[int]]:
         raise InputError("PySCF has no minimal basis for these elements, so no atomic orbitals")
     basis = ExplicitBasis(tuple(map(molecule.atom_pure_symbol, atoms)), shells, cores, False)
     return explicit_molecule(basis, molecule.atom_coords()[atoms]), atoms
+
+
+def fitting_basis(molecule: Any) -> dict[str, Any]:
+    """For density fitting, the basis that goes with each element's, or an even-tempered one."""
+    from pyscf.df import addons
+    from pyscf.gto import basis as library
+
+    fitting = addons.aug_etb(molecule)
+    for centre, name in getattr(molecule, "_basis_names", {}).items():
+        if companions := addons.DEFAULT_AUXBASIS.get(basis_key(name)):
+            with _WARNING_FILTERS, warnings.catch_warnings(), suppress(RuntimeError):
+                warnings.simplefilter("ignore")  # advice to install other packages
+                symbol = centre.removeprefix(GHOST)
+                fitting[centre] = library.load(companions[0] + _NEVER_A_FILE, symbol)
+    return fitting
 
 
 def basis_key(basis: str) -> str:

@@ -108,8 +108,7 @@ def _record(
         if total := sum(optimized.averaged.values()):
             record["notes"].append(
                 f"PySCF's CASSCF optimised the orbitals classically{fitted}, for the mean of "
-                f"{_count(total, 'state')}; {method} found the states in each of its "
-                f"{_count(optimized.steps, 'step')}."
+                f"{_count(total, 'state')}; {method} found the states at every step."
             )
     if correction is not None:
         record["correction"] = {

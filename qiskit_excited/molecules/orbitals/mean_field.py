@@ -5,20 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, ScreenedState
 from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.molecules.basis import fitting_basis
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.determinants import aufbau
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import make_method, tagged
-from qiskit_excited.molecules.orbitals.screening_states import fitting_basis, screened_states
+from qiskit_excited.molecules.orbitals.screening_states import screened_states
 from qiskit_excited.molecules.orbitals.shell_selection import full_group
 
 # Up to this many basis functions, exact integrals are no slower than fitted ones.
 _MAX_UNFITTED_FUNCTIONS = 125
 # An orbital has a counterpart at another geometry if it overlaps one by more than this.
 _SAME_ORBITAL = 0.5
+# In hartree: more than density fitting changes an integral.
+_SAME_INTEGRALS = 2e-3
 # In megabytes, PySCF's own default: what it may hold, unless that is much of the machine's memory.
 _PYSCF_MEMORY = 4000
 
@@ -62,6 +66,21 @@ class MeanField:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
         group = full_group(molecule)
         self.has_levels = group is not None and group.has_degenerate_irreps
+        self._check_integrals(problem)
+
+    def _check_integrals(self, problem: Any) -> None:
+        """A field that a user added to the Hamiltonian would be lost without a word."""
+        core, active = (
+            self.orbitals.coefficients[:, p] for p in (slice(self.active.start), self.active)
+        )
+        coulomb, exchange = self.fast.get_jk(self.fast.mol, 2 * core @ core.T)
+        own = active.T @ (self.fast.get_hcore() + coulomb - exchange / 2) @ active
+        given = np.asarray(problem.hamiltonian.electronic_integrals.alpha["+-"])
+        if given.shape != own.shape or np.abs(given - own).max() > _SAME_INTEGRALS:
+            raise InputError(
+                "the problem's integrals are not those of its molecule and orbitals, from which "
+                "optimize_orbitals and correction work; load the problem again"
+            )
 
     def active_space(self, kind: Any) -> Any:
         """PySCF's ``CASCI`` or ``CASSCF`` of the problem's active space, before it has run."""

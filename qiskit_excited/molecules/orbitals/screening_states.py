@@ -12,14 +12,15 @@ import numpy as np
 
 from qiskit_excited.core.orbitals import ScreenedState
 from qiskit_excited.core.progress import report_stage
+from qiskit_excited.molecules.basis import fitting_basis
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 
 # With less exact exchange Rydberg states fall too low, and with more the triplets do.
 _EXACT_EXCHANGE = 0.4
 FUNCTIONAL = f"{_EXACT_EXCHANGE}*HF + {1 - _EXACT_EXCHANGE}*LDA, VWN"
-# PySCF's second coarsest grid, and a loose SCF: both move these states by about 0.01 eV.
+# PySCF's second coarsest grid moves these states by about 0.01 eV.
 _GRID_LEVEL = 1
-_CONVERGENCE_HARTREE = 1e-6
+_CONVERGENCE_HARTREE = 1e-8
 # The most excitations of one irrep. Those with the smallest gaps are kept.
 _MAX_EXCITATIONS = 2500
 # In hartree. Excitations across a wider gap hardly mix into the low states.
@@ -85,13 +86,6 @@ def _kohn_sham(molecule: Any, orbitals: Orbitals) -> Any:
     # A run that has not quite converged still shows which orbitals matter.
     method.kernel(densities if molecule.spin else densities.sum(axis=0))
     return method
-
-
-def fitting_basis(molecule: Any) -> Any:
-    """The auxiliary basis that goes with the molecule's, or else an even-tempered one."""
-    from pyscf import df
-
-    return df.make_auxbasis(molecule)
 
 
 def _excitations(

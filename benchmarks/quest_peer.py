@@ -1,0 +1,47 @@
+"""The job of quest.py with PySCF's own solver in place of ours. It prints the excitation energies.
+
+The SCF, the screening and the integrals are the same. It is told which states to average, and
+measures no property, so it does less than the command does.
+"""
+
+import json
+import sys
+
+import numpy as np
+from pyscf import fci, mcscf, mrpt
+
+from qiskit_excited import load_problem
+from qiskit_excited.chemistry.casscf import run_casscf
+from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.orbitals.scf import threads_for
+
+
+def stock_solver(molecule, block):
+    solver = fci.direct_spin1_symm.FCISolver(molecule)
+    solver.wfnsym, solver.nroots = block["irrep"], block["states"]
+    solver.spin = block["multiplicity"] - 1
+    return fci.addons.fix_spin_(solver, shift=0.5, ss=(block["multiplicity"] ** 2 - 1) / 4)
+
+
+def main():
+    job = json.load(sys.stdin)
+    problem = load_problem(
+        job["path"], basis=job["basis"], active_space="auto", states=job["states"]
+    )
+    mean_field, blocks, energies = MeanField(problem), job["averaged"], []
+    molecule = mean_field.exact.mol
+    with threads_for(molecule):
+        solvers = [stock_solver(molecule, block) for block in blocks]
+        progress = run_casscf(mean_field, all_orbitals(problem.orbital_info), solvers)
+        for block in blocks:
+            casci = mean_field.active_space(mcscf.CASCI)
+            casci.fcisolver, casci.canonicalization = stock_solver(molecule, block), False
+            casci.nelecas = fci.addons._unpack_nelec(sum(casci.nelecas), casci.fcisolver.spin)
+            casci.kernel(mean_field.tagged(progress.best[0]))
+            for root, energy in enumerate(np.atleast_1d(casci.e_tot)):
+                energies.append(energy + mrpt.NEVPT(casci, root=root).kernel())
+    print(json.dumps([energy - min(energies) for energy in sorted(energies)]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""One run of PySCF's state-averaged CASSCF: its settings, and when it has gone far enough."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf import mcscf
+
+from qiskit_excited.core.errors import STOPS, stop_reason
+from qiskit_excited.core.progress import report_stage
+from qiskit_excited.molecules.orbitals.mean_field import MeanField
+
+# In hartree. A single state's energy is of first order in the orbitals' error, unlike the mean, so
+# the aim is tighter than PySCF's own.
+_ENERGY_TOLERANCE = 1e-8
+# A nearly empty orbital can drift for a hundred steps and change no energy that matters. So once
+# the gains have stopped halving, PySCF's default gradient will do, with gains below the second.
+_SUFFICIENT_GRADIENT = 3e-4
+_SUFFICIENT_GAIN = 1e-6
+# On shots, a change of the average by fewer standard errors than this may be noise.
+_NOISE_FACTOR = 2
+# Each step on shots pays for all the states again.
+_MAX_STEPS_ON_SHOTS = 10
+
+
+class Progress:
+    """PySCF's callback. It keeps the orbitals with the lowest mean energy, and ends a crawl.
+
+    Attributes:
+        best: Those orbitals, and the states' mean one-body density matrix in them.
+        stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
+    """
+
+    def __init__(self) -> None:
+        self.steps, self.has_settled = 0, False
+        self.best: tuple[np.ndarray, np.ndarray] | None = None
+        self.stopped: str | None = None
+        self._lowest = self._last_gain = np.inf
+
+    def __call__(self, variables: dict[str, Any]) -> None:
+        if variables["rota"] is not None:
+            return  # within a step, when the orbitals have yet to be rotated
+        self.steps, gain = variables["imacro"], abs(variables["de"])
+        is_flat = variables["norm_gorb0"] < _SUFFICIENT_GRADIENT
+        self.has_settled = variables["conv"] or (
+            is_flat and self._last_gain / 2 < gain < _SUFFICIENT_GAIN
+        )
+        if self.has_settled:
+            variables["casscf"].max_cycle_macro = self.steps
+        if self.has_settled or variables["e_tot"] < self._lowest:
+            self._lowest = variables["e_tot"]
+            self.best = np.array(variables["mo"]), variables["casdm1"]
+        self._last_gain = gain
+        report_stage("Optimising orbitals", self.steps)
+
+
+def run_casscf(
+    mean_field: MeanField, start: np.ndarray, solvers: Sequence[Any], noise: float = 0.0
+) -> Progress:
+    """Minimise the mean energy of all the solvers' roots.
+
+    Args:
+        mean_field: The molecule and its active space.
+        start: All the orbitals to start from.
+        solvers: An ``fcisolver`` for each block of states.
+        noise: The standard error of the mean energy.
+    """
+    report_stage("Optimising orbitals")
+    casscf, progress = mean_field.active_space(mcscf.CASSCF), Progress()
+    total = sum(solver.nroots for solver in solvers)
+    mcscf.state_average_mix_(casscf, solvers, [1 / total] * total)
+    casscf.conv_tol, casscf.canonicalization = max(_ENERGY_TOLERANCE, _NOISE_FACTOR * noise), False
+    if noise:
+        casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS_ON_SHOTS, 1
+        casscf.small_rot_tol = 0
+    try:
+        casscf.kernel(mean_field.tagged(start), callback=progress)
+    except STOPS as stop:
+        progress.stopped = stop_reason(stop)
+    return progress

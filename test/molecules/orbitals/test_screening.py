@@ -1,0 +1,113 @@
+"""``active_space="auto"``: the screening, the orbitals that it picks, and the check afterwards."""
+
+import numpy as np
+import pytest
+from pyscf import dft, gto
+from scipy.spatial.transform import Rotation
+
+from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
+from qiskit_excited.molecules.orbitals.screening_states import FUNCTIONAL
+from test.chemistry.references import EV
+from test.helpers import WATER, chain, full_ci
+
+# From QUESTDB (Loos, Jacquemin and co-workers), as are the best estimates below.
+FORMALDEHYDE = (
+    "C 0 0 -0.60298484; O 0 0 0.60539374; H 0 0.93467276 -1.18217429; H 0 -0.93467276 -1.18217429"
+)
+NH2 = "N 0 0 0; H 0 0.8 0.64; H 0 -0.8 0.64"
+
+
+def auto(geometry, states, basis="6-31g", **options):
+    return load_problem(geometry, basis=basis, active_space="auto", states=states, **options)
+
+
+@pytest.mark.parametrize(("geometry", "multiplicity"), [(WATER, 1), (WATER, 3), (NH2, None)])
+def test_the_screening_is_pyscfs_tamm_dancoff_approximation(geometry, multiplicity):
+    molecule = gto.M(atom=geometry, basis="6-31g", spin=None, verbose=0)
+    kohn_sham = (dft.UKS if molecule.spin else dft.RKS)(molecule, xc=FUNCTIONAL)
+    kohn_sham.grids.level = 1
+    expected = kohn_sham.run().TDA().set(singlet=multiplicity != 3).kernel(nstates=6)[0]
+    screened = auto(geometry, 3).orbital_info.screened
+    found = [state.excitation_energy for state in screened if state.multiplicity == multiplicity]
+    assert found[:3] == pytest.approx(expected[:3], abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "best"),
+    [
+        (WATER, {"3B1": 7.248, "1B1": 7.626, "3A2": 9.238, "1A2": 9.497}),
+        pytest.param(
+            FORMALDEHYDE,
+            {"3A2": 3.572, "1A2": 3.966, "3A1": 6.062, "3B2": 7.077},
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["water", "formaldehyde"],
+)
+def test_excitation_energies_come_near_the_best_estimates(geometry, best):
+    problem = auto(geometry, 5, "aug-cc-pvdz")
+    states = solve(problem, 5, optimize_orbitals=True, correction="nevpt2").states[1:]
+    assert [f"{state.multiplicity}{state.irrep}" for state in states] == list(best)
+    errors = [s.excitation_energy * EV - e for s, e in zip(states, best.values(), strict=True)]
+    assert np.abs(errors).mean() < 0.15
+
+
+@pytest.mark.parametrize("max_orbitals", range(4, 9))
+def test_shells_stay_whole_within_any_limit(max_orbitals):
+    info = auto("C 0 0 0; O 0 0 1.13", 4, max_orbitals=max_orbitals).orbital_info
+    names = [info.irrep_names[irrep] for irrep in info.irreps]
+    assert len(names) <= max_orbitals
+    assert names.count("B1") == names.count("B2") > 0
+
+
+@pytest.mark.parametrize(
+    ("geometry", "spin", "k"),
+    [("N 0 0 0; O 0 0 1.15", 1, 2), ("O 0 0 0; H 0 0 0.97", 1, 2), ("C 0 0 0", 2, 3)],
+)
+def test_an_open_shells_ground_term_is_degenerate(geometry, spin, k):
+    energies = solve(auto(geometry, k, "cc-pvdz", spin=spin, max_orbitals=6), k).energies
+    assert np.ptp(energies) * EV < 0.002
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_choice_does_not_depend_on_how_the_molecule_lies(seed):
+    rng = np.random.default_rng(seed)
+    molecule = gto.M(atom=WATER)
+    moved = Rotation.random(random_state=seed).apply(molecule.atom_coords("Angstrom")) + rng.normal(
+        size=3
+    )
+    rows = [f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip("OHH", moved, strict=True)]
+    energies = [solve(auto(g, 3), 3).energies for g in (WATER, "; ".join(rng.permutation(rows)))]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "frozen"), [(chain(2, 0.735), 0), ("He 0 0 0", 0), (WATER, 1)]
+)
+def test_a_small_molecule_is_taken_whole(geometry, frozen):
+    k = 1 if geometry.startswith("He") else 3
+    energies = solve(auto(geometry, k, "sto-3g", max_orbitals=6), k).energies
+    assert energies == pytest.approx(full_ci(geometry, k, frozen=frozen)[0], abs=1e-5)
+
+
+def test_a_low_state_whose_orbital_was_left_out_is_named():
+    problem = auto(WATER, 5, "6-31+g", max_orbitals=2)
+    assert problem.num_spatial_orbitals == 2
+    with pytest.warns(ExcitedStatesWarning, match="leaves out orbitals.*3A1 near.*max_orbitals"):
+        spectrum = solve(problem, 4)
+    assert "leaves out orbitals" in str(spectrum)
+    assert "by a classical screening" in str(spectrum)
+
+
+def test_the_output_says_when_orbitals_taken_by_energy_may_not_do():
+    problem = load_problem(WATER, basis="aug-cc-pvdz", active_space=(2, 2))
+    assert "taken by their energies" in solve(problem, 4).run["notes"][0]
+    assert "3A2 near" in solve(problem, 4, optimize_orbitals=True).run["notes"][-1]
+    assert "notes" not in solve(load_problem(WATER, active_space=(2, 2)), 4).run
+
+
+def test_too_few_orbitals_for_a_shell_are_refused():
+    with pytest.raises(InputError, match="partly filled shells alone have 3"):
+        auto("C 0 0 0", 3, spin=2, max_orbitals=2)
+    with pytest.raises(InputError, match="too few for the first excited state"):
+        auto("N 0 0 0; N 0 0 1.1", 2, max_orbitals=2)

@@ -1,0 +1,97 @@
+"""Scans with optimised orbitals and corrections."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pytest
+
+from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, load_problems, scan
+from qiskit_excited.workflows.scans import chain
+from test.chemistry.references import casci, corrected
+
+LENGTHS = 1.4, 1.6, 1.8
+OPTIONS = {"optimize_orbitals": True, "correction": "nevpt2"}
+
+
+@cache
+def frames():
+    return load_problems(
+        "Li 0 0 0; H 0 0 1.6", stretch=(1, 2, 1.4, 1.8, 3), basis="6-31g", active_space=(2, 2)
+    )
+
+
+@cache
+def whole():
+    return scan(frames(), 3, **OPTIONS)
+
+
+def test_each_point_is_pyscfs():
+    for length, energies in zip(LENGTHS, whole().curves, strict=True):
+        states = casci(f"Li 0 0 0; H 0 0 {length}", "6-31g", (2, 2), 3, optimized=True)
+        assert energies == pytest.approx(corrected(states, "nevpt2"), abs=2e-5)
+    assert whole().followed_by == "overlap"
+    assert min(np.diag(overlaps).min() for overlaps in whole().overlaps[1:]) > 0.95
+    assert "optimised the orbitals classically" in str(whole())
+
+
+def test_a_stopped_scan_resumes_from_its_last_orbitals(tmp_path):
+    def interrupt(done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    path, counts = tmp_path / "scan.json", []
+    with pytest.warns(ExcitedStatesWarning, match="stopped early with 2 of 3"):
+        scan(frames(), 3, path=path, callback=interrupt, **OPTIONS)
+    saved = path.read_text()
+    resumed = scan(frames(), 3, path=path, callback=lambda done, _: counts.append(done), **OPTIONS)
+    assert counts == [2, 3]
+    assert resumed.curves == pytest.approx(whole().curves, abs=1e-9)
+    assert resumed.overlaps[2] == pytest.approx(whole().overlaps[2], abs=1e-5)
+    path.write_text(
+        saved.replace('"coefficients": "', '"coefficients": "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA')
+    )
+    with pytest.raises(InputError, match="remove it or name another file"):
+        scan(frames(), 3, path=path, **OPTIONS)
+
+
+def test_an_executor_gives_the_same_curves():
+    with ThreadPoolExecutor(2) as executor:
+        result = scan(frames(), 3, executor=executor, **OPTIONS)
+    assert result.curves == pytest.approx(whole().curves, abs=1e-9)
+
+
+def test_all_points_average_a_state_that_is_among_the_lowest_only_somewhere():
+    # Between these lengths, the quartet falls below the excited doublet.
+    options = {"basis": "6-31g", "active_space": (5, 4), "stretch": (1, 2, 1.2, 1.4, 2)}
+    result = scan(load_problems("O 0 0 0; H 0 0 1", **options), 3, optimize_orbitals=True)
+    assert [point.states[2].multiplicity for point in result.points] == [2, 4]
+    for point in result.points:
+        averaged = point.run["optimization"]["averaged"]
+        assert sorted(block["multiplicity"] for block in averaged) == [2, 2, 2, 4]
+
+
+@pytest.mark.slow
+def test_curves_are_smooth_where_an_active_orbital_gives_way():
+    water = "O; H 1 0.958; H 1 0.958 2 104.5"
+    series = load_problems(water, stretch=(1, 2, 0.9, 1.6, 8), basis="6-31g", active_space=(4, 4))
+    ground = scan(series, 3, **OPTIONS).curves[:, 0]
+    # The curvature of a Morse-like curve falls all the way.
+    assert (np.diff(ground, 3) < 0).all()
+
+
+def test_a_jump_that_cannot_be_mended_is_reported(monkeypatch):
+    monkeypatch.setattr(chain, "_SAME_CHARACTER", 1.0)
+    with pytest.warns(ExcitedStatesWarning, match="change character between points"):
+        result = scan(frames()[:2], 3, **OPTIONS)
+    assert result.curves == pytest.approx(whole().curves[:2], abs=2e-5)
+
+
+def test_other_molecules_are_optimised_each_on_its_own():
+    geometries = "H 0 0 0; H 0 0 0.735", "Li 0 0 0; H 0 0 1.6"
+    problems = [load_problem(each, basis="6-31g", active_space=(2, 2)) for each in geometries]
+    with pytest.warns(ExcitedStatesWarning, match="followed by spin and irrep"):
+        result = scan(problems, 3, optimize_orbitals=True)
+    for geometry, point in zip(geometries, result.points, strict=True):
+        expected = casci(geometry, "6-31g", (2, 2), 3, optimized=True).e_tot
+        assert point.energies == pytest.approx(expected, abs=2e-5)
