@@ -62,6 +62,7 @@ class WarmStart:
         rough_gain: If set, a circuit gets one round of its optimiser, down to gains of this size.
         max_variance: The variance to aim at, where the method's own aim is looser.
         min_variance: A variance that will do for now, whatever the aim.
+        has_failed: Whether the last solve, rough ones aside, ended with a doubt.
         evaluator: That of the last solve, which has the circuits compiled.
     """
 
@@ -71,6 +72,7 @@ class WarmStart:
     rough_gain: float | None = None
     max_variance: float = np.inf
     min_variance: float = 0.0
+    has_failed: bool = False
     evaluator: Evaluator | None = None
     _system: ElectronicSystem | None = None
     _previous: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)

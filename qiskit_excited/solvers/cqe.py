@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count
+from math import ceil
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -68,6 +69,7 @@ from qiskit_excited.search.pool import (
 )
 from qiskit_excited.search.starts import best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
+from qiskit_excited.search.warm_start import Resumed
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
 from qiskit_excited.solvers.result import CircuitsResult
@@ -113,6 +115,9 @@ _MIN_RECOMBINED_NORM = 1e-8
 _MIN_RESCUE_GAIN = 0.01
 _RANDOM_GATES_PER_RESCUE = 4
 _MAX_RESCUES = 6
+# A state that the last solve could not converge gets this many times fewer iterations and no rescue,
+# or each step of an orbital optimisation would lengthen its circuit as much as the first.
+_STALLED_DIVISOR = 50
 
 
 def projected_cost(
@@ -329,10 +334,13 @@ class CQEIteration:
     """The iteration from one start. Its counts and multipliers outlast a restart of the descent."""
 
     def __init__(self, task: Task, target: Target, start: Candidate, settings: Settings) -> None:
+        if is_stalled := isinstance(start, Resumed) and task.warm.has_failed:
+            few = ceil(settings.max_iterations / _STALLED_DIVISOR)
+            settings = replace(settings, max_iterations=few)
         self._task, self._settings, self._start = task, settings, start
         self._space, self._block = target.space, target.block
         self._scale = scale = target.space.energy_scale
-        self._iterations = self._rescues = 0
+        self._iterations, self._rescues = 0, _MAX_RESCUES if is_stalled else 0
         multiplier = 0.0 if settings.constraint == "penalty" else settings.multiplier
         self._multipliers = np.full(len(target.found), multiplier * scale)
         self._penalty = 0.0 if settings.constraint == "lagrangian" else settings.penalty * scale

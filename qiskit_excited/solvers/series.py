@@ -96,8 +96,9 @@ class Series:
             search = _Search(system.hamiltonian, k, warm.margin if rough_error is None else -1)
         if rough_error is None:
             self._last_hamiltonian = system.hamiltonian
+            warm.has_failed = not result.converged.all()
             # A doubt may come from a search's own checks, which the next step must then repeat.
-            search = search if result.converged.all() else search._replace(margin=-1)
+            search = search._replace(margin=-1) if warm.has_failed else search
         self._search = search
         return result
 
