@@ -85,6 +85,7 @@ def test_no_argument_is_typed_as_any(exported):
         ("docs/density-matrices.md", 7),
         ("docs/assignment.md", 10),
         ("docs/orbitals.md", 4),
+        ("docs/pyscf.md", 15),
         ("docs/active-spaces.md", 13),
     ],
 )

@@ -44,7 +44,7 @@ def read_symmetry(
 ) -> Symmetry:
     """Without ``wfnsym``, the states get that of the lowest determinant, as they do in PySCF."""
     if orbsym is None or not len(orbsym):
-        if wfnsym is not None:
+        if wfnsym not in (None, 0, "A"):  # PySCF labels no orbitals in C1
             raise InputError(
                 f"wfnsym={wfnsym!r} needs the orbitals' irreps: build the molecule with "
                 "symmetry=True, or set orbsym"

@@ -115,8 +115,8 @@ _MIN_RECOMBINED_NORM = 1e-8
 _MIN_RESCUE_GAIN = 0.01
 _RANDOM_GATES_PER_RESCUE = 4
 _MAX_RESCUES = 6
-# A state that the last solve could not converge gets this many times fewer iterations and no rescue,
-# or each step of an orbital optimisation would lengthen its circuit as much as the first.
+# A state that the last solve could not converge gets this many times fewer iterations and no
+# rescue, or each step of an orbital optimisation would lengthen its circuit as much as the first.
 _STALLED_DIVISOR = 50
 
 

@@ -33,6 +33,7 @@ def on_shots(method="adapt-vqd", precision=1e-3):
     return PySCFSolver(method, estimator, multiplicity=1, mapper="parity"), estimator
 
 
+@pytest.mark.slow
 def test_noiseless_primitives_give_the_energies_and_the_natural_orbitals():
     def script(solver):
         mf = hartree_fock(LIH)

@@ -70,6 +70,13 @@ def test_a_mix_of_spins_and_irreps(fitted):
     assert [len(each.result.eigenvalues) for each in ours.fcisolver.fcisolvers] == [2, 1, 1]
 
 
+@pytest.mark.parametrize("wfnsym", [0, "A"])
+def test_the_one_irrep_of_c1_may_be_named(wfnsym):
+    mf = hartree_fock(LIH, symmetry="C1")
+    ours = with_solver(mcscf.CASCI(mf, 2, 2), PySCFSolver(), wfnsym=wfnsym).run()
+    assert ours.e_tot == pytest.approx(mcscf.CASCI(mf, 2, 2).run().e_tot, abs=1e-8)
+
+
 def test_an_excited_state_has_its_own_orbitals():
     def script(solver):
         mf = hartree_fock(H2, "6-31g")
@@ -209,7 +216,7 @@ def test_a_bad_argument_is_refused_at_once(arguments, message):
         (True, {"wfnsym": "Ag"}, "'Ag', which is no irrep of C2v"),
         (True, {"orbsym": [0, 0]}, "2 irreps for 4 orbitals"),
         (True, {"orbsym": [0, 1, 2, 3]}, "lack the symmetry"),
-        (False, {"wfnsym": 0}, "needs the orbitals' irreps"),
+        (False, {"wfnsym": 1}, "needs the orbitals' irreps"),
         (False, {"spin": 1}, "spin=1 is not possible with 4 electrons"),
         (False, {"multiplicity": 2}, "no state has multiplicity 2"),
         (False, {"nroots": 37}, "37 states, but there are only 36"),

@@ -50,8 +50,14 @@ def test_a_step_takes_fewer_evaluations_than_a_cold_solve(method, options):
     assert energies == pytest.approx(exact(*moved[:2], 2, 2), abs=1e-6)
 
 
-@pytest.mark.parametrize("method", ["adapt-vqd", "vqd", "ssvqe", "cqe"])
-@pytest.mark.parametrize("num_steps", [1, 25])
+@pytest.mark.parametrize(
+    ("method", "num_steps"),
+    [
+        ("adapt-vqd", 25),
+        *((method, 1) for method in ("adapt-vqd", "vqd", "ssvqe", "cqe")),
+        *(pytest.param(method, 25, marks=pytest.mark.slow) for method in ("vqd", "ssvqe", "cqe")),
+    ],
+)
 def test_a_root_that_comes_down_from_above_is_found(method, num_steps):
     """The pi^2 states pass the sigma^2 ones, from which no gradient leads to the Delta state."""
     one_body, two_body = integrals_of(LIH, 4, 2)
@@ -74,12 +80,25 @@ def test_orbitals_that_change_sign_order_or_symmetry_do_no_harm():
 
 def test_a_rough_step_adds_no_gate_and_leaves_the_result():
     one_body, two_body = integrals_of(WATER, 4, 4)
-    solver = PySCFSolver()
+    sizes = []
+    solver = PySCFSolver(callback=lambda _, point, *rest: sizes.append(len(point)))
     solver.kernel(one_body, two_body, 4, 4)
     result, moved = solver.result, one_body + np.diag([0.02, 0, 0, -0.02])
+    sizes.clear()
     energy = solver.approx_kernel(moved, two_body, 4, 4, tol=1e-6)[0]
     assert energy == pytest.approx(exact(moved, two_body, 4, 1), abs=1e-5)
     assert solver.result is result
+    assert set(sizes) == {len(result.optimal_points[0])}
+
+
+def test_a_stalled_cqe_circuit_grows_little_at_later_steps():
+    one_body, two_body = integrals_of(WATER, 4, 4)
+    solver, lengths = PySCFSolver("cqe", max_iterations=6, tolerance=1e-14), []
+    for scale in 1, 1.01:
+        with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+            solver.kernel(one_body * scale, two_body, 4, 4)
+        lengths.append(solver.result.iterations[0])
+    assert lengths == [6, 1]
 
 
 @pytest.mark.slow
