@@ -12,8 +12,9 @@ from pyscf import fci, mcscf, mrpt
 
 from qiskit_excited import load_problem
 from qiskit_excited.chemistry.casscf import run_casscf
+from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
-from qiskit_excited.molecules.orbitals.scf import threads_for
+from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
 
 def stock_solver(molecule, block):
@@ -30,7 +31,7 @@ def main():
     )
     mean_field, blocks, energies = MeanField(problem), job["averaged"], []
     molecule = mean_field.exact.mol
-    with threads_for(molecule):
+    with threads_for(molecule, MAX_SERIAL_CASSCF_FUNCTIONS), single_threaded_blas():
         solvers = [stock_solver(molecule, block) for block in blocks]
         progress = run_casscf(mean_field, all_orbitals(problem.orbital_info), solvers)
         for block in blocks:

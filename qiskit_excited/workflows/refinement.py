@@ -15,7 +15,7 @@ from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.orbitals.mean_field import MeanField
-from qiskit_excited.molecules.orbitals.scf import threads_for
+from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 from qiskit_excited.solvers.base import warn_of_doubts
 from qiskit_excited.solvers.result import states_of
 from qiskit_excited.solvers.selection import SelectedStates, selected_result
@@ -37,7 +37,7 @@ def refined(
     problem = system.problem
     mean_field = MeanField(problem)
     optimized, energies, doubts = None, None, None
-    with threads_for(mean_field.exact.mol):
+    with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
         screened = () if vars(problem)["orbital_info"].screened else mean_field.screened(request.k)
         if optimize_orbitals:
             survey, optimized = with_optimized_orbitals(request, mean_field, problem)

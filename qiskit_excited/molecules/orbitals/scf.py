@@ -24,6 +24,9 @@ _SECOND_ORDER_GRADIENT = 1e-5
 _SAME_ENERGY_HARTREE = 1e-9
 # With up to this many basis functions, each step of an SCF is too short to share among threads.
 _MAX_SERIAL_FUNCTIONS = 50
+# The same for CASSCF and DFT. A second thread gains a tenth there, and on a busy machine costs
+# five times the whole run.
+MAX_SERIAL_CASSCF_FUNCTIONS = 125
 # Combinations with a smaller overlap eigenvalue would amplify rounding error, and are dropped.
 _LINEAR_DEPENDENCE = 1e-9
 
@@ -38,9 +41,9 @@ class Solution:
 
 
 @contextmanager
-def threads_for(molecule: Any) -> Iterator[None]:
-    """Keep a small SCF on one thread: on a busy machine, waiting for others takes far longer."""
-    if molecule.nao > _MAX_SERIAL_FUNCTIONS:
+def threads_for(molecule: Any, limit: int = _MAX_SERIAL_FUNCTIONS) -> Iterator[None]:
+    """Keep a small job on one thread: on a busy machine, waiting for others takes far longer."""
+    if molecule.nao > limit:
         yield
         return
     from pyscf import lib

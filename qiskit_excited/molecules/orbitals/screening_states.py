@@ -12,8 +12,10 @@ import numpy as np
 
 from qiskit_excited.core.orbitals import ScreenedState
 from qiskit_excited.core.progress import report_stage
+from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.basis import fitting_basis
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
+from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
 # With less exact exchange Rydberg states fall too low, and with more the triplets do.
 _EXACT_EXCHANGE = 0.4
@@ -53,10 +55,20 @@ def screened_states(
         frozen: How many of the lowest orbitals give up no electron.
     """
     report_stage("Screening the low states")
+    # NumPy's threads and PySCF's would take turns, each waiting busily while the others work.
+    with threads_for(method.mol, MAX_SERIAL_CASSCF_FUNCTIONS), single_threaded_blas():
+        states = list(_lowest_of_each_irrep(method, orbitals, count, frozen))
+    states.sort(key=lambda state: round(state.excitation_energy, TIE_DECIMALS))
+    spins = [state.multiplicity for state in states]
+    return [state for n, state in enumerate(states) if spins[:n].count(spins[n]) < count]
+
+
+def _lowest_of_each_irrep(
+    method: Any, orbitals: Orbitals, count: int, frozen: int
+) -> Iterator[ScreenedState]:
     kohn_sham = _kohn_sham(method.mol, orbitals)
     is_closed = not method.mol.spin
     kernel = _kernel(kohn_sham)
-    states = []
     for irrep in range(2 ** int(orbitals.irreps.max()).bit_length()):
         by_spin = [_excitations(kohn_sham, orbitals, spin, irrep, frozen) for spin in (0, 1)]
         by_spin = [each for each in by_spin[: 1 if is_closed else 2] if each.gaps.size]
@@ -65,10 +77,7 @@ def screened_states(
             for energy, vector in zip(energies[:count], vectors.T, strict=False):
                 pairs = _transition_orbitals(by_spin, vector)
                 label = irrep ^ orbitals.state_irrep
-                states.append(ScreenedState(float(energy), multiplicity, label, *pairs))
-    states.sort(key=lambda state: round(state.excitation_energy, TIE_DECIMALS))
-    spins = [state.multiplicity for state in states]
-    return [state for n, state in enumerate(states) if spins[:n].count(spins[n]) < count]
+                yield ScreenedState(float(energy), multiplicity, label, *pairs)
 
 
 def _kohn_sham(molecule: Any, orbitals: Orbitals) -> Any:
