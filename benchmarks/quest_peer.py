@@ -11,9 +11,9 @@ import numpy as np
 from pyscf import fci, mcscf, mrpt
 
 from qiskit_excited import load_problem
-from qiskit_excited.chemistry.casscf import run_casscf
+from qiskit_excited.chemistry.refinement.casscf import run_casscf
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
 

@@ -1,6 +1,6 @@
 # The public names. Type checkers read this file, and so does `__init__.py` at run time.
 
-from .chemistry.pyscf_solver import PySCFSolver as PySCFSolver
+from .chemistry.fcisolver.solver import PySCFSolver as PySCFSolver
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import DeviceError as DeviceError
 from .core.errors import ExcitedStatesError as ExcitedStatesError

@@ -9,15 +9,15 @@ import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.orbitals.avas import atomic_targets
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.continuation import Reference
-from qiskit_excited.molecules.orbitals.named import AtomicLabels
-from qiskit_excited.molecules.orbitals.options import Screening, SpaceOptions
-from qiskit_excited.molecules.orbitals.projection import nearest_choice
-from qiskit_excited.molecules.orbitals.screening import main_part
-from qiskit_excited.molecules.orbitals.shared_space import Series, shared_space
+from qiskit_excited.molecules.selection.avas import atomic_targets
+from qiskit_excited.molecules.selection.continuation import Reference
+from qiskit_excited.molecules.selection.named import AtomicLabels
+from qiskit_excited.molecules.selection.options import Screening, SpaceOptions
+from qiskit_excited.molecules.selection.projection import nearest_choice
+from qiskit_excited.molecules.selection.screening import main_part
+from qiskit_excited.molecules.selection.shared_space import Series, shared_space
 
 
 def share_active_space(drivers: Mapping[int, MoleculeDriver], space: SpaceOptions) -> None:

@@ -27,16 +27,7 @@ from qiskit_excited.molecules.orbitals.active_space import (
 )
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.choosing import Chooser
-from qiskit_excited.molecules.orbitals.continuation import Reference, continue_from
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
-from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
-from qiskit_excited.molecules.orbitals.options import (
-    DEFAULT_MAX_ORBITALS,
-    DEFAULT_STATES,
-    ActiveSpace,
-    SpaceOptions,
-)
 from qiskit_excited.molecules.orbitals.scf import (
     CONVERGENCE_HARTREE,
     first_guess,
@@ -47,6 +38,15 @@ from qiskit_excited.molecules.orbitals.scf import (
 )
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised, symmetrised
 from qiskit_excited.molecules.problem import chosen_problem, molecule_info
+from qiskit_excited.molecules.selection.choosing import Chooser
+from qiskit_excited.molecules.selection.continuation import Reference, continue_from
+from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
+from qiskit_excited.molecules.selection.options import (
+    DEFAULT_MAX_ORBITALS,
+    DEFAULT_STATES,
+    ActiveSpace,
+    SpaceOptions,
+)
 from qiskit_excited.molecules.stated import (
     DEFAULT_CHARGE,
     DEFAULT_UNIT,

@@ -18,12 +18,12 @@ from qiskit_excited.molecules.orbitals.active_space import (
 )
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals, levels
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.determinants import DiagonalIntegrals, aufbau
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
-from qiskit_excited.molecules.orbitals.options import SpaceOptions
 from qiskit_excited.molecules.orbitals.scf import first_guess, fock_matrix, make_method
 from qiskit_excited.molecules.problem import described, forbidden_integrals, make_problem, with_info
+from qiskit_excited.molecules.selection.choosing import Chooser
+from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 
 # A symmetry-forbidden integral this small is numerical noise, and dropping it is harmless.

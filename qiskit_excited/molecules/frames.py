@@ -15,8 +15,8 @@ from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
-from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
-from qiskit_excited.molecules.orbitals.options import (
+from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
+from qiskit_excited.molecules.selection.options import (
     DEFAULT_MAX_ORBITALS,
     DEFAULT_STATES,
     ActiveSpace,

@@ -7,8 +7,8 @@ from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.geometry import Unit
 from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
-from qiskit_excited.molecules.orbitals.named import ActiveOrbitalsOption
-from qiskit_excited.molecules.orbitals.options import (
+from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
+from qiskit_excited.molecules.selection.options import (
     DEFAULT_MAX_ORBITALS,
     DEFAULT_STATES,
     ActiveSpace,

@@ -27,8 +27,8 @@ from qiskit_excited.molecules.imported.pyscf_objects import (
     orbitals_of,
 )
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
-from qiskit_excited.molecules.orbitals.options import SpaceOptions
 from qiskit_excited.molecules.problem import with_info
+from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.stated import (
     DEFAULT_BASIS,
     Given,

@@ -14,8 +14,8 @@ from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
-from qiskit_excited.molecules.orbitals.options import SpaceOptions
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.sources import opened
 from qiskit_excited.molecules.stated import (
     DEFAULT_BASIS,

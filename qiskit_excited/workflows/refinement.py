@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.chemistry.averaging import find_states, with_optimized_orbitals
-from qiskit_excited.chemistry.corrections import NAMES, corrected_energies, correction_doubts
-from qiskit_excited.chemistry.orbital_optimization import Optimized
+from qiskit_excited.chemistry.refinement.averaging import find_states, with_optimized_orbitals
+from qiskit_excited.chemistry.refinement.corrections import (
+    NAMES,
+    corrected_energies,
+    correction_doubts,
+)
+from qiskit_excited.chemistry.refinement.orbital_optimization import Optimized
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.molecules.orbitals.mean_field import MeanField
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 from qiskit_excited.solvers.base import warn_of_doubts
 from qiskit_excited.solvers.result import states_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 
-from qiskit_excited.chemistry.foreseen import foreseen_states, left_out
+from qiskit_excited.chemistry.refinement.foreseen import foreseen_states, left_out
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.solvers.request import MethodRequest

@@ -6,7 +6,7 @@ from pyscf.tools import fcidump
 from qiskit_nature.second_q.drivers import PySCFDriver
 
 from qiskit_excited import ConvergenceWarning, InputError, Spectrum, load_problem, solve
-from qiskit_excited.chemistry import corrections
+from qiskit_excited.chemistry.refinement import corrections
 from test.chemistry.references import EV, casci, corrected
 from test.helpers import WATER, Recording, chain
 from test.shots import ShotEstimator

@@ -6,7 +6,7 @@ from pyscf import fci, mcscf
 
 from qiskit_excited import ConvergenceWarning, InputError, load_problem, solve
 from qiskit_excited.core.progress import stages_reported_to
-from qiskit_excited.molecules.orbitals import mean_field
+from qiskit_excited.molecules import mean_field
 from test.chemistry.references import EV, casci
 from test.helpers import WATER, chain, full_ci
 from test.shots import ShotEstimator

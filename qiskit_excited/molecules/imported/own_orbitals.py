@@ -13,10 +13,7 @@ from qiskit_excited.molecules.imported.labelling import labelled
 from qiskit_excited.molecules.orbitals.active_space import check_size, warn_of_split_shell
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
-from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.determinants import aufbau
-from qiskit_excited.molecules.orbitals.named import Indices
-from qiskit_excited.molecules.orbitals.options import SpaceOptions
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import (
     fock_matrix,
@@ -26,6 +23,9 @@ from qiskit_excited.molecules.orbitals.scf import (
     threads_for,
 )
 from qiskit_excited.molecules.problem import chosen_problem
+from qiskit_excited.molecules.selection.choosing import Chooser
+from qiskit_excited.molecules.selection.named import Indices
+from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.symmetry.detection import every_symmetry
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry, atom_kinds

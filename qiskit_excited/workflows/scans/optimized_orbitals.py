@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
-from qiskit_excited.molecules.orbitals.mean_field import MeanField
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.problem import molecular_problem, with_info
 from qiskit_excited.workflows.spectrum import Spectrum
 

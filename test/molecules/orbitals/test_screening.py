@@ -6,7 +6,7 @@ from pyscf import dft, gto
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
-from qiskit_excited.molecules.orbitals.screening_states import FUNCTIONAL
+from qiskit_excited.molecules.selection.screening_states import FUNCTIONAL
 from test.chemistry.references import EV
 from test.helpers import WATER, chain, full_ci
 

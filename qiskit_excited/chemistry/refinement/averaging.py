@@ -11,13 +11,18 @@ from operator import or_
 import numpy as np
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.chemistry.foreseen import foreseen_states
-from qiskit_excited.chemistry.orbital_optimization import Optimized, optimized
-from qiskit_excited.chemistry.survey import Survey, lowest_states, with_blocks, with_foreseen
+from qiskit_excited.chemistry.refinement.foreseen import foreseen_states
+from qiskit_excited.chemistry.refinement.orbital_optimization import Optimized, optimized
+from qiskit_excited.chemistry.refinement.survey import (
+    Survey,
+    lowest_states,
+    with_blocks,
+    with_foreseen,
+)
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.molecules.orbitals.mean_field import MeanField
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import states_of
 

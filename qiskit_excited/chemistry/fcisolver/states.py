@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf.fci.direct_spin1 import FCISolver, FCIvector
 
-from qiskit_excited.chemistry.measured_state import MeasuredState, refuse_ci_vector
+from qiskit_excited.chemistry.fcisolver.measured_state import MeasuredState, refuse_ci_vector
 from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 

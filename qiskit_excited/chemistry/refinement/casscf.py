@@ -10,7 +10,7 @@ from pyscf import mcscf
 
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.molecules.orbitals.mean_field import MeanField
+from qiskit_excited.molecules.mean_field import MeanField
 
 # In hartree. A single state's energy is of first order in the orbitals' error, unlike the mean, so
 # the aim is tighter than PySCF's own.

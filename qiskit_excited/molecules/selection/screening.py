@@ -10,9 +10,9 @@ from qiskit_excited.core.orbitals import ScreenedState
 from qiskit_excited.molecules.orbitals.active_space import core_orbitals
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.options import Screening
-from qiskit_excited.molecules.orbitals.screening_states import screened_states
-from qiskit_excited.molecules.orbitals.shell_selection import ShellSelection
+from qiskit_excited.molecules.selection.options import Screening
+from qiskit_excited.molecules.selection.screening_states import screened_states
+from qiskit_excited.molecules.selection.shell_selection import ShellSelection
 
 # A natural orbital of the states' summed holes or particles is essential above this weight.
 _MAIN_WEIGHT = 0.1

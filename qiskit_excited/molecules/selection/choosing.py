@@ -17,14 +17,14 @@ from qiskit_excited.molecules.orbitals.active_space import (
     partition,
     select,
 )
-from qiskit_excited.molecules.orbitals.avas import atomic_targets, choose_by_character
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
 from qiskit_excited.molecules.orbitals.determinants import aufbau
-from qiskit_excited.molecules.orbitals.named import AtomicLabels, Indices, IrrepCounts
-from qiskit_excited.molecules.orbitals.options import SpaceOptions
-from qiskit_excited.molecules.orbitals.projection import heaviest, nearest_choice
-from qiskit_excited.molecules.orbitals.screening import choose_for_states
+from qiskit_excited.molecules.selection.avas import atomic_targets, choose_by_character
+from qiskit_excited.molecules.selection.named import AtomicLabels, Indices, IrrepCounts
+from qiskit_excited.molecules.selection.options import SpaceOptions
+from qiskit_excited.molecules.selection.projection import heaviest, nearest_choice
+from qiskit_excited.molecules.selection.screening import choose_for_states
 from qiskit_excited.molecules.validation import quoted
 
 _FOLLOWED = " at the first frame"

@@ -15,7 +15,7 @@ from qiskit_excited.molecules.basis import in_minimal_basis
 from qiskit_excited.molecules.orbitals.active_space import check_memory
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.projection import heaviest, projected, rotated_choice
+from qiskit_excited.molecules.selection.projection import heaviest, projected, rotated_choice
 from qiskit_excited.molecules.validation import quoted
 
 # An orbital with more than this weight on the atomic orbitals is active, as in PySCF.

@@ -13,11 +13,16 @@ from pyscf import lib
 from pyscf.fci.addons import SpinPenaltyFCISolver, _unpack_nelec
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
-from qiskit_excited.chemistry.measured_state import MeasuredState, refuse_ci_vector
-from qiskit_excited.chemistry.pyscf_caller import Caller, find_caller, forget_verdicts, judge_at_end
-from qiskit_excited.chemistry.pyscf_states import StateReader
-from qiskit_excited.chemistry.pyscf_steps import Integrals, Steps, read_integrals
-from qiskit_excited.chemistry.pyscf_symmetry import read_symmetry
+from qiskit_excited.chemistry.fcisolver.caller import (
+    Caller,
+    find_caller,
+    forget_verdicts,
+    judge_at_end,
+)
+from qiskit_excited.chemistry.fcisolver.measured_state import MeasuredState, refuse_ci_vector
+from qiskit_excited.chemistry.fcisolver.states import StateReader
+from qiskit_excited.chemistry.fcisolver.steps import Integrals, Steps, read_integrals
+from qiskit_excited.chemistry.fcisolver.symmetry import read_symmetry
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.solvers.registry import MethodName

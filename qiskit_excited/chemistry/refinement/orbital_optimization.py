@@ -8,11 +8,11 @@ from typing import Any
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.chemistry.casscf import run_casscf
-from qiskit_excited.chemistry.pyscf_solver import PySCFSolver
+from qiskit_excited.chemistry.fcisolver.solver import PySCFSolver
+from qiskit_excited.chemistry.refinement.casscf import run_casscf
 from qiskit_excited.core.errors import doubts_withheld
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
-from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.molecules.problem import molecular_problem
 from qiskit_excited.solvers.request import MethodRequest
 

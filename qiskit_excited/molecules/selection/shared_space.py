@@ -16,7 +16,7 @@ from qiskit_excited.molecules.orbitals.active_space import SAME_SHELL_HARTREE
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.overlap import carried
-from qiskit_excited.molecules.orbitals.projection import nearest_choice, projected, rotated_choice
+from qiskit_excited.molecules.selection.projection import nearest_choice, projected, rotated_choice
 
 # An orbital with this much weight in a space is one of that space's, in another shape. A carried
 # antibonding orbital keeps little more over a whole dissociation.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from pyscf import fci, mcscf, mrpt
 
-from qiskit_excited.chemistry.pyscf_states import real_vector
-from qiskit_excited.chemistry.survey import DEGENERACY_TOLERANCE
+from qiskit_excited.chemistry.fcisolver.states import real_vector
+from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.units import EV_PER_HARTREE
-from qiskit_excited.molecules.orbitals.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.solvers.states import States
 
 NAMES = {"nevpt2": "NEVPT2", "tpbe": "tPBE"}

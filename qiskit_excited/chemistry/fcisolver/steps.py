@@ -11,8 +11,8 @@ from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.operators.symmetric_two_body import S1Integrals
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
-from qiskit_excited.chemistry.pyscf_states import State, StateReader, pyscf_state, uncoupled
-from qiskit_excited.chemistry.pyscf_symmetry import Symmetry, axial_generator, axial_momentum
+from qiskit_excited.chemistry.fcisolver.states import State, StateReader, pyscf_state, uncoupled
+from qiskit_excited.chemistry.fcisolver.symmetry import Symmetry, axial_generator, axial_momentum
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     ExcitedStatesWarning,

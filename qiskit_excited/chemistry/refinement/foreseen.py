@@ -11,7 +11,7 @@ from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.orbitals.screening import num_excited, of_multiplicity
+from qiskit_excited.molecules.selection.screening import num_excited, of_multiplicity
 from qiskit_excited.solvers.states import States
 
 # A space with less than this share of a state's excitation does not describe that state.

@@ -10,11 +10,11 @@ import numpy as np
 from qiskit_excited.core.errors import ExcitedStatesWarning, SCFError
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.choosing import Chooser
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.scf import Solution, converge
 from qiskit_excited.molecules.orbitals.symmetrisation import Symmetrised
+from qiskit_excited.molecules.selection.choosing import Chooser
 
 # Two active spaces count as the same up to a principal angle of 60 degrees, whose cosine this is.
 _SAME_CHARACTER = 0.5

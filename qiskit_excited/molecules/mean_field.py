@@ -14,8 +14,8 @@ from qiskit_excited.molecules.orbitals.determinants import aufbau
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import make_method, tagged
-from qiskit_excited.molecules.orbitals.screening_states import screened_states
-from qiskit_excited.molecules.orbitals.shell_selection import full_group
+from qiskit_excited.molecules.selection.screening_states import screened_states
+from qiskit_excited.molecules.selection.shell_selection import full_group
 
 # Up to this many basis functions, exact integrals are no slower than fitted ones.
 _MAX_UNFITTED_FUNCTIONS = 125

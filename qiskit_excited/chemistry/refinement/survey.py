@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qiskit_excited.chemistry.foreseen import Foreseen
+from qiskit_excited.chemistry.refinement.foreseen import Foreseen
 from qiskit_excited.core.errors import doubts_withheld
 from qiskit_excited.core.orbitals import Block
 from qiskit_excited.fermions.system import ElectronicSystem

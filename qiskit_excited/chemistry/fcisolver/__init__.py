@@ -1,0 +1,1 @@
+"""`PySCFSolver`, and the parts of PySCF's ``fcisolver`` protocol."""

@@ -1,0 +1,1 @@
+"""Optimised orbitals and corrections: which states they are for, and running PySCF on those."""
