@@ -59,10 +59,13 @@ class MeanField:
         self.exact.mo_coeff, self.exact.mo_occ = tagged(self.orbitals), occupations.astype(float)
         self.exact.mo_energy = self.orbitals.energies
         self.is_fitted = molecule.nao > _MAX_UNFITTED_FUNCTIONS
-        self.fast = (
-            self.exact.density_fit(fitting_basis(molecule)) if self.is_fitted else self.exact
-        )
-        if not self.is_fitted:
+        self.fast = self.exact
+        if self.is_fitted:
+            from qiskit_excited.molecules.orbitals.fitting import LowRankFitting
+
+            fitting = LowRankFitting(molecule, fitting_basis(molecule))
+            self.fast = self.exact.density_fit(with_df=fitting)
+        else:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
         group = full_group(molecule)
         self.has_levels = group is not None and group.has_degenerate_irreps
