@@ -42,6 +42,7 @@ class MeanField:
         orbitals: The problem's frozen, active and empty orbitals, in that order.
         active: Which of them are active.
         is_fitted: Whether ``fast`` is density-fitted.
+        group: The largest point group that the molecule has, or nearly has.
         has_levels: Whether the molecule's symmetry makes some states degenerate.
     """
 
@@ -67,8 +68,8 @@ class MeanField:
             self.fast = self.exact.density_fit(with_df=fitting)
         else:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
-        group = full_group(molecule)
-        self.has_levels = group is not None and group.has_degenerate_irreps
+        self.group = full_group(molecule)
+        self.has_levels = self.group is not None and self.group.has_degenerate_irreps
         self._check_integrals(problem)
 
     def _check_integrals(self, problem: Any) -> None:

@@ -151,3 +151,17 @@ def test_a_problem_whose_integrals_were_changed_is_refused():
     integrals.alpha += 0.1 * problem.properties.electronic_dipole_moment.z_dipole.alpha
     with pytest.raises(InputError, match="not those of its molecule"):
         solve(problem, 2, optimize_orbitals=True)
+
+
+@pytest.mark.parametrize("decimals", [10, 3])
+def test_a_symmetric_saddle_point_is_kept_so_that_levels_stay_degenerate(decimals):
+    """Left to itself, PySCF's CASSCF moves the one empty orbital onto a single bond."""
+    angles = 0.3 + 2 * np.pi * np.arange(3) / 3
+    places = (0.94 * np.column_stack([np.cos(angles), np.sin(angles)])).round(decimals)
+    ammonia = "; ".join(["N 0 0 0.38", *(f"H {x} {y} 0" for x, y in places)])
+    spectrum = optimized(ammonia, 3, active_space=(6, 4))
+    assert spectrum.run["optimization"]["steps"] < 8
+    for state in spectrum.states:
+        assert state.dipole[:2] == pytest.approx([0, 0], abs=2e-3)
+    triplets = solve(spectrum._solved.problem, 3, multiplicity=3).energies
+    assert (triplets[2] - triplets[1]) * EV < (1e-4 if decimals > 3 else 0.02)

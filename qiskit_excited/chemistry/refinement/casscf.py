@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import mcscf
 
+from qiskit_excited.chemistry.refinement.symmetric_steps import keep_symmetric
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.molecules.mean_field import MeanField
@@ -71,6 +72,7 @@ def run_casscf(
     casscf, progress = mean_field.active_space(mcscf.CASSCF), Progress()
     total = sum(solver.nroots for solver in solvers)
     mcscf.state_average_mix_(casscf, solvers, [1 / total] * total)
+    keep_symmetric(casscf, mean_field.group, start)
     casscf.conv_tol, casscf.canonicalization = max(_ENERGY_TOLERANCE, _NOISE_FACTOR * noise), False
     if noise:
         casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS_ON_SHOTS, 1
