@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 import click
 
+from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.solvers.registry import METHODS, MapperName
 
 DEFAULT_STATES = 4
@@ -73,7 +74,7 @@ _FLAGS = (
     click.option("--freeze-core", is_flag=True, help="Freeze each atom's noble-gas core."),
     click.option("--optimize-orbitals", is_flag=True,
                  help="Optimise the orbitals for the average of the states."),
-    _choice("--correction", ("nevpt2", "tpbe"),
+    _choice("--correction", tuple(CORRECTIONS),
             "Add the correlation outside the active space: {}."),
     click.option("--point-group", metavar="G",
                  help="Label states in this group, such as C2v; C1 for none."),

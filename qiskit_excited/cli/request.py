@@ -64,7 +64,8 @@ class Request:
     def molecule_options(self) -> dict[str, Any]:
         """Keyword arguments for ``load_problem``."""
         names = "basis", "charge", "spin", "active_space", "freeze_core", "unit"
-        screening = ("states", "max_orbitals", "multiplicity") * (self.active_space == "auto")
+        is_auto = self.active_space == "auto"
+        screening = ("states", "max_orbitals", "multiplicity", "irrep") * is_auto
         symmetry = "point_group", "symmetry_tolerance"
         return self._given(*names, "active_orbitals", *screening, *symmetry)
 

@@ -76,8 +76,9 @@ def _screened(
     molecules = [reference.molecule for reference in references]
     orbitals = [reference.symmetrised.orbitals for reference in references]
     series = Series(molecules, orbitals, runs[0]._chooser.frozen)
+    wanted = runs[0]._chooser.wanted
     main = {
-        frame: main_part(runs[frame]._calc, orbitals[frame], choice, screening, series.frozen)
+        frame: main_part(runs[frame]._calc, orbitals[frame], choice, wanted, series.frozen)
         for frame, choice in keys.items()
     }
     choices, short_of_room = shared_space(series, keys, main, screening.max_orbitals)

@@ -102,6 +102,7 @@ class MoleculeDriver(PySCFDriver):
         states: For ``"auto"``, how many states the orbitals are for, with the ground state.
         max_orbitals: For ``"auto"``, the most orbitals to take.
         multiplicity: For ``"auto"``, 2S + 1 if only such states count.
+        irrep: For ``"auto"``, the irrep if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
         point_group: The group whose irreps label the orbitals and states, such as ``"C2v"``, or
             ``"C1"`` for none. By default the largest subgroup of D2h that the geometry has.
@@ -126,6 +127,7 @@ class MoleculeDriver(PySCFDriver):
     active_orbitals: ActiveOrbitalsOption | None = None
     states, max_orbitals = DEFAULT_STATES, DEFAULT_MAX_ORBITALS
     multiplicity: int | None = None
+    irrep: str | None = None
 
     def __init__(
         self,
@@ -140,6 +142,7 @@ class MoleculeDriver(PySCFDriver):
         states: int = DEFAULT_STATES,
         max_orbitals: int = DEFAULT_MAX_ORBITALS,
         multiplicity: int | None = None,
+        irrep: str | None = None,
         freeze_core: bool = False,
         point_group: str | None = None,
         symmetry_tolerance: float | None = None,
@@ -159,11 +162,12 @@ class MoleculeDriver(PySCFDriver):
             **options,
         )
         space = SpaceOptions.of(
-            active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
+            active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep
         )
         self.active_space = "auto" if space.screening else space.size
         self.active_orbitals = active_orbitals
-        self.states, self.max_orbitals, self.multiplicity = states, max_orbitals, multiplicity
+        self.states, self.max_orbitals = states, max_orbitals
+        self.multiplicity, self.irrep = multiplicity, irrep
         self.freeze_core = freeze_core
         checked = SymmetryOptions.of(point_group, symmetry_tolerance)
         self.point_group, self.symmetry_tolerance = checked.point_group, checked.symmetry_tolerance
@@ -315,7 +319,9 @@ class MoleculeDriver(PySCFDriver):
     @property
     def _space_options(self) -> SpaceOptions:
         named = self.active_space, self.active_orbitals, self.freeze_core
-        return SpaceOptions.of(*named, self.states, self.max_orbitals, self.multiplicity)
+        return SpaceOptions.of(
+            *named, self.states, self.max_orbitals, self.multiplicity, self.irrep
+        )
 
     @property
     def _splits_shell(self) -> bool:

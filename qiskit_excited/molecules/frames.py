@@ -67,6 +67,7 @@ def load_problems(
     states: int = DEFAULT_STATES,
     max_orbitals: int = DEFAULT_MAX_ORBITALS,
     multiplicity: int | None = None,
+    irrep: str | None = None,
     freeze_core: bool = False,
     unit: Unit | DistanceUnit = DEFAULT_UNIT,
     point_group: str | None = None,
@@ -95,6 +96,7 @@ def load_problems(
         states: For ``"auto"``, how many states the orbitals are for, with the ground state.
         max_orbitals: For ``"auto"``, the most orbitals to take.
         multiplicity: For ``"auto"``, 2S + 1 if only such states count.
+        irrep: For ``"auto"``, the irrep if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
         unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``. By default the file's lengths are
             in the unit that it states, and those of ``stretch`` in angstrom.
@@ -119,7 +121,7 @@ def load_problems(
     """
     given = Given.of(charge, spin, unit)
     space = SpaceOptions.of(
-        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
+        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep
     )
     parsed = read_source(source)
     if isinstance(parsed.content, Fcidump):

@@ -36,6 +36,7 @@ def load_problem(
     states: int = DEFAULT_STATES,
     max_orbitals: int = DEFAULT_MAX_ORBITALS,
     multiplicity: int | None = None,
+    irrep: str | None = None,
     freeze_core: bool = False,
     unit: Unit | DistanceUnit = DEFAULT_UNIT,
     point_group: str | None = None,
@@ -60,6 +61,7 @@ def load_problem(
         states: For ``"auto"``, how many states the orbitals are for, with the ground state.
         max_orbitals: For ``"auto"``, the most orbitals to take.
         multiplicity: For ``"auto"``, 2S + 1 if only such states count.
+        irrep: For ``"auto"``, the irrep if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
         unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``; by default what the file states,
             or else angstrom.
@@ -88,7 +90,7 @@ def load_problem(
     """
     given = Given.of(charge, spin, unit)
     space = SpaceOptions.of(
-        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity
+        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep
     )
     wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
     found = opened(source, basis, given, space, wanted)

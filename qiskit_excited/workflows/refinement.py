@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,13 +11,14 @@ import numpy as np
 
 from qiskit_excited.chemistry.refinement.averaging import find_states, with_optimized_orbitals
 from qiskit_excited.chemistry.refinement.corrections import (
-    NAMES,
     corrected_energies,
     correction_doubts,
 )
 from qiskit_excited.chemistry.refinement.orbital_optimization import Optimized
+from qiskit_excited.chemistry.refinement.symmetric_steps import splits_levels
 from qiskit_excited.core.checks import check_dimension
-from qiskit_excited.core.errors import STOPS, stop_reason
+from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
@@ -27,6 +29,11 @@ from qiskit_excited.solvers.states import States, StateSummary
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved
+
+_LESS_SYMMETRIC = (
+    "the optimised orbitals are less symmetric than the molecule, so degenerate states may split; "
+    "take an active space of whole shells, or a larger one"
+)
 
 
 def refined(
@@ -77,6 +84,10 @@ def refined(
     record = _record(request.method, mean_field, optimized, applied, len(states.summaries))
     info = vars(problem)["orbital_info"]
     record["notes"] += space_notes(request, info, outcome.states, screened)
+    # States of one irrep are not meant to keep the others degenerate with them.
+    keeps_levels = optimized is not None and request.irrep is None
+    if keeps_levels and splits_levels(mean_field.exact.mol, mean_field.group, info):
+        warnings.warn(_LESS_SYMMETRIC, ExcitedStatesWarning, stacklevel=4)
     return outcome, Solved(problem, shown), record
 
 
@@ -122,7 +133,7 @@ def _record(
         }
         source = "CI vectors" if correction == "nevpt2" else "density matrices"
         record["notes"].append(
-            f"PySCF computed {NAMES[correction]} classically{fitted}, from the {source} that "
+            f"PySCF computed {CORRECTIONS[correction]} classically{fitted}, from the {source} that "
             f"{method} found. The uncorrected energies are {method}'s own."
         )
     return record

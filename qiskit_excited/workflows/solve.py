@@ -12,6 +12,7 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeM
 
 from qiskit_excited import __version__
 from qiskit_excited.core.checks import check_choice, check_count, check_flag
+from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
@@ -134,7 +135,7 @@ def checked_refinements(
     if check_flag("optimize_orbitals", optimize_orbitals):
         given["optimize_orbitals"] = True
     if correction is not None:
-        given["correction"] = check_choice("correction", correction, ("nevpt2", "tpbe"))
+        given["correction"] = check_choice("correction", correction, CORRECTIONS)
     info = orbital_info(problem)
     if given and (info is None or info.virtual_coefficients is None):
         if isinstance(problem, LatticeModelProblem):

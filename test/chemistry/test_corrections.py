@@ -35,7 +35,7 @@ def test_corrected_energies(geometry, basis, active_space, spin, optimized, corr
     assert [s.uncorrected_energy for s in spectrum.states] == pytest.approx(uncorrected, abs=2e-5)
     gaps = [state.excitation_energy for state in spectrum.states]
     assert gaps == pytest.approx(expected - expected[0], abs=2e-5)
-    assert f"computed {corrections.NAMES[correction]} classically" in str(spectrum)
+    assert f"computed {corrections.CORRECTIONS[correction]} classically" in str(spectrum)
 
 
 def shifted_by(monkeypatch, *electronvolts):

@@ -38,6 +38,8 @@ _MIN_SINGLE_WEIGHT = 0.4
 _MIN_LABEL_SHARE = 0.75
 # Lighter pairs of transition orbitals cannot decide a label.
 _MIN_PAIR_WEIGHT = 0.005
+# In hartree: states this close to the reference belong to its level.
+_SAME_LEVEL = 1e-4
 
 
 class Assignment(NamedTuple):
@@ -68,14 +70,15 @@ def assign(system: ElectronicSystem, states: States) -> Assignment:
     names = orbital_names(info, system.num_orbitals)
     reference = Reference(None, cast(Any, system.blocks[0].starts[0]).occupations, True)
     occupations: Sequence[float | None] = [None] * system.num_orbitals
+    level_occupations = reference.occupations
     if vectors:
         configurations = [Configurations.of(vector) for vector in vectors]
         reference = reference_among(configurations, reference.occupations)
         occupations = np.mean([each.mean_occupations for each in configurations], axis=0).tolist()
         fits = np.prod([float(comb(len(names), n)) for n in system.particles]) < _MAX_DETERMINANTS
-        characters = _characters(
-            vectors, configurations, reference, names, shapes if fits else None
-        )
+        level = _level_of(reference, states, configurations)
+        level_occupations = np.mean([member.occupations for member in level], axis=0)
+        characters = _characters(vectors, configurations, level, names, shapes if fits else None)
         if symmetry is not None and fits:
             symbols = [symmetry.symbol(vector, system.particles) for vector in vectors]
     orbitals = tuple(
@@ -84,7 +87,7 @@ def assign(system: ElectronicSystem, states: States) -> Assignment:
             irrep=system.irrep(system.labels[p]),
             occupation=occupations[p],
             reference_occupation=int(reference.occupations[p]),
-            kind=shapes.kind(unit, reference.occupations[p]) if shapes else None,
+            kind=shapes.kind(unit, level_occupations[p]) if shapes else None,
             atoms=shapes.main_atoms(unit) if shapes else (),
         )
         for p, unit in enumerate(np.eye(system.num_orbitals))
@@ -104,27 +107,44 @@ def _ci_vectors(states: States, particles: tuple[int, int]) -> list[CIVector]:
     return vectors
 
 
+def _level_of(
+    reference: Reference, states: States, configurations: Sequence[Configurations]
+) -> list[Reference]:
+    """The reference, and then the other members of its degenerate level."""
+    if reference.state is None:
+        return [reference]
+    energies, spins = states.energies.values, [each.multiplicity for each in states.summaries]
+    return [reference] + [
+        reference._replace(state=index, occupations=each.occupations[0])
+        for index, each in enumerate(configurations)
+        if index != reference.state
+        and spins[index] == spins[reference.state]
+        and abs(energies[index] - energies[reference.state]) < _SAME_LEVEL
+    ]
+
+
 def _characters(
     vectors: Sequence[CIVector],
     configurations: Sequence[Configurations],
-    reference: Reference,
+    level: Sequence[Reference],
     names: Sequence[str],
     shapes: OrbitalShapes | None,
 ) -> list[Character]:
-    filled = reference.occupations
-    origin = closed_shell_vector(filled) if reference.state is None else vectors[reference.state]
-    characters = []
+    """A state is as singly excited as it is from the nearest member of the reference's level."""
+    reference, characters = level[0], []
     for index, (vector, state) in enumerate(zip(vectors, configurations, strict=True)):
-        share = float(state.weight_moved(filled)[2]) if reference.is_dominant else None
+        shares = np.array([state.weight_moved(member.occupations)[2] for member in level])
+        share = float(shares.min()) if reference.is_dominant else None
         label = None
         if shapes is not None and share is not None and index != reference.state:
+            start, filled, _ = level[int(np.argmax(shares < _DOUBLE_SHARES[1]))]
             if share > _DOUBLE_SHARES[0]:
                 label = "double"
             elif share < _DOUBLE_SHARES[1]:
+                origin = closed_shell_vector(filled) if start is None else vectors[start]
                 label = _single_label(vector, origin, filled, shapes)
-        characters.append(
-            Character(label, state.excitations(filled, names), share, reference.state)
-        )
+        excitations = state.excitations(reference.occupations, names)
+        characters.append(Character(label, excitations, share, reference.state))
     return characters
 
 

@@ -9,13 +9,12 @@ from pyscf import fci, mcscf, mrpt
 
 from qiskit_excited.chemistry.fcisolver.states import real_vector
 from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE
+from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.solvers.states import States
-
-NAMES = {"nevpt2": "NEVPT2", "tpbe": "tPBE"}
 
 # The functional is evaluated on this many of a sampled state's bootstrap draws. That gives its
 # error to about 13%.
@@ -83,7 +82,7 @@ def corrected_energies(
     on_top = OnTopEnergy(mean_field, orbitals) if correction == "tpbe" else None
     columns = []
     for index in range(count):
-        report_stage(f"Adding {NAMES[correction]}", index, count)
+        report_stage(f"Adding {CORRECTIONS[correction]}", index, count)
         if on_top is None:
             columns.append(uncorrected[:, index] + nevpt2(mean_field, orbitals, states, index))
         else:
@@ -97,7 +96,7 @@ def corrected_energies(
 
 def correction_doubts(correction: str, states: States, corrected: np.ndarray) -> list[str | None]:
     """For each state, why its correction is not to be trusted, or None."""
-    name, uncorrected = NAMES[correction], states.energies.values
+    name, uncorrected = CORRECTIONS[correction], states.energies.values
     shifts = corrected - uncorrected
     moves = (shifts - shifts[np.nanargmin(corrected)]) * EV_PER_HARTREE
     gaps, differences = _gaps(uncorrected) * EV_PER_HARTREE, _gaps(moves)
@@ -111,7 +110,7 @@ def correction_doubts(correction: str, states: States, corrected: np.ndarray) ->
         elif abs(moves[index]) > _LARGEST_MOVE_EV:
             doubts.append(
                 f"{name} moves its excitation energy by {moves[index]:+.1f} eV, which is too much "
-                "for a correction; optimise the orbitals, or enlarge the active space"
+                "for a correction; it needs a larger active space, in optimised orbitals"
             )
         elif mixes.any():
             doubts.append(

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import xor
 
 import numpy as np
 
-from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.selection.screening import num_excited, of_multiplicity
+from qiskit_excited.molecules.selection.wanted import Wanted
 from qiskit_excited.solvers.states import States
 
 # A space with less than this share of a state's excitation does not describe that state.
@@ -29,7 +30,7 @@ class Foreseen:
     """A screened state, as far as it lies in an active space.
 
     Attributes:
-        excitation_energy: The screening's, in hartree.
+        excitation_energy: The screening's, in hartree, above the lowest state that it saw.
         amplitudes: Its excitations from one active orbital (the row) to another.
         share: How much of it lies in the space, from 0 to 1.
     """
@@ -60,24 +61,24 @@ def foreseen_states(
     if not screened or info.coefficients is None:
         return []
     molecule = molecule_of(info)
-
-    def is_wanted(irrep: int) -> bool:
-        return wanted.irrep is None or same_irrep(info.irrep_names[irrep], wanted.irrep)
-
-    states = [s for s in of_multiplicity(screened, wanted.multiplicity) if is_wanted(s.irrep)]
-    count = num_excited(k, wanted.multiplicity, molecule.spin) if is_wanted(0) else k
+    down, up = (count - len(info.core_irreps) for count in molecule.nelec[::-1])
+    lowest = Wanted(k, *wanted, info.irrep_names)
+    states = lowest.among(screened)
+    count = lowest.num_excited(molecule.spin, reduce(xor, info.irreps[down:up], 0))
     if not states[:count]:
         return []
     highest = states[:count][-1].excitation_energy + _SAME_LEVEL
     dual = molecule.intor_symmetric("int1e_ovlp") @ info.coefficients
-    found = []
+    # A triplet may lie below the SCF's closed shell.
+    origin, found = min(0.0, screened[0].excitation_energy), []
     for state in states:
         if state.excitation_energy < highest:
             holes, particles = dual.T @ state.holes, dual.T @ state.particles
             share = state.weights @ ((holes**2).sum(axis=0) * (particles**2).sum(axis=0))
             amplitudes = (holes * np.sqrt(state.weights)) @ particles.T
             block = Block(state.multiplicity, info.irrep_names[state.irrep])
-            found.append(Foreseen(block, state.excitation_energy, amplitudes, float(share)))
+            energy = state.excitation_energy - origin
+            found.append(Foreseen(block, energy, amplitudes, float(share)))
     return found
 
 

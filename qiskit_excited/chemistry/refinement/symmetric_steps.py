@@ -11,9 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.molecules.mean_field import all_orbitals
 from qiskit_excited.molecules.orbitals.overlap import overlap_power
 from qiskit_excited.molecules.orbitals.symmetrisation import group_average
 from qiskit_excited.molecules.symmetry.full_groups import FullGroup
+
+_Average = Callable[[np.ndarray], np.ndarray]
 
 # In bohr. That takes in coordinates rounded to three decimals in angstrom.
 _REACH = 3e-3
@@ -26,10 +30,9 @@ def keep_symmetric(casscf: Any, group: FullGroup | None, start: np.ndarray) -> N
 
     It stays free if its start or the mean of its states is not symmetric in the first place.
     """
-    if group is None or not group.has_degenerate_irreps or group.distance > _REACH:
-        return
     # Symmetric rotations do not change how the group acts on the orbitals, so one average serves.
-    average = group_average(casscf.mol, group, overlap_power(casscf.mol, 0.5) @ start)
+    if (average := _average(casscf.mol, group, start)) is None:
+        return
     derivatives, rotation = casscf.gen_g_hop, casscf.update_rotate_matrix
     is_symmetric: bool | None = None
 
@@ -41,7 +44,7 @@ def keep_symmetric(casscf: Any, group: FullGroup | None, start: np.ndarray) -> N
     def symmetric_derivatives(mo: Any, u: Any, density: np.ndarray, *others: Any) -> Any:
         nonlocal is_symmetric
         if is_symmetric is None:
-            is_symmetric = _is_symmetric(average, casscf.ncore, density, start.shape[1])
+            is_symmetric = _is_symmetric(average, start.shape[1], casscf.ncore, density)
         gradient, update, hessian, diagonal = derivatives(mo, u, density, *others)
 
         def symmetric_hessian(step: np.ndarray) -> np.ndarray:
@@ -55,9 +58,21 @@ def keep_symmetric(casscf: Any, group: FullGroup | None, start: np.ndarray) -> N
     casscf.update_rotate_matrix = lambda step, *before: rotation(projected(step), *before)
 
 
-def _is_symmetric(
-    average: Callable[[np.ndarray], np.ndarray], core: int, density: np.ndarray, size: int
-) -> bool:
+def splits_levels(molecule: Any, group: FullGroup | None, info: OrbitalInfo) -> bool:
+    """Whether the frozen or the active space lacks a symmetry that makes states degenerate."""
+    orbitals, core = all_orbitals(info), len(info.core_irreps)
+    average, filled = _average(molecule, group, orbitals), np.eye(len(info.irreps))
+    return average is not None and not _is_symmetric(average, orbitals.shape[1], core, filled)
+
+
+def _average(molecule: Any, group: FullGroup | None, orbitals: np.ndarray) -> _Average | None:
+    """The average of matrices in these orbitals; None if no group has degenerate irreps."""
+    if group is None or not group.has_degenerate_irreps or group.distance > _REACH:
+        return None
+    return group_average(molecule, group, overlap_power(molecule, 0.5) @ orbitals)
+
+
+def _is_symmetric(average: _Average, size: int, core: int, density: np.ndarray) -> bool:
     """Whether the frozen space, the active space and the density within it are."""
     matrices, active = np.zeros((3, size, size)), slice(core, core + len(density))
     matrices[0, :core, :core] = np.eye(core)

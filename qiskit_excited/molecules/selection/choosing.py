@@ -25,6 +25,7 @@ from qiskit_excited.molecules.selection.named import AtomicLabels, Indices, Irre
 from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.selection.projection import heaviest, nearest_choice
 from qiskit_excited.molecules.selection.screening import choose_for_states
+from qiskit_excited.molecules.selection.wanted import Wanted
 from qiskit_excited.molecules.validation import quoted
 
 _FOLLOWED = " at the first frame"
@@ -49,6 +50,13 @@ class Chooser:
         """How many orbitals ``freeze_core`` asks to freeze."""
         return core_orbitals(self.molecule) if self.options.freeze_core else 0
 
+    @property
+    def wanted(self) -> Wanted:
+        """The states for which ``active_space="auto"`` chooses."""
+        screening = self.options.screening
+        assert screening is not None
+        return Wanted(screening.states, screening.multiplicity, screening.irrep, self.irrep_names)
+
     def sizes(self, orbitals: int, occupations: np.ndarray | None = None) -> Partition:
         """The frozen and active counts; all count as active while any may still be chosen.
 
@@ -59,6 +67,8 @@ class Chooser:
         if not options.is_chosen:
             return partition(orbitals, particles, options.size, self.frozen)
         check_frozen(particles, self.frozen)
+        if options.screening is not None:
+            self._check_wanted()
         if options.size is not None:
             sizes = partition(orbitals, particles, options.size, self.frozen)
             check_memory(aufbau(sizes.active, sizes.particles))
@@ -76,7 +86,9 @@ class Chooser:
         """Pick among ``orbitals``, whose integrals the SCF object ``method`` supplies."""
         sizes = self.sizes(len(orbitals.energies), orbitals.occupations)
         if (screening := self.options.screening) is not None:
-            return choose_for_states(method, orbitals, **vars(screening), frozen=self.frozen)
+            return choose_for_states(
+                method, orbitals, self.wanted, screening.max_orbitals, self.frozen
+            )
         match self.options.named:
             case Indices(indices):
                 return choice_of(orbitals, indices, f"by index: {', '.join(map(str, indices))}")
@@ -105,6 +117,20 @@ class Chooser:
         if isinstance(named, Indices) and described and not described.endswith(_FOLLOWED):
             described += _FOLLOWED  # the indices may be others here
         return choice_of(orbitals, active, described)
+
+    def _check_wanted(self) -> None:
+        _, multiplicity, irrep, names = self.wanted
+        if irrep is not None and not any(same_irrep(name, irrep) for name in names.values()):
+            raise InputError(
+                f"unknown irrep {quoted(irrep)}: the irreps here are {', '.join(names.values())}"
+            )
+        own = self.molecule.spin + 1
+        if multiplicity is not None and multiplicity not in (own, own + 2):
+            is_possible = (multiplicity - own) % 2 == 0
+            raise InputError(
+                f'with spin={own - 1}, active_space="auto" finds the multiplicities {own} and '
+                f"{own + 2}, not {multiplicity}" + f"; give spin={multiplicity - 1}" * is_possible
+            )
 
     def _check_count(self, count: int) -> None:
         if (size := self.options.size) is not None and size[1] != count:

@@ -26,6 +26,7 @@ class Screening:
     states: int
     max_orbitals: int
     multiplicity: int | None
+    irrep: str | None
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class SpaceOptions:
         states: object = DEFAULT_STATES,
         max_orbitals: object = DEFAULT_MAX_ORBITALS,
         multiplicity: object = None,
+        irrep: object = None,
     ) -> "SpaceOptions":
         """From a user's values.
 
@@ -62,7 +64,7 @@ class SpaceOptions:
         named = parse_active_orbitals(active_orbitals)
         numbers = {"states": states, "max_orbitals": max_orbitals, "multiplicity": multiplicity}
         if not (isinstance(active_space, str) and active_space.strip().lower() == "auto"):
-            for name, value in numbers.items():
+            for name, value in (numbers | {"irrep": irrep}).items():
                 if value is not None and not isinstance(value, _Default):
                     raise InputError(f'{name} applies only to active_space="auto"')
             return cls(parse_active_space(active_space), None, named, bool(freeze_core))
@@ -72,6 +74,7 @@ class SpaceOptions:
             _at_least_one(states, "states"),
             _at_least_one(max_orbitals, "max_orbitals"),
             None if multiplicity is None else _at_least_one(multiplicity, "multiplicity"),
+            None if irrep is None else str(irrep),
         )
         if screening.max_orbitals > MAX_ACTIVE_ORBITALS:
             raise ProblemTooLargeError(

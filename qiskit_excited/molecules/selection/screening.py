@@ -10,9 +10,9 @@ from qiskit_excited.core.orbitals import ScreenedState
 from qiskit_excited.molecules.orbitals.active_space import core_orbitals
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.selection.options import Screening
 from qiskit_excited.molecules.selection.screening_states import screened_states
 from qiskit_excited.molecules.selection.shell_selection import ShellSelection
+from qiskit_excited.molecules.selection.wanted import Wanted
 
 # A natural orbital of the states' summed holes or particles is essential above this weight.
 _MAIN_WEIGHT = 0.1
@@ -28,13 +28,7 @@ _HOLE_WEIGHT = 0.3
 
 
 def choose_for_states(
-    method: Any,
-    orbitals: Orbitals,
-    *,
-    states: int,
-    max_orbitals: int,
-    frozen: int,
-    multiplicity: int | None = None,
+    method: Any, orbitals: Orbitals, wanted: Wanted, max_orbitals: int, frozen: int
 ) -> Choice:
     """Choose the active orbitals for the lowest states.
 
@@ -44,53 +38,49 @@ def choose_for_states(
     Args:
         method: An SCF object, whose molecule has its symmetry set.
         orbitals: All its orbitals.
-        states: How many states are wanted, with the ground state.
+        wanted: The states, with the ground state.
         max_orbitals: The most orbitals to take.
         frozen: How many of the lowest orbitals may not be taken.
-        multiplicity: Only states of this 2S + 1 are wanted.
 
     Raises:
-        InputError: Not even the first excited state's orbitals fit in ``max_orbitals``.
+        InputError: Not even the first excited state's orbitals fit in ``max_orbitals``, or no
+            single excitation is of the kind wanted.
     """
     molecule, total = method.mol, len(orbitals.energies)
-    found = screened_states(method, orbitals, states + _MAX_SPARE_STATES, frozen)
-    wanted = of_multiplicity(found, multiplicity)
-    count = max(1, num_excited(states, multiplicity, molecule.spin))
+    found = screened_states(method, orbitals, wanted.k + _MAX_SPARE_STATES, frozen)
     selection = ShellSelection(method, orbitals, frozen, max_orbitals)
-    purpose = "the lowest state" if states == 1 else f"the {states} lowest states"
-    how = f"for {purpose}, by a classical screening with time-dependent DFT"
     core = max(frozen, min(core_orbitals(molecule), min(molecule.nelec) - 1))
     if total - core <= max_orbitals:
         is_all = total - frozen <= max_orbitals
         selection.take_from(frozen if is_all else core)
         how = f"as all {'that there are' if is_all and not frozen else 'outside the core'}"
-    else:
-        _take_for(selection, wanted[:count], wanted[count : count + _MAX_SPARE_STATES], method)
+        return selection.choice(how, tuple(found))
+    states, count = wanted.among(found), _num_excited(wanted, molecule, orbitals)
+    if not states:
+        raise InputError(
+            'active_space="auto" sees only single excitations, and none has this multiplicity and '
+            "irrep; give active_orbitals"
+        )
+    _take_for(selection, states[:count], states[count : count + _MAX_SPARE_STATES], method)
+    purpose = "the lowest state" if wanted.k == 1 else f"the {wanted.k} lowest states"
+    how = f"for {purpose}, by a classical screening with time-dependent DFT"
     return selection.choice(how, tuple(found))
 
 
 def main_part(
-    method: Any, orbitals: Orbitals, choice: Choice, options: Screening, frozen: int
+    method: Any, orbitals: Orbitals, choice: Choice, wanted: Wanted, frozen: int
 ) -> Choice:
     """The partly filled shells and the states' main orbitals alone, of those chosen for them."""
-    count = max(1, num_excited(options.states, options.multiplicity, method.mol.spin))
-    if not (states := of_multiplicity(choice.screened, options.multiplicity)[:count]):
+    if not (states := wanted.among(choice.screened)[: _num_excited(wanted, method.mol, orbitals)]):
         return choice
     selection = ShellSelection(method, orbitals, frozen, len(choice.active))
     selection.take(np.sum([selection.density_of(state) for state in states], axis=0), _MAIN_WEIGHT)
     return selection.choice(str(choice.description), choice.screened)
 
 
-def of_multiplicity(
-    states: Iterable[ScreenedState], multiplicity: int | None
-) -> list[ScreenedState]:
-    """The states that may have this multiplicity; all of them if it is None."""
-    return [s for s in states if multiplicity is None or s.multiplicity in (None, multiplicity)]
-
-
-def num_excited(states: int, multiplicity: int | None, spin: int) -> int:
-    """How many of the lowest states of a multiplicity are not the SCF's own state."""
-    return states - (multiplicity in (None, spin + 1))
+def _num_excited(wanted: Wanted, molecule: Any, orbitals: Orbitals) -> int:
+    """At least one, so that even a ground state's space has more than one configuration."""
+    return max(1, wanted.num_excited(molecule.spin, orbitals.state_irrep))
 
 
 def _take_for(
@@ -99,8 +89,6 @@ def _take_for(
     above: Sequence[ScreenedState],
     method: Any,
 ) -> None:
-    if not states:
-        return
     densities = np.cumsum([selection.density_of(state) for state in states], axis=0)
     # Where room is short, it is better to serve the lower states whole than all of them in part.
     if (

@@ -46,21 +46,19 @@ class _Excitations(NamedTuple):
 def screened_states(
     method: Any, orbitals: Orbitals, count: int, frozen: int = 0
 ) -> list[ScreenedState]:
-    """The lowest ``count`` excited states of each spin, sorted by energy.
+    """The lowest ``count`` excited states of each spin and irrep, sorted by energy.
 
     Args:
         method: An SCF object, whose molecule has its symmetry set.
         orbitals: Its orbitals, whose occupation of each irrep is kept.
-        count: How many states to keep of each spin.
+        count: How many states to keep of each.
         frozen: How many of the lowest orbitals give up no electron.
     """
     report_stage("Screening the low states")
     # NumPy's threads and PySCF's would take turns, each waiting busily while the others work.
     with threads_for(method.mol, MAX_SERIAL_CASSCF_FUNCTIONS), single_threaded_blas():
         states = list(_lowest_of_each_irrep(method, orbitals, count, frozen))
-    states.sort(key=lambda state: round(state.excitation_energy, TIE_DECIMALS))
-    spins = [state.multiplicity for state in states]
-    return [state for n, state in enumerate(states) if spins[:n].count(spins[n]) < count]
+    return sorted(states, key=lambda state: round(state.excitation_energy, TIE_DECIMALS))
 
 
 def _lowest_of_each_irrep(

@@ -28,6 +28,8 @@ _SAME_SHAPE = 0.9
 _SMALL_GAP_HARTREE = 0.45
 # At a key frame, its own orbitals outweigh those carried there by this amplitude.
 _OWN_AMPLITUDE = 1e3
+# Orbitals compete for room by their weight in this many of the lowest screened states.
+_RANKED_STATES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,7 @@ def _joined(
 def _importance(series: Series, frame: int, own: Choice, rows: np.ndarray) -> np.ndarray:
     """Each orbital's weight in the screened states, of which the lower count for more."""
     total = np.zeros(len(rows))
-    for rank, state in enumerate(own.screened, 1):
+    for rank, state in enumerate(own.screened[:_RANKED_STATES], 1):
         for vectors in (state.holes, state.particles):
             total += (rows @ series.overlaps(frame, vectors).T) ** 2 @ state.weights / rank
     return total.round(TIE_DECIMALS)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # A multiplicity and an irrep, either of which may be unknown.
@@ -42,7 +43,9 @@ def true_term(state: SpectrumState) -> str:
 
 
 def report_title(method: str, point_group: str | None, run: Mapping[str, Any]) -> str:
-    """The file or model, method, basis and point group, as far as they are known."""
+    """The file or model, method, correction, basis and point group, as far as they are known."""
+    if isinstance(correction := run.get("correction"), dict):
+        method += f" + {CORRECTIONS.get(str(correction.get('name')), 'a correction')}"
     source = run.get("input")
     source = source if isinstance(source, dict) else {}
     details = source.get("model"), method, source.get("basis"), point_group
