@@ -47,12 +47,14 @@ class ExplicitBasis:
         shells: The shells of each label or element.
         potentials: The core potential of each that has one.
         is_cartesian: Whether the functions are cartesian, with six in a d shell.
+        names: The name of the basis of each label that has one, which tells its fitting basis.
     """
 
     labels: tuple[str, ...]
     shells: Mapping[str, list[Any]]
     potentials: Mapping[str, list[Any]]
     is_cartesian: bool
+    names: Mapping[str, str] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

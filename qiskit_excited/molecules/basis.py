@@ -55,9 +55,8 @@ def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> An
     }
     shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
     potentials = {symbol: potential for symbol, (_, potential) in loaded.items() if potential}
-    molecule = explicit_molecule(ExplicitBasis(tuple(symbols), shells, potentials, False), bohr)
-    molecule._basis_names = {symbol: _name_for(symbol, names) for symbol in loaded}
-    return molecule
+    own = {symbol: _name_for(symbol, names) for symbol in loaded}
+    return explicit_molecule(ExplicitBasis(tuple(symbols), shells, potentials, False, own), bohr)
 
 
 def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
@@ -77,6 +76,7 @@ def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
         verbose=0,
     )
     molecule.spin = None  # PySCF then takes the lowest
+    molecule._basis_names = basis.names
     molecule.build(dump_input=False, parse_arg=False)
     if molecule.nao > MAX_BASIS_FUNCTIONS:
         raise ProblemTooLargeError(

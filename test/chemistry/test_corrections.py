@@ -36,6 +36,7 @@ def test_corrected_energies(geometry, basis, active_space, spin, optimized, corr
     gaps = [state.excitation_energy for state in spectrum.states]
     assert gaps == pytest.approx(expected - expected[0], abs=2e-5)
     assert f"computed {corrections.CORRECTIONS[correction]} classically" in str(spectrum)
+    assert str(spectrum).startswith(f"adapt-vqd + {corrections.CORRECTIONS[correction]}, ")
 
 
 def shifted_by(monkeypatch, *electronvolts):

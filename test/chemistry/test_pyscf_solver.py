@@ -99,7 +99,8 @@ def test_fix_spin_selects_the_spin_however_weak_its_shift(ss, multiplicity):
     ("atom", "options", "space"),
     [
         (WATER, {"charge": 1, "spin": 1, "symmetry": True}, (4, 5)),
-        (WATER, {"spin": 2}, (4, 4)),
+        (WATER, {"spin": 2, "symmetry": True}, (4, 4)),
+        ("H 0 0 0; H 0 0 0.9; H 0 0 2; H 0 0 3.3; H 0 0 4.3", {"spin": 1}, (3, 3)),
         (OH, {"spin": 1, "symmetry": True}, (4, 5)),
         ("C 0 0 0", {"spin": 2, "symmetry": True}, (4, 4)),
     ],

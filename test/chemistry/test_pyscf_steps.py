@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pyscf import ao2mo, fci, mcscf
 from qiskit.circuit.library import real_amplitudes
+from scipy.linalg import expm
 
 from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, PySCFSolver
 from qiskit_excited.solvers.registry import METHODS
@@ -155,3 +156,15 @@ def test_ctrl_c_ends_the_run_and_a_second_one_completes_it(share):
     assert not mc.converged
     assert "_finalize" not in vars(mc)
     assert mc.run().e_tot == pytest.approx(whole.e_tot, abs=1e-6)
+
+
+def test_from_orbitals_without_symmetry_both_solvers_leave_a_saddle_point():
+    method = hartree_fock(WATER, "6-31g")
+    angles = np.random.default_rng(0).normal(0, 1e-3, method.mo_coeff.shape)
+
+    def script(make_solver):
+        mc = with_solver(mcscf.CASSCF(method, 4, 4), make_solver(method.mol))
+        return mc.state_average_([0.5, 0.5]).run(method.mo_coeff @ expm(angles - angles.T)).e_tot
+
+    ours, theirs = both(script)
+    assert ours == pytest.approx(theirs, abs=1e-6)

@@ -37,8 +37,9 @@ def described_molecule(molecule: Any, given: Given) -> OrbitalInfo:
         if has_it:
             raise InputError(f"a molecule with {what} is not supported; {USE_THE_SOLVER}")
     labels = tuple(label for label, _ in molecule._atom)
+    names = dict.fromkeys(labels, molecule.basis) if isinstance(molecule.basis, str) else {}
     basis = ExplicitBasis(
-        labels, _plain(molecule._basis), _plain(molecule._ecp), bool(molecule.cart)
+        labels, _plain(molecule._basis), _plain(molecule._ecp), bool(molecule.cart), names
     )
     geometry = Geometry(tuple(map(_symbol, labels)), molecule.atom_coords(), "bohr")
     geometry.check()

@@ -113,22 +113,23 @@ def _take_for(
 
 
 def _partners(selection: ShellSelection, density: np.ndarray, method: Any) -> Iterable[np.ndarray]:
-    """For each orbital that the states empty, the projector on the one that best correlates it.
+    """For each orbital that the states empty, the projectors on those that best correlate it.
 
-    That is the empty orbital of its irrep with which it has the largest exchange integral: pi* for
-    pi, and a second shell for a lone pair. It lets the hole's size differ from state to state,
-    without which averaged orbitals suit the excited states far better than the ground state.
+    They are the empty orbitals with which it has the largest exchange integral. The best of any
+    irrep is pi* for pi. The best of its own irrep may be a second shell, which lets the hole's size
+    differ from state to state. Without that, averaged orbitals suit the excited states far better
+    than the ground state.
     """
     holes, irreps = selection.holes(density, _HOLE_WEIGHT)
     if not len(irreps):
         return
     in_basis = selection.coefficients @ holes
     exchanges = method.get_k(method.mol, np.einsum("pi,qi->ipq", in_basis, in_basis))
-    for exchange, irrep in zip(exchanges, irreps, strict=True):
+    exchanges = selection.coefficients.T @ exchanges @ selection.coefficients
+    for exchange, irrep in zip([*exchanges] * 2, [None] * len(irreps) + [*irreps], strict=True):
         best = []
         for vectors in selection.empty_orbitals(irrep):
-            orbitals = selection.coefficients @ vectors
-            values, rotation = np.linalg.eigh(orbitals.T @ exchange @ orbitals)
+            values, rotation = np.linalg.eigh(vectors.T @ exchange @ vectors)
             best.append((values.max(initial=0), vectors @ rotation[:, -1:]))
         (inside, _), (outside, partner) = best
         if outside > inside:

@@ -17,6 +17,7 @@ from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.selection.projection import nearest_choice, projected, rotated_choice
+from qiskit_excited.molecules.selection.shell_selection import orbital_average
 
 # An orbital with this much weight in a space is one of that space's, in another shape. A carried
 # antibonding orbital keeps little more over a whole dissociation.
@@ -64,6 +65,11 @@ class Series:
             found[frame] = self.nearest(frame, self.overlaps(frame, moved), choice)
         return found
 
+    def everywhere(self, choice: Choice, start: int) -> dict[int, Choice]:
+        """The same at all the frames."""
+        last = len(self.orbitals) - 1
+        return self.followed(choice, start, 0) | self.followed(choice, start, last)
+
 
 def shared_space(
     series: Series, keys: Mapping[int, Choice], main: Mapping[int, Choice], max_orbitals: int
@@ -86,7 +92,15 @@ def shared_space(
         if not has_room and spaces is main and least == _SAME_ORBITAL:
             short_of_room.append(frame)
     last = len(series.orbitals) - 1
-    everywhere = series.followed(union, place, 0) | series.followed(union, place, last)
+    everywhere = series.everywhere(union, place)
+    # A bent molecule's orbital may be half of a shell where the molecule is linear.
+    for frame in range(last + 1):
+        there = everywhere[frame]
+        whole, _ = _joined(
+            series, frame, there, _rest_of_shells(series, frame, there), there, max_orbitals
+        )
+        if len(whole.active) > len(union.active):
+            union, everywhere = whole, series.everywhere(whole, frame)
     at_keys = {}
     for frame, own in keys.items():
         held, _ = _split(series, frame, everywhere[frame], own, _SAME_ORBITAL)
@@ -111,6 +125,16 @@ def _near_the_gap(choice: Choice) -> Choice:
     lowest = energies[occupations < 2].min(initial=np.inf)
     gaps = np.where(occupations == 2, lowest - energies, energies - highest)
     return replace(choice, active=choice.active[gaps[choice.active] < _SMALL_GAP_HARTREE])
+
+
+def _rest_of_shells(series: Series, frame: int, space: Choice) -> np.ndarray:
+    """The orbitals outside a space into which the frame's full point group turns its own."""
+    rows = series.rows(frame, space)
+    inside = rows.T @ rows
+    outside = np.eye(len(inside)) - inside
+    average = orbital_average(series.molecules[frame], series.orbitals[frame].coefficients)
+    weights, vectors = np.linalg.eigh(outside @ average(inside) @ outside)
+    return np.asarray(vectors[:, weights > _SAME_ORBITAL].T)
 
 
 def _share(frame: int, left: int, right: int) -> float:

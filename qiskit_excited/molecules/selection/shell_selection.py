@@ -26,6 +26,13 @@ def full_group(molecule: Any) -> FullGroup | None:
     return groups[-1] if groups else None
 
 
+def orbital_average(molecule: Any, coefficients: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that averages matrices, written in these orbitals, over that group."""
+    if (group := full_group(molecule)) is None:
+        return lambda matrix: matrix
+    return group_average(molecule, group, overlap_power(molecule, 0.5) @ coefficients)
+
+
 class ShellSelection:
     """An active space as it grows. It begins with the partly filled shells.
 
@@ -39,10 +46,7 @@ class ShellSelection:
     def __init__(self, method: Any, orbitals: Orbitals, frozen: int, max_orbitals: int) -> None:
         self.coefficients, self.max_orbitals = orbitals.coefficients, max_orbitals
         self._orbitals, self._dual = orbitals, method.get_ovlp() @ orbitals.coefficients
-        self._average: Callable[[np.ndarray], np.ndarray] = lambda matrix: matrix
-        if (group := full_group(method.mol)) is not None:
-            basis = overlap_power(method.mol, 0.5) @ orbitals.coefficients
-            self._average = group_average(method.mol, group, basis)
+        self._average = orbital_average(method.mol, orbitals.coefficients)
         occupations = orbitals.occupations
         averaged = np.diag(self._average(np.diag(occupations.astype(float))))
         self._is_open = (occupations == 1) | (np.abs(averaged - occupations) > _PARTLY_FILLED)
@@ -96,9 +100,11 @@ class ShellSelection:
         order = _heaviest_first(weights, threshold)
         return vectors[:, order], self._orbitals.irreps[order]
 
-    def empty_orbitals(self, irrep: int) -> tuple[np.ndarray, np.ndarray]:
-        """The empty orbitals of an irrep that are active, and those that are not."""
-        is_empty = (self._orbitals.occupations == 0) & (self._orbitals.irreps == irrep)
+    def empty_orbitals(self, irrep: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """The empty orbitals of an irrep, or of any, that are active, and those that are not."""
+        is_empty = self._orbitals.occupations == 0
+        if irrep is not None:
+            is_empty &= self._orbitals.irreps == irrep
         inside, outside = is_empty & self._is_active, is_empty & ~self._is_active
         return self._vectors[:, inside], self._vectors[:, outside]
 

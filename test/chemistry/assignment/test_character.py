@@ -178,3 +178,11 @@ def test_nothing_is_measured_on_outside_primitives():
         ("sigma", None),
         ("sigma*", None),
     ]
+
+
+def test_the_members_of_a_level_are_judged_alike_above_a_degenerate_ground_state():
+    oxygen = solve(load_problem("O 0 0 0", spin=2, active_space=(6, 4)), 6).states
+    assert [state.term for state in oxygen] == ["3P"] * 3 + ["3P°"] * 3
+    assert [state.character.double_share for state in oxygen] == pytest.approx([0] * 6, abs=1e-6)
+    radical = solve(load_problem("C 0 0 0; H 0 0 1.12", active_space=(3, 3)), 2)
+    assert [orbital.kind for orbital in radical.orbitals if orbital.irrep != "A1"] == ["n", "n"]

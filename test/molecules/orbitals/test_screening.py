@@ -111,3 +111,39 @@ def test_too_few_orbitals_for_a_shell_are_refused():
         auto("C 0 0 0", 3, spin=2, max_orbitals=2)
     with pytest.raises(InputError, match="too few for the first excited state"):
         auto("N 0 0 0; N 0 0 1.1", 2, max_orbitals=2)
+
+
+def test_the_orbitals_are_chosen_for_the_irrep_that_is_wanted():
+    with pytest.raises(InputError, match="no such state has irrep"):
+        solve(auto(WATER, 2), 2, irrep="B2")
+    problem = auto(WATER, 2, irrep="b2")
+    states = solve(problem, 2, irrep="B2", optimize_orbitals=True).states
+    assert [(state.multiplicity, state.irrep) for state in states] == [(3, "B2"), (1, "B2")]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"multiplicity": 5}, "1 and 3, not 5; give spin=4"),
+        ({"multiplicity": 2}, "1 and 3, not 2$"),
+        ({"multiplicity": 1, "spin": 2}, "3 and 5, not 1; give spin=0"),
+        ({"irrep": "B1u"}, "unknown irrep 'B1u'.*A1, A2"),
+    ],
+)
+def test_states_that_the_screening_cannot_see_are_refused_before_the_scf(
+    options, message, monkeypatch
+):
+    monkeypatch.setattr("qiskit_excited.molecules.driver.first_guess", None)
+    with pytest.raises(InputError, match=message):
+        auto(WATER, 2, **options)
+
+
+def test_an_irrep_without_single_excitations_is_refused():
+    with pytest.raises(InputError, match="sees only single excitations"):
+        auto(chain(2, 0.735), 1, max_orbitals=2, irrep="B2g")
+
+
+def test_an_antibonding_orbital_that_no_low_state_fills_is_taken_too():
+    info = auto("C 0 0 0; C 0 0 1.248", 4, max_orbitals=6).orbital_info
+    names = sorted(info.irrep_names[irrep] for irrep in info.irreps)
+    assert names == ["Ag", "B1u", "B2g", "B2u", "B3g", "B3u"]

@@ -8,7 +8,7 @@ import pytest
 
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, load_problems, scan
 from qiskit_excited.workflows.scans import chain
-from test.chemistry.references import casci, corrected
+from test.chemistry.references import EV, casci, corrected
 
 LENGTHS = 1.4, 1.6, 1.8
 OPTIONS = {"optimize_orbitals": True, "correction": "nevpt2"}
@@ -95,3 +95,23 @@ def test_other_molecules_are_optimised_each_on_its_own():
     for geometry, point in zip(geometries, result.points, strict=True):
         expected = casci(geometry, "6-31g", (2, 2), 3, optimized=True).e_tot
         assert point.energies == pytest.approx(expected, abs=2e-5)
+
+
+def bent_to_linear(tmp_path, max_orbitals):
+    halves = np.radians([55, 70, 80, 90])
+    bonds = 1.02 * np.column_stack([np.sin(halves), np.cos(halves)])
+    path = tmp_path / "nh2.xyz"
+    path.write_text("".join(f"3\n\nN 0 0 0\nH 0 {y} {z}\nH 0 {-y} {z}\n" for y, z in bonds))
+    options = {"active_space": "auto", "states": 2, "max_orbitals": max_orbitals}
+    return scan(load_problems(path, basis="6-31g", **options), 2, optimize_orbitals=True)
+
+
+def test_the_curves_of_a_degenerate_level_meet_where_the_molecule_is_linear(tmp_path):
+    gaps = np.ptp(bent_to_linear(tmp_path, 8).curves, axis=1)
+    assert (np.diff(gaps) < 0).all()
+    assert gaps[-1] * EV < 0.002
+
+
+def test_without_room_for_the_whole_shell_a_warning_says_that_they_may_not(tmp_path):
+    with pytest.warns(ExcitedStatesWarning, match="less symmetric than the molecule"):
+        bent_to_linear(tmp_path, 3)
