@@ -21,7 +21,7 @@ from qiskit_excited.solvers.states import States
 _EVALUATED_DRAWS = 32
 # In hartree. NEVPT2 lowers every energy, unless a denominator has changed its sign.
 _RAISED = 1e-6
-# In eV. In sound active spaces the corrections move excitation energies by up to 1.7 eV.
+# In eV. In sound active spaces, corrections move even Rydberg states by less than this.
 _LARGEST_MOVE_EV = 2.0
 # In eV. Two states that the active space mixes wrongly can each be off by half the difference of
 # their corrections.
