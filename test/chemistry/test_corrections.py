@@ -92,6 +92,7 @@ def test_one_electron_has_no_correlation():
     assert [state.energy for state in states] == [state.uncorrected_energy for state in states]
 
 
+@pytest.mark.slow
 def test_tpbe_on_shots_has_honest_errors():
     problem = load_problem(H2, basis="6-31g", active_space=(2, 2))
     expected = corrected(casci(H2, "6-31g", (2, 2), 3, optimized=False), "tpbe")

@@ -73,7 +73,8 @@ def test_stopped_scan_leaves_no_worker_and_resumes(run, number):
     assert len(workers) == 2
     assert None in Scan.load("a.json").points
     if number == signal.SIGINT:
-        assert (process.returncode, err.count("\n")) == (1, 1)
+        messages = [line for line in err.splitlines() if not line.startswith("progress: ")]
+        assert (process.returncode, len(messages)) == (1, 1)
     assert run(f"{LIH_SCAN} --json a.json").status == run(f"{LIH_SCAN} --json b.json").status == 0
     resumed, unbroken = Scan.load("a.json"), Scan.load("b.json")
     np.testing.assert_allclose(resumed.curves, unbroken.curves, rtol=0, atol=1e-7)

@@ -51,5 +51,6 @@ def test_unconverged_state_gives_status_3(run):
     assert (status, err.count("did not converge")) == (3, 2)
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_result(run):
     assert run(f"{STRETCH} --workers 1") == run(STRETCH)

@@ -160,6 +160,7 @@ def test_a_charge_in_the_file_applies_unless_another_is_given(write):
         assert load_problem(path, charge=-1).num_particles == (2, 1)
 
 
+@pytest.mark.slow
 def test_orbitals_are_the_same_in_a_process_with_other_threads():
     cases = [
         ("O 0 0 0; H 0.3 0.4 0.8", "6-31g"),

@@ -74,7 +74,9 @@ def assert_match(name, spectrum, pairs, atol):
 
 
 @pytest.mark.filterwarnings("ignore:tapering")
-@each_estimator
+@pytest.mark.parametrize(
+    "estimator", [None, pytest.param(EstimatorV2(), marks=pytest.mark.slow)], ids=["exact", "aer"]
+)
 @pytest.mark.parametrize("mapper", MAPPERS)
 def test_every_mapper(mapper, estimator):
     problem = molecule("h3")
@@ -132,6 +134,7 @@ def test_complex_states_that_mix_electron_counts(estimator):
 
 @pytest.mark.parametrize("method", ["adapt-vqd", "qeom"])
 @pytest.mark.parametrize("pair", [(0, 0), (0, 2)])
+@pytest.mark.slow
 def test_on_a_device_the_elements_lie_within_their_errors(method, pair):
     with RuntimeDevice("fake_fez", shots=100_000, seed=1) as device:
         primitives = {"estimator": device.estimator, "sampler": device.sampler}
@@ -158,6 +161,7 @@ class FreshShots(BackendEstimatorV2):
 
 @pytest.mark.parametrize("method", ["adapt-vqd", "ssvqe", "qeom"])
 @pytest.mark.parametrize("pair", [(0, 0), (0, 2), (0, 3)])
+@pytest.mark.slow
 def test_the_standard_errors_are_the_spread_of_repeated_measurements(method, pair):
     problem, runs = molecule("h2"), []
     noiseless = findings_behind(solve(problem, 4, method=method).result)

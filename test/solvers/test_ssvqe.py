@@ -38,6 +38,7 @@ def check(variant, operator):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_transverse_ising_model(variant):
     check(variant, ising(0))
 

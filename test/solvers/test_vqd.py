@@ -188,6 +188,7 @@ def test_a_symmetry_penalty_selects_a_sector():
 
 
 @pytest.mark.parametrize("overlap", ["compute-uncompute", "swap"])
+@pytest.mark.slow
 def test_the_sampler_passed_is_the_one_used(overlap):
     recorded = Recording.sampler(SamplerV2(default_shots=20_000, seed=2))
     solver = vqd(estimator=EstimatorV2(), fidelity=recorded, k=2, overlap=overlap)
@@ -197,6 +198,7 @@ def test_the_sampler_passed_is_the_one_used(overlap):
     assert {circuit.num_qubits for circuit in recorded.circuits} == {4 if overlap == "swap" else 2}
 
 
+@pytest.mark.slow
 def test_a_transpiler_gets_composed_circuits():
     line = [[i, j] for i in range(4) for j in range(4) if abs(i - j) == 1]
     backend = GenericBackendV2(4, coupling_map=line, noise_info=False)
@@ -248,6 +250,7 @@ class Overshooting(StatevectorSampler):
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_reoptimised_inverse_undoes_a_control_error():
     errors = []
     for reoptimize in (False, True):

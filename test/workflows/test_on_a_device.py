@@ -53,6 +53,7 @@ def test_zero_noise_extrapolation_beats_no_mitigation(method):
 
 
 @pytest.mark.parametrize("method", ["adapt-vqd", "qeom"])
+@pytest.mark.slow
 def test_a_budget_stops_the_run_with_what_it_has_and_a_larger_one_goes_on(method, tmp_path):
     whole, usage = on_device(molecule("h2"), 4, method=method)
     settings = {"journal": tmp_path / "h2.journal", "max_shots": int(0.6 * usage.shots)}

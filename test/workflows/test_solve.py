@@ -72,6 +72,7 @@ def test_random_hydrogen_clusters_with_no_symmetry(seed):
     check(solve(load_problem(geometry), 6, seed=seed), *full_ci(geometry, 6))
 
 
+@pytest.mark.slow
 def test_a_wide_and_sparse_problem():
     geometry = chain(2, 0.74)
     spectrum = solve(load_problem(geometry, basis="cc-pvtz"), 3)

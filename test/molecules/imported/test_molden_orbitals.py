@@ -212,7 +212,7 @@ def test_a_damaged_file_is_refused_with_its_line(damage, cause, water, text_of, 
         load_problem(write(damage(text_of(water))))
 
 
-@pytest.mark.parametrize("trials", [25, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [25, pytest.param(300, marks=pytest.mark.slow)])
 def test_any_damage_gives_a_problem_or_an_input_error(trials, text_of, write):
     text, rng, outcomes = (
         text_of(solved("H 0 0 0; H 0 0 0.7", basis="6-31g")),

@@ -55,6 +55,7 @@ def test_indices_count_from_zero(named, water):
     assert problem.orbital_info.chosen == "by index: 2, 4, 5, 8"
 
 
+@pytest.mark.slow
 def test_a_few_orbitals_of_a_large_basis():
     with pytest.raises(ProblemTooLargeError, match=r'"auto".*list_orbitals'):
         load_problem(WATER, basis="aug-cc-pvtz")

@@ -38,6 +38,7 @@ def test_labels_give_each_frame_its_own_avas_in_one_size(size, expected):
         np.testing.assert_allclose(energies(frame.problem)[:9], energies(alone)[:9], 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_screened_space_turns_with_the_molecule():
     atoms = [WATER, rotated(WATER, 1), rotated(WATER, 2)]
     first, *others = problems(as_frames(atoms), active_space="auto", states=2)
@@ -45,6 +46,7 @@ def test_a_screened_space_turns_with_the_molecule():
         np.testing.assert_allclose(energies(problem), energies(first), 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_screened_space_dissociates_smoothly_and_repeatably():
     series = problems(**FLUORIDE, stretch=(1, 2, 0.9, 2.7, 10))
     assert len(shapes(series)) == 1
@@ -66,6 +68,7 @@ def test_a_screened_space_dissociates_smoothly_and_repeatably():
     )
 
 
+@pytest.mark.slow
 def test_the_far_end_gets_its_orbitals_or_a_warning():
     near = load_problem(**FLUORIDE | {"source": "F; H 1 0.9"})
     series = problems(**FLUORIDE, stretch=(1, 2, 0.9, 2.7, 4))

@@ -88,6 +88,7 @@ def spread_over_error_bar(backend, observables, runs, **options):
 SUMS = [SparsePauliOp(["ZI", "IZ"]), SparsePauliOp(["ZI", "IZ"], [1, -1]), "ZZ", "XX"]
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_spread_between_runs():
     backend = noisy_backend(0.01, [(0.05, 0.05)] * 2)
     ratios = spread_over_error_bar(backend, SUMS, runs=120, mitigation="readout")

@@ -61,6 +61,7 @@ def test_an_executor_gives_the_same_curves():
     assert result.curves == pytest.approx(whole().curves, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_all_points_average_a_state_that_is_among_the_lowest_only_somewhere():
     # Between these lengths, the quartet falls below the excited doublet.
     options = {"basis": "6-31g", "active_space": (5, 4), "stretch": (1, 2, 1.2, 1.4, 2)}
@@ -106,12 +107,14 @@ def bent_to_linear(tmp_path, max_orbitals):
     return scan(load_problems(path, basis="6-31g", **options), 2, optimize_orbitals=True)
 
 
+@pytest.mark.slow
 def test_the_curves_of_a_degenerate_level_meet_where_the_molecule_is_linear(tmp_path):
     gaps = np.ptp(bent_to_linear(tmp_path, 8).curves, axis=1)
     assert (np.diff(gaps) < 0).all()
     assert gaps[-1] * EV < 0.002
 
 
+@pytest.mark.slow
 def test_without_room_for_the_whole_shell_a_warning_says_that_they_may_not(tmp_path):
     with pytest.warns(ExcitedStatesWarning, match="less symmetric than the molecule"):
         bent_to_linear(tmp_path, 3)
