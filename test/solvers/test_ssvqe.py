@@ -30,7 +30,9 @@ def helium_hydride(length):
 
 
 def check(variant, operator):
-    solver = SSVQE(None, ANSATZ, L_BFGS_B(ftol=1e-14), k=4, variant=variant, seed=3)
+    # SciPy's own gtol stops at about the variance that is flagged, so rounding would decide.
+    optimizer = L_BFGS_B(ftol=1e-14, options={"gtol": 2e-6})
+    solver = SSVQE(None, ANSATZ, optimizer, k=4, variant=variant, seed=3)
     expected = levels(operator)[3 if variant in ("two-stage", "kth") else 0 : 4]
     np.testing.assert_allclose(
         solver.compute_eigenvalues(operator).eigenvalues, expected, atol=1e-4
