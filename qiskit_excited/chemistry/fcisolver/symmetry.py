@@ -15,9 +15,8 @@ from pyscf.symm.param import IRREP_ID_TABLE
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.molecules.symmetry.point_groups import ABELIAN_SUBGROUPS
 
-# In these groups, the last digit of PySCF's id is the id of an irrep of the subgroup.
-_SUBGROUPS = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 _LAST_DIGIT = 10
 
 
@@ -58,7 +57,7 @@ def read_symmetry(
     group = molecule.groupname if getattr(molecule, "symmetry", False) else None
     ids = [_irrep_id("orbsym", each, group) for each in orbsym]
     irreps = tuple(each % _LAST_DIGIT for each in ids)
-    table = IRREP_ID_TABLE.get(_SUBGROUPS.get(group or "", group), {})
+    table = IRREP_ID_TABLE.get(ABELIAN_SUBGROUPS.get(group or "", group), {})
     names = {i: name for name, i in table.items()} or {i: str(i) for i in range(8)}
     momenta = tuple(map(linearmole_irrep2momentum, ids)) if group in ("Dooh", "Coov") else ()
     if wfnsym is None:
@@ -76,7 +75,7 @@ def read_symmetry(
     ):
         raise InputError(
             f"the active space holds only one orbital of a degenerate pair, so {group} does not "
-            f"apply; add its partner, or use symmetry={_SUBGROUPS[group or '']!r}"
+            f"apply; add its partner, or use symmetry={ABELIAN_SUBGROUPS[group or '']!r}"
         )
     return Symmetry(irreps, names, names[irrep], momenta, abs(momentum))
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.mean_field import all_orbitals
-from qiskit_excited.molecules.orbitals.overlap import overlap_power
 from qiskit_excited.molecules.orbitals.symmetrisation import group_average
 from qiskit_excited.molecules.symmetry.full_groups import FullGroup
 
@@ -69,7 +68,7 @@ def _average(molecule: Any, group: FullGroup | None, orbitals: np.ndarray) -> _A
     """The average of matrices in these orbitals; None if no group has degenerate irreps."""
     if group is None or not group.has_degenerate_irreps or group.distance > _REACH:
         return None
-    return group_average(molecule, group, overlap_power(molecule, 0.5) @ orbitals)
+    return group_average(molecule, group, orbitals)
 
 
 def _is_symmetric(average: _Average, size: int, core: int, density: np.ndarray) -> bool:

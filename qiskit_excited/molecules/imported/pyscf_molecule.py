@@ -13,10 +13,14 @@ from qiskit_excited.molecules.geometry import GHOST, Geometry, as_element
 from qiskit_excited.molecules.orbitals.active_space import count_particles
 from qiskit_excited.molecules.stated import Given
 from qiskit_excited.molecules.symmetry.detection import has_symmetry
-from qiskit_excited.molecules.symmetry.point_groups import GROUPS, Symmetry, atom_kinds
+from qiskit_excited.molecules.symmetry.point_groups import (
+    ABELIAN_SUBGROUPS,
+    GROUPS,
+    Symmetry,
+    atom_kinds,
+)
 
 USE_THE_SOLVER = "to keep it, set mc.fcisolver = PySCFSolver() in the PySCF script instead"
-_ABELIAN_SUBGROUPS = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 
 def described_molecule(molecule: Any, given: Given) -> OrbitalInfo:
@@ -72,7 +76,7 @@ def described_atoms(
 
 def stated_symmetry(molecule: Any) -> Symmetry | None:
     """The group and axes by which PySCF names the molecule's irreps; None if it names none."""
-    group = _ABELIAN_SUBGROUPS.get(molecule.groupname, molecule.groupname)
+    group = ABELIAN_SUBGROUPS.get(molecule.groupname, molecule.groupname)
     if not molecule.symmetry or group not in GROUPS or molecule._symm_axes is None:
         return None
     symmetry = Symmetry(group, np.array(molecule._symm_axes))

@@ -104,7 +104,7 @@ def symmetrised(
     result, is_blended = Symmetrised(found), False
     near_average = None
     for group in nearby_groups(kinds, method.mol.atom_coords(), _REACH, _LINEAR_REACH):
-        average = group_average(method.mol, group, basis)
+        average = group_average(method.mol, group, found.coefficients)
         if group.distance < SHELL_REACH:
             near_average = average
         if not (weight := _weight(group, densities - average(densities))):
@@ -153,11 +153,12 @@ def _densities(vectors: np.ndarray, occupations: np.ndarray) -> np.ndarray:
     return np.array([(vectors * (occupations > spin)) @ vectors.T for spin in (0, 1)])
 
 
-def group_average(molecule: Any, group: FullGroup, basis: np.ndarray) -> _Average:
-    """A function that averages matrices, written in the orbitals ``basis``, over the group.
+def group_average(molecule: Any, group: FullGroup, coefficients: np.ndarray) -> _Average:
+    """A function that averages matrices, written in these orbitals, over the group.
 
     It acts on Löwdin's atomic orbitals, on which even a nearby geometry's group acts exactly.
     """
+    basis = overlap_power(molecule, 0.5) @ coefficients
     factors = [
         [basis.T @ lowdin_operation(molecule, *operation) @ basis for operation in factor]
         for factor in group.factors

@@ -9,7 +9,6 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ScreenedState
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
-from qiskit_excited.molecules.orbitals.overlap import overlap_power
 from qiskit_excited.molecules.orbitals.symmetrisation import SHELL_REACH, group_average
 from qiskit_excited.molecules.symmetry.full_groups import FullGroup, nearby_groups
 from qiskit_excited.molecules.symmetry.point_groups import atom_kinds
@@ -30,7 +29,7 @@ def orbital_average(molecule: Any, coefficients: np.ndarray) -> Callable[[np.nda
     """A function that averages matrices, written in these orbitals, over that group."""
     if (group := full_group(molecule)) is None:
         return lambda matrix: matrix
-    return group_average(molecule, group, overlap_power(molecule, 0.5) @ coefficients)
+    return group_average(molecule, group, coefficients)
 
 
 class ShellSelection:

@@ -28,6 +28,8 @@ GROUPS: dict[str, tuple[tuple[Signs, ...], tuple[str, ...]]] = {
 # The default tolerance: enough for coordinates rounded to four decimals in angstrom. Anything less
 # symmetric gets a smaller group, which costs time but never accuracy.
 TOLERANCE_BOHR = 5e-4
+# PySCF's continuous groups. The last digit of an irrep's id there is its id in the subgroup.
+ABELIAN_SUBGROUPS = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 # In bohr. A smaller correction is rounding error, and the input is then left exactly as given.
 _NEGLIGIBLE_SHIFT = 1e-13
 # Tells 200 kinds of atoms apart without reaching the next nuclear charge.
