@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import os
+import textwrap
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.spending import Consent, Rehearsal, range_text
 from qiskit_excited.cli.terminal import Status, print_message, print_result
 from qiskit_excited.workflows.reports.files import FORMAT_VERSION, json_text
+from qiskit_excited.workflows.reports.table import WIDTH
 
 if TYPE_CHECKING:
     from qiskit_excited.runtime.device import RuntimeDevice
 
 _DEFAULTS = {"mitigation": "zne", "shots": 10_000}
+_NAME_DIGITS = 12
 
 
 @contextmanager
-def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | None]:
+def opened_device(
+    request: Request, rehearse: Rehearsal, **label: Any
+) -> Iterator[RuntimeDevice | None]:
     """The device that the flags name, or None.
 
     ``label`` holds the settings outside ``request`` that a journal's rerun must share.
@@ -30,12 +38,68 @@ def opened_device(request: Request, **label: Any) -> Iterator[RuntimeDevice | No
         return
     from qiskit_excited.runtime.device import RuntimeDevice
 
-    # A journal holds the basis, charge and unit also where they are left to their defaults.
-    label |= {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
-    label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
     options: dict[str, Any] = _DEFAULTS | request.device_options
-    with RuntimeDevice(request.backend, seed=request.seed, label=label, **options) as device:
-        yield device
+    journal = options["journal"] = journal_of(request, **label)
+    is_new = journal is not None and not os.path.lexists(journal)
+    device = RuntimeDevice(
+        request.backend, seed=request.seed, label=_label(request, label), **options
+    )
+
+    def dry_device(minutes_left: float | None) -> RuntimeDevice:
+        shared = {name: v for name, v in options.items() if name not in ("account", "instance")}
+        if request.train == "simulator" and minutes_left:  # its plan fits the allowance too
+            shared["max_minutes"] = min(request.max_minutes or minutes_left, minutes_left)
+        shared |= {"journal": None, "dry_run": True, "seed": device.seed}
+        return RuntimeDevice(device.estimator.backend, **shared)
+
+    if _spends(request):
+        device._runner.before_spending = Consent(device, dry_device, rehearse, asks=not request.yes)
+        if request.journal is None:
+            print_message("note", f"the journal is {journal}; the same command resumes from it")
+    try:
+        with device:
+            yield device
+    finally:
+        if _spends(request):
+            _report_spending(device, str(journal), is_own=is_new and request.journal is None)
+
+
+def journal_of(request: Request, **label: Any) -> str | None:
+    """That of ``--journal``. A real backend has one by default, named after the whole run."""
+    if request.journal is not None or not _spends(request):
+        return request.journal
+    identity = [request.backend, device_settings(request), _label(request, label)]
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+    folder = os.getcwd() if os.access(os.curdir, os.W_OK) else os.path.expanduser("~")
+    return os.path.join(folder, f"qiskit-excited-{digest[:_NAME_DIGITS]}.journal")
+
+
+def _spends(request: Request) -> bool:
+    from qiskit_excited.runtime.service.backends import is_ibm_name
+
+    return is_ibm_name(request.backend) and not request.dry_run
+
+
+def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
+    # A journal holds the basis, charge and unit also where they are left to their defaults.
+    label = more | {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
+    return label | {"basis": "sto-3g"} | request.molecule_options | request.solver_options
+
+
+def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> None:
+    """Say what was spent, even if the run has failed. A journal made in vain is removed."""
+    usage = device.usage
+    with suppress(OSError):  # the terminal may be gone
+        if is_own and Path(journal).read_bytes().count(b"\n") <= 1:
+            os.remove(journal)
+        elif usage.jobs and usage.jobs == usage.jobs_replayed:
+            print_message(
+                "note",
+                f"all {usage.jobs:,} jobs came from the journal, and nothing was spent; to measure "
+                "afresh, give another with --journal",
+            )
+        elif usage.jobs:
+            print_message("spent", str(replace(device.cost, advice=None)))
 
 
 def primitives_of(device: RuntimeDevice | None) -> dict[str, Any]:
@@ -53,7 +117,15 @@ def device_settings(request: Request) -> dict[str, Any]:
 def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
     """The JSON's ``run.device``."""
     usage = asdict(device.usage) | {"physical_qubits": list(device.usage.physical_qubits)}
-    return {"backend": usage.pop("backend"), **device_settings(request), "usage": usage}
+    cost = {"seconds": device.cost.seconds, "billed_seconds": device.cost.billed_seconds}
+    if request.dry_run:
+        cost["seconds_range"] = list(device.cost.seconds_range)  # type: ignore[assignment]
+    return {
+        "backend": usage.pop("backend"),
+        **device_settings(request),
+        "usage": usage,
+        "cost": cost,
+    }
 
 
 def report_dry_run(request: Request, device: RuntimeDevice, other: str | None = None) -> Status:
@@ -74,8 +146,14 @@ def report_dry_run(request: Request, device: RuntimeDevice, other: str | None = 
         "Shots": f"{usage.shots:,}",
         "Estimated device time": f"{usage.device_seconds:,.0f} s, without queueing",
     }
+    if (between := device.cost.seconds - usage.device_seconds) > 1:
+        rows["Between the jobs"] = f"{between:,.0f} s, which a session is billed for"
+    rows["In all"] = range_text(device.cost)
     title = f"Dry run on {usage.backend}, mitigation {record['mitigation']}. Nothing was sent.\n"
-    print_result("\n".join([title, *(f"{name:<23}{value}" for name, value in rows.items())]))
+    lines = [title, *(f"{name:<23}{value}" for name, value in rows.items())]
+    if advice := device.cost.advice:
+        lines += ["", textwrap.fill(advice, WIDTH, break_on_hyphens=False)]
+    print_result("\n".join(lines))
     return Status.DONE
 
 

@@ -12,6 +12,7 @@ DEFAULT_STATES = 4
 
 _MOLECULE_FLAGS = ("file", "basis", "charge", "spin", "point_group", "symmetry_tolerance", "unit")
 _COUNT = click.IntRange(min=1)
+_POSITIVE = click.FloatRange(min=0, min_open=True)
 
 
 class Numbers(click.ParamType):
@@ -102,8 +103,19 @@ _FLAGS = (
     _choice("--mitigation", ("none", "readout", "zne"), "{}; the last by default."),
     click.option("--max-shots", type=_COUNT, metavar="N",
                  help="Stop before the whole run would take more shots."),
+    click.option("--max-minutes", type=_POSITIVE, metavar="M",
+                 help="Stop before the whole run would take more device time."),
+    _choice("--train", ("device", "simulator"),
+            "Where circuits are optimised: {}. The second takes minutes, and not hours."),
+    click.option("--target-error", type=_POSITIVE, metavar="E",
+                 help="The standard error to reach in each excitation energy, in hartree."),
+    _choice("--mode", ("session", "batch", "job"), "How jobs queue: {}; the first by default."),
+    click.option("--account", metavar="NAME", help="The saved IBM Quantum account to use."),
+    click.option("--instance", metavar="NAME", help="The instance to bill, by name or CRN."),
     click.option("--journal", metavar="PATH",
-                 help="Record each device job, so that a rerun pays for none twice."),
+                 help="Record each device job, so that a rerun pays for none twice. "
+                      "A real backend keeps one by default."),
+    click.option("--yes", is_flag=True, help="Do not ask before spending a real device's time."),
     click.option("--dry-run", is_flag=True,
                  help="Print what the device run would cost; send nothing."),
 )

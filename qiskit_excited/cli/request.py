@@ -50,12 +50,19 @@ class Request:
     shots: int | None
     mitigation: str | None
     max_shots: int | None
+    max_minutes: float | None
+    train: str | None
+    target_error: float | None
+    mode: str | None
+    account: str | None
+    instance: str | None
     journal: str | None
+    yes: bool
     dry_run: bool
 
     def __post_init__(self) -> None:
         if self.backend is None:
-            for name in self.device_options:
+            for name in self.device_options | self._given("target_error"):
                 raise InputError(f"--{name.replace('_', '-')} needs --backend")
         if self.max_orbitals is not None and self.active_space != "auto":
             raise InputError("--max-orbitals needs --active-space auto")
@@ -73,12 +80,15 @@ class Request:
     def solver_options(self) -> dict[str, Any]:
         """Keyword arguments for ``solve``."""
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
-        return self._given(*names, "optimize_orbitals", "correction")
+        return self._given(*names, "optimize_orbitals", "correction", "target_error") | (
+            {"train": self.train} if self.train == "simulator" else {}
+        )
 
     @property
     def device_options(self) -> dict[str, Any]:
         """Keyword arguments for ``RuntimeDevice``."""
-        return self._given("shots", "mitigation", "max_shots", "journal", "dry_run")
+        names = "shots", "mitigation", "max_shots", "max_minutes", "mode", "account", "instance"
+        return self._given(*names, "journal", "dry_run")
 
     def num_states(self, problem: ElectronicStructureProblem) -> int:
         """The value of ``--states``, or its default for this problem."""

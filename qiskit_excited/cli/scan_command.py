@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ import click
 from qiskit_excited.cli.device import (
     device_record,
     device_settings,
+    journal_of,
     opened_device,
     primitives_of,
     report_dry_run,
@@ -107,13 +109,18 @@ def _run_scan(
     k = request.num_states(problems[0])
     unit = unit_name(request.unit or "angstrom")
     axis = f"Bond {stretch[0]}-{stretch[1]} ({unit})" if stretch else "Point"
-    options = checked_options(k, request.exact, request.solver_options)
+    checked = checked_options(k, request.exact, request.solver_options)
     if request.backend is not None:
-        options |= {"backend": request.backend, **device_settings(request)}
+        checked |= {"backend": request.backend, **device_settings(request)}
     is_saved = request.json not in (None, STANDARD_OUTPUT) and not is_stream(str(request.json))
     path = request.json if is_saved and not request.dry_run else None
-    record = ScanRecord(checked_frames(frames, None), axis, options, path)
-    if request.journal is not None:
+    record = ScanRecord(checked_frames(frames, None), axis, checked, path)
+    label: dict[str, Any] = {"states": k, "stretch": stretch}
+    journal = journal_of(request, **label)
+    if journal and request.journal is None and record.num_finished and not os.path.exists(journal):
+        # These points were paid for without this journal, so the rest get one of their own.
+        label["points"], journal = sorted(record.pending), None
+    if journal is not None:
         record.start_over()  # a journal replays from its first job, without spending shots
     elif record.num_finished:
         print_message(
@@ -129,8 +136,15 @@ def _run_scan(
     def within_point(activity: str, *count: int | None) -> None:
         progress(f"Point {num_done + 1} of {len(frames)}: {activity}", *count)
 
+    pending = [record.frames[index] for index in record.pending]
+
+    def rehearse(dry: RuntimeDevice) -> str | None:
+        unsaved = ScanRecord(pending, axis, checked, None)
+        dry_options = request.solver_options | primitives_of(dry)
+        return solve_pending_points(unsaved, k, False, dry_options, None, None).stopped
+
     with (
-        opened_device(request, states=k, stretch=stretch) as device,
+        opened_device(request, rehearse, **label) as device,
         stages_reported_to(within_point),
     ):
         options = request.solver_options | primitives_of(device)

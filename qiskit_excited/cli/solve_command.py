@@ -46,7 +46,14 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **f
     with progress_bar() as progress:
         problem = _loaded(request, progress, needs_atoms=molden is not None)
         k = request.num_states(problem)
-        with opened_device(request, states=k) as device:
+
+        def rehearse(dry: RuntimeDevice) -> str | None:
+            rehearsed = _solved(request, problem, k, dry, lambda *_: None)
+            if molden is not None and not rehearsed.stopped:
+                rehearsed._molden_texts()
+            return rehearsed.stopped
+
+        with opened_device(request, rehearse, states=k) as device:
             spectrum = _solved(request, problem, k, device, progress)
             status = _status(spectrum)
             orbitals: dict[int | None, str] = {}

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
 from enum import IntEnum
 from typing import Any
 
@@ -14,6 +15,8 @@ from qiskit_excited.workflows.reports.table import printable
 
 # Called with what is being done, and optionally how many steps are finished, of how many.
 Progress = Callable[..., None]
+# The bar would draw over a question, and so has to be paused for one.
+_live_bar: ContextVar[Any] = ContextVar("live_bar", default=None)
 
 
 class Status(IntEnum):
@@ -28,6 +31,19 @@ class Status(IntEnum):
 def print_message(kind: str, message: str) -> None:
     """Print an error, a warning or a note as one line on standard error."""
     print(f"{kind}: {' '.join(printable(message).split())}", file=sys.stderr)
+
+
+def confirmed(question: str) -> bool:
+    """Ask on the terminal. Anything but yes, the end of the input included, means no."""
+    bar = _live_bar.get()
+    if bar is not None:
+        bar.stop()
+    try:
+        print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+        return sys.stdin.readline().strip().lower() in ("y", "yes")
+    finally:
+        if bar is not None:
+            bar.start()
 
 
 def print_result(text: str) -> None:
@@ -91,4 +107,8 @@ def _bar() -> Iterator[Progress]:
             elif done:
                 bar.update(current[1], count=f"step {done}")
 
-        yield update
+        token = _live_bar.set(bar)
+        try:
+            yield update
+        finally:
+            _live_bar.reset(token)

@@ -26,7 +26,7 @@ class DeviceError(ExcitedStatesError):
 
 
 class ShotBudgetError(DeviceError):
-    """The next job would exceed ``max_shots``, and was not sent."""
+    """The next job would exceed ``max_shots``, ``max_minutes`` or an allowance. It was not sent."""
 
 
 # How every error about too large an active space goes on.

@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 SIGNIFICANCE = 3
 # This many bootstrap replicas give a standard error to within about 4%.
 NUM_DRAWS = 256
-SAMPLED_ROWS = 2 + NUM_DRAWS
+# A device's bias is worked out under this many guesses at its noise.
+NUM_SCENARIOS = 8
+SAMPLED_ROWS = 2 + NUM_DRAWS + NUM_SCENARIOS
+# A bias is reported as that of the mean scenario, plus this many times their spread.
+_SCENARIO_SPREADS = 2
+# Scenarios that differ from the values by less than this differ by rounding.
+_NO_BIAS = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +26,9 @@ class Estimates:
     """An array of values, with replicas along a leading axis.
 
     Row 0 of ``rows`` holds the values, and exact values have no other row. For sampled values,
-    row 1 holds them without error mitigation, and the rest are draws from their statistical
-    error. A function applied to every row gives a derived value with its parametric bootstrap,
+    row 1 holds them without error mitigation, and the next are draws from their statistical
+    error. The last hold the values less their bias, for each scenario of the noise. A function
+    applied to every row gives a derived value with its parametric bootstrap and its bias,
     correlations included.
     """
 
@@ -40,12 +47,21 @@ class Estimates:
     @property
     def draws(self) -> np.ndarray:
         """The bootstrap replicas; for exact values, the values once."""
-        return self.rows[2:] if len(self.rows) > 1 else self.rows
+        return self.rows[2 : 2 + NUM_DRAWS] if len(self.rows) > 1 else self.rows
 
     @property
     def stds(self) -> np.ndarray:
         """The standard errors."""
         return np.std(self.draws, axis=0)
+
+    @property
+    def biases(self) -> np.ndarray | None:
+        """The size of the systematic error that noise leaves; None if nothing is known of it."""
+        shifts = self.values - self.rows[2 + NUM_DRAWS :]
+        if not (np.abs(shifts) > _NO_BIAS).any():
+            return None
+        # Shot noise shifts a nonlinear function too, as the mean of its draws shows.
+        return scenario_bias(shifts) + np.abs(self.draws.mean(axis=0) - self.values)
 
     @property
     def real(self) -> Estimates:
@@ -61,16 +77,25 @@ class Estimates:
         return Estimates(self.rows[(slice(None), *np.index_exp[index])])
 
 
+def scenario_bias(shifts: np.ndarray) -> np.ndarray:
+    """The bias to report, given the error under each scenario along the first axis."""
+    return np.abs(shifts.mean(axis=0)) + _SCENARIO_SPREADS * shifts.std(axis=0)
+
+
 def with_draws(
     values: np.ndarray,
     unmitigated: np.ndarray,
     stds: np.ndarray,
     rng: np.random.Generator,
     mixing: np.ndarray | None = None,
+    biases: np.ndarray | None = None,
 ) -> np.ndarray:
     """The rows of sampled values. ``mixing @ mixing.T`` correlates the last axis."""
     noise = rng.standard_normal((NUM_DRAWS, *values.shape))
     if mixing is not None:
         noise = noise @ mixing.T
     noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
-    return np.concatenate(([values], [unmitigated], values + stds * noise))
+    scenarios = np.broadcast_to(
+        values - (0 if biases is None else biases), (NUM_SCENARIOS, *values.shape)
+    )
+    return np.concatenate(([values], [unmitigated], values + stds * noise, scenarios))

@@ -14,8 +14,8 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.devices import (
     Transpile,
-    backend_of,
     default_precision,
+    takes_shots,
     transpiler_for,
 )
 from qiskit_excited.evaluation.exact import ExactEvaluator
@@ -54,7 +54,7 @@ class Primitives:
     @property
     def is_on_backend(self) -> bool:
         """Whether the estimator runs its circuits on a device, or on a model of one."""
-        return backend_of(self.estimator) is not None
+        return takes_shots(self.estimator)
 
     @property
     def is_sampled(self) -> bool:

@@ -13,7 +13,23 @@ Transpile = Callable[[QuantumCircuit], QuantumCircuit]
 _GATES_WE_SEND = {"x", "h", "rx", "ry", "rz", "cx", "cz"}
 
 
-def backend_of(primitive: Any) -> Any:
+def takes_shots(primitive: Any) -> bool:
+    """Whether it runs on a backend. One of ours is not asked for it, which may take a network."""
+    return _is_our_device(primitive) or _backend_of(primitive) is not None
+
+
+def backend_name(primitive: Any) -> str | None:
+    """The name of that backend."""
+    if _is_our_device(primitive):
+        return getattr(primitive, "backend_name", None)
+    return getattr(_backend_of(primitive), "name", None)
+
+
+def _is_our_device(primitive: Any) -> bool:
+    return bool(getattr(primitive, "transpiles_circuits", False))
+
+
+def _backend_of(primitive: Any) -> Any:
     """The backend that takes the primitive's shots; None for a state-vector primitive."""
     backend = getattr(primitive, "backend", None)
     return backend() if callable(backend) else backend
@@ -32,8 +48,8 @@ def default_precision(estimator: Any) -> float:
 
 def transpiler_for(primitive: Any) -> Transpile | None:
     """A transpiler, if the primitive's backend cannot run abstract circuits."""
-    backend = backend_of(primitive)
-    if not isinstance(backend, BackendV2) or getattr(primitive, "transpiles_circuits", False):
+    backend = None if _is_our_device(primitive) else _backend_of(primitive)
+    if not isinstance(backend, BackendV2):
         return None
     if backend.coupling_map is None and set(backend.operation_names) >= _GATES_WE_SEND:
         return None

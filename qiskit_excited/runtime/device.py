@@ -3,14 +3,18 @@
 import json
 import os
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache, partial
 from typing import Self
 
 from qiskit.providers import BackendV2
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.checks import warn_unused
+from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.compiler import Compiler
+from qiskit_excited.runtime.compilation.snapshot import uncalibrated_chip, with_qubits_restored
 from qiskit_excited.runtime.fake.dry_run import DryRunExecutor
 from qiskit_excited.runtime.fake.executor import SimulatedExecutor
 from qiskit_excited.runtime.jobs.executor import Executor
@@ -20,9 +24,9 @@ from qiskit_excited.runtime.options import DeviceOptions, Extrapolator, Mitigati
 from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
 from qiskit_excited.runtime.primitives.sampler import DeviceSampler
 from qiskit_excited.runtime.runner import Runner
-from qiskit_excited.runtime.service.backends import resolve_backend
+from qiskit_excited.runtime.service.backends import fake_twin, is_ibm_name, resolve_backend
 from qiskit_excited.runtime.service.cloud import CloudExecutor
-from qiskit_excited.runtime.usage import Usage
+from qiskit_excited.runtime.usage import Cost, Usage
 
 JsonValue = None | bool | int | float | str | Sequence["JsonValue"] | Mapping[str, "JsonValue"]
 
@@ -30,13 +34,16 @@ JsonValue = None | bool | int | float | str | Sequence["JsonValue"] | Mapping[st
 _SEED_BITS = 32
 # 48 random bits make it very unlikely that two runs on one account share their job tags.
 _RUN_NAME_BYTES = 6
+# A journal of an earlier revision began without dynamical decoupling, and goes on without.
+_FIRST_DECOUPLED_REVISION = 4
 
 
 class RuntimeDevice:
     """An IBM backend, real or fake, as an estimator and a sampler that take abstract circuits.
 
     Use it as a context manager: leaving closes the session, and cancels its queued jobs. Outside
-    the ``with`` block the primitives still work, in job mode.
+    the ``with`` block the primitives still work, in job mode. Inside it, SIGTERM and SIGHUP act
+    like Ctrl-C, and the journal is locked.
 
     Args:
         backend: A backend, or its name. Names such as ``"fake_fez"`` are simulated locally;
@@ -50,6 +57,10 @@ class RuntimeDevice:
             recorded jobs and sends only the rest.
         max_shots: The shot budget of the whole run. A call that would exceed it is not sent, and
             raises :class:`ShotBudgetError`.
+        max_minutes: The same for its device time. It is also set on the session and on each job.
+        dynamical_decoupling: Whether idle qubits get pairs of X gates, which undo slow dephasing.
+        account: For a name such as ``"ibm_fez"``, which saved account to use.
+        instance: For such a name, the instance to bill, by its name or CRN.
         noise_factors: The factors by which gate folding amplifies noise: odd, and including 1.
         extrapolator: ``"linear"``, ``"polynomial_degree_2"``, ``"polynomial_degree_3"`` or
             ``"exponential"``.
@@ -92,29 +103,47 @@ class RuntimeDevice:
         seed: int | None = None,
         dry_run: bool = False,
         label: JsonValue = None,
+        max_minutes: float | None = None,
+        dynamical_decoupling: bool = True,
+        account: str | None = None,
+        instance: str | None = None,
     ) -> None:
         options = DeviceOptions(
-            mitigation, shots, mode, max_shots, noise_factors, extrapolator, seed
-        )
+            mitigation, shots, mode, max_shots, noise_factors, extrapolator, seed,
+            max_minutes, dynamical_decoupling, bool(dry_run),
+        )  # fmt: skip
         label = _as_json(label)
-        backend = resolve_backend(backend)
-        chip = Chip.of(backend)
+        connect = cache(partial(resolve_backend, backend, account, instance))
+        if not is_ibm_name(backend):
+            reason = "unless backend is a name such as 'ibm_fez'"
+            warn_unused(reason, account=account is not None, instance=instance is not None)
+        path = None if dry_run else journal
+        # A journal may answer for every job, and then neither an account nor a network is needed.
+        may_replay = is_ibm_name(backend) and path is not None and os.path.isfile(path)
+        name = backend if may_replay else connect().name
         header = Header(
-            identity={"backend": chip.name, **options.journal_identity(), "label": label},
+            identity={"backend": name, **options.journal_identity(), "label": label},
             seed=secrets.randbits(_SEED_BITS) if options.seed is None else options.seed,
             run=secrets.token_hex(_RUN_NAME_BYTES),
         )
-        self._journal = Journal(None if dry_run else journal, header)
+        live = None if may_replay else Chip.of(connect())  # refused before a file is made
+        self._journal = Journal(path, header)
+        chip = self._journal.chip or _unrecorded_chip(name, live, connect, self._journal.qubits)
+        revision = self._journal.header.circuit_revision
+        decouples = dynamical_decoupling and revision >= _FIRST_DECOUPLED_REVISION
         if dry_run:
-            self._executor: Executor = DryRunExecutor()
-        elif chip.is_remote:
-            self._executor = CloudExecutor(backend, mode, keep_running=journal is not None)
+            self._executor: Executor = DryRunExecutor(mode)
+        elif live is None or live.is_remote:
+            self._executor = CloudExecutor(
+                connect, mode, keep_running=journal is not None, decouples=decouples
+            )
         else:
-            self._executor = SimulatedExecutor(backend, chip)
+            self._executor = SimulatedExecutor(connect(), mode, decouples)
         compiler = Compiler(chip, self._journal.qubits)
-        self._runner = Runner(compiler, self._executor, self._journal, options.max_shots)
-        self.estimator = DeviceEstimator(backend, self._runner, options)
-        self.sampler = DeviceSampler(backend, self._runner, options)
+        self._runner = Runner(compiler, self._executor, self._journal, options)
+        self._exits = ExitStack()
+        self.estimator = DeviceEstimator(connect, self._runner, options)
+        self.sampler = DeviceSampler(connect, self._runner, options)
 
     @property
     def seed(self) -> int:
@@ -129,12 +158,33 @@ class RuntimeDevice:
         """The qubits, depth, jobs, circuits, shots and estimated device time so far."""
         return self._runner.usage
 
+    @property
+    def cost(self) -> Cost:
+        """The device time so far: our estimate, its range after a dry run, and IBM's bill."""
+        return self._runner.cost
+
     def __enter__(self) -> Self:
+        self._exits.enter_context(self._journal.locked())
+        self._exits.enter_context(self._runner.termination.as_interrupt())
+        self._exits.callback(self._executor.leave)
         self._executor.enter()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._executor.leave()
+        self._exits.close()
+
+
+def _unrecorded_chip(
+    name: str, live: Chip | None, connect: Callable[[], BackendV2], qubits: tuple[int, ...]
+) -> Chip:
+    """The chip to compile for, where the journal holds at most the qubits that its run chose."""
+    try:
+        return with_qubits_restored(live or Chip.of(connect()), qubits)
+    except (InputError, DeviceError):
+        if not qubits:
+            raise
+    twin = fake_twin(name)
+    return uncalibrated_chip(name, qubits, twin and Chip.of(twin))
 
 
 def _as_json(label: JsonValue) -> JsonValue:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, get_args
 
+from qiskit_excited.core.checks import check_flag, check_positive
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 
@@ -25,6 +26,9 @@ class DeviceOptions:
     noise_factors: Sequence[int]
     extrapolator: Extrapolator
     seed: int | None
+    max_minutes: float | None = None
+    dynamical_decoupling: bool = True
+    dry_run: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("mitigation", self.mitigation, get_args(Mitigation))
@@ -34,6 +38,9 @@ class DeviceOptions:
         for name, minimum in (("max_shots", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _whole_number(name, getattr(self, name), minimum))
+        if self.max_minutes is not None:
+            object.__setattr__(self, "max_minutes", check_positive("max_minutes", self.max_minutes))
+        check_flag("dynamical_decoupling", self.dynamical_decoupling)
         object.__setattr__(self, "noise_factors", _odd_factors(self.noise_factors))
         needed = FACTORS_NEEDED[self.extrapolator]
         if self.mitigation == "zne" and len(self.noise_factors) < needed:
@@ -42,8 +49,8 @@ class DeviceOptions:
     def journal_identity(self) -> dict[str, Any]:
         """The options that a resumed run must share with the run that it continues.
 
-        ``mode`` and ``max_shots`` change no measured value, and a run that its budget stopped
-        must be able to resume with a larger one.
+        ``mode`` and the caps are not among them, since a run that its budget stopped must be able
+        to resume with a larger one.
         """
         return {
             "mitigation": self.mitigation,
@@ -51,7 +58,7 @@ class DeviceOptions:
             "noise_factors": list(self.noise_factors),
             "extrapolator": self.extrapolator,
             "seed": self.seed,
-        }
+        } | ({} if self.dynamical_decoupling else {"dynamical_decoupling": False})
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -1,11 +1,13 @@
-"""Check requests against the shot budget, replay what the journal has, and run the rest."""
+"""Check requests against the budget, replay what the journal has, and run the rest."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.runtime.budget import Budget, check_allowance
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.jobs.batching import (
     Job,
@@ -19,8 +21,21 @@ from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.journal import records
 from qiskit_excited.runtime.journal.file import Journal
-from qiskit_excited.runtime.journal.records import Entry
-from qiskit_excited.runtime.usage import Usage, add_job
+from qiskit_excited.runtime.journal.records import Entry, Plan
+from qiskit_excited.runtime.options import DeviceOptions
+from qiskit_excited.runtime.signals import Termination
+from qiskit_excited.runtime.usage import (
+    SECONDS_PER_JOB,
+    SESSION_SECONDS_PER_ROUND,
+    Cost,
+    Rounds,
+    Usage,
+    add_job,
+    job_seconds,
+)
+
+# Up to this revision a real chip's estimator jobs read all its qubits, and were split accordingly.
+_LAST_WHOLE_CHIP_REVISION = 3
 
 
 class Runner:
@@ -28,29 +43,63 @@ class Runner:
 
     Attributes:
         compiler: Compiles the circuits of this run.
-        usage: The cost so far.
+        usage: The jobs and shots so far.
         lock: Held by a primitive for the whole of a call, since algorithms call from threads.
+        termination: Catches the signals that are to end the run.
+        before_spending: Called once, before the first job that the journal lacks. It may raise.
     """
 
     def __init__(
-        self, compiler: Compiler, executor: Executor, journal: Journal, max_shots: int | None
+        self, compiler: Compiler, executor: Executor, journal: Journal, options: DeviceOptions
     ) -> None:
         self.compiler = compiler
         self.usage = Usage(compiler.chip.name)
         self.lock = threading.Lock()
+        self.termination = Termination()
+        self.before_spending: Callable[[], None] | None = None
         self._executor = executor
         self._journal = journal
-        self._max_shots = max_shots
+        self._options = options
+        self._rounds = Rounds()
+        self._replayed_bill: float | None = None
+        self._recorded_bill = 0.0
+        self._plan: Plan | None = None
 
     @property
     def circuit_revision(self) -> int:
         """The circuit revision in the journal's header."""
         return self._journal.header.circuit_revision
 
+    @property
+    def cost(self) -> Cost:
+        """The time so far, as estimated and as billed."""
+        known = [s for s in (self._replayed_bill, self._executor.billed_seconds) if s is not None]
+        return self._rounds.cost(sum(known) if known else None, self._options.max_minutes)
+
+    def allowance_seconds(self) -> float | None:
+        """The device time that the account has left; None if nothing limits it."""
+        return self._executor.allowance_seconds()
+
+    def affordable_shots(self, shot_seconds: float, num_calls: int) -> float:
+        """How many shots of this duration the budget allows, in so many further calls."""
+        gap = SESSION_SECONDS_PER_ROUND * self._executor.is_in_session
+        return replace(self._budget, allowance=self.allowance_seconds()).affordable_shots(
+            shot_seconds + self.compiler.chip.repetition_delay, num_calls * (SECONDS_PER_JOB + gap)
+        )
+
     def random_generator(self, position: int, stream: int = 0) -> np.random.Generator:
         """A generator that depends only on the seed, a job's position and the stream's number."""
         seed = self._journal.header.seed
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position, stream)))
+
+    def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
+        """The decisions behind the next job: those in the journal, or else new ones to record.
+
+        They rest on the calibration and the budget, which may both differ when a run is resumed.
+        ``key`` tells one problem from another, and ``decide`` returns a JSON value.
+        """
+        self._plan = self._journal.plan_for(self.usage.jobs, key) or Plan(list(key), decide())
+        return self._plan.decisions
 
     def measure(self, requests: Sequence[Request]) -> list[list[Measurement]]:
         """Return the measurement of each setting of each request.
@@ -62,45 +111,93 @@ class Runner:
             InputError: The journal records other jobs in their place.
             DeviceError: A job failed, and sending it again cannot help.
         """
+        self.termination.raise_if_signalled()
         chip = self.compiler.chip
-        jobs = [job for merged in merge_by_shots(requests) for job in split_into_jobs(merged, chip)]
-        self._check_budget(jobs)
-        first = self.usage.jobs
-        entries = [self._journal.entry_for(first + i, job) for i, job in enumerate(jobs)]
-        for job in jobs:
-            for setting in job.settings:
-                self.compiler.warn_if_too_deep(setting.compiled, max(job.request.noise_factors))
+        reads_chip = chip.is_remote and self.circuit_revision <= _LAST_WHOLE_CHIP_REVISION
+        jobs = [
+            job
+            for merged in merge_by_shots(requests)
+            for job in split_into_jobs(merged, chip, reads_whole_chip=reads_chip)
+        ]
+        seconds = {job: job_seconds(job, chip.repetition_delay) for job in jobs}
+        is_gap_billed = bool(jobs) and self.usage.jobs > 0 and self._executor.is_in_session
+        gap = SESSION_SECONDS_PER_ROUND * is_gap_billed
+        entries = {
+            job: self._journal.entry_for(self.usage.jobs + i, job) for i, job in enumerate(jobs)
+        }
+        results = {job: e.tallies for job, e in entries.items() if e and e.tallies is not None}
+        # What was paid for is never held back by a cap on time, which the bill may have passed.
+        self._budget.check(
+            sum(job.shots for job in jobs),
+            -np.inf if len(results) == len(jobs) else gap + sum(seconds.values()),
+        )
+        with self._journal.locked(), self.termination.as_interrupt():
+            if unfinished := [job for job in jobs if job not in results]:
+                self._prepare_to_spend({job: seconds[job] for job in unfinished}, entries)
+            limits = self._budget.time_limits(list(seconds.values()), gap)
+            if jobs:
+                self._rounds = self._rounds.with_round(gap, is_planned=jobs[0].request.is_planned)
+            results |= self._run(entries, seconds, limits)
+        return gather(requests, {job: results[job] for job in jobs})
 
+    @property
+    def _budget(self) -> Budget:
+        options = self._options
+        return Budget(options.max_shots, options.max_minutes, self.usage.shots, self.cost)
+
+    def _prepare_to_spend(
+        self, seconds: dict[Job, float], entries: dict[Job, Entry | None]
+    ) -> None:
+        self._journal.claim()
+        for job in seconds:
+            for compiled in dict.fromkeys(setting.compiled for setting in job.settings):
+                self.compiler.warn_if_too_deep(compiled, max(job.request.noise_factors))
+        if self.before_spending is not None:
+            self.before_spending()
+            self.before_spending = None
+        if unsent := [time for job, time in seconds.items() if entries[job] is None]:
+            check_allowance(sum(unsent), self.allowance_seconds())
+
+    def _run(
+        self, entries: dict[Job, Entry | None], seconds: dict[Job, float], limits: list[int | None]
+    ) -> dict[Job, list[Tally]]:
         results: dict[Job, list[Tally]] = {}
         waiting: dict[int, Ticket] = {}
+        left = self._budget.seconds_left
         try:
             # All are sent before any is awaited, so that they wait in the queue together.
-            for position, (job, entry) in enumerate(zip(jobs, entries, strict=True), start=first):
-                if entry is not None and entry.tallies is not None:
-                    results[job] = entry.tallies
-                else:
-                    waiting[position] = self._send(position, job, entry)
-                self.usage = add_job(self.usage, job, chip.repetition_delay, job in results)
+            for (job, entry), limit in zip(entries.items(), limits, strict=True):
+                position, is_replayed = self.usage.jobs, bool(entry and entry.tallies is not None)
+                if not is_replayed:
+                    ticket = self._ticket(position, job, entry)
+                    waiting[position] = replace(
+                        ticket, seconds=seconds[job], time_limit=limit, seconds_left=left
+                    )
+                    self._executor.send(waiting[position])
+                elif entry is not None and entry.billed_seconds is not None:
+                    self._replayed_bill = (self._replayed_bill or 0) + entry.billed_seconds
+                self.usage = add_job(self.usage, job, seconds[job], is_replayed)
+                self._rounds = self._rounds.with_job(seconds[job])
+                self._plan = None
             for position, ticket in waiting.items():
-                results[ticket.job] = self._executor.collect(ticket)
-                self._journal.append(records.result_record(position, results[ticket.job]))
+                results[ticket.job] = tallies = self._executor.collect(ticket)
+                self._journal.append(records.result_record(position, tallies, self._newly_billed()))
         except BaseException:
             self._executor.cancel()
             raise
-        return gather(requests, {job: results[job] for job in jobs})
+        return results
 
-    def _check_budget(self, jobs: list[Job]) -> None:
-        shots = sum(job.shots for job in jobs)
-        if self._max_shots is not None and self.usage.shots + shots > self._max_shots:
-            raise ShotBudgetError(
-                f"The next measurement needs {shots:,} shots, but only "
-                f"{self._max_shots - self.usage.shots:,} of max_shots={self._max_shots:,} are left."
-            )
+    def _newly_billed(self) -> float | None:
+        if (billed := self._executor.billed_seconds) is None:
+            return None
+        before, self._recorded_bill = self._recorded_bill, billed
+        return billed - before
 
-    def _send(self, position: int, job: Job, entry: Entry | None) -> Ticket:
+    def _ticket(self, position: int, job: Job, entry: Entry | None) -> Ticket:
         if entry is None:
-            self._journal.append(records.planned_record(position, job))
-        ticket = Ticket(
+            chip = self.compiler.chip if position == 0 else None
+            self._journal.append(records.planned_record(position, job, self._plan, chip))
+        return Ticket(
             job=job,
             tag=f"qiskit-excited-{self._journal.header.run}-{position}",
             rng=self.random_generator(position),
@@ -108,5 +205,3 @@ class Runner:
             may_have_been_sent=entry is not None,
             earlier_id=None if entry is None else entry.job_id,
         )
-        self._executor.send(ticket)
-        return ticket

@@ -15,6 +15,7 @@ from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.search.holding import known_electrons, with_electrons_counted
 from qiskit_excited.search.optimization_error import with_optimization_errors
 from qiskit_excited.search.task import Solutions, Task
+from qiskit_excited.solvers.noise_doubts import noise_doubts
 from qiskit_excited.solvers.result import Findings
 from qiskit_excited.solvers.skipped_states import Levels, searched_levels, with_ranks_checked
 from qiskit_excited.solvers.states import KetStates, StateSummary
@@ -109,6 +110,11 @@ def judged_findings(
     known = np.full(len(order), np.inf) if measured is None else measured.values[order].clip(0)
     solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), known, bounds)
     solutions = _with_displaced_flagged(solutions)
+    energies = Estimates(np.stack([solution.energy.rows for solution in solutions], axis=-1))
+    solutions = tuple(
+        replace(solution, doubt=solution.doubt or doubt)
+        for solution, doubt in zip(solutions, noise_doubts(task, energies), strict=True)
+    )
     summaries = [
         StateSummary(
             solution.block.multiplicity if solution.block else None,
@@ -124,7 +130,7 @@ def judged_findings(
     states = KetStates(
         task,
         [solution.ket for solution in solutions],
-        Estimates(np.stack([solution.energy.rows for solution in solutions], axis=-1)),
+        energies,
         summaries,
         can_measure=not stopped or task.strategy.measures_after_stop,
     )

@@ -3,29 +3,57 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any
+from typing import Any, Self
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
 
 from qiskit_excited.core.checks import check_choice, check_dimension, warn_unused
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import (
+    STOPS,
+    ExcitedStatesWarning,
+    InputError,
+    doubts_withheld,
+    stop_reason,
+)
 from qiskit_excited.evaluation.choice import Primitives, check_sampler
 from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.search.warm_start import WarmStart
-from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.base import Solver, warn_of_doubts
 from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.solvers.result import ExcitedStatesResult
+from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
+from qiskit_excited.solvers.selection import selected_result
+
+_PLANNED_REVISION = 4
+# VQD's ways to measure overlaps and costs, which would put shot noise into a simulator's training.
+_OPTIONS_FOR_SHOTS = (
+    "fidelity",
+    "overlap",
+    "postselect",
+    "target_error",
+    "transpiler",
+    "transpiler_options",
+)
+# Where qEOM or QSE is further off than this, in hartree, it gets the next of these excitations, for
+# as long as the space has at most this many determinants.
+_MAX_METHOD_ERROR = 2e-4
+_MORE_EXCITATIONS = ("sdt", "sdtq")
+_MAX_DETERMINANTS_FOR_MORE = 400
 
 
 @dataclass(frozen=True)
 class MethodRequest:
-    """A method's name and class, which states it is to find, and with what."""
+    """A method's name and class, which states it is to find, and with what.
+
+    Attributes:
+        adds_excitations: Whether qEOM or QSE may go beyond singles and doubles, to be accurate.
+    """
 
     method: str
     solver_type: type[Solver]
@@ -37,6 +65,64 @@ class MethodRequest:
     sampler: BaseSamplerV2 | None
     seed: int
     options: Mapping[str, Any]
+    train: str = "device"
+    target_error: float | None = None
+    adds_excitations: bool = False
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether the states are first found, and their energies then get a planned measurement."""
+        if self.train == "simulator":
+            return not Primitives(self.estimator).is_exact
+        # An earlier revision's journal has no such measurement after VQD's own target_error.
+        can_plan = (
+            getattr(self.estimator, "circuit_revision", _PLANNED_REVISION) >= _PLANNED_REVISION
+        )
+        is_wanted = self.target_error is not None and Primitives(self.estimator).is_sampled
+        return is_wanted and can_plan
+
+    @property
+    def training(self) -> Self:
+        """The request that finds the states, which is this one unless it is planned."""
+        if not self.is_planned:
+            return self
+        if self.train == "device":
+            return replace(self, target_error=None)
+        options = {name: v for name, v in self.options.items() if name not in _OPTIONS_FOR_SHOTS}
+        can_add = self.takes("excitations") and "excitations" not in options
+        return replace(
+            self, estimator=None, sampler=None, options=options, adds_excitations=can_add
+        )
+
+    def measured(self, trained: ExcitedStatesResult) -> tuple[ExcitedStatesResult, list[int]]:
+        """The result after its planned measurement, and the index that each state had before."""
+        # Only such a run needs these modules.
+        from qiskit_excited.solvers.measured.energies import measured_result
+
+        if trained.stopped and self.train == "simulator":
+            raise KeyboardInterrupt  # nothing was measured, so there is nothing to report
+        unchanged = trained, list(range(len(trained.doubts)))
+        if trained.stopped:
+            return unchanged
+        try:
+            result, order = measured_result(trained, self.estimator, self.target_error, self.seed)
+        except STOPS as stop:
+            if self.train == "simulator":
+                raise
+            return selected_result(trained, unchanged[1], stopped=stop_reason(stop)), unchanged[1]
+        for warning in findings_behind(result).warnings:
+            warnings.warn(warning, stacklevel=2)
+        return result, order
+
+    def planned(self, find: Callable[[Self], ExcitedStatesResult]) -> ExcitedStatesResult:
+        """Call ``find`` with the request that finds the states, and measure them if so planned."""
+        if not self.is_planned:
+            return find(self)
+        with doubts_withheld():
+            trained = find(self.training)
+        result = self.measured(trained)[0]
+        warn_of_doubts(result, self.k)
+        return result
 
     @property
     def has_own_circuit(self) -> bool:
@@ -76,6 +162,15 @@ class MethodRequest:
             aux_eval_rules=isinstance(rules, dict | Enum) or str(rules) in ("diag", "all"),
         )
         check_sampler(self.sampler)
+        if not Primitives(self.estimator).is_sampled and "target_error" not in self.options:
+            warn_unused(
+                "without an estimator that takes shots", target_error=bool(self.target_error)
+            )
+        if self.is_planned and self.train == "simulator":
+            unused = {
+                name: name in self.options for name in _OPTIONS_FOR_SHOTS if name != "target_error"
+            }
+            warn_unused('with train="simulator", which measures no overlap', **unused)
         # With an estimator, a sampler only completes the pair that a device gives every method.
         if "fidelity" in self.options:
             warn_unused("when fidelity is given", sampler=self.sampler is not None)
@@ -102,6 +197,8 @@ class MethodRequest:
     ) -> ExcitedStatesResult:
         """Run the method on a system of electrons."""
         check_dimension(self.k, system.num_determinants)
+        if self.adds_excitations and system.num_determinants <= _MAX_DETERMINANTS_FOR_MORE:
+            return self._with_enough_excitations(system, warm)
         solver = self.solver_type.from_problem(
             system,  # type: ignore[arg-type]  # so that the mapping is not made twice
             k=self.k,
@@ -113,6 +210,33 @@ class MethodRequest:
             **self.options,
         )
         return solver._solve_problem(system.problem, system.hamiltonian.to_qiskit(), warm)
+
+    def _with_enough_excitations(
+        self, system: ElectronicSystem, warm: WarmStart | None
+    ) -> ExcitedStatesResult:
+        """Try higher excitations in turn, and show the warnings of the last try alone."""
+        up, down = system.particles
+        highest = min(up, system.num_orbitals - up) + min(down, system.num_orbitals - down)
+        *earlier, last = ["sd", *(more for more in _MORE_EXCITATIONS if len(more) <= highest)]
+
+        def solved(excitations: str) -> ExcitedStatesResult:
+            options = {**self.options, "excitations": excitations}
+            return replace(self, options=options, adds_excitations=False).solve_system(system, warm)
+
+        for excitations in earlier:
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", ExcitedStatesWarning)
+                    result = solved(excitations)
+            except InputError:  # too few states are in reach; any other cause will recur
+                continue
+            is_whole = result.converged.all() and len(result.doubts) == self.k
+            errors = [0.0] if result.method_errors is None else result.method_errors
+            if result.stopped or (is_whole and max(errors) < _MAX_METHOD_ERROR):
+                for warning in caught:
+                    warnings.warn(warning.message, stacklevel=2)
+                return result
+        return solved(last)
 
 
 def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:

@@ -28,6 +28,7 @@ class Findings:
         num_evaluations: How many values of its cost function the method needed.
         solutions: The states' circuits and records, for a method that has them.
         warnings: What the user must be told beyond the states' own doubts.
+        measurement: The circuits and shots of a planned measurement, if the energies are from one.
     """
 
     states: States
@@ -35,6 +36,7 @@ class Findings:
     num_evaluations: int = 0
     solutions: Solutions = ()
     warnings: tuple[Warning, ...] = ()
+    measurement: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

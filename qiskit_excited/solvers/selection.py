@@ -10,6 +10,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.fermions.density import SpinDensities
 from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.result import (
     CircuitsResult,
     ExcitedStatesResult,
@@ -44,6 +45,11 @@ class SelectedStates:
     @property
     def spin_squared(self) -> PauliSum:
         return self._states.spin_squared
+
+    @property
+    def task(self) -> Task:
+        """As `KetStates.task`."""
+        return cast(KetStates, self._states).task
 
     def read_operator(self, operator: Any, name: str) -> PauliSum:
         return self._states.read_operator(operator, name)
@@ -95,7 +101,10 @@ def selected_result(
     ):
         return result
     solutions = tuple(findings.solutions[index] for index in indices if findings.solutions)
-    return _result_like(result, Findings(states, stopped, findings.num_evaluations, solutions))
+    return _result_like(
+        result,
+        Findings(states, stopped, findings.num_evaluations, solutions, (), findings.measurement),
+    )
 
 
 def joined_results(

@@ -30,6 +30,7 @@ class StateSummary(NamedTuple):
         doubt: Why the state is not to be trusted.
         checked: Whether it was put to the test, so that the lack of a doubt means something.
         method_error: An estimate of how far an approximate method leaves its energy off.
+        circuit_error: How far a shallow circuit leaves its energy from that of the trained state.
     """
 
     multiplicity: int | None = None
@@ -39,6 +40,7 @@ class StateSummary(NamedTuple):
     checked: bool = False
     num_electrons: float | None = None
     method_error: float | None = None
+    circuit_error: float | None = None
 
 
 class States(Protocol):
@@ -108,29 +110,29 @@ class KetStates:
 
     @property
     def encoding(self) -> Encoding:
-        if self._task.encoding is None:
+        if self.task.encoding is None:
             raise InputError(
                 "this result is of a bare qubit operator, and knows no orbitals; "
                 "use solve, or make the solver with from_problem"
             )
-        return self._task.encoding
+        return self.task.encoding
 
     @property
     def spin_squared(self) -> PauliSum:
-        return spin_operator(self._task.system, self.encoding)
+        return spin_operator(self.task.system, self.encoding)
 
     def read_operator(self, operator: Any, name: str) -> PauliSum:
-        return self._task.read_operator(operator, name)
+        return self.task.read_operator(operator, name)
 
     def expectations(
         self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
     ) -> Estimates:
-        return self._task.evaluator.expectations(self._picked(indices), operators, final=True)
+        return self.task.evaluator.expectations(self._picked(indices), operators, final=True)
 
     def transitions(
         self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
     ) -> Estimates:
-        return self._task.evaluator.transitions(self._picked(indices), operators, final=True)
+        return self.task.evaluator.transitions(self._picked(indices), operators, final=True)
 
     def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:
         left = self.ci_vector(bra)
@@ -146,13 +148,13 @@ class KetStates:
         return densities_from_operators(self.encoding, measure, two_body=two_body)
 
     def ci_vector(self, index: int) -> CIVector | None:
-        known = self._task.evaluator.amplitudes(self._kets[index])
+        known = self.task.evaluator.amplitudes(self._kets[index])
         return None if known is None else CIVector.from_qubits(self.encoding, *known)
 
     def joined(self, other: KetStates, indices: Sequence[int]) -> KetStates:
         """These states, and then some that another noiseless run found on the same qubits."""
         return KetStates(
-            self._task,
+            self.task,
             [*self._kets, *other._picked(indices)],
             Estimates(np.hstack([self.energies.rows, other.energies.rows[:, indices]])),
             [*self.summaries, *(other.summaries[index] for index in indices)],
@@ -160,7 +162,8 @@ class KetStates:
         )
 
     @property
-    def _task(self) -> Task:
+    def task(self) -> Task:
+        """The call of the solver that found them."""
         if self._live_task is None:
             raise ExcitedStatesError("an unpickled or deep-copied result can no longer measure")
         return self._live_task

@@ -45,7 +45,9 @@ def solve_model(model: Model, request: Request) -> Outcome:
         raise InputError("irrep cannot be chosen: a lattice model has no symmetry labels")
     for doubt in model.doubts:
         warnings.warn(doubt, ExcitedStatesWarning, stacklevel=3)
-    request = replace(request, options=scaled_options(request.options, model.scale))
+    target_error = request.target_error and request.target_error / model.scale
+    options = scaled_options(request.options, model.scale)
+    request = replace(request, options=options, target_error=target_error)
     if model.particles is None:
         outcome = _whole_operator(model, request)
     else:
@@ -73,7 +75,7 @@ def model_notes(model: Model) -> list[str]:
 
 def _filled_system(problem: ElectronicStructureProblem, request: Request) -> ElectronicSystem:
     """The problem on the qubits that the mapper gives the model's own operator, where it can be."""
-    system = request.system(problem)
+    system = request.training.system(problem)
     # Removing qubits takes a molecule's order of modes, and so does a ground-state solver.
     if system.encoding.num_removed or request.ground_state_mapper is not None:
         return system
@@ -92,10 +94,13 @@ def _whole_operator(model: Model, request: Request) -> Outcome:
     mapper, width = _whole_mapper(model, request.mapper), model.operator.register_length
     half_filled = site_problem(model, (model.num_sites // 2,) * 2)
     if half_filled is not None and _searches_by_filling(request):
-        result = request.solve_system(AllFillings(half_filled, _in_site_order(mapper)))
+        system = AllFillings(half_filled, _in_site_order(mapper))
+        result = request.planned(lambda each: each.solve_system(system))
     else:
         operator = model.on_qubits(mapper)
-        result = _with_defaults(request, operator).solve_operator(operator)
+        result = _with_defaults(request, operator).planned(
+            lambda each: each.solve_operator(operator)
+        )
     encoding = None
     if isinstance(model.operator, FermionicOp):
         encoding = Encoding.of(_in_site_order(mapper) if model.has_spin_orbitals else mapper, width)

@@ -18,7 +18,8 @@ _OPTION_POWERS = {
 }  # fmt: skip
 _STATE_POWERS = {
     "energy": 1, "energy_std": 1, "excitation_energy": 1, "excitation_energy_std": 1,
-    "unmitigated_energy": 1, "method_error": 1, "variance": 2,
+    "unmitigated_energy": 1, "method_error": 1, "variance": 2, "energy_bias": 1,
+    "excitation_energy_bias": 1, "circuit_error": 1,
 }  # fmt: skip
 _RESULT_POWERS = {
     "eigenvalues": 1, "eigenvalue_stds": 1, "unmitigated_eigenvalues": 1, "method_errors": 1,

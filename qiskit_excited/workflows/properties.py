@@ -98,6 +98,9 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
     """What the solver already knows of each state."""
     energies = states.energies
     gaps = _gaps(states)
+    biases, gap_biases = energies.biases, gaps.biases
+    if gap_biases is None:
+        gap_biases = np.zeros(len(states.summaries))
     return [
         SpectrumState(
             energy=float(energies.values[i]) + constant,
@@ -115,6 +118,9 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
             checked=summary.checked,
             num_electrons=summary.num_electrons,
             method_error=summary.method_error,
+            energy_bias=None if biases is None else float(biases[i]),
+            excitation_energy_bias=None if biases is None else float(gap_biases[i]),
+            circuit_error=summary.circuit_error,
         )
         for i, summary in enumerate(states.summaries)
     ]

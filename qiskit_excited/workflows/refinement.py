@@ -19,13 +19,15 @@ from qiskit_excited.chemistry.refinement.symmetric_steps import splits_levels
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
+from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 from qiskit_excited.solvers.base import warn_of_doubts
-from qiskit_excited.solvers.result import states_of
+from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.selection import SelectedStates, selected_result
 from qiskit_excited.solvers.states import States, StateSummary
+from qiskit_excited.workflows.reports.notation import counted
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved
@@ -45,15 +47,15 @@ def refined(
     """The outcome, what lies behind it, and what the spectrum's ``run`` is to say of it."""
     check_dimension(request.k, system.num_determinants)
     system.select(request.multiplicity, request.irrep)  # refused before the long work starts
-    problem = system.problem
+    problem, training = system.problem, request.training
     mean_field = MeanField(problem)
     optimized, energies, doubts = None, None, None
     with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
         screened = () if vars(problem)["orbital_info"].screened else mean_field.screened(request.k)
         if optimize_orbitals:
-            survey, optimized = with_optimized_orbitals(request, mean_field, problem)
+            survey, optimized = with_optimized_orbitals(training, mean_field, problem)
         else:
-            survey = find_states(request, mean_field, problem).survey
+            survey = find_states(training, mean_field, problem).survey
         problem, states = survey.system.problem, states_of(survey.result)
         stopped = survey.result.stopped or (optimized.stopped if optimized else None)
         if correction is not None and not stopped:
@@ -69,10 +71,14 @@ def refined(
         for index, summary in enumerate(states.summaries)
     ]
     result = selected_result(survey.result, order, summaries, stopped)
+    if energies is not None:
+        energies = energies[order]
+    if request.is_planned:
+        result, energies = _measured(request, result, energies)
     warn_of_doubts(result, request.k)
     shown: States = states_of(result)
     if energies is not None:
-        shown = SelectedStates(shown, range(len(order)), energies[order])
+        shown = SelectedStates(shown, range(len(result.doubts)), energies)
     outcome = request.described(survey.system, result, shown)
     if energies is not None:
         constant = float(sum(problem.hamiltonian.constants.values()))
@@ -91,6 +97,19 @@ def refined(
     return outcome, Solved(problem, shown), record
 
 
+def _measured(
+    request: Request, trained: ExcitedStatesResult, corrected: Estimates | None
+) -> tuple[ExcitedStatesResult, Estimates | None]:
+    """The measured result, and its energies with the trained states' corrections."""
+    result, before = request.measured(trained)
+    if corrected is None:
+        return result, None
+    corrections = (corrected.values - trained.eigenvalues)[before]
+    energies = Estimates(states_of(result).energies.rows + corrections)
+    order = np.argsort(energies.values, kind="stable").tolist()
+    return selected_result(result, order), energies[order]
+
+
 def _doubted(summary: StateSummary, further: Sequence[str | None]) -> StateSummary:
     return summary._replace(doubt="; ".join(filter(None, [summary.doubt, *further])) or None)
 
@@ -99,7 +118,7 @@ def _unconverged(optimized: Optimized | None) -> str | None:
     if optimized is None or optimized.converged:
         return None
     ending = "was stopped after" if optimized.stopped else "did not converge in"
-    return f"the optimisation of the orbitals {ending} {_count(optimized.steps, 'step')}"
+    return f"the optimisation of the orbitals {ending} {counted(optimized.steps, 'step')}"
 
 
 def _record(
@@ -123,7 +142,7 @@ def _record(
         if total := sum(optimized.averaged.values()):
             record["notes"].append(
                 f"PySCF's CASSCF optimised the orbitals classically{fitted}, for the mean of "
-                f"{_count(total, 'state')}; {method} found the states at every step."
+                f"{counted(total, 'state')}; {method} found the states at every step."
             )
     if correction is not None:
         record["correction"] = {
@@ -137,7 +156,3 @@ def _record(
             f"{method} found. The uncorrected energies are {method}'s own."
         )
     return record
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

@@ -41,8 +41,8 @@ class Request(MethodRequest):
     """The arguments of `solve`, apart from the problem, with the method's class."""
 
     def outcome(self, system: ElectronicSystem) -> Outcome:
-        """Find the states of a system, and measure their properties."""
-        result = self.solve_system(system)
+        """Find the states of a system, which `training` has made, and measure their properties."""
+        result = self.planned(lambda request: request.solve_system(system))
         return self.described(system, result, states_of(result))
 
     @staticmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from importlib.metadata import version
+from inspect import signature
 from time import perf_counter
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.core.checks import check_choice, check_count, check_flag
+from qiskit_excited.core.checks import check_choice, check_count, check_flag, check_positive
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
@@ -21,6 +22,7 @@ from qiskit_excited.solvers.registry import MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.lattice import model_notes, solve_model
+from qiskit_excited.workflows.measurement_notes import with_measurement
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved, Spectrum
@@ -42,6 +44,8 @@ def solve(
     seed: int | None = None,
     optimize_orbitals: bool = False,
     correction: Literal["nevpt2", "tpbe"] | None = None,
+    train: Literal["device", "simulator"] = "device",
+    target_error: float | None = None,
     **options: Any,
 ) -> Spectrum:
     """Find the k lowest states of a molecule or a lattice model.
@@ -71,7 +75,12 @@ def solve(
             PySCF's CASSCF. The method finds the states at every step.
         correction: ``"nevpt2"`` or ``"tpbe"`` has PySCF add the correlation outside the active
             space. The states are then ordered by their corrected energies. NEVPT2 needs CI
-            vectors, and so the default simulator.
+            vectors, and so the default simulator, or ``train="simulator"``.
+        train: Where the circuits are optimised. With ``"simulator"`` the states are found on this
+            computer, and the estimator measures only their energies, on shallow circuits.
+        target_error: The standard error to reach in each excitation energy, in hartree. A pilot
+            run decides how the last measurement's shots are shared. VQD, if it is trained on the
+            device, also measures each value of its cost to this error.
         options: Passed to the method's ``from_problem``.
 
     Returns:
@@ -89,9 +98,12 @@ def solve(
     """
     began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
     solver_type = solver_class(method, options)
+    planning = _checked_planning(train, target_error)
+    if "target_error" in planning and "target_error" in signature(solver_type).parameters:
+        options = options | {"target_error": target_error}
     request = Request(
         method, solver_type, check_count("k", k), multiplicity, irrep, mapper, estimator, sampler,
-        seed, options,
+        seed, options, **planning,
     )  # fmt: skip
     request.warn_of_unused()
     refinements = checked_refinements(request, problem, optimize_orbitals, correction)
@@ -107,9 +119,9 @@ def solve(
             about |= record
             fields["orbitals"] = outcome.orbitals
             fields["_solved"] = solved
-    settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **options}
+    settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
     settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
-    run = about | {
+    run = with_measurement(about, request, outcome.result) | {
         "options": {name: _plain(v) for name, v in settings.items() if name != "callback"},
         "estimator": "SectorEstimator" if estimator is None else type(estimator).__name__,
         "seed": seed,
@@ -125,6 +137,16 @@ def solve(
     return Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
+
+
+def _checked_planning(train: str, target_error: float | None) -> dict[str, Any]:
+    """Those of the two options that are given."""
+    given: dict[str, Any] = {}
+    if check_choice("train", train, ("device", "simulator")) != "device":
+        given["train"] = train
+    if target_error:  # VQD has always taken 0 for none
+        given["target_error"] = check_positive("target_error", target_error)
+    return given
 
 
 def checked_refinements(
@@ -148,10 +170,15 @@ def checked_refinements(
             f"{' and '.join(given)} cannot be used without the molecule's atoms, basis and "
             f"orbitals, and {cause}"
         )
-    if correction == "nevpt2" and not request.primitives.is_exact:
+    if correction == "nevpt2" and not request.training.primitives.is_exact:
         raise InputError(
             "NEVPT2 needs CI vectors, and an estimator gives only density matrices; use "
-            'correction="tpbe" (--correction tpbe), or the default simulator'
+            'correction="tpbe" (--correction tpbe), train="simulator" (--train simulator), or the '
+            "default simulator"
+        )
+    if correction is not None and request.is_planned and request.train == "device":
+        raise InputError(
+            'target_error with a correction needs train="simulator" (--train simulator)'
         )
     return given
 
@@ -160,7 +187,7 @@ def _solve_molecule(
     request: Request, problem: ElectronicStructureProblem, refinements: dict[str, Any]
 ) -> tuple[Outcome, Solved, dict[str, Any]]:
     """The outcome, what lies behind it, and further entries of the spectrum's ``run``."""
-    system = request.system(problem)
+    system = request.training.system(problem)
     if refinements:
         # PySCF's CASSCF is slow to import, and most runs do without it.
         from qiskit_excited.workflows.refinement import refined

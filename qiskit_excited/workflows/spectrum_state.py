@@ -42,6 +42,11 @@ class SpectrumState:
         character: Its leading ``excitations``, its ``double_share``, and a ``label`` such as
             ``"n -> pi*"`` where one is safe. None on outside primitives.
         term: For an atom or a linear molecule, its true term, such as ``"3P"`` or ``"1Δg"``.
+        energy_bias: On a `RuntimeDevice`, an estimate of the size of the systematic error that
+            noise leaves in ``energy``.
+        excitation_energy_bias: The same for ``excitation_energy``.
+        circuit_error: After a planned measurement, the energy that the shallow circuit would give
+            without noise, minus that of the trained state.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -72,6 +77,9 @@ class SpectrumState:
     uncorrected_energy: float | None = None
     character: Character | None = None
     term: str | None = None
+    energy_bias: float | None = None
+    excitation_energy_bias: float | None = None
+    circuit_error: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

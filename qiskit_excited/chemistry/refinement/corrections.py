@@ -10,7 +10,7 @@ from pyscf import fci, mcscf, mrpt
 from qiskit_excited.chemistry.fcisolver.states import real_vector
 from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE
 from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.estimates import NUM_DRAWS, Estimates
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
@@ -55,11 +55,14 @@ class OnTopEnergy:
         densities = states.densities(index, index, two_body=True)
         one_body, two_body = densities.one_body.rows.real, densities.summed()[1]
         assert two_body is not None
-        rows = range(min(len(one_body), 2 + _EVALUATED_DRAWS))
+        rows = [row for row in range(len(one_body)) if not _EVALUATED_DRAWS <= row - 2 < NUM_DRAWS]
         values = np.array([self._energy(one_body[row], two_body.rows[row].real) for row in rows])
         if len(values) == 1:
             return Estimates(values)
-        return Estimates(np.concatenate([values[:2], np.resize(values[2:], len(one_body) - 2)]))
+        first, draws, scenarios = np.split(values, [2, 2 + _EVALUATED_DRAWS])
+        # A few draws have a mean of their own, which must not pass for a bias.
+        draws = np.resize(draws - draws.mean() + values[0], NUM_DRAWS)
+        return Estimates(np.concatenate([first, draws, scenarios]))
 
     def _energy(self, one_body: np.ndarray, two_body: np.ndarray) -> float:
         # Shot noise leaves the matrices slightly unsymmetric.

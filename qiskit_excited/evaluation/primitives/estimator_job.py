@@ -16,9 +16,10 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.estimates import SAMPLED_ROWS, with_draws
 from qiskit_excited.core.grouping import String, shared_bases
+from qiskit_excited.core.meter import Strings
 from qiskit_excited.core.paulis import PauliSum, distinct_strings, pauli_list
 from qiskit_excited.core.program import Program, State
-from qiskit_excited.evaluation.devices import Transpile, backend_of, default_precision
+from qiskit_excited.evaluation.devices import Transpile, default_precision, takes_shots
 from qiskit_excited.evaluation.primitives.circuits import Runnable, measured_qubits, preparation
 from qiskit_excited.evaluation.primitives.covariance import error_mixing, products
 
@@ -49,7 +50,7 @@ class EstimatorLink:
     @property
     def takes_shots(self) -> bool:
         """Whether precision means shots per basis, rather than noise added to each value."""
-        return backend_of(self.estimator) is not None
+        return takes_shots(self.estimator)
 
     def runnable(self, program: Program) -> Runnable:
         """The program's circuit, transpiled if it must be."""
@@ -180,12 +181,32 @@ class EstimatorJob:
             means = {string: rows[min(1, len(rows) - 1)] for string, rows in readings.items()}
             for group, pub in zip(groups, pubs, strict=True):
                 means.update(zip(group, self._data(pub)[1][0], strict=True))
+            biases = self._biases(state.program, groups, pubs) if correlated else {}
             for group, pub in zip(groups, pubs, strict=True):
                 is_mixed = correlated and len(group) <= 2 * _MAX_PRODUCTS
-                rows = self._rows(pub, error_mixing(group, means) if is_mixed else None)
+                rows = self._rows(
+                    pub, error_mixing(group, means) if is_mixed else None, biases.get(pub)
+                )
                 readings.update(zip(group, rows[:, 0].T, strict=True))
 
         self._after_run.append(record)
+
+    def _biases(
+        self, program: Program, groups: list[list[String]], pubs: list[int]
+    ) -> dict[int, np.ndarray]:
+        """For each PUB on one state, what a device says of its strings' biases."""
+        meter = getattr(self._link.estimator, "meter", None)
+        if meter is None or self._link.transpile is not None:
+            return {}
+        x, z = np.array([string for group in groups for string in group], dtype=np.int64).T
+        if program.placement:
+            physical = list(enumerate(program.placement.physical))
+            x, z = (sum((masks >> i & 1) << qubit for i, qubit in physical) for masks in (x, z))
+        circuit, _, points, _ = self._pubs[pubs[0]]
+        measured = np.hstack([np.vstack(self._data(pub)) for pub in pubs])
+        biases = meter.biases_of_result(circuit, points[0, 0], Strings(x, z), measured)
+        ends = np.cumsum([len(group) for group in groups])
+        return dict(zip(pubs, np.split(biases[:, None], ends[:-1], axis=2), strict=True))
 
     def _add(
         self, program: Program, angles: np.ndarray, observables: list[Any], shots: float | None
@@ -210,11 +231,13 @@ class EstimatorJob:
             stds = np.full(shape, precision)  # StatevectorEstimator adds noise but reports none
         return values, np.broadcast_to(getattr(data, "evs_unmitigated", values), shape), stds
 
-    def _rows(self, pub: int, mixing: np.ndarray | None = None) -> np.ndarray:
+    def _rows(
+        self, pub: int, mixing: np.ndarray | None = None, biases: np.ndarray | None = None
+    ) -> np.ndarray:
         values, unmitigated, stds = self._data(pub)
         if self._num_rows == 1:
             return values[None]
-        return with_draws(values, unmitigated, stds, self._link.rng, mixing)
+        return with_draws(values, unmitigated, stds, self._link.rng, mixing, biases)
 
 
 def measurable_part(program: Program, operator: PauliSum) -> PauliSum:

@@ -1,6 +1,7 @@
 """Transpile each circuit once, onto the physical qubits chosen for the run."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,6 +19,8 @@ from qiskit_excited.runtime.compilation.layout import extend_qubits
 _MAX_QUBITS = 62
 # With fewer error-free shots than this, the signal is a small part of what is measured.
 _MIN_SUCCESS_PROBABILITY = 0.1
+# Even unfolded, fewer than this put a molecule's gaps some electronvolts off.
+_MIN_UNFOLDED_SUCCESS = 0.5
 # Bounds the memory of an adaptive run, whose ansatz is a new circuit at each step.
 _CACHED_CIRCUITS = 1024
 
@@ -33,8 +36,10 @@ class Compiled:
         final_wires: The wire on which each qubit of the abstract circuit ends, after routing.
         angle_indices: The template's free angle for each parameter of ``circuit``.
         two_qubit_depth: The number of layers of two-qubit gates.
-        success_probability: The probability that a shot has no gate error.
+        success_probability: The probability that a shot has no error from a gate or from decay.
         seconds: The duration of one shot.
+        links: The pairs of physical qubits that its two-qubit gates act on.
+        busiest_counts: The most one-qubit gates on any wire, and all two-qubit gates.
     """
 
     template: Template
@@ -45,6 +50,8 @@ class Compiled:
     two_qubit_depth: int
     success_probability: float
     seconds: float
+    links: frozenset[tuple[int, ...]]
+    busiest_counts: tuple[int, int]
 
 
 class Compiler:
@@ -63,28 +70,36 @@ class Compiler:
         self.compile = lru_cache(maxsize=_CACHED_CIRCUITS)(self._compile)
 
     def warn_if_too_deep(self, compiled: Compiled, noise_factor: int) -> None:
-        """Warn, once in a run, if almost every shot of a circuit will have a gate error."""
+        """Warn, once in a run, if almost every shot of a circuit will have an error."""
+        if compiled.success_probability**noise_factor >= _MIN_SUCCESS_PROBABILITY:
+            noise_factor = 1
         error_free = compiled.success_probability**noise_factor
-        if error_free < _MIN_SUCCESS_PROBABILITY and not self._has_warned:
+        limit = _MIN_UNFOLDED_SUCCESS if noise_factor == 1 else _MIN_SUCCESS_PROBABILITY
+        if error_free < limit and not self._has_warned:
             self._has_warned = True
             amplified = f" at noise factor {noise_factor}" if noise_factor > 1 else ""
             warnings.warn(
                 f"A circuit of two-qubit depth {compiled.two_qubit_depth} is too deep for "
                 f"{self.chip.name}: about {error_free:.0%} of its shots{amplified} are free of "
-                "gate errors. Use fewer qubits or a shallower ansatz.",
+                "errors, so the result will be drowned in noise. Use fewer qubits or a shallower "
+                'ansatz; solve makes shallow circuits with train="simulator" (--train simulator).',
                 ExcitedStatesWarning,
                 stacklevel=2,
             )
 
-    def _compile(self, template: Template) -> Compiled:
-        width = template.num_qubits
+    def qubits_for(self, width: int) -> tuple[int, ...]:
+        """The physical qubits of a circuit of this width, which are chosen when first needed."""
         if width > _MAX_QUBITS:
             raise ProblemTooLargeError(
                 f"A circuit may have at most {_MAX_QUBITS} qubits, not {width}."
             )
         if width > len(self._qubits):
             self._qubits = extend_qubits(self.chip, self._qubits, width)
-        qubits = self._qubits[:width]
+        return self._qubits[:width]
+
+    def _compile(self, template: Template) -> Compiled:
+        width = template.num_qubits
+        qubits = self.qubits_for(width)
         if width not in self._pass_managers:
             self._pass_managers[width] = _pass_manager(self.chip, qubits)
         routed = self._pass_managers[width].run(template.build())
@@ -93,6 +108,13 @@ class Compiler:
         circuit.compose(routed, inplace=True)
         circuit.global_phase = 0
         success_probability, seconds = _success_and_duration(self.chip, circuit, qubits)
+        wires = [tuple(circuit.find_bit(q).index for q in step.qubits) for step in circuit.data]
+        pairs = [
+            on
+            for on, step in zip(wires, circuit.data, strict=True)
+            if step.name == self.chip.entangler
+        ]
+        singles = Counter(on for on in wires if len(on) == 1)
         return Compiled(
             template=template,
             circuit=circuit,
@@ -102,7 +124,17 @@ class Compiler:
             two_qubit_depth=circuit.depth(lambda step: step.name == self.chip.entangler),
             success_probability=success_probability,
             seconds=seconds,
+            links=frozenset(tuple(qubits[wire] for wire in pair) for pair in pairs),
+            busiest_counts=(max(singles.values(), default=0), len(pairs)),
         )
+
+
+def broken_qubits(chip: Chip, qubits: Sequence[int]) -> DeviceError:
+    """The error for a resumed run whose qubits have failed since."""
+    return DeviceError(
+        f"Qubits {list(qubits)} of {chip.name}, on which this run began, are no longer all "
+        "working and connected. Try again later, or start a new journal."
+    )
 
 
 def _pass_manager(chip: Chip, qubits: tuple[int, ...]) -> PassManager:
@@ -110,14 +142,10 @@ def _pass_manager(chip: Chip, qubits: tuple[int, ...]) -> PassManager:
     coupling_map = CouplingMap()
     for wire in range(len(qubits)):
         coupling_map.add_physical_qubit(wire)
-    for first, second in sorted(chip.couplings):
-        if first in qubits and second in qubits:
-            coupling_map.add_edge(qubits.index(first), qubits.index(second))
-    if not set(qubits) <= set(chip.qubits) or not coupling_map.is_connected():
-        raise DeviceError(
-            f"Qubits {list(qubits)} of {chip.name}, on which this run began, are no longer all "
-            "working and connected. Try again later, or start a new journal."
-        )
+    for link in chip.links_among(qubits):
+        coupling_map.add_edge(*link)
+    if not chip.connects(qubits):
+        raise broken_qubits(chip, qubits)
     return generate_preset_pass_manager(
         optimization_level=2,
         basis_gates=chip.gates,
@@ -145,6 +173,10 @@ def _success_and_duration(
         if not chip.target.instruction_supported(instruction.name, physical):
             raise DeviceError(f"{chip.name} has no {instruction.name} on qubits {list(physical)}.")
         success_probability *= 1 - chip.error(instruction.name, physical)
-        end_times[wires] = end_times[wires].max() + chip.duration(instruction.name, physical)
+        start = end_times[wires].max()
+        for wire in wires:  # a qubit that no gate has touched is in its ground state
+            idle = start - end_times[wire] if end_times[wire] else 0
+            success_probability *= np.exp(-idle * chip.idle_error_rate(qubits[wire]))
+        end_times[wires] = start + chip.duration(instruction.name, physical)
     readout = max(chip.duration("measure", (qubit,)) for qubit in qubits)
-    return success_probability, float(end_times.max()) + readout
+    return float(success_probability), float(end_times.max()) + readout

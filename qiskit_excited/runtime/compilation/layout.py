@@ -11,6 +11,8 @@ from qiskit_excited.runtime.compilation.chip import Chip
 # several gates; these are rough counts for a shallow ansatz.
 _TWO_QUBIT_GATES = 4
 _ONE_QUBIT_GATES = 16
+# It also waits for about as long as this many two-qubit gates take.
+_IDLE_GATES = 6
 # Each step between a branch and the end of the chain costs a SWAP there and back, of 3 gates each.
 _GATES_PER_DETOUR = 6
 # Prefers a straight chain even on a noiseless backend, and is far below any real error rate.
@@ -28,9 +30,9 @@ _Candidate = tuple[float, tuple[int, ...]]
 def extend_qubits(chip: Chip, chosen: Sequence[int], count: int) -> tuple[int, ...]:
     """Return ``count`` physical qubits that begin with ``chosen``.
 
-    A beam search looks for the chain with the least readout and gate error, and branches only
-    where a chain is blocked or poor. Each qubit is coupled to an earlier one, so a narrower circuit
-    finds its first qubits connected too.
+    A beam search looks for the chain with the least readout error, gate error and decay, and
+    branches only where a chain is blocked or poor. Each qubit is coupled to an earlier one, so a
+    narrower circuit finds its first qubits connected too.
 
     Raises:
         ProblemTooLargeError: The chip has no such set of connected, working qubits.
@@ -53,8 +55,12 @@ class _Search:
     """The cost of each qubit and coupling of a chip, and one step of the beam search."""
 
     def __init__(self, chip: Chip) -> None:
+        durations = [chip.duration(chip.entangler, link) for link in chip.couplings]
+        idle_seconds = _IDLE_GATES * median(durations or [0.0])
         self._qubit_costs = {
-            qubit: chip.error("measure", (qubit,)) + _ONE_QUBIT_GATES * chip.error("sx", (qubit,))
+            qubit: chip.error("measure", (qubit,))
+            + _ONE_QUBIT_GATES * chip.error("sx", (qubit,))
+            + idle_seconds * chip.idle_error_rate(qubit)
             for qubit in chip.qubits
         }
         self._link_costs: dict[int, dict[int, float]] = defaultdict(dict)

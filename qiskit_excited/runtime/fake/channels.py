@@ -6,11 +6,19 @@ together before they touch the state. That makes this over ten times faster than
 matrix, which takes each point and each gate in turn.
 """
 
+from collections.abc import Iterable, Iterator
+from typing import Any
+
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from qiskit_excited.runtime.compilation.circuits import evaluate_angle
 from qiskit_excited.runtime.fake.noise import WireNoise
+
+# The wires of a gate, and its Pauli transfer matrix, or one for each of several states.
+Channel = tuple[tuple[int, ...], np.ndarray]
+# A gate's name and wires, and its angle at each point or its duration.
+_Step = tuple[str, tuple[int, ...], Any]
 
 # States are simulated in batches of about this many numbers (1 MB), to stay in the CPU cache.
 _BATCH_SIZE = 2**17
@@ -22,37 +30,40 @@ def distributions(circuit: QuantumCircuit, values: np.ndarray, noise: WireNoise)
     """The probability of each outcome, of shape (points, 2**wires).
 
     Args:
-        circuit: Gates of the chip, of which only ``rz`` has an angle; measurements are skipped.
+        circuit: Gates of the chip, of which only ``rz`` has an angle, and delays. Measurements are
+            skipped.
         values: The parameter values, of shape (points, parameters).
         noise: The noise on the wires.
     """
-    columns = dict(zip(circuit.parameters, values.T, strict=True))
-    steps = [
-        (
-            step.name,
-            tuple(circuit.find_bit(qubit).index for qubit in step.qubits),
-            evaluate_angle(step.params[0], columns, len(values)) if step.name == "rz" else None,
-        )
-        for step in circuit.data
-        if step.name not in ("measure", "barrier")
+    width = circuit.num_qubits
+    values, point_of_row = _distinct_rows(values)
+    body, ending = _split_steps(circuit, values)
+    readings = [
+        noise.readout[wire] @ _Z_STATES / 2 @ noise.transfer_matrix("measure", (wire,))
+        for wire in range(width)
     ]
-    batch = max(1, _BATCH_SIZE // 4**circuit.num_qubits)
-    points = np.arange(len(values))
-    return np.vstack(
-        [
-            _evolve(steps, points[start : start + batch], circuit.num_qubits, noise)
-            for start in points[::batch]
-        ]
-    )
+    lasts = [np.broadcast_to(np.eye(4), (len(values), 4, 4))] * width
+    for (wire,), matrix in _channels(ending, np.arange(len(values)), noise):
+        lasts[wire] = matrix @ lasts[wire]
+    # Points that differ only in their last one-qubit gates, as bases do, share their state.
+    angles = [np.zeros(len(values)), *(angle for name, _, angle in body if name == "rz")]
+    state_of_point = _distinct_rows(np.transpose(angles))[1]
+    firsts = np.unique(state_of_point, return_index=True)[1]
+    batch = max(1, _BATCH_SIZE // 4**width)
+    found = np.empty((len(values), 2**width))
+    for start in range(0, len(firsts), batch):
+        leaders = firsts[start : start + batch]
+        states = pauli_tables(_channels(body, leaders, noise), width, len(leaders))
+        members = np.flatnonzero(state_of_point // batch == start // batch)
+        for points in np.array_split(members, -(-len(members) // batch)):
+            matrices = [readings[wire] @ lasts[wire][points] for wire in range(width)]
+            own = states if len(states) == 1 else states[state_of_point[points] - start]
+            found[points] = _read(own, matrices)
+    return found[point_of_row]
 
 
-def _evolve(
-    steps: list[tuple[str, tuple[int, ...], np.ndarray | None]],
-    points: np.ndarray,
-    width: int,
-    noise: WireNoise,
-) -> np.ndarray:
-    count = len(points)
+def pauli_tables(channels: Iterable[Channel], width: int, count: int) -> np.ndarray:
+    """The Pauli expectation values of ``count`` states, with an axis I, X, Y, Z for each wire."""
     state = np.ones((count, 1))
     for _ in range(width):
         state = np.kron(state, _Z_STATES[0])
@@ -60,26 +71,74 @@ def _evolve(
     order = list(range(width))
     identity = np.broadcast_to(np.eye(4), (count, 4, 4))
     pending = [identity] * width
-    for name, wires, angles in steps:
+    for wires, matrix in channels:
         if len(wires) == 1:
-            before = pending[wires[0]]
-            before = before if angles is None else _rotate_about_z(before, angles[points])
-            pending[wires[0]] = noise.transfer_matrix(name, wires) @ before
+            pending[wires[0]] = matrix @ pending[wires[0]]
             continue
         # Qiskit's matrices take a gate's first qubit as their least significant.
         low, high = wires
         both = pending[high][:, :, None, :, None] * pending[low][:, None, :, None, :]
-        matrix = noise.transfer_matrix(name, wires) @ both.reshape(count, 16, 16)
         state, order = _to_front(state, order, [high, low])
-        state = matrix @ state.reshape(count, 16, -1)
+        state = matrix @ both.reshape(count, 16, 16) @ state.reshape(count, 16, -1)
         pending[low] = pending[high] = identity
-
-    state, _ = _to_front(state, order, list(range(width)))
     for wire in range(width):
-        reading = noise.readout[wire] @ _Z_STATES / 2 @ noise.transfer_matrix("measure", (wire,))
-        state = (reading @ pending[wire])[:, None] @ state.reshape(count, 2**wire, 4, -1)
+        if pending[wire] is not identity:
+            state, order = _to_front(state, order, [wire])
+            state = pending[wire] @ state.reshape(count, 4, -1)
+    return np.ascontiguousarray(_to_front(state, order, list(range(width)))[0])
+
+
+def z_rotations(angles: np.ndarray) -> np.ndarray:
+    """The Pauli transfer matrix of ``rz`` at each angle."""
+    matrices = np.zeros((len(angles), 4, 4))
+    matrices[:, 0, 0] = matrices[:, 3, 3] = 1
+    matrices[:, 1, 1] = matrices[:, 2, 2] = np.cos(angles)
+    matrices[:, 2, 1] = np.sin(angles)
+    matrices[:, 1, 2] = -matrices[:, 2, 1]
+    return matrices
+
+
+def _split_steps(circuit: QuantumCircuit, values: np.ndarray) -> tuple[list[_Step], list[_Step]]:
+    """The steps up to each wire's last two-qubit gate, and the one-qubit steps after it."""
+    columns = dict(zip(circuit.parameters, values.T, strict=True))
+    wire_of = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}
+    body: list[_Step] = []
+    ending: list[_Step] = []
+    entangled_later: set[int] = set()
+    for step in reversed(circuit.data):
+        if step.name in ("measure", "barrier"):
+            continue
+        wires, argument = tuple(wire_of[qubit] for qubit in step.qubits), (*step.params, None)[0]
+        if step.name == "rz":
+            argument = evaluate_angle(argument, columns, len(values))
+        if len(wires) == 2:
+            entangled_later.update(wires)
+        (body if wires[0] in entangled_later else ending).append((step.name, wires, argument))
+    return body[::-1], ending[::-1]
+
+
+def _channels(steps: list[_Step], points: np.ndarray, noise: WireNoise) -> Iterator[Channel]:
+    for name, wires, argument in steps:
+        if name == "rz":
+            yield wires, noise.transfer_matrix(name, wires) @ z_rotations(argument[points])
+        else:
+            yield wires, noise.transfer_matrix(name, wires, argument)
+
+
+def _read(states: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Apply to each wire its map from Pauli expectation values to the two outcomes."""
+    count, width = len(matrices[0]), len(matrices)
+    for wire, matrix in enumerate(matrices):
+        states = matrix[:, None] @ states.reshape(len(states), 2**wire, 4, -1)
     # Wire 0 goes from the most significant bit to the least.
-    return state.reshape(count, *[2] * width).transpose(0, *range(width, 0, -1)).reshape(count, -1)
+    return states.reshape(count, *[2] * width).transpose(0, *range(width, 0, -1)).reshape(count, -1)
+
+
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in their first order, and the index of each row among them."""
+    seen: dict[bytes, int] = {}
+    indices = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows])
+    return rows[np.unique(indices, return_index=True)[1]], indices
 
 
 def _to_front(
@@ -88,11 +147,3 @@ def _to_front(
     moved = wires + [wire for wire in order if wire not in wires]
     tensor = state.reshape(len(state), *[4] * len(order))
     return tensor.transpose(0, *(1 + order.index(wire) for wire in moved)), moved
-
-
-def _rotate_about_z(matrices: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    cosine, sine = np.cos(angles)[:, None], np.sin(angles)[:, None]
-    rotated = matrices.copy()
-    rotated[:, 1] = cosine * matrices[:, 1] - sine * matrices[:, 2]
-    rotated[:, 2] = sine * matrices[:, 1] + cosine * matrices[:, 2]
-    return rotated

@@ -32,6 +32,8 @@ def _noiseless_tallies(job: Job, rng: np.random.Generator) -> list[Tally]:
             f"A dry run simulates at most {_MAX_QUBITS} qubits, not {len(job.qubits)}."
         )
     tallies = []
+    # The errors of a planned request come from the scatter of its randomisations.
+    rows = job.randomizations if job.request.is_planned else 1
     prepared, state = None, np.empty(0)
     for setting in job.settings:
         # The bases of one point follow each other, and share its state.
@@ -43,9 +45,10 @@ def _noiseless_tallies(job: Job, rng: np.random.Generator) -> list[Tally]:
             if letter in _TO_Z_BASIS:
                 rotated = _TO_Z_BASIS[letter] @ rotated.reshape(-1, 2, 2**wire)
         probabilities = np.abs(rotated.ravel()) ** 2
+        probabilities /= probabilities.sum()
         for _ in job.request.noise_factors:
-            histogram = rng.multinomial(job.shots_per_circuit, probabilities / probabilities.sum())
-            tallies.append(Tally.of_histograms(histogram[None]))
-    if job.request.twirl:
+            histograms = rng.multinomial(job.shots_per_circuit // rows, probabilities, rows)
+            tallies.append(Tally.of_histograms(histograms))
+    if job.request.calibrates:
         tallies.append(Tally.of_histograms(np.array([[job.shots_per_circuit]])))
     return tallies

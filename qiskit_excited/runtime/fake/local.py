@@ -1,4 +1,4 @@
-"""Run the programs that Runtime's primitives build on a small local simulator.
+"""Run a program for Runtime's Executor on a small local simulator.
 
 This takes the place of Runtime's local mode, which simulates the whole chip, passes every shot
 through a Python string, and starts every circuit of a job from the same seed, so that noise factors
@@ -12,9 +12,6 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Session
-from qiskit_ibm_runtime.fake_provider.local_service import QiskitRuntimeLocalService
-from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult
 
 from qiskit_excited.runtime.fake.channels import distributions
 from qiskit_excited.runtime.fake.noise import WireNoise
@@ -29,51 +26,70 @@ _PROBABILITY_DECIMALS = 12
 _SEED_RANGE = 2**62
 
 
-class LocalSession(Session):
-    """An execution mode whose jobs run under ``noise``, with random numbers from ``rng``."""
-
-    def __init__(self, noise: WireNoise, rng: np.random.Generator) -> None:
-        super().__init__(AerSimulator())
-        self._service = _LocalService(noise, rng)
-
-
 @dataclass
-class _LocalService(QiskitRuntimeLocalService):
-    noise: WireNoise
-    rng: np.random.Generator
+class LocalJob:
+    """Runs a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``.
 
-    def _run_executor(self, backend: Any, options: Any, inputs: Any, dry_run: bool = False) -> Any:
-        return _LocalJob(inputs, self.noise, self.rng)
-
-
-@dataclass
-class _LocalJob:
-    """Runs a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``."""
+    Attributes:
+        shares_twirls: Whether all bases of a circuit, which must have no free angle, get the same
+            twirling gates, and so share its noisy states.
+            That suits noise which twirling hardly changes.
+    """
 
     program: Any
     noise: WireNoise
     rng: np.random.Generator
+    shares_twirls: bool = False
 
-    def result(self, decoder: object = None) -> QuantumProgramResult:
+    def result(self) -> list[dict[str, np.ndarray]]:
         """Simulate in the calling thread, where Ctrl-C reaches it."""
-        program = self.program
-        items = []
+        program, results = self.program, []
         for item in program.items:
             if hasattr(item, "samplex"):
-                data = _randomize(item, self.rng)
+                data = self._randomized(item)
                 values = data.pop("parameter_values")
             else:
                 data, values = {}, item.circuit_arguments
             values = np.reshape(values, (item.size(), item.circuit.num_parameters))
             bits = self._sample(item.circuit, values.astype(float))
             data[item.circuit.cregs[0].name] = bits.reshape(*item.shape, program.shots, -1)
-            items.append(QuantumProgramItemResult(result=data, metadata={}))
-        return QuantumProgramResult(items, metadata=None, passthrough_data=program.passthrough_data)
+            results.append(data)
+        return results
+
+    def _randomized(self, item: Any) -> dict[str, np.ndarray]:
+        """Draw the angles and measurement flips of an item of shape (randomisations, settings)."""
+        arguments = item.samplex_arguments
+        if self.shares_twirls:
+            return self._with_shared_twirls(item)
+        draws = [_draw(item, arguments[index], self.rng) for index in np.ndindex(arguments.shape)]
+        stacked = {name: np.stack([draw[name] for draw in draws], axis=1) for name in draws[0]}
+        return {name: rows.reshape(*item.shape, *rows.shape[2:]) for name, rows in stacked.items()}
+
+    def _with_shared_twirls(self, item: Any) -> dict[str, np.ndarray]:
+        """With one seed a wire's angles depend on its letter alone, so three draws serve all."""
+        ((name, bases),) = item.samplex_arguments.items()
+        seed, circuit = int(self.rng.integers(_SEED_RANGE)), item.circuit
+        draws = [
+            _draw(item, {name: np.full_like(bases[0], letter)}, np.random.default_rng(seed))
+            for letter in (1, 2, 3)
+        ]
+        wire_of = {
+            parameter: circuit.find_bit(step.qubits[0]).index
+            for step in circuit.data
+            for parameter in step.params
+        }
+        letters = bases[:, [wire_of[parameter] for parameter in circuit.parameters]] - 1
+        angles = np.choose(letters, [draw["parameter_values"][:, None] for draw in draws])
+        shared = {
+            key: np.repeat(rows[:, None], len(bases), axis=1) for key, rows in draws[0].items()
+        }
+        return shared | {"parameter_values": angles}
 
     def _sample(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
         """Booleans of shape (points, shots, wires). The order of the shots carries no meaning."""
         width, shots = circuit.num_qubits, self.program.shots
-        if width > _MAX_EXACT_QUBITS or 2**width > _OUTCOMES_PER_TRAJECTORY * shots:
+        is_faster = self.shares_twirls or 2**width <= _OUTCOMES_PER_TRAJECTORY * shots
+        if width > _MAX_EXACT_QUBITS or not is_faster:
             return np.array([self._trajectories(circuit, row) for row in values])
         patterns = (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(bool)
         exact = distributions(circuit, values, self.noise).round(_PROBABILITY_DECIMALS).clip(0)
@@ -84,25 +100,26 @@ class _LocalJob:
         simulator = AerSimulator(
             noise_model=self.noise.gates, seed_simulator=int(self.rng.integers(_SEED_RANGE))
         )
-        counts = (
-            simulator.run(circuit.assign_parameters(values), shots=self.program.shots)
-            .result()
-            .get_counts()
-        )
+        bound = self._with_decay(circuit.assign_parameters(values))
+        counts = simulator.run(bound, shots=self.program.shots).result().get_counts()
         keys = sorted(counts)
         outcomes = np.repeat([int(key, 2) for key in keys], [counts[key] for key in keys])
         wires = np.arange(circuit.num_qubits)
         true_bits = outcomes[:, None] >> wires & 1
         return self.rng.random(true_bits.shape) < self.noise.readout[wires, 1, true_bits]
 
+    def _with_decay(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        decaying = circuit.copy_empty_like()
+        for instruction in circuit.data:
+            if instruction.name != "delay":
+                decaying.append(instruction)
+                continue
+            wire = circuit.find_bit(instruction.qubits[0]).index
+            if (error := self.noise.idle_error(wire, instruction.params[0])) is not None:
+                decaying.append(error, [wire])
+        return decaying
 
-def _randomize(item: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Draw the angles and measurement flips of an item of shape (randomisations, settings)."""
-    arguments = item.samplex_arguments
-    # More workers would only contend for the GIL.
-    draws = [
-        item.samplex.sample(arguments[index], item.shape[0], rng=rng, max_workers=1)
-        for index in np.ndindex(arguments.shape)
-    ]
-    stacked = {name: np.stack([draw[name] for draw in draws], axis=1) for name in draws[0]}
-    return {name: array.reshape(*item.shape, *array.shape[2:]) for name, array in stacked.items()}
+
+def _draw(item: Any, arguments: Any, rng: np.random.Generator) -> Any:
+    """The randomisations of one setting. More workers would only contend for the GIL."""
+    return item.samplex.sample(arguments, item.shape[0], rng=rng, max_workers=1)

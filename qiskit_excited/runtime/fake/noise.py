@@ -11,7 +11,7 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import PTM
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, QuantumError, thermal_relaxation_error
 from qiskit_aer.noise.device import basic_device_gate_errors
 
 from qiskit_excited.core.errors import InputError
@@ -25,15 +25,24 @@ class WireNoise:
     Attributes:
         gates: The quantum errors.
         readout: P(read i | true j) for each wire, of shape (wires, 2, 2).
+        decay_times: T1 and T2 of each wire, in the unit of a delay; empty if nothing decays.
     """
 
     gates: NoiseModel
     readout: np.ndarray
-    _matrices: dict[tuple[str, tuple[int, ...]], np.ndarray] = field(default_factory=dict)
+    decay_times: tuple[tuple[float, float], ...] = ()
+    _matrices: dict[object, np.ndarray] = field(default_factory=dict)
 
-    def transfer_matrix(self, name: str, wires: tuple[int, ...]) -> np.ndarray:
-        """The Pauli transfer matrix of a noisy gate; for ``rz`` and ``measure``, of its noise."""
-        if (name, wires) not in self._matrices:
+    def transfer_matrix(
+        self, name: str, wires: tuple[int, ...], duration: float | None = None
+    ) -> np.ndarray:
+        """The Pauli transfer matrix of a noisy gate; for a delay, rz and measure, of the noise."""
+        if duration is not None:
+            t1, t2 = self.decay_times[wires[0]] if self.decay_times else (np.inf, np.inf)
+            matrix = np.diag(np.exp(-duration / np.array([np.inf, t2, t2, t1])))
+            matrix[3, 0] = 1 - matrix[3, 3]
+            return matrix
+        if (key := (name, wires)) not in self._matrices:
             matrix = np.eye(4)
             if name not in ("rz", "measure"):
                 matrix = PTM(get_standard_gate_name_mapping()[name]).data.real
@@ -41,12 +50,18 @@ class WireNoise:
             error = self.gates._local_quantum_errors.get(name, {}).get(wires, default_error)
             if error is not None:
                 matrix = PTM(error.to_quantumchannel()).data.real @ matrix
-            self._matrices[name, wires] = matrix
-        return self._matrices[name, wires]
+            self._matrices[key] = matrix
+        return self._matrices[key]
+
+    def idle_error(self, wire: int, duration: float) -> QuantumError | None:
+        """The decay of a wire during a delay, as Aer takes it."""
+        if not self.decay_times:
+            return None
+        return thermal_relaxation_error(*self.decay_times[wire], duration)
 
 
 def noise_on(backend: BackendV2, chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
-    """The noise that Aer would give these qubits if it simulated the whole backend."""
+    """The noise that Aer would give these qubits if it simulated the whole, scheduled backend."""
     if isinstance(backend, AerSimulator):
         return _from_noise_model(backend.options.noise_model or NoiseModel(), qubits)
     return _from_calibration(chip, qubits)
@@ -70,7 +85,11 @@ def _from_calibration(chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
     for name, wires, error in basic_device_gate_errors(target=target):
         gates.add_quantum_error(error, name, wires)
     flips = [chip.error("measure", (qubit,)) for qubit in qubits]
-    return WireNoise(gates, np.array([[[1 - flip, flip], [flip, 1 - flip]] for flip in flips]))
+    readout = np.array([[[1 - flip, flip], [flip, 1 - flip]] for flip in flips])
+    if not chip.has_durations:
+        return WireNoise(gates, readout)
+    times = [[(time or np.inf) / chip.target.dt for time in chip.decay_times(q)] for q in qubits]
+    return WireNoise(gates, readout, tuple((t1, t2) for t1, t2 in times))
 
 
 def _from_noise_model(model: NoiseModel, qubits: tuple[int, ...]) -> WireNoise:

@@ -12,16 +12,18 @@ from typing import Literal
 import numpy as np
 
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.compilation.compiler import Compiled
+from qiskit_excited.runtime.compilation.compiler import Compiled, broken_qubits
+from qiskit_excited.runtime.jobs import limits
 from qiskit_excited.runtime.jobs.tallies import Tally
 
 # IBM refuses a job of more executions than this.
 MAX_EXECUTIONS = 10_000_000
-# Runtime's Estimator reads every qubit of the chip, and returns a byte for each reading. This
-# keeps the result of a job to 500 MB.
+# Runtime returns a byte for each reading of a qubit. This keeps the result of a job to 500 MB.
 MAX_READINGS = 500_000_000
 # Loading a circuit costs as much as many shots of it, so few shots get few randomisations.
 _MIN_SHOTS_PER_RANDOMIZATION = 16
+# A planned request repeats its settings, so each gets only the four that balance the twirling.
+PLANNED_RANDOMIZATIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +34,13 @@ class Setting:
         compiled: The circuit.
         angles: The free angles of its template.
         basis: The Pauli label to measure, on the wires.
+        noise_factor: In a planned request, the factor by which its own gate noise is amplified.
     """
 
     compiled: Compiled
     angles: np.ndarray
     basis: str
+    noise_factor: int = 1
 
     @property
     def parameter_values(self) -> np.ndarray:
@@ -49,12 +53,14 @@ class Request:
     """Settings that are to be measured with the same shots and the same mitigation.
 
     Attributes:
-        primitive: Which of Runtime's primitives runs them.
+        primitive: The sampler's settings run as they are, with no change of basis or twirling.
         settings: The settings.
         shots: The minimum number of shots for each setting and noise factor.
         noise_factors: The factors by which gate noise is amplified.
         twirl: Whether to twirl, and calibrate the twirled readout.
         coefficients: The observables' coefficients, by which a journal recognises its problem.
+        is_planned: Whether the caller has shared out the shots, by repeating settings. It then
+            brings its own noise factors and calibration.
     """
 
     primitive: Literal["estimator", "sampler"]
@@ -63,14 +69,25 @@ class Request:
     noise_factors: tuple[int, ...] = (1,)
     twirl: bool = False
     coefficients: Sequence[float] = ()
+    is_planned: bool = False
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether each job gets a calibration of the readout."""
+        return self.twirl and not self.is_planned
+
+    @property
+    def twirls_gates(self) -> bool:
+        """Whether the two-qubit gates are twirled, as well as the readout."""
+        return self.twirl and (self.is_planned or len(self.noise_factors) > 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
     """The part of a request that is sent at once.
 
-    Its result is a list of tallies: for each setting one for each noise factor, and last, if it is
-    twirled, that of the readout calibration.
+    Its result is a list of tallies: for each setting one for each noise factor, and last that
+    of the readout calibration, if there is one.
     """
 
     request: Request
@@ -91,7 +108,7 @@ class Job:
     @property
     def circuits(self) -> int:
         """The number of circuits before twirling, which is also the number of tallies."""
-        return len(self.indices) * len(self.request.noise_factors) + self.request.twirl
+        return len(self.indices) * len(self.request.noise_factors) + self.request.calibrates
 
     @property
     def shots_per_circuit(self) -> int:
@@ -102,6 +119,12 @@ class Job:
     def shots(self) -> int:
         """The shots of the whole job."""
         return self.circuits * self.shots_per_circuit
+
+    def check_runs_on(self, chip: Chip) -> None:
+        """Raise a `DeviceError` if a qubit or coupling has broken since the job was compiled."""
+        links = set().union(*(setting.compiled.links for setting in self.settings))
+        if not (set(self.qubits) <= set(chip.qubits) and links <= chip.couplings):
+            raise broken_qubits(chip, self.qubits)
 
     @cached_property
     def fingerprint(self) -> tuple[str, np.ndarray]:
@@ -118,6 +141,8 @@ class Job:
         ]
         uses = [(order[setting.compiled.template], setting.basis) for setting in self.settings]
         sizes = [request.noise_factors, self.randomizations, self.shots_per_randomization]
+        if request.is_planned:
+            sizes.append(tuple(setting.noise_factor for setting in self.settings))
         text = json.dumps([request.primitive, request.twirl, sizes, shapes, uses])
         fixed = [a for s in circuits for step in s.steps for a in step.angles if a is not None]
         coefficients = request.coefficients if self.indices.start == 0 else ()
@@ -154,20 +179,33 @@ def merge_by_shots(requests: Sequence[Request]) -> list[Request]:
     ]
 
 
-def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
-    """Split a request into as few jobs as the limits allow."""
-    qubits_read = max((len(setting.basis) for setting in request.settings), default=1)
-    if chip.is_remote and request.primitive == "estimator":
+def split_into_jobs(request: Request, chip: Chip, *, reads_whole_chip: bool = False) -> list[Job]:
+    """Split a request into as few jobs as the limits allow.
+
+    ``reads_whole_chip`` splits an estimator's request as if every qubit of the chip were read.
+    """
+    if not request.settings:
+        return []
+    qubits_read = max(len(setting.basis) for setting in request.settings)
+    if reads_whole_chip and request.primitive == "estimator":
         qubits_read = chip.target.num_qubits
-    limit = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read)
+    circuits = {
+        (setting.compiled, setting.noise_factor * max(request.noise_factors))
+        for setting in request.settings
+    }
+    by_duration = min(limits.max_shots(*circuit, chip.repetition_delay) for circuit in circuits)
+    limit = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read, by_duration)
     factors = len(request.noise_factors)
     max_randomizations = max(1, request.shots // _MIN_SHOTS_PER_RANDOMIZATION)
     randomizations = min(chip.randomizations, max_randomizations) if request.twirl else 1
+    if request.is_planned:
+        randomizations = PLANNED_RANDOMIZATIONS
+    by_gates = min(limits.max_circuits(*circuit, randomizations * factors) for circuit in circuits)
     # When the shots of a single setting exceed the limit, several jobs repeat it.
-    max_shots = limit // ((factors + request.twirl) * randomizations)
+    max_shots = limit // ((factors + request.calibrates) * randomizations)
     repeats = math.ceil(request.shots / (max_shots * randomizations))
     shots = math.ceil(request.shots / (repeats * randomizations))
-    per_job = (limit // (shots * randomizations) - request.twirl) // factors
+    per_job = min((limit // (shots * randomizations) - request.calibrates) // factors, by_gates)
     indices = range(len(request.settings))
     return [
         Job(request, indices[start : start + per_job], randomizations, shots)
@@ -196,7 +234,7 @@ def gather(requests: Sequence[Request], results: dict[Job, list[Tally]]) -> list
 
 def _measurements(job: Job, tallies: list[Tally]) -> list[Measurement]:
     factors = job.request.noise_factors
-    calibration = tallies[-1] if job.request.twirl else None
+    calibration = tallies[-1] if job.request.calibrates else None
     return [
         Measurement(factors, tallies[start : start + len(factors)], calibration)
         for start in range(0, len(job.indices) * len(factors), len(factors))

@@ -20,6 +20,9 @@ class Ticket:
         on_sent: Called with the job's id, before its result is awaited.
         may_have_been_sent: Whether an interrupted run may have sent it.
         earlier_id: The id that such a run recorded.
+        seconds: The estimate of its device time.
+        time_limit: The seconds after which the service is to cancel it.
+        seconds_left: Those that the whole run has left, to which a new session is limited.
     """
 
     job: Job
@@ -28,16 +31,39 @@ class Ticket:
     on_sent: Callable[[str], None]
     may_have_been_sent: bool
     earlier_id: str | None
+    seconds: float = 0.0
+    time_limit: int | None = None
+    seconds_left: float | None = None
 
 
 class Executor:
-    """Runs jobs. Only `collect` is required: a local executor has no queue and no session."""
+    """Runs jobs. Only `collect` is required: a local executor has no queue and no bill."""
+
+    def __init__(self, mode: str) -> None:
+        self._mode = mode
+        self._is_entered = False
+
+    @property
+    def is_in_session(self) -> bool:
+        """Whether the time between jobs is billed, or would be on a real chip."""
+        return self._is_entered and self._mode == "session"
+
+    @property
+    def billed_seconds(self) -> float | None:
+        """What the service has billed for the jobs of this executor, if it has said."""
+        return None
+
+    def allowance_seconds(self) -> float | None:
+        """The device time that the account has left; None if nothing limits it."""
+        return None
 
     def enter(self) -> None:
         """Begin the device's ``with`` block."""
+        self._is_entered = True
 
     def leave(self) -> None:
         """End the device's ``with`` block."""
+        self._is_entered = False
 
     def send(self, ticket: Ticket) -> None:
         """Start a job without waiting for it."""

@@ -2,17 +2,23 @@
 
 import json
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
 from qiskit_excited.core.errors import DeviceError, InputError
+from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.journal import records
-from qiskit_excited.runtime.journal.records import Entry, Header, Record
+from qiskit_excited.runtime.journal.lock import FileLock
+from qiskit_excited.runtime.journal.records import Entry, Header, Plan, Record
 
 # Angles and coefficients repeat between runs to about 1e-8, and a gate may scale its parameter.
 _REPLAY_TOLERANCE = 2e-7
+# A plan's key holds optimised energies, which repeat only to the optimiser's own precision.
+_KEY_TOLERANCE = 2e-5
 
 
 class Journal:
@@ -36,12 +42,16 @@ class Journal:
         self._path = None if path is None else Path(path).absolute()
         # The bytes of complete records, and of the file. The rest is a partly written record.
         self._valid_size = self._size = 0
+        self._lock = self._path and FileLock(self._path)
+        self._num_holders = 0
         if self._path is None:
             return
         try:
             self._load(self._path.read_bytes() if self._path.exists() else b"")
             if self._valid_size == 0:
-                self._write(self._path, header.to_record())
+                with self.locked():
+                    self._claim(self._path)
+                    self._write(self._path, header.to_record())
                 _sync_directory(self._path.parent)
         except OSError as error:
             raise InputError(f"Cannot use the journal {path}: {error.strerror}.") from error
@@ -50,6 +60,53 @@ class Journal:
     def qubits(self) -> tuple[int, ...]:
         """The physical qubits that the earlier run chose, from the calibration at that time."""
         return max((entry.qubits for entry in self.entries.values()), key=len, default=())
+
+    @property
+    def chip(self) -> Chip | None:
+        """The backend as it was at the earlier run's first job, if that was recorded."""
+        return self.entries[0].chip if 0 in self.entries else None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs from writing within this block. One that only replays needs no lock."""
+        self._num_holders += 1
+        try:
+            with suppress(OSError):
+                if self._lock and self._path and self._path.exists():
+                    self._lock.acquire()
+            yield
+        finally:
+            self._num_holders -= 1
+            if self._lock and not self._num_holders:
+                self._lock.release()
+
+    def claim(self) -> None:
+        """Within `locked`, make sure that this run alone will pay for the next jobs.
+
+        Raises:
+            DeviceError: Another run holds the file, or has added to it since it was read.
+        """
+        try:
+            if self._path is not None:
+                self._claim(self._path)
+        except OSError as error:
+            raise DeviceError(f"Cannot write the journal {self._path}: {error}") from error
+
+    def plan_for(self, position: int, key: Sequence[float]) -> Plan | None:
+        """The recorded decisions behind the job at this position, if it is recorded at all.
+
+        Raises:
+            InputError: They were made for another problem.
+        """
+        if (entry := self.entries.get(position)) is None:
+            return None
+        plan = entry.plan
+        is_alike = plan is not None and len(plan.key) == len(key)
+        if not (plan and is_alike and np.allclose(plan.key, key, rtol=0, atol=_KEY_TOLERANCE)):
+            raise self._different_run(
+                f"its job {position} measures other states, or to another error"
+            )
+        return plan
 
     def entry_for(self, position: int, job: Job) -> Entry | None:
         """What is recorded of the job at this position, if anything.
@@ -77,15 +134,21 @@ class Journal:
         return entry
 
     def append(self, record: Record) -> None:
-        """Add a record, and return once it is on disk."""
+        """Within `locked`, add a record, and return once it is on disk."""
         if self._path is None:
             return
         try:
-            if self._path.stat().st_size != self._size:
-                raise DeviceError(f"Another run is writing to the journal {self._path}.")
+            self._claim(self._path)
             self._write(self._path, record)
         except OSError as error:
             raise DeviceError(f"Cannot write the journal {self._path}: {error}") from error
+
+    def _claim(self, path: Path) -> None:
+        if not (self._lock and self._lock.acquire()) or path.stat().st_size != self._size:
+            raise DeviceError(
+                f"Another run is writing to the journal {path}, so this one has sent nothing more. "
+                "Start it again when the other has ended."
+            )
 
     def _write(self, path: Path, record: Record) -> None:
         with path.open("ab", buffering=0) as file:

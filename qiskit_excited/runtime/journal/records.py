@@ -4,10 +4,12 @@ import base64
 import json
 import zlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.compilation.snapshot import chip_from, snapshot_of
 from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.tallies import Tally
 
@@ -15,7 +17,7 @@ FORMAT = "qiskit-excited journal"
 VERSION = 1
 # Goes up whenever the same input leads a solver to send other circuits, so that an older journal
 # can still be resumed with the circuits that it recorded. Release 0.1.0 is revision 1.
-CIRCUIT_REVISION = 3
+CIRCUIT_REVISION = 4
 
 Record = dict[str, Any]
 
@@ -51,6 +53,13 @@ class Header:
         )
 
 
+class Plan(NamedTuple):
+    """The decisions behind a job, as a JSON value, and numbers that tell what they were for."""
+
+    key: list[float]
+    decisions: Any
+
+
 @dataclass
 class Entry:
     """What the records hold about one job.
@@ -61,6 +70,9 @@ class Entry:
         qubits: Its physical qubits.
         job_id: The service's id for it, once it was sent.
         tallies: Its result, once it was collected.
+        billed_seconds: What the bill grew by with it, if the service said.
+        plan: The decisions behind it, if it was planned.
+        chip: With the first job, the backend as it was then.
     """
 
     digest: str
@@ -68,12 +80,17 @@ class Entry:
     qubits: tuple[int, ...]
     job_id: str | None = None
     tallies: list[Tally] | None = None
+    billed_seconds: float | None = None
+    plan: Plan | None = None
+    chip: Chip | None = None
 
 
-def planned_record(position: int, job: Job) -> Record:
+def planned_record(
+    position: int, job: Job, plan: Plan | None = None, chip: Chip | None = None
+) -> Record:
     """The record that describes a job, written before it is sent."""
     digest, numbers = job.fingerprint
-    return {
+    record = {
         "record": "planned",
         "job": position,
         "primitive": job.request.primitive,
@@ -82,6 +99,11 @@ def planned_record(position: int, job: Job) -> Record:
         "digest": digest,
         "numbers": _pack(numbers, "<f8"),
     }
+    if plan is not None:
+        record["plan"] = _pack_json(plan._asdict())
+    if chip is not None and not chip.is_simulator:
+        record["chip"] = _pack_json(snapshot_of(chip))
+    return record
 
 
 def sent_record(position: int, job_id: str) -> Record:
@@ -89,13 +111,16 @@ def sent_record(position: int, job_id: str) -> Record:
     return {"record": "sent", "job": position, "id": job_id}
 
 
-def result_record(position: int, tallies: list[Tally]) -> Record:
+def result_record(
+    position: int, tallies: list[Tally], billed_seconds: float | None = None
+) -> Record:
     """The record of a job's result."""
     packed = [
         {"outcomes": _pack(tally.outcomes, "<i8"), "counts": _pack(tally.counts, "<i4")}
         for tally in tallies
     ]
-    return {"record": "result", "job": position, "tallies": packed}
+    bill = {} if billed_seconds is None else {"billed_seconds": billed_seconds}
+    return {"record": "result", "job": position, "tallies": packed, **bill}
 
 
 def apply_record(record: Record, entries: dict[int, Entry]) -> None:
@@ -103,11 +128,18 @@ def apply_record(record: Record, entries: dict[int, Entry]) -> None:
     position = int(record["job"])
     if record["record"] == "planned":
         qubits = tuple(int(qubit) for qubit in record["qubits"])
-        entries[position] = Entry(record["digest"], _unpack(record["numbers"], "<f8"), qubits)
+        entry = Entry(record["digest"], _unpack(record["numbers"], "<f8"), qubits)
+        if "plan" in record:
+            entry.plan = Plan(**_unpack_json(record["plan"]))
+        if "chip" in record:
+            entry.chip = chip_from(_unpack_json(record["chip"]))
+        entries[position] = entry
     elif record["record"] == "sent":
         entries[position].job_id = str(record["id"])
     elif record["record"] == "result":
         entries[position].tallies = [_unpack_tally(packed) for packed in record["tallies"]]
+        if "billed_seconds" in record:
+            entries[position].billed_seconds = float(record["billed_seconds"])
     else:
         raise ValueError(f"unknown record {record['record']!r}")
 
@@ -126,6 +158,15 @@ def _unpack(text: str, dtype: str) -> np.ndarray:
         return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype=dtype)
     except zlib.error as error:
         raise ValueError("an array fails its checksum") from error
+
+
+def _pack_json(value: Any) -> str:
+    """Compressed, which also gives it a checksum."""
+    return _pack(np.frombuffer(json.dumps(value).encode(), dtype="u1"), "u1")
+
+
+def _unpack_json(text: str) -> Any:
+    return json.loads(_unpack(text, "u1").tobytes())
 
 
 def _unpack_tally(packed: Record) -> Tally:

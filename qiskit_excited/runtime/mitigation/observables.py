@@ -56,7 +56,7 @@ def plan_measurement(
         constants=np.array([terms.get(identity, 0.0) for terms in sums]),
         coefficients=coefficients,
         masks=masks,
-        bases=[_label_of(basis, len(final_wires)) for basis in bases],
+        bases=[label_of(basis, len(final_wires)) for basis in bases],
         members=[np.flatnonzero((((x ^ bx) | (z ^ bz)) & masks) == 0) for bx, bz in bases],
     )
 
@@ -87,6 +87,7 @@ def _basis_of(group: Sequence[String], width: int) -> String:
     return x, z | (mask_of(range(width)) & ~x)
 
 
-def _label_of(string: String, width: int) -> str:
+def label_of(string: String, width: int) -> str:
+    """A string as Qiskit writes it, with wire 0 last."""
     x, z = string
     return "".join("IXZY"[(x >> wire & 1) + 2 * (z >> wire & 1)] for wire in reversed(range(width)))

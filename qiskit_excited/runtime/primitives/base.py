@@ -1,7 +1,7 @@
 """What the device's estimator and sampler have in common."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
@@ -14,18 +14,25 @@ class DevicePrimitive:
     """A primitive that runs through a device's runner.
 
     Attributes:
-        backend: The backend that it runs on.
         circuit_revision: The revision of its circuits that a solver must send: the latest, unless
             the device resumes a journal that began with an earlier one.
     """
 
     transpiles_circuits = True
 
-    def __init__(self, backend: BackendV2, runner: Runner, options: DeviceOptions) -> None:
-        self.backend = backend
+    def __init__(
+        self, connect: Callable[[], BackendV2], runner: Runner, options: DeviceOptions
+    ) -> None:
+        self._connect = connect
+        self.backend_name = runner.compiler.chip.name
         self.circuit_revision = runner.circuit_revision
         self._runner = runner
         self._options = options
+
+    @property
+    def backend(self) -> BackendV2:
+        """The backend that it runs on. A real one is looked up now, if no job has needed it."""
+        return self._connect()
 
 
 class FinishedJob(BasePrimitiveJob):

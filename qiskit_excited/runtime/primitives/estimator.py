@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -17,6 +18,7 @@ from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
 from qiskit_excited.runtime.mitigation.expectations import estimate
 from qiskit_excited.runtime.mitigation.observables import MeasurementPlan, plan_measurement
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
+from qiskit_excited.runtime.primitives.meter import DeviceMeter
 
 # Without this, rounding can turn a precision of 1 / sqrt(n) into n + 1 shots.
 _ROUNDING_ALLOWANCE = 1e-12
@@ -43,6 +45,11 @@ class _Task:
 class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
     """A V2 estimator that compiles, mitigates and records. Get it from :class:`RuntimeDevice`."""
 
+    @cached_property
+    def meter(self) -> DeviceMeter:
+        """What the solvers use beyond a plain estimator: planned shots, and biases."""
+        return DeviceMeter(self._runner, self._options)
+
     @property
     def default_precision(self) -> float:
         """One over the square root of the device's shots."""
@@ -64,7 +71,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
 
         Raises:
             InputError: A PUB cannot run, or the journal is from a different run.
-            ShotBudgetError: The call would exceed ``max_shots``; nothing of it was sent.
+            ShotBudgetError: The call would exceed a cap or the allowance, and was not sent.
             DeviceError: A job failed, and sending it again cannot help.
         """
         precision = self.default_precision if precision is None else precision

@@ -54,7 +54,7 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
 
         Raises:
             InputError: A PUB cannot run, or the journal is from a different run.
-            ShotBudgetError: The call would exceed ``max_shots``; nothing of it was sent.
+            ShotBudgetError: The call would exceed a cap or the allowance, and was not sent.
             DeviceError: A job failed, and sending it again cannot help.
         """
         shots = self.default_shots if shots is None else shots

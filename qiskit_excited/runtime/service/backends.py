@@ -8,7 +8,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, fake_provider
 from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError, InvalidAccountError
-from qiskit_ibm_runtime.exceptions import IBMError
+from qiskit_ibm_runtime.exceptions import IBMError, IBMInputValueError
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_excited.core.errors import DeviceError, InputError
@@ -18,10 +18,19 @@ from qiskit_excited.runtime.messages import one_line
 _MIN_SIMILARITY = 0.8
 
 
-def resolve_backend(backend: BackendV2 | str) -> BackendV2:
-    """Return the backend itself, the fake backend of that name, or the saved account's."""
+def is_ibm_name(backend: object) -> bool:
+    """Whether this names a real backend, which takes an account and a network to look up."""
+    return isinstance(backend, str) and backend.startswith("ibm_")
+
+
+def resolve_backend(
+    backend: BackendV2 | str, account: str | None = None, instance: str | None = None
+) -> BackendV2:
+    """Return the backend itself, the fake backend of that name, or a saved account's."""
+    if is_ibm_name(backend):
+        return _ibm_backend(backend, account, instance)
     if isinstance(backend, str):
-        return _ibm_backend(backend) if backend.startswith("ibm_") else _fake_backend(backend)
+        return _fake_backend(backend)
     # Runtime would mistake another provider's hardware for a fake backend, and simulate it.
     if not isinstance(backend, IBMBackend | FakeBackendV2 | GenericBackendV2 | AerSimulator):
         raise InputError(
@@ -44,15 +53,27 @@ def _fake_backend(name: str) -> BackendV2:
     raise InputError(f"Unknown backend {name!r}; {hint}")
 
 
-def _ibm_backend(name: str) -> BackendV2:
+def fake_twin(name: str) -> BackendV2 | None:
+    """The fake backend that models a real one, if Runtime has one."""
     try:
-        return QiskitRuntimeService().backend(name)
+        return _fake_backend(name.replace("ibm_", "fake_", 1))
+    except InputError:
+        return None
+
+
+def _ibm_backend(name: str, account: str | None, instance: str | None) -> BackendV2:
+    given = {key: v for key, v in (("name", account), ("instance", instance)) if v is not None}
+    try:
+        return QiskitRuntimeService(**given).backend(name)
     except (AccountNotFoundError, InvalidAccountError):
+        named = "" if account is None else f" named {account!r}"
         raise InputError(
-            f"Backend {name!r} needs a valid saved IBM Quantum account: "
+            f"Backend {name!r} needs a valid saved IBM Quantum account{named}: "
             "see QiskitRuntimeService.save_account."
         ) from None
     except QiskitBackendNotFoundError:
         raise InputError(f"The saved IBM Quantum account has no backend {name!r}.") from None
+    except IBMInputValueError as error:
+        raise InputError(f"The account cannot use backend {name!r}: {one_line(error)}") from error
     except (IBMError, OSError) as error:
         raise DeviceError(f"Cannot reach backend {name!r}: {one_line(error)}") from error

@@ -2,12 +2,14 @@
 
 import logging
 import warnings
+from collections.abc import Callable
 
 from qiskit_ibm_runtime import Batch, IBMBackend, Session
 from qiskit_ibm_runtime.exceptions import IBMError
 
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.runtime.options import Mode
+from qiskit_excited.runtime.service.billing import Bill
 from qiskit_excited.runtime.service.failures import forbids_sessions
 
 _logger = logging.getLogger(__name__)
@@ -19,19 +21,23 @@ class Sessions:
     Attributes:
         allowed: Whether one may be opened. Outside the device's ``with`` block nothing would
             close it, and an open session is billed for as long as it lasts.
+        mode: The mode in force, which is job mode once the plan has refused another.
     """
 
-    def __init__(self, backend: IBMBackend, mode: Mode) -> None:
+    def __init__(self, connect: Callable[[], IBMBackend], mode: Mode, bill: Bill) -> None:
         self.allowed = False
-        self._backend = backend
-        self._mode = mode
+        self.mode = mode
+        self._connect = connect
+        self._bill = bill
         self._session: Session | None = None
 
-    def current(self) -> Session | None:
-        """The session or batch for the next job; None for job mode."""
-        if self._session is None and self.allowed and self._mode != "job":
+    def current(self, seconds_left: float | None) -> Session | None:
+        """The session or batch for the next job; None for job mode. A new one gets a time limit."""
+        if self._session is None and self.allowed and self.mode != "job":
+            max_time = None if seconds_left is None else max(1, int(seconds_left))
             try:
-                self._session = (Session if self._mode == "session" else Batch)(self._backend)
+                kind = Session if self.mode == "session" else Batch
+                self._session = kind(self._connect(), max_time=max_time)
             except IBMError as error:
                 if not forbids_sessions(error):
                     raise
@@ -40,10 +46,10 @@ class Sessions:
 
     def fall_back(self) -> None:
         """Switch to job mode, with a warning."""
-        refused, self._mode = self._mode, "job"
+        refused, self.mode = self.mode, "job"
         self.close(self._session)
         warnings.warn(
-            f"The account's plan allows no {refused} on {self._backend.name}, so jobs run in job "
+            f"The account's plan allows no {refused} on {self._connect().name}, so jobs run in job "
             "mode, where each one queues separately.",
             ExcitedStatesWarning,
             stacklevel=2,
@@ -58,6 +64,16 @@ class Sessions:
             session.close()
         except (IBMError, OSError) as error:
             _logger.warning("Session %s could not be closed: %s", session.session_id, error)
+        self._add_to_bill(session)
+
+    def update_bill(self) -> None:
+        """Count the open session's time so far."""
+        if self._session is not None:
+            self._add_to_bill(self._session)
+
+    def _add_to_bill(self, session: Session) -> None:
+        if not isinstance(session, Batch):  # a batch is billed for its jobs alone
+            self._bill.add_session(session)
 
     def leave(self) -> None:
         """Close what is open, and open no more."""

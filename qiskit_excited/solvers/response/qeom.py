@@ -44,6 +44,7 @@ from qiskit_excited.solvers.response.qse import qse_roots
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
     BREAKDOWN_VARIANCE,
+    Equations,
     Root,
     reported_roots,
     response_result,
@@ -237,14 +238,19 @@ class QEOM(NatureInterface, Solver):
             # On shots, lost roots are more likely a sign of noise, which QSE would share.
             are_all_lost = len(roots) == 1 and response.num_dropped > 0
             if not task.strategy.select(exact=are_all_lost, sampled=False):
-                yield from reported_roots(task, ground, manifold, roots, response)
+                equations = Equations(manifold, self.variant, self.tol)
+                yield from reported_roots(task, ground, equations, roots, response)
                 return
         note = ExcitedStatesWarning(
             "the ground state has no leading determinant, so qEOM's metric is singular; these "
             "states come from the equations of QSE, with the same excitations"
         )
         yield from reported_roots(
-            task, ground, manifold, *qse_roots(task, manifold, self.tol), note
+            task,
+            ground,
+            Equations(manifold, None, self.tol),
+            *qse_roots(task, manifold, self.tol),
+            note,
         )
 
 

@@ -31,6 +31,7 @@ from qiskit_excited.solvers.response.nature import AuxEvalRules, NatureInterface
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
     BREAKDOWN_VARIANCE,
+    Equations,
     Root,
     reported_roots,
     response_result,
@@ -154,4 +155,6 @@ class QSE(NatureInterface, Solver):
             task, ground, self.excitations, self.qubit_mapper, ucc, self.k
         )
         roots, response = qse_roots(task, manifold, self.tol)
-        yield from reported_roots(task, ground, manifold, roots, response)
+        yield from reported_roots(
+            task, ground, Equations(manifold, None, self.tol), roots, response
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -45,22 +46,50 @@ class Root(NamedTuple):
     doubt: str | None = None
 
 
+class Equations(NamedTuple):
+    """What it takes to solve for the same roots on other measurements.
+
+    Attributes:
+        variant: That of qEOM; None for QSE.
+    """
+
+    manifold: Manifold
+    variant: str | None
+    tol: float
+
+
+class RootRecord(NamedTuple):
+    """Which root a state is: the ``rank``-th lowest of its label."""
+
+    equations: Equations
+    label: int
+    rank: int
+
+
+def ranked(roots: Sequence[Root]) -> Iterator[tuple[Root, int]]:
+    """The roots from the lowest, each with its rank among those of its label."""
+    counts: Counter[int] = Counter()
+    for root in sorted(roots, key=lambda root: float(root.energy.values)):
+        yield root, counts[root.label]
+        counts[root.label] += 1
+
+
 def reported_roots(
     task: Task,
     ground: Ground,
-    manifold: Manifold,
+    equations: Equations,
     roots: Sequence[Root],
     response: Response,
     *notes: Warning,
 ) -> Iterator[Snapshot]:
     """Yield the lowest roots that fit the task's selection. ``notes`` go to the user."""
+    manifold = equations.manifold
     if ground.solution is not None:  # building kets takes jobs, and the gaps are paid for already
         yield Snapshot(
             task, (replace(ground.solution, ket=manifold.ground),), response, ground.raw_result
         )
-    ordered = sorted(roots, key=lambda root: float(root.energy.values))
     k = task.selection.k
-    solutions = tuple(islice(_selected(task, ground, manifold, ordered), k))
+    solutions = tuple(islice(_selected(task, ground, equations, roots), k))
     if not solutions:
         raise InputError("the excitations reach no state of this multiplicity and irrep")
     lost = _warnings_of_lost_roots(response, manifold, len(solutions), k)
@@ -121,14 +150,14 @@ def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates |
 
 
 def _selected(
-    task: Task, ground: Ground, manifold: Manifold, roots: Sequence[Root]
-) -> Iterator[Solution[None]]:
+    task: Task, ground: Ground, equations: Equations, roots: Sequence[Root]
+) -> Iterator[Solution[RootRecord]]:
     _, multiplicity, irrep = task.selection
-    system = task.system
+    system, manifold = task.system, equations.manifold
     if irrep is not None and manifold.ground_label is None:
         raise InputError("irrep cannot be chosen: the ground state has no definite symmetry")
     spin = [spin_operator(system, task.encoding)] if multiplicity and task.encoding else []
-    for root in roots:
+    for root, rank in ranked(roots):
         block = None
         if manifold.ground_label is not None:
             label = root.label ^ manifold.ground_label  # the product of the two irreps
@@ -141,7 +170,8 @@ def _selected(
             if abs(np.sqrt(max(1 + 4 * s_squared, 0)) - multiplicity) > 1:
                 continue  # possible multiplicities lie 2 apart, so another one is nearer
         doubt = ground.doubt or root.doubt
-        yield Solution(ket, root.energy, None, doubt, block, num_electrons=ground.num_electrons)
+        record = RootRecord(equations, root.label, rank)
+        yield Solution(ket, root.energy, record, doubt, block, num_electrons=ground.num_electrons)
 
 
 def _warnings_of_lost_roots(

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.text import Annotation
 from matplotlib.textpath import text_to_path
 
@@ -36,6 +38,7 @@ _ROUNDING = 1e-4  # a smaller excitation energy is what the optimiser leaves of 
 _MIN_LEVEL_GAP = 0.012  # closer levels would touch, so they are drawn side by side
 _LineStyle = Literal["solid", "dotted", "dashed"]
 _MARKED_STYLES: dict[_LineStyle, str] = {"dotted": "not converged", "dashed": "unchecked"}
+_BIAS_STYLE: dict[str, Any] = {"color": "0.5", "alpha": 0.35, "linewidth": 0}
 
 # States that share one label.
 _Level = list[SpectrumState]
@@ -120,6 +123,8 @@ class LevelDiagram:
         parts = [f"{energy * (energy > _ROUNDING * self._span):z{self._digits}}"]
         if state.excitation_energy_std > 0:
             parts[0] += f"±{self._factor * state.excitation_energy_std:{self._digits}}"
+        if state.excitation_energy_bias:
+            parts.append(f"(bias {self._factor * state.excitation_energy_bias:{self._digits}})")
         if len(level) > 1:
             parts.append(f"×{len(level)}")
         return f"{' '.join(parts)}\n{typeset_character(level)}".strip()
@@ -129,15 +134,22 @@ class LevelDiagram:
         axes.hlines(
             energy, left, right, _spin_colour(state.multiplicity), _line_style(state), lw=2.2
         )
+        if state.excitation_energy_bias:
+            bias = self._factor * state.excitation_energy_bias
+            axes.fill_between([left, right], energy - bias, energy + bias, **_BIAS_STYLE)
         if state.excitation_energy_std > 0:
             std = self._factor * state.excitation_energy_std
             axes.errorbar((left + right) / 2, energy, std, color="black", capsize=3, lw=1)
 
     def _draw_legend(self, axes: Axes, spins: Sequence[int | None]) -> None:
-        handles = [Line2D([], [], color=_spin_colour(s), lw=2.2, label=spin_name(s)) for s in spins]
+        handles: list[Artist] = [
+            Line2D([], [], color=_spin_colour(s), lw=2.2, label=spin_name(s)) for s in spins
+        ]
         for style, label in _MARKED_STYLES.items():
             if style in map(_line_style, self._states):
                 handles.append(Line2D([], [], color="0.4", lw=2.2, ls=style, label=label))
+        if any(state.excitation_energy_bias for state in self._states):
+            handles.append(Patch(label="bias", **_BIAS_STYLE))
         axes.legend(
             handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False,
             ncols=min(len(handles), int(self.size[0] / 1.3)) or 1, fontsize=9, handlelength=2,

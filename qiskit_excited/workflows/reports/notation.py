@@ -5,6 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.units import minutes_text
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # A multiplicity and an irrep, either of which may be unknown.
@@ -15,6 +16,11 @@ EV_TIMES_NM = 1239.841984332
 MILLIHARTREE_PER_HARTREE = 1000
 
 _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as ``"2 states"``."""
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def spin_name(multiplicity: int | None) -> str:
@@ -64,5 +70,12 @@ def device_notes(run: Mapping[str, Any]) -> list[str]:
     """A line on what the run cost, if it ran on a device."""
     match run.get("device"):
         case {"backend": name, "mitigation": kind, "usage": {"jobs": jobs, "shots": int(shots)}}:
-            return [f"Device: {name}, mitigation {kind}, {jobs} jobs, {shots:,} shots"]
+            size = f"{jobs} jobs, {shots:,} shots"
+            return [f"Device: {name}, mitigation {kind}, {size}{_time(run['device'].get('cost'))}"]
     return []
+
+
+def _time(cost: Any) -> str:
+    known = cost if isinstance(cost, dict) else {}
+    parts = (known.get("seconds"), "estimated"), (known.get("billed_seconds"), "billed")
+    return "".join(f", {minutes_text(s)} {kind}" for s, kind in parts if isinstance(s, int | float))

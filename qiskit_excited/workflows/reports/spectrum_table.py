@@ -44,6 +44,13 @@ def spectrum_table(
         notes.append("An unchecked state was not verified, and may be wrong with no sign of it.")
     if any(state.method_error is not None for state in states):
         notes.append("Method is an estimate of the method's own error in each energy.")
+    if any(state.energy_bias is not None for state in states):
+        notes.append(
+            "A bias is the systematic error that the device's noise may leave, beyond the +/- of "
+            "shot noise."
+        )
+    if any(state.circuit_error is not None for state in states):
+        notes.append("Circuit is the shallow circuit's own error in each energy, without noise.")
     if any(state.exact_energy is not None for state in states):
         root = "FCI root" if is_hartree else "exact root"
         notes.append(
@@ -98,6 +105,12 @@ def _columns(
     yield Column("Converged", "", [_verdict(state) for state in states])
     if has_correction:
         yield Column("Uncorrected", unit, cells("uncorrected_energy", energy_format))
+    if any(state.energy_bias is not None for state in states):
+        yield Column("Energy", f"bias {error_unit}".strip(), cells("energy_bias", *method_style))
+        biases = cells("excitation_energy_bias", *method_style)
+        yield Column("Excitation", f"bias {error_unit}".strip(), biases)
+    if any(state.circuit_error is not None for state in states):
+        yield Column("Circuit", error_unit, cells("circuit_error", *method_style))
     if any(state.method_error is not None for state in states):
         yield Column("Method", error_unit, cells("method_error", *method_style))
     counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}

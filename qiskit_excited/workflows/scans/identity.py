@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.evaluation.devices import backend_of
+from qiskit_excited.evaluation.devices import backend_name
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.workflows.reports.files import json_text
 
@@ -82,7 +82,7 @@ def _json_value(value: Any) -> Any:
         return [_json_value(item) for item in value]
     settings = {
         "class": getattr(value, "__qualname__", type(value).__name__),
-        "backend": getattr(backend_of(value), "name", None),
+        "backend": backend_name(value),
     }
     for name in ("settings", "default_precision", "default_shots", "num_particles"):
         settings[name] = _json_value(getattr(value, name, None))

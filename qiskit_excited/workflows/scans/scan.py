@@ -21,7 +21,7 @@ from qiskit_excited.core.errors import (
     InputError,
     ShotBudgetError,
 )
-from qiskit_excited.evaluation.devices import backend_of
+from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.solvers.request import solver_class
@@ -42,6 +42,8 @@ _OPTIONS_OF_SOLVE = {
     "seed",
     "optimize_orbitals",
     "correction",
+    "train",
+    "target_error",
 }
 _DEFAULTS: dict[str, Any] = {"method": "adapt-vqd", "seed": 0}
 _NO_OVERLAPS_WARNING = (
@@ -146,7 +148,7 @@ def solve_pending_points(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
             "a Dask client gives one with get_executor()"
         )
-    if executor is not None and backend_of(options.get("estimator")) is not None:
+    if executor is not None and takes_shots(options.get("estimator")):
         raise InputError("a device solves one point at a time, so executor cannot be used with it")
     job = partial(solve_point, k=k, exact=exact, options=options)
     if options.get("optimize_orbitals") and is_one_molecule(record):

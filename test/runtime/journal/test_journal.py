@@ -70,9 +70,9 @@ def test_a_version_1_journal_opens(journal, monkeypatch):
 
 def test_a_new_run_has_the_latest_circuit_revision(journal):
     for path in (None, journal, journal):
-        assert run(path)[1].estimator.circuit_revision == 3
+        assert run(path)[1].estimator.circuit_revision == 4
     header = json.loads(journal.read_text().splitlines()[0])
-    assert (header["format_version"], header["circuit_revision"]) == (1, 3)
+    assert (header["format_version"], header["circuit_revision"]) == (1, 4)
 
 
 def test_a_journal_of_the_first_release_keeps_its_circuit_revision_and_header(journal):
@@ -112,7 +112,7 @@ def test_a_solve_of_revision_2_replays_without_the_jobs_that_verify_states(
 @pytest.mark.parametrize(
     ("revision", "message"),
     [
-        (4, "circuit_revision 4, .* up to 3. Upgrade"),
+        (5, "circuit_revision 5, .* up to 4. Upgrade"),
         *((bad, "must be a positive integer") for bad in ("2", 1.5, 2.0, True, None, [2], 0)),
     ],
 )

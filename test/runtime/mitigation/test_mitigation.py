@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from qiskit import transpile
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import RZXGate
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import coherent_unitary_error
-from qiskit_ibm_runtime.decoders.executor_estimator.decoder import ClientSideEstimatorDecoder
+from qiskit_ibm_runtime import Estimator
 
 from qiskit_excited import DeviceError, RuntimeDevice
 from qiskit_excited.runtime.jobs.tallies import Tally
@@ -55,15 +56,22 @@ def test_the_constant_stays_out_of_an_exponential_fit():
     assert data.stds[0] == data.stds[1]
 
 
-def test_values_agree_with_runtimes_own_reduction_of_the_same_bits(monkeypatch):
-    seen = []
-    fetch = programs.fetch_bits
-    monkeypatch.setattr(programs, "fetch_bits", lambda job: seen.append(fetch(job)) or seen[-1])
-    data = measure(RuntimeDevice("fake_fez", seed=1), pair(1.0), ["XX", "YY", "ZZ"])
-    theirs = ClientSideEstimatorDecoder.decode(seen[0])[0].data
-    fitted = np.polyfit(FACTORS, theirs.evs_noise_factors.T, 1)[-1]
-    # Runtime takes a flip rate p for a fidelity of exp(-2p), where it is 1 - 2p.
-    assert data.evs == pytest.approx(fitted, abs=5e-4)
+def test_values_agree_with_those_of_runtimes_own_estimator():
+    backend = noisy_backend(0.08, [(0.02, 0.06), (0.05, 0.03)])
+    observables, shots = ["XX", "YY", "ZZ", "ZI"], 20_000
+    data = measure(RuntimeDevice(backend, shots=shots, seed=1), pair(1.0), observables)
+    options = {
+        "resilience_level": 2,
+        "default_shots": shots,
+        "twirling": {"num_randomizations": 8, "group": "balanced_pauli"},
+        "resilience": {"zne": {"noise_factors": FACTORS, "extrapolator": "linear"}},
+        "simulator": {"seed_simulator": 1},
+    }
+    circuit = transpile(pair(1.0), basis_gates=["rz", "sx", "x", "cx"])
+    theirs = Estimator(backend, options).run([(circuit, observables)]).result()[0].data
+    # Both have shot noise, and Runtime takes a flip rate p for a fidelity of exp(-2p), not 1 - 2p.
+    assert data.evs == pytest.approx(theirs.evs, abs=0.04)
+    assert abs(data.evs - data.evs_unmitigated).min() > 0.07
 
 
 def test_a_circuit_without_two_qubit_gates_is_not_extrapolated():

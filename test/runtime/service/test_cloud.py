@@ -147,7 +147,8 @@ def test_a_lasting_failure_names_the_job_and_the_cause(fate, sent, message):
 
 
 @pytest.mark.parametrize(("status", "tries"), [(503, 5), (403, 1)])
-def test_retries_are_bounded(status, tries):
+def test_retries_are_bounded(monkeypatch, status, tries):
+    monkeypatch.setattr(failures, "PAUSES", (0,) * 4)
     api = Api(faults={"submit": [http_error(status, "No luck") for _ in range(10)]})
     with pytest.raises(DeviceError, match=r"could not be sent.*No luck"):
         run(api)

@@ -1,0 +1,93 @@
+"""`Meter`: shots in chosen bases, in chosen numbers, and what noise is expected to do to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+
+class Strings(NamedTuple):
+    """Pauli strings as two arrays of masks: X sets a bit of ``x``, Z one of ``z``, and Y both."""
+
+    x: np.ndarray
+    z: np.ndarray
+
+
+class Batch(NamedTuple):
+    """Blocks of shots on one circuit without free parameters.
+
+    Attributes:
+        bases: Strings with a letter on every qubit.
+        blocks: How many blocks each basis gets.
+    """
+
+    circuit: QuantumCircuit
+    noise_factor: int
+    bases: Strings
+    blocks: np.ndarray
+
+
+class Samples(NamedTuple):
+    """The result of a batch, as independent samples of which each measured basis has several.
+
+    Attributes:
+        basis: The index of each sample's basis.
+        shots: Each sample's shots.
+        means: ``means[sample, mask]`` is the mean of the basis's string on that mask of qubits.
+    """
+
+    basis: np.ndarray
+    shots: np.ndarray
+    means: np.ndarray
+
+
+class Meter(Protocol):
+    """An estimator, as a planned measurement uses it.
+
+    Attributes:
+        name: The backend's name, or the estimator's.
+        mitigates: Whether errors may be mitigated, for one by checking the electron counts.
+        calibrates: Whether the readout is twirled, so that the all-zeros state calibrates it.
+        default_shots: Those of one basis where no error is aimed at.
+        noise_factors: Those at which to measure a circuit that has two-qubit gates.
+    """
+
+    name: str
+    mitigates: bool
+    calibrates: bool
+    default_shots: int
+    noise_factors: tuple[int, ...]
+
+    def couplings(self, width: int) -> list[tuple[int, int]]:
+        """The pairs of a circuit's qubits between which a gate needs no routing."""
+
+    def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
+        """How many shots of these circuits the budget allows, in so many calls of `measure`."""
+
+    def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
+        """The JSON value that ``decide`` gives, or gave when a resumed run came this far."""
+
+    def measure(self, batches: Sequence[Batch], block_shots: int) -> list[Samples]:
+        """Run the batches, in as few jobs as may be."""
+
+    def extrapolated(
+        self, factors: tuple[int, ...], values: np.ndarray, stds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From values of shape (strings, factors): those at zero noise, and their gradients."""
+
+    def compare(
+        self, circuit: QuantumCircuit, strings: Strings, raw: np.ndarray, stds: np.ndarray
+    ) -> None:
+        """Learn from unmitigated values how the noise compares with the calibration."""
+
+    def biases(
+        self,
+        circuit: QuantumCircuit,
+        strings: Strings,
+        values: np.ndarray,
+        factors: tuple[int, ...],
+    ) -> np.ndarray | None:
+        """What noise leaves in each mitigated value, for each scenario; None if it is unknown."""

@@ -1,0 +1,157 @@
+"""Decide how a state is prepared: on which qubits, and with how many gates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_excited.core.estimates import scenario_bias
+from qiskit_excited.core.meter import Meter
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.progress import report_stage
+from qiskit_excited.evaluation.planned.fitting import ShallowCircuit, closer_circuits
+from qiskit_excited.evaluation.planned.matrices import Frame, flips_of
+from qiskit_excited.evaluation.planned.tapered import Amplitudes, Tapering
+from qiskit_excited.evaluation.planned.tomography import Tomography
+
+# A whole density matrix takes 3,281 bases at the first width. One operator takes far fewer.
+MAX_QUBITS_FOR_MATRICES, MAX_QUBITS_FOR_ENERGY = 8, 10
+# On today's chips, noise outweighs any gain well before this many two-qubit gates.
+_MAX_GATES = 60
+# Real noise is less regular than a calibration, so this share of it is expected to outlast ZNE.
+_UNMITIGATED_SHARE = 0.05
+# A bias is a cautious estimate, and a circuit's own error a sure one, so the bias counts this much.
+_BIAS_WEIGHT = 0.3
+# A deeper circuit is weighed against its noise only if it leaves less than this share of the error.
+_WORTH_WEIGHING = 0.8
+
+
+class Subject(NamedTuple):
+    """A state to prepare, and what is wanted of it.
+
+    Attributes:
+        operator: The one operator that is needed. None asks for the whole density matrix.
+        passes_check: For basis states, whether they have the state's electron counts.
+        sensitivities: For a frame, the first-order change of every reported energy, as linear
+            functions of the table that are zero for the state itself.
+        judged: Combinations of those energies, one to a row, by whose errors a circuit is judged.
+    """
+
+    state: Amplitudes
+    operator: PauliSum | None
+    passes_check: Callable[[np.ndarray], np.ndarray]
+    sensitivities: Callable[[Frame], np.ndarray]
+    judged: np.ndarray
+
+    @property
+    def tapering(self) -> Tapering:
+        """Its qubits, in no particular basis."""
+        limit = MAX_QUBITS_FOR_MATRICES if self.operator is None else MAX_QUBITS_FOR_ENERGY
+        return Tapering.of(self.state, limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """A subject's frame and circuit.
+
+    Attributes:
+        coefficients: Each energy's sensitivity: a constant, and then one for each string.
+    """
+
+    frame: Frame
+    shallow: ShallowCircuit
+    coefficients: np.ndarray
+
+    @classmethod
+    def from_json(cls, subject: Subject, meter: Meter, stored: Any) -> Preparation:
+        """The inverse of `to_json`."""
+        tapering = Tapering(stored["origin"], tuple(stored["flips"]))
+        links = tuple((control, target) for control, target in stored["links"])
+        shallow = ShallowCircuit(tapering.width, links, np.array(stored["angles"]), stored["real"])
+        frame = _frame(subject, tapering, meter, shallow.is_real)
+        return cls(frame, shallow, frame.coefficients(subject.sensitivities(frame)))
+
+    def to_json(self) -> dict[str, Any]:
+        """All that was decided."""
+        return {
+            "origin": self.frame.tapering.origin,
+            "flips": self.frame.tapering.flips,
+            "links": self.shallow.links,
+            "angles": self.shallow.angles.tolist(),
+            "real": self.shallow.is_real,
+        }
+
+    @cached_property
+    def noiseless(self) -> np.ndarray:
+        """The strings' values in the circuit's own state."""
+        return self.frame.values_of(self.shallow.vector)
+
+    @cached_property
+    def tomography(self) -> Tomography:
+        """How they are measured."""
+        return Tomography(self.frame.strings, self.shallow.vector)
+
+    @property
+    def circuit_errors(self) -> np.ndarray:
+        """To first order, how far the circuit leaves each energy from that of the state itself."""
+        return self.coefficients @ np.append(1, self.noiseless)
+
+    def noise_factors(self, meter: Meter) -> tuple[int, ...]:
+        """Without a two-qubit gate there is nothing to fold."""
+        return meter.noise_factors if self.shallow.links else (1,)
+
+    def expected_biases(self, meter: Meter, factors: tuple[int, ...] | None = None) -> np.ndarray:
+        """To first order, what noise will leave in each energy, for each scenario."""
+        biases = None
+        if self.shallow.width:
+            factors = factors or self.noise_factors(meter)
+            biases = meter.biases(self.shallow.circuit, self.frame.strings, self.noiseless, factors)
+        if biases is None:
+            return np.zeros((1, len(self.coefficients)))
+        return biases @ self.coefficients[:, 1:].T
+
+
+def prepared(subject: Subject, meter: Meter, accuracy: float) -> Preparation:
+    """Add gates until the circuit's error is below ``accuracy``, or their noise outweighs it."""
+    rng = np.random.default_rng(0)
+    tapering = subject.tapering.for_a_line(subject.state, rng)
+    target = tapering.vector(subject.state)
+    frame = _frame(subject, tapering, meter, np.isrealobj(target))
+    coefficients = frame.coefficients(subject.sensitivities(frame))
+    couplings = meter.couplings(tapering.width) if tapering.width > 1 else []
+    best, best_total, last_error = None, np.inf, np.inf
+    for shallow in islice(closer_circuits(target, couplings, rng), _MAX_GATES + 1):
+        report_stage("Fitting a shallow circuit", len(shallow.links))
+        candidate = Preparation(frame, shallow, coefficients)
+        error = np.abs(subject.judged @ candidate.circuit_errors).max()
+        if error > _WORTH_WEIGHING * last_error:
+            continue
+        last_error, noise = error, _noise(candidate, subject.judged, meter)
+        if error + noise < best_total:
+            best, best_total = candidate, error + noise
+        if error < accuracy or noise > best_total:
+            break
+    assert best is not None
+    return best
+
+
+def _noise(candidate: Preparation, judged: np.ndarray, meter: Meter) -> float:
+    noise = scenario_bias(candidate.expected_biases(meter) @ judged.T)
+    if len(candidate.noise_factors(meter)) > 1:
+        unmitigated = candidate.expected_biases(meter, (1,)) @ judged.T
+        noise += _UNMITIGATED_SHARE * scenario_bias(unmitigated)
+    return _BIAS_WEIGHT * float(noise.max())
+
+
+def _frame(subject: Subject, tapering: Tapering, meter: Meter, is_real: bool) -> Frame:
+    states = tapering.states
+    is_kept = subject.passes_check(states) | (not meter.mitigates)
+    flips = (
+        np.arange(len(states)) if subject.operator is None else flips_of(subject.operator, tapering)
+    )
+    return Frame(tapering, is_kept, flips, is_real)

@@ -1,0 +1,149 @@
+"""From a result whose states are known to one whose energies a device has measured."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from qiskit.primitives import BaseEstimatorV2
+
+from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, ExcitedStatesWarning
+from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates, scenario_bias
+from qiskit_excited.core.meter import Meter
+from qiskit_excited.evaluation.planned.measurement import Goal, Measured, measure
+from qiskit_excited.evaluation.planned.meters import meter_of
+from qiskit_excited.evaluation.planned.preparation import Preparation
+from qiskit_excited.search.task import Task
+from qiskit_excited.solvers.measured.parts import Energies, parts_of
+from qiskit_excited.solvers.noise_doubts import MAX_GAP_ERROR, energy_unit, noise_doubts
+from qiskit_excited.solvers.response.result import QEOMResult, Response
+from qiskit_excited.solvers.result import ExcitedStatesResult, Findings, findings_behind
+from qiskit_excited.solvers.selection import SelectedStates
+from qiskit_excited.solvers.states import StateSummary
+
+# The shots go to the gaps. The lowest total energy may have this many times their error.
+_TOTAL_ENERGY_SLACK = 4
+# A circuit's own error is negligible at this share of the target, which is by default the second
+# number, in hartree.
+_CIRCUIT_SHARE, _USUAL_TARGET = 0.1, 5e-4
+
+
+def measured_result(
+    result: ExcitedStatesResult, estimator: BaseEstimatorV2, target_error: float | None, seed: int
+) -> tuple[ExcitedStatesResult, list[int]]:
+    """The result with measured energies, and the index that each of its states had before.
+
+    All else that is known of the states, or can be asked of them, stays as it was.
+
+    Raises:
+        ShotBudgetError: The budget is too small to measure every basis.
+        DeviceError: A job failed.
+    """
+    findings = findings_behind(result)
+    task, solutions = cast(Any, findings.states).task, findings.solutions
+    rng = np.random.default_rng(seed)
+    meter, parts = meter_of(estimator, rng), parts_of(task, solutions)
+    results = _results(len(solutions))
+    accuracy = _CIRCUIT_SHARE * min(target_error or np.inf, _USUAL_TARGET * energy_unit(task))
+    # A logarithm, since keys are compared to within an absolute tolerance.
+    key = [*findings.states.energies.values.tolist(), float(np.log(target_error or 1))]
+    goal = Goal(results, target_error, accuracy, key)
+    subjects = [part.subject() for part in parts]
+    measured = measure(subjects, goal, meter, rng, partial(_forewarn, task, meter))
+
+    noisy, noiseless = [], []
+    for part, each, values in zip(parts, measured.preparations, measured.values, strict=True):
+        noisy.append(part.energies(each.frame, values))
+        noiseless.append(part.energies(each.frame, each.noiseless[None]))
+    found, of_circuits = _merged(noisy), _merged(noiseless).energies
+    if not found.energies:
+        raise DeviceError("noise has left none of the roots that were asked for")
+    order = sorted(found.energies, key=lambda index: float(found.energies[index].values))
+    rows = np.zeros((SAMPLED_ROWS, len(solutions)))
+    errors = np.full(len(solutions), np.nan)
+    for index in order:
+        rows[:, index] = found.energies[index].rows
+        if index in of_circuits:
+            errors[index] = of_circuits[index].values - solutions[index].eigenvalue
+    energies = Estimates(rows)
+    doubts = noise_doubts(task, energies[order], errors[order])
+    summaries = list(findings.states.summaries)
+    for index, doubt in zip(order, doubts, strict=True):
+        doubt = summaries[index].doubt or found.doubts.get(index) or doubt
+        summaries[index] = _with_error(summaries[index], errors[index])._replace(doubt=doubt)
+    lost = len(solutions) - len(order)
+    notes = [ConvergenceWarning(f"noise has left no root for {lost} of the states")] * bool(lost)
+    findings = replace(
+        findings,
+        states=SelectedStates(findings.states, order, energies, summaries),
+        solutions=tuple(replace(solutions[index], energy=energies[index]) for index in order),
+        warnings=tuple(notes),
+        measurement=_record(meter, measured),
+    )
+    return _rebuilt(result, findings, found.response), order
+
+
+def _results(count: int) -> np.ndarray:
+    """The excitation energies, and the lowest total energy with less weight."""
+    units = np.eye(count)
+    return np.vstack((units[1:] - units[0], units[0] / (_TOTAL_ENERGY_SLACK if count > 1 else 1)))
+
+
+def _forewarn(task: Task, meter: Meter, preparations: Sequence[Preparation]) -> None:
+    """Say so now if the circuits show that the shots will be wasted."""
+    biases = sum(each.expected_biases(meter) for each in preparations)
+    errors = sum(each.circuit_errors for each in preparations)
+    gaps = _results(np.size(errors))[: max(np.size(errors) - 1, 1)]
+    worst = (scenario_bias(biases @ gaps.T) + np.abs(gaps @ errors)).max()
+    if worst > MAX_GAP_ERROR * energy_unit(task):
+        widest = max(preparations, key=lambda each: each.shallow.width).shallow
+        warnings.warn(
+            f"the result will be drowned in noise on {meter.name}: a state on {widest.width} "
+            f"qubits is too deep for it, and the best circuits leave errors of about {worst:.2g}. "
+            "Choose a smaller active space, or a stronger mitigation",
+            ExcitedStatesWarning,
+            stacklevel=2,
+        )
+
+
+def _merged(parts: Sequence[Energies]) -> Energies:
+    return Energies(
+        {index: energy for part in parts for index, energy in part.energies.items()},
+        {index: doubt for part in parts for index, doubt in part.doubts.items()},
+        parts[0].response,
+    )
+
+
+def _with_error(summary: StateSummary, circuit_error: float) -> StateSummary:
+    return summary._replace(circuit_error=None if np.isnan(circuit_error) else float(circuit_error))
+
+
+def _record(meter: Meter, measured: Measured) -> dict[str, Any]:
+    """The spectrum's ``run["measurement"]``."""
+    circuits = [
+        {
+            "qubits": each.shallow.width,
+            "two_qubit_gates": len(each.shallow.links),
+            "bases": len(each.tomography.bases.x) if each.shallow.width else 0,
+            "noise_factors": list(each.noise_factors(meter)),
+        }
+        for each in measured.preparations
+    ]
+    return {"backend": meter.name, "shots": measured.shots, "circuits": circuits}
+
+
+def _rebuilt(
+    result: ExcitedStatesResult, findings: Findings, response: Response | None
+) -> ExcitedStatesResult:
+    if not isinstance(result, QEOMResult):
+        return type(result)(findings)
+    if response is None:  # each state had a circuit of its own, and no matrix was measured
+        rows, empty = findings.states.energies.rows, np.zeros((2, 0, 0))
+        response = Response(
+            Estimates(rows[:, 1:] - rows[:, :1]), empty, empty, empty[0], np.zeros(0), 0
+        )
+    return QEOMResult(findings, response, result.ground_state_raw_result)

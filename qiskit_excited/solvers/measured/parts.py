@@ -1,0 +1,186 @@
+"""Which circuits give the energies of a result's states, and how."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.evaluation.planned.density import MeasuredDensity, amplitudes_of
+from qiskit_excited.evaluation.planned.matrices import Frame
+from qiskit_excited.evaluation.planned.preparation import Subject
+from qiskit_excited.evaluation.planned.tapered import Amplitudes
+from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
+from qiskit_excited.fermions.ci_vector import spin_strings
+from qiskit_excited.search.strategy import ExactStrategy
+from qiskit_excited.search.task import Solution, Solutions, Task
+from qiskit_excited.solvers.response.ground_error import GroundError
+from qiskit_excited.solvers.response.qeom import qeom_roots
+from qiskit_excited.solvers.response.qse import qse_roots
+from qiskit_excited.solvers.response.result import Response
+from qiskit_excited.solvers.response.roots import Equations, RootRecord, ranked
+
+# The ground states of two runs are the same one if their overlap is this close to 1.
+_SAME_STATE = 1e-6
+
+
+class Energies(NamedTuple):
+    """What one circuit gives: for some of the states, by their index, an energy and a doubt."""
+
+    energies: dict[int, Estimates]
+    doubts: dict[int, str | None]
+    response: Response | None = None
+
+
+@dataclass(frozen=True)
+class OwnCircuit:
+    """A state that is prepared itself, and whose energy is ``<H>``."""
+
+    task: Task
+    solutions: Solutions
+    index: int
+
+    def subject(self) -> Subject:
+        """What is to be prepared and measured."""
+        state = amplitudes_of(self.solutions[self.index].ket)
+        own = np.eye(len(self.solutions))[[self.index]]
+        identity = PauliSum.identity(self.task.hamiltonian.num_qubits)
+        energy = self.solutions[self.index].eigenvalue
+
+        def sensitivities(frame: Frame) -> np.ndarray:
+            return own.T * _variational(frame, self.task.hamiltonian, identity, energy)
+
+        return Subject(state, self.task.hamiltonian, _check(self.task, state), sensitivities, own)
+
+    def energies(self, frame: Frame, values: np.ndarray) -> Energies:
+        """From the strings' values."""
+        # The density matrix is that of the ket itself, so no operator is to act on it again.
+        density, plain = MeasuredDensity(frame, values), cast(Ket, None)
+        energy = density.expectations([plain], [self.task.hamiltonian])[0, 0].real
+        return Energies({self.index: energy}, {})
+
+
+@dataclass(frozen=True)
+class ResponseCircuit:
+    """The ground state of qEOM or QSE, on which all their matrices are measured.
+
+    Attributes:
+        indices: Those of the solutions that are roots of these equations.
+    """
+
+    task: Task
+    solutions: Solutions
+    indices: list[int]
+    equations: Equations
+
+    def subject(self) -> Subject:
+        """What is to be prepared and measured."""
+        state = amplitudes_of(self.equations.manifold.ground)
+        own = np.eye(len(self.solutions))[self.indices]
+        # Noise moves all these energies together, by far more than it moves their differences.
+        judged = own[1:] - own[0] if len(own) > 1 else own
+        return Subject(state, None, _check(self.task, state), self._sensitivities, judged)
+
+    def energies(self, frame: Frame, values: np.ndarray) -> Energies:
+        """Solve the equations again, with the matrices that the strings' values give."""
+        density = cast(Evaluator, MeasuredDensity(frame, values))
+        task = replace(
+            self.task, evaluator=density, strategy=ExactStrategy(needs_no_circuits=False)
+        )
+        manifold, variant, tol = self.equations
+        if variant is None:
+            roots, response = qse_roots(task, manifold, tol)
+        else:
+            roots, response = qeom_roots(task, manifold, cast(Any, variant), tol, GroundError())
+        by_rank = {(root.label, rank): root for root, rank in ranked(roots)}
+        found = {index: by_rank.get(self.solutions[index].record[1:]) for index in self.indices}
+        return Energies(
+            {index: root.energy for index, root in found.items() if root},
+            {index: root.doubt for index, root in found.items() if root},
+            response,
+        )
+
+    def _sensitivities(self, frame: Frame) -> np.ndarray:
+        hamiltonian, ground = self.task.hamiltonian, self.equations.manifold.ground
+        identity = PauliSum.identity(hamiltonian.num_qubits)
+        table = frame.tables(
+            frame.values_of(frame.tapering.vector(amplitudes_of(ground)))[None], is_checked=False
+        )[0]
+        ground_energy = (frame.sandwiches([identity], hamiltonian) @ table)[0].real
+        of_ground = _variational(frame, hamiltonian, identity, ground_energy)
+        rows = np.zeros((len(self.solutions), len(table)), dtype=complex)
+        for index in self.indices:
+            ket, energy = self.solutions[index].ket, self.solutions[index].eigenvalue
+            if not isinstance(ket, Applied):
+                rows[index] = of_ground
+            elif self.equations.variant is None:
+                rows[index] = _variational(frame, hamiltonian, ket.operator, energy)
+            else:
+                maps = frame.commutators([ket.operator], hamiltonian)
+                matrix, metric = (each[[0]].toarray()[0] for each in maps)
+                change = matrix - (energy - ground_energy) * metric
+                rows[index] = of_ground + change / (metric @ table).real
+        return rows
+
+
+Part = OwnCircuit | ResponseCircuit
+
+
+def parts_of(task: Task, solutions: Solutions) -> list[Part]:
+    """One circuit for the roots of qEOM or QSE, and one for each other state."""
+    records = {i: s.record for i, s in enumerate(solutions) if _is_on_the_ground_state(s)}
+    shared: list[int] = []
+    parts: list[Part] = []
+    if records:
+        equations = next(iter(records.values())).equations
+        shared = [i for i, record in records.items() if _are_alike(record.equations, equations)]
+        parts.append(ResponseCircuit(task, solutions, shared, equations))
+    return parts + [
+        OwnCircuit(task, solutions, i) for i in range(len(solutions)) if i not in shared
+    ]
+
+
+def _is_on_the_ground_state(solution: Solution[Any]) -> bool:
+    record = solution.record
+    return isinstance(record, RootRecord) and record.equations.variant != "self-consistent"
+
+
+def _are_alike(first: Equations, second: Equations) -> bool:
+    """Whether two runs, such as those of a search block by block, solved the same equations."""
+    if first is second:
+        return True
+    one, other = (amplitudes_of(each.manifold.ground) for each in (first, second))
+    _, ours, theirs = np.intersect1d(one.states, other.states, return_indices=True)
+    is_same = abs(np.vdot(one.values[ours], other.values[theirs])) > 1 - _SAME_STATE
+    return (
+        is_same
+        and first.variant == second.variant
+        and first.manifold.blocks == second.manifold.blocks
+    )
+
+
+def _variational(
+    frame: Frame, hamiltonian: PauliSum, factor: PauliSum, energy: float
+) -> np.ndarray:
+    """``<O^+ (H - E) O>``, the change of the energy of the normalised state ``O |0>``."""
+    shifted = frame.sandwiches([factor], hamiltonian) - energy * frame.sandwiches([factor], None)
+    return np.asarray(shifted.toarray()[0])
+
+
+def _check(task: Task, state: Amplitudes) -> Callable[[np.ndarray], np.ndarray]:
+    """Whether basis states have up and down electron counts that the state has."""
+    encoding = task.encoding
+
+    def counts(states: np.ndarray) -> Sequence[tuple[int, int]]:
+        if encoding is None:
+            return [(0, 0)] * len(states)
+        occupied = np.array([encoding.occupied(bits) for bits in states.tolist()], dtype=np.uint64)
+        up, down = map(np.bitwise_count, spin_strings(occupied, len(encoding.x) // 2))
+        return list(zip(up.tolist(), down.tolist(), strict=True))
+
+    allowed = set(counts(state.significant))
+    return lambda states: np.array([each in allowed for each in counts(states)])

@@ -1,0 +1,47 @@
+"""Flag the states of a device's result that noise has left without meaning."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.search.task import Task
+
+# In hartree, about 0.5 eV: ten times chemical accuracy, and enough to put states in another order.
+MAX_GAP_ERROR = 0.02
+# Shot noise is at least shown by its error bar, so with it the error may be this many times that.
+_WITH_SHOT_NOISE = 3
+# Excitation energies can be sound although all total energies are far off, up to this many times.
+_TOTAL_ENERGY = 10
+
+
+def energy_unit(task: Task) -> float:
+    """A hartree for a molecule, and else a typical gap of the operator."""
+    return 1.0 if task.system else task.energy_scale
+
+
+def noise_doubts(
+    task: Task, energies: Estimates, circuit_errors: np.ndarray | None = None
+) -> list[str | None]:
+    """For each of the sorted states, a doubt if its estimated error is too large.
+
+    An excited state is judged by its excitation energy, and the lowest by its total energy.
+    """
+    rows = energies.rows
+    judged = Estimates(np.hstack((rows[:, :1], rows[:, 1:] - rows[:, :1])))
+    if (biases := judged.biases) is None and circuit_errors is None:
+        return [None] * rows.shape[1]
+    limits = np.full(rows.shape[1], MAX_GAP_ERROR * energy_unit(task))
+    limits[0] *= _TOTAL_ENERGY if len(limits) > 1 else 1
+    systematic = np.zeros(len(limits)) if biases is None else biases
+    if circuit_errors is not None:
+        own = np.append(circuit_errors[0], circuit_errors[1:] - circuit_errors[0])
+        systematic = systematic + np.abs(np.nan_to_num(own, nan=np.inf))
+    errors = systematic + 2 * judged.stds
+    is_drowned = (systematic > limits) | (errors > _WITH_SHOT_NOISE * limits)
+    return [
+        f"it is drowned in noise: its {'excitation ' * bool(index)}energy may be off by {error:.2g}"
+        if drowned
+        else None
+        for index, (error, drowned) in enumerate(zip(errors, is_drowned, strict=True))
+    ]

@@ -1,0 +1,36 @@
+"""What a spectrum says of a planned measurement: which numbers are the device's."""
+
+from typing import Any
+
+from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
+from qiskit_excited.workflows.reports.notation import counted
+from qiskit_excited.workflows.request import Request
+
+
+def with_measurement(
+    run: dict[str, Any], request: Request, result: ExcitedStatesResult
+) -> dict[str, Any]:
+    """A spectrum's ``run``, with the measurement's record and notes if there was one."""
+    record = findings_behind(result).measurement
+    if record is None:
+        return run
+    name, circuits = record["backend"], [each for each in record["circuits"] if each["qubits"]]
+    notes = []
+    if circuits:
+        qubits, gates = (
+            max(each[key] for each in circuits) for key in ("qubits", "two_qubit_gates")
+        )
+        size = f"{counted(qubits, 'qubit')} and {counted(gates, 'two-qubit gate')}"
+        what = "The uncorrected energies" if "correction" in run else "The energies"
+        notes.append(
+            f"{what} were measured on {name}, with {record['shots']:,} shots of "
+            f"{counted(len(circuits), 'circuit')} of {'at most ' * (len(circuits) > 1)}{size}."
+        )
+    if len(circuits) < len(record["circuits"]):
+        notes.append("A circuit that prepares one basis state is not run; its energy is known.")
+    if request.train == "simulator":
+        notes.append(
+            "The states were found on this computer's simulator, which also gave their labels, "
+            "dipoles, variances and checks."
+        )
+    return run | {"measurement": record, "notes": [*run.get("notes", []), *notes]}
