@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from qiskit import QuantumCircuit
 
+# Mitigation divides by the fidelity. Below this it would amplify shot noise over a hundredfold.
+MIN_READOUT_FIDELITY = 0.01
+
 
 class Strings(NamedTuple):
     """Pauli strings as two arrays of masks: X sets a bit of ``x``, Z one of ``z``, and Y both."""

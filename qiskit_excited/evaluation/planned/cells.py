@@ -10,16 +10,19 @@ from qiskit import QuantumCircuit
 
 from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.core.estimates import NUM_SCENARIOS
-from qiskit_excited.core.meter import Batch, Meter, Samples, Strings
+from qiskit_excited.core.meter import MIN_READOUT_FIDELITY, Batch, Meter, Samples, Strings
 from qiskit_excited.evaluation.planned.preparation import Preparation
 from qiskit_excited.evaluation.planned.tomography import Tomography, shot_variances
 
 # A cell's own pilot shots count beside this many of what is expected of it.
 _PRIOR_SHOTS = 300
-# Mitigation divides by the fidelity. Below this it would amplify shot noise over a hundredfold.
-_MIN_FIDELITY = 0.01
-# No value is known better than this, even where all its shots agree.
-_MIN_STD = 1e-6
+
+
+class _Estimated(NamedTuple):
+    """A group's strings as `Tomography.estimates` gives them, and their rough, binomial errors."""
+
+    rows: np.ndarray
+    stds: np.ndarray
 
 
 class _Group(NamedTuple):
@@ -100,45 +103,43 @@ class Cells:
         self, runs: Sequence[Sequence[Samples]], rng: np.random.Generator
     ) -> list[np.ndarray]:
         """For each preparation, its strings' values in the rows of sampled `Estimates`."""
-        by_owner: dict[int | None, list[np.ndarray]] = {}
+        by_owner: dict[int | None, list[_Estimated]] = {}
         for group, parts in zip(self._groups, zip(*runs, strict=True), strict=True):
             samples = Samples(*map(np.concatenate, zip(*parts, strict=True)))
-            by_owner.setdefault(group.owner, []).append(group.tomography.estimates(samples, rng))
-        fidelities = by_owner.pop(None, [None])[0]
-        if fidelities is not None and fidelities[0].min() < _MIN_FIDELITY:
+            rows = group.tomography.estimates(samples, rng)
+            shots = group.tomography.shots_of_strings(np.bincount(samples.basis, samples.shots))
+            stds = np.sqrt((np.maximum(1 - rows[0] ** 2, 0) + 1 / shots) / shots)
+            by_owner.setdefault(group.owner, []).append(_Estimated(rows, stds))
+        fidelities = by_owner.pop(None)[0].rows if None in by_owner else None
+        if fidelities is not None and fidelities[0].min() < MIN_READOUT_FIDELITY:
             raise DeviceError(
                 f"Readout cannot be mitigated: its calibration shows a fidelity of "
                 f"{fidelities[0].min():.2f}."
             )
-        for owner, (raw, *_) in by_owner.items():
-            each = self._preparations[owner or 0]
-            self._meter.compare(each.shallow.circuit, each.frame.strings, raw[0], _stds(raw))
+        for owner, each in enumerate(self._preparations):
+            for raw in by_owner.get(owner, [])[:1]:
+                self._meter.compare(each.shallow.circuit, each.frame.strings, raw.rows[0], raw.stds)
         return [
-            self._mitigated(each, by_owner[owner], fidelities)
-            if owner in by_owner
-            else np.zeros((1, 0))
-            for owner, each in enumerate(self._preparations)
+            self._mitigated(each, by_owner[i], fidelities) if i in by_owner else np.zeros((1, 0))
+            for i, each in enumerate(self._preparations)
         ]
 
     def _mitigated(
-        self, preparation: Preparation, by_factor: list[np.ndarray], fidelities: np.ndarray | None
+        self, preparation: Preparation, by_factor: list[_Estimated], fidelities: np.ndarray | None
     ) -> np.ndarray:
         strings, factors = preparation.frame.strings, preparation.noise_factors(self._meter)
-        rows = np.stack(by_factor, axis=-1)
+        rows, stds = (np.stack(parts, axis=-1) for parts in zip(*by_factor, strict=True))
         if fidelities is not None:
-            rows /= fidelities[:, (strings.x | strings.z) - 1, None]
-        values, gradients = self._meter.extrapolated(factors, rows[0], _stds(rows))
+            shrinking = fidelities[:, (strings.x | strings.z) - 1, None]
+            rows, stds = rows / shrinking, stds / shrinking[0] + shrinking.std(axis=0)
+        values, gradients = self._meter.extrapolated(factors, rows[0], stds)
         draws = values + ((rows[1:] - rows[0]) * gradients).sum(axis=-1)
         biases = self._meter.biases(preparation.shallow.circuit, strings, values, factors)
         scenarios = np.tile(values, (NUM_SCENARIOS, 1)) - (0 if biases is None else biases)
-        return np.vstack((values, by_factor[0][0], draws, scenarios))
+        return np.vstack((values, by_factor[0].rows[0], draws, scenarios))
 
     def _split(self, flat: np.ndarray) -> list[np.ndarray]:
         return np.split(flat, self._ends[:-1])
-
-
-def _stds(rows: np.ndarray) -> np.ndarray:
-    return np.maximum(rows[1:].std(axis=0), _MIN_STD)
 
 
 def _corrected(

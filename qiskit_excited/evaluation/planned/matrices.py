@@ -31,14 +31,24 @@ class Frame:
 
     Attributes:
         is_kept: For each basis state, whether it passes the check of the electron counts.
-        flips: The sorted X masks of the strings that are measured, from 0.
         is_real: Whether the state is real, so that strings with an odd number of Y are zero.
+        operator: If only one operator is needed, only its strings are measured.
     """
 
     tapering: Tapering
     is_kept: np.ndarray
-    flips: np.ndarray
     is_real: bool
+    operator: PauliSum | None = None
+
+    @cached_property
+    def flips(self) -> np.ndarray:
+        """The sorted X masks of the strings that are measured, from 0."""
+        if self.operator is None:
+            return np.arange(self.size)
+        rows, columns = (
+            _matrix(self.operator, self.tapering.states, self.tapering.states).tocoo().coords
+        )
+        return np.union1d(0, rows ^ columns).astype(np.int64)
 
     @property
     def size(self) -> int:
@@ -107,7 +117,15 @@ class Frame:
     @cached_property
     def _entries(self) -> np.ndarray:
         is_even = np.bitwise_count(self.flips[:, None] & np.arange(self.size)) % 2 == 0
-        return np.flatnonzero(is_even | (not self.is_real))[1:]
+        is_wanted = is_even | (not self.is_real)
+        if self.operator is not None:
+            identity = [PauliSum.identity(self.operator.num_qubits)]
+            whole, norm = (self.sandwiches(identity, o).toarray()[0] for o in (self.operator, None))
+            needed = np.array([whole, whole * self._kept_entries, norm * self._kept_entries])
+            coefficients = walsh(needed.reshape(len(needed), -1, self.size)) / self.size
+            is_wanted &= (np.abs(coefficients) > _ROUNDING).any(axis=0)
+        is_wanted[0, 0] = False
+        return np.flatnonzero(is_wanted)
 
     @cached_property
     def _phases(self) -> np.ndarray:
@@ -117,12 +135,6 @@ class Frame:
     @cached_property
     def _kept_entries(self) -> np.ndarray:
         return (self.is_kept[self.flips[:, None] ^ np.arange(self.size)] & self.is_kept).ravel()
-
-
-def flips_of(operator: PauliSum, tapering: Tapering) -> np.ndarray:
-    """The X masks that an operator has on the tapered qubits, with 0."""
-    rows, columns = _matrix(operator, tapering.states, tapering.states).tocoo().coords
-    return np.union1d(0, rows ^ columns).astype(np.int64)
 
 
 def _elements(operator: PauliSum, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,20 +15,24 @@ from qiskit_excited.core.meter import Meter
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.fitting import ShallowCircuit, closer_circuits
-from qiskit_excited.evaluation.planned.matrices import Frame, flips_of
+from qiskit_excited.evaluation.planned.matrices import Frame
 from qiskit_excited.evaluation.planned.tapered import Amplitudes, Tapering
 from qiskit_excited.evaluation.planned.tomography import Tomography
 
 # A whole density matrix takes 3,281 bases at the first width. One operator takes far fewer.
 MAX_QUBITS_FOR_MATRICES, MAX_QUBITS_FOR_ENERGY = 8, 10
+# Checking the electron counts turns one operator's few strings into many, which pays up to here.
+_MAX_CHECKED_QUBITS = 7
 # On today's chips, noise outweighs any gain well before this many two-qubit gates.
-_MAX_GATES = 60
+_MAX_GATES = 40
 # Real noise is less regular than a calibration, so this share of it is expected to outlast ZNE.
 _UNMITIGATED_SHARE = 0.05
 # A bias is a cautious estimate, and a circuit's own error a sure one, so the bias counts this much.
-_BIAS_WEIGHT = 0.3
+_BIAS_WEIGHT = 0.4
 # A deeper circuit is weighed against its noise only if it leaves less than this share of the error.
 _WORTH_WEIGHING = 0.8
+# The search ends once this many more gates have not led to such a circuit.
+_PATIENCE = 8
 
 
 class Subject(NamedTuple):
@@ -124,13 +128,16 @@ def prepared(subject: Subject, meter: Meter, accuracy: float) -> Preparation:
     frame = _frame(subject, tapering, meter, np.isrealobj(target))
     coefficients = frame.coefficients(subject.sensitivities(frame))
     couplings = meter.couplings(tapering.width) if tapering.width > 1 else []
-    best, best_total, last_error = None, np.inf, np.inf
+    best, best_total, last_error, last_gain = None, np.inf, np.inf, 0
     for shallow in islice(closer_circuits(target, couplings, rng), _MAX_GATES + 1):
         report_stage("Fitting a shallow circuit", len(shallow.links))
         candidate = Preparation(frame, shallow, coefficients)
         error = np.abs(subject.judged @ candidate.circuit_errors).max()
         if error > _WORTH_WEIGHING * last_error:
+            if len(shallow.links) >= last_gain + _PATIENCE:
+                break
             continue
+        last_gain = len(shallow.links)
         last_error, noise = error, _noise(candidate, subject.judged, meter)
         if error + noise < best_total:
             best, best_total = candidate, error + noise
@@ -149,9 +156,8 @@ def _noise(candidate: Preparation, judged: np.ndarray, meter: Meter) -> float:
 
 
 def _frame(subject: Subject, tapering: Tapering, meter: Meter, is_real: bool) -> Frame:
-    states = tapering.states
-    is_kept = subject.passes_check(states) | (not meter.mitigates)
-    flips = (
-        np.arange(len(states)) if subject.operator is None else flips_of(subject.operator, tapering)
+    is_checked = meter.mitigates and (
+        subject.operator is None or tapering.width <= _MAX_CHECKED_QUBITS
     )
-    return Frame(tapering, is_kept, flips, is_real)
+    is_kept = subject.passes_check(tapering.states) | (not is_checked)
+    return Frame(tapering, is_kept, is_real, subject.operator)

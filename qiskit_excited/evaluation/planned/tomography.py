@@ -95,14 +95,17 @@ class Tomography:
         solved[1:] += solved[0]
         return solved
 
+    def shots_of_strings(self, basis_shots: np.ndarray) -> np.ndarray:
+        """How many shots measure each string."""
+        counts = np.repeat(basis_shots, [len(members) for members in self._members])
+        return np.bincount(np.concatenate(self._members), counts)
+
     def _weighted(self, basis: int, values: np.ndarray) -> np.ndarray:
         return values if self._weights is None else self._weights[basis] @ values
 
     def _solver(self, shots: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if self._weights is None:
-            counts = np.repeat(shots, [len(members) for members in self._members])
-            totals = np.bincount(np.concatenate(self._members), counts)
-            return lambda sums: sums / totals[:, None]
+            return lambda sums: sums / self.shots_of_strings(shots)[:, None]
         normal = np.zeros((self._count, self._count))
         for count, members, weights in zip(shots, self._members, self._weights, strict=True):
             normal[np.ix_(members, members)] += count * weights

@@ -3,19 +3,21 @@
 Aer's ``NoiseModel`` has no public way to list its errors, so this module reads its attributes.
 """
 
+import json
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import PTM
-from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, QuantumError, thermal_relaxation_error
 from qiskit_aer.noise.device import basic_device_gate_errors
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.compilation.snapshot import chip_from, snapshot_of
 
 
 @dataclass(frozen=True)
@@ -64,26 +66,18 @@ def noise_on(backend: BackendV2, chip: Chip, qubits: tuple[int, ...]) -> WireNoi
     """The noise that Aer would give these qubits if it simulated the whole, scheduled backend."""
     if isinstance(backend, AerSimulator):
         return _from_noise_model(backend.options.noise_model or NoiseModel(), qubits)
-    return _from_calibration(chip, qubits)
+    return _from_snapshot(json.dumps(snapshot_of(chip, qubits)))
 
 
-def _from_calibration(chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
-    properties = chip.target.qubit_properties
-    target = Target(
-        num_qubits=len(qubits),
-        qubit_properties=[properties[qubit] for qubit in qubits] if properties else None,
-    )
-    for name in chip.gates:
-        calibration = {
-            tuple(map(qubits.index, physical)): entry
-            for physical, entry in chip.target[name].items()
-            if physical is not None and set(physical) <= set(qubits)
-        }
-        if calibration:
-            target.add_instruction(chip.target.operation_from_name(name), calibration)
+# Aer takes seconds to work out the gates' channels, so they are kept for the next device.
+@lru_cache(maxsize=16)
+def _from_snapshot(snapshot: str) -> WireNoise:
+    chip = chip_from(json.loads(snapshot))
+    qubits = range(chip.target.num_qubits)
     gates = NoiseModel(basis_gates=chip.gates)
-    for name, wires, error in basic_device_gate_errors(target=target):
-        gates.add_quantum_error(error, name, wires)
+    for name, wires, error in basic_device_gate_errors(target=chip.target):
+        if name in chip.gates:
+            gates.add_quantum_error(error, name, wires)
     flips = [chip.error("measure", (qubit,)) for qubit in qubits]
     readout = np.array([[[1 - flip, flip], [flip, 1 - flip]] for flip in flips])
     if not chip.has_durations:

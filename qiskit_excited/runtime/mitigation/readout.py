@@ -3,10 +3,8 @@
 import numpy as np
 
 from qiskit_excited.core.errors import DeviceError
+from qiskit_excited.core.meter import MIN_READOUT_FIDELITY
 from qiskit_excited.runtime.jobs.tallies import Tally
-
-# Mitigation divides by the fidelity. Below this it would amplify shot noise over a hundredfold.
-_MIN_FIDELITY = 0.01
 
 
 def trex_fidelities(calibration: Tally, masks: np.ndarray) -> np.ndarray:
@@ -20,7 +18,7 @@ def trex_fidelities(calibration: Tally, masks: np.ndarray) -> np.ndarray:
         DeviceError: A factor is too small to divide by.
     """
     fidelities = calibration.z_expectations(masks)
-    if fidelities.min() < _MIN_FIDELITY:
+    if fidelities.min() < MIN_READOUT_FIDELITY:
         raise DeviceError(
             f"Readout cannot be mitigated: its calibration, of {calibration.shots} shots, "
             f"shows a fidelity of {fidelities.min():.2f}."
@@ -38,7 +36,7 @@ def assignment_matrices(zeros: Tally, ones: Tally, width: int) -> np.ndarray:
 def check_invertible(matrices: np.ndarray) -> None:
     """Raise a `DeviceError` if a classical bit's assignment matrix is too close to singular."""
     fidelities = np.linalg.det(matrices)
-    if fidelities.min() < _MIN_FIDELITY:
+    if fidelities.min() < MIN_READOUT_FIDELITY:
         raise DeviceError(
             f"Readout cannot be mitigated: classical bit {fidelities.argmin()} is read with a "
             f"fidelity of {fidelities.min():.2f}."

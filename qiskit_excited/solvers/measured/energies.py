@@ -29,7 +29,7 @@ from qiskit_excited.solvers.states import StateSummary
 _TOTAL_ENERGY_SLACK = 4
 # A circuit's own error is negligible at this share of the target, which is by default the second
 # number, in hartree.
-_CIRCUIT_SHARE, _USUAL_TARGET = 0.1, 5e-4
+_CIRCUIT_SHARE, _USUAL_TARGET = 0.2, 5e-4
 
 
 def measured_result(

@@ -64,7 +64,7 @@ def test_values_agree_with_those_of_runtimes_own_estimator():
         "resilience_level": 2,
         "default_shots": shots,
         "twirling": {"num_randomizations": 8, "group": "balanced_pauli"},
-        "resilience": {"zne": {"noise_factors": FACTORS, "extrapolator": "linear"}},
+        "resilience": {"zne": {"noise_factors": FACTORS.tolist(), "extrapolator": "linear"}},
         "simulator": {"seed_simulator": 1},
     }
     circuit = transpile(pair(1.0), basis_gates=["rz", "sx", "x", "cx"])
