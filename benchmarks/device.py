@@ -10,15 +10,18 @@ import json
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from common import WATER, chain, full_ci, header, row
 
 from qiskit_excited import RuntimeDevice, load_problem, solve
+from qiskit_excited.evaluation.planned.planner import Planner
 from qiskit_excited.runtime.primitives.meter import DeviceMeter
 
 # The geometry, the active space, and the largest error of a gap that is aimed at, in mHa.
@@ -41,7 +44,8 @@ VARIANTS = {
     "Readout": ("readout", ""),
     "Readout and a reference circuit": ("zne", "reference"),
     "ZNE, no check of the electrons": ("zne", "unchecked"),
-    "ZNE": ("zne", ""),
+    "ZNE": ("zne", "always"),
+    "ZNE where it pays": ("zne", ""),
 }
 
 
@@ -92,7 +96,12 @@ def problem_and_roots(name):
 
 def on_device(case, **settings):
     settings |= {"max_minutes": 10} if case.train == "simulator" else {}
-    with RuntimeDevice(case.chip, mitigation=case.mitigation, seed=case.seed, **settings) as device:
+    # Left to itself, a run that is short of shots may drop ZNE. A comparison must keep it.
+    kept = patch.object(Planner, "is_short_of_shots", False) if case.change else nullcontext()
+    with (
+        kept,
+        RuntimeDevice(case.chip, mitigation=case.mitigation, seed=case.seed, **settings) as device,
+    ):
         if case.change == "reference":
             device.estimator.meter.__class__ = ReferenceMeter
         if case.change == "unchecked":
@@ -158,8 +167,8 @@ def column(figures, key):
 def accuracy_table(runs, groups):
     runs.of([case for cases in groups for case in cases])
     header(
-        "Chip", "Problem", "Qubits", "Gates", "Minutes", "Aim", "Seeds within it", "Median error",
-        "Worst", "Error bar", "Circuit's own", "Flagged", "CPU, s",
+        "Chip", "Problem", "Qubits", "Gates", "ZNE", "Minutes", "Aim", "Seeds within it",
+        "Median error", "Worst", "Error bar", "Circuit's own", "Flagged", "CPU, s",
     )  # fmt: skip
     for cases in groups:
         figures, first = runs.of(cases), cases[0]
@@ -168,7 +177,9 @@ def accuracy_table(runs, groups):
         flagged = sum(not all(each["converged"]) for each in figures)
         row(
             f"`{first.chip}`", first.problem, circuit["qubits"], circuit["two_qubit_gates"],
-            f"{column(figures, 'minutes').max():.1f}", aim, f"{(worst <= aim).sum()} of {len(cases)}",
+            "yes" if len(circuit["noise_factors"]) > 1 else "no",
+            f"{column(figures, 'minutes').max():.1f}", aim,
+            f"{(worst <= aim).sum()} of {len(cases)}",
             f"{np.median(worst):.2f}", f"{worst.max():.2f}",
             f"{column(figures, 'std')[:, 1].max(axis=1).mean():.2f}",
             f"{column(figures, 'circuit').max():.2f}", flagged,

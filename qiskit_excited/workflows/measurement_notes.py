@@ -26,6 +26,11 @@ def with_measurement(
             f"{what} were measured on {name}, with {record['shots']:,} shots of "
             f"{counted(len(circuits), 'circuit')} of {'at most ' * (len(circuits) > 1)}{size}."
         )
+    if record["zne_left_out"]:
+        notes.append(
+            "ZNE was left out: within this budget, its shot noise would have cost the excitation "
+            "energies more than it removes. The total energies keep a larger bias."
+        )
     if len(circuits) < len(record["circuits"]):
         notes.append("A circuit that prepares one basis state is not run; its energy is known.")
     if request.train == "simulator":

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -65,11 +65,13 @@ class Preparation:
 
     Attributes:
         coefficients: Each energy's sensitivity: a constant, and then one for each string.
+        extrapolates: Whether it is to be measured at several noise factors, if the meter has any.
     """
 
     frame: Frame
     shallow: ShallowCircuit
     coefficients: np.ndarray
+    extrapolates: bool = True
 
     @classmethod
     def from_json(cls, subject: Subject, meter: Meter, stored: Any) -> Preparation:
@@ -78,7 +80,8 @@ class Preparation:
         links = tuple((control, target) for control, target in stored["links"])
         shallow = ShallowCircuit(tapering.width, links, np.array(stored["angles"]), stored["real"])
         frame = _frame(subject, tapering, meter, shallow.is_real)
-        return cls(frame, shallow, frame.coefficients(subject.sensitivities(frame)))
+        coefficients = frame.coefficients(subject.sensitivities(frame))
+        return cls(frame, shallow, coefficients, stored["extrapolates"])
 
     def to_json(self) -> dict[str, Any]:
         """All that was decided."""
@@ -88,6 +91,7 @@ class Preparation:
             "links": self.shallow.links,
             "angles": self.shallow.angles.tolist(),
             "real": self.shallow.is_real,
+            "extrapolates": self.extrapolates,
         }
 
     @cached_property
@@ -107,31 +111,39 @@ class Preparation:
 
     def noise_factors(self, meter: Meter) -> tuple[int, ...]:
         """Without a two-qubit gate there is nothing to fold."""
-        return meter.noise_factors if self.shallow.links else (1,)
+        return meter.noise_factors if self.shallow.links and self.extrapolates else (1,)
 
-    def expected_biases(self, meter: Meter, factors: tuple[int, ...] | None = None) -> np.ndarray:
+    def expected_biases(self, meter: Meter) -> np.ndarray:
         """To first order, what noise will leave in each energy, for each scenario."""
         biases = None
         if self.shallow.width:
-            factors = factors or self.noise_factors(meter)
+            factors = self.noise_factors(meter)
             biases = meter.biases(self.shallow.circuit, self.frame.strings, self.noiseless, factors)
         if biases is None:
             return np.zeros((1, len(self.coefficients)))
         return biases @ self.coefficients[:, 1:].T
 
 
-def prepared(subject: Subject, meter: Meter, accuracy: float) -> Preparation:
-    """Add gates until the circuit's error is below ``accuracy``, or their noise outweighs it."""
+def candidates(subject: Subject, meter: Meter) -> Iterator[Preparation]:
+    """The subject with ever more gates."""
     rng = np.random.default_rng(0)
     tapering = subject.tapering.for_a_line(subject.state, rng)
     target = tapering.vector(subject.state)
     frame = _frame(subject, tapering, meter, np.isrealobj(target))
     coefficients = frame.coefficients(subject.sensitivities(frame))
     couplings = meter.couplings(tapering.width) if tapering.width > 1 else []
-    best, best_total, last_error, last_gain = None, np.inf, np.inf, 0
     for shallow in islice(closer_circuits(target, couplings, rng), _MAX_GATES + 1):
         report_stage("Fitting a shallow circuit", len(shallow.links))
-        candidate = Preparation(frame, shallow, coefficients)
+        yield Preparation(frame, shallow, coefficients)
+
+
+def best_of(
+    growing: Iterator[Preparation], subject: Subject, meter: Meter, accuracy: float
+) -> Preparation:
+    """Add gates until the circuit's error is below ``accuracy``, or their noise outweighs it."""
+    best, best_total, last_error, last_gain = None, np.inf, np.inf, 0
+    for candidate in growing:
+        shallow = candidate.shallow
         error = np.abs(subject.judged @ candidate.circuit_errors).max()
         if error > _WORTH_WEIGHING * last_error:
             if len(shallow.links) >= last_gain + _PATIENCE:
@@ -147,10 +159,20 @@ def prepared(subject: Subject, meter: Meter, accuracy: float) -> Preparation:
     return best
 
 
+def expected_errors(
+    preparations: Sequence[Preparation], results: np.ndarray, meter: Meter, *, is_cautious: bool
+) -> np.ndarray:
+    """For combinations of the energies, the circuits' own error plus the bias that is foreseen."""
+    biases = sum(each.expected_biases(meter) for each in preparations)
+    errors = sum(each.circuit_errors for each in preparations)
+    weight = 1 if is_cautious else _BIAS_WEIGHT
+    return np.abs(results @ errors) + weight * scenario_bias(biases @ results.T)
+
+
 def _noise(candidate: Preparation, judged: np.ndarray, meter: Meter) -> float:
     noise = scenario_bias(candidate.expected_biases(meter) @ judged.T)
     if len(candidate.noise_factors(meter)) > 1:
-        unmitigated = candidate.expected_biases(meter, (1,)) @ judged.T
+        unmitigated = replace(candidate, extrapolates=False).expected_biases(meter) @ judged.T
         noise += _UNMITIGATED_SHARE * scenario_bias(unmitigated)
     return _BIAS_WEIGHT * float(noise.max())
 

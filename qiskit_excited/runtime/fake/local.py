@@ -24,6 +24,8 @@ _OUTCOMES_PER_TRAJECTORY = 16
 _PROBABILITY_DECIMALS = 12
 # Aer seeds shot k with seed + k, so the seeds of two circuits are drawn from a very wide range.
 _SEED_RANGE = 2**62
+# Bases that share their twirling take this many randomisations in turn.
+_POOL = 32
 
 
 @dataclass
@@ -31,9 +33,9 @@ class LocalJob:
     """Runs a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``.
 
     Attributes:
-        shares_twirls: Whether all bases of a circuit, which must have no free angle, get the same
-            twirling gates, and so share its noisy states.
-            That suits noise which twirling hardly changes.
+        shares_twirls: Whether the bases of a circuit, which must have no free angle, take their
+            twirling gates from one pool, and so share its noisy states. That suits noise which
+            twirling hardly changes.
     """
 
     program: Any
@@ -61,7 +63,10 @@ class LocalJob:
         arguments = item.samplex_arguments
         if self.shares_twirls:
             return self._with_shared_twirls(item)
-        draws = [_draw(item, arguments[index], self.rng) for index in np.ndindex(arguments.shape)]
+        draws = [
+            _draw(item, arguments[index], self.rng, item.shape[0])
+            for index in np.ndindex(arguments.shape)
+        ]
         stacked = {name: np.stack([draw[name] for draw in draws], axis=1) for name in draws[0]}
         return {name: rows.reshape(*item.shape, *rows.shape[2:]) for name, rows in stacked.items()}
 
@@ -70,20 +75,18 @@ class LocalJob:
         ((name, bases),) = item.samplex_arguments.items()
         seed, circuit = int(self.rng.integers(_SEED_RANGE)), item.circuit
         draws = [
-            _draw(item, {name: np.full_like(bases[0], letter)}, np.random.default_rng(seed))
+            _draw(item, {name: np.full_like(bases[0], letter)}, np.random.default_rng(seed), _POOL)
             for letter in (1, 2, 3)
         ]
+        turns = np.arange(item.size()).reshape(item.shape[::-1]).T % _POOL
         wire_of = {
             parameter: circuit.find_bit(step.qubits[0]).index
             for step in circuit.data
             for parameter in step.params
         }
         letters = bases[:, [wire_of[parameter] for parameter in circuit.parameters]] - 1
-        angles = np.choose(letters, [draw["parameter_values"][:, None] for draw in draws])
-        shared = {
-            key: np.repeat(rows[:, None], len(bases), axis=1) for key, rows in draws[0].items()
-        }
-        return shared | {"parameter_values": angles}
+        angles = np.choose(letters, [draw["parameter_values"][turns] for draw in draws])
+        return {key: rows[turns] for key, rows in draws[0].items()} | {"parameter_values": angles}
 
     def _sample(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
         """Booleans of shape (points, shots, wires). The order of the shots carries no meaning."""
@@ -120,6 +123,6 @@ class LocalJob:
         return decaying
 
 
-def _draw(item: Any, arguments: Any, rng: np.random.Generator) -> Any:
+def _draw(item: Any, arguments: Any, rng: np.random.Generator, count: int) -> Any:
     """The randomisations of one setting. More workers would only contend for the GIL."""
-    return item.samplex.sample(arguments, item.shape[0], rng=rng, max_workers=1)
+    return item.samplex.sample(arguments, count, rng=rng, max_workers=1)

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 
-from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, ExcitedStatesWarning
-from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates, scenario_bias
+from qiskit_excited.core.errors import ConvergenceWarning, DeviceError
+from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter
-from qiskit_excited.evaluation.planned.measurement import Goal, Measured, measure
+from qiskit_excited.evaluation.planned.measurement import Measured, measure
 from qiskit_excited.evaluation.planned.meters import meter_of
-from qiskit_excited.evaluation.planned.preparation import Preparation
-from qiskit_excited.search.task import Task
+from qiskit_excited.evaluation.planned.planner import Goal
 from qiskit_excited.solvers.measured.parts import Energies, parts_of
 from qiskit_excited.solvers.noise_doubts import MAX_GAP_ERROR, energy_unit, noise_doubts
 from qiskit_excited.solvers.response.result import QEOMResult, Response
@@ -51,9 +48,10 @@ def measured_result(
     accuracy = _CIRCUIT_SHARE * min(target_error or np.inf, _USUAL_TARGET * energy_unit(task))
     # A logarithm, since keys are compared to within an absolute tolerance.
     key = [*findings.states.energies.values.tolist(), float(np.log(target_error or 1))]
-    goal = Goal(results, target_error, accuracy, key)
+    gaps, max_error = results[: max(len(results) - 1, 1)], MAX_GAP_ERROR * energy_unit(task)
+    goal = Goal(results, gaps, target_error, accuracy, max_error, key)
     subjects = [part.subject() for part in parts]
-    measured = measure(subjects, goal, meter, rng, partial(_forewarn, task, meter))
+    measured = measure(subjects, goal, meter, rng)
 
     noisy, noiseless = [], []
     for part, each, values in zip(parts, measured.preparations, measured.values, strict=True):
@@ -93,23 +91,6 @@ def _results(count: int) -> np.ndarray:
     return np.vstack((units[1:] - units[0], units[0] / (_TOTAL_ENERGY_SLACK if count > 1 else 1)))
 
 
-def _forewarn(task: Task, meter: Meter, preparations: Sequence[Preparation]) -> None:
-    """Say so now if the circuits show that the shots will be wasted."""
-    biases = sum(each.expected_biases(meter) for each in preparations)
-    errors = sum(each.circuit_errors for each in preparations)
-    gaps = _results(np.size(errors))[: max(np.size(errors) - 1, 1)]
-    worst = (scenario_bias(biases @ gaps.T) + np.abs(gaps @ errors)).max()
-    if worst > MAX_GAP_ERROR * energy_unit(task):
-        widest = max(preparations, key=lambda each: each.shallow.width).shallow
-        warnings.warn(
-            f"the result will be drowned in noise on {meter.name}: a state on {widest.width} "
-            f"qubits is too deep for it, and the best circuits leave errors of about {worst:.2g}. "
-            "Choose a smaller active space, or a stronger mitigation",
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
-
-
 def _merged(parts: Sequence[Energies]) -> Energies:
     return Energies(
         {index: energy for part in parts for index, energy in part.energies.items()},
@@ -133,7 +114,13 @@ def _record(meter: Meter, measured: Measured) -> dict[str, Any]:
         }
         for each in measured.preparations
     ]
-    return {"backend": meter.name, "shots": measured.shots, "circuits": circuits}
+    left_out = not all(each.extrapolates for each in measured.preparations)
+    return {
+        "backend": meter.name,
+        "shots": measured.shots,
+        "circuits": circuits,
+        "zne_left_out": left_out,
+    }
 
 
 def _rebuilt(
