@@ -16,7 +16,7 @@ FREE_PLAN_SECONDS = 600
 # time, after its first round, between which a noisy run's usually lies.
 _ADAPTIVE_RANGE = (0.5, 2.0)
 # A planned run's second round grows with the noise that its first one finds.
-_PLANNED_RANGE = (0.9, 2.0)
+_PLANNED_RANGE = (0.9, 2.5)
 
 
 @dataclass(frozen=True)

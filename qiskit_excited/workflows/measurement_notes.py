@@ -32,7 +32,7 @@ def with_measurement(
             "energies more than it removes. The total energies keep a larger bias."
         )
     if len(circuits) < len(record["circuits"]):
-        notes.append("A circuit that prepares one basis state is not run; its energy is known.")
+        notes.append("A state whose energy needs no shots, such as one determinant, is not run.")
     if request.train == "simulator":
         notes.append(
             "The states were found on this computer's simulator, which also gave their labels, "

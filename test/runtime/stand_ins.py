@@ -17,6 +17,8 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.fake_provider.executor.run_quantum_program import run_quantum_program
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
+from qiskit_excited.runtime.service import backends
+
 TOKEN = "stand-in-secret-token"
 _INSTANCE = "stand-in-instance"
 
@@ -42,6 +44,7 @@ class StoredJob:
     session: str | None
     tags: list[str]
     state: dict
+    time_limit: int | None = None
 
     def decoded(self):
         converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[self.params["schema_version"]]
@@ -66,11 +69,20 @@ class Api:
         faults: For a request's name, what it raises on its next calls; None lets a call pass.
             ``"answer"`` strikes a submission after the job was made.
         readout_errors: Replaces the calibration of some qubits.
+        allowance: The seconds that the account has left, if that is limited.
+        job_seconds: What each job is billed; 0 stands for a bill that is still pending.
+        session_seconds: What each session is billed.
+        polls: The states that the next status requests give in place of a job's own.
     """
 
     fates: list[dict] = field(default_factory=list)
     faults: dict[str, list[BaseException | None]] = field(default_factory=dict)
     readout_errors: dict[int, float] = field(default_factory=dict)
+    allowance: float | None = None
+    job_seconds: float = 0
+    session_seconds: float = 0
+    polls: list[dict] = field(default_factory=list)
+    session_limits: list[int | None] = field(default_factory=list)
     jobs: dict[str, StoredJob] = field(default_factory=dict)
     sessions: dict[str, str] = field(default_factory=dict)
     closed: list[str] = field(default_factory=list)
@@ -85,18 +97,28 @@ class Api:
         self._fault("session")
         name = f"session-{len(self.sessions)}"
         self.sessions[name] = mode
+        self.session_limits.append(max_time)
         return {"id": name}
 
     def close_session(self, session_id):
         self._fault("close")
         self.closed.append(session_id)
 
-    def program_run(self, params, session_id, job_tags, backend_name, **_):
+    def session_details(self, session_id):
+        return {"elapsed_time": self.session_seconds}
+
+    def job_metadata(self, job_id):
+        self._fault("bill")
+        status = "complete" if self.job_seconds else "pending"
+        return {"usage": {"status": status, "qpu_charge_time_seconds": self.job_seconds}}
+
+    def program_run(self, params, session_id, job_tags, backend_name, max_execution_time, **_):
         self._fault("submit")
         if session_id in self.closed:
             raise http_error(400, "Session has been closed.", 1217)
         state = self.fates.pop(0) if self.fates else DONE
         job = StoredJob(f"job-{len(self.jobs)}", params, session_id, job_tags, state)
+        job.time_limit = max_execution_time
         self.jobs[job.id] = job
         self._fault("answer")
         return {"id": job.id, "backend": backend_name}
@@ -105,7 +127,9 @@ class Api:
         self._fault("status")
         if job_id not in self.jobs:
             raise http_error(404, "Job not found.")
-        return self._describe(self.jobs[job_id])
+        return self._describe(self.jobs[job_id]) | (
+            {"state": self.polls.pop(0)} if self.polls else {}
+        )
 
     def jobs_get(self, job_tags, **_):
         found = [self._describe(job) for job in self.jobs.values() if job.tags == job_tags]
@@ -142,10 +166,14 @@ class Api:
         return result.model_dump_json()
 
     def cloud_usage(self):
-        return {}
+        if self.allowance is None:
+            return {}
+        spent = 600 - self.allowance + self.job_seconds * len(self.jobs)
+        usage = {"usage_limit_seconds": 600, "usage_consumed_seconds": spent}
+        return usage | {"usage_limit_reached": spent >= 600}
 
     def backend_status(self, name):
-        return FakeManilaV2().status().to_dict()
+        return FakeManilaV2().status().to_dict() | {"pending_jobs": 7}
 
     def backend_properties(self, name, **_):
         path = Path(FakeManilaV2.dirname, FakeManilaV2.props_filename)
@@ -171,6 +199,22 @@ class Service(QiskitRuntimeService):
         configuration.backend_name = "ibm_stand_in"
         backend = IBMBackend(configuration, self, self._active_api_client, _INSTANCE)
         return [backend] if name == backend.name else []
+
+
+def saved_account(monkeypatch, api):
+    """Let the name "ibm_stand_in" find this API. Returns the arguments of each log-in."""
+    logins = []
+    monkeypatch.setattr(
+        backends, "QiskitRuntimeService", lambda **given: logins.append(given) or Service(api)
+    )
+    return logins
+
+
+def no_account(monkeypatch, error):
+    def refuse(**_):
+        raise error
+
+    monkeypatch.setattr(backends, "QiskitRuntimeService", refuse)
 
 
 def cloud_backend(api):

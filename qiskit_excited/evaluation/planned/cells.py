@@ -51,10 +51,10 @@ class Cells:
     ) -> None:
         self._preparations, self._meter = preparations, meter
         self._groups: list[_Group] = []
-        size = max(each.frame.size for each in preparations)
+        size = max(each.frame.size for each in preparations if each.is_measured)
         by_mask = np.zeros((size, len(results)))
         for owner, each in enumerate(preparations):
-            if not each.shallow.width:
+            if not each.is_measured:
                 continue
             factors, coefficients = each.noise_factors(meter), results @ each.coefficients[:, 1:]
             halves = np.full((1, len(factors)), 0.5)

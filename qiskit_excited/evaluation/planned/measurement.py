@@ -21,6 +21,7 @@ from qiskit_excited.evaluation.planned.preparation import (
     best_of,
     candidates,
     expected_errors,
+    needs_shots,
 )
 
 # In nine of ten runs, the largest error of a few gaps stays within about this many of those that
@@ -47,7 +48,7 @@ def measure(
     Raises:
         ShotBudgetError: The budget is too small to measure every basis.
     """
-    if not any(subject.tapering.width for subject in subjects):
+    if not any(needs_shots(subject, meter) for subject in subjects):
         preparations = [next(candidates(subject, meter)) for subject in subjects]
         return Measured(preparations, [np.zeros((1, 0))] * len(subjects), 0)
 
@@ -99,8 +100,8 @@ def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Plan
     if worst > goal.max_error:
         width = max(each.shallow.width for each in best.preparations)
         warnings.warn(
-            f"the result will be drowned in noise on {meter.name}: a state on {width} qubits is too "
-            f"deep for it, and the best circuits leave errors of about {worst:.2g}. Choose a "
+            f"the result will be drowned in noise on {meter.name}: a state on {width} qubits is "
+            f"too deep for it, and the best circuits leave errors of about {worst:.2g}. Choose a "
             "smaller active space, or a stronger mitigation",
             ExcitedStatesWarning,
             stacklevel=2,

@@ -22,8 +22,9 @@ from qiskit_excited.evaluation.devices import (
 )
 from qiskit_excited.numerics.walsh import walsh
 
-# Each basis's result is turned into this many samples, whose scatter stands for its error.
-_SAMPLES = 8
+# Each basis's result is turned into samples whose scatter stands for its error: at least the first
+# number, and about the second in all.
+_MIN_SAMPLES, _ALL_SAMPLES = 8, 2048
 # The shots that stand for those of an estimator without noise, to weigh its bases.
 _NOMINAL_SHOTS = 1024
 
@@ -71,13 +72,14 @@ class EstimatorMeter:
                 )
                 by_shots[shots].append((index, basis, (circuit, strings)))
         found: list[list[Samples]] = [[] for _ in batches]
+        count = max(_MIN_SAMPLES, _ALL_SAMPLES // sum(map(len, by_shots.values())))
         for shots, entries in by_shots.items():
             precision = shots**-0.5 if self._is_noisy else None
             results = self._estimator.run(
                 [pub for *_, pub in entries], precision=precision
             ).result()
             for (index, basis, _), result in zip(entries, results, strict=True):
-                found[index].append(self._samples(basis, shots, result.data))
+                found[index].append(self._samples(basis, shots, result.data, count))
         return [_joined(parts, batch) for parts, batch in zip(found, batches, strict=True)]
 
     def extrapolated(
@@ -99,10 +101,10 @@ class EstimatorMeter:
     ) -> None:
         return None
 
-    def _samples(self, basis: int, shots: int, data: Any) -> Samples:
+    def _samples(self, basis: int, shots: int, data: Any, count: int) -> Samples:
         """Samples with the result's mean, which scatter as its shots would have."""
         means = np.append(1, np.real(data.evs))
-        noise = self._rng.standard_normal((_SAMPLES, len(means)))
+        noise = self._rng.standard_normal((count, len(means)))
         if takes_shots(self._estimator):
             roots = np.sqrt(np.maximum(walsh(means) / len(means), 0))
             noise = walsh(roots * (noise - np.outer(noise @ roots, roots)))
@@ -111,10 +113,8 @@ class EstimatorMeter:
             noise *= math.sqrt(max((data.stds**2).sum() / binomial, 1)) if binomial else 1
         else:
             noise *= self._is_noisy * (np.arange(len(means)) > 0)
-        scatter = (noise - noise.mean(axis=0)) * math.sqrt(_SAMPLES / shots)
-        return Samples(
-            np.full(_SAMPLES, basis), np.full(_SAMPLES, shots / _SAMPLES), means + scatter
-        )
+        scatter = (noise - noise.mean(axis=0)) * math.sqrt(count / shots)
+        return Samples(np.full(count, basis), np.full(count, shots / count), means + scatter)
 
 
 def _joined(parts: list[Samples], batch: Batch) -> Samples:

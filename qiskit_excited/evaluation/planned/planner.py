@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, ShotBudgetError
+from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.core.meter import Meter, Samples
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
@@ -97,7 +96,7 @@ class Planner:
         costs = self.cells.costs(self._expected_shares, samples)
         shares, least = best_shares(costs), (pilot.shots == 0).astype(int)
         spent, affordable = pilot.shots.sum(), self._affordable(1, max(least.sum(), 1))
-        wanted = total = self._wanted(costs, shares)
+        total = self._wanted(costs, shares)
         for _ in range(_TURNS):  # whole blocks fall a little short of the best shares
             available = min(max(total - spent, (least.sum() + 1) * _MIN_BLOCK_SHOTS), affordable)
             block_shots = _block_shots(available, len(shares))
@@ -108,14 +107,6 @@ class Planner:
             if target is None or error <= _AIM * target or available >= affordable:
                 break
             total = max(total, spent + available) * 1.01 * (error / (_AIM * target)) ** 2
-        if target is not None and error > target and wanted > spent + affordable:
-            warnings.warn(
-                f"the budget allows a standard error of about {error:.2g}, and not "
-                f"target_error={target:g}, which would take {wanted / (spent + affordable):.1f} "
-                "times the shots",
-                ExcitedStatesWarning,
-                stacklevel=2,
-            )
         return run
 
     @cached_property
@@ -140,7 +131,7 @@ class Planner:
 
     def _wanted(self, costs: np.ndarray, shares: np.ndarray) -> float:
         if self._goal.target_error is None:
-            bases = sum(len(p.tomography.bases.x) for p in self.preparations if p.shallow.width)
+            bases = sum(len(p.tomography.bases.x) for p in self.preparations if p.is_measured)
             return FINAL_SHOT_FACTOR * self._meter.default_shots * min(bases, _MAX_PAID_BASES)
         return (largest_error(costs, shares) / (_AIM * self._goal.target_error)) ** 2 + 1
 

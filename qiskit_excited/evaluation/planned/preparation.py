@@ -94,6 +94,11 @@ class Preparation:
             "extrapolates": self.extrapolates,
         }
 
+    @property
+    def is_measured(self) -> bool:
+        """False if the energy is known without a shot, as that of one basis state is."""
+        return len(self.frame.strings.x) > 0
+
     @cached_property
     def noiseless(self) -> np.ndarray:
         """The strings' values in the circuit's own state."""
@@ -116,12 +121,20 @@ class Preparation:
     def expected_biases(self, meter: Meter) -> np.ndarray:
         """To first order, what noise will leave in each energy, for each scenario."""
         biases = None
-        if self.shallow.width:
+        if self.is_measured:
             factors = self.noise_factors(meter)
             biases = meter.biases(self.shallow.circuit, self.frame.strings, self.noiseless, factors)
         if biases is None:
             return np.zeros((1, len(self.coefficients)))
         return biases @ self.coefficients[:, 1:].T
+
+
+def needs_shots(subject: Subject, meter: Meter) -> bool:
+    """Whether `Preparation.is_measured` will hold."""
+    return (
+        len(_frame(subject, subject.tapering, meter, np.isrealobj(subject.state.values)).strings.x)
+        > 0
+    )
 
 
 def candidates(subject: Subject, meter: Meter) -> Iterator[Preparation]:

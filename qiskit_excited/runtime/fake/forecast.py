@@ -34,7 +34,9 @@ class Forecast:
         self, chip: Chip, circuit: QuantumCircuit, qubits: tuple[int, ...], *, is_twirled: bool
     ) -> None:
         self._chip, self._qubits, self._is_twirled = chip, qubits, is_twirled
-        self._is_calibrated = is_calibrated(chip, qubits)
+        self.is_calibrated = any(
+            chip.error(name, (q,)) for q in qubits for name in ("sx", "measure")
+        )
         wire_of = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}
         self._steps = [
             (step.name, tuple(wire_of[qubit] for qubit in step.qubits), step.params)
@@ -129,15 +131,10 @@ class Forecast:
         return seconds * self._chip.has_durations * np.array([0, dephasing, dephasing, relaxation])
 
     def _error(self, name: str, wires: tuple[int, ...]) -> float:
-        if not self._is_calibrated:
+        if not self.is_calibrated:
             return _NOMINAL_ERRORS.get(name, _NOMINAL_ERRORS["entangler"])
         error = self._chip.error(name, tuple(self._qubits[wire] for wire in wires))
         return min(error, 0.9 * BROKEN_GATE_ERROR)
-
-
-def is_calibrated(chip: Chip, qubits: tuple[int, ...]) -> bool:
-    """Whether the backend states any error for these qubits."""
-    return any(chip.error(name, (qubit,)) for qubit in qubits for name in ("sx", "measure"))
 
 
 @cache

@@ -42,7 +42,12 @@ class NoiseScale:
         noiseless, noisy = forecast.values(strings, lambda _: np.array([0.0, 1.0]), np.ones(2))
         read = noisy * forecast.readout_fidelities(strings, lambda _: np.ones(1))[0]
         effects = np.array([noisy - noiseless, read - noisy])
-        weighted = effects / (stds**2 + (_MODEL_ERROR * (read - noiseless)) ** 2)
+        model_errors = _MODEL_ERROR * (read - noiseless)
+        if not forecast.is_calibrated and model_errors.any():  # its errors are mere guesses
+            model_errors *= min(
+                np.linalg.norm(raw - noiseless) / np.linalg.norm(read - noiseless), 1
+            )
+        weighted = effects / (stds**2 + model_errors**2)
         self._precision += weighted @ effects.T
         self._evidence += weighted @ (raw - read)
 

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 
-from qiskit_excited.core.errors import ConvergenceWarning, DeviceError
+from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, ExcitedStatesWarning
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter
 from qiskit_excited.evaluation.planned.measurement import Measured, measure
@@ -24,6 +24,8 @@ from qiskit_excited.solvers.states import StateSummary
 
 # The shots go to the gaps. The lowest total energy may have this many times their error.
 _TOTAL_ENERGY_SLACK = 4
+# A standard error is itself uncertain, so a target counts as missed only beyond this factor.
+_TARGET_SLACK = 1.15
 # A circuit's own error is negligible at this share of the target, which is by default the second
 # number, in hartree.
 _CIRCUIT_SHARE, _USUAL_TARGET = 0.2, 5e-4
@@ -74,7 +76,10 @@ def measured_result(
         doubt = summaries[index].doubt or found.doubts.get(index) or doubt
         summaries[index] = _with_error(summaries[index], errors[index])._replace(doubt=doubt)
     lost = len(solutions) - len(order)
-    notes = [ConvergenceWarning(f"noise has left no root for {lost} of the states")] * bool(lost)
+    notes: list[Warning] = [
+        ConvergenceWarning(f"noise has left no root for {lost} of the states")
+    ] * bool(lost)
+    notes += _missed_target(energies[order], target_error)
     findings = replace(
         findings,
         states=SelectedStates(findings.states, order, energies, summaries),
@@ -89,6 +94,20 @@ def _results(count: int) -> np.ndarray:
     """The excitation energies, and the lowest total energy with less weight."""
     units = np.eye(count)
     return np.vstack((units[1:] - units[0], units[0] / (_TOTAL_ENERGY_SLACK if count > 1 else 1)))
+
+
+def _missed_target(energies: Estimates, target_error: float | None) -> list[Warning]:
+    reached = Estimates(energies.rows @ _results(energies.rows.shape[1]).T).stds.max()
+    if target_error is None or reached <= _TARGET_SLACK * target_error:
+        return []
+    ratio = reached / target_error
+    return [
+        ExcitedStatesWarning(
+            f"target_error was missed: the standard error is {ratio:.1f} times as large, and "
+            f"needs {ratio**2:.1f} times the shots, which max_minutes, max_shots or the account's "
+            "allowance may have held back"
+        )
+    ]
 
 
 def _merged(parts: Sequence[Energies]) -> Energies:
@@ -107,9 +126,9 @@ def _record(meter: Meter, measured: Measured) -> dict[str, Any]:
     """The spectrum's ``run["measurement"]``."""
     circuits = [
         {
-            "qubits": each.shallow.width,
+            "qubits": each.shallow.width * each.is_measured,
             "two_qubit_gates": len(each.shallow.links),
-            "bases": len(each.tomography.bases.x) if each.shallow.width else 0,
+            "bases": len(each.tomography.bases.x) if each.is_measured else 0,
             "noise_factors": list(each.noise_factors(meter)),
         }
         for each in measured.preparations

@@ -17,6 +17,7 @@ _STATE_FIELDS = (
 # These come last, so that the columns of release 0.1.0 keep their positions.
 _LATER_FIELDS = ("checked", "num_electrons", "method_error", "uncorrected_energy", "term")
 _DERIVED = ("uncorrected_excitation_energy", "character", "double_share")
+_DEVICE_FIELDS = ("energy_bias", "excitation_energy_bias", "circuit_error")
 
 
 def csv_text(curves: Curves) -> str:
@@ -31,11 +32,11 @@ def csv_text(curves: Curves) -> str:
         *_STATE_FIELDS,
         "failure",
     )
-    names += _LATER_FIELDS + _DERIVED
+    names += _LATER_FIELDS + _DERIVED + _DEVICE_FIELDS
     lowest = {point: state for point, rank, _, state in curves.states if not rank}
     rows = [
         {"point": point, "state": rank, "curve": curve}
-        | {name: getattr(state, name) for name in _STATE_FIELDS + _LATER_FIELDS}
+        | {name: getattr(state, name) for name in _STATE_FIELDS + _LATER_FIELDS + _DEVICE_FIELDS}
         | dict(zip(_DERIVED, _derived(state, lowest[point]), strict=True))
         for point, rank, curve, state in curves.states
     ]

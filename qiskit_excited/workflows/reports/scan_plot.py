@@ -29,10 +29,12 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
     """Draw the curves, with a colour and a marker for each term and a line style for each spin."""
     x, energies = curves.coordinates, curves.energies
     stds, exact = np.zeros_like(energies), np.full_like(energies, np.nan)
+    biases = np.zeros_like(energies)
     unconverged, unchecked = np.zeros((2, *energies.shape), dtype=bool)
     for point, _, curve, state in curves.states:
         stds[point, curve], unconverged[point, curve] = state.energy_std, not state.converged
         unchecked[point, curve] = state.converged and not state.checked
+        biases[point, curve] = state.energy_bias or 0
         if state.error is not None:
             exact[point, curve] = state.energy - state.error  # with the same correction, if any
     pairs = zip(curves.terms, curves.true_terms, strict=True)
@@ -52,6 +54,10 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
                 marker=_MARKERS[style % len(_MARKERS)], ms=marker_size, mfc="none",
                 label=names[curve] if curve == names.index(names[curve]) else None,
             )  # fmt: skip
+            if biases[:, curve].any():
+                low, high = (energies[:, curve] + sign * biases[:, curve] for sign in (-1, 1))
+                label = None if biases[:, :curve].any() else "bias"
+                axes.fill_between(x, low, high, color=colour, alpha=0.25, lw=0, label=label)
             if stds[:, curve].any():
                 axes.errorbar(
                     x, energies[:, curve], stds[:, curve], fmt="none", ecolor=colour, capsize=3

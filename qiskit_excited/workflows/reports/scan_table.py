@@ -9,7 +9,12 @@ from qiskit_excited.workflows.reports.table import Column, Table, number
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _MARKS = {"*": "a state that did not converge", "?": "a state that is unchecked"}
-_ERROR_COLUMNS = ("method_error", "Method", ".2f"), ("error", "Worst error", ".3f")
+_ERROR_COLUMNS = (
+    ("energy_bias", "Bias", ".2f"),
+    ("circuit_error", "Circuit", ".2f"),
+    ("method_error", "Method", ".2f"),
+    ("error", "Worst error", ".3f"),
+)
 
 
 def scan_table(
@@ -38,6 +43,10 @@ def scan_table(
     notes += [f"{mark} marks {_MARKS[mark]}." for mark in sorted(_marks_used(curves))]
     if any(entry.state.method_error is not None for entry in curves.states):
         notes.append("Method is the largest estimate of the method's own error at each point.")
+    if any(entry.state.energy_bias is not None for entry in curves.states):
+        notes.append("Bias is the largest systematic error that noise may leave at each point.")
+    if any(entry.state.circuit_error is not None for entry in curves.states):
+        notes.append("Circuit is the largest of the shallow circuits' own errors at each point.")
     notes += [f"Point {i} failed: {curves.failures[i]}" for i in sorted(curves.failures)]
     notes += device_notes(run)
     if stopped:
@@ -71,7 +80,7 @@ def _energy_columns(curves: Curves, field: str, unit: str) -> Iterator[Column]:
 
 
 def _error_columns(curves: Curves) -> Iterator[Column]:
-    """Each point's largest method error and largest error against FCI, where they are known."""
+    """Each point's largest error of each kind that is known."""
     for field, heading, format_spec in _ERROR_COLUMNS:
         errors: list[list[float]] = [[] for _ in curves.coordinates]
         for point, _, _, state in curves.states:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeOsaka
@@ -14,6 +14,7 @@ from qiskit_excited.runtime.fake import channels, local
 from qiskit_excited.runtime.fake.noise import noise_on
 from qiskit_excited.runtime.service import programs
 from test.runtime.examples import assert_within_errors, measure, noisy_backend, pair
+from test.runtime.stand_ins import Api, cloud_backend
 
 
 def random_native_circuit(chip, qubits, rng):
@@ -72,6 +73,46 @@ def test_exact_and_shot_by_shot_simulation_see_the_same_noise(max_exact_qubits, 
     device = RuntimeDevice(backend, mitigation="none", shots=20_000, seed=1)
     z = 0.8 * np.cos(2.0)
     assert_within_errors(measure(device, pair(2.0), ["IZ", "ZI"]), [0.9 * z - 0.1, 0.7 * z + 0.3])
+
+
+def waiting_pair(gates):
+    """Qubit 0 holds an excitation, or |+>, while qubits 1 and 2 work."""
+    circuit = QuantumCircuit(3)
+    circuit.ry(Parameter("t"), 0)
+    circuit.cx(1, 0)  # does nothing, but keeps the schedule from starting qubit 0 late
+    for _ in range(gates):
+        circuit.cx(1, 2)
+        circuit.rx(0.3, 1)
+        circuit.ry(0.3, 2)
+        circuit.barrier(1, 2)
+    return circuit
+
+
+@pytest.mark.parametrize("max_exact_qubits", [13, 0])
+def test_idle_qubits_decay_with_their_calibrated_times(max_exact_qubits, monkeypatch):
+    monkeypatch.setattr(local, "_MAX_EXACT_QUBITS", max_exact_qubits)
+    backend = FakeManilaV2()
+    device = RuntimeDevice(backend, mitigation="readout", dynamical_decoupling=False, seed=1)
+    data = measure(device, waiting_pair(30), ["IIZ", "IIX"], [[np.pi], [np.pi / 2]])
+    idle, *busy = device.usage.physical_qubits
+    gate, layer = backend.target["cx"][tuple(busy)], backend.target["sx"][idle,]
+    seconds = 30 * (gate.duration + 2 * layer.duration)
+    times = backend.target.qubit_properties[idle]
+    expected = [1 - 2 * np.exp(-seconds / times.t1), np.exp(-seconds / times.t2)]
+    assert data.evs == pytest.approx(expected, abs=0.035)
+    assert (np.abs(data.evs) < 0.9).all()
+
+
+@pytest.mark.parametrize("decouples", [True, False])
+def test_a_real_chips_idle_qubits_get_pairs_of_x_gates(decouples):
+    api = Api()
+    device = RuntimeDevice(cloud_backend(api), shots=64, dynamical_decoupling=decouples)
+    assert measure(device, waiting_pair(1), "IIX", [np.pi / 2]).evs == pytest.approx(1, abs=1e-12)
+    circuit = api.jobs["job-0"].program.items[1].circuit
+    on_x = [circuit.find_bit(gate.qubits[0]).index for gate in circuit.get_instructions("x")]
+    assert len(on_x) % 2 == 0
+    assert bool(on_x) == bool(circuit.get_instructions("delay")) == decouples
+    assert set(on_x) <= set(device.usage.physical_qubits)
 
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])

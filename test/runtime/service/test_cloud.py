@@ -35,7 +35,7 @@ def run(api, calls=1, points=1, **options):
     with cloud_device(api, **options) as device:
         for _ in range(calls):
             data = measure(device, pair(), "ZI", np.pi * np.arange(points)[:, None])
-            assert data.evs.tolist() == [(-1) ** point for point in range(points)]
+            assert data.evs == pytest.approx([(-1) ** point for point in range(points)], abs=1e-12)
     return device
 
 
@@ -230,5 +230,6 @@ def test_a_resumed_run_keeps_its_qubits_under_a_new_calibration(tmp_path):
     run(Api(readout_errors=yesterday), journal=journal)
     resumed = run(Api(readout_errors=today), calls=2, journal=journal)
     assert sorted(resumed.usage.physical_qubits) == [3, 4]
+    assert run(Api(readout_errors={4: 1.0}), calls=2, journal=journal).usage.jobs_replayed == 2
     with pytest.raises(DeviceError, match="no longer all working"):
         run(Api(readout_errors={4: 1.0}), calls=3, journal=journal)

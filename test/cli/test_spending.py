@@ -1,0 +1,100 @@
+"""What the command shows, asks and keeps before it spends a real device's time."""
+
+import io
+import json
+import re
+from pathlib import Path
+
+import pytest
+from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError
+
+from qiskit_excited import Scan
+from test.helpers import exact
+from test.runtime.stand_ins import Api, no_account, saved_account
+
+DEVICE = "--method qeom --train simulator --backend ibm_stand_in --mitigation none --shots 500"
+SOLVE = f"solve h2.xyz {DEVICE}"
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture
+def api(monkeypatch):
+    # The stand-in simulates each randomisation apart, which is slow.
+    monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 8)
+    api = Api(allowance=300, job_seconds=3)
+    api.logins = saved_account(monkeypatch, api)
+    return api
+
+
+def journals():
+    return list(Path().glob("*.journal"))
+
+
+def test_a_script_gets_the_estimate_a_journal_and_the_bill(run, api, monkeypatch):
+    status, out, err = run(
+        f"{SOLVE} --mode batch --account lab --instance x --max-minutes 2 --json a.json"
+    )
+    (journal,) = journals()
+    assert status == 0
+    assert f"the journal is {journal.absolute()}" in err
+    assert re.search(r"estimate: about .* min.* on ibm_stand_in.* has 5.0 min left", err)
+    assert "[y/N]" not in err
+    assert re.search(r"min estimated, 0.10 min billed", " ".join(out.split()))
+    assert api.logins == [{"name": "lab", "instance": "x"}]
+    assert (list(api.sessions.values()), api.session_limits) == (["batch"], [120])
+    document = json.loads(Path("a.json").read_text())
+    assert document["run"]["device"]["cost"]["billed_seconds"] == 6
+    for state, root in zip(document["states"], exact("h2", 4), strict=True):
+        assert abs(state["energy"] - root) < 4 * state["energy_std"]
+
+    no_account(monkeypatch, AccountNotFoundError())
+    monkeypatch.setattr("sys.stdin", Terminal())
+    status, out, err = run(f"{SOLVE} --json -")
+    assert (status, json.loads(out)["states"]) == (0, document["states"])
+    assert "nothing was spent" in err
+    assert "estimate:" not in err
+
+
+@pytest.mark.parametrize(
+    ("answer", "flag", "spends"),
+    [("n\n", "", False), ("", "", False), ("Y\n", "", True), ("", "--yes", True)],
+)
+def test_a_terminal_is_asked_first(run, api, monkeypatch, answer, flag, spends):
+    monkeypatch.setattr("sys.stdin", Terminal(answer))
+    status, _, err = run(f"{SOLVE} {flag}")
+    assert ("[y/N]" in err) == (not flag)
+    assert (status == 0) == bool(api.jobs) == bool(api.sessions) == bool(journals()) == spends
+
+
+def test_a_dear_run_is_told_the_cheaper_way(run, api, monkeypatch):
+    monkeypatch.setattr("sys.stdin", Terminal("no\n"))
+    line = "solve h2.xyz --method qeom --backend ibm_stand_in --shots 100000"
+    err = run(line).err
+    assert "--train simulator" in err
+    assert "allowance will run out" in err
+    out = run(f"{line} --dry-run").out
+    assert "--train simulator" in " ".join(out.split())
+    assert re.search(r"Between the jobs +15 s.*\nIn all +about .* likely .* to .* min", out)
+    assert not api.jobs
+    assert not journals()
+
+
+@pytest.mark.slow
+def test_a_scan_pays_for_no_point_twice(run, api):
+    line = f"scan h2.xyz --stretch 1,2,0.7,0.9,2 {DEVICE} --json a.json"
+    assert run(f"{line} --journal first --max-shots 4000").status == 3
+    assert [point is None for point in Scan.load("a.json").points] == [False, True]
+    assert run(line).status == 0  # the finished point is in no journal that this run knows
+    assert len(api.jobs) == 4
+
+
+@pytest.mark.parametrize(
+    "flag", ["--max-minutes 1", "--mode job", "--account a", "--target-error 0.001"]
+)
+def test_a_devices_flags_need_a_backend(run, flag):
+    status, _, err = run(f"solve h2.xyz {flag}")
+    assert (status, err) == (2, f"error: {flag.split()[0]} needs --backend\n")
