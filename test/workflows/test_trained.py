@@ -308,7 +308,7 @@ def test_orbitals_and_corrections_are_the_simulators_and_cost_no_job():
 def test_a_lattice_model_keeps_its_own_unit():
     model = IsingModel(LineLattice(2).uniform_parameters(-100.0, 70.0))
     spectrum, _ = trained(LatticeModelProblem(model), 2, method="adapt-vqd", target_error=1.0)
-    assert_covered(spectrum, np.array([-np.hypot(100, 140), -100]))
+    assert_covered(spectrum, np.array([-np.hypot(100 / 4, 70), -100 / 4]))  # spins of 1/2
     assert 0.5 < spectrum.states[1].excitation_energy_std < 1.1
 
 

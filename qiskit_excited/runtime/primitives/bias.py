@@ -32,6 +32,8 @@ class NoiseScale:
     def __init__(self) -> None:
         self._precision = np.eye(2) / _PRIOR_SPREAD**2
         self._evidence = np.zeros(2)
+        # Without a calibration the errors are mere guesses, which the first values bring to scale.
+        self._unit: float | None = None
 
     def compare(
         self, forecast: Forecast, strings: Strings, raw: np.ndarray, stds: np.ndarray
@@ -39,15 +41,14 @@ class NoiseScale:
         """Add unmitigated values to a least-squares fit of the two strengths."""
         if not forecast.can_simulate:
             return
-        noiseless, noisy = forecast.values(strings, lambda _: np.array([0.0, 1.0]), np.ones(2))
-        read = noisy * forecast.readout_fidelities(strings, lambda _: np.ones(1))[0]
+        if self._unit is None:
+            self._unit = 1.0
+            noiseless, _, read = self._expected(forecast, strings)
+            if not forecast.is_calibrated and (expected := np.linalg.norm(read - noiseless)):
+                self._unit = float(np.linalg.norm([raw - noiseless, stds]) / expected)
+        noiseless, noisy, read = self._expected(forecast, strings)
         effects = np.array([noisy - noiseless, read - noisy])
-        model_errors = _MODEL_ERROR * (read - noiseless)
-        if not forecast.is_calibrated and model_errors.any():  # its errors are mere guesses
-            model_errors *= min(
-                np.linalg.norm(raw - noiseless) / np.linalg.norm(read - noiseless), 1
-            )
-        weighted = effects / (stds**2 + model_errors**2)
+        weighted = effects / (stds**2 + (_MODEL_ERROR * (read - noiseless)) ** 2)
         self._precision += weighted @ effects.T
         self._evidence += weighted @ (raw - read)
 
@@ -55,7 +56,13 @@ class NoiseScale:
         """The fit. Once it rests on anything, one standard error is added to it."""
         covariance = np.linalg.inv(self._precision)
         margin = np.sqrt(covariance.diagonal()) * (1 - covariance.diagonal() / _PRIOR_SPREAD**2)
-        return np.maximum(1 + covariance @ self._evidence, 0) + margin
+        return (self._unit or 1) * (np.maximum(1 + covariance @ self._evidence, 0) + margin)
+
+    def _expected(self, forecast: Forecast, strings: Strings) -> tuple[np.ndarray, ...]:
+        """The values without noise, with that of the gates, and as they are read."""
+        unit = np.array([0, self._unit])
+        noiseless, noisy = forecast.values(strings, lambda _: unit, np.ones(2))
+        return noiseless, noisy, noisy * forecast.readout_fidelities(strings, lambda _: unit)[1]
 
 
 def string_biases(
