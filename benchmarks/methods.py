@@ -1,6 +1,6 @@
 """The methods side by side: accuracy, depth and shots, without noise and on `fake_fez`.
 
-python benchmarks/methods.py [noiseless] [device] [qeom] [curve]
+python benchmarks/methods.py [noiseless] [device] [curve]
 """
 
 import sys
@@ -69,20 +69,6 @@ def device():
         row(f"`{method}`", *figures, usage.jobs, f"{usage.shots / 1e6:.0f}", usage.two_qubit_depth)
 
 
-def qeom():
-    problem = load_problem(chain(2, 0.735))
-    expected = full_ci(problem, 4)
-    spectra = [on_device(problem, 4, seed=seed, method="qeom")[0] for seed in range(40)]
-    misses = 1e3 * np.array([np.abs(gaps(s.energies) - gaps(expected)).max() for s in spectra])
-    ground = np.array([[s.states[0].unmitigated_energy, s.energies[0]] for s in spectra])
-    raw, mitigated = 1e3 * np.abs(ground - expected[0]).T
-    header("H2 by qEOM, 40 seeds", "Mean, mHa", "Worst, mHa")
-    row("Largest error of the three gaps", f"{misses.mean():.2f}", f"{misses.max():.2f}")
-    row("Ground energy, unmitigated", f"{raw.mean():.1f}", f"{raw.max():.1f}")
-    row("Ground energy, ZNE", f"{mitigated.mean():.2f}", f"{mitigated.max():.2f}")
-    print(f"\nZNE cut the ground error fivefold for {(raw > 5 * mitigated).sum()} of the seeds.")
-
-
 def curve():
     header("Li-H, Å", "Five lowest gaps, mHa", "Error bar", "Ground, unmitigated", "Ground, ZNE")
     for length in (1.0, 1.3, 1.6, 1.9, 2.2):
@@ -100,6 +86,6 @@ def curve():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    cases = {case.__name__: case for case in (noiseless, device, qeom, curve)}
+    cases = {case.__name__: case for case in (noiseless, device, curve)}
     for name in sys.argv[1:] or cases:
         cases[name]()

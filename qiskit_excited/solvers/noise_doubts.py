@@ -7,8 +7,9 @@ import numpy as np
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.search.task import Task
 
-# In hartree, about 0.5 eV: ten times chemical accuracy, and enough to put states in another order.
-MAX_GAP_ERROR = 0.02
+# In hartree. A bias is a cautious estimate, so this one stands for a real error of some 0.5 eV,
+# which is enough to put states in another order.
+MAX_GAP_ERROR = 0.03
 # Shot noise is at least shown by its error bar, so with it the error may be this many times that.
 _WITH_SHOT_NOISE = 3
 # Excitation energies can be sound although all total energies are far off, up to this many times.

@@ -74,12 +74,12 @@ class MethodRequest:
         """Whether the states are first found, and their energies then get a planned measurement."""
         if self.train == "simulator":
             return not Primitives(self.estimator).is_exact
-        # An earlier revision's journal has no such measurement after VQD's own target_error.
-        can_plan = (
-            getattr(self.estimator, "circuit_revision", _PLANNED_REVISION) >= _PLANNED_REVISION
-        )
-        is_wanted = self.target_error is not None and Primitives(self.estimator).is_sampled
-        return is_wanted and can_plan
+        if self.target_error is None or not Primitives(self.estimator).is_sampled:
+            return False
+        # VQD has a target_error of its own, which is all that its programs for other estimators,
+        # and the journals of earlier revisions, know of.
+        revision = getattr(self.estimator, "circuit_revision", 0)
+        return "target_error" not in self.options or revision >= _PLANNED_REVISION
 
     @property
     def training(self) -> Self:

@@ -1,10 +1,15 @@
 """What the account has left, and what the service has billed this run."""
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from qiskit_ibm_runtime import IBMBackend, Session
 
 from qiskit_excited.runtime.service import failures
+
+# A job that failed before it ran may never get a figure, so only this many are asked for again.
+_MAX_PENDING = 3
 
 
 def allowance_seconds(backend: IBMBackend) -> float | None:
@@ -13,26 +18,34 @@ def allowance_seconds(backend: IBMBackend) -> float | None:
     return 0.0 if usage.get("usage_limit_reached") else usage.get("usage_remaining_seconds")
 
 
+@dataclass
+class _JobBill:
+    handle: Any
+    is_in_session: bool
+    seconds: float = 0.0
+
+
 class Bill:
     """Adds up the service's own figures. One that cannot be had never stops a run."""
 
     def __init__(self) -> None:
-        self._pending: list[tuple[Any, bool]] = []
-        self._job_seconds: list[float] = []
-        self._session_job_seconds: list[float] = []
+        self._jobs: list[_JobBill] = []
+        self._pending: list[_JobBill] = []
         self._session_seconds: dict[Session, float] = {}
 
     @property
     def seconds(self) -> float | None:
         """The total so far; None while the service has given no figure."""
-        if not (self._job_seconds or self._session_job_seconds or self._session_seconds):
-            return None
-        in_sessions = max(sum(self._session_job_seconds), sum(self._session_seconds.values()))
-        return sum(self._job_seconds) + in_sessions
+        alone, inside = (
+            sum(job.seconds for job in self._jobs if job.is_in_session == is_in_session)
+            for is_in_session in (False, True)
+        )
+        return alone + max(inside, sum(self._session_seconds.values())) or None
 
     def add_job(self, handle: Any, *, is_in_session: bool) -> None:
         """Count a job that has ended."""
-        self._pending.append((handle, is_in_session))
+        self._jobs.append(_JobBill(handle, is_in_session))
+        self._pending.append(self._jobs[-1])
         self.update()
 
     def add_session(self, session: Session) -> None:
@@ -41,12 +54,10 @@ class Bill:
             self._session_seconds[session] = float(seconds)
 
     def update(self) -> None:
-        """Ask again for the jobs whose usage was not yet worked out. The service says 0 for it."""
-        while self._pending:
-            handle, is_in_session = self._pending[0]
-            if not (seconds := failures.if_available(handle.usage)):
-                # A job that failed before it ran stays at 0, and must not hold up the others.
-                self._pending.append(self._pending.pop(0))
-                return
-            self._pending.pop(0)
-            (self._session_job_seconds if is_in_session else self._job_seconds).append(seconds)
+        """Ask again for the last few jobs whose usage was not final. The service says 0 for it."""
+        asked, self._pending = self._pending[-_MAX_PENDING:], []
+        for job in asked:
+            if not (seconds := failures.if_available(job.handle.usage)):
+                self._pending.append(job)
+                seconds = failures.if_available(partial(job.handle.usage, partial=True))
+            job.seconds = float(seconds or job.seconds)

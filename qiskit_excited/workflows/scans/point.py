@@ -11,6 +11,7 @@ from typing import Any
 
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError, ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
+from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
 from qiskit_excited.workflows.reference import with_exact
 from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, continued
@@ -45,7 +46,7 @@ def solve_point(
 
     ``start`` holds a neighbour's optimised orbitals, and the states that it averaged.
     """
-    with _recorded_warnings() as caught:
+    with _recorded_warnings(is_urgent=takes_shots(options.get("estimator"))) as caught:
         spectrum = solve(problem if start is None else continued(problem, *start), k, **options)
         wavefunctions = orbitals = None
         if spectrum._solved is not None and not spectrum.stopped:
@@ -63,10 +64,15 @@ def solve_point(
 
 
 @contextmanager
-def _recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+def _recorded_warnings(*, is_urgent: bool) -> Iterator[list[warnings.WarningMessage]]:
+    """Urgent ones, which may keep a device's shots from being wasted, are not held back."""
     # All threads share one list of filters, so only the main one may swap it.
     if threading.current_thread() is not threading.main_thread():
         yield []
+        return
+    if is_urgent:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            yield []
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")

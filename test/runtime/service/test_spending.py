@@ -107,7 +107,7 @@ def test_the_bill_stands_beside_the_estimate_and_survives_in_the_journal(tmp_pat
     assert run(Api(job_seconds=6, session_seconds=40), calls=2).cost.billed_seconds == 40
 
 
-@pytest.mark.parametrize("api", [Api(), Api(job_seconds=5, faults={"bill": [http_error(500)] * 2})])
+@pytest.mark.parametrize("api", [Api(), Api(job_seconds=5, faults={"bill": [http_error(500)] * 9})])
 def test_a_bill_that_cannot_be_had_loses_no_result(api):
     assert run(api).cost.billed_seconds is None
 
