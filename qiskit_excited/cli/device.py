@@ -83,7 +83,14 @@ def _spends(request: Request) -> bool:
 def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
     # A journal holds the basis, charge and unit also where they are left to their defaults.
     label = more | {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
-    return label | {"basis": "sto-3g"} | request.molecule_options | request.solver_options
+    label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
+    if request.journal is None:  # another spelling must not lead to another journal, and pay again
+        label |= {
+            name: str(label[name]).lower()
+            for name in ("basis", "irrep", "point_group")
+            if name in label
+        }
+    return label
 
 
 def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> None:
@@ -95,11 +102,13 @@ def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> No
         elif usage.jobs and usage.jobs == usage.jobs_replayed:
             print_message(
                 "note",
-                f"all {usage.jobs:,} jobs came from the journal, and nothing was spent; to measure "
-                "afresh, give another with --journal",
+                "every job so far came from the journal, and nothing was spent; another "
+                "--journal would pay for them afresh",
             )
         elif usage.jobs:
-            print_message("spent", str(replace(device.cost, advice=None)))
+            earlier = f" That includes {usage.jobs_replayed:,} jobs from the journal."
+            cost = str(replace(device.cost, advice=None))
+            print_message("cost", cost + earlier * bool(usage.jobs_replayed))
 
 
 def primitives_of(device: RuntimeDevice | None) -> dict[str, Any]:

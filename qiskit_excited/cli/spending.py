@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from qiskit_excited.cli.terminal import confirmed, print_message
-from qiskit_excited.core.errors import ExcitedStatesError, ShotBudgetError
+from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, ShotBudgetError
 from qiskit_excited.core.progress import report_stage, stages_reported_to
 from qiskit_excited.core.units import minutes_text
 
@@ -56,7 +56,7 @@ class Consent:
             question = f"Spend this on {self._device.usage.backend}?"
             self._was_declined = self._asks and not confirmed(question)
         if self._was_declined:
-            raise ShotBudgetError(_DECLINED)
+            raise DeviceError(_DECLINED)
 
     def _print_estimate(self) -> None:
         allowance = self._device._runner.allowance_seconds()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +12,23 @@ from qiskit import QuantumCircuit
 
 # Mitigation divides by the fidelity. Below this it would amplify shot noise over a hundredfold.
 MIN_READOUT_FIDELITY = 0.01
+
+_count_sharers: ContextVar[Callable[[], int]] = ContextVar("count_sharers", default=lambda: 1)
+
+
+@contextmanager
+def budget_shared(count: Callable[[], int]) -> Iterator[None]:
+    """Within this block a measurement takes only its share of a budget, as one of ``count()``."""
+    token = _count_sharers.set(count)
+    try:
+        yield
+    finally:
+        _count_sharers.reset(token)
+
+
+def num_sharers() -> int:
+    """How many measurements the rest of the budget must serve, this one included."""
+    return max(_count_sharers.get()(), 1)
 
 
 class Strings(NamedTuple):
@@ -54,6 +73,7 @@ class Meter(Protocol):
         name: The backend's name, or the estimator's.
         mitigates: Whether errors may be mitigated, for one by checking the electron counts.
         calibrates: Whether the readout is twirled, so that the all-zeros state calibrates it.
+        knows_noise: Whether `biases` gives any.
         default_shots: Those of one basis where no error is aimed at.
         noise_factors: Those at which to measure a circuit that has two-qubit gates.
     """
@@ -61,6 +81,7 @@ class Meter(Protocol):
     name: str
     mitigates: bool
     calibrates: bool
+    knows_noise: bool
     default_shots: int
     noise_factors: tuple[int, ...]
 

@@ -11,6 +11,9 @@ from qiskit_excited.runtime.usage import Cost
 # A job that reaches its time limit is cancelled, and its shots are lost. So a plan that is to fill
 # the time left aims at this share of it.
 _PLANNED_SHARE = 0.92
+# Where the bill is above the estimate, this many seconds of that are put down to loading a job. The
+# rest is taken to grow with the shots.
+_LOADING_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -57,16 +60,24 @@ class Budget:
         return [max(1, int((left - reserved) * each / sum(seconds))) for each in seconds]
 
     def affordable_shots(self, seconds_per_shot: float, overhead: float) -> float:
-        """How many more shots fit, beside ``overhead`` seconds; infinite if nothing limits them."""
+        """How many more shots fit, beside ``overhead`` seconds; infinite if nothing limits them.
+
+        Raises:
+            ShotBudgetError: Not even one does.
+        """
+        self.check(1, overhead)
+        check_allowance(overhead, self.allowance)
         seconds = min(
             (s for s in (self.seconds_left, self.allowance) if s is not None), default=None
         )
         shots = math.inf if self.max_shots is None else self.max_shots - self.shots
         if seconds is None:
             return shots
-        billed, estimated = self.cost.billed_seconds, self.cost.seconds
-        underestimate = max(billed / estimated, 1) if billed and estimated else 1
-        return min(shots, (_PLANNED_SHARE * seconds / underestimate - overhead) / seconds_per_shot)
+        excess = max((self.cost.billed_seconds or 0) - self.cost.seconds, 0)
+        loading = min(excess, _LOADING_SECONDS)
+        if excess > loading and self.cost.seconds:
+            seconds_per_shot *= 1 + (excess - loading) / self.cost.seconds
+        return min(shots, (_PLANNED_SHARE * seconds - overhead - loading) / seconds_per_shot)
 
 
 def check_allowance(seconds: float, allowance: float | None) -> None:

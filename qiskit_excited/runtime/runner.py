@@ -3,10 +3,12 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.runtime.budget import Budget, check_allowance
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.jobs.batching import (
@@ -61,8 +63,9 @@ class Runner:
         self._journal = journal
         self._options = options
         self._rounds = Rounds()
-        self._replayed_bill: float | None = None
+        self._earlier_bills: dict[int, float] = {}
         self._recorded_bill = 0.0
+        self._job_ids: dict[int, str] = {}
         self._plan: Plan | None = None
 
     @property
@@ -73,7 +76,11 @@ class Runner:
     @property
     def cost(self) -> Cost:
         """The time so far, as estimated and as billed."""
-        known = [s for s in (self._replayed_bill, self._executor.billed_seconds) if s is not None]
+        known = [
+            s
+            for s in (*self._earlier_bills.values(), self._executor.billed_seconds)
+            if s is not None
+        ]
         return self._rounds.cost(sum(known) if known else None, self._options.max_minutes)
 
     def allowance_seconds(self) -> float | None:
@@ -126,11 +133,12 @@ class Runner:
             job: self._journal.entry_for(self.usage.jobs + i, job) for i, job in enumerate(jobs)
         }
         results = {job: e.tallies for job, e in entries.items() if e and e.tallies is not None}
-        # What was paid for is never held back by a cap on time, which the bill may have passed.
-        self._budget.check(
-            sum(job.shots for job in jobs),
-            -np.inf if len(results) == len(jobs) else gap + sum(seconds.values()),
-        )
+        for position, entry in enumerate(entries.values(), start=self.usage.jobs):
+            if entry is not None and entry.billed_seconds is not None:
+                self._earlier_bills[position] = entry.billed_seconds
+        # What was sent already is never held back by a cap on time, which the bill may have passed.
+        unsent = [seconds[job] for job, e in entries.items() if e is None or e.job_id is None]
+        self._budget.check(sum(job.shots for job in jobs), gap + sum(unsent) if unsent else -np.inf)
         with self._journal.locked(), self.termination.as_interrupt():
             if unfinished := [job for job in jobs if job not in results]:
                 self._prepare_to_spend({job: seconds[job] for job in unfinished}, entries)
@@ -152,10 +160,10 @@ class Runner:
         for job in seconds:
             for compiled in dict.fromkeys(setting.compiled for setting in job.settings):
                 self.compiler.warn_if_too_deep(compiled, max(job.request.noise_factors))
-        if self.before_spending is not None:
-            self.before_spending()
-            self.before_spending = None
         if unsent := [time for job, time in seconds.items() if entries[job] is None]:
+            if self.before_spending is not None:
+                self.before_spending()
+                self.before_spending = None
             check_allowance(sum(unsent), self.allowance_seconds())
 
     def _run(
@@ -174,18 +182,29 @@ class Runner:
                         ticket, seconds=seconds[job], time_limit=limit, seconds_left=left
                     )
                     self._executor.send(waiting[position])
-                elif entry is not None and entry.billed_seconds is not None:
-                    self._replayed_bill = (self._replayed_bill or 0) + entry.billed_seconds
                 self.usage = add_job(self.usage, job, seconds[job], is_replayed)
                 self._rounds = self._rounds.with_job(seconds[job])
                 self._plan = None
             for position, ticket in waiting.items():
-                results[ticket.job] = tallies = self._executor.collect(ticket)
+                results[ticket.job] = tallies = self._collect(position, ticket)
                 self._journal.append(records.result_record(position, tallies, self._newly_billed()))
         except BaseException:
             self._executor.cancel()
             raise
         return results
+
+    def _collect(self, position: int, ticket: Ticket) -> list[Tally]:
+        try:
+            return self._executor.collect(ticket)
+        except DeviceError:
+            # A job that failed may have been billed too, which a resumed run's cap must count.
+            if position in self._job_ids and (billed := self._newly_billed()):
+                self._journal.append(records.sent_record(position, self._job_ids[position], billed))
+            raise
+
+    def _on_sent(self, position: int, job_id: str) -> None:
+        self._job_ids[position] = job_id
+        self._journal.append(records.sent_record(position, job_id))
 
     def _newly_billed(self) -> float | None:
         if (billed := self._executor.billed_seconds) is None:
@@ -201,7 +220,7 @@ class Runner:
             job=job,
             tag=f"qiskit-excited-{self._journal.header.run}-{position}",
             rng=self.random_generator(position),
-            on_sent=lambda job_id: self._journal.append(records.sent_record(position, job_id)),
+            on_sent=partial(self._on_sent, position),
             may_have_been_sent=entry is not None,
             earlier_id=None if entry is None else entry.job_id,
         )

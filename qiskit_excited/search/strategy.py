@@ -62,6 +62,7 @@ class ExactStrategy:
     uses_shallow_ansatz: ClassVar[bool] = False
     measures_after_stop: ClassVar[bool] = True
     keeps_input_gates: ClassVar[bool] = True
+    estimates_bias: ClassVar[bool] = False
     # Whether to hold states to their electron counts, and to measure what verifies them.
     verifies_states: ClassVar[bool] = True
     # A converged state has far less weight than this on other electron counts, spins or irreps.
@@ -156,6 +157,10 @@ class SampledStrategy:
     @property
     def keeps_input_gates(self) -> bool:
         return self.circuit_revision != 1
+
+    @property
+    def estimates_bias(self) -> bool:
+        return self.circuit_revision is not None  # only our own devices have one
 
     @property
     def verifies_states(self) -> bool:

@@ -124,6 +124,7 @@ def judged_findings(
             checked=measured is not None and solution.can_be_checked,
             num_electrons=known_electrons(task, solution),
             method_error=solution.method_error,
+            has_bias=task.strategy.estimates_bias and not stopped,
         )
         for i, solution in zip(order, solutions, strict=True)
     ]

@@ -11,7 +11,7 @@ from qiskit_excited.search.task import Task
 # which is enough to put states in another order.
 MAX_GAP_ERROR = 0.03
 # Shot noise is at least shown by its error bar, so with it the error may be this many times that.
-_WITH_SHOT_NOISE = 3
+WITH_SHOT_NOISE = 2
 # Excitation energies can be sound although all total energies are far off, up to this many times.
 _TOTAL_ENERGY = 10
 
@@ -39,7 +39,7 @@ def noise_doubts(
         own = np.append(circuit_errors[0], circuit_errors[1:] - circuit_errors[0])
         systematic = systematic + np.abs(np.nan_to_num(own, nan=np.inf))
     errors = systematic + 2 * judged.stds
-    is_drowned = (systematic > limits) | (errors > _WITH_SHOT_NOISE * limits)
+    is_drowned = (systematic > limits) | (errors > WITH_SHOT_NOISE * limits)
     return [
         f"it is drowned in noise: its {'excitation ' * bool(index)}energy may be off by {error:.2g}"
         if drowned

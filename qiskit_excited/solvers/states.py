@@ -31,6 +31,7 @@ class StateSummary(NamedTuple):
         checked: Whether it was put to the test, so that the lack of a doubt means something.
         method_error: An estimate of how far an approximate method leaves its energy off.
         circuit_error: How far a shallow circuit leaves its energy from that of the trained state.
+        has_bias: Whether its energy carries an estimate of the bias, even if that is 0.
     """
 
     multiplicity: int | None = None
@@ -41,6 +42,7 @@ class StateSummary(NamedTuple):
     num_electrons: float | None = None
     method_error: float | None = None
     circuit_error: float | None = None
+    has_bias: bool = False
 
 
 class States(Protocol):

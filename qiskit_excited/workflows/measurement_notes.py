@@ -22,8 +22,9 @@ def with_measurement(
         )
         size = f"{counted(qubits, 'qubit')} and {counted(gates, 'two-qubit gate')}"
         what = "The uncorrected energies" if "correction" in run else "The energies"
+        notes.append(f"{what} were measured on {name}.")
         notes.append(
-            f"{what} were measured on {name}, with {record['shots']:,} shots of "
+            f"That took {record['shots']:,} shots of "
             f"{counted(len(circuits), 'circuit')} of {'at most ' * (len(circuits) > 1)}{size}."
         )
     if record["zne_left_out"]:

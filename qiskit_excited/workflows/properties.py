@@ -98,9 +98,9 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
     """What the solver already knows of each state."""
     energies = states.energies
     gaps = _gaps(states)
-    biases, gap_biases = energies.biases, gaps.biases
-    if gap_biases is None:
-        gap_biases = np.zeros(len(states.summaries))
+    biases, gap_biases = (
+        0 * each.values if each.biases is None else each.biases for each in (energies, gaps)
+    )
     return [
         SpectrumState(
             energy=float(energies.values[i]) + constant,
@@ -118,8 +118,8 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
             checked=summary.checked,
             num_electrons=summary.num_electrons,
             method_error=summary.method_error,
-            energy_bias=None if biases is None else float(biases[i]),
-            excitation_energy_bias=None if biases is None else float(gap_biases[i]),
+            energy_bias=float(biases[i]) if summary.has_bias else None,
+            excitation_energy_bias=float(gap_biases[i]) if summary.has_bias else None,
             circuit_error=summary.circuit_error,
         )
         for i, summary in enumerate(states.summaries)

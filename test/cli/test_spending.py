@@ -10,7 +10,7 @@ from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError
 
 from qiskit_excited import Scan
 from test.helpers import exact
-from test.runtime.stand_ins import Api, no_account, saved_account
+from test.runtime.stand_ins import DONE, REJECTED, Api, no_account, saved_account
 
 DEVICE = "--method qeom --train simulator --backend ibm_stand_in --mitigation none --shots 500"
 SOLVE = f"solve h2.xyz {DEVICE}"
@@ -53,7 +53,7 @@ def test_a_script_gets_the_estimate_a_journal_and_the_bill(run, api, monkeypatch
 
     no_account(monkeypatch, AccountNotFoundError())
     monkeypatch.setattr("sys.stdin", Terminal())
-    status, out, err = run(f"{SOLVE} --json -")
+    status, out, err = run(f"{SOLVE} --basis STO-3G --json -")
     assert (status, json.loads(out)["states"]) == (0, document["states"])
     assert "nothing was spent" in err
     assert "estimate:" not in err
@@ -68,6 +68,19 @@ def test_a_terminal_is_asked_first(run, api, monkeypatch, answer, flag, spends):
     status, _, err = run(f"{SOLVE} {flag}")
     assert ("[y/N]" in err) == (not flag)
     assert (status == 0) == bool(api.jobs) == bool(api.sessions) == bool(journals()) == spends
+
+
+def test_declining_leaves_earlier_results_alone(run, api, monkeypatch):
+    monkeypatch.setattr("sys.stdin", Terminal("n\n"))
+    Path("a.json").write_text("earlier")
+    status, out, _ = run("solve h2.xyz --method vqd --backend ibm_stand_in --json a.json")
+    assert (status, out, Path("a.json").read_text(), api.jobs) == (1, "", "earlier", {})
+
+
+def test_a_pilot_that_is_billed_far_above_its_estimate_leaves_room_for_the_main_run(run, api):
+    api.job_seconds = 30
+    assert run(f"{SOLVE} --max-minutes 2").status == 0
+    assert [job.time_limit for job in api.jobs.values()] == [120, 85]
 
 
 def test_a_dear_run_is_told_the_cheaper_way(run, api, monkeypatch):
@@ -86,10 +99,11 @@ def test_a_dear_run_is_told_the_cheaper_way(run, api, monkeypatch):
 @pytest.mark.slow
 def test_a_scan_pays_for_no_point_twice(run, api):
     line = f"scan h2.xyz --stretch 1,2,0.7,0.9,2 {DEVICE} --json a.json"
-    assert run(f"{line} --journal first --max-shots 4000").status == 3
+    api.fates = [DONE, DONE, REJECTED]
+    assert run(f"{line} --journal first").status == 1
     assert [point is None for point in Scan.load("a.json").points] == [False, True]
     assert run(line).status == 0  # the finished point is in no journal that this run knows
-    assert len(api.jobs) == 4
+    assert len(api.jobs) == 5
 
 
 @pytest.mark.parametrize(

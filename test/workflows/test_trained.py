@@ -124,7 +124,8 @@ def test_every_method_gives_states_of_every_symmetry(method):
     assert_covered(spectrum, exact("h2", 4))
     assert [s.irrep for s in spectrum.states] == ["Ag", "B1u", "B1u", "Ag"]
     assert 1e-3 < field(spectrum, "excitation_energy_std").max() < 2.2e-3
-    assert device.usage.jobs == 2
+    assert (field(spectrum, "energy_bias") < 1e-4).all()
+    assert device.usage.jobs <= 3
 
 
 def test_a_circuits_own_error_is_kept_apart_from_the_noise(monkeypatch):
@@ -141,7 +142,7 @@ def test_a_circuits_own_error_is_kept_apart_from_the_noise(monkeypatch):
 @pytest.mark.parametrize("settings", [{"max_shots": 60_000}, {"max_minutes": 0.5}])
 def test_a_short_budget_is_filled_and_kept_with_a_warning(settings):
     with pytest.warns(ExcitedStatesWarning, match="target_error was missed"):
-        spectrum, device = trained(molecule("h2"), settings=settings, target_error=1e-4)
+        spectrum, device = trained(molecule("h2"), settings=settings, target_error=1e-200)
     used = device.usage.shots / 60_000 if "max_shots" in settings else device.cost.seconds / 30
     assert 0.85 < used <= 1
     assert_covered(spectrum, exact("h2", 4))
@@ -247,6 +248,12 @@ def test_a_result_drowned_in_noise_is_foretold_and_not_converged(monkeypatch):
     assert any(each.category is ConvergenceWarning for each in caught)
 
 
+def test_qeom_on_a_stretched_bond_is_warned_of_before_any_shot(monkeypatch):
+    monkeypatch.setattr(programs, "submit", lambda *_: pytest.fail("A job was sent."))
+    with pytest.raises(ExcitedStatesWarning, match="qse or adapt-vqd costs far less"):
+        trained(load_problem(chain(2, 2.5)))
+
+
 def very_noisy():
     backend = FakeManilaV2()
     for name, error in (("cx", 0.2), ("measure", 0.15)):
@@ -288,6 +295,7 @@ def test_a_target_after_training_on_the_device():
     spectrum, _ = trained(molecule("h2"), 2, settings=settings, method="adapt-vqd", train="device")
     assert 5e-4 < spectrum.states[1].excitation_energy_std < 1.1e-3
     assert spectrum.energies == pytest.approx(exact("h2", 2), abs=6e-3)
+    assert field(spectrum, "circuit_error") == pytest.approx(0, abs=1e-6)
     assert "found on this computer" not in str(spectrum)
 
 
@@ -301,7 +309,7 @@ def test_orbitals_and_corrections_are_the_simulators_and_cost_no_job():
         each.energies - field(each, "uncorrected_energy") for each in (spectrum, noiseless)
     ]
     assert corrections[0] == pytest.approx(corrections[1], abs=1e-7)
-    assert device.usage.jobs == 2
+    assert device.usage.jobs <= 3
     assert "The uncorrected energies were measured" in " ".join(spectrum.run["notes"])
 
 
@@ -312,14 +320,16 @@ def test_a_lattice_model_keeps_its_own_unit():
     assert 0.5 < spectrum.states[1].excitation_energy_std < 1.1
 
 
-def test_a_scan_follows_its_states_and_lists_their_biases(tmp_path):
+@pytest.mark.filterwarnings("ignore:target_error was missed")
+def test_a_scan_shares_its_budget_and_lists_its_biases(tmp_path):
     lengths = (0.7, 0.9)
-    with RuntimeDevice(fez(), mitigation="none", seed=1) as device:
+    with RuntimeDevice(fez(), mitigation="none", max_shots=50_000, seed=1) as device:
         result = scan(
             [load_problem(chain(2, length)) for length in lengths], 2, method="qeom",
-            train="simulator", target_error=2e-3, estimator=device.estimator,
+            train="simulator", target_error=1e-4, estimator=device.estimator,
         )  # fmt: skip
     for point, length in zip(result.points, lengths, strict=True):
+        assert point.run["measurement"]["shots"] == pytest.approx(25_000, rel=0.02)
         assert_covered(point, full_ci(chain(2, length), 2)[0])
     result.save_csv(tmp_path / "h2.csv")
     assert repr(result.points[0].states[1].energy_bias) in (tmp_path / "h2.csv").read_text()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import tee
@@ -11,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning
-from qiskit_excited.core.meter import Meter
+from qiskit_excited.core.errors import ExcitedStatesWarning, ShotBudgetError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.meter import Meter, Samples
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.planner import Goal, Planner, Run
 from qiskit_excited.evaluation.planned.preparation import (
@@ -27,6 +29,8 @@ from qiskit_excited.evaluation.planned.preparation import (
 # In nine of ten runs, the largest error of a few gaps stays within about this many of those that
 # the noiseless circuits suggest.
 _STANDARD_ERRORS = 2.5
+# A small pilot can miss some noise. An error this many times the target gets one more run.
+_TOP_UP_ABOVE = 1.1
 
 
 class Measured(NamedTuple):
@@ -66,14 +70,33 @@ def measure(
         planner = Planner(
             [Preparation.from_json(s, meter, stored) for s, stored in pairs], goal, meter
         )
-    pilot = Run(*plan["run"])
-    report_stage("Measuring: the pilot run")
-    first = planner.cells.measure(np.array(pilot.blocks), pilot.block_shots)
-    main = Run(*meter.planned(goal.key, lambda: {"run": planner.main(pilot, first)})["run"])
-    report_stage("Measuring: the main run")
-    second = planner.cells.measure(np.array(main.blocks), main.block_shots)
-    shots = int(pilot.shots.sum() + main.shots.sum())
-    return Measured(planner.preparations, planner.cells.values([first, second], rng), shots)
+    runs = [Run(*plan["run"])]
+
+    def measure_last(name: str) -> list[Samples]:
+        report_stage(f"Measuring: {name}")
+        return planner.cells.measure(np.array(runs[-1].blocks), runs[-1].block_shots)
+
+    def add_run(decide: Callable[[], Run]) -> None:
+        runs.append(Run(*meter.planned(goal.key, lambda: {"run": decide()})["run"]))
+
+    samples = [measure_last("the pilot run")]
+    add_run(lambda: planner.main(runs[0], samples[0]))
+    samples.append(measure_last("the main run"))
+    values = planner.cells.values(samples, rng)
+    excess = _largest_std(planner.preparations, values, goal) / (goal.target_error or np.inf)
+    if excess > _TOP_UP_ABOVE and not runs[-1].is_capped:
+        with suppress(ShotBudgetError):
+            add_run(lambda: planner.top_up(runs[0].shots + runs[1].shots, excess))
+            samples.append(measure_last("further shots"))
+            values = planner.cells.values(samples, rng)
+    shots = sum(int(run.shots.sum()) for run in runs[: len(samples)])
+    return Measured(planner.preparations, values, shots)
+
+
+def _largest_std(preparations: list[Preparation], values: list[np.ndarray], goal: Goal) -> float:
+    pairs = zip(preparations, values, strict=True)
+    energies = sum(rows @ each.coefficients[:, 1:].T for each, rows in pairs)
+    return float(Estimates(energies @ goal.results.T).stds.max())
 
 
 def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Planner:
@@ -96,13 +119,13 @@ def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Plan
     if best.is_short_of_shots and any(len(p.noise_factors(meter)) > 1 for p in best.preparations):
         plain = planner_of([(replace(p, extrapolates=False) for p in each) for each in without])
         best = min(best, plain, key=gap_error)
-    worst = expected_errors(best.preparations, goal.gaps, meter, is_cautious=True).max()
-    if worst > goal.max_error:
-        width = max(each.shallow.width for each in best.preparations)
+    systematic = expected_errors(best.preparations, goal.gaps, meter, is_cautious=True).max()
+    errors = np.array([systematic, systematic + 2 * best.expected_std])
+    if (errors > goal.max_errors).any():
         warnings.warn(
-            f"the result will be drowned in noise on {meter.name}: a state on {width} qubits is "
-            f"too deep for it, and the best circuits leave errors of about {worst:.2g}. Choose a "
-            "smaller active space, or a stronger mitigation",
+            f"the result will be drowned in noise on {meter.name}: the best circuits and the shots "
+            f"at hand leave errors of about {errors[1]:.2g}. Choose a smaller active space, a "
+            "stronger mitigation or more shots",
             ExcitedStatesWarning,
             stacklevel=2,
         )

@@ -37,7 +37,7 @@ def meter_of(estimator: BaseEstimatorV2, rng: np.random.Generator) -> Meter:
 class EstimatorMeter:
     """Implements `Meter` with a PUB for each basis. The estimator's own mitigation applies."""
 
-    mitigates, calibrates = True, False
+    mitigates, calibrates, knows_noise = True, False, False
     noise_factors: tuple[int, ...] = (1,)
 
     def __init__(self, estimator: BaseEstimatorV2, rng: np.random.Generator) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_excited.core.errors import ShotBudgetError
-from qiskit_excited.core.meter import Meter, Samples
+from qiskit_excited.core.meter import Meter, Samples, num_sharers
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
 from qiskit_excited.evaluation.planned.cells import Cells
@@ -42,7 +42,7 @@ class Goal(NamedTuple):
         gaps: Those of them whose systematic errors matter too.
         target_error: The largest standard error that any of them may have; None sets no aim.
         accuracy: A circuit with less error of its own needs no more gates.
-        max_error: If the circuits show that a gap will be further off, a warning says so.
+        max_errors: A warning says so if a gap will be further off, without and with shot noise.
         key: Numbers by which a journal tells this problem from another.
     """
 
@@ -50,15 +50,16 @@ class Goal(NamedTuple):
     gaps: np.ndarray
     target_error: float | None
     accuracy: float
-    max_error: float
+    max_errors: tuple[float, float]
     key: Sequence[float]
 
 
 class Run(NamedTuple):
-    """The blocks of each cell in one call of the meter."""
+    """The blocks of each cell in one call of the meter, and whether they end the budget."""
 
     blocks: list[int]
     block_shots: int
+    is_capped: bool = False
 
     @property
     def shots(self) -> np.ndarray:
@@ -95,19 +96,29 @@ class Planner:
         """The rest, by the variances that the pilot has found."""
         costs = self.cells.costs(self._expected_shares, samples)
         shares, least = best_shares(costs), (pilot.shots == 0).astype(int)
-        spent, affordable = pilot.shots.sum(), self._affordable(1, max(least.sum(), 1))
+        spent = pilot.shots.sum()
+        affordable = self._affordable(1, max(least.sum(), 1), spent)
         total = self._wanted(costs, shares)
         for _ in range(_TURNS):  # whole blocks fall a little short of the best shares
             available = min(max(total - spent, (least.sum() + 1) * _MIN_BLOCK_SHOTS), affordable)
             block_shots = _block_shots(available, len(shares))
             lacking = np.maximum(shares * (spent + available) - pilot.shots, 0)
             count = max(int(available / block_shots), 1)
-            run = Run(whole_blocks(lacking, count, least).tolist(), block_shots)
+            blocks = whole_blocks(lacking, count, least).tolist()
+            run = Run(blocks, block_shots, is_capped=bool(available >= affordable))
             error, target = largest_error(costs, pilot.shots + run.shots), self._goal.target_error
-            if target is None or error <= _AIM * target or available >= affordable:
+            if target is None or error <= _AIM * target or run.is_capped:
                 break
             total = max(total, spent + available) * 1.01 * (error / (_AIM * target)) ** 2
         return run
+
+    def top_up(self, shots: np.ndarray, excess: float) -> Run:
+        """More in proportion to the shots so far, whose error is ``excess`` times the target."""
+        wanted = shots.sum() * ((excess / _AIM) ** 2 - 1)
+        available = min(wanted, self._affordable(1, 1, shots.sum()))
+        block_shots = _block_shots(available, len(shots))
+        blocks = whole_blocks(shots, max(int(available / block_shots), 1), np.zeros_like(shots))
+        return Run(blocks.tolist(), block_shots)
 
     @cached_property
     def _expected_costs(self) -> np.ndarray:
@@ -133,10 +144,13 @@ class Planner:
         if self._goal.target_error is None:
             bases = sum(len(p.tomography.bases.x) for p in self.preparations if p.is_measured)
             return FINAL_SHOT_FACTOR * self._meter.default_shots * min(bases, _MAX_PAID_BASES)
-        return (largest_error(costs, shares) / (_AIM * self._goal.target_error)) ** 2 + 1
+        ratio = largest_error(costs, shares) / (_AIM * self._goal.target_error)
+        return min(ratio, _MAX_SHOTS**0.5) ** 2 + 1
 
-    def _affordable(self, num_calls: int, num_cells: int) -> float:
-        shots = self._meter.affordable_shots(self.cells.circuits, num_calls)
+    def _affordable(self, num_calls: int, num_cells: int, spent: float = 0) -> float:
+        others = num_sharers() - 1
+        shots = self._meter.affordable_shots(self.cells.circuits, num_calls + 2 * others)
+        shots = (shots + spent) / (1 + others) - spent
         if shots < (needed := num_cells * _MIN_BLOCK_SHOTS):
             raise ShotBudgetError(
                 f"The measurement needs at least {needed:,} shots, but max_shots, max_minutes or "

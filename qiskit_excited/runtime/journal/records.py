@@ -70,7 +70,7 @@ class Entry:
         qubits: Its physical qubits.
         job_id: The service's id for it, once it was sent.
         tallies: Its result, once it was collected.
-        billed_seconds: What the bill grew by with it, if the service said.
+        billed_seconds: What the bill grew by with it and its failed tries, if the service said.
         plan: The decisions behind it, if it was planned.
         chip: With the first job, the backend as it was then.
     """
@@ -106,9 +106,9 @@ def planned_record(
     return record
 
 
-def sent_record(position: int, job_id: str) -> Record:
-    """The record of a job's id, written before its result is awaited."""
-    return {"record": "sent", "job": position, "id": job_id}
+def sent_record(position: int, job_id: str, billed_seconds: float | None = None) -> Record:
+    """The record of a job's id, written before it is awaited, and with its bill if it fails."""
+    return {"record": "sent", "job": position, "id": job_id, **_bill(billed_seconds)}
 
 
 def result_record(
@@ -119,8 +119,7 @@ def result_record(
         {"outcomes": _pack(tally.outcomes, "<i8"), "counts": _pack(tally.counts, "<i4")}
         for tally in tallies
     ]
-    bill = {} if billed_seconds is None else {"billed_seconds": billed_seconds}
-    return {"record": "result", "job": position, "tallies": packed, **bill}
+    return {"record": "result", "job": position, "tallies": packed, **_bill(billed_seconds)}
 
 
 def apply_record(record: Record, entries: dict[int, Entry]) -> None:
@@ -138,15 +137,20 @@ def apply_record(record: Record, entries: dict[int, Entry]) -> None:
         entries[position].job_id = str(record["id"])
     elif record["record"] == "result":
         entries[position].tallies = [_unpack_tally(packed) for packed in record["tallies"]]
-        if "billed_seconds" in record:
-            entries[position].billed_seconds = float(record["billed_seconds"])
     else:
         raise ValueError(f"unknown record {record['record']!r}")
+    if "billed_seconds" in record:
+        before = entries[position].billed_seconds or 0
+        entries[position].billed_seconds = before + float(record["billed_seconds"])
 
 
 def to_line(record: Record) -> bytes:
     """A record as one line of the file."""
     return json.dumps(record, allow_nan=False).encode() + b"\n"
+
+
+def _bill(seconds: float | None) -> Record:
+    return {} if seconds is None else {"billed_seconds": seconds}
 
 
 def _pack(array: np.ndarray, dtype: str) -> str:

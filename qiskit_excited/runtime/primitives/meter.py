@@ -26,6 +26,8 @@ from qiskit_excited.runtime.runner import Runner
 class DeviceMeter:
     """Implements `Meter`. Its circuits may have free parameters only where ``point`` is given."""
 
+    knows_noise = True
+
     def __init__(self, runner: Runner, options: DeviceOptions) -> None:
         self.name = runner.compiler.chip.name
         self.mitigates = self.calibrates = options.mitigation != "none"

@@ -142,8 +142,10 @@ class CloudExecutor(Executor):
         for ticket, state in reversed(states.items()):
             try:
                 handle = state.handle or (self._find(ticket) if state.may_exist else None)
-                if handle is not None and handle.status() not in kept:
+                if handle is not None and (status := handle.status()) not in kept:
                     handle.cancel()
+                elif handle is not None and status == "RUNNING":
+                    _logger.warning("Job %s goes on; the journal will collect it.", handle.job_id())
             except (IBMError, OSError) as error:
                 _logger.warning("Job %s could not be cancelled: %s", _name(ticket, state), error)
 
@@ -215,20 +217,26 @@ class CloudExecutor(Executor):
     def _result_unless_lost(self, state: _JobState) -> Any:
         is_in_session = state.session is not None and not isinstance(state.session, Batch)
         wait_for(state.handle, self._backend, is_in_session=is_in_session)
-        self._bill.add_job(state.handle, is_in_session=is_in_session)
-        self._sessions.update_bill()
         try:
             result = failures.with_retries(lambda: programs.fetch_bits(state.handle))
         except _JOB_ERRORS as error:
+            self._add_to_bill(state.handle, is_in_session)
             if not failures.worth_resending(error) or state.sends >= _MAX_SUBMISSIONS:
                 raise
             if failures.session_ended(error):
                 self._sessions.close(state.session)
             _logger.warning("Sending job %s again: %s", state.handle.job_id(), one_line(error))
             return None
+        except Exception as error:  # the job is done, and only its result was not received
+            raise failures.Unreachable(one_line(error)) from error
+        self._add_to_bill(state.handle, is_in_session)
         if result is None:
             raise ValueError("the service has no result for it")
         return result
+
+    def _add_to_bill(self, handle: Any, is_in_session: bool) -> None:
+        self._bill.add_job(handle, is_in_session=is_in_session)
+        self._sessions.update_bill()
 
     @contextmanager
     def _as_device_error(self, ticket: Ticket, state: _JobState) -> Iterator[None]:
@@ -242,6 +250,7 @@ class CloudExecutor(Executor):
             if isinstance(error, RuntimeJobMaxTimeoutError):
                 limit = "max_minutes" if ticket.time_limit else "the service"
                 outcome = f"ran longer than {limit} allows"
+                outcome += ", and needs a larger cap" * bool(ticket.time_limit)
             elif isinstance(error, RuntimeInvalidStateError):
                 outcome = "was cancelled"
             elif state.handle is None:

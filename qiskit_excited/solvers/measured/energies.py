@@ -12,11 +12,18 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, ExcitedStatesWarning
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.evaluation.planned.measurement import Measured, measure
 from qiskit_excited.evaluation.planned.meters import meter_of
 from qiskit_excited.evaluation.planned.planner import Goal
+from qiskit_excited.search.task import Solutions, Task
 from qiskit_excited.solvers.measured.parts import Energies, parts_of
-from qiskit_excited.solvers.noise_doubts import MAX_GAP_ERROR, energy_unit, noise_doubts
+from qiskit_excited.solvers.noise_doubts import (
+    MAX_GAP_ERROR,
+    WITH_SHOT_NOISE,
+    energy_unit,
+    noise_doubts,
+)
 from qiskit_excited.solvers.response.result import QEOMResult, Response
 from qiskit_excited.solvers.result import ExcitedStatesResult, Findings, findings_behind
 from qiskit_excited.solvers.selection import SelectedStates
@@ -45,13 +52,16 @@ def measured_result(
     findings = findings_behind(result)
     task, solutions = cast(Any, findings.states).task, findings.solutions
     rng = np.random.default_rng(seed)
+    solutions = _without_noise(task, solutions, rng)
     meter, parts = meter_of(estimator, rng), parts_of(task, solutions)
     results = _results(len(solutions))
     accuracy = _CIRCUIT_SHARE * min(target_error or np.inf, _USUAL_TARGET * energy_unit(task))
     # A logarithm, since keys are compared to within an absolute tolerance.
     key = [*findings.states.energies.values.tolist(), float(np.log(target_error or 1))]
     gaps, max_error = results[: max(len(results) - 1, 1)], MAX_GAP_ERROR * energy_unit(task)
-    goal = Goal(results, gaps, target_error, accuracy, max_error, key)
+    goal = Goal(
+        results, gaps, target_error, accuracy, (max_error, WITH_SHOT_NOISE * max_error), key
+    )
     subjects = [part.subject() for part in parts]
     measured = measure(subjects, goal, meter, rng)
 
@@ -74,7 +84,9 @@ def measured_result(
     summaries = list(findings.states.summaries)
     for index, doubt in zip(order, doubts, strict=True):
         doubt = summaries[index].doubt or found.doubts.get(index) or doubt
-        summaries[index] = _with_error(summaries[index], errors[index])._replace(doubt=doubt)
+        summaries[index] = _with_error(summaries[index], errors[index])._replace(
+            doubt=doubt, has_bias=meter.knows_noise
+        )
     lost = len(solutions) - len(order)
     notes: list[Warning] = [
         ConvergenceWarning(f"noise has left no root for {lost} of the states")
@@ -90,6 +102,15 @@ def measured_result(
     return _rebuilt(result, findings, found.response), order
 
 
+def _without_noise(task: Task, solutions: Solutions, rng: np.random.Generator) -> Solutions:
+    """With our simulator's energies for states that shots have found, to judge circuits by."""
+    if all(len(solution.energy.rows) == 1 for solution in solutions):
+        return solutions
+    simulator = choose_evaluator(Primitives(None), rng)
+    known = _merged([part.energies_by(simulator) for part in parts_of(task, solutions)]).energies
+    return tuple(replace(s, energy=known.get(i, s.energy)) for i, s in enumerate(solutions))
+
+
 def _results(count: int) -> np.ndarray:
     """The excitation energies, and the lowest total energy with less weight."""
     units = np.eye(count)
@@ -100,11 +121,11 @@ def _missed_target(energies: Estimates, target_error: float | None) -> list[Warn
     reached = Estimates(energies.rows @ _results(energies.rows.shape[1]).T).stds.max()
     if target_error is None or reached <= _TARGET_SLACK * target_error:
         return []
-    ratio = reached / target_error
+    ratio = float(reached) / target_error
     return [
         ExcitedStatesWarning(
-            f"target_error was missed: the standard error is {ratio:.1f} times as large, and "
-            f"needs {ratio**2:.1f} times the shots, which max_minutes, max_shots or the account's "
+            f"target_error was missed: the standard error is {ratio:.3g} times as large, and "
+            f"needs {ratio * ratio:.3g} times the shots, which max_minutes, max_shots or the account's "
             "allowance may have held back"
         )
     ]

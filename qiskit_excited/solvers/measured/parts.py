@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.planned.density import MeasuredDensity, amplitudes_of
@@ -26,6 +28,12 @@ from qiskit_excited.solvers.response.roots import Equations, RootRecord, ranked
 
 # The ground states of two runs are the same one if their overlap is this close to 1.
 _SAME_STATE = 1e-6
+# With less weight on one determinant, qEOM divides by a metric so small that it amplifies all noise.
+_MIN_LEADING_WEIGHT = 0.8
+_WEAK_METRIC = (
+    "the ground state is far from one determinant, so qeom will need very many shots, and may be "
+    "drowned in noise even then; qse or adapt-vqd costs far less here"
+)
 
 
 class Energies(NamedTuple):
@@ -63,6 +71,11 @@ class OwnCircuit:
         energy = density.expectations([plain], [self.task.hamiltonian])[0, 0].real
         return Energies({self.index: energy}, {})
 
+    def energies_by(self, evaluator: Evaluator) -> Energies:
+        """As another evaluator has them."""
+        task = replace(self.task, evaluator=evaluator)
+        return Energies({self.index: task.energies([self.solutions[self.index].ket])[0]}, {})
+
 
 @dataclass(frozen=True)
 class ResponseCircuit:
@@ -81,15 +94,20 @@ class ResponseCircuit:
         """What is to be prepared and measured."""
         state = amplitudes_of(self.equations.manifold.ground)
         own = np.eye(len(self.solutions))[self.indices]
+        if self.equations.variant and abs(state.values[0]) ** 2 < _MIN_LEADING_WEIGHT:
+            warnings.warn(_WEAK_METRIC, ExcitedStatesWarning, stacklevel=2)
         # Noise moves all these energies together, by far more than it moves their differences.
         judged = own[1:] - own[0] if len(own) > 1 else own
         return Subject(state, None, _check(self.task, state), self._sensitivities, judged)
 
     def energies(self, frame: Frame, values: np.ndarray) -> Energies:
         """Solve the equations again, with the matrices that the strings' values give."""
-        density = cast(Evaluator, MeasuredDensity(frame, values))
+        return self.energies_by(cast(Evaluator, MeasuredDensity(frame, values)))
+
+    def energies_by(self, evaluator: Evaluator) -> Energies:
+        """As another evaluator has them."""
         task = replace(
-            self.task, evaluator=density, strategy=ExactStrategy(needs_no_circuits=False)
+            self.task, evaluator=evaluator, strategy=ExactStrategy(needs_no_circuits=False)
         )
         manifold, variant, tol = self.equations
         if variant is None:

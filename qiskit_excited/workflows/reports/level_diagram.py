@@ -123,8 +123,8 @@ class LevelDiagram:
         parts = [f"{energy * (energy > _ROUNDING * self._span):z{self._digits}}"]
         if state.excitation_energy_std > 0:
             parts[0] += f"±{self._factor * state.excitation_energy_std:{self._digits}}"
-        if state.excitation_energy_bias:
-            parts.append(f"(bias {self._factor * state.excitation_energy_bias:{self._digits}})")
+        if float(bias := f"{self._factor * (state.excitation_energy_bias or 0):{self._digits}}"):
+            parts.append(f"(bias {bias})")
         if len(level) > 1:
             parts.append(f"×{len(level)}")
         return f"{' '.join(parts)}\n{typeset_character(level)}".strip()

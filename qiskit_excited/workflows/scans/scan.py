@@ -21,6 +21,7 @@ from qiskit_excited.core.errors import (
     InputError,
     ShotBudgetError,
 )
+from qiskit_excited.core.meter import budget_shared
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.frames import Frame
@@ -160,13 +161,16 @@ def solve_pending_points(
     errors: list[BaseException] = [frame.error for frame in record.frames if frame.error]
     messages: list[str] = []
 
+    def count_unsolved() -> int:
+        return len(record.frames) - record.num_finished - len(record.failures)
+
     def report_progress() -> None:
         if callback is not None:
             callback(record.num_finished + len(record.failures), len(record.frames))
 
     try:
         report_progress()
-        with closing(solved) as finished:
+        with closing(solved) as finished, budget_shared(count_unsolved):
             for index, outcome in finished:
                 if isinstance(outcome, DeviceError):
                     raise outcome  # the remaining points would fail on the same device

@@ -84,6 +84,24 @@ def test_a_failed_job_is_not_sent_again_beyond_the_cap():
     assert len(api.jobs) == 1
 
 
+def test_a_resumed_run_counts_what_a_failed_job_was_billed(tmp_path):
+    api, options = Api(fates=[stand_ins.TIMED_OUT], job_seconds=59), {"journal": tmp_path / "j"}
+    with pytest.raises(DeviceError, match="ran longer than max_minutes allows"):
+        run(api, max_minutes=1, **options)
+    with pytest.raises(ShotBudgetError):
+        run(api, max_minutes=1, **options)
+    assert len(api.jobs) == 1
+    assert run(api, max_minutes=2, **options).cost.billed_seconds == 118
+
+
+def test_a_result_that_is_not_received_is_collected_later(tmp_path):
+    api = Api(faults={"results": [http_error(401)]}, job_seconds=4)
+    with pytest.raises(DeviceError, match="same journal to collect"):
+        run(api, journal=tmp_path / "j")
+    assert run(api, journal=tmp_path / "j").cost.billed_seconds == 4
+    assert len(api.jobs) == 1
+
+
 @pytest.mark.parametrize("value", [0, -1, np.nan, np.inf, "ten"])
 def test_a_cap_must_be_a_positive_number(value):
     with pytest.raises(InputError, match="max_minutes"):
