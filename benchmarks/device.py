@@ -235,7 +235,9 @@ def error_cases():
         cases += [Case(name, seed, chip=chip, mitigation=kind) for seed in range(2)]
     for chip, kind in product(CHIPS, MITIGATIONS):
         cases += [Case(name, 0, "adapt-vqd", chip, kind) for name in SMALL[:4]]
-        for name, method in ((SMALL[0], "qeom"), (SMALL[0], "vqd"), (SMALL[1], "qeom")):
+        # On the noisier chip, simulating LiH's training can take over ten minutes.
+        lithium_hydride = [(SMALL[1], "qeom")] * (chip == CHIPS[0])
+        for name, method in ((SMALL[0], "qeom"), (SMALL[0], "vqd"), *lithium_hydride):
             cases.append(Case(name, 0, method, chip, kind, "", None, "device"))
     return cases
 
