@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _DEFAULTS = {"mitigation": "zne", "shots": 10_000}
 _NAME_DIGITS = 12
+_DEFAULT_JOURNAL = re.compile(rf"qiskit-excited-[0-9a-f]{{{_NAME_DIGITS}}}\.journal")
 
 
 @contextmanager
@@ -84,7 +86,8 @@ def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
     # A journal holds the basis, charge and unit also where they are left to their defaults.
     label = more | {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
     label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
-    if request.journal is None:  # another spelling must not lead to another journal, and pay again
+    # Another spelling must not lead to another default journal, and pay again.
+    if request.journal is None or _DEFAULT_JOURNAL.fullmatch(os.path.basename(request.journal)):
         label |= {
             name: str(label[name]).lower()
             for name in ("basis", "irrep", "point_group")

@@ -57,6 +57,7 @@ def test_a_script_gets_the_estimate_a_journal_and_the_bill(run, api, monkeypatch
     assert (status, json.loads(out)["states"]) == (0, document["states"])
     assert "nothing was spent" in err
     assert "estimate:" not in err
+    assert run(f"{SOLVE} --basis STO-3G --journal {journal.name}").status == 0
 
 
 @pytest.mark.parametrize(

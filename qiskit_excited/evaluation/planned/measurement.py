@@ -101,9 +101,8 @@ def _largest_std(preparations: list[Preparation], values: list[np.ndarray], goal
 
 def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Planner:
     """Choose the circuits, and whether ZNE is worth its shots. Warn if they would be wasted."""
-    meter.couplings(
-        max(subject.tapering.width for subject in subjects)
-    )  # the widest chooses qubits
+    # The first request chooses the chip's qubits, so it must be that of the widest state.
+    meter.couplings(max(subject.tapering.width for subject in subjects))
     with_zne, without = zip(*(tee(candidates(subject, meter)) for subject in subjects), strict=True)
 
     def planner_of(growing: Sequence[Iterator[Preparation]]) -> Planner:

@@ -14,9 +14,7 @@ from qiskit_excited.core.meter import Meter, Samples, num_sharers
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
 from qiskit_excited.evaluation.planned.cells import Cells
-from qiskit_excited.evaluation.planned.preparation import (
-    Preparation,
-)
+from qiskit_excited.evaluation.planned.preparation import Preparation
 from qiskit_excited.evaluation.primitives.estimator_job import FINAL_SHOT_FACTOR
 
 # The estimates and the shares depend on each other, and settle in this many turns.
@@ -67,7 +65,7 @@ class Run(NamedTuple):
 
 
 class Planner:
-    """Decides how many shots each cell gets in the two runs."""
+    """Decides how many shots each cell gets in the pilot run and in those after it."""
 
     def __init__(self, preparations: list[Preparation], goal: Goal, meter: Meter) -> None:
         self.preparations, self.cells = preparations, Cells(preparations, goal.results, meter)

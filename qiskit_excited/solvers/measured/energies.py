@@ -125,8 +125,8 @@ def _missed_target(energies: Estimates, target_error: float | None) -> list[Warn
     return [
         ExcitedStatesWarning(
             f"target_error was missed: the standard error is {ratio:.3g} times as large, and "
-            f"needs {ratio * ratio:.3g} times the shots, which max_minutes, max_shots or the account's "
-            "allowance may have held back"
+            f"needs {ratio * ratio:.3g} times the shots, which max_minutes, max_shots or the "
+            "account's allowance may have held back"
         )
     ]
 

@@ -28,7 +28,7 @@ from qiskit_excited.solvers.response.roots import Equations, RootRecord, ranked
 
 # The ground states of two runs are the same one if their overlap is this close to 1.
 _SAME_STATE = 1e-6
-# With less weight on one determinant, qEOM divides by a metric so small that it amplifies all noise.
+# With less weight on one determinant, qEOM divides by a metric so small that it amplifies noise.
 _MIN_LEADING_WEIGHT = 0.8
 _WEAK_METRIC = (
     "the ground state is far from one determinant, so qeom will need very many shots, and may be "
