@@ -179,6 +179,7 @@ def test_the_standard_errors_are_the_spread_of_repeated_measurements(method, pai
         np.testing.assert_allclose(stated, spread, rtol=0.45, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_one_body_matrix_alone_takes_fewer_measurements():
     estimator = Recording.estimator(EstimatorV2())
     result = solve(molecule("h3"), 1, estimator=estimator).result

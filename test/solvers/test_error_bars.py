@@ -96,6 +96,7 @@ def test_the_callbacks_error_is_the_spread_of_its_costs():
     assert np.mean([call[3]["std"] for call in calls]) == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_what_the_compact_ansatz_leaves_out_is_not_counted_as_noise():
     options = {"method": "qeom", "ansatz": "compact"}
     noiseless = solve(molecule("h3"), 2, **options).states[1]

@@ -46,6 +46,7 @@ def vqd(*, estimator=None, fidelity=None, ansatz=None, optimizer=None, **options
     return VQD(estimator or SectorEstimator(), fidelity, ansatz, optimizer or SLSQP(), **options)
 
 
+@pytest.mark.slow
 def test_a_stock_program_works_with_only_the_import_changed():
     results = {}
     for solver_type in (qiskit_algorithms.VQD, VQD):

@@ -58,7 +58,8 @@ def test_the_lowest_states_against_full_ci(name):
     check(solve(load_problem(geometry, **options), len(energies)), energies, multiplicities)
 
 
-@pytest.mark.parametrize("length", [1.098, pytest.param(1.8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("length", [1.098, 1.8])
+@pytest.mark.slow
 def test_nitrogen_on_16_qubits(length):
     geometry = f"N 0 0 0; N 0 0 {length}"
     check(solve(load_problem(geometry, freeze_core=True), 6), *full_ci(geometry, 6, frozen=2))

@@ -36,14 +36,11 @@ def test_the_screening_is_pyscfs_tamm_dancoff_approximation(geometry, multiplici
     ("geometry", "best"),
     [
         (WATER, {"3B1": 7.248, "1B1": 7.626, "3A2": 9.238, "1A2": 9.497}),
-        pytest.param(
-            FORMALDEHYDE,
-            {"3A2": 3.572, "1A2": 3.966, "3A1": 6.062, "3B2": 7.077},
-            marks=pytest.mark.slow,
-        ),
+        (FORMALDEHYDE, {"3A2": 3.572, "1A2": 3.966, "3A1": 6.062, "3B2": 7.077}),
     ],
     ids=["water", "formaldehyde"],
 )
+@pytest.mark.slow
 def test_excitation_energies_come_near_the_best_estimates(geometry, best):
     problem = auto(geometry, 5, "aug-cc-pvdz")
     states = solve(problem, 5, optimize_orbitals=True, correction="nevpt2").states[1:]

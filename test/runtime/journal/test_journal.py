@@ -47,6 +47,7 @@ def forbid_jobs(monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_run_ends_exactly_as_an_unbroken_one(journal):
     command = [sys.executable, str(HERE / "descent.py"), str(journal), "2"]
     assert subprocess.run(command, check=False).returncode == -signal.SIGKILL

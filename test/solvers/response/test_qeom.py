@@ -64,7 +64,7 @@ def test_h2_is_exact_under_every_mapper(h2, name, estimator):
 
 
 @pytest.mark.parametrize("estimator", [None, EstimatorV2()])
-@pytest.mark.parametrize("name", ["h2", "h2-", "h3"])
+@pytest.mark.parametrize("name", ["h2", "h2-", pytest.param("h3", marks=pytest.mark.slow)])
 def test_every_form_is_exact_where_the_excitations_span_all_states(name, estimator):
     size = len(exact(name, 9))
     for options in ({}, {"variant": "self-consistent"}, {"method": "qse"}):
