@@ -39,6 +39,7 @@ def test_help_imports_no_heavy_library(command):
     assert not imported_by(*command, "--help") & {"numpy", "qiskit", "pyscf", "matplotlib", "rich"}
 
 
+@pytest.mark.slow
 def test_solve_imports_only_what_it_uses():
     unused = {"matplotlib.pyplot", "dask", "qiskit_ibm_runtime", "qiskit_excited.runtime.device"}
     assert not imported_by("solve", "H 0 0 0; H 0 0 0.7") & unused

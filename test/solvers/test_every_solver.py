@@ -151,6 +151,7 @@ def test_one_electron_full_and_spin_down_registers(method, geometry, options):
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_backend_that_needs_transpiled_circuits_gets_them():
     backend = GenericBackendV2(4, coupling_map=[[0, 1], [1, 2], [2, 3]], seed=1)
     estimator = Recording.estimator(

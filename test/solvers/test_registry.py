@@ -60,6 +60,7 @@ def test_a_scan_runs_it():
     np.testing.assert_allclose(curves, [full_ci(each, 3)[0] for each in geometries], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_command_runs_it():
     program = REGISTER + "from qiskit_excited.cli.main import main; main()"
     arguments = ["solve", "tutorials/molecules/h2.xyz", "--method", "ci", "--json", "-"]

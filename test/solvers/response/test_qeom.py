@@ -88,6 +88,7 @@ def test_on_a_determinant_tda_is_configuration_interaction_singles():
 
 
 @may_be_flagged
+@pytest.mark.slow
 def test_the_raw_result_equals_qiskit_natures_for_the_same_poor_ground_state():
     problem, rule = molecule("h3"), {"ZDipole": [(0, 1), (0, 2), (2, 2)]}
     ground = vqe_solver(problem, maxiter=1)
