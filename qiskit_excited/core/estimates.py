@@ -82,6 +82,12 @@ def scenario_bias(shifts: np.ndarray) -> np.ndarray:
     return np.abs(shifts.mean(axis=0)) + _SCENARIO_SPREADS * shifts.std(axis=0)
 
 
+def scenario_rows(values: np.ndarray, biases: np.ndarray | None) -> np.ndarray:
+    """The last rows of sampled values: the values less each scenario's bias, if that is known."""
+    unbiased = values if biases is None else values - biases
+    return np.broadcast_to(unbiased, (NUM_SCENARIOS, *values.shape))
+
+
 def with_draws(
     values: np.ndarray,
     unmitigated: np.ndarray,
@@ -95,7 +101,5 @@ def with_draws(
     if mixing is not None:
         noise = noise @ mixing.T
     noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
-    scenarios = np.broadcast_to(
-        values - (0 if biases is None else biases), (NUM_SCENARIOS, *values.shape)
-    )
+    scenarios = scenario_rows(values, biases)
     return np.concatenate(([values], [unmitigated], values + stds * noise, scenarios))

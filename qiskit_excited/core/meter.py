@@ -65,6 +65,11 @@ class Samples(NamedTuple):
     shots: np.ndarray
     means: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: Sequence[Samples]) -> Samples:
+        """The samples of several results of one circuit."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Meter(Protocol):
     """An estimator, as a planned measurement uses it.

@@ -138,7 +138,7 @@ class RuntimeDevice:
                 connect, mode, keep_running=journal is not None, decouples=decouples
             )
         else:
-            self._executor = SimulatedExecutor(connect(), mode, decouples)
+            self._executor = SimulatedExecutor(connect(), live, mode, decouples)
         compiler = Compiler(chip, self._journal.qubits)
         self._runner = Runner(compiler, self._executor, self._journal, options)
         self._exits = ExitStack()

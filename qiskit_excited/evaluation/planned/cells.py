@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_excited.core.errors import DeviceError
-from qiskit_excited.core.estimates import NUM_SCENARIOS
+from qiskit_excited.core.estimates import scenario_rows
 from qiskit_excited.core.meter import MIN_READOUT_FIDELITY, Batch, Meter, Samples, Strings
 from qiskit_excited.evaluation.planned.preparation import Preparation
 from qiskit_excited.evaluation.planned.tomography import Tomography, shot_variances
@@ -105,7 +105,7 @@ class Cells:
         """For each preparation, its strings' values in the rows of sampled `Estimates`."""
         by_owner: dict[int | None, list[_Estimated]] = {}
         for group, parts in zip(self._groups, zip(*runs, strict=True), strict=True):
-            samples = Samples(*map(np.concatenate, zip(*parts, strict=True)))
+            samples = Samples.joined(parts)
             rows = group.tomography.estimates(samples, rng)
             shots = group.tomography.shots_of_strings(np.bincount(samples.basis, samples.shots))
             stds = np.sqrt((np.maximum(1 - rows[0] ** 2, 0) + 1 / shots) / shots)
@@ -135,8 +135,7 @@ class Cells:
         values, gradients = self._meter.extrapolated(factors, rows[0], stds)
         draws = values + ((rows[1:] - rows[0]) * gradients).sum(axis=-1)
         biases = self._meter.biases(preparation.shallow.circuit, strings, values, factors)
-        scenarios = np.tile(values, (NUM_SCENARIOS, 1)) - (0 if biases is None else biases)
-        return np.vstack((values, by_factor[0].rows[0], draws, scenarios))
+        return np.vstack((values, by_factor[0].rows[0], draws, scenario_rows(values, biases)))
 
     def _split(self, flat: np.ndarray) -> list[np.ndarray]:
         return np.split(flat, self._ends[:-1])

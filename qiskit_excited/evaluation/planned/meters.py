@@ -119,4 +119,4 @@ class EstimatorMeter:
 
 def _joined(parts: list[Samples], batch: Batch) -> Samples:
     none = Samples(np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 2**batch.circuit.num_qubits)))
-    return Samples(*map(np.concatenate, zip(none, *parts, strict=True)))
+    return Samples.joined([none, *parts])

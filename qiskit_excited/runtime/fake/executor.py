@@ -19,9 +19,9 @@ from qiskit_excited.runtime.service.templates import Destination
 class SimulatedExecutor(Executor):
     """Runs the programs that a real chip would get, on a simulator of the qubits in use."""
 
-    def __init__(self, backend: BackendV2, mode: Mode, decouples: bool) -> None:
+    def __init__(self, backend: BackendV2, chip: Chip, mode: Mode, decouples: bool) -> None:
         super().__init__(mode)
-        self._backend, self._chip = backend, Chip.of(backend)
+        self._backend, self._chip = backend, chip
         self._destination = Destination(self._chip, decouples, is_whole_chip=False)
         self._noise: dict[tuple[int, ...], WireNoise] = {}
 

@@ -5,16 +5,14 @@ which only shrinks strings. So its strength can be varied freely, to follow what
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import PTM
 
 from qiskit_excited.core.meter import Strings
 from qiskit_excited.runtime.compilation.chip import BROKEN_GATE_ERROR, Chip
 from qiskit_excited.runtime.fake.channels import Channel, pauli_tables, z_rotations
+from qiskit_excited.runtime.fake.noise import noiseless_transfer_matrix
 
 # Given a name for a source of error, how many times as strong it is in each of several states.
 Strengths = Callable[[tuple[object, ...]], np.ndarray]
@@ -101,7 +99,7 @@ class Forecast:
                 # Gates that are merged into a twirling layer, or the change of basis, count there.
                 is_merged = self._is_twirled or index > last.get(wires[0], -1)
                 decay = np.outer(strengths(("sx", *wires)), self._depolarizing(name, wires))
-                yield wires, _transfer_matrix(name), None if is_merged else decay
+                yield wires, noiseless_transfer_matrix(name), None if is_merged else decay
             else:
                 on = tuple(self._qubits[wire] for wire in wires)
                 start, duration = ends[list(wires)].max(), chip.duration(name, on)
@@ -119,7 +117,7 @@ class Forecast:
                 relaxed = duration * sum(map(chip.idle_error_rate, on)) * chip.has_durations
                 rest = np.maximum(self._depolarizing(name, wires) - 16 / 15 * relaxed, 0)
                 strength = factors * strengths((name, *sorted(wires)))
-                yield wires, _transfer_matrix(name), np.outer(strength, rest)
+                yield wires, noiseless_transfer_matrix(name), np.outer(strength, rest)
 
     def _depolarizing(self, name: str, wires: tuple[int, ...]) -> np.ndarray:
         size = 2 ** len(wires)
@@ -135,8 +133,3 @@ class Forecast:
             return _NOMINAL_ERRORS.get(name, _NOMINAL_ERRORS["entangler"])
         error = self._chip.error(name, tuple(self._qubits[wire] for wire in wires))
         return min(error, 0.9 * BROKEN_GATE_ERROR)
-
-
-@cache
-def _transfer_matrix(name: str) -> np.ndarray:
-    return np.asarray(PTM(get_standard_gate_name_mapping()[name]).data.real)

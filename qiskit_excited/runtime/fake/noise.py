@@ -5,7 +5,7 @@ Aer's ``NoiseModel`` has no public way to list its errors, so this module reads 
 
 import json
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
@@ -47,7 +47,7 @@ class WireNoise:
         if (key := (name, wires)) not in self._matrices:
             matrix = np.eye(4)
             if name not in ("rz", "measure"):
-                matrix = PTM(get_standard_gate_name_mapping()[name]).data.real
+                matrix = noiseless_transfer_matrix(name)
             default_error = self.gates._default_quantum_errors.get(name)
             error = self.gates._local_quantum_errors.get(name, {}).get(wires, default_error)
             if error is not None:
@@ -60,6 +60,12 @@ class WireNoise:
         if not self.decay_times:
             return None
         return thermal_relaxation_error(*self.decay_times[wire], duration)
+
+
+@cache
+def noiseless_transfer_matrix(name: str) -> np.ndarray:
+    """The Pauli transfer matrix of a gate without angles."""
+    return np.asarray(PTM(get_standard_gate_name_mapping()[name]).data.real)
 
 
 def noise_on(backend: BackendV2, chip: Chip, qubits: tuple[int, ...]) -> WireNoise:
