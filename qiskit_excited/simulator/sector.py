@@ -11,8 +11,8 @@ import numpy as np
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.numerics.compiled import build_table
 from qiskit_excited.simulator.kernels import tables
-from qiskit_excited.simulator.kernels.bits import build_table
 
 # A basis state needs its own entry, hash slots, and an amplitude in some ten working vectors.
 _BYTES_PER_STATE = 128

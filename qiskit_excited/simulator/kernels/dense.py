@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.simulator.kernels.bits import kernel, odd
+from qiskit_excited.numerics.compiled import kernel, odd
 from qiskit_excited.simulator.kernels.tables import acts_on
 
 

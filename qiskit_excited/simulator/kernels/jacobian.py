@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qiskit_excited.simulator.kernels.bits import kernel
+from qiskit_excited.numerics.compiled import kernel
 
 RY, RZ, CX = range(3)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.simulator.kernels.bits import kernel, odd, position_of
+from qiskit_excited.numerics.compiled import kernel, odd, position_of
 
 
 @kernel

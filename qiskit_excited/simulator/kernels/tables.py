@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.simulator.kernels.bits import build_table, kernel, odd, position_of, slot_of
+from qiskit_excited.numerics.compiled import build_table, kernel, odd, position_of, slot_of
 
 REAL, COMPLEX, DIAGONAL = 0, 1, 2
 # States are filtered in chunks of 16 KiB, which stay in the first-level cache.

@@ -1,4 +1,4 @@
-"""Compiled building blocks: bit parity, and a hash table from basis state to position."""
+"""Compiled building blocks: counting bits, and a hash table from basis state to position."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -32,9 +32,15 @@ def _popcount(_context: Any, value: Any) -> Any:
 
 
 @kernel
+def count_bits(mask: Any) -> Any:
+    """The number of bits that are set."""
+    return _popcount(mask)  # type: ignore[call-arg]
+
+
+@kernel
 def odd(mask: Any) -> Any:
     """1 if an odd number of bits is set, else 0."""
-    return _popcount(mask) & 1  # type: ignore[call-arg]
+    return count_bits(mask) & 1
 
 
 @kernel
