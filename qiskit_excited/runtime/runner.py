@@ -158,7 +158,7 @@ class Runner:
     ) -> None:
         self._journal.claim()
         for job in seconds:
-            for compiled in dict.fromkeys(setting.compiled for setting in job.settings):
+            for compiled in dict.fromkeys(s.compiled for s in job.settings if not s.for_sqd):
                 self.compiler.warn_if_too_deep(compiled, max(job.request.noise_factors))
         if unsent := [time for job, time in seconds.items() if entries[job] is None]:
             if self.before_spending is not None:

@@ -120,9 +120,10 @@ def job_seconds(job: Job, repetition_delay: float) -> float:
 def add_job(usage: Usage, job: Job, seconds: float, replayed: bool) -> Usage:
     """Return the usage with one more job."""
     circuits = [setting.compiled for setting in job.settings]
+    starts = (compiled.qubits[: compiled.template.num_qubits] for compiled in circuits)
     return Usage(
         backend=usage.backend,
-        physical_qubits=max(usage.physical_qubits, job.qubits, key=len),
+        physical_qubits=max(usage.physical_qubits, *starts, key=len),
         two_qubit_depth=max(usage.two_qubit_depth, *(c.two_qubit_depth for c in circuits)),
         jobs=usage.jobs + 1,
         circuits=usage.circuits + job.circuits,

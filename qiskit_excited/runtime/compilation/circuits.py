@@ -19,6 +19,7 @@ from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.messages import one_line
+from qiskit_excited.sampling.lucj import CONTROLLED_PHASE, GIVENS, Lucj
 
 _STANDARD_GATES = get_standard_gate_name_mapping()
 _DIRECTIVES = ("barrier", "measure", "reset")
@@ -105,6 +106,19 @@ def parse_circuit(circuit: QuantumCircuit, values: BindingsArray) -> ParsedCircu
     if not (np.isfinite(free).all() and np.isfinite(fixed).all()):
         raise InputError("A circuit has an angle that is NaN or infinite.")
     return ParsedCircuit(Template(circuit.num_qubits, tuple(steps)), free, measured)
+
+
+def lucj_template(lucj: Lucj) -> Template:
+    """The gates of an LUCJ circuit."""
+    steps = [Step("x", (qubit,), ()) for qubit in lucj.occupied]
+    for kind, first, second, angle, beta in lucj.gates:
+        if kind == GIVENS:
+            steps.append(Step("xx_plus_yy", (first, second), (angle, beta)))
+        elif kind == CONTROLLED_PHASE:
+            steps.append(Step("cp", (first, second), (angle,)))
+        else:
+            steps.append(Step("p", (first,), (angle,)))
+    return Template(2 * lucj.num_orbitals, tuple(steps))
 
 
 def evaluate_angle(

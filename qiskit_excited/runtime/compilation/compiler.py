@@ -1,19 +1,21 @@
 """Transpile each circuit once, onto the physical qubits chosen for the run."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
 
-import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import CouplingMap, PassManager, generate_preset_pass_manager
 
 from qiskit_excited.core.errors import DeviceError, ExcitedStatesWarning, ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.compilation.circuits import Template
-from qiskit_excited.runtime.compilation.layout import extend_qubits
+from qiskit_excited.runtime.compilation.circuits import Template, lucj_template
+from qiskit_excited.runtime.compilation.ladder import RUNG_SPACING, LadderSearch, on_ladder
+from qiskit_excited.runtime.compilation.layout import check_room, extend_qubits
+from qiskit_excited.sampling.lucj import Lucj
 
 # An outcome is stored as one signed 64-bit integer, which must also hold 2**qubits.
 _MAX_QUBITS = 62
@@ -24,6 +26,9 @@ _MIN_UNFOLDED_SUCCESS = 0.5
 # Bounds the memory of an adaptive run, whose ansatz is a new circuit at each step.
 _CACHED_CIRCUITS = 1024
 
+# The name and the wires of each instruction of a compiled circuit.
+NativeSteps = list[tuple[str, tuple[int, ...]]]
+
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
@@ -32,7 +37,7 @@ class Compiled:
     Attributes:
         template: What was compiled.
         circuit: The gates on the wires, without measurements.
-        qubits: The physical qubits.
+        qubits: The physical qubits. Any beyond the template's are ancillas, which are not read.
         final_wires: The wire on which each qubit of the abstract circuit ends, after routing.
         angle_indices: The template's free angle for each parameter of ``circuit``.
         two_qubit_depth: The number of layers of two-qubit gates.
@@ -40,6 +45,8 @@ class Compiled:
         seconds: The duration of one shot.
         links: The pairs of physical qubits that its two-qubit gates act on.
         busiest_counts: The most one-qubit gates on any wire, and all two-qubit gates.
+        lucj: The circuit as an LUCJ circuit, if it is for SQD and has that form.
+        is_on_ladder: Whether it has a layout of its own, and not the start of the run's chain.
     """
 
     template: Template
@@ -52,6 +59,8 @@ class Compiled:
     seconds: float
     links: frozenset[tuple[int, ...]]
     busiest_counts: tuple[int, int]
+    lucj: Lucj | None = None
+    is_on_ladder: bool = False
 
 
 class Compiler:
@@ -68,6 +77,7 @@ class Compiler:
         self._pass_managers: dict[int, PassManager] = {}
         self._has_warned = False
         self.compile = lru_cache(maxsize=_CACHED_CIRCUITS)(self._compile)
+        self._ladders = cache(partial(LadderSearch, chip))
 
     def warn_if_too_deep(self, compiled: Compiled, noise_factor: int) -> None:
         """Warn, once in a run, if almost every shot of a circuit will have an error."""
@@ -89,44 +99,47 @@ class Compiler:
 
     def qubits_for(self, width: int) -> tuple[int, ...]:
         """The physical qubits of a circuit of this width, which are chosen when first needed."""
-        if width > _MAX_QUBITS:
-            raise ProblemTooLargeError(
-                f"A circuit may have at most {_MAX_QUBITS} qubits, not {width}."
-            )
+        _check_width(width)
         if width > len(self._qubits):
             self._qubits = extend_qubits(self.chip, self._qubits, width)
         return self._qubits[:width]
+
+    def coupled_orbitals(self, num_orbitals: int) -> tuple[int, ...]:
+        """The orbitals whose two spins an LUCJ circuit can couple cheaply. It chooses no qubits."""
+        _check_width(2 * num_orbitals)
+        if (ladder := self._ladders(num_orbitals).default()) is not None:
+            return ladder.rungs
+        check_room(self.chip, 2 * num_orbitals)
+        is_all_to_all = len(self.chip.couplings) == math.perm(len(self.chip.qubits), 2)
+        return tuple(range(0, num_orbitals, RUNG_SPACING)) if is_all_to_all else (0,)
+
+    def compile_lucj(self, lucj: Lucj) -> Compiled:
+        """Compile onto a ladder, or onto the chain if the circuit's gates fit no ladder."""
+        template = lucj_template(lucj)
+        _check_width(template.num_qubits)
+        if (ladder := self._ladders(lucj.num_orbitals).ladder_for(lucj)) is None:
+            return replace(self.compile(template), lucj=lucj)
+        # Without a routing stage no pass may leave the qubits permuted.
+        passes = _pass_manager(self.chip, ladder.qubits, routing_method="none")
+        routed = passes.run(on_ladder(template, ladder).build())
+        compiled = _described(self.chip, template, routed, ladder.qubits)
+        return replace(compiled, lucj=lucj, is_on_ladder=True)
 
     def _compile(self, template: Template) -> Compiled:
         width = template.num_qubits
         qubits = self.qubits_for(width)
         if width not in self._pass_managers:
+            if not self.chip.connects(qubits):
+                raise broken_qubits(self.chip, qubits)
             self._pass_managers[width] = _pass_manager(self.chip, qubits)
         routed = self._pass_managers[width].run(template.build())
-        # A copy without the layout and the global phase, which mean nothing to a device.
-        circuit = QuantumCircuit(width)
-        circuit.compose(routed, inplace=True)
-        circuit.global_phase = 0
-        success_probability, seconds = _success_and_duration(self.chip, circuit, qubits)
-        wires = [tuple(circuit.find_bit(q).index for q in step.qubits) for step in circuit.data]
-        pairs = [
-            on
-            for on, step in zip(wires, circuit.data, strict=True)
-            if step.name == self.chip.entangler
-        ]
-        singles = Counter(on for on in wires if len(on) == 1)
-        return Compiled(
-            template=template,
-            circuit=circuit,
-            qubits=qubits,
-            final_wires=tuple(routed.layout.final_index_layout()),
-            angle_indices=[parameter.index for parameter in circuit.parameters],
-            two_qubit_depth=circuit.depth(lambda step: step.name == self.chip.entangler),
-            success_probability=success_probability,
-            seconds=seconds,
-            links=frozenset(tuple(qubits[wire] for wire in pair) for pair in pairs),
-            busiest_counts=(max(singles.values(), default=0), len(pairs)),
-        )
+        return _described(self.chip, template, routed, qubits)
+
+
+def native_steps(circuit: QuantumCircuit) -> NativeSteps:
+    """The name and the wires of each instruction."""
+    wire_of = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}.__getitem__
+    return [(step.name, tuple(map(wire_of, step.qubits))) for step in circuit.data]
 
 
 def broken_qubits(chip: Chip, qubits: Sequence[int]) -> DeviceError:
@@ -137,46 +150,95 @@ def broken_qubits(chip: Chip, qubits: Sequence[int]) -> DeviceError:
     )
 
 
-def _pass_manager(chip: Chip, qubits: tuple[int, ...]) -> PassManager:
+def _check_width(width: int) -> None:
+    if width > _MAX_QUBITS:
+        raise ProblemTooLargeError(f"A circuit may have at most {_MAX_QUBITS} qubits, not {width}.")
+
+
+def _pass_manager(
+    chip: Chip, qubits: tuple[int, ...], routing_method: str | None = None
+) -> PassManager:
     # Routing ignores error rates, so a run resumed after a recalibration gets the same circuits.
     coupling_map = CouplingMap()
     for wire in range(len(qubits)):
         coupling_map.add_physical_qubit(wire)
     for link in chip.links_among(qubits):
         coupling_map.add_edge(*link)
-    if not chip.connects(qubits):
-        raise broken_qubits(chip, qubits)
     return generate_preset_pass_manager(
         optimization_level=2,
         basis_gates=chip.gates,
         coupling_map=coupling_map,
         initial_layout=list(range(len(qubits))),
+        routing_method=routing_method,
         seed_transpiler=0,
     )
 
 
+def _described(
+    chip: Chip, template: Template, routed: QuantumCircuit, qubits: tuple[int, ...]
+) -> Compiled:
+    # A copy without the layout and the global phase, which mean nothing to a device.
+    circuit = QuantumCircuit(len(qubits))
+    circuit.compose(routed, inplace=True)
+    circuit.global_phase = 0
+    steps = native_steps(circuit)
+    success_probability, seconds = _success_and_duration(chip, steps, qubits)
+    pairs = [wires for name, wires in steps if name == chip.entangler]
+    singles = Counter(wires for _, wires in steps if len(wires) == 1)
+    return Compiled(
+        template=template,
+        circuit=circuit,
+        qubits=qubits,
+        final_wires=tuple(routed.layout.final_index_layout()[: template.num_qubits]),
+        angle_indices=[parameter.index for parameter in circuit.parameters],
+        two_qubit_depth=_depth_in(chip.entangler, steps, len(qubits)),
+        success_probability=success_probability,
+        seconds=seconds,
+        links=frozenset(tuple(qubits[wire] for wire in pair) for pair in pairs),
+        busiest_counts=(max(singles.values(), default=0), len(pairs)),
+    )
+
+
+def _depth_in(gate: str, steps: NativeSteps, width: int) -> int:
+    depths = [0] * width
+    for name, wires in steps:
+        if len(wires) > 1:
+            depth = max(depths[wire] for wire in wires) + (name == gate)
+            for wire in wires:
+                depths[wire] = depth
+    return max(depths)
+
+
 def _success_and_duration(
-    chip: Chip, circuit: QuantumCircuit, qubits: tuple[int, ...]
+    chip: Chip, steps: NativeSteps, qubits: tuple[int, ...]
 ) -> tuple[float, float]:
     """Return the success probability and the duration of one shot.
 
     Raises:
         DeviceError: The backend lacks one of the gates. Runtime's client does not check this.
     """
-    success_probability = 1.0
-    end_times = np.zeros(len(qubits))
-    for instruction in circuit.data:
-        if instruction.name == "barrier":
-            continue
-        wires = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
+
+    @cache
+    def calibration(name: str, wires: tuple[int, ...]) -> tuple[float, float]:
         physical = tuple(qubits[wire] for wire in wires)
-        if not chip.target.instruction_supported(instruction.name, physical):
-            raise DeviceError(f"{chip.name} has no {instruction.name} on qubits {list(physical)}.")
-        success_probability *= 1 - chip.error(instruction.name, physical)
-        start = end_times[wires].max()
-        for wire in wires:  # a qubit that no gate has touched is in its ground state
-            idle = start - end_times[wire] if end_times[wire] else 0
-            success_probability *= np.exp(-idle * chip.idle_error_rate(qubits[wire]))
-        end_times[wires] = start + chip.duration(instruction.name, physical)
+        if not chip.target.instruction_supported(name, physical):
+            raise DeviceError(f"{chip.name} has no {name} on qubits {list(physical)}.")
+        return chip.error(name, physical), chip.duration(name, physical)
+
+    idle_rates = [chip.idle_error_rate(qubit) for qubit in qubits]
+    success_probability = 1.0
+    end_times = [0.0] * len(qubits)
+    for name, wires in steps:
+        if name == "barrier":
+            continue
+        error, duration = calibration(name, wires)
+        success_probability *= 1 - error
+        start = max(end_times[wires[0]], end_times[wires[-1]])
+        for wire in wires:
+            if (
+                0 < end_times[wire] < start
+            ):  # a qubit that no gate has touched is in its ground state
+                success_probability *= math.exp((end_times[wire] - start) * idle_rates[wire])
+            end_times[wire] = start + duration
     readout = max(chip.duration("measure", (qubit,)) for qubit in qubits)
-    return float(success_probability), float(end_times.max()) + readout
+    return success_probability, max(end_times) + readout

@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 
+from qiskit.transpiler import CouplingMap
+
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 
@@ -42,13 +44,24 @@ def extend_qubits(chip: Chip, chosen: Sequence[int], count: int) -> tuple[int, .
     for _ in range(len(chosen), count):
         beam = search.grow(beam)
         if not beam:
-            raise ProblemTooLargeError(
-                f"The circuit needs {count} connected, working qubits, which {chip.name} lacks: "
-                "use fewer qubits or a larger backend."
-            )
+            raise _too_few_qubits(chip, count)
     for likelihood in _LIKELIHOOD_OF_MORE_QUBITS:
         beam = search.grow(beam, likelihood) or beam
     return beam[0][1][:count]
+
+
+def check_room(chip: Chip, count: int) -> None:
+    """Raise the error of `extend_qubits` where that would, without its search."""
+    links = sorted(chip.couplings)
+    if count > (len(CouplingMap(links).largest_connected_component()) if links else 1):
+        raise _too_few_qubits(chip, count)
+
+
+def _too_few_qubits(chip: Chip, count: int) -> ProblemTooLargeError:
+    return ProblemTooLargeError(
+        f"The circuit needs {count} connected, working qubits, which {chip.name} lacks: "
+        "use fewer qubits or a larger backend."
+    )
 
 
 class _Search:

@@ -4,12 +4,16 @@ import numpy as np
 from qiskit.quantum_info import Statevector
 
 from qiskit_excited.core.errors import ProblemTooLargeError
+from qiskit_excited.runtime.fake.lucj_jobs import in_parts, lucj_tally
 from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
+from qiskit_excited.sampling.noiseless import noiseless_shots
 
 # A state vector of this many qubits takes 270 MB, and a change of basis copies it.
 _MAX_QUBITS = 24
+# A dry run is for counting, so it spends at most about a second on the exact state of a circuit.
+_MAX_LUCJ_WORK = 10**9
 # The rows are the bras of the +1 and -1 eigenstates.
 _TO_Z_BASIS = {
     "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
@@ -22,11 +26,15 @@ class DryRunExecutor(Executor):
 
     def collect(self, ticket: Ticket) -> list[Tally]:
         """Simulate the job with shot noise only."""
-        return _noiseless_tallies(ticket.job, ticket.rng)
+        return [t for part in in_parts(ticket.job) for t in _noiseless_tallies(part, ticket.rng)]
 
 
 def _noiseless_tallies(job: Job, rng: np.random.Generator) -> list[Tally]:
     """Draw the job's shots from the exact states, so that only shot noise is left."""
+    compiled = job.settings[0].compiled
+    if compiled.lucj is not None:
+        shots = noiseless_shots(compiled.lucj, job.shots, rng, max_work=_MAX_LUCJ_WORK, warn=False)
+        return [lucj_tally(compiled, shots)]
     if len(job.qubits) > _MAX_QUBITS:
         raise ProblemTooLargeError(
             f"A dry run simulates at most {_MAX_QUBITS} qubits, not {len(job.qubits)}."

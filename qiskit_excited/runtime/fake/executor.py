@@ -2,18 +2,28 @@
 
 from functools import partial
 
+import numpy as np
 from qiskit.providers import BackendV2
 
 from qiskit_excited.core.errors import DeviceError, ExcitedStatesError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.fake.local import LocalJob
+from qiskit_excited.runtime.fake.lucj_jobs import in_parts, lucj_tally
+from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import WireNoise, noise_on
+from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.messages import one_line
 from qiskit_excited.runtime.options import Mode
 from qiskit_excited.runtime.service import programs
 from qiskit_excited.runtime.service.templates import Destination
+from qiskit_excited.sampling.noiseless import noiseless_shots
+from qiskit_excited.sampling.noisy import noisy_shots
+
+# An LUCJ circuit's exact noisy state takes under a second up to this many wires, which is four
+# orbitals with their ancilla, and over ten seconds with a fifth orbital.
+_MAX_EXACT_LUCJ_WIRES = 9
 
 
 class SimulatedExecutor(Executor):
@@ -32,21 +42,30 @@ class SimulatedExecutor(Executor):
 
     def collect(self, ticket: Ticket) -> list[Tally]:
         """Simulate the job."""
-        job = ticket.job
         try:
-            if job.qubits not in self._noise:
-                self._noise[job.qubits] = noise_on(self._backend, self._chip, job.qubits)
-            run = partial(
-                LocalJob,
-                noise=self._noise[job.qubits],
-                rng=ticket.rng,
-                shares_twirls=job.request.is_planned and not self._chip.is_simulator,
-            )
-            handle = programs.submit(job, self._destination, run)
-            return programs.count_bits(job, programs.fetch_bits(handle))
+            return [t for part in in_parts(ticket.job) for t in self._simulate(part, ticket.rng)]
         except ExcitedStatesError:
             raise
         except Exception as error:
             raise DeviceError(
                 f"Job {ticket.tag} on {self._chip.name} failed: {one_line(error)}"
             ) from error
+
+    def _simulate(self, job: Job, rng: np.random.Generator) -> list[Tally]:
+        compiled = job.settings[0].compiled
+        if (lucj := compiled.lucj) is not None and len(job.qubits) > _MAX_EXACT_LUCJ_WIRES:
+            if not self._chip.is_simulator:
+                noise = lucj_noise(lucj, compiled, self._chip, self._destination.decouples)
+                return [lucj_tally(compiled, noisy_shots(lucj, noise, job.shots, rng))]
+            if self._backend.options.noise_model is None:
+                return [lucj_tally(compiled, noiseless_shots(lucj, job.shots, rng))]
+        if job.qubits not in self._noise:
+            self._noise[job.qubits] = noise_on(self._backend, self._chip, job.qubits)
+        run = partial(
+            LocalJob,
+            noise=self._noise[job.qubits],
+            rng=rng,
+            shares_twirls=job.request.is_planned and not self._chip.is_simulator,
+        )
+        handle = programs.submit(job, self._destination, run)
+        return programs.count_bits(job, programs.fetch_bits(handle))

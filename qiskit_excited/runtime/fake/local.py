@@ -89,12 +89,12 @@ class LocalJob:
         return {key: rows[turns] for key, rows in draws[0].items()} | {"parameter_values": angles}
 
     def _sample(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
-        """Booleans of shape (points, shots, wires). The order of the shots carries no meaning."""
+        """Booleans of shape (points, shots, bits). The order of the shots carries no meaning."""
         width, shots = circuit.num_qubits, self.program.shots
         is_faster = self.shares_twirls or 2**width <= _OUTCOMES_PER_TRAJECTORY * shots
         if width > _MAX_EXACT_QUBITS or not is_faster:
             return np.array([self._trajectories(circuit, row) for row in values])
-        patterns = (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(bool)
+        patterns = (np.arange(2**width)[:, None] >> np.arange(circuit.num_clbits) & 1).astype(bool)
         exact = distributions(circuit, values, self.noise).round(_PROBABILITY_DECIMALS).clip(0)
         histograms = self.rng.multinomial(shots, exact / exact.sum(axis=1, keepdims=True))
         return np.array([np.repeat(patterns, histogram, axis=0) for histogram in histograms])
@@ -107,7 +107,7 @@ class LocalJob:
         counts = simulator.run(bound, shots=self.program.shots).result().get_counts()
         keys = sorted(counts)
         outcomes = np.repeat([int(key, 2) for key in keys], [counts[key] for key in keys])
-        wires = np.arange(circuit.num_qubits)
+        wires = np.arange(circuit.num_clbits)
         true_bits = outcomes[:, None] >> wires & 1
         return self.rng.random(true_bits.shape) < self.noise.readout[wires, 1, true_bits]
 

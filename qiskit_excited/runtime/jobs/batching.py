@@ -35,12 +35,14 @@ class Setting:
         angles: The free angles of its template.
         basis: The Pauli label to measure, on the wires.
         noise_factor: In a planned request, the factor by which its own gate noise is amplified.
+        for_sqd: Whether its bit strings will be repaired, so that it need not be free of errors.
     """
 
     compiled: Compiled
     angles: np.ndarray
     basis: str
     noise_factor: int = 1
+    for_sqd: bool = False
 
     @property
     def parameter_values(self) -> np.ndarray:
@@ -102,8 +104,14 @@ class Job:
 
     @property
     def qubits(self) -> tuple[int, ...]:
-        """The physical qubits of the widest circuit. Each other circuit uses the first few."""
+        """The physical qubits of the widest circuit."""
         return max((setting.compiled.qubits for setting in self.settings), key=len)
+
+    @property
+    def chain(self) -> tuple[int, ...]:
+        """The start of the run's chain that it uses. Each circuit not on a ladder has a prefix."""
+        chains = (s.compiled.qubits for s in self.settings if not s.compiled.is_on_ladder)
+        return max(chains, key=len, default=())
 
     @property
     def circuits(self) -> int:
@@ -122,9 +130,9 @@ class Job:
 
     def check_runs_on(self, chip: Chip) -> None:
         """Raise a `DeviceError` if a qubit or coupling has broken since the job was compiled."""
-        links = set().union(*(setting.compiled.links for setting in self.settings))
-        if not (set(self.qubits) <= set(chip.qubits) and links <= chip.couplings):
-            raise broken_qubits(chip, self.qubits)
+        for compiled in dict.fromkeys(setting.compiled for setting in self.settings):
+            if not (set(compiled.qubits) <= set(chip.qubits) and compiled.links <= chip.couplings):
+                raise broken_qubits(chip, compiled.qubits if compiled.is_on_ladder else self.chain)
 
     @cached_property
     def fingerprint(self) -> tuple[str, np.ndarray]:

@@ -67,7 +67,7 @@ class Entry:
     Attributes:
         digest: The hash in the job's fingerprint.
         numbers: The angles and coefficients in its fingerprint.
-        qubits: Its physical qubits.
+        qubits: The physical qubits that it uses of the run's chain.
         job_id: The service's id for it, once it was sent.
         tallies: Its result, once it was collected.
         billed_seconds: What the bill grew by with it and its failed tries, if the service said.
@@ -94,7 +94,7 @@ def planned_record(
         "record": "planned",
         "job": position,
         "primitive": job.request.primitive,
-        "qubits": list(job.qubits),
+        "qubits": list(job.chain),
         "shots": job.shots,
         "digest": digest,
         "numbers": _pack(numbers, "<f8"),

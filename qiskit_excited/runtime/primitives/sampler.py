@@ -1,7 +1,8 @@
 """The device's sampler: abstract circuits in, raw bits and their readout errors out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
@@ -13,6 +14,7 @@ from qiskit_excited.runtime.compilation.circuits import Step, Template, parse_ci
 from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
 from qiskit_excited.runtime.mitigation.readout import assignment_matrices, check_invertible
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
+from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 
 # The calibration serves the whole run, so it needs enough shots even if the circuits have few.
 _MIN_CALIBRATION_SHOTS = 1000
@@ -27,6 +29,7 @@ class _Task:
     pub: SamplerPub
     request: Request
     wires: dict[int, int]
+    is_calibrated: bool
 
 
 class DeviceSampler(DevicePrimitive, BaseSamplerV2):
@@ -40,6 +43,25 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         """The device's shots."""
         return self._options.shots
 
+    @property
+    def is_dry_run(self) -> bool:
+        """Whether the shots come from a noiseless simulation, and nothing is sent."""
+        return self._options.dry_run
+
+    def coupled_orbitals(self, num_orbitals: int) -> tuple[int, ...]:
+        """The orbitals p for which an LUCJ circuit can cheaply couple qubits p and n + p.
+
+        They depend only on the chip as it was when the run began, and always include 0.
+
+        Raises:
+            ProblemTooLargeError: The chip, or an outcome's integer, has no room for 2n qubits.
+        """
+        return self._runner.compiler.coupled_orbitals(num_orbitals)
+
+    def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
+        """The JSON value that the journal holds with the next job, or else ``decide()``'s."""
+        return self._runner.planned(key, decide)
+
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
         """Sample the PUBs, and wait for their results.
 
@@ -50,7 +72,8 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         Returns:
             A finished job. Each PUB's data holds the raw bits of each register, the shots in random
             order. Unless mitigation is ``"none"``, its metadata holds ``readout_matrices``, of
-            shape (classical bits, 2, 2): the measured P(read i | true j) of each bit.
+            shape (classical bits, 2, 2): the measured P(read i | true j) of each bit. A circuit
+            with ``metadata["for_sqd"]`` is not calibrated, and has none.
 
         Raises:
             InputError: A PUB cannot run, or the journal is from a different run.
@@ -71,23 +94,29 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
             return FinishedJob([self._combine(task, own, rng) for task, own in pairs])
 
     def _plan(self, pub: SamplerPub) -> _Task:
-        parsed = parse_circuit(pub.circuit, pub.parameter_values)
-        if not parsed.measured:
-            raise InputError("A circuit for the sampler measures nothing.")
-        compiled = self._runner.compiler.compile(parsed.template)
-        basis = "Z" * pub.circuit.num_qubits
-        settings = [Setting(compiled, angles, basis) for angles in parsed.angles]
+        compiler, width = self._runner.compiler, pub.circuit.num_qubits
+        for_sqd = bool(pub.circuit.metadata.get(FOR_SQD))
+        if for_sqd and (lucj := read_lucj(pub.circuit)) is not None:
+            compiled, points = compiler.compile_lucj(lucj), np.empty((pub.size, 0))
+            measured = {qubit: qubit for qubit in range(width)}
+        else:
+            parsed = parse_circuit(pub.circuit, pub.parameter_values)
+            if not (measured := parsed.measured):
+                raise InputError("A circuit for the sampler measures nothing.")
+            compiled, points = compiler.compile(parsed.template), parsed.angles
+        settings = [Setting(compiled, angles, "Z" * width, for_sqd=for_sqd) for angles in points]
         return _Task(
             pub,
             request=Request("sampler", settings, pub.shots),
-            wires={bit: compiled.final_wires[qubit] for bit, qubit in parsed.measured.items()},
+            wires={bit: compiled.final_wires[qubit] for bit, qubit in measured.items()},
+            is_calibrated=self._options.mitigation != "none" and not for_sqd,
         )
 
     def _calibration_request(self, tasks: list[_Task]) -> Request:
         """Prepare all zeros and all ones, unless every wire in use is calibrated already."""
-        width = max((task.pub.circuit.num_qubits for task in tasks), default=0)
+        width = max((t.pub.circuit.num_qubits for t in tasks if t.is_calibrated), default=0)
         settings = []
-        if self._options.mitigation != "none" and width > len(self._readout):
+        if width > len(self._readout):
             flips = tuple(Step("x", (wire,), ()) for wire in range(width))
             for steps in ((), flips):
                 compiled = self._runner.compiler.compile(Template(width, steps))
@@ -113,7 +142,7 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
             for register in circuit.cregs
         }
         metadata = {"shots": pub.shots, "circuit_metadata": circuit.metadata}
-        if self._options.mitigation != "none":
+        if task.is_calibrated:
             metadata["readout_matrices"] = self._matrices_of(task)
         return SamplerPubResult(DataBin(**registers, shape=pub.shape), metadata)
 

@@ -68,7 +68,8 @@ def count_bits(job: Job, result: Any) -> list[Tally]:
     items = iter(result)
     tallies: dict[tuple[int, int], Tally] = {}
     for group in groups:
-        qubits = job.settings[group[0]].compiled.qubits
+        compiled = job.settings[group[0]].compiled
+        qubits = compiled.qubits[: compiled.template.num_qubits]
         shape = (job.randomizations, len(group), job.shots_per_randomization, len(qubits))
         for factor in range(factors):
             bits = _untwirled(next(items), qubits).reshape(shape)

@@ -43,7 +43,8 @@ class Twirls(NamedTuple):
 @lru_cache(maxsize=_CACHED_TEMPLATES)
 def sampled_circuit(compiled: Compiled, destination: Destination) -> QuantumCircuit:
     """The circuit as it is, with its measurements."""
-    return _finished(_measured(compiled.circuit), compiled.qubits, destination)
+    measured = _measured(compiled.circuit, compiled.template.num_qubits)
+    return _finished(measured, compiled.qubits, destination)
 
 
 @lru_cache(maxsize=_CACHED_TEMPLATES)
@@ -77,14 +78,15 @@ def _twirled(
         twirling_strategy="active",
         twirling_group="balanced_pauli",
     )
-    template, samplex = build(boxing.run(_measured(circuit)))
+    template, samplex = build(boxing.run(_measured(circuit, len(qubits))))
     return _finished(template, qubits, destination), samplex
 
 
-def _measured(circuit: QuantumCircuit) -> QuantumCircuit:
+def _measured(circuit: QuantumCircuit, num_read: int) -> QuantumCircuit:
     measured = circuit.copy()
-    measured.add_register(ClassicalRegister(circuit.num_qubits, REGISTER))
-    measured.measure_all(add_bits=False)
+    measured.add_register(ClassicalRegister(num_read, REGISTER))
+    measured.barrier()
+    measured.measure(range(num_read), range(num_read))
     return measured
 
 

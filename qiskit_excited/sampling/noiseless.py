@@ -1,0 +1,41 @@
+"""Shots of an LUCJ circuit without noise: exact where that is affordable."""
+
+import warnings
+
+import numpy as np
+
+from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.sampling.exact import MAX_WORK, exact_shots
+from qiskit_excited.sampling.lucj import Lucj
+from qiskit_excited.sampling.trajectories import PauliErrors, check_width, trajectory_shots
+
+
+def noiseless_shots(
+    lucj: Lucj,
+    shots: int,
+    rng: np.random.Generator,
+    *,
+    max_work: float = MAX_WORK,
+    warn: bool = True,
+) -> np.ndarray:
+    """Shots in random order, as uint64 in which bit i is qubit i.
+
+    If the exact state takes too much memory, or more than ``max_work``, they come from the
+    Gaussian model, with a warning unless ``warn`` is false.
+
+    Raises:
+        ProblemTooLargeError: The circuit has more than 64 qubits.
+    """
+    check_width(lucj)
+    if shots and (outcomes := exact_shots(lucj, shots, rng, max_work)) is not None:
+        return outcomes
+    if shots and warn:
+        warnings.warn(
+            f"A circuit of {sum(lucj.num_electrons)} electrons in {lucj.num_orbitals} orbitals, "
+            f"with {sum(map(lucj.couples_spins, lucj.gates))} gates between the spins, is too "
+            "large to sample exactly. Its shots come from an approximate model, which keeps the "
+            "numbers of electrons but only part of their correlation.",
+            ExcitedStatesWarning,
+            stacklevel=2,
+        )
+    return trajectory_shots(lucj, PauliErrors.none(shots), rng)
