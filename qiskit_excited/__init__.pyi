@@ -24,6 +24,8 @@ from .solvers.response.qse import QSE as QSE
 from .solvers.response.result import QEOMResult as QEOMResult
 from .solvers.result import DensityMatrices as DensityMatrices
 from .solvers.result import ExcitedStatesResult as ExcitedStatesResult
+from .solvers.sqd.result import SQDResult as SQDResult
+from .solvers.sqd.solver import SQD as SQD
 from .solvers.ssvqe import SSVQE as SSVQE
 from .solvers.vqd import VQD as VQD
 from .solvers.vqd import VQDResult as VQDResult

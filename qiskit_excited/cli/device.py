@@ -86,6 +86,15 @@ def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
     # A journal holds the basis, charge and unit also where they are left to their defaults.
     label = more | {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
     label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
+    # What SQD does with its samples changes no job, so the same journal serves another try.
+    for name in (
+        "max_strings",
+        "max_memory",
+        "grow",
+        "batches",
+        "tolerance",
+    ) * request.only_samples:
+        label.pop(name, None)
     # Another spelling must not lead to another default journal, and pay again.
     if request.journal is None or _DEFAULT_JOURNAL.fullmatch(os.path.basename(request.journal)):
         label |= {

@@ -90,7 +90,18 @@ _FLAGS = (
                  help="uccgsd or uccsd for vqd, ssvqe and projected; "
                       "adaptive, uccsd or compact for qeom and qse."),
     click.option("--tolerance", type=float, metavar="V",
-                 help="The variance, in hartree^2, that a state must reach."),
+                 help="The variance, in hartree^2, that a state must reach; "
+                      "for sqd, the energy in hartree that it may lack."),
+    click.option("--samples", metavar="PATH",
+                 help="For sqd: bit strings measured elsewhere, as JSON counts, text or .npy. "
+                      "The last bit is the first spin-up orbital."),
+    click.option("--max-strings", type=_COUNT, metavar="N",
+                 help="For sqd: the most strings of each spin in the subspace."),
+    click.option("--max-memory", type=_POSITIVE, metavar="GB",
+                 help="For sqd: grow the subspace within this much memory."),
+    click.option("--no-growth", is_flag=True, help="For sqd: use the samples alone."),
+    click.option("--batches", type=_COUNT, metavar="N",
+                 help="For sqd: subspaces drawn from the samples in each round; 2 by default."),
     click.option("--seed", type=click.IntRange(min=0), metavar="N",
                  help="The same seed repeats a run."),
     click.option("--exact", is_flag=True, help="Add each state's error against FCI."),
@@ -118,6 +129,9 @@ _FLAGS = (
     click.option("--yes", is_flag=True, help="Do not ask before spending a real device's time."),
     click.option("--dry-run", is_flag=True,
                  help="Print what the device run would cost; send nothing."),
+    click.option("--workers", type=_COUNT, metavar="N",
+                 help="Solve a scan's points, or sqd's batches, in N local processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Solve them on a Dask cluster."),
 )
 # fmt: on
 

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.workflows.reports.files import check_writable, plot_format, real_path
 from qiskit_excited.workflows.reports.molden_files import check_molden_paths
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 STANDARD_OUTPUT = "-"
+_SQD_OPTIONS = "samples", "max_strings", "max_memory", "batches"
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,11 @@ class Request:
     mapper: str | None
     ansatz: str | None
     tolerance: float | None
+    samples: str | None
+    max_strings: int | None
+    max_memory: float | None
+    no_growth: bool
+    batches: int | None
     seed: int | None
     exact: bool
     json: str | None
@@ -59,6 +69,8 @@ class Request:
     journal: str | None
     yes: bool
     dry_run: bool
+    workers: int | None
+    scheduler: str | None
 
     def __post_init__(self) -> None:
         if self.backend is None:
@@ -66,6 +78,30 @@ class Request:
                 raise InputError(f"--{name.replace('_', '-')} needs --backend")
         if self.max_orbitals is not None and self.active_space != "auto":
             raise InputError("--max-orbitals needs --active-space auto")
+        if not self.only_samples:
+            for name in self._given(*_SQD_OPTIONS, "no_growth"):
+                raise InputError(f"--{name.replace('_', '-')} needs --method sqd")
+        self.refuse_together("samples", "backend")
+        self.refuse_together("workers", "scheduler")
+
+    @property
+    def only_samples(self) -> bool:
+        """Whether the method is SQD, or one like it."""
+        return METHODS[self.method].only_samples
+
+    def refuse_together(self, *names: str) -> None:
+        """Raise an error if more than one of these flags is given."""
+        if len(given := list(self._given(*names))) > 1:
+            raise InputError(f"--{given[0]} and --{given[1]} cannot be used together")
+
+    def executor(self) -> AbstractContextManager[Executor | None]:
+        """The workers that the flags ask for, if any."""
+        from qiskit_excited.workers.dispatch import dask_executor
+        from qiskit_excited.workers.local import LocalWorkers
+
+        if self.scheduler is not None:
+            return dask_executor(self.scheduler)
+        return nullcontext() if self.workers is None else LocalWorkers(self.workers)
 
     @property
     def molecule_options(self) -> dict[str, Any]:
@@ -80,9 +116,12 @@ class Request:
     def solver_options(self) -> dict[str, Any]:
         """Keyword arguments for ``solve``."""
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
-        return self._given(*names, "optimize_orbitals", "correction", "target_error") | (
-            {"train": self.train} if self.train == "simulator" else {}
+        options = self._given(
+            *names, "optimize_orbitals", "correction", "target_error", *_SQD_OPTIONS
         )
+        if self.train == "simulator":
+            options["train"] = self.train
+        return options | ({"grow": False} if self.no_growth else {})
 
     @property
     def device_options(self) -> dict[str, Any]:
@@ -96,7 +135,9 @@ class Request:
 
         if self.states is not None:
             return self.states
-        available = count_states(problem, self.multiplicity, self.irrep, self.mapper)
+        available = count_states(
+            problem, self.multiplicity, self.irrep, self.mapper, is_sparse=self.only_samples
+        )
         return min(DEFAULT_STATES, available)
 
     def check_outputs(self, csv: str | None = None, molden: str | None = None) -> None:
@@ -119,8 +160,9 @@ class Request:
             if not path:
                 raise InputError(f"{flag} needs a file name")
             check_writable(path)
-            if _is_same_file(path, self.file):
-                raise InputError(f"{flag} would overwrite the input, {self.file}")
+            for source in filter(None, (self.file, self.samples)):
+                if _is_same_file(path, source):
+                    raise InputError(f"{flag} would overwrite the input, {source}")
         for first, second in combinations(files, 2):
             if _is_same_file(files[first], files[second]):
                 raise InputError(f"{first} and {second} name the same file, {files[first]}")

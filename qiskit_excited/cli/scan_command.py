@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -41,15 +40,9 @@ if TYPE_CHECKING:
 )
 @shared_flags
 @click.option("--csv", metavar="PATH", help="Write a row for each state; - is standard output.")
-@click.option(
-    "--workers", type=click.IntRange(min=1), metavar="N", help="Solve points in N local processes."
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Solve points on a Dask cluster.")
 def scan_command(
     stretch: Stretch | None,
     csv: str | None,
-    workers: int | None,
-    scheduler: str | None,
     **flags: Any,
 ) -> int:
     """Follow the lowest states through the frames of FILE, or along a bond.
@@ -57,13 +50,11 @@ def scan_command(
     With --json PATH, points are saved as they finish, and a rerun resumes from that file.
     """
     request = Request(**flags)
-    exclusive = {"--workers": workers, "--scheduler": scheduler, "--backend": request.backend}
-    if len(given := [flag for flag, value in exclusive.items() if value is not None]) > 1:
-        raise InputError(f"{given[0]} and {given[1]} cannot be used together")
+    request.refuse_together("workers", "scheduler", "backend")
     request.check_outputs(csv)
     if request.seed is None:
         request = replace(request, seed=0)  # else a rerun on a device would draw another seed
-    with progress_bar() as progress, _executor(workers, scheduler) as executor:
+    with progress_bar() as progress, request.executor() as executor:
         result, status, device = _run_scan(request, stretch, executor, progress)
     if device is not None:
         if request.dry_run:
@@ -72,17 +63,6 @@ def scan_command(
         result = replace(result, run={**result.run, "device": device_record(request, device)})
     _report(request, result, csv)
     return status
-
-
-def _executor(
-    workers: int | None, scheduler: str | None
-) -> AbstractContextManager[Executor | None]:
-    from qiskit_excited.workflows.workers.dispatch import dask_executor
-    from qiskit_excited.workflows.workers.local import LocalWorkers
-
-    if scheduler is not None:
-        return dask_executor(scheduler)
-    return nullcontext() if workers is None else LocalWorkers(workers)
 
 
 def _run_scan(

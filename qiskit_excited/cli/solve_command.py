@@ -16,6 +16,8 @@ from qiskit_excited.workflows.reports.files import json_text
 from qiskit_excited.workflows.reports.molden_files import write_molden
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
     from qiskit_excited.runtime.device import RuntimeDevice
@@ -42,8 +44,10 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **f
     request = Request(**flags)
     if plot_unit is not None and request.plot is None:
         raise InputError("--plot-unit needs --plot")
+    if (request.workers or request.scheduler) and not request.only_samples:
+        raise InputError("in solve, --workers and --scheduler need --method sqd")
     request.check_outputs(molden=molden)
-    with progress_bar() as progress:
+    with progress_bar() as progress, request.executor() as executor:
         problem = _loaded(request, progress, needs_atoms=molden is not None)
         k = request.num_states(problem)
 
@@ -54,7 +58,7 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **f
             return rehearsed.stopped
 
         with opened_device(request, rehearse, states=k) as device:
-            spectrum = _solved(request, problem, k, device, progress)
+            spectrum = _solved(request, problem, k, device, progress, executor)
             status = _status(spectrum)
             orbitals: dict[int | None, str] = {}
             if molden is not None:
@@ -86,6 +90,10 @@ def _loaded(
         from qiskit_excited.chemistry.assignment.molden import checked_info
 
         checked_info(problem)
+    if request.exact and request.only_samples:
+        from qiskit_excited.workflows.reference import check_fci_size
+
+        check_fci_size(problem)
     return problem
 
 
@@ -95,6 +103,7 @@ def _solved(
     k: int,
     device: RuntimeDevice | None,
     progress: Progress,
+    executor: Executor | None = None,
 ) -> Spectrum:
     from qiskit_excited.workflows.solve import solve
 
@@ -104,8 +113,11 @@ def _solved(
         else:
             progress("Looking for lower states")
 
+    options = request.solver_options | primitives_of(device)
+    if request.only_samples:  # it finds all its states at once, and reports its own stages
+        return solve(problem, k, **options | ({"executor": executor} if executor else {}))
     progress("Finding states", 0, k)
-    return solve(problem, k, callback=callback, **request.solver_options | primitives_of(device))
+    return solve(problem, k, callback=callback, **options)
 
 
 def _molden_texts(spectrum: Spectrum, status: Status) -> tuple[dict[int | None, str], Status]:

@@ -79,3 +79,21 @@ def null_space(masks: Iterable[int], width: int) -> list[int]:
     basis = echelon_basis(masks)
     free = (1 << position for position in range(width) if 1 << position not in basis)
     return [bit + sum(pivot for pivot, vector in basis.items() if vector & bit) for bit in free]
+
+
+def bit_table(masks: np.ndarray, width: int) -> np.ndarray:
+    """Each mask as a row of zeros and ones, lowest bit first."""
+    octets = np.ascontiguousarray(masks, "<u8").view(np.uint8).reshape(-1, 8)
+    return np.unpackbits(octets, axis=1, count=width, bitorder="little")
+
+
+def masks_of(table: np.ndarray) -> np.ndarray:
+    """The inverse of `bit_table`."""
+    weights = np.uint64(1) << np.arange(table.shape[1], dtype=np.uint64)
+    return np.asarray(table.astype(np.uint8) @ weights)
+
+
+def find_sorted(ascending: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """The index of each mask among some that are sorted, or -1."""
+    places = np.minimum(np.searchsorted(ascending, masks), len(ascending) - 1)
+    return np.where(ascending[places] == masks, places, -1)

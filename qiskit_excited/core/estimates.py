@@ -15,6 +15,8 @@ NUM_DRAWS = 256
 # A device's bias is worked out under this many guesses at its noise.
 NUM_SCENARIOS = 8
 SAMPLED_ROWS = 2 + NUM_DRAWS + NUM_SCENARIOS
+# An energy from second-order perturbation theory may be off by this share of itself.
+SECOND_ORDER_ERROR = 0.2
 # A bias is reported as that of the mean scenario, plus this many times their spread.
 _SCENARIO_SPREADS = 2
 # Scenarios that differ from the values by less than this differ by rounding.

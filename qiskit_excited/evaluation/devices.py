@@ -46,10 +46,15 @@ def default_precision(estimator: Any) -> float:
     return 0.0
 
 
+def backend_to_compile_for(primitive: Any) -> BackendV2 | None:
+    """The primitive's backend, unless it has none or compiles for it itself."""
+    backend = None if _is_our_device(primitive) else _backend_of(primitive)
+    return backend if isinstance(backend, BackendV2) else None
+
+
 def transpiler_for(primitive: Any) -> Transpile | None:
     """A transpiler, if the primitive's backend cannot run abstract circuits."""
-    backend = None if _is_our_device(primitive) else _backend_of(primitive)
-    if not isinstance(backend, BackendV2):
+    if (backend := backend_to_compile_for(primitive)) is None:
         return None
     if backend.coupling_map is None and set(backend.operation_names) >= _GATES_WE_SEND:
         return None

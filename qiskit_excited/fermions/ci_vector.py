@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+from math import comb, prod
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_excited.core.bits import signs
+from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.fermions.encoding import Encoding
+
+# Beyond this many determinants PySCF is given no whole array, since its kernels would take minutes.
+MAX_WHOLE_VECTOR = 5_000_000
+
+
+def fits_whole(particles: tuple[int, int], num_orbitals: int) -> bool:
+    """Whether an array of all the determinants is small enough for PySCF."""
+    return prod(comb(num_orbitals, count) for count in particles) <= MAX_WHOLE_VECTOR
+
+
+def check_whole_vector(purpose: str, particles: tuple[int, int], num_orbitals: int) -> None:
+    """Raise an error if it is not."""
+    if not fits_whole(particles, num_orbitals):
+        raise ProblemTooLargeError(
+            f"{purpose} needs a whole CI vector, and this space has more than {MAX_WHOLE_VECTOR:,} "
+            'determinants; correction="tpbe" (--correction tpbe) needs only density matrices'
+        )
 
 
 class CIVector(NamedTuple):
@@ -58,6 +77,16 @@ class CIVector(NamedTuple):
         keep = (up == particles[0]) & (down == particles[1])
         return CIVector(self.num_orbitals, self.determinants[keep], self.amplitudes[keep])
 
+    def leading(self, count: int, weight: float = 1.0) -> CIVector:
+        """The largest amplitudes, up to this many or this much weight, normalised again."""
+        sizes = np.abs(self.amplitudes)
+        count = min(count, len(sizes))
+        order = np.flatnonzero(sizes >= np.partition(sizes, -count)[-count])
+        order = order[np.argsort(-sizes[order], kind="stable")][:count]
+        kept = order[: 1 + np.searchsorted(np.cumsum(sizes[order] ** 2), weight)]
+        scaled = self.amplitudes[kept] / np.linalg.norm(self.amplitudes[kept])
+        return CIVector(self.num_orbitals, self.determinants[kept], scaled)
+
     def to_pyscf(self, particles: tuple[int, int]) -> np.ndarray:
         """That part as PySCF's array of up strings by down strings, up to an overall sign."""
         from pyscf.fci import cistring
@@ -67,6 +96,14 @@ class CIVector(NamedTuple):
         array = np.zeros([len(strings) for strings in every], dtype=complex)
         array[tuple(map(np.searchsorted, every, part.strings))] = part.amplitudes
         return array
+
+
+def replaced(determinants: np.ndarray, filled: int, emptied: int) -> tuple[np.ndarray, ...]:
+    """``filled^+ emptied`` on determinants: the indices that it keeps, their images, and signs."""
+    new, old = np.uint64(1 << filled), np.uint64(1 << emptied)
+    kept = np.flatnonzero((determinants & old != 0) & ((determinants ^ old) & new == 0))
+    rest = determinants[kept] ^ old
+    return kept, rest | new, signs(rest & np.uint64(((1 << filled) - 1) ^ ((1 << emptied) - 1)))
 
 
 def spin_strings(determinants: np.ndarray, num_orbitals: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_excited.core.bits import find_sorted
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.ci_vector import CIVector, fits_whole, replaced
 from qiskit_excited.fermions.encoding import Encoding
 
 # The spins of the pairs (pq) and (rs) in each two-body block; 0 is up.
@@ -79,6 +80,8 @@ def densities_from_vectors(bra: CIVector, ket: CIVector, *, two_body: bool) -> S
     from pyscf.fci import direct_spin1
 
     size = ket.num_orbitals
+    if not two_body and not all(fits_whole(each, size) for each in ket.electron_counts):
+        return SpinDensities(Estimates(_sparse_one_body(bra, ket)[None]), None)
     one = np.zeros((1, 2, size, size), dtype=complex)
     two = np.zeros((1, 3, *[size] * 4), dtype=complex) if two_body else None
     for particles in sorted(bra.electron_counts & ket.electron_counts):
@@ -92,6 +95,20 @@ def densities_from_vectors(bra: CIVector, ket: CIVector, *, two_body: bool) -> S
                 )[1]
                 two += phase * np.array([up_up, up_down, down_down])
     return SpinDensities(Estimates(one), None if two is None else Estimates(two))
+
+
+def _sparse_one_body(bra: CIVector, ket: CIVector) -> np.ndarray:
+    """`SpinDensities.one_body`, in a time that grows with the ket's determinants alone."""
+    size, order = ket.num_orbitals, np.argsort(bra.determinants)
+    known, amplitudes = bra.determinants[order], bra.amplitudes[order]
+    matrices = np.zeros((2, size, size), dtype=complex)
+    for spin, p, q in np.ndindex(matrices.shape):
+        kept, images, signs = replaced(ket.determinants, q + size * spin, p + size * spin)
+        found = find_sorted(known, images)
+        matrices[spin, p, q] = np.vdot(
+            amplitudes[found], (found >= 0) * signs * ket.amplitudes[kept]
+        )
+    return matrices
 
 
 def _real_parts(array: np.ndarray) -> list[tuple[complex, np.ndarray]]:

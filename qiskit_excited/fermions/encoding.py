@@ -19,7 +19,7 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_nature.second_q.mappers.mode_based_mapper import ModeBasedMapper
 from qiskit_nature.second_q.operators import FermionicOp
 
-from qiskit_excited.core.bits import gather_bits, mask_of, parity, signs
+from qiskit_excited.core.bits import gather_bits, mask_of, masks_of, parity, signs
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op, check_width
 from qiskit_excited.core.rotation import Rotation
@@ -96,6 +96,24 @@ class Encoding:
             terms = np.hstack((terms, terms if kinds[index] == "+" else -terms))
         width = self.num_qubits + self.num_removed
         return PauliSum.of(width, np.broadcast_to(x, z.shape), z, terms)
+
+    def on_determinants(self, operator: PauliSum) -> PauliSum:
+        """An operator on the mapper's qubits as one on determinants, with mode m as bit m.
+
+        A determinant is a basis state times a phase. Flipping some modes changes that phase by a
+        constant and by signs of single occupations, so each Pauli string stays one string.
+        """
+        size = len(self.x)
+        x, z, number = (np.array(masks, np.uint64) for masks in (self.x, self.z, self.number))
+        flipped = np.bitwise_count(operator.x[:, None] & number) & 1
+        # The sign that creating mode m gets from each later mode.
+        crossings = np.triu(np.bitwise_count(z[:, None] & x) & 1, 1)
+        phases = np.array(self.phase)
+        signed = np.bitwise_count(operator.z[:, None] & x) + flipped @ (crossings + crossings.T)
+        signed += flipped * (phases.real == 0)
+        crossed = ((flipped @ crossings) * flipped).sum(axis=1) & 1
+        factors = np.where(flipped, phases, 1).prod(axis=1).conj() * (1.0 - 2.0 * crossed)
+        return PauliSum.of(size, masks_of(flipped), masks_of(signed & 1), operator.coeffs * factors)
 
     def operator(self, fermionic: FermionicOp) -> PauliSum:
         """Any fermionic operator, on the mapper's own qubits."""

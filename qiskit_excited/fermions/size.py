@@ -18,7 +18,7 @@ _BYTES_PER_INTEGRAL = 2500
 _CONCURRENT_CIRCUITS = 4
 _LONGEST_CIRCUIT = 3000
 # The number of irreps of D2h, the largest point group that is used.
-_MAX_IRREPS = 8
+MAX_IRREPS = 8
 
 
 def estimate_memory(
@@ -45,26 +45,39 @@ def estimate_memory(
 
 
 def check_size(
-    num_orbitals: int, particles: tuple[int, int], labels: Sequence[int] | None = None, k: int = 1
+    num_orbitals: int,
+    particles: tuple[int, int],
+    labels: Sequence[int] | None = None,
+    k: int = 1,
+    *,
+    is_sparse: bool = False,
 ) -> None:
-    """Raise an error if the problem cannot fit. Without labels, assume the highest symmetry."""
+    """Raise an error if the problem cannot fit. Without labels, assume the highest symmetry.
+
+    A method whose states are sparse is limited only by the number of qubits.
+    """
     span = {0}
     for label in labels or ():
         span |= {other ^ label ^ labels[0] for other in span}  # type: ignore[index]
-    needed = estimate_memory(num_orbitals, particles, len(span) if labels else _MAX_IRREPS, k)
-    if 2 * num_orbitals <= MAX_QUBITS and needed <= memory_limit():
+    needed = estimate_memory(num_orbitals, particles, len(span) if labels else MAX_IRREPS, k)
+    is_too_wide, is_too_full = (
+        2 * num_orbitals > MAX_QUBITS,
+        needed > memory_limit() and not is_sparse,
+    )
+    if not (is_too_wide or is_too_full):
         return
     determinants = comb(num_orbitals, particles[0]) * comb(num_orbitals, particles[1])
     excess = (
         f"would need {needed / memory_limit():.2g} times the {memory_limit() / 1e9:.0f} GB of "
         "memory on this machine"
-        if needed > memory_limit()
+        if is_too_full
         else f"exceed the limit of {MAX_QUBITS} qubits"
     )
     raise ProblemTooLargeError(
         f"too large: {sum(particles)} electrons in {num_orbitals} orbitals ({2 * num_orbitals} "
         f"qubits, {determinants:.3g} determinants) {excess}; choose fewer orbitals with "
         f"--active-space E,O (active_space= in Python); {OTHER_WAYS_TO_CHOOSE}"
+        + ("" if is_too_wide else '; method="sqd" (--method sqd) holds no whole state, and fits')
     )
 
 

@@ -46,6 +46,7 @@ class ElectronicSystem:
     """A problem and a mapper, checked once. Each part is built when first needed.
 
     With ``by_spin`` false, a block holds every total spin, and its initial states are determinants.
+    With ``is_sparse``, no state is to be held whole, so the number of determinants is no limit.
     """
 
     def __init__(
@@ -54,10 +55,11 @@ class ElectronicSystem:
         mapper: QubitMapper | None = None,
         *,
         by_spin: bool = True,
+        is_sparse: bool = False,
     ) -> None:
         self._by_spin = by_spin
         self.particles, self.num_orbitals = checked_shape(problem)
-        check_size(self.num_orbitals, self.particles)
+        check_size(self.num_orbitals, self.particles, is_sparse=is_sparse)
         self.problem = problem
         self.mapper = mapper or JordanWignerMapper()
         self.encoding = Encoding.of(self.mapper, 2 * self.num_orbitals)
@@ -181,21 +183,22 @@ class ElectronicSystem:
         """The space to search for ``k`` states, narrowed to one multiplicity or irrep."""
         check_size(self.num_orbitals, self.particles, self.labels, k)
         blocks = self.select(multiplicity, irrep)
+        if not quietly:
+            self.warn_of_tapering()
+        pool, gaps = self._gates_and_gaps
+        width, constant = self.encoding.num_qubits, self.hamiltonian.constant.real
+        return SearchSpace(width, blocks, pool, gaps, 1.0, self.spin_squared, constant)
+
+    def warn_of_tapering(self) -> None:
+        """Say so if the mapper has removed states."""
         kept = sum(block.dimension for block in self.blocks)
-        if (
-            isinstance(self.mapper, TaperedQubitMapper)
-            and kept < self.num_determinants
-            and not quietly
-        ):
+        if isinstance(self.mapper, TaperedQubitMapper) and kept < self.num_determinants:
             warnings.warn(
                 f"tapering keeps {kept} of the {self.num_determinants} states, those with the "
                 "symmetry of the Hartree-Fock state; lower states of other symmetries are missing",
                 ExcitedStatesWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        pool, gaps = self._gates_and_gaps
-        width, constant = self.encoding.num_qubits, self.hamiltonian.constant.real
-        return SearchSpace(width, blocks, pool, gaps, 1.0, self.spin_squared, constant)
 
     def select(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
         """The blocks of one multiplicity or irrep."""
@@ -252,10 +255,15 @@ class ElectronicSystem:
 
 
 def system_of(
-    problem: ElectronicStructureProblem | ElectronicSystem, mapper: QubitMapper | None
+    problem: ElectronicStructureProblem | ElectronicSystem,
+    mapper: QubitMapper | None,
+    *,
+    is_sparse: bool = False,
 ) -> ElectronicSystem:
     """The system of a problem; a system, which `solve` has already made, is passed through."""
-    return problem if isinstance(problem, ElectronicSystem) else ElectronicSystem(problem, mapper)
+    if isinstance(problem, ElectronicSystem):
+        return problem
+    return ElectronicSystem(problem, mapper, is_sparse=is_sparse)
 
 
 def checked_shape(problem: object) -> tuple[tuple[int, int], int]:

@@ -15,8 +15,8 @@ from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.core.text_files import normalise
 from qiskit_excited.molecules.basis import Basis, basis_text, build_molecule
-from qiskit_excited.molecules.formats.text import normalise
 from qiskit_excited.molecules.formats.xyz import read_geometries
 from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.orbitals.active_space import (

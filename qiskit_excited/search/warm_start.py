@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -64,6 +64,7 @@ class WarmStart:
         min_variance: A variance that will do for now, whatever the aim.
         has_failed: Whether the last solve, rough ones aside, ended with a doubt.
         evaluator: That of the last solve, which has the circuits compiled.
+        subspace: What SQD keeps in place of circuits.
     """
 
     is_kept: bool = False
@@ -74,6 +75,7 @@ class WarmStart:
     min_variance: float = 0.0
     has_failed: bool = False
     evaluator: Evaluator | None = None
+    subspace: Any = None
     _system: ElectronicSystem | None = None
     _previous: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)
     _found: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)

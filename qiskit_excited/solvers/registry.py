@@ -20,11 +20,14 @@ class Method:
         solver: ``"module:Class"``. A module that begins with a dot lies in this folder.
         mapper: The name of the mapper that suits the method, if it needs a particular one.
         single_state_variants: Values of its ``variant`` option that give no whole spectrum.
+        only_samples: Whether it takes bit strings from a sampler, and measures no energy. Its
+            states are then sparse vectors on this computer.
     """
 
     solver: str
     mapper: MapperName | None = None
     single_state_variants: tuple[str, ...] = ()
+    only_samples: bool = False
 
     def load(self) -> Any:
         """Import the solver's class."""
@@ -41,6 +44,7 @@ METHODS = {
     "qeom": Method(".response.qeom:QEOM"),
     "qse": Method(".response.qse:QSE"),
     "cqe": Method(".cqe:CQE"),
+    "sqd": Method(".sqd.solver:SQD", only_samples=True),
 }
 
 if TYPE_CHECKING:

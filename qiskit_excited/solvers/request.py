@@ -70,8 +70,15 @@ class MethodRequest:
     adds_excitations: bool = False
 
     @property
+    def only_samples(self) -> bool:
+        """Whether the method needs nothing of a device but bit strings."""
+        return METHODS[self.method].only_samples
+
+    @property
     def is_planned(self) -> bool:
         """Whether the states are first found, and their energies then get a planned measurement."""
+        if self.only_samples:
+            return False
         if self.train == "simulator":
             return not Primitives(self.estimator).is_exact
         if self.target_error is None or not Primitives(self.estimator).is_sampled:
@@ -141,6 +148,8 @@ class MethodRequest:
     @property
     def primitives(self) -> Primitives:
         """The estimator, with whatever makes the method's values sampled ones besides."""
+        if self.only_samples:
+            return Primitives(None)
         overlaps = self.sampler if self.options.keys() & {"overlap", "postselect"} else None
         return Primitives(
             self.estimator,
@@ -162,6 +171,10 @@ class MethodRequest:
             aux_eval_rules=isinstance(rules, dict | Enum) or str(rules) in ("diag", "all"),
         )
         check_sampler(self.sampler)
+        if self.only_samples:
+            reason = f"on {self.method}, which trains no circuit and measures no energy"
+            warn_unused(reason, train=self.train != "device", target_error=bool(self.target_error))
+            return
         if not Primitives(self.estimator).is_sampled and "target_error" not in self.options:
             warn_unused(
                 "without an estimator that takes shots", target_error=bool(self.target_error)
@@ -181,16 +194,15 @@ class MethodRequest:
     def system(self, problem: Any) -> ElectronicSystem:
         """The problem under the mapper asked for, or else the one that suits the run."""
         particles, num_orbitals = checked_shape(problem)
-        check_size(num_orbitals, particles)
+        check_size(num_orbitals, particles, is_sparse=self.only_samples)
         mapper = self.ground_state_mapper if self.mapper is None else self.mapper
         if mapper is None and not self.has_own_circuit:
             mapper = METHODS[self.method].mapper
-            if mapper is None and Primitives(self.estimator).is_on_backend:
+            if mapper is None and self.primitives.is_on_backend:
                 is_compact = self.options.get("ansatz") == "compact"
                 return shallowest_system(problem, is_compact=is_compact)
-        return ElectronicSystem(
-            problem, named_mapper(mapper, problem) if isinstance(mapper, str) else mapper
-        )
+        mapper = named_mapper(mapper, problem) if isinstance(mapper, str) else mapper
+        return ElectronicSystem(problem, mapper, is_sparse=self.only_samples)
 
     def solve_system(
         self, system: ElectronicSystem, warm: WarmStart | None = None

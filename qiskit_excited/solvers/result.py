@@ -29,6 +29,7 @@ class Findings:
         solutions: The states' circuits and records, for a method that has them.
         warnings: What the user must be told beyond the states' own doubts.
         measurement: The circuits and shots of a planned measurement, if the energies are from one.
+        sampling: The samples and the subspaces of SQD, as JSON values.
     """
 
     states: States
@@ -37,6 +38,7 @@ class Findings:
     solutions: Solutions = ()
     warnings: tuple[Warning, ...] = ()
     measurement: dict[str, Any] | None = None
+    sampling: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +76,8 @@ class ExcitedStatesResult(EigensolverResult):
         checked: For each state, whether it was verified. If not, ``converged`` says only that
             nothing was seen to go wrong.
         num_electrons: Each state's electrons in the problem's orbitals; None for a bare operator.
-        method_errors: For qEOM and QSE, an estimate of the size of each eigenvalue's error that is
-            not shot noise; None for other methods, and where the variances are unknown.
+        method_errors: For qEOM, QSE and SQD, an estimate of the size of each eigenvalue's error
+            that is not shot noise; None for other methods, and where the variances are unknown.
         doubts: For each state, why it is not to be trusted, or None.
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 from qiskit_excited.core.estimates import Estimates
@@ -101,10 +102,8 @@ def selected_result(
     ):
         return result
     solutions = tuple(findings.solutions[index] for index in indices if findings.solutions)
-    return _result_like(
-        result,
-        Findings(states, stopped, findings.num_evaluations, solutions, (), findings.measurement),
-    )
+    changes = replace(findings, states=states, stopped=stopped, solutions=solutions, warnings=())
+    return _result_like(result, changes)
 
 
 def joined_results(
@@ -113,10 +112,13 @@ def joined_results(
     """The states of one noiseless run, and then some that another found for the same system."""
     one, other = findings_behind(first), findings_behind(second)
     states = cast(KetStates, one.states).joined(cast(KetStates, other.states), indices)
-    solutions = (*one.solutions, *(other.solutions[index] for index in indices))
+    solutions = (*one.solutions, *(other.solutions[index] for index in indices if other.solutions))
     evaluations = one.num_evaluations + other.num_evaluations
     return _result_like(
-        first, Findings(states, one.stopped or other.stopped, evaluations, solutions)
+        first,
+        Findings(
+            states, one.stopped or other.stopped, evaluations, solutions, sampling=one.sampling
+        ),
     )
 
 

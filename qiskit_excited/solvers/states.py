@@ -32,6 +32,9 @@ class StateSummary(NamedTuple):
         method_error: An estimate of how far an approximate method leaves its energy off.
         circuit_error: How far a shallow circuit leaves its energy from that of the trained state.
         has_bias: Whether its energy carries an estimate of the bias, even if that is 0.
+        is_upper_bound: Whether the method's error can only raise the energy, and so cancels in gaps.
+        sampled_energy: SQD's energy of this rank from the samples alone.
+        control_energy: SQD's energy of this rank from uninformed samples.
     """
 
     multiplicity: int | None = None
@@ -43,6 +46,9 @@ class StateSummary(NamedTuple):
     method_error: float | None = None
     circuit_error: float | None = None
     has_bias: bool = False
+    is_upper_bound: bool = False
+    sampled_energy: float | None = None
+    control_energy: float | None = None
 
 
 class States(Protocol):
@@ -112,12 +118,7 @@ class KetStates:
 
     @property
     def encoding(self) -> Encoding:
-        if self.task.encoding is None:
-            raise InputError(
-                "this result is of a bare qubit operator, and knows no orbitals; "
-                "use solve, or make the solver with from_problem"
-            )
-        return self.task.encoding
+        return known_encoding(self.task.encoding)
 
     @property
     def spin_squared(self) -> PauliSum:
@@ -172,6 +173,16 @@ class KetStates:
 
     def _picked(self, indices: Sequence[int] | None) -> list[Ket]:
         return list(self._kets) if indices is None else [self._kets[i] for i in indices]
+
+
+def known_encoding(encoding: Encoding | None) -> Encoding:
+    """The encoding of a result, which must have one."""
+    if encoding is None:
+        raise InputError(
+            "this result is of a bare qubit operator, and knows no orbitals; "
+            "use solve, or make the solver with from_problem"
+        )
+    return encoding
 
 
 def spin_operator(system: ElectronicSystem | None, encoding: Encoding) -> PauliSum:

@@ -46,7 +46,7 @@ def solve_model(model: Model, request: Request) -> Outcome:
     for doubt in model.doubts:
         warnings.warn(doubt, ExcitedStatesWarning, stacklevel=3)
     target_error = request.target_error and request.target_error / model.scale
-    options = scaled_options(request.options, model.scale)
+    options = scaled_options(request, model.scale)
     request = replace(request, options=options, target_error=target_error)
     if model.particles is None:
         outcome = _whole_operator(model, request)
@@ -79,7 +79,7 @@ def _filled_system(problem: ElectronicStructureProblem, request: Request) -> Ele
     # Removing qubits takes a molecule's order of modes, and so does a ground-state solver.
     if system.encoding.num_removed or request.ground_state_mapper is not None:
         return system
-    return ElectronicSystem(problem, _in_site_order(system.mapper))
+    return ElectronicSystem(problem, _in_site_order(system.mapper), is_sparse=request.only_samples)
 
 
 def _whole_operator(model: Model, request: Request) -> Outcome:
@@ -136,7 +136,9 @@ def _searches_by_filling(request: Request) -> bool:
     """Whether the method makes its own starts and gates, which can then keep to one filling."""
     has_own_parts = any(request.options.get(n) is not None for n in ("pool", "initial_states"))
     has_other_starts = request.options.get("starts", "csf") != "csf"
-    return not (request.has_own_circuit or has_own_parts or has_other_starts)
+    return not (
+        request.only_samples or request.has_own_circuit or has_own_parts or has_other_starts
+    )
 
 
 def _whole_mapper(model: Model, given: QubitMapper | str | None) -> QubitMapper:

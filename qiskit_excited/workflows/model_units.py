@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.checks import check_numbers
-from qiskit_excited.workflows.request import Outcome
+from qiskit_excited.workflows.request import Outcome, Request
 
 # The power of an energy that each option, key of a state, and field of a result is.
 _OPTION_POWERS = {
@@ -19,7 +19,8 @@ _OPTION_POWERS = {
 _STATE_POWERS = {
     "energy": 1, "energy_std": 1, "excitation_energy": 1, "excitation_energy_std": 1,
     "unmitigated_energy": 1, "method_error": 1, "variance": 2, "energy_bias": 1,
-    "excitation_energy_bias": 1, "circuit_error": 1,
+    "excitation_energy_bias": 1, "circuit_error": 1, "excitation_method_error": 1,
+    "sampled_energy": 1, "control_energy": 1,
 }  # fmt: skip
 _RESULT_POWERS = {
     "eigenvalues": 1, "eigenvalue_stds": 1, "unmitigated_eigenvalues": 1, "method_errors": 1,
@@ -27,15 +28,19 @@ _RESULT_POWERS = {
     "excitation_energies": 1, "excitation_energy_stds": 1, "excitation_energy_quartiles": 1,
     "unmitigated_excitation_energies": 1, "complex_roots": 1, "h_matrix": 1, "h_matrix_std": 1,
     "m_matrix": 1, "m_matrix_std": 1, "q_matrix": 1, "q_matrix_std": 1,
+    "sampled_eigenvalues": 1, "control_eigenvalues": 1,
 }  # fmt: skip
 
 
-def scaled_options(options: Mapping[str, Any], scale: float) -> dict[str, Any]:
+def scaled_options(request: Request, scale: float) -> dict[str, Any]:
     """Options in the model's unit, for a solver that gets the operator divided by ``scale``."""
-    scaled = dict(options)
+    options, scaled = request.options, dict(request.options)
     if scale == 1:
         return scaled
-    for name, power in _OPTION_POWERS.items():
+    # SQD's tolerance is an energy, where that of the other methods is a variance.
+    for name, power in (
+        _OPTION_POWERS | ({"tolerance": 1} if request.only_samples else {})
+    ).items():
         if options.get(name) is not None:
             scaled[name] = (check_numbers(name, options[name]) / scale**power).tolist()
     if isinstance(options.get("penalties"), list | tuple):

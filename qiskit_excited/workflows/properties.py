@@ -12,13 +12,13 @@ import numpy as np
 from qiskit_excited.chemistry.assignment.assign import assign
 from qiskit_excited.core.assignment import ActiveOrbital, Character
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
-from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.estimates import SECOND_ORDER_ERROR, Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.states import States, spin_operator
+from qiskit_excited.solvers.states import States, StateSummary, spin_operator
 from qiskit_excited.workflows.spectrum import SpectrumState
 
 # Values below this are what rounding leaves of a zero.
@@ -101,6 +101,10 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
     biases, gap_biases = (
         0 * each.values if each.biases is None else each.biases for each in (energies, gaps)
     )
+
+    def total(energy: float | None) -> float | None:
+        return None if energy is None else energy + constant
+
     return [
         SpectrumState(
             energy=float(energies.values[i]) + constant,
@@ -121,9 +125,20 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
             energy_bias=float(biases[i]) if summary.has_bias else None,
             excitation_energy_bias=float(gap_biases[i]) if summary.has_bias else None,
             circuit_error=summary.circuit_error,
+            excitation_method_error=_gap_error(states.summaries, i),
+            sampled_energy=total(summary.sampled_energy),
+            control_energy=total(summary.control_energy),
         )
         for i, summary in enumerate(states.summaries)
     ]
+
+
+def _gap_error(states: Sequence[StateSummary], index: int) -> float | None:
+    """Where two energies both lie too high, their gap keeps the difference and its uncertainty."""
+    first, own = states[0].method_error, states[index].method_error
+    if first is None or own is None or not states[index].is_upper_bound:
+        return None
+    return abs(own - first) + SECOND_ORDER_ERROR * max(first, own) if index else 0.0
 
 
 def _until_stopped(

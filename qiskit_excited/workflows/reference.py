@@ -16,10 +16,11 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeM
 from scipy.linalg import eigh
 from scipy.optimize import linear_sum_assignment
 
-from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.errors import ExcitedStatesError, InputError, ProblemTooLargeError
 from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.core.resources import memory_limit, single_threaded_blas
+from qiskit_excited.fermions.size import MAX_IRREPS, estimate_memory
+from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.workflows.spectrum import Spectrum
 from qiskit_excited.workflows.spectrum_state import active_space_energy
@@ -80,7 +81,8 @@ def exact_energies(
     >>> exact_energies(load_problem("H 0 0 0; H 0 0 0.735"), 2, multiplicity=1).round(6)
     array([-1.137306, -0.162753])
     """
-    system = ElectronicSystem(problem)
+    check_fci_size(problem)
+    system = ElectronicSystem(problem, is_sparse=True)
     if not system.integrals.is_restricted or not system.hamiltonian.is_real:
         raise InputError("the FCI reference needs real integrals, the same for both spins")
     alpha, beta = system.particles
@@ -104,6 +106,16 @@ def exact_energies(
             incomplete = [block for block in blocks if block.complete_below < needed]
     constant = sum(problem.hamiltonian.constants.values()) + np.real(system.integrals.constant)
     return lowest + constant if blocks else np.zeros(0)
+
+
+def check_fci_size(problem: ElectronicStructureProblem) -> None:
+    """Raise an error if the reference would not fit in the memory."""
+    particles, num_orbitals = checked_shape(problem)
+    if estimate_memory(num_orbitals, particles, MAX_IRREPS) > memory_limit():
+        raise ProblemTooLargeError(
+            f"{sum(particles)} electrons in {num_orbitals} orbitals are too many for the FCI "
+            "reference (--exact) in this machine's memory"
+        )
 
 
 def _roots_of_corrected(spectrum: Spectrum, problem: ElectronicStructureProblem) -> np.ndarray:

@@ -61,6 +61,9 @@ class Request(MethodRequest):
             )
         fidelity = self.sampler if self._may_use_sampler else None
         defaults: dict[str, Any] = {"sampler": self.sampler, "fidelity": fidelity}
+        if self.only_samples:
+            arguments = {"sampler": self.sampler, "k": self.k, "seed": self.seed, **self.options}
+            return self.solver_type(**arguments).compute_eigenvalues(operator)
         if self.takes("ansatz"):
             defaults["optimizer"] = None
         arguments = {name: value for name, value in defaults.items() if self.takes(name)}

@@ -17,6 +17,8 @@ from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.fermions.ci_vector import check_whole_vector
+from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.solvers.registry import MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
@@ -24,6 +26,7 @@ from qiskit_excited.solvers.result import findings_behind, states_of
 from qiskit_excited.workflows.lattice import model_notes, solve_model
 from qiskit_excited.workflows.measurement_notes import with_measurement
 from qiskit_excited.workflows.request import Outcome, Request
+from qiskit_excited.workflows.sampling_notes import with_sampling
 from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
@@ -69,7 +72,7 @@ def solve(
             ``"tapered"``. By default that of a ``ground_state_solver``; or else Jordan-Wigner,
             and on a device the shallowest.
         estimator: Any V2 estimator; a `SectorEstimator` by default.
-        sampler: Measures overlaps when the estimator is sampled.
+        sampler: Measures overlaps when the estimator is sampled, and gives SQD its bit strings.
         seed: The same seed repeats the run. None stands for 0.
         optimize_orbitals: Whether to optimise the orbitals for the mean energy of the states, with
             PySCF's CASSCF. The method finds the states at every step.
@@ -111,19 +114,23 @@ def solve(
         if isinstance(problem, LatticeModelProblem):
             model = read_model(problem, num_particles)
             outcome, (fields, about) = solve_model(model, request), _about_model(model)
+            about = with_sampling(about, outcome, model.scale)
         elif num_particles is not None:
             raise InputError("num_particles is for lattice models; a molecule has charge and spin")
         else:
             outcome, solved, record = _solve_molecule(request, problem, refinements)
             fields, about = _about_molecule(solved.problem)
-            about |= record
+            about = with_sampling(about | record, outcome, None)
             fields["orbitals"] = outcome.orbitals
             fields["_solved"] = solved
     settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
     settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
+    if not isinstance(samples := settings.get("samples", ""), str | None):
+        settings["samples"] = type(samples).__name__  # they may be millions
+    estimator_name = "SectorEstimator" if estimator is None else type(estimator).__name__
     run = with_measurement(about, request, outcome.result) | {
         "options": {name: _plain(v) for name, v in settings.items() if name != "callback"},
-        "estimator": "SectorEstimator" if estimator is None else type(estimator).__name__,
+        "estimator": None if request.only_samples else estimator_name,
         "seed": seed,
         "versions": {"qiskit-excited": __version__} | {name: version(name) for name in _LIBRARIES},
         "cost": {
@@ -176,6 +183,8 @@ def checked_refinements(
             'correction="tpbe" (--correction tpbe), train="simulator" (--train simulator), or the '
             "default simulator"
         )
+    if correction == "nevpt2" and request.only_samples:
+        check_whole_vector("NEVPT2", *checked_shape(problem))
     if correction is not None and request.is_planned and request.train == "device":
         raise InputError(
             'target_error with a correction needs train="simulator" (--train simulator)'

@@ -36,7 +36,7 @@ class SpectrumState:
         checked: Whether the state was verified. If not, ``converged`` says only that nothing was
             seen to go wrong.
         num_electrons: The electrons in the problem's orbitals, so without those of a frozen core.
-        method_error: For qEOM and QSE, an estimate of the size of the method's own error in
+        method_error: For qEOM, QSE and SQD, an estimate of the size of the method's own error in
             ``energy``, apart from shot noise.
         uncorrected_energy: With a ``correction``, the energy within the active space alone.
         character: Its leading ``excitations``, its ``double_share``, and a ``label`` such as
@@ -47,6 +47,9 @@ class SpectrumState:
         excitation_energy_bias: The same for ``excitation_energy``.
         circuit_error: After a planned measurement, the energy that the shallow circuit would give
             without noise, minus that of the trained state.
+        excitation_method_error: For SQD, the like of ``method_error`` for ``excitation_energy``.
+        sampled_energy: For SQD, the total energy of this rank from the samples alone.
+        control_energy: For SQD, that from the same work at the same size on random bit strings.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -80,6 +83,9 @@ class SpectrumState:
     energy_bias: float | None = None
     excitation_energy_bias: float | None = None
     circuit_error: float | None = None
+    excitation_method_error: float | None = None
+    sampled_energy: float | None = None
+    control_energy: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

@@ -11,11 +11,14 @@ def count_states(
     multiplicity: int | None,
     irrep: str | None,
     mapper: str | None,
+    *,
+    is_sparse: bool = False,
 ) -> int:
     """The number of states of this multiplicity and irrep that the mapper keeps."""
-    system = ElectronicSystem(problem)  # refuses a huge problem before any mapper works on it
+    # This refuses a huge problem before any mapper works on it.
+    system = ElectronicSystem(problem, is_sparse=is_sparse)
     if mapper == "tapered":
-        system = ElectronicSystem(problem, named_mapper(mapper, problem))
+        system = ElectronicSystem(problem, named_mapper(mapper, problem), is_sparse=is_sparse)
     elif multiplicity is None and irrep is None:
         return system.num_determinants
     return sum(block.dimension for block in system.select(multiplicity, irrep))

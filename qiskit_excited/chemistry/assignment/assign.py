@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from importlib.util import find_spec
-from math import comb
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -19,7 +18,7 @@ from qiskit_excited.chemistry.assignment.terms import TermSymmetry
 from qiskit_excited.chemistry.assignment.transition_orbitals import transition_orbitals
 from qiskit_excited.core.assignment import ActiveOrbital, Character
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.ci_vector import CIVector, fits_whole
 from qiskit_excited.fermions.density import densities_from_vectors
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.geometry import Geometry
@@ -28,8 +27,8 @@ from qiskit_excited.solvers.states import States
 
 # A state with less weight on the problem's own numbers of electrons is not assigned.
 _MIN_OWN_ELECTRONS = 0.99
-# Labels and terms need every determinant's amplitude in one array, which then takes 0.3 GB.
-_MAX_DETERMINANTS = 2e7
+# Where whole vectors are too large, labels come from this many leading determinants.
+_LEADING_DETERMINANTS = 5000
 # A state with more double excitation is labelled so; one with less than the second may be a single.
 _DOUBLE_SHARES = 0.7, 0.5
 # A single excitation's transition orbitals weigh about 1 in all, and at least this.
@@ -75,11 +74,12 @@ def assign(system: ElectronicSystem, states: States) -> Assignment:
         configurations = [Configurations.of(vector) for vector in vectors]
         reference = reference_among(configurations, reference.occupations)
         occupations = np.mean([each.mean_occupations for each in configurations], axis=0).tolist()
-        fits = np.prod([float(comb(len(names), n)) for n in system.particles]) < _MAX_DETERMINANTS
+        if not fits_whole(system.particles, system.num_orbitals):
+            vectors = [vector.leading(_LEADING_DETERMINANTS) for vector in vectors]
         level = _level_of(reference, states, configurations)
         level_occupations = np.mean([member.occupations for member in level], axis=0)
-        characters = _characters(vectors, configurations, level, names, shapes if fits else None)
-        if symmetry is not None and fits:
+        characters = _characters(vectors, configurations, level, names, shapes)
+        if symmetry is not None:
             symbols = [symmetry.symbol(vector, system.particles) for vector in vectors]
     orbitals = tuple(
         ActiveOrbital(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.core.bits import find_sorted
+from qiskit_excited.fermions.ci_vector import CIVector, fits_whole, replaced
 from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.symmetry.point_groups import (
     TOLERANCE_BOHR,
@@ -23,6 +24,11 @@ _ATOMIC_LETTERS, _LINEAR_LETTERS = "SPDFGHIKLMNOQ", "ΣΠΔΦΓHIKLM"
 _MAX_LEAK = 0.02
 # A state has an eigenvalue a of A if |(A - a) psi|^2 is less. That leaves others 10% at most.
 _MAX_RESIDUAL = 0.1
+# Where a whole vector is too large, this many determinants stand for it, and smaller elements of an
+# operator than the second number are left out.
+_LEADING_DETERMINANTS, _NEGLIGIBLE = 400, 1e-3
+
+_OneBody = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class TermSymmetry:
@@ -64,17 +70,10 @@ class TermSymmetry:
 
     def symbol(self, vector: CIVector, particles: tuple[int, int]) -> str | None:
         """The term without its multiplicity, such as ``"P°"`` or ``"Σg-"``; None for a mixture."""
-        from pyscf.fci import cistring, direct_nosym
-
-        size = vector.num_orbitals
-        links = tuple(cistring.gen_linkstr_index(range(size), count) for count in particles)
-
-        def apply(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
-            return np.array([
-                direct_nosym.contract_1e(matrix, part, size, particles, links) for part in parts
-            ])  # fmt: skip
-
-        amplitudes = vector.to_pyscf(particles)
+        if fits_whole(particles, vector.num_orbitals):
+            amplitudes, apply = _whole(vector, particles)
+        else:
+            amplitudes, apply = _sparse(vector.leading(_LEADING_DETERMINANTS), self._rotations)
         state = np.array([part for part in (amplitudes.real, amplitudes.imag) if part.any()])
         # The generators are i L, so that they are real.
         squared = -np.sum([apply(each, apply(each, state)) for each in self._rotations], axis=0)
@@ -89,6 +88,47 @@ class TermSymmetry:
                 image = _reflected(state, operation, sum(particles), apply)
                 labels.append(_named(state, image, names))
         return None if None in labels else "".join(map(str, labels))
+
+
+def _whole(vector: CIVector, particles: tuple[int, int]) -> tuple[np.ndarray, _OneBody]:
+    """The amplitudes of all determinants, and how a one-body operator acts on rows of such."""
+    from pyscf.fci import cistring, direct_nosym
+
+    size = vector.num_orbitals
+    links = tuple(cistring.gen_linkstr_index(range(size), count) for count in particles)
+
+    def apply(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        return np.array([
+            direct_nosym.contract_1e(matrix, part, size, particles, links) for part in parts
+        ])  # fmt: skip
+
+    return vector.to_pyscf(particles), apply
+
+
+def _sparse(vector: CIVector, rotations: list[np.ndarray]) -> tuple[np.ndarray, _OneBody]:
+    """The same for the vector's determinants, and those that two rotations lead to."""
+    size = vector.num_orbitals
+
+    def moves(matrix: np.ndarray, determinants: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        for p, q in np.argwhere(np.abs(matrix) > _NEGLIGIBLE).tolist():
+            for offset in (0, size):
+                kept, images, signs = replaced(determinants, p + offset, q + offset)
+                yield kept, images, signs * matrix[p, q]
+
+    basis, reach = vector.determinants, np.abs(rotations).sum(axis=0)
+    for _ in range(2):
+        basis = np.unique(np.concatenate([basis, *(each[1] for each in moves(reach, basis))]))
+
+    def apply(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        image = np.zeros_like(parts)
+        for kept, images, factors in moves(matrix, basis):
+            found = find_sorted(basis, images)
+            image[:, found[found >= 0]] += (factors * parts[:, kept])[:, found >= 0]
+        return image
+
+    amplitudes = np.zeros(len(basis), complex)
+    amplitudes[find_sorted(basis, vector.determinants)] = vector.amplitudes
+    return amplitudes, apply
 
 
 def _leak(operation: np.ndarray, orbitals: np.ndarray, overlap: np.ndarray) -> float:
@@ -108,7 +148,7 @@ def _reflected(
     state: np.ndarray,
     operation: np.ndarray,
     num_electrons: int,
-    apply: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    apply: _OneBody,
 ) -> np.ndarray:
     """``(-1)^N psi = sum_k (-2)^k C(N, k) psi``, where N counts the electrons in odd orbitals.
 

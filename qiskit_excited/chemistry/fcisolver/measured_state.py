@@ -1,4 +1,4 @@
-"""What PySCF holds in place of a CI vector when the states come from outside primitives."""
+"""What PySCF holds in place of a CI vector that is not known, or is too large to hold whole."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ from qiskit_excited.solvers.result import DensityMatrices, ExcitedStatesResult, 
 def refuse_ci_vector(purpose: str) -> NoReturn:
     """Say that something cannot be done on outside primitives."""
     raise InputError(
-        f"{purpose} needs a CI vector, and an estimator gives only density matrices; use what "
-        "needs no more than those, such as MC-PDFT, or leave out the estimator"
+        f"{purpose} needs a CI vector, and an estimator gives only density matrices, as does SQD in "
+        "a large space; use what needs no more than those, such as MC-PDFT, or leave out the "
+        "estimator"
     )
 
 

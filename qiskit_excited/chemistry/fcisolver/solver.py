@@ -25,6 +25,7 @@ from qiskit_excited.chemistry.fcisolver.steps import Integrals, Steps, read_inte
 from qiskit_excited.chemistry.fcisolver.symmetry import read_symmetry
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.fermions.ci_vector import fits_whole
 from qiskit_excited.solvers.registry import MethodName
 from qiskit_excited.solvers.request import MethodRequest, solver_class
 from qiskit_excited.solvers.result import ExcitedStatesResult
@@ -65,7 +66,7 @@ class PySCFSolver(StateReader):
     Args:
         method: The name of a solver, as for `solve`.
         estimator: Any V2 estimator; a `SectorEstimator` by default.
-        sampler: Measures overlaps when the estimator is sampled.
+        sampler: Measures overlaps when the estimator is sampled, and gives SQD its bit strings.
         multiplicity: Only states with this 2S + 1. ``fix_spin_`` selects them in the same way.
         seed: The same seed repeats the run. None stands for 0.
         options: ``mapper``, and the method's own options, as for `solve`.
@@ -221,7 +222,7 @@ class PySCFSolver(StateReader):
                 "use the default CASSCF, or mc2step()"
             )
         for module in sorted(caller.modules & _NEED_VECTORS.keys()):
-            if not self._has_vectors:
+            if not (self._has_vectors and fits_whole(self._particles(nelec), norb)):
                 refuse_ci_vector(_NEED_VECTORS[module])
         count, orbsym, wfnsym = (
             getattr(self, name) if given.get(name) is None else given[name]

@@ -10,7 +10,7 @@ import numpy as np
 from pyscf.fci.direct_spin1 import FCISolver, FCIvector
 
 from qiskit_excited.chemistry.fcisolver.measured_state import MeasuredState, refuse_ci_vector
-from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.ci_vector import CIVector, fits_whole
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
 State = np.ndarray | MeasuredState
@@ -23,7 +23,7 @@ def pyscf_state(
     result: ExcitedStatesResult, index: int, num_orbitals: int, particles: tuple[int, int]
 ) -> State:
     """A state as PySCF's real CI vector, or else as its measured density matrices."""
-    vector = states_of(result).ci_vector(index)
+    vector = states_of(result).ci_vector(index) if fits_whole(particles, num_orbitals) else None
     if vector is None:
         return MeasuredState(result, index, np.eye(num_orbitals))
     return real_vector(vector, particles)

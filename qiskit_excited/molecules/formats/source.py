@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.text_files import normalise, read_text
 from qiskit_excited.molecules.formats.atom_lines import MAX_GEOMETRY_BYTES, check_size
 from qiskit_excited.molecules.formats.fchk import is_fchk, read_fchk
 from qiskit_excited.molecules.formats.fcidump import (
@@ -25,7 +26,6 @@ from qiskit_excited.molecules.formats.molden import (
 from qiskit_excited.molecules.formats.orca import is_orca, read_orca
 from qiskit_excited.molecules.formats.structures.molfile import is_molfile, read_molfile
 from qiskit_excited.molecules.formats.structures.pdb import is_pdb, read_pdb
-from qiskit_excited.molecules.formats.text import normalise, read_text
 from qiskit_excited.molecules.formats.unsupported import check_supported
 from qiskit_excited.molecules.formats.xyz import has_count_line, read_geometries
 from qiskit_excited.molecules.geometry import Geometry, as_element

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from math import comb, prod
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from qiskit_excited.core.errors import (
     InputError,
     ProblemTooLargeError,
 )
-from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.core.paulis import MAX_QUBITS
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
@@ -137,18 +136,16 @@ def check_size(active: int, electrons: int | None = None) -> None:
         )
 
 
-def check_memory(occupations: np.ndarray) -> None:
-    """Raise an error if not even one state of orbitals with these occupations fits in memory.
+def check_qubits(occupations: np.ndarray) -> None:
+    """Raise an error if no method can take orbitals with these occupations.
 
-    The solvers make a finer estimate of their own.
+    Whether the memory suffices depends on the method, which makes its own estimate.
     """
     check_size(active := len(occupations), electrons := int(occupations.sum()))
-    determinants = prod(comb(active, int((occupations > spin).sum())) for spin in (0, 1))
-    if 8 * determinants > memory_limit():
+    if 2 * active > MAX_QUBITS:
         raise ProblemTooLargeError(
-            f"too large: one state of {electrons} electrons in {active} orbitals "
-            f"({determinants:.3g} determinants) exceeds the {memory_limit() / 1e9:.0f} GB of "
-            f"memory on this machine; choose fewer orbitals; {OTHER_WAYS_TO_CHOOSE}"
+            f"too large: {electrons} electrons in {active} orbitals ({2 * active} qubits) exceed "
+            f"the limit of {MAX_QUBITS} qubits; choose fewer orbitals; {OTHER_WAYS_TO_CHOOSE}"
         )
 
 

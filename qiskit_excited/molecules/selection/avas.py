@@ -12,7 +12,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.molecules.basis import in_minimal_basis
-from qiskit_excited.molecules.orbitals.active_space import check_memory
+from qiskit_excited.molecules.orbitals.active_space import check_qubits
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.selection.projection import heaviest, projected, rotated_choice
@@ -99,5 +99,5 @@ def choose_by_character(
     if not orbitals.occupations[active].any():
         outside = " outside the frozen core" * bool(frozen)
         raise InputError(f"no occupied orbital{outside} has much {listed} character")
-    check_memory(orbitals.occupations[active])
+    check_qubits(orbitals.occupations[active])
     return rotated_choice(orbitals, rotation, active, f"by atomic character (AVAS): {listed}")

@@ -11,7 +11,7 @@ from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
     check_frozen,
-    check_memory,
+    check_qubits,
     check_size,
     core_orbitals,
     partition,
@@ -71,7 +71,7 @@ class Chooser:
             self._check_wanted()
         if options.size is not None:
             sizes = partition(orbitals, particles, options.size, self.frozen)
-            check_memory(aufbau(sizes.active, sizes.particles))
+            check_qubits(aufbau(sizes.active, sizes.particles))
         match options.named:
             case Indices(indices):
                 filled = aufbau(orbitals, particles) if occupations is None else occupations
@@ -167,7 +167,7 @@ class Chooser:
                 f"the active orbitals hold {electrons} electrons, but active_space has {size[0]}; "
                 "indices count from 0"
             )
-        check_memory(occupations[list(indices)])
+        check_qubits(occupations[list(indices)])
 
     def _by_id(self, counts: IrrepCounts) -> dict[int, int]:
         names = self.irrep_names
@@ -217,7 +217,7 @@ class Chooser:
             active += [*filled[:taken], *empty[: count - taken]]
         if not orbitals.occupations[active].any():
             raise InputError("the active orbitals hold no electrons: their irreps are all empty")
-        check_memory(orbitals.occupations[active])
+        check_qubits(orbitals.occupations[active])
         listed = ", ".join(f"{count} {names[irrep]}" for irrep, count in counts.items() if count)
         return choice_of(orbitals, active, f"by irrep: {listed}")
 

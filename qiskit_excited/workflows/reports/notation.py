@@ -20,7 +20,7 @@ _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "sept
 
 def counted(number: int, noun: str) -> str:
     """A number with its noun, such as ``"2 states"``."""
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def spin_name(multiplicity: int | None) -> str:

@@ -44,6 +44,8 @@ def spectrum_table(
         notes.append("An unchecked state was not verified, and may be wrong with no sign of it.")
     if any(state.method_error is not None for state in states):
         notes.append("Method is an estimate of the method's own error in each energy.")
+    if any(state.excitation_method_error is not None for state in states):
+        notes.append("In the gap is what remains of that in each excitation energy.")
     if any(state.energy_bias is not None for state in states):
         notes.append(
             "A bias is the systematic error that the device's noise may leave, beyond the +/- of "
@@ -113,6 +115,11 @@ def _columns(
         yield Column("Circuit", error_unit, cells("circuit_error", *method_style))
     if any(state.method_error is not None for state in states):
         yield Column("Method", error_unit, cells("method_error", *method_style))
+    if any(state.excitation_method_error is not None for state in states):
+        yield Column("In the gap", error_unit, cells("excitation_method_error", *method_style))
+    for name in ("sampled", "control"):
+        if any(getattr(state, f"{name}_energy") is not None for state in states):
+            yield Column(name.title(), unit, cells(f"{name}_energy", energy_format))
     counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}
     if len(counts) > 1 or any(count % 1 or has_any_filling for count in counts):
         yield Column("Electrons", "", cells("num_electrons", ".2f"))

@@ -18,10 +18,10 @@ import numpy as np
 
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.workers.dispatch import Outcomes, outcomes
 from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states
 from qiskit_excited.workflows.scans.point import SolvedPoint
 from qiskit_excited.workflows.scans.record import ScanRecord
-from qiskit_excited.workflows.workers.dispatch import Outcomes, outcomes
 
 # A step of 0.25 angstrom leaves the cosine above 0.9, and a replaced orbital takes it near 0.
 _SAME_CHARACTER = 0.7

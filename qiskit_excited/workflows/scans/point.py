@@ -13,6 +13,7 @@ from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError, E
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
+from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.workflows.reference import with_exact
 from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, continued
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions
@@ -35,6 +36,12 @@ class SolvedPoint:
     orbitals: OptimizedOrbitals | None = None
 
 
+def uses_device(options: Mapping[str, Any]) -> bool:
+    """Whether these options of `solve` take shots on a backend."""
+    method = METHODS.get(options.get("method", ""))
+    return takes_shots(options.get("sampler" if method and method.only_samples else "estimator"))
+
+
 def solve_point(
     problem: Any,
     k: int,
@@ -46,7 +53,7 @@ def solve_point(
 
     ``start`` holds a neighbour's optimised orbitals, and the states that it averaged.
     """
-    with _recorded_warnings(is_urgent=takes_shots(options.get("estimator"))) as caught:
+    with _recorded_warnings(is_urgent=uses_device(options)) as caught:
         spectrum = solve(problem if start is None else continued(problem, *start), k, **options)
         wavefunctions = orbitals = None
         if spectrum._solved is not None and not spectrum.stopped:

@@ -22,16 +22,15 @@ from qiskit_excited.core.errors import (
     ShotBudgetError,
 )
 from qiskit_excited.core.meter import budget_shared
-from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.solvers.request import solver_class
+from qiskit_excited.workers.dispatch import check_executor, outcomes
 from qiskit_excited.workflows.reports.files import PathLike
 from qiskit_excited.workflows.scans.chain import chained_outcomes, is_one_molecule
-from qiskit_excited.workflows.scans.point import solve_point
+from qiskit_excited.workflows.scans.point import solve_point, uses_device
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.scans.result import Scan
-from qiskit_excited.workflows.workers.dispatch import outcomes
 
 _OPTIONS_OF_SOLVE = {
     "method",
@@ -144,12 +143,8 @@ def solve_pending_points(
 ) -> Scan:
     """Solve the points that a record lacks. If no point is finished, raise the cause."""
     check_callback(callback)
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
-            "a Dask client gives one with get_executor()"
-        )
-    if executor is not None and takes_shots(options.get("estimator")):
+    check_executor(executor)
+    if executor is not None and uses_device(options):
         raise InputError("a device solves one point at a time, so executor cannot be used with it")
     job = partial(solve_point, k=k, exact=exact, options=options)
     if options.get("optimize_orbitals") and is_one_molecule(record):

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.fermions.ci_vector import CIVector, spin_strings
+from qiskit_excited.fermions.ci_vector import spin_strings
 from qiskit_excited.molecules.orbitals.axis_rotations import rotated_orbitals
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.solvers.states import States
@@ -45,7 +45,9 @@ class Wavefunctions:
         for index in range(len(states.summaries)):
             if (vector := states.ci_vector(index)) is None:
                 return None
-            _, determinants, coefficients = _leading(vector).with_electrons(particles)
+            _, determinants, coefficients = vector.leading(
+                _MAX_DETERMINANTS, _KEPT_WEIGHT
+            ).with_electrons(particles)
             leading.append(dict(zip(determinants.tolist(), coefficients.tolist(), strict=True)))
         masks = sorted(set().union(*leading))
         amplitudes = [[state.get(mask, 0) for mask in masks] for state in leading]
@@ -106,14 +108,6 @@ def _weights(first: Wavefunctions, second: Wavefunctions, orbitals: Any, size: i
     return (np.abs(np.linalg.det(orbitals[core, core]) ** 2 * np.array(overlaps)) ** 2).round(
         _DECIMALS
     )
-
-
-def _leading(vector: CIVector) -> CIVector:
-    amplitudes = vector.amplitudes
-    order = np.argsort(-np.abs(amplitudes), kind="stable")[:_MAX_DETERMINANTS]
-    kept = order[: 1 + np.searchsorted(np.cumsum(np.abs(amplitudes[order]) ** 2), _KEPT_WEIGHT)]
-    scaled = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
-    return CIVector(vector.num_orbitals, vector.determinants[kept], scaled)
 
 
 def _by_spin(states: Wavefunctions, size: int) -> tuple[list[np.ndarray], list[coo_array]]:

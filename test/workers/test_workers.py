@@ -13,8 +13,8 @@ import pytest
 from qiskit_excited import ExcitedStatesError, ExcitedStatesWarning, InputError, scan
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.molecules.frames import load_problems
-from qiskit_excited.workflows.workers.dispatch import dask_executor, outcomes
-from qiskit_excited.workflows.workers.local import LocalWorkers
+from qiskit_excited.workers.dispatch import dask_executor, outcomes
+from qiskit_excited.workers.local import LocalWorkers
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +70,7 @@ def test_a_scheduler_needs_the_extra(monkeypatch):
 
 
 def test_a_scheduler_that_is_not_there(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.workflows.workers.dispatch._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("qiskit_excited.workers.dispatch._CONNECT_SECONDS", 0.3)
     with pytest.raises(InputError, match="not a scheduler's"), dask_executor("nonsense://"):
         pass
     with socket.socket() as deaf:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import asyncio
 import logging
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from queue import SimpleQueue
 from typing import Any
 
 from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning, InputError
 from qiskit_excited.core.resources import thread_count
-from qiskit_excited.workflows.workers.local import LocalWorkers
+from qiskit_excited.workers.local import LocalWorkers
 
 Jobs = Mapping[int, Callable[[], Any]]
 Outcomes = Generator[tuple[int, Any], None, None]
@@ -35,13 +35,36 @@ def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
     yield from _run_until_broken(unfinished, executor)
     if unfinished:
         warnings.warn(
-            f"the executor broke; {len(unfinished)} points continue in new local processes",
+            f"the executor broke; {len(unfinished)} jobs continue in new local processes",
             ExcitedStatesWarning,
             stacklevel=4,
         )
         num_workers = min(getattr(executor, "_max_workers", 1), thread_count())
         with LocalWorkers(num_workers) as workers:
             yield from _run_until_broken(unfinished, workers)
+
+
+def results(jobs: Sequence[Callable[[], Any]], executor: Executor | None) -> list[Any]:
+    """The values of jobs that are all needed, in their order. The first failure is raised."""
+    if executor is None:
+        return [job() for job in jobs]
+    values = {}
+    with closing(outcomes(dict(enumerate(jobs)), executor)) as finished:
+        for index, value in finished:
+            if isinstance(value, Exception):
+                raise value
+            values[index] = value
+    return [values[index] for index in range(len(jobs))]
+
+
+def check_executor(executor: Any) -> Executor | None:
+    """An executor or None."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+            "a Dask client gives one with get_executor()"
+        )
+    return executor
 
 
 @contextmanager
@@ -66,7 +89,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
         raise ExcitedStatesError(f"no Dask scheduler answers at {address}") from None
     with _silenced("distributed.client"), Client(address, set_as_default=False) as client:
         if not client.nthreads():
-            message = "the cluster has no worker yet; the scan waits for one"
+            message = "the cluster has no worker yet; the run waits for one"
             warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
         yield client.get_executor(pure=False)
 

@@ -1,0 +1,142 @@
+"""Bit strings from any Sampler, or from this computer's simulators. Nothing else comes back."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, transpile
+from qiskit.primitives import BaseSamplerV2, BitArray
+from qiskit.providers import BackendV2
+
+from qiskit_excited.core.bits import masks_of
+from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.core.progress import report_stage
+from qiskit_excited.evaluation.devices import backend_name, backend_to_compile_for, transpiler_for
+from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
+from qiskit_excited.sampling.noiseless import noiseless_shots
+
+# As many as a `RuntimeDevice` takes by default.
+_DEFAULT_SHOTS = 10_000
+# The rows of a heavy-hex chip are joined at every fourth qubit.
+_RUNG_SPACING = 4
+# Beyond this many qubits, circuits other than LUCJ are simulated as matrix product states. Their
+# bond dimension is capped, which can only change the determinants that are proposed.
+_MAX_DENSE_QUBITS, _MAX_BOND = 20, 32
+_AER_GATES = ["u", "cx", "rxx", "ryy", "rzz"]
+
+
+class BitStringSource:
+    """Runs SQD's circuits.
+
+    Args:
+        sampler: Any V2 sampler; None stands for a noiseless simulation.
+        shots: For each circuit; None leaves it to the sampler.
+        rng: Draws the simulated shots.
+    """
+
+    def __init__(
+        self, sampler: BaseSamplerV2 | None, shots: int | None, rng: np.random.Generator
+    ) -> None:
+        if not isinstance(sampler, BaseSamplerV2 | None):
+            raise InputError(f"sampler must be a BaseSamplerV2, not {type(sampler).__name__}")
+        self._sampler, self._shots, self._rng = sampler, shots, rng
+        self._transpile = transpiler_for(sampler)
+        if self._transpile is None and type(sampler).__module__.startswith("qiskit_aer"):
+            self._transpile = _for_aer
+
+    @property
+    def name(self) -> str:
+        """What the output calls it."""
+        if self._sampler is None:
+            return "this computer's noiseless simulator"
+        return backend_name(self._sampler) or type(self._sampler).__name__
+
+    @property
+    def is_dry_run(self) -> bool:
+        """Whether only the cost of the shots is wanted."""
+        return bool(getattr(self._sampler, "is_dry_run", False))
+
+    def coupled_orbitals(self, num_orbitals: int) -> Sequence[int]:
+        """The orbitals whose up and down qubits the chip can couple. It lays circuits out so."""
+        if hasattr(self._sampler, "coupled_orbitals"):
+            return tuple(self._sampler.coupled_orbitals(num_orbitals))
+        backend = backend_to_compile_for(self._sampler)
+        if backend is not None and (backend.num_qubits or np.inf) < 2 * num_orbitals:
+            raise ProblemTooLargeError(
+                f"the circuits need {2 * num_orbitals} qubits, and {backend.name} has "
+                f"{backend.num_qubits}"
+            )
+        if backend is not None and backend.coupling_map is not None:
+            # A chip of another kind keeps Qiskit's own layout.
+            with suppress(RuntimeError, ValueError):
+                self._transpile, coupled = _heavy_hex_layout(backend, num_orbitals)
+                return coupled
+        return range(0, num_orbitals, _RUNG_SPACING)
+
+    def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
+        """The JSON value that ``decide`` gives, or gave when a resumed run came this far."""
+        return self._sampler.planned(key, decide) if hasattr(self._sampler, "planned") else decide()
+
+    def sample(self, circuits: Sequence[QuantumCircuit]) -> np.ndarray:
+        """All shots of all the circuits, as masks with qubit i in bit i."""
+        measured = [_measured(circuit) for circuit in circuits]
+        if self._sampler is None:
+            parts = []
+            for done, circuit in enumerate(measured):
+                report_stage("Sampling", done, len(measured))
+                parts.append(self._simulated(circuit))
+            return np.concatenate(parts)
+        report_stage("Sampling")
+        sent = [c if c.layout or not self._transpile else self._transpile(c) for c in measured]
+        results = self._sampler.run(sent, shots=self._shots).result()
+        return np.concatenate([masks_from(result.join_data()) for result in results])
+
+    def _simulated(self, circuit: QuantumCircuit) -> np.ndarray:
+        shots = self._shots or _DEFAULT_SHOTS
+        if (lucj := read_lucj(circuit)) is not None:
+            return noiseless_shots(lucj, shots, self._rng)
+        from qiskit_aer.primitives import SamplerV2
+
+        options = {}
+        if circuit.num_qubits > _MAX_DENSE_QUBITS:
+            options["method"] = "matrix_product_state"
+            options["matrix_product_state_max_bond_dimension"] = _MAX_BOND
+        seed = int(self._rng.integers(2**62))
+        sampler = SamplerV2(seed=seed, options={"backend_options": options})
+        return masks_from(sampler.run([_for_aer(circuit)], shots=shots).result()[0].join_data())
+
+
+def masks_from(bits: BitArray) -> np.ndarray:
+    """Every shot of a ``BitArray`` of any shape, as a mask."""
+    return masks_of(bits.to_bool_array(order="little").reshape(-1, bits.num_bits))
+
+
+def _measured(circuit: QuantumCircuit) -> QuantumCircuit:
+    measured = circuit.copy()
+    measured.metadata = {**circuit.metadata, FOR_SQD: True}
+    if "measure" not in circuit.count_ops():
+        measured.remove_final_measurements()  # and with them any idle classical bits
+        qubits = circuit.layout.final_index_layout() if circuit.layout else circuit.qubits
+        measured.add_register(register := ClassicalRegister(len(qubits), "meas"))
+        measured.measure(qubits, register)
+    return measured
+
+
+def _for_aer(circuit: QuantumCircuit) -> QuantumCircuit:
+    return transpile(circuit, basis_gates=_AER_GATES, optimization_level=0)
+
+
+def _heavy_hex_layout(backend: BackendV2, size: int) -> tuple[Callable[..., Any], list[int]]:
+    """ffsim's transpiler for LUCJ, and the orbitals that it can couple."""
+    from ffsim.qiskit import generate_lucj_pass_manager
+
+    line = [(p, p + 1) for p in range(size - 1)]
+    with warnings.catch_warnings(action="ignore"):  # of each coupling that it drops
+        manager, pairs = generate_lucj_pass_manager(
+            backend, size, "heavy-hex", (line, None), optimization_level=2, seed_transpiler=0
+        )
+    return manager.run, [p for p, _ in pairs]

@@ -1,0 +1,137 @@
+"""Block Davidson for several matrices at once, which share each application of an operator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from itertools import zip_longest
+from typing import TypeVar
+
+import numpy as np
+
+Key = TypeVar("Key", bound=Hashable)
+
+# The search restarts when it holds this many vectors for each root.
+VECTORS_PER_ROOT = 6
+# Short vectors cost nothing to keep, so the search may hold this many numbers in any case.
+_FREE_NUMBERS, _MOST_FREE_VECTORS = 1_000_000, 60
+# A unit vector with less than this outside the others adds only rounding error.
+_INDEPENDENT = 1e-7
+# As a share of the residual's norm. It keeps the correction finite, and unlike the vector itself.
+_SMALLEST_DENOMINATOR = 0.1
+# Sound searches take some tens of steps.
+_MAX_STEPS = 400
+
+
+class Davidson:
+    """The search for the lowest eigenpairs of one Hermitian matrix.
+
+    Args:
+        diagonal: The matrix's diagonal, or anything near it.
+        starts: At least ``count`` independent vectors, as rows.
+        count: How many roots to find.
+        tolerance: The norm that each residual must reach.
+
+    Attributes:
+        directions: The vectors to which the matrix is to be applied next; none at the end.
+        residuals: The norm of ``(H - value) vector`` for each root.
+    """
+
+    def __init__(
+        self, diagonal: np.ndarray, starts: np.ndarray, count: int, tolerance: float
+    ) -> None:
+        self._diagonal, self._count, self._tolerance = diagonal, count, tolerance
+        length = len(diagonal)
+        free = min(_FREE_NUMBERS // length, _MOST_FREE_VECTORS)
+        capacity = max(VECTORS_PER_ROOT * count, len(starts), free)
+        self._basis, self._images = np.empty((2, capacity, length), starts.dtype)
+        self._matrix = np.empty((capacity, capacity), starts.dtype)
+        self._size = self._steps = 0
+        self._previous = np.empty((0, 0))
+        self.values = self.residuals = np.empty(0)
+        self.vectors = starts[:0]
+        self.directions = self._appended(starts)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether every residual is within the tolerance."""
+        return bool((self.residuals <= self._tolerance).all())
+
+    def advance(self, images: np.ndarray) -> None:
+        """Take the matrix times each direction, and choose the next directions."""
+        first, size = self._size, self._size + len(images)
+        self._images[first:size], self._size = images, size
+        columns = self._basis[:size].conj() @ images.T
+        self._matrix[:size, first:size], self._matrix[first:size, :size] = columns, columns.conj().T
+        values, mixing = np.linalg.eigh(self._matrix[:size, :size])
+        self.values, mixing = values[: self._count], mixing[:, : self._count]
+        self.vectors = mixing.T @ self._basis[:size]
+        residuals = mixing.T @ self._images[:size]
+        residuals -= self.values[:, None] * self.vectors
+        self.residuals = np.sqrt(np.vecdot(residuals, residuals).real)
+        self._steps += 1
+        pending = np.flatnonzero(self.residuals > self._tolerance)
+        if not len(pending) or self._steps == _MAX_STEPS:
+            self.directions = self._basis = self._images = np.empty((0, 0))
+            return
+        if size + len(pending) > len(self._basis):
+            mixing = self._restart(mixing)
+        self._previous = mixing
+        corrections = [self._correction(residuals[root], root) for root in pending]
+        self.directions = self._appended(corrections)
+        if not len(self.directions):  # a diagonal matrix turns each residual back into its vector
+            self.directions = self._appended(residuals[pending])
+
+    def _correction(self, residual: np.ndarray, root: int) -> np.ndarray:
+        gaps = np.abs(self._diagonal - self.values[root])
+        gaps += _SMALLEST_DENOMINATOR * self.residuals[root]
+        return np.asarray(residual / gaps)
+
+    def _restart(self, mixing: np.ndarray) -> np.ndarray:
+        """Keep the roots and their last step, as conjugate gradients do. Return the roots."""
+        size = self._size
+        previous = np.zeros((size, self._previous.shape[1]), mixing.dtype)
+        previous[: len(self._previous)] = self._previous
+        kept = np.linalg.qr(np.hstack([mixing, previous]))[0]
+        count = self._size = kept.shape[1]
+        for rows in (self._basis, self._images):
+            rows[:count] = kept.T @ rows[:size]
+        self._matrix[:count, :count] = kept.conj().T @ self._matrix[:size, :size] @ kept
+        return np.asarray(kept.conj().T @ mixing)
+
+    def _appended(self, vectors: np.ndarray | list[np.ndarray]) -> np.ndarray:
+        """Store the orthonormal new parts of the vectors after the basis, and return them."""
+        stop = self._size
+        for vector in vectors:
+            known, norm = self._basis[:stop], np.linalg.norm(vector)
+            smallest = _INDEPENDENT * norm
+            while norm > smallest:
+                vector = vector - (known.conj() @ vector) @ known
+                before, norm = norm, np.linalg.norm(vector)
+                if norm > max(before / 2, smallest):  # after a larger loss, rounding errors remain
+                    self._basis[stop] = vector / norm
+                    stop += 1
+                    break
+        return self._basis[self._size : stop]
+
+
+def run_together(
+    searches: Mapping[Key, Davidson],
+    apply: Callable[[Mapping[Key, np.ndarray]], Mapping[Key, np.ndarray]],
+) -> None:
+    """Finish the searches. ``apply`` takes at most one vector of each, and gives their images."""
+    while pending := {k: s.directions for k, s in searches.items() if len(s.directions)}:
+        for key, images in apply_to_rows(pending, apply).items():
+            searches[key].advance(images)
+
+
+def apply_to_rows(
+    rows: Mapping[Key, np.ndarray],
+    apply: Callable[[Mapping[Key, np.ndarray]], Mapping[Key, np.ndarray]],
+) -> dict[Key, np.ndarray]:
+    """The image of every row of each key, in as few calls as the key with the most rows needs."""
+    images = {key: np.empty_like(each) for key, each in rows.items()}
+    for index, vectors in enumerate(zip_longest(*rows.values())):
+        given = {key: v for key, v in zip(rows, vectors, strict=True) if v is not None}
+        for key, image in apply(given).items():
+            images[key][index] = image
+    return images

@@ -1,0 +1,1 @@
+"""Sample-based quantum diagonalisation (SQD)."""

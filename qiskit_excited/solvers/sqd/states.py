@@ -1,0 +1,93 @@
+"""`States` for vectors in subspaces."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, cast
+
+import numpy as np
+
+from qiskit_excited.core.checks import operator_on
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.fermions.ci_vector import CIVector
+from qiskit_excited.fermions.density import SpinDensities
+from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.solvers.states import StateSummary, known_encoding, spin_operator
+from qiskit_excited.subspaces.products import properties
+from qiskit_excited.subspaces.products.vector import ProductVector
+from qiskit_excited.subspaces.protocol import Vector
+from qiskit_excited.subspaces.qubits import qubit_elements
+
+
+@dataclass(frozen=True, eq=False)
+class SubspaceStates:
+    """Implements `States`. It is plain data, and so still gives every property after pickling.
+
+    Attributes:
+        molecule: A molecule's encoding and its ``S^2``; None for a bare operator.
+    """
+
+    vectors: Sequence[Vector]
+    energies: Estimates
+    summaries: Sequence[StateSummary]
+    num_qubits: int
+    molecule: tuple[Encoding, PauliSum] | None
+    can_measure = True
+
+    @property
+    def encoding(self) -> Encoding:
+        return known_encoding(self.molecule and self.molecule[0])
+
+    @property
+    def spin_squared(self) -> PauliSum:
+        return self.molecule[1] if self.molecule else spin_operator(None, self.encoding)
+
+    def read_operator(self, operator: Any, name: str) -> PauliSum:
+        return operator_on(self.num_qubits, operator, name)
+
+    def expectations(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        vectors = self._picked(indices)
+        return Estimates(self._elements([(each, each) for each in vectors], operators)[None])
+
+    def transitions(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        vectors = self._picked(indices)
+        values = self._elements(list(product(vectors, repeat=2)), operators)
+        return Estimates(values.T.reshape(1, len(operators), len(vectors), len(vectors)))
+
+    def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:
+        known_encoding(self.molecule and self.molecule[0])
+        vectors = cast(Sequence[ProductVector], self.vectors)
+        return properties.densities(vectors[bra], vectors[ket], two_body=two_body)
+
+    def ci_vector(self, index: int) -> CIVector | None:
+        return cast(ProductVector, self.vectors[index]).ci_vector() if self.molecule else None
+
+    def joined(self, other: SubspaceStates, indices: Sequence[int]) -> SubspaceStates:
+        """These states, and then some that another run found for the same system."""
+        return replace(
+            self,
+            vectors=[*self.vectors, *other._picked(indices)],
+            energies=Estimates(np.hstack([self.energies.rows, other.energies.rows[:, indices]])),
+            summaries=[*self.summaries, *(other.summaries[index] for index in indices)],
+        )
+
+    def _elements(
+        self, pairs: Sequence[tuple[Any, Any]], operators: Sequence[PauliSum]
+    ) -> np.ndarray:
+        """``<bra|O|ket>``, with shape (pairs, operators)."""
+        if not operators:
+            return np.empty((len(pairs), 0))
+        if self.molecule is None:
+            return np.array([qubit_elements(*pair, operators) for pair in pairs])
+        converted = [self.encoding.on_determinants(each) for each in operators]
+        return np.array([properties.elements(*pair, converted) for pair in pairs])
+
+    def _picked(self, indices: Sequence[int] | None) -> list[Vector]:
+        return list(self.vectors) if indices is None else [self.vectors[i] for i in indices]

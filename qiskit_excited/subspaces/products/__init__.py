@@ -1,0 +1,1 @@
+"""Electrons: every chosen string of spin up, paired with every chosen string of spin down."""
