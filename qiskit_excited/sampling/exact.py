@@ -40,7 +40,8 @@ def exact_shots(
     size = lucj.num_orbitals
     up, down = (SpinStrings(size, k, spin * size) for spin, k in enumerate(lucj.num_electrons))
     if as_products < as_matrix:
-        rows, columns = _draw_from_products(*_products(lucj, up, down), shots, rng)
+        left, right = _products(lucj, up, down)
+        rows, columns = _draw_from_products(left, right, shots, rng)
     else:
         weights = np.abs(_matrix(lucj, up, down).ravel()) ** 2
         drawn = rng.choice(len(weights), shots, p=weights / weights.sum())

@@ -3,9 +3,14 @@
 Givens rotations, phases and Pauli errors keep such a state Gaussian, and are exact here. A
 controlled phase does not, and `_couple` approximates it.
 
-A spin's state is a real orthogonal matrix, its frame. With c_p = (g_2p + i g_2p+1) / 2, row a
-expresses the Majorana operator g_a in those of the empty state: first their even ones, then their
-odd ones. So rows 2p and 2p + 1 transform like the real and the imaginary part of orbital p.
+With the Majorana operators c_p = (g_2p + i g_2p+1) / 2, a spin's state is its covariance matrix
+
+    <i g_a g_b> = E_ab + 2 sum_k (u_ak v_bk - v_ak u_bk).
+
+E is that of the empty state, which no gate changes. Each X adds one term, whether it puts in an
+electron at the start or is an error, so there are usually far fewer terms than orbitals. The array
+``terms`` has u_k and v_k as its columns 2k and 2k + 1, of which each spin uses the first ``width``.
+Its rows 2q and 2q + 1 transform like the real and the imaginary part of qubit q's orbital.
 """
 
 import math
@@ -21,7 +26,6 @@ PAULI_X, PAULI_Z = 1, 2
 
 @kernel
 def follow_shots(
-    size: int,
     occupied: np.ndarray,
     layout: np.ndarray,
     values: np.ndarray,
@@ -29,153 +33,188 @@ def follow_shots(
     error_starts: np.ndarray,
     uniforms: np.ndarray,
     outcomes: np.ndarray,
+    terms: np.ndarray,
+    covariances: np.ndarray,
 ) -> None:
     """Fill ``outcomes`` with one shot each.
 
     Args:
-        size: The number of orbitals.
         occupied: The qubits that start in 1.
         layout: That of the `GateTable`.
-        values: Those of the `GateTable`.
+        values: Those of the `GateTable`, as real and imaginary parts, which compile faster.
         errors: Rows of a gate's index, a qubit, and the Pauli error on it after that gate.
         error_starts: Shot i has the rows from ``error_starts[i]`` to ``error_starts[i + 1]``,
             in the order of their gates.
         uniforms: For each shot, a random number for each qubit and each controlled phase.
         outcomes: The shots, with bit i for qubit i.
+        terms: Work space of 4n rows, and two columns for each electron and error of a shot.
+        covariances: Work space of shape (2n + 2, 2n).
     """
-    # The two frames lie one above the other, so that qubit q has rows 2q and 2q + 1.
-    frames = np.empty((4 * size, 2 * size))
+    size = len(terms) // 4
+    empty = 0 * size  # numba would compile every function once more for a literal 0
     for shot in range(len(outcomes)):
-        frames.fill(0.0)
-        for qubit in range(2 * size):
-            frames[2 * qubit, qubit % size] = frames[2 * qubit + 1, size + qubit % size] = 1.0
+        up = down = empty
         for qubit in occupied:
-            _flip(frames, qubit)
-        error, drawn = error_starts[shot], 2 * size
+            up, down = _flip(terms, qubit, up, down)
+        error, stop, drawn = error_starts[shot], error_starts[shot + 1], 2 * size
         for gate in range(len(layout)):
             kind, first, second = layout[gate, 0], layout[gate, 1], layout[gate, 2]
+            width, real, imag = up if first < size else down, values[gate, 2], values[gate, 3]
             if kind == GIVENS:
-                _rotate(frames, first, second, values[gate, 0].real, values[gate, 1])
+                _rotate(terms, width, first, second, values[gate, 0], real, imag)
             elif kind == PHASE:
-                _shift_phase(frames, first, values[gate, 1])
+                _shift_phase(terms, width, first, real, imag)
             else:
-                _couple(frames, first, second, values[gate, 1], uniforms[shot, drawn])
+                _couple(terms, up, down, first, second, real, imag, uniforms[shot, drawn])
                 drawn += 1
-            while error < error_starts[shot + 1] and errors[error, 0] == gate:
-                if errors[error, 2] & PAULI_X:
-                    _flip(frames, errors[error, 1])
-                if errors[error, 2] & PAULI_Z:
-                    _shift_phase(frames, errors[error, 1], complex(-1.0, 0.0))
+            while error < stop and errors[error, 0] == gate:
+                qubit, pauli = errors[error, 1], errors[error, 2]
+                if pauli & PAULI_X:
+                    up, down = _flip(terms, qubit, up, down)
+                if pauli & PAULI_Z:
+                    _shift_phase(terms, up if qubit < size else down, qubit, -1.0, 0.0)
                 error += 1
-        outcomes[shot] = _measure(frames, uniforms[shot])
+        outcomes[shot] = _measure(terms, up, down, uniforms[shot], covariances)
 
 
 @kernel
-def _rotate(frames: np.ndarray, first: int, second: int, cosine: float, sine: complex) -> None:
-    """Mix two orbitals by [[cosine, sine], [-conj(sine), cosine]]."""
+def _rotate(
+    terms: np.ndarray, width: int, first: int, second: int, cosine: float, real: float, imag: float
+) -> None:
+    """Mix two orbitals by [[cosine, s], [-conj(s), cosine]], where s = real + i imag."""
     # With unsigned indices numba does not test for negative ones.
     a, b, one = np.uint64(2 * first), np.uint64(2 * second), np.uint64(1)
-    real, imag = sine.real, sine.imag
-    for k in range(frames.shape[1]):
-        ar, ai, br, bi = frames[a, k], frames[a + one, k], frames[b, k], frames[b + one, k]
-        frames[a, k] = cosine * ar + real * br - imag * bi
-        frames[a + one, k] = cosine * ai + real * bi + imag * br
-        frames[b, k] = cosine * br - real * ar - imag * ai
-        frames[b + one, k] = cosine * bi - real * ai + imag * ar
+    for k in range(width):
+        ar, ai, br, bi = terms[a, k], terms[a + one, k], terms[b, k], terms[b + one, k]
+        terms[a, k] = cosine * ar + real * br - imag * bi
+        terms[a + one, k] = cosine * ai + real * bi + imag * br
+        terms[b, k] = cosine * br - real * ar - imag * ai
+        terms[b + one, k] = cosine * bi - real * ai + imag * ar
 
 
 @kernel
-def _shift_phase(frames: np.ndarray, qubit: int, factor: complex) -> None:
-    for k in range(frames.shape[1]):
-        real, imag = frames[2 * qubit, k], frames[2 * qubit + 1, k]
-        frames[2 * qubit, k] = factor.real * real - factor.imag * imag
-        frames[2 * qubit + 1, k] = factor.real * imag + factor.imag * real
+def _shift_phase(terms: np.ndarray, width: int, qubit: int, cosine: float, sine: float) -> None:
+    a, one = np.uint64(2 * qubit), np.uint64(1)
+    for k in range(width):
+        real, imag = terms[a, k], terms[a + one, k]
+        terms[a, k], terms[a + one, k] = cosine * real - sine * imag, cosine * imag + sine * real
 
 
 @kernel
-def _flip(frames: np.ndarray, qubit: int) -> None:
-    """X exchanges c and its adjoint, and changes the Jordan-Wigner sign of the later orbitals."""
-    height = frames.shape[1]
-    for row in range(2 * qubit + 1, (2 * qubit // height + 1) * height):
-        for k in range(height):
-            frames[row, k] = -frames[row, k]
+def _flip(terms: np.ndarray, qubit: int, up: int, down: int) -> tuple[int, int]:
+    """Apply X, and return the new widths.
+
+    It exchanges c and its adjoint, and changes the Jordan-Wigner sign of the later orbitals.
+    """
+    height = len(terms) // 2
+    top, width = (0, up) if 2 * qubit < height else (height, down)
+    for row in range(top, top + height):
+        if row > 2 * qubit:
+            for k in range(width):
+                terms[row, k] = -terms[row, k]
+        terms[row, width], terms[row, width + 1] = row == 2 * qubit, row == 2 * qubit + 1
+    return (up, down + 2) if top else (up + 2, down)
 
 
 @kernel
-def _covariance(frames: np.ndarray, a: int, b: int) -> float:
-    """<i g_a g_b>, for two rows of one spin. For an orbital's own two rows it is 2 <n> - 1."""
-    size, total = frames.shape[1] // 2, 0.0
-    for k in range(size):
-        total += frames[a, size + k] * frames[b, k] - frames[a, k] * frames[b, size + k]
+def _overlap(terms: np.ndarray, width: int, a: int, b: int) -> float:
+    """The sum in the covariance of two rows. For an orbital's own two it is the occupation."""
+    total = 0.0
+    for k in range(width // 2):
+        total += terms[a, 2 * k] * terms[b, 2 * k + 1] - terms[a, 2 * k + 1] * terms[b, 2 * k]
     return total
 
 
 @kernel
-def _couple(frames: np.ndarray, first: int, second: int, factor: complex, uniform: float) -> None:
+def _couple(
+    terms: np.ndarray,
+    up: int,
+    down: int,
+    first: int,
+    second: int,
+    cosine: float,
+    sine: float,
+    uniform: float,
+) -> None:
     """A controlled phase, as what it does to each of its orbitals alone.
 
-    A partner with the mean occupation n multiplies an orbital's coherences by 1 - n + n * factor.
-    That is a phase, and a Z with some probability. One random number decides the Z of both
-    orbitals, because the true gate excites them together.
+    A partner with the mean occupation n multiplies an orbital's coherences by the mean of its phase
+    factor, 1 - n + n (cosine + i sine). That is a phase, and a Z with some probability. One random
+    number decides the Z of both orbitals, because the true gate excites them together.
 
     Two orbitals of one spin are first rotated to their natural orbitals. That leaves the gate as
     it is, and accounts for exchange.
     """
-    size, a, b = frames.shape[1] // 2, 2 * first, 2 * second
-    n_first = (1 + _covariance(frames, a, a + 1)) / 2
-    n_second = (1 + _covariance(frames, b, b + 1)) / 2
+    size, a, b = len(terms) // 4, 2 * first, 2 * second
+    width, other_width = up if first < size else down, up if second < size else down
+    n_first, n_second = _overlap(terms, width, a, a + 1), _overlap(terms, other_width, b, b + 1)
     real = imag = 0.0
-    if first // size == second // size:
-        real = (_covariance(frames, a, b + 1) - _covariance(frames, a + 1, b)) / 4
-        imag = (_covariance(frames, a, b) + _covariance(frames, a + 1, b + 1)) / 4
-    cosine, sine, strength = 1.0, 0j, math.hypot(real, imag)
-    if strength > 0:
+    if (first < size) == (second < size):
+        real = (_overlap(terms, width, a, b + 1) - _overlap(terms, width, a + 1, b)) / 2
+        imag = (_overlap(terms, width, a, b) + _overlap(terms, width, a + 1, b + 1)) / 2
+    diagonal, coherence = 1.0, math.sqrt(real * real + imag * imag)
+    if coherence > 0:
         mean, half_gap = (n_first + n_second) / 2, (n_first - n_second) / 2
-        angle, splitting = math.atan2(strength, half_gap) / 2, math.hypot(strength, half_gap)
-        cosine, sine = math.cos(angle), complex(real, imag) * (math.sin(angle) / strength)
+        angle = math.atan2(coherence, half_gap) / 2
+        diagonal, scale = math.cos(angle), math.sin(angle) / coherence
+        real, imag = scale * real, scale * imag
+        splitting = math.sqrt(coherence * coherence + half_gap * half_gap)
         n_first, n_second = mean + splitting, mean - splitting
-        _rotate(frames, first, second, cosine, sine)
-    _shift_phase(frames, first, _drawn_phase(n_second, factor, uniform))
-    _shift_phase(frames, second, _drawn_phase(n_first, factor, uniform))
-    if strength > 0:
-        _rotate(frames, first, second, cosine, -sine)
+        _rotate(terms, width, first, second, diagonal, real, imag)
+    _dephase(terms, width, first, 1 + n_second * (cosine - 1), n_second * sine, uniform)
+    _dephase(terms, other_width, second, 1 + n_first * (cosine - 1), n_first * sine, uniform)
+    if coherence > 0:
+        _rotate(terms, width, first, second, diagonal, -real, -imag)
 
 
 @kernel
-def _drawn_phase(occupation: float, factor: complex, uniform: float) -> complex:
-    """A phase factor whose mean is 1 - occupation + occupation * factor."""
-    mean = 1 - occupation + occupation * factor
-    length = math.hypot(mean.real, mean.imag)
-    phase = mean * (1 / length) if length > 0 else 1j
-    return -phase if 2 * uniform < 1 - length else phase
+def _dephase(
+    terms: np.ndarray, width: int, qubit: int, real: float, imag: float, uniform: float
+) -> None:
+    """Apply one of two opposite phase factors, whose mean is real + i imag."""
+    length = math.sqrt(real * real + imag * imag)
+    cosine, sine = (real / length, imag / length) if length > 0 else (1.0, 0.0)
+    sign = -1.0 if 2 * uniform < 1 - length else 1.0
+    _shift_phase(terms, width, qubit, sign * cosine, sign * sine)
 
 
 @kernel
-def _measure(frames: np.ndarray, uniforms: np.ndarray) -> np.uint64:
+def _measure(
+    terms: np.ndarray, up: int, down: int, uniforms: np.ndarray, matrix: np.ndarray
+) -> np.uint64:
     """Measure each spin's orbitals from the last to the first, by Wick's theorem."""
-    height = frames.shape[1]
-    size, outcome = height // 2, np.uint64(0)
-    even, odd = np.empty((size, height)), np.empty((height, size))
+    height, outcome = len(terms) // 2, np.uint64(0)
     for spin in range(2):
+        # The lower triangle holds the covariances, and two spare rows each term in turn.
         for row in range(height):
-            for k in range(size):
-                even[k, row] = frames[spin * height + row, k]
-                odd[row, k] = frames[spin * height + row, size + k]
-        # Only the lower triangle is made the covariance matrix, and kept up to date.
-        matrix = np.dot(odd, even)
-        for row in range(height):
-            for k in range(row):
-                matrix[row, k] -= matrix[k, row]
-        for step in range(size):
-            a = 2 * (size - 1 - step)
-            qubit, mean = spin * size + a // 2, -matrix[a + 1, a]
+            for k in range(row + 1):
+                matrix[row, k] = 0.0
+            if row % 2:
+                matrix[row, row - 1] = 1.0
+        for column in range(0, down if spin else up, 2):
+            for row in range(height):
+                matrix[height, row] = terms[spin * height + row, column]
+                matrix[height + 1, row] = terms[spin * height + row, column + 1]
+            _add_term(matrix, height, -2.0)
+        for a in range(height - 2, -1, -2):
+            qubit, mean = (spin * height + a) // 2, -matrix[a + 1, a]
             sign = 1.0 if 2 * uniforms[qubit] < 1 + mean else -1.0
             if sign > 0:
                 outcome |= np.uint64(1) << np.uint64(qubit)
-            scale = sign / (1 + sign * mean)
-            upper, lower = matrix[a], matrix[a + 1]
-            for row in range(a):
-                x, y = scale * lower[row], scale * upper[row]
-                for k in range(row):
-                    matrix[row, k] += x * upper[k] - y * lower[k]
+            _add_term(matrix, a, sign / (1 + sign * mean))
     return outcome
+
+
+@kernel
+def _add_term(matrix: np.ndarray, size: int, scale: float) -> None:
+    """Add scale (v u^T - u v^T) to the first rows' lower triangle; u and v are the next two."""
+    u, v, one = np.uint64(size), np.uint64(size + 1), np.uint64(1)
+    # The rows are short, so two are taken at once. That also changes the unused diagonal.
+    for orbital in range(size // 2):
+        a = np.uint64(2 * orbital)
+        va, ua = scale * matrix[v, a], scale * matrix[u, a]
+        vb, ub = scale * matrix[v, a + one], scale * matrix[u, a + one]
+        for k in range(2 * orbital + 1):
+            uk, vk = matrix[u, k], matrix[v, k]
+            matrix[a, k] += va * uk - ua * vk
+            matrix[a + one, k] += vb * uk - ub * vk

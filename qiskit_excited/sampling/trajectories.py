@@ -38,6 +38,7 @@ def trajectory_shots(lucj: Lucj, errors: PauliErrors, rng: np.random.Generator) 
     size, (layout, values) = lucj.num_orbitals, lucj.table
     occupied = np.array(lucj.occupied, dtype=np.int64)
     numbers = 2 * size + int((layout[:, 0] == CONTROLLED_PHASE).sum())
+    most_terms = len(occupied) + int(np.diff(errors.starts).max(initial=0))
     outcomes = np.empty(len(errors.starts) - 1, dtype=np.uint64)
 
     def follow_block(block: np.ndarray, starts: np.ndarray) -> None:
@@ -45,7 +46,8 @@ def trajectory_shots(lucj: Lucj, errors: PauliErrors, rng: np.random.Generator) 
 
         def follow(first: int, stop: int) -> None:
             own = starts[first : stop + 1], uniforms[first:stop], block[first:stop]
-            follow_shots(size, occupied, layout, values, errors.rows, *own)
+            space = np.empty((4 * size, 2 * most_terms)), np.empty((2 * size + 2, 2 * size))
+            follow_shots(occupied, layout, values.view(float), errors.rows, *own, *space)
 
         in_parallel(follow, len(block))
 

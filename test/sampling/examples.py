@@ -37,10 +37,6 @@ def probabilities_of(circuit):
     return Statevector(circuit.remove_final_measurements(inplace=False)).probabilities()
 
 
-def histogram(shots, width):
-    return np.bincount(np.asarray(shots).astype(int), minlength=2**width)
-
-
 def assert_drawn_from(shots, probabilities):
     """Pearson's test, with the rare outcomes pooled. It fails by chance once in 100,000 seeds."""
     counts = np.bincount(np.asarray(shots).astype(int), minlength=len(probabilities))

@@ -45,6 +45,12 @@ class Ladder:
     rungs: tuple[int, ...]
     cost: float
 
+    def with_only(self, rungs: tuple[int, ...]) -> "Ladder":
+        """The same lines, without the ancillas of the other rungs."""
+        lines, ancillas = self.qubits[: -len(self.rungs)], self.qubits[-len(self.rungs) :]
+        kept = tuple(ancillas[self.rungs.index(orbital)] for orbital in rungs)
+        return Ladder(lines + kept, rungs, self.cost)
+
 
 def on_ladder(template: Template, ladder: Ladder) -> Template:
     """The circuit on the ladder's wires, with each phase between the spins through an ancilla."""
@@ -80,6 +86,11 @@ class LadderSearch:
             + self._gates * _IDLE_PER_GATE * seconds * chip.idle_error_rate(qubit)
             for qubit in chip.qubits
         }
+        # An ancilla is not read, and is in its ground state nearly all the time.
+        self._ancilla_costs = {
+            qubit: _GATES_PER_RUNG_LINK * _SX_PER_GATE * chip.error("sx", (qubit,))
+            for qubit in chip.qubits
+        }
         self._ladders: dict[tuple[int, ...], Ladder | None] = {}
         self._beams: dict[tuple[int, ...], list[_Candidate]] = {}
 
@@ -95,7 +106,7 @@ class LadderSearch:
         return simplest
 
     def ladder_for(self, lucj: Lucj) -> Ladder | None:
-        """A ladder that has a link or a rung for each gate: the default one, if that does."""
+        """A ladder that has a link or a rung for each gate: on the default lines, if it can."""
         orbitals = set()
         for gate in lucj.gates:
             is_rung = lucj.couples_spins(gate)
@@ -103,10 +114,10 @@ class LadderSearch:
                 return None
             if is_rung:
                 orbitals.add(gate.first)
-        default = self.default()
-        if not orbitals or (default is not None and orbitals <= set(default.rungs)):
-            return default
-        return self._with_exactly(tuple(sorted(orbitals)))
+        default, rungs = self.default(), tuple(sorted(orbitals))
+        if default is not None and orbitals <= set(default.rungs):
+            return default.with_only(rungs)
+        return self._with_exactly(rungs) if rungs else None
 
     def _with_exactly(self, rungs: tuple[int, ...]) -> Ladder | None:
         if rungs not in self._ladders:
@@ -140,6 +151,7 @@ class LadderSearch:
         if rungs in self._beams:
             return self._beams[rungs]
         order, width = self._order(rungs), _BEAM_WIDTH_AMONG_RUNGS
+        beam: list[_Candidate]
         if len(rungs) == 1:
             beam, placed = [(cost, 1 << q, (q,)) for q, cost in self._qubit_costs.items()], 1
         else:
@@ -165,13 +177,13 @@ class LadderSearch:
     ) -> list[_Candidate]:
         """Add a qubit that has links, with so many gates, to the earlier ones at these places."""
         (anchor, gates), *others = links.items()
+        qubit_costs = self._ancilla_costs if is_ancilla else self._qubit_costs
         grown = []
         for cost, used, qubits in beam:
             for qubit, error in self._link_errors[qubits[anchor]].items():
                 if used >> qubit & 1:
                     continue
-                # An ancilla is not read, and is in its ground state nearly all the time.
-                total = cost + gates * error + (0 if is_ancilla else self._qubit_costs[qubit])
+                total = cost + gates * error + qubit_costs[qubit]
                 for other, count in others:
                     if (further := self._link_errors[qubit].get(qubits[other])) is None:
                         break

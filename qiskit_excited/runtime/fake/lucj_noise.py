@@ -47,7 +47,7 @@ def lucj_noise(lucj: Lucj, compiled: Compiled, chip: Chip, decouples: bool) -> L
 
 def _pooled(by_wires: dict[Wires, list]) -> dict[Wires, list]:
     """Routing moves qubits between wires, so all single wires count as one, and so do all pairs."""
-    pooled = defaultdict(list)
+    pooled: dict[Wires, list] = defaultdict(list)
     for wires, entries in by_wires.items():
         pooled[(0,) * len(wires)] += entries
     return pooled

@@ -1,0 +1,63 @@
+"""Noiseless shots, against Qiskit's state vector."""
+
+import numpy as np
+import pytest
+
+from qiskit_excited import ExcitedStatesWarning, ProblemTooLargeError
+from qiskit_excited.core import resources
+from qiskit_excited.sampling import exact
+from qiskit_excited.sampling.lucj import read_lucj
+from qiskit_excited.sampling.noiseless import noiseless_shots
+from qiskit_excited.sampling.noisy import LucjNoise, noisy_shots
+from test.sampling.examples import (
+    assert_drawn_from,
+    electron_counts,
+    lucj_circuit,
+    probabilities_of,
+)
+
+
+@pytest.mark.parametrize("work", [(0, 1), (1, 0)], ids=["products", "matrix"])
+@pytest.mark.parametrize(
+    "circuit",
+    [
+        lucj_circuit(5, (2, 3), (0, 2, 4)),
+        lucj_circuit(4, (2, 1), (0, 3), layers=2),
+        lucj_circuit(4, (2, 2), (0, 1, 3), depth=1),
+        lucj_circuit(3, (0, 2)),
+        lucj_circuit(3, (1, 3)),
+        lucj_circuit(1, (1, 0)),
+    ],
+)
+def test_shots_follow_the_state_vector(circuit, work, monkeypatch):
+    monkeypatch.setattr(exact, "_work", lambda _: work)
+    shots = noiseless_shots(read_lucj(circuit), 40_000, np.random.default_rng(0))
+    assert (shots.dtype, shots.shape) == (np.uint64, (40_000,))
+    assert_drawn_from(shots, probabilities_of(circuit))
+    assert_drawn_from(shots[:4000], probabilities_of(circuit))
+
+
+def test_the_widest_circuits_are_exact_with_few_electrons():
+    lucj = read_lucj(lucj_circuit(32, (1, 31), (0, 31), depth=2))
+    up, down = electron_counts(noiseless_shots(lucj, 100, np.random.default_rng(0)), 32)
+    assert (set(up), set(down)) == ({1}, {31})
+    with pytest.raises(ProblemTooLargeError, match="64 qubits"):
+        noiseless_shots(read_lucj(lucj_circuit(33, (1, 1), depth=0)), 1, np.random.default_rng(0))
+
+
+def test_a_state_that_is_too_large_is_approximated_with_a_warning():
+    lucj = read_lucj(lucj_circuit(26, (13, 12), (0, 4), depth=3))
+    with pytest.warns(ExcitedStatesWarning, match="25 electrons in 26 orbitals.*approximate"):
+        shots = noiseless_shots(lucj, 200, np.random.default_rng(0))
+    up, down = electron_counts(shots, 26)
+    assert (set(up), set(down)) == ({13}, {12})
+
+
+def test_threads_do_not_change_the_shots(monkeypatch):
+    lucj = read_lucj(lucj_circuit(7, (3, 4), (0, 4)))
+    noise = LucjNoise(np.full((len(lucj.gates), 3), 0.004), np.full(14, 0.01))
+    runs = []
+    for count in (1, 2):
+        monkeypatch.setattr(resources, "thread_count", lambda count=count: count)
+        runs.append(noisy_shots(lucj, noise, 7001, np.random.default_rng(0)))
+    np.testing.assert_array_equal(*runs)
