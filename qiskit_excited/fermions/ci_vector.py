@@ -12,19 +12,21 @@ from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.fermions.encoding import Encoding
 
 # Beyond this many determinants PySCF is given no whole array, since its kernels would take minutes.
-MAX_WHOLE_VECTOR = 5_000_000
+_MAX_WHOLE_VECTOR = 5_000_000
 
 
-def fits_whole(particles: tuple[int, int], num_orbitals: int) -> bool:
+def fits_whole(
+    particles: tuple[int, int], num_orbitals: int, limit: int = _MAX_WHOLE_VECTOR
+) -> bool:
     """Whether an array of all the determinants is small enough for PySCF."""
-    return prod(comb(num_orbitals, count) for count in particles) <= MAX_WHOLE_VECTOR
+    return prod(comb(num_orbitals, count) for count in particles) <= limit
 
 
 def check_whole_vector(purpose: str, particles: tuple[int, int], num_orbitals: int) -> None:
     """Raise an error if it is not."""
     if not fits_whole(particles, num_orbitals):
         raise ProblemTooLargeError(
-            f"{purpose} needs a whole CI vector, and this space has more than {MAX_WHOLE_VECTOR:,} "
+            f"{purpose} needs a whole CI vector, and this space has more than {_MAX_WHOLE_VECTOR:,} "
             'determinants; correction="tpbe" (--correction tpbe) needs only density matrices'
         )
 

@@ -24,8 +24,9 @@ _ATOMIC_LETTERS, _LINEAR_LETTERS = "SPDFGHIKLMNOQ", "ΣΠΔΦΓHIKLM"
 _MAX_LEAK = 0.02
 # A state has an eigenvalue a of A if |(A - a) psi|^2 is less. That leaves others 10% at most.
 _MAX_RESIDUAL = 0.1
-# Where a whole vector is too large, this many determinants stand for it, and smaller elements of an
-# operator than the second number are left out.
+# With more determinants a whole vector takes seconds, so its leading ones are tried first.
+_QUICK_WHOLE = 100_000
+# How many those are, and the smallest element of an operator that is applied to them.
 _LEADING_DETERMINANTS, _NEGLIGIBLE = 400, 1e-3
 
 _OneBody = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -70,10 +71,17 @@ class TermSymmetry:
 
     def symbol(self, vector: CIVector, particles: tuple[int, int]) -> str | None:
         """The term without its multiplicity, such as ``"P°"`` or ``"Σg-"``; None for a mixture."""
-        if fits_whole(particles, vector.num_orbitals):
-            amplitudes, apply = _whole(vector, particles)
-        else:
-            amplitudes, apply = _sparse(vector.leading(_LEADING_DETERMINANTS), self._rotations)
+        if fits_whole(particles, vector.num_orbitals, _QUICK_WHOLE):
+            return self._symbol(*_whole(vector, particles), particles)
+        leading = vector.leading(_LEADING_DETERMINANTS)
+        symbol = self._symbol(*_sparse(leading, self._rotations), particles)
+        if symbol is None and fits_whole(particles, vector.num_orbitals):
+            return self._symbol(*_whole(vector, particles), particles)
+        return symbol
+
+    def _symbol(
+        self, amplitudes: np.ndarray, apply: _OneBody, particles: tuple[int, int]
+    ) -> str | None:
         state = np.array([part for part in (amplitudes.real, amplitudes.imag) if part.any()])
         # The generators are i L, so that they are real.
         squared = -np.sum([apply(each, apply(each, state)) for each in self._rotations], axis=0)

@@ -16,6 +16,9 @@ from qiskit_excited.solvers.sqd.amplitudes import Amplitudes
 
 # Steps of the fit of one layer to the amplitudes. More change the samples little.
 _FIT_STEPS = 50
+# With fewer orbitals the references hold nearly every string, and the fit is not worth the seconds
+# that JAX takes to compile it.
+_MIN_FITTED_ORBITALS = 5
 
 
 def require_ffsim() -> None:
@@ -58,7 +61,9 @@ class Layer(NamedTuple):
         orbitals, singles, doubles, source = amplitudes
         size = orbitals.shape[-1]
         line, rungs = [(p, p + 1) for p in range(size - 1)], [(p, p) for p in coupled]
-        fit: dict[str, Any] = {"optimize": True, "options": {"maxiter": _FIT_STEPS}}
+        fit: dict[str, Any] = {}
+        if size >= _MIN_FITTED_ORBITALS:
+            fit = {"optimize": True, "options": {"maxiter": _FIT_STEPS}}
         if not doubles[1].any():
             rotation, couplings = np.eye(size), np.zeros((3, size, size))
             final = np.array([_rotation(each) for each in singles])

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qiskit_excited.core.bits import mask_of
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Start
-from qiskit_excited.fermions.space import Block
+from qiskit_excited.fermions.space import Block, Candidate
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.subspaces.qubits import QubitSpace
 
@@ -38,9 +38,19 @@ class Screened(NamedTuple):
 
 
 def screen_molecule(system: ElectronicSystem, blocks: Sequence[Block], k: int) -> Screened:
-    """From the lowest configuration state functions of each block."""
-    starts = [cast(Start, start) for block in blocks for start in block.starts[: k + _SPARE_SEEDS]]
-    starts.sort(key=lambda start: round(start.energy, ENERGY_DECIMALS))
+    """From the lowest configuration state functions of each symmetry label."""
+
+    def energy(start: Candidate) -> float:
+        return round(start.energy, ENERGY_DECIMALS)
+
+    starts: list[Any] = []
+    for label in dict.fromkeys(block.label for block in blocks):
+        own = [block for block in blocks if block.label == label]
+        # Even and odd spins are searched apart, so each needs a start, however high that lies.
+        firsts = {(block.multiplicity or 0) // 2 % 2: block.starts[0] for block in reversed(own)}
+        lowest_starts = sorted((start for block in own for start in block.starts), key=energy)
+        starts += [*firsts.values(), *lowest_starts[: k + _SPARE_SEEDS]]
+    starts.sort(key=energy)
     configurations: dict[bytes, int] = {}
     for start in starts:
         configurations.setdefault(start.occupations.tobytes(), _determinants(start)[0])

@@ -55,7 +55,7 @@ from qiskit_excited.workers.dispatch import check_executor
 
 # As shares of the energy scale, which is 1 hartree for a molecule. By default growth aims at the
 # first missing energy, and a state has converged at the second, which is chemical accuracy.
-_DEFAULT_AIM, _DEFAULT_TOLERANCE = 1e-4, 1.6e-3
+_DEFAULT_AIM, _DEFAULT_TOLERANCE = 1.5e-4, 1.6e-3
 # The residual of the final roots. An optimisation of the orbitals needs the second.
 _RESIDUAL, _RESIDUAL_IN_A_SERIES = 2e-4, 1e-5
 # A dry run needs states only to learn which jobs would follow.
@@ -103,7 +103,7 @@ class SQD(Solver):
         batches: How many subspaces are drawn from the samples in each round of recovery.
         executor: Any ``concurrent.futures.Executor``, to solve the batches in parallel.
         tolerance: The energy that a converged state may lack, to second order, and at which growth
-            ends. By default growth aims at 0.1 mHa, and 1.6 mHa counts as converged.
+            ends. By default growth aims at 0.15 mHa, and 1.6 mHa counts as converged.
         seed: Makes the run repeatable.
         callback: Called after each subspace as ``callback(count, [], energy, metadata, 1)``, with
             the mean energy of its states.
