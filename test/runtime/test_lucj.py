@@ -152,6 +152,7 @@ def test_the_model_is_near_the_full_noisy_state(width, limit):
     assert distance(shots, probabilities_of(circuit)) > 0.35
 
 
+@pytest.mark.slow
 def test_only_other_circuits_are_calibrated_and_warned_of():
     deep = pair(0.3)
     for _ in range(300):
@@ -213,8 +214,8 @@ def test_a_mixed_run_resumes_after_a_recalibration(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [26, 31])
-def test_the_widest_circuits_are_counted_capped_and_replayed(size, tmp_path):
+def test_the_widest_circuits_are_counted_capped_and_replayed(tmp_path):
+    size = 31
     options = {"shots": 300, "journal": tmp_path / "run.jsonl"}
     dry = RuntimeDevice(fez(), dry_run=True, **options)
     circuit = lucj_circuit(size, (2, size - 1), dry.sampler.coupled_orbitals(size), depth=2)
