@@ -14,6 +14,8 @@ from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import findings_behind
 
+MEASURING = [name for name, method in METHODS.items() if not method.only_samples]
+
 
 def lithium_hydride(length):
     return load_problem(f"Li 0 0 0; H 0 0 {length}", freeze_core=True)
@@ -39,7 +41,7 @@ def noiseless():
     solve(problems["H4"], 1)  # loads the compiled kernels
     for name, problem in problems.items():
         expected = full_ci(problem, 4)
-        for method in METHODS:
+        for method in MEASURING:
             spectrum = solve(problem, 4, method=method)
             kets = [solution.ket for solution in findings_behind(spectrum.result).solutions]
             programs = {getattr(ket, "state", ket).program for ket in kets}
@@ -58,7 +60,7 @@ def device():
     header("Method", "No mitigation", "ZNE", "Error bar", "Jobs", "Shots, millions", "Depth")
     problem = load_problem(chain(2, 0.735))
     expected = full_ci(problem, 4)
-    for method in METHODS:
+    for method in MEASURING:
         errors = []
         for mitigation in ("none", "zne"):
             runs = [on_device(problem, 4, mitigation, seed, method=method) for seed in range(5)]

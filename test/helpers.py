@@ -16,6 +16,10 @@ from scipy.linalg import eigh
 
 from qiskit_excited import load_problem
 from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.solvers.registry import METHODS
+
+# The methods that measure energies on an estimator.
+MEASURING = [name for name, method in METHODS.items() if not method.only_samples]
 
 
 def chain(count, spacing):

@@ -15,7 +15,12 @@ from qiskit.providers import BackendV2
 from qiskit_excited.core.bits import masks_of
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.evaluation.devices import backend_name, backend_to_compile_for, transpiler_for
+from qiskit_excited.evaluation.devices import (
+    PLAIN_GATES,
+    backend_name,
+    backend_to_compile_for,
+    transpiler_for,
+)
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 from qiskit_excited.sampling.noiseless import noiseless_shots
 
@@ -26,7 +31,6 @@ _RUNG_SPACING = 4
 # Beyond this many qubits, circuits other than LUCJ are simulated as matrix product states. Their
 # bond dimension is capped, which can only change the determinants that are proposed.
 _MAX_DENSE_QUBITS, _MAX_BOND = 20, 32
-_AER_GATES = ["u", "cx", "rxx", "ryy", "rzz"]
 
 
 class BitStringSource:
@@ -45,8 +49,9 @@ class BitStringSource:
             raise InputError(f"sampler must be a BaseSamplerV2, not {type(sampler).__name__}")
         self._sampler, self._shots, self._rng = sampler, shots, rng
         self._transpile = transpiler_for(sampler)
-        if self._transpile is None and type(sampler).__module__.startswith("qiskit_aer"):
-            self._transpile = _for_aer
+        is_aer = type(sampler).__module__.startswith("qiskit_aer")
+        if self._transpile is None and (is_aer or backend_to_compile_for(sampler)):
+            self._transpile = _in_plain_gates
 
     @property
     def name(self) -> str:
@@ -107,7 +112,9 @@ class BitStringSource:
             options["matrix_product_state_max_bond_dimension"] = _MAX_BOND
         seed = int(self._rng.integers(2**62))
         sampler = SamplerV2(seed=seed, options={"backend_options": options})
-        return masks_from(sampler.run([_for_aer(circuit)], shots=shots).result()[0].join_data())
+        return masks_from(
+            sampler.run([_in_plain_gates(circuit)], shots=shots).result()[0].join_data()
+        )
 
 
 def masks_from(bits: BitArray) -> np.ndarray:
@@ -126,8 +133,8 @@ def _measured(circuit: QuantumCircuit) -> QuantumCircuit:
     return measured
 
 
-def _for_aer(circuit: QuantumCircuit) -> QuantumCircuit:
-    return transpile(circuit, basis_gates=_AER_GATES, optimization_level=0)
+def _in_plain_gates(circuit: QuantumCircuit) -> QuantumCircuit:
+    return transpile(circuit, basis_gates=sorted(PLAIN_GATES), optimization_level=0)
 
 
 def _heavy_hex_layout(backend: BackendV2, size: int) -> tuple[Callable[..., Any], list[int]]:

@@ -10,7 +10,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import generate_preset_pass_manager
 
 Transpile = Callable[[QuantumCircuit], QuantumCircuit]
-_GATES_WE_SEND = {"x", "h", "rx", "ry", "rz", "cx", "cz"}
+PLAIN_GATES = {"x", "h", "rx", "ry", "rz", "cx", "cz"}
 
 
 def takes_shots(primitive: Any) -> bool:
@@ -56,6 +56,6 @@ def transpiler_for(primitive: Any) -> Transpile | None:
     """A transpiler, if the primitive's backend cannot run abstract circuits."""
     if (backend := backend_to_compile_for(primitive)) is None:
         return None
-    if backend.coupling_map is None and set(backend.operation_names) >= _GATES_WE_SEND:
+    if backend.coupling_map is None and set(backend.operation_names) >= PLAIN_GATES:
         return None
     return generate_preset_pass_manager(2, backend, seed_transpiler=0).run  # type: ignore[no-any-return]

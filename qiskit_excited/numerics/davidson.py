@@ -30,6 +30,7 @@ class Davidson:
         starts: At least ``count`` independent vectors, as rows.
         count: How many roots to find.
         tolerance: The norm that each residual must reach.
+        guards: How many further roots are refined for as long as they may yet fall below the last.
 
     Attributes:
         directions: The vectors to which the matrix is to be applied next; none at the end.
@@ -37,12 +38,17 @@ class Davidson:
     """
 
     def __init__(
-        self, diagonal: np.ndarray, starts: np.ndarray, count: int, tolerance: float
+        self,
+        diagonal: np.ndarray,
+        starts: np.ndarray,
+        count: int,
+        tolerance: float,
+        guards: int = 0,
     ) -> None:
         self._diagonal, self._count, self._tolerance = diagonal, count, tolerance
-        length = len(diagonal)
+        self._guards, length = guards, len(diagonal)
         free = min(_FREE_NUMBERS // length, _MOST_FREE_VECTORS)
-        capacity = max(VECTORS_PER_ROOT * count, len(starts), free)
+        capacity = max(VECTORS_PER_ROOT * count + 3 * guards, len(starts), free)
         self._basis, self._images = np.empty((2, capacity, length), starts.dtype)
         self._matrix = np.empty((capacity, capacity), starts.dtype)
         self._size = self._steps = 0
@@ -63,15 +69,19 @@ class Davidson:
         columns = self._basis[:size].conj() @ images.T
         self._matrix[:size, first:size], self._matrix[first:size, :size] = columns, columns.conj().T
         values, mixing = np.linalg.eigh(self._matrix[:size, :size])
-        self.values, mixing = values[: self._count], mixing[:, : self._count]
+        count = self._count
+        self.values, mixing = values[: count + self._guards], mixing[:, : count + self._guards]
         self.vectors = mixing.T @ self._basis[:size]
         residuals = mixing.T @ self._images[:size]
         residuals -= self.values[:, None] * self.vectors
         self.residuals = np.sqrt(np.vecdot(residuals, residuals).real)
         self._steps += 1
-        pending = np.flatnonzero(self.residuals > self._tolerance)
+        may_be_wanted = self.values - self.residuals <= self.values[count - 1]
+        pending = np.flatnonzero(may_be_wanted & (self.residuals > self._tolerance))
         if not len(pending) or self._steps == _MAX_STEPS:
             self.directions = self._basis = self._images = np.empty((0, 0))
+            self.values, self.residuals = self.values[:count], self.residuals[:count]
+            self.vectors = self.vectors[:count]
             return
         if size + len(pending) > len(self._basis):
             mixing = self._restart(mixing)

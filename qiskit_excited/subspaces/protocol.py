@@ -86,6 +86,9 @@ class Subspace(Protocol):
     def diagonal(self, sector: Sector) -> np.ndarray:
         """The energies of the sector's basis states."""
 
+    def matrix(self, sector: Sector, indices: np.ndarray) -> np.ndarray:
+        """The Hamiltonian among a few of them."""
+
     def apply(self, vectors: Mapping[Sector, np.ndarray]) -> Mapping[Sector, np.ndarray]:
         """The Hamiltonian times one vector of each of some sectors."""
 

@@ -123,6 +123,9 @@ class QubitSubspace:
     def diagonal(self, sector: Sector) -> np.ndarray:
         return self._space.energies(self._parts[sector].states)
 
+    def matrix(self, sector: Sector, indices: np.ndarray) -> np.ndarray:
+        return np.asarray(self._parts[sector].inner[indices][:, indices].toarray())
+
     def apply(self, vectors: Mapping[Sector, np.ndarray]) -> dict[Sector, np.ndarray]:
         return {sector: self._parts[sector].inner @ each for sector, each in vectors.items()}
 

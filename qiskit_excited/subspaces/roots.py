@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from qiskit_excited.numerics.davidson import Davidson, apply_to_rows, run_together
 from qiskit_excited.subspaces.protocol import Sector, Space, Subspace, Vector
 
-# A search for new roots starts from this many more basis states than it has roots.
-_SPARE_STARTS = 3
+# A search for new roots starts from those among this many basis states, and a few more than it needs.
+_LOWEST_STATES, _SPARE_STARTS = 200, 2
 # The norm of the random part of each, which seeds any symmetry that the sector does not tell.
-_START_NOISE = 0.1
+_START_NOISE = 0.2
 # As a share of the energy scale: that part falls off by e over this much of the diagonal.
 _NOISE_RANGE = 0.25
 
@@ -57,19 +58,26 @@ def lowest_roots(
     subspace: Subspace,
     starts: Sequence[Root],
     tolerance: float,
-    ceiling: float = -np.inf,
+    *,
+    is_thorough: bool = True,
 ) -> list[Root]:
-    """Every sector's roots, up to the first above both the ``k``-th wanted one and the ceiling."""
+    """Every sector's roots, up to the first above the ``k``-th wanted one.
+
+    New strings can bring down a state of a spin or symmetry that none of the starts has. So a
+    thorough search looks for each sector's highest root afresh.
+    """
     known = Counter(root.sector for root in starts)
     counts = {sector: max(1, known[sector]) for sector in subspace.dimensions}
+    if is_thorough:
+        starts = [root for root in starts if root.rank + 1 < counts.get(root.sector, 0)]
     roots = roots_of(wanted.space, subspace, counts, starts, tolerance)
-    return with_further_roots(wanted, subspace, roots, tolerance, ceiling)
+    return with_further_roots(wanted, subspace, roots, tolerance, -np.inf)
 
 
 def with_further_roots(
     wanted: Wanted, subspace: Subspace, roots: list[Root], tolerance: float, ceiling: float
 ) -> list[Root]:
-    """`lowest_roots`, given at least one root of each sector."""
+    """The same up to a ceiling too, given at least one root of each sector."""
     while True:
         lowest = wanted.among(roots)[wanted.k - 1 :]
         limit = max(ceiling, lowest[0].energy) if lowest else np.inf
@@ -101,8 +109,14 @@ def roots_of(
         if count := min(asked, subspace.dimensions.get(sector, 0)):
             diagonal = subspace.diagonal(sector)
             known = [subspace.projected(r.vector) for r in starts if r.sector == sector][:count]
-            rows = _starts(space, diagonal, known, count)
-            searches[sector] = Davidson(diagonal, rows, count, tolerance * space.energy_scale)
+            rows = _starts(space, subspace, sector, known, count)
+            searches[sector] = Davidson(
+                diagonal,
+                rows,
+                count,
+                tolerance * space.energy_scale,
+                guards=min(len(rows) - count, _SPARE_STARTS),
+            )
     run_together(searches, subspace.apply)
     with_spin = {s: each.vectors for s, each in searches.items() if len(space.multiplicities(s))}
     spin_images = apply_to_rows(with_spin, subspace.apply_spin)
@@ -124,20 +138,28 @@ def roots_of(
     return roots
 
 
-def _starts(space: Space, diagonal: np.ndarray, known: list[np.ndarray], count: int) -> np.ndarray:
-    """The known vectors, and if they do not suffice, the lowest basis states with some noise."""
+def _starts(
+    space: Space, subspace: Subspace, sector: Sector, known: list[np.ndarray], count: int
+) -> np.ndarray:
+    """The known vectors; if they do not suffice, also the roots among the lowest basis states.
+
+    On a stretched bond no single basis state is a guide to the low roots.
+    """
+    diagonal = subspace.diagonal(sector)
     rows = np.array(known, space.dtype).reshape(-1, len(diagonal))
-    if len(rows) == count and np.linalg.eigvalsh(rows.conj() @ rows.T)[0] > 0.5:
+    size = min(len(diagonal), max(_LOWEST_STATES, 2 * count))
+    is_whole = size == len(diagonal)
+    if not is_whole and len(rows) == count and np.linalg.eigvalsh(rows.conj() @ rows.T)[0] > 0.5:
         return rows
-    number = min(len(diagonal), count + _SPARE_STARTS)
-    lowest = np.argpartition(diagonal, number - 1)[:number]
-    fresh = np.random.default_rng(count).standard_normal((number, len(diagonal)))
-    fresh *= np.exp(
-        (diagonal[lowest].max() - diagonal).clip(max=0) / (_NOISE_RANGE * space.energy_scale)
-    )
-    fresh *= _START_NOISE / np.linalg.norm(fresh, axis=1, keepdims=True)
-    fresh[np.arange(number), lowest] += 1
-    return np.vstack([rows, fresh])
+    lowest = np.sort(np.argpartition(diagonal, size - 1)[:size])
+    number = count if is_whole else min(size, count + _SPARE_STARTS)
+    fresh = np.zeros((number, len(diagonal)), space.dtype)
+    fresh[:, lowest] = eigh(subspace.matrix(sector, lowest), subset_by_index=(0, number - 1))[1].T
+    if is_whole:
+        return fresh
+    noise = np.random.default_rng(count).standard_normal(fresh.shape)
+    noise *= np.exp((diagonal.min() - diagonal) / (_NOISE_RANGE * space.energy_scale))
+    return np.vstack([rows, fresh + _START_NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]])
 
 
 def _spin_pure(

@@ -24,10 +24,9 @@ from qiskit_excited import (
     RuntimeDevice,
     solve,
 )
-from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import Findings, findings_behind
 from qiskit_excited.solvers.states import KetStates
-from test.helpers import MAPPERS, Recording, constant_energy, molecule
+from test.helpers import MAPPERS, MEASURING, Recording, constant_energy, molecule
 
 FCI = fci.direct_spin1
 each_estimator = pytest.mark.parametrize("estimator", [None, EstimatorV2()], ids=["exact", "aer"])
@@ -85,7 +84,7 @@ def test_every_mapper(mapper, estimator):
 
 
 @each_estimator
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MEASURING)
 def test_every_method(method, estimator):
     spectrum = solve(molecule("h2"), 4, method=method, estimator=estimator)
     assert_match("h2", spectrum, [(0, 0), (1, 1), (3, 3), (0, 2), (3, 0), (2, 3)], 1e-4)

@@ -10,8 +10,7 @@ from qiskit_nature.second_q.mappers import ParityMapper
 from scipy.optimize import OptimizeResult
 
 from qiskit_excited import VQD, solve
-from qiskit_excited.solvers.registry import METHODS
-from test.helpers import exact, molecule
+from test.helpers import MEASURING, exact, molecule
 from test.shots import ShotEstimator
 
 pytestmark = pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
@@ -42,7 +41,7 @@ def on_shots(num_seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MEASURING)
 @pytest.mark.parametrize(("name", "k", "num_seeds"), [("h3", 3, 40), ("h2", 4, 120)])
 def test_two_errors_cover_nine_runs_in_ten_and_are_not_inflated(method, name, k, num_seeds):
     assert_honest(*errors_and_bars(name, k, on_shots(num_seeds), method=method))
@@ -71,7 +70,7 @@ def test_the_noise_of_an_overlap_hides_no_gate_that_the_highest_state_needs(meth
     assert np.abs(errors[:, 3]).max() < 0.01  # the bare determinant is 0.02 off
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MEASURING)
 def test_a_callback_gets_the_standard_error_of_each_cost(method):
     stds = {}
     for name, estimator in (("exact", None), ("sampled", ShotEstimator(0.02, seed=0))):

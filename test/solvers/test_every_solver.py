@@ -17,6 +17,7 @@ from qiskit_excited.simulator.simulator import Simulator
 from qiskit_excited.solvers.registry import METHODS
 from test.helpers import (
     MAPPERS,
+    MEASURING,
     UNTAPERED,
     Recording,
     chain,
@@ -79,7 +80,7 @@ def test_circuits_prepare_the_states(method):
     np.testing.assert_allclose(result.transition_amplitudes(operator), expected, atol=1e-9)
 
 
-@each_method
+@pytest.mark.parametrize("method", MEASURING)
 def test_on_aer_no_state_vector_is_looked_at(method, monkeypatch):
     def refuse(*_):
         raise AssertionError("the simulator was used")
@@ -91,7 +92,7 @@ def test_on_aer_no_state_vector_is_looked_at(method, monkeypatch):
     assert spectrum.states[2].oscillator_strength == pytest.approx(0.8706, abs=1e-3)
 
 
-@each_method
+@pytest.mark.parametrize("method", MEASURING)
 def test_on_real_shots_the_states_lie_within_their_error_bars(method):
     backend = AerSimulator(seed_simulator=11)
     estimator = BackendEstimatorV2(backend=backend, options={"default_precision": 0.01})
@@ -174,7 +175,7 @@ def test_an_operator_of_another_size_is_refused(method):
         )
 
 
-@each_method
+@pytest.mark.parametrize("method", MEASURING)
 @pytest.mark.parametrize("call", ["variances", "expectations"])
 def test_ctrl_c_in_the_last_measurements_keeps_the_states(method, call, monkeypatch):
     measure = getattr(ExactEvaluator, call)

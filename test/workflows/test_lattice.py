@@ -19,7 +19,7 @@ from qiskit_nature.second_q.problems import LatticeModelProblem
 from qiskit_excited import ExcitedStatesWarning, InputError, Spectrum, scan, solve
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.workflows.reference import with_exact
-from test.helpers import molecule
+from test.helpers import MEASURING, molecule
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 LOWER = np.array([[0, 1], [0, 0]])
@@ -115,7 +115,7 @@ def test_response_methods_in_the_site_basis(num_sites, repulsion):
 
 
 @pytest.mark.filterwarnings("ignore:the ground state has no leading determinant")
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MEASURING)
 def test_complex_hoppings(method):
     problem, matrix = hubbard(hopping(3, flux=0.4), 8)
     check(solve(problem, 3, method=method, num_particles=3), filled(matrix, (2, 1)), 3)
@@ -166,6 +166,8 @@ def test_spin_models(model, method):
     problem, matrix = model()
     spectrum = solve(problem, 3, method=method)
     check(spectrum, matrix, 3)
+    if method == "sqd":
+        return  # its states have no circuits
     states = [Statevector(circuit).data for circuit in spectrum.result.circuits]
     found = [np.vdot(state, matrix @ state) for state in states]
     np.testing.assert_allclose(found, spectrum.energies, atol=1e-8)

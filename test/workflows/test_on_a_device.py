@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from qiskit_excited import ConvergenceWarning, RuntimeDevice, load_problem, solve
-from qiskit_excited.solvers.registry import METHODS
-from test.helpers import exact, molecule
+from test.helpers import MEASURING, exact, molecule
 
 
 def on_device(problem, k, settings=None, **options):
@@ -42,7 +41,7 @@ def test_lithium_hydride_on_four_live_qubits(length):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MEASURING)
 def test_zero_noise_extrapolation_beats_no_mitigation(method):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -28,8 +28,7 @@ from qiskit_excited import (
     solve,
 )
 from qiskit_excited.runtime.service import programs
-from qiskit_excited.solvers.registry import METHODS
-from test.helpers import WATER, chain, exact, full_ci, molecule
+from test.helpers import MEASURING, WATER, chain, exact, full_ci, molecule
 from test.runtime.examples import noisy_backend
 
 fez = cache(FakeFez)
@@ -118,7 +117,7 @@ def test_water_reaches_chemical_accuracy_in_two_jobs_and_says_what_was_measured(
     assert "bias" in [each.get_text() for each in levels.get_legend().get_texts()]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MEASURING)
 def test_every_method_gives_states_of_every_symmetry(method):
     spectrum, device = trained(molecule("h2"), method=method, target_error=2e-3)
     assert_covered(spectrum, exact("h2", 4))

@@ -12,7 +12,7 @@ import numpy as np
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.solvers.sqd.samples import Samples
-from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Stage, residual_for
+from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Stage, is_small, residual_for
 from qiskit_excited.subspaces.protocol import Scores, Space, Strings, filled_up, summed
 from qiskit_excited.subspaces.roots import Root, Wanted, lowest_roots
 from qiskit_excited.workers.dispatch import results
@@ -77,7 +77,11 @@ def solve_batch(wanted: Wanted, strings: Strings, starts: Sequence[Root]) -> Sta
     """The lowest roots among some strings, as a job that any worker can do."""
     with single_threaded_blas():
         roots = lowest_roots(
-            wanted, wanted.space.subspace(strings), starts, residual_for(wanted, ROUGH_RESIDUAL)
+            wanted,
+            wanted.space.subspace(strings),
+            starts,
+            residual_for(wanted, ROUGH_RESIDUAL),
+            is_thorough=is_small(wanted),
         )
     return Stage(strings, roots, wanted.among(roots)[: wanted.k])
 

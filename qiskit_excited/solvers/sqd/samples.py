@@ -28,6 +28,8 @@ _NUMPY_FILES = (b"\x93NUMPY", b"PK\x03\x04")
 _BINARY, _HEXADECIMAL = re.compile("(?:0b)?([01]+)"), re.compile("0x[0-9a-f]+")
 _FORMS = "counts, a list of bit strings, an array of bits, a BitArray, or the path of a file"
 
+SamplesLike = Mapping[Any, float] | Iterable[Any] | BitArray | SamplerPubResult | os.PathLike[str]
+
 
 class Samples(NamedTuple):
     """Distinct bit strings as masks, with qubit i in bit i, and the count or probability of each."""

@@ -43,7 +43,7 @@ from qiskit_excited.solvers.sqd.growth import Goal, followed
 from qiskit_excited.solvers.sqd.pipeline import Pipeline, Trace
 from qiskit_excited.solvers.sqd.recovery import Batches
 from qiskit_excited.solvers.sqd.result import SQDResult, sampling_record, summaries_of
-from qiskit_excited.solvers.sqd.samples import Samples, read_samples
+from qiskit_excited.solvers.sqd.samples import Samples, SamplesLike, read_samples
 from qiskit_excited.solvers.sqd.screening import Screened, screen_molecule, screen_operator
 from qiskit_excited.solvers.sqd.sizes import limits_for
 from qiskit_excited.solvers.sqd.stage import Stage
@@ -108,6 +108,13 @@ class SQD(Solver):
         callback: Called after each subspace as ``callback(count, [], energy, metadata, 1)``, with
             the mean energy of its states.
 
+    Returns:
+        From ``compute_eigenvalues``, an `SQDResult`.
+
+    Raises:
+        InputError: A setting or the samples cannot be used, or the subspace would not fit in memory.
+        DeviceError: The sampler's job failed, or would exceed its budget.
+
     Example:
         >>> from qiskit.quantum_info import SparsePauliOp
         >>> operator = SparsePauliOp(["ZZI", "IZZ", "IXI"], [-1, -1, 0.5])
@@ -121,7 +128,7 @@ class SQD(Solver):
         sampler: BaseSamplerV2 | None = None,
         *,
         k: int = 2,
-        samples: Any = None,
+        samples: SamplesLike | None = None,
         circuits: QuantumCircuit | Sequence[QuantumCircuit] | None = None,
         shots: int | None = None,
         grow: bool = True,

@@ -5,9 +5,11 @@ of (pair ``p * n + q``, target, source, sign). The rows that one pair links are 
 so that each link of the other spin is one vector operation.
 """
 
+from typing import Any
+
 import numpy as np
 
-from qiskit_excited.numerics.compiled import kernel
+from qiskit_excited.numerics.compiled import count_bits, kernel, odd
 
 # Rows that are worked on side by side: enough for the vector units, and few enough for the cache.
 _TILE = 32
@@ -124,3 +126,43 @@ def add_mixed_density(
                 total += left[target, row] * right[source, row]
             density[up[0, first], down[0, link]] += total * down[3, link]
         first = stop
+
+
+@kernel
+def _replacements(bra: Any, ket: Any, size: int, pairs: np.ndarray) -> tuple[int, int]:
+    """List the pairs whose ``p^+ q`` takes one string to another. Return their number and sign."""
+    one, changed, count = np.uint64(1), bra ^ ket, 0
+    if changed:
+        filled, emptied = (bra & changed) - one, (ket & changed) - one
+        pairs[0] = count_bits(filled) * size + count_bits(emptied)
+        return 1, 1 - 2 * odd(bra & ket & (filled ^ emptied))
+    for p in range(size):
+        pairs[count] = p * size + p
+        count += np.int64(ket >> np.uint64(p) & one)
+    return count, 1
+
+
+@kernel
+def mixed_elements(
+    tensor: np.ndarray,
+    up_bras: np.ndarray,
+    down_bras: np.ndarray,
+    up_kets: np.ndarray,
+    down_kets: np.ndarray,
+) -> np.ndarray:
+    """The matrix of `add_mixed`'s operator between single determinants, given by their strings."""
+    size, matrix = int(len(tensor) ** 0.5 + 0.5), np.zeros((len(up_bras), len(up_kets)))
+    up, down = np.empty(size, np.int64), np.empty(size, np.int64)
+    for i in range(len(up_bras)):
+        for j in range(len(up_kets)):
+            if (
+                count_bits(up_bras[i] ^ up_kets[j]) > 2
+                or count_bits(down_bras[i] ^ down_kets[j]) > 2
+            ):
+                continue
+            num_up, up_sign = _replacements(up_bras[i], up_kets[j], size, up)
+            num_down, down_sign = _replacements(down_bras[i], down_kets[j], size, down)
+            for first in range(num_up):
+                for second in range(num_down):
+                    matrix[i, j] += up_sign * down_sign * tensor[up[first], down[second]]
+    return matrix

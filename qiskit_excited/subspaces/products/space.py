@@ -26,7 +26,7 @@ from qiskit_excited.subspaces.protocol import Scores, Sector, Sizes, Strings
 # that the same time buys fewer.
 _LARGEST = 3000
 # Arrays of up by down strings that an application of the Hamiltonian holds at once.
-_WHOLE_ARRAYS = 4
+_WHOLE_ARRAYS = 5
 # Beside Davidson's basis and its images, each root has its vector, residual, start and diagonal.
 _FURTHER_VECTORS = 6
 # Roots that are followed beyond the wanted ones.

@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_excited.core.bits import bit_table
 from qiskit_excited.core.resources import in_parallel
-from qiskit_excited.subspaces.kernels.mixed import add_mixed
+from qiskit_excited.subspaces.kernels.mixed import add_mixed, mixed_elements
 from qiskit_excited.subspaces.products.second_order import missing_from
 from qiskit_excited.subspaces.products.terms import Terms
 from qiskit_excited.subspaces.products.vector import Product, ProductVector
@@ -42,7 +42,6 @@ class ProductSubspace:
     ) -> None:
         self._product, self._terms, self._spin = product, terms, spin
         self.dimensions = {each: size for each in sectors if (size := product.dimension(each))}
-        self._diagonals: dict[Sector, np.ndarray] = {}
 
     @property
     def strings(self) -> Strings:
@@ -50,14 +49,19 @@ class ProductSubspace:
         return (up.strings,) if up is down else (up.strings, down.strings)
 
     def diagonal(self, sector: Sector) -> np.ndarray:
-        if sector not in self._diagonals:
-            up, down, terms = self._product.up.strings, self._product.down.strings, self._terms
-            size = len(terms.coulomb)
-            energies = bit_table(up, size) @ terms.coulomb @ bit_table(down, size).T
-            energies += terms.up.energies(up)[:, None] + terms.constant
-            energies += terms.down.energies(down)
-            self._diagonals[sector] = self._product.entries(sector, energies)
-        return self._diagonals[sector]
+        return self._product.entries(sector, self._energies)
+
+    def matrix(self, sector: Sector, indices: np.ndarray) -> np.ndarray:
+        rows, columns = (
+            self._product.entries(sector, each)[indices]
+            for each in np.broadcast_arrays(*np.indices(self._product.shape, np.int32, sparse=True))
+        )
+        matrix = self._between((rows, columns), (rows, columns))
+        if sector.exchange:
+            weights = np.where(rows == columns, 0.5**0.5, 1)
+            matrix += sector.exchange * self._between((rows, columns), (columns, rows))
+            matrix *= np.outer(weights, weights)
+        return matrix + self._terms.constant * np.eye(len(indices))
 
     def apply(self, vectors: Mapping[Sector, np.ndarray]) -> dict[Sector, np.ndarray]:
         ket = self._joined(vectors)
@@ -67,13 +71,13 @@ class ProductSubspace:
 
         def add_down(parts: range) -> None:
             for rows in _slices(parts, height, self._num_parts):
-                for where, matrix in down:
-                    image[rows, where] += ket[rows, where] @ matrix.T
+                for where in self._product.down.ranges.values():
+                    image[rows, where] += ket[rows, where] @ down[where, where].T
 
         def add_up(parts: range) -> None:
             for columns in _slices(parts, width, self._num_parts):
-                for where, matrix in up:
-                    image[where, columns] += matrix @ ket[where, columns]
+                for where in self._product.up.ranges.values():
+                    image[where, columns] += up[where, where] @ ket[where, columns]
 
         self._shared_out(add_down)
         self._shared_out(add_up)
@@ -94,6 +98,17 @@ class ProductSubspace:
 
     def missing(self, vector: Vector, energy: float, expected: float) -> Missing:
         return missing_from(cast(ProductVector, vector), energy, self._terms, expected)
+
+    def _between(self, bras: Sequence[np.ndarray], kets: Sequence[np.ndarray]) -> np.ndarray:
+        """The elements between determinants, each given by its row and its column."""
+        up, down = self._product.up.strings, self._product.down.strings
+        matrix = mixed_elements(
+            self._terms.mixed, up[bras[0]], down[bras[1]], up[kets[0]], down[kets[1]]
+        )
+        for spin, same_spin in enumerate(self._same_spin):
+            is_other_same = bras[1 - spin][:, None] == kets[1 - spin]
+            matrix += is_other_same * same_spin[bras[spin][:, None], kets[spin]]
+        return matrix
 
     def _joined(self, vectors: Mapping[Sector, np.ndarray]) -> np.ndarray:
         array = np.zeros(self._product.shape)
@@ -119,6 +134,16 @@ class ProductSubspace:
             in_parallel(lambda first, stop: work(range(first, stop)), self._num_parts)
 
     @cached_property
+    def _energies(self) -> np.ndarray:
+        """The diagonal element of each determinant."""
+        up, down, terms = self._product.up.strings, self._product.down.strings, self._terms
+        size = len(terms.coulomb)
+        energies = bit_table(up, size) @ terms.coulomb @ bit_table(down, size).T
+        energies += terms.up.energies(up)[:, None] + terms.constant
+        energies += terms.down.energies(down)
+        return np.asarray(energies)
+
+    @cached_property
     def _num_parts(self) -> int:
         return _PARTS if np.prod(self._product.shape) >= _MIN_THREADED else 1
 
@@ -131,10 +156,10 @@ class ProductSubspace:
         return np.asarray(before * self._num_parts // max(1, len(targets)))[targets]
 
     @cached_property
-    def _same_spin(self) -> tuple[list[tuple[slice, np.ndarray]], ...]:
-        up = self._terms.up.blocks(self._product.up)
+    def _same_spin(self) -> tuple[np.ndarray, np.ndarray]:
+        up = self._terms.up.matrix(self._product.up)
         is_shared = self._product.up is self._product.down
-        return up, up if is_shared else self._terms.down.blocks(self._product.down)
+        return up, up if is_shared else self._terms.down.matrix(self._product.down)
 
 
 def _slices(parts: range, length: int, num_parts: int) -> list[slice]:

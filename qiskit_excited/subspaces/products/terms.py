@@ -35,21 +35,14 @@ class SameSpin(NamedTuple):
         repulsion[np.triu_indices(len(repulsion), 1)] = self.two_body.diagonal()
         return string_energies(strings, repulsion)
 
-    def blocks(self, strings: StringSet) -> list[tuple[slice, np.ndarray]]:
-        """The matrix among the strings, as a dense block for each symmetry label."""
-        parts = []
+    def matrix(self, strings: StringSet) -> np.ndarray:
+        """The matrix among the strings, which has a block for each symmetry label."""
+        matrix = np.zeros((len(strings),) * 2)
         for electrons, coefficients in enumerate(self, start=1):
             moves = strings.moves(electrons, coefficients, inside=True)
-            values = moves.signs * coefficients[moves.filled, moves.emptied]
-            parts.append((strings.positions(moves.targets), moves.sources, values))
-        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        blocks = []
-        for where in strings.ranges.values():
-            size, own = where.stop - where.start, (where.start <= rows) & (rows < where.stop)
-            flat = (rows[own] - where.start) * size + columns[own] - where.start
-            matrix = np.bincount(flat, values[own], size**2).astype(float).reshape(size, size)
-            blocks.append((where, matrix))
-        return blocks
+            flat = strings.positions(moves.targets) * len(strings) + moves.sources
+            np.add.at(matrix.ravel(), flat, moves.signs * coefficients[moves.filled, moves.emptied])
+        return matrix
 
 
 class Terms(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from qiskit_excited.subspaces.protocol import Scores, Sector
 
 Rectangle = tuple[slice, slice]
 _ROOT_HALF = 0.5**0.5
+
+
+@lru_cache(maxsize=32)
+def _upper_triangle(size: int, has_diagonal: bool) -> np.ndarray:
+    return ~np.tri(size, k=-has_diagonal, dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +83,7 @@ class Product:
                 continue
             height, width = rows.stop - rows.start, columns.stop - columns.start
             if sector.exchange and rows == columns:
-                triangle = ~np.tri(height, k=-(sector.exchange > 0), dtype=bool)
+                triangle = _upper_triangle(height, sector.exchange > 0)
                 yield (rows, columns), triangle, height * (height + sector.exchange) // 2
             else:
                 yield (rows, columns), None, height * width
