@@ -144,6 +144,7 @@ def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
     return {
         "backend": usage.pop("backend"),
         **device_settings(request),
+        **({"mitigation": "none"} if request.only_samples else {}),
         "usage": usage,
         "cost": cost,
     }

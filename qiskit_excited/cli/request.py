@@ -81,6 +81,8 @@ class Request:
         if not self.only_samples:
             for name in self._given(*_SQD_OPTIONS, "no_growth"):
                 raise InputError(f"--{name.replace('_', '-')} needs --method sqd")
+        elif self.mitigation not in (None, "none"):
+            raise InputError("sqd repairs its bit strings, and takes no --mitigation")
         self.refuse_together("samples", "backend")
         self.refuse_together("workers", "scheduler")
 

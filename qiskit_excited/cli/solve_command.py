@@ -115,7 +115,9 @@ def _solved(
 
     options = request.solver_options | primitives_of(device)
     if request.only_samples:  # it finds all its states at once, and reports its own stages
-        return solve(problem, k, **options | ({"executor": executor} if executor else {}))
+        if executor is not None:
+            options["executor"] = executor
+        return solve(problem, k, **options)
     progress("Finding states", 0, k)
     return solve(problem, k, callback=callback, **options)
 

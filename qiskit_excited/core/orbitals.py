@@ -84,6 +84,8 @@ class OrbitalInfo:
             average at least, so that all points of a scan average the same.
         explicit_basis: The basis of a PySCF object or a Molden file. ``basis`` is then only a
             name to show.
+        file_order: For an FCIDUMP, the place of each active orbital among them in the file. It is
+            empty if an SCF has replaced the file's orbitals.
     """
 
     irreps: tuple[int, ...]
@@ -102,6 +104,7 @@ class OrbitalInfo:
     screened: tuple[ScreenedState, ...] = ()
     explicit_basis: ExplicitBasis | None = None
     averaged_states: tuple[tuple[Block, int], ...] = ()
+    file_order: tuple[int, ...] | None = None
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

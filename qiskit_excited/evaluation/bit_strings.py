@@ -47,7 +47,8 @@ class BitStringSource:
     ) -> None:
         if not isinstance(sampler, BaseSamplerV2 | None):
             raise InputError(f"sampler must be a BaseSamplerV2, not {type(sampler).__name__}")
-        self._sampler, self._shots, self._rng = sampler, shots, rng
+        self._sampler: Any = sampler
+        self._shots, self._rng = shots, rng
         self._transpile = transpiler_for(sampler)
         is_aer = type(sampler).__module__.startswith("qiskit_aer")
         if self._transpile is None and (is_aer or backend_to_compile_for(sampler)):
@@ -106,7 +107,7 @@ class BitStringSource:
             return noiseless_shots(lucj, shots, self._rng)
         from qiskit_aer.primitives import SamplerV2
 
-        options = {}
+        options: dict[str, Any] = {}
         if circuit.num_qubits > _MAX_DENSE_QUBITS:
             options["method"] = "matrix_product_state"
             options["matrix_product_state_max_bond_dimension"] = _MAX_BOND

@@ -26,7 +26,7 @@ def check_whole_vector(purpose: str, particles: tuple[int, int], num_orbitals: i
     """Raise an error if it is not."""
     if not fits_whole(particles, num_orbitals):
         raise ProblemTooLargeError(
-            f"{purpose} needs a whole CI vector, and this space has more than {_MAX_WHOLE_VECTOR:,} "
+            f"{purpose} needs a whole CI vector, and this space has over {_MAX_WHOLE_VECTOR:,} "
             'determinants; correction="tpbe" (--correction tpbe) needs only density matrices'
         )
 

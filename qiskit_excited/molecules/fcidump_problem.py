@@ -32,6 +32,8 @@ _NOISE_HARTREE = 1e-7
 _CANONICAL_HARTREE = 1e-4
 # Such an SCF also gives equivalent orbitals weights in a space that differ by less than this.
 _EQUAL_WEIGHTS = 1e-3
+# An orbital with this coefficient on one of the file's has the same determinants as that one.
+_SAME_ORBITAL = 0.999
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class FcidumpSource:
             )
         core, active = orbitals.take(choice.core), orbitals.take(choice.active)
         problem = make_problem(method, core, active, {"core_energy": dump.core_energy})
-        info = replace(info, irreps=tuple(active.irreps.tolist()))
+        info = replace(info, irreps=tuple(active.irreps.tolist()), file_order=_file_order(active))
         return with_info(problem, described(info, choice))
 
     def all_orbitals(self) -> tuple[OrbitalInfo, Orbitals]:
@@ -90,6 +92,14 @@ class FcidumpSource:
         del source["freeze_core"]
         info = OrbitalInfo(tuple(irreps.tolist()), names, source=source)
         return _method(dump, irreps, (alpha, beta)), info
+
+
+def _file_order(active: Orbitals) -> tuple[int, ...]:
+    """Each orbital's place among them in the file; none unless they are all the file's own."""
+    sizes = np.abs(active.coefficients)
+    if (sizes.max(axis=0) < _SAME_ORBITAL).any():
+        return ()
+    return tuple(np.argsort(np.argsort(sizes.argmax(axis=0))).tolist())
 
 
 def _breaks_symmetry(dump: Fcidump, choice: Choice) -> bool:

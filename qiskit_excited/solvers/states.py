@@ -32,7 +32,7 @@ class StateSummary(NamedTuple):
         method_error: An estimate of how far an approximate method leaves its energy off.
         circuit_error: How far a shallow circuit leaves its energy from that of the trained state.
         has_bias: Whether its energy carries an estimate of the bias, even if that is 0.
-        is_upper_bound: Whether the method's error can only raise the energy, and so cancels in gaps.
+        is_upper_bound: Whether the method's error only raises the energy, and so cancels in gaps.
         sampled_energy: SQD's energy of this rank from the samples alone.
         control_energy: SQD's energy of this rank from uninformed samples.
     """

@@ -61,7 +61,7 @@ def qubit_elements(bra: QubitVector, ket: QubitVector, operators: Sequence[Pauli
 
 
 class QubitSpace:
-    """Implements `Space`. A sector's label is the number of ones, or else the conserved parities."""
+    """Implements `Space`. A sector is labelled by its number of ones, or else its parities."""
 
     def __init__(self, hamiltonian: PauliSum, energy_scale: float) -> None:
         self.hamiltonian, self.energy_scale = hamiltonian, energy_scale
@@ -174,6 +174,7 @@ class _Part:
     def _elements(self, *, inside: bool) -> list[np.ndarray]:
         operator = self._space.hamiltonian
         least = _ROUNDING * np.abs(operator.coeffs[operator.x != 0]).max(initial=0)
+        parts: list[tuple[np.ndarray, ...]]
         parts = [(self.states[:0], np.empty(0, np.int32), np.empty(0, self._space.dtype))]
         for mask, values in flips(operator, self.states):
             targets = self.states ^ mask

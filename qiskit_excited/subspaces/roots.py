@@ -13,7 +13,7 @@ from scipy.linalg import eigh
 from qiskit_excited.numerics.davidson import Davidson, apply_to_rows, run_together
 from qiskit_excited.subspaces.protocol import Sector, Space, Subspace, Vector
 
-# A search for new roots starts from those among this many basis states, and a few more than it needs.
+# A search for new roots starts from those among this many basis states, with a few to spare.
 _LOWEST_STATES, _SPARE_STARTS = 200, 2
 # The norm of the random part of each, which seeds any symmetry that the sector does not tell.
 _START_NOISE = 0.2
@@ -146,14 +146,14 @@ def _starts(
     On a stretched bond no single basis state is a guide to the low roots.
     """
     diagonal = subspace.diagonal(sector)
-    rows = np.array(known, space.dtype).reshape(-1, len(diagonal))
+    rows: np.ndarray = np.array(known, space.dtype).reshape(-1, len(diagonal))
     size = min(len(diagonal), max(_LOWEST_STATES, 2 * count))
     is_whole = size == len(diagonal)
     if not is_whole and len(rows) == count and np.linalg.eigvalsh(rows.conj() @ rows.T)[0] > 0.5:
         return rows
     lowest = np.sort(np.argpartition(diagonal, size - 1)[:size])
     number = count if is_whole else min(size, count + _SPARE_STARTS)
-    fresh = np.zeros((number, len(diagonal)), space.dtype)
+    fresh: np.ndarray = np.zeros((number, len(diagonal)), space.dtype)
     fresh[:, lowest] = eigh(subspace.matrix(sector, lowest), subset_by_index=(0, number - 1))[1].T
     if is_whole:
         return fresh

@@ -41,12 +41,11 @@ def _work(record: dict[str, Any]) -> Iterator[str]:
     unrepaired = "" if share is None else f"; {share:.1%} had the right electrons"
     yield f"The samples are {shots} from {' and '.join(origins)}{unrepaired}."
     sampled, final = record["sampled_dimension"], record["dimension"]
+    cut = " (its limit)" * record["sampled_is_cut"]
+    growth = f", and was grown to {final:,}" * (final != sampled)
     whole = ", which is the whole space" * record["is_whole_space"]
-    growth = f", and grew that subspace to {final:,}" * (final != sampled)
-    yield (
-        f"All else was classical: this computer diagonalised among {counted(sampled, 'basis state')}"
-        f" from the samples{growth}{whole}."
-    )
+    yield f"Their subspace has {counted(sampled, 'basis state')}{cut}{growth}{whole}."
+    yield "The diagonalisation, and any growth, were done classically on this computer."
 
 
 def _verdicts(
@@ -54,11 +53,10 @@ def _verdicts(
 ) -> Iterator[str]:
     if record["advantage"] is None:
         return
-    yield (
-        "Sampled is the energy from the samples alone. Control is the final energy of the same "
-        "work on random bit strings."
-    )
     has_grown = record["dimension"] != record["sampled_dimension"]
+    if record["is_whole_space"] and not has_grown:
+        yield "This space is too small to tell whether samples help."
+        return
     if has_grown and (early := record["advantage_before_growth"]) is not None:
         lacks = [
             s.sampled_energy - active_space_energy(s)

@@ -14,8 +14,8 @@ from qiskit_excited.solvers.result import DensityMatrices, ExcitedStatesResult, 
 def refuse_ci_vector(purpose: str) -> NoReturn:
     """Say that something cannot be done on outside primitives."""
     raise InputError(
-        f"{purpose} needs a CI vector, and an estimator gives only density matrices, as does SQD in "
-        "a large space; use what needs no more than those, such as MC-PDFT, or leave out the "
+        f"{purpose} needs a CI vector, and an estimator gives only density matrices, as does SQD "
+        "in a large space; use what needs no more than those, such as MC-PDFT, or leave out the "
         "estimator"
     )
 

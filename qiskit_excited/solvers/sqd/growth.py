@@ -13,15 +13,15 @@ from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Estimate, Stage, is
 from qiskit_excited.subspaces.protocol import Missing, Sector, Strings, Subspace, filled_up, summed
 from qiskit_excited.subspaces.roots import Root, Wanted, lowest_roots, roots_of, with_further_roots
 
-# Each step multiplies the strings by at most this much, and adds at least the second number. Smaller
-# steps choose better, and cost more.
+# Each step multiplies the strings by at most this much, and adds at least the second number.
+# Smaller steps choose better, and cost more.
 _FACTOR, _LEAST_STEP = 1.7, 30
 # Near the end, a step aims a little beyond the goal, as if the missing energy fell with this power
 # of the number of strings.
 _DECAY, _OVERSHOOT = 2.5, 1.1
 # A last step may be this much larger, to save a small one after it.
 _STRETCH = 1.15
-# As shares of the energy scale: what a state of a raw subspace may lack, and what counts as nothing.
+# As shares of the energy scale: what a state of the samples may lack, and what counts as nothing.
 _FIRST_GUESS, _NOTHING = 0.05, 1e-12
 
 
@@ -165,7 +165,7 @@ def _again(
     starts: Sequence[Root],
     tolerance: float,
 ) -> list[Root]:
-    """The roots up to the known ones, and more where another spin has taken the last one's place."""
+    """The roots up to the known ones, and more where another spin has taken the last place."""
     roots = roots_of(wanted.space, subspace, _counts(known), starts, tolerance)
     while other := {
         sector: root.rank + 2

@@ -58,7 +58,10 @@ class Layer(NamedTuple):
         """
         import ffsim
 
-        orbitals, singles, doubles, source = amplitudes
+        orbitals, source = amplitudes.orbitals, amplitudes.source
+        singles: Any = amplitudes.singles
+        doubles: Any = amplitudes.doubles
+        final: Any
         size = orbitals.shape[-1]
         line, rungs = [(p, p + 1) for p in range(size - 1)], [(p, p) for p in coupled]
         fit: dict[str, Any] = {}

@@ -18,6 +18,8 @@ from qiskit_excited.subspaces.roots import Wanted
 
 # More uninformed shots than this add no string that a batch would draw.
 _MAX_CONTROL_SHOTS = 1_000_000
+# Up to this many basis states, the samples must beat the best of so many controls.
+_SMALL_DIMENSION, _SMALL_TRIES = 10_000, 5
 
 
 @dataclass
@@ -61,11 +63,7 @@ class Pipeline:
 
     def run(self, samples: Samples, rng: np.random.Generator, trace: Trace) -> None:
         """Find the states."""
-        wanted, references = self.wanted, self.screened.references
-        activity = f"{self.prefix}Diagonalising among the samples"
-        trace.follow(
-            recovered(wanted, samples, references, self.batches, rng, activity), is_sampled=True
-        )
+        trace.follow(self._recovered(samples, rng), is_sampled=True)
         self.finish(cast(Stage, trace.sampled), trace)
 
     def finish(self, start: Stage, trace: Trace) -> None:
@@ -81,15 +79,31 @@ class Pipeline:
             trace.follow(judged_without_growth(self.wanted, start, seeded, self.goal))
 
     def control(self, samples: Samples, trace: Trace, rng: np.random.Generator) -> Trace:
-        """The same work at the same sizes, on as many bit strings drawn uniformly at random."""
+        """The same work at the same sizes, on as many bit strings drawn uniformly at random.
+
+        Small subspaces differ much by chance, so there the control gets several tries.
+        """
+        space = self.wanted.space
         sampled, latest = cast(Stage, trace.sampled), cast(Stage, trace.latest)
         shots = min(samples.shots or len(samples.counts), _MAX_CONTROL_SHOTS)
-        ones = 2**self.wanted.space.num_bits - 1
-        uniform = rng.integers(ones, size=shots, dtype=np.uint64, endpoint=True)
+        goal = Goal(latest.sizes, 0.0, ROUGH_RESIDUAL, is_judged=False)
         batches = self.batches._replace(sizes=sampled.sizes)
-        goal = Goal(latest.sizes, 0.0, max(self.goal.residual, ROUGH_RESIDUAL), is_judged=False)
-        control = Trace()
-        replace(self, batches=batches, goal=goal, prefix="Control: ").run(
-            Samples.of(uniform), rng, control
-        )
+        same = replace(self, batches=batches, goal=goal, prefix="Control: ")
+        tries: list[Stage] = []
+        for _ in range(_SMALL_TRIES if space.dimension(sampled.sizes) <= _SMALL_DIMENSION else 1):
+            uniform = rng.integers(
+                2**space.num_bits - 1, size=shots, dtype=np.uint64, endpoint=True
+            )
+            last = list(same._recovered(Samples.of(uniform), rng))[-1]
+            tries.append(last)
+            if last.quality <= sampled.quality or last.sizes == space.totals:
+                break
+        best = min(tries, key=lambda stage: stage.quality)
+        same.finish(best, control := Trace(best, best))
         return control
+
+    def _recovered(self, samples: Samples, rng: np.random.Generator) -> Iterator[Stage]:
+        activity = f"{self.prefix}Diagonalising among the samples"
+        return recovered(
+            self.wanted, samples, self.screened.references, self.batches, rng, activity
+        )

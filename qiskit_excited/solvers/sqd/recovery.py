@@ -28,7 +28,7 @@ _CARRIED_SHARE, _CARRIED_WEIGHT = 0.6, 1e-8
 class Batches(NamedTuple):
     """How many subspaces each round draws, how many strings each list gets, and who solves them."""
 
-    count: int
+    number: int
     sizes: tuple[int, ...]
     executor: Executor | None
 
@@ -41,36 +41,34 @@ def recovered(
     rng: np.random.Generator,
     activity: str,
 ) -> Iterator[Stage]:
-    """Self-consistent configuration recovery. It yields each batch that is the best so far.
+    """Self-consistent configuration recovery. After each round it yields the best batch so far.
 
     The first round repairs the samples towards the references' mean occupations, and each later one
     towards those of all wanted states in all batches of the round before.
     """
-    space, best = wanted.space, None
+    space = wanted.space
     guide = tuple(Scores(each, np.ones(len(each))) for each in space.split(references))
     carried: Strings = tuple(each.strings[:0] for each in guide)
+    best = Stage(carried, [], [])
     for done in range(_MAX_ROUNDS):
         report_stage(activity, done + 1)
         pools = _pools(space, space.repaired(samples.bit_strings, guide, rng), samples.counts)
         drawn = _drawn(pools, carried, batches, rng)
-        starts = [] if best is None else best.roots
-        jobs = [partial(solve_batch, wanted, strings, starts) for strings in drawn]
-        stages, before = results(jobs, batches.executor), best
-        best = min([*stages, *[best] * (best is not None)], key=lambda stage: stage.quality)
+        jobs = [partial(solve_batch, wanted, strings, best.roots) for strings in drawn]
+        stages: list[Stage] = results(jobs, batches.executor)
+        before, best = best, min([*stages, best], key=lambda stage: stage.quality)
         yield best
-        if not any(stage.lowest for stage in stages):
+        if not best.lowest:
             continue
+        gain = before.quality[1] - best.quality[1]
+        if len(before.lowest) == len(best.lowest) and gain < _SETTLED * space.energy_scale:
+            return
         weights = [root.vector.weights() for stage in stages for root in stage.lowest]
         guide = tuple(map(summed, zip(*weights, strict=True)))
         carried = tuple(
             each.strings[each.gains > _CARRIED_WEIGHT][: int(_CARRIED_SHARE * size)]
             for each, size in zip(guide, batches.sizes, strict=True)
         )
-        if before and before.quality < (
-            best.quality[0],
-            best.quality[1] + _SETTLED * space.energy_scale,
-        ):
-            return
 
 
 def solve_batch(wanted: Wanted, strings: Strings, starts: Sequence[Root]) -> Stage:
@@ -105,5 +103,5 @@ def _drawn(
             filled_up(kept, pool.strings[np.argsort(rng.exponential(1 / pool.gains))], size)
             for pool, kept, size in lists
         )
-        for _ in range(1 if all_fit else batches.count)
+        for _ in range(1 if all_fit else batches.number)
     ]

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit_nature.second_q.problems import ElectronicBasis
 
+from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.result import ExcitedStatesResult, Findings
-from qiskit_excited.solvers.sqd.pipeline import Trace
-from qiskit_excited.solvers.sqd.samples import Samples
+from qiskit_excited.solvers.sqd.pipeline import Pipeline, Trace
+from qiskit_excited.solvers.sqd.sampling import Sampling
 from qiskit_excited.solvers.sqd.stage import Estimate, Stage
 from qiskit_excited.solvers.states import StateSummary
-from qiskit_excited.subspaces.roots import Root, Wanted
+from qiskit_excited.subspaces.roots import Root
 
 # A state whose S^2 is further than this from s(s + 1) is a mixture of spins.
 _MAX_CONTAMINATION = 0.1
@@ -23,31 +24,27 @@ class SQDResult(ExcitedStatesResult):
     """The states of `SQD`. Its ``method_errors`` estimate how far each eigenvalue lies too high.
 
     Attributes:
-        sampled_eigenvalues: The lowest eigenvalues among the samples alone. NaN where there is none.
-        control_eigenvalues: What the same work gave from uninformed samples. NaN if it was not done.
+        sampled_eigenvalues: The lowest eigenvalues among the samples alone, or NaN.
+        control_eigenvalues: What the same work gave on random bit strings, or NaN.
+        spins_squared: Each state's ``<S^2>``; NaN for a bare operator or unrestricted orbitals.
         dimension: The number of basis states in the final subspace.
         sampled_circuits: The circuits that were sampled.
     """
 
-    def __init__(
-        self, findings: Findings, samples: Samples, circuits: Sequence[QuantumCircuit]
-    ) -> None:
+    def __init__(self, findings: Findings, roots: Sequence[Root], sampling: Sampling) -> None:
         super().__init__(findings)
         summaries, record = findings.states.summaries, findings.sampling or {}
         self.sampled_eigenvalues = np.array([each.sampled_energy for each in summaries], float)
         self.control_eigenvalues = np.array([each.control_energy for each in summaries], float)
+        self.spins_squared = np.array([root.spin_squared for root in roots], float)
         self.dimension: int = record["dimension"]
-        self.sampled_circuits = list(circuits)
-        self._samples, self._width = samples, record["bits"]
+        self.sampled_circuits = list(sampling.circuits)
+        self._sampling = sampling
 
     @property
     def counts(self) -> dict[str, float]:
-        """The bit strings as they were measured. Save them as JSON to use them again as ``samples``."""
-        masks, counts = self._samples
-        values = counts if self._samples.shots is None else counts.astype(int)
-        return {
-            f"{m:0{self._width}b}": n for m, n in zip(masks.tolist(), values.tolist(), strict=True)
-        }
+        """The bit strings as they were measured, which can be used again as ``samples``."""
+        return self._sampling.counts()
 
 
 def summaries_of(
@@ -55,23 +52,24 @@ def summaries_of(
     control: Trace,
     tolerance: float,
     advice: str,
-    irrep_of: Callable[[int], str | None],
-    electrons: int | None,
+    system: ElectronicSystem | None,
 ) -> list[StateSummary]:
     """What is known of the latest states. ``advice`` ends the doubt about too small a subspace."""
     stage = trace.latest
     assert stage is not None
+    # A lattice model's orbitals are sites, and its unit is its own.
+    unit = " hartree" if system and system.problem.basis == ElectronicBasis.MO else ""
     summaries = []
     for index, root in enumerate(stage.lowest):
         estimate = stage.estimates[index] if stage.estimates else None
         summaries.append(
             StateSummary(
                 root.multiplicity,
-                irrep_of(root.sector.label),
+                system.irrep(root.sector.label) if system else None,
                 estimate and estimate.variance,
-                _doubt(root, estimate, tolerance, advice),
+                _doubt(root, estimate, tolerance, unit, advice),
                 checked=estimate is not None,
-                num_electrons=None if electrons is None else float(electrons),
+                num_electrons=float(sum(system.particles)) if system else None,
                 method_error=estimate and estimate.missing,
                 is_upper_bound=True,
                 sampled_energy=_energy(trace.sampled, index),
@@ -81,9 +79,9 @@ def summaries_of(
     return summaries
 
 
-def sampling_record(wanted: Wanted, trace: Trace, control: Trace) -> dict[str, Any]:
+def sampling_record(pipeline: Pipeline, trace: Trace, control: Trace) -> dict[str, Any]:
     """The sizes of the subspaces, and how far the samples alone got beyond uninformed ones."""
-    space, sampled, final = wanted.space, trace.sampled, trace.latest
+    space, sampled, final = pipeline.wanted.space, trace.sampled, trace.latest
     assert final is not None
     advantage = None
     if control.sampled is not None and sampled is not None:
@@ -94,6 +92,13 @@ def sampling_record(wanted: Wanted, trace: Trace, control: Trace) -> dict[str, A
         "bits": space.num_bits,
         "sampled_strings": sampled and list(sampled.sizes),
         "sampled_dimension": sampled and space.dimension(sampled.sizes),
+        "sampled_is_cut": sampled
+        and any(
+            size == limit < total
+            for size, limit, total in zip(
+                sampled.sizes, pipeline.batches.sizes, space.totals, strict=True
+            )
+        ),
         "strings": list(final.sizes),
         "dimension": space.dimension(final.sizes),
         "is_whole_space": final.sizes == space.totals,
@@ -105,15 +110,17 @@ def _energy(stage: Stage | None, index: int) -> float | None:
     return stage.lowest[index].energy if stage and index < len(stage.lowest) else None
 
 
-def _doubt(root: Root, estimate: Estimate | None, tolerance: float, advice: str) -> str | None:
+def _doubt(
+    root: Root, estimate: Estimate | None, tolerance: float, unit: str, advice: str
+) -> str | None:
     if estimate is None:
         return "what its subspace lacks was not yet estimated"
     if not root.has_converged:
         return "Davidson's method did not converge on it"
     if estimate.missing > tolerance:
         return (
-            f"its energy is about {estimate.missing:.2g} too high to second order, and the "
-            f"tolerance is {tolerance:.2g}; {advice}"
+            f"its energy is an estimated {estimate.missing:.2g}{unit} too high, and the "
+            f"tolerance is {tolerance:.2g}{unit}; {advice}"
         )
     if abs((root.spin_squared or 0) - ((root.multiplicity or 1) ** 2 - 1) / 4) > _MAX_CONTAMINATION:
         return f"it mixes spins, with S^2 = {root.spin_squared:.2f}; {advice}"

@@ -32,7 +32,7 @@ SamplesLike = Mapping[Any, float] | Iterable[Any] | BitArray | SamplerPubResult 
 
 
 class Samples(NamedTuple):
-    """Distinct bit strings as masks, with qubit i in bit i, and the count or probability of each."""
+    """Distinct bit strings as masks, with qubit i in bit i, and their counts or probabilities."""
 
     bit_strings: np.ndarray
     counts: np.ndarray
@@ -79,11 +79,9 @@ def _loaded(path: str) -> Any:
                 return _numpy_arrays(path)
     text = read_text(path, lambda _: _MAX_FILE_BYTES).strip()
     if not text.startswith(("{", "[")):
-        return _Pairs(
-            _line(*each)
-            for each in enumerate(text.split("\n"), 1)
-            if each[1].strip()[:1] not in "#"
-        )
+        lines = [each for each in enumerate(text.split("\n"), 1) if each[1].strip()[:1] not in "#"]
+        has_heading = bool(lines) and not re.search(r"\d", lines[0][1])
+        return _Pairs(_line(*each) for each in lines[has_heading:])
     try:
         return json.loads(text, object_pairs_hook=_Pairs)
     except ValueError as error:
@@ -172,7 +170,7 @@ def _mask(key: Any, width: int) -> int:
 
 def _count(key: Any, count: Any) -> float:
     if isinstance(count, bool) or not isinstance(count, Real) or not 0 <= count < 2**63:  # type: ignore[operator]
-        raise InputError(f"the count of {key} must be a number of at least 0, not {count!r:.40}")
+        raise InputError(f"the count of {key} must be a number from 0 to 2^63, not {count!r:.40}")
     return float(count)
 
 

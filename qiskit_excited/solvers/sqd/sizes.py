@@ -49,9 +49,10 @@ def limits_for(wanted: Wanted, max_strings: Any, max_memory: Any, *, grows: bool
     elif max_memory is not None:
         size = min(asked, fitting)
     elif needed(size := asked) > machine:
+        most = bisect_right(every, float(machine), key=needed)
         raise ProblemTooLargeError(
-            f"max_strings={asked} would need about {needed(asked) / 1e9:.0f} GB of memory, and this "
-            f"machine has {machine / 1e9:.0f}; at most {bisect_right(every, machine, key=needed)} fit"
+            f"max_strings={asked} would need about {needed(asked) / 1e9:.0f} GB of memory, and "
+            f"this machine has {machine / 1e9:.0f}; at most {most} fit"
         )
     if space.dimension(per_list(size)) < wanted.k:
         if size == asked:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
@@ -25,25 +23,22 @@ from qiskit_excited.core.checks import (
 from qiskit_excited.core.errors import (
     STOPS,
     ConvergenceWarning,
-    ExcitedStatesWarning,
     InputError,
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.evaluation.choice import Primitives
-from qiskit_excited.fermions.ci_vector import spin_strings
-from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.fermions.system import system_of
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.result import Findings
-from qiskit_excited.solvers.sqd.circuits import checked_circuits, evolution_circuits, lucj_circuits
 from qiskit_excited.solvers.sqd.growth import Goal, followed
 from qiskit_excited.solvers.sqd.pipeline import Pipeline, Trace
 from qiskit_excited.solvers.sqd.recovery import Batches
 from qiskit_excited.solvers.sqd.result import SQDResult, sampling_record, summaries_of
-from qiskit_excited.solvers.sqd.samples import Samples, SamplesLike, read_samples
+from qiskit_excited.solvers.sqd.samples import SamplesLike
+from qiskit_excited.solvers.sqd.sampling import Sampling, sampled
 from qiskit_excited.solvers.sqd.screening import Screened, screen_molecule, screen_operator
 from qiskit_excited.solvers.sqd.sizes import limits_for
 from qiskit_excited.solvers.sqd.stage import Stage
@@ -62,19 +57,11 @@ _RESIDUAL, _RESIDUAL_IN_A_SERIES = 2e-4, 1e-5
 _DRY_RUN_STRINGS = 130
 
 
-class _Sampling(NamedTuple):
-    """The samples, the circuits that gave them, and what the output is to say of them."""
-
-    samples: Samples
-    circuits: Sequence[QuantumCircuit]
-    record: dict[str, Any]
-
-
 class _Kept(NamedTuple):
     """What the next step of an orbital optimisation takes over, in place of new shots."""
 
     labels: tuple[int, ...]
-    sampling: _Sampling
+    sampling: Sampling
     stage: Stage
 
 
@@ -82,12 +69,13 @@ class SQD(Solver):
     """Sample-based quantum diagonalisation, for problems too large to measure energies on.
 
     The sampler only proposes basis states. This computer repairs them, diagonalises the Hamiltonian
-    among them, and by default adds more by perturbation theory. To show what the samples were worth,
-    it then does the same with random bit strings.
+    among them, and by default adds more by perturbation theory. To show what the samples were
+    worth, it then does the same with random bit strings.
 
-    In a bit string, qubit 0 comes last. For a molecule the bits are the occupations, whatever the
-    mapper: the right half holds the spin-up orbitals and the left half the spin-down ones, each
-    with the first orbital last.
+    In a bit string, qubit 0 comes last. For a molecule, or a Hubbard model with a filling, the bits
+    are the occupations, whatever the mapper: the right half holds the spin-up orbitals and the left
+    half the spin-down ones, each with the first orbital last. An FCIDUMP's orbitals count in the
+    file's order.
 
     Args:
         sampler: Any V2 sampler; a noiseless simulation by default.
@@ -112,7 +100,7 @@ class SQD(Solver):
         From ``compute_eigenvalues``, an `SQDResult`.
 
     Raises:
-        InputError: A setting or the samples cannot be used, or the subspace would not fit in memory.
+        InputError: A setting or the samples cannot be used, or the subspace is too large.
         DeviceError: The sampler's job failed, or would exceed its budget.
 
     Example:
@@ -197,7 +185,13 @@ class SQD(Solver):
         source = BitStringSource(self.sampler, shots, sampling_rng)
         pipeline = self._pipeline(task, screening_rng, source.is_dry_run)
         kept: _Kept | None = task.warm.subspace
-        sampling = kept.sampling if kept else self._sampled(task, pipeline, source)
+        if kept is None:
+            sampling = sampled(task, pipeline.screened, source, self.samples, self.circuits)
+        else:
+            sampling = kept.sampling
+        if not sampling.circuits:
+            unused = {"sampler": self.sampler is not None, "shots": shots is not None}
+            warn_unused("when samples are given", **unused)
 
         def report(stage: Stage) -> None:
             task.progress.report(np.empty(0), stage.quality[1], 0.0)
@@ -243,53 +237,13 @@ class SQD(Solver):
             return Wanted(qubits, self.k), screen_operator(qubits, self.k, rng)
         if (offset := task.hamiltonian.offset_from(system.hamiltonian)) is None:
             raise InputError(
-                "operator is not the problem's Hamiltonian under the solver's mapper, and SQD works "
-                "on the problem's integrals; for any other operator, make it without from_problem"
+                "operator is not the problem's Hamiltonian under the solver's mapper, and SQD "
+                "works on the problem's integrals; for another, make it without from_problem"
             )
         blocks = system.select(self._multiplicity, self._irrep)
         check_dimension(self.k, sum(block.dimension for block in blocks))
         space = ProductSpace(system, blocks, offset)
         return Wanted(space, self.k, self._multiplicity), screen_molecule(system, blocks, self.k)
-
-    def _sampled(self, task: Task, pipeline: Pipeline, source: BitStringSource) -> _Sampling:
-        """The user's samples, those of the user's circuits, both, or else those of our circuits."""
-        width, screened, system = pipeline.wanted.space.num_bits, pipeline.screened, task.system
-        parts = [] if self.samples is None else [read_samples(self.samples, width)]
-        circuits, kind = [], None
-        if self.circuits is not None:
-            circuits, kind = checked_circuits(self.circuits, width), "your own"
-        elif parts:
-            warn_unused(
-                "when samples are given",
-                sampler=self.sampler is not None,
-                shots=self.shots is not None,
-            )
-        elif system is None:
-            circuits, kind = (
-                evolution_circuits(task.hamiltonian, screened.references),
-                "time evolution",
-            )
-        else:
-            report_stage("Making circuits")
-            circuits, amplitudes = lucj_circuits(
-                system, screened.lowest, screened.references, source
-            )
-            kind = f"LUCJ from {amplitudes}"
-        if circuits:
-            parts.append(Samples.of(source.sample(circuits)))
-        samples = Samples.pooled(parts)
-        is_file = isinstance(self.samples, str | os.PathLike)
-        record = {
-            "sampler": source.name if circuits else None,
-            "circuits": len(circuits),
-            "kind_of_circuits": kind,
-            "has_given_samples": self.samples is not None,
-            "file": os.fspath(self.samples) if is_file else None,
-            "shots": samples.shots,
-            "distinct_samples": len(samples.bit_strings),
-            "right_electrons": None if system is None else _share_with_electrons(samples, system),
-        }
-        return _Sampling(samples, circuits, record)
 
     def _continue(self, task: Task, pipeline: Pipeline, kept: _Kept, trace: Trace) -> None:
         """Go on from the last step's strings, which suit orbitals that have moved a little."""
@@ -305,7 +259,7 @@ class SQD(Solver):
         self,
         task: Task,
         pipeline: Pipeline,
-        sampling: _Sampling,
+        sampling: Sampling,
         trace: Trace,
         control: Trace,
         stopped: str | None,
@@ -315,13 +269,11 @@ class SQD(Solver):
         advice = "a larger max_strings (--max-strings) would help"
         if not pipeline.grows:
             advice = "growth, or more samples, would help"
+            advice += ", and check the order of the bits" * sampling.is_users
         if stage is None or not stage.lowest:
             raise InputError(f"the subspace holds no state of the wanted symmetry; {advice}")
         tolerance = self.tolerance or _DEFAULT_TOLERANCE * wanted.space.energy_scale
-        summaries = summaries_of(
-            trace, control, tolerance, advice,
-            system.irrep if system else lambda _: None, system and sum(system.particles),
-        )  # fmt: skip
+        summaries = summaries_of(trace, control, tolerance, advice, system)
         if is_dry_run:
             summaries = [summary._replace(doubt=None) for summary in summaries]
         states = SubspaceStates(
@@ -329,32 +281,14 @@ class SQD(Solver):
             Estimates(stage.energies[None]),
             summaries,
             task.hamiltonian.num_qubits,
-            system and (system.encoding, system.spin_squared),
+            (system.encoding, system.spin_squared) if system else None,
         )
         remarks: tuple[Warning, ...] = ()
         if len(summaries) < self.k and not stopped:
             message = f"the subspace holds only {len(summaries)} of the {self.k} states; {advice}"
             remarks = (ConvergenceWarning(message),)
-        record = sampling.record | sampling_record(wanted, trace, control)
+        record = sampling.record | sampling_record(pipeline, trace, control)
         findings = Findings(
             states, stopped, task.progress.num_evaluations, warnings=remarks, sampling=record
         )
-        return SQDResult(findings, sampling.samples, sampling.circuits)
-
-
-def _share_with_electrons(samples: Samples, system: ElectronicSystem) -> float:
-    """The share of the shots that need no repair, with a warning if there are none."""
-    up, down = map(np.bitwise_count, spin_strings(samples.bit_strings, system.num_orbitals))
-    is_right = (up == system.particles[0]) & (down == system.particles[1])
-    if not is_right.any():
-        means = (np.average(each, weights=samples.counts) for each in (up, down))
-        warnings.warn(
-            "no sample has the problem's {} up and {} down electrons; they have {:.1f} and {:.1f} "
-            "on average. All are repaired towards the low configurations, but check the charge, the "
-            "spin, and that the right half of a bit string is spin up".format(
-                *system.particles, *means
-            ),
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
-    return float(np.average(is_right, weights=samples.counts))
+        return SQDResult(findings, stage.lowest, sampling)

@@ -58,7 +58,7 @@ class SubspaceStates:
         self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
     ) -> Estimates:
         vectors = self._picked(indices)
-        values = self._elements(list(product(vectors, repeat=2)), operators)
+        values = self._elements(list(product(vectors, vectors)), operators)
         return Estimates(values.T.reshape(1, len(operators), len(vectors), len(vectors)))
 
     def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:

@@ -138,7 +138,7 @@ def _replacements(bra: Any, ket: Any, size: int, pairs: np.ndarray) -> tuple[int
         return 1, 1 - 2 * odd(bra & ket & (filled ^ emptied))
     for p in range(size):
         pairs[count] = p * size + p
-        count += np.int64(ket >> np.uint64(p) & one)
+        count += count_bits(ket >> np.uint64(p) & one)
     return count, 1
 
 

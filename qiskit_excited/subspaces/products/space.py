@@ -44,7 +44,8 @@ class ProductSpace:
         offset: Added to every energy.
     """
 
-    energy_scale, dtype = 1.0, float
+    energy_scale = 1.0
+    dtype: type = float
 
     def __init__(self, system: ElectronicSystem, blocks: Sequence[Block], offset: float) -> None:
         integrals = system.integrals

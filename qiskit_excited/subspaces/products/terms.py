@@ -67,7 +67,8 @@ class Terms(NamedTuple):
             for each in integrals.two_body or [np.zeros((size,) * 4)] * 3
         ]
         mixed = np.ascontiguousarray(two[2].reshape(size**2, -1).T)
-        return cls(float(np.real(integrals.constant)), *map(SameSpin.of, one, two), mixed)
+        up, down = map(SameSpin.of, one, two)
+        return cls(float(np.real(integrals.constant)), up, down, mixed)
 
     @property
     def coulomb(self) -> np.ndarray:

@@ -45,6 +45,7 @@ class Product:
         first = 0
         for (rows, columns), triangle, size in self._parts(sector):
             values, first = amplitudes[first : first + size], first + size
+            block: np.ndarray
             if triangle is None:
                 block = values.reshape(rows.stop - rows.start, -1)
             else:

@@ -18,6 +18,7 @@ _STATE_FIELDS = (
 _LATER_FIELDS = ("checked", "num_electrons", "method_error", "uncorrected_energy", "term")
 _DERIVED = ("uncorrected_excitation_energy", "character", "double_share")
 _DEVICE_FIELDS = ("energy_bias", "excitation_energy_bias", "circuit_error")
+_SQD_FIELDS = ("excitation_method_error", "sampled_energy", "control_energy")
 
 
 def csv_text(curves: Curves) -> str:
@@ -32,11 +33,12 @@ def csv_text(curves: Curves) -> str:
         *_STATE_FIELDS,
         "failure",
     )
-    names += _LATER_FIELDS + _DERIVED + _DEVICE_FIELDS
+    names += _LATER_FIELDS + _DERIVED + _DEVICE_FIELDS + _SQD_FIELDS
+    fields = _STATE_FIELDS + _LATER_FIELDS + _DEVICE_FIELDS + _SQD_FIELDS
     lowest = {point: state for point, rank, _, state in curves.states if not rank}
     rows = [
         {"point": point, "state": rank, "curve": curve}
-        | {name: getattr(state, name) for name in _STATE_FIELDS + _LATER_FIELDS + _DEVICE_FIELDS}
+        | {name: getattr(state, name) for name in fields}
         | dict(zip(_DERIVED, _derived(state, lowest[point]), strict=True))
         for point, rank, curve, state in curves.states
     ]

@@ -46,6 +46,11 @@ def spectrum_table(
         notes.append("Method is an estimate of the method's own error in each energy.")
     if any(state.excitation_method_error is not None for state in states):
         notes.append("In the gap is what remains of that in each excitation energy.")
+    if any(state.control_energy is not None for state in states):
+        notes.append(
+            "Sampled is the energy from the samples alone. Control is the final energy of the same "
+            "work on random bit strings."
+        )
     if any(state.energy_bias is not None for state in states):
         notes.append(
             "A bias is the systematic error that the device's noise may leave, beyond the +/- of "
@@ -117,6 +122,8 @@ def _columns(
         yield Column("Method", error_unit, cells("method_error", *method_style))
     if any(state.excitation_method_error is not None for state in states):
         yield Column("In the gap", error_unit, cells("excitation_method_error", *method_style))
+        if any(state.s_squared is not None for state in states):
+            yield Column("S^2", "", cells("s_squared", ".3f"))
     for name in ("sampled", "control"):
         if any(getattr(state, f"{name}_energy") is not None for state in states):
             yield Column(name.title(), unit, cells(f"{name}_energy", energy_format))

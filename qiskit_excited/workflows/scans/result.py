@@ -18,7 +18,7 @@ from qiskit_excited.workflows.reports.files import (
     typed_value,
     write_atomically,
 )
-from qiskit_excited.workflows.reports.notation import shared_notes
+from qiskit_excited.workflows.reports.notation import notes_of_points
 from qiskit_excited.workflows.reports.scan_csv import csv_text
 from qiskit_excited.workflows.reports.scan_table import scan_table
 from qiskit_excited.workflows.reports.table import Table
@@ -205,7 +205,7 @@ class Scan:
             is_followed_by_overlap=self.followed_by == "overlap",
             run=self.run,
             stopped=self.stopped,
-            point_notes=shared_notes([point.run for point in self._finished.values()]),
+            point_notes=notes_of_points([point.run for point in self._finished.values()]),
         )
 
 

@@ -6,7 +6,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from pyscf import fci, mcscf
+from pyscf import fci, lo, mcscf
+from pyscf.tools import fcidump
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.quantum_info import Statevector
@@ -91,6 +92,8 @@ def test_growth_finds_every_state_of_fci(geometry, options, k, as_if_large):
     energies, multiplicities = full_ci(geometry, k, **options)
     np.testing.assert_allclose(spectrum.energies, energies, atol=2e-6)
     assert [state.multiplicity for state in spectrum.states] == multiplicities
+    spins = [state.s_squared for state in spectrum.states]
+    np.testing.assert_allclose(spectrum.result.spins_squared, spins, atol=1e-9)
     for state in spectrum.states:
         assert state.s_squared == pytest.approx((state.multiplicity**2 - 1) / 4, abs=1e-3)
         assert state.sampled_energy > state.energy - 1e-9
@@ -107,7 +110,7 @@ def test_only_the_multiplicity_asked_for_is_given(multiplicity, as_if_large):
 
 
 def test_the_missing_energy_is_estimated_and_decides_convergence(as_if_large):
-    with pytest.warns(ConvergenceWarning, match="too high to second order.*max_strings"):
+    with pytest.warns(ConvergenceWarning, match="an estimated .* too high.*max_strings"):
         spectrum = sqd(nitrogen(1.1), max_strings=24, tolerance=1e-5)
     errors = spectrum.energies - full_ci(N2.format(1.1), 4, active_space=(8, 7))[0]
     assert spectrum.run["sampling"]["strings"] == [24]
@@ -120,7 +123,7 @@ def test_the_missing_energy_is_estimated_and_decides_convergence(as_if_large):
 def test_without_growth_a_state_that_no_sample_holds_is_noticed():
     problem = load_problem(chain(2, 3.0), basis="6-31g")
     ground = {"00010001": 9, "00100010": 4, "01000100": 1}
-    with pytest.warns(ConvergenceWarning, match="too high to second order"):
+    with pytest.warns(ConvergenceWarning, match="an estimated .* too high"):
         spectrum = sqd(problem, 1, samples={"00010001": 1}, grow=False)
     assert spectrum.states[0].sampled_energy == pytest.approx(spectrum.energies[0], abs=1e-9)
     assert spectrum.energies[0] == pytest.approx(problem.reference_energy, abs=1e-8)
@@ -137,7 +140,7 @@ def test_the_output_says_whether_the_samples_helped(as_if_large, tmp_path):
     strings = fci.cistring.make_strings(range(7), 4)
     ideal = {int(strings[a] | strings[b] << 7): p for (a, b), p in np.ndenumerate(vector**2)}
     useless = {int(strings[-1] | each << 7): 1 for each in strings[-9:]}
-    good, bad = (sqd(problem, 1, samples=s, grow=False, max_strings=9) for s in (ideal, useless))
+    good, bad = (sqd(problem, 1, samples=s, grow=False, max_strings=20) for s in (ideal, useless))
     assert good.states[0].control_energy > good.energies[0]
     assert (good.run["sampling"]["samples_helped"], bad.run["sampling"]["samples_helped"]) == (
         True,
@@ -198,7 +201,7 @@ def test_optimised_orbitals_and_a_correction_are_those_of_the_default_method():
         for m in ("sqd", "adapt-vqd")
     )
     np.testing.assert_allclose(ours.energies, theirs.energies, atol=1e-5)
-    assert "All else was classical" in str(ours)
+    assert "were done classically" in str(ours)
 
 
 @pytest.mark.parametrize("sampler", [SamplerV2(), BackendSamplerV2(backend=AerSimulator())])
@@ -264,6 +267,18 @@ def test_what_can_be_known_beforehand_costs_no_shot(options, error, message, mon
     with pytest.raises(error, match=message):
         solve(nitrogen(1.1), method="sqd", sampler=sampler, **options)
     assert not sampler.jobs
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+def test_bit_strings_count_an_fcidumps_orbitals_as_the_file_does(tmp_path):
+    mean_field, path = hartree_fock(chain(4, 1.0)), str(tmp_path / "h4.fcidump")
+    fcidump.from_mo(mean_field.mol, path, mean_field.mo_coeff[:, [2, 0, 3, 1]])
+    spectrum = sqd(load_problem(path), 1, samples={"10101010": 9}, grow=False)
+    assert spectrum.energies[0] == pytest.approx(mean_field.e_tot, abs=1e-8)
+    assert spectrum.result.counts == {"10101010": 9}
+    fcidump.from_mo(mean_field.mol, path, lo.orth_ao(mean_field.mol, "lowdin"))
+    with pytest.warns(ExcitedStatesWarning, match="were replaced by them"):
+        sqd(load_problem(path), 1, samples={"10101010": 9})
 
 
 def test_samples_without_the_right_electrons_are_repaired_with_a_warning():

@@ -40,7 +40,7 @@ def test_a_small_operators_levels_are_all_found(operator):
 
 def test_without_growth_the_matrix_is_that_among_the_samples():
     operator, chosen = random_operator(6, 40, seed=2), np.arange(0, 64, 3)
-    with pytest.warns(ConvergenceWarning, match="too high to second order"):
+    with pytest.warns(ConvergenceWarning, match="an estimated .* too high"):
         result = SQD(k=3, samples=chosen, grow=False).compute_eigenvalues(operator)
     expected = np.linalg.eigvalsh(operator.to_matrix()[np.ix_(chosen, chosen)])[:3]
     np.testing.assert_allclose(result.eigenvalues, expected, atol=1e-10)

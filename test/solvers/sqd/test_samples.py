@@ -46,9 +46,9 @@ def test_a_samplers_whole_result_is_read():
         json.dumps(COUNTS).encode(), json.dumps(SHOTS).encode("utf-16"),
         json.dumps(ROWS.tolist()).encode(), gzip.compress(json.dumps(COUNTS).encode()),
         b'{"0001": 1, "0110": 1, "0001": 1}', b"# a note\r\n0001 2\r\n\r\n0110,1\r\n",
-        b"0001\n0110\n0001", ROWS,
+        b"0001\n0110\n0001", b"bits,count\n0001,2\n0110,1", ROWS,
     ],
-    ids=range(8),
+    ids=range(9),
 )  # fmt: skip
 def test_files_are_known_by_their_content(content, tmp_path):
     with open(path := tmp_path / "samples", "wb") as file:
