@@ -13,8 +13,8 @@ from common import N2, check, duration, header, in_process, integrals, median_ti
 
 from qiskit_excited import SQD, ExcitedStatesWarning, RuntimeDevice, load_problem, solve
 
-# PySCF's FCI, irrep by irrep, which ``reference`` repeats. No FCI of 52 qubits fits; its ground
-# state is the literature's value.
+# PySCF's FCI at 24 qubits, and a separate selected-CI program at 32; ``reference`` has PySCF do
+# both. No FCI of 52 qubits fits, and only its ground state is known, to about 1 mHa.
 SIZES = {
     24: (
         "--basis 6-31g --active-space 10,12",
@@ -23,6 +23,8 @@ SIZES = {
     32: ("--basis 6-31g --freeze-core", [-109.10299, -108.81649, -108.81317, -108.81317]),
     52: ("--basis cc-pvdz --freeze-core", [-109.277]),
 }
+# The residual at which PySCF's selected CI stops.
+PEERS_RESIDUAL = 3e-5
 
 
 def millihartree(values, digits=2):
@@ -69,7 +71,7 @@ def peer():
     from qiskit_excited.solvers.sqd.samples import Samples, read_samples
     from qiskit_excited.subspaces.products.properties import densities
     from qiskit_excited.subspaces.products.space import ProductSpace
-    from qiskit_excited.subspaces.roots import Wanted, lowest_roots
+    from qiskit_excited.subspaces.roots import Wanted, lowest_roots, roots_of
 
     header("Work", "Qubits", "Ours", "qiskit-addon-sqd", "Ratio", "Difference")
     for basis, size, strings in ("6-31g", 12, 300), ("6-31g", 16, 400), ("cc-pvdz", 26, 300):
@@ -80,7 +82,7 @@ def peer():
                 1,
                 method="sqd",
                 sampler=device.sampler,
-                shots=50_000,
+                shots=20_000,
                 grow=False,
                 max_strings=strings,
             ).result
@@ -88,12 +90,15 @@ def peer():
         chosen = np.sort(vector.product.up.strings)
         samples = read_samples(result.counts, 2 * size)
 
-        def diagonalise(system=system, chosen=chosen):
-            """In every sector, and with the density matrices that the peer's call gives too."""
+        def diagonalise(k=None, system=system, chosen=chosen, sector=vector.sector):
+            """With the density matrices, which the peer's call gives too."""
             with single_threaded_blas():
-                wanted = Wanted(ProductSpace(system, system.blocks, 0.0), 1)
-                roots = lowest_roots(wanted, wanted.space.subspace((chosen,)), [], 1e-4)
-                root = wanted.among(roots)[0]
+                space = ProductSpace(system, system.blocks, 0.0)
+                subspace = space.subspace((chosen,))
+                if k is None:
+                    (root,) = roots_of(space, subspace, {sector: 1}, [], PEERS_RESIDUAL)
+                else:
+                    root = lowest_roots(Wanted(space, k), subspace, [], PEERS_RESIDUAL)[0]
                 densities(root.vector, root.vector, two_body=True)
             return root.energy
 
@@ -106,6 +111,13 @@ def peer():
             2 * size,
             *compared(ours, theirs),
             f"{difference:.0e} Ha",
+        )
+
+        row(
+            "The same, but our side finds four states",
+            2 * size,
+            *compared(timed(lambda: diagonalise(4))[0], theirs),
+            "",
         )
 
         space, weights = ProductSpace(system, system.blocks, 0.0), vector.weights()
@@ -128,7 +140,7 @@ def peer():
 
 
 def compared(ours, theirs):
-    return duration(ours.wall), duration(theirs.wall), f"{theirs.wall / ours.wall:.0f}"
+    return duration(ours.wall), duration(theirs.wall), f"{theirs.wall / ours.wall:,.1f}"
 
 
 def stretched():
@@ -138,7 +150,7 @@ def stretched():
         problem = load_problem(f"N 0 0 0; N 0 0 {length}", basis="6-31g", active_space=(10, 12))
         for name in ("noiseless", "fake_fez"):
             records = []
-            for seed in range(3):
+            for seed in range(2):
                 sampler = None if name == "noiseless" else RuntimeDevice(name, seed=seed).sampler
                 spectrum = solve(
                     problem, 4, method="sqd", sampler=sampler, seed=seed, max_strings=300

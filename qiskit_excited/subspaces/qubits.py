@@ -70,7 +70,7 @@ class QubitSpace:
         self.dtype: type = float if hamiltonian.is_real else complex
         self._masks = np.unique(hamiltonian.x).tolist()
         largest = int(min(_LARGEST, _MAX_ELEMENTS / max(1, len(self._masks))))
-        self.sizes = Sizes(largest // 20, largest // 20, exact=4096, largest=largest)
+        self.sizes = Sizes(largest // 20, largest // 4, exact=4096, largest=largest)
         qubits = [1 << qubit for qubit in range(width)]
         ones = PauliSum.of(width, [0] * width, qubits, [1] * width)
         self._keeps_ones = hamiltonian.commutator(ones).spread <= _ROUNDING * hamiltonian.spread

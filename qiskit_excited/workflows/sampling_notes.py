@@ -11,7 +11,7 @@ from qiskit_excited.workflows.spectrum_state import SpectrumState, active_space_
 
 # Two runs with other seeds differ by about this share of the energy that they still lack, so a
 # smaller advantage may be chance. One below the second number, in hartree, is of no use.
-_CHANCE, _LEAST_ADVANTAGE = 0.2, 5e-5
+_CHANCE, _LEAST_ADVANTAGE = 0.2, 1e-4
 
 
 def with_sampling(run: dict[str, Any], outcome: Outcome, scale: float | None) -> dict[str, Any]:

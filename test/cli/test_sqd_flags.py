@@ -19,6 +19,7 @@ def test_samples_come_from_a_file(run, tmp_path):
     assert document["run"]["sampling"]["right_electrons"] == pytest.approx(0.97)
 
 
+@pytest.mark.slow
 def test_a_journal_serves_another_try_with_other_sizes(run):
     first, second = (
         json.loads(run(f"{ON_DEVICE} --journal j {more}").out) for more in ("", "--batches 5")

@@ -12,7 +12,7 @@ from qiskit_excited.solvers.sqd.growth import Goal, grown, judged_without_growth
 from qiskit_excited.solvers.sqd.recovery import Batches, recovered
 from qiskit_excited.solvers.sqd.samples import Samples
 from qiskit_excited.solvers.sqd.screening import Screened
-from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Stage
+from qiskit_excited.solvers.sqd.stage import Stage
 from qiskit_excited.subspaces.protocol import filled_up
 from qiskit_excited.subspaces.roots import Wanted
 
@@ -86,7 +86,7 @@ class Pipeline:
         space = self.wanted.space
         sampled, latest = cast(Stage, trace.sampled), cast(Stage, trace.latest)
         shots = min(samples.shots or len(samples.counts), _MAX_CONTROL_SHOTS)
-        goal = Goal(latest.sizes, 0.0, ROUGH_RESIDUAL, is_judged=False)
+        goal = Goal(latest.sizes, 0.0, self.goal.residual, is_judged=False)
         batches = self.batches._replace(sizes=sampled.sizes)
         same = replace(self, batches=batches, goal=goal, prefix="Control: ")
         tries: list[Stage] = []

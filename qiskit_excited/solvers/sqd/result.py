@@ -62,6 +62,12 @@ def summaries_of(
     summaries = []
     for index, root in enumerate(stage.lowest):
         estimate = stage.estimates[index] if stage.estimates else None
+        control_energy = _energy(control.latest, index)
+        if estimate and control_energy is not None:
+            # Both are upper bounds, so a lower control shows what second order has not seen.
+            estimate = estimate._replace(
+                missing=max(estimate.missing, root.energy - control_energy)
+            )
         summaries.append(
             StateSummary(
                 root.multiplicity,
@@ -73,7 +79,7 @@ def summaries_of(
                 method_error=estimate and estimate.missing,
                 is_upper_bound=True,
                 sampled_energy=_energy(trace.sampled, index),
-                control_energy=_energy(control.latest, index),
+                control_energy=control_energy,
             )
         )
     return summaries

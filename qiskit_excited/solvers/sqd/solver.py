@@ -52,7 +52,7 @@ from qiskit_excited.workers.dispatch import check_executor
 # first missing energy, and a state has converged at the second, which is chemical accuracy.
 _DEFAULT_AIM, _DEFAULT_TOLERANCE = 1.5e-4, 1.6e-3
 # The residual of the final roots. An optimisation of the orbitals needs the second.
-_RESIDUAL, _RESIDUAL_IN_A_SERIES = 2e-4, 1e-5
+_RESIDUAL, _RESIDUAL_IN_A_SERIES = 5e-4, 1e-5
 # A dry run needs states only to learn which jobs would follow.
 _DRY_RUN_STRINGS = 130
 

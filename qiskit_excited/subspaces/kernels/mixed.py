@@ -166,3 +166,21 @@ def mixed_elements(
                 for second in range(num_down):
                     matrix[i, j] += up_sign * down_sign * tensor[up[first], down[second]]
     return matrix
+
+
+@kernel
+def paired(
+    bra: np.ndarray,
+    bra_rows: np.ndarray,
+    bra_columns: np.ndarray,
+    ket: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
+    """The products of the amplitudes that a change of each spin's string pairs."""
+    products = np.empty((len(rows), len(columns)))
+    for i in range(len(rows)):
+        left, right = bra[bra_rows[i]], ket[rows[i]]
+        for j in range(len(columns)):
+            products[i, j] = left[bra_columns[j]] * right[columns[j]]
+    return products

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_excited.core.bits import signs
+from qiskit_excited.core.bits import set_bits, signs
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.resources import in_parallel
 from qiskit_excited.fermions.ci_vector import spin_strings
 from qiskit_excited.fermions.density import SpinDensities
-from qiskit_excited.subspaces.kernels.mixed import add_mixed_density
+from qiskit_excited.fermions.symmetry import label_of
+from qiskit_excited.subspaces.kernels.mixed import add_mixed_density, paired
 from qiskit_excited.subspaces.products.strings import StringSet
 from qiskit_excited.subspaces.products.vector import ProductVector, on_shared_strings
 
@@ -85,13 +86,16 @@ def elements(bra: ProductVector, ket: ProductVector, operators: Sequence[PauliSu
     for up_flip, down_flip, terms in zip(
         *spin_strings(flips, size), np.split(order, firsts[1:]), strict=False
     ):
+        flipped = set_bits(int(up_flip)) + set_bits(int(down_flip))
+        if label_of(flipped, product.up.orbital_labels) != bra.sector.label ^ ket.sector.label:
+            continue
         (rows, new_rows), (columns, new_columns) = (
             _flipped(product.up, up_flip),
             _flipped(product.down, down_flip),
         )
         if not (len(rows) and len(columns)):
             continue
-        overlaps = _part(left, new_rows, new_columns) * _part(right, rows, columns)
+        overlaps = paired(left, new_rows, new_columns, right, rows, columns)
         up_z, down_z = spin_strings(z[terms], size)
         distinct, which = np.unique(down_z, return_inverse=True)
         summed = signs(distinct[:, None] & product.down.strings[columns]) @ overlaps.T
@@ -105,9 +109,3 @@ def _flipped(strings: StringSet, flip: np.uint64) -> tuple[np.ndarray, np.ndarra
     targets = strings.positions(strings.strings ^ flip)
     sources = np.flatnonzero(targets >= 0)
     return sources, targets[sources]
-
-
-def _part(array: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    if len(rows) <= len(columns):
-        return array[rows].take(columns, axis=1)
-    return array.take(columns, axis=1)[rows]

@@ -101,6 +101,7 @@ def test_growth_finds_every_state_of_fci(geometry, options, k, as_if_large):
 
 
 @pytest.mark.parametrize("multiplicity", [1, 3, 5, 7])
+@pytest.mark.slow
 def test_only_the_multiplicity_asked_for_is_given(multiplicity, as_if_large):
     energies, spins = map(np.array, full_ci(N2.format(1.6), 400, active_space=(6, 6)))
     expected = energies[spins == multiplicity][:3]
@@ -109,6 +110,7 @@ def test_only_the_multiplicity_asked_for_is_given(multiplicity, as_if_large):
     np.testing.assert_allclose(spectrum.energies, expected, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_the_missing_energy_is_estimated_and_decides_convergence(as_if_large):
     with pytest.warns(ConvergenceWarning, match="an estimated .* too high.*max_strings"):
         spectrum = sqd(nitrogen(1.1), max_strings=24, tolerance=1e-5)
@@ -133,6 +135,7 @@ def test_without_growth_a_state_that_no_sample_holds_is_noticed():
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_output_says_whether_the_samples_helped(as_if_large, tmp_path):
     problem = nitrogen(2.0)
     integrals = ElectronicSystem(problem).integrals
@@ -172,6 +175,7 @@ def test_any_operator_is_measured_under_every_mapper(name):
     assert np.abs(energies - result.eigenvalues[:, None]).min(axis=1).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_space_too_large_for_whole_vectors_gets_the_same_assignment(monkeypatch):
     whole = sqd(nitrogen(1.1), 7)
     for module in ("assignment.assign", "assignment.terms"):
@@ -183,6 +187,7 @@ def test_a_space_too_large_for_whole_vectors_gets_the_same_assignment(monkeypatc
 
 
 @pytest.mark.parametrize("is_whole", [True, False])
+@pytest.mark.slow
 def test_casscf_samples_once_and_ends_where_pyscf_does(is_whole, monkeypatch):
     monkeypatch.setattr("qiskit_excited.chemistry.fcisolver.states.fits_whole", lambda *_: is_whole)
     sampler, energies = Recording.sampler(StatevectorSampler(default_shots=50, seed=1)), []
@@ -194,6 +199,7 @@ def test_casscf_samples_once_and_ends_where_pyscf_does(is_whole, monkeypatch):
     assert len(sampler.jobs) == 1
 
 
+@pytest.mark.slow
 def test_optimised_orbitals_and_a_correction_are_those_of_the_default_method():
     problem = load_problem(WATER, basis="6-31g", active_space=(2, 2))
     ours, theirs = (
@@ -213,6 +219,7 @@ def test_other_samplers_give_all_the_bit_strings(sampler, monkeypatch):
     assert spectrum.run["sampling"]["right_electrons"] == 1
 
 
+@pytest.mark.slow
 def test_workers_change_nothing(as_if_large):
     with ThreadPoolExecutor(2) as executor:
         runs = [sqd(molecule("water"), 2, batches=3, seed=4, executor=e) for e in (None, executor)]

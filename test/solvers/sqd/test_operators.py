@@ -47,6 +47,17 @@ def test_without_growth_the_matrix_is_that_among_the_samples():
     assert result.dimension == len(chosen)
 
 
+def test_a_control_that_lies_lower_flags_the_state():
+    """The samples hold an exact eigenstate, but random bit strings find a lower one."""
+    operator = SparsePauliOp(["ZII", "IXI", "IIX"], [0.1, 1, 1e-9]) + SparsePauliOp("ZXI", 1)
+    with pytest.warns(ConvergenceWarning, match="too high"):
+        result = SQD(
+            k=1, samples=["100", "110", "101", "111"], grow=False, seed=0
+        ).compute_eigenvalues(operator)
+    assert result.eigenvalues[0] == pytest.approx(-0.1)
+    assert result.method_errors[0] >= result.eigenvalues[0] - result.control_eigenvalues[0] > 1
+
+
 @pytest.mark.slow
 def test_the_low_states_of_thirty_spins():
     result = SQD(k=3, seed=0, shots=500).compute_eigenvalues(ising(30, 0.15))
