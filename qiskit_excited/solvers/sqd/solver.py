@@ -53,6 +53,9 @@ from qiskit_excited.workers.dispatch import check_executor
 _DEFAULT_AIM, _DEFAULT_TOLERANCE = 1.5e-4, 1.6e-3
 # The residual of the final roots. An optimisation of the orbitals needs the second.
 _RESIDUAL, _RESIDUAL_IN_A_SERIES = 5e-4, 1e-5
+# A residual leaves an error of its square over the gap, which must not exceed a tight tolerance
+# even for a gap of this share of the energy scale.
+_NARROW_GAP = 0.01
 # A dry run needs states only to learn which jobs would follow.
 _DRY_RUN_STRINGS = 130
 
@@ -228,6 +231,7 @@ class SQD(Solver):
             else check_positive("tolerance", self.tolerance)
         )
         residual = _RESIDUAL_IN_A_SERIES if task.warm.is_kept else _RESIDUAL
+        residual = min(residual, (_NARROW_GAP * aim / scale) ** 0.5)
         return Pipeline(wanted, screened, batches, Goal(limits.final, aim, residual), grows)
 
     def _screened(self, task: Task, rng: np.random.Generator) -> tuple[Wanted, Screened]:
