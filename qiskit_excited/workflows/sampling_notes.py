@@ -9,8 +9,8 @@ from qiskit_excited.workflows.reports.notation import MILLIHARTREE_PER_HARTREE, 
 from qiskit_excited.workflows.request import Outcome
 from qiskit_excited.workflows.spectrum_state import SpectrumState, active_space_energy
 
-# Two runs with other seeds differ by about this share of the energy that they still lack, so a
-# smaller advantage may be chance. One below the second number, in hartree, is of no use.
+# An advantage below this share of the energy that is still missing may be chance. One below the
+# second number, in hartree, is of no use.
 _CHANCE, _LEAST_ADVANTAGE = 0.2, 1e-4
 
 

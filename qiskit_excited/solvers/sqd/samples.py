@@ -81,7 +81,7 @@ def _loaded(path: str) -> Any:
     if not text.startswith(("{", "[")):
         lines = [each for each in enumerate(text.split("\n"), 1) if each[1].strip()[:1] not in "#"]
         has_heading = bool(lines) and not re.search(r"\d", lines[0][1])
-        return _Pairs(_line(*each) for each in lines[has_heading:])
+        return _counted({number: _line(number, line) for number, line in lines[has_heading:]})
     try:
         return json.loads(text, object_pairs_hook=_Pairs)
     except ValueError as error:
@@ -103,10 +103,18 @@ def _numpy_arrays(path: str) -> Any:
         raise InputError(f"the NumPy file is damaged, or holds pickled objects ({error})") from None
 
 
-def _line(number: int, line: str) -> tuple[str, float]:
+def _counted(lines: Mapping[int, tuple[str, float | None]]) -> _Pairs:
+    """Each line is one shot, unless every line has a count."""
+    bare = [number for number, (_, count) in lines.items() if count is None]
+    if 0 < len(bare) < len(lines):
+        raise InputError(f"line {bare[0]} has no count, although other lines have one")
+    return _Pairs((bits, 1 if count is None else count) for bits, count in lines.values())
+
+
+def _line(number: int, line: str) -> tuple[str, float | None]:
     bits, *rest = re.split(r"[\s,;:]+", line.replace('"', " ").strip(" \t,;"))
     try:
-        (count,) = map(float, rest or ["1"])
+        (count,) = map(float, rest) if rest else [None]
     except ValueError:
         raise InputError(
             f"line {number} must hold a bit string and at most a count, not {line.strip()!r:.60}"

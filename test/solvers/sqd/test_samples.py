@@ -77,10 +77,11 @@ def test_bad_samples_are_refused_with_the_cause(given, message):
     ("content", "message"),
     [
         (b"", "is empty"), (b'{"0101": 3, "01', "damaged or cut off"), (b"\x01\x02", "binary"),
-        (b"0101 1 2", "line 1 must hold"), (b"\x93NUMPY\x01", "NumPy file is damaged"),
+        (b"0101 1 2", "line 1 must hold"), (b"0101 4\n1010", "line 2 has no count"),
+        (b"\x93NUMPY\x01", "NumPy file is damaged"),
         (b"[" * 100_000, "nested too deeply"), (np.array([{}]), "pickled objects"),
     ],
-    ids=range(7),
+    ids=range(8),
 )  # fmt: skip
 def test_a_damaged_file_is_refused_with_the_cause(content, message, tmp_path):
     with open(path := tmp_path / "samples", "wb") as file:
