@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import Operator, PauliList, SparseObservable, SparsePauliOp
 
-from qiskit_excited.core.bits import gather_bits, mask_of, signs
+from qiskit_excited.core.bits import gather_bits, mask_of, masks_of, signs
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
 MAX_QUBITS = 64  # the bits in one mask
@@ -74,8 +74,7 @@ class PauliSum:
             keep = x.sum(axis=1) == x[:, columns].sum(axis=1)
             x, z, coeffs = x[keep][:, columns], z[keep][:, columns], coeffs[keep]
         check_width(x.shape[1])
-        weights = np.uint64(1) << np.arange(x.shape[1], dtype=np.uint64)
-        return cls.of(x.shape[1], x @ weights, z @ weights, coeffs)
+        return cls.of(x.shape[1], masks_of(x), masks_of(z), coeffs)
 
     def to_qiskit(self) -> SparsePauliOp:
         """The same operator as a ``SparsePauliOp``."""

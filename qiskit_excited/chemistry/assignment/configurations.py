@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_excited.core.assignment import Excitation
+from qiskit_excited.core.bits import bit_table
 from qiskit_excited.fermions.ci_vector import CIVector
 
 # The leading excitations are those above this weight, up to this many.
@@ -34,10 +35,8 @@ class Configurations(NamedTuple):
         masks, inverse = np.unique((up | down) << size | (up & down), return_inverse=True)
         weights = np.bincount(inverse, np.abs(vector.amplitudes) ** 2)
         order = np.argsort(-weights.round(_DECIMALS), kind="stable")
-        bits = np.unpackbits(
-            masks[order].astype("<u8").view(np.uint8).reshape(-1, 8), axis=1, bitorder="little"
-        ).view(np.int8)
-        return cls(bits[:, :size] + bits[:, size : 2 * size], weights[order])
+        bits = bit_table(masks[order], 2 * vector.num_orbitals).view(np.int8)
+        return cls(bits[:, :size] + bits[:, size:], weights[order])
 
     @property
     def mean_occupations(self) -> np.ndarray:
