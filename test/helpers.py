@@ -1,6 +1,7 @@
 """Molecules, mappers and independent answers that many tests share."""
 
 from functools import cache
+from math import comb
 
 import numpy as np
 from pyscf import fci, gto, mcscf, scf
@@ -12,7 +13,11 @@ from qiskit_nature.second_q.mappers import (
     JordanWignerMapper,
     ParityMapper,
 )
+from qiskit_nature.second_q.operators.symmetric_two_body import unfold
+from qiskit_nature.second_q.operators.tensor_ordering import to_chemist_ordering
 from scipy.linalg import eigh
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from qiskit_excited import load_problem
 from qiskit_excited.core.rotation import Rotation
@@ -72,17 +77,38 @@ def full_ci(geometry, k, *, basis="sto-3g", charge=0, spin=None, active_space=No
     particles = ((electrons + mol.spin) // 2, (electrons - mol.spin) // 2)
     casci = mcscf.CASCI(mean_field, orbitals, particles)
     one_body, core = casci.get_h1eff()
-    size = fci.cistring.num_strings(orbitals, particles[0]) * fci.cistring.num_strings(
-        orbitals, particles[1]
-    )
-    # The whole matrix, since an iterative solver may itself skip a state.
-    order, matrix = fci.direct_spin1.pspace(
-        one_body, casci.get_h2eff(), orbitals, particles, np=size
-    )
-    energies, vectors = eigh(matrix, subset_by_index=[0, min(k, size) - 1])
-    vectors = vectors[np.argsort(order)].T.copy()
-    multiplicities = [round(fci.spin_square(v, orbitals, particles)[1]) for v in vectors]
+    energies, multiplicities = lowest_roots(one_body, casci.get_h2eff(), particles, k)
     return energies + core, multiplicities
+
+
+def full_ci_of(problem, k):
+    """The same from a problem's own integrals, so that both sides have the same orbitals."""
+    integrals = problem.hamiltonian.electronic_integrals.alpha
+    two_body = np.asarray(unfold(to_chemist_ordering(integrals["++--"])))
+    energies, multiplicities = lowest_roots(
+        np.asarray(integrals["+-"]), two_body, problem.num_particles, k
+    )
+    return energies + constant_energy(problem), multiplicities
+
+
+def lowest_roots(one_body, two_body, particles, k):
+    orbitals = len(one_body)
+    size = comb(orbitals, particles[0]) * comb(orbitals, particles[1])
+    # The whole matrix, since an iterative solver may itself skip a state.
+    order, matrix = fci.direct_spin1.pspace(one_body, two_body, orbitals, particles, np=size)
+    # Blocks that symmetry leaves uncoupled are much faster one at a time.
+    num_blocks, labels = connected_components(csr_array(np.abs(matrix) > 1e-11))
+    roots = []
+    for block in range(num_blocks):
+        inside = np.flatnonzero(labels == block)
+        last = min(k, len(inside)) - 1
+        energies, vectors = eigh(matrix[np.ix_(inside, inside)], subset_by_index=[0, last])
+        for energy, amplitudes in zip(energies, vectors.T, strict=True):
+            vector = np.zeros(size)
+            vector[order[inside]] = amplitudes
+            roots.append((energy, round(fci.spin_square(vector, orbitals, particles)[1])))
+    energies, multiplicities = zip(*sorted(roots)[:k], strict=True)
+    return np.array(energies), list(multiplicities)
 
 
 @cache
