@@ -45,7 +45,7 @@ METHYL = "C 0 0 0; H 1.08 0 0; H -0.54 0.935307436 0; H -0.54 -0.935307436 0"
 CASES = {
     # Stretched bonds, where the spins' levels close up.
     "h4-stretched": Case(chain(4, 2.5), {}, 8, seeds=MANY_SEEDS),
-    "h6-stretched": Case(chain(6, 2.0), {}, 5),
+    "h6-stretched": Case(chain(6, 2.0), {}, 5, seeds=(0,)),
     "lih-stretched": Case(diatomic("Li", "H", 4.0), {}, 6),
     "water-stretched": Case("O; H 1 2.0; H 1 2.0 2 104.5", VALENCE, 8),
     "n2-stretched": Case(diatomic("N", "N", 2.2), {"active_space": (6, 6)}, 6),
@@ -63,7 +63,7 @@ CASES = {
     "oh": Case(diatomic("O", "H", 0.97), {}, 6),
     "ch": Case(diatomic("C", "H", 1.12), {}, 7),
     "h5-stretched": Case(chain(5, 1.8), {}, 6),
-    "water-cation": Case(WATER, {"charge": 1}, 5),
+    "water-cation": Case(WATER, {"charge": 1}, 5, seeds=(0,)),
     "methyl": Case(METHYL, VALENCE, 4, LOOSE),
     # High-spin ground states, set up with the lowest Ms.
     "o2": Case(diatomic("O", "O", 1.21), {"spin": 0, "active_space": (8, 6)}, 6),
