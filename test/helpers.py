@@ -5,6 +5,7 @@ from math import comb
 
 import numpy as np
 from pyscf import fci, gto, mcscf, scf
+from qiskit import transpile
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.mappers import (
@@ -158,6 +159,11 @@ class Recording:
     @classmethod
     def sampler(cls, primitive):
         return type("RecordingSampler", (cls, BaseSamplerV2), {})(primitive)
+
+
+def unrolled_cx(circuit):
+    """Qiskit's own count of a circuit's two-qubit gates."""
+    return transpile(circuit, basis_gates=["u", "cx"], optimization_level=0).num_nonlocal_gates()
 
 
 def levels(operator):

@@ -77,6 +77,11 @@ class Solution(Generic[Record]):
         return cast(State, self.ket)
 
     @property
+    def circuit(self) -> State | None:
+        """The ket, if it is a circuit."""
+        return self.ket if isinstance(self.ket, State) else None
+
+    @property
     def eigenvalue(self) -> float:
         """The energy without its error."""
         return float(self.energy.values)

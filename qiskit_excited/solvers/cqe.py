@@ -183,7 +183,11 @@ class CQEResult(CircuitsResult):
 
     @cached_property
     def two_qubit_gates(self) -> np.ndarray:
-        """The CX and CZ gates in each state's circuit, before any routing."""
+        """The CX and CZ gates that a primitive is sent for each state, before any routing.
+
+        Those circuits skip work on qubits whose values are known, so these counts are lower than
+        ``num_two_qubit_gates``.
+        """
         programs = (solution.state.program for solution in self._findings.solutions)
         return np.array([count_two_qubit_gates(program) for program in programs])
 

@@ -125,6 +125,7 @@ def judged_findings(
             num_electrons=known_electrons(task, solution),
             method_error=solution.method_error,
             has_bias=task.strategy.estimates_bias and not stopped,
+            circuit=solution.circuit,
         )
         for i, solution in zip(order, solutions, strict=True)
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -15,6 +15,7 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import EigensolverResult
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.evaluation.protocol import Applied
 from qiskit_excited.search.task import Solution, Solutions
 from qiskit_excited.solvers.states import KetStates, States, StateSummary
 
@@ -103,6 +104,19 @@ class ExcitedStatesResult(EigensolverResult):
         self.__dict__.update(state)
         if "_findings" not in state:
             self._findings = _findings_of_first_release(state)
+
+    @property
+    def num_parameters(self) -> np.ndarray | None:
+        """The free parameters of each state's circuit; None unless every state has a circuit."""
+        return _known([summary.num_parameters for summary in states_of(self).summaries])
+
+    @property
+    def num_two_qubit_gates(self) -> np.ndarray | None:
+        """The CX gates of each state's unrolled circuit, with its start and before any routing.
+
+        None unless every state has a circuit.
+        """
+        return _known([summary.num_two_qubit_gates for summary in states_of(self).summaries])
 
     def transition_amplitudes(self, operator: BaseOperator) -> np.ndarray:
         """Measure an operator between the states. On a device, call this while it is still open.
@@ -208,7 +222,13 @@ def findings_behind(result: ExcitedStatesResult) -> Findings:
     return result._findings
 
 
-def _known(values: list[float | None]) -> np.ndarray | None:
+def ground_circuit_behind(result: ExcitedStatesResult) -> StateSummary | None:
+    """For states that are operators on one circuit, as in qEOM and QSE, that circuit."""
+    kets = (solution.ket for solution in result._findings.solutions)
+    return next((StateSummary(circuit=k.state) for k in kets if isinstance(k, Applied)), None)
+
+
+def _known(values: Sequence[float | None]) -> np.ndarray | None:
     return None if None in values else np.array(values)
 
 
@@ -220,7 +240,10 @@ def _findings_of_first_release(state: dict[str, Any]) -> Findings:
     )
     system = state.get("_system")
     summaries = [
-        StateSummary(irrep=system.irrep(each.block.label) if system and each.block else None)
+        StateSummary(
+            irrep=system.irrep(each.block.label) if system and each.block else None,
+            circuit=each.circuit,
+        )
         for each in solutions
     ]
     kets = [solution.ket for solution in solutions]

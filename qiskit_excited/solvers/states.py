@@ -9,7 +9,9 @@ import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.gate_counts import two_qubit_gates_of
 from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.fermions.density import (
@@ -35,6 +37,7 @@ class StateSummary(NamedTuple):
         is_upper_bound: Whether the method's error only raises the energy, and so cancels in gaps.
         sampled_energy: SQD's energy of this rank from the samples alone.
         control_energy: SQD's energy of this rank from uninformed samples.
+        circuit: What prepares the state, unless it is an operator on a circuit, or a vector.
     """
 
     multiplicity: int | None = None
@@ -49,6 +52,17 @@ class StateSummary(NamedTuple):
     is_upper_bound: bool = False
     sampled_energy: float | None = None
     control_energy: float | None = None
+    circuit: State | None = None
+
+    @property
+    def num_parameters(self) -> int | None:
+        """The free parameters of its circuit."""
+        return self.circuit and self.circuit.program.num_parameters
+
+    @property
+    def num_two_qubit_gates(self) -> int | None:
+        """Those of its circuit, counted only when asked for."""
+        return self.circuit and two_qubit_gates_of(self.circuit)
 
 
 class States(Protocol):

@@ -128,6 +128,8 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
             excitation_method_error=_gap_error(states.summaries, i),
             sampled_energy=total(summary.sampled_energy),
             control_energy=total(summary.control_energy),
+            num_parameters=summary.num_parameters,
+            num_two_qubit_gates=summary.num_two_qubit_gates,
         )
         for i, summary in enumerate(states.summaries)
     ]

@@ -22,7 +22,7 @@ from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.solvers.registry import MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
-from qiskit_excited.solvers.result import findings_behind, states_of
+from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind, states_of
 from qiskit_excited.workflows.lattice import model_notes, solve_model
 from qiskit_excited.workflows.measurement_notes import with_measurement
 from qiskit_excited.workflows.request import Outcome, Request
@@ -140,6 +140,11 @@ def solve(
             "determinants": outcome.dimension,
         },
     }
+    if (ground := ground_circuit_behind(outcome.result)) is not None:
+        run["ground_circuit"] = {
+            "num_parameters": ground.num_parameters,
+            "num_two_qubit_gates": ground.num_two_qubit_gates,
+        }
     stopped = outcome.result.stopped or outcome.interrupted
     return Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields

@@ -19,6 +19,7 @@ from qiskit_excited.workflows.reports.assignment_json import (
     orbital_from,
 )
 from qiskit_excited.workflows.reports.assignment_tables import assignment_tables
+from qiskit_excited.workflows.reports.circuit_table import circuit_tables
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
     PathLike,
@@ -235,7 +236,8 @@ class Spectrum:
             run=self.run,
             stopped=self.stopped,
         )
-        return [energies, *assignment_tables(self.states, self.orbitals, self.run)]
+        circuits = circuit_tables(self.states, self.run)
+        return [energies, *circuits, *assignment_tables(self.states, self.orbitals, self.run)]
 
     def __str__(self) -> str:
         return "\n\n".join(table.text() for table in self._tables())

@@ -50,6 +50,10 @@ class SpectrumState:
         excitation_method_error: For SQD, the like of ``method_error`` for ``excitation_energy``.
         sampled_energy: For SQD, the total energy of this rank from the samples alone.
         control_energy: For SQD, that from the same work at the same size on random bit strings.
+        num_parameters: The free parameters of the state's circuit. None for a state that has no
+            circuit of its own, as in SQD and QSE and above the ground state of qEOM.
+        num_two_qubit_gates: The CX gates of that circuit when it is unrolled, with its start and
+            before any routing. With ``train="simulator"`` the device runs a shallower one.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -86,6 +90,8 @@ class SpectrumState:
     excitation_method_error: float | None = None
     sampled_energy: float | None = None
     control_energy: float | None = None
+    num_parameters: int | None = None
+    num_two_qubit_gates: int | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

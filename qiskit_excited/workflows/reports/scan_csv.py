@@ -19,6 +19,7 @@ _LATER_FIELDS = ("checked", "num_electrons", "method_error", "uncorrected_energy
 _DERIVED = ("uncorrected_excitation_energy", "character", "double_share")
 _DEVICE_FIELDS = ("energy_bias", "excitation_energy_bias", "circuit_error")
 _SQD_FIELDS = ("excitation_method_error", "sampled_energy", "control_energy")
+_CIRCUIT_FIELDS = ("num_parameters", "num_two_qubit_gates")
 
 
 def csv_text(curves: Curves) -> str:
@@ -33,8 +34,8 @@ def csv_text(curves: Curves) -> str:
         *_STATE_FIELDS,
         "failure",
     )
-    names += _LATER_FIELDS + _DERIVED + _DEVICE_FIELDS + _SQD_FIELDS
-    fields = _STATE_FIELDS + _LATER_FIELDS + _DEVICE_FIELDS + _SQD_FIELDS
+    names += _LATER_FIELDS + _DERIVED + _DEVICE_FIELDS + _SQD_FIELDS + _CIRCUIT_FIELDS
+    fields = _STATE_FIELDS + _LATER_FIELDS + _DEVICE_FIELDS + _SQD_FIELDS + _CIRCUIT_FIELDS
     lowest = {point: state for point, rank, _, state in curves.states if not rank}
     rows = [
         {"point": point, "state": rank, "curve": curve}
