@@ -142,16 +142,20 @@ class Request:
         )
         return min(DEFAULT_STATES, available)
 
-    def check_outputs(self, csv: str | None = None, molden: str | None = None) -> None:
+    def check_outputs(
+        self, csv: str | None = None, molden: str | None = None, plot_growth: str | None = None
+    ) -> None:
         """Refuse, before any work, a path that cannot be written or that is used twice."""
         named = {"--json": self.json, "--csv": csv, "--plot": self.plot, "--journal": self.journal}
+        named["--plot-growth"] = plot_growth
         paths = {flag: path for flag, path in named.items() if path is not None}
         if self.json == csv == STANDARD_OUTPUT:
             raise InputError("--json and --csv cannot both write to standard output")
         if self.journal == STANDARD_OUTPUT:
             raise InputError("--journal needs a file")
-        if self.plot is not None:
-            plot_format(self.plot)
+        for plot in self.plot, plot_growth:
+            if plot is not None:
+                plot_format(plot)
         files = {flag: path for flag, path in paths.items() if path != STANDARD_OUTPUT}
         if molden in ("", STANDARD_OUTPUT):
             raise InputError("--molden needs a file name")

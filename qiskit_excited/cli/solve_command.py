@@ -12,6 +12,7 @@ from qiskit_excited.cli.flags import shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
+from qiskit_excited.solvers.registry import check_grows_circuits
 from qiskit_excited.workflows.reports.files import json_text
 from qiskit_excited.workflows.reports.molden_files import write_molden
 
@@ -33,9 +34,16 @@ if TYPE_CHECKING:
     help="The absorption spectrum's unit: eV (the default) or nm.",
 )
 @click.option(
+    "--plot-growth",
+    metavar="PATH",
+    help="Draw each state's error against the two-qubit gates of its growing circuit.",
+)
+@click.option(
     "--molden", metavar="PATH", help="Write the orbitals, and each state's transition orbitals."
 )
-def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **flags: Any) -> int:
+def solve_command(
+    plot_unit: Literal["eV", "nm"] | None, plot_growth: str | None, molden: str | None, **flags: Any
+) -> int:
     """Find the lowest states of the molecule in FILE.
 
     FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian or ORCA
@@ -46,7 +54,9 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **f
         raise InputError("--plot-unit needs --plot")
     if (request.workers or request.scheduler) and not request.only_samples:
         raise InputError("in solve, --workers and --scheduler need --method sqd")
-    request.check_outputs(molden=molden)
+    if plot_growth is not None:
+        check_grows_circuits(request.method)
+    request.check_outputs(molden=molden, plot_growth=plot_growth)
     with progress_bar() as progress, request.executor() as executor:
         problem = _loaded(request, progress, needs_atoms=molden is not None)
         k = request.num_states(problem)
@@ -69,11 +79,11 @@ def solve_command(plot_unit: Literal["eV", "nm"] | None, molden: str | None, **f
             spectrum, status = _with_reference(spectrum, problem, status)
     if device is not None:
         if request.dry_run:
-            report_dry_run(request, device, molden)
+            report_dry_run(request, device, molden or plot_growth)
             return status if spectrum.stopped else Status.DONE
         spectrum = replace(spectrum, run={**spectrum.run, "device": device_record(request, device)})
     try:
-        _report(request, spectrum, plot_unit or "eV")
+        _report(request, spectrum, plot_unit or "eV", plot_growth)
     finally:
         write_molden(molden or "", orbitals)
     return status
@@ -152,7 +162,9 @@ def _with_reference(
         return spectrum, Status.FAILED
 
 
-def _report(request: Request, spectrum: Spectrum, plot_unit: Literal["eV", "nm"]) -> None:
+def _report(
+    request: Request, spectrum: Spectrum, plot_unit: Literal["eV", "nm"], plot_growth: str | None
+) -> None:
     from qiskit_excited.workflows.spectrum import spectrum_document
 
     # Print first in case the disk is full, and write the files even if the pipe is closed.
@@ -164,3 +176,5 @@ def _report(request: Request, spectrum: Spectrum, plot_unit: Literal["eV", "nm"]
             spectrum.save(str(request.json))
         if request.plot is not None:
             spectrum.plot(request.plot, unit=plot_unit)
+        if plot_growth is not None:
+            spectrum.plot_growth(plot_growth)

@@ -19,6 +19,7 @@ from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.protocol import Square, Term
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target
+from qiskit_excited.search.history import History, with_milestone
 from qiskit_excited.search.starts import Probe
 from qiskit_excited.search.task import Solution, Solutions, Task
 from qiskit_excited.search.warm_start import Resumed
@@ -263,6 +264,7 @@ def deflated_attempt(
     *,
     tolerance: float,
     review: Review = unreviewed,
+    grows: bool = True,
 ) -> Attempt:
     """Run a method's descent until its state is an eigenstate, or it can do no more.
 
@@ -277,13 +279,18 @@ def deflated_attempt(
         descend: Begins a descent under given penalties.
         tolerance: The variance at which to stop.
         review: A last check of the state, made only if the search takes it.
+        grows: Whether the descent grows its circuit, and so has a history worth keeping.
     """
     scale, is_probe = target.space.energy_scale, isinstance(start, Probe)
     is_resumed, tolerance = isinstance(start, Resumed), task.warm.aim(tolerance)
     is_rough = is_resumed and task.warm.rough_gain is not None
 
-    def conclude(step: Step, assessment: Assessment, deflation: Deflation) -> Solutions:
-        newest = Solution(step.state, assessment.energy, step.record, cost=assessment.cost)
+    def conclude(
+        step: Step, assessment: Assessment, deflation: Deflation, history: History
+    ) -> Solutions:
+        newest = Solution(
+            step.state, assessment.energy, step.record, cost=assessment.cost, history=history
+        )
         return *deflation.found, review(newest.intruding(assessment.doubt), deflation)
 
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
@@ -295,7 +302,7 @@ def deflated_attempt(
             step.state,
             current.assessment.cost,
             finished=is_last or is_eigenstate,
-            conclude=partial(conclude, step, current.assessment, deflation),
+            conclude=partial(conclude, step, current.assessment, deflation, history),
             variance=_deflated_variance(current, deflation.betas),
             last_gain=current.last_gain if steps_taken > 1 else None,
             start_energy=start.energy if is_probe and not steps_taken else None,
@@ -306,7 +313,12 @@ def deflated_attempt(
 
     for strengthenings_left in reversed(range(_MAX_STRENGTHENINGS + 1)):
         steps = _measured_steps(task, deflation, descend(deflation))
+        history: History = ()
         for steps_taken, (step, current, is_last) in enumerate(steps):
+            if grows:
+                history = with_milestone(
+                    history, step.state, float(current.assessment.energy.values)
+                )
             is_last = is_last or (is_rough and steps_taken > 0)
             gain = np.inf if current.last_gain is None else current.last_gain
             is_settled = is_last or gain < _SETTLED * scale

@@ -166,7 +166,7 @@ def ansatz_attempt(
 
     tolerance = task.tolerance / TOLERANCE_DIVISOR
     return deflated_attempt(
-        task, target, start, deflation, descend, tolerance=tolerance, review=review
+        task, target, start, deflation, descend, tolerance=tolerance, review=review, grows=False
     )
 
 

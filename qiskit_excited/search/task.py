@@ -21,6 +21,7 @@ from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, unbounded
+from qiskit_excited.search.history import History
 from qiskit_excited.search.optimizers import OptimizerLike, ReportedObjective, run_optimizer
 from qiskit_excited.search.strategy import Strategy
 from qiskit_excited.search.warm_start import WarmStart
@@ -53,6 +54,7 @@ class Solution(Generic[Record]):
         method_error: See `StateSummary`.
         is_intruder: It may repeat another state, or have the wrong electrons, spin or irrep.
         can_be_checked: False if a small variance would not show that this is the state wanted.
+        history: The circuits through which it grew, ending with its own; empty if it did not grow.
     """
 
     ket: Ket
@@ -66,6 +68,7 @@ class Solution(Generic[Record]):
     method_error: float | None = None
     is_intruder: bool = False
     can_be_checked: bool = True
+    history: History = ()
 
     def intruding(self, doubt: str | None) -> Solution[Record]:
         """With this doubt, if there is one, about its being among the states wanted at all."""

@@ -126,6 +126,7 @@ def judged_findings(
             method_error=solution.method_error,
             has_bias=task.strategy.estimates_bias and not stopped,
             circuit=solution.circuit,
+            history=solution.history,
         )
         for i, solution in zip(order, solutions, strict=True)
     ]

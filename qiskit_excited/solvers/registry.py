@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal
 
+from qiskit_excited.core.errors import InputError
+
 MapperName = Literal["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
 
 
@@ -22,12 +24,14 @@ class Method:
         single_state_variants: Values of its ``variant`` option that give no whole spectrum.
         only_samples: Whether it takes bit strings from a sampler, and measures no energy. Its
             states are then sparse vectors on this computer.
+        grows_circuits: Whether each state's circuit grows step by step.
     """
 
     solver: str
     mapper: MapperName | None = None
     single_state_variants: tuple[str, ...] = ()
     only_samples: bool = False
+    grows_circuits: bool = False
 
     def load(self) -> Any:
         """Import the solver's class."""
@@ -36,16 +40,26 @@ class Method:
 
 # The first is the default.
 METHODS = {
-    "adapt-vqd": Method(".adapt_vqd:AdaptVQD"),
+    "adapt-vqd": Method(".adapt_vqd:AdaptVQD", grows_circuits=True),
     "vqd": Method(".vqd:VQD"),
     "ssvqe": Method(".ssvqe:SSVQE", single_state_variants=("two-stage", "kth")),
     # The parity mapper saves two qubits, which brings the full projection within reach.
     "projected": Method(".projected:ProjectedVQE", mapper="parity"),
     "qeom": Method(".response.qeom:QEOM"),
     "qse": Method(".response.qse:QSE"),
-    "cqe": Method(".cqe:CQE"),
+    "cqe": Method(".cqe:CQE", grows_circuits=True),
     "sqd": Method(".sqd.solver:SQD", only_samples=True),
 }
+
+
+def check_grows_circuits(method: str) -> None:
+    """Refuse a plot of growing circuits for a method that is known to have none."""
+    if method in METHODS and not METHODS[method].grows_circuits:
+        others = " or ".join(name for name, entry in METHODS.items() if entry.grows_circuits)
+        raise InputError(
+            f"{method} grows no circuit for each state, so there is no growth to plot; use {others}"
+        )
+
 
 if TYPE_CHECKING:
     MethodName = str  # a type checker cannot read the names out of a dict

@@ -22,6 +22,7 @@ from qiskit_excited.fermions.density import (
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import spin_squared
 from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.search.history import History
 from qiskit_excited.search.task import Task
 
 
@@ -38,6 +39,7 @@ class StateSummary(NamedTuple):
         sampled_energy: SQD's energy of this rank from the samples alone.
         control_energy: SQD's energy of this rank from uninformed samples.
         circuit: What prepares the state, unless it is an operator on a circuit, or a vector.
+        history: The circuits through which that one grew.
     """
 
     multiplicity: int | None = None
@@ -53,6 +55,7 @@ class StateSummary(NamedTuple):
     sampled_energy: float | None = None
     control_energy: float | None = None
     circuit: State | None = None
+    history: History = ()
 
     @property
     def num_parameters(self) -> int | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from qiskit_excited.core.checks import check_numbers
 from qiskit_excited.workflows.request import Outcome, Request
+from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # The power of an energy that each option, key of a state, and field of a result is.
 _OPTION_POWERS = {
@@ -54,8 +55,12 @@ def in_model_unit(outcome: Outcome, scale: float) -> Outcome:
     """The outcome with the energies of its states, and of its result, multiplied back."""
     for name, value in _multiplied(outcome.result, _RESULT_POWERS, scale).items():
         setattr(outcome.result, name, value)
-    states = (replace(s, **_multiplied(s, _STATE_POWERS, scale)) for s in outcome.states)
-    return outcome._replace(states=tuple(states))
+    return outcome._replace(states=tuple(_state_multiplied(s, scale) for s in outcome.states))
+
+
+def _state_multiplied(state: SpectrumState, scale: float) -> SpectrumState:
+    growth = tuple(replace(step, energy=step.energy * scale) for step in state.growth or ())
+    return replace(state, growth=growth or None, **_multiplied(state, _STATE_POWERS, scale))
 
 
 def _multiplied(record: object, powers: Mapping[str, int], scale: float) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.states import States, StateSummary, spin_operator
-from qiskit_excited.workflows.spectrum import SpectrumState
+from qiskit_excited.workflows.spectrum_state import GrowthStep, SpectrumState
 
 # Values below this are what rounding leaves of a zero.
 _ROUNDING = 1e-10
@@ -130,9 +130,19 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
             control_energy=total(summary.control_energy),
             num_parameters=summary.num_parameters,
             num_two_qubit_gates=summary.num_two_qubit_gates,
+            growth=_growth(summary, constant),
         )
         for i, summary in enumerate(states.summaries)
     ]
+
+
+def _growth(summary: StateSummary, constant: float) -> tuple[GrowthStep, ...] | None:
+    steps = [
+        GrowthStep(each.num_parameters, gates, each.energy + constant)
+        for each in summary.history
+        if (gates := each.num_two_qubit_gates) is not None
+    ]
+    return tuple(steps) or None
 
 
 def _gap_error(states: Sequence[StateSummary], index: int) -> float | None:

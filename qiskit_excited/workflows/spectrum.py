@@ -13,6 +13,7 @@ import numpy as np
 import qiskit_excited
 from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.solvers.registry import check_grows_circuits
 from qiskit_excited.workflows.reports.assignment_json import (
     character_from,
     orbital_document,
@@ -32,7 +33,7 @@ from qiskit_excited.workflows.reports.molden_files import check_molden_paths, wr
 from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
 from qiskit_excited.workflows.reports.table import Table
-from qiskit_excited.workflows.spectrum_state import SpectrumState, with_later_keys
+from qiskit_excited.workflows.spectrum_state import GrowthStep, SpectrumState, with_later_keys
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,6 +174,37 @@ class Spectrum:
 
         return plot_spectrum(self.states, self._title, path, unit, width, self.energy_unit)
 
+    def plot_growth(self, path: PathLike | None = None) -> Figure:
+        """Draw each state's error against the two-qubit gates of its circuit as that grew.
+
+        The error is the distance from FCI if the states have an ``exact_energy``, and else from
+        each state's final energy. It shows what a shallower circuit would lose.
+
+        Args:
+            path: A .png, .svg or .pdf file to write. Without one, the figure belongs to pyplot.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: The method grows no circuits, or the file cannot be written.
+
+        Example:
+            >>> import tempfile
+            >>> from qiskit_excited import load_problem, solve
+            >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=2)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     figure = spectrum.plot_growth(f"{folder}/growth.svg")
+            >>> figure.axes[0].get_ylabel()
+            "Distance from the state's final energy (Ha)"
+        """
+        from qiskit_excited.workflows.reports.growth_plot import plot_growth
+
+        check_grows_circuits(self.method)
+        if not any(state.growth for state in self.states):
+            raise InputError("this spectrum does not record how its circuits grew; solve again")
+        return plot_growth(self.states, self._title, path, self.energy_unit)
+
     def save_molden(self, path: PathLike) -> list[Path]:
         """Write the orbitals, and each state's natural transition orbitals, as Molden files.
 
@@ -291,6 +323,11 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
 
 
 _STATE_TYPES = get_type_hints(SpectrumState)
+_STEP_TYPES = get_type_hints(GrowthStep)
+
+
+def _growth_step_from(document: Mapping[str, Any]) -> GrowthStep:
+    return GrowthStep(*(typed_value(document, name, kind) for name, kind in _STEP_TYPES.items()))
 
 
 def _state_from(document: Mapping[str, Any]) -> SpectrumState:
@@ -304,6 +341,9 @@ def _state_from(document: Mapping[str, Any]) -> SpectrumState:
         elif name == "character":
             if (character := typed_value(document, name, dict | None)) is not None:
                 values[name] = character_from(character)
+        elif name == "growth":
+            steps = typed_value(document, name, list | None) or ()
+            values[name] = tuple(map(_growth_step_from, steps)) or None
         elif kind is float and document[name] is None:
             values[name] = np.nan  # JSON has no NaN, so it was written as null
         else:

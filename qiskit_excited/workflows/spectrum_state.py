@@ -1,12 +1,21 @@
 """One state of a spectrum, as plain data for tables, plots and files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qiskit_excited.core.assignment import Character
 
 Vector3 = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class GrowthStep:
+    """A circuit on the way to a state, and its total energy without any correction."""
+
+    num_parameters: int
+    num_two_qubit_gates: int
+    energy: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,8 @@ class SpectrumState:
             circuit of its own, as in SQD and QSE and above the ground state of qEOM.
         num_two_qubit_gates: The CX gates of that circuit when it is unrolled, with its start and
             before any routing. With ``train="simulator"`` the device runs a shallower one.
+        growth: For adapt-vqd and CQE, the ``num_parameters``, ``num_two_qubit_gates`` and
+            ``energy`` after each step of the circuit's growth. `Spectrum.plot_growth` draws them.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -92,6 +103,7 @@ class SpectrumState:
     control_energy: float | None = None
     num_parameters: int | None = None
     num_two_qubit_gates: int | None = None
+    growth: tuple[GrowthStep, ...] | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

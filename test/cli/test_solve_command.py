@@ -169,3 +169,22 @@ def test_symmetry_flags_and_the_group_in_the_output(run):
     assert run(line).out.count('"point_group": "C2v"') >= 2
     status, _, err = run("solve lih.xyz --point-group D2h")
     assert (status, "does not have the point group D2h" in err) == (2, True)
+
+
+def test_plot_growth(run, tmp_path):
+    assert run("solve h2.xyz --exact --plot-growth growth.svg").status == 0
+    assert "Distance from FCI" in (tmp_path / "growth.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--plot-growth g.png --method ssvqe", "ssvqe grows no circuit"),
+        ("--plot-growth g.txt", "must end in .png"),
+        ("--plot-growth g.png --plot g.png", "name the same file"),
+    ],
+)
+def test_plot_growth_is_refused_before_any_work(run, flags, cause):
+    status, out, err = run(f"solve h2.xyz {flags}")
+    assert (status, out) == (2, "")
+    assert cause in err

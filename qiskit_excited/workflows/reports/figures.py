@@ -19,7 +19,10 @@ from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#555555")
+MARKERS = "os^Dv<>Ph"
 LABEL_POINTS = 8.5
+# A longer column of a legend would come close to the figure's height.
+LEGEND_ROWS = 16
 DEGENERATE_EV = 0.005  # half the last digit of the labels' numbers
 
 _PRINT_DPI = 300

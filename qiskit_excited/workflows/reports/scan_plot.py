@@ -9,6 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from qiskit_excited.workflows.reports.curves import Curves
 from qiskit_excited.workflows.reports.figures import (
     COLOURS,
+    LEGEND_ROWS,
+    MARKERS,
     escaped,
     new_figure,
     open_frame,
@@ -18,9 +20,6 @@ from qiskit_excited.workflows.reports.figures import (
 from qiskit_excited.workflows.reports.files import PathLike
 
 _DASHES = ("-", "--", "-.", ":")
-_MARKERS = "os^Dv<>Ph"
-# A longer column of the legend would come close to the figure's height.
-_LEGEND_ROWS = 16
 # With more points than this, markers of full size would hide the lines between them.
 _MAX_LARGE_MARKERS = 60
 
@@ -51,7 +50,7 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
                 x, energies[:, curve], color=colour, lw=1.4,
                 ls=_DASHES[spins.index(term[0] or 0) % len(_DASHES)],
                 # Open markers of different shapes let degenerate curves show through each other.
-                marker=_MARKERS[style % len(_MARKERS)], ms=marker_size, mfc="none",
+                marker=MARKERS[style % len(MARKERS)], ms=marker_size, mfc="none",
                 label=names[curve] if curve == names.index(names[curve]) else None,
             )  # fmt: skip
             if biases[:, curve].any():
@@ -77,6 +76,6 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
         axes.ticklabel_format(useOffset=False)
         axes.grid(color="0.93")
         if num_entries := len(axes.get_legend_handles_labels()[0]):
-            columns = math.ceil(num_entries / _LEGEND_ROWS)
+            columns = math.ceil(num_entries / LEGEND_ROWS)
             figure.legend(loc="outside right center", ncols=columns, frameon=False, handlelength=3)
     return figure
