@@ -161,6 +161,15 @@ class Recording:
         return type("RecordingSampler", (cls, BaseSamplerV2), {})(primitive)
 
 
+class StandInClock:
+    """The time by which progress is reported. It moves only when a test sets ``now``."""
+
+    def __init__(self, monkeypatch):
+        self.now = 0
+        for module in "core.stage_log", "evaluation.primitives.job_clock":
+            monkeypatch.setattr(f"qiskit_excited.{module}.monotonic", lambda: self.now)
+
+
 def unrolled_cx(circuit):
     """Qiskit's own count of a circuit's two-qubit gates."""
     return transpile(circuit, basis_gates=["u", "cx"], optimization_level=0).num_nonlocal_gates()

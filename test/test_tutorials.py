@@ -13,6 +13,7 @@ from nbclient import NotebookClient
 
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
 NOTEBOOKS = sorted(path.name for path in TUTORIALS.glob("*.ipynb"))
+PROGRESS = re.compile("(progress|estimate): |qiskit-excited: this is a long run")
 LOCAL_PATH = re.compile(r"site-packages|(?<![\w<])/(?:home|Users|tmp|var|work)/|[A-Z]:\\\w")
 
 
@@ -40,7 +41,8 @@ def count_pictures(notebook):
 def check_outputs(notebook):
     for output in outputs(notebook):
         assert output.output_type != "error"
-        assert output.get("name") != "stderr", output.text
+        if output.get("name") == "stderr":  # a slow machine makes a long run of a short one
+            assert all(map(PROGRESS.match, output.text.splitlines())), output.text
         texts = [text for kind, text in output.get("data", {}).items() if kind.startswith("text/")]
         assert not LOCAL_PATH.search("\n".join([output.get("text", ""), *texts]))
 

@@ -12,6 +12,7 @@ from qiskit_excited.cli.flags import shared_flags
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
+from qiskit_excited.core.progress import search_stage
 from qiskit_excited.solvers.registry import check_grows_circuits
 from qiskit_excited.workflows.reports.files import json_text
 from qiskit_excited.workflows.reports.molden_files import write_molden
@@ -118,17 +119,14 @@ def _solved(
     from qiskit_excited.workflows.solve import solve
 
     def callback(count: int, point: Any, cost: float, metadata: Any, step: int) -> None:
-        if step <= k:
-            progress("Finding states", step - 1, k)
-        else:
-            progress("Looking for lower states")
+        progress(*search_stage(step - 1, k))
 
     options = request.solver_options | primitives_of(device)
     if request.only_samples:  # it finds all its states at once, and reports its own stages
         if executor is not None:
             options["executor"] = executor
         return solve(problem, k, **options)
-    progress("Finding states", 0, k)
+    progress(*search_stage(0, k))
     return solve(problem, k, callback=callback, **options)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from qiskit_excited.cli.terminal import confirmed, print_message
 from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, ShotBudgetError
-from qiskit_excited.core.progress import report_stage, stages_reported_to
+from qiskit_excited.core.progress import jobs_reported_to, report_stage, stages_reported_to
 from qiskit_excited.core.units import minutes_text
 
 if TYPE_CHECKING:
@@ -67,6 +67,7 @@ class Consent:
                 self._dry_device(allowance / 60 if allowance else None) as dry,
                 warnings.catch_warnings(),
                 stages_reported_to(lambda *_: None),
+                jobs_reported_to(lambda _: None),
             ):
                 # The real run gives each warning that applies to it, but that of depth is due now.
                 warnings.simplefilter("ignore")

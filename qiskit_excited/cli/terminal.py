@@ -8,9 +8,9 @@ from contextvars import ContextVar
 from enum import IntEnum
 from typing import Any
 
-from qiskit_excited.cli.stage_log import stage_log
 from qiskit_excited.core.errors import ExcitedStatesWarning
-from qiskit_excited.core.progress import stages_reported_to
+from qiskit_excited.core.progress import JobListener, JobNews, jobs_reported_to, stages_reported_to
+from qiskit_excited.core.stage_log import QUIET_SECONDS, stage_log
 from qiskit_excited.workflows.reports.table import printable
 
 # Called with what is being done, and optionally how many steps are finished, of how many.
@@ -72,20 +72,50 @@ def plain_warnings() -> Iterator[None]:
 def progress_bar() -> Iterator[Progress]:
     """Show progress on standard error: as a bar on a terminal, and else as lines for a log.
 
-    The library's own stages show too. Whatever libraries print meanwhile goes to standard error,
-    so that it cannot corrupt JSON.
+    The library's own stages and jobs show too. Whatever libraries print meanwhile goes to
+    standard error, so that it cannot corrupt JSON.
     """
-    display = _bar if sys.stderr.isatty() else stage_log
-    with redirect_stdout(sys.stderr), display() as update, stages_reported_to(update):
+    display = _bar if sys.stderr.isatty() else _lines
+    with (
+        redirect_stdout(sys.stderr),
+        display() as (update, job),
+        stages_reported_to(update),
+        jobs_reported_to(job),
+    ):
         yield update
 
 
 @contextmanager
-def _bar() -> Iterator[Progress]:
+def _lines() -> Iterator[tuple[Progress, JobListener]]:
+    def write(kind: str, text: str) -> None:
+        sys.stderr.write(f"{kind}: {text}\n")  # in one piece, since it comes from another thread
+        sys.stderr.flush()
+
+    with stage_log(write) as log:
+        yield log.update, log.job
+
+
+@contextmanager
+def _bar() -> Iterator[tuple[Progress, JobListener]]:
     from rich import progress
     from rich.console import Console
+    from rich.text import Text
 
-    with progress.Progress(
+    news: JobNews | None = None
+
+    class BarAboveJob(progress.Progress):
+        def get_renderables(self) -> Iterator[Any]:
+            yield from super().get_renderables()
+            if (shown := news) is not None:
+                yield Text("\n".join(filter(None, [shown.text, shown.estimate])), "dim")
+
+    def job(latest: JobNews) -> None:
+        nonlocal news
+        news = latest
+        if latest.seconds >= QUIET_SECONDS:  # a long job may block the thread that redraws
+            bar.refresh()
+
+    with BarAboveJob(
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -98,8 +128,9 @@ def _bar() -> Iterator[Progress]:
         current = "Starting", bar.add_task("Starting", total=None, count="")
 
         def update(activity: str, done: int = 0, total: int | None = None) -> None:
-            nonlocal current
+            nonlocal current, news
             if activity != current[0]:
+                news = None
                 bar.remove_task(current[1])
                 current = activity, bar.add_task(activity, total=None, count="")
             if total is not None:
@@ -109,6 +140,6 @@ def _bar() -> Iterator[Progress]:
 
         token = _live_bar.set(bar)
         try:
-            yield update
+            yield update, job
         finally:
             _live_bar.reset(token)

@@ -1,7 +1,22 @@
-"""Conversions between units."""
+"""Conversions between units, and quantities as text."""
 
 # CODATA 2022.
 EV_PER_HARTREE = 27.211386245981
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as ``"2 states"``."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def rough_duration(seconds: float) -> str:
+    """A duration to two digits, in the unit that suits it.
+
+    >>> rough_duration(0.0123), rough_duration(47.2), rough_duration(200), rough_duration(506_100)
+    ('0.012 s', '47 s', '3.3 min', '140 h')
+    """
+    unit, length = ("s", 1) if seconds < 100 else ("min", 60) if seconds < 6000 else ("h", 3600)
+    return f"{float(f'{seconds / length:.2g}'):,g} {unit}"
 
 
 def minutes_text(seconds: float) -> str:

@@ -15,12 +15,14 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.devices import (
     Transpile,
     default_precision,
+    is_our_device,
     takes_shots,
     transpiler_for,
 )
 from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.evaluation.primitives.estimator_job import EstimatorLink
 from qiskit_excited.evaluation.primitives.evaluator import PrimitivesEvaluator
+from qiskit_excited.evaluation.primitives.job_clock import JobClock
 from qiskit_excited.evaluation.primitives.overlap_job import OverlapLink
 from qiskit_excited.evaluation.protocol import Evaluator
 from qiskit_excited.simulator.estimator import SectorEstimator
@@ -78,6 +80,11 @@ def check_sampler(sampler: Any) -> None:
         )
 
 
+def runs_circuits(estimator: Any, sampler: Any) -> bool:
+    """Whether a solve with these primitives may send them jobs, which can take long."""
+    return sampler is not None or not Primitives(estimator).is_exact
+
+
 def sampler_if_needed(
     estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None
 ) -> BaseSamplerV2 | None:
@@ -100,6 +107,7 @@ def choose_evaluator(primitives: Primitives, rng: np.random.Generator) -> Evalua
     if overlaps is not None:
         overlap_link = OverlapLink(
             overlaps,
+            JobClock("overlap job", is_timed=not is_our_device(overlaps)),
             transpile or transpiler_for(overlaps),
             primitives.use_swap_test,
             primitives.conserved,
@@ -110,7 +118,10 @@ def choose_evaluator(primitives: Primitives, rng: np.random.Generator) -> Evalua
             "ComputeUncompute(sampler) as fidelity"
         )
     estimator_link = EstimatorLink(
-        estimator or SectorEstimator(), transpile or transpiler_for(estimator), rng
+        estimator or SectorEstimator(),
+        transpile or transpiler_for(estimator),
+        rng,
+        JobClock("job", is_timed=not is_our_device(estimator)),
     )
     return PrimitivesEvaluator(
         estimator_link, overlap_link, primitives.target_error, with_errors=primitives.is_sampled

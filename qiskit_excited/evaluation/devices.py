@@ -15,17 +15,18 @@ PLAIN_GATES = {"x", "h", "rx", "ry", "rz", "cx", "cz"}
 
 def takes_shots(primitive: Any) -> bool:
     """Whether it runs on a backend. One of ours is not asked for it, which may take a network."""
-    return _is_our_device(primitive) or _backend_of(primitive) is not None
+    return is_our_device(primitive) or _backend_of(primitive) is not None
 
 
 def backend_name(primitive: Any) -> str | None:
     """The name of that backend."""
-    if _is_our_device(primitive):
+    if is_our_device(primitive):
         return getattr(primitive, "backend_name", None)
     return getattr(_backend_of(primitive), "name", None)
 
 
-def _is_our_device(primitive: Any) -> bool:
+def is_our_device(primitive: Any) -> bool:
+    """Whether it belongs to a `RuntimeDevice`."""
     return bool(getattr(primitive, "transpiles_circuits", False))
 
 
@@ -48,7 +49,7 @@ def default_precision(estimator: Any) -> float:
 
 def backend_to_compile_for(primitive: Any) -> BackendV2 | None:
     """The primitive's backend, unless it has none or compiles for it itself."""
-    backend = None if _is_our_device(primitive) else _backend_of(primitive)
+    backend = None if is_our_device(primitive) else _backend_of(primitive)
     return backend if isinstance(backend, BackendV2) else None
 
 

@@ -33,10 +33,17 @@ from qiskit_excited.core.errors import (
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.long_runs import progress_if_long, report_solver_stage
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.program import Program
+from qiskit_excited.core.progress import search_stage
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, sampler_if_needed
+from qiskit_excited.evaluation.choice import (
+    Primitives,
+    choose_evaluator,
+    runs_circuits,
+    sampler_if_needed,
+)
 from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.space import SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
@@ -255,14 +262,17 @@ class Solver(Eigensolver):
             else task.read_operator(item, f"aux_operators[{key!r}]")
             for key, item in named or enumerate(aux_operators or [])
         }
-        with single_threaded_blas():
-            result = self._solve(task)
-        for warning in findings_behind(result).warnings:
-            warnings.warn(warning, stacklevel=3)
-        if not are_doubts_withheld():
-            warn_of_doubts(result, self.k)
+        sampler = getattr(self, "sampler", None) or getattr(self, "fidelity", None)
+        with progress_if_long(is_wanted=runs_circuits(self.estimator, sampler)):
+            report_solver_stage(*search_stage(0, self.k))
+            with single_threaded_blas():
+                result = self._solve(task)
+            for warning in findings_behind(result).warnings:
+                warnings.warn(warning, stacklevel=3)
+            if not are_doubts_withheld():
+                warn_of_doubts(result, self.k)
+            rows = _aux_values(states_of(result), list(aux.values())) if aux else []
         if aux:
-            rows = _aux_values(states_of(result), list(aux.values()))
             result.aux_operators_evaluated = [
                 dict(zip(aux, row, strict=True)) if named else row for row in rows
             ]

@@ -11,6 +11,8 @@ import numpy as np
 
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+from qiskit_excited.core.long_runs import report_solver_stage
+from qiskit_excited.core.progress import search_stage
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.search.holding import known_electrons, with_electrons_counted
 from qiskit_excited.search.optimization_error import with_optimization_errors
@@ -43,6 +45,7 @@ def findings_of(
     def followed() -> Iterator[Solutions]:
         for solutions in progress:
             task.progress.step = len(solutions) + 1
+            report_solver_stage(*search_stage(len(solutions), k))
             yield solutions
 
     solutions, stopped = until_stopped(followed())
@@ -95,6 +98,7 @@ def judged_findings(
         levels: Gives upper bounds on the lowest eigenvalues, which show a skipped state.
         variance_limit: The variance above which a state is flagged; by default the tolerance.
     """
+    report_solver_stage("Measuring the states")
     measured, bounds = None, np.zeros(0)
     if not stopped or task.strategy.measures_after_stop:
         try:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from qiskit_excited.core.units import counted
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
-from qiskit_excited.workflows.reports.notation import counted
 from qiskit_excited.workflows.request import Request
 
 

@@ -20,6 +20,7 @@ from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.units import counted
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
@@ -27,7 +28,6 @@ from qiskit_excited.solvers.base import warn_of_doubts
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.selection import SelectedStates, selected_result
 from qiskit_excited.solvers.states import States, StateSummary
-from qiskit_excited.workflows.reports.notation import counted
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved

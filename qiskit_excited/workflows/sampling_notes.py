@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import Any
 
+from qiskit_excited.core.units import counted
 from qiskit_excited.solvers.result import findings_behind
-from qiskit_excited.workflows.reports.notation import MILLIHARTREE_PER_HARTREE, counted
+from qiskit_excited.workflows.reports.notation import MILLIHARTREE_PER_HARTREE
 from qiskit_excited.workflows.request import Outcome
 from qiskit_excited.workflows.spectrum_state import SpectrumState, active_space_energy
 

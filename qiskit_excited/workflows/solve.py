@@ -15,8 +15,10 @@ from qiskit_excited import __version__
 from qiskit_excited.core.checks import check_choice, check_count, check_flag, check_positive
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.long_runs import progress_if_long
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.evaluation.choice import runs_circuits
 from qiskit_excited.fermions.ci_vector import check_whole_vector
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.lattice import Model, read_model
@@ -57,6 +59,7 @@ def solve(
     A lattice model with no ``num_particles`` gives the spectrum of its whole operator instead.
     Ctrl-C, or a device's shot budget, returns the states found so far, with ``stopped`` set.
     Before the first state there is nothing to return, and the interruption is raised.
+    On other primitives, a run of more than ten seconds logs its progress to standard error.
 
     Args:
         problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives, or a
@@ -110,7 +113,7 @@ def solve(
     )  # fmt: skip
     request.warn_of_unused()
     refinements = checked_refinements(request, problem, optimize_orbitals, correction)
-    with single_threaded_blas():
+    with single_threaded_blas(), progress_if_long(is_wanted=runs_circuits(estimator, sampler)):
         if isinstance(problem, LatticeModelProblem):
             model = read_model(problem, num_particles)
             outcome, (fields, about) = solve_model(model, request), _about_model(model)

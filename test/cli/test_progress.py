@@ -1,43 +1,32 @@
-"""Progress where standard error is no terminal."""
+"""Progress on the command's standard error."""
 
 import logging
-from threading import Event
+import sys
 
-from qiskit_excited.cli import stage_log
 from qiskit_excited.cli.terminal import progress_bar
-from qiskit_excited.core.progress import report_stage
-
-
-def stages(err):
-    return [line.split(" s: ")[1] for line in err.splitlines() if line.startswith("progress: ")]
+from qiskit_excited.core.progress import JobNews, report_job, report_stage
 
 
 def test_a_short_run_prints_nothing(run):
     assert run("solve h2.xyz").err == ""
 
 
-def test_a_long_run_prints_the_stage_under_way_and_each_new_one(capsys, monkeypatch):
-    elapsed, printed = Event(), Event()
-    end_quiet = stage_log._StageLog.end_quiet
-    monkeypatch.setattr(stage_log, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(stage_log, "REPEAT_SECONDS", 3600)
-    monkeypatch.setattr(
-        stage_log._StageLog,
-        "end_quiet",
-        lambda log: (elapsed.wait(), end_quiet(log), printed.set()),
-    )
+def test_a_long_run_on_a_device_names_its_jobs_and_guesses_no_time(run, monkeypatch):
+    monkeypatch.setattr("qiskit_excited.core.stage_log.QUIET_SECONDS", 0)
+    lines = run("solve h2.xyz --states 1 --backend fake_manila --dry-run").err.splitlines()
+    assert any(" s: Finding states (0 of 1): job 1, for " in line for line in lines)
+    assert not [line for line in lines if "roughly" in line or "to hide these" in line]
+
+
+def test_a_terminal_shows_a_long_job_beneath_the_bar(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
     with progress_bar() as progress:
-        progress("Hartree-Fock")
-        report_stage("Screening")
-        elapsed.set()
-        printed.wait()
-        for step in (1, 2, 3):
-            report_stage("Optimising", step)
-        monkeypatch.setattr(stage_log, "REPEAT_SECONDS", 0)
-        for _ in range(2):
-            report_stage("Optimising", 4, 9)
-    out, err = capsys.readouterr()
-    assert (out, stages(err)) == ("", ["Screening", "Optimising (step 1)", "Optimising (4 of 9)"])
+        progress("Finding states", 0, 3)
+        report_job(JobNews("job 7 [is] large", 100, "It takes hours."))
+        err = capsys.readouterr().err
+    assert "job 7 [is] large" in err
+    assert "It takes hours." in err
 
 
 def test_python_sees_the_stages_through_logging(caplog):

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
@@ -22,6 +23,7 @@ from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.devices import Transpile, default_precision, takes_shots
 from qiskit_excited.evaluation.primitives.circuits import Runnable, measured_qubits, preparation
 from qiskit_excited.evaluation.primitives.covariance import error_mixing, products
+from qiskit_excited.evaluation.primitives.job_clock import JobClock, Load, Purpose
 
 Pending = Callable[[], np.ndarray]
 # What a result reports is measured once, so halving its error adds little to a run's cost.
@@ -42,6 +44,7 @@ class EstimatorLink:
     estimator: BaseEstimatorV2
     transpile: Transpile | None
     rng: np.random.Generator
+    clock: JobClock
     readings: WeakKeyDictionary[State, dict[String, np.ndarray]] = field(
         default_factory=WeakKeyDictionary
     )
@@ -145,10 +148,11 @@ class EstimatorJob:
         wanted = {s for part in parts for s in zip(part.x.tolist(), part.z.tolist(), strict=True)}
         return len(wanted.difference(self._link.readings.get(state, ()) if self._final else ()))
 
-    def run(self) -> None:
+    def run(self, purpose: Purpose) -> None:
         """Send the job, unless every value asked for is known without it."""
         if self._pubs:
-            self._results = self._link.estimator.run(self._pubs).result()
+            with self._link.clock.running(purpose, [_load(*pub[:3]) for pub in self._pubs]):
+                self._results = self._link.estimator.run(self._pubs).result()
         for step in self._after_run:
             step()
         failed = sum(np.sum(getattr(result.data, "fit_failed", 0)) for result in self._results)
@@ -238,6 +242,11 @@ class EstimatorJob:
         if self._num_rows == 1:
             return values[None]
         return with_draws(values, unmitigated, stds, self._link.rng, mixing, biases)
+
+
+def _load(circuit: QuantumCircuit, observables: list[Any], points: np.ndarray) -> Load:
+    strings = sum(len(each) if isinstance(each, SparsePauliOp) else 1 for each in observables)
+    return Load(len(points), len(circuit.data), strings)
 
 
 def measurable_part(program: Program, operator: PauliSum) -> PauliSum:

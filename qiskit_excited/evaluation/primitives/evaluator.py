@@ -22,6 +22,7 @@ from qiskit_excited.evaluation.primitives.estimator_job import (
     Pending,
     measurable_part,
 )
+from qiskit_excited.evaluation.primitives.job_clock import Purpose
 from qiskit_excited.evaluation.primitives.overlap_job import OverlapLink
 from qiskit_excited.evaluation.primitives.round import Round, across, expanded
 from qiskit_excited.evaluation.primitives.shift_rule import ShiftObjective
@@ -75,13 +76,13 @@ class PrimitivesEvaluator:
             return Estimates(self._sandwiches(kets, operators, pairs, final))
         jobs = self._round(final)
         pending = [self._request(jobs, _state(ket), operators, final) for ket in kets]
-        jobs.run()
+        jobs.run(Purpose.VALUES)
         return Estimates(np.stack([get() for get in pending], axis=1))
 
     def strings(self, state: State, strings: PauliSum) -> np.ndarray:
         jobs = self._round(final=True)
         pending = jobs.estimator.strings(state, [strings.select([i]) for i in range(len(strings))])
-        jobs.run()
+        jobs.run(Purpose.MATRICES)
         return (pending()[0] / strings.string_coeffs).real
 
     def variances(
@@ -100,14 +101,14 @@ class PrimitivesEvaluator:
             if len(measurable_part(state.program, square)) > limit:
                 return None
             pending.append(self._request(jobs, state, [centred, square], final))
-        jobs.run()
+        jobs.run(Purpose.VARIANCES)
         moments = np.stack([get().real for get in pending], axis=1)
         return Estimates(moments[..., 1] - moments[..., 0] ** 2)
 
     def overlaps(self, ket: State, bras: Sequence[State]) -> Estimates:
         jobs = self._round()
         pending = [jobs.observable(ket.program, ket.angles[None], Projector(bra)) for bra in bras]
-        jobs.run()
+        jobs.run(Purpose.OVERLAPS)
         return Estimates(np.hstack([get() for get in pending]) if bras else np.zeros((1, 0)))
 
     def transitions(
@@ -128,7 +129,7 @@ class PrimitivesEvaluator:
             else self._by_ancilla(jobs, states[i], states[j], operators)
             for i, j in combinations(range(size), 2)
         }
-        jobs.run()
+        jobs.run(Purpose.MATRICES)
         rows = np.zeros((*diagonal[0]().shape, size, size), dtype=complex)
         for i, get in enumerate(diagonal):
             rows[..., i, i] = get()
@@ -153,7 +154,7 @@ class PrimitivesEvaluator:
                 operator = expanded(observable)
                 own += [operator, *(operator.commutator(generator) for generator in generators)]
         direct = jobs.estimator.strings(state, own)
-        jobs.run()
+        jobs.run(Purpose.POOL)
         measured = direct().real
         plain = iter(np.split(measured[:, len(pool) :], len(cost.observables) - len(tests), axis=1))
         tables = []
@@ -187,7 +188,7 @@ class PrimitivesEvaluator:
             return []
         jobs = self._round(final=True)
         pending = jobs.estimator.strings(state, operators)
-        jobs.run()
+        jobs.run(Purpose.MATRICES)
         edges = np.cumsum([2 * len(block) * (len(block) + 1) for block in blocks])[:-1]
         parts = np.split(pending(), edges, axis=1)
         return [_commutator_pair(part, len(b)) for part, b in zip(parts, blocks, strict=True)]
@@ -228,7 +229,7 @@ class PrimitivesEvaluator:
         ]
         jobs = self._round(final)
         pending = jobs.estimator.strings(state, wanted)
-        jobs.run()
+        jobs.run(Purpose.MATRICES)
         return pending().reshape(-1, len(pairs), len(operators))
 
     def _applied_variances(
@@ -253,7 +254,7 @@ class PrimitivesEvaluator:
         if jobs.estimator.count_unread(state, wanted) > max_strings:
             return None
         pending = jobs.estimator.strings(state, wanted)
-        jobs.run()
+        jobs.run(Purpose.VARIANCES)
         norm, mean, square = np.moveaxis(pending().real.reshape(-1, len(kets), 3), -1, 0)
         norm = np.maximum(norm, _MIN_NORM)
         return Estimates(square / norm - (mean / norm) ** 2)

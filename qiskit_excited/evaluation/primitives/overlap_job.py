@@ -25,6 +25,7 @@ from qiskit_excited.evaluation.primitives.circuits import (
     swap_test,
 )
 from qiskit_excited.evaluation.primitives.estimator_job import Pending
+from qiskit_excited.evaluation.primitives.job_clock import JobClock, Load, Purpose
 
 # Readout unfolding tabulates all 2**bits outcomes, a million at this width. Wider circuits are left
 # unmitigated.
@@ -47,6 +48,7 @@ class OverlapLink:
 
     Attributes:
         source: A Sampler, or a ``BaseStateFidelity``.
+        clock: Announces and times its jobs.
         transpile: The transpiler for a Sampler that cannot run abstract circuits.
         use_swap_test: Whether a Sampler runs the destructive SWAP test, not compute-uncompute.
         conserved: Diagonal operators to postselect on in compute-uncompute. A shot is dropped if
@@ -55,6 +57,7 @@ class OverlapLink:
     """
 
     source: Any
+    clock: JobClock
     transpile: Transpile | None = None
     use_swap_test: bool = False
     conserved: Sequence[PauliSum] = ()
@@ -98,18 +101,18 @@ class OverlapJob:
         self._requests.append((ket, angles, bra, int(np.ceil(shots)) if shots else None))
         return lambda: self._rows(*self._results[index])
 
-    def run(self) -> None:
+    def run(self, purpose: Purpose) -> None:
         """Send the job, if there is anything to measure."""
         if self._requests:
             is_sampler = isinstance(self._link.source, BaseSamplerV2)
-            self._results = self._run_sampler() if is_sampler else self._run_fidelity()
+            self._results = (self._run_sampler if is_sampler else self._run_fidelity)(purpose)
 
     def _rows(self, values: np.ndarray, unmitigated: np.ndarray, stds: np.ndarray) -> np.ndarray:
         if self._rng is None:
             return values[None]
         return with_draws(values, unmitigated, stds, self._rng)
 
-    def _run_fidelity(self) -> list[_Overlaps]:
+    def _run_fidelity(self, purpose: Purpose) -> list[_Overlaps]:
         calls = []
         for ket, angles, bra, shots in self._requests:
             qubits = measured_qubits(ket, bra.program)
@@ -119,7 +122,9 @@ class OverlapJob:
                 calls.append((first.circuit, second.circuit, list(row), fixed, shots))
         *arguments, counts = (list(column) for column in zip(*calls, strict=True))
         options = {"shots": counts} if all(counts) else {}
-        result = self._link.source.run(*arguments, **options).result()
+        loads = [Load(1, len(one.data) + len(other.data)) for one, other, *_ in calls]
+        with self._link.clock.running(purpose, loads):
+            result = self._link.source.run(*arguments, **options).result()
         values = np.array(result.fidelities, dtype=float)
         shots_taken = np.asarray(getattr(result, "shots", None) or np.inf, dtype=float)
         # Binomial errors. The added count keeps them above zero when all shots agree.
@@ -128,13 +133,15 @@ class OverlapJob:
         parts = (np.split(array, boundaries) for array in (values, values, stds))
         return [_Overlaps(*part) for part in zip(*parts, strict=True)]
 
-    def _run_sampler(self) -> list[_Overlaps]:
+    def _run_sampler(self, purpose: Purpose) -> list[_Overlaps]:
         pubs = []
         for ket, angles, bra, shots in self._requests:
             runnable = self._link.runnable(ket, bra.program)
             both = np.hstack((angles, np.tile(bra.angles, (len(angles), 1))))
             pubs.append((runnable.circuit, both[:, runnable.columns], shots))
-        results = self._link.source.run(pubs).result()
+        loads = [Load(len(points), len(circuit.data)) for circuit, points, _ in pubs]
+        with self._link.clock.running(purpose, loads):
+            results = self._link.source.run(pubs).result()
         return [
             self._combine(result, ket, bra.program)
             for result, (ket, _, bra, _) in zip(results, self._requests, strict=True)

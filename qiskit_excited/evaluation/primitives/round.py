@@ -17,6 +17,7 @@ from qiskit_excited.evaluation.primitives.estimator_job import (
     Pending,
     measurable_part,
 )
+from qiskit_excited.evaluation.primitives.job_clock import Purpose
 from qiskit_excited.evaluation.primitives.overlap_job import OverlapJob, OverlapLink
 from qiskit_excited.evaluation.protocol import Cost, Deflated, Observable, Projector, Square
 
@@ -35,11 +36,11 @@ class Round:
         self.estimator = EstimatorJob(estimator, with_errors=with_errors, final=final)
         self._overlaps = overlaps and OverlapJob(overlaps, estimator.rng if with_errors else None)
 
-    def run(self) -> None:
-        """Send the jobs."""
-        self.estimator.run()
+    def run(self, purpose: Purpose) -> None:
+        """Send the jobs. Their purpose is for the user who is waiting."""
+        self.estimator.run(purpose)
         if self._overlaps:
-            self._overlaps.run()
+            self._overlaps.run(purpose)
 
     def cost_values(
         self, program: Program, angles: np.ndarray, cost: Cost, target_error: float | None = None

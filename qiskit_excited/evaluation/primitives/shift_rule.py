@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.evaluation.primitives.job_clock import Purpose
 from qiskit_excited.evaluation.primitives.round import Round
 from qiskit_excited.evaluation.protocol import Cost
 
@@ -67,7 +68,7 @@ class ShiftObjective:
             jobs.cost_values(program, angles, cost, self._target_error)
             for (program, cost), angles in zip(self.terms, batches, strict=True)
         ]
-        jobs.run()
+        jobs.run(Purpose.COST)
         measured = [Estimates(get()) for get in pending]
         stds = [
             [cost.std(estimates[i]) for i in range(num_reported)]

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from qiskit_excited.workflows.reports.notation import counted, true_term
+from qiskit_excited.core.units import counted
+from qiskit_excited.workflows.reports.notation import true_term
 from qiskit_excited.workflows.reports.table import Column, Table, number
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 

@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.core.units import minutes_text
+from qiskit_excited.core.units import counted, minutes_text
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # A multiplicity and an irrep, either of which may be unknown.
@@ -16,11 +16,6 @@ EV_TIMES_NM = 1239.841984332
 MILLIHARTREE_PER_HARTREE = 1000
 
 _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
-
-
-def counted(number: int, noun: str) -> str:
-    """A number with its noun, such as ``"2 states"``."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def spin_name(multiplicity: int | None) -> str:
