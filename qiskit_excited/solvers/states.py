@@ -60,12 +60,12 @@ class StateSummary(NamedTuple):
     @property
     def num_parameters(self) -> int | None:
         """The free parameters of its circuit."""
-        return self.circuit and self.circuit.program.num_parameters
+        return None if self.circuit is None else self.circuit.program.num_parameters
 
     @property
     def num_two_qubit_gates(self) -> int | None:
         """Those of its circuit, counted only when asked for."""
-        return self.circuit and two_qubit_gates_of(self.circuit)
+        return None if self.circuit is None else two_qubit_gates_of(self.circuit)
 
 
 class States(Protocol):

@@ -14,7 +14,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import qiskit_excited
 from qiskit_excited import Scan, Spectrum, solve
-from test.helpers import MAPPERS, chain, exact, full_ci, molecule
+from test.helpers import MAPPERS, chain, exact, full_ci, molecule, unrolled_cx
 from test.release.write_files import METHODS, RUNS, SCAN_LENGTHS, on_device
 
 DATA = Path(__file__).parent / "data"
@@ -77,6 +77,14 @@ def test_a_pickled_result_keeps_its_states(method):
     hamiltonian = mapper.map(problem.hamiltonian.second_q_op())
     found = [Statevector(circuit).expectation_value(hamiltonian) for circuit in result.circuits]
     np.testing.assert_allclose(found, energies, atol=1e-6)
+
+
+def test_pickled_results_count_their_gates():
+    results = unpickled("results")
+    for name in "adapt-vqd", "user_ansatz":
+        gates = list(map(unrolled_cx, results[name].circuits))
+        assert results[name].num_two_qubit_gates.tolist() == gates
+    assert results["qeom"].num_parameters is None
 
 
 def test_pickled_results_keep_the_fields_of_their_own_kind():
