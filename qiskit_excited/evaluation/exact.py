@@ -18,18 +18,24 @@ from qiskit_excited.evaluation.protocol import (
     Applied,
     Cost,
     Deflated,
+    GateChoice,
     Ket,
     Observable,
     Projector,
     Residuals,
     Square,
 )
-from qiskit_excited.simulator.engines import Engine
+from qiskit_excited.simulator.engines import Engine, TableEngine
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.sector import Sector
 from qiskit_excited.simulator.simulator import Simulator, Vector
 
 _Action = Callable[[np.ndarray], np.ndarray]
+# The model of a gate's curvature takes each basis state to lie this share of the energy scale above
+# its diagonal element, which stands for the couplings and penalties that it leaves out.
+_MIN_HEIGHT = 0.8
+# With more angles or basis states, a matrix of curvatures takes longer than the gradients it saves.
+_MAX_CURVATURES = 2000
 
 
 class ExactEvaluator:
@@ -97,10 +103,34 @@ class ExactEvaluator:
     ) -> Residuals:
         vector = self._simulator.with_pool(self._simulator.vector(state), pool)
         values, images = _measure(vector.amplitudes, self._actions(vector.sector, cost))
-        gradients, weights = self._simulator.pool_gradients(
-            vector, cost.combine(values)[1] @ images, pool
-        )
-        return Residuals(Estimates(values[None]), Estimates(gradients[None]), weights)
+        derivatives = cost.combine(values)[1]
+        o_psi = derivatives @ images
+        gradients, weights = self._simulator.pool_gradients(vector, o_psi, pool)
+        measured = Residuals(Estimates(values[None]), Estimates(gradients[None]), weights)
+        if (pursuit := self._simulator.pursuit(vector, pool)) is None:
+            return measured
+
+        def choose(count: int, min_share: float, energy_scale: float) -> GateChoice:
+            heights = self._heights(vector, cost, energy_scale)
+            indices, curvatures, gains = pursuit(
+                o_psi.real / energy_scale, heights, gradients / energy_scale, count, min_share
+            )
+            return GateChoice(indices, curvatures * energy_scale, gains * energy_scale)
+
+        return measured._replace(choose=choose)
+
+    def curvatures(self, state: State, cost: Cost, energy_scale: float) -> np.ndarray | None:
+        """Gauss and Newton's ``2 J^T diag(heights) J``, where ``J`` is the state's Jacobian."""
+        engine, size = self._simulator.engine(state.program), len(state.angles)
+        if max(size, len(engine.sector)) > _MAX_CURVATURES:
+            return None
+        found = engine.tangents(state.angles) if isinstance(engine, TableEngine) else None
+        if found is None:
+            return None
+        psi, tangents = found
+        heights = self._heights(Vector(engine.sector, psi), cost, energy_scale)
+        tangents *= np.sqrt(2 * energy_scale * heights, dtype=np.float32)[:, None]
+        return np.asarray(tangents.T @ tangents)
 
     def commutators(
         self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]
@@ -115,6 +145,15 @@ class ExactEvaluator:
     def amplitudes(self, ket: Ket) -> tuple[np.ndarray, np.ndarray]:
         sector, psi = self._vector(ket)
         return sector.states, psi
+
+    def _heights(self, vector: Vector, cost: Cost, energy_scale: float) -> np.ndarray:
+        """How far each basis state lies above the state, in a diagonal model of the cost."""
+        actions = self._actions(vector.sector, cost)
+        values, above = _measure(vector.amplitudes, actions)[0], np.zeros(len(vector.sector))
+        for action, value, weight in zip(actions, values, cost.combine(values)[1], strict=True):
+            if isinstance(action, SectorOperator):
+                above += weight * (action.diagonal - value)
+        return np.maximum(above / energy_scale, 0) + _MIN_HEIGHT
 
     def _commutator_block(
         self, psi: Vector, h_psi: Vector, hamiltonian: PauliSum, block: Sequence[PauliSum]

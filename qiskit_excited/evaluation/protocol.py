@@ -79,6 +79,31 @@ class Cost:
         return float(Estimates(measured.rows @ self.combine(measured.values)[1]).stds)
 
 
+class GateChoice(NamedTuple):
+    """Gates of a pool that are worth appending together.
+
+    Attributes:
+        indices: Their places in the pool.
+        curvatures: An estimate of the cost's second derivative along each.
+        gains: An estimate of how much each will lower the cost.
+    """
+
+    indices: np.ndarray
+    curvatures: np.ndarray
+    gains: np.ndarray
+
+    def picked(self, members: np.ndarray) -> GateChoice:
+        """Some of these gates, in the given order."""
+        return GateChoice(*(each[members] for each in self))
+
+
+class GateChooser(Protocol):
+    """Chooses gates that complement each other, from the cost's second derivatives."""
+
+    def __call__(self, count: int, min_share: float, energy_scale: float) -> GateChoice:
+        """Up to ``count`` gates, each worth at least ``min_share`` of the best."""
+
+
 class Residuals(NamedTuple):
     """A cost at a state, and what each rotation of a pool would do to it.
 
@@ -86,11 +111,13 @@ class Residuals(NamedTuple):
         values: The expectation value of each of the cost's observables.
         gradients: The derivative of the cost by the angle of each rotation, appended at angle 0.
         weights: The share of the state that each rotation acts on, ``<G^2>``.
+        choose: Given only where second derivatives can be estimated without a further job.
     """
 
     values: Estimates
     gradients: Estimates
     weights: np.ndarray
+    choose: GateChooser | None = None
 
 
 class Objective(Protocol):
@@ -149,6 +176,12 @@ class Evaluator(Protocol):
         self, state: State, cost: Cost, pool: Sequence[Rotation], *, final: bool = False
     ) -> Residuals:
         """The cost's gradient over a pool. The cost holds no `Deflated`."""
+
+    def curvatures(self, state: State, cost: Cost, energy_scale: float) -> np.ndarray | None:
+        """A positive estimate of the cost's second derivatives by the angles of a state's gates.
+
+        None where that would take a job, or more time than it saves an optimiser.
+        """
 
     def commutators(
         self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]

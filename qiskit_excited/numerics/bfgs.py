@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsymv, dsyr2
+from scipy.linalg.blas import dsymv, dsyr2, dtrsv, strsv
+from scipy.linalg.lapack import spotrf
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -21,6 +23,8 @@ _WOLFE_CURVATURE = 0.9
 _MIN_COSINE = 1e-10
 # A failed trial shortens the step by at most this factor, in case the parabola is misleading.
 MAX_SHORTENING = 0.1
+# One step's curvature is erratic, so a diagonal's size moves only this part of the way to it.
+_RESCALING_RATE = 0.3
 
 
 class InverseHessian:
@@ -58,32 +62,82 @@ class InverseHessian:
 
 
 class LimitedInverseHessian:
-    """The L-BFGS estimate, from the last few steps and a diagonal."""
+    """The L-BFGS estimate, from the last few steps and a diagonal, in O(n).
 
-    def __init__(self, memory: int = 20) -> None:
-        self._diagonal = np.zeros(0)
-        self._history: list[tuple[np.ndarray, np.ndarray]] = []
-        self._memory = memory
+    It has the compact form of Byrd, Nocedal and Schnabel, which needs only matrix products. With
+    ``rescales``, the diagonal's overall size follows the curvatures that the steps meet.
+    """
+
+    def __init__(self, memory: int = 20, *, rescales: bool = False) -> None:
+        self._diagonal, self._size_factor = np.zeros(0), 1.0
+        self._memory, self._rescales = memory, rescales
+        # The history is a window that slides through these, oldest first.
+        self._steps, self._changes = np.zeros((2, 2 * memory, 0))
+        self._products = np.zeros((2 * memory, 2 * memory))
+        self._kept = slice(0, 0)
+        self._cholesky: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self._diagonal)
+
+    def extend(self, curvatures: np.ndarray) -> None:
+        """Add parameters, keeping what was learnt about the others."""
+        self.precondition(np.append(1 / self._diagonal, curvatures))
 
     def precondition(self, curvatures: np.ndarray) -> None:
         """Replace the diagonal, keeping the steps."""
-        self._diagonal = 1 / curvatures
+        self._diagonal, self._cholesky = 1 / curvatures, None
+        if self._steps.shape[1] < len(curvatures):
+            self._move_history()
+
+    def restart(self, curvatures: np.ndarray) -> bool:
+        """Forget the steps, and use this matrix until the diagonal changes, if it is positive."""
+        factor, failed = spotrf(curvatures.T, clean=False)
+        if not failed:
+            self._cholesky, self._kept = factor, slice(0, 0)
+        return not failed
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        """The product with a vector, by the two-loop recursion."""
-        weights = []
-        for step, change in reversed(self._history):
-            weights.append(step @ vector / (step @ change))
-            vector = vector - weights[-1] * change
-        vector = self._diagonal * vector
-        for (step, change), weight in zip(self._history, reversed(weights), strict=True):
-            vector = vector + step * (weight - change @ vector / (step @ change))
-        return vector
+        """The product with a vector."""
+        steps, changes = self._steps[self._kept], self._changes[self._kept]
+        if not len(steps):
+            return self._first_estimate(vector)
+        products = np.asfortranarray(self._products[self._kept, self._kept])
+        weights = dtrsv(products, steps @ vector)
+        image = self._first_estimate(vector - weights @ changes)
+        corrections = dtrsv(products, products.diagonal() * weights - changes @ image, trans=1)
+        return np.asarray(image + corrections @ steps)
 
     def update(self, step: np.ndarray, change: np.ndarray) -> None:
         """Update the estimate with a step and the change of gradient that it caused."""
-        if _has_positive_curvature(step, change):
-            self._history = [*self._history, (step, change)][-self._memory :]
+        if not _has_positive_curvature(step, change):
+            return
+        if self._kept.stop == len(self._steps):
+            self._move_history()
+        newest = self._kept.stop
+        self._kept = slice(max(self._kept.start, newest + 1 - self._memory), newest + 1)
+        self._steps[newest], self._changes[newest] = step, change
+        self._products[self._kept, newest] = self._steps[self._kept] @ change
+        if self._rescales and self._cholesky is None:
+            met = self._products[newest, newest] / (change @ (self._diagonal * change))
+            self._size_factor *= (met / self._size_factor) ** _RESCALING_RATE
+
+    def _first_estimate(self, vector: np.ndarray) -> np.ndarray:
+        """The product with the estimate before any step."""
+        if self._cholesky is None:
+            return np.asarray(self._size_factor * self._diagonal * vector)
+        return np.asarray(strsv(self._cholesky, strsv(self._cholesky, vector, trans=1)), float)
+
+    def _move_history(self) -> None:
+        """Put it at the front of new arrays, as wide as the diagonal."""
+        kept, count, width = self._kept, self._kept.stop - self._kept.start, self._steps.shape[1]
+        history = np.zeros((2, len(self._steps), len(self._diagonal)))
+        history[:, :count, :width] = self._steps[kept], self._changes[kept]
+        self._products[:count, :count] = self._products[kept, kept].copy()
+        (self._steps, self._changes), self._kept = history, slice(0, count)
+
+
+AnyInverseHessian = InverseHessian | LimitedInverseHessian
 
 
 class Minimum(NamedTuple):
@@ -97,7 +151,7 @@ class Minimum(NamedTuple):
 def bfgs(
     function: ValueAndGradient,
     point: np.ndarray,
-    inverse: InverseHessian,
+    inverse: AnyInverseHessian,
     *,
     iterations: int,
     min_gain: float,
@@ -133,4 +187,4 @@ def bfgs(
 
 
 def _has_positive_curvature(step: np.ndarray, change: np.ndarray) -> bool:
-    return bool(step @ change > _MIN_COSINE * np.linalg.norm(step) * np.linalg.norm(change))
+    return bool(step @ change > _MIN_COSINE * sqrt((step @ step) * (change @ change)))

@@ -12,11 +12,13 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # With at most a third of the slots filled, a look-up seldom tries more than two.
 _SLOTS_PER_STATE = 3
+# Sums may be reordered and fused, but infinities and NaN keep their meaning.
+FAST_MATH = ("contract", "reassoc", "nsz")
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
-    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": set(FAST_MATH), "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
     except RuntimeError:  # nowhere to write the cache

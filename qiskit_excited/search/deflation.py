@@ -209,10 +209,14 @@ class Deflation:
 
 
 class Step(NamedTuple):
-    """A state that a method proposes, with the `Solution.record` that would go with it."""
+    """A state that a method proposes, with the `Solution.record` that would go with it.
+
+    A circuit that did not grow from the last one brings its own ``history``.
+    """
 
     state: State
     record: Any = None
+    history: History = ()
 
 
 class Iterate(NamedTuple):
@@ -234,6 +238,11 @@ class Iterate(NamedTuple):
         assessment = deflation.assess(task, state)
         gain = None if before is None else abs(before.assessment.cost - assessment.cost)
         return cls(state, assessment, task.guiding_variance([state]), gain)
+
+    @property
+    def energy(self) -> float:
+        """The energy without its error."""
+        return float(self.assessment.energy.values)
 
     def is_eigenstate(self, tolerance: float, energy_scale: float) -> bool:
         """Whether the state is known to be an eigenstate that obeys the penalties."""
@@ -312,13 +321,11 @@ def deflated_attempt(
         )
 
     for strengthenings_left in reversed(range(_MAX_STRENGTHENINGS + 1)):
-        steps = _measured_steps(task, deflation, descend(deflation))
+        steps = measured_steps(task, deflation, descend(deflation))
         history: History = ()
         for steps_taken, (step, current, is_last) in enumerate(steps):
             if grows:
-                history = with_milestone(
-                    history, step.state, float(current.assessment.energy.values)
-                )
+                history = step.history or with_milestone(history, step.state, current.energy)
             is_last = is_last or (is_rough and steps_taken > 0)
             gain = np.inf if current.last_gain is None else current.last_gain
             is_settled = is_last or gain < _SETTLED * scale
@@ -332,7 +339,7 @@ def deflated_attempt(
                 return
 
 
-def _measured_steps(
+def measured_steps(
     task: Task, deflation: Deflation, descent: Descent
 ) -> Iterator[tuple[Step, Iterate, bool]]:
     """Each step of a descent with its measurements, and whether it is the last."""

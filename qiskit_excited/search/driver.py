@@ -29,7 +29,7 @@ from qiskit_excited.search.task import Solutions, Task
 # Two attempts whose squared overlap exceeds this are heading for the same state. A probe exists to
 # find what the others miss, so it is dropped only when it is almost identical to one of them.
 _SAME_STATE = 0.8
-_SAME_STATE_AS_PROBE = 0.97
+SAME_STATE_AS_PROBE = 0.97
 # Up to this many basis states a step is cheap, so the search can afford cautious guesses.
 SMALL_BLOCK = 2500
 # Spins this close at the bottom, as a share of the energy scale, show bonds that have come apart.
@@ -213,7 +213,7 @@ def _without_duplicates(task: Task, advanced: _Running, attempts: list[_Running]
     states = [other.status.state for other in others]
     overlaps = task.evaluator.overlaps(advanced.status.state, states).values
     limits = [
-        _SAME_STATE_AS_PROBE if advanced.status.is_probe or other.status.is_probe else _SAME_STATE
+        SAME_STATE_AS_PROBE if advanced.status.is_probe or other.status.is_probe else _SAME_STATE
         for other in others
     ]
     alike = [advanced, *(others[i] for i in np.flatnonzero(overlaps > limits))]

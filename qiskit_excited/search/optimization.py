@@ -231,7 +231,9 @@ def _stages_with_restarts(
         began = perf_counter()
         if optimizer is None:
             program = objective.terms[0][0]
-            inverse = task.warm.inverse_hessian(program, energy_scale, afresh=run > 0)
+            inverse = task.warm.inverse_hessian(
+                program, InverseHessian(), energy_scale, afresh=run > 0
+            )
             results: Iterable[OptimizerResult] = islice(
                 _bfgs_stages(task, objective, point, inverse, energy_scale), stages_left
             )

@@ -16,7 +16,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation, split_generator
 from qiskit_excited.core.superposition import Superposition
-from qiskit_excited.evaluation.protocol import Cost, Residuals
+from qiskit_excited.evaluation.protocol import Cost, GateChoice, Residuals
 from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace
 from qiskit_excited.search.inputs import InputState, input_states
 from qiskit_excited.search.task import Task, energy_scale
@@ -26,7 +26,7 @@ from qiskit_excited.search.task import Task, energy_scale
 # each tenfold reduction doubles the circuit.
 _TIGHT_UP_TO = 250
 _TIGHT_TOLERANCE = 1e-8
-_LOOSER_TOLERANCES = ((2000, 1e-6), (5000, 3e-5), (16_000, 1e-4), (np.inf, 1e-3))
+_LOOSER_TOLERANCES = ((500, 1e-6), (2000, 1e-5), (16_000, 1e-4), (np.inf, 1e-3))
 # The same trade for any other operator, as shares of its squared energy scale.
 _TIGHT_BELOW_QUBITS = 8
 _WIDE_OPERATOR_TOLERANCE = 1e-6
@@ -35,6 +35,10 @@ _WIDE_OPERATOR_TOLERANCE = 1e-6
 _MAX_EXCESS_VARIANCE = 1e-4
 # An excitation between degenerate orbitals still has some curvature: this share of the scale.
 _MIN_GAP = 0.5
+# A gate that gains less than this share of the best gate's gain is not worth its depth.
+_MIN_RELATIVE_GAIN = 0.003
+# Keeps the curvature of a gate that acts on none of the state above zero.
+_MIN_WEIGHT = 1e-4
 # Random gates favour those that act on much of the state, but any gate keeps this much chance.
 _MIN_CHANCE = 1e-3
 # In radians: enough to leave a saddle point without undoing the state.
@@ -112,6 +116,30 @@ def estimated_curvatures(
 ) -> np.ndarray:
     """An estimate of the cost's second derivative along each gate of the pool."""
     return 2 * (gaps + _MIN_GAP * energy_scale) * (residuals.weights + min_weight)
+
+
+def gates_one_by_one(space: SearchSpace, residuals: Residuals) -> GateChoice:
+    """The whole pool, with each gate judged as if it were appended alone.
+
+    With gradient ``g`` and curvature ``c`` it should gain ``g^2 / (2 c + 2 |g|)``. That is Newton's
+    estimate, damped so that it stays finite where the curvature is small.
+    """
+    gradients = np.abs(residuals.gradients.values)
+    curvatures = estimated_curvatures(space.gaps, space.energy_scale, residuals, _MIN_WEIGHT)
+    gains = gradients**2 / (2 * curvatures + 2 * gradients)
+    return GateChoice(np.arange(len(gains)), curvatures, gains)
+
+
+def best_gates(space: SearchSpace, residuals: Residuals, count: int) -> GateChoice:
+    """Up to ``count`` gates that promise the most, on noiseless values, in the order to append."""
+    if residuals.choose is None:
+        pool = gates_one_by_one(space, residuals)
+        best = np.argsort(-pool.gains, kind="stable")[:count]
+        return pool.picked(best[pool.gains[best] > _MIN_RELATIVE_GAIN * pool.gains.max()])
+    choice = residuals.choose(count, _MIN_RELATIVE_GAIN, space.energy_scale)
+    # Neighbours that flip the same high qubits share amplitudes, which then stay in the cache.
+    flips = np.array([space.pool[index].x for index in choice.indices], dtype=np.uint64)
+    return choice.picked(np.argsort(flips, kind="stable"))
 
 
 def significant_gradients(residuals: Residuals) -> np.ndarray:

@@ -115,8 +115,13 @@ def _fresh_starts(task: Task, target: Target, measure: Overlaps) -> tuple[list[C
     return chosen, float(energies[order[0]])
 
 
+def starts_in_probe(target: Target) -> Sequence[Candidate]:
+    """The starts that a probe mixes."""
+    return target.block.starts[: _STARTS_IN_PROBE + 2 * len(target.found)]
+
+
 def _probe(target: Target, lowest: float, rng: np.random.Generator) -> Probe:
-    starts = target.block.starts[: _STARTS_IN_PROBE + 2 * len(target.found)]
+    starts = starts_in_probe(target)
     energies = np.array([start.energy for start in starts])
     above = np.maximum(energies - lowest, 0) / target.space.energy_scale
     weights = rng.choice([-1, 1], len(starts)) * rng.uniform(*_PROBE_AMPLITUDES, len(starts))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,7 +15,9 @@ from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.evaluation.protocol import Evaluator
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.numerics.bfgs import InverseHessian
+from qiskit_excited.numerics.bfgs import AnyInverseHessian
+
+Inverse = TypeVar("Inverse", bound=AnyInverseHessian)
 
 # A state within this share of the margin is worth finding and following as a spare.
 _NEAR = 0.25
@@ -79,7 +81,9 @@ class WarmStart:
     _system: ElectronicSystem | None = None
     _previous: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)
     _found: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)
-    _hessians: WeakKeyDictionary[Program, InverseHessian] = field(default_factory=WeakKeyDictionary)
+    _hessians: WeakKeyDictionary[Program, AnyInverseHessian] = field(
+        default_factory=WeakKeyDictionary
+    )
 
     def begin(self, system: ElectronicSystem | None, evaluator: Evaluator) -> Evaluator:
         """Prepare for a solve of this system, and return the evaluator that it is to use."""
@@ -134,17 +138,17 @@ class WarmStart:
         return states[0].point if states and len(states[0].point) == size else None
 
     def inverse_hessian(
-        self, program: Program, curvature: float, *, afresh: bool = False
-    ) -> InverseHessian:
-        """What BFGS has learnt about a circuit; or else a diagonal of this curvature."""
+        self, program: Program, empty: Inverse, curvature: float, *, afresh: bool = False
+    ) -> Inverse:
+        """What BFGS has learnt about a circuit; or else ``empty``, with this curvature."""
         inverse = self._hessians.get(program)
-        if afresh or inverse is None or len(inverse) != program.num_parameters:
-            inverse = InverseHessian()
+        if afresh or not isinstance(inverse, type(empty)) or len(inverse) != program.num_parameters:
+            inverse = empty
             inverse.extend(np.full(program.num_parameters, curvature))
         self.keep_inverse_hessian(program, inverse)
         return inverse
 
-    def keep_inverse_hessian(self, program: Program, inverse: InverseHessian) -> None:
+    def keep_inverse_hessian(self, program: Program, inverse: AnyInverseHessian) -> None:
         """Note it for as long as the circuit is in use."""
         if self.is_kept:
             self._hessians[program] = inverse

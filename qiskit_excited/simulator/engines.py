@@ -10,9 +10,9 @@ import numpy as np
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.core.steps import Evolution, FixedGate
-from qiskit_excited.simulator import schedule
 from qiskit_excited.simulator.full_engine import FullEngine
 from qiskit_excited.simulator.kernels import sweeps, tables
+from qiskit_excited.simulator.schedule import Schedule
 from qiskit_excited.simulator.sector import Sector
 
 
@@ -26,25 +26,22 @@ class TableEngine:
         self._start_indices = sector.positions(np.array(program.start.bits, dtype=np.uint64))
         amplitudes = np.array(program.start.amplitudes, dtype=complex)
         self._amplitudes = amplitudes.real if self._is_real else amplitudes
-        self._schedule = None
-        if self._is_real and (spans[:, 1] - spans[:, 0]).sum() > schedule.MIN_SCHEDULED_PAIRS:
-            gates = cast(Sequence[Rotation], program.steps)
-            self._schedule = schedule.Schedule(sector, gates, spans)
+        gates = cast(Sequence[Rotation], program.steps)
+        self._schedule = Schedule.if_worthwhile(sector, gates, spans) if self._is_real else None
 
     def run(self, angles: np.ndarray) -> np.ndarray:
         """The final amplitudes."""
-        psi = np.zeros(len(self.sector), dtype=self._amplitudes.dtype)
-        psi[self._start_indices] = self._amplitudes
+        psi = self._start()
         if self._schedule is not None:
             self._schedule.forward(psi, angles)
             return psi
         forward = sweeps.forward_real if self._is_real else sweeps.forward_complex
-        forward(psi, self.sector.pairs, self._spans, angles)
+        forward(psi, self.sector.gates.arrays, self._spans, angles)
         return psi
 
     def gradient(self, angles: np.ndarray, psi: np.ndarray, o_psi: np.ndarray) -> np.ndarray:
         """The derivative of ``<psi|O|psi>`` by each angle, given ``o_psi = O psi``."""
-        gate_tables = self.sector.pairs, self._spans, angles
+        gate_tables = self.sector.gates.arrays, self._spans, angles
         if not self._is_real:
             return sweeps.backward_complex(psi.copy(), o_psi.astype(complex), *gate_tables)
         interleaved = np.empty((len(psi), 2))
@@ -53,6 +50,18 @@ class TableEngine:
             return self._schedule.backward(interleaved, angles)
         return sweeps.backward_real(interleaved, *gate_tables)
 
+    def tangents(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The amplitudes, and their derivative by each angle as a column; None unless real."""
+        if not self._is_real:
+            return None
+        psi = self._start()
+        return psi, sweeps.tangents_real(psi, self.sector.gates.arrays, self._spans, angles)
+
+    def _start(self) -> np.ndarray:
+        psi = np.zeros(len(self.sector), dtype=self._amplitudes.dtype)
+        psi[self._start_indices] = self._amplitudes
+        return psi
+
 
 def apply_rotations(
     psi: np.ndarray, sector: Sector, spans: np.ndarray, angles: np.ndarray
@@ -60,9 +69,9 @@ def apply_rotations(
     """``psi`` after the rotations with these spans and angles. The input may be overwritten."""
     if np.iscomplexobj(psi) or (spans[:, 2] != tables.REAL).any():
         psi = psi.astype(complex, copy=False)
-        sweeps.forward_complex(psi, sector.pairs, spans, angles)
+        sweeps.forward_complex(psi, sector.gates.arrays, spans, angles)
     else:
-        sweeps.forward_real(psi, sector.pairs, spans, angles)
+        sweeps.forward_real(psi, sector.gates.arrays, spans, angles)
     return psi
 
 
@@ -87,7 +96,9 @@ class RewrittenEngine:
         self._fixed_angles, self._indices = np.array(fixed), np.array(indices)
         self._is_rotation = np.array([isinstance(step, Rotation) for step in program.steps])
         rewritten = Program.of_rotations(program.num_qubits, program.start, rotations)
-        self._inner = TableEngine(rewritten, sector, cast(np.ndarray, sector.spans(rotations)))
+        self._inner = TableEngine(
+            rewritten, sector, cast(np.ndarray, sector.gates.spans(rotations))
+        )
 
     @classmethod
     def can_run(cls, program: Program) -> bool:

@@ -11,6 +11,7 @@ import scipy.sparse
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.resources import in_parallel
 from qiskit_excited.simulator.kernels.operators import (
+    grouped_terms,
     multiply_stored,
     multiply_unstored,
     sparse_rows,
@@ -18,8 +19,8 @@ from qiskit_excited.simulator.kernels.operators import (
 from qiskit_excited.simulator.product_form import ProductForm
 from qiskit_excited.simulator.sector import Sector
 
-# A matrix with this few elements (3 MB) is too cheap to be worth a product form.
-_ALWAYS_STORED = 250_000
+# A matrix with this few elements (6 MB) is too cheap to be worth a product form.
+_ALWAYS_STORED = 500_000
 # At 12 bytes for a real element and its column, the largest stored matrix takes about 0.5 GB.
 _MAX_STORED = 40_000_000
 # One stored element takes about as long as this many operations of a matrix product.
@@ -40,16 +41,29 @@ class SectorOperator:
         self.operator = operator
         self.dtype = np.dtype(float if operator.is_real else complex)
         self._largest_coupling = float(np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0))
+        self._last = b"", np.empty(0)
 
     def __call__(self, psi: np.ndarray) -> np.ndarray:
         """``P O psi``, where ``P`` projects on the sector."""
-        return self._multiply(psi)
+        # A round of a search asks for the energy, variance and gradients of one state in turn.
+        content, last = psi.tobytes(), self._last
+        if content != last[0]:
+            last = self._last = content, self._multiply(psi)
+        return last[1].copy()
 
     def squared(self, psi: np.ndarray) -> np.ndarray:
         """``P O O psi`` for a Hermitian operator, with intermediate states outside the sector."""
-        inside = self(self(psi))
+        inside = self._multiply(self(psi))
         outside, leak = self.leak
         return inside + leak.conj().T @ (leak @ psi) if len(outside) else inside
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The real part of each diagonal element."""
+        terms = grouped_terms(self.operator.select(self.operator.x == 0))
+        states, out = self.sector.states, np.zeros(len(self.sector), dtype=terms[3].dtype)
+        multiply_unstored(states, self.sector.table, terms, np.ones(len(out)), out, 0, len(out))
+        return out.real
 
     @cached_property
     def leak(self) -> tuple[np.ndarray, scipy.sparse.sparray]:
@@ -76,7 +90,7 @@ class SectorOperator:
         per_row = len(self._rows(self.operator, sample, inside=True)[2]) / len(sample)
         elements = per_row * len(states)
         if elements > _ALWAYS_STORED:
-            product = ProductForm.build(self.sector, self.operator)
+            product = ProductForm.build(states, self.operator)
             if product is not None and (
                 product.flops < _FLOPS_PER_ELEMENT * elements or elements > _MAX_STORED
             ):
@@ -97,7 +111,7 @@ class SectorOperator:
 
     def _unstored(self, psi: np.ndarray) -> np.ndarray:
         out = np.zeros(len(psi), dtype=np.result_type(psi, self.dtype))
-        arguments = self.sector.states, self.sector.table, _grouped(self.operator), psi, out
+        arguments = self.sector.states, self.sector.table, grouped_terms(self.operator), psi, out
         in_parallel(lambda first, stop: multiply_unstored(*arguments, first, stop), len(psi))
         return out
 
@@ -106,10 +120,6 @@ class SectorOperator:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         cutoff = self._largest_coupling * (_CUTOFF_INSIDE if inside else _CUTOFF_OUTSIDE)
         sector = self.sector
-        return sparse_rows(rows, sector.states, sector.table, _grouped(operator), cutoff, inside)
-
-
-def _grouped(operator: PauliSum) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    x, first = np.unique(operator.x, return_index=True)
-    coeffs = operator.coeffs.real.copy() if operator.is_real else operator.coeffs
-    return x, np.append(first, len(operator)), operator.z, coeffs
+        return sparse_rows(
+            rows, sector.states, sector.table, grouped_terms(operator), cutoff, inside
+        )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
@@ -13,7 +14,8 @@ from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.simulator.engines import Engine, RewrittenEngine, TableEngine, apply_rotations
 from qiskit_excited.simulator.full_engine import FullEngine
-from qiskit_excited.simulator.kernels import sweeps
+from qiskit_excited.simulator.kernels import sweeps, tables
+from qiskit_excited.simulator.kernels.pursuit import matching_pursuit
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.sector import Sector
 
@@ -126,7 +128,18 @@ class Simulator:
         psi, spans = vector.amplitudes, self._pool_spans(vector.sector, pool)
         dtype = np.result_type(psi, o_psi)
         psi, o_psi = psi.astype(dtype, copy=False), o_psi.astype(dtype, copy=False)
-        return sweeps.derivatives_at_zero(psi, o_psi, vector.sector.pairs, cast(np.ndarray, spans))
+        return sweeps.derivatives_at_zero(
+            psi, o_psi, vector.sector.gates.arrays, cast(np.ndarray, spans)
+        )
+
+    def pursuit(
+        self, vector: Vector, pool: Sequence[Rotation]
+    ) -> Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]] | None:
+        """`matching_pursuit` on this state and pool; None unless all is real."""
+        spans = cast(np.ndarray, self._pool_spans(vector.sector, pool))
+        if np.iscomplexobj(vector.amplitudes) or (spans[:, 2] != tables.REAL).any():
+            return None
+        return partial(matching_pursuit, vector.amplitudes, vector.sector.gates.arrays, spans)
 
     def _from_parent(self, state: State) -> Vector | None:
         """The state from its parent's amplitudes, if those are cached."""
@@ -134,7 +147,7 @@ class Simulator:
         if parent is None or parent not in self._vectors:
             return None
         (sector, psi), done = self._vectors[parent], len(parent.program.steps)
-        spans = sector.spans(cast(Sequence[Rotation], state.program.steps[done:]))
+        spans = sector.gates.spans(cast(Sequence[Rotation], state.program.steps[done:]))
         if spans is None:
             return None
         return Vector(sector, apply_rotations(psi.copy(), sector, spans, state.angles[done:]))
@@ -144,7 +157,7 @@ class Simulator:
         key, gates = (sector, id(pool)), tuple(pool)
         cached = self._pools.get(key)
         if cached is None or (cached[0] is not gates and cached[0] != gates):
-            cached = self._pools[key] = gates, sector.spans(gates)
+            cached = self._pools[key] = gates, sector.gates.spans(gates)
         return cached[1]
 
     def _compile(self, program: Program) -> Engine:
@@ -158,12 +171,12 @@ class Simulator:
             return kind(program, self._full[width])
         steps = cast(Sequence[Rotation], program.steps)
         for sector in self._sectors_containing(np.array(program.start.bits, dtype=np.uint64)):
-            if (spans := sector.spans(steps)) is not None:
+            if (spans := sector.gates.spans(steps)) is not None:
                 return TableEngine(program, sector, spans)
         sector = Sector.reachable(program.start.bits, dict.fromkeys(steps))
         if steps:
             self._remember(sector)
-        return TableEngine(program, sector, cast(np.ndarray, sector.spans(steps)))
+        return TableEngine(program, sector, cast(np.ndarray, sector.gates.spans(steps)))
 
     def _sectors_containing(self, states: np.ndarray) -> list[Sector]:
         return sorted((s for s in self._sectors if s.positions(states).min() >= 0), key=len)

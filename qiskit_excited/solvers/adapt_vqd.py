@@ -4,8 +4,8 @@ Within one symmetry block, the next state minimises VQD's cost (Eq. 2 of that pa
 
     F(psi) = <psi|H|psi> + sum_i beta_i |<psi_i|psi>|^2 + a penalty on other total spins
 
-where the ``psi_i`` are the block's states so far. This module grows the circuit. After each round,
-`deflated_attempt` measures the state, and ends the growth once its variance is within the
+where the ``psi_i`` are the block's states so far. `grow_in_rounds` grows the circuit. After each
+round, `deflated_attempt` measures the state, and ends the growth once its variance is within the
 tolerance. `search` decides which block's circuit grows next, and `findings_of` reports the states
 found so far when the search ends, or when Ctrl-C or a shot budget stops it.
 """
@@ -13,33 +13,23 @@ found so far when the search ends, or when Ctrl-C or a shot budget stops it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
+from functools import partial
 
-import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 
 from qiskit_excited.core.checks import check_count
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.space import Candidate
-from qiskit_excited.numerics.angle_fit import fit_angles
-from qiskit_excited.numerics.bfgs import bfgs
-from qiskit_excited.search.deflation import Deflation, Descent, Step, deflated_attempt
+from qiskit_excited.search.deflation import Deflation, Descent, deflated_attempt
 from qiskit_excited.search.driver import Attempt, Target, search
-from qiskit_excited.search.frequencies import one_gate_interpolation
 from qiskit_excited.search.given_space import growth_space
+from qiskit_excited.search.growth import grow_gate_by_gate, grow_in_rounds
+from qiskit_excited.search.handover import with_handover
 from qiskit_excited.search.inputs import InputState
-from qiskit_excited.search.optimization import refitted
 from qiskit_excited.search.pool import (
-    estimated_curvatures,
-    hidden_gradients,
     pool_variance_limit,
-    random_gates,
-    significant_gradients,
 )
-from qiskit_excited.search.starts import best_starts, start_state
+from qiskit_excited.search.starts import Probe, best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.findings import findings_of
@@ -47,35 +37,8 @@ from qiskit_excited.solvers.result import CircuitsResult
 from qiskit_excited.solvers.skipped_states import csf_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
-# BFGS keeps a dense matrix over the angles, which at this many takes 0.3 GB.
+# A safeguard, which the default tolerances stay below up to about 24 qubits.
 MAX_GATES = 6000
-# Growing by a share of its length keeps the number of rounds logarithmic in a circuit's length.
-_GROWTH = 0.2
-_MIN_NEW_GATES = 4
-# A gate that gains less than this share of the best gate's gain is not worth its depth.
-_MIN_RELATIVE_GAIN = 0.003
-# Keeps the curvature of a gate that acts on none of the state above zero.
-_MIN_WEIGHT = 1e-4
-# BFGS iterations in a round: 20 and one for every three angles, up to 80. The next round goes on
-# with the same inverse Hessian, so none has to converge.
-_MIN_ITERATIONS = 20
-_MAX_ITERATIONS = 80
-# A resumed circuit is optimised until a step gains this share of the error aimed at. In a rough
-# solve it gets only a few iterations.
-_RESUMED_GAIN = 1e-3
-_ROUGH_ITERATIONS = 15
-# A gain below this share of the expected one is no progress. It ends a round, or shows a saddle.
-_NO_PROGRESS = 1e-4
-# Gains below these shares of the energy scale are rounding errors of the cost.
-_ROUNDING_GAIN = 1e-15
-_MIN_BFGS_GAIN = 1e-14
-# Without a variance, growth ends when all gates together would gain under 1% of the error that
-# the tolerance allows.
-_SPENT_POOL = 0.01
-# A state that is still stuck after this many sets of random gates is given up, and flagged.
-_MAX_SADDLE_ESCAPES = 12
-# On shots, a gradient below this share of the energy scale would gain only about 1e-6 of it.
-_MIN_SAMPLED_GRADIENT = 1e-3
 
 
 class AdaptVQD(Solver):
@@ -152,110 +115,10 @@ def adaptive_attempt(task: Task, target: Target, start: Candidate, max_gates: in
 
     def descend(deflation: Deflation) -> Descent:
         cost = deflated_cost(task.hamiltonian, deflation.states, deflation.betas, deflation.spin)
-        return grow(task, target, start_state(target.space, start), cost, max_gates)
+        grow_from = partial(grow, task, target, cost=cost, max_gates=max_gates)
+        descent = grow_from(start_state(target.space, start))
+        is_probe = isinstance(start, Probe)
+        return with_handover(task, target, deflation, descent, grow_from) if is_probe else descent
 
     deflation = Deflation.for_start(task, target, start)
     return deflated_attempt(task, target, start, deflation, descend, tolerance=task.tolerance)
-
-
-def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gates: int) -> Descent:
-    """Append many gates at a time, and continue one BFGS run over all angles.
-
-    A gate with gradient ``g`` and curvature ``c`` is predicted to gain ``g^2 / (2 c + 2 |g|)``,
-    which is Newton's estimate, damped so that it stays finite where the curvature is small.
-    """
-    space, scale = target.space, target.space.energy_scale
-    inverse_hessian, saddle_escapes = task.warm.inverse_hessian(state.program, scale), 0
-    current = yield Step(state)
-    is_falling = bool(len(state.point))  # a circuit of the last solve may need no new gate
-    while is_falling:
-        objective = task.evaluator.objective([(state.program, cost)])
-        aim = task.warm.aim(task.tolerance) / scale
-        minimum = bfgs(
-            task.reported(objective, len(state.point)).value_and_gradient,
-            state.point,
-            inverse_hessian,
-            iterations=_ROUGH_ITERATIONS if task.warm.rough_gain else _MAX_ITERATIONS,
-            min_gain=max(_RESUMED_GAIN * aim, task.warm.rough_gain or 0),
-        )
-        state = State(state.program, minimum.point)
-        current = yield Step(state)
-        error = np.inf if current.variance is None else current.variance / scale
-        is_falling = not minimum.is_stationary and (current.last_gain or 0) > error
-    while space.pool and (room := max_gates - len(state.point)):
-        residuals = task.evaluator.residuals(state, cost, space.pool)
-        gradients = np.abs(residuals.gradients.values)
-        curvatures = estimated_curvatures(space.gaps, scale, residuals, _MIN_WEIGHT)
-        gains = gradients**2 / (2 * curvatures + 2 * gradients)
-
-        count = min(room, max(_MIN_NEW_GATES, round(_GROWTH * len(state.point))))
-        chosen = np.argsort(-gains, kind="stable")[:count]
-        chosen = chosen[gains[chosen] > _MIN_RELATIVE_GAIN * gains.max()]
-        angles = np.zeros(len(chosen))
-        if current.variance is None:
-            if gains.sum() < _SPENT_POOL * task.tolerance / scale:
-                break
-        elif max(gains.max(), current.last_gain or 0) < (
-            _NO_PROGRESS * current.variance / scale + _ROUNDING_GAIN * scale
-        ):
-            # This is no eigenstate, yet no gate helps to first order. Several at once may.
-            saddle_escapes += 1
-            if saddle_escapes > _MAX_SADDLE_ESCAPES:
-                break
-            count = min(room, _MIN_NEW_GATES + 2 * saddle_escapes)
-            chosen, angles = random_gates(residuals, count, task.rng)
-
-        program = _extended(state.program, [space.pool[i] for i in chosen])
-        size = program.num_parameters
-        inverse_hessian.extend(curvatures[chosen])
-        task.warm.keep_inverse_hessian(program, inverse_hessian)
-        iterations = _MAX_ITERATIONS if angles.any() else _MIN_ITERATIONS + size // 3
-        minimum = bfgs(
-            task.reported(task.evaluator.objective([(program, cost)]), size).value_and_gradient,
-            np.append(state.point, angles),
-            inverse_hessian,
-            iterations=min(iterations, _MAX_ITERATIONS),
-            min_gain=max(_NO_PROGRESS * gains.max(), _MIN_BFGS_GAIN * scale),
-        )
-        state = State(program, minimum.point)
-        current = yield Step(state)  # comes back only if this is no eigenstate yet
-    return Step(state)
-
-
-def grow_gate_by_gate(
-    task: Task, target: Target, state: State, cost: Cost, max_gates: int
-) -> Descent:
-    """Each gate costs shots, so add one at a time, and only if its gradient is significant."""
-    space, num_basis_states = target.space, target.block.num_basis_states
-    current = yield Step(state)
-    if len(state.point):
-        state = refitted(task, state, cost)
-        if num_basis_states == 2:
-            return Step(state)
-    while space.pool and (size := len(state.point)) < max_gates:
-        significant = significant_gradients(task.evaluator.residuals(state, cost, space.pool))
-        if size:
-            significant[space.pool.index(state.program.steps[-1])] = 0
-        has_enough_angles = size >= 2 * (num_basis_states - 1)
-        least = _MIN_SAMPLED_GRADIENT * space.energy_scale
-        if target.found and significant.max() <= least and not has_enough_angles:
-            significant = hidden_gradients(task, state, space.pool)
-        if significant.max() <= least or has_enough_angles:
-            break
-
-        program = _extended(state.program, [space.pool[np.argmax(significant)]])
-        objective = task.reported(task.evaluator.objective([(program, cost)]), size + 1)
-        order = [size, *range(size), size] if size else [0]
-        fit = fit_angles(objective.values, np.append(state.point, 0), order, one_gate_interpolation)
-        if size and fit.gain < task.strategy.min_sampled_gain(current.assessment.energy):
-            break
-        state = State(program, fit.point)
-        if num_basis_states == 2:  # one rotation reaches every state of the block
-            break
-        current = yield Step(state)
-    return Step(state)
-
-
-def _extended(program: Program, gates: Sequence[Rotation]) -> Program:
-    steps = cast(tuple[Rotation, ...], program.steps)
-    return Program.of_rotations(program.num_qubits, program.start, (*steps, *gates))

@@ -41,6 +41,7 @@ from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import (
     MAX_SHORTENING,
     SUFFICIENT_DECREASE,
+    AnyInverseHessian,
     InverseHessian,
     LimitedInverseHessian,
 )
@@ -406,7 +407,7 @@ class CQEIteration:
     def _step(self, state: State) -> Step:
         return Step(state, _Record(self._iterations))
 
-    def _new_inverse_hessian(self) -> InverseHessian | LimitedInverseHessian:
+    def _new_inverse_hessian(self) -> AnyInverseHessian:
         return LimitedInverseHessian() if self._settings.optimizer == "l-bfgs" else InverseHessian()
 
     def _cost(self, current: Iterate, deflation: Deflation) -> Cost:
@@ -435,7 +436,7 @@ class CQEIteration:
         self,
         here: Residual,
         cost: Cost,
-        inverse_hessian: InverseHessian | LimitedInverseHessian,
+        inverse_hessian: AnyInverseHessian,
         variance: float | None,
     ) -> Residual | None:
         """One quasi-Newton step, shortened until it lowers the cost; None if no step does."""

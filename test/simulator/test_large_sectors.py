@@ -27,7 +27,7 @@ def test_the_product_form_equals_the_matrix(name, monkeypatch):
     sector = Sector.reachable(system.reference.state.bits, system.pool)
     psi = np.random.default_rng(0).normal(size=(len(sector), 2)) @ [1, 1j]
     for operator in (system.hamiltonian, system.spin_squared):
-        form = product_form.ProductForm.build(sector, operator)
+        form = product_form.ProductForm.build(sector.states, operator)
         np.testing.assert_allclose(form(psi), on_sector(operator, sector) @ psi, atol=1e-12)
 
 

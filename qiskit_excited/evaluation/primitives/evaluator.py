@@ -171,6 +171,9 @@ class PrimitivesEvaluator:
         gradients = Estimates(stacked[:, 1:] @ cost.combine(values.values)[1])
         return Residuals(values, gradients, np.clip(measured[0, : len(pool)], 0, 1))
 
+    def curvatures(self, state: State, cost: Cost, energy_scale: float) -> None:
+        return None
+
     def commutators(
         self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]
     ) -> list[Estimates]:

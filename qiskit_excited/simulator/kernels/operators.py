@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.numerics.compiled import kernel, odd, position_of
+
+
+def grouped_terms(operator: PauliSum) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """``x``, ``bounds``, ``z`` and ``coeffs`` of an operator."""
+    x, first = np.unique(operator.x, return_index=True)
+    coeffs = operator.coeffs.real.copy() if operator.is_real else operator.coeffs
+    return x, np.append(first, len(operator)), operator.z, coeffs
 
 
 @kernel
@@ -90,40 +98,43 @@ def multiply_unstored(
 
 @kernel
 def multiply_product(
-    grid: np.ndarray,
-    weights: np.ndarray,
-    left: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    right: tuple[np.ndarray, np.ndarray, np.ndarray],
-    out: np.ndarray,
-    first: int,
-    stop: int,
+    tiled: np.ndarray, groups: np.ndarray, tables: tuple, rows: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add rows of ``sum_ij weights[i, j] A_i grid B_j^T``, for signed permutations A and B.
+    """Add some rows of ``sum_ij weights[i, j] A_i tiled B_j^T``, for signed permutations A and B.
 
-    ``left`` lists for each row the (i, source row, sign) of every A that reaches it. ``right``
-    lists for each column the (source column * len(B) + j, sign) of every B.
+    Each group takes one tile to another. It gives the target's number, start and width, the
+    source's width, how many B it has, the most A in a row, and where its part of each table begins.
+    The tables list its weights; for each row the (i * len(B), start of the source row) and sign of
+    every A that reaches it; and for each column the (source column * len(B) + j) and sign of
+    every B.
     """
-    row_bounds, row_factor, row_source, row_sign = left
-    column_bounds, column_index, column_sign = right
-    width, depth = grid.shape[1], weights.shape[1]
-    gathered = np.empty((len(weights), width))
-    signed = np.empty((len(weights), depth))
-    mixed = np.empty((width, depth))
-    flat = mixed.reshape(-1)
-    for row in range(first, stop):
-        count = 0
-        for entry in range(row_bounds[row], row_bounds[row + 1]):
-            source, factor = grid[row_source[entry]], weights[row_factor[entry]]
-            for column in range(width):
-                gathered[count, column] = source[column]
-            for j in range(depth):
-                signed[count, j] = row_sign[entry] * factor[j]
-            count += 1
-        if count == 0:
-            continue
-        np.dot(gathered[:count].T, signed[:count], mixed)
-        for column in range(width):
-            total = 0.0
-            for entry in range(column_bounds[column], column_bounds[column + 1]):
-                total += column_sign[entry] * flat[column_index[entry]]
-            out[row, column] += total
+    weights, row_bounds, row_entries, row_signs, column_bounds, column_index, column_signs = tables
+    for group in range(len(groups)):
+        tile, start, width, source_width, depth, most = groups[group, :6]
+        own_weights, own_rows = weights[groups[group, 6] :], row_bounds[groups[group, 7] :]
+        entries, left_signs = row_entries[groups[group, 8] :], row_signs[groups[group, 8] :]
+        own_columns = column_bounds[groups[group, 9] :]
+        index, right_signs = column_index[groups[group, 10] :], column_signs[groups[group, 10] :]
+        gathered, signed = np.empty((most, source_width)), np.empty((most, depth))
+        mixed = np.empty((source_width, depth))
+        flat = mixed.reshape(-1)
+        for row in range(rows[tile, 0], rows[tile, 1]):
+            count = 0
+            for entry in range(own_rows[row], own_rows[row + 1]):
+                factor, source = entries[entry, 0], entries[entry, 1]
+                # Entries with the same source, as all the diagonal ones are, share one product.
+                if count == 0 or source != entries[np.int64(entry) - 1, 1]:
+                    for column in range(np.uint64(source_width)):
+                        gathered[count, column] = tiled[source + column]
+                    signed[count] = 0.0
+                    count += 1
+                for j in range(np.uint64(depth)):
+                    signed[count - 1, j] += left_signs[entry] * own_weights[factor + j]
+            if count == 0:
+                continue
+            np.dot(gathered[:count].T, signed[:count], mixed)
+            for column in range(np.uint64(width)):
+                total = 0.0
+                for entry in range(own_columns[column], own_columns[column + np.uint64(1)]):
+                    total += right_signs[entry] * flat[index[entry]]
+                out[np.uint64(start + row * width) + column] += total

@@ -1,101 +1,219 @@
-"""Compiled sweeps through pair tables: forward to the state, and backward to the gradient."""
+"""Compiled sweeps through gate tables: forward to the state, and backward to the gradient.
 
+``tables`` is ``(pairs, blocks)`` and ``spans`` lists the gates; `gate_tables.py` has their layout.
+"""
+
+from typing import Any
+
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from qiskit_excited.numerics.compiled import kernel
+from qiskit_excited.numerics.compiled import FAST_MATH, kernel
 from qiskit_excited.simulator.kernels.tables import DIAGONAL, REAL
+
+Tables = tuple[np.ndarray, np.ndarray]
 
 
 @kernel
-def forward_real(psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray) -> None:
-    """Apply real gates in order. ``spans[g]`` is (first row, stop row, kind)."""
+def forward_real(psi: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray) -> None:
+    """Apply real gates in order."""
+    pairs, blocks = tables
     for gate in range(len(spans)):
         if angles[gate] == 0.0:
             continue
-        cos, sin = np.cos(angles[gate]), np.sin(angles[gate])
-        for row in range(spans[gate, 0], spans[gate, 1]):
-            i, j = pairs[row, 0], pairs[row, 1]
-            a, b = psi[i], psi[j]
-            psi[i], psi[j] = cos * a - sin * b, sin * a + cos * b
+        cos, gate_sin = np.cos(angles[gate]), np.sin(angles[gate])
+        for block in range(spans[gate, 0], spans[gate, 1]):
+            first, middle, stop = blocks[block, 2], blocks[block, 3], blocks[block, 4]
+            sin = -gate_sin if blocks[block, 5] else gate_sin
+            for row in range(blocks[block, 0], blocks[block, 1]):
+                low, high = pairs[row, 0], pairs[row, 1]
+                if blocks[block, 6]:
+                    for column in range(np.uint64(stop - first)):
+                        _rotate(psi, low + column, high + column, cos, sin)
+                    continue
+                for entry in range(first, middle):
+                    _rotate(psi, low + pairs[entry, 0], high + pairs[entry, 1], cos, sin)
+                for entry in range(middle, stop):
+                    _rotate(psi, low + pairs[entry, 0], high + pairs[entry, 1], cos, -sin)
+
+
+@kernel
+def _rotate(psi: np.ndarray, i: Any, j: Any, cos: float, sin: float) -> None:
+    a, b = psi[np.uint64(i)], psi[np.uint64(j)]
+    psi[np.uint64(i)], psi[np.uint64(j)] = cos * a - sin * b, sin * a + cos * b
 
 
 @kernel
 def backward_real(
-    interleaved: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
+    interleaved: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
     """The derivative by each angle. Row i holds ``psi[i]`` and ``(O psi)[i]``, to share cache."""
+    pairs, blocks = tables
     gradient = np.empty(len(spans))
-    flat = interleaved.reshape(-1)
-    one = np.uint64(1)
     for gate in range(len(spans) - 1, -1, -1):
-        cos, sin = np.cos(angles[gate]), np.sin(angles[gate])
-        total = 0.0
-        for row in range(spans[gate, 0], spans[gate, 1]):
-            i, j = np.uint64(pairs[row, 0]) << one, np.uint64(pairs[row, 1]) << one
-            a, p, b, q = flat[i], flat[i + one], flat[j], flat[j + one]
-            total += q * a - p * b
-            flat[i], flat[i + one] = cos * a + sin * b, cos * p + sin * q
-            flat[j], flat[j + one] = cos * b - sin * a, cos * q - sin * p
+        cos, gate_sin, total = np.cos(angles[gate]), np.sin(angles[gate]), 0.0
+        for block in range(spans[gate, 0], spans[gate, 1]):
+            first, middle, stop = blocks[block, 2], blocks[block, 3], blocks[block, 4]
+            sign = -1.0 if blocks[block, 5] else 1.0
+            sin = sign * gate_sin
+            for row in range(blocks[block, 0], blocks[block, 1]):
+                rows = pairs[row, 0], pairs[row, 1]
+                total += sign * _undo(interleaved, rows, pairs, first, middle, cos, sin)
+                total -= sign * _undo(interleaved, rows, pairs, middle, stop, cos, -sin)
         gradient[gate] = 2 * total
     return gradient
 
 
+def _undo_pairs(
+    _context: Any,
+    interleaved: Any,
+    rows: Any,
+    pairs: Any,
+    first: Any,
+    stop: Any,
+    cos: Any,
+    sin: Any,
+) -> Any:
+    """For ``pairs[first:stop]``, shifted by ``rows``: rotate back, and sum ``q a - p b``.
+
+    Here ``(a, p)`` and ``(b, q)`` are a pair's two rows of ``interleaved``. Each is kept in one
+    vector register, which halves the work; numba does not find that by itself.
+    """
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, lane, both = ir.IntType(64), ir.IntType(32), ir.VectorType(ir.DoubleType(), 2)
+
+        def data(index: int) -> Any:
+            return target.make_array(signature.args[index])(target, builder, arguments[index]).data
+
+        def lanes(vector: Any, *order: int) -> Any:
+            return builder.shuffle_vector(vector, vector, ir.VectorType(lane, 2)(order))
+
+        def times(left: Any, right: Any) -> Any:
+            return builder.fmul(left, right, flags=FAST_MATH)
+
+        vectors, table = builder.bitcast(data(0), both.as_pointer()), data(2)
+        offsets = cgutils.unpack_tuple(builder, arguments[1])
+        bases = [builder.gep(vectors, [builder.zext(offset, word)]) for offset in offsets]
+        begin, end = (builder.zext(bound, word) for bound in arguments[3:5])
+        c, s = (lanes(builder.insert_element(both(None), x, lane(0)), 0, 0) for x in arguments[5:])
+        total = cgutils.alloca_once_value(builder, both(None))
+        with cgutils.for_range(builder, end, start=begin) as loop:
+            entry = builder.gep(table, [builder.shl(loop.index, word(1))])
+            columns = [builder.load(builder.gep(entry, [word(side)])) for side in (0, 1)]
+            i, j = (
+                builder.gep(base, [builder.zext(column, word)])
+                for base, column in zip(bases, columns, strict=True)
+            )
+            low, high = builder.load(i, align=8), builder.load(j, align=8)
+            builder.store(builder.fadd(times(c, low), times(s, high), flags=FAST_MATH), i, align=8)
+            builder.store(builder.fsub(times(c, high), times(s, low), flags=FAST_MATH), j, align=8)
+            builder.store(builder.fadd(builder.load(total), times(low, lanes(high, 1, 0))), total)
+        sums = builder.load(total)
+        return builder.fsub(*(builder.extract_element(sums, lane(side)) for side in (0, 1)))
+
+    return numba.float64(interleaved, rows, pairs, first, stop, cos, sin), generate
+
+
+_undo: Any = intrinsic(_undo_pairs)
+
+
 @kernel
-def rotate_complex(psi: np.ndarray, pairs: np.ndarray, span: np.ndarray, angle: float) -> None:
+def rotate_complex(psi: np.ndarray, tables: Tables, span: np.ndarray, angle: float) -> None:
     """Apply one gate of any kind to a complex vector."""
+    pairs, blocks = tables
     cos, sin = np.cos(angle), np.sin(angle)
-    for row in range(span[0], span[1]):
-        i, j = pairs[row, 0], pairs[row, 1]
-        if span[2] == DIAGONAL:
-            psi[i] *= complex(cos, sin if j else -sin)
-            continue
-        down = complex(sin, 0) if span[2] == REAL else complex(0, -sin if i < j else sin)
-        a, b = psi[i], psi[j]
-        psi[i], psi[j] = cos * a - np.conj(down) * b, down * a + cos * b
+    for block in range(span[0], span[1]):
+        for row in range(blocks[block, 0], blocks[block, 1]):
+            for entry in range(blocks[block, 2], blocks[block, 4]):
+                i, j = pair_at(pairs, blocks, block, row, entry)
+                if span[2] == DIAGONAL:
+                    psi[i] *= complex(cos, sin if j else -sin)
+                    continue
+                down = complex(sin, 0) if span[2] == REAL else complex(0, -sin if i < j else sin)
+                a, b = psi[i], psi[j]
+                psi[i], psi[j] = cos * a - np.conj(down) * b, down * a + cos * b
+
+
+@kernel
+def pair_at(pairs: np.ndarray, blocks: np.ndarray, block: Any, row: Any, entry: Any) -> Any:
+    """One of a block's pairs of positions, swapped where its sign is negative."""
+    i, j = np.uint64(pairs[row, 0] + pairs[entry, 0]), np.uint64(pairs[row, 1] + pairs[entry, 1])
+    return (j, i) if (entry >= blocks[block, 3]) != (blocks[block, 5] != 0) else (i, j)
+
+
+@kernel
+def tangents_real(
+    psi: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray
+) -> np.ndarray:
+    """As `forward_real`. Column g of the result is the state's derivative by angle g.
+
+    Single precision is enough for a preconditioner, and fills the vector units twice as well.
+    """
+    pairs, blocks = tables
+    tangents = np.zeros((len(psi), len(spans)), dtype=np.float32)
+    for gate in range(len(spans)):
+        cos, sin = np.cos(angles[gate]), np.sin(angles[gate])
+        short_cos, short_sin = np.float32(cos), np.float32(sin)
+        for block in range(spans[gate, 0], spans[gate, 1]):
+            for row in range(blocks[block, 0], blocks[block, 1]):
+                for entry in range(blocks[block, 2], blocks[block, 4]):
+                    i, j = pair_at(pairs, blocks, block, row, entry)
+                    _rotate(psi, i, j, cos, sin)
+                    for earlier in range(np.uint64(gate)):
+                        a, b = tangents[i, earlier], tangents[j, earlier]
+                        tangents[i, earlier] = short_cos * a - short_sin * b
+                        tangents[j, earlier] = short_sin * a + short_cos * b
+                    tangents[i, gate], tangents[j, gate] = -psi[j], psi[i]
+    return tangents
 
 
 @kernel
 def derivatives_at_zero(
-    psi: np.ndarray, o_psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray
+    psi: np.ndarray, o_psi: np.ndarray, tables: Tables, spans: np.ndarray
 ) -> np.ndarray:
     """For each gate at angle 0: the derivative ``2 Re <O psi| -iG |psi>``, and ``<G^2>``."""
+    pairs, blocks = tables
     result = np.zeros((2, len(spans)))
     for gate in range(len(spans)):
         kind = spans[gate, 2]
         derivative = weight = 0.0
-        for row in range(spans[gate, 0], spans[gate, 1]):
-            i, j = pairs[row, 0], pairs[row, 1]
-            weight += (np.conj(psi[i]) * psi[i]).real
-            if kind == DIAGONAL:
-                derivative += (np.conj(o_psi[i]) * psi[i]).imag * (-1.0 if j else 1.0)
-                continue
-            weight += (np.conj(psi[j]) * psi[j]).real
-            down, up = np.conj(o_psi[j]) * psi[i], np.conj(o_psi[i]) * psi[j]
-            if kind == REAL:
-                derivative += (down - up).real
-            else:
-                derivative += (down + up).imag * (1.0 if i < j else -1.0)
+        for block in range(spans[gate, 0], spans[gate, 1]):
+            for row in range(blocks[block, 0], blocks[block, 1]):
+                for entry in range(blocks[block, 2], blocks[block, 4]):
+                    i, j = pair_at(pairs, blocks, block, row, entry)
+                    weight += (np.conj(psi[i]) * psi[i]).real
+                    if kind == DIAGONAL:
+                        derivative += (np.conj(o_psi[i]) * psi[i]).imag * (-1.0 if j else 1.0)
+                        continue
+                    weight += (np.conj(psi[j]) * psi[j]).real
+                    down, up = np.conj(o_psi[j]) * psi[i], np.conj(o_psi[i]) * psi[j]
+                    if kind == REAL:
+                        derivative += (down - up).real
+                    else:
+                        derivative += (down + up).imag * (1.0 if i < j else -1.0)
         result[0, gate], result[1, gate] = 2 * derivative, weight
     return result
 
 
 @kernel
-def forward_complex(
-    psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
-) -> None:
+def forward_complex(psi: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray) -> None:
     """Apply gates of any kind in order."""
     for gate in range(len(spans)):
-        rotate_complex(psi, pairs, spans[gate], angles[gate])
+        rotate_complex(psi, tables, spans[gate], angles[gate])
 
 
 @kernel
 def backward_complex(
-    psi: np.ndarray, o_psi: np.ndarray, pairs: np.ndarray, spans: np.ndarray, angles: np.ndarray
+    psi: np.ndarray, o_psi: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
     """The derivative by each angle, from the final ``psi`` and ``O psi``, which are overwritten."""
     gradient = np.empty(len(spans))
     for gate in range(len(spans) - 1, -1, -1):
-        gradient[gate] = derivatives_at_zero(psi, o_psi, pairs, spans[gate : gate + 1])[0, 0]
-        rotate_complex(psi, pairs, spans[gate], -angles[gate])
-        rotate_complex(o_psi, pairs, spans[gate], -angles[gate])
+        gradient[gate] = derivatives_at_zero(psi, o_psi, tables, spans[gate : gate + 1])[0, 0]
+        rotate_complex(psi, tables, spans[gate], -angles[gate])
+        rotate_complex(o_psi, tables, spans[gate], -angles[gate])
     return gradient

@@ -1,0 +1,249 @@
+"""Each rotation on a sector, as the pairs of basis states that it mixes.
+
+A gate's *span* is (first block, stop block, kind). A *block* joins two ranges of `pairs`: one of
+pairs of rows, and one of pairs of columns. Each pair of rows, added to each pair of columns, is one
+pair of positions; `kernels/tables.py` says what that means for each kind of gate. A block's seven
+numbers are:
+
+- the first and the stop entry of the rows;
+- the first, the middle and the stop entry of the columns, whose sign is - from the middle on;
+- 1 if the whole block has the sign -;
+- 1 if the columns are simply 0, 1, 2, ... on both sides, so that whole rows are mixed.
+
+On a small sector a gate is one block, with the one row (0, 0) and the positions as its columns. On
+a large one, gates share the lists of a `Grid`, which are so short that they stay in the cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain
+
+import numpy as np
+
+from qiskit_excited.core.bits import find_sorted
+from qiskit_excited.core.errors import ProblemTooLargeError
+from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.core.rotation import Condition, Rotation
+from qiskit_excited.simulator.grid import Grid, low_halves
+from qiskit_excited.simulator.kernels import tables
+from qiskit_excited.simulator.kernels.sweeps import Tables
+
+# The rest of the memory is left for vectors and operators.
+_TABLE_MEMORY_FRACTION = 0.8
+# A grid's lists pay once the sector is this large, and its rows are this long on average.
+MIN_GRID_STATES = 20_000
+MIN_GRID_WIDTH = 100
+
+Block = tuple[int, int, int, int, int, int, int]
+# The first and stop entry of some rows, their tile, their partners' tile, whether their sign is -,
+# and the parity that each condition then asks of the columns.
+_Rows = tuple[int, int, int, int, int, tuple[int, ...]]
+_Columns = tuple[int, int, int, int]
+
+
+class GateTables:
+    """The tables of one sector, which grow as gates are asked for."""
+
+    def __init__(self, states: np.ndarray, positions: np.ndarray) -> None:
+        self._states, self._positions = states, positions
+        self._pairs, self._blocks = _Growing(2), _Growing(7)
+        self._pairs.append(np.zeros((1, 2)))
+        self._spans: dict[Rotation, tuple[int, int, int]] = {}
+        self.grid = _filled_grid(states) if len(states) >= MIN_GRID_STATES else None
+        self._lists = self.grid and _GridLists(self.grid, states, self._pairs)
+
+    @property
+    def arrays(self) -> Tables:
+        """The pairs and the blocks, as the kernels take them."""
+        return self._pairs.array, self._blocks.array
+
+    def spans(self, rotations: Sequence[Rotation]) -> np.ndarray | None:
+        """The span of each rotation; None if one of them leaves the sector."""
+        missing = [gate for gate in dict.fromkeys(rotations) if gate not in self._spans]
+        if missing and not self._tabulate(missing):
+            return None
+        rows = chain.from_iterable(map(self._spans.__getitem__, rotations))
+        return np.fromiter(rows, np.uint64, 3 * len(rotations)).reshape(-1, 3)
+
+    def _tabulate(self, rotations: list[Rotation]) -> bool:
+        found: dict[Rotation, list[Block]] = {}
+        for gate in rotations if self._lists else ():
+            if gate.is_real and self._lists:
+                if (blocks := self._lists.blocks(gate)) is None:
+                    return False
+                found[gate] = blocks
+        if others := [gate for gate in rotations if gate not in found]:
+            if (edges := self._list_positions(others)) is None:
+                return False
+            for gate, first, stop in zip(others, edges, edges[1:], strict=False):
+                found[gate] = [(0, 1, first, stop, stop, 0, 0)]
+        first = self._blocks.append(np.array([*chain.from_iterable(found.values())]).reshape(-1, 7))
+        for gate, blocks in found.items():
+            self._spans[gate] = first, first + len(blocks), _kind(gate)
+            first += len(blocks)
+        return True
+
+    def _list_positions(self, rotations: list[Rotation]) -> list[int] | None:
+        """List every pair of positions, and give the entries at which the gates begin and end."""
+        masks, bounds, conditions, flip = packed(rotations)
+        counts = tables.count_moved(self._states, bounds, conditions)
+        moves = masks[:, 0] != 0
+        if (counts[moves] % 2).any():
+            return None
+        counts[moves] //= 2
+        offsets = self._pairs.used + np.concatenate(([0], np.cumsum(counts)))
+        self._pairs.reserve(int(offsets[-1]))
+        gates = masks, bounds, conditions, flip
+        if not tables.fill_pairs(self._states, self._positions, *gates, offsets, self._pairs.array):
+            return None
+        self._pairs.used = int(offsets[-1])
+        return list(offsets.tolist())
+
+
+class _Growing:
+    """Rows of 32-bit numbers, with room for more."""
+
+    def __init__(self, width: int) -> None:
+        self.array, self.used = np.empty((0, width), dtype=np.uint32), 0
+
+    def reserve(self, rows: int) -> None:
+        if rows <= len(self.array):
+            return
+        width = self.array.shape[1]
+        if (needed := rows * width * self.array.itemsize) > _TABLE_MEMORY_FRACTION * memory_limit():
+            raise ProblemTooLargeError(f"the circuit's gate tables need {needed / 1e9:.0f} GB")
+        grown = np.empty((max(rows, len(self.array) * 3 // 2), width), dtype=np.uint32)
+        grown[: self.used] = self.array[: self.used]
+        self.array = grown
+
+    def append(self, rows: np.ndarray) -> int:
+        """Add rows, and give the index of the first."""
+        first = self.used
+        self.reserve(first + len(rows))
+        self.array[first : first + len(rows)], self.used = rows, first + len(rows)
+        return first
+
+
+class _GridLists:
+    """The lists of rows and of columns that real gates are made of, each written once."""
+
+    def __init__(self, grid: Grid, states: np.ndarray, pairs: _Growing) -> None:
+        self._grid, self._pairs, self._low = grid, pairs, int(grid.mask)
+        self._row_starts = np.searchsorted(states, grid.rows)
+        self._tile_columns = [grid.columns[grid.column_tile == t] for t in range(len(grid.widths))]
+        self._rows: dict[object, list[_Rows]] = {}
+        self._columns: dict[object, _Columns | None] = {}
+
+    def blocks(self, gate: Rotation) -> list[Block] | None:
+        """A real gate's blocks; None if it leaves the sector."""
+        low, high = self._low, ~self._low
+        on_rows = tuple((mask & high, odd, bool(mask & low)) for mask, odd in gate.conditions)
+        row_key = gate.x & high, gate.z & high, tuple(c for c in on_rows if c[0] or not c[2])
+        if row_key not in self._rows:
+            self._rows[row_key] = self._list_rows(*row_key)
+        own = tuple((mask, odd) for mask, odd in gate.conditions if mask and not mask & high)
+        shared = [mask & low for mask, _ in gate.conditions if mask & low and mask & high]
+        is_negative, blocks = _is_negative(gate), []
+        for first, stop, tile, partner, negative, parities in self._rows[row_key]:
+            conditions = (*own, *zip(shared, parities, strict=True))
+            key = gate.x & low, gate.z & low, conditions, tile, partner, not gate.x & high
+            if key not in self._columns:
+                self._columns[key] = self._list_columns(*key)
+            if (columns := self._columns[key]) is None:
+                return None
+            begin, middle, end, is_run = columns
+            if first < stop and begin < end:
+                blocks.append((first, stop, begin, middle, end, negative ^ is_negative, is_run))
+        return blocks
+
+    def _list_rows(
+        self, x: int, z: int, conditions: Sequence[tuple[int, int, bool]]
+    ) -> list[_Rows]:
+        """The rows that a gate acts on, grouped by all that decides their columns and sign.
+
+        A pair of rows is listed once, by the lower. The upper rows make empty groups, which are
+        kept so that their columns too are checked for partners.
+        """
+        rows, tiles = self._grid.rows, self._grid.row_tile
+        partners = find_sorted(rows, rows ^ np.uint64(x))
+        facts = [tiles, np.where(partners < 0, -1, tiles[partners]), _odd(rows, z)]
+        is_acted_on = np.ones(len(rows), dtype=bool)
+        for mask, odd, is_shared in conditions:
+            if is_shared:
+                facts.append(_odd(rows, mask) ^ odd)
+            else:
+                is_acted_on &= _odd(rows, mask) == odd
+        groups: dict[tuple[int, ...], list[int]] = {}
+        acted_on = np.flatnonzero(is_acted_on)
+        for row, fact in zip(
+            acted_on.tolist(), np.transpose(facts)[acted_on].tolist(), strict=True
+        ):
+            groups.setdefault(tuple(fact), []).append(row)
+        listed = []
+        for (tile, partner, negative, *parities), members in groups.items():
+            lower = np.array(members)[partners[members] >= members]
+            first = self._pairs.append(self._row_starts[np.stack((lower, partners[lower]), axis=1)])
+            listed.append((first, first + len(lower), tile, partner, negative, tuple(parities)))
+        return listed
+
+    def _list_columns(
+        self,
+        x: int,
+        z: int,
+        conditions: Sequence[Condition],
+        tile: int,
+        partner: int,
+        is_within_rows: bool,
+    ) -> _Columns | None:
+        """The columns of a tile that a gate acts on; None if one has no partner."""
+        columns = self._tile_columns[tile]
+        chosen = np.arange(len(columns))
+        for mask, odd in conditions:
+            chosen = chosen[_odd(columns[chosen], mask) == odd]
+        partners = find_sorted(self._tile_columns[partner], columns[chosen] ^ np.uint64(x))
+        if len(chosen) and (partner < 0 or partners.min() < 0):
+            return None
+        pairs = np.stack((chosen, partners), axis=1)
+        pairs = pairs[partners > chosen] if is_within_rows else pairs
+        is_negative = _odd(columns[pairs[:, 0]], z) == 1
+        first = self._pairs.append(np.concatenate((pairs[~is_negative], pairs[is_negative])))
+        is_run = not is_negative.any() and (pairs == np.arange(len(pairs))[:, None]).all()
+        return first, first + int((~is_negative).sum()), first + len(pairs), int(is_run)
+
+
+def packed(rotations: Sequence[Rotation]) -> tuple[np.ndarray, ...]:
+    """Rotations in the form that `kernels/tables.py` takes."""
+    return _packed(tuple(rotations))
+
+
+@lru_cache(maxsize=4)  # every sector of a search asks for the same pool
+def _packed(rotations: tuple[Rotation, ...]) -> tuple[np.ndarray, ...]:
+    masks = np.array([(gate.x, gate.z) for gate in rotations], dtype=np.uint64).reshape(-1, 2)
+    bounds = np.cumsum([0] + [len(gate.conditions) for gate in rotations])
+    listed = [condition for gate in rotations for condition in gate.conditions]
+    conditions = np.array(listed, dtype=np.uint64).reshape(-1, 2)
+    return masks, bounds, conditions, np.array([*map(_is_negative, rotations)], dtype=np.int64)
+
+
+def _filled_grid(states: np.ndarray) -> Grid | None:
+    """Of the grids whose tiles the sector fills, the one with the fewest rows and columns."""
+    grids = [Grid(states, mask) for mask in low_halves(int(states[-1]).bit_length())]
+    filled = [g for g in grids if g.size == len(states) >= MIN_GRID_WIDTH * len(g.rows)]
+    return min(filled, key=lambda grid: len(grid.rows) + len(grid.columns), default=None)
+
+
+def _is_negative(gate: Rotation) -> int:
+    """1 where the coefficient of ``X^x Z^z`` is -1 or -i."""
+    return int(((gate.x & gate.z).bit_count() % 4 >= 2) ^ (gate.sign < 0))
+
+
+def _kind(rotation: Rotation) -> int:
+    if not rotation.x:
+        return tables.DIAGONAL
+    return tables.REAL if rotation.is_real else tables.COMPLEX
+
+
+def _odd(states: np.ndarray, mask: int) -> np.ndarray:
+    return (np.bitwise_count(states & np.uint64(mask)) & 1).astype(np.int64)
