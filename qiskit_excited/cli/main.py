@@ -3,6 +3,7 @@
 Nothing here imports a heavy library until a command runs, so ``--help`` answers at once.
 """
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -15,6 +16,10 @@ from qiskit_excited.cli.scan_command import scan_command
 from qiskit_excited.cli.solve_command import solve_command
 from qiskit_excited.cli.terminal import Status, plain_warnings, print_message
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
+
+# The libraries make a million objects as they load. To search those for garbage as often as Python
+# does by default takes a tenth of a short run.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -33,8 +38,13 @@ commands.add_command(orbitals_command)
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command, on ``sys.argv`` by default, and exit."""
+    is_whole_process = arguments is None
+    if is_whole_process:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with plain_warnings():
         status = _status_of(arguments)
+    if is_whole_process:
+        gc.freeze()  # or Python's exit would go through all of them again
     sys.exit(int(status))
 
 

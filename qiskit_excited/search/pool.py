@@ -26,7 +26,7 @@ from qiskit_excited.search.task import Task, energy_scale
 # each tenfold reduction doubles the circuit.
 _TIGHT_UP_TO = 250
 _TIGHT_TOLERANCE = 1e-8
-_LOOSER_TOLERANCES = ((500, 1e-6), (2000, 1e-5), (16_000, 1e-4), (np.inf, 1e-3))
+_LOOSER_TOLERANCES = ((500, 1e-6), (2000, 1e-5), (16_000, 1e-4), (np.inf, 6e-4))
 # The same trade for any other operator, as shares of its squared energy scale.
 _TIGHT_BELOW_QUBITS = 8
 _WIDE_OPERATOR_TOLERANCE = 1e-6

@@ -63,11 +63,16 @@ class TableEngine:
         return psi
 
 
+def stays_real(psi: np.ndarray, spans: np.ndarray) -> bool:
+    """Whether a vector is real, and the gates with these spans keep it so."""
+    return not np.iscomplexobj(psi) and bool((spans[:, 2] == tables.REAL).all())
+
+
 def apply_rotations(
     psi: np.ndarray, sector: Sector, spans: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
     """``psi`` after the rotations with these spans and angles. The input may be overwritten."""
-    if np.iscomplexobj(psi) or (spans[:, 2] != tables.REAL).any():
+    if not stays_real(psi, spans):
         psi = psi.astype(complex, copy=False)
         sweeps.forward_complex(psi, sector.gates.arrays, spans, angles)
     else:

@@ -33,8 +33,8 @@ from qiskit_excited.simulator.kernels.sweeps import Tables
 # The rest of the memory is left for vectors and operators.
 _TABLE_MEMORY_FRACTION = 0.8
 # A grid's lists pay once the sector is this large, and its rows are this long on average.
-MIN_GRID_STATES = 20_000
-MIN_GRID_WIDTH = 100
+MIN_GRID_STATES = 4000
+MIN_GRID_WIDTH = 50
 
 Block = tuple[int, int, int, int, int, int, int]
 # The first and stop entry of some rows, their tile, their partners' tile, whether their sign is -,
@@ -56,7 +56,7 @@ class GateTables:
 
     @property
     def arrays(self) -> Tables:
-        """The pairs and the blocks, as the kernels take them."""
+        """The pairs and the blocks, as the kernels take them. `spans` may replace them."""
         return self._pairs.array, self._blocks.array
 
     def spans(self, rotations: Sequence[Rotation]) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from qiskit_excited.simulator.kernels.operators import (
     multiply_unstored,
     sparse_rows,
 )
+from qiskit_excited.simulator.leak import typical_leak
 from qiskit_excited.simulator.product_form import ProductForm
 from qiskit_excited.simulator.sector import Sector
 
@@ -31,6 +32,8 @@ _SAMPLED_ROWS = 64
 _CUTOFF_INSIDE = 1e-15
 # Terms that cancel leave rounding errors, which must not count as couplings out of the sector.
 _CUTOFF_OUTSIDE = 1e-10
+# From this size on, to list those couplings takes longer than to test whether there are any.
+_MIN_TESTED_STATES = 10_000
 
 
 class SectorOperator:
@@ -68,7 +71,7 @@ class SectorOperator:
     @cached_property
     def leak(self) -> tuple[np.ndarray, scipy.sparse.sparray]:
         """The basis states outside that the operator reaches, and the matrix onto them."""
-        rows = self.sector.states[: 0 if self.sector.is_full else None]
+        rows = self.sector.states[: 0 if self.sector.is_full or self._stays_inside() else None]
         pointers, sources, values = self._rows(self.operator.adjoint(), rows, inside=False)
         outside, indices = np.unique(sources, return_inverse=True)
         pointers = np.pad(pointers.astype(np.int64), (0, len(self.sector) - len(rows)))
@@ -96,6 +99,12 @@ class SectorOperator:
             ):
                 return product
         return self._stored() if elements <= _MAX_STORED else self._unstored
+
+    def _stays_inside(self) -> bool:
+        """Whether a quick test shows that nothing leaks from a large sector."""
+        grid = self.sector.gates.grid if len(self.sector) >= _MIN_TESTED_STATES else None
+        cutoff = _CUTOFF_OUTSIDE * self._largest_coupling
+        return grid is not None and typical_leak(grid, self.operator, self) < cutoff
 
     def _stored(self) -> Callable[[np.ndarray], np.ndarray]:
         pointers, columns, values = self._rows(self.operator, self.sector.states, inside=True)

@@ -12,9 +12,15 @@ import numpy as np
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.simulator.engines import Engine, RewrittenEngine, TableEngine, apply_rotations
+from qiskit_excited.simulator.engines import (
+    Engine,
+    RewrittenEngine,
+    TableEngine,
+    apply_rotations,
+    stays_real,
+)
 from qiskit_excited.simulator.full_engine import FullEngine
-from qiskit_excited.simulator.kernels import sweeps, tables
+from qiskit_excited.simulator.kernels import sweeps
 from qiskit_excited.simulator.kernels.pursuit import matching_pursuit
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.sector import Sector
@@ -125,19 +131,18 @@ class Simulator:
         self, vector: Vector, o_psi: np.ndarray, pool: Sequence[Rotation]
     ) -> np.ndarray:
         """For each rotation at angle 0: the derivative of ``<O>``, and ``<G^2>``."""
-        psi, spans = vector.amplitudes, self._pool_spans(vector.sector, pool)
-        dtype = np.result_type(psi, o_psi)
-        psi, o_psi = psi.astype(dtype, copy=False), o_psi.astype(dtype, copy=False)
-        return sweeps.derivatives_at_zero(
-            psi, o_psi, vector.sector.gates.arrays, cast(np.ndarray, spans)
-        )
+        spans = cast(np.ndarray, self._pool_spans(vector.sector, pool))
+        psi, arrays = vector.amplitudes, vector.sector.gates.arrays
+        if stays_real(psi, spans):
+            return sweeps.derivatives_at_zero_real(psi, o_psi.real.copy(), arrays, spans)
+        return sweeps.derivatives_at_zero(psi.astype(complex), o_psi.astype(complex), arrays, spans)
 
     def pursuit(
         self, vector: Vector, pool: Sequence[Rotation]
     ) -> Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]] | None:
         """`matching_pursuit` on this state and pool; None unless all is real."""
         spans = cast(np.ndarray, self._pool_spans(vector.sector, pool))
-        if np.iscomplexobj(vector.amplitudes) or (spans[:, 2] != tables.REAL).any():
+        if not stays_real(vector.amplitudes, spans):
             return None
         return partial(matching_pursuit, vector.amplitudes, vector.sector.gates.arrays, spans)
 
