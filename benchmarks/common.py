@@ -4,12 +4,21 @@ import json
 import os
 import statistics
 import subprocess
+import sys
 import time
 from typing import NamedTuple
 
 WATER = "O 0 0 -0.06990253; H 0 0.75753211 0.51843474; H 0 -0.75753211 0.51843474"
 H4 = "H 0 0 0; H 1 0 0; H 0 1.5 0; H 1 1.5 0"
 N2 = "N 0 0 0; N 0 0 1.098"
+
+
+def on_one_thread():
+    """The libraries read their limits as they are imported, so start again with those set."""
+    names = "OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"
+    limits = {f"{name}_NUM_THREADS": "1" for name in names}
+    if not limits.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, **limits})
 
 
 def chain(count, spacing=1.0):

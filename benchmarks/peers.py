@@ -9,7 +9,6 @@ installed into an environment of their own.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import venv
@@ -30,6 +29,7 @@ from common import (
     integrals,
     median_of,
     median_timing,
+    on_one_thread,
     row,
 )
 from gradients import energy_and_gradient, uccsd
@@ -41,9 +41,11 @@ from qiskit_excited.fermions.system import ElectronicSystem
 
 HERE = Path(__file__).parent
 PEERS = ["tencirchem-ng", "pennylane", "pennylane-lightning"]
-ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")}
 # In hartree. It is the limit for the command, whose tolerance loosens with size.
 CHEMICAL_ACCURACY = 1.6e-3
+TURNS = 3
+# What our command must import, whatever it does.
+LIBRARIES = "import numba, pyscf.scf, qiskit_nature.second_q.problems"
 PYSCF_SCRIPT = """
 from pyscf import gto, mcscf, scf
 molecule = gto.M(atom="{geometry}", basis="sto-3g", verbose=0)
@@ -66,7 +68,7 @@ class Comparison(NamedTuple):
     peer: str
     ours: Timing
     theirs: Timing
-    difference: float
+    difference: float | None
     limit: float
     flagged: bool = False
 
@@ -74,7 +76,7 @@ class Comparison(NamedTuple):
     def fault(self):
         if self.flagged:
             return "we flag a state"
-        if not self.difference < self.limit:
+        if self.difference is not None and not self.difference < self.limit:
             return f"the answers differ by {self.difference:.2g}, more than {self.limit:.2g}"
         return None
 
@@ -85,7 +87,8 @@ class Comparison(NamedTuple):
         shown = f"{float(f'{ratio:.2g}'):,.0f}" if ratio >= 10 else f"{ratio:.1f}"
         verdict = f"{shown} times {'faster' if ours.cpu < theirs.cpu else 'slower'}"
         times = (f"{duration(side.cpu)} ({duration(side.wall)})" for side in (ours, theirs))
-        return self.work, self.peer, *times, verdict, f"{self.difference:.0e}"
+        difference = "" if self.difference is None else f"{self.difference:.0e}"
+        return self.work, self.peer, *times, verdict, difference
 
 
 def largest_difference(found, expected):
@@ -103,10 +106,15 @@ def peer_python(folder):
 
 
 def beside_simulator(python, peer, work, function, point, job):
-    ours, (value, gradient) = median_timing(lambda: function(point))
-    (theirs, their_value, their_gradient), _, _ = in_process(
-        [python, HERE / "peer_side.py", peer], {**job, "point": point.tolist()}
-    )
+    """The two sides take turns, since a shared machine changes its pace. The best times count."""
+    command, turns = [python, HERE / "peer_side.py", peer], []
+    for _ in range(TURNS):
+        ours, (value, gradient) = median_timing(lambda: function(point))
+        (theirs, their_value, their_gradient), _, _ = in_process(
+            command, {**job, "point": point.tolist()}
+        )
+        turns.append((ours, Timing(*theirs)))
+    ours, theirs = map(min, zip(*turns, strict=True))
     difference = largest_difference([value, *gradient], [their_value, *their_gradient])
     name = {"tencirchem": "TenCirChem-NG", "pennylane": "PennyLane lightning"}[peer]
     return Comparison(SIMULATORS, work, name, ours, theirs, difference, 1e-5)
@@ -177,6 +185,17 @@ def command(name, geometry, electrons, orbitals, k, repeats, _options):
     )
 
 
+def libraries(_options):
+    """How much of the whole command on N2 goes to loading other people's libraries."""
+    script = PYSCF_SCRIPT.format(geometry=N2, orbitals=8, electrons=10, k=6)
+    loading = f"import gc; gc.disable(); {LIBRARIES}; gc.freeze(); print(0)"
+    runs = [[in_process([sys.executable, "-c", s])[1] for s in (loading, script)] for _ in range(5)]
+    work = "Only importing qiskit-nature, PySCF and numba"
+    yield Comparison(
+        SAME_INPUT, work, "The N₂ script", *map(median_of, zip(*runs, strict=True)), None, 0
+    )
+
+
 def solver(case, work, peer, limit, options):
     """Each side runs in a fresh process, and only its solve is timed."""
 
@@ -202,8 +221,8 @@ CASES = {
     "gradients": gradients,
     "mapping": mapping,
     "n2": partial(command, "frozen-core N₂", N2, 10, 8, 6, 5),
-    "h8": partial(command, "H₈ chain", chain(8), 8, 8, 3, 1),
-    "h10": partial(command, "H₁₀ chain", chain(10), 10, 10, 3, 1),
+    "libraries": libraries,
+    "h8": partial(command, "H₈ chain", chain(8), 8, 8, 3, 3),
 }
 
 
@@ -239,8 +258,6 @@ def main():
 
 
 if __name__ == "__main__":
-    # The libraries read these as they are imported, so the script starts again with them set.
-    if not ONE_THREAD.items() <= os.environ.items():
-        os.execve(sys.executable, sys.orig_argv, {**os.environ, **ONE_THREAD})
+    on_one_thread()
     warnings.simplefilter("ignore")
     sys.exit(main())

@@ -1,6 +1,6 @@
 """Large problems, each in a fresh process: time, peak memory, and the error against PySCF.
 
-python benchmarks/size.py [solve] [h10] [h12] [growth]
+python benchmarks/size.py [solve] [large] [h12] [growth]
 """
 
 import json
@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 from common import (
     N2,
+    WATER,
     chain,
     check,
     duration,
@@ -28,7 +29,7 @@ from qiskit_excited.fermions.system import ElectronicSystem
 
 
 def solve_here(job):
-    problem = load_problem(job["geometry"], basis=job["basis"])
+    problem = load_problem(job["geometry"], **job["options"])
     spectrum, system = solve(problem, job["k"]), ElectronicSystem(problem)
     num_labels = len({block.label for block in system.blocks})
     return {
@@ -76,10 +77,10 @@ def solve_rows(cases):
         "Estimate, GB",
         "Largest error, mHa",
     )
-    for name, geometry, basis, k, limit in cases:
-        job = {"geometry": geometry, "basis": basis, "k": k}
+    for name, geometry, options, k, limit in cases:
+        job = {"geometry": geometry, "options": options, "k": k}
         found, _, memory = in_process([sys.executable, __file__, "--solve_here"], job)
-        expected = full_ci(load_problem(geometry, basis=basis), k)
+        expected = full_ci(load_problem(geometry, **options), k)
         error = np.abs(found["energies"] - expected).max()
         row(
             name,
@@ -116,13 +117,18 @@ def h12():
 
 CASES = {
     "growth": lambda: solve_rows(
-        [(f"H{n} chain", chain(n), "sto-3g", 3, 2e-4) for n in (4, 6, 8)]
-        + [("H6 chain", chain(6), "sto-3g", k, 2e-4) for k in (1, 6, 12, 24)]
+        [(f"H{n} chain", chain(n), {}, 3, 2e-4) for n in (4, 6, 8)]
+        + [("H6 chain", chain(6), {}, k, 2e-4) for k in (1, 6, 12, 24)]
     ),
     "solve": lambda: solve_rows(
-        [("N2", N2, "sto-3g", 6, 2e-4), ("H2, cc-pVTZ", chain(2, 0.74), "cc-pvtz", 6, 2e-4)]
+        [("N2", N2, {}, 6, 2e-4), ("H2, cc-pVTZ", chain(2, 0.74), {"basis": "cc-pvtz"}, 6, 2e-4)]
     ),
-    "h10": lambda: solve_rows([("H10 chain", chain(10), "sto-3g", 3, 1.6e-3)]),
+    "large": lambda: solve_rows(
+        [
+            ("Water (8e,11o), 6-31G", WATER, {"basis": "6-31g", "active_space": (8, 11)}, 4, 1e-3),
+            ("N2 (10e,12o), 6-31G", N2, {"basis": "6-31g", "active_space": (10, 12)}, 4, 1e-3),
+        ]
+    ),
     "h12": h12,
 }
 
