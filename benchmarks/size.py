@@ -66,7 +66,33 @@ def h12_here(_job):
     return setup, ours.wall, theirs.wall
 
 
-def solve_rows(cases):
+def on_our_integrals(geometry, options, k):
+    return full_ci(load_problem(geometry, **options), k)
+
+
+def irrep_by_irrep(geometry, options, k):
+    """PySCF's own SCF and CASCI, with more roots of an irrep until one lies above the k-th."""
+    from pyscf import gto, mcscf, scf, symm
+
+    molecule = gto.M(atom=geometry, basis=options["basis"], symmetry=True, verbose=0)
+    if molecule.groupname == "Dooh":
+        molecule.build(symmetry="D2h")
+    mean_field = scf.RHF(molecule).run(conv_tol=1e-11)
+
+    def roots(irrep, count):
+        casci = mcscf.CASCI(mean_field, *options["active_space"][::-1])
+        casci.fcisolver.set(wfnsym=irrep, nroots=count, conv_tol=1e-8)
+        return np.atleast_1d(casci.kernel()[0])
+
+    found = {irrep: roots(irrep, 2) for irrep in symm.param.IRREP_ID_TABLE[molecule.groupname]}
+    while True:
+        lowest = np.sort(np.concatenate(list(found.values())))[:k]
+        if not (short := [irrep for irrep, each in found.items() if each[-1] < lowest[-1]]):
+            return lowest
+        found |= {irrep: roots(irrep, len(found[irrep]) + 1) for irrep in short}
+
+
+def solve_rows(cases, reference=on_our_integrals):
     header(
         "Problem",
         "Qubits",
@@ -80,7 +106,7 @@ def solve_rows(cases):
     for name, geometry, options, k, limit in cases:
         job = {"geometry": geometry, "options": options, "k": k}
         found, _, memory = in_process([sys.executable, __file__, "--solve_here"], job)
-        expected = full_ci(load_problem(geometry, **options), k)
+        expected = reference(geometry, options, k)
         error = np.abs(found["energies"] - expected).max()
         row(
             name,
@@ -127,7 +153,8 @@ CASES = {
         [
             ("Water (8e,11o), 6-31G", WATER, {"basis": "6-31g", "active_space": (8, 11)}, 4, 1e-3),
             ("N2 (10e,12o), 6-31G", N2, {"basis": "6-31g", "active_space": (10, 12)}, 4, 1e-3),
-        ]
+        ],
+        irrep_by_irrep,
     ),
     "h12": h12,
 }

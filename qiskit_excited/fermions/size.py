@@ -14,7 +14,7 @@ _LIBRARY_BYTES = 350e6
 _WORKING_VECTORS = 40
 # Each two-electron integral expands into dozens of Pauli strings before they are added up.
 _BYTES_PER_INTEGRAL = 2500
-# Several circuits are optimised side by side, each with a dense BFGS matrix over its parameters.
+# Several circuits are optimised side by side, each with at most a matrix over its parameters.
 _CONCURRENT_CIRCUITS = 4
 _LONGEST_CIRCUIT = 3000
 # The number of irreps of D2h, the largest point group that is used.
@@ -27,7 +27,9 @@ def estimate_memory(
     """The peak bytes of a search for ``k`` states, with ``num_labels`` symmetry labels.
 
     In large problems the simulator's tables of the pool dominate. They have one row for each
-    single or double excitation and each pair of determinants of one label that it couples.
+    single or double excitation and each pair of determinants of one label that it couples. Most
+    large sectors have a grid, which does without them, so this is an upper bound. It also keeps out
+    the problems that would run for days.
     """
     up, down = particles
     determinants = comb(num_orbitals, up) * comb(num_orbitals, down)

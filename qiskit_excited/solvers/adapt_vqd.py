@@ -37,7 +37,7 @@ from qiskit_excited.solvers.result import CircuitsResult
 from qiskit_excited.solvers.skipped_states import csf_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
-# A safeguard, which the default tolerances stay below up to about 24 qubits.
+# A safeguard against a tolerance that cannot be reached.
 MAX_GATES = 6000
 
 
@@ -59,7 +59,7 @@ class AdaptVQD(Solver):
             them beside its lowest CSFs, and goes on with the best.
         tolerance: The variance at which growth stops; a state that ends well above it is flagged.
             For a molecule the default goes by the determinants of one symmetry: from 1e-8 hartree^2
-            up to 250 of them, to 1e-3 beyond 16,000.
+            up to 250 of them, to 6e-4 beyond 16,000.
         max_gates: The most gates in one state's circuit.
         seed: Makes the run repeatable.
         callback: Called as ``callback(count, point, cost, metadata, step)`` for each value of the

@@ -40,6 +40,7 @@ VALENCE = {"freeze_core": True}
 SKEW_H4 = "H 0 0 0; H 1.1 0.1 0; H 0.2 1.3 0.3; H 1.4 1.0 -0.6"
 SKEW_H5 = f"{SKEW_H4}; H -0.7 0.6 1.2"
 SKEW_AMMONIA = "N 0 0 0; H 1.05 0 -0.3; H -0.45 0.85 -0.4; H -0.6 -1.1 -0.35"
+NEAR_AMMONIA = "N 0 0 0; H 0.9405 0 -0.38; H -0.47 0.8141 -0.3803; H -0.4697 -0.8135 -0.38"
 METHYL = "C 0 0 0; H 1.08 0 0; H -0.54 0.935307436 0; H -0.54 -0.935307436 0"
 
 CASES = {
@@ -58,6 +59,7 @@ CASES = {
         diatomic("N", "N", 1.1), {"active_space": (6, 6), "point_group": "C2h"}, 8
     ),
     "beh2-crossing": Case("Be 0 0 0; H 0 0.69 1.5; H 0 -0.69 1.5", VALENCE, 6),
+    "ammonia-nearly-symmetric": Case(NEAR_AMMONIA, VALENCE, 3, LOOSE, (0,)),
     "carbon": Case("C 0 0 0", {"spin": 0}, 9, seeds=MANY_SEEDS),
     # Radicals.
     "oh": Case(diatomic("O", "H", 0.97), {}, 6),
