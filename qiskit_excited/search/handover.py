@@ -8,6 +8,7 @@ is close to one state, a new circuit therefore begins from the few starts that i
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def with_handover(
         try:
             step = probe.send(current)
         except StopIteration as end:
-            return Step(*end.value)
+            return cast(Step, end.value)
 
 
 def _leading_part(task: Task, target: Target, state: State) -> State:
@@ -65,7 +66,8 @@ def _leading_part(task: Task, target: Target, state: State) -> State:
     identity = PauliSum.identity(target.space.num_qubits)
     among = task.evaluator.transitions([state, *(kets[i] for i in leading)], [identity])
     amplitudes = among.values[0, 1:, 0] / among.values[0, 1, 0]
-    amplitudes = np.real_if_close(amplitudes / np.linalg.norm(amplitudes))
+    amplitudes = amplitudes.real if state.program.is_real else amplitudes
+    amplitudes = amplitudes / np.linalg.norm(amplitudes)
     mixture = Superposition.mixture(
         zip(amplitudes, (starts[i].state for i in leading), strict=True)
     )

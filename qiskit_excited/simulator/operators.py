@@ -34,6 +34,9 @@ _CUTOFF_INSIDE = 1e-15
 _CUTOFF_OUTSIDE = 1e-10
 # From this size on, to list those couplings takes longer than to test whether there are any.
 _MIN_TESTED_STATES = 10_000
+# A round of a search asks for the energy, variance and gradients of one state in turn. So a long
+# operator keeps its last product. Short ones are cheap, and too many to keep two vectors each.
+_MIN_TERMS_TO_REMEMBER = 500
 
 
 class SectorOperator:
@@ -48,7 +51,8 @@ class SectorOperator:
 
     def __call__(self, psi: np.ndarray) -> np.ndarray:
         """``P O psi``, where ``P`` projects on the sector."""
-        # A round of a search asks for the energy, variance and gradients of one state in turn.
+        if len(self.operator) < _MIN_TERMS_TO_REMEMBER:
+            return self._multiply(psi)
         content, last = psi.tobytes(), self._last
         if content != last[0]:
             last = self._last = content, self._multiply(psi)

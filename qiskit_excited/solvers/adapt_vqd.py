@@ -26,9 +26,7 @@ from qiskit_excited.search.given_space import growth_space
 from qiskit_excited.search.growth import grow_gate_by_gate, grow_in_rounds
 from qiskit_excited.search.handover import with_handover
 from qiskit_excited.search.inputs import InputState
-from qiskit_excited.search.pool import (
-    pool_variance_limit,
-)
+from qiskit_excited.search.pool import pool_variance_limit
 from qiskit_excited.search.starts import Probe, best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver

@@ -118,6 +118,13 @@ def test_the_product_form_of_any_real_operator_on_any_states(seed):
     np.testing.assert_allclose(found, on_sector(operator, sector) @ psi, atol=1e-12)
 
 
+@pytest.mark.parametrize("label", ["IIII", "IIXZ", "XZII", "XIIX"])
+def test_the_product_form_of_one_string(label):
+    operator, psi = PauliSum.from_qiskit(SparsePauliOp(label)), np.arange(16.0)
+    found = product_form.ProductForm.build(np.arange(16, dtype=np.uint64), operator)(psi)
+    np.testing.assert_allclose(found, SparsePauliOp(label).to_matrix() @ psi)
+
+
 def test_an_operator_too_large_to_store_is_applied(monkeypatch):
     monkeypatch.setattr(operators, "_MAX_STORED", 0)
     operator = PauliSum.from_qiskit(SparsePauliOp(["XYZ", "ZZI", "IXX", "YII"], [1, 2j, 3, 4]))
