@@ -222,7 +222,6 @@ CASES = {
     "mapping": mapping,
     "n2": partial(command, "frozen-core N₂", N2, 10, 8, 6, 5),
     "libraries": libraries,
-    "h8": partial(command, "H₈ chain", chain(8), 8, 8, 3, 3),
 }
 
 

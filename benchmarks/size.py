@@ -1,4 +1,4 @@
-"""Large problems, each in a fresh process: time, peak memory, and the error against PySCF.
+"""Large problems, each on one thread: CPU time, peak memory, and the error against PySCF.
 
 python benchmarks/size.py [solve] [large] [h12] [growth]
 """
@@ -20,7 +20,9 @@ from common import (
     in_process,
     integrals,
     median_timing,
+    on_one_thread,
     row,
+    timed,
 )
 
 from qiskit_excited import load_problem, solve
@@ -30,10 +32,12 @@ from qiskit_excited.fermions.system import ElectronicSystem
 
 def solve_here(job):
     problem = load_problem(job["geometry"], **job["options"])
-    spectrum, system = solve(problem, job["k"]), ElectronicSystem(problem)
+    timing, spectrum = timed(lambda: solve(problem, job["k"], seed=0))
+    system = ElectronicSystem(problem)
     num_labels = len({block.label for block in system.blocks})
     return {
         **spectrum.run["cost"],
+        "seconds": timing.cpu,
         "energies": spectrum.energies.tolist(),
         "converged": sum(state.converged for state in spectrum.states),
         "estimate": estimate_memory(system.num_orbitals, system.particles, num_labels, job["k"]),
@@ -63,7 +67,7 @@ def h12_here(_job):
     theirs, _ = median_timing(
         lambda: direct_spin1.contract_2e(absorbed, vector, 12, (6, 6), links), at_least=5
     )
-    return setup, ours.wall, theirs.wall
+    return setup, ours.cpu, theirs.cpu
 
 
 def on_our_integrals(geometry, options, k):
@@ -160,6 +164,7 @@ CASES = {
 }
 
 if __name__ == "__main__":
+    on_one_thread()
     warnings.simplefilter("ignore")
     if sys.argv[1:] in (["--solve_here"], ["--h12_here"]):
         work = solve_here if "solve" in sys.argv[1] else h12_here

@@ -140,7 +140,8 @@ class _RoundOptimizer:
         fullness = len(state.point) / self._num_basis_states
         is_preconditioned = self._precondition(state) and min_gain
         limits = _PRECONDITIONED_ITERATIONS if is_preconditioned else _ITERATIONS
-        iterations = round(np.interp(fullness, *zip(*limits, strict=True)))
+        fullnesses, counts = np.transpose(limits)
+        iterations = round(float(np.interp(fullness, fullnesses, counts)))
         return self._minimized(state, iterations, max(min_gain, _MIN_BFGS_GAIN * self._scale))[0]
 
     def _precondition(self, state: State) -> bool:
