@@ -86,7 +86,8 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     while space.pool and (room := max_gates - len(state.point)):
         residuals = task.evaluator.residuals(state, cost, space.pool)
         count = min(room, _num_new_gates(before, current, target, task.warm.aim(task.tolerance)))
-        new, pool = best_gates(space, residuals, count), gates_one_by_one(space, residuals)
+        pool = gates_one_by_one(space, residuals)
+        new = best_gates(space, residuals, pool, count)
         angles, min_gain = np.zeros(len(new.indices)), _ROUND_GAIN * new.gains.sum()
         if current.variance is None:
             if pool.gains.sum() < _SPENT_POOL * task.tolerance / scale:

@@ -130,10 +130,14 @@ def gates_one_by_one(space: SearchSpace, residuals: Residuals) -> GateChoice:
     return GateChoice(np.arange(len(gains)), curvatures, gains)
 
 
-def best_gates(space: SearchSpace, residuals: Residuals, count: int) -> GateChoice:
-    """Up to ``count`` gates that promise the most, on noiseless values, in the order to append."""
+def best_gates(
+    space: SearchSpace, residuals: Residuals, pool: GateChoice, count: int
+) -> GateChoice:
+    """Up to ``count`` gates that promise the most, on noiseless values, in the order to append.
+
+    ``pool`` is that of `gates_one_by_one`.
+    """
     if residuals.choose is None:
-        pool = gates_one_by_one(space, residuals)
         best = np.argsort(-pool.gains, kind="stable")[:count]
         return pool.picked(best[pool.gains[best] > _MIN_RELATIVE_GAIN * pool.gains.max()])
     choice = residuals.choose(count, _MIN_RELATIVE_GAIN, space.energy_scale)

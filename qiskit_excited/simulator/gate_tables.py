@@ -69,8 +69,8 @@ class GateTables:
 
     def _tabulate(self, rotations: list[Rotation]) -> bool:
         found: dict[Rotation, list[Block]] = {}
-        for gate in rotations if self._lists else ():
-            if gate.is_real and self._lists:
+        for gate in rotations:
+            if self._lists and gate.is_real:
                 if (blocks := self._lists.blocks(gate)) is None:
                     return False
                 found[gate] = blocks
