@@ -1,5 +1,6 @@
 """What the benchmarks share: molecules, timing, and runs in a fresh process."""
 
+import itertools
 import json
 import os
 import statistics
@@ -52,6 +53,15 @@ def median_timing(work, *, at_least=3, budget=2.0):
         timing, result = timed(work, span=0.2)  # the CPU clock may tick only every 10 ms
         timings.append(timing)
     return median_of(timings), result
+
+
+def median_timing_near(function, point, **limits):
+    """The median time of a function near a point, and its result at the point.
+
+    No two calls in a row are at the same place, so neither side can reuse its last result.
+    """
+    points = itertools.cycle([0.99 * point, 1.01 * point])
+    return median_timing(lambda: function(next(points)), **limits)[0], function(point)
 
 
 def in_process(command, given=None):

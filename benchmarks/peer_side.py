@@ -5,7 +5,7 @@ import json
 import sys
 
 import numpy as np
-from common import median_timing
+from common import median_timing_near
 
 
 def tencirchem(job):
@@ -31,7 +31,7 @@ def tencirchem(job):
         ]
         ucc.param_ids = list(range(len(ucc.ex_ops)))
         point = np.array(job["point"])
-        timed = median_timing(lambda ucc=ucc, point=point: ucc.energy_and_grad(point))
+        timed = median_timing_near(ucc.energy_and_grad, point)
         best = timed if best is None or timed[0] < best[0] else best
     return best
 
@@ -57,12 +57,12 @@ def pennylane(job):
             gates(point)
             return qml.expval(observable)
 
-        def both(energy=energy):
+        def both(point, energy=energy):
             gradient = qml.grad(energy)
-            slopes = gradient(qml.numpy.array(job["point"], requires_grad=True))
+            slopes = gradient(qml.numpy.array(point, requires_grad=True))
             return gradient.forward, slopes
 
-        timed = median_timing(both, at_least=2)
+        timed = median_timing_near(both, np.array(job["point"]), at_least=2)
         best = timed if best is None or timed[0] < best[0] else best
     return best
 

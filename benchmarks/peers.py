@@ -29,6 +29,7 @@ from common import (
     integrals,
     median_of,
     median_timing,
+    median_timing_near,
     on_one_thread,
     row,
 )
@@ -109,7 +110,7 @@ def beside_simulator(python, peer, work, function, point, job):
     """The two sides take turns, since a shared machine changes its pace. The best times count."""
     command, turns = [python, HERE / "peer_side.py", peer], []
     for _ in range(TURNS):
-        ours, (value, gradient) = median_timing(lambda: function(point))
+        ours, (value, gradient) = median_timing_near(function, point)
         (theirs, their_value, their_gradient), _, _ = in_process(
             command, {**job, "point": point.tolist()}
         )

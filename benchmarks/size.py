@@ -20,6 +20,7 @@ from common import (
     in_process,
     integrals,
     median_timing,
+    median_timing_near,
     on_one_thread,
     row,
     timed,
@@ -57,7 +58,7 @@ def h12_here(_job):
         1e-7,
     )
     setup = time.perf_counter() - began
-    ours, (_, gradient) = median_timing(lambda: function(point), at_least=5)
+    ours, (_, gradient) = median_timing_near(function, point, at_least=5)
     step = 1e-4 * gradient / np.linalg.norm(gradient)
     slope = (function(point + step)[0] - function(point - step)[0]) / 2e-4
     check("H12 gradient", abs(slope - np.linalg.norm(gradient)), 1e-5)
