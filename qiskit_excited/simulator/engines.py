@@ -11,7 +11,7 @@ from qiskit_excited.core.program import Program
 from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.core.steps import Evolution, FixedGate
 from qiskit_excited.simulator.full_engine import FullEngine
-from qiskit_excited.simulator.kernels import sweeps, tables
+from qiskit_excited.simulator.kernels import shared_columns, sweeps, tables
 from qiskit_excited.simulator.schedule import Schedule
 from qiskit_excited.simulator.sector import Sector
 
@@ -28,6 +28,9 @@ class TableEngine:
         self._amplitudes = amplitudes.real if self._is_real else amplitudes
         gates = cast(Sequence[Rotation], program.steps)
         self._schedule = Schedule.if_worthwhile(sector, gates, spans) if self._is_real else None
+        self._runs = np.empty(0)
+        if self._is_real and sector.gates.grid is not None:
+            self._runs = shared_columns.shared_runs(sector.gates.arrays[1], spans, len(sector))
 
     def run(self, angles: np.ndarray) -> np.ndarray:
         """The final amplitudes."""
@@ -35,8 +38,11 @@ class TableEngine:
         if self._schedule is not None:
             self._schedule.forward(psi, angles)
             return psi
-        forward = sweeps.forward_real if self._is_real else sweeps.forward_complex
-        forward(psi, self.sector.gates.arrays, self._spans, angles)
+        gate_tables = self.sector.gates.arrays, self._spans, angles
+        if len(self._runs):
+            shared_columns.forward_in_runs(psi, *gate_tables, self._runs)
+        else:
+            (sweeps.forward_real if self._is_real else sweeps.forward_complex)(psi, *gate_tables)
         return psi
 
     def gradient(self, angles: np.ndarray, psi: np.ndarray, o_psi: np.ndarray) -> np.ndarray:
@@ -48,6 +54,8 @@ class TableEngine:
         interleaved[:, 0], interleaved[:, 1] = psi, o_psi.real
         if self._schedule is not None:
             return self._schedule.backward(interleaved, angles)
+        if len(self._runs):
+            return shared_columns.backward_in_runs(interleaved, *gate_tables, self._runs)
         return sweeps.backward_real(interleaved, *gate_tables)
 
     def tangents(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

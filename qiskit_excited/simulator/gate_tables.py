@@ -2,13 +2,14 @@
 
 A gate's *span* is (first block, stop block, kind). A *block* joins two ranges of `pairs`: one of
 pairs of rows, and one of pairs of columns. Each pair of rows, added to each pair of columns, is one
-pair of positions; `kernels/tables.py` says what that means for each kind of gate. A block's seven
+pair of positions; `kernels/tables.py` says what that means for each kind of gate. A block's eight
 numbers are:
 
 - the first and the stop entry of the rows;
 - the first, the middle and the stop entry of the columns, whose sign is - from the middle on;
 - 1 if the whole block has the sign -;
-- 1 if the columns are simply 0, 1, 2, ... on both sides, so that whole rows are mixed.
+- 1 if the columns are simply 0, 1, 2, ... on both sides, so that whole rows are mixed;
+- the width of a row, if the grid is one tile and no column is on both sides; else 0.
 
 On a small sector a gate is one block, with the one row (0, 0) and the positions as its columns. On
 a large one, gates share the lists of a `Grid`, which are so short that they stay in the cache.
@@ -36,11 +37,12 @@ _TABLE_MEMORY_FRACTION = 0.8
 MIN_GRID_STATES = 4000
 MIN_GRID_WIDTH = 50
 
-Block = tuple[int, int, int, int, int, int, int]
+Block = tuple[int, ...]
+_BLOCK_SIZE = 8
 # The first and stop entry of some rows, their tile, their partners' tile, whether their sign is -,
 # and the parity that each condition then asks of the columns.
 _Rows = tuple[int, int, int, int, int, tuple[int, ...]]
-_Columns = tuple[int, int, int, int]
+_Columns = tuple[int, int, int, int, int]
 
 
 class GateTables:
@@ -48,7 +50,7 @@ class GateTables:
 
     def __init__(self, states: np.ndarray, positions: np.ndarray) -> None:
         self._states, self._positions = states, positions
-        self._pairs, self._blocks = _Growing(2), _Growing(7)
+        self._pairs, self._blocks = _Growing(2), _Growing(_BLOCK_SIZE)
         self._pairs.append(np.zeros((1, 2)))
         self._spans: dict[Rotation, tuple[int, int, int]] = {}
         self.grid = _filled_grid(states) if len(states) >= MIN_GRID_STATES else None
@@ -78,8 +80,9 @@ class GateTables:
             if (edges := self._list_positions(others)) is None:
                 return False
             for gate, first, stop in zip(others, edges, edges[1:], strict=False):
-                found[gate] = [(0, 1, first, stop, stop, 0, 0)]
-        first = self._blocks.append(np.array([*chain.from_iterable(found.values())]).reshape(-1, 7))
+                found[gate] = [(0, 1, first, stop, stop, 0, 0, 0)]
+        listed = np.array([*chain.from_iterable(found.values())])
+        first = self._blocks.append(listed.reshape(-1, _BLOCK_SIZE))
         for gate, blocks in found.items():
             self._spans[gate] = first, first + len(blocks), _kind(gate)
             first += len(blocks)
@@ -153,9 +156,9 @@ class _GridLists:
                 self._columns[key] = self._list_columns(*key)
             if (columns := self._columns[key]) is None:
                 return None
-            begin, middle, end, is_run = columns
+            begin, middle, end, *layout = columns
             if first < stop and begin < end:
-                blocks.append((first, stop, begin, middle, end, negative ^ is_negative, is_run))
+                blocks.append((first, stop, begin, middle, end, negative ^ is_negative, *layout))
         return blocks
 
     def _list_rows(
@@ -210,7 +213,9 @@ class _GridLists:
         is_negative = _odd(columns[pairs[:, 0]], z) == 1
         first = self._pairs.append(np.concatenate((pairs[~is_negative], pairs[is_negative])))
         is_run = not is_negative.any() and (pairs == np.arange(len(pairs))[:, None]).all()
-        return first, first + int((~is_negative).sum()), first + len(pairs), int(is_run)
+        is_separable = len(self._tile_columns) == 1 and len(np.unique(pairs)) == pairs.size
+        middle, width = first + int((~is_negative).sum()), len(columns) if is_separable else 0
+        return first, middle, first + len(pairs), int(is_run), width
 
 
 def packed(rotations: Sequence[Rotation]) -> tuple[np.ndarray, ...]:

@@ -2,8 +2,9 @@
 
 Split the qubits in two, as into the spin-up and spin-down electrons. On the states of one half a
 Pauli string is a signed partial permutation, and many strings give the same one. The operator is
-then ``H_a + H_b + sum_ij W_ij A_i B_j`` with a small ``W``, and matrix products do the work. They
-are done tile by tile of the `Grid`, and part by part where symmetry makes ``W`` block-diagonal.
+then ``H_a + H_b + sum_ij W_ij A_i B_j`` with a small ``W``, and matrix products on one half do the
+work. They are done tile by tile of the `Grid`, and part by part where symmetry makes ``W``
+block-diagonal.
 """
 
 from __future__ import annotations
@@ -18,7 +19,12 @@ from qiskit_excited.core.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.resources import in_parallel
 from qiskit_excited.numerics.compiled import build_table
 from qiskit_excited.simulator.grid import Grid, connected_parts, low_halves
-from qiskit_excited.simulator.kernels.operators import grouped_terms, multiply_product, sparse_rows
+from qiskit_excited.simulator.kernels.operators import (
+    PRODUCT_LANES,
+    grouped_terms,
+    multiply_product,
+    sparse_rows,
+)
 
 # The tiles may be this many times the sector.
 _MAX_PADDING = 16
@@ -29,8 +35,10 @@ _MAX_TABLE_ENTRIES = 200_000_000
 # Each pair of tiles is set up and multiplied by itself. D2h gives eight tiles.
 _MAX_TILES = 64
 # Less arithmetic takes a few milliseconds at most, and gains little from starting threads.
-_MIN_THREADED_FLOPS = 1e8
-_THREADED_PARTS = 8
+_MIN_FLOPS_PER_PART = 5e7
+_MAX_PARTS = 8
+# To copy an amplitude into a lane, or out of one, takes as long as this many products there.
+_PRODUCTS_PER_COPY = 4
 # The qubits of one spin under an interleaved mapper.
 _EVEN_QUBITS = 0x5555555555555555
 
@@ -88,7 +96,8 @@ class ProductForm:
         self._grid, self._row_rank, self._column_rank = grid, grid.row_rank, grid.column_rank
         self._starts = np.append(0, np.cumsum(grid.heights * grid.widths))
         self._row_starts = self._starts[grid.row_tile] + self._row_rank * grid.widths[grid.row_tile]
-        self._index = self._row_starts[grid.row_of] + self._column_rank[grid.column_of]
+        index = self._row_starts[grid.row_of] + self._column_rank[grid.column_of]
+        self._index = None if np.array_equal(index, np.arange(self._starts[-1])) else index
         qubits = operator.x | operator.z
         on_rows, on_columns = qubits & ~grid.mask != 0, qubits & grid.mask != 0
         self._left = _dense_blocks(grid.rows, grid.row_tile, operator.select(~on_columns))
@@ -108,32 +117,38 @@ class ProductForm:
     def __call__(self, psi: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(psi):
             return self(psi.real.copy()) + 1j * self(psi.imag.copy())
-        tiled, out = np.zeros(self._starts[-1]), np.empty(self._starts[-1])
-        tiled[self._index] = psi
-        is_threaded = self.flops > _MIN_THREADED_FLOPS
+        tiled = np.ascontiguousarray(psi, dtype=float)
+        if self._index is not None:
+            tiled = np.zeros(self._starts[-1])
+            tiled[self._index] = psi
         # The parts are the same for any number of threads, and so is their rounding.
-        num_parts = _THREADED_PARTS if is_threaded else 1
+        num_parts = min(max(int(self.flops / _MIN_FLOPS_PER_PART), 1), _MAX_PARTS)
+        outs = np.zeros((num_parts, len(tiled)))
 
         def multiply(first: int, stop: int) -> None:
             for part in range(first, stop):
-                rows = np.outer(self._grid.heights, [part, part + 1]) // num_parts
-                self._multiply(tiled, out, rows)
+                self._multiply_halves(tiled, outs[part], part, num_parts)
+                if self._mixed is not None:
+                    pieces, tables = self._mixed
+                    multiply_product(tiled, pieces[part::num_parts].copy(), tables, outs[part])
 
-        if is_threaded:
+        if num_parts > 1:
             in_parallel(multiply, num_parts)
         else:
             multiply(0, 1)
-        return out[self._index]
+        out = outs.sum(axis=0) if num_parts > 1 else outs[0]
+        return out if self._index is None else out[self._index]
 
-    def _multiply(self, tiled: np.ndarray, out: np.ndarray, rows: np.ndarray) -> None:
-        """Fill the rows of each tile from ``rows[tile, 0]`` up to ``rows[tile, 1]``."""
-        tiles = zip(pairwise(self._starts), self._left, self._right, rows.tolist(), strict=True)
-        for (begin, end), left, right, (first, stop) in tiles:
+    def _multiply_halves(
+        self, tiled: np.ndarray, out: np.ndarray, part: int, num_parts: int
+    ) -> None:
+        """Fill one part of each tile's rows with the terms that act on one half alone."""
+        tiles = zip(pairwise(self._starts), self._left, self._right, strict=True)
+        for (begin, end), left, right in tiles:
+            rows = slice(len(left) * part // num_parts, len(left) * (part + 1) // num_parts)
             source, target = (each[begin:end].reshape(len(left), -1) for each in (tiled, out))
-            np.dot(left[first:stop], source, out=target[first:stop])
-            target[first:stop] += source[first:stop] @ right
-        if self._mixed is not None:
-            multiply_product(tiled, *self._mixed, rows, out)
+            np.dot(left[rows], source, out=target[rows])
+            target[rows] += source[rows] @ right
 
     def _mixed_terms(self, operator: PauliSum) -> tuple[np.ndarray, tuple[np.ndarray, ...]] | None:
         """What `multiply_product` needs for the terms that act on both halves."""
@@ -146,33 +161,40 @@ class ProductForm:
         parts = connected_parts(rows, columns, high.count, low.count)
         by_rows = _grouped(high.entries, grid.row_tile, parts[0])
         by_columns = _grouped(low.entries, grid.column_tile, parts[1])
-        groups, tables = [], list[list[np.ndarray]]()
+        pieces, tables, used = [], list[list[np.ndarray]](), [0] * 7
         for key in sorted(by_rows.keys() & by_columns.keys()):
             (tile, source_tile, _), left, right = key, by_rows[key], by_columns[key]
-            used_left, i = np.unique(left.factor, return_inverse=True)
+            left = left.where(np.argsort(left.factor, kind="stable"))
+            used_left, firsts = np.unique(left.factor, return_index=True)
             used_right, j = np.unique(right.factor, return_inverse=True)
-            depth, width = len(used_right), grid.widths[source_tile]
+            width, source_width = grid.widths[[tile, source_tile]]
+            # Terms that join the same two columns, as all the diagonal ones do, share an element.
+            targets, sources = self._column_rank[[right.target, right.source]]
+            places, element = np.unique(targets * source_width + sources, return_inverse=True)
+            edges = used[1] + np.append(firsts, len(left.factor))
+            shared = source_width, width, used[3], used[5], used[5] + len(j)
+            for i, (first, stop) in enumerate(pairwise(edges)):
+                pieces.append((first, stop, used[0] + i * len(used_right), *shared))
             tables.append(
                 [
                     weights[np.ix_(used_left, used_right)].ravel(),
-                    np.searchsorted(self._row_rank[left.target], range(grid.heights[tile] + 1)),
-                    np.stack((i * depth, self._row_starts[left.source]), axis=1),
+                    self._row_starts[np.stack((left.source, left.target), axis=1)],
                     left.sign,
-                    np.searchsorted(self._column_rank[right.target], range(grid.widths[tile] + 1)),
-                    self._column_rank[right.source] * depth + j,
+                    used[4] + np.searchsorted(places // source_width, range(width + 1)),
+                    places % source_width * PRODUCT_LANES,
+                    np.stack((j, element), axis=1),
                     right.sign,
                 ]
             )
-            most = np.bincount(left.target).max()
-            groups.append((tile, self._starts[tile], grid.widths[tile], width, depth, most))
-            self.flops += 2.0 * len(left.factor) * depth * width
-        if not groups:
+            used = [count + len(table) for count, table in zip(used, tables[-1], strict=True)]
+            lanes = PRODUCT_LANES * np.ceil(np.diff(edges) / PRODUCT_LANES).sum()
+            self.flops += 2.0 * lanes * (len(places) + _PRODUCTS_PER_COPY * (width + source_width))
+        if not pieces:
             return None
-        kinds = list(zip(*tables, strict=True))
-        offsets = [np.cumsum([0, *map(len, kinds[index][:-1])]) for index in (0, 1, 2, 4, 5)]
-        types = float, np.uint32, np.uint32, float, np.uint32, np.uint32, float
+        kinds = zip(*tables, strict=True)
+        types = float, np.uint32, float, np.uint32, np.uint32, np.uint32, float
         flat = (np.concatenate(each).astype(kind) for each, kind in zip(kinds, types, strict=True))
-        return np.column_stack((groups, *offsets)), tuple(flat)
+        return np.array(pieces, dtype=np.uint64), tuple(flat)
 
 
 def _grouped(

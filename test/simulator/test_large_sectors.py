@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import load_problem
+from qiskit_excited.core.flatten import flatten
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.rotation import Rotation
@@ -65,6 +68,15 @@ def test_a_molecules_gates_on_a_grid(mapper):
     assert_sweeps_equal_dense_algebra(program, np.random.default_rng(0))
 
 
+@pytest.mark.parametrize("particles", [(2, 2), (3, 2)])
+@pytest.mark.usefixtures("on_grids")
+def test_the_runs_of_uccsd_gates_that_share_their_columns(particles):
+    shape = 6, particles, JordanWignerMapper()
+    program = flatten(UCCSD(*shape, initial_state=HartreeFock(*shape)))
+    assert len(Simulator().engine(program)._runs) == particles[0] * (6 - particles[0])
+    assert_sweeps_equal_dense_algebra(program, np.random.default_rng(0))
+
+
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.usefixtures("on_grids")
 def test_any_gates_on_a_grid(seed):
@@ -99,7 +111,7 @@ def test_the_quick_test_misses_no_leak(label, size):
 @pytest.mark.parametrize("mapper", MAPPERS)
 @pytest.mark.parametrize("name", ["h4", "lih"])
 def test_the_product_form_equals_the_matrix(name, mapper, monkeypatch):
-    monkeypatch.setattr(product_form, "_MIN_THREADED_FLOPS", 0)
+    monkeypatch.setattr(product_form, "_MIN_FLOPS_PER_PART", 1)
     system, sector = system_and_sector(name, mapper)
     psi = np.random.default_rng(0).normal(size=(len(sector), 2)) @ [1, 1j]
     for operator in (system.hamiltonian, system.spin_squared):
@@ -139,7 +151,7 @@ def test_threads_change_no_digit_of_a_scheduled_sweep_or_a_product(monkeypatch):
     pool = list(system.pool)
     program = Program.of_rotations(16, system.reference.state, pool + pool[::-7])
     angles, results = rng.normal(size=len(program.steps)), []
-    monkeypatch.setattr(product_form, "_MIN_THREADED_FLOPS", 0)
+    monkeypatch.setattr(product_form, "_MIN_FLOPS_PER_PART", 1)
     for threshold, threads in ((np.inf, 1), (0, 1), (0, 2), (0, 3)):
         monkeypatch.setattr(schedule, "MIN_SCHEDULED_PAIRS", threshold)
         for module in ("core.resources", "simulator.schedule"):

@@ -10,6 +10,10 @@ import numpy as np
 
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.numerics.compiled import kernel, odd, position_of
+from qiskit_excited.simulator.kernels.lanes import load, repeated, store
+
+# As many as the vector registers hold with room to spare.
+PRODUCT_LANES = 16
 
 
 def grouped_terms(operator: PauliSum) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -97,44 +101,41 @@ def multiply_unstored(
 
 
 @kernel
-def multiply_product(
-    tiled: np.ndarray, groups: np.ndarray, tables: tuple, rows: np.ndarray, out: np.ndarray
-) -> None:
-    """Add some rows of ``sum_ij weights[i, j] A_i tiled B_j^T``, for signed permutations A and B.
+def multiply_product(tiled: np.ndarray, pieces: np.ndarray, tables: tuple, out: np.ndarray) -> None:
+    """Add some A_i of ``sum_ij weights[i, j] A_i tiled B_j^T``, for signed permutations A and B.
 
-    Each group takes one tile to another. It gives the target's number, start and width, the
-    source's width, how many B it has, the most A in a row, and where its part of each table begins.
-    The tables list its weights; for each row the (i * len(B), start of the source row) and sign of
-    every A that reaches it; and for each column the (source column * len(B) + j) and sign of
-    every B.
+    For one i, the sum over j is a sparse matrix on the columns. The rows that A_i reaches are
+    copied side by side, `PRODUCT_LANES` at a time, and go through that matrix together.
+
+    A piece is one A between two tiles. It gives its first and stop row entry, where its weights
+    begin, the source's and the target's width, where the target's column bounds begin, and its
+    first and stop term. The tables list the weights; each row entry's source and target start,
+    and its sign; the bounds of each column's elements, and each element's source column; and for
+    each term its j, its element, and its sign.
     """
-    weights, row_bounds, row_entries, row_signs, column_bounds, column_index, column_signs = tables
-    for group in range(len(groups)):
-        tile, start, width, source_width, depth, most = groups[group, :6]
-        own_weights, own_rows = weights[groups[group, 6] :], row_bounds[groups[group, 7] :]
-        entries, left_signs = row_entries[groups[group, 8] :], row_signs[groups[group, 8] :]
-        own_columns = column_bounds[groups[group, 9] :]
-        index, right_signs = column_index[groups[group, 10] :], column_signs[groups[group, 10] :]
-        gathered, signed = np.empty((most, source_width)), np.empty((most, depth))
-        mixed = np.empty((source_width, depth))
-        flat = mixed.reshape(-1)
-        for row in range(rows[tile, 0], rows[tile, 1]):
-            count = 0
-            for entry in range(own_rows[row], own_rows[row + 1]):
-                factor, source = entries[entry, 0], entries[entry, 1]
-                # Entries with the same source, as all the diagonal ones are, share one product.
-                if count == 0 or source != entries[np.int64(entry) - 1, 1]:
-                    for column in range(np.uint64(source_width)):
-                        gathered[count, column] = tiled[source + column]
-                    signed[count] = 0.0
-                    count += 1
-                for j in range(np.uint64(depth)):
-                    signed[count - 1, j] += left_signs[entry] * own_weights[factor + j]
-            if count == 0:
-                continue
-            np.dot(gathered[:count].T, signed[:count], mixed)
-            for column in range(np.uint64(width)):
-                total = 0.0
-                for entry in range(own_columns[column], own_columns[column + np.uint64(1)]):
-                    total += right_signs[entry] * flat[index[entry]]
-                out[np.uint64(start + row * width) + column] += total
+    weights, row_entries, row_signs, bounds, sources, terms, term_signs = tables
+    lanes = np.uint64(PRODUCT_LANES)
+    for piece in range(len(pieces)):
+        first, stop, own_weights, source_width, width, own, first_term, stop_term = pieces[piece]
+        first_element = bounds[own]
+        elements = np.zeros(stop_term - first_term)
+        for term in range(first_term, stop_term):
+            weight = weights[own_weights + terms[term, 0]]
+            elements[terms[term, 1]] += term_signs[term] * weight
+        gathered, mixed = np.zeros(source_width * lanes), np.empty(width * lanes)
+        for begin in range(first, stop, lanes):
+            count = min(lanes, stop - begin)
+            for lane in range(count):
+                source = row_entries[begin + lane, 0]
+                for column in range(source_width):
+                    gathered[column * lanes + lane] = tiled[source + column]
+            for column in range(width):
+                total = repeated(0.0, PRODUCT_LANES)
+                for entry in range(bounds[own + column], bounds[own + column + np.uint64(1)]):
+                    factor = repeated(elements[np.uint64(entry - first_element)], PRODUCT_LANES)
+                    total = total + factor * load(gathered, sources[entry], total)
+                store(mixed, column * lanes, total)
+            for lane in range(count):
+                target, sign = row_entries[begin + lane, 1], row_signs[begin + lane]
+                for column in range(width):
+                    out[target + column] += sign * mixed[column * lanes + lane]

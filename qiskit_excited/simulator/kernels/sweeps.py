@@ -5,13 +5,10 @@
 
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from qiskit_excited.numerics.compiled import FAST_MATH, kernel
+from qiskit_excited.numerics.compiled import kernel
+from qiskit_excited.simulator.kernels.lanes import alternating_sum, repeated, undo_rotation
 from qiskit_excited.simulator.kernels.tables import DIAGONAL, REAL
 
 Tables = tuple[np.ndarray, np.ndarray]
@@ -61,64 +58,50 @@ def backward_real(
             sin = sign * gate_sin
             for row in range(blocks[block, 0], blocks[block, 1]):
                 rows = pairs[row, 0], pairs[row, 1]
+                if blocks[block, 6]:
+                    total += sign * _undo_whole(interleaved, rows, stop - first, cos, sin)
+                    continue
                 total += sign * _undo(interleaved, rows, pairs, first, middle, cos, sin)
                 total -= sign * _undo(interleaved, rows, pairs, middle, stop, cos, -sin)
         gradient[gate] = 2 * total
     return gradient
 
 
-def _undo_pairs(
-    _context: Any,
-    interleaved: Any,
-    rows: Any,
-    pairs: Any,
+@kernel
+def _undo(
+    interleaved: np.ndarray,
+    rows: tuple[Any, Any],
+    pairs: np.ndarray,
     first: Any,
     stop: Any,
-    cos: Any,
-    sin: Any,
-) -> Any:
+    cos: float,
+    sin: float,
+) -> float:
     """For ``pairs[first:stop]``, shifted by ``rows``: rotate back, and sum ``q a - p b``.
 
     Here ``(a, p)`` and ``(b, q)`` are a pair's two rows of ``interleaved``. Each is kept in one
-    vector register, which halves the work; numba does not find that by itself.
+    vector register, which halves the work.
     """
-
-    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, lane, both = ir.IntType(64), ir.IntType(32), ir.VectorType(ir.DoubleType(), 2)
-
-        def data(index: int) -> Any:
-            return target.make_array(signature.args[index])(target, builder, arguments[index]).data
-
-        def lanes(vector: Any, *order: int) -> Any:
-            return builder.shuffle_vector(vector, vector, ir.VectorType(lane, 2)(order))
-
-        def times(left: Any, right: Any) -> Any:
-            return builder.fmul(left, right, flags=FAST_MATH)
-
-        vectors, table = builder.bitcast(data(0), both.as_pointer()), data(2)
-        offsets = cgutils.unpack_tuple(builder, arguments[1])
-        bases = [builder.gep(vectors, [builder.zext(offset, word)]) for offset in offsets]
-        begin, end = (builder.zext(bound, word) for bound in arguments[3:5])
-        c, s = (lanes(builder.insert_element(both(None), x, lane(0)), 0, 0) for x in arguments[5:])
-        total = cgutils.alloca_once_value(builder, both(None))
-        with cgutils.for_range(builder, end, start=begin) as loop:
-            entry = builder.gep(table, [builder.shl(loop.index, word(1))])
-            columns = [builder.load(builder.gep(entry, [word(side)])) for side in (0, 1)]
-            i, j = (
-                builder.gep(base, [builder.zext(column, word)])
-                for base, column in zip(bases, columns, strict=True)
-            )
-            low, high = builder.load(i, align=8), builder.load(j, align=8)
-            builder.store(builder.fadd(times(c, low), times(s, high), flags=FAST_MATH), i, align=8)
-            builder.store(builder.fsub(times(c, high), times(s, low), flags=FAST_MATH), j, align=8)
-            builder.store(builder.fadd(builder.load(total), times(low, lanes(high, 1, 0))), total)
-        sums = builder.load(total)
-        return builder.fsub(*(builder.extract_element(sums, lane(side)) for side in (0, 1)))
-
-    return numba.float64(interleaved, rows, pairs, first, stop, cos, sin), generate
+    c, s, total = repeated(cos, 2), repeated(sin, 2), repeated(0.0, 2)
+    for entry in range(first, stop):
+        i, j = rows[0] + pairs[entry, 0], rows[1] + pairs[entry, 1]
+        total = total + undo_rotation(interleaved, 2 * i, 2 * j, c, s)
+    return float(alternating_sum(total))
 
 
-_undo: Any = intrinsic(_undo_pairs)
+@kernel
+def _undo_whole(
+    interleaved: np.ndarray, rows: tuple[Any, Any], width: Any, cos: float, sin: float
+) -> float:
+    """`_undo` for two whole rows, two columns at a time."""
+    i, j, end = 2 * rows[0], 2 * rows[1], 2 * np.int64(width)
+    c, s, total = repeated(cos, 4), repeated(sin, 4), repeated(0.0, 4)
+    for offset in range(0, end - 2, 4):
+        total = total + undo_rotation(interleaved, i + offset, j + offset, c, s)
+    if width % 2 == 0:
+        return float(alternating_sum(total))
+    last = undo_rotation(interleaved, i + end - 2, j + end - 2, repeated(cos, 2), repeated(sin, 2))
+    return float(alternating_sum(total) + alternating_sum(last))
 
 
 @kernel

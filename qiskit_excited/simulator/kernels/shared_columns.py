@@ -1,0 +1,160 @@
+"""Sweeps through consecutive gates that mix the same columns of a grid.
+
+A UCC ansatz has long runs of them: one spin-up excitation with each spin-down one in turn. A few
+pairs of columns at a time are copied side by side into a buffer, and go through all those gates
+there. One vector instruction then rotates a pair of rows in all of the columns.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qiskit_excited.numerics.compiled import kernel
+from qiskit_excited.simulator.kernels.lanes import (
+    alternating_sum,
+    load,
+    repeated,
+    store,
+    undo_rotation,
+)
+from qiskit_excited.simulator.kernels.sweeps import Tables, backward_real, forward_real
+
+_COLUMNS = 4
+# Going backward, each amplitude of psi has that of O psi beside it.
+_BOTH = 2 * _COLUMNS
+
+
+def shared_runs(blocks: np.ndarray, spans: np.ndarray, size: int) -> np.ndarray:
+    """The first and stop gate of each run that is best applied together, on a sector this large."""
+    firsts, stops = spans[:, :2].astype(np.int64).T
+    columns, row_pairs = np.full(len(spans), -1), np.zeros(len(spans), dtype=np.int64)
+    # On one tile a gate has a block for each sign of its rows, unless its columns vary with them.
+    simple = np.flatnonzero((stops - firsts == 1) | (stops - firsts == 2))
+    one, other = blocks[firsts[simple]].astype(np.int64), blocks[stops[simple] - 1].astype(np.int64)
+    columns[simple] = np.where((one[:, 2] == other[:, 2]) & (one[:, 7] > 0), one[:, 2], -1)
+    second = (stops - firsts - 1)[simple] * (other[:, 1] - other[:, 0])
+    row_pairs[simple] = one[:, 1] - one[:, 0] + second
+    edges = np.flatnonzero(np.diff(columns, prepend=-2, append=-2))
+    runs = np.stack((edges[:-1], edges[1:]), axis=1)[columns[edges[:-1]] >= 0]
+    total, width = np.append(0, np.cumsum(row_pairs)), blocks[firsts[runs[:, 0]], 7]
+    # To copy an amplitude in and out takes about as long as is saved on one rotation.
+    return runs[(total[runs[:, 1]] - total[runs[:, 0]]) * width > 2 * size]
+
+
+@kernel
+def forward_in_runs(
+    psi: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray, runs: np.ndarray
+) -> None:
+    """As `forward_real`, given the `shared_runs`."""
+    done = 0
+    for first, stop in runs:
+        forward_real(psi, tables, spans[done:first], angles[done:first])
+        _forward(psi, tables, spans[first:stop], angles[first:stop])
+        done = stop
+    forward_real(psi, tables, spans[done:], angles[done:])
+
+
+@kernel
+def backward_in_runs(
+    interleaved: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray, runs: np.ndarray
+) -> np.ndarray:
+    """As `backward_real`, given the `shared_runs`."""
+    gradient, done = np.zeros(len(spans)), len(spans)
+    for first, stop in runs[::-1]:
+        later = slice(stop, done)
+        gradient[later] = backward_real(interleaved, tables, spans[later], angles[later])
+        _backward(interleaved, tables, spans[first:stop], angles[first:stop], gradient[first:stop])
+        done = first
+    gradient[:done] = backward_real(interleaved, tables, spans[:done], angles[:done])
+    return gradient
+
+
+@kernel
+def _forward(psi: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray) -> None:
+    pairs, blocks = tables
+    lead, cosines, sines = blocks[spans[0, 0]], np.cos(angles), np.sin(angles)
+    bounds, places = _places(tables, spans, _COLUMNS)
+    grid = psi.reshape(-1, lead[7])
+    buffer = np.zeros((len(grid), 2, _COLUMNS))
+    for first in range(np.int64(lead[2]), np.int64(lead[4]), _COLUMNS):
+        count = min(_COLUMNS, lead[4] - first)
+        for lane in range(count):
+            low, high, sign = _columns(pairs, lead, first + lane)
+            for row in range(len(grid)):
+                buffer[row, 0, lane], buffer[row, 1, lane] = grid[row, low], sign * grid[row, high]
+        for gate in range(len(spans)):
+            cos, sin = repeated(cosines[gate], _COLUMNS), repeated(sines[gate], _COLUMNS)
+            for pair in range(bounds[gate], bounds[gate + 1]):
+                i, j = places[pair, 0], places[pair, 1]
+                a, b = load(buffer, i, cos), load(buffer, j, cos)
+                store(buffer, i, cos * a - sin * b)
+                store(buffer, j, sin * a + cos * b)
+        for lane in range(count):
+            low, high, sign = _columns(pairs, lead, first + lane)
+            for row in range(len(grid)):
+                grid[row, low], grid[row, high] = buffer[row, 0, lane], sign * buffer[row, 1, lane]
+
+
+@kernel
+def _backward(
+    interleaved: np.ndarray, tables: Tables, spans: np.ndarray, angles: np.ndarray, gradient: Any
+) -> None:
+    pairs, blocks = tables
+    lead, cosines, sines = blocks[spans[0, 0]], np.cos(angles), np.sin(angles)
+    bounds, places = _places(tables, spans, _BOTH)
+    width = np.int64(lead[7])
+    height = len(interleaved) // width
+    buffer, ones = np.empty((height, 2, _BOTH)), repeated(1.0, 2)
+    for first in range(np.int64(lead[2]), np.int64(lead[4]), _COLUMNS):
+        count = min(_COLUMNS, lead[4] - first)
+        if count < _COLUMNS:
+            buffer[:] = 0.0  # so that idle lanes add nothing to the gradient
+        for lane in range(count):
+            low, high, sign = _columns(pairs, lead, first + lane)
+            for row in range(height):
+                place, start = 2 * (row * _BOTH + lane), 2 * row * width
+                store(buffer, place, load(interleaved, start + 2 * low, ones))
+                signed = repeated(sign, 2) * load(interleaved, start + 2 * high, ones)
+                store(buffer, place + _BOTH, signed)
+        for gate in range(len(spans) - 1, -1, -1):
+            cos, sin = repeated(cosines[gate], _BOTH), repeated(sines[gate], _BOTH)
+            total = repeated(0.0, _BOTH)
+            for pair in range(bounds[gate], bounds[gate + 1]):
+                total = total + undo_rotation(buffer, places[pair, 0], places[pair, 1], cos, sin)
+            gradient[gate] += 2 * alternating_sum(total)
+        for lane in range(count):
+            low, high, sign = _columns(pairs, lead, first + lane)
+            for row in range(height):
+                place, start = 2 * (row * _BOTH + lane), 2 * row * width
+                store(interleaved, start + 2 * low, load(buffer, place, ones))
+                signed = repeated(sign, 2) * load(buffer, place + _BOTH, ones)
+                store(interleaved, start + 2 * high, signed)
+
+
+@kernel
+def _columns(pairs: np.ndarray, block: np.ndarray, entry: int) -> tuple[Any, Any, float]:
+    return pairs[entry, 0], pairs[entry, 1], 1.0 if entry < block[3] else -1.0
+
+
+@kernel
+def _places(tables: Tables, spans: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each gate's pairs of rows begin, and the two places of each pair in the buffer.
+
+    The buffer holds each row's low columns and then its high ones. A pair of sign - is swapped.
+    """
+    pairs, blocks = tables
+    width, bounds = blocks[spans[0, 0], 7], np.zeros(len(spans) + 1, dtype=np.uint64)
+    count, per_width = 0, 1.0 / width
+    for gate in range(len(spans)):
+        for block in range(spans[gate, 0], spans[gate, 1]):
+            count += len(pairs[blocks[block, 0] : blocks[block, 1]])
+        bounds[gate + 1] = count
+    places, count = np.empty((count, 2), dtype=np.uint32), 0
+    for gate in range(len(spans)):
+        for block in range(spans[gate, 0], spans[gate, 1]):
+            for entry in range(blocks[block, 0], blocks[block, 1]):
+                for side in range(2):
+                    row = np.int64(pairs[entry, side] * per_width + 0.5)
+                    places[count, side ^ blocks[block, 5]] = (2 * row + side) * lanes
+                count += 1
+    return bounds, places
