@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from qiskit_excited.cli.flags import molecule_flags
+from qiskit_excited.cli.libraries import load_libraries
 from qiskit_excited.cli.terminal import Status, print_result, progress_bar
 
 
@@ -19,6 +20,7 @@ from qiskit_excited.cli.terminal import Status, print_result, progress_bar
 def orbitals_command(file: str, **flags: Any) -> int:
     """List the orbitals of the molecule in FILE, with the indices that --active-orbitals takes."""
     with progress_bar() as progress:
+        load_libraries()
         from qiskit_excited.workflows.orbital_list import list_orbitals
 
         progress("Hartree-Fock")

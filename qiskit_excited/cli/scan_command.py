@@ -18,6 +18,7 @@ from qiskit_excited.cli.device import (
     report_dry_run,
 )
 from qiskit_excited.cli.flags import Numbers, shared_flags
+from qiskit_excited.cli.libraries import load_libraries
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import InputError, ShotBudgetError
@@ -68,6 +69,7 @@ def scan_command(
 def _run_scan(
     request: Request, stretch: Stretch | None, executor: Executor | None, progress: Progress
 ) -> tuple[Scan, Status, RuntimeDevice | None]:
+    load_libraries()
     from qiskit_excited.molecules.frames import load_problems
     from qiskit_excited.molecules.geometry import unit_name
     from qiskit_excited.workflows.scans.record import ScanRecord

@@ -9,6 +9,7 @@ import click
 
 from qiskit_excited.cli.device import device_record, opened_device, primitives_of, report_dry_run
 from qiskit_excited.cli.flags import shared_flags
+from qiskit_excited.cli.libraries import load_libraries
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
@@ -93,6 +94,7 @@ def solve_command(
 def _loaded(
     request: Request, progress: Progress, *, needs_atoms: bool
 ) -> ElectronicStructureProblem:
+    load_libraries()
     from qiskit_excited.molecules.load import load_problem
 
     progress("Hartree-Fock")

@@ -70,7 +70,7 @@ def active_integrals(
         field = coulomb - exchange / 2
         energy = float(np.vdot(density, one_body + field / 2))
         one_body = one_body + field
-    if getattr(method, "with_df", None):
+    if vars(method).get("with_df"):
         two_body = method.with_df.ao2mo(active)
     else:
         # PySCF keeps the integrals in memory when they fit, and else computes them again.

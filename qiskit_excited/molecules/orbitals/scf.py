@@ -69,6 +69,8 @@ def make_method(
     molecule.symm_orb = list(adapted_basis.values())
     method = (hf_symm.ROHF if molecule.spin else hf_symm.RHF)(molecule)
     method.chkfile = None
+    # These are asked for, and PySCF imports all of itself when it lacks an attribute.
+    method.gcp = method._scf = None
     method.conv_tol, method.max_cycle = conv_tol, max_cycle
     return method
 
