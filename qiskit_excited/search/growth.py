@@ -41,12 +41,16 @@ _MIN_GROWTH = 0.05
 # No round has to converge, since the next goes on from it. It ends once a step gains less than this
 # share of what its new gates promised.
 _ROUND_GAIN = 5e-3
+# Up to this many basis states, smaller and better converged rounds take hardly longer, and spare a
+# third of the gates.
+_MAX_SMALL = 250
+_SMALL_GROWTH = 0.2
+_SMALL_ROUND_GAIN = 1e-4
 # The most iterations in a round, by the circuit's gates for each basis state. Once there is a gate
 # for every basis state, further gates add little that the old ones could not do.
 _ITERATIONS = ((0, 50), (1, 150))
-# Up to this many basis states, circuits are so short that BFGS is quickest if it forgets nothing.
-# Beyond, L-BFGS remembers this many steps.
-_MAX_DENSE = 250
+# In a small block, circuits are so short that BFGS is quickest if it forgets nothing. Beyond,
+# L-BFGS remembers this many steps.
 _HISTORY = 120
 # Once a round has needed more gradients than this, a whole matrix of curvatures pays for itself,
 # and then a round needs fewer iterations.
@@ -83,12 +87,13 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     if len(state.point):  # a circuit of the last solve may need no new gate
         current = yield from optimizer.resumed(state)
     state, before = current.state, current
+    round_gain = _SMALL_ROUND_GAIN if _is_small(target) else _ROUND_GAIN
     while space.pool and (room := max_gates - len(state.point)):
         residuals = task.evaluator.residuals(state, cost, space.pool)
         count = min(room, _num_new_gates(before, current, target, task.warm.aim(task.tolerance)))
         pool = gates_one_by_one(space, residuals)
         new = best_gates(space, residuals, pool, count)
-        angles, min_gain = np.zeros(len(new.indices)), _ROUND_GAIN * new.gains.sum()
+        angles, min_gain = np.zeros(len(new.indices)), round_gain * new.gains.sum()
         if current.variance is None:
             if pool.gains.sum() < _SPENT_POOL * task.tolerance / scale:
                 break
@@ -117,7 +122,7 @@ class _RoundOptimizer:
         self._task, self._cost, self._scale = task, cost, target.space.energy_scale
         self._num_basis_states, self._is_hard = target.block.num_basis_states, False
         empty: AnyInverseHessian = InverseHessian()
-        if self._num_basis_states > _MAX_DENSE:
+        if not _is_small(target):
             empty = LimitedInverseHessian(_HISTORY, rescales=True)
         self._inverse = task.warm.inverse_hessian(program, empty, self._scale)
 
@@ -171,13 +176,17 @@ class _RoundOptimizer:
         return State(program, minimum.point), minimum.is_stationary
 
 
+def _is_small(target: Target) -> bool:
+    return target.block.num_basis_states <= _MAX_SMALL
+
+
 def _num_new_gates(before: Iterate, current: Iterate, target: Target, tolerance: float) -> int:
     """A share of the circuit's length, or fewer if those should be enough to reach the tolerance.
 
     The variance is taken to go on falling exponentially with the length, as in the last round.
     """
     size = len(current.state.point)
-    count = _GROWTH * size
+    count = (_SMALL_GROWTH if _is_small(target) else _GROWTH) * size
     if before.variance and current.variance and before.variance > current.variance > tolerance:
         rate = np.log(before.variance / current.variance) / max(size - len(before.state.point), 1)
         needed = _GATES_TO_SPARE * np.log(current.variance / tolerance) / rate
