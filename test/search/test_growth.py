@@ -80,7 +80,7 @@ def test_a_seed_gives_the_same_circuits_on_any_number_of_threads(monkeypatch):
     for name in ("MIN_GRID_STATES", "MIN_GRID_WIDTH"):
         monkeypatch.setattr(f"qiskit_excited.simulator.gate_tables.{name}", 0)
     monkeypatch.setattr("qiskit_excited.simulator.schedule.MIN_SCHEDULED_PAIRS", 0)
-    monkeypatch.setattr("qiskit_excited.simulator.product_form._MIN_THREADED_FLOPS", 0)
+    monkeypatch.setattr("qiskit_excited.simulator.product_form._MIN_FLOPS_PER_PART", 1)
     monkeypatch.setattr("qiskit_excited.simulator.operators._MAX_STORED", 10_000)
     monkeypatch.setattr("qiskit_excited.simulator.operators._ALWAYS_STORED", 10_000)
     problem, points = load_problem(chain(6, 1.0)), []
