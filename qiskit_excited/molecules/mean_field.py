@@ -36,6 +36,10 @@ def all_orbitals(info: OrbitalInfo) -> np.ndarray:
 class MeanField:
     """The molecule behind a problem, set up for PySCF's CASSCF and its corrections.
 
+    Args:
+        problem: A problem, or only its ``orbital_info``.
+        may_fit: Whether a large basis is to be density-fitted.
+
     Attributes:
         exact: An SCF object with the problem's orbitals, which has not run.
         fast: The same, but density-fitted in a large basis.
@@ -46,8 +50,8 @@ class MeanField:
         has_levels: Whether the molecule's symmetry makes some states degenerate.
     """
 
-    def __init__(self, problem: Any) -> None:
-        info: OrbitalInfo = problem.orbital_info
+    def __init__(self, problem: Any, *, may_fit: bool = True) -> None:
+        info: OrbitalInfo = getattr(problem, "orbital_info", problem)
         molecule = molecule_of(info)
         molecule.max_memory = min(_PYSCF_MEMORY, memory_limit() / 2e6)
         coefficients = all_orbitals(info)
@@ -59,18 +63,19 @@ class MeanField:
         self.exact = make_method(molecule, info.point_group or "C1", blocks)
         self.exact.mo_coeff, self.exact.mo_occ = tagged(self.orbitals), occupations.astype(float)
         self.exact.mo_energy = self.orbitals.energies
-        self.is_fitted = molecule.nao > _MAX_UNFITTED_FUNCTIONS
+        self.is_fitted = may_fit and molecule.nao > _MAX_UNFITTED_FUNCTIONS
         self.fast = self.exact
         if self.is_fitted:
             from qiskit_excited.molecules.orbitals.fitting import LowRankFitting
 
             fitting = LowRankFitting(molecule, fitting_basis(molecule))
             self.fast = self.exact.density_fit(with_df=fitting)
-        else:
+        elif molecule.nao <= _MAX_UNFITTED_FUNCTIONS or molecule.nao**4 < 1e6 * molecule.max_memory:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
         self.group = full_group(molecule)
         self.has_levels = self.group is not None and self.group.has_degenerate_irreps
-        self._check_integrals(problem)
+        if problem is not info:
+            self._check_integrals(problem)
 
     def _check_integrals(self, problem: Any) -> None:
         """A field that a user added to the Hamiltonian would be lost without a word."""
@@ -83,7 +88,7 @@ class MeanField:
         if given.shape != own.shape or np.abs(given - own).max() > _SAME_INTEGRALS:
             raise InputError(
                 "the problem's integrals are not those of its molecule and orbitals, from which "
-                "optimize_orbitals and correction work; load the problem again"
+                "orbitals are optimised, and corrections and gradients made; load the problem again"
             )
 
     def active_space(self, kind: Any) -> Any:

@@ -45,6 +45,10 @@ _OPTIONS_FOR_SHOTS = (
 _MAX_METHOD_ERROR = 2e-4
 _MORE_EXCITATIONS = ("sdt", "sdtq")
 _MAX_DETERMINANTS_FOR_MORE = 400
+# In hartree^2. Unlike an energy's, a gradient's error is of first order in the state's. Beyond
+# this many determinants, circuits do not always reach the first value, so the second has to do.
+_VARIANCES_FOR_GRADIENTS = (1e-10, 1e-6)
+_MAX_DETERMINANTS_FOR_TIGHTER = 1300
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class MethodRequest:
 
     Attributes:
         adds_excitations: Whether qEOM or QSE may go beyond singles and doubles, to be accurate.
+        for_gradients: Whether nuclear gradients are wanted, which need tighter convergence.
     """
 
     method: str
@@ -68,6 +73,7 @@ class MethodRequest:
     train: str = "device"
     target_error: float | None = None
     adds_excitations: bool = False
+    for_gradients: bool = False
 
     @property
     def only_samples(self) -> bool:
@@ -100,6 +106,16 @@ class MethodRequest:
         return replace(
             self, estimator=None, sampler=None, options=options, adds_excitations=can_add
         )
+
+    def with_gradients(self, num_determinants: int) -> Self:
+        """The request for states that are to have nuclear gradients."""
+        options = dict(self.options)
+        # The methods that are approximate by design would only be flagged for missing it.
+        is_exact = not (self.only_samples or self.takes("excitations"))
+        if options.get("tolerance") is None and is_exact:
+            is_large = num_determinants > _MAX_DETERMINANTS_FOR_TIGHTER
+            options["tolerance"] = _VARIANCES_FOR_GRADIENTS[is_large]
+        return replace(self, options=options, for_gradients=True)
 
     def measured(self, trained: ExcitedStatesResult) -> tuple[ExcitedStatesResult, list[int]]:
         """The result after its planned measurement, and the index that each state had before."""

@@ -1,4 +1,4 @@
-"""A molecule's states, in optimised orbitals and with correlation added where that is asked for."""
+"""A molecule's states, with optimised orbitals, corrections or gradients, as asked for."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
 from qiskit_excited.chemistry.refinement.averaging import find_states, with_optimized_orbitals
 from qiskit_excited.chemistry.refinement.corrections import (
     corrected_energies,
@@ -28,6 +29,7 @@ from qiskit_excited.solvers.base import warn_of_doubts
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.selection import SelectedStates, selected_result
 from qiskit_excited.solvers.states import States, StateSummary
+from qiskit_excited.workflows.forces import with_derivatives
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved
@@ -43,12 +45,18 @@ def refined(
     system: ElectronicSystem,
     optimize_orbitals: bool = False,
     correction: str | None = None,
+    nuclear_gradients: bool = False,
 ) -> tuple[Outcome, Solved, dict[str, Any]]:
     """The outcome, what lies behind it, and what the spectrum's ``run`` is to say of it."""
     check_dimension(request.k, system.num_determinants)
     system.select(request.multiplicity, request.irrep)  # refused before the long work starts
     problem, training = system.problem, request.training
-    mean_field = MeanField(problem)
+    if nuclear_gradients:
+        training = training.with_gradients(system.num_determinants)
+    # A gradient belongs to the energy only if the orbitals are optimised with the same integrals.
+    mean_field = MeanField(problem, may_fit=not nuclear_gradients)
+    if nuclear_gradients and not optimize_orbitals:
+        HartreeFockResponse(mean_field, mean_field.orbitals.coefficients)  # refuses other orbitals
     optimized, energies, doubts = None, None, None
     with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
         screened = () if vars(problem)["orbital_info"].screened else mean_field.screened(request.k)
@@ -90,6 +98,12 @@ def refined(
     record = _record(request.method, mean_field, optimized, applied, len(states.summaries))
     info = vars(problem)["orbital_info"]
     record["notes"] += space_notes(request, info, outcome.states, screened)
+    if nuclear_gradients and not stopped:
+        with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
+            outcome, notes = with_derivatives(
+                outcome, order, training, mean_field, survey, optimized
+            )
+        record |= {"notes": record["notes"] + notes, "atoms": [symbol for symbol, _ in info.atoms]}
     # States of one irrep are not meant to keep the others degenerate with them.
     keeps_levels = optimized is not None and request.irrep is None
     if keeps_levels and splits_levels(mean_field.exact.mol, mean_field.group, info):

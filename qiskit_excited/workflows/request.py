@@ -16,7 +16,7 @@ from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.properties import describe
-from qiskit_excited.workflows.spectrum_state import SpectrumState
+from qiskit_excited.workflows.spectrum_state import Coupling, SpectrumState
 
 
 class Outcome(NamedTuple):
@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     num_qubits: int
     dimension: int
     orbitals: tuple[ActiveOrbital, ...] | None = None
+    couplings: tuple[Coupling, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ def solve(
     correction: Literal["nevpt2", "tpbe"] | None = None,
     train: Literal["device", "simulator"] = "device",
     target_error: float | None = None,
+    nuclear_gradients: bool = False,
     **options: Any,
 ) -> Spectrum:
     """Find the k lowest states of a molecule or a lattice model.
@@ -87,6 +88,9 @@ def solve(
         target_error: The standard error to reach in each excitation energy, in hartree. A pilot
             run decides how the last measurement's shots are shared. VQD, if it is trained on the
             device, also measures each value of its cost to this error.
+        nuclear_gradients: Whether to add each state's analytic ``nuclear_gradient``, and the
+            ``couplings``. That needs the default simulator, Hartree-Fock or optimised orbitals, and
+            no ``correction``. The default ``tolerance`` is then tighter.
         options: Passed to the method's ``from_problem``.
 
     Returns:
@@ -112,7 +116,9 @@ def solve(
         seed, options, **planning,
     )  # fmt: skip
     request.warn_of_unused()
-    refinements = checked_refinements(request, problem, optimize_orbitals, correction)
+    refinements = checked_refinements(
+        request, problem, optimize_orbitals, correction, nuclear_gradients
+    )
     with single_threaded_blas(), progress_if_long(is_wanted=runs_circuits(estimator, sampler)):
         if isinstance(problem, LatticeModelProblem):
             model = read_model(problem, num_particles)
@@ -124,7 +130,7 @@ def solve(
             outcome, solved, record = _solve_molecule(request, problem, refinements)
             fields, about = _about_molecule(solved.problem)
             about = with_sampling(about | record, outcome, None)
-            fields["orbitals"] = outcome.orbitals
+            fields |= {"orbitals": outcome.orbitals, "couplings": outcome.couplings}
             fields["_solved"] = solved
     settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
     settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
@@ -132,7 +138,7 @@ def solve(
         settings["samples"] = type(samples).__name__  # they may be millions
     estimator_name = "SectorEstimator" if estimator is None else type(estimator).__name__
     run = with_measurement(about, request, outcome.result) | {
-        "options": {name: _plain(v) for name, v in settings.items() if name != "callback"},
+        "options": {name: plain_value(v) for name, v in settings.items() if name != "callback"},
         "estimator": None if request.only_samples else estimator_name,
         "seed": seed,
         "versions": {"qiskit-excited": __version__} | {name: version(name) for name in _LIBRARIES},
@@ -165,14 +171,20 @@ def _checked_planning(train: str, target_error: float | None) -> dict[str, Any]:
 
 
 def checked_refinements(
-    request: Request, problem: object, optimize_orbitals: bool, correction: str | None
+    request: Request,
+    problem: object,
+    optimize_orbitals: bool,
+    correction: str | None,
+    nuclear_gradients: bool = False,
 ) -> dict[str, Any]:
-    """Those of the two options that are given, once it is known that they can be used."""
+    """Those of the three options that are given, once it is known that they can be used."""
     given: dict[str, Any] = {}
     if check_flag("optimize_orbitals", optimize_orbitals):
         given["optimize_orbitals"] = True
     if correction is not None:
         given["correction"] = check_choice("correction", correction, CORRECTIONS)
+    if check_flag("nuclear_gradients", nuclear_gradients):
+        given["nuclear_gradients"] = True
     info = orbital_info(problem)
     if given and (info is None or info.virtual_coefficients is None):
         if isinstance(problem, LatticeModelProblem):
@@ -185,6 +197,8 @@ def checked_refinements(
             f"{' and '.join(given)} cannot be used without the molecule's atoms, basis and "
             f"orbitals, and {cause}"
         )
+    if nuclear_gradients:
+        _check_gradients(request, problem, correction)
     if correction == "nevpt2" and not request.training.primitives.is_exact:
         raise InputError(
             "NEVPT2 needs CI vectors, and an estimator gives only density matrices; use "
@@ -198,6 +212,20 @@ def checked_refinements(
             'target_error with a correction needs train="simulator" (--train simulator)'
         )
     return given
+
+
+def _check_gradients(request: Request, problem: Any, correction: str | None) -> None:
+    if correction is not None:
+        raise InputError(
+            f"an energy with {CORRECTIONS[correction]} has no nuclear gradient here; leave out the "
+            "correction, to get the active space's energies with their gradients"
+        )
+    if not request.primitives.is_exact:
+        raise InputError(
+            "nuclear gradients need CI vectors, and an estimator gives only density matrices; use "
+            "the default simulator"
+        )
+    check_whole_vector("a nuclear gradient", *checked_shape(problem))
 
 
 def _solve_molecule(
@@ -232,16 +260,16 @@ def _about_model(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     source = {
         "model": model.name,
         "sites": model.num_sites,
-        "num_particles": _plain(model.particles),
+        "num_particles": plain_value(model.particles),
         "scale": model.scale,
     }
     return {"energy_unit": "model"}, {"input": source, "notes": model_notes(model)}
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """A JSON value; for an object, the name of its class."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain_value(item) for item in value]
     return value if isinstance(value, str | int | float | None) else type(value).__name__

@@ -29,11 +29,18 @@ from qiskit_excited.workflows.reports.files import (
     typed_value,
     write_atomically,
 )
+from qiskit_excited.workflows.reports.force_tables import force_tables
 from qiskit_excited.workflows.reports.molden_files import check_molden_paths, write_molden
 from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
 from qiskit_excited.workflows.reports.table import Table
-from qiskit_excited.workflows.spectrum_state import GrowthStep, SpectrumState, with_later_keys
+from qiskit_excited.workflows.spectrum_state import (
+    Coupling,
+    GrowthStep,
+    SpectrumState,
+    per_atom,
+    with_later_keys,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,6 +77,9 @@ class Spectrum:
         result: The solver's own result, with the states' circuits. It is neither saved nor pickled.
         energy_unit: ``"hartree"``, or ``"model"`` for a lattice model, which has its own unit.
         orbitals: The active orbitals, with their irreps, occupations and main atoms.
+        couplings: With ``nuclear_gradients``, the nonadiabatic coupling of each pair of states of
+            one spin. Each has the ``states`` i and j, ``derivative``, which is ``<i|d j/dR>`` in
+            1/bohr, and ``interstate``, which is that times ``E_j - E_i``.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -92,6 +102,7 @@ class Spectrum:
     )
     energy_unit: str = "hartree"
     orbitals: tuple[ActiveOrbital, ...] | None = None
+    couplings: tuple[Coupling, ...] | None = field(default=None, repr=False)
     _solved: Solved | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -269,7 +280,13 @@ class Spectrum:
             stopped=self.stopped,
         )
         circuits = circuit_tables(self.states, self.run)
-        return [energies, *circuits, *assignment_tables(self.states, self.orbitals, self.run)]
+        assignments = assignment_tables(self.states, self.orbitals, self.run)
+        return [
+            energies,
+            *circuits,
+            *assignments,
+            *force_tables(self.states, self.couplings, self.run),
+        ]
 
     def __str__(self) -> str:
         return "\n\n".join(table.text() for table in self._tables())
@@ -292,6 +309,7 @@ def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
         "energy_unit": spectrum.energy_unit,
         "states": [asdict(state) | {"error": state.error} for state in spectrum.states],
         "orbitals": spectrum.orbitals and [orbital_document(o) for o in spectrum.orbitals],
+        "couplings": None if spectrum.couplings is None else [*map(asdict, spectrum.couplings)],
         "point_group": spectrum.point_group,
         "nuclear_repulsion_energy": spectrum.nuclear_repulsion_energy,
         "core_energy": spectrum.core_energy,
@@ -308,6 +326,7 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
     unit = typed_value(document, "energy_unit", str | None) or "hartree"
     if unit not in ("hartree", "model"):
         raise ValueError(f"'energy_unit' must be 'hartree' or 'model', not {unit!r:.40}")
+    couplings = typed_value(document, "couplings", list | None)
     return Spectrum(
         typed_value(document, "method", str),
         states,
@@ -319,6 +338,15 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
         energy_unit=unit,
         orbitals=tuple(map(orbital_from, typed_value(document, "orbitals", list | None) or ()))
         or None,
+        couplings=None if couplings is None else tuple(map(_coupling_from, couplings)),
+    )
+
+
+def _coupling_from(document: Mapping[str, Any]) -> Coupling:
+    first, second = map(int, typed_value(document, "states", list))
+    derivative = per_atom(typed_value(document, "derivative", list | None) or ()) or None
+    return Coupling(
+        (first, second), derivative, per_atom(typed_value(document, "interstate", list))
     )
 
 
@@ -341,6 +369,8 @@ def _state_from(document: Mapping[str, Any]) -> SpectrumState:
         elif name == "character":
             if (character := typed_value(document, name, dict | None)) is not None:
                 values[name] = character_from(character)
+        elif name == "nuclear_gradient":
+            values[name] = per_atom(typed_value(document, name, list | None) or ()) or None
         elif name == "growth":
             steps = typed_value(document, name, list | None) or ()
             values[name] = tuple(map(_growth_step_from, steps)) or None

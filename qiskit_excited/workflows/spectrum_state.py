@@ -1,12 +1,33 @@
 """One state of a spectrum, as plain data for tables, plots and files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from qiskit_excited.core.assignment import Character
 
 Vector3 = tuple[float, float, float]
+PerAtom = tuple[Vector3, ...]
+
+
+def per_atom(rows: Iterable[Iterable[Any]]) -> PerAtom:
+    """An x, y and z for each atom, as plain numbers."""
+    return tuple((float(x), float(y), float(z)) for x, y, z in rows)
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The nonadiabatic coupling of two states, with an x, y and z for each atom, up to a sign.
+
+    Attributes:
+        states: Their indices i and j in the spectrum, the lower first.
+        derivative: ``<i|d j/dR>`` in 1/bohr. None within a degenerate level, where it diverges.
+        interstate: The same times ``E_j - E_i``, in hartree/bohr, which stays finite.
+    """
+
+    states: tuple[int, int]
+    derivative: PerAtom | None
+    interstate: PerAtom
 
 
 @dataclass(frozen=True)
@@ -65,6 +86,8 @@ class SpectrumState:
             before any routing. With ``train="simulator"`` the device runs a shallower one.
         growth: For adapt-vqd and CQE, the ``num_parameters``, ``num_two_qubit_gates`` and
             ``energy`` after each step of the circuit's growth. `Spectrum.plot_growth` draws them.
+        nuclear_gradient: With ``nuclear_gradients``, the derivative of ``energy`` in hartree/bohr:
+            an x, y and z for each atom, in the order and the axes of the input.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -104,6 +127,7 @@ class SpectrumState:
     num_parameters: int | None = None
     num_two_qubit_gates: int | None = None
     growth: tuple[GrowthStep, ...] | None = field(default=None, repr=False)
+    nuclear_gradient: PerAtom | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

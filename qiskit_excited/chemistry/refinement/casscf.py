@@ -24,6 +24,11 @@ _SUFFICIENT_GAIN = 1e-6
 _NOISE_FACTOR = 2
 # Each step on shots pays for all the states again.
 _MAX_STEPS_ON_SHOTS = 10
+# A nuclear gradient is off by about the orbital gradient. This is the aim for that, what will do
+# in a crawl, and the tolerance at which PySCF's search for a step still finds so small a one.
+_TIGHT_GRADIENT = 1e-6
+_SUFFICIENT_TIGHT_GRADIENT = 2e-5
+_TIGHT_STEP_TOLERANCE = 1e-16
 
 
 class Progress:
@@ -34,7 +39,8 @@ class Progress:
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sufficient_gradient: float) -> None:
+        self._sufficient_gradient = sufficient_gradient
         self.steps, self.has_settled = 0, False
         self.best: tuple[np.ndarray, np.ndarray] | None = None
         self.stopped: str | None = None
@@ -44,7 +50,7 @@ class Progress:
         if variables["rota"] is not None:
             return  # within a step, when the orbitals have yet to be rotated
         self.steps, gain = variables["imacro"], abs(variables["de"])
-        is_flat = variables["norm_gorb0"] < _SUFFICIENT_GRADIENT
+        is_flat = variables["norm_gorb0"] < self._sufficient_gradient
         self.has_settled = variables["conv"] or (
             is_flat and self._last_gain / 2 < gain < _SUFFICIENT_GAIN
         )
@@ -58,7 +64,12 @@ class Progress:
 
 
 def run_casscf(
-    mean_field: MeanField, start: np.ndarray, solvers: Sequence[Any], noise: float = 0.0
+    mean_field: MeanField,
+    start: np.ndarray,
+    solvers: Sequence[Any],
+    noise: float = 0.0,
+    *,
+    for_gradients: bool = False,
 ) -> Progress:
     """Minimise the mean energy of all the solvers' roots.
 
@@ -67,13 +78,18 @@ def run_casscf(
         start: All the orbitals to start from.
         solvers: An ``fcisolver`` for each block of states.
         noise: The standard error of the mean energy.
+        for_gradients: Whether to converge as far as nuclear gradients need.
     """
     report_stage("Optimising orbitals")
-    casscf, progress = mean_field.active_space(mcscf.CASSCF), Progress()
+    casscf = mean_field.active_space(mcscf.CASSCF)
+    progress = Progress(_SUFFICIENT_TIGHT_GRADIENT if for_gradients else _SUFFICIENT_GRADIENT)
     total = sum(solver.nroots for solver in solvers)
     mcscf.state_average_mix_(casscf, solvers, [1 / total] * total)
     keep_symmetric(casscf, mean_field.group, start)
     casscf.conv_tol, casscf.canonicalization = max(_ENERGY_TOLERANCE, _NOISE_FACTOR * noise), False
+    if for_gradients:
+        casscf.conv_tol_grad = _TIGHT_GRADIENT
+        casscf.ah_conv_tol = casscf.ah_lindep = _TIGHT_STEP_TOLERANCE
     if noise:
         casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS_ON_SHOTS, 1
         casscf.small_rot_tol = 0

@@ -34,7 +34,7 @@ class Optimized:
     stopped: str | None = None
 
 
-def _block_solver(request: MethodRequest, block: Block, count: int) -> Any:
+def block_solver(request: MethodRequest, block: Block, count: int) -> Any:
     """The ``fcisolver`` for the lowest states of a block."""
     options = {name: value for name, value in request.options.items() if name != "callback"}
     solver = PySCFSolver(
@@ -69,10 +69,12 @@ def optimized(
     info: OrbitalInfo = vars(problem)["orbital_info"]
     if not info.core_irreps and not info.virtual_irreps:
         return Optimized(problem, averaged, 0, True)  # no rotation could change an energy
-    solvers = [_block_solver(request, *each) for each in averaged.items()]
+    solvers = [block_solver(request, *each) for each in averaged.items()]
     # The states of the last step are found once more, and judged then.
     with doubts_withheld():
-        progress = run_casscf(mean_field, all_orbitals(info), solvers, noise)
+        progress = run_casscf(
+            mean_field, all_orbitals(info), solvers, noise, for_gradients=request.for_gradients
+        )
     if progress.best is not None:
         core, active, empty = mean_field.natural(*progress.best)
         problem = molecular_problem(mean_field.exact, core, active, empty, info)

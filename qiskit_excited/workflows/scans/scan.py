@@ -36,6 +36,7 @@ _OPTIONS_OF_SOLVE = {
     "method",
     "multiplicity",
     "irrep",
+    "nuclear_gradients",
     "mapper",
     "estimator",
     "sampler",
