@@ -29,6 +29,8 @@ from .solvers.sqd.solver import SQD as SQD
 from .solvers.ssvqe import SSVQE as SSVQE
 from .solvers.vqd import VQD as VQD
 from .solvers.vqd import VQDResult as VQDResult
+from .workflows.geometries.optimize import optimize_geometry as optimize_geometry
+from .workflows.geometries.result import OptimizedGeometry as OptimizedGeometry
 from .workflows.orbital_list import list_orbitals as list_orbitals
 from .workflows.scans.result import Scan as Scan
 from .workflows.scans.scan import scan as scan

@@ -86,6 +86,7 @@ def test_no_argument_is_typed_as_any(exported):
         ("docs/assignment.md", 10),
         ("docs/orbitals.md", 4),
         ("docs/pyscf.md", 15),
+        ("docs/geometries.md", 9),
         ("docs/active-spaces.md", 13),
     ],
 )

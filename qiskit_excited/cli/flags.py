@@ -1,4 +1,4 @@
-"""The flags that ``solve`` and ``scan`` share."""
+"""The flags that the commands share."""
 
 from collections.abc import Callable
 from typing import Any, get_args
@@ -11,6 +11,11 @@ from qiskit_excited.solvers.registry import METHODS, MapperName
 DEFAULT_STATES = 4
 
 _MOLECULE_FLAGS = ("file", "basis", "charge", "spin", "point_group", "symmetry_tolerance", "unit")
+_SEARCH_FLAGS = (
+    *_MOLECULE_FLAGS, "method", "active_space", "max_orbitals", "active_orbitals", "freeze_core",
+    "optimize_orbitals", "correction", "multiplicity", "mapper", "ansatz", "tolerance", "seed",
+    "json", "plot",
+)  # fmt: skip
 _COUNT = click.IntRange(min=1)
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 
@@ -77,6 +82,8 @@ _FLAGS = (
                  help="Optimise the orbitals for the average of the states."),
     _choice("--correction", tuple(CORRECTIONS),
             "Add the correlation outside the active space: {}."),
+    click.option("--nuclear-gradients", is_flag=True,
+                 help="Add each state's gradient, and the nonadiabatic couplings."),
     click.option("--point-group", metavar="G",
                  help="Label states in this group, such as C2v; C1 for none."),
     click.option("--symmetry-tolerance", type=float, metavar="D",
@@ -145,8 +152,17 @@ def shared_flags(command: Callable[..., int]) -> Callable[..., int]:
 
 def molecule_flags(command: Callable[..., int]) -> Callable[..., int]:
     """Give a command FILE, and those of the shared flags that say which molecule it holds."""
+    return _with_flags(command, _MOLECULE_FLAGS)
+
+
+def search_flags(command: Callable[..., int]) -> Callable[..., int]:
+    """Give a command those of the shared flags that apply to a geometry search."""
+    return _with_flags(command, _SEARCH_FLAGS)
+
+
+def _with_flags(command: Callable[..., int], names: tuple[str, ...]) -> Callable[..., int]:
     # Each flag is known only as a decorator, so a throwaway command tells its name.
     for flag in reversed(_FLAGS):
-        if click.command()(flag(lambda: 0)).params[0].name in _MOLECULE_FLAGS:
+        if click.command()(flag(lambda: 0)).params[0].name in names:
             command = flag(command)
     return command

@@ -11,6 +11,7 @@ from typing import NoReturn
 import click
 
 from qiskit_excited import __version__
+from qiskit_excited.cli.optimize_command import optimize_command
 from qiskit_excited.cli.orbitals_command import orbitals_command
 from qiskit_excited.cli.scan_command import scan_command
 from qiskit_excited.cli.solve_command import solve_command
@@ -27,12 +28,13 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 def commands() -> None:
     """Excited states of molecules, by quantum algorithms on a simulator or an IBM device.
 
-    Exit status: 0 done, 2 bad input, 3 finished with a state not converged, 1 anything else.
+    Exit status: 0 done, 2 bad input, 3 finished with something not converged, 1 anything else.
     """
 
 
 commands.add_command(solve_command)
 commands.add_command(scan_command)
+commands.add_command(optimize_command)
 commands.add_command(orbitals_command)
 
 

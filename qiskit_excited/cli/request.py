@@ -39,6 +39,7 @@ class Request:
     freeze_core: bool
     optimize_orbitals: bool
     correction: str | None
+    nuclear_gradients: bool
     point_group: str | None
     symmetry_tolerance: float | None
     multiplicity: int | None
@@ -118,9 +119,8 @@ class Request:
     def solver_options(self) -> dict[str, Any]:
         """Keyword arguments for ``solve``."""
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
-        options = self._given(
-            *names, "optimize_orbitals", "correction", "target_error", *_SQD_OPTIONS
-        )
+        refinements = "optimize_orbitals", "correction", "nuclear_gradients"
+        options = self._given(*names, *refinements, "target_error", *_SQD_OPTIONS)
         if self.train == "simulator":
             options["train"] = self.train
         return options | ({"grow": False} if self.no_growth else {})
@@ -143,11 +143,15 @@ class Request:
         return min(DEFAULT_STATES, available)
 
     def check_outputs(
-        self, csv: str | None = None, molden: str | None = None, plot_growth: str | None = None
+        self,
+        csv: str | None = None,
+        molden: str | None = None,
+        plot_growth: str | None = None,
+        **further: str | None,
     ) -> None:
         """Refuse, before any work, a path that cannot be written or that is used twice."""
         named = {"--json": self.json, "--csv": csv, "--plot": self.plot, "--journal": self.journal}
-        named["--plot-growth"] = plot_growth
+        named |= {"--plot-growth": plot_growth} | {f"--{n}": path for n, path in further.items()}
         paths = {flag: path for flag, path in named.items() if path is not None}
         if self.json == csv == STANDARD_OUTPUT:
             raise InputError("--json and --csv cannot both write to standard output")

@@ -1,0 +1,96 @@
+"""``qiskit-excited optimize``."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qiskit_excited.cli.flags import Numbers, search_flags
+from qiskit_excited.cli.libraries import load_libraries
+from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.terminal import Status, print_result, progress_bar
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.workflows.reports.files import json_text
+
+if TYPE_CHECKING:
+    from qiskit_excited.workflows.geometries.result import OptimizedGeometry
+
+
+@click.command("optimize", short_help="The geometry of a state, or the crossing of two.")
+@click.option(
+    "--state",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Relax this state, numbered as solve numbers it; the lowest is 0.",
+)
+@click.option(
+    "--crossing", type=Numbers("I,J", int, int), help="Find the lowest point where two states meet."
+)
+@click.option(
+    "--states",
+    type=click.IntRange(min=1),
+    metavar="K",
+    help="How many states to find and to average; just enough by default.",
+)
+@search_flags
+@click.option(
+    "--max-steps", type=click.IntRange(min=1), metavar="N", help="The most steps; 200 by default."
+)
+@click.option("--xyz", metavar="PATH", help="Write the last geometry.")
+@click.option("--trajectory", metavar="PATH", help="Write every step, as frames of an xyz file.")
+def optimize_command(
+    state: int | None,
+    crossing: tuple[int, int] | None,
+    max_steps: int | None,
+    xyz: str | None,
+    trajectory: str | None,
+    **flags: Any,
+) -> int:
+    """Move the nuclei of the molecule in FILE to a state's minimum, or to a crossing.
+
+    With --json PATH, each step is saved, and a rerun resumes from that file.
+    """
+    request = Request(**dict.fromkeys(field.name for field in fields(Request)) | flags)
+    if STANDARD_OUTPUT in (xyz, trajectory):
+        raise InputError("--xyz and --trajectory need a file name")
+    request.check_outputs(xyz=xyz, trajectory=trajectory)
+    with progress_bar() as progress:
+        load_libraries()
+        from qiskit_excited.molecules.load import load_problem
+        from qiskit_excited.workflows.geometries.minimization import check_geometric
+        from qiskit_excited.workflows.geometries.optimize import checked_states, optimize_geometry
+
+        request = replace(request, states=request.states or checked_states(state, crossing)[-1] + 1)
+        check_geometric()
+        progress("Hartree-Fock")
+        problem = load_problem(request.file, **request.molecule_options)
+        options: dict[str, Any] = request.solver_options | (
+            {"max_steps": max_steps} if max_steps else {}
+        )
+        path = None if request.json == STANDARD_OUTPUT else request.json
+        result = optimize_geometry(
+            problem, state, crossing=crossing, k=request.states, path=path, **options
+        )
+    _report(request, result, xyz, trajectory)
+    if result.stopped == "interrupted":
+        return Status.FAILED
+    return Status.DONE if result.converged else Status.NOT_CONVERGED
+
+
+def _report(
+    request: Request, result: OptimizedGeometry, xyz: str | None, trajectory: str | None
+) -> None:
+    from qiskit_excited.workflows.geometries.result import geometry_document
+
+    try:
+        is_json = request.json == STANDARD_OUTPUT
+        print_result(json_text(geometry_document(result)) if is_json else str(result))
+    finally:
+        if xyz is not None:
+            result.save_xyz(xyz)
+        if trajectory is not None:
+            result.save_xyz(trajectory, trajectory=True)
+        if request.plot is not None:
+            result.plot(request.plot)

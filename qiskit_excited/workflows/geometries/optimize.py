@@ -1,0 +1,279 @@
+"""`optimize_geometry`: a molecule and a state in, its relaxed geometry out."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any, Literal
+
+import numpy as np
+from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+from qiskit_excited import __version__
+from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
+from qiskit_excited.chemistry.fcisolver.states import real_vector
+from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.errors import (
+    STOPS,
+    ConvergenceWarning,
+    ExcitedStatesError,
+    ExcitedStatesWarning,
+    InputError,
+    stop_reason,
+)
+from qiskit_excited.core.long_runs import progress_if_long
+from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
+from qiskit_excited.solvers.registry import MapperName, MethodName
+from qiskit_excited.solvers.request import solver_class
+from qiskit_excited.workflows.geometries.anchor import Anchor
+from qiskit_excited.workflows.geometries.minimization import check_geometric
+from qiskit_excited.workflows.geometries.result import OptimizedGeometry
+from qiskit_excited.workflows.geometries.resuming import earlier_search, identity_of
+from qiskit_excited.workflows.geometries.search import FIRST_STRENGTH, Search, resumption, step_of
+from qiskit_excited.workflows.geometries.surface import DeadEndError, Point, Surface
+from qiskit_excited.workflows.geometry_step import GeometryStep
+from qiskit_excited.workflows.reports.files import PathLike, check_writable, is_stream
+from qiskit_excited.workflows.request import Request
+from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states
+from qiskit_excited.workflows.solve import checked_refinements, plain_value, solve
+
+_UNFINISHED = "the search was cut off"
+
+
+def optimize_geometry(
+    problem: ElectronicStructureProblem,
+    state: int | None = None,
+    *,
+    crossing: tuple[int, int] | None = None,
+    k: int | None = None,
+    method: MethodName = "adapt-vqd",
+    multiplicity: int | None = None,
+    mapper: QubitMapper | MapperName | None = None,
+    seed: int | None = None,
+    optimize_orbitals: bool = False,
+    correction: Literal["nevpt2", "tpbe"] | None = None,
+    max_steps: int = 200,
+    path: PathLike | None = None,
+    **options: Any,
+) -> OptimizedGeometry:
+    """Relax the geometry of one state, or find the lowest point at which two states meet.
+
+    geomeTRIC, from the extra ``geometry``, moves the nuclei. The method finds the states at every
+    step, on the default simulator and without symmetry. A state is followed by its overlap.
+    Ctrl-C, or any other early end, returns the last geometry, with ``stopped`` set.
+
+    Args:
+        problem: The molecule at the start, from `load_problem`. The excitation energies take that
+            to be the geometry of the ground state.
+        state: The state to relax, by its index in the spectrum that `solve` gives with the same
+            options. The lowest is 0.
+        crossing: Instead, the indices of two states that are to meet.
+        k: How many states to find, and to optimise the orbitals for. By default just enough.
+        method: The name of a solver, as for `solve`.
+        multiplicity: Only states with this 2S + 1.
+        mapper: As for `solve`.
+        seed: The same seed repeats the search. None stands for 0.
+        optimize_orbitals: Whether to optimise the orbitals at every step, for the mean of the
+            states. Otherwise they are those of Hartree-Fock.
+        correction: ``"nevpt2"`` or ``"tpbe"``, for the energies at the start and at the end. It
+            does not move the nuclei.
+        max_steps: The most steps that this call takes.
+        path: A JSON file that is saved after every step. If it exists, the search resumes from it.
+        options: The method's own, as for `solve`.
+
+    Returns:
+        The geometry, the steps to it, and the vertical, adiabatic and emission energies.
+
+    Raises:
+        InputError: An argument cannot be used, the problem has no nuclear gradients, geomeTRIC is
+            missing, or ``path`` holds something else than this search.
+
+    Example:
+        >>> from qiskit_excited import load_problem
+        >>> relaxed = optimize_geometry(load_problem("H 0 0 0; H 0 0 0.9"), state=0)
+        >>> first, second = relaxed.positions
+        >>> print(f"{sum((first - second) ** 2) ** 0.5:.3f}", relaxed.converged)
+        0.735 True
+    """
+    wanted, seed = (
+        checked_states(state, crossing),
+        0 if seed is None else check_count("seed", seed, 0),
+    )
+    k = wanted[-1] + 1 if k is None else check_count("k", k)
+    if k <= wanted[-1]:
+        raise InputError(f"k asks for {k}, and state #{wanted[-1]} needs at least {wanted[-1] + 1}")
+    max_steps = check_count("max_steps", max_steps)
+    if refused := sorted(options.keys() & {"estimator", "sampler", "irrep"}):
+        raise InputError(
+            f"a geometry search takes no {refused[0]}; it runs on the default simulator, and "
+            "without symmetry"
+        )
+    solver_type = solver_class(method, options)
+    request = Request(method, solver_type, k, multiplicity, None, mapper, None, None, seed, options)
+    info = _checked_molecule(request, problem, optimize_orbitals, correction)
+    check_geometric()
+    settings = {"method": method, "multiplicity": multiplicity, "mapper": mapper, "seed": seed}
+    settings |= {"optimize_orbitals": optimize_orbitals, "correction": correction, **options}
+    run = _about(problem, {"states": wanted, "k": k, **settings})
+    if path is not None:
+        check_writable(path)
+
+    def save(search: OptimizedGeometry) -> None:
+        if path is not None and not (is_stream(path) and search.stopped == _UNFINISHED):
+            search.save(path)
+
+    earlier = None if path is None else earlier_search(path, run, all_orbitals(info).shape)
+    if earlier is not None and earlier[0].converged:
+        return earlier[0]
+    request = request.with_gradients(request.system(problem).num_determinants)
+    surface = Surface(request, info, is_optimized=optimize_orbitals)
+    with (
+        single_threaded_blas(),
+        threads_for(molecule_of(info), MAX_SERIAL_CASSCF_FUNCTIONS),
+        progress_if_long(is_wanted=True),
+    ):
+        if earlier is None:
+            first = _first_point(surface, problem, wanted, k, settings)
+            step, notes = _with_correction(surface, first, step_of(first), correction, "start")
+            record = OptimizedGeometry(
+                tuple(symbol for symbol, _ in info.atoms), (step,), False, _UNFINISHED,
+                run | {"notes": run["notes"] + notes}, resumption(first.anchor, FIRST_STRENGTH),
+            )  # fmt: skip
+            save(record)
+            earlier = record, first.anchor, FIRST_STRENGTH
+        record, anchor, strength = earlier
+        assert anchor is not None
+        search = Search(surface, replace(record, stopped=_UNFINISHED), anchor, strength, save)
+        result = _finished(search, surface, correction, max_steps, seed)
+    save(result)
+    if not result.converged:
+        message = f"the geometry has not converged, and is the last one reached: {result.stopped}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def checked_states(state: int | None, crossing: Any) -> list[int]:
+    """The index of the state, or those of the two in ascending order."""
+    if (state is None) == (crossing is None):
+        raise InputError("give either state (--state N) or crossing (--crossing I,J)")
+    if crossing is None:
+        return [check_count("state", state, 0)]
+    if not isinstance(crossing, tuple | list) or len(crossing) != 2 or crossing[0] == crossing[1]:
+        raise InputError(f"crossing must be the indices of two different states, not {crossing!r}")
+    return sorted(check_count("a state of crossing", index, 0) for index in crossing)
+
+
+def _checked_molecule(
+    request: Request, problem: Any, optimize_orbitals: bool, correction: str | None
+) -> OrbitalInfo:
+    checked_refinements(request, problem, False, None, nuclear_gradients=True)
+    checked_refinements(request, problem, optimize_orbitals, correction)
+    info: OrbitalInfo = problem.orbital_info
+    if len(info.atoms) < 2:
+        raise InputError("a single atom has no geometry to optimise")
+    if not molecule_of(info).atom_charges().all():
+        raise InputError("a geometry search cannot move ghost atoms; leave them out")
+    if not optimize_orbitals:
+        mean_field = MeanField(problem, may_fit=False)
+        HartreeFockResponse(mean_field, mean_field.orbitals.coefficients)  # refuses other orbitals
+    return info
+
+
+def _about(problem: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The result's ``run``, in the form that it has when it is read back."""
+    method, correction = settings["method"], settings["correction"]
+    kind = "optimised the orbitals" if settings["optimize_orbitals"] else "solved Hartree-Fock"
+    notes = [
+        f"{method} found the states at every step. Classically, PySCF {kind} and gave the "
+        "gradients, and geomeTRIC moved the nuclei."
+    ]
+    if correction is not None:
+        notes.append(f"PySCF added {CORRECTIONS[correction]} at the two ends; it moved no nucleus.")
+    if (multiplicity := settings["multiplicity"]) not in (
+        None,
+        problem.orbital_info.source["spin"] + 1,
+    ):
+        notes.append(f"The energies count from the lowest state of multiplicity {multiplicity}.")
+    run = {
+        "input": dict(problem.orbital_info.source),
+        "options": {name: plain_value(v) for name, v in settings.items() if name != "callback"},
+        "start": identity_of(problem),
+        "versions": {"qiskit-excited": __version__}
+        | {name: version(name) for name in ("pyscf", "geometric")},
+        "notes": notes,
+    }
+    return dict(json.loads(json.dumps(run)))
+
+
+def _first_point(
+    surface: Surface, problem: Any, wanted: list[int], k: int, settings: Mapping[str, Any]
+) -> Point:
+    """The states that `solve` numbers so, found again in the way that all later steps are."""
+    spectrum = solve(problem, k, **settings)
+    if spectrum.stopped:
+        raise KeyboardInterrupt
+    assert spectrum._solved is not None
+    start, states = spectrum._solved
+    vectors = [states.ci_vector(index) for index in wanted if index < len(spectrum.states)]
+    if len(vectors) < len(wanted) or any(vector is None for vector in vectors):
+        raise InputError(f"method {spectrum.method} gives no CI vector of state #{wanted[-1]}")
+    averaged: Counter[int | None] = Counter()
+    for block, count in averaged_states(spectrum).items():
+        averaged[block.multiplicity] += count
+    info = start.orbital_info
+    anchor = Anchor(
+        np.array([position for _, position in info.atoms]),
+        all_orbitals(info),
+        np.eye(len(info.irreps)),
+        np.array([real_vector(vector, start.num_particles) for vector in vectors]),
+        tuple(spectrum.states[index].multiplicity for index in wanted),
+        tuple((averaged or Counter(state.multiplicity for state in spectrum.states)).items()),
+    )
+    try:
+        return surface.at(anchor.positions, anchor)
+    except DeadEndError as cause:
+        raise ExcitedStatesError(f"the search cannot start, since {cause}") from None
+
+
+def _with_correction(
+    surface: Surface, point: Point, step: GeometryStep, correction: str | None, end: str
+) -> tuple[GeometryStep, list[str]]:
+    """The step with its corrected energies, and notes on those that are not to be trusted."""
+    if correction is None:
+        return step, []
+    energies, doubts = surface.corrected(point, correction)
+    notes = [
+        f"At the {end}, state #{index} is doubtful: {doubts[index]}."
+        for index in point.followed
+        if doubts[index]
+    ]
+    for note in notes:
+        warnings.warn(f"a{note[1:-1]}", ExcitedStatesWarning, stacklevel=4)
+    return replace(step, corrected_energies=tuple(energies.tolist())), notes
+
+
+def _finished(
+    search: Search, surface: Surface, correction: str | None, max_steps: int, seed: int
+) -> OptimizedGeometry:
+    """Run the search, and judge and correct its last states."""
+    try:
+        stopped, point, record = search.run(max_steps, seed), search.point, search.record
+        if stopped or point is None:
+            return replace(record, stopped=stopped)
+        if doubt := next((d for result in point.results for d in result.doubts if d), None):
+            return replace(record, stopped=f"a state there is doubtful, since {doubt}")
+        last, notes = _with_correction(surface, point, record.steps[-1], correction, "end")
+    except STOPS as stop:
+        return replace(search.record, stopped=stop_reason(stop))
+    run = {**record.run, "notes": [*record.run.get("notes", ()), *notes]}
+    return OptimizedGeometry(record.symbols, (*record.steps[:-1], last), True, None, run)

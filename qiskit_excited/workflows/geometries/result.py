@@ -1,0 +1,223 @@
+"""`OptimizedGeometry`: where a search has led, and its files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qiskit_excited.workflows.geometry_step import GeometryStep
+from qiskit_excited.workflows.reports.files import (
+    FORMAT_VERSION,
+    PathLike,
+    json_text,
+    read_document,
+    typed_value,
+    write_atomically,
+)
+from qiskit_excited.workflows.reports.geometry_tables import geometry_tables, search_title, xyz_text
+from qiskit_excited.workflows.reports.table import Table
+from qiskit_excited.workflows.spectrum_state import per_atom
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ENERGIES = "vertical_energy", "adiabatic_energy", "emission_energy", "gap"
+
+
+@dataclass(frozen=True)
+class OptimizedGeometry:
+    """What `optimize_geometry` returns. It prints as tables, and shows as such in a notebook.
+
+    Energies are in hartree. The three excitation energies have the correction, if one was asked for
+    and both ends have it. They count from the lowest state that has the spin of the start's first.
+
+    Attributes:
+        symbols: The atoms, in the order of the input.
+        steps: Each geometry on the way, with the input first. A step has ``positions``, and its
+            states' ``energies`` and ``multiplicities``, lowest first. ``followed`` has the indices
+            of the one or two that are followed. The two ends may have ``corrected_energies``.
+        converged: Whether the last geometry is a minimum, or a lowest point of the crossing.
+        stopped: Why the search ended before that, or None.
+        run: What is needed to repeat the search: input, options and versions; and notes.
+    """
+
+    symbols: tuple[str, ...]
+    steps: tuple[GeometryStep, ...] = field(repr=False)
+    converged: bool
+    stopped: str | None = None
+    run: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    _resume: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The last geometry, in angstrom: an x, y and z for each atom."""
+        return np.array(self.steps[-1].positions)
+
+    @property
+    def vertical_energy(self) -> float | None:
+        """The state above the ground state, both at the start. None for a crossing."""
+        return None if self._is_crossing else self._above_ground(0, 0, self._is_corrected)
+
+    @property
+    def adiabatic_energy(self) -> float:
+        """The state, or the mean of the two, at the end, above the ground state at the start."""
+        return self._above_ground(-1, 0, self._is_corrected)
+
+    @property
+    def emission_energy(self) -> float | None:
+        """The state above the ground state, both at the end. None for a crossing."""
+        return None if self._is_crossing else self._above_ground(-1, -1, self._is_corrected)
+
+    @property
+    def gap(self) -> float | None:
+        """For a crossing, how far apart the two states end, without any correction."""
+        return self.steps[-1].gap if self._is_crossing else None
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON that the command's ``--json`` writes.
+
+        Args:
+            path: The file to write. An existing one is replaced atomically.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
+        write_atomically(path, json_text(geometry_document(self)))
+
+    @classmethod
+    def load(cls, path: PathLike) -> OptimizedGeometry:
+        """Read a search from JSON, be it finished or not.
+
+        Args:
+            path: A file written by `save`, or by ``qiskit-excited optimize --json``.
+
+        Returns:
+            The search as it was saved.
+
+        Raises:
+            InputError: The file is missing, damaged, or in the format of a later release.
+        """
+        return read_document(path, "geometry search", geometry_from)
+
+    def save_xyz(self, path: PathLike, *, trajectory: bool = False) -> None:
+        """Write the last geometry as an xyz file, with its charge and multiplicity.
+
+        Args:
+            path: The file to write.
+            trajectory: Whether to write every step instead, one frame each.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
+        shown = range(0 if trajectory else len(self.steps) - 1, len(self.steps))
+        text = xyz_text(self.symbols, self.steps, shown, self.run, is_converged=self.converged)
+        write_atomically(path, text)
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Draw the states' energies, step by step.
+
+        Args:
+            path: A .png, .svg or .pdf file to write. Without one, the figure belongs to pyplot.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: The file's suffix is not valid, or the file cannot be written.
+        """
+        # Matplotlib is slow to import, and most runs draw nothing.
+        from qiskit_excited.workflows.reports.geometry_plot import plot_steps
+
+        return plot_steps(self.steps, self._title, path)
+
+    @property
+    def _title(self) -> str:
+        return search_title(self.run, is_converged=self.converged)
+
+    @property
+    def _is_crossing(self) -> bool:
+        return len(self.steps[0].followed) > 1
+
+    @property
+    def _is_corrected(self) -> bool:
+        return all(self.steps[end].corrected_energies for end in (0, -1))
+
+    def _above_ground(self, upper: int, lower: int, is_corrected: bool) -> float:
+        """The followed energy at one step, above the ground state at another."""
+        first, below = self.steps[0], self.steps[lower]
+        spin = first.multiplicities[np.argmin(first.of_kind(is_corrected=is_corrected))]
+        states = zip(below.of_kind(is_corrected=is_corrected), below.multiplicities, strict=True)
+        ground = min(energy for energy, own in states if own == spin)
+        return self.steps[upper].followed_energy(is_corrected=is_corrected) - ground
+
+    def _tables(self) -> list[Table]:
+        kinds, last = (True, False) if self._is_corrected else (False,), self.steps[-1]
+        ends = {"Vertical": (0, 0), "Adiabatic": (-1, 0), "Emission": (-1, -1)}
+        ends = {"Above the start": (-1, 0)} if self._is_crossing else ends
+        rows = {
+            name: [self._above_ground(*pair, kind) for kind in kinds] for name, pair in ends.items()
+        }
+        if self._is_crossing:
+            both = ([last.of_kind(is_corrected=kind)[i] for i in last.followed] for kind in kinds)
+            rows["Gap"] = [abs(second - first) for first, second in both]
+        return geometry_tables(self.symbols, self.steps, self._title, rows, self.run, self.stopped)
+
+    def __str__(self) -> str:
+        return "\n\n".join(table.text() for table in self._tables())
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self._tables())
+
+
+def geometry_document(search: OptimizedGeometry) -> dict[str, Any]:
+    """A search as a JSON object."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "converged": search.converged,
+        "stopped": search.stopped,
+        **{name: getattr(search, name) for name in _ENERGIES},
+        "symbols": search.symbols,
+        "positions": search.steps[-1].positions,
+        "steps": [asdict(step) for step in search.steps],
+        "run": dict(search.run),
+        "resume": search._resume,
+    }
+
+
+def geometry_from(document: Mapping[str, Any]) -> OptimizedGeometry:
+    """The inverse of `geometry_document`. Unknown keys are ignored."""
+    symbols = tuple(map(str, typed_value(document, "symbols", list)))
+    steps = tuple(map(_step_from, typed_value(document, "steps", list)))
+    if not steps or any(len(step.positions) != len(symbols) for step in steps):
+        raise ValueError("its steps do not fit its atoms")
+    return OptimizedGeometry(
+        symbols,
+        steps,
+        typed_value(document, "converged", bool),
+        typed_value(document, "stopped", str | None),
+        typed_value(document, "run", dict),
+        typed_value(document, "resume", dict | None),
+    )
+
+
+def _step_from(document: Mapping[str, Any]) -> GeometryStep:
+    energies = tuple(map(float, typed_value(document, "energies", list)))
+    spins = tuple(spin and int(spin) for spin in typed_value(document, "multiplicities", list))
+    followed = tuple(range(len(energies))[i] for i in typed_value(document, "followed", list))
+    corrected = typed_value(document, "corrected_energies", list | None)
+    if not followed or {len(spins), len(corrected or energies)} != {len(energies)}:
+        raise ValueError("the states of a step do not fit each other")
+    return GeometryStep(
+        per_atom(typed_value(document, "positions", list)),
+        energies,
+        spins,
+        followed,
+        typed_value(document, "largest_gradient", float | None),
+        tuple(np.nan if e is None else float(e) for e in corrected) if corrected else None,
+    )
