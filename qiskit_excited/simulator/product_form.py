@@ -2,7 +2,7 @@
 
 Split the qubits in two, as into the spin-up and spin-down electrons. On the states of one half a
 Pauli string is a signed partial permutation, and many strings give the same one. The operator is
-then ``H_a + H_b + sum_ij W_ij A_i B_j`` with a small ``W``, and matrix products on one half do the
+then ``H_a + H_b + sum_ij W_ij A_i B_j`` with a small ``W``, and sparse products on one half do the
 work. They are done tile by tile of the `Grid`, and part by part where symmetry makes ``W``
 block-diagonal.
 """
@@ -22,13 +22,14 @@ from qiskit_excited.simulator.grid import Grid, connected_parts, low_halves
 from qiskit_excited.simulator.kernels.operators import (
     PRODUCT_LANES,
     grouped_terms,
+    multiply_columns,
     multiply_product,
     sparse_rows,
 )
 
 # The tiles may be this many times the sector.
 _MAX_PADDING = 16
-# Each half has a dense matrix, which takes 0.3 GB at this dimension.
+# The weights of the mixed terms are a dense matrix, which takes 0.3 GB at this dimension.
 _MAX_HALF = 6000
 # Bounds the table of one half's permutations, at 4 bytes an entry, to 0.8 GB.
 _MAX_TABLE_ENTRIES = 200_000_000
@@ -39,6 +40,8 @@ _MIN_FLOPS_PER_PART = 5e7
 _MAX_PARTS = 8
 # To copy an amplitude into a lane, or out of one, takes as long as this many products there.
 _PRODUCTS_PER_COPY = 4
+# Terms that cancel leave this share of the largest one, and would fill a matrix with such errors.
+_ROUNDING = 1e-15
 # The qubits of one spin under an interleaved mapper.
 _EVEN_QUBITS = 0x5555555555555555
 
@@ -100,12 +103,11 @@ class ProductForm:
         self._index = None if np.array_equal(index, np.arange(self._starts[-1])) else index
         qubits = operator.x | operator.z
         on_rows, on_columns = qubits & ~grid.mask != 0, qubits & grid.mask != 0
-        self._left = _dense_blocks(grid.rows, grid.row_tile, operator.select(~on_columns))
-        right = _dense_blocks(
-            grid.columns, grid.column_tile, operator.select(on_columns & ~on_rows)
-        )
-        self._right = [matrix.T.copy() for matrix in right]
-        self.flops = 2.0 * (grid.heights * grid.widths) @ (grid.heights + grid.widths)
+        self._left = _half_blocks(grid.rows, grid.row_tile, operator.select(~on_columns))
+        right = operator.select(on_columns & ~on_rows)
+        self._right = _half_blocks(grid.columns, grid.column_tile, right)
+        elements = ([len(values) for *_, values in half] for half in (self._left, self._right))
+        self.flops = 2.0 * sum(map(np.dot, elements, (grid.widths, grid.heights)))
         self._mixed = self._mixed_terms(operator.select(on_rows & on_columns))
 
     @classmethod
@@ -143,12 +145,12 @@ class ProductForm:
         self, tiled: np.ndarray, out: np.ndarray, part: int, num_parts: int
     ) -> None:
         """Fill one part of each tile's rows with the terms that act on one half alone."""
-        tiles = zip(pairwise(self._starts), self._left, self._right, strict=True)
-        for (begin, end), left, right in tiles:
-            rows = slice(len(left) * part // num_parts, len(left) * (part + 1) // num_parts)
-            source, target = (each[begin:end].reshape(len(left), -1) for each in (tiled, out))
-            np.dot(left[rows], source, out=target[rows])
-            target[rows] += source[rows] @ right
+        tiles = zip(pairwise(self._starts), self._grid.widths, self._left, self._right, strict=True)
+        for (begin, end), width, left, right in tiles:
+            source, target = (each[begin:end].reshape(-1, width) for each in (tiled, out))
+            first, stop = (len(source) * edge // num_parts for edge in (part, part + 1))
+            by_right = multiply_columns(right, source[first:stop].T.copy(), 0, width)
+            np.add(multiply_columns(left, source, first, stop), by_right.T, out=target[first:stop])
 
     def _mixed_terms(self, operator: PauliSum) -> tuple[np.ndarray, tuple[np.ndarray, ...]] | None:
         """What `multiply_product` needs for the terms that act on both halves."""
@@ -212,15 +214,15 @@ def _grouped(
     return {tuple(key): entries.where(chosen) for key, chosen in zip(listed, members, strict=False)}
 
 
-def _dense_blocks(states: np.ndarray, tiles: np.ndarray, operator: PauliSum) -> list[np.ndarray]:
-    """An operator on one half, as a dense matrix within each tile."""
+def _half_blocks(states: np.ndarray, tiles: np.ndarray, operator: PauliSum) -> list[tuple]:
+    """An operator on one half, as a matrix in compressed rows within each tile."""
     blocks, terms = [], grouped_terms(operator)
+    cutoff = _ROUNDING * np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0)
     for tile in range(tiles.max() + 1):
         members = states[tiles == tile]
-        table, size = build_table(members, len(members)), len(members)
-        pointers, columns, values = sparse_rows(members, members, table, terms, 0.0, True)
-        blocks.append(np.zeros((size, size)))
-        blocks[-1][np.repeat(range(size), np.diff(pointers).astype(int)), columns] = values
+        table = build_table(members, len(members))
+        pointers, columns, values = sparse_rows(members, members, table, terms, cutoff, True)
+        blocks.append((pointers, columns.astype(np.uint32), values))
     return blocks
 
 

@@ -101,6 +101,31 @@ def multiply_unstored(
 
 
 @kernel
+def multiply_columns(matrix: tuple, source: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """Rows ``first`` to ``stop`` of ``matrix @ source``, for a real matrix in compressed rows."""
+    (pointers, columns, values), width = matrix, source.shape[1]
+    out = np.zeros((stop - first, width))
+    if width < PRODUCT_LANES:
+        for row in range(first, stop):
+            for entry in range(pointers[row], pointers[row + 1]):
+                for column in range(width):
+                    out[row - first, column] += values[entry] * source[columns[entry], column]
+        return out
+    strip = np.empty((len(source), PRODUCT_LANES))  # small enough to stay in the cache
+    for wanted in range(0, width, PRODUCT_LANES):
+        begin, zeros = min(wanted, width - PRODUCT_LANES), repeated(0.0, PRODUCT_LANES)
+        for row in range(len(source)):
+            store(strip, row * PRODUCT_LANES, load(source, row * width + begin, zeros))
+        for row in range(first, stop):
+            total = zeros
+            for entry in range(pointers[row], pointers[row + 1]):
+                factor = repeated(values[entry], PRODUCT_LANES)
+                total = total + factor * load(strip, columns[entry] * PRODUCT_LANES, total)
+            store(out, (row - first) * width + begin, total)
+    return out
+
+
+@kernel
 def multiply_product(tiled: np.ndarray, pieces: np.ndarray, tables: tuple, out: np.ndarray) -> None:
     """Add some A_i of ``sum_ij weights[i, j] A_i tiled B_j^T``, for signed permutations A and B.
 
