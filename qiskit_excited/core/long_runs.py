@@ -17,8 +17,11 @@ _log: ContextVar[StageLog | None] = ContextVar("log", default=None)
 
 
 @contextmanager
-def progress_if_long(*, is_wanted: bool) -> Iterator[None]:
-    """Log this block's stages and jobs if it takes long, unless someone shows them already."""
+def progress_if_long(*, is_wanted: bool, has_many_solves: bool = False) -> Iterator[None]:
+    """Log this block's stages and jobs if it takes long, unless someone shows them already.
+
+    With ``has_many_solves``, the stages within each solve are left out.
+    """
     if not is_wanted or has_listener():
         yield
         return
@@ -30,7 +33,7 @@ def progress_if_long(*, is_wanted: bool) -> Iterator[None]:
         LOGGER.warning("%s: %s", kind, text)
 
     with stage_log(write) as log, stages_reported_to(log.update), jobs_reported_to(log.job):
-        token = _log.set(log)
+        token = _log.set(None if has_many_solves else log)
         try:
             yield
         finally:

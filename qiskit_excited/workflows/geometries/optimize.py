@@ -140,7 +140,7 @@ def optimize_geometry(
     with (
         single_threaded_blas(),
         threads_for(molecule_of(info), MAX_SERIAL_CASSCF_FUNCTIONS),
-        progress_if_long(is_wanted=True),
+        progress_if_long(is_wanted=True, has_many_solves=True),
     ):
         if earlier is None:
             first = _first_point(surface, problem, wanted, k, settings)
