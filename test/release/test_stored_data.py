@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored must open in every later release. These tests stay for good."""
+"""What a release has stored must open in every later release. These tests stay for good."""
 
 import json
 import pickle
@@ -13,7 +13,14 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import qiskit_excited
-from qiskit_excited import Scan, Spectrum, solve
+from qiskit_excited import (
+    OptimizedGeometry,
+    Scan,
+    Spectrum,
+    load_problem,
+    optimize_geometry,
+    solve,
+)
 from test.helpers import MAPPERS, chain, exact, full_ci, molecule, unrolled_cx
 from test.release.write_files import METHODS, RUNS, SCAN_LENGTHS, on_device
 
@@ -120,3 +127,12 @@ def test_a_journal_replays_every_job_and_sends_none(name, tmp_path):
     assert usage.jobs == usage.jobs_replayed == RECORDED[name]["jobs"]
     assert journal.read_bytes() == stored.read_bytes()  # a job is recorded before it is sent
     np.testing.assert_allclose(energies, RECORDED[name]["energies"], atol=1e-8)
+
+
+def test_a_geometry_search_of_format_1_opens_and_resumes(tmp_path):
+    path = shutil.copy(DATA / "geometry_1.json", tmp_path)
+    stored = OptimizedGeometry.load(path)
+    assert (len(stored.steps), "NOT CONVERGED" in str(stored)) == (3, True)
+    resumed = optimize_geometry(load_problem("H 0 0 0; H 0 0 0.9"), 0, path=path)
+    assert resumed.steps[:3] == stored.steps
+    assert np.linalg.norm(np.diff(resumed.positions, axis=0)) == pytest.approx(0.7349, abs=2e-4)
