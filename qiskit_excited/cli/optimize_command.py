@@ -52,7 +52,8 @@ def optimize_command(
 
     With --json PATH, each step is saved, and a rerun resumes from that file.
     """
-    request = Request(**dict.fromkeys(field.name for field in fields(Request)) | flags)
+    unset: dict[str, Any] = dict.fromkeys(field.name for field in fields(Request))
+    request = Request(**unset | flags)
     if STANDARD_OUTPUT in (xyz, trajectory):
         raise InputError("--xyz and --trajectory need a file name")
     request.check_outputs(xyz=xyz, trajectory=trajectory)
