@@ -117,6 +117,7 @@ def test_a_state_is_followed_when_the_roots_swap():
     assert "The order has changed" in str(result)
 
 
+@pytest.mark.slow
 def test_a_crossing_of_two_spins_is_found():
     problem = load_problem("C 0 0 0; H 0 0.99 0.5; H 0 -0.99 0.5", active_space=(2, 2))
     result = optimize_geometry(problem, crossing=(0, 1), optimize_orbitals=True)
@@ -181,6 +182,26 @@ def test_a_file_of_something_else_is_left_alone(tmp_path):
     assert path.read_text() == saved
     path.write_text(json.dumps({"format_version": 1, "states": []}))
     with pytest.raises(InputError, match="not a saved geometry search"):
+        optimize_geometry(load_problem(H2), 0, path=path)
+
+
+@pytest.mark.parametrize(
+    ("part", "key", "value"),
+    [
+        ("run", "options", []),
+        ("run", "notes", 3),
+        ("resume", "orbitals", {"shape": [2, 2], "data": "?"}),
+        ("resume", "vectors", {"shape": [0, 2, 2], "data": ""}),
+    ],
+)
+def test_a_damaged_file_is_refused(tmp_path, part, key, value):
+    path = tmp_path / "h2.json"
+    with pytest.warns(ConvergenceWarning):
+        optimize_geometry(load_problem(H2), 0, max_steps=1, path=path)
+    document = json.loads(path.read_text())
+    document[part][key] = value
+    path.write_text(json.dumps(document))
+    with pytest.raises(InputError, match="is damaged"):
         optimize_geometry(load_problem(H2), 0, path=path)
 
 

@@ -196,12 +196,16 @@ def geometry_from(document: Mapping[str, Any]) -> OptimizedGeometry:
     steps = tuple(map(_step_from, typed_value(document, "steps", list)))
     if not steps or any(len(step.positions) != len(symbols) for step in steps):
         raise ValueError("its steps do not fit its atoms")
+    run = typed_value(document, "run", dict)
+    typed_value(typed_value(run, "options", dict), "states", list)
+    typed_value(typed_value(run, "input", dict), "spin", int)
+    typed_value(run, "notes", list)
     return OptimizedGeometry(
         symbols,
         steps,
         typed_value(document, "converged", bool),
         typed_value(document, "stopped", str | None),
-        typed_value(document, "run", dict),
+        run,
         typed_value(document, "resume", dict | None),
     )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,10 @@ def earlier_search(
         anchor = Anchor.from_json(document["resume"])
         if anchor.orbitals.shape != shape or anchor.positions.shape != search.positions.shape:
             raise ValueError("its orbitals do not fit its molecule")
+        size, (up, down) = len(start["orbitals"]), map(int, start["electrons"])
+        vectors = len(run["options"]["states"]), comb(size, up), comb(size, down)
+        if anchor.rotation.shape != (size, size) or anchor.vectors.shape != vectors:
+            raise ValueError("its states do not fit its active space")
         return (search, anchor, float(document["resume"]["strength"])), []
 
     try:
