@@ -67,9 +67,8 @@ def optimize_command(
         check_geometric()
         progress("Hartree-Fock")
         problem = load_problem(request.file, **request.molecule_options)
-        options: dict[str, Any] = request.solver_options | (
-            {"max_steps": max_steps} if max_steps else {}
-        )
+        limit = {"max_steps": max_steps} if max_steps else {}
+        options: dict[str, Any] = request.solver_options | limit
         path = None if request.json == STANDARD_OUTPUT else request.json
         result = optimize_geometry(
             problem, state, crossing=crossing, k=request.states, path=path, **options

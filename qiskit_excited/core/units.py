@@ -2,6 +2,8 @@
 
 # CODATA 2022.
 EV_PER_HARTREE = 27.211386245981
+# In hartree: 1 kcal/mol, as it is usually rounded.
+CHEMICAL_ACCURACY = 1.6e-3
 
 
 def counted(number: int, noun: str) -> str:

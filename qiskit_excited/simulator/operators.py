@@ -17,7 +17,7 @@ from qiskit_excited.simulator.kernels.operators import (
     sparse_rows,
 )
 from qiskit_excited.simulator.leak import typical_leak
-from qiskit_excited.simulator.product_form import ProductForm
+from qiskit_excited.simulator.product_form import ROUNDING, ProductForm
 from qiskit_excited.simulator.sector import Sector
 
 # A matrix with this few elements (6 MB) is too cheap to be worth a product form.
@@ -28,8 +28,6 @@ _MAX_STORED = 40_000_000
 _FLOPS_PER_ELEMENT = 20
 # Only a rough count of the elements is needed to choose among the forms.
 _SAMPLED_ROWS = 64
-# Elements inside the sector are dropped only at rounding level, relative to the largest coupling.
-_CUTOFF_INSIDE = 1e-15
 # Terms that cancel leave rounding errors, which must not count as couplings out of the sector.
 _CUTOFF_OUTSIDE = 1e-10
 # From this size on, to list those couplings takes longer than to test whether there are any.
@@ -131,7 +129,7 @@ class SectorOperator:
     def _rows(
         self, operator: PauliSum, rows: np.ndarray, *, inside: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cutoff = self._largest_coupling * (_CUTOFF_INSIDE if inside else _CUTOFF_OUTSIDE)
+        cutoff = self._largest_coupling * (ROUNDING if inside else _CUTOFF_OUTSIDE)
         sector = self.sector
         return sparse_rows(
             rows, sector.states, sector.table, grouped_terms(operator), cutoff, inside

@@ -41,7 +41,7 @@ _MAX_PARTS = 8
 # To copy an amplitude into a lane, or out of one, takes as long as this many products there.
 _PRODUCTS_PER_COPY = 4
 # Terms that cancel leave this share of the largest one, and would fill a matrix with such errors.
-_ROUNDING = 1e-15
+ROUNDING = 1e-15
 # The qubits of one spin under an interleaved mapper.
 _EVEN_QUBITS = 0x5555555555555555
 
@@ -96,9 +96,9 @@ class ProductForm:
     """
 
     def __init__(self, grid: Grid, operator: PauliSum) -> None:
-        self._grid, self._row_rank, self._column_rank = grid, grid.row_rank, grid.column_rank
+        self._grid, self._column_rank = grid, grid.column_rank
         self._starts = np.append(0, np.cumsum(grid.heights * grid.widths))
-        self._row_starts = self._starts[grid.row_tile] + self._row_rank * grid.widths[grid.row_tile]
+        self._row_starts = self._starts[grid.row_tile] + grid.row_rank * grid.widths[grid.row_tile]
         index = self._row_starts[grid.row_of] + self._column_rank[grid.column_of]
         self._index = None if np.array_equal(index, np.arange(self._starts[-1])) else index
         qubits = operator.x | operator.z
@@ -173,16 +173,17 @@ class ProductForm:
             # Terms that join the same two columns, as all the diagonal ones do, share an element.
             targets, sources = self._column_rank[[right.target, right.source]]
             places, element = np.unique(targets * source_width + sources, return_inverse=True)
-            edges = used[1] + np.append(firsts, len(left.factor))
-            shared = source_width, width, used[3], used[5], used[5] + len(j)
+            num_weights, num_rows, _, num_pointers, num_elements, num_terms, _ = used
+            edges = num_rows + np.append(firsts, len(left.factor))
+            shared = source_width, width, num_pointers, num_terms, num_terms + len(j)
             for i, (first, stop) in enumerate(pairwise(edges)):
-                pieces.append((first, stop, used[0] + i * len(used_right), *shared))
+                pieces.append((first, stop, num_weights + i * len(used_right), *shared))
             tables.append(
                 [
                     weights[np.ix_(used_left, used_right)].ravel(),
                     self._row_starts[np.stack((left.source, left.target), axis=1)],
                     left.sign,
-                    used[4] + np.searchsorted(places // source_width, range(width + 1)),
+                    num_elements + np.searchsorted(places // source_width, range(width + 1)),
                     places % source_width * PRODUCT_LANES,
                     np.stack((j, element), axis=1),
                     right.sign,
@@ -217,7 +218,7 @@ def _grouped(
 def _half_blocks(states: np.ndarray, tiles: np.ndarray, operator: PauliSum) -> list[tuple]:
     """An operator on one half, as a matrix in compressed rows within each tile."""
     blocks, terms = [], grouped_terms(operator)
-    cutoff = _ROUNDING * np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0)
+    cutoff = ROUNDING * np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0)
     for tile in range(tiles.max() + 1):
         members = states[tiles == tile]
         table = build_table(members, len(members))

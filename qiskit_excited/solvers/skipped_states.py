@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_excited.core.estimates import SIGNIFICANCE
+from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.task import Solutions, Task
 from qiskit_excited.solvers.registry import METHODS
@@ -25,10 +26,9 @@ _MAX_DETERMINANTS = 1300
 _MAX_STATES = 10
 # In hartree^2. The bounds are then good to well under a millihartree.
 _LOOSE_TOLERANCE = 1e-5
-# In hartree, or a bare operator's energy scale. A state may always lie the first above its level,
-# and up to the second if its own variance allows for that.
+# In hartree, or a bare operator's energy scale. A state may always lie this far above its level,
+# and up to chemical accuracy if its own variance allows for that.
 _SAME_LEVEL = 1e-4
-_CHEMICAL_ACCURACY = 1.6e-3
 
 
 def no_levels(task: Task) -> np.ndarray:
@@ -86,7 +86,7 @@ def with_ranks_checked(
     An eigenvalue lies within the square root of a state's variance, which is infinite if unknown.
     """
     checked, unit = list(solutions), 1.0 if task.system else task.energy_scale
-    accuracies = np.clip(np.sqrt(variances), _SAME_LEVEL * unit, _CHEMICAL_ACCURACY * unit)
+    accuracies = np.clip(np.sqrt(variances), _SAME_LEVEL * unit, CHEMICAL_ACCURACY * unit)
     for index, (solution, level) in enumerate(zip(solutions, levels, strict=False)):
         allowed = accuracies[index] + task.strategy.energy_bias(task.energy_scale)
         allowed += 2 * (solution.method_error or 0) + SIGNIFICANCE * float(solution.energy.stds)

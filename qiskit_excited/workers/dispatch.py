@@ -12,6 +12,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning, InputError
+from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.workers.local import LocalWorkers
 
@@ -70,12 +71,8 @@ def check_executor(executor: Any) -> Executor | None:
 @contextmanager
 def dask_executor(address: str) -> Iterator[Executor]:
     """An executor for the Dask cluster whose scheduler listens at this address."""
-    try:
-        from distributed import Client, Security, comm
-    except ImportError:
-        raise InputError(
-            "a scheduler needs Dask: pip install 'qiskit-excited[distributed]'"
-        ) from None
+    require_extra("distributed", "a scheduler")
+    from distributed import Client, Security, comm
 
     async def try_connection() -> None:
         security = Security().get_connection_args("client")

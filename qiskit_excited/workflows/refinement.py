@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
+from qiskit_excited.chemistry.derivatives.hartree_fock import check_canonical
 from qiskit_excited.chemistry.refinement.averaging import find_states, with_optimized_orbitals
 from qiskit_excited.chemistry.refinement.corrections import (
     corrected_energies,
@@ -56,7 +56,7 @@ def refined(
     # A gradient belongs to the energy only if the orbitals are optimised with the same integrals.
     mean_field = MeanField(problem, may_fit=not nuclear_gradients)
     if nuclear_gradients and not optimize_orbitals:
-        HartreeFockResponse(mean_field, mean_field.orbitals.coefficients)  # refuses other orbitals
+        check_canonical(mean_field)
     optimized, energies, doubts = None, None, None
     with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
         screened = () if vars(problem)["orbital_info"].screened else mean_field.screened(request.k)

@@ -33,7 +33,7 @@ from qiskit_excited.workflows.reports.force_tables import force_tables
 from qiskit_excited.workflows.reports.molden_files import check_molden_paths, write_molden
 from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
-from qiskit_excited.workflows.reports.table import Table
+from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.spectrum_state import (
     Coupling,
     GrowthStep,
@@ -62,7 +62,7 @@ class Solved(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Spectrum(ShownAsTables):
     """What `solve` returns. It prints as a table, and shows as one in a notebook.
 
     Attributes:
@@ -287,15 +287,6 @@ class Spectrum:
             *assignments,
             *force_tables(self.states, self.couplings, self.run),
         ]
-
-    def __str__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
-
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
-        printer.text(str(self))
-
-    def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "result": None, "_solved": None}

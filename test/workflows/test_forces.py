@@ -127,6 +127,19 @@ def test_gradients_in_optimised_orbitals_equal_finite_differences_of_our_energie
     np.testing.assert_allclose(slopes, (after.energies - before.energies) / 0.004, atol=1e-5)
 
 
+def test_a_lone_electrons_gradients_equal_finite_differences_of_the_core_hamiltonian():
+    def levels(length):
+        atoms = f"He 0 0 0; H 0 0 {length}"
+        molecule = gto.M(atom=atoms, unit="bohr", basis="6-31g", charge=2, spin=1)
+        matrices = scf.hf.get_hcore(molecule), molecule.intor("int1e_ovlp")
+        return scf.hf.eig(*matrices)[0][:2] + molecule.energy_nuc()
+
+    options = {"unit": "bohr", "basis": "6-31g", "charge": 2, "active_space": (1, 2)}
+    spectrum = solve(load_problem("He 0 0 0; H 0 0 2", **options), 2, nuclear_gradients=True)
+    slopes = [state.nuclear_gradient[1][2] for state in spectrum.states]
+    np.testing.assert_allclose(slopes, (levels(2 + STEP) - levels(2 - STEP)) / (2 * STEP), 0, 1e-6)
+
+
 def test_a_jahn_teller_level_has_no_gradient():
     triangle = "H 0 1 0; H 0.8660254038 -0.5 0; H -0.8660254038 -0.5 0"
     with pytest.warns(ExcitedStatesWarning, match="no gradient of #1 .*degenerate level"):

@@ -226,5 +226,5 @@ def test_bad_input_is_refused(atoms, options, cause):
 
 def test_a_missing_geometric_is_named_with_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "geometric", None)
-    with pytest.raises(InputError, match=r"pip install 'qiskit-excited\[geometry\]'"):
+    with pytest.raises(InputError, match=r'pip install "\.\[geometry\]"'):
         optimize_geometry(load_problem(H2), 0)

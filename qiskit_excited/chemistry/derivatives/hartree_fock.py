@@ -31,6 +31,11 @@ _MAX_ITERATIONS = 300
 _ADVICE = "use optimize_orbitals=True (--optimize-orbitals)"
 
 
+def check_canonical(mean_field: MeanField) -> None:
+    """Raise an `InputError` unless the molecule's own orbitals have such a response."""
+    HartreeFockResponse(mean_field, mean_field.orbitals.coefficients)
+
+
 class HartreeFockResponse:
     """How the canonical orbitals of an active space respond to the nuclei.
 
@@ -44,6 +49,8 @@ class HartreeFockResponse:
 
     def __init__(self, mean_field: MeanField, orbitals: np.ndarray) -> None:
         self._scf, self._orbitals = mean_field.exact, np.asarray(orbitals)
+        # A lone electron's orbitals, the empty ones too, are those of the bare nuclei.
+        self._has_field = self._scf.mol.nelectron > 1
         occupations, size = mean_field.orbitals.occupations, orbitals.shape[1]
         self._filled = np.array([occupations > 0, occupations > 1], dtype=float)
         one_body = self._orbitals.T @ self._scf.get_hcore() @ self._orbitals
@@ -86,6 +93,8 @@ class HartreeFockResponse:
 
     def _fields(self, densities: np.ndarray) -> np.ndarray:
         """The Coulomb and exchange field on each spin, of a density for each."""
+        if not self._has_field:
+            return np.zeros_like(densities)
         orbitals = self._orbitals
         coulomb, exchange = self._scf.get_jk(self._scf.mol, orbitals @ densities @ orbitals.T)
         return np.asarray(orbitals.T @ (coulomb.sum(axis=0) - exchange) @ orbitals)
@@ -95,10 +104,8 @@ class HartreeFockResponse:
         (one_body, two_body), active = symmetrised(*states.densities(bra, ket)), states.active
         size, within = self._orbitals.shape[1], self._orbitals[:, active]
         core, density = np.zeros((2, size, size))
-        core[: active.start, : active.start], density[active, active] = (
-            np.eye(active.start),
-            one_body,
-        )
+        core[: active.start, : active.start] = np.eye(active.start)
+        density[active, active] = one_body
         inactive = self._orbitals.T @ self._scf.get_hcore() @ self._orbitals
         inactive += self._fields(np.array([core, core]))[0]
         field = self._fields(np.array([density, density]) / 2)[0]
@@ -150,6 +157,8 @@ class HartreeFockResponse:
         total += [
             np.tensordot(one_body(atom), weights.sum(axis=0)) for atom in range(molecule.natm)
         ]
+        if not self._has_field:
+            return total
         coulomb, exchange = gradient.get_jk(molecule, np.concatenate([weights, densities]))
         for sources, partners in (slice(2), densities), (slice(2, 4), weights):
             for field, partner in zip(

@@ -39,10 +39,8 @@ class StateAverageResponse:
         self._integrals = casscf.ao2mo()
         own = [states.densities(index, index) for index in range(count)]
         mean = [np.mean(each, axis=0) for each in zip(*own, strict=True)]
-        if (
-            np.linalg.norm(casscf.get_grad(casscf.mo_coeff, mean, self._integrals))
-            > 2 * _STATIONARY
-        ):
+        orbital_gradient = casscf.get_grad(casscf.mo_coeff, mean, self._integrals)
+        if np.linalg.norm(orbital_gradient) > 2 * _STATIONARY:
             raise NoDerivativeError("the orbitals are not converged well enough")
         if count > 1:
             casscf = casscf.state_average([1 / count] * count)

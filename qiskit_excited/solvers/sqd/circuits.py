@@ -11,11 +11,12 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_circuit, check_list
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.sqd.amplitudes import cluster_amplitudes
-from qiskit_excited.solvers.sqd.lucj import Layer, require_ffsim
+from qiskit_excited.solvers.sqd.lucj import Layer
 
 # An operator evolves its references for as long as it takes to act about this many times.
 _MEAN_FLIPS = 2
@@ -26,7 +27,7 @@ def lucj_circuits(
     system: ElectronicSystem, lowest: np.uint64, references: np.ndarray, source: BitStringSource
 ) -> tuple[list[QuantumCircuit], str]:
     """The lowest determinant's LUCJ layer on each reference, and where its amplitudes came from."""
-    require_ffsim()
+    require_extra("sqd", "making SQD's circuits", "give your own samples (--samples) or circuits")
     size = system.num_orbitals
     coupled = source.coupled_orbitals(size)
     is_closed = int(lowest) >> size == int(lowest) % (1 << size)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from qiskit import QuantumCircuit
 from scipy.linalg import expm
 
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.errors import InputError
 from qiskit_excited.solvers.sqd.amplitudes import Amplitudes
 
 # Steps of the fit of one layer to the amplitudes. More change the samples little.
@@ -19,15 +17,6 @@ _FIT_STEPS = 50
 # With fewer orbitals the references hold nearly every string, and the fit is not worth the seconds
 # that JAX takes to compile it.
 _MIN_FITTED_ORBITALS = 5
-
-
-def require_ffsim() -> None:
-    """Raise an error that says how to get ffsim, if it is missing."""
-    if find_spec("ffsim") is None:
-        raise InputError(
-            "SQD's circuits need ffsim: in the project's folder, run pip install \".[sqd]\"; or "
-            "give samples (--samples) or circuits of your own"
-        )
 
 
 class Layer(NamedTuple):

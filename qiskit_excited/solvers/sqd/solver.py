@@ -27,6 +27,7 @@ from qiskit_excited.core.errors import (
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.fermions.system import system_of
@@ -49,8 +50,8 @@ from qiskit_excited.subspaces.roots import Wanted
 from qiskit_excited.workers.dispatch import check_executor
 
 # As shares of the energy scale, which is 1 hartree for a molecule. By default growth aims at the
-# first missing energy, and a state has converged at the second, which is chemical accuracy.
-_DEFAULT_AIM, _DEFAULT_TOLERANCE = 1.5e-4, 1.6e-3
+# first missing energy, and a state has converged at the second.
+_DEFAULT_AIM, _DEFAULT_TOLERANCE = 1.5e-4, CHEMICAL_ACCURACY
 # The residual of the final roots. An optimisation of the orbitals needs the second.
 _RESIDUAL, _RESIDUAL_IN_A_SERIES = 5e-4, 1e-5
 # A residual leaves an error of its square over the gap, which must not exceed a tight tolerance

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
 
 _ARRAYS = "positions", "orbitals", "rotation", "vectors"
 
@@ -34,12 +35,12 @@ class Anchor:
 
     def to_json(self) -> dict[str, Any]:
         """With every digit."""
-        arrays = {name: np.asarray(getattr(self, name), "<f8") for name in _ARRAYS}
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
         return {
             "multiplicities": list(self.multiplicities),
             "counts": [list(each) for each in self.counts],
             **{
-                name: {"shape": list(array.shape), "data": b64encode(array.tobytes()).decode()}
+                name: {"shape": list(array.shape), "data": array_text(array)}
                 for name, array in arrays.items()
             },
         }
@@ -47,12 +48,10 @@ class Anchor:
     @classmethod
     def from_json(cls, document: Mapping[str, Any]) -> Anchor:
         """The inverse of `to_json`."""
-        arrays = {}
-        for name in _ARRAYS:
-            values = np.frombuffer(b64decode(document[name]["data"], validate=True), "<f8")
-            arrays[name] = values.reshape(document[name]["shape"])
-            if not np.isfinite(values).all():
-                raise ValueError(f"its {name} are not finite")
+        arrays = {
+            name: array_from(document[name]["data"], name).reshape(document[name]["shape"])
+            for name in _ARRAYS
+        }
         return cls(
             multiplicities=tuple(spin and int(spin) for spin in document["multiplicities"]),
             counts=tuple((spin and int(spin), int(count)) for spin, count in document["counts"]),

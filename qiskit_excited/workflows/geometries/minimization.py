@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
-from importlib.util import find_spec
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR
 
@@ -40,10 +39,7 @@ class NotMinimizedError(Exception):
 
 def check_geometric() -> None:
     """Raise an error if the extra is missing."""
-    if find_spec("geometric") is None:
-        raise InputError(
-            "a geometry search needs geomeTRIC: pip install 'qiskit-excited[geometry]'"
-        )
+    require_extra("geometry", "a geometry search")
 
 
 def minimize(

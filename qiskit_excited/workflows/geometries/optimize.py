@@ -15,7 +15,7 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
+from qiskit_excited.chemistry.derivatives.hartree_fock import check_canonical
 from qiskit_excited.chemistry.fcisolver.states import real_vector
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.corrections import CORRECTIONS
@@ -105,10 +105,8 @@ def optimize_geometry(
         >>> print(f"{sum((first - second) ** 2) ** 0.5:.3f}", relaxed.converged)
         0.735 True
     """
-    wanted, seed = (
-        checked_states(state, crossing),
-        0 if seed is None else check_count("seed", seed, 0),
-    )
+    wanted = checked_states(state, crossing)
+    seed = 0 if seed is None else check_count("seed", seed, 0)
     k = wanted[-1] + 1 if k is None else check_count("k", k)
     if k <= wanted[-1]:
         raise InputError(f"k asks for {k}, and state #{wanted[-1]} needs at least {wanted[-1] + 1}")
@@ -176,6 +174,7 @@ def checked_states(state: int | None, crossing: Any) -> list[int]:
 def _checked_molecule(
     request: Request, problem: Any, optimize_orbitals: bool, correction: str | None
 ) -> OrbitalInfo:
+    # The steps need gradients and the two ends a correction, which one solve could not both have.
     checked_refinements(request, problem, False, None, nuclear_gradients=True)
     checked_refinements(request, problem, optimize_orbitals, correction)
     info: OrbitalInfo = problem.orbital_info
@@ -184,8 +183,7 @@ def _checked_molecule(
     if not molecule_of(info).atom_charges().all():
         raise InputError("a geometry search cannot move ghost atoms; leave them out")
     if not optimize_orbitals:
-        mean_field = MeanField(problem, may_fit=False)
-        HartreeFockResponse(mean_field, mean_field.orbitals.coefficients)  # refuses other orbitals
+        check_canonical(MeanField(problem, may_fit=False))
     return info
 
 
@@ -199,10 +197,8 @@ def _about(problem: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     ]
     if correction is not None:
         notes.append(f"PySCF added {CORRECTIONS[correction]} at the two ends; it moved no nucleus.")
-    if (multiplicity := settings["multiplicity"]) not in (
-        None,
-        problem.orbital_info.source["spin"] + 1,
-    ):
+    multiplicity, lowest = settings["multiplicity"], problem.orbital_info.source["spin"] + 1
+    if multiplicity not in (None, lowest):
         notes.append(f"The energies count from the lowest state of multiplicity {multiplicity}.")
     run = {
         "input": dict(problem.orbital_info.source),

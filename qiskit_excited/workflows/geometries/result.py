@@ -18,7 +18,7 @@ from qiskit_excited.workflows.reports.files import (
     write_atomically,
 )
 from qiskit_excited.workflows.reports.geometry_tables import geometry_tables, search_title, xyz_text
-from qiskit_excited.workflows.reports.table import Table
+from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.spectrum_state import per_atom
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _ENERGIES = "vertical_energy", "adiabatic_energy", "emission_energy", "gap"
 
 
 @dataclass(frozen=True)
-class OptimizedGeometry:
+class OptimizedGeometry(ShownAsTables):
     """What `optimize_geometry` returns. It prints as tables, and shows as such in a notebook.
 
     Energies are in hartree. The three excitation energies have the correction, if one was asked for
@@ -164,15 +164,6 @@ class OptimizedGeometry:
             both = ([last.of_kind(is_corrected=kind)[i] for i in last.followed] for kind in kinds)
             rows["Gap"] = [abs(second - first) for first, second in both]
         return geometry_tables(self.symbols, self.steps, self._title, rows, self.run, self.stopped)
-
-    def __str__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
-
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
-        printer.text(str(self))
-
-    def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
 
 
 def geometry_document(search: OptimizedGeometry) -> dict[str, Any]:

@@ -189,10 +189,8 @@ class Surface:
         """The states in the anchor's orbitals; None if those that it follows are not among them."""
         orbitals = np.array(anchor.orbitals)
         orbitals[:, self._active] = orbitals[:, self._active] @ anchor.rotation
-        casci, solvers = (
-            mean_field.active_space(mcscf.CASCI),
-            self._solvers_for(Counter(dict(anchor.counts))),
-        )
+        casci = mean_field.active_space(mcscf.CASCI)
+        solvers = self._solvers_for(Counter(dict(anchor.counts)))
         integrals = casci.get_h1eff(orbitals)[0], casci.get_h2eff(orbitals[:, self._active])
         vectors = []
         for solver in solvers:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.workflows.reports.figures import (
     COLOURS,
     LABEL_POINTS,
@@ -19,8 +20,6 @@ from qiskit_excited.workflows.reports.figures import (
 from qiskit_excited.workflows.reports.files import PathLike
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
-# 1 kcal/mol, in hartree.
-CHEMICAL_ACCURACY = 1.594e-3
 # An error below this share of the energy is rounding.
 _ROUNDING = 1e-12
 

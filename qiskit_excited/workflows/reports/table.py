@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 WIDTH = 80  # the default width of a terminal
 _GAP = "  "
@@ -76,6 +76,22 @@ class Table:
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{_html(self.title)}</b></p><table>'
             f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table><p>{notes}</p></div>"
         )
+
+
+class ShownAsTables:
+    """A result that prints as its tables, and shows as such in a notebook."""
+
+    def _tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return "\n\n".join(table.text() for table in self._tables())
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self._tables())
 
 
 def number(value: float | None, format_spec: str, std: float | None = None) -> str:

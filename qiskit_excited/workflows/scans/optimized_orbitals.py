@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from base64 import b64decode, b64encode
 from collections import Counter
 from collections.abc import Mapping
 from copy import copy
@@ -14,6 +13,7 @@ import numpy as np
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.problem import molecular_problem, with_info
+from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
 from qiskit_excited.workflows.spectrum import Spectrum
 
 
@@ -29,23 +29,18 @@ class OptimizedOrbitals:
         """Those of a problem."""
         info = problem.orbital_info
         coefficients = np.hstack([info.core_coefficients, info.coefficients])
-        return cls(coefficients.astype("<f8"), (*info.core_irreps, *info.irreps))
+        return cls(coefficients, (*info.core_irreps, *info.irreps))
 
     def to_json(self) -> dict[str, Any]:
-        """Exactly, so that a resumed scan goes on as an unbroken one does."""
-        return {
-            "irreps": self.irreps,
-            "coefficients": b64encode(self.coefficients.tobytes()).decode(),
-        }
+        """With every digit."""
+        return {"irreps": self.irreps, "coefficients": array_text(self.coefficients)}
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any], problem: Any) -> OptimizedOrbitals:
         """The inverse of `to_json`, for orbitals of this problem's molecule."""
         shape = cls.of(problem).coefficients.shape
-        values = np.frombuffer(b64decode(document["coefficients"], validate=True), "<f8")
+        values = array_from(document["coefficients"], "orbitals")
         irreps = np.array(document["irreps"], dtype=int).reshape(shape[1])
-        if not np.isfinite(values).all():
-            raise ValueError("its orbitals are not finite")
         return cls(values.reshape(shape), tuple(irreps.tolist()))
 
     def within(self, problem: Any) -> Any:

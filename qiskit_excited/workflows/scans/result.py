@@ -21,7 +21,7 @@ from qiskit_excited.workflows.reports.files import (
 from qiskit_excited.workflows.reports.notation import notes_of_points
 from qiskit_excited.workflows.reports.scan_csv import csv_text
 from qiskit_excited.workflows.reports.scan_table import scan_table
-from qiskit_excited.workflows.reports.table import Table
+from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.scans.following import follow
 from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document, spectrum_from
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class Scan(ShownAsTables):
     """What `scan` returns. It prints as a table, and shows as one in a notebook.
 
     Attributes:
@@ -176,12 +176,6 @@ class Scan:
 
         return plot_scan(self._as_curves(), self._title, path)
 
-    def __str__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
-
     @cached_property
     def _finished(self) -> dict[int, Spectrum]:
         return {index: point for index, point in enumerate(self.points) if point is not None}
@@ -198,8 +192,8 @@ class Scan:
         ]
         return Curves(states, self.coordinates, self.coordinate_name, self.labels, self.failures)
 
-    def _table(self) -> Table:
-        return scan_table(
+    def _tables(self) -> list[Table]:
+        table = scan_table(
             self._as_curves(),
             self._title,
             is_followed_by_overlap=self.followed_by == "overlap",
@@ -207,6 +201,7 @@ class Scan:
             stopped=self.stopped,
             point_notes=notes_of_points([point.run for point in self._finished.values()]),
         )
+        return [table]
 
 
 def scan_document(scan: Scan) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from qiskit_excited.fermions.ci_vector import spin_strings
 from qiskit_excited.molecules.orbitals.axis_rotations import rotated_orbitals
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.solvers.states import States
+from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
 
 # Following needs overlaps to a per cent, so each state keeps only its leading determinants.
 _KEPT_WEIGHT = 0.9999
@@ -54,14 +54,14 @@ class Wavefunctions:
         return cls(np.array(masks, dtype="<u8"), np.array(amplitudes, dtype="<c8"))
 
     def to_json(self) -> dict[str, Any]:
-        """Exactly, so that a resumed scan follows its states as an unbroken one does."""
-        return {name: b64encode(array.tobytes()).decode() for name, array in vars(self).items()}
+        """With every digit."""
+        return {name: array_text(array, array.dtype.str) for name, array in vars(self).items()}
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any], num_states: int) -> Wavefunctions:
         """The inverse of `to_json`."""
-        masks = np.frombuffer(b64decode(document["determinants"], validate=True), "<u8")
-        amplitudes = np.frombuffer(b64decode(document["amplitudes"], validate=True), "<c8")
+        masks = array_from(document["determinants"], "determinants", "<u8")
+        amplitudes = array_from(document["amplitudes"], "amplitudes", "<c8")
         return cls(masks, amplitudes.reshape(num_states, len(masks)))
 
 
