@@ -44,7 +44,11 @@ Observable = PauliSum | Square | Projector | Deflated
 
 @dataclass(frozen=True, eq=False)
 class Applied:
-    """The vector ``operator |state>``, which has no circuit and need not be normalised."""
+    """The vector ``operator |state>``, which has no circuit and need not be normalised.
+
+    Only `Evaluator.variances` divides by its norm. On primitives, an element between kets on two
+    different `State` objects takes an ancilla, so kets on one circuit should share one object.
+    """
 
     operator: PauliSum
     state: State
@@ -142,7 +146,7 @@ class Evaluator(Protocol):
     """Answers questions about states. Operators may be zero, constant or not Hermitian.
 
     ``final`` marks a measurement that a result will report: it gets more shots, and no Pauli
-    string is measured twice on one state.
+    string is measured twice on one state. An `Applied` serves only where the type is `Ket`.
     """
 
     def program(self, circuit: QuantumCircuit) -> Program:

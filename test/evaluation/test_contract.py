@@ -92,6 +92,17 @@ def test_expectations_and_transitions(evaluator, states, kind):
     assert not found.stds.any()
 
 
+def test_operators_applied_to_different_circuits(evaluator, states):
+    factor, measured = operator(7, False).select([0, 1, 2]), operator(2, False).select([0, 1, 2])
+    kets = [Applied(factor, states[0]), Applied(factor.adjoint(), states[1]), states[0]]
+    rows = np.array([dense(ket) for ket in kets])
+    expected = rows.conj() @ dense(measured) @ rows.T
+    assert_close(evaluator.transitions(kets, [measured]).values[0], expected)
+    matrix, rows = dense(operator(1)), rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    spreads = [np.linalg.norm(matrix @ v) ** 2 - np.vdot(v, matrix @ v).real ** 2 for v in rows]
+    assert_close(evaluator.variances(kets, operator(1)).values, spreads)
+
+
 def test_variances_and_overlaps(evaluator, states):
     matrix, rows = dense(operator(1)), [dense(state) for state in states]
     expected = [np.linalg.norm(matrix @ v) ** 2 - np.vdot(v, matrix @ v).real ** 2 for v in rows]

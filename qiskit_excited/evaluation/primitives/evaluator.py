@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -221,27 +221,35 @@ class PrimitivesEvaluator:
         pairs: list[tuple[int, int]],
         final: bool,
     ) -> np.ndarray:
-        """``<ket_i|O|ket_j>`` for kets on one state: (rows, pairs, operators)."""
-        state, acting = _on_one_state(kets)
-        support = state.program.support
-        images = [[support.reduce_operator(o @ factor) for o in operators] for factor in acting]
-        wanted = [
-            _without_zeros(state.program, acting[i].adjoint() @ image)
-            for i, j in pairs
-            for image in images[j]
+        """``<ket_i|O|ket_j>`` where some kets are `Applied`: (rows, pairs, operators)."""
+        states, acting = zip(*map(_factored, kets), strict=True)
+        images = [
+            [state.program.support.reduce_operator(o @ factor) for o in operators]
+            for state, factor in zip(states, acting, strict=True)
         ]
+        joined = cache(_joined)
+
+        def element(i: int, j: int, operator: PauliSum) -> tuple[State, PauliSum]:
+            if states[i] is states[j]:
+                return states[i], _without_zeros(states[i].program, operator)
+            # One circuit serves both directions.
+            reverse = states.index(states[i]) > states.index(states[j])
+            joint = joined(states[j], states[i]) if reverse else joined(states[i], states[j])
+            return joint, across(joint.program, operator, reverse=reverse)
+
+        wanted = [element(i, j, acting[i].adjoint() @ each) for i, j in pairs for each in images[j]]
         jobs = self._round(final)
-        pending = jobs.estimator.strings(state, wanted)
+        pending = _request_each(jobs, wanted)
         jobs.run(Purpose.MATRICES)
         return pending().reshape(-1, len(pairs), len(operators))
 
     def _applied_variances(
         self, kets: Sequence[Ket], operator: PauliSum, max_strings: int, final: bool
     ) -> Estimates | None:
-        """From ``<A^+ O^n A>`` for n = 0, 1 and 2, where each ket is ``A`` times one state."""
-        state, acting = _on_one_state(kets)
-        program, products, wanted = state.program, 0, []
-        for factor in acting:
+        """From ``<A^+ O^n A>`` for n = 0, 1 and 2, where each ket is ``A`` times a state."""
+        products, wanted = 0, []
+        for state, factor in map(_factored, kets):
+            program = state.program
             products += len(operator) * len(factor)
             if products > _MAX_VARIANCE_PRODUCTS:
                 return None
@@ -250,13 +258,15 @@ class PrimitivesEvaluator:
             if products > _MAX_VARIANCE_PRODUCTS:
                 return None
             for left, right in (factor, factor), (factor, image), (image, image):
-                wanted.append(_without_zeros(program, left.adjoint() @ right))
+                wanted.append((state, _without_zeros(program, left.adjoint() @ right)))
         jobs = self._round(final)
-        if self._estimator.takes_shots:  # at most double what the state has cost so far
-            max_strings = min(max_strings, len(self._estimator.readings.get(state, ())))
-        if jobs.estimator.count_unread(state, wanted) > max_strings:
-            return None
-        pending = jobs.estimator.strings(state, wanted)
+        for state, places in _places_by_state(wanted).items():
+            limit = max_strings
+            if self._estimator.takes_shots:  # at most double what the state has cost so far
+                limit = min(limit, len(self._estimator.readings.get(state, ())))
+            if jobs.estimator.count_unread(state, [wanted[i][1] for i in places]) > limit:
+                return None
+        pending = _request_each(jobs, wanted)
         jobs.run(Purpose.VARIANCES)
         norm, mean, square = np.moveaxis(pending().real.reshape(-1, len(kets), 3), -1, 0)
         norm = np.maximum(norm, _MIN_NORM)
@@ -296,14 +306,26 @@ def _state(ket: Ket) -> State:
     return ket
 
 
-def _on_one_state(kets: Sequence[Ket]) -> tuple[State, list[PauliSum]]:
-    """The state that the kets share, and the operator that makes each of it."""
-    (state,) = {ket.state if isinstance(ket, Applied) else ket for ket in kets}
-    support, identity = state.program.support, PauliSum.identity(state.program.num_qubits)
-    return state, [
-        support.reduce_operator(ket.operator) if isinstance(ket, Applied) else identity
-        for ket in kets
-    ]
+def _factored(ket: Ket) -> tuple[State, PauliSum]:
+    """A ket's circuit, and the operator that makes the ket of it."""
+    if isinstance(ket, Applied):
+        return ket.state, ket.state.program.support.reduce_operator(ket.operator)
+    return ket, PauliSum.identity(ket.program.num_qubits)
+
+
+def _places_by_state(wanted: Sequence[tuple[State, PauliSum]]) -> dict[State, list[int]]:
+    places: dict[State, list[int]] = {}
+    for index, (state, _) in enumerate(wanted):
+        places.setdefault(state, []).append(index)
+    return places
+
+
+def _request_each(jobs: Round, wanted: Sequence[tuple[State, PauliSum]]) -> Pending:
+    """Each operator's value on its state. The operators of one state share their strings."""
+    places = _places_by_state(wanted)
+    parts = [jobs.estimator.strings(s, [wanted[i][1] for i in own]) for s, own in places.items()]
+    order = np.argsort([index for own in places.values() for index in own])
+    return lambda: np.hstack([get() for get in parts])[:, order]
 
 
 def _joined(bra: State, ket: State) -> State:
