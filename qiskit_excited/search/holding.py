@@ -15,11 +15,14 @@ import numpy as np
 
 from qiskit_excited.core.bits import signs
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
+from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program
 from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.fermions.configurations import Start
 from qiskit_excited.fermions.electron_counts import ElectronCounts, gates_conserve
+from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.symmetry import IRREP_BITS, odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.deflation import Constraint
@@ -92,9 +95,50 @@ def with_electrons_counted(task: Task, solutions: Solutions) -> Solutions:
     def is_known(solution: Solution[Any]) -> bool:
         if solution.num_electrons is not None:
             return True
-        return bool(solution.block) and pool.keys() >= set(solution.state.program.steps)
+        circuit = solution.circuit
+        return bool(solution.block and circuit and pool.keys() >= set(circuit.program.steps))
 
     return tuple(s if is_known(s) else _counted(task, counts, symmetries, s) for s in solutions)
+
+
+def with_blocks_checked(task: Task, solutions: Solutions) -> Solutions:
+    """Flag each state whose block is not of the multiplicity and irrep asked for.
+
+    Where that sends no job, also one that has not the spin or irrep of that block.
+    """
+    system, (_, multiplicity, irrep) = task.system, task.selection
+    if system is None:
+        return solutions
+
+    def lacks_spin(ket: Ket, block: Block, wanted: int) -> bool:
+        if block.multiplicity not in (None, wanted):
+            return True
+        own = (wanted**2 - 1) / 4
+        distances = (abs((other**2 - 1) / 4 - own) for other, _ in block.other_spins)
+        nearest = min(distances, default=_nearest_spin(wanted))
+        return is_off(ket, system.spin_squared, own, nearest)
+
+    def lacks_irrep(ket: Ket, block: Block, wanted: str) -> bool:
+        if not same_irrep(str(system.irrep(block.label)), wanted):
+            return True
+        return is_off(ket, _irrep_mismatch(system, block.label), 0, 1)
+
+    def is_off(ket: Ket, operator: PauliSum, value: float, spacing: float) -> bool:
+        found = task.strategy.if_free(lambda: task.evaluator.expectations([ket], [operator]))
+        limit = task.strategy.max_stray_weight * spacing
+        return found is not None and abs(found.values[0, 0] - value) > limit
+
+    def doubt_of(ket: Ket, block: Block) -> str | None:
+        if multiplicity is not None and lacks_spin(ket, block, multiplicity):
+            return f"it does not have multiplicity {multiplicity}"
+        if irrep is not None and lacks_irrep(ket, block, irrep):
+            return f"it does not have the irrep {irrep}"
+        return None
+
+    return tuple(
+        each.intruding(doubt_of(each.ket, each.block)) if each.block and not each.doubt else each
+        for each in solutions
+    )
 
 
 def could_change_charge(task: Task, number: PauliSum, counts: np.ndarray) -> bool:
@@ -129,7 +173,7 @@ def _counted(
 
     up, down = counts.particles
     found, doubt = np.array([up, down]), None
-    if not counts.are_kept_by(solution.state.program):
+    if not _keeps_counts(counts, solution.ket):
         measured = measure([counts.mismatch, *counts.operators])
         found = measured.values[1:]
         if is_stray(measured[0]):
@@ -144,6 +188,13 @@ def _counted(
     return replace(solution, num_electrons=total).intruding(doubt)
 
 
+def _keeps_counts(counts: ElectronCounts, ket: Ket) -> bool:
+    """Whether a ket's gates and operator alone show that it has these counts."""
+    if isinstance(ket, Applied):
+        return counts.are_kept_by(ket.state.program) and counts.commute_with(ket.operator)
+    return counts.are_kept_by(ket.program)
+
+
 def _lowest_starts(task: Task, system: ElectronicSystem, count: int) -> list[Start]:
     """The lowest CSFs of the multiplicity and irrep asked for."""
     blocks = system.select(task.selection.multiplicity, task.selection.irrep)
@@ -156,15 +207,23 @@ def _symmetry_mismatches(task: Task, system: ElectronicSystem) -> Iterator[tuple
     _, multiplicity, irrep = task.selection
     if multiplicity is not None:
         offset = system.spin_squared - (multiplicity**2 - 1) / 4
-        nearest = multiplicity - 1 if multiplicity > 2 else multiplicity + 1  # in S (S + 1)
-        yield offset @ offset * nearest**-2, f"multiplicity {multiplicity}"
+        yield offset @ offset * _nearest_spin(multiplicity) ** -2, f"multiplicity {multiplicity}"
     if irrep is not None:
         label = system.select(multiplicity, irrep)[0].label
-        characters = [
-            system.encoding.sign_operator(odd_modes(system.labels, bit)) * (-1) ** (label >> bit)
-            for bit in range(IRREP_BITS)
-        ]
-        yield PauliSum.total([(each - 1) * -0.5 for each in characters]), f"the irrep {irrep}"
+        yield _irrep_mismatch(system, label), f"the irrep {irrep}"
+
+
+def _nearest_spin(multiplicity: int) -> int:
+    """How far ``S (S + 1)`` lies from that of the nearest other multiplicity."""
+    return multiplicity - 1 if multiplicity > 2 else multiplicity + 1
+
+
+def _irrep_mismatch(system: ElectronicSystem, label: int) -> PauliSum:
+    characters = [
+        system.encoding.sign_operator(odd_modes(system.labels, bit)) * (-1) ** (label >> bit)
+        for bit in range(IRREP_BITS)
+    ]
+    return PauliSum.total([(each - 1) * -0.5 for each in characters])
 
 
 def _lift(task: Task, system: ElectronicSystem) -> float:

@@ -38,9 +38,10 @@ def optimization_error(
 ) -> float:
     """Newton's estimate, ``sum g^2 / 2c`` over a pool, without what noise adds to each square.
 
-    With ``flips``, only the gates that flip these masks of qubits count.
+    With ``flips``, only the gates that flip these masks of qubits count. An `Applied` ket has no
+    circuit to append a gate to, and gets no estimate.
     """
-    if solution.block and solution.block.num_basis_states == 1:
+    if not solution.circuit or (solution.block and solution.block.num_basis_states == 1):
         return 0.0
     if solution.block and task.system:
         pool, gaps = list(task.system.pool), np.array(list(task.system.pool.values()))

@@ -44,13 +44,14 @@ class Solution(Generic[Record]):
     """One state as a method hands it over.
 
     Attributes:
+        ket: A circuit, or an operator on one, which must then be normalised.
         energy: Its latest energy. The result measures it afresh, unless the run was stopped.
         record: What the method's own result class reports about it.
         doubt: Why it is not to be trusted, if the method knows a reason.
         block: Its symmetry block, where the method knows it.
         cost: The value of the cost function, penalties included.
         inverse: The state that overlap circuits undo in its place (VQD, section 4).
-        num_electrons: Set once they have been counted.
+        num_electrons: Set by the checks, once they have counted them.
         method_error: See `StateSummary`.
         is_intruder: It may repeat another state, or have the wrong electrons, spin or irrep.
         can_be_checked: False if a small variance would not show that this is the state wanted.
@@ -180,7 +181,8 @@ class Task:
 
     def keep(self, solutions: Solutions) -> None:
         """Note the circuits of these states for the next solve, if there is to be one."""
-        ordered = sorted(solutions, key=lambda solution: solution.eigenvalue)
+        circuits = (solution for solution in solutions if solution.circuit)
+        ordered = sorted(circuits, key=lambda solution: solution.eigenvalue)
         for block in {solution.block for solution in solutions}:
             self.warm.keep(block, (each.state for each in ordered if each.block is block))
 

@@ -9,18 +9,24 @@ from typing import TypeVar
 
 import numpy as np
 
-from qiskit_excited.core.errors import STOPS, stop_reason
+from qiskit_excited.core.errors import STOPS, ConvergenceWarning, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.long_runs import report_solver_stage
 from qiskit_excited.core.progress import search_stage
 from qiskit_excited.evaluation.protocol import Ket
-from qiskit_excited.search.holding import known_electrons, with_electrons_counted
+from qiskit_excited.search.holding import (
+    known_electrons,
+    with_blocks_checked,
+    with_electrons_counted,
+)
 from qiskit_excited.search.optimization_error import with_optimization_errors
 from qiskit_excited.search.task import Solutions, Task
 from qiskit_excited.solvers.noise_doubts import noise_doubts
+from qiskit_excited.solvers.repeated_states import with_repeats_flagged
 from qiskit_excited.solvers.result import Findings
 from qiskit_excited.solvers.skipped_states import Levels, searched_levels, with_ranks_checked
 from qiskit_excited.solvers.states import KetStates, StateSummary
+from qiskit_excited.solvers.yields import checked_yields
 
 T = TypeVar("T")
 Variances = Callable[[Sequence[Ket]], Estimates | None]
@@ -36,29 +42,38 @@ def findings_of(
     variance_limit: float | None = None,
     levels: Levels = searched_levels,
 ) -> Findings:
-    """Run a method's main loop, which yields its states so far each time it has more.
+    """Run a method's main loop, which yields a tuple of all its states each time it has more.
 
     The k lowest of its last yield are measured afresh, since the lowest value that an optimiser
-    saw is biased by noise. The other arguments are those of `judged_findings`.
+    saw is biased by noise. Fewer than k give a warning. The other arguments are those of
+    `judged_findings`.
     """
 
     def followed() -> Iterator[Solutions]:
-        for solutions in progress:
+        for solutions in checked_yields(progress):
             task.progress.step = len(solutions) + 1
             report_solver_stage(*search_stage(len(solutions), k))
             yield solutions
 
     solutions, stopped = until_stopped(followed())
     task.keep(solutions)
-    return judged_findings(
+    lowest = _lowest(solutions, k, task.degeneracy_tolerance)
+    findings = judged_findings(
         task,
-        _lowest(solutions, k, task.degeneracy_tolerance),
+        # A count that the method has set would pass for a check of electrons, spin and irrep.
+        tuple(replace(solution, num_electrons=None) for solution in lowest),
         stopped,
         variances=variances or (lambda kets: task.variances(kets, final=True)),
         variance_limit=variance_limit,
         remeasure=partial(_remeasured, task),
         levels=levels,
+        vetted=lambda each: with_repeats_flagged(task, with_blocks_checked(task, each)),
+        remedy=_remedy(task),
     )
+    if len(lowest) == k or findings.stopped:
+        return findings
+    message = f"the method gave only {len(lowest)} of {k} states, and a lower one may be missing"
+    return replace(findings, warnings=(ConvergenceWarning(message),))
 
 
 def until_stopped(progress: Iterator[T]) -> tuple[T, str | None]:
@@ -86,6 +101,8 @@ def judged_findings(
     remeasure: Remeasure,
     levels: Levels,
     variance_limit: float | None = None,
+    vetted: Callable[[Solutions], Solutions] = tuple,
+    remedy: str = "",
 ) -> Findings:
     """Make the last measurements, sort the states, and flag each that fails a check.
 
@@ -97,6 +114,8 @@ def judged_findings(
         remeasure: Gives the solutions their final energies and errors, knowing the variances.
         levels: Gives upper bounds on the lowest eigenvalues, which show a skipped state.
         variance_limit: The variance above which a state is flagged; by default the tolerance.
+        vetted: Makes further checks, once the electrons are counted.
+        remedy: Ends the doubt about a state whose variance is too large.
     """
     report_solver_stage("Measuring the states")
     measured, bounds = None, np.zeros(0)
@@ -104,12 +123,12 @@ def judged_findings(
         try:
             measured = variances([solution.ket for solution in solutions])
             solutions = remeasure(solutions, measured)
-            solutions = with_electrons_counted(task, solutions)
+            solutions = vetted(with_electrons_counted(task, solutions))
             bounds = bounds if stopped else levels(task)  # a stop has its own warning
         except STOPS as stop:
             stopped = stop_reason(stop)
     if measured is not None:
-        solutions = _flagged(solutions, measured, variance_limit or task.tolerance)
+        solutions = _flagged(solutions, measured, variance_limit or task.tolerance, remedy)
     order = np.argsort([solution.eigenvalue for solution in solutions], kind="stable")
     known = np.full(len(order), np.inf) if measured is None else measured.values[order].clip(0)
     solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), known, bounds)
@@ -151,10 +170,23 @@ def _remeasured(task: Task, solutions: Solutions, variances: Estimates | None) -
     return solutions if variances is None else with_optimization_errors(task, solutions)
 
 
-def _flagged(solutions: Solutions, variances: Estimates, limit: float) -> Solutions:
+def _remedy(task: Task) -> str:
+    """What a user can do about an ansatz of their own that has reached no eigenstate."""
+    if task.ansatz is None:
+        return ""
+    return task.strategy.select(
+        exact="; try a deeper ansatz or another optimiser",
+        sampled="; try more shots, a deeper ansatz or another optimiser",
+    )
+
+
+def _flagged(solutions: Solutions, variances: Estimates, limit: float, remedy: str) -> Solutions:
     is_large = variances.values > limit + SIGNIFICANCE * variances.stds
     return tuple(
-        replace(solution, doubt=f"it is no eigenstate (variance {variance:.2g}, above {limit:.2g})")
+        replace(
+            solution,
+            doubt=f"it is no eigenstate (variance {variance:.2g}, above {limit:.2g}){remedy}",
+        )
         if large and not solution.doubt
         else solution
         for solution, variance, large in zip(solutions, variances.values, is_large, strict=True)

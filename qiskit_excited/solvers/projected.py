@@ -259,7 +259,8 @@ class ProjectedVQE(Solver):
             levels=lambda task: bounds[0] if bounds else searched_levels(task),
         )
         if any(not (each.can_be_checked or each.doubt) for each in findings.solutions):
-            findings = replace(findings, warnings=(ConvergenceWarning(_CANNOT_DETECT),))
+            warning = ConvergenceWarning(_CANNOT_DETECT)
+            findings = replace(findings, warnings=(*findings.warnings, warning))
         return ProjectedResult(findings)
 
     def _variances(

@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import EigensolverResult
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.evaluation.protocol import Applied
 from qiskit_excited.search.task import Solution, Solutions
 from qiskit_excited.solvers.states import KetStates, States, StateSummary
@@ -190,6 +190,14 @@ class ExcitedStatesResult(EigensolverResult):
 
 class CircuitsResult(ExcitedStatesResult):
     """A result in which each state has a circuit."""
+
+    def __init__(self, findings: Findings) -> None:
+        if any(solution.circuit is None for solution in findings.solutions):
+            raise ExcitedStatesError(
+                "CircuitsResult needs a circuit for each state, and an Applied ket has none; "
+                "return an ExcitedStatesResult"
+            )
+        super().__init__(findings)
 
     @property
     def circuits(self) -> list[QuantumCircuit]:

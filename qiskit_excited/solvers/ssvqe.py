@@ -225,7 +225,8 @@ class SSVQE(Solver):
         else:
             progress = self._with_circuit(task, task.ansatz, weights)
         first = self.k - 1 if self.variant in ("two-stage", "kth") else 0
-        findings = findings_of(task, progress, self.k, levels=lambda t: searched_levels(t)[first:])
+        count = self.k - first
+        findings = findings_of(task, progress, count, levels=lambda t: searched_levels(t)[first:])
         return CircuitsResult(findings)
 
     def _optimize(
