@@ -19,7 +19,8 @@ class Method:
     """How to run a method by its name.
 
     Attributes:
-        solver: ``"module:Class"``. A module that begins with a dot lies in this folder.
+        solver: The class, or ``"module:Class"`` to import it only when it is used. A module that
+            begins with a dot lies in this folder.
         mapper: The name of the mapper that suits the method, if it needs a particular one.
         single_state_variants: Values of its ``variant`` option that give no whole spectrum.
         only_samples: Whether it takes bit strings from a sampler, and measures no energy. Its
@@ -27,7 +28,7 @@ class Method:
         grows_circuits: Whether each state's circuit grows step by step.
     """
 
-    solver: str
+    solver: str | type
     mapper: MapperName | None = None
     single_state_variants: tuple[str, ...] = ()
     only_samples: bool = False
@@ -35,6 +36,8 @@ class Method:
 
     def load(self) -> Any:
         """Import the solver's class."""
+        if not isinstance(self.solver, str):
+            return self.solver
         return resolve_name(f"{__package__}{self.solver}" if self.solver[0] == "." else self.solver)
 
 
