@@ -21,6 +21,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONVERTERS = {
+    ".chk": "; Gaussian's formchk makes an fchk file of it",
+    ".gbw": "; ORCA's orca_2mkl makes a Molden file of it",
+}
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _DASH_AS_MINUS = re.compile(r"\u2013(?<!\w.)(?=[\d.])")
 
@@ -50,7 +54,8 @@ def read_text(path: str, limit_for: Callable[[str], int]) -> str:
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from None
     if _CONTROL.search(text):
-        raise InputError("is a binary file, and only text formats are read")
+        remedy = _CONVERTERS.get(os.path.splitext(path)[1].lower(), "")
+        raise InputError(f"is a binary file, and only text formats are read{remedy}")
     text = normalise(text)
     if not text or text.isspace():
         raise InputError("the file is empty")

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from difflib import get_close_matches
 from functools import lru_cache
 from threading import Lock
 from typing import Any
@@ -29,6 +30,7 @@ _CORE_ENERGY_BOUND = -0.3
 _DEFAULT = "default"
 # Entries end at a semicolon, at a comma outside brackets, and before the next element.
 _ENTRY_END = re.compile(r";|,(?![^()]*\))|\s(?=[\w*-]+\s*[=:])")
+_MAX_COMPARED_LETTERS = 40
 _POLARISED_POPLE = re.compile(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1,3})?\)")
 # PySCF opens a basis name as a file if there is one. It ignores dashes in names, and no file
 # system allows a name this long, so the padded name can only mean the bundled basis.
@@ -199,7 +201,11 @@ def _element_basis(basis: str, centre: str) -> tuple[list[Any], list[Any]]:
         raise InputError(_needs_potential(basis, symbol))
     pople = _POLARISED_POPLE.fullmatch(key)
     if (pople[1] if pople else key) not in library.ALIAS:
-        raise InputError(f"unknown basis {quoted(basis)}: use a name such as sto-3g or cc-pvdz")
+        similar = get_close_matches(key[:_MAX_COMPARED_LETTERS], library.ALIAS, cutoff=0.75)
+        hint = f"; PySCF has {', '.join(similar)}" if similar else ""
+        raise InputError(
+            f"unknown basis {quoted(basis)}: use a name such as sto-3g or cc-pvdz{hint}"
+        )
     with _WARNING_FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice to install other packages
         try:

@@ -54,6 +54,12 @@ def read_gaussian(text: str) -> list[Geometry]:
     return frames_of_jobs((job[0].location, _read_job(job, job is jobs[0])) for job in jobs)
 
 
+def unused_route(route: str, where: str) -> list[str]:
+    """What a route asks for that is not done. A long one is cut, so a solvent is named apart."""
+    parts = [f"the method, basis and job of the route {quoted(route)} ({where})"]
+    return parts + ["its solvent, so the molecule is in the gas phase"] * ("scrf" in route.lower())
+
+
 def _jobs(lines: Sequence[Line]) -> list[list[Line]]:
     """The lines of each job, without comment lines and leading blank ones."""
     kept = [line for line in lines if not line.text.lstrip().startswith("!")]
@@ -125,13 +131,12 @@ def _read_job(job: Sequence[Line], is_first: bool) -> Geometry | None:
     units = _unit_words(keywords, where)
     geometry = place_atoms(rows, variables, radians=any(word.startswith("rad") for word in units))
     unit = next(filter(None, map(as_unit, units)), None)
-    shown = quoted(" ".join(line.text.strip() for line in route))
     return replace(
         geometry,
         comment=" ".join(line.text.strip() for line in rest[:start] if line.text.strip()),
         unit=unit or "angstrom",
         unit_from="format" if unit else "default",
-        unused=(f"the method, basis and job of the route {shown} ({where})", *unused),
+        unused=(*unused_route(" ".join(line.text.strip() for line in route), where), *unused),
         **stated,
     )
 

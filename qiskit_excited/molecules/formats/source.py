@@ -17,6 +17,11 @@ from qiskit_excited.molecules.formats.fcidump import (
     read_fcidump,
 )
 from qiskit_excited.molecules.formats.gaussian import is_gaussian, read_gaussian
+from qiskit_excited.molecules.formats.gaussian_output import (
+    MAX_OUTPUT_BYTES,
+    is_gaussian_output,
+    read_gaussian_output,
+)
 from qiskit_excited.molecules.formats.molden import (
     Wavefunction,
     is_molden,
@@ -72,12 +77,16 @@ def _input(name: str | None, text: str, path: str | None, with_orbitals: bool) -
 
 
 def _size_limit(start: str) -> int:
+    if is_gaussian_output(start):
+        return MAX_OUTPUT_BYTES
     return MAX_FCIDUMP_BYTES if is_fcidump(start) else MAX_GEOMETRY_BYTES
 
 
 def _parse(text: str, path: str | None) -> list[Geometry] | Fcidump:
     if is_fcidump(text):
         return read_fcidump(text)
+    if is_gaussian_output(text) and not has_count_line(text):
+        return read_gaussian_output(text)
     check_size(len(text))
     # These two open with a free title, which can be a number like the count of an xyz file.
     if is_molfile(text):

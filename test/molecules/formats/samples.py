@@ -24,6 +24,28 @@ a=104.512496
 
 """
 
+
+def orientation(kind, rows):
+    rule = " " + "-" * 69 + "\n"
+    heading = (
+        " Center     Atomic      Atomic             Coordinates (Angstroms)\n"
+        " Number     Number       Type             X           Y           Z\n"
+    )
+    body = "".join(
+        f"{index:7}{number:11}{kind_of_atom:12}    {x:12.6f}{y:12.6f}{z:12.6f}\n"
+        for index, (number, kind_of_atom, (x, y, z)) in enumerate(rows, 1)
+    )
+    return f"{kind + ' orientation:':>46}\n{rule}{heading}{rule}{body}{rule}"
+
+
+GAUSSIAN_OUTPUT = (
+    " Entering Gaussian System, Link 0=g16\n ------------------\n #p uhf/6-31g(d) opt\n"
+    " ------------------\n Symbolic Z-matrix:\n Charge =  1 Multiplicity = 2\n"
+    + orientation("Input", [(8, 0, (0, 0, 0)), (1, 0, (0, 0, 1)), (1, 0, (0, 1, 0))])
+    + orientation("Standard", zip((8, 1, 1), (0, 0, 0), POSITIONS, strict=True))
+    + " Normal termination of Gaussian 16\n"
+)
+
 ORCA = "! UHF def2-SVP\n%tddft\n  nroots 5\nend\n* xyz 1 2\n" + ROWS + "*\n"
 
 ORCA_INTERNAL = """\
@@ -116,6 +138,7 @@ FILES = {
     "psi4": PSI4,
     "gaussian": GAUSSIAN,
     "gaussian z-matrix": GAUSSIAN_ZMATRIX,
+    "gaussian output": GAUSSIAN_OUTPUT,
     "orca": ORCA,
     "orca internal": ORCA_INTERNAL,
     "mol": MOL,

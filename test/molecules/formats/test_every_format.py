@@ -22,6 +22,7 @@ SAVED_AS = {
 }
 TOLD = {
     "gaussian": ["the route '#p uhf/6-31g(d) opt' (line 2)"],
+    "gaussian output": ["the route '#p uhf/6-31g(d) opt' (line 3)"],
     "gaussian z-matrix": ["the route '# uhf/sto-3g' (line 1)"],
     "orca": ["the keywords 'UHF def2-SVP' (line 1); the block %tddft (line 2)"],
     "orca internal": ["the keywords 'UHF' (line 1)"],
@@ -77,8 +78,9 @@ def test_a_formats_own_unit_outranks_the_option(name, write):
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_of_too_many_bytes_is_refused(name, write):
-    packed = gzip.compress(FILES[name].encode()) + 16 * gzip.compress(b" " * 2**20)
-    with pytest.raises(ProblemTooLargeError, match="16 MiB"):
+    limit = 256 if name == "gaussian output" else 16
+    packed = gzip.compress(FILES[name].encode()) + limit * gzip.compress(b" " * 2**20)
+    with pytest.raises(ProblemTooLargeError, match=f"{limit} MiB"):
         read(write(packed))
 
 
@@ -130,7 +132,6 @@ def test_several_molecules_are_frames(name, separator, write, cation_energy):
 @pytest.mark.parametrize(
     ("text", "name"),
     [
-        (" Entering Gaussian System, Link 0=g16\n", "Gaussian output"),
         ("@<TRIPOS>MOLECULE\nwater\n", "a mol2 file"),
         ("$coord\n0.0 0.0 0.0 he\n$end\n", "a Turbomole file"),
         (f"$molecule\n0 1\n{ROWS}$end\n", "Q-Chem input"),

@@ -66,7 +66,8 @@ def check_outcome(path):
     return False
 
 
-@pytest.mark.filterwarnings("error")
+# PySCF leaves its temporary files to the garbage collector, which may run during any later test.
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 @pytest.mark.parametrize("name", TEXTS)
 @pytest.mark.parametrize("trials", [200, pytest.param(2000, marks=pytest.mark.slow)])
 def test_a_damaged_file_is_read_or_refused_with_its_line(name, trials, write):
