@@ -1,6 +1,6 @@
 """Excitation energies against QUEST's best estimates, and the time beside PySCF's own solver.
 
-    python benchmarks/quest.py PATH_OF_QUESTDB [MOLECULE ...] [--states K] [--no-peer]
+    python benchmarks/quest.py PATH_OF_QUESTDB [MOLECULE ...] [--states K] [--singlets] [--no-peer]
 
 Every molecule gets the same command. Without names, it runs those of docs/accuracy.md.
 """
@@ -144,19 +144,26 @@ def main():
     parser.add_argument("database", type=Path, help="a checkout of github.com/pfloos/QUESTDB")
     parser.add_argument("molecules", nargs="*", default=MOLECULES.split())
     parser.add_argument("--states", type=int, default=5)
+    parser.add_argument("--singlets", action="store_true", help="only those, and without the peer")
     parser.add_argument("--no-peer", action="store_true", help="leave out PySCF's own solver")
     given = parser.parse_args()
     errors, counted, times = {}, {}, []
+    options = (*OPTIONS, "--multiplicity", 1) if given.singlets else OPTIONS
+    given.no_peer |= given.singlets
     for name in given.molecules:
         path, best = geometry(given.database, name), best_estimates(given.database, name)
+        best = [level for level in best if level.multiplicity == 1 or not given.singlets]
         command = [sys.executable, "-m", "qiskit_excited", "solve", path, "--basis", BASIS]
         spectrum, timing, memory = in_process(
-            [*command, "--states", given.states, *OPTIONS, "--json", "-"]
+            [*command, "--states", given.states, *options, "--json", "-"]
         )
         averaged, orbitals = spectrum["run"]["optimization"]["averaged"], spectrum["orbitals"]
         electrons = round(sum(orbital["occupation"] for orbital in orbitals))
         total = sum(block["states"] for block in averaged)
         print(f"{name}: ({electrons}e,{len(orbitals)}o), {total} states averaged")
+        for note in spectrum["run"]["notes"]:
+            if "leaves out" in note:
+                print(f"  warned: {note}")
         for every, found in zip(
             (errors, counted), report_states(name, spectrum, best), strict=True
         ):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 
-from qiskit_excited.chemistry.refinement.foreseen import foreseen_states, left_out
+from qiskit_excited.chemistry.refinement.foreseen import foreseen_states, left_out, missing_band
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.solvers.request import MethodRequest
@@ -41,11 +41,16 @@ def space_notes(
     # Without the ground state, our excitation energies and the screening's have other origins.
     has_ground = wanted.irrep is None and wanted.multiplicity in (None, info.source["spin"] + 1)
     highest = states[-1].excitation_energy if has_ground else float("inf")
+    strengths = [state.oscillator_strength for state in states[1:]]
+    band = None
+    if has_ground and strengths and None not in strengths:
+        band = missing_band(info, screened, highest, max(filter(None, strengths), default=0.0))
+    notes = [band] if band else []
     if (message := left_out(foreseen, highest)) is None:
-        return []
+        return notes
     if not info.screened:
-        message += '; active_space="auto" would take them in'
+        message += '; active_space="auto" (--active-space auto) would take them in'
     else:
-        message += "; load the problem with more max_orbitals, or for these states"
+        message += "; load the problem with more max_orbitals (--max-orbitals), or for these states"
         warnings.warn(message, ExcitedStatesWarning, stacklevel=4)
-    return [f"{message[0].upper()}{message[1:]}."]
+    return [*notes, f"{message[0].upper()}{message[1:]}."]

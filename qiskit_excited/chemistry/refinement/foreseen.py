@@ -17,12 +17,18 @@ from qiskit_excited.solvers.states import States
 
 # A space with less than this share of a state's excitation does not describe that state.
 _LEFT_OUT = 0.6
+# With less than this one it may describe the state, but puts it up to an eV too high.
+_POORLY_HELD = 0.75
 # A state is among some roots if they hold this share of what the active space holds of it.
 _FOUND = 0.5
 # In hartree, about 0.03 eV: wider than the screening's grid splits a degenerate level.
 _SAME_LEVEL = 1e-3
 # In hartree, about 0.5 eV: a state that the screening puts further above ours is not a low one.
 _SCREENING_ERROR = 0.02
+# A band is strong above this oscillator strength, if that is also this many times our largest; the
+# screening's strengths can be twice too high. It puts such states up to 1 eV too high.
+_STRONG_BAND, _STRONGER_BY = 0.1, 3
+_BRIGHT_STATE_ERROR = 1 / EV_PER_HARTREE
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +94,7 @@ def left_out(foreseen: Sequence[Foreseen], highest: float) -> str | None:
         f"{state.block} near {state.excitation_energy * EV_PER_HARTREE:.1f} eV "
         f"({state.share:.0%} inside)"
         for state in foreseen
-        if not state.is_in_space and state.excitation_energy < highest + _SCREENING_ERROR
+        if state.share < _POORLY_HELD and state.excitation_energy < highest + _SCREENING_ERROR
     ]
     if not missing:
         return None
@@ -96,3 +102,23 @@ def left_out(foreseen: Sequence[Foreseen], highest: float) -> str | None:
         "the active space leaves out orbitals that low states need, so these are missing or too "
         f"high: {', '.join(missing)}"
     )
+
+
+def missing_band(
+    info: OrbitalInfo, screened: Sequence[ScreenedState], highest: float, strongest: float
+) -> str | None:
+    """Name a strong band that a closed shell's spectrum lacks, given our extremes in that."""
+    dipoles = molecule_of(info).intor_symmetric("int1e_r")
+    for state in screened:
+        energy = state.excitation_energy
+        if state.multiplicity == 1 and energy < highest + _BRIGHT_STATE_ERROR:
+            amplitudes = (state.holes * np.sqrt(state.weights)) @ state.particles.T
+            dipole = np.tensordot(dipoles, amplitudes)
+            strength = 4 / 3 * energy * dipole @ dipole
+            if strength > max(_STRONG_BAND, _STRONGER_BY * strongest):
+                return (
+                    "A classical screening sees a stronger band than any of these, near "
+                    f"{energy * EV_PER_HARTREE:.1f} eV (f about {strength:.1f}), and it may "
+                    "belong among them. Ask for more states, and for singlets alone."
+                )
+    return None

@@ -25,6 +25,11 @@ _SPARE_SHARE = 0.3
 _MAX_SPARE_STATES = 4
 # An orbital that the states empty by this much gets a partner.
 _HOLE_WEIGHT = 0.3
+# In hartree. A localised bond and its antibonding orbital have a larger exchange integral, and a
+# Rydberg orbital has none so large.
+_BOND_EXCHANGE = 0.09
+# A bond is split if the share of it that lies outside the space is between these.
+_SPLIT_BOND = (0.3, 0.9)
 
 
 def choose_for_states(
@@ -33,7 +38,8 @@ def choose_for_states(
     """Choose the active orbitals for the lowest states.
 
     In this order, and while there is room, it takes the partly filled shells, the states' main
-    orbitals, those of states just above them, a partner for each hole, and the minor orbitals.
+    orbitals, those of states just above them, the rest of a bond that those hold in part, a partner
+    for each hole, and the minor orbitals.
 
     Args:
         method: An SCF object, whose molecule has its symmetry set.
@@ -102,6 +108,8 @@ def _take_for(
     for spare in spares:
         if selection.fits(_SPARE_SHARE * spare, _MAIN_WEIGHT):
             selection.take(_SPARE_SHARE * spare, _MAIN_WEIGHT)
+    for rest in _rests_of_bonds(selection, densities[-1], method):
+        selection.take(rest, _MAIN_WEIGHT)
     for partner in _partners(selection, densities[-1], method):
         selection.take(partner, _MAIN_WEIGHT)
     selection.take(densities[-1], _MINOR_WEIGHT)
@@ -112,6 +120,33 @@ def _take_for(
         )
 
 
+def _exchanges(selection: ShellSelection, orbitals: np.ndarray, method: Any) -> np.ndarray:
+    """The exchange operator of each of these orbitals."""
+    in_basis = selection.coefficients @ orbitals
+    exchanges = method.get_k(method.mol, np.einsum("pi,qi->ipq", in_basis, in_basis))
+    return np.asarray(selection.coefficients.T @ exchanges @ selection.coefficients)
+
+
+def _rests_of_bonds(
+    selection: ShellSelection, density: np.ndarray, method: Any
+) -> Iterable[np.ndarray]:
+    """The projector on what the space lacks of a bond, whose antibonding orbital the states fill.
+
+    In an amide the states empty a pi orbital that is half nitrogen's lone pair, and half the C=O
+    bond. Optimised alone, it turns into the bond, and those states end an eV too high.
+    """
+    particles = selection.natural_orbitals(density, _HOLE_WEIGHT, 0)[0]
+    for exchange in _exchanges(selection, particles, method) if particles.size else ():
+        inside, outside = selection.inside_and_outside(2)
+        filled = np.hstack([inside, outside])
+        values, rotation = np.linalg.eigh(filled.T @ exchange @ filled)
+        if not values.size or values[-1] < _BOND_EXCHANGE:
+            continue
+        rest = outside @ rotation[inside.shape[1] :, -1]
+        if _SPLIT_BOND[0] < rest @ rest < _SPLIT_BOND[1]:
+            yield np.outer(rest, rest) / (rest @ rest)
+
+
 def _partners(selection: ShellSelection, density: np.ndarray, method: Any) -> Iterable[np.ndarray]:
     """For each orbital that the states empty, the projectors on those that best correlate it.
 
@@ -120,15 +155,13 @@ def _partners(selection: ShellSelection, density: np.ndarray, method: Any) -> It
     differ from state to state. Without that, averaged orbitals suit the excited states far better
     than the ground state.
     """
-    holes, irreps = selection.holes(density, _HOLE_WEIGHT)
+    holes, irreps = selection.natural_orbitals(density, _HOLE_WEIGHT, 2)
     if not len(irreps):
         return
-    in_basis = selection.coefficients @ holes
-    exchanges = method.get_k(method.mol, np.einsum("pi,qi->ipq", in_basis, in_basis))
-    exchanges = selection.coefficients.T @ exchanges @ selection.coefficients
+    exchanges = _exchanges(selection, holes, method)
     for exchange, irrep in zip([*exchanges] * 2, [None] * len(irreps) + [*irreps], strict=True):
         best = []
-        for vectors in selection.empty_orbitals(irrep):
+        for vectors in selection.inside_and_outside(0, irrep):
             values, rotation = np.linalg.eigh(vectors.T @ exchange @ vectors)
             best.append((values.max(initial=0), vectors @ rotation[:, -1:]))
         (inside, _), (outside, partner) = best

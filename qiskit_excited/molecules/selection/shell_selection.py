@@ -92,19 +92,23 @@ class ShellSelection:
         """Add every orbital from this index on."""
         self._is_active[first:] = True
 
-    def holes(self, density: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-        """The filled active natural orbitals above a weight, heaviest first, and their irreps."""
-        is_filled = self._is_active & ~self._is_open & (self._orbitals.occupations == 2)
-        weights, vectors = self._natural(density, is_filled)
+    def natural_orbitals(
+        self, density: np.ndarray, threshold: float, occupation: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The filled or the empty active ones above a weight, heaviest first, and their irreps."""
+        among = self._is_active & ~self._is_open & (self._orbitals.occupations == occupation)
+        weights, vectors = self._natural(density, among)
         order = _heaviest_first(weights, threshold)
         return vectors[:, order], self._orbitals.irreps[order]
 
-    def empty_orbitals(self, irrep: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The empty orbitals of an irrep, or of any, that are active, and those that are not."""
-        is_empty = self._orbitals.occupations == 0
+    def inside_and_outside(
+        self, occupation: int, irrep: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The filled or the empty orbitals, of an irrep or of any: those active, and the rest."""
+        among = (self._orbitals.occupations == occupation) & ~self._is_frozen
         if irrep is not None:
-            is_empty &= self._orbitals.irreps == irrep
-        inside, outside = is_empty & self._is_active, is_empty & ~self._is_active
+            among &= self._orbitals.irreps == irrep
+        inside, outside = among & self._is_active, among & ~self._is_active
         return self._vectors[:, inside], self._vectors[:, outside]
 
     def choice(self, description: str, screened: tuple[ScreenedState, ...]) -> Choice:

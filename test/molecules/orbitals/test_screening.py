@@ -6,6 +6,7 @@ from pyscf import dft, gto
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
+from qiskit_excited.chemistry.refinement.foreseen import missing_band
 from qiskit_excited.molecules.selection.screening_states import FUNCTIONAL
 from test.chemistry.references import EV
 from test.helpers import WATER, chain, full_ci
@@ -13,6 +14,9 @@ from test.helpers import WATER, chain, full_ci
 # From QUESTDB (Loos, Jacquemin and co-workers), as are the best estimates below.
 FORMALDEHYDE = (
     "C 0 0 -0.60298484; O 0 0 0.60539374; H 0 0.93467276 -1.18217429; H 0 -0.93467276 -1.18217429"
+)
+FORMAMIDE = (
+    "C; O 1 1.219; N 1 1.352 2 124.7; H 1 1.098 2 122.5 3 180; H 3 1 1 118 2 0; H 3 1 1 120 2 180"
 )
 NH2 = "N 0 0 0; H 0 0.8 0.64; H 0 -0.8 0.64"
 
@@ -101,6 +105,24 @@ def test_the_output_says_when_orbitals_taken_by_energy_may_not_do():
     assert "taken by their energies" in solve(problem, 4).run["notes"][0]
     assert "3A2 near" in solve(problem, 4, optimize_orbitals=True).run["notes"][-1]
     assert "notes" not in solve(load_problem(WATER, active_space=(2, 2)), 4).run
+
+
+def test_an_amide_keeps_both_its_filled_pi_orbitals():
+    problem = auto(FORMAMIDE, 6, "6-31+g", multiplicity=1)
+    info = problem.orbital_info
+    filled = [info.irrep_names[irrep] for irrep in info.irreps[: problem.num_alpha]]
+    assert sorted(filled) == ['A"', 'A"', "A'"]
+
+
+def test_a_strong_band_above_the_states_is_named_with_pyscfs_strength():
+    hydrogen = chain(2, 0.735)
+    kohn_sham = dft.RKS(gto.M(atom=hydrogen, basis="cc-pvdz", verbose=0), xc=FUNCTIONAL).run()
+    singlets = kohn_sham.TDA().run(nstates=1)
+    expected = f"near {singlets.e[0] * EV:.1f} eV (f about {singlets.oscillator_strength()[0]:.1f})"
+    info = auto(hydrogen, 3, "cc-pvdz", max_orbitals=3).orbital_info
+    assert expected in missing_band(info, info.screened, singlets.e[0] - 0.02, 0.0)
+    assert missing_band(info, info.screened, singlets.e[0] - 0.1, 0.0) is None
+    assert missing_band(info, info.screened, singlets.e[0], 0.5) is None
 
 
 def test_too_few_orbitals_for_a_shell_are_refused():
