@@ -61,7 +61,8 @@ def _joined_basis(ctx: Any, param: Any, values: tuple[str, ...]) -> str | None:
 _FLAGS = (
     click.argument("file"),
     click.option("--states", type=_COUNT, metavar="K",
-                 help=f"How many states: {DEFAULT_STATES} by default, or all if there are fewer."),
+                 help="How many states, with the ground state and of any spin: "
+                      f"{DEFAULT_STATES} by default, or all if there are fewer."),
     _choice("--method", tuple(METHODS), "{}; the first by default.", default=next(iter(METHODS))),
     click.option("--basis", multiple=True, callback=_joined_basis, metavar="B",
                  help="A basis that comes with PySCF, or one for each element, as in "
@@ -88,7 +89,8 @@ _FLAGS = (
                  help="Label states in this group, such as C2v; C1 for none."),
     click.option("--symmetry-tolerance", type=float, metavar="D",
                  help="How far from symmetric the geometry may be, in angstrom."),
-    click.option("--multiplicity", type=_COUNT, metavar="M", help="Only states with this 2S+1."),
+    click.option("--multiplicity", type=_COUNT, metavar="M",
+                 help="Only states with this 2S+1, such as 1 for singlets."),
     click.option("--irrep", metavar="NAME", help="Only states of this irrep, such as B1."),
     click.option("--unit", metavar="U",
                  help="Of the coordinates: angstrom or bohr; the file's, or else angstrom."),

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     "--state",
     type=click.IntRange(min=0),
     metavar="N",
-    help="Relax this state, numbered as solve numbers it; the lowest is 0.",
+    help="Relax this state, numbered as solve numbers it; the lowest is 0. Triplets count too, so "
+    "S1 is --state 1 --multiplicity 1.",
 )
 @click.option(
     "--crossing", type=Numbers("I,J", int, int), help="Find the lowest point where two states meet."

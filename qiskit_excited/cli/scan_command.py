@@ -142,14 +142,14 @@ def _status(result: Scan, stop: BaseException | None) -> Status:
 
 
 def _report(request: Request, result: Scan, csv: str | None) -> None:
-    from qiskit_excited.workflows.reports.scan_csv import csv_text
+    from qiskit_excited.workflows.reports.csv_files import scan_csv
     from qiskit_excited.workflows.scans.result import scan_document
 
     try:
         if request.json == STANDARD_OUTPUT:
             print_result(json_text(scan_document(result)))
         else:
-            print_result(csv_text(result._as_curves()) if csv == STANDARD_OUTPUT else str(result))
+            print_result(scan_csv(result._as_curves()) if csv == STANDARD_OUTPUT else str(result))
     finally:
         if request.json not in (None, STANDARD_OUTPUT):
             result.save(str(request.json))

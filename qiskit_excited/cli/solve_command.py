@@ -26,9 +26,16 @@ if TYPE_CHECKING:
     from qiskit_excited.runtime.device import RuntimeDevice
     from qiskit_excited.workflows.spectrum import Spectrum
 
+_MINIMAL_BASIS = (
+    "The basis is the default, STO-3G, in which states can lie several eV too high. To compare "
+    "with experiment, add --basis aug-cc-pvdz --active-space auto --optimize-orbitals "
+    "--correction nevpt2, and for an absorption spectrum --multiplicity 1."
+)
+
 
 @click.command("solve", short_help="The lowest states of one molecule.")
 @shared_flags
+@click.option("--csv", metavar="PATH", help="Write a row for each state; - is standard output.")
 @click.option(
     "--plot-unit",
     type=click.Choice(["eV", "nm"], case_sensitive=False),
@@ -44,12 +51,23 @@ if TYPE_CHECKING:
     "--molden", metavar="PATH", help="Write the orbitals, and each state's transition orbitals."
 )
 def solve_command(
-    plot_unit: Literal["eV", "nm"] | None, plot_growth: str | None, molden: str | None, **flags: Any
+    csv: str | None,
+    plot_unit: Literal["eV", "nm"] | None,
+    plot_growth: str | None,
+    molden: str | None,
+    **flags: Any,
 ) -> int:
     """Find the lowest states of the molecule in FILE.
 
-    FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian or ORCA
-    input, mol, SDF, PDB, Molden, fchk or FCIDUMP. Ctrl-C keeps the states found so far.
+    FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian input or
+    output, ORCA input, mol, SDF, PDB, Molden, fchk or FCIDUMP. Ctrl-C keeps the states found so
+    far.
+
+    The defaults are quick, and several eV from experiment. For a UV spectrum:
+
+    \b
+      qiskit-excited solve FILE --basis aug-cc-pvdz --states 6 --multiplicity 1 \\
+        --active-space auto --optimize-orbitals --correction nevpt2
     """
     request = Request(**flags)
     if plot_unit is not None and request.plot is None:
@@ -58,7 +76,7 @@ def solve_command(
         raise InputError("in solve, --workers and --scheduler need --method sqd")
     if plot_growth is not None:
         check_grows_circuits(request.method)
-    request.check_outputs(molden=molden, plot_growth=plot_growth)
+    request.check_outputs(csv, molden=molden, plot_growth=plot_growth)
     with progress_bar() as progress, request.executor() as executor:
         problem = _loaded(request, progress, needs_atoms=molden is not None)
         k = request.num_states(problem)
@@ -81,11 +99,11 @@ def solve_command(
             spectrum, status = _with_reference(spectrum, problem, status)
     if device is not None:
         if request.dry_run:
-            report_dry_run(request, device, molden or plot_growth)
+            report_dry_run(request, device, csv or molden or plot_growth)
             return status if spectrum.stopped else Status.DONE
         spectrum = replace(spectrum, run={**spectrum.run, "device": device_record(request, device)})
     try:
-        _report(request, spectrum, plot_unit or "eV", plot_growth)
+        _report(request, spectrum, csv, plot_unit or "eV", plot_growth)
     finally:
         write_molden(molden or "", orbitals)
     return status
@@ -162,16 +180,36 @@ def _with_reference(
         return spectrum, Status.FAILED
 
 
+def _with_advice(request: Request, spectrum: Spectrum) -> Spectrum:
+    """With a note for someone who may take the default basis's energies for real ones."""
+    is_default = request.basis is None and spectrum.run["input"].get("basis") == "sto-3g"
+    if not is_default or request.backend is not None or len(spectrum.states) < 2:
+        return spectrum
+    notes = [*spectrum.run.get("notes", ()), _MINIMAL_BASIS]
+    return replace(spectrum, run={**spectrum.run, "notes": notes})
+
+
 def _report(
-    request: Request, spectrum: Spectrum, plot_unit: Literal["eV", "nm"], plot_growth: str | None
+    request: Request,
+    spectrum: Spectrum,
+    csv: str | None,
+    plot_unit: Literal["eV", "nm"],
+    plot_growth: str | None,
 ) -> None:
+    from qiskit_excited.workflows.reports.csv_files import spectrum_csv
     from qiskit_excited.workflows.spectrum import spectrum_document
 
     # Print first in case the disk is full, and write the files even if the pipe is closed.
     try:
-        is_json = request.json == STANDARD_OUTPUT
-        print_result(json_text(spectrum_document(spectrum)) if is_json else str(spectrum))
+        if request.json == STANDARD_OUTPUT:
+            print_result(json_text(spectrum_document(spectrum)))
+        elif csv == STANDARD_OUTPUT:
+            print_result(spectrum_csv(spectrum.states, spectrum.energy_unit))
+        else:
+            print_result(str(_with_advice(request, spectrum)))
     finally:
+        if csv not in (None, STANDARD_OUTPUT):
+            spectrum.save_csv(str(csv))
         if request.json not in (None, STANDARD_OUTPUT):
             spectrum.save(str(request.json))
         if request.plot is not None:

@@ -31,8 +31,8 @@ class ShotBudgetError(DeviceError):
 
 # How every error about too large an active space goes on.
 OTHER_WAYS_TO_CHOOSE = (
-    'active_space="auto" picks them for the lowest states, and list_orbitals (qiskit-excited '
-    "orbitals) shows those that active_orbitals can name"
+    'active_space="auto" (--active-space auto) picks them for the lowest states, and list_orbitals '
+    "(qiskit-excited orbitals) shows those that active_orbitals can name"
 )
 
 # What ends a run early without losing the states that it has found.

@@ -11,6 +11,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
+def two_digits(number: float) -> str:
+    """A number to two digits, with no exponent below a million."""
+    return f"{float(f'{number:.2g}'):,g}"
+
+
 def rough_duration(seconds: float) -> str:
     """A duration to two digits, in the unit that suits it.
 
@@ -18,7 +23,7 @@ def rough_duration(seconds: float) -> str:
     ('0.012 s', '47 s', '3.3 min', '140 h')
     """
     unit, length = ("s", 1) if seconds < 100 else ("min", 60) if seconds < 6000 else ("h", 3600)
-    return f"{float(f'{seconds / length:.2g}'):,g} {unit}"
+    return f"{two_digits(seconds / length)} {unit}"
 
 
 def minutes_text(seconds: float) -> str:

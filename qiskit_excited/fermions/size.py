@@ -6,6 +6,7 @@ from math import comb
 from qiskit_excited.core.errors import OTHER_WAYS_TO_CHOOSE, ProblemTooLargeError
 from qiskit_excited.core.paulis import MAX_QUBITS
 from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.core.units import two_digits
 
 # The terms of the estimate are rough allowances; benchmarks/size.py measures the real peak.
 # Python with Qiskit, PySCF and numba loaded.
@@ -70,8 +71,8 @@ def check_size(
         return
     determinants = comb(num_orbitals, particles[0]) * comb(num_orbitals, particles[1])
     excess = (
-        f"would need {needed / memory_limit():.2g} times the {memory_limit() / 1e9:.0f} GB of "
-        "memory on this machine"
+        f"would need {two_digits(needed / memory_limit())} times the "
+        f"{memory_limit() / 1e9:.0f} GB of memory on this machine"
         if is_too_full
         else f"exceed the limit of {MAX_QUBITS} qubits"
     )

@@ -21,6 +21,7 @@ from qiskit_excited.workflows.reports.assignment_json import (
 )
 from qiskit_excited.workflows.reports.assignment_tables import assignment_tables
 from qiskit_excited.workflows.reports.circuit_table import circuit_tables
+from qiskit_excited.workflows.reports.csv_files import spectrum_csv
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
     PathLike,
@@ -129,6 +130,17 @@ class Spectrum(ShownAsTables):
             ['Ag', 'B1u']
         """
         write_atomically(path, json_text(spectrum_document(self)))
+
+    def save_csv(self, path: PathLike) -> None:
+        """Write CSV, with a row for each state, and its energy in eV and nm too.
+
+        Args:
+            path: The file to write. An existing one is replaced atomically.
+
+        Raises:
+            InputError: The path is a directory, its directory is missing, or it is read-only.
+        """
+        write_atomically(path, spectrum_csv(self.states, self.energy_unit))
 
     @classmethod
     def load(cls, path: PathLike) -> Spectrum:
@@ -279,13 +291,11 @@ class Spectrum(ShownAsTables):
             run=self.run,
             stopped=self.stopped,
         )
-        circuits = circuit_tables(self.states, self.run)
-        assignments = assignment_tables(self.states, self.orbitals, self.run)
         return [
             energies,
-            *circuits,
-            *assignments,
+            *assignment_tables(self.states, self.orbitals, self.run),
             *force_tables(self.states, self.couplings, self.run),
+            *circuit_tables(self.states, self.run),
         ]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ def test_optimize_writes_its_four_files(run):
     status, out, err = run(f"optimize {flags}", STRETCHED)
     document = json.loads(Path("h2.json").read_text())
     assert (status, err, document["format_version"], document["converged"]) == (0, "", 1, True)
-    assert "Emission" in out
+    assert ("the minimum of #0 (singlet)" in out, "Emission" in out) == (True, False)
     last = np.loadtxt("last.xyz", skiprows=2, usecols=(1, 2, 3))
     assert np.linalg.norm(last[0] - last[1]) == pytest.approx(0.7349, abs=2e-4)
     assert Path("all.xyz").read_text().count("step=") == len(document["steps"])

@@ -1,3 +1,4 @@
+import csv
 import json
 import warnings
 from pathlib import Path
@@ -28,6 +29,22 @@ def test_table_and_files(run):
     assert [state["exact_energy"] for state in states] == pytest.approx(exact("lih", 4), abs=1e-7)
     assert max(abs(state["error"]) for state in states) < 1e-6
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_csv_has_each_states_energy_in_ev_and_nm(run):
+    status, out, _ = run("solve h2.xyz --csv -")
+    rows, levels = list(csv.DictReader(out.splitlines())), exact("h2", 4)
+    gaps = [27.211386 * (energy - levels[0]) for energy in levels]
+    assert [float(row["excitation_energy_ev"]) for row in rows] == pytest.approx(gaps, abs=1e-4)
+    assert float(rows[2]["wavelength_nm"]) == pytest.approx(1239.842 / gaps[2], abs=1e-3)
+    assert (status, rows[0]["wavelength_nm"], rows[1]["multiplicity"]) == (0, "", "3")
+    assert run("solve h2.xyz --csv h2.csv").status == 0
+    assert Path("h2.csv").read_text().strip() == out.strip()
+
+
+def test_the_table_says_what_to_type_if_the_basis_was_left_to_its_default(run):
+    assert "--basis aug-cc-pvdz" in run("solve h2.xyz").out
+    assert "--basis" not in run("solve h2.xyz --basis sto-3g").out
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -135,7 +135,7 @@ class OptimizedGeometry(ShownAsTables):
 
     @property
     def _title(self) -> str:
-        return search_title(self.run, is_converged=self.converged)
+        return search_title(self.steps[0], self.run, is_converged=self.converged)
 
     @property
     def _is_crossing(self) -> bool:
@@ -156,7 +156,9 @@ class OptimizedGeometry(ShownAsTables):
     def _tables(self) -> list[Table]:
         kinds, last = (True, False) if self._is_corrected else (False,), self.steps[-1]
         ends = {"Vertical": (0, 0), "Adiabatic": (-1, 0), "Emission": (-1, -1)}
-        ends = {"Above the start": (-1, 0)} if self._is_crossing else ends
+        # The ground state has neither a vertical nor an emission energy.
+        if self._is_crossing or not self._above_ground(0, 0, False):
+            ends = {"Above the start": (-1, 0)}
         rows = {
             name: [self._above_ground(*pair, kind) for kind in kinds] for name, pair in ends.items()
         }

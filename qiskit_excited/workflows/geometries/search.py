@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.chemistry.derivatives.active_states import NoDerivativeError
-from qiskit_excited.core.errors import ConvergenceWarning
+from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
 from qiskit_excited.core.progress import report_stage, stages_reported_to
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
 from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR
@@ -48,6 +48,10 @@ _MAX_GAP = 0.008 / EV_PER_HARTREE
 # the seam, within these bounds, since geomeTRIC's own would leap far across it.
 _GAP_SLOPE = 0.3
 _FIRST_STEPS = (0.002, 0.1)
+_JUMP = (
+    "An active orbital was exchanged for another on the way, so the energy jumps, and the start "
+    "and the end cannot be compared. Take an active space without nearly full or empty orbitals."
+)
 
 
 class Search:
@@ -140,6 +144,9 @@ class Search:
         if is_new:
             steps = (*steps, step_of(point, float(np.linalg.norm(gradient, axis=1).max())))
         record = replace(self.record, steps=steps, _resume=resumption(point.anchor, self._strength))
+        if self._surface.has_jumped and _JUMP not in record.run["notes"]:
+            record = replace(record, run={**record.run, "notes": [*record.run["notes"], _JUMP]})
+            warnings.warn(f"a{_JUMP[1:-1]}", ExcitedStatesWarning, stacklevel=2)
         self.point, self._anchor, self.record = point, point.anchor, record
         self._save(record)
         return energy, gradient

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from qiskit_excited.chemistry.derivatives.state_average import StateAverageRespo
 from qiskit_excited.chemistry.refinement.casscf import run_casscf
 from qiskit_excited.chemistry.refinement.corrections import corrected_energies, correction_doubts
 from qiskit_excited.chemistry.refinement.orbital_optimization import block_solver
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, doubts_withheld
+from qiskit_excited.core.errors import InputError, doubts_withheld
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.molecules.orbitals.overlap import carried
@@ -69,6 +68,9 @@ class Surface:
         request: The method. Its solvers keep their circuits from one geometry to the next.
         info: The molecule and its active space.
         is_optimized: Whether the orbitals are optimised, or those of Hartree-Fock.
+
+    Attributes:
+        has_jumped: Whether an active orbital has given way to another, at any geometry so far.
     """
 
     def __init__(self, request: MethodRequest, info: OrbitalInfo, *, is_optimized: bool) -> None:
@@ -80,6 +82,7 @@ class Surface:
             core_irreps=(0,) * sizes[0], irreps=(0,) * sizes[1], virtual_irreps=(0,) * sizes[2],
         )  # fmt: skip
         self._solvers: dict[int | None, Any] = {}
+        self.has_jumped = False
 
     def at(self, positions: np.ndarray, before: Anchor) -> Point:
         """The states at these positions, in bohr."""
@@ -92,8 +95,7 @@ class Surface:
             orbitals = self._orbitals(mean_field, start, counts)
         overlap = orbitals[:, self._active].T @ mean_field.exact.get_ovlp() @ start[:, self._active]
         if np.linalg.svd(overlap, compute_uv=False).min() < _LOST:
-            message = "an active orbital was exchanged for another on the way, so the energy jumps"
-            warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
+            self.has_jumped = True
         # The method works in the active orbitals most like the last, so its circuits still fit.
         anchor = replace(
             before,

@@ -21,6 +21,7 @@ from qiskit_excited.workflows.reports.notation import EV_TIMES_NM
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _MIN_BRIGHT_STRENGTH = 1e-6  # far below the table's last digit, so weaker lines count as forbidden
+_MIN_VISIBLE_SHARE = 0.01  # of the highest peak; a shorter stick gets a mark on the axis
 _MAX_WAVELENGTH_NM = 5000.0  # keeps the axis finite as an excitation energy goes to zero
 _MARGIN_IN_WIDTHS = 4  # a Gaussian has vanished this many full widths from its centre
 _MIN_ENERGY_FRACTION = 0.6  # of the lowest line; a longer tail would fill a wavelength axis
@@ -56,7 +57,9 @@ class Absorption:
         ]
         energies = [line.energy for line in self._bright + self._dark or lines]
         margin = _MARGIN_IN_WIDTHS * width + 0.05 * np.ptp(energies)
-        floor = 0 if unit == "eV" else _MIN_ENERGY_FRACTION * min(energies)
+        floor = 0.0
+        if unit == "nm":
+            floor = max(_MIN_ENERGY_FRACTION * min(energies), min(energies) - 2 * width)
         ends = max(min(energies) - margin, floor), max(energies) + margin
         # Points around each line resolve it, however narrow it is.
         around = np.add.outer(energies, width * np.linspace(-2, 2, 801)).clip(*ends)
@@ -78,6 +81,8 @@ class Absorption:
                 axes.plot(position, 0, "o", color="0.3", mfc="white", ms=5, clip_on=False, zorder=3)
             else:
                 axes.vlines(position, 0, line.strength, "black", lw=1.2)
+                if line.strength < _MIN_VISIBLE_SHARE * self._curve.max():
+                    axes.scatter(position, 0, 12, "black", marker="|", clip_on=False, zorder=3)
                 if line.energy_std or line.strength_std:
                     std = abs(float(self._on_axis(line.energy + line.energy_std)) - position)
                     bars = position, line.strength, line.strength_std, std

@@ -5,13 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_excited.core.assignment import ActiveOrbital
-from qiskit_excited.core.units import EV_PER_HARTREE
-from qiskit_excited.workflows.reports.notation import EV_TIMES_NM, true_term
+from qiskit_excited.workflows.reports.notation import true_term
 from qiskit_excited.workflows.reports.table import WIDTH, Column, Table, number
+from qiskit_excited.workflows.reports.wavelengths import wavelength
 from qiskit_excited.workflows.spectrum_state import SpectrumState
-
-# In eV. A smaller gap is the splitting of a degenerate level, and has no wavelength worth giving.
-_MIN_GAP_EV = 0.02
 
 
 def assignment_tables(
@@ -30,13 +27,14 @@ def assignment_tables(
 
 def _character_table(states: Sequence[SpectrumState], orbitals: Sequence[ActiveOrbital]) -> Table:
     characters = [state.character for state in states]
-    gaps = [EV_PER_HARTREE * state.excitation_energy for state in states]
     keys = [
         Column("State", "", [f"#{index}" for index in range(len(states))], is_text=True),
         Column("Term", "", [true_term(state) for state in states], is_text=True),
     ]
-    wavelengths = [number(EV_TIMES_NM / gap if gap > _MIN_GAP_EV else None, ".1f") for gap in gaps]
+    wavelengths = [number(wavelength(state.excitation_energy), ".1f") for state in states]
     columns = [Column("nm", "", wavelengths)]
+    if any(state.oscillator_strength is not None for state in states):
+        columns.append(Column("f", "", [number(s.oscillator_strength, ".3f") for s in states]))
     columns += _text_column("Character", [each.label if each else None for each in characters])
     shares = [each.double_share if each else None for each in characters]
     columns.append(Column("Doubles", "", [number(share, ".0%") for share in shares]))
@@ -58,9 +56,12 @@ def _orbital_table(orbitals: Sequence[ActiveOrbital], chosen: object, is_optimiz
     columns.append(Column("Occupation", "", [number(o.occupation, ".3f") for o in orbitals]))
     columns += _text_column("Kind", [orbital.kind for orbital in orbitals])
     notes = [f"Chosen {str(chosen or 'by orbital energy, around the gap').rstrip('.')}."]
+    electrons = [orbital.occupation for orbital in orbitals if orbital.occupation is not None]
+    if electrons:
+        notes.append(f"The active space is ({sum(electrons):.0f}e,{len(orbitals)}o).")
     if is_optimized:
         notes.append("The table shows the orbitals after their optimisation.")
-    if any(orbital.occupation is not None for orbital in orbitals):
+    if electrons:
         notes.append("Occupations are averaged over the states.")
     atoms = [[f"{atom} {share:.0%}" for atom, share in orbital.atoms] for orbital in orbitals]
     return _ending_in_lists(Table("Active orbitals", keys, columns, notes), "Main atoms", atoms)

@@ -7,14 +7,18 @@ from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
 from qiskit_excited.workflows.geometry_step import GeometryStep
 from qiskit_excited.workflows.reports.force_tables import atom_labels, axis_columns
-from qiskit_excited.workflows.reports.notation import report_title
+from qiskit_excited.workflows.reports.notation import report_title, spin_name
 from qiskit_excited.workflows.reports.table import Column, Table, number, printable
+from qiskit_excited.workflows.reports.wavelengths import wavelength
 
 
-def search_title(run: Mapping[str, Any], *, is_converged: bool) -> str:
+def search_title(first: GeometryStep, run: Mapping[str, Any], *, is_converged: bool) -> str:
     """What was looked for, and with what."""
     options = run.get("options", {})
-    states = " and ".join(f"#{index}" for index in options.get("states", ()))
+    states = " and ".join(
+        f"#{index} ({spin_name(first.multiplicities[followed])})"
+        for index, followed in zip(options.get("states", ()), first.followed, strict=False)
+    )
     aim = "crossing" if len(options.get("states", ())) > 1 else "minimum"
     method = report_title(str(options.get("method")), None, run)
     return f"{method}: the {aim} of {states}" + ", NOT CONVERGED" * (not is_converged)
@@ -36,6 +40,8 @@ def geometry_tables(
         Column(name, "eV", [number(value * EV_PER_HARTREE, ".3f") for value in values])
         for name, values in zip(names, kinds, strict=True)
     ]
+    if "Emission" in energies:
+        columns.insert(1, Column("", "nm", [number(wavelength(e), ".1f") for e in kinds[0]]))
     count = counted(len(steps) - 1, "step")
     notes = [f"Stopped after {count}: {stopped}." if stopped else f"Converged in {count}."]
     if steps[-1].followed != steps[0].followed:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from qiskit_excited.workflows.reports.csv_files import scan_csv
 from qiskit_excited.workflows.reports.curves import Curves, StateOnCurve
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
@@ -19,7 +20,6 @@ from qiskit_excited.workflows.reports.files import (
     write_atomically,
 )
 from qiskit_excited.workflows.reports.notation import notes_of_points
-from qiskit_excited.workflows.reports.scan_csv import csv_text
 from qiskit_excited.workflows.reports.scan_table import scan_table
 from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.scans.following import follow
@@ -124,7 +124,7 @@ class Scan(ShownAsTables):
             >>> [(row["coordinate"], row["multiplicity"]) for row in rows]
             [('0.7', '1'), ('0.7', '3'), ('0.8', '1'), ('0.8', '3')]
         """
-        write_atomically(path, csv_text(self._as_curves()))
+        write_atomically(path, scan_csv(self._as_curves()))
 
     @classmethod
     def load(cls, path: PathLike) -> Scan:
