@@ -115,7 +115,7 @@ def report_states(name, spectrum, best):
 
 def report_times(spectrum, timing, memory, job):
     """Run the peer if there is a job for it, print both times, and return them."""
-    line = f"  {timing.wall:.0f} s, {timing.cpu:.0f} s of CPU, {memory / 1e9:.1f} GB"
+    line = f"  {timing.cpu:.0f} s of CPU, {timing.wall:.0f} s on the clock, {memory / 1e9:.1f} GB"
     if job is None:
         print(line, flush=True)
         return None
@@ -123,12 +123,12 @@ def report_times(spectrum, timing, memory, job):
     gaps, peer, _ = in_process([sys.executable, script], job)
     ours = [state["excitation_energy"] for state in spectrum["states"]]
     apart = max(abs(a - b) for a, b in zip(ours, gaps, strict=False)) * EV_PER_HARTREE
-    ratio = timing.wall / peer.wall
+    ratio = timing.cpu / peer.cpu
     print(
-        f"{line}; PySCF's solver {peer.wall:.0f} s, ratio {ratio:.2f}; {apart:.3f} eV apart",
+        f"{line}; PySCF's solver {peer.cpu:.0f} s, ratio {ratio:.2f}; {apart:.3f} eV apart",
         flush=True,
     )
-    return timing.wall, peer.wall
+    return timing.cpu, peer.cpu
 
 
 def summarise(title, errors):
