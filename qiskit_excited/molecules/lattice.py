@@ -1,4 +1,4 @@
-"""A lattice model of qiskit-nature, checked, and its electrons as a problem in the site basis."""
+"""A lattice model or a qubit operator, checked, and a model's electrons in the site basis."""
 
 from __future__ import annotations
 
@@ -21,13 +21,16 @@ from qiskit_nature.second_q.properties import AngularMomentum
 
 from qiskit_excited.core.checks import check_count, check_hermitian
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum, check_width
+from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op, check_width
 
 # As a share of the largest coefficient: anything smaller is rounding.
 _ROUNDING = 1e-12
 # The scale is at least this share of the largest coefficient, which would otherwise be so large
 # that rounding alone exceeded the tolerance on the variance.
 _MIN_SCALE = 1e-5
+# A qubit operator whose scale lies in this range is left as it is, so that the numbers in a
+# solver's messages are in its own unit. Those of molecules, in hartree, do.
+_UNSCALED_RANGE = (0.01, 100)
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,27 @@ class Model:
                 f"terms that keep each spin's electron count; {self.name} differs, so leave it out"
             )
         return problem
+
+
+@dataclass(frozen=True)
+class QubitModel:
+    """A bare qubit operator as the solvers get it. The attributes are those of `Model`."""
+
+    operator: SparsePauliOp
+    scale: float
+
+
+def read_operator(given: Any) -> QubitModel:
+    """Check any of Qiskit's qubit operators."""
+    operator = as_sparse_pauli_op(given, "problem")
+    if not operator.num_qubits:
+        raise InputError("the operator has no qubits")
+    check_width(operator.num_qubits)
+    terms = check_hermitian("the operator", PauliSum.from_qiskit(operator))
+    largest = np.abs(terms.coeffs[(terms.x | terms.z) != 0]).max(initial=0) or 1.0
+    low, high = _UNSCALED_RANGE
+    scale = 1.0 if low <= largest <= high else 10.0 ** round(np.log10(largest))
+    return QubitModel(operator / scale, scale)
 
 
 def read_model(problem: LatticeModelProblem, num_particles: Any = None) -> Model:
@@ -138,6 +162,7 @@ def site_problem(model: Model, particles: tuple[int, int]) -> ElectronicStructur
     problem.num_particles, problem.num_spatial_orbitals = particles, size
     # Both spins have the same sites, even where their integrals differ.
     problem.properties.angular_momentum = AngularMomentum(size, np.eye(size))
+    vars(problem)["has_own_unit"] = True  # so that no message speaks of hartree
     return problem
 
 

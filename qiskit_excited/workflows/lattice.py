@@ -1,4 +1,4 @@
-"""`solve` for a lattice model: at one filling, at all fillings, or as a bare operator."""
+"""`solve` for a lattice model, at one filling or at all, and for a bare qubit operator."""
 
 from __future__ import annotations
 
@@ -20,16 +20,17 @@ from qiskit_nature.second_q.mappers.fermionic_mapper import FermionicMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.all_fillings import AllFillings
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.mappers import named_mapper
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.molecules.lattice import Model, site_problem
+from qiskit_excited.molecules.lattice import Model, QubitModel, site_problem
 from qiskit_excited.solvers.projected import largest_projection
-from qiskit_excited.solvers.result import states_of
-from qiskit_excited.workflows.model_units import in_model_unit, scaled_options
+from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
+from qiskit_excited.workflows.model_units import in_model_unit, scaled_request
 from qiskit_excited.workflows.properties import describe_without_filling
 from qiskit_excited.workflows.request import Outcome, Request
 
@@ -45,9 +46,7 @@ def solve_model(model: Model, request: Request) -> Outcome:
         raise InputError("irrep cannot be chosen: a lattice model has no symmetry labels")
     for doubt in model.doubts:
         warnings.warn(doubt, ExcitedStatesWarning, stacklevel=3)
-    target_error = request.target_error and request.target_error / model.scale
-    options = scaled_options(request, model.scale)
-    request = replace(request, options=options, target_error=target_error)
+    request = scaled_request(request, model.scale)
     if model.particles is None:
         outcome = _whole_operator(model, request)
     else:
@@ -55,8 +54,30 @@ def solve_model(model: Model, request: Request) -> Outcome:
     return in_model_unit(outcome, model.scale)
 
 
-def model_notes(model: Model) -> list[str]:
+def solve_qubit_model(model: QubitModel, request: Request) -> Outcome:
+    """`solve_model` for a bare operator."""
+    needs_electrons = {
+        f"method {request.method}": request.takes("ground_state_solver"),
+        **{
+            name: getattr(request, name) is not None for name in ("multiplicity", "irrep", "mapper")
+        },
+    }
+    for name in filter(needs_electrons.get, needs_electrons):
+        raise InputError(
+            f"{name} needs electrons in orbitals, which a qubit operator does not record; leave it "
+            "out, or give solve the problem that the operator was made from"
+        )
+    width = model.operator.num_qubits
+    check_dimension(request.k, 2**width)
+    result = _solved_bare(model.operator, scaled_request(request, model.scale))
+    states, interrupted = describe_without_filling(states_of(result), None, has_spin=False)
+    return in_model_unit(Outcome(result, states, interrupted, None, width, 2**width), model.scale)
+
+
+def model_notes(model: Model | QubitModel) -> list[str]:
     """What a reader of the spectrum must know of how the model was taken."""
+    if isinstance(model, QubitModel):
+        return ["Energies are in the operator's own unit.", *_scale_notes(model.scale)]
     notes = ["Energies are in the model's own unit."]
     if model.particles is not None:
         notes.append("The states have {} up and {} down electrons.".format(*model.particles))
@@ -65,12 +86,15 @@ def model_notes(model: Model) -> list[str]:
             "No filling was given, so this is the spectrum of the whole operator, with every "
             "number of electrons and every component of a multiplet. num_particles fixes a filling."
         )
-    if model.scale != 1:
-        notes.append(
-            f"The solver worked on the Hamiltonian divided by {model.scale:g}, to which the "
-            "numbers in its messages refer."
-        )
-    return notes + [f"{doubt}." for doubt in model.doubts]
+    return notes + _scale_notes(model.scale) + [f"{doubt}." for doubt in model.doubts]
+
+
+def _scale_notes(scale: float) -> list[str]:
+    note = (
+        f"The solver worked on the Hamiltonian divided by {scale:g}, to which the numbers in its "
+        "messages refer."
+    )
+    return [note] * (scale != 1)
 
 
 def _filled_system(problem: ElectronicStructureProblem, request: Request) -> ElectronicSystem:
@@ -97,10 +121,7 @@ def _whole_operator(model: Model, request: Request) -> Outcome:
         system = AllFillings(half_filled, _in_site_order(mapper))
         result = request.planned(lambda each: each.solve_system(system))
     else:
-        operator = model.on_qubits(mapper)
-        result = _with_defaults(request, operator).planned(
-            lambda each: each.solve_operator(operator)
-        )
+        result = _solved_bare(model.on_qubits(mapper), request)
     encoding = None
     if isinstance(model.operator, FermionicOp):
         encoding = Encoding.of(_in_site_order(mapper) if model.has_spin_orbitals else mapper, width)
@@ -110,6 +131,10 @@ def _whole_operator(model: Model, request: Request) -> Outcome:
     counts = [state.num_electrons for state in states]
     result.num_electrons = None if None in counts else np.array(counts)
     return Outcome(result, states, interrupted, mapper, width, 2**width)
+
+
+def _solved_bare(operator: SparsePauliOp, request: Request) -> ExcitedStatesResult:
+    return _with_defaults(request, operator).planned(lambda each: each.solve_operator(operator))
 
 
 def _with_defaults(request: Request, operator: SparsePauliOp) -> Request:

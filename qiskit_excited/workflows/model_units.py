@@ -33,8 +33,13 @@ _RESULT_POWERS = {
 }  # fmt: skip
 
 
-def scaled_options(request: Request, scale: float) -> dict[str, Any]:
-    """Options in the model's unit, for a solver that gets the operator divided by ``scale``."""
+def scaled_request(request: Request, scale: float) -> Request:
+    """A request in the model's unit, for a solver that gets the operator divided by ``scale``."""
+    target_error = request.target_error and request.target_error / scale
+    return replace(request, options=_scaled_options(request, scale), target_error=target_error)
+
+
+def _scaled_options(request: Request, scale: float) -> dict[str, Any]:
     options, scaled = request.options, dict(request.options)
     if scale == 1:
         return scaled

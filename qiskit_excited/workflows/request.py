@@ -24,13 +24,14 @@ class Outcome(NamedTuple):
 
     Attributes:
         interrupted: Why the measurement of the states' properties was cut short, or None.
+        mapper: None for a bare qubit operator.
         dimension: How many basis states there were to search.
     """
 
     result: ExcitedStatesResult
     states: tuple[SpectrumState, ...]
     interrupted: str | None
-    mapper: QubitMapper
+    mapper: QubitMapper | None
     num_qubits: int
     dimension: int
     orbitals: tuple[ActiveOrbital, ...] | None = None
@@ -57,8 +58,8 @@ class Request(MethodRequest):
         """Run the method on a bare qubit operator."""
         if self.takes("ansatz") and not isinstance(self.options.get("ansatz"), QuantumCircuit):
             raise InputError(
-                f"ansatz must be a circuit on {operator.num_qubits} qubits for this model, or left "
-                f"out, not {self.options.get('ansatz')!r}"
+                f"ansatz must be a circuit on {operator.num_qubits} qubits for this operator, or "
+                f"left out, not {self.options.get('ansatz')!r}"
             )
         fidelity = self.sampler if self._may_use_sampler else None
         defaults: dict[str, Any] = {"sampler": self.sampler, "fidelity": fidelity}

@@ -1,4 +1,4 @@
-"""`solve`: a molecule or a lattice model in, its lowest states out."""
+"""`solve`: a molecule, a lattice model or a qubit operator in, its lowest states out."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from time import perf_counter
 from typing import Any, Literal
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info import SparseObservable
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
@@ -21,11 +23,11 @@ from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import runs_circuits
 from qiskit_excited.fermions.ci_vector import check_whole_vector
 from qiskit_excited.fermions.system import checked_shape
-from qiskit_excited.molecules.lattice import Model, read_model
+from qiskit_excited.molecules.lattice import Model, QubitModel, read_model, read_operator
 from qiskit_excited.solvers.registry import MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind, states_of
-from qiskit_excited.workflows.lattice import model_notes, solve_model
+from qiskit_excited.workflows.lattice import model_notes, solve_model, solve_qubit_model
 from qiskit_excited.workflows.measurement_notes import with_measurement
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.sampling_notes import with_sampling
@@ -33,10 +35,11 @@ from qiskit_excited.workflows.space_check import space_notes
 from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
+_OPERATORS = (BaseOperator, SparseObservable)
 
 
 def solve(
-    problem: ElectronicStructureProblem | LatticeModelProblem,
+    problem: ElectronicStructureProblem | LatticeModelProblem | BaseOperator | SparseObservable,
     k: int = 4,
     *,
     method: MethodName = "adapt-vqd",
@@ -54,7 +57,7 @@ def solve(
     nuclear_gradients: bool = False,
     **options: Any,
 ) -> Spectrum:
-    """Find the k lowest states of a molecule or a lattice model.
+    """Find the k lowest states of a molecule, a lattice model or a qubit operator.
 
     States have the problem's own numbers of up and down electrons, so each multiplet appears once.
     A lattice model with no ``num_particles`` gives the spectrum of its whole operator instead.
@@ -63,8 +66,9 @@ def solve(
     On other primitives, a run of more than ten seconds logs its progress to standard error.
 
     Args:
-        problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives, or a
-            ``LatticeModelProblem``, whose energies stay in the model's own unit.
+        problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives; or a
+            ``LatticeModelProblem``, or a qubit operator such as a ``SparsePauliOp``, whose
+            energies stay in their own unit.
         k: How many states to find.
         method: The name of a solver, such as ``"vqd"`` or ``"qeom"``. The manual's API page
             and ``qiskit-excited solve --help`` list them all.
@@ -85,9 +89,9 @@ def solve(
             vectors, and so the default simulator, or ``train="simulator"``.
         train: Where the circuits are optimised. With ``"simulator"`` the states are found on this
             computer, and the estimator measures only their energies, on shallow circuits.
-        target_error: The standard error to reach in each excitation energy, in hartree. A pilot
-            run decides how the last measurement's shots are shared. VQD, if it is trained on the
-            device, also measures each value of its cost to this error.
+        target_error: The standard error to reach in each excitation energy, in hartree or the
+            problem's own unit. A pilot run decides how the last measurement's shots are shared.
+            VQD, if trained on the device, also measures each value of its cost to this error.
         nuclear_gradients: Whether to add each state's analytic ``nuclear_gradient``, and the
             ``couplings``. That needs the default simulator, Hartree-Fock or optimised orbitals, and
             no ``correction``. The default ``tolerance`` is then tighter.
@@ -107,6 +111,7 @@ def solve(
         [(-1.13731, 1), (-0.52462, 3), (-0.16275, 1)]
     """
     began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
+    _check_problem(problem, num_particles)
     solver_type = solver_class(method, options)
     planning = _checked_planning(train, target_error)
     if "target_error" in planning and "target_error" in signature(solver_type).parameters:
@@ -124,8 +129,10 @@ def solve(
             model = read_model(problem, num_particles)
             outcome, (fields, about) = solve_model(model, request), _about_model(model)
             about = with_sampling(about, outcome, model.scale)
-        elif num_particles is not None:
-            raise InputError("num_particles is for lattice models; a molecule has charge and spin")
+        elif isinstance(problem, _OPERATORS):
+            bare = read_operator(problem)
+            outcome, (fields, about) = solve_qubit_model(bare, request), _about_operator(bare)
+            about = with_sampling(about, outcome, bare.scale)
         else:
             outcome, solved, record = _solve_molecule(request, problem, refinements)
             fields, about = _about_molecule(solved.problem)
@@ -133,7 +140,7 @@ def solve(
             fields |= {"orbitals": outcome.orbitals, "couplings": outcome.couplings}
             fields["_solved"] = solved
     settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
-    settings |= {"k": k, "mapper": type(outcome.mapper).__name__}
+    settings |= {"k": k, "mapper": plain_value(outcome.mapper)}
     if not isinstance(samples := settings.get("samples", ""), str | None):
         settings["samples"] = type(samples).__name__  # they may be millions
     estimator_name = "SectorEstimator" if estimator is None else type(estimator).__name__
@@ -158,6 +165,19 @@ def solve(
     return Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
+
+
+def _check_problem(problem: object, num_particles: object) -> None:
+    if not isinstance(problem, (ElectronicStructureProblem, LatticeModelProblem, *_OPERATORS)):
+        raise InputError(
+            "problem must be an ElectronicStructureProblem, a LatticeModelProblem or a qubit "
+            f"operator such as a SparsePauliOp, not {type(problem).__name__}; load_problem makes "
+            "the first from a file or geometry"
+        )
+    if num_particles is not None and not isinstance(problem, LatticeModelProblem):
+        is_bare = isinstance(problem, _OPERATORS)
+        cause = "a qubit operator has no electrons" if is_bare else "a molecule has charge and spin"
+        raise InputError(f"num_particles is for lattice models; {cause}")
 
 
 def _checked_planning(train: str, target_error: float | None) -> dict[str, Any]:
@@ -189,6 +209,8 @@ def checked_refinements(
     if given and (info is None or info.virtual_coefficients is None):
         if isinstance(problem, LatticeModelProblem):
             cause = "a lattice model has none"
+        elif isinstance(problem, _OPERATORS):
+            cause = "a qubit operator has none"
         elif info is not None and not info.atoms:
             cause = "an FCIDUMP holds only the active orbitals' integrals; load the geometry"
         else:
@@ -263,6 +285,12 @@ def _about_model(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "num_particles": plain_value(model.particles),
         "scale": model.scale,
     }
+    return {"energy_unit": "model"}, {"input": source, "notes": model_notes(model)}
+
+
+def _about_operator(model: QubitModel) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The same for a qubit operator."""
+    source = {"model": "Qubit operator", "qubits": model.operator.num_qubits, "scale": model.scale}
     return {"energy_unit": "model"}, {"input": source, "notes": model_notes(model)}
 
 
