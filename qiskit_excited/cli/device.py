@@ -13,9 +13,12 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qiskit_excited.cli.interruption import watching_interrupts
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.spending import Consent, Rehearsal, range_text
+from qiskit_excited.cli.spending import Consent, Rehearsal
 from qiskit_excited.cli.terminal import Status, print_message, print_result
+from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.core.units import counted
 from qiskit_excited.workflows.reports.files import FORMAT_VERSION, json_text
 from qiskit_excited.workflows.reports.table import WIDTH
 
@@ -58,12 +61,24 @@ def opened_device(
         device._runner.before_spending = Consent(device, dry_device, rehearse, asks=not request.yes)
         if request.journal is None:
             print_message("note", f"the journal is {journal}; the same command resumes from it")
-    try:
-        with device:
-            yield device
-    finally:
-        if _spends(request):
-            _report_spending(device, str(journal), is_own=is_new and request.journal is None)
+    gets_report = request.dry_run
+    with watching_interrupts() as was_interrupted:
+        try:
+            with device:
+                yield device
+        except ShotBudgetError:
+            gets_report = False
+            raise
+        finally:
+            with suppress(OSError):  # the terminal may be gone
+                if _spends(request):
+                    _report_spending(device, str(journal), is_own=is_new and not request.journal)
+                elif replayed := device.usage.jobs_replayed:
+                    jobs = counted(device.usage.jobs, "job")
+                    print_message("note", f"{replayed:,} of {jobs} came from the journal")
+                if not gets_report:
+                    is_stopped = was_interrupted() or device._runner.termination.was_signalled
+                    _say_how_to_go_on(device, None if request.dry_run else journal, is_stopped)
 
 
 def journal_of(request: Request, **label: Any) -> str | None:
@@ -108,19 +123,26 @@ def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
 def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> None:
     """Say what was spent, even if the run has failed. A journal made in vain is removed."""
     usage = device.usage
-    with suppress(OSError):  # the terminal may be gone
-        if is_own and Path(journal).read_bytes().count(b"\n") <= 1:
-            os.remove(journal)
-        elif usage.jobs and usage.jobs == usage.jobs_replayed:
-            print_message(
-                "note",
-                "every job so far came from the journal, and nothing was spent; another "
-                "--journal would pay for them afresh",
-            )
-        elif usage.jobs:
-            earlier = f" That includes {usage.jobs_replayed:,} jobs from the journal."
-            cost = str(replace(device.cost, advice=None))
-            print_message("cost", cost + earlier * bool(usage.jobs_replayed))
+    if is_own and Path(journal).read_bytes().count(b"\n") <= 1:
+        os.remove(journal)
+    elif usage.jobs and usage.jobs == usage.jobs_replayed:
+        print_message(
+            "note",
+            f"every job so far ({usage.jobs:,}) came from the journal, and nothing was spent; "
+            "another --journal would pay for them afresh",
+        )
+    elif usage.jobs:
+        print_message("cost", str(replace(device.cost, advice=None, cut_short=False)))
+
+
+def _say_how_to_go_on(device: RuntimeDevice, journal: str | None, is_interrupted: bool) -> None:
+    """After a run that Ctrl-C or a cap has ended early."""
+    can_resume = journal is not None and os.path.exists(journal)
+    if is_interrupted and can_resume:
+        print_message("note", f"the same command resumes from the journal {journal}")
+    elif device.cost.cut_short:
+        resume = "; with a larger one, the command goes on from its journal" * can_resume
+        print_message("note", f"a cap cut the run short{resume}. {device.cost.advice or ''}")
 
 
 def primitives_of(device: RuntimeDevice | None) -> dict[str, Any]:
@@ -139,6 +161,8 @@ def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
     """The JSON's ``run.device``."""
     usage = asdict(device.usage) | {"physical_qubits": list(device.usage.physical_qubits)}
     cost = {"seconds": device.cost.seconds, "billed_seconds": device.cost.billed_seconds}
+    if device.cost.cut_short:
+        cost["cut_short"] = True
     if request.dry_run:
         cost["seconds_range"] = list(device.cost.seconds_range)  # type: ignore[assignment]
     return {
@@ -170,11 +194,11 @@ def report_dry_run(request: Request, device: RuntimeDevice, other: str | None = 
     }
     if (between := device.cost.seconds - usage.device_seconds) > 1:
         rows["Between the jobs"] = f"{between:,.0f} s, which a session is billed for"
-    rows["In all"] = range_text(device.cost)
+    rows["In all"] = device.cost.range_text()
     title = f"Dry run on {usage.backend}, mitigation {record['mitigation']}. Nothing was sent.\n"
     lines = [title, *(f"{name:<23}{value}" for name, value in rows.items())]
-    if advice := device.cost.advice:
-        lines += ["", textwrap.fill(advice, WIDTH, break_on_hyphens=False)]
+    if remarks := " ".join(device.cost.remarks):
+        lines += ["", textwrap.fill(remarks, WIDTH, break_on_hyphens=False)]
     print_result("\n".join(lines))
     return Status.DONE
 

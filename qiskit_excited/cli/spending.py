@@ -14,18 +14,10 @@ from qiskit_excited.core.units import minutes_text
 
 if TYPE_CHECKING:
     from qiskit_excited.runtime.device import RuntimeDevice
-    from qiskit_excited.runtime.usage import Cost
 
 # Runs the command's whole job on a device, and returns why it stopped early, if it did.
 Rehearsal = Callable[["RuntimeDevice"], str | None]
 _DECLINED = "Nothing was sent, since the estimate was not accepted."
-
-
-def range_text(cost: Cost) -> str:
-    """A dry run's estimate, with its range if it has one."""
-    low, high = map(minutes_text, cost.seconds_range)
-    about = f"about {minutes_text(cost.seconds)}"
-    return about if low == high else f"{about}, likely {low.removesuffix(' min')} to {high}"
 
 
 class Consent:
@@ -79,11 +71,12 @@ class Consent:
         if stopped == "interrupted":
             raise KeyboardInterrupt
         cost, paid = dry.cost, self._device.cost.seconds
-        parts = [
-            f"{range_text(cost)} of device time on {dry.usage.backend}, in {dry.usage.jobs:,} jobs."
-        ]
+        where = f"on {dry.usage.backend}, in {dry.usage.jobs:,} jobs"
+        parts = [f"{cost.range_text()} of device time {where}."]
         if stopped:
             parts.append(f"That is not the whole run, which would stop early: {stopped}")
+        elif cost.cut_short:
+            parts.append("That is all that the budget allows, and too little for target_error.")
         if paid:
             parts.append(f"The journal already holds {minutes_text(paid)} of it.")
         if allowance is not None:

@@ -31,6 +31,11 @@ def num_sharers() -> int:
     return max(_count_sharers.get()(), 1)
 
 
+def error_text(error: float, *, is_in_hartree: bool) -> str:
+    """The error of a measured energy, with its unit."""
+    return f"{error:.2g} " + ("Ha" if is_in_hartree else "in the operator's unit")
+
+
 class Strings(NamedTuple):
     """Pauli strings as two arrays of masks: X sets a bit of ``x``, Z one of ``z``, and Y both."""
 
@@ -98,6 +103,15 @@ class Meter(Protocol):
 
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
         """The JSON value that ``decide`` gives, or gave when a resumed run came this far."""
+
+    def next_decisions(self) -> Any:
+        """That value for the job that a resumed run sent next; None if it sent no more."""
+
+    def is_cap_raised(self) -> bool:
+        """Whether the budget has a larger cap than when the latest of those values was decided."""
+
+    def note_cut_short(self) -> None:
+        """Learn that the budget has held back shots that were wanted."""
 
     def measure(self, batches: Sequence[Batch], block_shots: int) -> list[Samples]:
         """Run the batches, in as few jobs as may be."""

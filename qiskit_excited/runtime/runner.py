@@ -1,14 +1,15 @@
 """Check requests against the budget, replay what the journal has, and run the rest."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import DeviceError
+from qiskit_excited.core.errors import DeviceError, ShotBudgetError
 from qiskit_excited.runtime.budget import Budget, check_allowance
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.jobs.batching import (
@@ -67,6 +68,7 @@ class Runner:
         self._recorded_bill = 0.0
         self._job_ids: dict[int, str] = {}
         self._plan: Plan | None = None
+        self._planned_caps: list[float | None] | None = None
 
     @property
     def circuit_revision(self) -> int:
@@ -81,7 +83,18 @@ class Runner:
             for s in (*self._earlier_bills.values(), self._executor.billed_seconds)
             if s is not None
         ]
-        return self._rounds.cost(sum(known) if known else None, self._options.max_minutes)
+        cost = self._rounds.cost(sum(known) if known else None, self._options.max_minutes)
+        return replace(cost, dry_run=self._options.dry_run, jobs_replayed=self.usage.jobs_replayed)
+
+    @property
+    def is_cap_raised(self) -> bool:
+        """Whether a cap is larger now, or gone, than when the latest plan was made."""
+        pairs = zip(self._planned_caps or (), self._caps, strict=False)
+        return any((now or np.inf) > (then or np.inf) for then, now in pairs)
+
+    def note_cut_short(self) -> None:
+        """Have the cost say that the budget did not allow all that was wanted."""
+        self._rounds = replace(self._rounds, is_cut_short=True)
 
     def allowance_seconds(self) -> float | None:
         """The device time that the account has left; None if nothing limits it."""
@@ -90,9 +103,10 @@ class Runner:
     def affordable_shots(self, shot_seconds: float, num_calls: int) -> float:
         """How many shots of this duration the budget allows, in so many further calls."""
         gap = SESSION_SECONDS_PER_ROUND * self._executor.is_in_session
-        return replace(self._budget, allowance=self.allowance_seconds()).affordable_shots(
-            shot_seconds + self.compiler.chip.repetition_delay, num_calls * (SECONDS_PER_JOB + gap)
-        )
+        shot_seconds += self.compiler.chip.repetition_delay
+        with self._noting_refusal():
+            budget = replace(self._budget, allowance=self.allowance_seconds())
+            return budget.affordable_shots(shot_seconds, num_calls * (SECONDS_PER_JOB + gap))
 
     def random_generator(self, position: int, stream: int = 0) -> np.random.Generator:
         """A generator that depends only on the seed, a job's position and the stream's number."""
@@ -105,8 +119,16 @@ class Runner:
         They rest on the calibration and the budget, which may both differ when a run is resumed.
         ``key`` tells one problem from another, and ``decide`` returns a JSON value.
         """
-        self._plan = self._journal.plan_for(self.usage.jobs, key) or Plan(list(key), decide())
+        recorded = self._journal.plan_for(self.usage.jobs, key)
+        self._plan = recorded or Plan(list(key), decide(), self._caps)
+        self._planned_caps = self._plan.caps
         return self._plan.decisions
+
+    def next_decisions(self) -> Any:
+        """Those of the journal's next job: None if there is no job, and empty if it has none."""
+        if (entry := self._journal.entries.get(self.usage.jobs)) is None:
+            return None
+        return {} if entry.plan is None else entry.plan.decisions
 
     def measure(self, requests: Sequence[Request]) -> list[list[Measurement]]:
         """Return the measurement of each setting of each request.
@@ -138,15 +160,31 @@ class Runner:
                 self._earlier_bills[position] = entry.billed_seconds
         # What was sent already is never held back by a cap on time, which the bill may have passed.
         unsent = [seconds[job] for job, e in entries.items() if e is None or e.job_id is None]
-        self._budget.check(sum(job.shots for job in jobs), gap + sum(unsent) if unsent else -np.inf)
-        with self._journal.locked(), self.termination.as_interrupt():
+        if jobs:
+            self._rounds = self._rounds.asked_for(jobs[0])
+        with self._noting_refusal(), self._journal.locked(), self.termination.as_interrupt():
+            new_seconds = gap + sum(unsent) if unsent else -np.inf
+            self._budget.check(sum(job.shots for job in jobs), new_seconds)
             if unfinished := [job for job in jobs if job not in results]:
                 self._prepare_to_spend({job: seconds[job] for job in unfinished}, entries)
             limits = self._budget.time_limits(list(seconds.values()), gap)
             if jobs:
-                self._rounds = self._rounds.with_round(gap, is_planned=jobs[0].request.is_planned)
+                self._rounds = self._rounds.with_round(gap)
             results |= self._run(entries, seconds, limits)
         return gather(requests, {job: results[job] for job in jobs})
+
+    @contextmanager
+    def _noting_refusal(self) -> Iterator[None]:
+        try:
+            yield
+        except ShotBudgetError:
+            self.note_cut_short()
+            self._plan = None  # or it would be recorded with whichever job comes next
+            raise
+
+    @property
+    def _caps(self) -> list[float | None]:
+        return [self._options.max_shots, self._options.max_minutes]
 
     @property
     def _budget(self) -> Budget:

@@ -12,7 +12,7 @@ class Termination:
     """Turns the first of those signals into a ``KeyboardInterrupt``, and remembers it."""
 
     def __init__(self) -> None:
-        self._was_signalled = False
+        self.was_signalled = False
 
     @contextmanager
     def as_interrupt(self) -> Iterator[None]:
@@ -31,11 +31,11 @@ class Termination:
 
     def raise_if_signalled(self) -> None:
         """A solver survives an interruption, but a program told to end must spend no more."""
-        if self._was_signalled:
+        if self.was_signalled:
             raise KeyboardInterrupt
 
     def _interrupt(self, *_: object) -> None:
         # A closing terminal sends several signals, and a second one would cut the clean-up short.
-        if not self._was_signalled:
-            self._was_signalled = True
+        if not self.was_signalled:
+            self.was_signalled = True
             raise KeyboardInterrupt

@@ -1,8 +1,8 @@
 """What a run has cost."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from qiskit_excited.core.units import minutes_text
+from qiskit_excited.core.units import counted, minutes_text
 from qiskit_excited.runtime.jobs.batching import Job
 
 # A rough allowance for the time that the service takes to load a job.
@@ -17,6 +17,15 @@ FREE_PLAN_SECONDS = 600
 _ADAPTIVE_RANGE = (0.5, 2.0)
 # A planned run's second round grows with the noise that its first one finds.
 _PLANNED_RANGE = (0.9, 2.5)
+
+_CUT_SHORT = "A cap cut the run short, and the whole run would cost more."
+_TRAIN_LOCALLY = (
+    'With train="simulator" (--train simulator), solve trains the circuits on this computer and '
+    "only measures on the device, which usually takes a few minutes. It takes a molecule, a "
+    "lattice model or a qubit operator."
+)
+_AIM_LOWER = "A larger target_error (--target-error) costs less."
+_CAP_LOWER = "So does a smaller max_minutes (--max-minutes)."
 
 
 @dataclass(frozen=True)
@@ -53,19 +62,43 @@ class Cost:
         seconds_range: After a dry run, the least and the most to expect of the real one. They
             differ where later jobs depend on the results of earlier ones.
         billed_seconds: What IBM has billed; None on a simulated backend, or if it has not said.
-        advice: A cheaper way, if the run is dear and there is one.
+        advice: A cheaper way, if the run is dear or was cut short, and there is one.
+        cut_short: Whether a cap or the account's allowance refused a job or held shots back.
+        dry_run: Whether nothing was sent.
+        jobs_replayed: As in `Usage`.
     """
 
     seconds: float = 0.0
     seconds_range: tuple[float, float] = (0.0, 0.0)
     billed_seconds: float | None = None
     advice: str | None = None
+    cut_short: bool = False
+    dry_run: bool = False
+    jobs_replayed: int = field(default=0, compare=False)
+
+    @property
+    def remarks(self) -> list[str]:
+        """That the run was cut short, and the advice, as far as they apply."""
+        return list(filter(None, [_CUT_SHORT * self.cut_short, self.advice]))
+
+    def range_text(self, what: str = "") -> str:
+        """A dry run's estimate of ``what``, with its range if it has one."""
+        low, high = map(minutes_text, self.seconds_range)
+        about = f"about {minutes_text(self.seconds)} {what}".rstrip()
+        return about if low == high else f"{about}, likely {low.removesuffix(' min')} to {high}"
 
     def __str__(self) -> str:
         text = f"About {minutes_text(self.seconds)} of device time"
+        if self.dry_run:
+            text = f"Dry run: {self.range_text('of device time')}"
         if self.billed_seconds is not None:
             text += f"; {minutes_text(self.billed_seconds)} billed"
-        return " ".join(filter(None, [f"{text}.", self.advice]))
+        sentences = [f"{text}."]
+        if self.jobs_replayed:
+            sentences.append(
+                f"That includes {counted(self.jobs_replayed, 'job')} from the journal."
+            )
+        return " ".join([*sentences, *self.remarks])
 
 
 @dataclass(frozen=True)
@@ -75,17 +108,26 @@ class Rounds:
     Attributes:
         first_seconds: Those of the first round, which depends on no result.
         is_planned: Whether every round has had its shots shared out by a plan.
+        may_train: Whether a round was neither planned nor one of SQD, which trains nothing.
+        is_cut_short: Whether the budget has refused a round, or held some of its shots back.
     """
 
     count: int = 0
     seconds: float = 0.0
     first_seconds: float = 0.0
     is_planned: bool = True
+    may_train: bool = False
+    is_cut_short: bool = False
 
-    def with_round(self, gap: float, *, is_planned: bool) -> "Rounds":
+    def asked_for(self, job: Job) -> "Rounds":
+        """Knowing the kind of the next round, which the budget may yet refuse."""
+        is_planned = job.request.is_planned
+        may_train = self.may_train or not (is_planned or job.settings[0].for_sqd)
+        return replace(self, is_planned=self.is_planned and is_planned, may_train=may_train)
+
+    def with_round(self, gap: float) -> "Rounds":
         """With another round begun, after ``gap`` billed seconds."""
-        planned = self.is_planned and is_planned
-        return Rounds(self.count + 1, self.seconds + gap, self.first_seconds, planned)
+        return replace(self, count=self.count + 1, seconds=self.seconds + gap)
 
     def with_job(self, seconds: float) -> "Rounds":
         """With another job in the latest round."""
@@ -99,15 +141,14 @@ class Rounds:
         low, high = (self.first_seconds + share * later for share in shares)
         if max_minutes is not None:
             high = max(min(high, 60 * max_minutes), self.seconds)
-        advice = None
-        if high > FREE_PLAN_SECONDS and self.count > 1:
-            advice = (
-                "A larger target_error (--target-error) or max_minutes (--max-minutes) costs less."
-                if self.is_planned
-                else 'train="simulator" (--train simulator) trains the circuits on this computer '
-                "and only measures on the device, which usually takes a few minutes."
-            )
-        return Cost(self.seconds, (low, high), billed_seconds, advice)
+        is_dear = self.is_cut_short or (high > FREE_PLAN_SECONDS and self.count > 1)
+        advice = self._advice() if is_dear else None
+        return Cost(self.seconds, (low, high), billed_seconds, advice, self.is_cut_short)
+
+    def _advice(self) -> str | None:
+        if self.is_planned:
+            return _AIM_LOWER if self.is_cut_short else f"{_AIM_LOWER} {_CAP_LOWER}"
+        return _TRAIN_LOCALLY if self.may_train else None
 
 
 def job_seconds(job: Job, repetition_delay: float) -> float:

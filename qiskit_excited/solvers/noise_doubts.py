@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.meter import error_text
 from qiskit_excited.search.task import Task
 
 # In hartree. A bias is a cautious estimate, so this one stands for a real error of some 0.5 eV,
@@ -14,11 +17,17 @@ MAX_GAP_ERROR = 0.03
 WITH_SHOT_NOISE = 2
 # Excitation energies can be sound although all total energies are far off, up to this many times.
 _TOTAL_ENERGY = 10
+_DROWNED = "it is drowned in noise"
 
 
 def energy_unit(task: Task) -> float:
     """A hartree for a molecule, and else a typical gap of the operator."""
     return 1.0 if task.system else task.energy_scale
+
+
+def is_in_hartree(task: Task) -> bool:
+    """Whether the task is a molecule's. A lattice model's electrons come as a system too."""
+    return task.system is not None and not getattr(task.system.problem, "has_own_unit", False)
 
 
 def noise_doubts(
@@ -41,8 +50,26 @@ def noise_doubts(
     errors = systematic + 2 * judged.stds
     is_drowned = (systematic > limits) | (errors > WITH_SHOT_NOISE * limits)
     return [
-        f"it is drowned in noise: its {'excitation ' * bool(index)}energy may be off by {error:.2g}"
+        f"{_DROWNED}: its {'excitation ' * bool(index)}energy may be off by "
+        + error_text(error, is_in_hartree=is_in_hartree(task))
         if drowned
         else None
         for index, (error, drowned) in enumerate(zip(errors, is_drowned, strict=True))
     ]
+
+
+def doubt_messages(doubts: Sequence[str | None]) -> list[str]:
+    """A warning for each doubted state, but one for all that noise has drowned."""
+    drowned = [i for i, doubt in enumerate(doubts) if doubt and doubt.startswith(_DROWNED)]
+    messages = {
+        i: f"state {i} did not converge: {doubt}" for i, doubt in enumerate(doubts) if doubt
+    }
+    if len(drowned) > 1:
+        first, *others = drowned
+        for index in others:
+            del messages[index]
+        listed = ", ".join(map(str, others))
+        if len(others) > 2 and others[-1] - others[0] == len(others) - 1:
+            listed = f"{others[0]} to {others[-1]}"
+        messages[first] += f"; so {'are states' if len(others) > 1 else 'is state'} {listed}"
+    return list(messages.values())

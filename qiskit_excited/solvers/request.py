@@ -15,6 +15,7 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_excited.core.checks import check_choice, check_dimension, warn_unused
 from qiskit_excited.core.errors import (
     STOPS,
+    ConvergenceWarning,
     ExcitedStatesWarning,
     InputError,
     doubts_withheld,
@@ -26,6 +27,7 @@ from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.base import Solver, warn_of_doubts
+from qiskit_excited.solvers.noise_doubts import doubt_messages
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.solvers.selection import selected_result
@@ -127,6 +129,10 @@ class MethodRequest:
         unchanged = trained, list(range(len(trained.doubts)))
         if trained.stopped:
             return unchanged
+        if self.train == "simulator":
+            for message in doubt_messages(trained.doubts):
+                early = f"{message}; this is known from the simulator, and no shots will mend it"
+                warnings.warn(early, ConvergenceWarning, stacklevel=2)
         try:
             result, order = measured_result(trained, self.estimator, self.target_error, self.seed)
         except STOPS as stop:
@@ -144,8 +150,17 @@ class MethodRequest:
         with doubts_withheld():
             trained = find(self.training)
         result = self.measured(trained)[0]
-        warn_of_doubts(result, self.k)
+        self.warn_of_new_doubts(trained, result)
         return result
+
+    def warn_of_new_doubts(self, trained: ExcitedStatesResult, result: ExcitedStatesResult) -> None:
+        """Warn of a result's doubts, except those that `measured` gave before its first job."""
+        if not (self.is_planned and self.train == "simulator"):
+            warn_of_doubts(result, self.k)
+            return
+        new = [None if doubt in trained.doubts else doubt for doubt in result.doubts]
+        for message in doubt_messages(new):
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     @property
     def has_own_circuit(self) -> bool:
@@ -272,10 +287,11 @@ def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:
     entry = METHODS[check_choice("method", method, METHODS)]
     solver_type: type[Solver] = entry.load()
     callables: list[Any] = [solver_type.from_problem, solver_type]
-    if "options" in inspect.signature(solver_type).parameters:
+    if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(solver_type).parameters.values()):
         callables.append(Solver)
-    known = {name for each in callables for name in inspect.signature(each).parameters}
-    if unknown := sorted(options.keys() - (known - {"problem", "options"})):
+    parameters = (p for each in callables for p in inspect.signature(each).parameters.values())
+    known = {p.name for p in parameters if p.kind is not p.VAR_KEYWORD}
+    if unknown := sorted(options.keys() - (known - {"problem"})):
         raise InputError(f"method {method} has no option {unknown[0]!r}")
     if (
         isinstance(variant := options.get("variant"), str)

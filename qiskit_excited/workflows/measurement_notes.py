@@ -1,4 +1,4 @@
-"""What a spectrum says of a planned measurement: which numbers are the device's."""
+"""What a spectrum says of a dry run or a planned measurement: which numbers are the device's."""
 
 from typing import Any
 
@@ -10,7 +10,14 @@ from qiskit_excited.workflows.request import Request
 def with_measurement(
     run: dict[str, Any], request: Request, result: ExcitedStatesResult
 ) -> dict[str, Any]:
-    """A spectrum's ``run``, with the measurement's record and notes if there was one."""
+    """A spectrum's ``run``, with the record and notes of either."""
+    primitive: Any = request.sampler if request.only_samples else request.estimator
+    if is_dry_run := getattr(primitive, "is_dry_run", False):
+        note = (
+            f"This was a dry run for {primitive.backend_name}. Nothing was sent, and the energies "
+            "come from a simulation with shot noise only."
+        )
+        run = run | {"dry_run": True, "notes": [*run.get("notes", []), note]}
     record = findings_behind(result).measurement
     if record is None:
         return run
@@ -22,9 +29,11 @@ def with_measurement(
         )
         size = f"{counted(qubits, 'qubit')} and {counted(gates, 'two-qubit gate')}"
         what = "The uncorrected energies" if "correction" in run else "The energies"
-        notes.append(f"{what} were measured on {name}.")
+        if not is_dry_run:
+            notes.append(f"{what} were measured on {name}.")
+        took = "The real run would take about" if is_dry_run else "That took"
         notes.append(
-            f"That took {record['shots']:,} shots of "
+            f"{took} {record['shots']:,} shots of "
             f"{counted(len(circuits), 'circuit')} of {'at most ' * (len(circuits) > 1)}{size}."
         )
     if record["zne_left_out"]:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import tee
@@ -12,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, ShotBudgetError
+from qiskit_excited.core.errors import DeviceError, InputError, ShotBudgetError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.meter import Meter, Samples
 from qiskit_excited.core.progress import report_stage
+from qiskit_excited.evaluation.planned.drowning import warn_if_drowned
 from qiskit_excited.evaluation.planned.planner import Goal, Planner, Run
 from qiskit_excited.evaluation.planned.preparation import (
     Preparation,
@@ -31,14 +30,22 @@ from qiskit_excited.evaluation.planned.preparation import (
 _STANDARD_ERRORS = 2.5
 # A small pilot can miss some noise. An error this many times the target gets one more run.
 _TOP_UP_ABOVE = 1.1
+# A raised cap that adds less than this share of the shots gains under a tenth, and gets no job.
+_LEAST_ADDED_SHARE = 0.2
+_HELD_BACK = "max_minutes, max_shots or the account's allowance held them back"
 
 
 class Measured(NamedTuple):
-    """For each subject, how it was prepared, and its strings' values in the rows of `Estimates`."""
+    """For each subject, how it was prepared, and its strings' values in the rows of `Estimates`.
+
+    Attributes:
+        shortfall: Why the shots that the target needs were not taken, if that is known.
+    """
 
     preparations: list[Preparation]
     values: list[np.ndarray]
     shots: int
+    shortfall: str | None = None
 
 
 def measure(
@@ -76,21 +83,63 @@ def measure(
         report_stage(f"Measuring: {name}")
         return planner.cells.measure(np.array(runs[-1].blocks), runs[-1].block_shots)
 
-    def add_run(decide: Callable[[], Run]) -> None:
-        runs.append(Run(*meter.planned(goal.key, lambda: {"run": decide()})["run"]))
-
     samples = [measure_last("the pilot run")]
-    add_run(lambda: planner.main(runs[0], samples[0]))
+    runs.append(_planned_run(meter, goal, lambda: planner.main(runs[0], samples[0])))
     samples.append(measure_last("the main run"))
-    values = planner.cells.values(samples, rng)
-    excess = _largest_std(planner.preparations, values, goal) / (goal.target_error or np.inf)
-    if excess > _TOP_UP_ABOVE and not runs[-1].is_capped:
-        with suppress(ShotBudgetError):
-            add_run(lambda: planner.top_up(runs[0].shots + runs[1].shots, excess))
+    shortfall = None
+    while True:
+        values = planner.cells.values(samples, rng)
+        excess = _largest_std(planner.preparations, values, goal) / (goal.target_error or np.inf)
+        if excess <= _TOP_UP_ABOVE:
+            break
+        try:
+            runs.append(_further_run(planner, runs, excess, goal, meter))
             samples.append(measure_last("further shots"))
-            values = planner.cells.values(samples, rng)
+        except (_NoFurtherRunError, ShotBudgetError) as refusal:
+            shortfall = _HELD_BACK if isinstance(refusal, ShotBudgetError) else str(refusal) or None
+            break
+    if shortfall:
+        meter.note_cut_short()
     shots = sum(int(run.shots.sum()) for run in runs[: len(samples)])
-    return Measured(planner.preparations, values, shots)
+    return Measured(planner.preparations, values, shots, shortfall)
+
+
+class _NoFurtherRunError(Exception):
+    """The measurement ends short of its target. There is a message if the budget is the cause."""
+
+
+def _planned_run(meter: Meter, goal: Goal, decide: Callable[[], Run]) -> Run:
+    return Run(*meter.planned(goal.key, lambda: {"run": decide()})["run"])
+
+
+def _further_run(planner: Planner, runs: list[Run], excess: float, goal: Goal, meter: Meter) -> Run:
+    """The one that a journal holds, or one more after the main run or after a cap was raised."""
+    shots, is_capped = np.sum([run.shots for run in runs], axis=0), runs[-1].is_capped
+
+    def decide() -> Run:
+        try:
+            run = planner.top_up(shots, excess)
+        except ShotBudgetError:
+            raise
+        except (InputError, DeviceError) as error:  # a journal replays without an account
+            raise _NoFurtherRunError(f"none could be added: {error}") from error
+        if is_capped and run.is_capped and run.shots.sum() < _LEAST_ADDED_SHARE * shots.sum():
+            raise _NoFurtherRunError(_HELD_BACK)
+        return run
+
+    recorded = meter.next_decisions()
+    if recorded is not None and set(recorded) == {"run"}:  # a pilot run's also has the circuits
+        return _planned_run(meter, goal, decide)
+    if not is_capped and (len(runs) > 2 or recorded is not None):
+        raise _NoFurtherRunError
+    if is_capped and not meter.is_cap_raised():
+        raise _NoFurtherRunError(_HELD_BACK)
+    if recorded is not None:
+        raise _NoFurtherRunError(
+            "an earlier cap held them back, and a journal can add shots only to its last "
+            "measurement; give this run a new journal"
+        )
+    return _planned_run(meter, goal, decide)
 
 
 def _largest_std(preparations: list[Preparation], values: list[np.ndarray], goal: Goal) -> float:
@@ -119,13 +168,5 @@ def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Plan
         plain = planner_of([(replace(p, extrapolates=False) for p in each) for each in without])
         best = min(best, plain, key=gap_error)
     systematic = expected_errors(best.preparations, goal.gaps, meter, is_cautious=True).max()
-    errors = np.array([systematic, systematic + 2 * best.expected_std])
-    if (errors > goal.max_errors).any():
-        warnings.warn(
-            f"the result will be drowned in noise on {meter.name}: the best circuits and the shots "
-            f"at hand leave errors of about {errors[1]:.2g}. Choose a smaller active space, a "
-            "stronger mitigation or more shots",
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
+    warn_if_drowned(best, float(systematic), goal, meter.name)
     return best

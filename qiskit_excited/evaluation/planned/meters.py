@@ -57,6 +57,15 @@ class EstimatorMeter:
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
         return decide()
 
+    def next_decisions(self) -> None:
+        return None
+
+    def is_cap_raised(self) -> bool:
+        return False
+
+    def note_cut_short(self) -> None:
+        """Nothing keeps another library's cost."""
+
     def measure(self, batches: Sequence[Batch], block_shots: int) -> list[Samples]:
         # Runtime's estimator takes one precision a job, so shots are rounded to a few values.
         by_shots: dict[int, list[tuple[int, int, Any]]] = defaultdict(list)

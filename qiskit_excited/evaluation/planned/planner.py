@@ -42,6 +42,7 @@ class Goal(NamedTuple):
         accuracy: A circuit with less error of its own needs no more gates.
         max_errors: A warning says so if a gap will be further off, without and with shot noise.
         key: Numbers by which a journal tells this problem from another.
+        is_in_hartree: Whether the energies are a molecule's.
     """
 
     results: np.ndarray
@@ -50,6 +51,7 @@ class Goal(NamedTuple):
     accuracy: float
     max_errors: tuple[float, float]
     key: Sequence[float]
+    is_in_hartree: bool = False
 
 
 class Run(NamedTuple):
@@ -116,7 +118,7 @@ class Planner:
         available = min(wanted, self._affordable(1, 1, shots.sum()))
         block_shots = _block_shots(available, len(shots))
         blocks = whole_blocks(shots, max(int(available / block_shots), 1), np.zeros_like(shots))
-        return Run(blocks.tolist(), block_shots)
+        return Run(blocks.tolist(), block_shots, is_capped=bool(available < wanted))
 
     @cached_property
     def _expected_costs(self) -> np.ndarray:
@@ -150,6 +152,7 @@ class Planner:
         shots = self._meter.affordable_shots(self.cells.circuits, num_calls + 2 * others)
         shots = (shots + spent) / (1 + others) - spent
         if shots < (needed := num_cells * _MIN_BLOCK_SHOTS):
+            self._meter.note_cut_short()
             raise ShotBudgetError(
                 f"The measurement needs at least {needed:,} shots, but max_shots, max_minutes or "
                 f"the account's allowance leaves room for only {max(int(shots), 0):,}."

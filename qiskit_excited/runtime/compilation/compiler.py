@@ -127,6 +127,7 @@ class Compiler:
 
     def _compile(self, template: Template) -> Compiled:
         width = template.num_qubits
+        _refuse_if_transpiled(template)
         qubits = self.qubits_for(width)
         if width not in self._pass_managers:
             if not self.chip.connects(qubits):
@@ -148,6 +149,17 @@ def broken_qubits(chip: Chip, qubits: Sequence[int]) -> DeviceError:
         f"Qubits {list(qubits)} of {chip.name}, on which this run began, are no longer all "
         "working and connected. Try again later, or start a new journal."
     )
+
+
+def _refuse_if_transpiled(template: Template) -> None:
+    """Go by the idle qubits, since a circuit loses its layout when it is composed with another."""
+    used = {qubit for step in template.steps if step.name != "barrier" for qubit in step.qubits}
+    if len(used) <= _MAX_QUBITS < template.num_qubits:
+        raise ProblemTooLargeError(
+            f"A circuit uses {len(used)} of its {template.num_qubits} qubits, as if it had been "
+            "transpiled for the backend. RuntimeDevice transpiles by itself, and takes at most "
+            f"{_MAX_QUBITS} qubits: give it the original circuit and operator, and no transpiler."
+        )
 
 
 def _check_width(width: int) -> None:

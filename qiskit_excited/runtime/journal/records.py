@@ -54,10 +54,15 @@ class Header:
 
 
 class Plan(NamedTuple):
-    """The decisions behind a job, as a JSON value, and numbers that tell what they were for."""
+    """The decisions behind a job, as a JSON value, and numbers that tell what they were for.
+
+    Attributes:
+        caps: The ``max_shots`` and ``max_minutes`` under which they were made, if recorded.
+    """
 
     key: list[float]
     decisions: Any
+    caps: list[float | None] | None = None
 
 
 @dataclass

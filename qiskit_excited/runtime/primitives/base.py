@@ -34,6 +34,11 @@ class DevicePrimitive:
         """The backend that it runs on. A real one is looked up now, if no job has needed it."""
         return self._connect()
 
+    @property
+    def is_dry_run(self) -> bool:
+        """Whether the shots come from a noiseless simulation, and nothing is sent."""
+        return self._options.dry_run
+
 
 class FinishedJob(BasePrimitiveJob):
     """A job that has already finished: ``run`` waits in the calling thread, so Ctrl-C works."""

@@ -51,6 +51,15 @@ class DeviceMeter:
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
         return self._runner.planned(key, decide)
 
+    def next_decisions(self) -> Any:
+        return self._runner.next_decisions()
+
+    def is_cap_raised(self) -> bool:
+        return self._runner.is_cap_raised
+
+    def note_cut_short(self) -> None:
+        self._runner.note_cut_short()
+
     def measure(self, batches: Sequence[Batch], block_shots: int) -> list[Samples]:
         with self._runner.lock:
             compiled = [self._compiled(batch.circuit)[0] for batch in batches]

@@ -43,11 +43,6 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         """The device's shots."""
         return self._options.shots
 
-    @property
-    def is_dry_run(self) -> bool:
-        """Whether the shots come from a noiseless simulation, and nothing is sent."""
-        return self._options.dry_run
-
     def coupled_orbitals(self, num_orbitals: int) -> tuple[int, ...]:
         """The orbitals p for which an LUCJ circuit can cheaply couple qubits p and n + p.
 

@@ -13,6 +13,7 @@ from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, ExcitedS
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
+from qiskit_excited.evaluation.planned.drowning import is_target_too_large
 from qiskit_excited.evaluation.planned.measurement import Measured, measure
 from qiskit_excited.evaluation.planned.meters import meter_of
 from qiskit_excited.evaluation.planned.planner import Goal
@@ -22,6 +23,7 @@ from qiskit_excited.solvers.noise_doubts import (
     MAX_GAP_ERROR,
     WITH_SHOT_NOISE,
     energy_unit,
+    is_in_hartree,
     noise_doubts,
 )
 from qiskit_excited.solvers.response.result import QEOMResult, Response
@@ -59,9 +61,8 @@ def measured_result(
     # A logarithm, since keys are compared to within an absolute tolerance.
     key = [*findings.states.energies.values.tolist(), float(np.log(target_error or 1))]
     gaps, max_error = results[: max(len(results) - 1, 1)], MAX_GAP_ERROR * energy_unit(task)
-    goal = Goal(
-        results, gaps, target_error, accuracy, (max_error, WITH_SHOT_NOISE * max_error), key
-    )
+    max_errors = max_error, WITH_SHOT_NOISE * max_error
+    goal = Goal(results, gaps, target_error, accuracy, max_errors, key, is_in_hartree(task))
     subjects = [part.subject() for part in parts]
     measured = measure(subjects, goal, meter, rng)
 
@@ -81,6 +82,8 @@ def measured_result(
             errors[index] = of_circuits[index].values - solutions[index].eigenvalue
     energies = Estimates(rows)
     doubts = noise_doubts(task, energies[order], errors[order])
+    if is_target_too_large(goal):
+        doubts = [doubt and f"{doubt}, since target_error is too large" for doubt in doubts]
     summaries = list(findings.states.summaries)
     for index, doubt in zip(order, doubts, strict=True):
         doubt = summaries[index].doubt or found.doubts.get(index) or doubt
@@ -91,7 +94,7 @@ def measured_result(
     notes: list[Warning] = [
         ConvergenceWarning(f"noise has left no root for {lost} of the states")
     ] * bool(lost)
-    notes += _missed_target(energies[order], target_error)
+    notes += _missed_target(energies[order], target_error, measured.shortfall)
     findings = replace(
         findings,
         states=SelectedStates(findings.states, order, energies, summaries),
@@ -117,7 +120,9 @@ def _results(count: int) -> np.ndarray:
     return np.vstack((units[1:] - units[0], units[0] / (_TOTAL_ENERGY_SLACK if count > 1 else 1)))
 
 
-def _missed_target(energies: Estimates, target_error: float | None) -> list[Warning]:
+def _missed_target(
+    energies: Estimates, target_error: float | None, shortfall: str | None
+) -> list[Warning]:
     reached = Estimates(energies.rows @ _results(energies.rows.shape[1]).T).stds.max()
     if target_error is None or reached <= _TARGET_SLACK * target_error:
         return []
@@ -125,8 +130,7 @@ def _missed_target(energies: Estimates, target_error: float | None) -> list[Warn
     return [
         ExcitedStatesWarning(
             f"target_error was missed: the standard error is {ratio:.3g} times as large, and "
-            f"needs {ratio * ratio:.3g} times the shots, which max_minutes, max_shots or the "
-            "account's allowance may have held back"
+            f"needs {ratio * ratio:.3g} times the shots" + (f"; {shortfall}" if shortfall else "")
         )
     ]
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
@@ -10,13 +11,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
+from qiskit_algorithms import AlgorithmError
 from qiskit_nature.second_q.algorithms import GroundStateSolver
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import EigenstateResult
 
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_choice, check_numbers, warn_unused
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
@@ -110,7 +112,8 @@ def ground_state(
     # The multiplicity and irrep asked for pick among the roots, and do not bind the ground state.
     system, unbound = task.system, replace(task, selection=Selection(k=1))
     if source is not None:
-        return _from_source(unbound, source)
+        with _own_errors_unwrapped():
+            return _from_source(unbound, source)
     if system is None:
         raise InputError("ground_state_solver=None needs from_problem or solve(problem)")
     if isinstance(ansatz, QuantumCircuit):
@@ -189,6 +192,20 @@ def _optimized(
     objective = task.evaluator.objective([(start.program, Cost.linear([(1.0, task.hamiltonian)]))])
     result = task.minimize(objective, start.point, optimizer, bounds, min_gain=_MIN_GAIN)
     return Ground(State(start.program, result.x), raw_result=result)
+
+
+@contextmanager
+def _own_errors_unwrapped() -> Iterator[None]:
+    """qiskit-algorithms hides whatever a primitive raises, such as a device's spent budget."""
+    try:
+        yield
+    except AlgorithmError as error:
+        cause = error.__cause__
+        while isinstance(cause, AlgorithmError):
+            cause = cause.__cause__
+        if isinstance(cause, ExcitedStatesError):
+            raise cause from cause.__cause__
+        raise
 
 
 def _from_source(task: Task, source: Any) -> Ground:
