@@ -4,7 +4,7 @@ import lazy_loader
 
 from qiskit_excited.core import moved_modules as _moved_modules
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The exports are listed in `__init__.pyi`. Each is imported on first use, so that
 # `qiskit-excited --help` imports no heavy library.

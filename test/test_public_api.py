@@ -81,7 +81,8 @@ def test_no_argument_is_typed_as_any(exported):
 @pytest.mark.parametrize(
     ("page", "least"),
     [
-        ("README.md", 11),
+        ("README.md", 10),
+        ("docs/getting-started.md", 5),
         ("docs/density-matrices.md", 7),
         ("docs/assignment.md", 10),
         ("docs/orbitals.md", 4),

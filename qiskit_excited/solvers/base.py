@@ -60,6 +60,7 @@ from qiskit_excited.search.pool import pool_tolerance
 from qiskit_excited.search.strategy import choose_strategy
 from qiskit_excited.search.task import Callback, Progress, Selection, Task, energy_scale
 from qiskit_excited.search.warm_start import WarmStart
+from qiskit_excited.solvers.noise_doubts import doubt_messages
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
 from qiskit_excited.solvers.states import States
 
@@ -330,11 +331,7 @@ def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:
 
 def warn_of_doubts(result: ExcitedStatesResult, k: int | None) -> None:
     """Name each state that is not to be trusted, and say if the run was stopped."""
-    messages = [
-        f"state {index} did not converge: {doubt}"
-        for index, doubt in enumerate(result.doubts)
-        if doubt is not None
-    ]
+    messages = doubt_messages(result.doubts)
     if result.stopped:
         messages.append(
             f"stopped early with {len(result.doubts)} of {k or 'all'} states, "

@@ -18,6 +18,8 @@ WITH_SHOT_NOISE = 2
 # Excitation energies can be sound although all total energies are far off, up to this many times.
 _TOTAL_ENERGY = 10
 _DROWNED = "it is drowned in noise"
+# Ends a warning that comes before a device's first job, while the shots can still be saved.
+KNOWN_BEFORE_SHOTS = "this is known from the simulator, and no shots will mend it"
 
 
 def energy_unit(task: Task) -> float:

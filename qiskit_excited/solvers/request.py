@@ -27,7 +27,7 @@ from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.base import Solver, warn_of_doubts
-from qiskit_excited.solvers.noise_doubts import doubt_messages
+from qiskit_excited.solvers.noise_doubts import KNOWN_BEFORE_SHOTS, doubt_messages
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.solvers.selection import selected_result
@@ -131,8 +131,7 @@ class MethodRequest:
             return unchanged
         if self.train == "simulator":
             for message in doubt_messages(trained.doubts):
-                early = f"{message}; this is known from the simulator, and no shots will mend it"
-                warnings.warn(early, ConvergenceWarning, stacklevel=2)
+                warnings.warn(f"{message}; {KNOWN_BEFORE_SHOTS}", ConvergenceWarning, stacklevel=2)
         try:
             result, order = measured_result(trained, self.estimator, self.target_error, self.seed)
         except STOPS as stop:

@@ -25,7 +25,6 @@ from qiskit_excited.core.units import counted
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
-from qiskit_excited.solvers.base import warn_of_doubts
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.selection import SelectedStates, selected_result
 from qiskit_excited.solvers.states import States, StateSummary
@@ -81,9 +80,10 @@ def refined(
     result = selected_result(survey.result, order, summaries, stopped)
     if energies is not None:
         energies = energies[order]
+    trained = result
     if request.is_planned:
         result, energies = _measured(request, result, energies)
-    warn_of_doubts(result, request.k)
+    request.warn_of_new_doubts(trained, result)
     shown: States = states_of(result)
     if energies is not None:
         shown = SelectedStates(shown, range(len(result.doubts)), energies)

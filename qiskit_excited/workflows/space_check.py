@@ -15,6 +15,10 @@ _UNCHECKED = (
     "The active orbitals were taken by their energies, and in this basis the low states may need "
     'others. active_space="auto" (--active-space auto) finds those.'
 )
+# A transition this strong shows in a spectrum, and with more doubles than this it has another cause
+# to lack a label.
+_VISIBLE_STRENGTH = 0.02
+_MOSTLY_SINGLE = 0.3
 
 
 def space_notes(
@@ -45,7 +49,7 @@ def space_notes(
     band = None
     if has_ground and strengths and None not in strengths:
         band = missing_band(info, screened, highest, max(filter(None, strengths), default=0.0))
-    notes = [band] if band else []
+    notes = [note for note in (band, _mixed_bands(states)) if note]
     if (message := left_out(foreseen, highest)) is None:
         return notes
     if not info.screened:
@@ -54,3 +58,22 @@ def space_notes(
         message += "; load the problem with more max_orbitals (--max-orbitals), or for these states"
         warnings.warn(message, ExcitedStatesWarning, stacklevel=4)
     return [*notes, f"{message[0].upper()}{message[1:]}."]
+
+
+def _mixed_bands(states: Sequence[SpectrumState]) -> str | None:
+    """Averaged orbitals mix an ionic state with Rydberg ones, and no correction parts them."""
+    characters = {index: state.character for index, state in enumerate(states) if state.character}
+    has_rydberg = any("Rydberg" in (each.label or "") for each in characters.values())
+    mixed = [
+        f"#{index}"
+        for index, each in characters.items()
+        if each.label is None
+        and (each.double_share or 0) < _MOSTLY_SINGLE
+        and (states[index].oscillator_strength or 0) > _VISIBLE_STRENGTH
+    ]
+    if not (mixed and has_rydberg and states[0].uncorrected_energy is not None):
+        return None
+    return (
+        "A bright state without a character may mix valence and Rydberg orbitals, and can then lie "
+        f"up to 1 eV too high: {', '.join(mixed)}."
+    )

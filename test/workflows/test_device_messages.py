@@ -67,6 +67,15 @@ def test_states_that_noise_has_drowned_share_one_warning():
     ]
 
 
+def test_a_solver_on_a_noisy_device_warns_once_of_its_drowned_states():
+    estimator = RuntimeDevice("fake_manila", seed=1, shots=8, mitigation="none").estimator
+    ground = real_amplitudes(2, reps=1), [np.pi, 0, 0, np.pi]
+    solver = QEOM(ground, estimator, mapper=ParityMapper((1, 1)))
+    found = messages(lambda: solver.solve(molecule("h2")))
+    (drowned,) = (message for message in found if "is drowned" in message)
+    assert "; so " in drowned
+
+
 def test_a_state_that_the_simulator_flags_is_warned_of_once_and_before_any_job(monkeypatch):
     submit = programs.submit
 

@@ -41,8 +41,8 @@ GroundStateSource: TypeAlias = GroundStateSolver | QuantumCircuit | tuple[Quantu
 GroundAnsatzName = Literal["adaptive", "uccsd", "compact"]
 
 # Gaps feel an error in the state to first order, where its energy feels it to second. So the last
-# optimisation goes on until its gain, as a share of the energy scale, is rounding.
-_MIN_GAIN = 1e-15
+# optimisation goes on until its gain, as a share of the energy scale, is nearly rounding.
+_MIN_GAIN = 1e-14
 # The reference is one of the two lowest determinants among a block's eight lowest starts. Higher
 # ones would make a poor reference for the excitations.
 _NUM_REFERENCES = 2

@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_excited.core.assignment import ActiveOrbital
-from qiskit_excited.workflows.reports.notation import true_term
+from qiskit_excited.workflows.reports.notation import true_term, wavelength
 from qiskit_excited.workflows.reports.table import WIDTH, Column, Table, number
-from qiskit_excited.workflows.reports.wavelengths import wavelength
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 

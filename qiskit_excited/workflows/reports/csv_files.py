@@ -8,8 +8,8 @@ from typing import Any
 
 from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.curves import Curves
+from qiskit_excited.workflows.reports.notation import wavelength
 from qiskit_excited.workflows.reports.table import printable
-from qiskit_excited.workflows.reports.wavelengths import wavelength
 from qiskit_excited.workflows.spectrum_state import SpectrumState, uncorrected_gaps
 
 _STATE_FIELDS = (

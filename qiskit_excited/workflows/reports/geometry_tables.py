@@ -7,9 +7,8 @@ from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
 from qiskit_excited.workflows.geometry_step import GeometryStep
 from qiskit_excited.workflows.reports.force_tables import atom_labels, axis_columns
-from qiskit_excited.workflows.reports.notation import report_title, spin_name
+from qiskit_excited.workflows.reports.notation import report_title, spin_name, wavelength
 from qiskit_excited.workflows.reports.table import Column, Table, number, printable
-from qiskit_excited.workflows.reports.wavelengths import wavelength
 
 
 def search_title(first: GeometryStep, run: Mapping[str, Any], *, is_converged: bool) -> str:

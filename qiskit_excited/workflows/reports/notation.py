@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.core.units import counted, minutes_text
+from qiskit_excited.core.units import EV_PER_HARTREE, counted, minutes_text
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # A multiplicity and an irrep, either of which may be unknown.
@@ -14,8 +14,16 @@ Term = tuple[int | None, str | None]
 # CODATA 2022.
 EV_TIMES_NM = 1239.841984332
 MILLIHARTREE_PER_HARTREE = 1000
+# In eV. A smaller gap is the splitting of a degenerate level, and has no wavelength worth giving.
+_MIN_GAP_EV = 0.02
 
 _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
+
+
+def wavelength(hartree: float) -> float | None:
+    """That of an excitation energy, in nm."""
+    gap = hartree * EV_PER_HARTREE
+    return EV_TIMES_NM / gap if gap > _MIN_GAP_EV else None
 
 
 def spin_name(multiplicity: int | None) -> str:

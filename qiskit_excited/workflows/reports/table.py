@@ -111,9 +111,11 @@ def printable(text: str) -> str:
 
 
 def _for_stdout(text: str) -> str:
-    """Printable text, with the letters of terms spelt out where printing them would fail."""
+    """Printable text, with Greek spelt out and other letters escaped where printing would fail."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return printable(text if "utf" in encoding.lower() else text.translate(_SPELT_OUT))
+    if "utf" not in encoding.lower():
+        text = text.translate(_SPELT_OUT).encode(encoding, "backslashreplace").decode(encoding)
+    return printable(text)
 
 
 def _wrapped(text: str) -> str:

@@ -13,6 +13,7 @@ from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError, E
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
+from qiskit_excited.solvers.noise_doubts import KNOWN_BEFORE_SHOTS
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.workflows.reference import with_exact
 from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, continued
@@ -78,7 +79,8 @@ def _recorded_warnings(*, is_urgent: bool) -> Iterator[list[warnings.WarningMess
         yield []
         return
     if is_urgent:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f"(?!.*{KNOWN_BEFORE_SHOTS})", ConvergenceWarning)
             yield []
         return
     with warnings.catch_warnings(record=True) as caught:

@@ -125,6 +125,17 @@ def test_a_strong_band_above_the_states_is_named_with_pyscfs_strength():
     assert missing_band(info, info.screened, singlets.e[0], 0.5) is None
 
 
+@pytest.mark.slow
+def test_ethylenes_bright_state_is_near_its_best_estimate_or_has_a_note():
+    carbons = "C 0 0.66690369 0; C 0 -0.66690369 0"
+    hydrogens = [f"H 0 {y} {z}" for y in (1.22952147, -1.22952147) for z in (0.92229, -0.92229)]
+    problem = auto("; ".join([carbons, *hydrogens]), 5, "aug-cc-pvdz", multiplicity=1)
+    spectrum = solve(problem, 5, multiplicity=1, optimize_orbitals=True, correction="nevpt2")
+    index = np.argmax([state.oscillator_strength or 0 for state in spectrum.states])
+    is_near = abs(spectrum.states[index].excitation_energy * EV - 7.90) < 0.3
+    assert is_near != (f"too high: #{index}." in " ".join(spectrum.run["notes"]))
+
+
 def test_too_few_orbitals_for_a_shell_are_refused():
     with pytest.raises(InputError, match="partly filled shells alone have 3"):
         auto("C 0 0 0", 3, spin=2, max_orbitals=2)
