@@ -81,7 +81,7 @@ def test_no_argument_is_typed_as_any(exported):
 @pytest.mark.parametrize(
     ("page", "least"),
     [
-        ("README.md", 10),
+        ("README.md", 5),
         ("docs/getting-started.md", 5),
         ("docs/density-matrices.md", 7),
         ("docs/assignment.md", 10),

@@ -17,7 +17,7 @@ _UNCHECKED = (
 )
 # A transition this strong shows in a spectrum, and with more doubles than this it has another cause
 # to lack a label.
-_VISIBLE_STRENGTH = 0.02
+_VISIBLE_STRENGTH = 0.01
 _MOSTLY_SINGLE = 0.3
 
 
@@ -49,7 +49,7 @@ def space_notes(
     band = None
     if has_ground and strengths and None not in strengths:
         band = missing_band(info, screened, highest, max(filter(None, strengths), default=0.0))
-    notes = [note for note in (band, _mixed_bands(states)) if note]
+    notes = [note for note in (band, _ionic_bands(states)) if note]
     if (message := left_out(foreseen, highest)) is None:
         return notes
     if not info.screened:
@@ -60,20 +60,21 @@ def space_notes(
     return [*notes, f"{message[0].upper()}{message[1:]}."]
 
 
-def _mixed_bands(states: Sequence[SpectrumState]) -> str | None:
-    """Averaged orbitals mix an ionic state with Rydberg ones, and no correction parts them."""
+def _ionic_bands(states: Sequence[SpectrumState]) -> str | None:
+    """Averaged orbitals suit an ionic state badly, and may mix it with Rydberg states too."""
     characters = {index: state.character for index, state in enumerate(states) if state.character}
     has_rydberg = any("Rydberg" in (each.label or "") for each in characters.values())
-    mixed = [
+    labels = ("pi -> pi*", None) if has_rydberg else ("pi -> pi*",)
+    ionic = [
         f"#{index}"
         for index, each in characters.items()
-        if each.label is None
+        if each.label in labels
         and (each.double_share or 0) < _MOSTLY_SINGLE
         and (states[index].oscillator_strength or 0) > _VISIBLE_STRENGTH
     ]
-    if not (mixed and has_rydberg and states[0].uncorrected_energy is not None):
+    if not ionic or states[0].uncorrected_energy is None:
         return None
     return (
-        "A bright state without a character may mix valence and Rydberg orbitals, and can then lie "
-        f"up to 1 eV too high: {', '.join(mixed)}."
+        "Even with a correction, a bright state that is pi -> pi* or has no clear character can "
+        f"lie up to 1 eV too high: {', '.join(ionic)}."
     )

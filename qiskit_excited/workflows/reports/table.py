@@ -81,6 +81,10 @@ class Table:
 class ShownAsTables:
     """A result that prints as its tables, and shows as such in a notebook."""
 
+    def __init_subclass__(cls) -> None:
+        # IPython prefers a class's own repr, such as a dataclass has, to an inherited method.
+        cls._repr_pretty_ = ShownAsTables._repr_pretty_  # type: ignore[method-assign]
+
     def _tables(self) -> list[Table]:
         raise NotImplementedError
 

@@ -6,6 +6,7 @@ import json
 from dataclasses import replace
 
 import pytest
+from IPython.lib.pretty import pretty
 
 from qiskit_excited import InputError, Spectrum, load_problem, load_problems, scan, solve
 from qiskit_excited.workflows.reference import with_exact
@@ -37,11 +38,17 @@ def test_long_lists_go_on_in_the_next_row():
     assert all(str(e) in text for state in spectrum.states for e in state.character.excitations)
 
 
+def test_ipython_shows_the_tables_as_text():
+    spectrum = solve(molecule("h2"), 2)
+    assert pretty(spectrum) == str(spectrum)
+
+
 def test_terms_are_spelt_out_where_greek_cannot_be_printed(monkeypatch):
     spectrum = solve(molecule("h2"), 2)
     monkeypatch.setattr("sys.stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(spectrum)
     assert "3Sigmau+" in str(spectrum)
+    assert "\\u6c34" in str(replace(spectrum, run={"notes": ["水"]}))
 
 
 @pytest.mark.parametrize("key", ["label", "holes", "weight", "occupation", "atoms", "term"])
