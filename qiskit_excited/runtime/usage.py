@@ -73,7 +73,7 @@ class Cost:
     billed_seconds: float | None = None
     advice: str | None = None
     cut_short: bool = False
-    dry_run: bool = False
+    dry_run: bool = field(default=False, compare=False)
     jobs_replayed: int = field(default=0, compare=False)
 
     @property
