@@ -62,6 +62,8 @@ def space_notes(
 
 def _ionic_bands(states: Sequence[SpectrumState]) -> str | None:
     """Averaged orbitals suit an ionic state badly, and may mix it with Rydberg states too."""
+    if states[0].uncorrected_energy is None:
+        return None
     characters = {index: state.character for index, state in enumerate(states) if state.character}
     has_rydberg = any("Rydberg" in (each.label or "") for each in characters.values())
     labels = ("pi -> pi*", None) if has_rydberg else ("pi -> pi*",)
@@ -72,7 +74,7 @@ def _ionic_bands(states: Sequence[SpectrumState]) -> str | None:
         and (each.double_share or 0) < _MOSTLY_SINGLE
         and (states[index].oscillator_strength or 0) > _VISIBLE_STRENGTH
     ]
-    if not ionic or states[0].uncorrected_energy is None:
+    if not ionic:
         return None
     return (
         "Even with a correction, a bright state that is pi -> pi* or has no clear character can "

@@ -8,6 +8,7 @@ from qiskit_excited.molecules.formats.atom_lines import (
     Line,
     geometry_of,
     line_at,
+    numbered_lines,
     read_charge_and_spin,
 )
 from qiskit_excited.molecules.formats.gaussian import unused_route
@@ -72,9 +73,9 @@ def _rows(text: str, heading: re.Match[str]) -> list[Line]:
     if table is None or rule is None or rule.start() == table.end():
         raise InputError(f"{where}: the last table of coordinates is cut off or damaged")
     first, body = text.count("\n", 0, table.end()) + 1, text[table.end() : rule.start()]
-    rows = [(number, row) for number, row in enumerate(body.split("\n"), first) if row.strip()]
+    rows = [line for line in numbered_lines(body, first) if line.text.strip()]
     check_atom_count(len(rows), where)
-    return [Line(f"line {number}", row) for number, row in rows]
+    return rows
 
 
 def _atom(line: Line) -> tuple[str, list[float]]:
