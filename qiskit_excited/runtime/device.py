@@ -11,10 +11,10 @@ from typing import Self
 from qiskit.providers import BackendV2
 
 from qiskit_excited.core.checks import warn_unused
-from qiskit_excited.core.errors import DeviceError, InputError
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.compiler import Compiler
-from qiskit_excited.runtime.compilation.snapshot import uncalibrated_chip, with_qubits_restored
+from qiskit_excited.runtime.compilation.snapshot import uncalibrated_chip
 from qiskit_excited.runtime.fake.dry_run import DryRunExecutor
 from qiskit_excited.runtime.fake.executor import SimulatedExecutor
 from qiskit_excited.runtime.jobs.executor import Executor
@@ -34,8 +34,6 @@ JsonValue = None | bool | int | float | str | Sequence["JsonValue"] | Mapping[st
 _SEED_BITS = 32
 # 48 random bits make it very unlikely that two runs on one account share their job tags.
 _RUN_NAME_BYTES = 6
-# A journal of an earlier revision began without dynamical decoupling, and goes on without.
-_FIRST_DECOUPLED_REVISION = 4
 
 
 class RuntimeDevice:
@@ -129,16 +127,14 @@ class RuntimeDevice:
         live = None if may_replay else Chip.of(connect())  # refused before a file is made
         self._journal = Journal(path, header)
         chip = self._journal.chip or _unrecorded_chip(name, live, connect, self._journal.qubits)
-        revision = self._journal.header.circuit_revision
-        decouples = dynamical_decoupling and revision >= _FIRST_DECOUPLED_REVISION
         if dry_run:
             self._executor: Executor = DryRunExecutor(mode)
         elif live is None or live.is_remote:
             self._executor = CloudExecutor(
-                connect, mode, keep_running=journal is not None, decouples=decouples
+                connect, mode, keep_running=journal is not None, decouples=dynamical_decoupling
             )
         else:
-            self._executor = SimulatedExecutor(connect(), live, mode, decouples)
+            self._executor = SimulatedExecutor(connect(), live, mode, dynamical_decoupling)
         compiler = Compiler(chip, self._journal.qubits)
         self._runner = Runner(compiler, self._executor, self._journal, options)
         self._exits = ExitStack()
@@ -178,13 +174,10 @@ def _unrecorded_chip(
     name: str, live: Chip | None, connect: Callable[[], BackendV2], qubits: tuple[int, ...]
 ) -> Chip:
     """The chip to compile for, where the journal holds at most the qubits that its run chose."""
-    try:
-        return with_qubits_restored(live or Chip.of(connect()), qubits)
-    except (InputError, DeviceError):
-        if not qubits:
-            raise
+    if not qubits or (live and live.connects(qubits)):
+        return live or Chip.of(connect())
     twin = fake_twin(name)
-    return uncalibrated_chip(name, qubits, twin and Chip.of(twin))
+    return uncalibrated_chip(name, qubits, live or (twin and Chip.of(twin)))
 
 
 def _as_json(label: JsonValue) -> JsonValue:

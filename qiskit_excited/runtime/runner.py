@@ -37,9 +37,6 @@ from qiskit_excited.runtime.usage import (
     job_seconds,
 )
 
-# Up to this revision a real chip's estimator jobs read all its qubits, and were split accordingly.
-_LAST_WHOLE_CHIP_REVISION = 3
-
 
 class Runner:
     """Runs the requests of a device's two primitives, and numbers their jobs in one sequence.
@@ -69,11 +66,6 @@ class Runner:
         self._job_ids: dict[int, str] = {}
         self._plan: Plan | None = None
         self._planned_caps: list[float | None] | None = None
-
-    @property
-    def circuit_revision(self) -> int:
-        """The circuit revision in the journal's header."""
-        return self._journal.header.circuit_revision
 
     @property
     def cost(self) -> Cost:
@@ -142,12 +134,7 @@ class Runner:
         """
         self.termination.raise_if_signalled()
         chip = self.compiler.chip
-        reads_chip = chip.is_remote and self.circuit_revision <= _LAST_WHOLE_CHIP_REVISION
-        jobs = [
-            job
-            for merged in merge_by_shots(requests)
-            for job in split_into_jobs(merged, chip, reads_whole_chip=reads_chip)
-        ]
+        jobs = [job for merged in merge_by_shots(requests) for job in split_into_jobs(merged, chip)]
         seconds = {job: job_seconds(job, chip.repetition_delay) for job in jobs}
         is_gap_billed = bool(jobs) and self.usage.jobs > 0 and self._executor.is_in_session
         gap = SESSION_SECONDS_PER_ROUND * is_gap_billed

@@ -15,9 +15,10 @@ from qiskit_algorithms.optimizers import OptimizerResult
 
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.choice import Primitives
+from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
-from qiskit_excited.search.frequencies import interpolation_along, one_gate_interpolation
+from qiskit_excited.search.frequencies import interpolation_along
 from qiskit_excited.search.optimizers import ReportedObjective
 
 T = TypeVar("T")
@@ -138,12 +139,10 @@ class SampledStrategy:
     It has the members of `ExactStrategy`, where they are explained.
 
     Attributes:
-        circuit_revision: That of the device's journal, whose jobs must be asked for again as they
-            were. Revision 1 rebuilds inputs and takes five values for every fit. Revisions 1 and
-            2 neither hold nor verify states.
+        estimates_bias: Whether the estimator is a `RuntimeDevice`'s, which knows its own noise.
     """
 
-    circuit_revision: int | None = None
+    estimates_bias: bool = False
 
     num_starts: ClassVar[int] = 1
     num_probes: ClassVar[int] = 0
@@ -151,20 +150,10 @@ class SampledStrategy:
     variance_margin: ClassVar[float] = 1.0
     uses_shallow_ansatz: ClassVar[bool] = True
     measures_after_stop: ClassVar[bool] = False
+    keeps_input_gates: ClassVar[bool] = True
+    verifies_states: ClassVar[bool] = True
     # A device's own errors flip some bits of every state, and count as stray weight too.
     max_stray_weight: ClassVar[float] = 0.3
-
-    @property
-    def keeps_input_gates(self) -> bool:
-        return self.circuit_revision != 1
-
-    @property
-    def estimates_bias(self) -> bool:
-        return self.circuit_revision is not None  # only our own devices have one
-
-    @property
-    def verifies_states(self) -> bool:
-        return self.circuit_revision not in (1, 2)
 
     def select(self, *, exact: T, sampled: T) -> T:
         return sampled
@@ -179,16 +168,16 @@ class SampledStrategy:
         return None
 
     def if_noisy(self, estimate: Callable[[], T]) -> T | None:
-        return estimate() if self.verifies_states else None
+        return estimate()
 
     def energy_bias(self, energy_scale: float) -> float:
         return _SAMPLED_ENERGY_SPREAD * energy_scale
 
     def extra_lift(self, gap: float) -> float:
-        return gap if self.verifies_states else 0.0
+        return gap
 
     def min_sampled_gain(self, energy: Estimates) -> float:
-        return 0.0 if self.verifies_states else float(energy.stds)
+        return 0.0
 
     def default_restarts(self, needed: Callable[[], int]) -> int:
         return 0
@@ -203,14 +192,13 @@ class SampledStrategy:
         self, objective: ReportedObjective, start: np.ndarray, energy_scale: float, min_gain: float
     ) -> OptimizerResult:
         """Sweeps of fits along each angle; one sweep finds the minimum of a lone angle."""
-        along = partial(interpolation_along, objective.terms)
-        interpolation = one_gate_interpolation if self.circuit_revision == 1 else along
+        interpolation = partial(interpolation_along, objective.terms)
         point, values = start, []
         for sweep in range(1, _MAX_FIT_SWEEPS + 1):
             point, value, _ = fit_angles(objective.values, point, range(len(point)), interpolation)
             values.append(value)
             is_falling = values[sweep // 2 - 1] - value > _SWEEPS_GAIN * objective.latest_std
-            is_enough = sweep >= _FIT_SWEEPS and not (is_falling and self.verifies_states)
+            is_enough = sweep >= _FIT_SWEEPS and not is_falling
             if is_enough or len(point) == 1:
                 break
         return objective.result(point, value)
@@ -223,4 +211,4 @@ def choose_strategy(primitives: Primitives) -> Strategy:
     """The strategy for the values that these primitives give."""
     if not primitives.is_sampled:
         return ExactStrategy(needs_no_circuits=primitives.is_exact)
-    return SampledStrategy(getattr(primitives.estimator, "circuit_revision", None))
+    return SampledStrategy(estimates_bias=is_our_device(primitives.estimator))

@@ -22,6 +22,7 @@ from qiskit_excited.core.errors import (
     stop_reason,
 )
 from qiskit_excited.evaluation.choice import Primitives, check_sampler
+from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
@@ -32,7 +33,6 @@ from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.solvers.selection import selected_result
 
-_PLANNED_REVISION = 4
 # VQD's ways to measure overlaps and costs, which would put shot noise into a simulator's training.
 _OPTIONS_FOR_SHOTS = (
     "fidelity",
@@ -91,10 +91,8 @@ class MethodRequest:
             return not Primitives(self.estimator).is_exact
         if self.target_error is None or not Primitives(self.estimator).is_sampled:
             return False
-        # VQD has a target_error of its own, which is all that its programs for other estimators,
-        # and the journals of earlier revisions, know of.
-        revision = getattr(self.estimator, "circuit_revision", 0)
-        return "target_error" not in self.options or revision >= _PLANNED_REVISION
+        # VQD has a target_error of its own, which its programs for other estimators rely on.
+        return "target_error" not in self.options or is_our_device(self.estimator)
 
     @property
     def training(self) -> Self:

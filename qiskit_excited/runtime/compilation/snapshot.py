@@ -9,12 +9,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
-from qiskit_excited.runtime.compilation.chip import (
-    BROKEN_GATE_ERROR,
-    DEFAULT_REPETITION_DELAY,
-    RANDOMIZATIONS,
-    Chip,
-)
+from qiskit_excited.runtime.compilation.chip import DEFAULT_REPETITION_DELAY, RANDOMIZATIONS, Chip
 
 Snapshot = dict[str, Any]
 
@@ -57,18 +52,6 @@ def chip_from(snapshot: Snapshot) -> Chip:
         target.add_instruction(get_standard_gate_name_mapping()[name], calibration)
     target.add_instruction(Delay(Parameter("t")), {(q,): None for q in range(len(properties))})
     return Chip.of_target(target, **{name: snapshot[name] for name in _SETTINGS})
-
-
-def with_qubits_restored(chip: Chip, qubits: Sequence[int]) -> Chip:
-    """The chip as if these qubits still worked, for a journal that holds no snapshot of it."""
-    if chip.connects(qubits):
-        return chip
-    snapshot = snapshot_of(chip)
-    for entries in snapshot["gates"].values():
-        for entry in entries:
-            if set(entry[0]) <= set(qubits) and entry[1] >= BROKEN_GATE_ERROR:
-                entry[1] = 0.0
-    return chip_from(snapshot)
 
 
 def uncalibrated_chip(name: str, qubits: Sequence[int], twin: Chip | None) -> Chip:

@@ -68,4 +68,4 @@ class SimulatedExecutor(Executor):
             shares_twirls=job.request.is_planned and not self._chip.is_simulator,
         )
         handle = programs.submit(job, self._destination, run)
-        return programs.count_bits(job, programs.fetch_bits(handle))
+        return programs.count_bits(job, handle.result())

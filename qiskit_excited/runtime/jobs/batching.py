@@ -187,16 +187,11 @@ def merge_by_shots(requests: Sequence[Request]) -> list[Request]:
     ]
 
 
-def split_into_jobs(request: Request, chip: Chip, *, reads_whole_chip: bool = False) -> list[Job]:
-    """Split a request into as few jobs as the limits allow.
-
-    ``reads_whole_chip`` splits an estimator's request as if every qubit of the chip were read.
-    """
+def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
+    """Split a request into as few jobs as the limits allow."""
     if not request.settings:
         return []
     qubits_read = max(len(setting.basis) for setting in request.settings)
-    if reads_whole_chip and request.primitive == "estimator":
-        qubits_read = chip.target.num_qubits
     circuits = {
         (setting.compiled, setting.noise_factor * max(request.noise_factors))
         for setting in request.settings

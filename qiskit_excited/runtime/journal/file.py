@@ -85,7 +85,11 @@ class Journal:
 
         Raises:
             DeviceError: Another run holds the file, or has added to it since it was read.
+            InputError: The file has an earlier format. That does not say whether its run was
+                finished, so going on might pay for jobs that the run never needed.
         """
+        if self.header.format_version < records.VERSION:
+            raise self._different_run("it lacks the result of a job that is now asked for")
         try:
             if self._path is not None:
                 self._claim(self._path)
@@ -189,37 +193,31 @@ class Journal:
         try:
             record = json.loads(line)
             name, version = record["format"], record["format_version"]
-            header = Header.from_record(record) if version == records.VERSION else None
+            header = Header.from_record(record) if version in (1, records.VERSION) else None
         except (ValueError, KeyError, TypeError):
             raise self._not_a_journal() from None
         if name != records.FORMAT:
             raise self._not_a_journal()
         if header is None:
             raise InputError(
-                f"The journal {self._path} has format version {version}; "
-                f"this release reads version {records.VERSION}."
+                f"The journal {self._path} has format version {version!r:.20}, and this release "
+                f"reads up to version {records.VERSION}. Upgrade qiskit-excited to open it."
             )
-        self._check_revision(header.circuit_revision)
-        if difference := _first_difference(header.identity, self.header.identity, "identity"):
+        asked, self.header = self.header, header
+        if difference := _first_difference(header.identity, asked.identity, "identity"):
             raise self._different_run(difference)
-        self.header = header
-
-    def _check_revision(self, revision: object) -> None:
-        if type(revision) is not int or revision < 1:
-            raise InputError(
-                f"The journal {self._path} is damaged: its circuit_revision must be a positive "
-                f"integer, not {revision!r:.60}."
-            )
-        if revision > records.CIRCUIT_REVISION:
-            raise InputError(
-                f"The journal {self._path} has circuit_revision {revision}, and this release knows "
-                f"revisions up to {records.CIRCUIT_REVISION}. Upgrade qiskit-excited to resume it."
-            )
 
     def _not_a_journal(self) -> InputError:
         return InputError(f"{self._path} is not a qiskit-excited journal.")
 
     def _different_run(self, reason: str) -> InputError:
+        if self.header.format_version < records.VERSION:
+            return InputError(
+                f"The journal {self._path} is from release 0.1.0 or 0.2.0, and this run differs "
+                f"from it: {reason}. The file is unchanged, and nothing was spent. Release 0.2.0 "
+                "can resume its run (pip install qiskit-excited==0.2.0); or give this run a new "
+                "journal file."
+            )
         return InputError(
             f"The journal {self._path} is from a different run: {reason}. "
             "Give this run a new journal file."

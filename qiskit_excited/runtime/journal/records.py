@@ -1,4 +1,4 @@
-"""The journal's format, version 1: one JSON object a line, with arrays as compressed text."""
+"""The journal's format: one JSON object a line, with arrays as compressed text."""
 
 import base64
 import json
@@ -14,10 +14,7 @@ from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.tallies import Tally
 
 FORMAT = "qiskit-excited journal"
-VERSION = 1
-# Goes up whenever the same input leads a solver to send other circuits, so that an older journal
-# can still be resumed with the circuits that it recorded. Release 0.1.0 is revision 1.
-CIRCUIT_REVISION = 4
+VERSION = 2
 
 Record = dict[str, Any]
 
@@ -30,26 +27,26 @@ class Header:
         identity: The backend, the device options and the label, which a resumed run must share.
         seed: The seed in use, given or drawn.
         run: A random name, which sets this run's job tags apart from all others.
-        circuit_revision: The revision of the solvers' circuits with which the run began.
+        format_version: That of the file.
     """
 
     identity: dict[str, Any]
     seed: int
     run: str
-    circuit_revision: int = CIRCUIT_REVISION
+    format_version: int = VERSION
 
     def to_record(self) -> Record:
         """The header as it is written."""
-        return {"format": FORMAT, "format_version": VERSION, **vars(self)}
+        return {"format": FORMAT, **vars(self)}
 
     @classmethod
     def from_record(cls, record: Record) -> "Header":
-        """The header as it was written. Release 0.1.0 wrote no circuit revision."""
+        """The header as it was written."""
         return cls(
             identity=dict(record["identity"]),
             seed=int(record["seed"]),
             run=str(record["run"]),
-            circuit_revision=record.get("circuit_revision", 1),
+            format_version=record["format_version"],
         )
 
 

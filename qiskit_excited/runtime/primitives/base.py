@@ -11,12 +11,7 @@ from qiskit_excited.runtime.runner import Runner
 
 
 class DevicePrimitive:
-    """A primitive that runs through a device's runner.
-
-    Attributes:
-        circuit_revision: The revision of its circuits that a solver must send: the latest, unless
-            the device resumes a journal that began with an earlier one.
-    """
+    """A primitive that runs through a device's runner."""
 
     transpiles_circuits = True
 
@@ -25,7 +20,6 @@ class DevicePrimitive:
     ) -> None:
         self._connect = connect
         self.backend_name = runner.compiler.chip.name
-        self.circuit_revision = runner.circuit_revision
         self._runner = runner
         self._options = options
 

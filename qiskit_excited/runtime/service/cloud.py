@@ -218,7 +218,7 @@ class CloudExecutor(Executor):
         is_in_session = state.session is not None and not isinstance(state.session, Batch)
         wait_for(state.handle, self._backend, is_in_session=is_in_session)
         try:
-            result = failures.with_retries(lambda: programs.fetch_bits(state.handle))
+            result = failures.with_retries(state.handle.result)
         except _JOB_ERRORS as error:
             self._add_to_bill(state.handle, is_in_session)
             if not failures.worth_resending(error) or state.sends >= _MAX_SUBMISSIONS:

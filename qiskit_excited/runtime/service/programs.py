@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.primitives import PrimitiveResult
 from qiskit_ibm_runtime import QuantumProgram
 from samplomatic.samplex import Samplex
 
@@ -20,8 +19,6 @@ from qiskit_excited.runtime.service.templates import REGISTER, Destination, Twir
 
 # The number by which samplomatic knows each Pauli letter.
 _PAULI_CODES = {"I": 0, "Z": 1, "X": 2, "Y": 3}
-# Release 0.1.0 sent its jobs through Runtime's Estimator, which reads the whole chip into this.
-_ESTIMATOR_REGISTER = "_meas"
 
 
 def submit(job: Job, destination: Destination, run: Callable[[QuantumProgram], Any]) -> Any:
@@ -47,19 +44,8 @@ def submit(job: Job, destination: Destination, run: Callable[[QuantumProgram], A
     return run(program)
 
 
-def fetch_bits(handle: Any) -> Any:
-    """The bits of a finished job."""
-    result = handle.result()
-    if not isinstance(result, PrimitiveResult):
-        return result
-    # An earlier release sent this job, and Runtime has reduced its bits to expectation values.
-    from qiskit_ibm_runtime.decoders.executor.decoder import ExecutorResultDecoder
-
-    return handle.result(decoder=ExecutorResultDecoder)
-
-
 def count_bits(job: Job, result: Any) -> list[Tally]:
-    """Turn the result of :func:`fetch_bits` into tallies, in the order that :class:`Job` states."""
+    """Turn a job's result into tallies, in the order that :class:`Job` states."""
     groups = _groups(job)
     factors = len(job.request.noise_factors)
     expected = len(groups) * factors + job.request.calibrates
@@ -68,16 +54,15 @@ def count_bits(job: Job, result: Any) -> list[Tally]:
     items = iter(result)
     tallies: dict[tuple[int, int], Tally] = {}
     for group in groups:
-        compiled = job.settings[group[0]].compiled
-        qubits = compiled.qubits[: compiled.template.num_qubits]
-        shape = (job.randomizations, len(group), job.shots_per_randomization, len(qubits))
+        width = job.settings[group[0]].compiled.template.num_qubits
+        shape = (job.randomizations, len(group), job.shots_per_randomization, width)
         for factor in range(factors):
-            bits = _untwirled(next(items), qubits).reshape(shape)
+            bits = _untwirled(next(items)).reshape(shape)
             for column, index in enumerate(group):
                 tallies[index, factor] = Tally.of_bits(bits[:, column])
     ordered = [tallies[key] for key in sorted(tallies)]
     if job.request.calibrates:
-        ordered.append(Tally.of_bits(_untwirled(next(items), job.qubits)))
+        ordered.append(Tally.of_bits(_untwirled(next(items))))
     return ordered
 
 
@@ -114,9 +99,7 @@ def _codes(basis: str) -> np.ndarray:
     return np.array([_PAULI_CODES[letter] for letter in reversed(basis)], dtype=np.uint8)
 
 
-def _untwirled(item: Any, qubits: Sequence[int]) -> np.ndarray:
+def _untwirled(item: Any) -> np.ndarray:
     """The bits of the wires, with the flips of the measurement twirling undone."""
-    register = REGISTER if REGISTER in item else _ESTIMATOR_REGISTER
-    columns = slice(None) if register == REGISTER else list(qubits)
-    bits, flips = item[register][..., columns], f"measurement_flips.{register}"
-    return bits ^ item[flips][..., columns] if flips in item else bits
+    flips = f"measurement_flips.{REGISTER}"
+    return item[REGISTER] ^ item[flips] if flips in item else item[REGISTER]

@@ -30,14 +30,14 @@ def descend(journal, seed=7):
 
 
 def _die_in_job(position):
-    fetch_bits, positions = programs.fetch_bits, iter(range(100))
+    count_bits, positions = programs.count_bits, iter(range(100))
 
-    def fetch_or_die(handle):
+    def count_or_die(*arguments):
         if next(positions) == position:
             os.kill(os.getpid(), signal.SIGKILL)
-        return fetch_bits(handle)
+        return count_bits(*arguments)
 
-    programs.fetch_bits = fetch_or_die
+    programs.count_bits = count_or_die
 
 
 if __name__ == "__main__":

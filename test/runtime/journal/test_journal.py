@@ -1,7 +1,6 @@
 """Saving, replaying and refusing a journal."""
 
 import dataclasses
-import gzip
 import json
 import os
 import shutil
@@ -12,15 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from qiskit.circuit.library import RZXGate, real_amplitudes
+from qiskit.circuit.library import RZXGate
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import coherent_unitary_error
 
-from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError, solve
+from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.journal import records
 from qiskit_excited.runtime.service import programs
-from test.helpers import molecule
 from test.runtime.examples import measure, measured, noisy_backend, pair
 from test.runtime.journal.descent import descend
 
@@ -69,61 +67,21 @@ def test_a_version_1_journal_opens(journal, monkeypatch):
     assert bits.get_counts() == {"00": 716, "01": 23, "10": 15, "11": 246}
 
 
-def test_a_new_run_has_the_latest_circuit_revision(journal):
-    for path in (None, journal, journal):
-        assert run(path)[1].estimator.circuit_revision == 4
-    header = json.loads(journal.read_text().splitlines()[0])
-    assert (header["format_version"], header["circuit_revision"]) == (1, 4)
+@pytest.mark.parametrize(("lines", "angle"), [(7, 1.0), (6, 1.0), (4, 1.0), (1, 1.0), (7, 0.9)])
+def test_a_version_1_journal_is_never_extended(journal, monkeypatch, lines, angle):
+    stored = (HERE / "data" / "version_1.journal").read_bytes()
+    journal.write_bytes(before := b"".join(stored.splitlines(keepends=True)[:lines]))
+    forbid_jobs(monkeypatch)
 
-
-def test_a_journal_of_the_first_release_keeps_its_circuit_revision_and_header(journal):
-    journal.write_bytes(before := (HERE / "data" / "version_1.journal").read_bytes())
-    for replayed in (2, 3):
+    def longer_run():
         with RuntimeDevice("fake_manila", shots=1000, journal=journal, label={"run": 1}) as device:
-            measure(device, pair(), ["ZI", "XX"], [1.0])
+            measure(device, pair(), ["ZI", "XX"], [angle])
             device.sampler.run([(measured(pair()), [1.0])])
             measure(device, pair(), "ZZ", [0.5])
-        assert device.estimator.circuit_revision == 1
-        assert (device.usage.jobs, device.usage.jobs_replayed) == (3, replayed)
-    assert journal.read_bytes().startswith(before)
 
-
-@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("method", "name", "options", "recorded", "jobs"),
-    [
-        ("qeom", "h3", {}, [-1.5619876477591856, -1.287989439091187], 14),
-        ("ssvqe", "h2", {"ansatz": real_amplitudes(4, reps=0)}, [-1.116611379294651], 16),
-    ],
-)
-def test_a_solve_of_revision_2_replays_without_the_jobs_that_verify_states(
-    journal, monkeypatch, method, name, options, recorded, jobs
-):
-    packed = HERE / "data" / f"revision_2_{method}.journal.gz"
-    journal.write_bytes(gzip.decompress(packed.read_bytes()))
-    forbid_jobs(monkeypatch)
-    with RuntimeDevice("fake_fez", shots=2000, seed=1, journal=journal) as device:
-        spectrum = solve(
-            molecule(name), len(recorded), method=method, estimator=device.estimator, **options
-        )
-    assert spectrum.energies == pytest.approx(recorded, abs=1e-9)
-    assert (device.usage.jobs, device.usage.jobs_replayed) == (jobs, jobs)
-
-
-@pytest.mark.parametrize(
-    ("revision", "message"),
-    [
-        (5, "circuit_revision 5, .* up to 4. Upgrade"),
-        *((bad, "must be a positive integer") for bad in ("2", 1.5, 2.0, True, None, [2], 0)),
-    ],
-)
-def test_an_unknown_circuit_revision_is_refused(journal, revision, message):
-    run(journal, calls=0)
-    header = json.loads(journal.read_text()) | {"circuit_revision": revision}
-    journal.write_text(before := json.dumps(header) + "\n")
-    with pytest.raises(InputError, match=message):
-        run(journal)
-    assert journal.read_text() == before
+    with pytest.raises(InputError, match=r"qiskit-excited==0\.2\.0"):
+        longer_run()
+    assert journal.read_bytes() == before
 
 
 def test_a_drawn_seed_is_kept(journal):
@@ -219,7 +177,7 @@ def test_a_torn_last_record_is_survived(journal, line, ending):
     [
         (lambda text: text.replace('"planned"', '"plan', 1), "damaged at line 2"),
         (lambda text: text.replace('"counts": "eJ', '"counts": "eK', 1), "damaged at line 4"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "version 2"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "version 3"),
         (lambda text: "2\nhydrogen\n", "not a qiskit-excited journal"),
         (lambda text: '{"states": []}', "not a qiskit-excited journal"),
         (lambda text: "[1]\n", "not a qiskit-excited journal"),

@@ -9,8 +9,6 @@ import time
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
-from qiskit_ibm_runtime import Estimator
 from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError
 
 from qiskit_excited import (
@@ -28,7 +26,7 @@ from qiskit_excited.runtime.service import failures, programs, self_check
 from test.runtime import stand_ins
 from test.runtime.examples import measure, pair
 from test.runtime.service.test_cloud import NO_SESSIONS, cloud_device, run
-from test.runtime.stand_ins import Api, cloud_backend, http_error, no_account, saved_account
+from test.runtime.stand_ins import Api, http_error, no_account, saved_account
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and locks")
 
@@ -257,8 +255,9 @@ def by_name(journal, calls=1, **options):
 
 def as_first_release(journal):
     """Take out of a journal what release 0.1.0 did not write."""
-    later = ("chip", "circuit_revision", "billed_seconds")
+    later = ("chip", "billed_seconds")
     records = map(json.loads, journal.read_text().splitlines())
+    records = [r | {"format_version": 1} if "format" in r else r for r in records]
     lines = [json.dumps({k: v for k, v in record.items() if k not in later}) for record in records]
     journal.write_text("\n".join(lines) + "\n")
 
@@ -274,28 +273,12 @@ def test_a_finished_journal_needs_no_account_network_or_working_qubits(
         as_first_release(journal)
     logins = saved_account(monkeypatch, Api(readout_errors=dict.fromkeys(range(5), 1.0)))
     assert by_name(journal) == values
-    assert len(logins) == is_old
+    assert not logins
     for error, refusal in [(AccountNotFoundError(), InputError), (OSError("down"), DeviceError)]:
         no_account(monkeypatch, error)
         assert by_name(journal) == values
-        with pytest.raises(refusal, match="ibm_stand_in"):
+        with pytest.raises(InputError if is_old else refusal, match=r"ibm_stand_in|0\.2\.0"):
             by_name(journal, calls=2)
-
-
-def test_a_job_that_the_first_release_left_in_flight_is_collected(tmp_path):
-    api, journal = Api(), tmp_path / "run.journal"
-    qubits = run(api, mitigation="readout", calls=1, journal=journal).usage.physical_qubits
-    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:3]))
-    as_first_release(journal)
-    api.jobs.clear()
-    circuit = QuantumCircuit(5)
-    circuit.x(qubits[1])  # so that the answer shows whose job was collected
-    label = "".join("Z" if qubit in qubits else "I" for qubit in reversed(range(5)))
-    options = {"twirling": {"num_randomizations": 4, "shots_per_randomization": 16}}
-    Estimator(cloud_backend(api), options).run([(circuit, [label])])
-    with cloud_device(api, mitigation="readout", journal=journal) as device:
-        assert measure(device, pair(), "ZI", [[0.0]]).evs.tolist() == [-1]
-    assert len(api.jobs) == 1
 
 
 def test_the_account_and_the_instance_reach_the_service(monkeypatch):
@@ -346,7 +329,7 @@ def test_jobs_are_split_under_the_limit_on_duration(monkeypatch):
 @pytest.mark.parametrize("fault", ["flips", "bases"])
 def test_a_runtime_that_behaves_otherwise_is_found_before_the_first_job(fault, monkeypatch):
     if fault == "flips":
-        monkeypatch.setattr(programs, "_untwirled", lambda item, _: item[programs.REGISTER])
+        monkeypatch.setattr(programs, "_untwirled", lambda item: item[programs.REGISTER])
     else:
         monkeypatch.setitem(programs._PAULI_CODES, "Y", 2)
     self_check.check_runtime.cache_clear()
