@@ -15,7 +15,6 @@ from qiskit_algorithms.optimizers import OptimizerResult
 
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.choice import Primitives
-from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
 from qiskit_excited.search.frequencies import interpolation_along
@@ -211,4 +210,4 @@ def choose_strategy(primitives: Primitives) -> Strategy:
     """The strategy for the values that these primitives give."""
     if not primitives.is_sampled:
         return ExactStrategy(needs_no_circuits=primitives.is_exact)
-    return SampledStrategy(estimates_bias=is_our_device(primitives.estimator))
+    return SampledStrategy(estimates_bias=hasattr(primitives.estimator, "meter"))

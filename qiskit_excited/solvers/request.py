@@ -22,7 +22,6 @@ from qiskit_excited.core.errors import (
     stop_reason,
 )
 from qiskit_excited.evaluation.choice import Primitives, check_sampler
-from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
@@ -92,7 +91,7 @@ class MethodRequest:
         if self.target_error is None or not Primitives(self.estimator).is_sampled:
             return False
         # VQD has a target_error of its own, which its programs for other estimators rely on.
-        return "target_error" not in self.options or is_our_device(self.estimator)
+        return "target_error" not in self.options or hasattr(self.estimator, "meter")
 
     @property
     def training(self) -> Self:
