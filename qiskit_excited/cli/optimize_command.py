@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import click
 
 from qiskit_excited.cli.flags import Numbers, search_flags
 from qiskit_excited.cli.libraries import load_libraries
+from qiskit_excited.cli.outputs import Outputs
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.terminal import Status, print_result, progress_bar
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.cli.terminal import Status, progress_bar
+from qiskit_excited.workflows.reports.file_kinds import Kind
 from qiskit_excited.workflows.reports.files import json_text
-
-if TYPE_CHECKING:
-    from qiskit_excited.workflows.geometries.result import OptimizedGeometry
 
 
 @click.command("optimize", short_help="The geometry of a state, or the crossing of two.")
@@ -55,14 +54,13 @@ def optimize_command(
     """
     unset: dict[str, Any] = dict.fromkeys(field.name for field in fields(Request))
     request = Request(**unset | flags)
-    if STANDARD_OUTPUT in (xyz, trajectory):
-        raise InputError("--xyz and --trajectory need a file name")
-    request.check_outputs(xyz=xyz, trajectory=trajectory)
+    outputs = Outputs(request, Kind.SEARCH, xyz=xyz, trajectory=trajectory)
     with progress_bar() as progress:
         load_libraries()
         from qiskit_excited.molecules.load import load_problem
         from qiskit_excited.workflows.geometries.minimization import check_geometric
         from qiskit_excited.workflows.geometries.optimize import checked_states, optimize_geometry
+        from qiskit_excited.workflows.geometries.result import geometry_document
 
         request = replace(request, states=request.states or checked_states(state, crossing)[-1] + 1)
         check_geometric()
@@ -74,24 +72,13 @@ def optimize_command(
         result = optimize_geometry(
             problem, state, crossing=crossing, k=request.states, path=path, **options
         )
-    _report(request, result, xyz, trajectory)
-    if result.stopped == "interrupted":
+    is_written = outputs.write(
+        result.__str__,
+        json=lambda: json_text(geometry_document(result)),
+        xyz=result.save_xyz,
+        trajectory=partial(result.save_xyz, trajectory=True),
+        plot=result.plot,
+    )
+    if result.stopped == "interrupted" or not is_written:
         return Status.FAILED
     return Status.DONE if result.converged else Status.NOT_CONVERGED
-
-
-def _report(
-    request: Request, result: OptimizedGeometry, xyz: str | None, trajectory: str | None
-) -> None:
-    from qiskit_excited.workflows.geometries.result import geometry_document
-
-    try:
-        is_json = request.json == STANDARD_OUTPUT
-        print_result(json_text(geometry_document(result)) if is_json else str(result))
-    finally:
-        if xyz is not None:
-            result.save_xyz(xyz)
-        if trajectory is not None:
-            result.save_xyz(trajectory, trajectory=True)
-        if request.plot is not None:
-            result.plot(request.plot)

@@ -1,6 +1,7 @@
 """The command's output to the terminal (results, messages, progress) and its exit status."""
 
 import sys
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -8,7 +9,7 @@ from contextvars import ContextVar
 from enum import IntEnum
 from typing import Any
 
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning
 from qiskit_excited.core.progress import JobListener, JobNews, jobs_reported_to, stages_reported_to
 from qiskit_excited.core.stage_log import QUIET_SECONDS, stage_log
 from qiskit_excited.workflows.reports.table import printable
@@ -17,6 +18,7 @@ from qiskit_excited.workflows.reports.table import printable
 Progress = Callable[..., None]
 # The bar would draw over a question, and so has to be paused for one.
 _live_bar: ContextVar[Any] = ContextVar("live_bar", default=None)
+_MAX_CAUSE_LENGTH = 300  # some libraries put a whole array in their message
 
 
 class Status(IntEnum):
@@ -31,6 +33,15 @@ class Status(IntEnum):
 def print_message(kind: str, message: str) -> None:
     """Print an error, a warning or a note as one line on standard error."""
     print(f"{kind}: {' '.join(printable(message).split())}", file=sys.stderr)
+
+
+def cause_of(error: BaseException) -> str:
+    """An error in a few words. One that is neither ours nor the system's is named by its class."""
+    if isinstance(error, OSError) and error.strerror:
+        return ": ".join(str(part) for part in (error.filename, error.strerror) if part)
+    if isinstance(error, ExcitedStatesError):
+        return str(error)
+    return textwrap.shorten(f"{type(error).__name__}: {error}", _MAX_CAUSE_LENGTH).rstrip(":")
 
 
 def confirmed(question: str) -> bool:

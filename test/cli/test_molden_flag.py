@@ -24,7 +24,7 @@ def test_the_file_reads_back_as_the_same_problem(run):
         ("h2.fcidump --molden h2.molden", "needs atoms and a basis"),
         ("h2.xyz --molden -", "--molden needs a file name"),
         ("h2.xyz --molden missing/h2.molden", "directory does not exist"),
-        ("h2.xyz --molden h2.xyz", "would overwrite the input"),
+        ("h2.xyz --molden h2.xyz", "cannot write h2.xyz"),
         ("h2.xyz --molden h2.molden --json h2.nto2.molden", "name the same file"),
     ],
 )

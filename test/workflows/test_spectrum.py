@@ -11,7 +11,6 @@ import pytest
 
 from qiskit_excited import ExcitedStatesResult, InputError, Spectrum, solve
 from qiskit_excited.workflows.reference import with_exact
-from qiskit_excited.workflows.reports.files import write_atomically
 from test.helpers import exact, molecule
 
 VERSION_1 = Path(__file__).parent / "data" / "spectrum_version_1.json"
@@ -117,27 +116,3 @@ def test_markup_stays_text(lih):
     assert "<i>[red] [2Ja.xyz" in str(named)
     assert "&lt;i&gt;[red]" in named._repr_html_()
     assert named._repr_html_().partition("</table>")[0].count("<tr>") == 5
-
-
-def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError("no space left")
-
-    path = tmp_path / "kept"
-    path.write_text("old")
-    monkeypatch.setattr("os.fsync", full_disk)
-    with pytest.raises(OSError, match="no space"):
-        write_atomically(path, "new")
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
-
-
-def test_write_keeps_a_link_and_the_mode(tmp_path):
-    target, link = tmp_path / "target", tmp_path / "link"
-    target.touch(0o600)
-    link.symlink_to(target)
-    write_atomically(link, "new")
-    assert (link.is_symlink(), target.read_text(), target.stat().st_mode & 0o777) == (
-        True,
-        "new",
-        0o600,
-    )

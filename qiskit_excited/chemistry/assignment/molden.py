@@ -19,6 +19,7 @@ from qiskit_excited.solvers.states import States
 
 # Lighter pairs of transition orbitals are left out, but for the first.
 _MIN_PAIR_WEIGHT = 1e-3
+_MAX_ANGULAR_MOMENTUM = 4
 
 
 def checked_info(problem: object) -> OrbitalInfo:
@@ -28,6 +29,12 @@ def checked_info(problem: object) -> OrbitalInfo:
         raise InputError(
             "a Molden file needs atoms and a basis, which an FCIDUMP, a lattice model or a problem "
             "that load_problem did not make lacks; give the geometry"
+        )
+    molecule = molecule_of(info)
+    if max(map(molecule.bas_angular, range(molecule.nbas))) > _MAX_ANGULAR_MOMENTUM:
+        raise InputError(
+            "the Molden format ends at g functions, and this basis has h functions; take one of "
+            "at most quadruple-zeta quality, or write no Molden file"
         )
     return info
 

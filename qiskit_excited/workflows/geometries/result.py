@@ -12,6 +12,7 @@ from qiskit_excited.workflows.geometry_step import GeometryStep
 from qiskit_excited.workflows.reports.files import (
     FORMAT_VERSION,
     PathLike,
+    check_not_input,
     json_text,
     read_document,
     typed_value,
@@ -112,6 +113,7 @@ class OptimizedGeometry(ShownAsTables):
         Raises:
             InputError: The file cannot be written.
         """
+        check_not_input(path, self.run["input"].get("file"))
         shown = range(0 if trajectory else len(self.steps) - 1, len(self.steps))
         text = xyz_text(self.symbols, self.steps, shown, self.run, is_converged=self.converged)
         write_atomically(path, text)

@@ -12,7 +12,7 @@ import numpy as np
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.workflows.geometries.anchor import Anchor
 from qiskit_excited.workflows.geometries.result import OptimizedGeometry, geometry_from
-from qiskit_excited.workflows.reports.files import PathLike, read_document, real_path
+from qiskit_excited.workflows.reports.files import PathLike, has_content, read_document
 
 Earlier = tuple[OptimizedGeometry, Anchor | None, float]
 
@@ -37,7 +37,7 @@ def earlier_search(
 
     ``run`` describes the search that is asked for, and ``shape`` is that of its orbitals.
     """
-    if not real_path(path).is_file() or not real_path(path).stat().st_size:
+    if not has_content(path):
         return None
 
     def read(document: dict[str, Any]) -> tuple[Earlier, list[str]]:
