@@ -5,6 +5,7 @@ Nothing here imports a heavy library until a command runs, so ``--help`` answers
 
 import gc
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -15,7 +16,7 @@ from qiskit_excited.cli.optimize_command import optimize_command
 from qiskit_excited.cli.orbitals_command import orbitals_command
 from qiskit_excited.cli.scan_command import scan_command
 from qiskit_excited.cli.solve_command import solve_command
-from qiskit_excited.cli.terminal import Status, plain_warnings, print_message
+from qiskit_excited.cli.terminal import Status, cause_of, plain_warnings, print_message
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 
 # The libraries make a million objects as they load. To search those for garbage as often as Python
@@ -63,9 +64,23 @@ def _status_of(arguments: Sequence[str] | None) -> int:
         print_message("error", str(error).replace("k asks for", "--states asks for"))
         return Status.BAD_INPUT
     except (ExcitedStatesError, OSError) as error:
-        print_message("error", str(error))
+        print_message("error", cause_of(error))
     except MemoryError:
         print_message("error", "out of memory; choose fewer orbitals with --active-space E,O")
     except (click.Abort, KeyboardInterrupt):
         print_message("error", "interrupted")
+    except BaseException as error:  # not Exception, which a panic in Qiskit's Rust is not
+        if isinstance(error, SystemExit):
+            raise
+        _report_unexpected(error, "--verbose" in (arguments or sys.argv))
     return Status.FAILED
+
+
+def _report_unexpected(error: BaseException, is_verbose: bool) -> None:
+    """Name the error and the package that raised it."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    package = frame.f_globals.get("__name__", "Python").partition(".")[0]
+    if is_verbose:
+        traceback.print_exception(error)
+    advice = "" if is_verbose else "; --verbose shows the traceback for a bug report"
+    print_message("error", f"unexpected failure in {package} ({cause_of(error)}){advice}")
