@@ -6,6 +6,7 @@ import numpy as np
 from pyscf.grad import casscf as casscf_gradient
 
 from qiskit_excited.chemistry.derivatives.active_states import ActiveStates
+from qiskit_excited.core.scratch import scratch_in_memory
 
 
 def symmetrised(one_body: np.ndarray, two_body: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +34,8 @@ def _electronic(casscf: Any, one_body: np.ndarray, two_body: np.ndarray) -> np.n
     casscf.fcisolver = casscf.fcisolver.copy()
     casscf.fcisolver.make_rdm12 = lambda *_, **__: (one_body, two_body)
     casscf._tag_gfock_ov_nonzero = True  # PySCF's word for orbitals that are not stationary
-    return np.asarray(casscf_gradient.Gradients(casscf).grad_elec(ci=0))
+    with scratch_in_memory():
+        return np.asarray(casscf_gradient.Gradients(casscf).grad_elec(ci=0))
 
 
 def atom_sums(molecule: Any, derivative: np.ndarray, density: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from qiskit_excited.chemistry.derivatives.active_states import ActiveStates, NoDerivativeError
 from qiskit_excited.chemistry.derivatives.fixed_orbitals import fixed_orbital_gradient, symmetrised
+from qiskit_excited.core.scratch import scratch_in_memory
 
 # The norm of the mean energy's orbital gradient, beyond which the orbitals are not stationary.
 _STATIONARY = 1e-4
@@ -53,7 +54,8 @@ class StateAverageResponse:
             return self.gradient({bra: 1.0})
         # PySCF multiplies by the bra's energy less the ket's.
         solver = _Couplings(self._casscf, mult_ediff=True)
-        return -np.asarray(solver.kernel(state=(ket, bra), eris=self._integrals))
+        with scratch_in_memory():
+            return -np.asarray(solver.kernel(state=(ket, bra), eris=self._integrals))
 
     def gradient(self, shares: Mapping[int, float]) -> np.ndarray:
         """That of a sum of the states' energies, whose shares add up to 1.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Sequence
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -59,12 +59,12 @@ def minimize(
     coordinates = internal.DelocalizedInternalCoordinates(atoms, build=True)
     # The objective counts the steps itself.
     settings = params.OptParams(maxiter=sys.maxsize, **limits)
-    with TemporaryDirectory() as folder:
-        arguments = start.flatten(), atoms, coordinates, Engine(atoms), folder, settings
-        try:
-            optimize.Optimizer(*arguments).optimizeGeometry()
-        except (errors.Error, np.linalg.LinAlgError) as error:
-            raise NotMinimizedError(f"geomeTRIC failed: {error}") from None
+    # The folder is only for an engine's files, and this one has none.
+    arguments = start.flatten(), atoms, coordinates, Engine(atoms), os.devnull, settings
+    try:
+        optimize.Optimizer(*arguments).optimizeGeometry()
+    except (errors.Error, np.linalg.LinAlgError) as error:
+        raise NotMinimizedError(f"geomeTRIC failed: {error}") from None
 
 
 def downhill_mode(objective: Objective, positions: np.ndarray) -> np.ndarray | None:
