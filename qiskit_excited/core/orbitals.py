@@ -86,6 +86,8 @@ class OrbitalInfo:
             name to show.
         file_order: For an FCIDUMP, the place of each active orbital among them in the file. It is
             empty if an SCF has replaced the file's orbitals.
+        multiplicity: The only 2S + 1 that the source's own solver allows, which `solve` then keeps.
+        irrep: The same for an irrep.
     """
 
     irreps: tuple[int, ...]
@@ -105,6 +107,14 @@ class OrbitalInfo:
     explicit_basis: ExplicitBasis | None = None
     averaged_states: tuple[tuple[Block, int], ...] = ()
     file_order: tuple[int, ...] | None = None
+    multiplicity: int | None = None
+    irrep: str | None = None
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the program chose the basis or the orbitals, and so aims at real energies."""
+        asked = self.source.get("active_space"), self.source.get("active_orbitals")
+        return "recipe" in self.source or "auto" in asked
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

@@ -164,7 +164,7 @@ class MoleculeDriver(PySCFDriver):
         space = SpaceOptions.of(
             active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep
         )
-        self.active_space = "auto" if space.screening else space.size
+        self.active_space = space.size or ("auto" if space.screening else None)
         self.active_orbitals = active_orbitals
         self.states, self.max_orbitals = states, max_orbitals
         self.multiplicity, self.irrep = multiplicity, irrep

@@ -85,7 +85,8 @@ def load_problems(
         stretch: (atom_i, atom_j, start, stop, points) for a single geometry, with atoms counted
             from 1. Atom j moves along the bond, with the fragment on its side.
         basis: The name of a basis that comes with PySCF, or one for each element, as in
-            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``.
+            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``; or ``"auto"``
+            for the accurate recipe, as in ``load_problem``.
         charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital, at the first
@@ -121,7 +122,7 @@ def load_problems(
     """
     given = Given.of(charge, spin, unit)
     space = SpaceOptions.of(
-        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep
+        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep, basis
     )
     parsed = read_source(source)
     if isinstance(parsed.content, Fcidump):
@@ -147,7 +148,8 @@ def load_problems(
     runs: list[dict[int, MoleculeDriver]] = []
 
     def finished(index: int, driver: MoleculeDriver) -> Frame:
-        problem = with_source(driver.to_problem(), notes, file=parsed.file, frame=index + 1)
+        about = {"file": parsed.file, "frame": index + 1, **space.recipe}
+        problem = with_source(driver.to_problem(), notes, **about)
         return Frame(points[index][1].comment, points[index][0], problem)
 
     # Work outwards from the anchor. `latest` holds the last finished driver, keyed by molecule.

@@ -51,15 +51,20 @@ def load_problem(
             orbitals and active space are used.
         basis: The name of a basis that comes with PySCF, or one for each element, as in
             ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``. Without it,
-            a Molden file gives its own basis and orbitals.
+            a Molden file gives its own basis and orbitals. ``"auto"`` is the accurate recipe: a
+            diffuse basis and an automatic active space, of which ``active_space`` may set the
+            size. An FCIDUMP, a Molden file and a PySCF object keep their own model.
         charge: The total charge; by default what the file states, or else 0.
         spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
         active_space: (electrons, orbitals) around the highest occupied orbital, or ``"auto"`` for
-            the orbitals that a classical screening finds in the lowest states.
+            the orbitals that a classical screening finds in the lowest states. `solve` then
+            optimises the orbitals and adds a correction.
         active_orbitals: Which orbitals are active: indices from 0, as in ``[3, 4, 7]``; a count for
-            each irrep, as in ``{"A1": 2, "B1": 2}``; or atomic orbitals, as in ``"C 2pz"``.
+            each irrep, as in ``{"A1": 2, "B1": 2}``; atomic orbitals, as in ``"C 2pz"``; or
+            ``"auto"``, for the screening's choice in the size of ``active_space``.
         states: For ``"auto"``, how many states the orbitals are for, with the ground state.
-        max_orbitals: For ``"auto"``, the most orbitals to take.
+        max_orbitals: For ``"auto"``, the most orbitals to take. By default 8, and up to 10 if
+            the states' main orbitals need more.
         multiplicity: For ``"auto"``, 2S + 1 if only such states count.
         irrep: For ``"auto"``, the irrep if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
@@ -90,9 +95,9 @@ def load_problem(
     """
     given = Given.of(charge, spin, unit)
     space = SpaceOptions.of(
-        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep
+        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep, basis
     )
     wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
     found = opened(source, basis, given, space, wanted)
     warn_of(found.notes, found.file)
-    return with_source(found.source.problem(), found.notes, file=found.file)
+    return with_source(found.source.problem(), found.notes, file=found.file, **found.marks)

@@ -1,6 +1,6 @@
 """Each kind of source, with its options checked, ready to give a problem or all its orbitals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
@@ -8,6 +8,7 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.basis import Basis, basis_key, basis_text
+from qiskit_excited.molecules.diffuse_basis import diffuse_basis
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.fcidump_problem import FcidumpSource
 from qiskit_excited.molecules.formats.fcidump import Fcidump
@@ -28,7 +29,7 @@ from qiskit_excited.molecules.imported.pyscf_objects import (
 )
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.problem import with_info
-from qiskit_excited.molecules.selection.options import SpaceOptions
+from qiskit_excited.molecules.selection.options import SpaceOptions, is_auto
 from qiskit_excited.molecules.stated import (
     DEFAULT_BASIS,
     Given,
@@ -52,11 +53,16 @@ class OrbitalSource(Protocol):
 
 @dataclass(frozen=True)
 class Opened:
-    """A source, the name of its file if it has one, and what the user must be told about it."""
+    """A source, the name of its file if it has one, and what the user must be told about it.
+
+    Attributes:
+        marks: Further entries of the problem's ``orbital_info.source``.
+    """
 
     source: OrbitalSource
     file: str | None
     notes: list[str]
+    marks: dict[str, bool] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,12 +84,14 @@ def opened(
     wanted: SymmetryOptions,
 ) -> Opened:
     """Read the source, and refuse the options that do not apply to it. No SCF is run."""
+    # A source with a model of its own keeps it, unless a basis is named.
+    own_basis, own_space = DEFAULT_BASIS if is_auto(basis) else basis, space.without_recipe or space
     if is_pyscf_object(source):
-        return _opened_object(source, basis, given, space, wanted)
-    parsed = read_source(source, with_orbitals=basis is DEFAULT_BASIS)
+        return _opened_object(source, own_basis, given, own_space, wanted)
+    parsed = read_source(source, with_orbitals=own_basis is DEFAULT_BASIS)
     if isinstance(parsed.content, Fcidump):
         for name, is_given in (
-            ("basis", basis_key(basis_text(basis)) != "sto3g"),
+            ("basis", basis_key(basis_text(own_basis)) != "sto3g"),
             ("unit", given.unit == "bohr"),
             ("freeze_core", space.freeze_core),
             *((name, True) for name in wanted.given),
@@ -93,7 +101,7 @@ def opened(
                     f"{name} does not apply to an FCIDUMP, which holds integrals and no atoms; "
                     "charge, spin, active_orbitals and active_space do"
                 )
-        dump = FcidumpSource(parsed.content, given.charge or 0, given.spin, space)
+        dump = FcidumpSource(parsed.content, given.charge or 0, given.spin, own_space)
         return Opened(dump, parsed.file, [])
     if len(parsed.content) > 1:
         raise InputError(
@@ -107,9 +115,9 @@ def opened(
         notes = messages([geometry], given)
         if parsed.wavefunction is not None:
             own, more = orbitals_in(geometry, parsed.wavefunction)
-            return Opened(ImportedSource(own, space, wanted), parsed.file, notes + more)
+            return Opened(ImportedSource(own, own_space, wanted), parsed.file, notes + more)
     driver = driver_for(geometry, basis=basis, **space.given, **wanted.given)
-    return Opened(_SCFSource(driver), parsed.file, notes)
+    return Opened(_SCFSource(driver), parsed.file, notes, space.recipe)
 
 
 def _opened_object(
@@ -130,6 +138,8 @@ def _opened_object(
 def driver_for(geometry: Geometry, **options: Any) -> MoleculeDriver:
     """The driver of a settled geometry; ``options`` are its other keywords."""
     charge, spin = geometry.charge or 0, geometry.spin
+    if is_auto(options.get("basis")):
+        options["basis"] = diffuse_basis(geometry.symbols)
     return MoleculeDriver(
         geometry.as_string(), unit=geometry.unit, charge=charge, spin=spin, **options
     )

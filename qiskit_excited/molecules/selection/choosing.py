@@ -25,6 +25,7 @@ from qiskit_excited.molecules.selection.named import AtomicLabels, Indices, Irre
 from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.selection.projection import heaviest, nearest_choice
 from qiskit_excited.molecules.selection.screening import choose_for_states
+from qiskit_excited.molecules.selection.shell_selection import Room
 from qiskit_excited.molecules.selection.wanted import Wanted
 from qiskit_excited.molecules.validation import quoted
 
@@ -86,9 +87,10 @@ class Chooser:
         """Pick among ``orbitals``, whose integrals the SCF object ``method`` supplies."""
         sizes = self.sizes(len(orbitals.energies), orbitals.occupations)
         if (screening := self.options.screening) is not None:
-            return choose_for_states(
-                method, orbitals, self.wanted, screening.max_orbitals, self.frozen
-            )
+            room = Room(screening.max_orbitals, screening.may_grow)
+            if (size := self.options.size) is not None:
+                room = Room.exactly(*size, self.molecule.spin)
+            return choose_for_states(method, orbitals, self.wanted, room, self.frozen)
         match self.options.named:
             case Indices(indices):
                 return choice_of(orbitals, indices, f"by index: {', '.join(map(str, indices))}")

@@ -1,6 +1,6 @@
 """The user's options that decide which orbitals are active."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
@@ -19,6 +19,11 @@ DEFAULT_STATES: int = _Default(4)
 DEFAULT_MAX_ORBITALS: int = _Default(8)
 
 
+def is_auto(option: object) -> bool:
+    """Whether an option leaves the choice to the program."""
+    return isinstance(option, str) and option.strip().lower() == "auto"
+
+
 @dataclass(frozen=True)
 class Screening:
     """What ``active_space="auto"`` chooses the orbitals for."""
@@ -28,6 +33,11 @@ class Screening:
     multiplicity: int | None
     irrep: str | None
 
+    @property
+    def may_grow(self) -> bool:
+        """Whether ``max_orbitals`` is only the default, which the states' needs may exceed."""
+        return isinstance(self.max_orbitals, _Default)
+
 
 @dataclass(frozen=True)
 class SpaceOptions:
@@ -35,15 +45,17 @@ class SpaceOptions:
 
     Attributes:
         size: (electrons, orbitals), if that was given.
-        screening: Set for ``active_space="auto"``.
-        named: The value of ``active_orbitals``.
+        screening: Set if a screening chooses the orbitals.
+        named: The value of ``active_orbitals``, if it names them.
         freeze_core: Whether each atom's noble-gas core stays frozen.
+        without_recipe: For ``basis="auto"``, the options of a source that has its own model.
     """
 
     size: tuple[int, int] | None = None
     screening: Screening | None = None
     named: Named | None = None
     freeze_core: bool = False
+    without_recipe: "SpaceOptions | None" = None
 
     @classmethod
     def of(
@@ -55,21 +67,20 @@ class SpaceOptions:
         max_orbitals: object = DEFAULT_MAX_ORBITALS,
         multiplicity: object = None,
         irrep: object = None,
+        basis: object = None,
     ) -> "SpaceOptions":
         """From a user's values.
 
         Raises:
             InputError: One is not of a valid form, or two do not go together.
         """
-        named = parse_active_orbitals(active_orbitals)
-        numbers = {"states": states, "max_orbitals": max_orbitals, "multiplicity": multiplicity}
-        if not (isinstance(active_space, str) and active_space.strip().lower() == "auto"):
-            for name, value in (numbers | {"irrep": irrep}).items():
-                if value is not None and not isinstance(value, _Default):
-                    raise InputError(f'{name} applies only to active_space="auto"')
-            return cls(parse_active_space(active_space), None, named, bool(freeze_core))
-        if named is not None:
+        size = None if is_auto(active_space) else parse_active_space(active_space)
+        named = None if is_auto(active_orbitals) else parse_active_orbitals(active_orbitals)
+        is_screened = is_auto(active_space) or is_auto(active_orbitals)
+        if is_screened and named is not None:
             raise InputError('give active_space="auto" or active_orbitals, not both')
+        if (size or named) and not isinstance(max_orbitals, _Default):
+            raise InputError('max_orbitals applies only to active_space="auto"')
         screening = Screening(
             _at_least_one(states, "states"),
             _at_least_one(max_orbitals, "max_orbitals"),
@@ -81,7 +92,13 @@ class SpaceOptions:
                 f"max_orbitals={screening.max_orbitals} exceeds the limit of "
                 f"{MAX_ACTIVE_ORBITALS} active orbitals"
             )
-        return cls(None, screening, None, bool(freeze_core))
+        asked = cls(size, screening if is_screened else None, named, bool(freeze_core))
+        if is_auto(basis):
+            return replace(asked, screening=None if named else screening, without_recipe=asked)
+        for name, value in () if is_screened else vars(screening).items():
+            if value is not None and not isinstance(value, _Default):
+                raise InputError(f'{name} applies only to active_space="auto"')
+        return asked
 
     @property
     def is_chosen(self) -> bool:
@@ -91,7 +108,7 @@ class SpaceOptions:
     @property
     def size_can_vary(self) -> bool:
         """Whether the number of active orbitals depends on the geometry."""
-        return bool(self.screening) or (isinstance(self.named, AtomicLabels) and not self.size)
+        return not self.size and bool(self.screening or isinstance(self.named, AtomicLabels))
 
     @property
     def given(self) -> dict[str, Any]:
@@ -99,14 +116,23 @@ class SpaceOptions:
         size = list(self.size) if self.size else None
         values: dict[str, Any] = {"active_space": size, "freeze_core": self.freeze_core}
         if self.screening is not None:
-            values["active_space"] = "auto"
+            values["active_orbitals" if size else "active_space"] = "auto"
             values |= {name: n for name, n in vars(self.screening).items() if n is not None}
+            if size:
+                del values["max_orbitals"]
         if self.named is not None:
             values["active_orbitals"] = self.named.as_json()
         return values
 
+    @property
+    def recipe(self) -> dict[str, bool]:
+        """The entry of ``orbital_info.source`` that marks a problem of ``basis="auto"``."""
+        return {} if self.without_recipe is None else {"recipe": True}
+
 
 def _at_least_one(value: object, name: str) -> int:
+    if isinstance(value, _Default):
+        return value
     if (number := whole_number(value, name)) < 1:
         raise InputError(f"{name} must be at least 1, not {number}")
     return number

@@ -11,7 +11,7 @@ from qiskit_excited.molecules.orbitals.active_space import core_orbitals
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.selection.screening_states import screened_states
-from qiskit_excited.molecules.selection.shell_selection import ShellSelection
+from qiskit_excited.molecules.selection.shell_selection import Room, ShellSelection
 from qiskit_excited.molecules.selection.wanted import Wanted
 
 # A natural orbital of the states' summed holes or particles is essential above this weight.
@@ -23,6 +23,8 @@ _SPARE_WINDOW = 0.015
 # The share of such a spare state, so that only its leading orbitals count as essential.
 _SPARE_SHARE = 0.3
 _MAX_SPARE_STATES = 4
+# The most orbitals that a default space takes. With more, an optimisation would run for hours.
+_MAX_MAIN_ORBITALS = 10
 # An orbital that the states empty by this much gets a partner.
 _HOLE_WEIGHT = 0.3
 # In hartree. A localised bond and its antibonding orbital have a larger exchange integral, and a
@@ -33,7 +35,7 @@ _SPLIT_BOND = (0.3, 0.9)
 
 
 def choose_for_states(
-    method: Any, orbitals: Orbitals, wanted: Wanted, max_orbitals: int, frozen: int
+    method: Any, orbitals: Orbitals, wanted: Wanted, room: Room, frozen: int
 ) -> Choice:
     """Choose the active orbitals for the lowest states.
 
@@ -45,19 +47,19 @@ def choose_for_states(
         method: An SCF object, whose molecule has its symmetry set.
         orbitals: All its orbitals.
         wanted: The states, with the ground state.
-        max_orbitals: The most orbitals to take.
+        room: The most orbitals to take, or exactly how many.
         frozen: How many of the lowest orbitals may not be taken.
 
     Raises:
-        InputError: Not even the first excited state's orbitals fit in ``max_orbitals``, or no
-            single excitation is of the kind wanted.
+        InputError: Not even the first excited state's orbitals fit, or no single excitation
+            is of the kind wanted.
     """
     molecule, total = method.mol, len(orbitals.energies)
     found = screened_states(method, orbitals, wanted.k + _MAX_SPARE_STATES, frozen)
-    selection = ShellSelection(method, orbitals, frozen, max_orbitals)
+    selection = ShellSelection(method, orbitals, frozen, room)
     core = max(frozen, min(core_orbitals(molecule), min(molecule.nelec) - 1))
-    if total - core <= max_orbitals:
-        is_all = total - frozen <= max_orbitals
+    if total - core <= room.orbitals and room.counts is None:
+        is_all = total - frozen <= room.orbitals
         selection.take_from(frozen if is_all else core)
         how = f"as all {'that there are' if is_all and not frozen else 'outside the core'}"
         return selection.choice(how, tuple(found))
@@ -68,6 +70,14 @@ def choose_for_states(
             "irrep; give active_orbitals"
         )
     _take_for(selection, states[:count], states[count : count + _MAX_SPARE_STATES], method)
+    if room.counts is not None:
+        ranked = enumerate(states[: count + _MAX_SPARE_STATES], 1)
+        selection.fill(np.sum([selection.density_of(s) / rank for rank, s in ranked], axis=0))
+    elif not selection.can_excite:
+        raise InputError(
+            f"max_orbitals={room.orbitals} is too few for the first excited state, since "
+            "shells of degenerate orbitals are kept whole; raise it"
+        )
     purpose = "the lowest state" if wanted.k == 1 else f"the {wanted.k} lowest states"
     how = f"for {purpose}, by a classical screening with time-dependent DFT"
     return selection.choice(how, tuple(found))
@@ -79,7 +89,7 @@ def main_part(
     """The partly filled shells and the states' main orbitals alone, of those chosen for them."""
     if not (states := wanted.among(choice.screened)[: _num_excited(wanted, method.mol, orbitals)]):
         return choice
-    selection = ShellSelection(method, orbitals, frozen, len(choice.active))
+    selection = ShellSelection(method, orbitals, frozen, Room(len(choice.active)))
     selection.take(np.sum([selection.density_of(state) for state in states], axis=0), _MAIN_WEIGHT)
     return selection.choice(str(choice.description), choice.screened)
 
@@ -96,6 +106,8 @@ def _take_for(
     method: Any,
 ) -> None:
     densities = np.cumsum([selection.density_of(state) for state in states], axis=0)
+    if (room := selection.room).may_grow:
+        selection.room = Room(_MAX_MAIN_ORBITALS)
     # Where room is short, it is better to serve the lower states whole than all of them in part.
     if (
         main := next((d for d in densities[::-1] if selection.fits(d, _MAIN_WEIGHT)), None)
@@ -103,6 +115,7 @@ def _take_for(
         selection.take_leading_pair(densities[0])
     else:
         selection.take(main, _MAIN_WEIGHT)
+    selection.room = room._replace(orbitals=max(room.orbitals, selection.size))
     highest = states[-1].excitation_energy + _SPARE_WINDOW
     spares = [selection.density_of(s) for s in above if s.excitation_energy < highest]
     for spare in spares:
@@ -113,11 +126,6 @@ def _take_for(
     for partner in _partners(selection, densities[-1], method):
         selection.take(partner, _MAIN_WEIGHT)
     selection.take(densities[-1], _MINOR_WEIGHT)
-    if not selection.can_excite:
-        raise InputError(
-            f"max_orbitals={selection.max_orbitals} is too few for the first excited state, since "
-            "shells of degenerate orbitals are kept whole; raise it"
-        )
 
 
 def _exchanges(selection: ShellSelection, orbitals: np.ndarray, method: Any) -> np.ndarray:

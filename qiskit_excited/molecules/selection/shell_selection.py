@@ -1,7 +1,7 @@
 """Builds an active space from the natural orbitals of given densities, in whole shells."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,31 @@ from qiskit_excited.molecules.symmetry.point_groups import atom_kinds
 _SAME_WEIGHT = 5e-3
 # An orbital is in a partly filled shell if averaging over the group moves its occupation this far.
 _PARTLY_FILLED = 0.1
+
+
+class Room(NamedTuple):
+    """How many orbitals an active space may have.
+
+    Attributes:
+        may_grow: Whether it may exceed that for the states' main orbitals.
+        counts: How many are to be empty, singly occupied and doubly occupied, if that is fixed.
+    """
+
+    orbitals: int
+    may_grow: bool = False
+    counts: tuple[int, int, int] | None = None
+
+    @classmethod
+    def exactly(cls, electrons: int, orbitals: int, spin: int) -> "Room":
+        """That of an active space of this size."""
+        filled = (electrons - spin) // 2
+        return cls(orbitals, counts=(orbitals - spin - filled, spin, filled))
+
+    def holds(self, occupations: np.ndarray) -> bool:
+        """Whether orbitals with these occupations fit."""
+        if self.counts is None:
+            return len(occupations) <= self.orbitals
+        return bool((np.bincount(occupations, minlength=3) <= self.counts).all())
 
 
 def full_group(molecule: Any) -> FullGroup | None:
@@ -39,11 +64,11 @@ class ShellSelection:
     their own irrep and occupation, so the SCF's determinant stays as it is.
 
     Raises:
-        InputError: The partly filled shells alone exceed ``max_orbitals``.
+        InputError: The partly filled shells alone exceed the room.
     """
 
-    def __init__(self, method: Any, orbitals: Orbitals, frozen: int, max_orbitals: int) -> None:
-        self.coefficients, self.max_orbitals = orbitals.coefficients, max_orbitals
+    def __init__(self, method: Any, orbitals: Orbitals, frozen: int, room: Room) -> None:
+        self.coefficients, self.room = orbitals.coefficients, room
         self._orbitals, self._dual = orbitals, method.get_ovlp() @ orbitals.coefficients
         self._average = orbital_average(method.mol, orbitals.coefficients)
         occupations = orbitals.occupations
@@ -51,11 +76,16 @@ class ShellSelection:
         self._is_open = (occupations == 1) | (np.abs(averaged - occupations) > _PARTLY_FILLED)
         self._is_frozen = np.arange(len(occupations)) < frozen
         self._is_active, self._vectors = self._is_open.copy(), np.eye(len(occupations))
-        if self._room < 0:
+        if not self._has_room([]):
             raise InputError(
-                f"max_orbitals={max_orbitals} is too few: the partly filled shells alone have "
-                f"{self._is_open.sum()} orbitals"
+                "the active space is too small: the partly filled shells alone have "
+                f"{occupations[self._is_open].sum()} electrons in {self._is_open.sum()} orbitals"
             )
+
+    @property
+    def size(self) -> int:
+        """How many orbitals are active."""
+        return int(self._is_active.sum())
 
     @property
     def can_excite(self) -> bool:
@@ -72,21 +102,31 @@ class ShellSelection:
 
     def fits(self, density: np.ndarray, threshold: float) -> bool:
         """Whether there is room for all that `take` would want."""
-        return sum(map(len, self._shells(density, threshold)[0])) <= self._room
+        return self._has_room(self._shells(density, threshold)[0])
 
     def take(self, density: np.ndarray, threshold: float) -> None:
         """Add the further natural orbitals above a weight, heaviest first, as far as they fit."""
         shells, self._vectors = self._shells(density, threshold)
         for shell in shells:
-            if len(shell) <= self._room:
+            if self._has_room([shell]):
                 self._is_active[shell] = True
 
     def take_leading_pair(self, density: np.ndarray) -> None:
         """Add the heaviest filled shell and the heaviest empty one, if both fit."""
         shells, self._vectors = self._shells(density, 0.0)
         leading = {self._orbitals.occupations[shell[0]]: shell for shell in reversed(shells)}
-        if sum(map(len, leading.values())) <= self._room:
+        if self._has_room(list(leading.values())):
             self._is_active[np.concatenate(list(leading.values()))] = True
+
+    def fill(self, density: np.ndarray) -> None:
+        """Use up the room: by weight, then by nearness to the gap, and last with parts of shells."""
+        energies, occupations = self._orbitals.energies, self._orbitals.occupations
+        distances = np.abs(energies - energies[occupations > 0].max())
+        self.take(density, _SAME_WEIGHT)
+        shells, self._vectors = self._shells(np.diag((1 + distances) ** -4), 0.0)
+        for shell in [*shells, *(one[None] for shell in shells for one in shell)]:
+            if not self._is_active[shell].any() and self._has_room([shell]):
+                self._is_active[shell] = True
 
     def take_from(self, first: int) -> None:
         """Add every orbital from this index on."""
@@ -131,9 +171,9 @@ class ShellSelection:
         core = np.arange(is_core.sum())
         return Choice(joined, core, len(core) + np.arange(is_active.sum()), description, screened)
 
-    @property
-    def _room(self) -> int:
-        return self.max_orbitals - int(self._is_active.sum())
+    def _has_room(self, shells: list[np.ndarray]) -> bool:
+        indices = np.concatenate([np.flatnonzero(self._is_active), *shells])
+        return self.room.holds(self._orbitals.occupations[indices])
 
     def _shells(self, density: np.ndarray, threshold: float) -> tuple[list[np.ndarray], np.ndarray]:
         """The shells of natural orbitals outside the space, and the vectors that they index."""
