@@ -1,4 +1,4 @@
-"""The flags that the commands share."""
+"""The flags that the commands share, and the groups in which ``--help`` lists them."""
 
 from collections.abc import Callable
 from typing import Any, get_args
@@ -10,12 +10,19 @@ from qiskit_excited.solvers.registry import METHODS, MapperName
 
 DEFAULT_STATES = 4
 
-_MOLECULE_FLAGS = ("file", "basis", "charge", "spin", "point_group", "symmetry_tolerance", "unit")
+_MOLECULE_FLAGS = (
+    "file", "basis", "charge", "spin", "point_group", "symmetry_tolerance", "unit", "verbose",
+)  # fmt: skip
 _SEARCH_FLAGS = (
     *_MOLECULE_FLAGS, "method", "active_space", "max_orbitals", "active_orbitals", "freeze_core",
     "optimize_orbitals", "correction", "multiplicity", "mapper", "ansatz", "tolerance", "seed",
     "json", "plot",
 )  # fmt: skip
+# The flags of single commands that belong to a shared group.
+_OWN_FLAGS = {
+    "States": ("states",),
+    "Output": ("csv", "plot_unit", "plot_growth", "molden", "xyz", "trajectory", "help"),
+}
 _COUNT = click.IntRange(min=1)
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 
@@ -58,98 +65,157 @@ def _joined_basis(ctx: Any, param: Any, values: tuple[str, ...]) -> str | None:
 
 
 # fmt: off
-_FLAGS = (
-    click.argument("file"),
-    click.option("--states", type=_COUNT, metavar="K",
-                 help="How many states, with the ground state and of any spin: "
-                      f"{DEFAULT_STATES} by default, or all if there are fewer."),
-    _choice("--method", tuple(METHODS), "{}; the first by default.", default=next(iter(METHODS))),
-    click.option("--basis", multiple=True, callback=_joined_basis, metavar="B",
-                 help="A basis that comes with PySCF, or one for each element, as in "
-                      "O=cc-pvdz,H=sto-3g; a Molden file's own, or else sto-3g, by default."),
-    click.option("--charge", type=int, metavar="Q",
-                 help="The total charge; the file's, or else 0, by default."),
-    click.option("--spin", type=int, metavar="N",
-                 help="N_alpha - N_beta; the file's, or else the lowest, by default."),
-    click.option("--active-space", type=_ActiveSpace("E,O", int, int),
-                 help="Keep E electrons in O orbitals; auto picks the orbitals for the states."),
-    click.option("--max-orbitals", type=_COUNT, metavar="N",
-                 help="The most orbitals that auto may pick; 8 by default."),
-    click.option("--active-orbitals", multiple=True, callback=_joined, metavar="LIST",
-                 help="Indices from 0 (3,4,6-8), a count for each irrep (A1:2,B1:2), "
-                      "or atomic orbitals ('C 2pz,O 2p')."),
-    click.option("--freeze-core", is_flag=True, help="Freeze each atom's noble-gas core."),
-    click.option("--optimize-orbitals", is_flag=True,
-                 help="Optimise the orbitals for the average of the states."),
-    _choice("--correction", tuple(CORRECTIONS),
-            "Add the correlation outside the active space: {}."),
-    click.option("--nuclear-gradients", is_flag=True,
-                 help="Add each state's gradient, and the nonadiabatic couplings."),
-    click.option("--point-group", metavar="G",
-                 help="Label states in this group, such as C2v; C1 for none."),
-    click.option("--symmetry-tolerance", type=float, metavar="D",
-                 help="How far from symmetric the geometry may be, in angstrom."),
-    click.option("--multiplicity", type=_COUNT, metavar="M",
-                 help="Only states with this 2S+1, such as 1 for singlets."),
-    click.option("--irrep", metavar="NAME", help="Only states of this irrep, such as B1."),
-    click.option("--unit", metavar="U",
-                 help="Of the coordinates: angstrom or bohr; the file's, or else angstrom."),
-    _choice("--mapper", get_args(MapperName), "{}."),
-    click.option("--ansatz", metavar="NAME",
-                 help="uccgsd or uccsd for vqd, ssvqe and projected; "
-                      "adaptive, uccsd or compact for qeom and qse."),
-    click.option("--tolerance", type=float, metavar="V",
-                 help="The variance, in hartree^2, that a state must reach; "
-                      "for sqd, the energy in hartree that it may lack."),
-    click.option("--samples", metavar="PATH",
-                 help="For sqd: bit strings measured elsewhere, as JSON counts, text or .npy. "
-                      "The last bit is the first spin-up orbital."),
-    click.option("--max-strings", type=_COUNT, metavar="N",
-                 help="For sqd: the most strings of each spin in the subspace."),
-    click.option("--max-memory", type=_POSITIVE, metavar="GB",
-                 help="For sqd: grow the subspace within this much memory."),
-    click.option("--no-growth", is_flag=True, help="For sqd: use the samples alone."),
-    click.option("--batches", type=_COUNT, metavar="N",
-                 help="For sqd: subspaces drawn from the samples in each round; 2 by default."),
-    click.option("--seed", type=click.IntRange(min=0), metavar="N",
-                 help="The same seed repeats a run."),
-    click.option("--exact", is_flag=True, help="Add each state's error against FCI."),
-    click.option("--json", metavar="PATH", help="Write the results; - is standard output."),
-    click.option("--plot", metavar="PATH", help="Draw them in a .png, .svg or .pdf file."),
-    click.option("--backend", metavar="NAME",
-                 help="Run on a device: fake_fez is simulated, ibm_fez is real."),
-    click.option("--shots", type=_COUNT, metavar="N",
-                 help="For each circuit on the device; 10000 by default."),
-    _choice("--mitigation", ("none", "readout", "zne"), "{}; the last by default."),
-    click.option("--max-shots", type=_COUNT, metavar="N",
-                 help="Stop before the whole run would take more shots."),
-    click.option("--max-minutes", type=_POSITIVE, metavar="M",
-                 help="Stop before the whole run would take more device time."),
-    _choice("--train", ("device", "simulator"),
-            "Where circuits are optimised: {}. The second takes minutes, and not hours."),
-    click.option("--target-error", type=_POSITIVE, metavar="E",
-                 help="The standard error to reach in each excitation energy, in hartree."),
-    _choice("--mode", ("session", "batch", "job"), "How jobs queue: {}; the first by default."),
-    click.option("--account", metavar="NAME", help="The saved IBM Quantum account to use."),
-    click.option("--instance", metavar="NAME", help="The instance to bill, by name or CRN."),
-    click.option("--journal", metavar="PATH",
-                 help="Record each device job, so that a rerun pays for none twice. "
-                      "A real backend keeps one by default."),
-    click.option("--yes", is_flag=True, help="Do not ask before spending a real device's time."),
-    click.option("--dry-run", is_flag=True,
-                 help="Print what the device run would cost; send nothing."),
-    click.option("--workers", type=_COUNT, metavar="N",
-                 help="Solve a scan's points, or sqd's batches, in N local processes."),
-    click.option("--scheduler", metavar="ADDRESS", help="Solve them on a Dask cluster."),
-)
+_GROUPS = {
+    "States": (
+        click.option("--states", type=_COUNT, metavar="K",
+                     help="How many states, with the ground state. "
+                          f"Default: {DEFAULT_STATES}, or all if there are fewer."),
+        click.option("--multiplicity", type=_COUNT, metavar="M",
+                     help="Only states with this 2S+1, such as 1 for singlets. Default: any."),
+        click.option("--irrep", metavar="NAME",
+                     help="Only states of this irrep, such as B1. Default: any."),
+    ),
+    "Molecule": (
+        click.argument("file"),
+        click.option("--charge", type=int, metavar="Q",
+                     help="The total charge. Default: the file's, or 0."),
+        click.option("--spin", type=int, metavar="N",
+                     help="N_alpha - N_beta. Default: the file's, or the lowest."),
+        click.option("--unit", metavar="U",
+                     help="angstrom or bohr. Default: the file's, or angstrom."),
+        click.option("--point-group", metavar="G",
+                     help="Label states in this group, such as C2v; C1 for none. "
+                          "Default: the largest subgroup of D2h."),
+        click.option("--symmetry-tolerance", type=float, metavar="D",
+                     help="How far from symmetric the geometry may be, in angstrom. "
+                          "Default: 0.00026."),
+    ),
+    "Model": (
+        click.option("--basis", multiple=True, callback=_joined_basis, metavar="B",
+                     help="A basis of PySCF, or one for each element, as in O=cc-pvdz,H=sto-3g. "
+                          "Default: the accurate recipe in a diffuse basis, or a Molden file's."),
+        click.option("--active-space", type=_ActiveSpace("E,O", int, int),
+                     help="E electrons in O orbitals; or auto, for those that the states need. "
+                          "Default: auto, or with --basis all that fit."),
+        click.option("--max-orbitals", type=_COUNT, metavar="N",
+                     help="The most orbitals that auto may pick. "
+                          "Default: 8, or up to 10 if the states need them."),
+        click.option("--active-orbitals", multiple=True, callback=_joined, metavar="LIST",
+                     help="Indices from 0 (3,4,6-8), counts by irrep (A1:2,B1:2), atomic "
+                          "orbitals ('C 2pz,O 2p') or auto. "
+                          "Default: auto, or with --basis those around the gap."),
+        click.option("--freeze-core", is_flag=True,
+                     help="Freeze each atom's noble-gas core. Default: off."),
+        click.option("--optimize-orbitals/--no-optimize-orbitals", default=None,
+                     help="Optimise the orbitals for the average of the states. "
+                          "Default: on without --basis, or with auto."),
+        _choice("--correction", (*CORRECTIONS, "none"),
+                "The correlation outside the active space: {}. "
+                "Default: nevpt2 without --basis, or with auto."),
+    ),
+    "Method": (
+        _choice("--method", tuple(METHODS), f"{{}}. Default: {next(iter(METHODS))}.",
+                default=next(iter(METHODS))),
+        _choice("--mapper", get_args(MapperName), "{}. Default: what suits the method and device."),
+        click.option("--ansatz", metavar="NAME",
+                     help="uccgsd or uccsd for vqd, ssvqe and projected; adaptive, uccsd or "
+                          "compact for qeom and qse. Default: the method's own."),
+        click.option("--tolerance", type=float, metavar="V",
+                     help="The variance, in hartree^2, that a state must reach; for sqd, the "
+                          "energy in hartree that it may lack. Default: the method's own."),
+        click.option("--seed", type=click.IntRange(min=0), metavar="N",
+                     help="The same seed repeats a run. Default: 0, or on a device a random one."),
+        click.option("--workers", type=_COUNT, metavar="N",
+                     help="Solve a scan's points, or sqd's batches, in N local processes. "
+                          "Default: in this one."),
+        click.option("--scheduler", metavar="ADDRESS",
+                     help="Solve them on a Dask cluster. Default: none."),
+    ),
+    "For --method sqd": (
+        click.option("--samples", metavar="PATH",
+                     help="Bit strings measured elsewhere, as JSON counts, text or .npy. The last "
+                          "bit is the first spin-up orbital. Default: sample LUCJ circuits."),
+        click.option("--max-strings", type=_COUNT, metavar="N",
+                     help="The most strings of each spin in the subspace. Default: by its cost."),
+        click.option("--max-memory", type=_POSITIVE, metavar="GB",
+                     help="Grow the subspace within this much memory. Default: by its cost."),
+        click.option("--no-growth", is_flag=True, help="Use the samples alone. Default: grow."),
+        click.option("--batches", type=_COUNT, metavar="N",
+                     help="Subspaces drawn from the samples in each round. Default: 2."),
+    ),
+    "Device": (
+        click.option("--backend", metavar="NAME",
+                     help="fake_fez is simulated, ibm_fez is real. Default: the exact simulator."),
+        click.option("--shots", type=_COUNT, metavar="N", help="For each circuit. Default: 10000."),
+        _choice("--mitigation", ("none", "readout", "zne"), "{}. Default: zne."),
+        click.option("--max-shots", type=_COUNT, metavar="N",
+                     help="Stop before the whole run would take more shots. Default: no limit."),
+        click.option("--max-minutes", type=_POSITIVE, metavar="M",
+                     help="The same for device time. Default: no limit."),
+        _choice("--train", ("device", "simulator"),
+                "Where circuits are optimised: {}, which takes minutes, and not hours. "
+                "Default: device."),
+        click.option("--target-error", type=_POSITIVE, metavar="E",
+                     help="The standard error to reach in each excitation energy, in hartree. "
+                          "Default: what --shots gives."),
+        _choice("--mode", ("session", "batch", "job"), "How jobs queue: {}. Default: session."),
+        click.option("--account", metavar="NAME",
+                     help="The saved IBM Quantum account. Default: the default one."),
+        click.option("--instance", metavar="NAME",
+                     help="The instance to bill, by name or CRN. Default: the account's."),
+        click.option("--journal", metavar="PATH",
+                     help="Record each job, so that a rerun pays for none twice. "
+                          "Default: on a real backend, one in this folder."),
+        click.option("--yes", is_flag=True,
+                     help="Spend a real device's time without a question. Default: ask."),
+        click.option("--dry-run", is_flag=True,
+                     help="Print what the run would cost, and send nothing. Default: off."),
+    ),
+    "Output": (
+        click.option("--verbose", is_flag=True,
+                     help="Print every table and note. Default: one table."),
+        click.option("--exact", is_flag=True,
+                     help="Add each state's error against FCI. Default: off."),
+        click.option("--nuclear-gradients", is_flag=True,
+                     help="Add each state's gradient, and the nonadiabatic couplings. "
+                          "Default: off."),
+        click.option("--json", metavar="PATH",
+                     help="Write the results; - is standard output. Default: no file."),
+        click.option("--plot", metavar="PATH",
+                     help="Draw them in a .png, .svg or .pdf file. Default: no file."),
+    ),
+}
 # fmt: on
+# Each flag is known only as a decorator, so a throwaway command tells its name.
+_FLAGS = {
+    str(click.command()(flag(lambda: 0)).params[0].name): (group, flag)
+    for group, flags in _GROUPS.items()
+    for flag in flags
+}
+
+
+class GroupedCommand(click.Command):
+    """A command whose help lists its own flags, and then the shared ones by their subject."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups = {name: group for name, (group, _) in _FLAGS.items()}
+        groups |= {name: group for group, names in _OWN_FLAGS.items() for name in names}
+        own = str(self.name).title()
+        sections: dict[str, list[tuple[str, str]]] = {group: [] for group in (own, *_GROUPS)}
+        for param in self.get_params(ctx):
+            if record := param.get_help_record(ctx):
+                # Click would add each number's range, which says no more than that it is positive.
+                text = getattr(param, "help", None) or record[1]
+                sections[groups.get(str(param.name), own)].append((record[0], text))
+        for group, rows in sections.items():
+            if rows:
+                with formatter.section(group):
+                    formatter.write_dl(rows, col_max=24)
 
 
 def shared_flags(command: Callable[..., int]) -> Callable[..., int]:
     """Give a command the fields of `Request` as its flags."""
-    for flag in reversed(_FLAGS):
-        command = flag(command)
-    return command
+    return _with_flags(command, tuple(_FLAGS))
 
 
 def molecule_flags(command: Callable[..., int]) -> Callable[..., int]:
@@ -163,8 +229,7 @@ def search_flags(command: Callable[..., int]) -> Callable[..., int]:
 
 
 def _with_flags(command: Callable[..., int], names: tuple[str, ...]) -> Callable[..., int]:
-    # Each flag is known only as a decorator, so a throwaway command tells its name.
-    for flag in reversed(_FLAGS):
-        if click.command()(flag(lambda: 0)).params[0].name in names:
+    for name, (_, flag) in reversed(_FLAGS.items()):
+        if name in names:
             command = flag(command)
     return command

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+Loaded = TypeVar("Loaded")
 
 STANDARD_OUTPUT = "-"
 _SQD_OPTIONS = "samples", "max_strings", "max_memory", "batches"
@@ -37,7 +40,7 @@ class Request:
     max_orbitals: int | None
     active_orbitals: str | None
     freeze_core: bool
-    optimize_orbitals: bool
+    optimize_orbitals: bool | None
     correction: str | None
     nuclear_gradients: bool
     point_group: str | None
@@ -72,12 +75,13 @@ class Request:
     dry_run: bool
     workers: int | None
     scheduler: str | None
+    verbose: bool
 
     def __post_init__(self) -> None:
         if self.backend is None:
             for name in self.device_options | self._given("target_error"):
                 raise InputError(f"--{name.replace('_', '-')} needs --backend")
-        if self.max_orbitals is not None and self.active_space != "auto":
+        if self.max_orbitals and (self.active_orbitals or isinstance(self.active_space, tuple)):
             raise InputError("--max-orbitals needs --active-space auto")
         if not self.only_samples:
             for name in self._given(*_SQD_OPTIONS, "no_growth"):
@@ -110,10 +114,21 @@ class Request:
     def molecule_options(self) -> dict[str, Any]:
         """Keyword arguments for ``load_problem``."""
         names = "basis", "charge", "spin", "active_space", "freeze_core", "unit"
-        is_auto = self.active_space == "auto"
-        screening = ("states", "max_orbitals", "multiplicity", "irrep") * is_auto
+        is_auto = self.basis is None or self.active_space == "auto"
+        screening = ("max_orbitals", *("states", "multiplicity", "irrep") * is_auto)
         symmetry = "point_group", "symmetry_tolerance"
-        return self._given(*names, "active_orbitals", *screening, *symmetry)
+        return {"basis": "auto"} | self._given(*names, "active_orbitals", *screening, *symmetry)
+
+    @property
+    def wanted_states(self) -> dict[str, Any]:
+        """The arguments of ``load_problem`` that say what an automatic active space is for."""
+        return self._given("states", "multiplicity", "irrep")
+
+    def loaded(self, load: Callable[..., Loaded]) -> Loaded:
+        """Call a loader with `molecule_options`, or with an automatic space if those do not fit."""
+        from qiskit_excited.workflows.recipe import loaded_for
+
+        return loaded_for(load, self.molecule_options, self.wanted_states)
 
     @property
     def solver_options(self) -> dict[str, Any]:
@@ -121,6 +136,8 @@ class Request:
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
         refinements = "optimize_orbitals", "correction", "nuclear_gradients"
         options = self._given(*names, *refinements, "target_error", *_SQD_OPTIONS)
+        if self.optimize_orbitals is False:
+            options["optimize_orbitals"] = False
         if self.train == "simulator":
             options["train"] = self.train
         return options | ({"grow": False} if self.no_growth else {})

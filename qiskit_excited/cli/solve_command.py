@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
 from qiskit_excited.cli.device import device_record, opened_device, primitives_of, report_dry_run
-from qiskit_excited.cli.flags import shared_flags
+from qiskit_excited.cli.flags import GroupedCommand, shared_flags
 from qiskit_excited.cli.libraries import load_libraries
-from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
+from qiskit_excited.cli.outputs import Outputs
+from qiskit_excited.cli.request import Request
+from qiskit_excited.cli.terminal import Progress, Status, print_message, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
 from qiskit_excited.core.progress import search_stage
 from qiskit_excited.solvers.registry import check_grows_circuits
+from qiskit_excited.workflows.reports.file_kinds import Kind
 from qiskit_excited.workflows.reports.files import json_text
 from qiskit_excited.workflows.reports.molden_files import write_molden
 
@@ -26,29 +29,29 @@ if TYPE_CHECKING:
     from qiskit_excited.runtime.device import RuntimeDevice
     from qiskit_excited.workflows.spectrum import Spectrum
 
-_MINIMAL_BASIS = (
-    "The basis is the default, STO-3G, in which states can lie several eV too high. To compare "
-    "with experiment, add --basis aug-cc-pvdz --active-space auto --optimize-orbitals "
-    "--correction nevpt2, and for an absorption spectrum --multiplicity 1."
-)
 
-
-@click.command("solve", short_help="The lowest states of one molecule.")
+@click.command("solve", cls=GroupedCommand, short_help="The lowest states of one molecule.")
 @shared_flags
-@click.option("--csv", metavar="PATH", help="Write a row for each state; - is standard output.")
+@click.option(
+    "--csv",
+    metavar="PATH",
+    help="Write a row for each state; - is standard output. Default: no file.",
+)
 @click.option(
     "--plot-unit",
     type=click.Choice(["eV", "nm"], case_sensitive=False),
     metavar="U",
-    help="The absorption spectrum's unit: eV (the default) or nm.",
+    help="The absorption spectrum's unit: eV or nm. Default: eV.",
 )
 @click.option(
     "--plot-growth",
     metavar="PATH",
-    help="Draw each state's error against the two-qubit gates of its growing circuit.",
+    help="Draw each state's error against the two-qubit gates of its circuit. Default: no file.",
 )
 @click.option(
-    "--molden", metavar="PATH", help="Write the orbitals, and each state's transition orbitals."
+    "--molden",
+    metavar="PATH",
+    help="Write the orbitals, and each state's transition orbitals. Default: no file.",
 )
 def solve_command(
     csv: str | None,
@@ -63,11 +66,9 @@ def solve_command(
     output, ORCA input, mol, SDF, PDB, Molden, fchk or FCIDUMP. Ctrl-C keeps the states found so
     far.
 
-    The defaults are quick, and several eV from experiment. For a UV spectrum:
-
-    \b
-      qiskit-excited solve FILE --basis aug-cc-pvdz --states 6 --multiplicity 1 \\
-        --active-space auto --optimize-orbitals --correction nevpt2
+    Without --basis it gives a real spectrum: a diffuse basis, an automatic active space, optimised
+    orbitals and NEVPT2. With --basis it solves the model that the flags describe. For a UV
+    spectrum, add --multiplicity 1.
     """
     request = Request(**flags)
     if plot_unit is not None and request.plot is None:
@@ -76,7 +77,7 @@ def solve_command(
         raise InputError("in solve, --workers and --scheduler need --method sqd")
     if plot_growth is not None:
         check_grows_circuits(request.method)
-    request.check_outputs(csv, molden=molden, plot_growth=plot_growth)
+    outputs = Outputs(request, Kind.SPECTRUM, csv=csv, molden=molden, plot_growth=plot_growth)
     with progress_bar() as progress, request.executor() as executor:
         problem = _loaded(request, progress, needs_atoms=molden is not None)
         k = request.num_states(problem)
@@ -102,21 +103,20 @@ def solve_command(
             report_dry_run(request, device, csv or molden or plot_growth)
             return status if spectrum.stopped else Status.DONE
         spectrum = replace(spectrum, run={**spectrum.run, "device": device_record(request, device)})
-    try:
-        _report(request, spectrum, csv, plot_unit or "eV", plot_growth)
-    finally:
-        write_molden(molden or "", orbitals)
-    return status
+    is_written = _report(outputs, spectrum, orbitals, plot_unit or "eV", verbose=request.verbose)
+    return status if is_written else Status.FAILED
 
 
 def _loaded(
     request: Request, progress: Progress, *, needs_atoms: bool
 ) -> ElectronicStructureProblem:
     load_libraries()
-    from qiskit_excited.molecules.load import load_problem
+    from qiskit_excited.workflows.recipe import solvable_problem
 
     progress("Hartree-Fock")
-    problem = load_problem(request.file, **request.molecule_options)
+    problem = solvable_problem(
+        request.file, request.molecule_options, request.wanted_states, request.only_samples
+    )
     if needs_atoms:
         from qiskit_excited.chemistry.assignment.molden import checked_info
 
@@ -180,39 +180,23 @@ def _with_reference(
         return spectrum, Status.FAILED
 
 
-def _with_advice(request: Request, spectrum: Spectrum) -> Spectrum:
-    """With a note for someone who may take the default basis's energies for real ones."""
-    is_default = request.basis is None and spectrum.run["input"].get("basis") == "sto-3g"
-    if not is_default or request.backend is not None or len(spectrum.states) < 2:
-        return spectrum
-    notes = [*spectrum.run.get("notes", ()), _MINIMAL_BASIS]
-    return replace(spectrum, run={**spectrum.run, "notes": notes})
-
-
 def _report(
-    request: Request,
+    outputs: Outputs,
     spectrum: Spectrum,
-    csv: str | None,
+    orbitals: dict[int | None, str],
     plot_unit: Literal["eV", "nm"],
-    plot_growth: str | None,
-) -> None:
+    *,
+    verbose: bool,
+) -> bool:
+    """Print the table and write the files. Whether all were written."""
     from qiskit_excited.workflows.reports.csv_files import spectrum_csv
     from qiskit_excited.workflows.spectrum import spectrum_document
 
-    # Print first in case the disk is full, and write the files even if the pipe is closed.
-    try:
-        if request.json == STANDARD_OUTPUT:
-            print_result(json_text(spectrum_document(spectrum)))
-        elif csv == STANDARD_OUTPUT:
-            print_result(spectrum_csv(spectrum.states, spectrum.energy_unit))
-        else:
-            print_result(str(_with_advice(request, spectrum)))
-    finally:
-        if csv not in (None, STANDARD_OUTPUT):
-            spectrum.save_csv(str(csv))
-        if request.json not in (None, STANDARD_OUTPUT):
-            spectrum.save(str(request.json))
-        if request.plot is not None:
-            spectrum.plot(request.plot, unit=plot_unit)
-        if plot_growth is not None:
-            spectrum.plot_growth(plot_growth)
+    return outputs.write(
+        lambda: spectrum.report(verbose=verbose),
+        json=lambda: json_text(spectrum_document(spectrum)),
+        csv=lambda: spectrum_csv(spectrum.states, spectrum.energy_unit, spectrum.ground_state),
+        plot=partial(spectrum.plot, unit=plot_unit),
+        plot_growth=spectrum.plot_growth,
+        molden=lambda path: write_molden(path, orbitals),
+    )

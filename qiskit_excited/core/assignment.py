@@ -31,8 +31,8 @@ class Character:
         excitations: The leading configurations, largest weight first.
         double_share: The weight of all configurations with two or more electrons moved. None if
             no one configuration describes the reference.
-        reference_state: The index of the reference among the states. None if the ground state is
-            not among them, and the closed-shell determinant stands in for it.
+        reference_state: The index of the reference among the states. None if it is not among
+            them: it is then the spectrum's ``ground_state``, or else the closed-shell determinant.
     """
 
     label: str | None

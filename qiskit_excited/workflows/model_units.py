@@ -60,7 +60,10 @@ def in_model_unit(outcome: Outcome, scale: float) -> Outcome:
     """The outcome with the energies of its states, and of its result, multiplied back."""
     for name, value in _multiplied(outcome.result, _RESULT_POWERS, scale).items():
         setattr(outcome.result, name, value)
-    return outcome._replace(states=tuple(_state_multiplied(s, scale) for s in outcome.states))
+    return outcome._replace(
+        states=tuple(_state_multiplied(state, scale) for state in outcome.states),
+        ground_state=outcome.ground_state and _state_multiplied(outcome.ground_state, scale),
+    )
 
 
 def _state_multiplied(state: SpectrumState, scale: float) -> SpectrumState:

@@ -6,16 +6,26 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
 from qiskit_excited.core.checks import check_choice, check_flag
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.ci_vector import fits_whole
-from qiskit_excited.fermions.system import checked_shape
+from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
+from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.molecules.load import load_problem
 from qiskit_excited.molecules.selection.options import is_auto
 from qiskit_excited.solvers.request import MethodRequest
 
 Loaded = TypeVar("Loaded")
+
+# Those of `load_problem` that say nothing of the states.
+MOLECULE_OPTIONS = (
+    "basis", "charge", "spin", "active_space", "active_orbitals", "max_orbitals", "freeze_core",
+    "unit", "point_group", "symmetry_tolerance",
+)  # fmt: skip
 
 _ALL_ARE_TOO_MANY = (
     "all the orbitals of this basis are too many to solve, so an automatic active space is taken, "
@@ -34,7 +44,7 @@ def loaded_for(
         options: Those that the user gave.
         states: The ``states``, ``multiplicity`` and ``irrep`` that an automatic space is for.
     """
-    options = {"basis": "auto", **options}
+    options = {"basis": "auto"} | {name: v for name, v in options.items() if v is not None}
     choices = [options.get("active_space"), options.get("active_orbitals")]
     is_whole = all(choice is None for choice in choices)
     automatic = {**options, **states, "active_space": "auto"}
@@ -42,7 +52,7 @@ def loaded_for(
         return load(**automatic)
     try:
         is_screened = any(map(is_auto, [options["basis"], *choices]))
-        return load(**options, **(states if is_screened else {}))
+        return load(**{**options, **(states if is_screened else {})})
     except ProblemTooLargeError as refusal:
         if not is_whole:
             raise
@@ -52,6 +62,19 @@ def loaded_for(
             raise refusal from None
     warnings.warn(_ALL_ARE_TOO_MANY, ExcitedStatesWarning, stacklevel=3)
     return loaded
+
+
+def solvable_problem(
+    source: Source, options: Mapping[str, Any], states: Mapping[str, Any], is_sparse: bool
+) -> ElectronicStructureProblem:
+    """`loaded_for` one molecule, and a method whose states are whole vectors or sparse ones."""
+
+    def load(**given: Any) -> ElectronicStructureProblem:
+        problem = load_problem(source, **given)
+        ElectronicSystem(problem, is_sparse=is_sparse)  # it refuses what would not fit
+        return problem
+
+    return loaded_for(load, options, states)
 
 
 def refinements_for(

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.chemistry.derivatives.hartree_fock import check_canonical
 from qiskit_excited.chemistry.refinement.averaging import find_states, with_optimized_orbitals
@@ -16,22 +16,22 @@ from qiskit_excited.chemistry.refinement.corrections import (
     correction_doubts,
 )
 from qiskit_excited.chemistry.refinement.orbital_optimization import Optimized
+from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE
 from qiskit_excited.chemistry.refinement.symmetric_steps import splits_levels
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
-from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.orbitals import Block
 from qiskit_excited.core.units import counted
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
-from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
-from qiskit_excited.solvers.selection import SelectedStates, selected_result
-from qiskit_excited.solvers.states import States, StateSummary
+from qiskit_excited.solvers.result import states_of
+from qiskit_excited.solvers.selection import selected_result
+from qiskit_excited.solvers.states import StateSummary
 from qiskit_excited.workflows.forces import with_derivatives
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import space_notes
-from qiskit_excited.workflows.spectrum import Solved
 
 _LESS_SYMMETRIC = (
     "the optimised orbitals are less symmetric than the molecule, so degenerate states may split; "
@@ -45,8 +45,8 @@ def refined(
     optimize_orbitals: bool = False,
     correction: str | None = None,
     nuclear_gradients: bool = False,
-) -> tuple[Outcome, Solved, dict[str, Any]]:
-    """The outcome, what lies behind it, and what the spectrum's ``run`` is to say of it."""
+) -> tuple[Outcome, ElectronicStructureProblem, dict[str, Any]]:
+    """The outcome, the problem in its final orbitals, and what the spectrum's ``run`` is to say of it."""
     check_dimension(request.k, system.num_determinants)
     system.select(request.multiplicity, request.irrep)  # refused before the long work starts
     problem, training = system.problem, request.training
@@ -71,33 +71,27 @@ def refined(
                 doubts = correction_doubts(correction, states, energies.values)
             except STOPS as stop:
                 stopped = stop_reason(stop)
-    order = np.argsort((energies or states.energies).values, kind="stable")[: request.k].tolist()
+    values = (energies or states.energies).values
+    within = survey.indices_within(Block(request.multiplicity, request.irrep))
+    order = sorted(within, key=values.__getitem__)[: request.k]
+    lowest = int(np.argmin(values))
+    has_outside_ground = bool(values[order[0]] - values[lowest] > DEGENERACY_TOLERANCE)
     unconverged = _unconverged(optimized)
     summaries = [
         _doubted(summary, [unconverged, doubts[index] if doubts else None])
         for index, summary in enumerate(states.summaries)
     ]
-    result = selected_result(survey.result, order, summaries, stopped)
-    if energies is not None:
-        energies = energies[order]
-    trained = result
-    if request.is_planned:
-        result, energies = _measured(request, result, energies)
-    request.warn_of_new_doubts(trained, result)
-    shown: States = states_of(result)
-    if energies is not None:
-        shown = SelectedStates(shown, range(len(result.doubts)), energies)
-    outcome = request.described(survey.system, result, shown)
-    if energies is not None:
-        constant = float(sum(problem.hamiltonian.constants.values()))
-        pairs = zip(outcome.states, result.eigenvalues + constant, strict=True)
-        outcome = outcome._replace(
-            states=tuple(replace(state, uncorrected_energy=float(e)) for state, e in pairs)
-        )
+    shown = [lowest] * has_outside_ground + order
+    outcome = request.reported(
+        survey.system,
+        selected_result(survey.result, shown, summaries, stopped),
+        None if energies is None else energies[shown],
+        has_outside_ground=has_outside_ground,
+    )
     applied = None if energies is None else correction
     record = _record(request.method, mean_field, optimized, applied, len(states.summaries))
     info = vars(problem)["orbital_info"]
-    record["notes"] += space_notes(request, info, outcome.states, screened)
+    record["cautions"] = space_notes(request, info, outcome, screened)
     if nuclear_gradients and not stopped:
         with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
             outcome, notes = with_derivatives(
@@ -108,20 +102,7 @@ def refined(
     keeps_levels = optimized is not None and request.irrep is None
     if keeps_levels and splits_levels(mean_field.exact.mol, mean_field.group, info):
         warnings.warn(_LESS_SYMMETRIC, ExcitedStatesWarning, stacklevel=4)
-    return outcome, Solved(problem, shown), record
-
-
-def _measured(
-    request: Request, trained: ExcitedStatesResult, corrected: Estimates | None
-) -> tuple[ExcitedStatesResult, Estimates | None]:
-    """The measured result, and its energies with the trained states' corrections."""
-    result, before = request.measured(trained)
-    if corrected is None:
-        return result, None
-    corrections = (corrected.values - trained.eigenvalues)[before]
-    energies = Estimates(states_of(result).energies.rows + corrections)
-    order = np.argsort(energies.values, kind="stable").tolist()
-    return selected_result(result, order), energies[order]
+    return outcome, problem, record
 
 
 def _doubted(summary: StateSummary, further: Sequence[str | None]) -> StateSummary:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from importlib.metadata import version
 from inspect import signature
 from time import perf_counter
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparseObservable
@@ -23,12 +24,16 @@ from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import runs_circuits
 from qiskit_excited.fermions.ci_vector import check_whole_vector
 from qiskit_excited.fermions.system import checked_shape
+from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.lattice import Model, QubitModel, read_model, read_operator
-from qiskit_excited.solvers.registry import MapperName, MethodName
+from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
-from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind, states_of
+from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind
+from qiskit_excited.solvers.selection import SelectedStates
+from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.lattice import model_notes, solve_model, solve_qubit_model
 from qiskit_excited.workflows.measurement_notes import with_measurement
+from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for, solvable_problem
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.sampling_notes import with_sampling
 from qiskit_excited.workflows.space_check import space_notes
@@ -39,7 +44,11 @@ _OPERATORS = (BaseOperator, SparseObservable)
 
 
 def solve(
-    problem: ElectronicStructureProblem | LatticeModelProblem | BaseOperator | SparseObservable,
+    problem: Source
+    | ElectronicStructureProblem
+    | LatticeModelProblem
+    | BaseOperator
+    | SparseObservable,
     k: int = 4,
     *,
     method: MethodName = "adapt-vqd",
@@ -50,8 +59,8 @@ def solve(
     estimator: BaseEstimatorV2 | None = None,
     sampler: BaseSamplerV2 | None = None,
     seed: int | None = None,
-    optimize_orbitals: bool = False,
-    correction: Literal["nevpt2", "tpbe"] | None = None,
+    optimize_orbitals: bool | None = None,
+    correction: Literal["nevpt2", "tpbe", "none"] | None = None,
     train: Literal["device", "simulator"] = "device",
     target_error: float | None = None,
     nuclear_gradients: bool = False,
@@ -66,13 +75,14 @@ def solve(
     On other primitives, a run of more than ten seconds logs its progress to standard error.
 
     Args:
-        problem: Any ``ElectronicStructureProblem``, such as `load_problem` gives; or a
+        problem: A file or a geometry string, which gets the accurate recipe unless ``basis`` is
+            named. Or any ``ElectronicStructureProblem``, such as `load_problem` gives. Or a
             ``LatticeModelProblem``, or a qubit operator such as a ``SparsePauliOp``, whose
             energies stay in their own unit.
         k: How many states to find.
         method: The name of a solver, such as ``"vqd"`` or ``"qeom"``. The manual's API page
             and ``qiskit-excited solve --help`` list them all.
-        multiplicity: Only states with this 2S + 1.
+        multiplicity: Only states with this 2S + 1. Excitations still count from the ground state.
         irrep: Only states of this irrep, such as ``"B1"``.
         num_particles: The filling of a Fermi-Hubbard model: a number of electrons, or
             ``(up, down)``. By default the problem's attribute of that name, if it has one.
@@ -83,10 +93,12 @@ def solve(
         sampler: Measures overlaps when the estimator is sampled, and gives SQD its bit strings.
         seed: The same seed repeats the run. None stands for 0.
         optimize_orbitals: Whether to optimise the orbitals for the mean energy of the states, with
-            PySCF's CASSCF. The method finds the states at every step.
+            PySCF's CASSCF. The method finds the states at every step. By default they are
+            optimised if the basis or the active space is automatic.
         correction: ``"nevpt2"`` or ``"tpbe"`` has PySCF add the correlation outside the active
             space. The states are then ordered by their corrected energies. NEVPT2 needs CI
-            vectors, and so the default simulator, or ``train="simulator"``.
+            vectors, and so the default simulator, or ``train="simulator"``. By default an
+            automatic model gets the best one that is possible, and ``"none"`` turns that off.
         train: Where the circuits are optimised. With ``"simulator"`` the states are found on this
             computer, and the estimator measures only their energies, on shallow circuits.
         target_error: The standard error to reach in each excitation energy, in hartree or the
@@ -95,7 +107,8 @@ def solve(
         nuclear_gradients: Whether to add each state's analytic ``nuclear_gradient``, and the
             ``couplings``. That needs the default simulator, Hartree-Fock or optimised orbitals, and
             no ``correction``. The default ``tolerance`` is then tighter.
-        options: Passed to the method's ``from_problem``.
+        options: Passed to the method's ``from_problem``. With a file or a geometry, those of
+            `load_problem` are taken too, such as ``basis``, ``charge`` and ``active_space``.
 
     Returns:
         The states with their labels and properties, and the solver's own result.
@@ -105,15 +118,23 @@ def solve(
         DeviceError: A job failed, or the shots ran out before the first state.
 
     Example:
-        >>> from qiskit_excited import load_problem
-        >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=3)
+        >>> spectrum = solve("H 0 0 0; H 0 0 0.735", k=3, basis="sto-3g")
         >>> [(round(state.energy, 5), state.multiplicity) for state in spectrum.states]
         [(-1.13731, 1), (-0.52462, 3), (-0.16275, 1)]
     """
     began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
     _check_problem(problem, num_particles)
+    is_file = isinstance(problem, str | os.PathLike)
+    molecule = {n: options.pop(n) for n in MOLECULE_OPTIONS if is_file and n in options}
     solver_type = solver_class(method, options)
     planning = _checked_planning(train, target_error)
+    if isinstance(problem, str | os.PathLike):
+        states = {"states": check_count("k", k), "multiplicity": multiplicity, "irrep": irrep}
+        with progress_if_long(is_wanted=True):
+            problem = solvable_problem(problem, molecule, states, METHODS[method].only_samples)
+    if (info := orbital_info(problem)) is not None:
+        multiplicity = info.multiplicity if multiplicity is None else multiplicity
+        irrep = info.irrep if irrep is None else irrep
     if "target_error" in planning and "target_error" in signature(solver_type).parameters:
         options = options | {"target_error": target_error}
     request = Request(
@@ -124,7 +145,8 @@ def solve(
     refinements = checked_refinements(
         request, problem, optimize_orbitals, correction, nuclear_gradients
     )
-    with single_threaded_blas(), progress_if_long(is_wanted=runs_circuits(estimator, sampler)):
+    may_be_long = is_file or runs_circuits(estimator, sampler)
+    with single_threaded_blas(), progress_if_long(is_wanted=may_be_long):
         if isinstance(problem, LatticeModelProblem):
             model = read_model(problem, num_particles)
             outcome, (fields, about) = solve_model(model, request), _about_model(model)
@@ -139,7 +161,10 @@ def solve(
             about = with_sampling(about | record, outcome, None)
             fields |= {"orbitals": outcome.orbitals, "couplings": outcome.couplings}
             fields["_solved"] = solved
+    fields["ground_state"] = outcome.ground_state
     settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
+    if info is not None and info.is_automatic:  # so that the record repeats the run
+        settings = {"optimize_orbitals": False, "correction": "none"} | settings
     settings |= {"k": k, "mapper": plain_value(outcome.mapper)}
     if not isinstance(samples := settings.get("samples", ""), str | None):
         settings["samples"] = type(samples).__name__  # they may be millions
@@ -168,11 +193,12 @@ def solve(
 
 
 def _check_problem(problem: object, num_particles: object) -> None:
-    if not isinstance(problem, (ElectronicStructureProblem, LatticeModelProblem, *_OPERATORS)):
+    problems = ElectronicStructureProblem, LatticeModelProblem
+    if not isinstance(problem, (str, os.PathLike, *problems, *_OPERATORS)):
         raise InputError(
-            "problem must be an ElectronicStructureProblem, a LatticeModelProblem or a qubit "
-            f"operator such as a SparsePauliOp, not {type(problem).__name__}; load_problem makes "
-            "the first from a file or geometry"
+            "problem must be a file, a geometry, an ElectronicStructureProblem, a "
+            "LatticeModelProblem or a qubit operator such as a SparsePauliOp, not "
+            f"{type(problem).__name__}; load_problem takes PySCF's objects"
         )
     if num_particles is not None and not isinstance(problem, LatticeModelProblem):
         is_bare = isinstance(problem, _OPERATORS)
@@ -193,16 +219,19 @@ def _checked_planning(train: str, target_error: float | None) -> dict[str, Any]:
 def checked_refinements(
     request: Request,
     problem: object,
-    optimize_orbitals: bool,
+    optimize_orbitals: bool | None,
     correction: str | None,
     nuclear_gradients: bool = False,
 ) -> dict[str, Any]:
-    """Those of the three options that are given, once it is known that they can be used."""
+    """Those of the three options that are given or implied, if they can be used."""
+    optimize_orbitals, correction = refinements_for(
+        request, problem, optimize_orbitals, correction, nuclear_gradients=nuclear_gradients
+    )
     given: dict[str, Any] = {}
-    if check_flag("optimize_orbitals", optimize_orbitals):
+    if optimize_orbitals:
         given["optimize_orbitals"] = True
     if correction is not None:
-        given["correction"] = check_choice("correction", correction, CORRECTIONS)
+        given["correction"] = correction
     if check_flag("nuclear_gradients", nuclear_gradients):
         given["nuclear_gradients"] = True
     info = orbital_info(problem)
@@ -259,10 +288,17 @@ def _solve_molecule(
         # PySCF's CASSCF is slow to import, and most runs do without it.
         from qiskit_excited.workflows.refinement import refined
 
-        return refined(request, system, **refinements)
-    outcome = request.outcome(system)
-    notes = space_notes(request, orbital_info(problem), outcome.states)
-    return outcome, Solved(problem, states_of(outcome.result)), {"notes": notes} if notes else {}
+        outcome, problem, record = refined(request, system, **refinements)
+    else:
+        outcome = request.outcome(system)
+        record = {"cautions": space_notes(request, orbital_info(problem), outcome)}
+    states = described = cast(States, outcome.described)
+    if outcome.ground_state is not None:
+        states = SelectedStates(described, range(1, len(described.summaries)))
+    record["notes"] = record.get("notes", []) + record["cautions"]
+    record["active_space"] = [sum(system.particles), system.num_orbitals]
+    record["spin"] = abs(system.particles[0] - system.particles[1])
+    return outcome, Solved(problem, states, described), record
 
 
 def _about_molecule(problem: ElectronicStructureProblem) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -9,6 +9,7 @@ from qiskit_excited.chemistry.refinement.foreseen import foreseen_states, left_o
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.solvers.request import MethodRequest
+from qiskit_excited.workflows.request import Outcome
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _UNCHECKED = (
@@ -24,7 +25,7 @@ _MOSTLY_SINGLE = 0.3
 def space_notes(
     request: MethodRequest,
     info: OrbitalInfo | None,
-    states: Sequence[SpectrumState],
+    outcome: Outcome,
     screened: Sequence[ScreenedState] | None = None,
 ) -> list[str]:
     """What the output is to say of the active space. A screening's own choice also warns.
@@ -32,7 +33,7 @@ def space_notes(
     Args:
         request: Which states were asked for.
         info: The final orbitals.
-        states: The states that were found in them.
+        outcome: The states that were found in them.
         screened: The states of a screening made for this check, where none chose the orbitals.
     """
     if info is None or not info.virtual_irreps:
@@ -42,12 +43,11 @@ def space_notes(
         return [_UNCHECKED] if is_large_basis and info.chosen is None and request.k > 1 else []
     wanted = Block(request.multiplicity, request.irrep)
     foreseen = foreseen_states(info, request.k, wanted, screened)
-    # Without the ground state, our excitation energies and the screening's have other origins.
-    has_ground = wanted.irrep is None and wanted.multiplicity in (None, info.source["spin"] + 1)
-    highest = states[-1].excitation_energy if has_ground else float("inf")
-    strengths = [state.oscillator_strength for state in states[1:]]
+    states = outcome.states
+    highest = states[-1].excitation_energy
+    strengths = [state.oscillator_strength for state in states[outcome.ground_state is None :]]
     band = None
-    if has_ground and strengths and None not in strengths:
+    if wanted in ((None, None), (1, None)) and strengths and None not in strengths:
         band = missing_band(info, screened, highest, max(filter(None, strengths), default=0.0))
     notes = [note for note in (band, _ionic_bands(states)) if note]
     if (message := left_out(foreseen, highest)) is None:

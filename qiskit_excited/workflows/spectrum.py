@@ -34,6 +34,7 @@ from qiskit_excited.workflows.reports.force_tables import force_tables
 from qiskit_excited.workflows.reports.molden_files import check_molden_paths, write_molden
 from qiskit_excited.workflows.reports.notation import report_title
 from qiskit_excited.workflows.reports.spectrum_table import spectrum_table
+from qiskit_excited.workflows.reports.summary_table import summary_table
 from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.spectrum_state import (
     Coupling,
@@ -56,10 +57,12 @@ class Solved(NamedTuple):
     Attributes:
         problem: The problem in the orbitals that were used in the end.
         states: The solver's ``States``, in the spectrum's order.
+        with_ground: The same, after the ground state if that is none of them.
     """
 
     problem: Any
     states: Any
+    with_ground: Any
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ class Spectrum(ShownAsTables):
         couplings: With ``nuclear_gradients``, the nonadiabatic coupling of each pair of states of
             one spin. Each has the ``states`` i and j, ``derivative``, which is ``<i|d j/dR>`` in
             1/bohr, and ``interstate``, which is that times ``E_j - E_i``.
+        ground_state: The state from which excitations count, where ``multiplicity`` or ``irrep``
+            leaves it out of ``states``. Otherwise None, and they count from the first state.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -104,6 +109,7 @@ class Spectrum(ShownAsTables):
     energy_unit: str = "hartree"
     orbitals: tuple[ActiveOrbital, ...] | None = None
     couplings: tuple[Coupling, ...] | None = field(default=None, repr=False)
+    ground_state: SpectrumState | None = field(default=None, repr=False)
     _solved: Solved | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -115,7 +121,7 @@ class Spectrum(ShownAsTables):
         """Write the JSON that the command's ``--json`` writes.
 
         Args:
-            path: The file to write. An existing one is replaced atomically.
+            path: The file to write. An existing one is replaced only if it is of the same kind.
 
         Raises:
             InputError: The path is a directory, its directory is missing, or it is read-only.
@@ -135,12 +141,12 @@ class Spectrum(ShownAsTables):
         """Write CSV, with a row for each state, and its energy in eV and nm too.
 
         Args:
-            path: The file to write. An existing one is replaced atomically.
+            path: The file to write. An existing one is replaced only if it is of the same kind.
 
         Raises:
             InputError: The path is a directory, its directory is missing, or it is read-only.
         """
-        write_atomically(path, spectrum_csv(self.states, self.energy_unit))
+        write_atomically(path, spectrum_csv(self.states, self.energy_unit, self.ground_state))
 
     @classmethod
     def load(cls, path: PathLike) -> Spectrum:
@@ -195,7 +201,7 @@ class Spectrum(ShownAsTables):
         # Matplotlib is slow to import, and most runs draw nothing.
         from qiskit_excited.workflows.reports.spectrum_plot import plot_spectrum
 
-        return plot_spectrum(self.states, self._title, path, unit, width, self.energy_unit)
+        return plot_spectrum(self._with_ground, self._title, path, unit, width, self.energy_unit)
 
     def plot_growth(self, path: PathLike | None = None) -> Figure:
         """Draw each state's error against the two-qubit gates of its circuit as that grew.
@@ -252,7 +258,7 @@ class Spectrum(ShownAsTables):
             ...     [path.name for path in spectrum.save_molden(f"{folder}/h2.molden")]
             ['h2.molden', 'h2.nto1.molden', 'h2.nto2.molden']
         """
-        check_molden_paths(path, len(self.states))
+        check_molden_paths(path, len(self.states), (self.run.get("input") or {}).get("file"))
         return write_molden(path, self._molden_texts())
 
     def _molden_texts(self) -> dict[int | None, str]:
@@ -266,24 +272,38 @@ class Spectrum(ShownAsTables):
         checked_info(self._solved and self._solved.problem)
         if self.orbitals is None or self._solved is None:
             raise InputError("the run was stopped before its orbitals were described")
-        character = self.states[0].character
-        reference = 0 if character is None else character.reference_state
-        return molden_texts(self._solved.problem, self._solved.states, self.orbitals, reference)
+        character, skipped = self.states[0].character, int(self.ground_state is not None)
+        reference = 0 if character is None or skipped else character.reference_state
+        problem, _, states = self._solved
+        texts = molden_texts(problem, states, self.orbitals, reference)
+        return {index and index - skipped: text for index, text in texts.items()}
+
+    @property
+    def _with_ground(self) -> tuple[SpectrumState, ...]:
+        """The states, beginning with the one from which excitations count."""
+        return self.states if self.ground_state is None else (self.ground_state, *self.states)
 
     @property
     def _is_complete(self) -> bool:
-        """Whether every state that was asked for was found, and converged."""
-        num_requested = self.run.get("options", {}).get("k", 0)
-        num_converged = sum(state.converged for state in self.states)
-        return not self.stopped and num_converged >= max(num_requested, len(self.states))
+        """Whether every state that was asked for was found, checked and converged."""
+        has_all = len(self.states) >= self.run.get("options", {}).get("k", 0)
+        is_sound = all(state.converged and state.checked for state in self._with_ground)
+        return has_all and is_sound and not self.stopped
 
     @property
     def _title(self) -> str:
         return report_title(self.method, self.point_group, self.run)
 
+    def _summary(self) -> list[Table]:
+        main = summary_table(
+            self.states, self.ground_state, self._title, self.energy_unit, self.run, self.stopped
+        )
+        return [main, *force_tables(self.states, self.couplings, self.run)]
+
     def _tables(self) -> list[Table]:
         energies = spectrum_table(
             self.states,
+            self.ground_state,
             self._title,
             energy_unit=self.energy_unit,
             nuclear_repulsion_energy=self.nuclear_repulsion_energy,
@@ -293,7 +313,7 @@ class Spectrum(ShownAsTables):
         )
         return [
             energies,
-            *assignment_tables(self.states, self.orbitals, self.run),
+            *assignment_tables(self.states, self.ground_state, self.orbitals, self.run),
             *force_tables(self.states, self.couplings, self.run),
             *circuit_tables(self.states, self.run),
         ]
@@ -308,7 +328,8 @@ def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "method": spectrum.method,
         "energy_unit": spectrum.energy_unit,
-        "states": [asdict(state) | {"error": state.error} for state in spectrum.states],
+        "states": [_state_document(state) for state in spectrum.states],
+        "ground_state": spectrum.ground_state and _state_document(spectrum.ground_state),
         "orbitals": spectrum.orbitals and [orbital_document(o) for o in spectrum.orbitals],
         "couplings": None if spectrum.couplings is None else [*map(asdict, spectrum.couplings)],
         "point_group": spectrum.point_group,
@@ -317,6 +338,10 @@ def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
         "stopped": spectrum.stopped,
         "run": dict(spectrum.run),
     }
+
+
+def _state_document(state: SpectrumState) -> dict[str, Any]:
+    return asdict(state) | {"error": state.error}
 
 
 def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
@@ -328,6 +353,7 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
     if unit not in ("hartree", "model"):
         raise ValueError(f"'energy_unit' must be 'hartree' or 'model', not {unit!r:.40}")
     couplings = typed_value(document, "couplings", list | None)
+    ground = typed_value(document, "ground_state", dict | None)
     return Spectrum(
         typed_value(document, "method", str),
         states,
@@ -340,6 +366,7 @@ def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
         orbitals=tuple(map(orbital_from, typed_value(document, "orbitals", list | None) or ()))
         or None,
         couplings=None if couplings is None else tuple(map(_coupling_from, couplings)),
+        ground_state=None if ground is None else _state_from(ground),
     )
 
 

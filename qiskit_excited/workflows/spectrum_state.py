@@ -48,17 +48,17 @@ class SpectrumState:
     Attributes:
         energy: The total energy, including the nuclear repulsion and the core energy.
         energy_std: Its standard error from shot noise; 0 without shots.
-        excitation_energy: The energy above the spectrum's first state.
+        excitation_energy: The energy above the ground state.
         excitation_energy_std: Its standard error.
         multiplicity: 2S + 1.
         s_squared: The expectation value of S^2.
         irrep: The irreducible representation, such as ``"B1"``.
-        oscillator_strength: The strength of the transition from the spectrum's first state.
+        oscillator_strength: The strength of the transition from the ground state.
         variance: ``<H^2> - <H>^2`` in hartree^2, which is 0 for an eigenstate.
         converged: False if the state is not to be trusted.
         oscillator_strength_std: The standard error of the oscillator strength.
         transition_dipole: The x, y and z components of the transition dipole moment from the
-            first state. Its overall sign is arbitrary.
+            ground state. Its overall sign is arbitrary.
         dipole: The state's dipole moment, including that of the nuclei.
         unmitigated_energy: The energy from the same shots without error mitigation.
         doubt: Why the state did not converge; None if it did.

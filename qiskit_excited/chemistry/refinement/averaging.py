@@ -11,6 +11,7 @@ from operator import or_
 import numpy as np
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+from qiskit_excited.chemistry.ground_state import is_within
 from qiskit_excited.chemistry.refinement.foreseen import foreseen_states
 from qiskit_excited.chemistry.refinement.orbital_optimization import Optimized, optimized
 from qiskit_excited.chemistry.refinement.survey import (
@@ -52,7 +53,9 @@ def find_states(
     info: OrbitalInfo = vars(problem)["orbital_info"]
     wanted = Block(request.multiplicity, request.irrep)
     survey = lowest_states(request, request.system(problem), has_levels=mean_field.has_levels)
-    expected = Counter(dict(info.averaged_states))
+    # In orbitals that ignore the ground state, every excitation energy would be too low.
+    ground = Counter(survey.blocks[: survey.has_outside_ground])
+    expected = Counter(dict(info.averaged_states)) | ground
     if not survey.can_choose or any(None in block for block in expected):
         return Found(survey, Counter({wanted: survey.num_lowest}), expected)
     lowest = Counter(survey.blocks)
@@ -74,7 +77,7 @@ def with_optimized_orbitals(
     found = find_states(request, mean_field, problem)
     wanted = Block(request.multiplicity, request.irrep)
     # The order in unoptimised orbitals is a poorer guide than a screening or a neighbouring point.
-    is_enough = found.expected.total() >= request.k
+    is_enough = _within(wanted, found.expected).total() >= request.k
     averaged = found.expected if is_enough else _union(wanted, found.expected, found.lowest)
     outcome = Optimized(problem, {}, 0, False, found.survey.result.stopped)
     for _ in range(0 if outcome.stopped else _MAX_ROUNDS):
@@ -99,9 +102,15 @@ def with_optimized_orbitals(
 
 def _union(wanted: Block, *counts: Counter[Block]) -> Counter[Block]:
     """The states that are in any of them. If some have no block, as many of the lowest."""
-    if any(None in block for each in counts for block in each):
-        return Counter({wanted: max(each.total() for each in counts)})
-    return reduce(or_, counts)
+    every, within = reduce(or_, counts), [_within(wanted, each) for each in counts]
+    if any(None in block for each in within for block in each):
+        outside = every - _within(wanted, every)
+        return Counter({wanted: max(each.total() for each in within)}) + outside
+    return every
+
+
+def _within(wanted: Block, counts: Counter[Block]) -> Counter[Block]:
+    return Counter({block: n for block, n in counts.items() if is_within(block, wanted)})
 
 
 def _if_reliable(info: OrbitalInfo) -> Sequence[ScreenedState]:

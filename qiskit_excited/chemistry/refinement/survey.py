@@ -12,6 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qiskit_excited.chemistry.ground_state import (
+    after_ground_state,
+    is_within,
+    outside_ground_state,
+)
 from qiskit_excited.chemistry.refinement.foreseen import Foreseen
 from qiskit_excited.core.errors import doubts_withheld
 from qiskit_excited.core.orbitals import Block
@@ -37,6 +42,7 @@ class Survey:
     Attributes:
         result: The lowest states, and after them any others that were asked for.
         num_lowest: How many are the lowest: k, or more to complete a level.
+        has_outside_ground: Whether a ground state of another multiplicity or irrep precedes those.
         can_choose: Whether each state has its block, in which the method can be asked to search.
     """
 
@@ -44,11 +50,17 @@ class Survey:
     result: ExcitedStatesResult
     num_lowest: int
     can_choose: bool
+    has_outside_ground: bool = False
 
     @property
     def blocks(self) -> list[Block]:
         """Each state's block."""
         return [Block(each.multiplicity, each.irrep) for each in states_of(self.result).summaries]
+
+    def indices_within(self, wanted: Block) -> list[int]:
+        """Those of the states that have the wanted multiplicity and irrep."""
+        lowest = range(self.has_outside_ground, self.has_outside_ground + self.num_lowest)
+        return [i for i, each in enumerate(self.blocks) if i in lowest or is_within(each, wanted)]
 
 
 def can_choose_blocks(request: MethodRequest) -> bool:
@@ -60,6 +72,7 @@ def can_choose_blocks(request: MethodRequest) -> bool:
 def lowest_states(request: MethodRequest, system: ElectronicSystem, *, has_levels: bool) -> Survey:
     """The k lowest states; with ``has_levels``, also the rest of the k-th one's level."""
     k = count = request.k
+    ground = outside_ground_state(request, system)
     if has_levels:
         available = sum(b.dimension for b in system.select(request.multiplicity, request.irrep))
     while True:
@@ -73,7 +86,9 @@ def lowest_states(request: MethodRequest, system: ElectronicSystem, *, has_level
         if not has_levels or kept < count or count >= available:
             break
     result = selected_result(result, range(kept))
-    found = Survey(system, result, kept, False)
+    if ground is not None:
+        result = after_ground_state(ground, result)
+    found = Survey(system, result, kept, False, ground is not None)
     has_blocks = all(None not in block for block in found.blocks)
     return replace(found, can_choose=has_blocks and can_choose_blocks(request))
 
@@ -99,7 +114,7 @@ def with_foreseen(
     may be a higher root of its block than in the screening.
     """
     ground = survey.blocks[0]
-    has_ground = request.irrep is None and ground == Block(1, survey.system.irrep(0))
+    has_ground = ground == Block(1, survey.system.irrep(0))
     counts = Counter([ground] * has_ground + [state.block for state in foreseen])
     counts = Counter({b: min(n, dimension(survey.system, b)) for b, n in counts.items()})
     survey = with_blocks(request, survey, counts)

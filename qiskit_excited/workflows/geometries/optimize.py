@@ -219,7 +219,7 @@ def _first_point(
     if spectrum.stopped:
         raise KeyboardInterrupt
     assert spectrum._solved is not None
-    start, states = spectrum._solved
+    start, states = spectrum._solved.problem, spectrum._solved.states
     vectors = [states.ci_vector(index) for index in wanted if index < len(spectrum.states)]
     if len(vectors) < len(wanted) or any(vector is None for vector in vectors):
         raise InputError(f"method {spectrum.method} gives no CI vector of state #{wanted[-1]}")

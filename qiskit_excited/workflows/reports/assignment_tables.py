@@ -12,19 +12,22 @@ from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 def assignment_tables(
     states: Sequence[SpectrumState],
+    ground_state: SpectrumState | None,
     orbitals: Sequence[ActiveOrbital] | None,
     run: Mapping[str, Any],
 ) -> Iterator[Table]:
     """The states' characters if they are known, and the orbitals if they were picked or moved."""
-    if len(states) > 1 and any(state.character for state in states):
-        yield _character_table(states, orbitals or ())
+    if (ground_state or len(states) > 1) and any(state.character for state in states):
+        yield _character_table(states, orbitals or (), has_ground=ground_state is not None)
     source = run["input"] if isinstance(run.get("input"), dict) else {}
     is_chosen = any(source.get(key) for key in ("active_space", "active_orbitals", "chosen"))
     if orbitals and (is_chosen or run.get("optimization")):
         yield _orbital_table(orbitals, source.get("chosen"), bool(run.get("optimization")))
 
 
-def _character_table(states: Sequence[SpectrumState], orbitals: Sequence[ActiveOrbital]) -> Table:
+def _character_table(
+    states: Sequence[SpectrumState], orbitals: Sequence[ActiveOrbital], *, has_ground: bool
+) -> Table:
     characters = [state.character for state in states]
     keys = [
         Column("State", "", [f"#{index}" for index in range(len(states))], is_text=True),
@@ -40,7 +43,7 @@ def _character_table(states: Sequence[SpectrumState], orbitals: Sequence[ActiveO
     notes = []
     if open_shells := [orbital.name for orbital in orbitals if orbital.reference_occupation == 1]:
         notes.append(f"Singly occupied in the reference: {', '.join(open_shells)}.")
-    if any(each and each.reference_state is None for each in characters):
+    if not has_ground and any(each and each.reference_state is None for each in characters):
         notes.append("The reference is the closed-shell determinant, which is none of the states.")
     if not any(share is not None for share in shares):
         notes.append("No one configuration describes the reference, so doubles are not counted.")

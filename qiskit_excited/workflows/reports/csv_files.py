@@ -31,11 +31,13 @@ _FIRST_COLUMNS = (
 )  # fmt: skip
 
 
-def spectrum_csv(states: Sequence[SpectrumState], energy_unit: str) -> str:
+def spectrum_csv(
+    states: Sequence[SpectrumState], energy_unit: str, ground_state: SpectrumState | None
+) -> str:
     """A row for each state, which begins with what a spectrum is drawn from."""
     rows = []
     for index, state in enumerate(states):
-        row = {"state": index, **_values(state, states[0])}
+        row = {"state": index, **_values(state, ground_state or states[0])}
         if energy_unit == "hartree":
             row["excitation_energy_ev"] = state.excitation_energy * EV_PER_HARTREE
             row["wavelength_nm"] = wavelength(state.excitation_energy)

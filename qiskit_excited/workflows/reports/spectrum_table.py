@@ -7,6 +7,7 @@ from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.notation import (
     MILLIHARTREE_PER_HARTREE,
     device_notes,
+    row_numbers,
     shared_notes,
     term_symbol,
 )
@@ -19,6 +20,7 @@ _FIXED_POINT_RANGE = (0.1, 1e4)
 
 def spectrum_table(
     states: Sequence[SpectrumState],
+    ground_state: SpectrumState | None,
     title: str,
     *,
     energy_unit: str,
@@ -32,7 +34,8 @@ def spectrum_table(
     The keyword arguments are the fields of `Spectrum` that the notes beneath the table report.
     """
     is_hartree = energy_unit == "hartree"
-    keys = [Column("#", "", [str(index) for index in range(len(states))])]
+    keys = [Column("#", "", row_numbers(states, ground_state))]
+    states = [ground_state, *states] if ground_state else states
     if is_hartree or any(state.multiplicity for state in states):
         terms = [term_symbol(state.multiplicity, state.irrep) for state in states]
         keys.append(Column("Term", "", terms, is_text=True))
@@ -68,14 +71,28 @@ def spectrum_table(
     notes += device_notes(run)
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
+    return Table(title, keys, list(_columns(states, run, is_hartree=is_hartree)), notes)
+
+
+def format_of_energies(states: Sequence[SpectrumState], *, is_hartree: bool) -> str:
+    """The format that shows the true digits of these states' energies."""
+    digits = ".5" if any(state.energy_std > 0 for state in states) else ".6"
+    low, high = _FIXED_POINT_RANGE
+    is_fixed = is_hartree or low <= (max(abs(state.energy) for state in states) or 1) < high
+    return digits + ("f" if is_fixed else "e")
+
+
+def electron_columns(states: Sequence[SpectrumState], run: Mapping[str, Any]) -> Iterator[Column]:
+    """A column of the states' electrons, unless all have the number that was asked for."""
     source = run.get("input")
     has_any_filling = isinstance(source, dict) and source.get("num_particles", ()) is None
-    columns = _columns(states, is_hartree=is_hartree, has_any_filling=has_any_filling)
-    return Table(title, keys, list(columns), notes)
+    counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}
+    if len(counts) > 1 or any(count % 1 or has_any_filling for count in counts):
+        yield Column("Electrons", "", [number(state.num_electrons, ".2f") for state in states])
 
 
 def _columns(
-    states: Sequence[SpectrumState], *, is_hartree: bool, has_any_filling: bool
+    states: Sequence[SpectrumState], run: Mapping[str, Any], *, is_hartree: bool
 ) -> Iterator[Column]:
     is_sampled = any(state.energy_std > 0 for state in states)
     has_correction = any(state.uncorrected_energy is not None for state in states)
@@ -88,7 +105,7 @@ def _columns(
             for value, std in zip(values, stds, strict=True)
         ]
 
-    energy_format = ".5f" if is_sampled else ".6f"
+    energy_format = format_of_energies(states, is_hartree=is_hartree)
     if is_hartree:
         unit, squared_unit, error_unit = "(Ha)", "(Ha^2)", "(mHa)"
         method_style = ".2f", MILLIHARTREE_PER_HARTREE
@@ -96,9 +113,6 @@ def _columns(
     else:
         unit = squared_unit = error_unit = ""
         method_style = error_style = ".1e", 1
-        low, high = _FIXED_POINT_RANGE
-        if not low <= (max(abs(state.energy) for state in states) or 1) < high:
-            energy_format = energy_format.replace("f", "e")
     yield Column("Energy", unit, cells("energy", energy_format))
     yield Column("Excitation", unit, cells("excitation_energy", energy_format))
     if is_hartree:
@@ -127,9 +141,7 @@ def _columns(
     for name in ("sampled", "control"):
         if any(getattr(state, f"{name}_energy") is not None for state in states):
             yield Column(name.title(), unit, cells(f"{name}_energy", energy_format))
-    counts = {round(s.num_electrons, 1) for s in states if s.num_electrons is not None}
-    if len(counts) > 1 or any(count % 1 or has_any_filling for count in counts):
-        yield Column("Electrons", "", cells("num_electrons", ".2f"))
+    yield from electron_columns(states, run)
     if is_sampled and any(
         s.unmitigated_energy not in (None, s.energy, s.uncorrected_energy) for s in states
     ):

@@ -79,7 +79,7 @@ class Table:
 
 
 class ShownAsTables:
-    """A result that prints as its tables, and shows as such in a notebook."""
+    """A result that prints as its main table, and shows as such in a notebook."""
 
     def __init_subclass__(cls) -> None:
         # IPython prefers a class's own repr, such as a dataclass has, to an inherited method.
@@ -88,14 +88,26 @@ class ShownAsTables:
     def _tables(self) -> list[Table]:
         raise NotImplementedError
 
+    def _summary(self) -> list[Table]:
+        return self._tables()
+
+    def report(self, *, verbose: bool = False) -> str:
+        """The text that the command prints.
+
+        Args:
+            verbose: Whether to give every table and note, as ``--verbose`` does.
+        """
+        tables = self._tables() if verbose else self._summary()
+        return "\n\n".join(table.text() for table in tables)
+
     def __str__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
+        return self.report()
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
+        return "".join(table.html() for table in self._summary())
 
 
 def number(value: float | None, format_spec: str, std: float | None = None) -> str:
