@@ -10,9 +10,7 @@ from qiskit_excited.cli.libraries import load_libraries
 from qiskit_excited.cli.terminal import Status, print_result, progress_bar
 
 
-@click.command(
-    "orbitals", cls=GroupedCommand, short_help="The orbitals that --active-orbitals can name."
-)
+@click.command("orbitals", cls=GroupedCommand, short_help="The orbitals that can be made active.")
 @molecule_flags
 @click.option(
     "--empty",
