@@ -32,5 +32,6 @@ def test_the_command_runs_from_a_wheel(tmp_path):
     exported = run(sys.executable, "-c", "from qiskit_excited import *; print(solve.__name__)")
     assert exported.strip() == "solve"
     shutil.copy(ROOT / "tutorials" / "molecules" / "h2.xyz", tmp_path)
-    printed = json.loads(run(target / "bin" / "qiskit-excited", "solve", "h2.xyz", "--json", "-"))
+    command = target / "bin" / "qiskit-excited"
+    printed = json.loads(run(command, "solve", "h2.xyz", "--basis", "sto-3g", "--json", "-"))
     assert [state["energy"] for state in printed["states"]] == pytest.approx(exact("h2", 4))

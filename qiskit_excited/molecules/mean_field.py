@@ -8,6 +8,7 @@ import numpy as np
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, ScreenedState
 from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.core.scratch import check_scratch_room
 from qiskit_excited.molecules.basis import fitting_basis
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.determinants import aufbau
@@ -72,6 +73,8 @@ class MeanField:
             self.fast = self.exact.density_fit(with_df=fitting)
         elif molecule.nao <= _MAX_UNFITTED_FUNCTIONS or molecule.nao**4 < 1e6 * molecule.max_memory:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
+        if self.is_fitted or self.exact._eri is None:  # PySCF then keeps integrals on disk
+            check_scratch_room(32 * molecule.nao**3)
         self.group = full_group(molecule)
         self.has_levels = self.group is not None and self.group.has_degenerate_irreps
         if problem is not info:

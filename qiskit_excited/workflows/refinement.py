@@ -46,7 +46,7 @@ def refined(
     correction: str | None = None,
     nuclear_gradients: bool = False,
 ) -> tuple[Outcome, ElectronicStructureProblem, dict[str, Any]]:
-    """The outcome, the problem in its final orbitals, and what the spectrum's ``run`` is to say of it."""
+    """The outcome, the problem in its final orbitals, and entries for the spectrum's ``run``."""
     check_dimension(request.k, system.num_determinants)
     system.select(request.multiplicity, request.irrep)  # refused before the long work starts
     problem, training = system.problem, request.training

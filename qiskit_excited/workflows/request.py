@@ -73,7 +73,7 @@ class Request(MethodRequest):
         *,
         has_outside_ground: bool,
     ) -> Outcome:
-        """Measure states that were found in silence, if so planned; warn of them, and describe them.
+        """Measure states that were found in silence, if so planned; warn of them; describe them.
 
         Args:
             system: Their system.
@@ -137,7 +137,7 @@ def _described(
     *,
     has_outside_ground: bool,
 ) -> Outcome:
-    """Measure the properties of the states that were found, and set an outside ground state apart."""
+    """Measure the states' properties, and set an outside ground state apart."""
     states, interrupted, orbitals = describe(system, found)
     if uncorrected is not None:
         totals = uncorrected + sum(system.problem.hamiltonian.constants.values())

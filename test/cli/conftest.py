@@ -13,7 +13,7 @@ class Outcome(NamedTuple):
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
+def run_as_typed(capsys, tmp_path, monkeypatch):
     """Runs a command line in this process, in a folder that holds h2.xyz and lih.xyz."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("qiskit_excited.core.stage_log.QUIET_SECONDS", 3600)
@@ -24,5 +24,18 @@ def run(capsys, tmp_path, monkeypatch):
         with pytest.raises(SystemExit) as ending:
             main([*line.split(), *more])
         return Outcome(ending.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def run(run_as_typed):
+    """The same in the minimal basis, which is quick, unless the line has another."""
+
+    def run(line, *more):
+        words = " ".join([line, *more])
+        takes_basis = line.startswith(("solve", "scan", "optimize", "orbitals"))
+        is_added = takes_basis and "--basis" not in words and ".molden" not in words.split(" --")[0]
+        return run_as_typed(line, *more, *["--basis", "sto-3g"] * is_added)
 
     return run

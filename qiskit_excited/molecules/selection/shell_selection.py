@@ -119,12 +119,12 @@ class ShellSelection:
             self._is_active[np.concatenate(list(leading.values()))] = True
 
     def fill(self, density: np.ndarray) -> None:
-        """Use up the room: by weight, then by nearness to the gap, and last with parts of shells."""
+        """Use up the room: by weight, then by nearness to the gap, and last by splitting shells."""
         energies, occupations = self._orbitals.energies, self._orbitals.occupations
         distances = np.abs(energies - energies[occupations > 0].max())
         self.take(density, _SAME_WEIGHT)
         shells, self._vectors = self._shells(np.diag((1 + distances) ** -4), 0.0)
-        for shell in [*shells, *(one[None] for shell in shells for one in shell)]:
+        for shell in [*shells, *(one[None] for each in shells for one in each)]:
             if not self._is_active[shell].any() and self._has_room([shell]):
                 self._is_active[shell] = True
 

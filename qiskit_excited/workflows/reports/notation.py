@@ -62,7 +62,7 @@ def row_numbers(states: Sequence[SpectrumState], ground_state: SpectrumState | N
 
 
 def report_title(method: str, point_group: str | None, run: Mapping[str, Any]) -> str:
-    """The file or model, method, basis, space, group, charge and spins, as far as they are known."""
+    """The file or model, method, basis, space, group, charge and spins, as far as known."""
     if isinstance(correction := run.get("correction"), dict):
         method += f" + {CORRECTIONS.get(str(correction.get('name')), 'a correction')}"
     source = run.get("input")
