@@ -27,7 +27,7 @@ def imported_by(*arguments):
 
 def started(line, is_under_way):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    process = subprocess.Popen([*COMMAND, *line.split()], text=True, **pipes)
+    process = subprocess.Popen([*COMMAND, *line.split(), "--basis", "sto-3g"], text=True, **pipes)
     while not is_under_way():
         assert process.poll() is None, process.communicate()
         time.sleep(0.005)
@@ -63,7 +63,7 @@ assert scipy.stats.norm.cdf(0) == 0.5
 def test_progress_goes_to_a_terminal_and_leaves_the_json_alone(run):
     screen, terminal = os.openpty()
     process = subprocess.Popen(
-        [*COMMAND, "solve", "h2.xyz", "--json", "-"],
+        [*COMMAND, "solve", "h2.xyz", "--basis", "sto-3g", "--json", "-"],
         stdout=subprocess.PIPE,
         stderr=terminal,
         env={**os.environ, "TERM": "xterm"},

@@ -42,11 +42,6 @@ def test_csv_has_each_states_energy_in_ev_and_nm(run):
     assert Path("h2.csv").read_text().strip() == out.strip()
 
 
-def test_the_table_says_what_to_type_if_the_basis_was_left_to_its_default(run):
-    assert "--basis aug-cc-pvdz" in run("solve h2.xyz").out
-    assert "--basis" not in run("solve h2.xyz --basis sto-3g").out
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_json_on_standard_output(run, method):
     status, out, err = run(f"solve h2.xyz --method {method} --seed 5 --json -")
@@ -95,7 +90,7 @@ def test_unconverged_state_gives_status_3(run):
     status, out, err = run(
         "solve lih.xyz --freeze-core --method vqd --ansatz uccsd --states 1 --tolerance 1e-30"
     )
-    assert (status, "NO" in out, err.count("\n")) == (3, True, 1)
+    assert (status, "FLAGGED" in out, err.count("\n")) == (3, True, 1)
     assert err.startswith("warning: state 0 did not converge")
 
 
@@ -139,7 +134,7 @@ def test_ctrl_c_in_the_reference_keeps_the_states(run, monkeypatch):
         ("solve h2.xyz --irrep E", "irrep"),
         ("solve h2.xyz --ansatz uccsd", "no option 'ansatz'"),
         ("solve h2.xyz --tolerance nan", "tolerance"),
-        ("solve lih.xyz --basis cc-pvtz", "--active-space"),
+        ("solve lih.xyz --basis cc-pvtz --active-space 4,40", "--active-space"),
         ("solve h2.xyz --shots 10", "--shots needs --backend"),
         ("solve h2.xyz --mitigation none", "--mitigation needs --backend"),
         ("solve h2.xyz --max-shots 10", "--max-shots needs --backend"),

@@ -73,6 +73,7 @@ def test_a_scan_runs_it():
 def test_the_command_runs_it():
     program = REGISTER + "from qiskit_excited.cli.main import main; main()"
     arguments = ["solve", "tutorials/molecules/h2.xyz", "--method", "layered", "--json", "-"]
+    arguments += ["--basis", "sto-3g"]
     output = subprocess.check_output([sys.executable, "-c", program, *arguments], cwd=ROOT)
     states = json.loads(output)["states"]
     np.testing.assert_allclose([state["energy"] for state in states], exact("h2", 4), atol=1e-7)

@@ -62,31 +62,30 @@ def row_numbers(states: Sequence[SpectrumState], ground_state: SpectrumState | N
 
 
 def report_title(method: str, point_group: str | None, run: Mapping[str, Any]) -> str:
-    """The file or model, method, basis, space, group, charge and spins, as far as known."""
+    """The file or model, method, correction, basis and point group, as far as they are known."""
     if isinstance(correction := run.get("correction"), dict):
         method += f" + {CORRECTIONS.get(str(correction.get('name')), 'a correction')}"
     source = run.get("input")
     source = source if isinstance(source, dict) else {}
-    space = None
-    match run.get("active_space"):
-        case [electrons, orbitals]:
-            space = f"({electrons}e,{orbitals}o)"
-    # An FCIDUMP does not say how many protons there are.
-    charge = f"charge {source.get('charge', 0)}" if space and source.get("basis") else None
-    details = source.get("model"), method, source.get("basis"), space, point_group, charge
-    listed = ", ".join(str(detail) for detail in (*details, _searched(run)) if detail)
+    details = source.get("model"), method, source.get("basis"), point_group
+    listed = ", ".join(str(detail) for detail in details if detail)
     return f"{PurePath(str(source['file'])).name}: {listed}" if source.get("file") else listed
 
 
-def _searched(run: Mapping[str, Any]) -> str | None:
-    """The spins, and any one irrep, among which the states were sought."""
-    options = run["options"] if isinstance(run.get("options"), dict) else {}
-    if not isinstance(spin := run.get("spin"), int):
-        return None
-    spins = f"{spin_name(spin + 1)}s, {spin_name(spin + 3)}s and higher"
+def report_subtitle(run: Mapping[str, Any]) -> str:
+    """A molecule's active space and charge, and the spins and any one irrep that were searched."""
+    match run:
+        case {"active_space": [electrons, orbitals], "spin": int(spin), "options": dict(options)}:
+            spins = f"{spin_name(spin + 1)}s, {spin_name(spin + 3)}s and higher spins"
+        case _:
+            return ""
     if isinstance(multiplicity := options.get("multiplicity"), int):
         spins = f"{spin_name(multiplicity)}s"
-    return f"{spins} of {options['irrep']}" if options.get("irrep") else spins
+    parts = [f"Active space ({electrons}e,{orbitals}o)"]
+    match run.get("input"):
+        case {"charge": charge, "basis": _}:  # an FCIDUMP does not count its protons
+            parts.append(f"charge {charge}")
+    return ", ".join([*parts, f"{spins} of {options['irrep']}" if options.get("irrep") else spins])
 
 
 def shared_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:

@@ -7,6 +7,7 @@ from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.notation import (
     MILLIHARTREE_PER_HARTREE,
     device_notes,
+    report_subtitle,
     row_numbers,
     shared_notes,
     term_symbol,
@@ -71,7 +72,8 @@ def spectrum_table(
     notes += device_notes(run)
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
-    return Table(title, keys, list(_columns(states, run, is_hartree=is_hartree)), notes)
+    columns = list(_columns(states, run, is_hartree=is_hartree))
+    return Table(title, keys, columns, notes, report_subtitle(run))
 
 
 def format_of_energies(states: Sequence[SpectrumState], *, is_hartree: bool) -> str:

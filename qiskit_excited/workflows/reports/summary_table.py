@@ -8,6 +8,7 @@ from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.notation import (
     MILLIHARTREE_PER_HARTREE,
     device_notes,
+    report_subtitle,
     row_numbers,
     status_of,
     true_term,
@@ -42,7 +43,7 @@ def summary_table(
     notes += map(str, run["cautions"] if isinstance(run.get("cautions"), list) else ())
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
-    return Table(title, keys, columns, notes)
+    return Table(title, keys, columns, notes, report_subtitle(run))
 
 
 def _molecule_columns(states: Sequence[SpectrumState]) -> Iterator[Column]:

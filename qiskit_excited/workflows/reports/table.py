@@ -45,6 +45,7 @@ class Table:
     keys: Sequence[Column]
     columns: Sequence[Column]
     notes: Sequence[str] = ()
+    subtitle: str = ""
 
     def text(self) -> str:
         """The table as text. Columns that do not fit continue in another block below."""
@@ -55,7 +56,7 @@ class Table:
             if len(heading) > WIDTH and len(blocks[-1]) > len(keys):
                 blocks.append(list(keys))
             blocks[-1].append(lines)
-        parts = [_wrapped(self.title)]
+        parts = ["\n".join(map(_wrapped, filter(None, (self.title, self.subtitle))))]
         for block in blocks:
             rows = (_GAP.join(row).rstrip() for row in zip(*block, strict=True))
             parts.append("\n".join(row for row in rows if row))
@@ -71,9 +72,10 @@ class Table:
             for row in zip(*(column.cells for column in columns), strict=True)
         )
         notes = "<br>".join(map(_html, self.notes))
+        header = f"<b>{_html(self.title)}</b>" + f"<br>{_html(self.subtitle)}" * bool(self.subtitle)
         # The classes keep a notebook from reading text between dollar signs as TeX.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{_html(self.title)}</b></p><table>'
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{header}</p><table>'
             f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table><p>{notes}</p></div>"
         )
 
