@@ -34,7 +34,12 @@ class GeometryStep:
         """The energies with or without the correction."""
         return self.corrected_energies or self.energies if is_corrected else self.energies
 
+    def gap_of_kind(self, *, is_corrected: bool) -> float:
+        """How far apart the two followed states are."""
+        energies = self.of_kind(is_corrected=is_corrected)
+        return abs(energies[self.followed[-1]] - energies[self.followed[0]])
+
     @property
     def gap(self) -> float:
-        """How far apart the two followed states are, without any correction."""
-        return self.energies[self.followed[-1]] - self.energies[self.followed[0]]
+        """That gap without any correction."""
+        return self.gap_of_kind(is_corrected=False)

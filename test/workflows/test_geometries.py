@@ -15,6 +15,7 @@ from qiskit_excited import (
     load_problem,
     load_problems,
     optimize_geometry,
+    solve,
 )
 from qiskit_excited.core.progress import stages_reported_to
 from qiskit_excited.workflows.geometries import search
@@ -67,8 +68,44 @@ def test_the_three_energies_have_the_correction_of_both_ends(relaxed_lih):
     found = relaxed_lih.vertical_energy, relaxed_lih.adiabatic_energy, relaxed_lih.emission_energy
     expected = start[1] - start[0], end[1] - start[0], end[1] - end[0]
     np.testing.assert_allclose(found, expected, atol=2e-5)
-    for part in "NEVPT2", "Uncorrected", f"{expected[2] * EV:.3f}", "Converged in":
+    for part in "NEVPT2", f"{expected[2] * EV:.3f}", f"{lengths[1]:.3f}", "Converged in":
         assert part in str(relaxed_lih)
+    uncorrected = f"{np.ptp(relaxed_lih.steps[-1].energies) * EV:.3f}"
+    assert uncorrected not in str(relaxed_lih)
+    assert uncorrected in relaxed_lih.report(verbose=True)
+
+
+@pytest.mark.parametrize("is_optimized", [False, True])
+def test_a_triplet_counts_from_the_singlet_ground_state(is_optimized):
+    def energies(length):
+        method = gto.M(atom=f"C 0 0 0; O 0 0 {length}", verbose=0).RHF().run(conv_tol=1e-12)
+        if is_optimized:  # the ground state and both components of the triplet
+            return mcscf.CASSCF(method, 3, 2).state_average_([1 / 3] * 3).run().e_states
+        casci = mcscf.CASCI(method, 3, 2)
+        casci.fcisolver.nroots = 2
+        return casci.kernel()[0]
+
+    model = {"basis": "sto-3g", "active_space": (2, 3), "optimize_orbitals": is_optimized}
+    found = optimize_geometry("C 0 0 0; O 0 0 1.15", 0, multiplicity=3, **model)
+    start, end = energies(1.15), energies(distances(found.positions)[0, 1])
+    np.testing.assert_allclose(
+        (found.vertical_energy, found.adiabatic_energy, found.emission_energy),
+        (start[1] - start[0], end[1] - start[0], end[1] - end[0]),
+        atol=2e-5,
+    )
+    assert "order has changed" not in str(found)
+
+
+def test_an_automatic_space_implies_optimised_orbitals_and_a_correction():
+    problem = load_problem(
+        LIH.format(1.6), basis="6-31g", active_space="auto", states=2, multiplicity=1
+    )
+    implied = optimize_geometry(problem, 1, multiplicity=1)
+    plain = optimize_geometry(problem, 1, multiplicity=1, optimize_orbitals=True, correction="none")
+    np.testing.assert_allclose(implied.positions, plain.positions, atol=1e-5)
+    assert plain.steps[0].corrected_energies is None
+    corrected = solve(problem, 2, multiplicity=1, optimize_orbitals=True, correction="nevpt2")
+    np.testing.assert_allclose(implied.steps[0].corrected_energies, corrected.energies, atol=1e-5)
 
 
 def test_the_files_are_read_back(relaxed_lih, tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import warnings
 from collections import Counter
 from collections.abc import Mapping
@@ -23,35 +24,56 @@ from qiskit_excited.core.errors import (
     STOPS,
     ConvergenceWarning,
     ExcitedStatesError,
-    ExcitedStatesWarning,
     InputError,
     stop_reason,
 )
 from qiskit_excited.core.long_runs import progress_if_long
-from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
-from qiskit_excited.solvers.registry import MapperName, MethodName
+from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
+from qiskit_excited.solvers.result import states_of
 from qiskit_excited.workflows.geometries.anchor import Anchor
 from qiskit_excited.workflows.geometries.minimization import check_geometric
 from qiskit_excited.workflows.geometries.result import OptimizedGeometry
-from qiskit_excited.workflows.geometries.resuming import earlier_search, identity_of
-from qiskit_excited.workflows.geometries.search import FIRST_STRENGTH, Search, resumption, step_of
+from qiskit_excited.workflows.geometries.resuming import (
+    UNFINISHED,
+    Checkpoint,
+    earlier_search,
+    identity_of,
+)
+from qiskit_excited.workflows.geometries.search import (
+    FAILURES,
+    FIRST_STRENGTH,
+    Search,
+    resumption,
+    step_of,
+)
 from qiskit_excited.workflows.geometries.surface import DeadEndError, Point, Surface
 from qiskit_excited.workflows.geometry_step import GeometryStep
-from qiskit_excited.workflows.reports.files import PathLike, check_writable, is_stream
+from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, solvable_problem
+from qiskit_excited.workflows.reports.file_kinds import Kind
+from qiskit_excited.workflows.reports.files import PathLike, check_replaceable
 from qiskit_excited.workflows.request import Request
 from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states
 from qiskit_excited.workflows.solve import checked_refinements, plain_value, solve
 
-_UNFINISHED = "the search was cut off"
+_RETRACED = (
+    "The active space or the averaged states changed on the way, so the start was solved again "
+    "with those of the end."
+)
+_JUMP = (
+    "the active space changes on the way and on the way back, so the adiabatic energy compares two "
+    "different ones; take a space without nearly full or empty orbitals"
+)
 
 
 def optimize_geometry(
-    problem: ElectronicStructureProblem,
+    problem: Source | ElectronicStructureProblem,
     state: int | None = None,
     *,
     crossing: tuple[int, int] | None = None,
@@ -60,8 +82,8 @@ def optimize_geometry(
     multiplicity: int | None = None,
     mapper: QubitMapper | MapperName | None = None,
     seed: int | None = None,
-    optimize_orbitals: bool = False,
-    correction: Literal["nevpt2", "tpbe"] | None = None,
+    optimize_orbitals: bool | None = None,
+    correction: Literal["nevpt2", "tpbe", "none"] | None = None,
     max_steps: int = 200,
     path: PathLike | None = None,
     **options: Any,
@@ -73,23 +95,26 @@ def optimize_geometry(
     Ctrl-C, or any other early end, returns the last geometry, with ``stopped`` set.
 
     Args:
-        problem: The molecule at the start, from `load_problem`. The excitation energies take that
-            to be the geometry of the ground state.
+        problem: The molecule at the start: a file or a geometry string, which gets the accurate
+            recipe unless ``basis`` is named, or a problem from `load_problem`. The excitation
+            energies take that to be the geometry of the ground state.
         state: The state to relax, by its index in the spectrum that `solve` gives with the same
             options. The lowest is 0.
         crossing: Instead, the indices of two states that are to meet.
-        k: How many states to find, and to optimise the orbitals for. By default just enough.
+        k: How many states to find, and to optimise the orbitals for. By default just enough,
+            and more if another state comes below the one that is followed.
         method: The name of a solver, as for `solve`.
-        multiplicity: Only states with this 2S + 1.
+        multiplicity: Only states with this 2S + 1. Excitations still count from the ground state.
         mapper: As for `solve`.
         seed: The same seed repeats the search. None stands for 0.
         optimize_orbitals: Whether to optimise the orbitals at every step, for the mean of the
-            states. Otherwise they are those of Hartree-Fock.
+            states. Otherwise they are those of Hartree-Fock. By default they are optimised if
+            the basis or the active space is automatic.
         correction: ``"nevpt2"`` or ``"tpbe"``, for the energies at the start and at the end. It
-            does not move the nuclei.
+            does not move the nuclei. An automatic model gets NEVPT2 unless this is ``"none"``.
         max_steps: The most steps that this call takes.
         path: A JSON file that is saved after every step. If it exists, the search resumes from it.
-        options: The method's own, as for `solve`.
+        options: As for `solve`: the method's own, and with a file those of `load_problem`.
 
     Returns:
         The geometry, the steps to it, and the vertical, adiabatic and emission energies.
@@ -99,15 +124,14 @@ def optimize_geometry(
             missing, or ``path`` holds something else than this search.
 
     Example:
-        >>> from qiskit_excited import load_problem
-        >>> relaxed = optimize_geometry(load_problem("H 0 0 0; H 0 0 0.9"), state=0)
+        >>> relaxed = optimize_geometry("H 0 0 0; H 0 0 0.9", state=0, basis="sto-3g")
         >>> first, second = relaxed.positions
         >>> print(f"{sum((first - second) ** 2) ** 0.5:.3f}", relaxed.converged)
         0.735 True
     """
     wanted = checked_states(state, crossing)
     seed = 0 if seed is None else check_count("seed", seed, 0)
-    k = wanted[-1] + 1 if k is None else check_count("k", k)
+    may_add_roots, k = k is None, wanted[-1] + 1 if k is None else check_count("k", k)
     if k <= wanted[-1]:
         raise InputError(f"k asks for {k}, and state #{wanted[-1]} needs at least {wanted[-1] + 1}")
     max_steps = check_count("max_steps", max_steps)
@@ -116,47 +140,59 @@ def optimize_geometry(
             f"a geometry search takes no {refused[0]}; it runs on the default simulator, and "
             "without symmetry"
         )
+    is_file = isinstance(problem, str | os.PathLike)
+    molecule = {n: options.pop(n) for n in MOLECULE_OPTIONS if is_file and n in options}
     solver_type = solver_class(method, options)
-    request = Request(method, solver_type, k, multiplicity, None, mapper, None, None, seed, options)
-    info = _checked_molecule(request, problem, optimize_orbitals, correction)
     check_geometric()
-    settings = {"method": method, "multiplicity": multiplicity, "mapper": mapper, "seed": seed}
-    settings |= {"optimize_orbitals": optimize_orbitals, "correction": correction, **options}
-    run = _about(problem, {"states": wanted, "k": k, **settings})
     if path is not None:
-        check_writable(path)
-
-    def save(search: OptimizedGeometry) -> None:
-        if path is not None and not (is_stream(path) and search.stopped == _UNFINISHED):
-            search.save(path)
-
+        check_replaceable(path, Kind.SEARCH)
+    if isinstance(problem, str | os.PathLike):
+        states = {"states": k, "multiplicity": multiplicity}
+        problem = solvable_problem(problem, molecule, states, METHODS[method].only_samples)
+    if multiplicity is None and (stated := orbital_info(problem)) is not None:
+        multiplicity = stated.multiplicity
+    request = Request(method, solver_type, k, multiplicity, None, mapper, None, None, seed, options)
+    refinements = checked_refinements(request, problem, optimize_orbitals, correction)
+    is_optimized, added = "optimize_orbitals" in refinements, refinements.get("correction")
+    info = _checked_molecule(request, problem, is_optimized)
+    settings = {"method": method, "multiplicity": multiplicity, "mapper": mapper, "seed": seed}
+    settings |= {"optimize_orbitals": is_optimized, "correction": added, **options}
+    run, save = _about(problem, {"states": wanted, "k": k, **settings}), Checkpoint(path)
     earlier = None if path is None else earlier_search(path, run, all_orbitals(info).shape)
     if earlier is not None and earlier[0].converged:
-        return earlier[0]
+        return _warned(earlier[0])
     request = request.with_gradients(request.system(problem).num_determinants)
-    surface = Surface(request, info, is_optimized=optimize_orbitals)
+    surface = Surface(request, info, is_optimized=is_optimized, may_add_roots=may_add_roots)
     with (
         single_threaded_blas(),
         threads_for(molecule_of(info), MAX_SERIAL_CASSCF_FUNCTIONS),
         progress_if_long(is_wanted=True, has_many_solves=True),
     ):
         if earlier is None:
-            first = _first_point(surface, problem, wanted, k, settings)
-            step, notes = _with_correction(surface, first, step_of(first), correction, "start")
+            first = _first_point(
+                surface, problem, wanted, k, settings | {"correction": added or "none"}
+            )
+            step, doubts = _judged(surface, first, added, "start")
             record = OptimizedGeometry(
-                tuple(symbol for symbol, _ in info.atoms), (step,), False, _UNFINISHED,
-                run | {"notes": run["notes"] + notes}, resumption(first.anchor, FIRST_STRENGTH),
+                tuple(symbol for symbol, _ in info.atoms), (step,), False, UNFINISHED,
+                run | {"doubts": doubts}, resumption(first.anchor, FIRST_STRENGTH),
             )  # fmt: skip
             save(record)
             earlier = record, first.anchor, FIRST_STRENGTH
         record, anchor, strength = earlier
         assert anchor is not None
-        search = Search(surface, replace(record, stopped=_UNFINISHED), anchor, strength, save)
-        result = _finished(search, surface, correction, max_steps, seed)
+        search = Search(surface, replace(record, stopped=UNFINISHED), anchor, strength, save)
+        result = _finished(search, surface, added, max_steps, seed)
     save(result)
+    return _warned(result)
+
+
+def _warned(result: OptimizedGeometry) -> OptimizedGeometry:
     if not result.converged:
         message = f"the geometry has not converged, and is the last one reached: {result.stopped}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    for doubt in result.doubts:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
     return result
 
 
@@ -171,12 +207,8 @@ def checked_states(state: int | None, crossing: Any) -> list[int]:
     return sorted(check_count("a state of crossing", index, 0) for index in crossing)
 
 
-def _checked_molecule(
-    request: Request, problem: Any, optimize_orbitals: bool, correction: str | None
-) -> OrbitalInfo:
-    # The steps need gradients and the two ends a correction, which one solve could not both have.
-    checked_refinements(request, problem, False, None, nuclear_gradients=True)
-    checked_refinements(request, problem, optimize_orbitals, correction)
+def _checked_molecule(request: Request, problem: Any, optimize_orbitals: bool) -> OrbitalInfo:
+    checked_refinements(request, problem, False, "none", nuclear_gradients=True)
     info: OrbitalInfo = problem.orbital_info
     if len(info.atoms) < 2:
         raise InputError("a single atom has no geometry to optimise")
@@ -190,18 +222,17 @@ def _checked_molecule(
 def _about(problem: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The result's ``run``, in the form that it has when it is read back."""
     method, correction = settings["method"], settings["correction"]
-    kind = "optimised the orbitals" if settings["optimize_orbitals"] else "solved Hartree-Fock"
-    notes = [
-        f"{method} found the states at every step. Classically, PySCF {kind} and gave the "
-        "gradients, and geomeTRIC moved the nuclei."
-    ]
+    kind = "CASSCF" if settings["optimize_orbitals"] else "Hartree-Fock"
+    notes = [f"{method} found the states; {kind}, the gradients and the steps are classical."]
     if correction is not None:
-        notes.append(f"PySCF added {CORRECTIONS[correction]} at the two ends; it moved no nucleus.")
-    multiplicity, lowest = settings["multiplicity"], problem.orbital_info.source["spin"] + 1
-    if multiplicity not in (None, lowest):
-        notes.append(f"The energies count from the lowest state of multiplicity {multiplicity}.")
+        notes.append(
+            f"{CORRECTIONS[correction]} is added classically at the two ends, and moves no nucleus."
+        )
+    up, down = problem.num_particles
     run = {
         "input": dict(problem.orbital_info.source),
+        "active_space": [int(up + down), problem.num_spatial_orbitals],
+        "spin": abs(int(up - down)),
         "options": {name: plain_value(v) for name, v in settings.items() if name != "callback"},
         "start": identity_of(problem),
         "versions": {"qiskit-excited": __version__}
@@ -233,7 +264,7 @@ def _first_point(
         np.eye(len(info.irreps)),
         np.array([real_vector(vector, start.num_particles) for vector in vectors]),
         tuple(spectrum.states[index].multiplicity for index in wanted),
-        tuple((averaged or Counter(state.multiplicity for state in spectrum.states)).items()),
+        tuple((averaged or Counter(each.multiplicity for each in spectrum._with_ground)).items()),
     )
     try:
         return surface.at(anchor.positions, anchor)
@@ -241,21 +272,23 @@ def _first_point(
         raise ExcitedStatesError(f"the search cannot start, since {cause}") from None
 
 
-def _with_correction(
-    surface: Surface, point: Point, step: GeometryStep, correction: str | None, end: str
+def _judged(
+    surface: Surface, point: Point, correction: str | None, end: str
 ) -> tuple[GeometryStep, list[str]]:
-    """The step with its corrected energies, and notes on those that are not to be trusted."""
-    if correction is None:
-        return step, []
-    energies, doubts = surface.corrected(point, correction)
-    notes = [
-        f"At the {end}, state #{index} is doubtful: {doubts[index]}."
-        for index in point.followed
-        if doubts[index]
+    """One end of the search with its corrected energies, and what is not to be trusted there."""
+    summaries = [each for result in point.results for each in states_of(result).summaries]
+    step, reasons = step_of(point), []
+    for index, place in enumerate(point.order):
+        if summaries[place].doubt or not summaries[place].checked:
+            reasons.append((index, summaries[place].doubt or "it could not be checked"))
+    if correction is not None:
+        energies, doubts = surface.corrected(point, correction)
+        step = replace(step, corrected_energies=tuple(energies.tolist()))
+        reasons += [(i, doubts[i]) for i in sorted({0, *point.followed}) if doubts[i]]
+    names = {0: "the lowest state"} | dict.fromkeys(point.followed, "the followed state")
+    return step, [
+        f"at the {end}, {names.get(i, 'a state')} is doubtful: {why}" for i, why in reasons
     ]
-    for note in notes:
-        warnings.warn(f"a{note[1:-1]}", ExcitedStatesWarning, stacklevel=4)
-    return replace(step, corrected_energies=tuple(energies.tolist())), notes
 
 
 def _finished(
@@ -268,8 +301,17 @@ def _finished(
             return replace(record, stopped=stopped)
         if doubt := next((d for result in point.results for d in result.doubts if d), None):
             return replace(record, stopped=f"a state there is doubtful, since {doubt}")
-        last, notes = _with_correction(surface, point, record.steps[-1], correction, "end")
+        steps, notes, doubts = [*record.steps], [*record.run["notes"]], [*record.doubts]
+        if record.run.get("jumped") and (start := search.retraced()) is not None:
+            steps[0], doubts = _judged(surface, start, correction, "start")
+            notes.append(_RETRACED)
+        elif record.run.get("jumped"):
+            doubts.append(_JUMP)
+        last, more = _judged(surface, point, correction, "end")
     except STOPS as stop:
         return replace(search.record, stopped=stop_reason(stop))
-    run = {**record.run, "notes": [*record.run.get("notes", ()), *notes]}
-    return OptimizedGeometry(record.symbols, (*record.steps[:-1], last), True, None, run)
+    except FAILURES as cause:
+        return replace(search.record, stopped=f"its energies could not be completed: {cause}")
+    steps[-1] = replace(steps[-1], corrected_energies=last.corrected_energies)
+    run = {**record.run, "notes": notes, "doubts": doubts + more}
+    return OptimizedGeometry(record.symbols, tuple(steps), True, None, run)

@@ -18,7 +18,14 @@ from qiskit_excited.workflows.reports.files import (
     typed_value,
     write_atomically,
 )
-from qiskit_excited.workflows.reports.geometry_tables import geometry_tables, search_title, xyz_text
+from qiskit_excited.workflows.reports.geometry_tables import (
+    Ends,
+    cartesian_table,
+    search_notes,
+    search_table,
+    search_title,
+    xyz_text,
+)
 from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.spectrum_state import per_atom
 
@@ -30,10 +37,10 @@ _ENERGIES = "vertical_energy", "adiabatic_energy", "emission_energy", "gap"
 
 @dataclass(frozen=True)
 class OptimizedGeometry(ShownAsTables):
-    """What `optimize_geometry` returns. It prints as tables, and shows as such in a notebook.
+    """What `optimize_geometry` returns. It prints as a table, and shows as one in a notebook.
 
     Energies are in hartree. The three excitation energies have the correction, if one was asked for
-    and both ends have it. They count from the lowest state that has the spin of the start's first.
+    and both ends have it. They count from the ground state, with the spin that it has at the start.
 
     Attributes:
         symbols: The atoms, in the order of the input.
@@ -77,14 +84,19 @@ class OptimizedGeometry(ShownAsTables):
         """For a crossing, how far apart the two states end, without any correction."""
         return self.steps[-1].gap if self._is_crossing else None
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why energies of the two ends are not to be trusted, even if the geometry converged."""
+        return tuple(map(str, self.run.get("doubts") or ()))
+
     def save(self, path: PathLike) -> None:
         """Write the JSON that the command's ``--json`` writes.
 
         Args:
-            path: The file to write. An existing one is replaced atomically.
+            path: The file to write. It may replace a saved geometry search, and nothing else.
 
         Raises:
-            InputError: The file cannot be written.
+            InputError: The file cannot be written, or holds something else.
         """
         write_atomically(path, json_text(geometry_document(self)))
 
@@ -111,7 +123,7 @@ class OptimizedGeometry(ShownAsTables):
             trajectory: Whether to write every step instead, one frame each.
 
         Raises:
-            InputError: The file cannot be written.
+            InputError: The file cannot be written, is the input, or is not one that this wrote.
         """
         check_not_input(path, self.run["input"].get("file"))
         shown = range(0 if trajectory else len(self.steps) - 1, len(self.steps))
@@ -137,7 +149,9 @@ class OptimizedGeometry(ShownAsTables):
 
     @property
     def _title(self) -> str:
-        return search_title(self.steps[0], self.run, is_converged=self.converged)
+        added = self._is_corrected and {"name": self.run["options"].get("correction")}
+        run = {**self.run, "correction": added}
+        return search_title(self.steps[0], run, is_converged=self.converged)
 
     @property
     def _is_crossing(self) -> bool:
@@ -155,19 +169,39 @@ class OptimizedGeometry(ShownAsTables):
         ground = min(energy for energy, own in states if own == spin)
         return self.steps[upper].followed_energy(is_corrected=is_corrected) - ground
 
-    def _tables(self) -> list[Table]:
-        kinds, last = (True, False) if self._is_corrected else (False,), self.steps[-1]
-        ends = {"Vertical": (0, 0), "Adiabatic": (-1, 0), "Emission": (-1, -1)}
-        # The ground state has neither a vertical nor an emission energy.
-        if self._is_crossing or not self._above_ground(0, 0, False):
-            ends = {"Above the start": (-1, 0)}
-        rows = {
-            name: [self._above_ground(*pair, kind) for kind in kinds] for name, pair in ends.items()
-        }
+    def _energies(self, is_corrected: bool) -> dict[str, Ends]:
+        """The energy differences that this kind of search has, each at its own end."""
+        vertical, adiabatic, emission = (
+            self._above_ground(*ends, is_corrected) for ends in ((0, 0), (-1, 0), (-1, -1))
+        )
         if self._is_crossing:
-            both = ([last.of_kind(is_corrected=kind)[i] for i in last.followed] for kind in kinds)
-            rows["Gap"] = [abs(second - first) for first, second in both]
-        return geometry_tables(self.symbols, self.steps, self._title, rows, self.run, self.stopped)
+            start, end = (self.steps[i].gap_of_kind(is_corrected=is_corrected) for i in (0, -1))
+            return {"Above the start": (vertical, adiabatic), "Gap": (start, end)}
+        if not vertical:  # the ground state has neither a vertical nor an emission energy
+            return {"Above the start": (0.0, adiabatic)}
+        return {
+            "Vertical": (vertical, None),
+            "Adiabatic": (None, adiabatic),
+            "Emission": (None, emission),
+        }
+
+    def _table(self, energies: Mapping[str, Ends]) -> Table:
+        ends = self.steps[0], self.steps[-1]
+        totals = [end.followed_energy(is_corrected=self._is_corrected) for end in ends]
+        notes = search_notes(self.steps, self.run, self.stopped, self.doubts)
+        return search_table(self.symbols, ends, self._title, totals, energies, self.run, notes)
+
+    def _summary(self) -> list[Table]:
+        energies = self._energies(self._is_corrected)
+        if self._is_crossing and self._is_corrected:  # it is this gap that the search closes
+            energies["Gap, uncorrected"] = self._energies(False)["Gap"]
+        return [self._table(energies)]
+
+    def _tables(self) -> list[Table]:
+        energies = self._energies(self._is_corrected)
+        if self._is_corrected:
+            energies |= {f"{name}, uncorrected": e for name, e in self._energies(False).items()}
+        return [self._table(energies), cartesian_table(self.symbols, self.steps[-1])]
 
 
 def geometry_document(search: OptimizedGeometry) -> dict[str, Any]:
@@ -195,6 +229,7 @@ def geometry_from(document: Mapping[str, Any]) -> OptimizedGeometry:
     typed_value(typed_value(run, "options", dict), "states", list)
     typed_value(typed_value(run, "input", dict), "spin", int)
     typed_value(run, "notes", list)
+    typed_value(run, "doubts", list | None)
     return OptimizedGeometry(
         symbols,
         steps,

@@ -1,23 +1,44 @@
-"""Whether a file holds the search that is asked for, and how it goes on from there."""
+"""A search's file: saving each step, and whether and how a rerun goes on from it."""
 
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.workflows.geometries.anchor import Anchor
 from qiskit_excited.workflows.geometries.result import OptimizedGeometry, geometry_from
-from qiskit_excited.workflows.reports.files import PathLike, has_content, read_document
+from qiskit_excited.workflows.reports.files import PathLike, has_content, is_stream, read_document
 
 Earlier = tuple[OptimizedGeometry, Anchor | None, float]
 
 # In bohr and hartree. Two SCF runs on one input agree far better than this.
 _SAME_START = 1e-4
+UNFINISHED = "the search was cut off"
+
+
+class Checkpoint:
+    """Saves each step. A failure is only warned of, since to raise it would lose the search."""
+
+    def __init__(self, path: PathLike | None) -> None:
+        self._path, self._has_failed = path, False
+
+    def __call__(self, search: OptimizedGeometry) -> None:
+        """A pipe gets only the finished search."""
+        if self._path is None or (is_stream(self._path) and search.stopped == UNFINISHED):
+            return
+        try:
+            search.save(self._path)
+        except (OSError, InputError) as error:
+            if not self._has_failed or search.stopped != UNFINISHED:
+                message = f"the search is not saved: {error}"
+                warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
+            self._has_failed = True
 
 
 def identity_of(problem: Any) -> dict[str, list[float]]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.chemistry.derivatives.active_states import NoDerivativeError
-from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
+from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError
 from qiskit_excited.core.progress import report_stage, stages_reported_to
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
 from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR
@@ -19,6 +19,7 @@ from qiskit_excited.workflows.geometries.minimization import (
     LOOSE,
     TIGHT,
     USUAL,
+    Limits,
     NotMinimizedError,
     downhill_mode,
     minimize,
@@ -48,10 +49,11 @@ _MAX_GAP = 0.008 / EV_PER_HARTREE
 # the seam, within these bounds, since geomeTRIC's own would leap far across it.
 _GAP_SLOPE = 0.3
 _FIRST_STEPS = (0.002, 0.1)
-_JUMP = (
-    "An active orbital was exchanged for another on the way, so the energy jumps, and the start "
-    "and the end cannot be compared. Take an active space without nearly full or empty orbitals."
-)
+# What ends a search without losing its last geometry.
+FAILURES = (
+    DeadEndError, NoDerivativeError, NotMinimizedError, ExcitedStatesError, OSError, MemoryError,
+    np.linalg.LinAlgError,
+)  # fmt: skip
 
 
 class Search:
@@ -81,19 +83,40 @@ class Search:
         if len(self.record.steps) == 1:
             start = start + np.random.default_rng(seed).normal(0, _FIRST_DISPLACEMENT, start.shape)
         try:
-            # Only the states at the end are judged.
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                (self._to_crossing if len(self._anchor.vectors) > 1 else self._to_minimum)(start)
-        except (DeadEndError, NoDerivativeError, NotMinimizedError) as cause:
-            return str(cause)
+            (self._to_crossing if len(self._anchor.vectors) > 1 else self._to_minimum)(start)
+        except FAILURES as cause:
+            return str(cause) or "the memory ran out"
         except _NoStepLeftError:
             return f"the limit of {counted(max_steps, 'step')} was reached"
         return None
 
+    def retraced(self) -> Point | None:
+        """The states at the start, in the orbitals and the average of the end, led back there.
+
+        None if those jump on the way back too, or lead to another state.
+        """
+        anchor, steps = self._anchor, self.record.steps
+        for done, step in enumerate(steps[-2::-1]):
+            report_stage("Leading the orbitals back to the start", done, len(steps) - 1)
+            try:
+                point = self._states_at(np.array(step.positions) / ANGSTROM_PER_BOHR, anchor)
+            except DeadEndError:
+                return None
+            if point.has_jumped:
+                return None
+            anchor = point.anchor
+        return point if point.followed == steps[0].followed else None
+
+    def _minimize(self, start: np.ndarray, limits: Limits) -> None:
+        while True:
+            try:
+                return minimize(self._step, self.record.symbols, start, limits)
+            except _JumpError:  # what geomeTRIC has learnt belongs to another surface
+                start = self._anchor.positions
+
     def _to_minimum(self, start: np.ndarray) -> None:
         while True:
-            minimize(self._step, self.record.symbols, start, TIGHT)
+            self._minimize(start, TIGHT)
             mode = downhill_mode(lambda at: self._objective(self._at(at)), self._anchor.positions)
             if mode is None:
                 return
@@ -103,7 +126,7 @@ class Search:
         limits = USUAL if self.record.steps[-1].gap < _MAX_GAP else LOOSE
         while True:
             reach = np.clip(self.record.steps[-1].gap / _GAP_SLOPE, *_FIRST_STEPS)
-            minimize(self._step, self.record.symbols, start, limits | {"trust": float(reach)})
+            self._minimize(start, limits | {"trust": float(reach)})
             start, gap = self._anchor.positions, self.record.steps[-1].gap
             if gap < _MAX_GAP and limits is USUAL:
                 return
@@ -121,8 +144,13 @@ class Search:
     def _at(self, positions: np.ndarray) -> Point:
         if self.point is not None and np.array_equal(positions, self._anchor.positions):
             return self.point
-        with stages_reported_to(lambda *_: None):  # the steps are progress enough
-            return self._surface.at(positions, self._anchor)
+        return self._states_at(positions, self._anchor)
+
+    def _states_at(self, positions: np.ndarray, before: Anchor) -> Point:
+        # The steps are progress enough, and only the states at the two ends are judged.
+        with stages_reported_to(lambda *_: None), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return self._surface.at(positions, before)
 
     def _objective(self, point: Point) -> tuple[float, np.ndarray]:
         lower, upper = point.followed[0], point.followed[-1]
@@ -144,12 +172,17 @@ class Search:
         if is_new:
             steps = (*steps, step_of(point, float(np.linalg.norm(gradient, axis=1).max())))
         record = replace(self.record, steps=steps, _resume=resumption(point.anchor, self._strength))
-        if self._surface.has_jumped and _JUMP not in record.run["notes"]:
-            record = replace(record, run={**record.run, "notes": [*record.run["notes"], _JUMP]})
-            warnings.warn(f"a{_JUMP[1:-1]}", ExcitedStatesWarning, stacklevel=2)
+        if has_jumped := is_new and point.has_jumped:
+            record = replace(record, run={**record.run, "jumped": True})
         self.point, self._anchor, self.record = point, point.anchor, record
         self._save(record)
+        if has_jumped:
+            raise _JumpError
         return energy, gradient
+
+
+class _JumpError(Exception):
+    pass
 
 
 class _NoStepLeftError(Exception):

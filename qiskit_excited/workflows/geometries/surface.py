@@ -33,7 +33,7 @@ from qiskit_excited.workflows.geometries.anchor import Anchor
 # A state that keeps less of its weight among the new states than this has left them, and an active
 # orbital that overlaps the new ones less than this has left the active space.
 _LOST = 0.5
-# In Hartree-Fock orbitals further roots change no energy, so this many are tried for it.
+# This many further roots are tried for such a state.
 _MAX_FURTHER_ROOTS = 3
 
 
@@ -50,6 +50,8 @@ class Point:
         followed: The index of the state that is followed, or those of the two.
         results: The method's own result for each multiplicity.
         order: The place of each state among those of the results.
+        has_jumped: Whether the energies jump on the way here, since an active orbital gave way to
+            another, or a further state joined the average.
     """
 
     anchor: Anchor
@@ -59,6 +61,7 @@ class Point:
     followed: tuple[int, ...]
     results: list[ExcitedStatesResult]
     order: np.ndarray
+    has_jumped: bool = False
 
 
 class Surface:
@@ -68,12 +71,12 @@ class Surface:
         request: The method. Its solvers keep their circuits from one geometry to the next.
         info: The molecule and its active space.
         is_optimized: Whether the orbitals are optimised, or those of Hartree-Fock.
-
-    Attributes:
-        has_jumped: Whether an active orbital has given way to another, at any geometry so far.
+        may_add_roots: Whether further states may be found, where the followed one needs them.
     """
 
-    def __init__(self, request: MethodRequest, info: OrbitalInfo, *, is_optimized: bool) -> None:
+    def __init__(
+        self, request: MethodRequest, info: OrbitalInfo, *, is_optimized: bool, may_add_roots: bool
+    ) -> None:
         sizes = len(info.core_irreps), len(info.irreps), len(info.virtual_irreps)
         self._request, self._active = request, slice(sizes[0], sizes[0] + sizes[1])
         self._is_optimized = is_optimized and bool(sizes[0] + sizes[2])
@@ -82,7 +85,8 @@ class Surface:
             core_irreps=(0,) * sizes[0], irreps=(0,) * sizes[1], virtual_irreps=(0,) * sizes[2],
         )  # fmt: skip
         self._solvers: dict[int | None, Any] = {}
-        self.has_jumped = False
+        # In Hartree-Fock orbitals they change no energy.
+        self._further_roots = _MAX_FURTHER_ROOTS * (may_add_roots or not self._is_optimized)
 
     def at(self, positions: np.ndarray, before: Anchor) -> Point:
         """The states at these positions, in bohr."""
@@ -90,28 +94,25 @@ class Surface:
         start = carried(before.orbitals, *molecules)
         mean_field = MeanField(self._placed(positions, start), may_fit=False)
         mean_field.group = None  # or the orbitals would be held to a symmetry that is nearly there
-        counts = Counter(dict(before.counts))
-        with doubts_withheld():
-            orbitals = self._orbitals(mean_field, start, counts)
-        overlap = orbitals[:, self._active].T @ mean_field.exact.get_ovlp() @ start[:, self._active]
-        if np.linalg.svd(overlap, compute_uv=False).min() < _LOST:
-            self.has_jumped = True
-        # The method works in the active orbitals most like the last, so its circuits still fit.
-        anchor = replace(
-            before,
-            positions=positions,
-            orbitals=orbitals,
-            rotation=polar(overlap)[0] @ before.rotation,
-        )
-        for _ in range(1 if self._is_optimized else 1 + _MAX_FURTHER_ROOTS):
+        counts, overlaps = Counter(dict(before.counts)), mean_field.exact.get_ovlp()
+        for added in range(1 + self._further_roots):
             try:
-                point = self._followed(mean_field, replace(anchor, counts=tuple(counts.items())))
+                with doubts_withheld():
+                    orbitals = self._orbitals(mean_field, start, counts)
+                overlap = orbitals[:, self._active].T @ overlaps @ start[:, self._active]
+                # The method works in the active orbitals most like the last, so its circuits fit.
+                anchor = replace(
+                    before, positions=positions, orbitals=orbitals, counts=tuple(counts.items()),
+                    rotation=polar(overlap)[0] @ before.rotation,
+                )  # fmt: skip
+                point = self._followed(mean_field, anchor)
             except InputError:  # there is no further root
-                if counts == Counter(dict(before.counts)):
+                if not added:
                     raise
                 break
             if point is not None:
-                return point
+                is_swapped = np.linalg.svd(overlap, compute_uv=False).min() < _LOST
+                return replace(point, has_jumped=bool(is_swapped or (added and self._is_optimized)))
             counts.update(set(before.multiplicities))
         raise DeadEndError(
             "another state has pushed the one that is followed out of those that are found; start "

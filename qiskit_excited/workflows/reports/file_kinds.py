@@ -13,6 +13,8 @@ class Kind(StrEnum):
     SCAN = "a saved scan"
     SEARCH = "a saved geometry search"
     JOURNAL = "a device's journal"
+    JOURNAL_JSON = "a journal's export"
+    CIRCUITS = "a journal's circuits"
     SPECTRUM_CSV = "a spectrum's CSV"
     SCAN_CSV = "a scan's CSV"
     GEOMETRY = "the last geometry of a search"
@@ -26,6 +28,7 @@ _START_BYTES = 2**20
 _XYZ_COMMENT = rb"\d+\ncharge=\S+ multiplicity=\S+ step="
 _STARTS = {
     Kind.JOURNAL: rb'\{"format": "qiskit-excited journal"',
+    Kind.CIRCUITS: rb'QISKIT.{,1000}"physical_qubits":.{,1000}"final_layout":',
     Kind.SPECTRUM_CSV: rb"state,multiplicity,irrep,excitation_energy_ev,",
     Kind.SCAN_CSV: rb"point,coordinate,label,state,curve,",
     Kind.GEOMETRY: _XYZ_COMMENT + rb"(?!.* step=)",
@@ -38,6 +41,7 @@ _STARTS = {
 _KEYS = {
     Kind.SPECTRUM: {"format_version", "method", "states"},
     Kind.SCAN: {"format_version", "coordinates", "points"},
+    Kind.JOURNAL_JSON: {"format_version", "jobs", "spectra"},
     Kind.SEARCH: {"format_version", "symbols", "steps"},
 }
 

@@ -3,12 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qiskit_excited.core.corrections import CORRECTIONS
+import numpy as np
+
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
 from qiskit_excited.workflows.geometry_step import GeometryStep
 from qiskit_excited.workflows.reports.force_tables import atom_labels, axis_columns
-from qiskit_excited.workflows.reports.notation import report_title, spin_name, wavelength
+from qiskit_excited.workflows.reports.notation import (
+    report_subtitle,
+    report_title,
+    spin_name,
+    wavelength,
+)
 from qiskit_excited.workflows.reports.table import Column, Table, number, printable
+
+# A value at the start and one at the end of a search.
+Ends = tuple[float | None, float | None]
+
+_FORMATS = {"Ha": ".6f", "eV": ".3f", "nm": ".1f", "angstrom": ".3f", "degree": ".1f"}
+# In hartree. States that are closer are one level, within which the order means nothing.
+_SAME_LEVEL = 1e-5
 
 
 def search_title(first: GeometryStep, run: Mapping[str, Any], *, is_converged: bool) -> str:
@@ -23,35 +36,64 @@ def search_title(first: GeometryStep, run: Mapping[str, Any], *, is_converged: b
     return f"{method}: the {aim} of {states}" + ", NOT CONVERGED" * (not is_converged)
 
 
-def geometry_tables(
+def search_table(
     symbols: Sequence[str],
-    steps: Sequence[GeometryStep],
+    ends: Sequence[GeometryStep],
     title: str,
-    energies: Mapping[str, Sequence[float]],
+    totals: Sequence[float],
+    energies: Mapping[str, Ends],
+    run: Mapping[str, Any],
+    notes: Sequence[str],
+) -> Table:
+    """The total energy, its differences, and the bond lengths and angles, at the two ends."""
+    # It brings SciPy, which to read a file or to start the command does not need.
+    from qiskit_excited.workflows.reports.geometry_coordinates import internal_coordinates
+
+    rows: list[tuple[str, str, Any]] = [("Total energy", "Ha", totals)]
+    for name, values in energies.items():
+        rows.append((name, "eV", [value and value * EV_PER_HARTREE for value in values]))
+        if name in ("Vertical", "Emission"):
+            rows.append(("", "nm", [value and wavelength(value) for value in values]))
+    rows += internal_coordinates(symbols, np.array([end.positions for end in ends]))
+    names, units, _ = zip(*rows, strict=True)
+    columns = [
+        Column(end, "", [number(values[i], _FORMATS[unit]) for _, unit, values in rows])
+        for i, end in enumerate(("Start", "End"))
+    ]
+    keys = [Column("", "", names, is_text=True), Column("Unit", "", units, is_text=True)]
+    return Table(title, keys, columns, notes, subtitle=report_subtitle(run))
+
+
+def search_notes(
+    steps: Sequence[GeometryStep],
     run: Mapping[str, Any],
     stopped: str | None,
-) -> list[Table]:
-    """The energies, each with its correction first if it has one, and then the last geometry."""
-    kinds = list(zip(*energies.values(), strict=True))
-    correction = CORRECTIONS.get(run.get("options", {}).get("correction"), "Corrected")
-    names = [correction, "Uncorrected"] if len(kinds) > 1 else ["Energy"]
-    columns = [
-        Column(name, "eV", [number(value * EV_PER_HARTREE, ".3f") for value in values])
-        for name, values in zip(names, kinds, strict=True)
-    ]
-    if "Emission" in energies:
-        columns.insert(1, Column("", "nm", [number(wavelength(e), ".1f") for e in kinds[0]]))
+    doubts: Sequence[str],
+) -> list[str]:
+    """How the search ended, what is not to be trusted, and which work was classical."""
     count = counted(len(steps) - 1, "step")
     notes = [f"Stopped after {count}: {stopped}." if stopped else f"Converged in {count}."]
-    if steps[-1].followed != steps[0].followed:
-        ranks = " and ".join(f"#{index}" for index in steps[-1].followed)
-        notes.append(f"The order has changed on the way: what was followed is {ranks} at the end.")
-    notes += map(str, run.get("notes", ()))
+    spin = run.get("options", {}).get("multiplicity")
+    if (ranks := _ranks(steps[-1], spin)) != _ranks(steps[0], spin):
+        named = " and ".join(f"#{rank}" for rank in sorted(ranks))
+        notes.append(f"The order has changed on the way: what was followed is {named} at the end.")
+    notes += [f"{doubt[:1].upper()}{doubt[1:]}." for doubt in doubts]
+    return notes + [str(note) for note in run.get("notes", ())]
+
+
+def _ranks(step: GeometryStep, spin: int | None) -> set[int]:
+    """The index at which the level of each followed state begins, among those of the spin."""
+    pairs = zip(step.energies, step.multiplicities, strict=True)
+    counted_ones = np.array([energy for energy, own in pairs if spin in (None, own)])
+    first = step.followed[0]
+    lowest = int((counted_ones < step.energies[first] - _SAME_LEVEL).sum())
+    return {lowest + index - first for index in step.followed}
+
+
+def cartesian_table(symbols: Sequence[str], step: GeometryStep) -> Table:
+    """The positions of the atoms."""
     atoms = Column("Atom", "", atom_labels(symbols), is_text=True)
-    return [
-        Table(title, [Column("", "", list(energies), is_text=True)], columns, notes),
-        Table("Last geometry", [atoms], axis_columns(steps[-1].positions, "angstrom")),
-    ]
+    return Table("Last geometry", [atoms], axis_columns(step.positions, "angstrom"))
 
 
 def xyz_text(
