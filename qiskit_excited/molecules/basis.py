@@ -89,26 +89,41 @@ def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
 
 
 def in_minimal_basis(molecule: Any) -> tuple[Any, list[int]]:
-    """The atoms with their own occupied orbitals (MINAO) as the basis, and the index of each.
-
-    Ghosts are left out, and so are the elements for which PySCF has no such basis.
-    """
-    from pyscf import gto
-
-    atoms, shells, cores = [], {}, {}
-    for atom in np.flatnonzero(molecule.atom_charges()).tolist():
-        symbol = molecule.atom_pure_symbol(atom)
-        with _WARNING_FILTERS, warnings.catch_warnings(), suppress(RuntimeError):
-            warnings.simplefilter("ignore")  # advice to install other packages
-            shells[symbol] = gto.basis.load("minao" + _NEVER_A_FILE, symbol)
-            atoms.append(atom)
-        for first, electrons in _MINAO_CORES:
-            if symbol in shells and atomic_number(symbol) >= first:
-                cores[symbol] = [electrons, []]
-    if not atoms:
-        raise InputError("PySCF has no minimal basis for these elements, so no atomic orbitals")
-    basis = ExplicitBasis(tuple(map(molecule.atom_pure_symbol, atoms)), shells, cores, False)
+    """The real atoms, with their own occupied orbitals as the basis, and the index of each."""
+    atoms = np.flatnonzero(molecule.atom_charges()).tolist()
+    symbols = tuple(map(molecule.atom_pure_symbol, atoms))
+    loaded = {symbol: _atomic_orbitals(symbol) for symbol in symbols}
+    shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
+    cores = {symbol: [core, []] for symbol, (_, core) in loaded.items() if core}
+    basis = ExplicitBasis(symbols, shells, cores, False)
     return explicit_molecule(basis, molecule.atom_coords()[atoms]), atoms
+
+
+@lru_cache(maxsize=128)
+def _atomic_orbitals(symbol: str) -> tuple[list[Any], int]:
+    """An element's occupied shells, and how many core electrons they leave out.
+
+    They are MINAO's. That lacks potassium, the f block and some more, which get ANO-RCC's.
+    """
+    from pyscf.data.elements import CONFIGURATION
+    from pyscf.gto import basis as library
+
+    number = atomic_number(symbol)
+    with _WARNING_FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # advice to install other packages
+        with suppress(RuntimeError):
+            core = max((core for first, core in _MINAO_CORES if number >= first), default=0)
+            return library.load("minao" + _NEVER_A_FILE, symbol), core
+        with suppress(RuntimeError):
+            counts = [
+                -(-n // (4 * momentum + 2)) for momentum, n in enumerate(CONFIGURATION[number])
+            ]
+            shells = zip(library.load("ano" + _NEVER_A_FILE, symbol), counts, strict=False)
+            return [[shell[0], *(row[: n + 1] for row in shell[1:])] for shell, n in shells if n], 0
+    raise InputError(
+        f"PySCF has no atomic orbitals of {symbol} for labels to name; give active_orbitals as "
+        "indices or as counts for each irrep"
+    )
 
 
 def fitting_basis(molecule: Any) -> dict[str, Any]:
@@ -220,12 +235,12 @@ def _element_basis(basis: str, centre: str) -> tuple[list[Any], list[Any]]:
         raise InputError(f"the basis {quoted(basis)} has no functions for {symbol}")
     if is_ghost(centre):
         return shells, []
-    if not potential and not _describes_core(symbol, shells):
+    if not potential and not describes_core(symbol, shells):
         raise InputError(_needs_potential(basis, symbol))
     return shells, potential
 
 
-def _describes_core(symbol: str, shells: list[Any]) -> bool:
+def describes_core(symbol: str, shells: list[Any]) -> bool:
     """Whether one electron in this basis comes near the exact 1s energy, -Z^2/2."""
     from pyscf import gto
 

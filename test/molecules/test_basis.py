@@ -75,3 +75,11 @@ def test_a_ghost_takes_its_own_basis_or_else_its_elements():
 def test_a_bad_basis_for_an_element_is_refused(given, cause):
     with pytest.raises(InputError, match=cause):
         load_problem(LIH, basis=given)
+
+
+@pytest.mark.filterwarnings("ignore:the active space cuts")
+def test_a_lanthanide_for_which_pyscf_has_no_atomic_guess():
+    molecule = gto.M(atom="Pr", basis="crenbl", ecp="crenbl", charge=3, verbose=0)
+    expected = scf.RHF(molecule).run(init_guess="1e").e_tot
+    problem = load_problem("Pr 0 0 0", basis="crenbl", charge=3, active_space=(2, 1))
+    assert problem.reference_energy == pytest.approx(expected, abs=1e-6)

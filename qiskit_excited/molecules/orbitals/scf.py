@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,14 +76,16 @@ def make_method(
 
 
 def first_guess(method: Any, kind: str) -> Orbitals:
-    """Orbitals with aufbau occupations, from PySCF's initial guess of that name."""
+    """Orbitals with aufbau occupations, from PySCF's initial guess of that name or else h."""
     molecule = method.mol
     fock = method.get_hcore()
     # PySCF's atomic guesses would read a file of this name in place of their own basis.
     if kind != "1e" and molecule.nelectron > 1 and not os.path.isfile("ano"):
-        density = np.asarray(method.get_init_guess(molecule, kind))
-        coulomb, exchange = method.get_jk(molecule, density.reshape(-1, *fock.shape).sum(axis=0))
-        fock = fock + coulomb - exchange / 2
+        # They also fail for many core potentials, such as those of CRENBL's lanthanides.
+        with suppress(np.linalg.LinAlgError, AssertionError, IndexError, ValueError, RuntimeError):
+            density = np.asarray(method.get_init_guess(molecule, kind)).reshape(-1, *fock.shape)
+            coulomb, exchange = method.get_jk(molecule, density.sum(axis=0))
+            fock = fock + coulomb - exchange / 2
     overlap = method.get_ovlp()
     blocks = []
     for functions in molecule.symm_orb:

@@ -235,5 +235,16 @@ def test_the_source_says_how_to_build_the_problem_again():
 )
 def test_the_flags_reach_the_loader(flags, recorded, capsys):
     with pytest.raises(SystemExit, match="0"):
-        main.main(["solve", WATER, "--states", "2", "--json", "-", *flags.split()])
+        main.main(["solve", WATER, *f"--basis sto-3g --states 2 --json - {flags}".split()])
     assert json.loads(capsys.readouterr().out)["run"]["input"].items() >= recorded.items()
+
+
+def test_labels_name_the_orbitals_of_an_element_that_minao_lacks():
+    atoms = "K 0 0 0; H 0 0 2.24"
+    problem = load_problem(atoms, active_orbitals=["K 4s", "H 1s"])
+    method = scf.RHF(gto.M(atom=atoms, verbose=0)).run(conv_tol=1e-12)
+    size, electrons, orbitals = avas.avas(
+        method, ["K 4s", "H 1s"], minao={"K": "ano", "H": "minao"}
+    )
+    assert (problem.num_spatial_orbitals, sum(problem.num_particles)) == (size, electrons) == (2, 2)
+    assert_is_casci(problem, mcscf.CASCI(method, size, electrons), orbitals, 1e-6)
