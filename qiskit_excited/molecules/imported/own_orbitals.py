@@ -53,6 +53,7 @@ class OwnOrbitals:
             orbitals are.
         active: The source's own active orbitals, if it has any.
         symmetry: The group and axes in which the source labels its orbitals, if it does.
+        irrep: The id, in that group, of the only irrep that the source solves for.
         auxiliary_basis: The shells of each atom label, if the integrals are density-fitted.
     """
 
@@ -62,6 +63,7 @@ class OwnOrbitals:
     occupations: np.ndarray | None = None
     active: range | None = None
     symmetry: Symmetry | None = None
+    irrep: int | None = None
     auxiliary_basis: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -88,6 +90,8 @@ class ImportedSource:
         info, options = self.own.info, self.space.given | self.wanted.given
         source = {**info.source, **options, "orbitals": self.own.origin}
         names = symmetry.irrep_names
+        if self.own.irrep is not None and symmetry is self.own.symmetry:
+            info = replace(info, irrep=names[self.own.irrep])
         return replace(info, irrep_names=names, point_group=symmetry.group, source=source)
 
 

@@ -1,5 +1,6 @@
 """The orbitals of a user's SCF, CASCI or CASSCF object, which is only ever read."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -112,14 +113,53 @@ def _of_cas(source: Any, given: Given) -> OwnOrbitals:
         _check_converged(source._scf, "CASCI's SCF")
     alpha, beta = (int(count) for count in source.nelecas)
     charge = int(source.mol.atom_charges().sum()) - 2 * int(source.ncore) - alpha - beta
+    solver_spin = _shared(source, lambda solver: getattr(solver, "spin", None))
+    spin = abs(alpha - beta if solver_spin is None else solver_spin)
+    irrep = multiplicity = None
     if given.charge in (None, charge):
-        given = Given(charge, abs(alpha - beta) if given.spin is None else given.spin, None)
-    info = described_molecule(source.mol, given)
+        irrep = _shared(source, lambda solver: _irrep(source, solver))
+        if given.spin in (None, spin):
+            multiplicity = _shared(source, lambda solver: _multiplicity(solver, spin))
+        given = Given(charge, spin if given.spin is None else given.spin, None)
+    info = replace(described_molecule(source.mol, given), multiplicity=multiplicity)
     coefficients = _in_our_basis(source, coefficients)
     active = range(int(source.ncore), int(source.ncore + source.ncas))
     if coefficients.ndim != 2 or active.stop > coefficients.shape[1]:
         raise InputError(f"the {kind} object's active space does not fit its orbitals")
-    return OwnOrbitals(info, coefficients, f"the {kind} object", active=active)
+    return OwnOrbitals(info, coefficients, f"the {kind} object", active=active, irrep=irrep)
+
+
+def _shared(source: Any, setting: Callable[[Any], int | None]) -> int | None:
+    """A setting of the object's solver, or the one on which those of a mixed average agree."""
+    values = set(map(setting, getattr(source.fcisolver, "fcisolvers", [source.fcisolver])))
+    return values.pop() if len(values) == 1 else None
+
+
+def _multiplicity(solver: Any, spin: int) -> int | None:
+    """The 2S + 1 that ``fix_spin_`` asks for: by default the lowest, and else from S(S + 1)."""
+    from pyscf.fci.addons import SpinPenaltyFCISolver
+
+    if not isinstance(solver, SpinPenaltyFCISolver):
+        return getattr(solver, "multiplicity", None)  # of a PySCFSolver
+    square = solver.ss_value
+    return spin + 1 if square is None else max(spin + 1, round(np.sqrt(1 + 4 * max(square, 0))))
+
+
+def _irrep(source: Any, solver: Any) -> int | None:
+    """The id of ``wfnsym`` in the subgroup of D2h, if the user set it."""
+    from pyscf import symm
+
+    wfnsym = getattr(solver, "wfnsym", None)
+    if wfnsym is None or not source.mol.symmetry:
+        return None
+    if isinstance(wfnsym, str):
+        try:
+            wfnsym = symm.irrep_name2id(source.mol.groupname, wfnsym)
+        except (KeyError, ValueError, RuntimeError):
+            raise InputError(f"wfnsym={wfnsym!r} is no irrep of {source.mol.groupname}") from None
+    elif source.ci is not None and (wfnsym == 0 or isinstance(wfnsym, np.integer)):
+        return None  # so a run fills in the irrep of the SCF's determinant
+    return int(wfnsym) % 10  # for atoms and linear molecules, PySCF adds tens
 
 
 def _check_converged(source: Any, kind: str) -> None:

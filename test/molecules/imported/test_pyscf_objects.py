@@ -265,3 +265,30 @@ def test_atoms_with_different_bases_are_not_equivalent():
     unequal = molecule("H1 0 0 0; H2 0 0 0.7", basis={"H1": "sto-3g", "H2": "cc-pvdz"})
     (state,) = solve(load_problem(unequal), k=1).states
     assert (state.irrep, state.term) == ("A1", "1Σ+")
+
+
+@pytest.mark.parametrize(
+    ("atom", "wfnsym", "square"),
+    [(WATER, "B1", 0), (WATER, 3, 2), (WATER, None, 0), (NITROGEN, "E1gx", 2)],
+)
+def test_the_spin_and_irrep_of_a_casci_are_those_solved_for(atom, wfnsym, square):
+    method = converged(scf.RHF(molecule(atom, symmetry=wfnsym is not None)))
+    casci = mcscf.CASCI(method, *((4, 4) if atom == WATER else (6, 6))).fix_spin_(1.0, square)
+    casci.fcisolver.wfnsym, casci.fcisolver.nroots = wfnsym, 1 if atom == NITROGEN else 2
+    expected = np.atleast_1d(casci.run().e_tot)
+    found = solve(load_problem(casci), len(expected))
+    np.testing.assert_allclose(found.energies, expected, atol=1e-6)
+
+
+def test_the_irrep_that_a_run_fills_in_restricts_nothing():
+    casci = mcscf.CASCI(converged(scf.RHF(molecule(symmetry=True))), 4, 4).run()
+    info = load_problem(casci).orbital_info
+    assert (casci.wfnsym, info.irrep, info.multiplicity) == (0, None, None)
+
+
+def test_options_outrank_the_settings_of_a_casci():
+    casci = mcscf.CASCI(converged(scf.RHF(molecule(symmetry=True))), 4, 4).fix_spin_(ss=0)
+    casci.wfnsym = "B1"
+    for options, kept in (({"spin": 2}, (None, "B1")), ({"charge": 1}, (None, None))):
+        info = load_problem(casci, **options).orbital_info
+        assert (info.multiplicity, info.irrep) == kept
