@@ -1,7 +1,8 @@
 """The one place that opens input files of text."""
 
-import codecs
 import gzip
+import io
+import json
 import os
 import re
 import zlib
@@ -10,17 +11,7 @@ from collections.abc import Callable, Iterator
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
 # The first chunk must hold enough of a file to recognise its format, and so its size limit.
-_CHUNK_BYTES = 2**20
-# In UTF-16, nearly half the bytes of Latin text are zero; in other encodings none is.
-_UTF16_ZERO_FRACTION = 0.3
-_UTF16_SAMPLE_BYTES = 400
-# The UTF-32 byte order marks come first, since one of them starts with a UTF-16 mark.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_CHUNK_CHARACTERS = 2**20
 _CONVERTERS = {
     ".chk": "; Gaussian's formchk makes an fchk file of it",
     ".gbw": "; ORCA's orca_2mkl makes a Molden file of it",
@@ -30,36 +21,43 @@ _DASH_AS_MINUS = re.compile(r"\u2013(?<!\w.)(?=[\d.])")
 
 
 def read_text(path: str, limit_for: Callable[[str], int]) -> str:
-    """The text of a file in any common encoding, gzipped or not, with Unix line ends.
+    """The whole text of a file; see `read_chunks`."""
+    if os.path.isfile(path):
+        # Check the size first, so that a file over the limit is never held in memory.
+        for _ in read_chunks(path, limit_for):
+            pass
+    return "".join(read_chunks(path, limit_for))
+
+
+def read_chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[str]:
+    """The text of a file, gzipped or not, in pieces of whole lines with Unix line ends.
+
+    UTF-8, UTF-16 and UTF-32 are decoded. A code page shares its ASCII with UTF-8, so it loses only
+    the accents of comments. A line of more than a million characters may span several pieces.
 
     Args:
         path: The file.
-        limit_for: Given the start of the text, returns the size limit in bytes, after gunzip.
+        limit_for: Given the start of the text, returns the size limit, after gunzip.
 
     Raises:
         InputError: The file is missing, unreadable, empty, binary or too large.
     """
-    if os.path.isdir(path):
-        raise InputError("is a directory, not a file")
-    try:
-        if os.path.isfile(path):
-            # Check the size first, so that a file over the limit is never held in memory.
-            for _ in _chunks(path, limit_for):
-                pass
-        text = _decode(b"".join(_chunks(path, limit_for)))
-    except FileNotFoundError:
-        raise InputError("no such file") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError("the gzip data is cut off or damaged") from None
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror})") from None
-    if _CONTROL.search(text):
-        remedy = _CONVERTERS.get(os.path.splitext(path)[1].lower(), "")
-        raise InputError(f"is a binary file, and only text formats are read{remedy}")
-    text = normalise(text)
-    if not text or text.isspace():
+    size = limit = 0
+    is_empty = True
+    for chunk in _decoded(path):
+        limit = limit or limit_for(chunk)
+        if (size := size + len(chunk)) > limit:
+            raise ProblemTooLargeError(
+                f"the file is larger than the limit of {limit / 2**20:g} MiB for its format"
+            )
+        if _CONTROL.search(chunk):
+            remedy = _CONVERTERS.get(os.path.splitext(path)[1].lower(), "")
+            raise InputError(f"is a binary file, and only text formats are read{remedy}")
+        chunk = normalise(chunk)
+        is_empty = is_empty and not chunk.strip()
+        yield chunk
+    if is_empty:
         raise InputError("the file is empty")
-    return text
 
 
 def normalise(text: str) -> str:
@@ -71,31 +69,19 @@ def normalise(text: str) -> str:
     return _DASH_AS_MINUS.sub("-", text.replace("\xa0", " "))
 
 
-def _chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[bytes]:
-    with open(path, "rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        size = limit = 0
-        while chunk := stream.read(_CHUNK_BYTES):
-            limit = limit or limit_for(normalise(_decode(chunk)))
-            size += len(chunk)
-            if size > limit:
-                raise ProblemTooLargeError(
-                    f"the file is larger than the limit of {limit / 2**20:g} MiB for its format"
-                )
-            yield chunk
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    # Without a mark, UTF-16 shows as a zero in nearly every second byte.
-    head = data[:_UTF16_SAMPLE_BYTES]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > _UTF16_ZERO_FRACTION * len(head):
-            return data.decode(encoding, errors="replace")
+def _decoded(path: str) -> Iterator[str]:
     try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Only comments have non-ASCII text, so a wrong code page changes no number.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        with open(path, "rb") as file:
+            data = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            encoding = json.detect_encoding(data.peek(4))
+            with io.TextIOWrapper(data, encoding, errors="replace", newline="") as text:
+                while chunk := text.read(_CHUNK_CHARACTERS):
+                    yield chunk + text.readline(_CHUNK_CHARACTERS)
+    except FileNotFoundError:
+        raise InputError("no such file") from None
+    except IsADirectoryError:
+        raise InputError("is a directory, not a file") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError("the gzip data is cut off or damaged") from None
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror})") from None

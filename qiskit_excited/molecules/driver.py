@@ -128,13 +128,14 @@ class MoleculeDriver(PySCFDriver):
     states, max_orbitals = DEFAULT_STATES, DEFAULT_MAX_ORBITALS
     multiplicity: int | None = None
     irrep: str | None = None
+    _is_charge_given = False
 
     def __init__(
         self,
         atom: str | list[str] = "H 0.0 0.0 0.0; H 0.0 0.0 0.735",
         *,
         unit: DistanceUnit | Unit = DistanceUnit.ANGSTROM,
-        charge: int = 0,
+        charge: int = DEFAULT_CHARGE,
         spin: int | None = None,
         basis: Basis = "sto-3g",
         active_space: ActiveSpace | None = None,
@@ -168,7 +169,7 @@ class MoleculeDriver(PySCFDriver):
         self.active_orbitals = active_orbitals
         self.states, self.max_orbitals = states, max_orbitals
         self.multiplicity, self.irrep = multiplicity, irrep
-        self.freeze_core = freeze_core
+        self.freeze_core, self._is_charge_given = freeze_core, charge is not DEFAULT_CHARGE
         checked = SymmetryOptions.of(point_group, symmetry_tolerance)
         self.point_group, self.symmetry_tolerance = checked.point_group, checked.symmetry_tolerance
         self._symmetry: Symmetry | None = None
@@ -411,9 +412,8 @@ class MoleculeDriver(PySCFDriver):
     def _given(self) -> Given:
         """The parent keeps plain values, so a default cannot be told from one that was given."""
         unit = unit_name(self.unit)
-        return Given.of(
-            self.charge or DEFAULT_CHARGE, self.spin, DEFAULT_UNIT if unit == "angstrom" else unit
-        )
+        charge = self.charge if self.charge or self._is_charge_given else DEFAULT_CHARGE
+        return Given.of(charge, self.spin, DEFAULT_UNIT if unit == "angstrom" else unit)
 
     def _geometry(self) -> Geometry:
         geometry, *others = read_geometries(normalise(self.atom))

@@ -71,7 +71,10 @@ class FcidumpSource:
         core, active = orbitals.take(choice.core), orbitals.take(choice.active)
         problem = make_problem(method, core, active, {"core_energy": dump.core_energy})
         info = replace(info, irreps=tuple(active.irreps.tolist()), file_order=_file_order(active))
-        return with_info(problem, described(info, choice))
+        problem = with_info(problem, described(info, choice))
+        if not info.file_order and len(choice.active) == size:
+            vars(problem)["orbitals_in_file"] = active.coefficients  # SQD undoes this for samples
+        return problem
 
     def all_orbitals(self) -> tuple[OrbitalInfo, Orbitals]:
         """The names of the irreps, and the Hartree-Fock orbitals."""

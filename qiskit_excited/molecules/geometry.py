@@ -41,10 +41,14 @@ _UNITS: dict[str, Unit] = {
 
 
 class Note(NamedTuple):
-    """Something that the user must be told about the input, unless they give ``option``."""
+    """Something that the user must be told about the input, unless they give ``option``.
+
+    Where the option ``is_required``, the input is ambiguous and is refused without it.
+    """
 
     text: str
     option: Literal["charge", "spin", "charge or spin", "unit"] | None = None
+    is_required: bool = False
 
 
 class OpenValences(NamedTuple):
@@ -65,10 +69,7 @@ class Geometry:
         comment: The comment line of an xyz frame, or the title in another format.
         charge: The charge that the input states, if any.
         spin: N_alpha - N_beta from the multiplicity that the input states, if any.
-        unit_from: What set the unit: a comment, a format's default, or the format's own rule or
-            keyword. An option overrides the first two.
-        zero_defers: Whether the option ``charge=0`` leaves the stated charge in force, as it
-            always has for ``charge=`` in a comment and for ``1 2`` above bare atoms.
+        is_unit_stated: Whether the input or its format names the unit.
         locations: How a message refers to the line of each atom.
         stated_at: The same for the line that states the charge or the multiplicity.
         first_dummy: How many atoms precede the first dummy atom, if there is one.
@@ -83,8 +84,7 @@ class Geometry:
     comment: str = ""
     charge: int | None = None
     spin: int | None = None
-    unit_from: Literal["comment", "default", "format"] | None = None
-    zero_defers: bool = False
+    is_unit_stated: bool = False
     locations: tuple[str, ...] = ()
     stated_at: str = ""
     first_dummy: int | None = None

@@ -12,6 +12,7 @@ from qiskit_excited.molecules.diffuse_basis import diffuse_basis
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.fcidump_problem import FcidumpSource
 from qiskit_excited.molecules.formats.fcidump import Fcidump
+from qiskit_excited.molecules.formats.molden import Wavefunction
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.imported.molden_file import orbitals_in
@@ -113,7 +114,12 @@ def opened(
         check_stated_spin(geometry, given)
         geometry.check()
         notes = messages([geometry], given)
-        if parsed.wavefunction is not None:
+        if isinstance(parsed.wavefunction, str) and not is_auto(basis):
+            raise InputError(
+                f"its basis and orbitals cannot be used, since {parsed.wavefunction}; name a basis "
+                'such as "def2-svp", or "auto", to take only the geometry'
+            )
+        if isinstance(parsed.wavefunction, Wavefunction):
             own, more = orbitals_in(geometry, parsed.wavefunction)
             return Opened(ImportedSource(own, own_space, wanted), parsed.file, notes + more)
     driver = driver_for(geometry, basis=basis, **space.given, **wanted.given)

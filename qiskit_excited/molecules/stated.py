@@ -1,4 +1,4 @@
-"""Settles the charge, the spin and the unit between what the input states and the options."""
+"""Settles the charge, the spin and the unit: an option always outranks what the input states."""
 
 import re
 import warnings
@@ -53,8 +53,11 @@ def settled(geometry: Geometry, given: Given) -> Geometry:
     """The geometry with the charge, spin and unit to use, and with a note on each disagreement.
 
     Raises:
-        InputError: Hydrogens are missing, and the options do not explain that.
+        InputError: The input is ambiguous or lacks hydrogens, and no option settles that.
     """
+    for note in geometry.notes:
+        if note.is_required and not given.settles(note):
+            raise InputError(note.text)
     _check_hydrogens(geometry, given)
     return _with_unit(_with_spin(geometry, _with_charge(geometry, given), given), given.unit)
 
@@ -115,9 +118,6 @@ def _with_charge(geometry: Geometry, given: Given) -> Geometry:
     if stated is None:
         return replace(geometry, charge=given.charge)
     disagreement = f"{geometry.stated_at}: the input states charge {stated}"
-    if given.charge == 0 and geometry.zero_defers:
-        advice = "which the option's 0 leaves in force; for the neutral molecule, edit that line"
-        return geometry.with_notes(Note(f"{disagreement}, {advice}"))
     note = Note(f"{disagreement}, but the option's {given.charge} is used")
     return replace(geometry, charge=given.charge).with_notes(note)
 
@@ -132,7 +132,7 @@ def _with_spin(stated: Geometry, geometry: Geometry, given: Given) -> Geometry:
     if given.spin is not None:
         note = Note(f"{disagreement}, but the option's spin {given.spin} is used")
         return replace(geometry, spin=given.spin).with_notes(note)
-    if given.charge and not geometry.allows(given.charge, stated.spin) and stated.charge is None:
+    if given.charge not in (None, stated.charge) and not geometry.allows(given.charge, stated.spin):
         note = Note(f"{disagreement}, which does not fit charge {given.charge} and is not used")
         return replace(geometry, spin=None).with_notes(note)
     return geometry
@@ -141,12 +141,5 @@ def _with_spin(stated: Geometry, geometry: Geometry, given: Given) -> Geometry:
 def _with_unit(geometry: Geometry, unit: Unit | None) -> Geometry:
     if unit is None or unit == geometry.unit:
         return geometry
-    if geometry.unit_from is None:
-        return replace(geometry, unit=unit)
-    disagreement = f"the input's lengths are in {geometry.unit}"
-    if geometry.unit_from == "format":
-        note = Note(f"{disagreement} and are read so, although the option says {unit}")
-        return geometry.with_notes(note)
-    why = "by its comment" if geometry.unit_from == "comment" else "by its format's default"
-    note = Note(f"{disagreement} {why}, but are read in {unit}, as the option says")
-    return replace(geometry, unit=unit).with_notes(note)
+    note = Note(f"the input's lengths are in {geometry.unit}, but the option's {unit} is used")
+    return replace(geometry, unit=unit).with_notes(*[note] * geometry.is_unit_stated)

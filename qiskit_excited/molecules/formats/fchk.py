@@ -45,15 +45,15 @@ def read_fchk(text: str) -> list[Geometry]:
     unused = [f"the method, basis and orbitals of {quoted(' '.join(job.words))} ({job.location})"]
     if points := _nonzero(text, "Number of point charges in /Mol/"):
         unused.append(f"the point charges ({points.location})")
-    geometry = replace(geometry, unit="bohr", unit_from="format", comment=title.text.strip())
+    geometry = replace(geometry, unit="bohr", is_unit_stated=True, comment=title.text.strip())
     return [_with_state(geometry.with_unused(*unused), text)]
 
 
 def _with_state(geometry: Geometry, text: str) -> Geometry:
     charge, multiplicity = _field(text, "Charge"), _field(text, "Multiplicity")
     if charge is None or multiplicity is None:
-        doubt = "the file lacks its charge or multiplicity, so the molecule is taken as neutral"
-        return geometry.with_notes(Note(doubt, "charge"))
+        doubt = f"{line_at(text, len(text)).location}: the file ends without its charge; give that"
+        return geometry.with_notes(Note(doubt, "charge", is_required=True))
     location = line_at(text, charge.start()).location
     return replace(geometry, **read_charge_and_spin([charge[1], multiplicity[1]], location))
 

@@ -54,7 +54,7 @@ def read_gaussian(text: str) -> list[Geometry]:
     return frames_of_jobs((job[0].location, _read_job(job, job is jobs[0])) for job in jobs)
 
 
-def unused_route(route: str, where: str) -> list[str]:
+def _unused_route(route: str, where: str) -> list[str]:
     """What a route asks for that is not done. A long one is cut, so a solvent is named apart."""
     parts = [f"the method, basis and job of the route {quoted(route)} ({where})"]
     return parts + ["its solvent, so the molecule is in the gas phase"] * ("scrf" in route.lower())
@@ -135,8 +135,8 @@ def _read_job(job: Sequence[Line], is_first: bool) -> Geometry | None:
         geometry,
         comment=" ".join(line.text.strip() for line in rest[:start] if line.text.strip()),
         unit=unit or "angstrom",
-        unit_from="format" if unit else "default",
-        unused=(*unused_route(" ".join(line.text.strip() for line in route), where), *unused),
+        is_unit_stated=True,
+        unused=(*_unused_route(" ".join(line.text.strip() for line in route), where), *unused),
         **stated,
     )
 

@@ -87,7 +87,7 @@ def read_molden(text: str) -> list[Geometry]:
     if atoms := _section(text, "atoms"):
         geometry, valence, _ = _read_atoms(atoms, text)
     elif atoms := _section(text, "fr-coord"):
-        geometry = replace(read_cartesian(_rows(atoms)), unit="bohr", unit_from="format")
+        geometry = replace(read_cartesian(_rows(atoms)), unit="bohr", is_unit_stated=True)
         valence = geometry.protons
     else:
         end = line_at(text, len(text)).location
@@ -98,18 +98,16 @@ def read_molden(text: str) -> list[Geometry]:
     return [_with_occupations(geometry, valence, text)]
 
 
-def read_wavefunction(text: str, geometry: Geometry) -> tuple[Geometry, Wavefunction | None]:
+def read_wavefunction(text: str, geometry: Geometry) -> tuple[Geometry, Wavefunction | str | None]:
     """The geometry with its basis and orbitals, or with the reason why those cannot be used.
 
-    A geometry that was not read from a Molden file with a basis comes back as it is.
+    A geometry that was not read from a Molden file with a basis comes back with None.
     """
     if not any(part.startswith(_ORBITALS) for part in geometry.unused):
         return geometry, None
     found = _wavefunction(text, geometry)
-    if isinstance(found, Wavefunction):
-        return replace(geometry, unused=geometry.unused[1:]), found
-    explained = f"{geometry.unused[0]}, since {found}, so the basis is sto-3g"
-    return replace(geometry, unused=(explained, *geometry.unused[1:])), None
+    reason = [f"{geometry.unused[0]}, since {found}"] * isinstance(found, str)
+    return replace(geometry, unused=(*reason, *geometry.unused[1:])), found
 
 
 def _wavefunction(text: str, geometry: Geometry) -> Wavefunction | str:
@@ -120,7 +118,7 @@ def _wavefunction(text: str, geometry: Geometry) -> Wavefunction | str:
         return "[Atoms], [GTO] or [MO] is missing"
     _, valence, centres = _read_atoms(atoms, text)
     if valence != geometry.protons:
-        return "the file does not hold the core potentials that they need"
+        return "they need core potentials, which a Molden file cannot hold"
     serials = [serial for serial, symbol in enumerate(centres, 1) if symbol != DUMMY]
     shells = read_shells(basis, range(1, len(centres) + 1))
     if {shell.serial for shell in shells} != set(serials):
@@ -197,7 +195,7 @@ def _read_atoms(section: list[Line], text: str) -> tuple[Geometry, float, list[s
     geometry = geometry_of(centres, positions, rows)
     word = section[0].text.partition("]")[2].strip("() \t")
     if unit := as_unit(word):
-        return replace(geometry, unit=unit, unit_from="format"), valence, centres
+        return replace(geometry, unit=unit, is_unit_stated=True), valence, centres
     if word:
         raise InputError(f"{section[0].location}: unknown unit {quoted(word)}: use AU or Angs")
     doubt = f"{section[0].location}: [Atoms] names no unit, so lengths are read in angstrom"
@@ -250,13 +248,9 @@ def _with_occupations(geometry: Geometry, valence: float, text: str) -> Geometry
     spin = _spin(occupations, is_beta)
     spin = spin if spin is not None and geometry.allows(charge, spin) else None
     geometry = replace(geometry, charge=charge, spin=spin, stated_at=where)
-    if charge:
-        geometry = geometry.with_notes(
-            Note(f"{where}: the occupations give charge {charge}", "charge")
-        )
-    if spin is not None and spin > 1:
-        doubt = f"{where}: the occupations give multiplicity {spin + 1}"
-        geometry = geometry.with_notes(Note(doubt, "spin"))
+    if charge > 0 and charge % 2 == 0:
+        doubt = f"{where}: the occupations give charge {charge}, unless they leave out a core"
+        geometry = geometry.with_notes(Note(doubt, "charge"))
     if spin is None and (occupations.round() == 1).sum() > 1:
         doubt = f"{where}: the occupations suggest an open shell, but not which spin it has"
         geometry = geometry.with_notes(Note(f"{doubt}, so the lowest is taken", "spin"))

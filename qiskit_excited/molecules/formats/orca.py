@@ -47,10 +47,20 @@ class _Block:
     rows: list[Line]
     unit: Unit | None = None
 
+    @property
+    def file(self) -> str:
+        return " ".join(self.words[2:]).strip('"')
+
 
 def is_orca(text: str) -> bool:
     """Whether a line opens ORCA's coordinates."""
     return _START.search(text) is not None
+
+
+def named_xyz_files(text: str) -> list[str]:
+    """The name in each ``* xyzfile``."""
+    lines = [line for line in _uncommented(text) if re.match(r"(?i)\s*\*\s*xyzfile\b", line.text)]
+    return [_starred_block([line]).file for line in lines]
 
 
 def read_orca(text: str, read_beside: Callable[[str], str]) -> list[Geometry]:
@@ -60,11 +70,14 @@ def read_orca(text: str, read_beside: Callable[[str], str]) -> list[Geometry]:
         text: The input.
         read_beside: Given the name in ``* xyzfile``, returns the text of that file.
     """
-    lines = [Line(line.location, _COMMENT.sub(" ", line.text)) for line in numbered_lines(text)]
-    jobs = split_at(lines, r"\$new_job")
+    jobs = split_at(_uncommented(text), r"\$new_job")
     return frames_of_jobs(
         (job[0].location, _read_job(job, read_beside, is_first=job is jobs[0])) for job in jobs
     )
+
+
+def _uncommented(text: str) -> list[Line]:
+    return [Line(line.location, _COMMENT.sub(" ", line.text)) for line in numbered_lines(text)]
 
 
 def _read_job(
@@ -91,9 +104,7 @@ def _read_job(
         geometry = _from_file(block, unit, read_beside)
     else:
         geometry = _from_rows(block, job)
-        geometry = replace(
-            geometry, unit=unit or "angstrom", unit_from="format" if unit else "default"
-        )
+        geometry = replace(geometry, unit=unit or "angstrom", is_unit_stated=True)
     unused = [
         f"the method, basis and job of the keywords {quoted(' '.join(keywords))} ({line.location})"
         for line in keyword_lines[:1]
@@ -122,7 +133,11 @@ def _starred_block(lines: Sequence[Line]) -> _Block:
             f"{block.head.location}: {quoted(' '.join(words[2:]))} follows the multiplicity; "
             "each atom needs a line of its own"
         )
+    in_basis = False
     for line in lines[1:]:
+        if not in_basis and line.text.lower().split() == ["end"]:
+            return block
+        in_basis = _is_in_basis(line, in_basis)
         row, star, _ = line.text.partition("*")
         if "{" in row and "}" not in row:
             row, star = line.text, ""  # a product, which is refused with the other expressions
@@ -130,7 +145,7 @@ def _starred_block(lines: Sequence[Line]) -> _Block:
             block.rows.append(Line(line.location, row))
         if star:
             return block
-    raise InputError(f"{lines[0].location}: no '*' closes the coordinates; is the file cut off?")
+    raise InputError(f"{lines[0].location}: no '*' or 'end' closes the atoms; is the file cut off?")
 
 
 def _coords_block(lines: Sequence[Line]) -> _Block:
@@ -170,7 +185,7 @@ def _from_file(block: _Block, unit: Unit | None, read_beside: Callable[[str], st
             f"{where}: the coordinates are in another file; give that file, with its charge and "
             "spin"
         )
-    name = " ".join(block.words[2:]).strip('"')
+    name = block.file
     try:
         geometry, *others = read_geometries(read_beside(name), from_file=True)
     except InputError as error:
@@ -180,7 +195,6 @@ def _from_file(block: _Block, unit: Unit | None, read_beside: Callable[[str], st
         notes.append(Note("the keywords say Bohrs, but an xyz file is read in angstrom", "unit"))
     geometry = replace(
         geometry,
-        zero_defers=False,
         notes=tuple(notes),
         locations=tuple(f"{location} of {quoted(name)}" for location in geometry.locations),
     )

@@ -29,7 +29,7 @@ def split_block(lines: Sequence[Line]) -> tuple[list[Line], dict[str, Any]]:
     starts_fragment = True
     for line in lines:
         if unit := _unit(line):
-            stated |= {"unit": unit, "unit_from": "comment"}
+            stated |= {"unit": unit, "is_unit_stated": True}
         elif _SYMMETRY.fullmatch(" ".join(line.words)):
             stated["unused"] = (f"the point group ({line.location})",)
         elif line.words == [_FRAGMENT_BREAK]:
@@ -46,7 +46,7 @@ def split_block(lines: Sequence[Line]) -> tuple[list[Line], dict[str, Any]]:
         # A line that has a fragment to itself is the total. Otherwise the spins are parallel.
         parts = states[:1] if _has_total(lines) else states
         totals = {name: sum(part[name] for part in parts) for name in ("charge", "spin")}
-        stated |= {**states[0], **totals, "zero_defers": True}
+        stated |= {**states[0], **totals}
     return rows, stated
 
 

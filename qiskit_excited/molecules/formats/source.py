@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,18 +18,14 @@ from qiskit_excited.molecules.formats.fcidump import (
     read_fcidump,
 )
 from qiskit_excited.molecules.formats.gaussian import is_gaussian, read_gaussian
-from qiskit_excited.molecules.formats.gaussian_output import (
-    MAX_OUTPUT_BYTES,
-    is_gaussian_output,
-    read_gaussian_output,
-)
 from qiskit_excited.molecules.formats.molden import (
     Wavefunction,
     is_molden,
     read_molden,
     read_wavefunction,
 )
-from qiskit_excited.molecules.formats.orca import is_orca, read_orca
+from qiskit_excited.molecules.formats.orca import is_orca, named_xyz_files, read_orca
+from qiskit_excited.molecules.formats.program_output import MAX_OUTPUT_BYTES, is_output, read_output
 from qiskit_excited.molecules.formats.structures.molfile import is_molfile, read_molfile
 from qiskit_excited.molecules.formats.structures.pdb import is_pdb, read_pdb
 from qiskit_excited.molecules.formats.unsupported import check_supported
@@ -46,12 +43,13 @@ class Input:
     Attributes:
         file: The name as given; None for a string.
         content: The frames of a geometry, or the integrals of an FCIDUMP.
-        wavefunction: The basis and orbitals of a Molden file, if they were asked for.
+        wavefunction: The basis and orbitals of a Molden file, if they were asked for, or the
+            reason why they cannot be used.
     """
 
     file: str | None
     content: list[Geometry] | Fcidump
-    wavefunction: Wavefunction | None = None
+    wavefunction: Wavefunction | str | None = None
 
 
 def read_source(source: object, *, with_orbitals: bool = False) -> Input:
@@ -68,6 +66,15 @@ def read_source(source: object, *, with_orbitals: bool = False) -> Input:
         return _input(name, read_text(path, _size_limit), path, with_orbitals)
 
 
+def named_files(source: Source) -> list[str]:
+    """The paths of the further files that an input names, as ORCA's ``* xyzfile`` does."""
+    path = os.path.expanduser(source)
+    with suppress(InputError):
+        if os.path.isfile(path) and is_orca(text := read_text(path, lambda _: MAX_GEOMETRY_BYTES)):
+            return [str(Path(path).absolute().parent / n) for n in named_xyz_files(text)]
+    return []
+
+
 def _input(name: str | None, text: str, path: str | None, with_orbitals: bool) -> Input:
     content = _parse(text, path)
     if with_orbitals and isinstance(content, list) and len(content) == 1:
@@ -77,7 +84,7 @@ def _input(name: str | None, text: str, path: str | None, with_orbitals: bool) -
 
 
 def _size_limit(start: str) -> int:
-    if is_gaussian_output(start):
+    if is_output(start):
         return MAX_OUTPUT_BYTES
     return MAX_FCIDUMP_BYTES if is_fcidump(start) else MAX_GEOMETRY_BYTES
 
@@ -85,8 +92,8 @@ def _size_limit(start: str) -> int:
 def _parse(text: str, path: str | None) -> list[Geometry] | Fcidump:
     if is_fcidump(text):
         return read_fcidump(text)
-    if is_gaussian_output(text) and not has_count_line(text):
-        return read_gaussian_output(text)
+    if is_output(text) and not has_count_line(text):
+        return read_output(text)
     check_size(len(text))
     # These two open with a free title, which can be a number like the count of an xyz file.
     if is_molfile(text):

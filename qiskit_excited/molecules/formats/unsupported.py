@@ -9,7 +9,6 @@ _CONVERT = "convert it to xyz, for example with 'obabel'"
 _COPY = "copy the lines of its molecule into a file of their own"
 # How a line of the format starts, what the file is, and what to do about it.
 _FORMATS = (
-    (r"\* O {3}R {3}C {3}A \*", "ORCA output", "give the job's final xyz or Molden file"),
     (r"@<TRIPOS>", "a mol2 file", _CONVERT),
     (r"_atom_site[._]", "a CIF file", _CONVERT),
     (r"\$coord\b", "a Turbomole file", _CONVERT),

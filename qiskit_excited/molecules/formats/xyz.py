@@ -11,7 +11,7 @@ from qiskit_excited.molecules.formats.atom_lines import (
     numbered_lines,
     read_cartesian,
 )
-from qiskit_excited.molecules.formats.comments.frames import declared_columns, with_comments
+from qiskit_excited.molecules.formats.comments import declared_columns, with_comments
 from qiskit_excited.molecules.formats.labels import as_centre, is_diatomic_formula
 from qiskit_excited.molecules.formats.psi4_block import is_directive, split_block
 from qiskit_excited.molecules.formats.text import is_integer
@@ -116,6 +116,9 @@ def _read_frames(lines: Sequence[Line]) -> list[Geometry]:
         geometry = _with_count_unit(read_cartesian(atoms, declared_columns(comment)), head)
         frames.append((replace(geometry, comment=comment.text.strip()), comment))
         cursor, last_count = cursor + count, count
+        # QM9 ends a molecule with its frequencies, its SMILES and its InChI.
+        if any(lines[n].words[0].startswith("InChI=") for n in filled[cursor + 2 : cursor + 3]):
+            cursor += 3
     return with_comments(frames)
 
 
@@ -132,7 +135,7 @@ def _starts_with_comment(body: Sequence[Line], count: int, *, adjacent: bool) ->
 def _with_count_unit(geometry: Geometry, head: Line) -> Geometry:
     """Psi4 reads a unit after the count, as in ``3 bohr``."""
     unit = as_unit(head.words[1]) if len(head.words) == 2 and len(head.words[1]) > 1 else None
-    return replace(geometry, unit=unit, unit_from="comment") if unit else geometry
+    return replace(geometry, unit=unit, is_unit_stated=True) if unit else geometry
 
 
 def _read_without_count(lines: list[Line], remarks: list[Line], from_file: bool) -> Geometry:

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.molecules.basis import describes_core
 from qiskit_excited.molecules.formats.molden import Wavefunction
-from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.molecules.geometry import Geometry, is_ghost
 from qiskit_excited.molecules.imported.molden_conventions import in_pyscf_basis
 from qiskit_excited.molecules.imported.own_orbitals import OwnOrbitals
 from qiskit_excited.molecules.imported.pyscf_molecule import described_atoms
@@ -22,6 +24,12 @@ _DECIMALS = 4
 def orbitals_in(geometry: Geometry, file: Wavefunction) -> tuple[OwnOrbitals, list[str]]:
     """The file's orbitals for a settled geometry, and what the user must be told about them."""
     basis, coefficients = in_pyscf_basis(geometry, file)
+    for label, symbol in zip(basis.labels, geometry.symbols, strict=True):
+        if not (is_ghost(symbol) or describes_core(symbol, basis.shells[label])):
+            raise InputError(
+                f"the functions of {symbol} need a core potential, which a Molden file cannot hold "
+                "and this one does not mention; name the basis, such as def2-svp, and the charge"
+            )
     charge, listed = geometry.charge or 0, file.orbitals
     alpha, beta = count_particles(geometry.protons, charge, geometry.spin, len(coefficients))
     info = described_atoms(geometry, basis, "the file's basis", charge, alpha - beta)

@@ -5,11 +5,15 @@ In text and in the rows of an array, qubit 0 comes last, as everywhere in Qiskit
 
 from __future__ import annotations
 
+import csv
 import json
 import os
 import re
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -18,7 +22,7 @@ from qiskit.primitives import BitArray, SamplerPubResult
 
 from qiskit_excited.core.bits import masks_of
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.text_files import read_text
+from qiskit_excited.core.text_files import read_chunks
 from qiskit_excited.evaluation.bit_strings import masks_from
 
 # Ten million distinct bit strings with their counts, which is more than a job may return.
@@ -26,6 +30,10 @@ _MAX_FILE_BYTES = 2**30
 _NUMPY_FILES = (b"\x93NUMPY", b"PK\x03\x04")
 # A bit string, which may have spaces between its registers, or its value in hexadecimal.
 _BINARY, _HEXADECIMAL = re.compile("(?:0b)?([01]+)"), re.compile("0x[0-9a-f]+")
+# Shots in JSON: a long list of bit strings, or of rows of bits.
+_SHOT = r'"[ 0-9a-fA-Fx]*+"|\[\s*+[01](?:\s*+,\s*+[01])*+\s*+\]'
+_MANY_SHOTS = re.compile(rf"\[\s*+(?:(?:{_SHOT})\s*+,\s*+){{1000,}}+(?:{_SHOT})\s*+\]")
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = "counts, a list of bit strings, an array of bits, a BitArray, or the path of a file"
 
 SamplesLike = Mapping[Any, float] | Iterable[Any] | BitArray | SamplerPubResult | os.PathLike[str]
@@ -77,19 +85,34 @@ def _loaded(path: str) -> Any:
         with open(path, "rb") as file:
             if file.read(len(_NUMPY_FILES[0])).startswith(_NUMPY_FILES):
                 return _numpy_arrays(path)
-    text = read_text(path, lambda _: _MAX_FILE_BYTES).strip()
-    if not text.startswith(("{", "[")):
-        lines = [each for each in enumerate(text.split("\n"), 1) if each[1].strip()[:1] not in "#"]
-        has_heading = bool(lines) and not re.search(r"\d", lines[0][1])
-        return _counted({number: _line(number, line) for number, line in lines[has_heading:]})
+    chunks = read_chunks(path, lambda _: _MAX_FILE_BYTES)
+    first = next(chunks)
+    if not first.lstrip().startswith(("{", "[")):
+        return _counted_lines(chain([first], chunks))
+    text = _MANY_SHOTS.sub(_counted_shots, "".join([first, *chunks]))
     try:
         return json.loads(text, object_pairs_hook=_Pairs)
     except ValueError as error:
         raise InputError(f"the JSON is damaged or cut off ({error})") from None
 
 
+def _counted_shots(shots: re.Match[str]) -> str:
+    """A JSON list of shots as JSON counts. As a list, each shot would take a hundred bytes."""
+    found = re.compile(_SHOT).finditer(shots.string, shots.start() + 1, shots.end() - 1)
+    counts = Counter(map(re.Match.group, found))
+    pairs = ((re.sub(r"\W", "", shot), count) for shot, count in counts.items())
+    return "{" + ",".join(f'"{bits}":{count}' for bits, count in pairs) + "}"
+
+
 class _Pairs(list):
     """Bit strings with their counts. Unlike a dict, it keeps a bit string that is repeated."""
+
+
+class _Columns(NamedTuple):
+    separator: str
+    width: int
+    bits: int
+    count_at: int
 
 
 def _numpy_arrays(path: str) -> Any:
@@ -103,23 +126,74 @@ def _numpy_arrays(path: str) -> Any:
         raise InputError(f"the NumPy file is damaged, or holds pickled objects ({error})") from None
 
 
-def _counted(lines: Mapping[int, tuple[str, float | None]]) -> _Pairs:
+def _counted_lines(chunks: Iterable[str]) -> _Pairs:
     """Each line is one shot, unless every line has a count."""
-    bare = [number for number, (_, count) in lines.items() if count is None]
-    if 0 < len(bare) < len(lines):
-        raise InputError(f"line {bare[0]} has no count, although other lines have one")
-    return _Pairs((bits, 1 if count is None else count) for bits, count in lines.values())
-
-
-def _line(number: int, line: str) -> tuple[str, float | None]:
-    bits, *rest = re.split(r"[\s,;:]+", line.replace('"', " ").strip(" \t,;"))
-    try:
-        (count,) = map(float, rest) if rest else [None]
-    except ValueError:
+    totals: Counter[str] = Counter()
+    # The first line of each kind: with no count, with any, with a whole one, or one like 9.500.
+    first: dict[str, int] = {}
+    columns = None
+    for number, line, repeats in _distinct_lines(chunks):
+        if line.lstrip().startswith("#"):
+            continue
+        if not totals and line.lstrip(' \t,;"')[:1].isalpha():
+            columns = _columns(line) or columns
+            continue
+        bits, word, count = _line(number, line, columns)
+        totals[bits] += repeats * count  # type: ignore[assignment]  # it may be a probability
+        first.setdefault("counted" if word else "bare", number)
+        if word.isdigit() and count:
+            first.setdefault("whole", number)
+        elif _MAYBE_THOUSANDS.fullmatch(word):
+            first.setdefault("thousands", number)
+    if "bare" in first and "counted" in first:
+        raise InputError(f"line {first['bare']} has no count, although other lines have one")
+    if "whole" in first and "thousands" in first:
         raise InputError(
-            f"line {number} must hold a bit string and at most a count, not {line.strip()!r:.60}"
-        ) from None
-    return bits, count
+            f"line {first['thousands']} has a count that may have decimals or a thousands "
+            f"separator, beside the whole one on line {first['whole']}; write it plainly"
+        )
+    return _Pairs(totals.items())
+
+
+def _distinct_lines(chunks: Iterable[str]) -> Iterator[tuple[int, str, int]]:
+    """The first number, the text and the repeats of each filled line, chunk by chunk."""
+    before = 0
+    for chunk in chunks:
+        lines = chunk.split("\n")
+        numbers = dict(zip(reversed(lines), range(before + len(lines), before, -1), strict=True))
+        for line, repeats in Counter(lines).items():
+            if line.strip(' \t,;"'):
+                yield numbers[line], line, repeats
+        before += len(lines) - 1
+
+
+def _columns(heading: str) -> _Columns | None:
+    """Where a table's heading puts the bit strings and their counts, if it names both."""
+    separator = max(",;\t", key=heading.count)
+    names = heading.lower().split(separator)
+    bits = [n for n, name in enumerate(names) if re.search("bit|state|outcome|string", name)]
+    counts = [n for n, name in enumerate(names) if re.search("count|prob|freq|weight", name)]
+    if len(bits) != 1 or not counts or bits[0] == counts[0]:
+        return None
+    return _Columns(separator, len(names), bits[0], counts[0])
+
+
+def _line(number: int, line: str, columns: _Columns | None) -> tuple[str, str, float]:
+    """The bit string, the count as it is written, and its value."""
+    with suppress(ValueError, IndexError, csv.Error):
+        separator = columns.separator if columns else next((s for s in ";\t:," if s in line), " ")
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        if columns:
+            if any(fields[columns.width :]):
+                raise ValueError  # such as a thousands separator outside quotes
+            bits, word = fields[columns.bits].strip(), fields[columns.count_at].strip()
+        else:
+            bits, *rest = filter(None, map(str.strip, fields))
+            (word,) = rest or [""]
+        count = float(word.replace(",", ".")) if word or columns else 1.0
+        if 0 <= count < np.inf:
+            return bits, word, count
+    raise InputError(f"line {number} must hold a bit string and at most a count, not {line!r:.60}")
 
 
 def _read(given: Any, width: int) -> Samples:
@@ -136,16 +210,21 @@ def _read(given: Any, width: int) -> Samples:
         return Samples.of(masks, np.array([_count(*pair) for pair in pairs]))
     if isinstance(given, np.ndarray) and given.ndim > 1 and given.dtype.kind in "biuf":
         _check_width(given.shape[-1], width)
-        if not np.isin(given, (0, 1)).all():
+        if not ((given == 0) | (given == 1)).all():
             raise InputError("an array of bits must hold only 0 and 1")
-        return Samples.of(masks_of(given.reshape(-1, width)[:, ::-1]))
+        # A mask takes eight bytes for each bit while it is made, so few are made at a time.
+        parts = np.array_split(given.reshape(-1, width)[:, ::-1], given.size // 2**22 + 1)
+        return Samples.pooled(Samples.of(masks_of(part)) for part in parts)
+    if isinstance(given, np.ndarray) and given.dtype.kind in "iuSU":
+        distinct, counts = np.unique(given, return_counts=True)
+        return _read(_Pairs(zip(distinct.tolist(), counts.tolist(), strict=True)), width)
     if isinstance(given, np.ndarray):
         given = given.ravel().tolist()
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise InputError(f"they must be {_FORMS}, not {type(given).__name__}")
     items = list(given)
     if all(isinstance(item, str | bytes | Real) for item in items):
-        return Samples.of(np.array([_mask(item, width) for item in items], np.uint64))
+        return _read(Counter(items), width)
     if all(_is_row(item) for item in items):
         for length in {len(item) for item in items}:
             _check_width(length, width)

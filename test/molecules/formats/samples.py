@@ -46,6 +46,41 @@ GAUSSIAN_OUTPUT = (
     + " Normal termination of Gaussian 16\n"
 )
 
+ORCA_OUTPUT = (
+    "          * O   R   C   A *\n\nCARTESIAN COORDINATES (ANGSTROEM)\n-------------------\n"
+    + ROWS
+    + "\n Total Charge           Charge          ....    1\n"
+    " Multiplicity           Mult            ....    2\n\n****ORCA TERMINATED NORMALLY****\n"
+)
+
+QCHEM_OUTPUT = """\
+                  Welcome to Q-Chem
+User input:
+--------------------------------------------------------------
+$molecule
+1 2
+$end
+--------------------------------------------------------------
+             Standard Nuclear Orientation (Angstroms)
+    I     Atom           X                Y                Z
+ ----------------------------------------------------------------
+    1      O       0.0000000000     0.0000000000     0.1170000000
+    2      H       0.0000000000     0.7570000000    -0.4690000000
+    3      H       0.0000000000    -0.7570000000    -0.4690000000
+ ----------------------------------------------------------------
+ Nuclear Repulsion Energy =           9.19 hartrees
+ There are        5 alpha and        4 beta electrons
+ Thank you very much for using Q-Chem.
+"""
+
+PSI4_OUTPUT = (
+    "   Psi4: An Open-Source Ab Initio Electronic Structure Package\n\n  ==> Geometry <==\n\n"
+    "    Geometry (in Angstrom), charge = 1, multiplicity = 2:\n\n"
+    "    Center      X      Y      Z\n    ------   -----  -----  -----\n"
+    + ROWS
+    + "\n*** Psi4 exiting successfully. Buy a developer a beer!\n"
+)
+
 ORCA = "! UHF def2-SVP\n%tddft\n  nroots 5\nend\n* xyz 1 2\n" + ROWS + "*\n"
 
 ORCA_INTERNAL = """\
@@ -139,6 +174,9 @@ FILES = {
     "gaussian": GAUSSIAN,
     "gaussian z-matrix": GAUSSIAN_ZMATRIX,
     "gaussian output": GAUSSIAN_OUTPUT,
+    "orca output": ORCA_OUTPUT,
+    "q-chem output": QCHEM_OUTPUT,
+    "psi4 output": PSI4_OUTPUT,
     "orca": ORCA,
     "orca internal": ORCA_INTERNAL,
     "mol": MOL,

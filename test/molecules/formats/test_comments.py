@@ -1,9 +1,11 @@
 """The charge, spin and unit in the comment of an xyz file, and the options beside them."""
 
+import random
+
 import pytest
 from pyscf import gto, scf
 
-from qiskit_excited import ExcitedStatesWarning, InputError, load_problem
+from qiskit_excited import ExcitedStatesWarning, InputError, MoleculeDriver, load_problem
 from test.molecules.formats.reading import assert_is_water, read, read_frames
 from test.molecules.formats.samples import ROWS
 
@@ -36,6 +38,12 @@ def state_of(geometry):
         ("charge=1 spin=1", 1, 1),
         ("total_charge=1 total_spin=2", 1, 1),
         ("charge=1 spin=3/2", 1, 3),
+        ("spin=2", None, 2),
+        ("charge=0 spin=1", 0, 0),
+        ("water cation charge=1", 1, None),
+        ("water cation, charge +1", 1, None),
+        ("water (charge 1, multiplicity 2)", 1, 1),
+        ("energy=-75.6 charge=1,mult=2", 1, 1),
     ],
 )
 def test_a_plain_charge_and_spin_are_read(comment, charge, spin, write):
@@ -45,7 +53,19 @@ def test_a_plain_charge_and_spin_are_read(comment, charge, spin, write):
 
 @pytest.mark.parametrize(
     "comment",
-    ["units=bohr", "Unit: Bohr", "bohr", "a.u.", "water (bohr)", "coordinates in atomic units"],
+    [
+        "units=bohr",
+        "Unit: Bohr",
+        "bohr",
+        "a.u.",
+        "water (bohr)",
+        "coordinates in atomic units",
+        "in bohr",
+        "water, bohr",
+        "units = bohr",
+        "water coordinates in a.u.",
+        "length_unit=au",
+    ],
 )
 def test_a_plain_unit_is_read(comment, write):
     geometry, told = read(write(xyz(comment)))
@@ -67,6 +87,20 @@ def test_a_plain_unit_is_read(comment, write):
         "charge transfer state 1",
         "Mulliken charge -0.33",
         "unit A of the dimer",
+        "converted to angstrom from coordinates in bohr",
+        "originally in bohr",
+        "the old numbers, in bohr, were converted",
+        "dipole (a.u.)",
+        "units=au energy=-76",
+        "energy units=au",
+        "O charge -1 (Mulliken)",
+        "O charge -1",
+        "O charge=-1 (Mulliken)",
+        "oxygen charge=-0.83",
+        "Mulliken charge=-1",
+        "optimised at charge 1 and then neutralised",
+        "ring multiplicity 3 in the crystal",
+        "0 1 water",
     ],
 )
 def test_other_words_and_numbers_change_nothing(comment, write):
@@ -74,45 +108,90 @@ def test_other_words_and_numbers_change_nothing(comment, write):
     assert (*state_of(geometry), told) == (None, None, "angstrom", "")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_sentence_changes_the_molecule(seed, write):
+    words = [
+        "charge",
+        "-1",
+        "2",
+        "mult",
+        "3",
+        "spin",
+        "in",
+        "bohr",
+        "a.u.",
+        "coordinates",
+        "units",
+        ",",
+        "(",
+        ")",
+        "O",
+        "from",
+    ]
+    rng = random.Random(seed)
+    for _ in range(100):
+        sentence = f"this was the {' '.join(rng.choices(words, k=4))} of our run"
+        assert state_of(read(write(xyz(sentence)))[0]) == (None, None, "angstrom"), sentence
+
+
 @pytest.mark.parametrize(
-    ("option", "doubt", "comments"),
+    ("option", "comments"),
     [
-        (
-            {"charge": 0},
-            "taken as neutral",
-            ["cation", "H2O+", "H₂O⁺", "water (+1)", "water, -1", "q=1", "water 1 2", "ionised"],
-        ),
-        ({"charge": 0}, "is not read as a charge and a multiplicity", ["1 1", "0 2", "5 2"]),
-        ({"spin": 0}, "the lowest spin is taken", ["triplet water", "S=1"]),
-        (
-            {"unit": "angstrom"},
-            "lengths are read in angstrom",
-            ["water, bohr", "water in a.u.", "units=nm", "in picometres", "units=au energy=-76"],
-        ),
+        ({"charge": 0}, ["cation", "H2O+", "H₂O⁺", "water (+1)", "q=1", "ionised", "1 1", "0 2"]),
+        ({"spin": 0}, ["triplet water"]),
     ],
 )
-def test_a_doubtful_comment_is_said_until_an_option_settles_it(option, doubt, comments, write):
+def test_a_word_for_another_state_is_said_until_an_option_settles_it(option, comments, write):
     for comment in comments:
-        path = write(xyz(comment))
-        geometry, told = read(path)
+        geometry, told = read(path := write(xyz(comment)))
         assert state_of(geometry) == (None, None, "angstrom")
         assert told.startswith("line 2: "), comment
-        assert doubt in told
         assert read(path, **option)[1] == ""
+
+
+@pytest.mark.parametrize(
+    ("comment", "option", "value"),
+    [
+        ("charge=1 charge=2", "charge", 2),
+        ("charge=one", "charge", 1),
+        ("charge=0.5", "charge", 0),
+        ("charge=1e308", "charge", 0),
+        ("oxygen charge=-1", "charge", 0),
+        ("water charge 1", "charge", 1),
+        ("1 2 water", "charge", 1),
+        ("spin=1", "spin", 2),
+        ("mult=3 uhf=0", "spin", 2),
+        ("units=nm", "unit", "angstrom"),
+    ],
+)
+def test_an_ambiguous_comment_asks_for_the_option(comment, option, value, write):
+    with pytest.raises(InputError, match=f"line 2: .*give the {option}"):
+        read(path := write(xyz(comment)))
+    assert getattr(read(path, **{option: value})[0], option) == value
+
+
+def test_prose_about_bohr_asks_for_the_unit_if_the_distances_agree_with_it(write):
+    with pytest.raises(InputError, match="give the unit"):
+        read(path := write("2\nhydrogen as printed in bohr\nH 0 0 0\nH 0 0 1.4\n"))
+    assert read(path, unit="bohr")[0].bohr[1, 2] == 1.4
+    for comment in ("E = -1.01 a.u.", "converted to angstrom from bohr"):
+        assert read(write(f"2\n{comment}\nH 0 0 0\nH 0 0 1.4\n"))[0].unit == "angstrom"
 
 
 @pytest.mark.parametrize(
     ("comment", "options", "used", "said"),
     [
-        ("spin=2", {}, (None, 2, "angstrom"), "'spin' is ambiguous"),
-        ("charge=1 charge=2", {}, (1, None, "angstrom"), "more than one charge"),
-        ("1 2 water", {}, (1, 1, "angstrom"), "is read as the charge and the multiplicity"),
         ('Lattice="9 0 0 0 9 0 0 0 9"', {}, (None, None, "angstrom"), "not used: the periodic"),
         ("1 2", {"charge": 0}, (0, None, "angstrom"), "the option's 0 is used"),
-        ("charge=1", {"charge": 0}, (1, None, "angstrom"), "the option's 0 leaves in force"),
+        ("charge=1", {"charge": 0}, (0, None, "angstrom"), "the option's 0 is used"),
         ("0 3", {"spin": 0}, (0, 0, "angstrom"), "multiplicity 3, but the option's spin 0"),
         ("mult=3", {"charge": 1}, (1, None, "angstrom"), "does not fit charge 1"),
-        ("units=bohr", {"unit": "angstrom"}, (None, None, "angstrom"), "in bohr by its comment"),
+        (
+            "units=bohr",
+            {"unit": "angstrom"},
+            (None, None, "angstrom"),
+            "the option's angstrom is used",
+        ),
     ],
 )
 def test_a_choice_between_two_readings_is_said(comment, options, used, said, write):
@@ -121,29 +200,21 @@ def test_a_choice_between_two_readings_is_said(comment, options, used, said, wri
     assert said in told
 
 
-@pytest.mark.parametrize(
-    ("comment", "cause"),
-    [
-        ("charge=1 mult=1", "charge 1 and multiplicity 1 do not fit"),
-        ("charge=one", "whole numbers, not 'one'"),
-        ("charge=1e308", "whole numbers, not '1e308'"),
-    ],
-)
-def test_an_impossible_state_is_refused(comment, cause, write):
-    with pytest.raises(InputError, match=f"line 2: .*{cause}"):
-        read(write(xyz(comment)))
+def test_an_impossible_state_is_refused(write):
+    with pytest.raises(InputError, match="line 2: charge 1 and multiplicity 1 do not fit"):
+        read(write(xyz("charge=1 mult=1")))
 
 
-def test_later_frames_keep_the_first_comment(write):
-    frames, told = read_frames(write(xyz("charge=1 units=bohr") + xyz("step 2")))
-    assert [state_of(frame) for frame in frames] == [(1, None, "bohr")] * 2
-    assert told.count("the frame before") == 2
+def test_later_frames_keep_the_first_comment_and_options_outrank_it(write):
+    frames, told = read_frames(path := write(xyz("charge=1 mult=4 units=bohr") + xyz("step 2")))
+    assert ([state_of(frame) for frame in frames], told) == ([(1, 3, "bohr")] * 2, "")
+    frames, _ = read_frames(path, charge=0, unit="angstrom")
+    assert [state_of(frame) for frame in frames] == [(0, None, "angstrom")] * 2
 
 
 def test_two_counters_are_not_a_charge_and_a_multiplicity(write):
-    frames, told = read_frames(write(xyz("0 1") + xyz("1 2") + xyz("2 3")))
+    frames, _ = read_frames(write(xyz("0 1") + xyz("1 2") + xyz("2 3")))
     assert [frame.charge for frame in frames] == [None] * 3
-    assert "the numbers change from frame to frame" in told
 
 
 def test_the_energy_is_that_of_the_stated_ion_in_the_stated_unit(write):
@@ -153,6 +224,13 @@ def test_the_energy_is_that_of_the_stated_ion_in_the_stated_unit(write):
     assert load_problem(path).reference_energy == pytest.approx(expected, abs=1e-9)
     with pytest.warns(ExcitedStatesWarning, match="the option's 0 is used"):
         assert load_problem(path, charge=0).num_particles == (2, 1)
+
+
+def test_a_drivers_charge_of_zero_outranks_its_atoms():
+    atoms = "1 1\nHe 0 0 0\nH 0 0 0.8"
+    assert MoleculeDriver(atoms).run().num_particles == (1, 1)
+    with pytest.warns(ExcitedStatesWarning, match="the option's 0 is used"):
+        assert MoleculeDriver(atoms, charge=0).run().num_particles == (2, 1)
 
 
 def test_a_formula_above_bare_atoms_is_a_title(write):

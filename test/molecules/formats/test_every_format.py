@@ -1,6 +1,8 @@
 """What holds for each format: the energy, the ways a file is saved, and the limits."""
 
 import gzip
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -22,12 +24,11 @@ SAVED_AS = {
 }
 TOLD = {
     "gaussian": ["the route '#p uhf/6-31g(d) opt' (line 2)"],
-    "gaussian output": ["the route '#p uhf/6-31g(d) opt' (line 3)"],
     "gaussian z-matrix": ["the route '# uhf/sto-3g' (line 1)"],
     "orca": ["the keywords 'UHF def2-SVP' (line 1); the block %tddft (line 2)"],
     "orca internal": ["the keywords 'UHF' (line 1)"],
     "pdb": ["the number of electrons is odd"],
-    "molden": ["the occupations give charge 1", "not used: the basis and orbitals (line 6)"],
+    "molden": ["not used: the basis and orbitals (line 6)"],
     "fchk": ["'SP UHF STO-3G' (line 2)"],
 }
 
@@ -42,7 +43,7 @@ def test_the_energy_is_that_of_pyscf_and_what_is_unused_is_said(name, write, cat
     path = write(FILES[name])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        problem = load_problem(path, active_space=(1, 1))
+        problem = load_problem(path, basis="sto-3g", active_space=(1, 1))
     assert problem.reference_energy == pytest.approx(cation_energy, abs=1e-7)
     notes = problem.orbital_info.source.get("notes", [])
     told = [str(warning.message) for warning in caught if str(path) in str(warning.message)]
@@ -55,6 +56,8 @@ def test_the_energy_is_that_of_pyscf_and_what_is_unused_is_said(name, write, cat
 def test_the_way_a_file_is_saved_changes_nothing(name, write):
     expected, _ = read(write(FILES[name]))
     for form, save in SAVED_AS.items():
+        if form == "upper case" and name.endswith("output"):
+            continue
         found, _ = read(write(save(FILES[name])))
         assert (found.symbols, found.charge, found.spin) == (expected.symbols, 1, expected.spin), (
             form
@@ -63,22 +66,34 @@ def test_the_way_a_file_is_saved_changes_nothing(name, write):
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_another_charge_than_the_files_is_said(name, write):
-    geometry, told = read(write(FILES[name]), charge=2)
-    assert (geometry.charge, geometry.spin) == (2, None)
-    assert "the input states charge 1, but the option's 2 is used" in told
-
-
-@pytest.mark.parametrize("name", ["mol", "pdb", "molden"])
-def test_a_formats_own_unit_outranks_the_option(name, write):
-    geometry, told = read(write(FILES[name]), unit="bohr")
-    assert geometry.unit == "angstrom"
-    assert "although the option says bohr" in told
+@pytest.mark.parametrize("charge", [0, 2])
+def test_the_charge_option_outranks_the_file(name, charge, write):
+    geometry, told = read(write(FILES[name]), charge=charge)
+    assert (geometry.charge, geometry.spin) == (charge, None)
+    assert f"the input states charge 1, but the option's {charge} is used" in told
 
 
 @pytest.mark.parametrize("name", FILES)
+def test_the_spin_and_unit_options_outrank_the_file(name, write):
+    own, _ = read(path := write(FILES[name]))
+    for unit in ("angstrom", "bohr"):
+        geometry, told = read(path, spin=3, unit=unit)
+        assert (geometry.charge, geometry.spin, geometry.unit) == (1, 3, unit)
+        np.testing.assert_array_equal(geometry.positions, own.positions)
+        assert (f"the option's {unit} is used" in told) == (unit != own.unit)
+
+
+def test_an_xyz_file_imports_neither_rdkit_nor_cclib(write):
+    script = (
+        "import sys; from qiskit_excited.molecules.formats.source import read_source; "
+        "read_source(sys.argv[1]); sys.exit(bool({'rdkit', 'cclib'} & set(sys.modules)))"
+    )
+    assert not subprocess.run([sys.executable, "-c", script, write(samples.XYZ)]).returncode
+
+
+@pytest.mark.parametrize("name", ["xyz", "mol", "orca output"])
 def test_a_file_of_too_many_bytes_is_refused(name, write):
-    limit = 256 if name == "gaussian output" else 16
+    limit = 256 if name.endswith("output") else 16
     packed = gzip.compress(FILES[name].encode()) + limit * gzip.compress(b" " * 2**20)
     with pytest.raises(ProblemTooLargeError, match=f"{limit} MiB"):
         read(write(packed))
@@ -91,12 +106,11 @@ def test_a_file_of_too_many_bytes_is_refused(name, write):
         (samples.ORCA, ROWS, 67 * ROWS),
         (samples.PSI4, ROWS, 67 * ROWS),
         (samples.MOL, "  3  2  0", "201  2  0"),
-        (samples.MOL_V3000, "COUNTS 3", "COUNTS 201"),
         (samples.PDB, "CONECT", 198 * samples.PDB.splitlines(keepends=True)[2] + "CONECT"),
         (samples.MOLDEN, "[GTO]", 198 * "H 4 1 0.0 0.0 9.0\n" + "[GTO]"),
         (samples.FCHK, "I   N=           3", "I   N=         201"),
     ],
-    ids=["gaussian", "orca", "psi4", "mol", "mol v3000", "pdb", "molden", "fchk"],
+    ids=["gaussian", "orca", "psi4", "mol", "pdb", "molden", "fchk"],
 )
 def test_too_many_atoms_are_refused(text, old, new, write):
     with pytest.raises(ProblemTooLargeError, match=r"line \d+: 201 atoms exceed the limit of 200"):

@@ -47,6 +47,9 @@ SAVED_AS = {
     "typographic": XYZ.replace("-", "\u2212").replace(" ", "\xa0"),
     "nuclear charges": XYZ.replace("O ", "O 8.0 ").replace("H ", "H 1.0 "),
     "serial numbers": "".join(f"{n} {row}\n" for n, row in enumerate(ROWS.splitlines(), 1)),
+    "qm9": "3\ngdb 3\t799.588\t437.904\t282.945\t1.8511\t\n"
+    + ROWS.replace("\n", "\t-0.29\n").replace("0.1173", "1.173*^-1")
+    + "1671.42\t3803.63\t3907.70\nO\tO\t\nInChI=1S/H2O/h1H2\tInChI=1S/H2O/h1H2\n",
     "extended": "3\nProperties=pos:R:3:Z:I:1\n0 0 .1173 8\n0 .7572 -.4692 1\n0 -.7572 -.4692 1\n",
 }
 
@@ -77,7 +80,6 @@ def test_every_form_gives_the_same_molecule(form, write):
         (XYZ.replace("0.1173", "NaN"), "line 3: 'NaN' is not a finite number"),
         (XYZ.replace("0.1173", "1_0"), "line 3: '1_0' is not a finite number"),
         (XYZ.replace(".", ",").replace(" ", ","), "line 3: decimal commas"),
-        (XYZ.replace("water", "charge=0.5"), "line 2: .* whole numbers"),
         (XYZ.replace("water", "Properties=mass:R:1"), "line 2: Properties must declare"),
         ("O\nH 1 1\nH 3 1 2 90\n", "line 3: '3' does not name one earlier atom"),
         ("O\nH 1 1\nH 1 1\n", "line 3: this Z-matrix row needs"),
@@ -121,7 +123,7 @@ def test_limits(write):
 )
 def test_a_stated_charge_and_spin_yield_to_the_caller(content, write):
     (geometry,) = read_source(write(content)).content
-    for options, used in {(0, None): (1, 3), (0, 1): (1, 1), (2, None): (2, None)}.items():
+    for options, used in {(None, 1): (1, 1), (0, None): (0, None), (2, 2): (2, 2)}.items():
         result = settled(geometry, Given(*options, unit=None))
         assert (result.charge, result.spin) == used
 

@@ -3,6 +3,7 @@
 import pytest
 
 from qiskit_excited import InputError
+from qiskit_excited.molecules.formats.source import named_files
 from test.molecules.formats.reading import assert_is_water, read
 from test.molecules.formats.samples import GAUSSIAN_ZMATRIX, ORCA_INTERNAL, ROWS, XYZ
 
@@ -29,6 +30,7 @@ IN_ANGSTROM = {
     "radians": gaussian("# hf units=rad", rows=ZMATRIX.replace("104.512496", "1.8240872")),
     "orca, tight": orca("!HF # Bohrs", head="*XYZ 1 2"),
     "orca, fragments and masses": orca(rows=ROWS.replace("O", "O(1)").replace("17", "17$ M=18")),
+    "orca, closed by end": orca(rows=ROWS.replace("17", "17 newgto\n'svp'\nend"))[:-2] + "END\n",
     "orca, gzmt": orca(head="* gzmt 1 2", rows=ZMATRIX),
     "orca, internal": ORCA_INTERNAL,
 }
@@ -81,7 +83,7 @@ def test_a_part_that_is_not_used_is_named(text, unused, write):
         (gaussian(rows=ROWS + "Tv 5 0 0\n"), "line 9: .* periodic systems"),
         (gaussian(rows=ROWS.replace("O", "O(ZNuc=7.5)")), "line 6: ZNuc"),
         (gaussian(rows="O\nH 1 r\n"), "line 7: 'r' is not a finite number"),
-        (orca()[:-2], r"line 2: no '\*' closes the coordinates"),
+        (orca()[:-2], r"line 2: no '\*' or 'end' closes"),
         (orca(head="* xyz"), "line 2: expected a charge and a multiplicity"),
         (orca(head="* xyz 1 2 He 0 0 3"), "line 2: 'He 0 0 3' follows the multiplicity"),
         (orca(rows=ROWS + "Q 0.5 0 0 3\n"), "line 6: 'Q' is a point charge"),
@@ -93,18 +95,10 @@ def test_bad_input_is_refused_with_its_line(text, cause, write):
         read(write(text))
 
 
-def test_the_option_replaces_a_default_unit_but_not_a_stated_one(write):
-    geometry, told = read(write(gaussian()), unit="bohr")
-    assert geometry.unit == "bohr"
-    assert "by its format's default, but are read in bohr" in told
-    geometry, told = read(write(orca("! Bohrs")), unit="angstrom")
-    assert geometry.unit == "bohr"
-    assert "although the option says angstrom" in told
-
-
 def test_orca_reads_an_xyz_file_only_from_its_own_folder(write, tmp_path):
     write(XYZ, "water.xyz")
-    geometry, _ = read(write("* xyzfile 0 3 water.xyz\n"))
+    geometry, _ = read(path := write("* xyzfile 0 3 water.xyz\n"))
+    assert named_files(path) == [str(tmp_path / "water.xyz")]
     assert_is_water(geometry)
     assert (geometry.charge, geometry.spin) == (0, 2)
     (tmp_path / "job").mkdir()

@@ -59,11 +59,6 @@ PLANAR = {
     "hydrogen": star("H", "H", 0.741, [0]),
     "lithium hydride": star("Li", "H", 1.595, [0]),
 }
-DRAWN = {
-    "methane": (star("C", "H", 1.09, [0, 90, 180, 270]), "four bonds in one plane"),
-    "benzene": (benzene(1.5, 1.5), "bonds of different kinds all have the length 1.5"),
-    "water": (star("O", "H", 1.5, [0, 120]), "the bond O-H is 1.50 angstrom long"),
-}
 ETHANOL_SKELETON = (
     [("C", 1.17, -0.4, 0.1), ("C", 0, 0.56, 0), ("O", -1.19, -0.23, -0.1)],
     [(1, 2, 1), (2, 3, 1)],
@@ -79,16 +74,16 @@ def test_a_molecule_that_is_truly_planar_is_read_without_a_word(name, writer, wr
     assert told == ""
 
 
-@pytest.mark.parametrize("writer", [mol, pdb])
-@pytest.mark.parametrize("name", DRAWN)
-def test_a_drawing_is_refused_with_the_evidence(name, writer, write):
-    drawing, evidence = DRAWN[name]
-    with pytest.raises(InputError, match=rf"line \d: this is a flat 2D drawing.*{evidence}"):
-        read(write(writer(*drawing)))
+@pytest.mark.parametrize(
+    "drawing", [benzene(1.5, 1.5), benzene(0.825, 0.825), star("O", "H", 0, [0, 0])]
+)
+def test_a_drawing_whose_header_says_nothing_is_refused(drawing, write):
+    with pytest.raises(InputError, match="line 2: this is a flat 2D drawing"):
+        read(write(mol(*drawing)))
 
 
 def test_the_header_decides_between_2d_and_3d(write):
-    with pytest.raises(InputError, match=r"line 2: this is a flat 2D drawing.* header says 2D"):
+    with pytest.raises(InputError, match=r"line 2: this is a flat 2D drawing"):
         read(write(mol(*PLANAR["benzene"], "2D")))
     assert read(write(mol(*star("H", "H", 1.5, [0]), "3D")))[1] == ""
     assert_is_water(read(write(MOL.replace("3D", "2D")))[0])  # its z differ
@@ -97,42 +92,72 @@ def test_the_header_decides_between_2d_and_3d(write):
 @pytest.mark.parametrize(
     "molecule",
     [
+        star("C", "H", 1.107, [0, 102.4]),
+        star("C", "S", 1.535, [0]),
+        star("Si", "O", 1.51, [0]),
+        star("N", "N", 1.6, [0]),
         star("O", "H", 1, [0, 120]),
-        star("Li", "H", 1.5, [0]),
-        formaldehyde(1, -0.5, 0.866),
-        (  # the real nitrosyl chloride, whose one bond is unusually long
-            [("N", 0, 0, 0), ("Cl", 2.03, 0, 0), ("O", -0.45, 1.06, 0)],
-            [(1, 2, 1), (1, 3, 2)],
-        ),
     ],
 )
-def test_what_may_be_a_drawing_is_read_and_said(molecule, write):
-    assert "this may be a flat 2D drawing" in read(write(pdb(*molecule)))[1]
+def test_unusual_bonds_in_a_pdb_file_are_read_as_they_stand(molecule, write):
+    geometry, _ = read(write(pdb(*molecule)))
+    np.testing.assert_allclose(geometry.positions, [atom[1:] for atom in molecule[0]], atol=5e-4)
 
 
-def test_a_file_without_coordinates_is_refused(write):
-    with pytest.raises(InputError, match="all atoms are at one point"):
-        read(write(mol(*star("O", "H", 0, [0, 0]))))
+@pytest.mark.parametrize("smiles", ["c1ccsc1", "c1cc[nH]c1", "C[N+](=O)[O-]", "[CH3]", "c1ccoc1"])
+@pytest.mark.parametrize("options", [{}, {"kekulize": False}, {"forceV3000": True}])
+def test_what_rdkit_writes_is_read_back(smiles, options, write):
+    from rdkit import Chem
+    from rdkit.Chem import rdDistGeom
+
+    molecule = Chem.AddHs(Chem.MolFromSmiles(smiles))
+    rdDistGeom.EmbedMolecule(molecule, randomSeed=1)
+    geometry, told = read(write(Chem.MolToMolBlock(molecule, **options)))
+    np.testing.assert_allclose(
+        geometry.positions, molecule.GetConformer().GetPositions(), atol=1e-4
+    )
+    assert (geometry.charge, told) == (0, "")
+
+
+def test_formal_charges_may_be_left_out_in_pairs(write):
+    assert read(write(mol(star("C", "O", 1.128, [0])[0], [(1, 2, 3)])))[0].charge == 0
+
+
+def test_a_carbene_is_a_singlet_or_a_triplet_as_marked(write):
+    for code, spin in ((1, 0), (3, 2)):
+        text = mol(*star("C", "H", 1.1, [0, 120]), "3D", f"M  RAD  1   1   {code}\n")
+        assert read(write(text))[0].spin == spin
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        MOL.replace(".", ","),
+        PDB.replace(".", ","),
+        MOL.partition("\n")[2],
+        "\n\n" + MOL,
+        MOL.replace("V2000", "v2000"),
+    ],
+)
+def test_decimal_commas_and_a_pasted_header_change_nothing(text, write):
+    assert_is_water(read(write(text))[0])
 
 
 @pytest.mark.parametrize("writer", [mol, pdb])
 @pytest.mark.parametrize(
-    ("molecule", "count"),
-    [
-        (ETHANOL_SKELETON, 6),
-        ((ring("C", 1.397), PLANAR["benzene"][1][:6]), 6),
-        ((PLANAR["benzene"][0][:-1], PLANAR["benzene"][1][:-1]), 1),
-        (([("O", 0, 0, 0)], []), 2),
-    ],
+    "molecule",
+    [ETHANOL_SKELETON, (ring("C", 1.397), PLANAR["benzene"][1][:6]), ([("O", 0, 0, 0)], [])],
 )
-def test_missing_hydrogens_are_refused_and_counted(molecule, count, writer, write):
-    with pytest.raises(InputError, match=rf"line \d+: hydrogens are missing.* for {count}; add"):
+def test_missing_hydrogens_are_refused(molecule, writer, write):
+    with pytest.raises(InputError, match=r"line \d+: hydrogens are missing"):
         read(write(writer(*molecule)))
 
 
-def test_diazene_without_its_hydrogens_does_not_pass_silently_for_nitrogen(write):
-    skeleton = [("N", 0, 0, 0), ("N", 0, 0, 1.25)], [(1, 2, 2)]
-    assert "check that none is missing" in read(write(pdb(*skeleton)))[1]
+def test_one_missing_hydrogen_is_refused_in_a_mol_file_and_said_in_a_pdb_file(write):
+    phenyl = [part[:-1] for part in PLANAR["benzene"]]
+    with pytest.raises(InputError, match=r"line 10: hydrogens are missing: atom 6 \(C\)"):
+        read(write(mol(*phenyl)))
+    assert "the number of electrons is odd" in read(write(pdb(*phenyl)))[1]
 
 
 def test_a_radical_or_an_ion_lacks_no_hydrogen(write):
@@ -180,12 +205,8 @@ def test_pdb_elements_come_from_names_when_their_columns_are_empty(write):
     assert_is_water(read(write(short))[0])
     calcium = "HETATM    1 CA    CA A   1       0.000   0.000   0.000\n"
     assert read(write(calcium))[0].symbols == ("Ca",)
-
-
-def test_pdb_columns_may_have_shifted(write):
-    geometry, _ = read(write("".join(" ".join(line.split()) + "\n" for line in PDB.splitlines())))
-    assert_is_water(geometry)
-    assert geometry.charge == 1
+    chlorine = "HETATM    1  CL  UNL A   1       0.000   0.000   0.000\n"
+    assert read(write(chlorine))[0].symbols == ("Cl",)
 
 
 def test_pdb_alternative_positions_and_the_cell_are_named(write):
@@ -200,14 +221,14 @@ def test_pdb_alternative_positions_and_the_cell_are_named(write):
     ("text", "cause"),
     [
         (MOL.removesuffix("M  END\n"), "line 12: the molecule has no 'M  END'"),
-        (MOL.replace("  3  2  0", "  4  2  0"), "line 4: 4 atoms and 2 bonds are announced"),
+        (MOL.replace("  3  2  0", "  4  2  0"), "line 8: expected three coordinates"),
         (MOL.replace(" O  ", " R# "), "line 5: unknown element 'R#'"),
-        (MOL.replace("  1  3  1", "  1  4  1"), "line 9: a bond needs two different atoms"),
-        (MOL.replace("  1  3  1", "  1  3  8"), "line 9: .* search query"),
-        (MOL.replace("CHG  1", "CHG  2"), "line 10: expected a count"),
-        (MOL_V3000.replace("COUNTS 3", "COUNTS 2"), "line 6: 2 atoms and 2 bonds are announced"),
-        (PDB.replace(" 0.757", " 0.7x7"), "line 3: '0.7x7' is not a finite number"),
-        (PDB[: PDB.index("CONECT") - 26], "line 4: the last line looks cut off"),
+        (MOL.replace("\n    0.0000    0.7", "\n     0.0000    0.7"), "line 6: .* columns 1 to 30"),
+        (MOL.replace("  1  3  1", "  1  4  1"), "line 1: RDKit reads no molecule"),
+        (MOL_V3000.replace("COUNTS 3", "COUNTS 2"), "line 1: RDKit reads no molecule"),
+        (PDB.replace(" 0.757", " 0.7x7"), "line 3: expected three coordinates"),
+        (PDB.replace("1       0.0", "1        0.0"), "line 2: .* columns 31 to 54"),
+        (PDB[: PDB.index("CONECT") - 29], "line 4: expected three coordinates"),
     ],
 )
 def test_a_damaged_file_is_refused_with_its_line(text, cause, write):

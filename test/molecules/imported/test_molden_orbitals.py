@@ -183,15 +183,28 @@ def test_our_own_file_gives_its_problem_back(tmp_path):
     assert_is_casci(problem, casci, casci.sort_mo([2, 4, 5, 8], base=0), 1e-6)
 
 
-def test_a_file_that_cannot_give_a_hamiltonian_gives_its_geometry(water, text_of, write):
+def test_a_file_that_cannot_give_a_hamiltonian_never_falls_back_to_sto_3g(water, text_of, write):
     sodium = solved("Na 0 0 0; H 0 0 1.9", basis="lanl2dz", ecp={"Na": "lanl2dz"})
     for text, cause in (
         (text_of(sodium), "core potentials"),
         (text_of(water, columns=slice(3, 7)), "occupied orbitals may be missing"),
         (text_of(water).partition("[MO]")[0], r"\[MO\] is missing"),
     ):
-        with pytest.warns(ExcitedStatesWarning, match=f"{cause}.*the basis is sto-3g"):
-            assert load_problem(write(text), charge=0).orbital_info.basis == "sto-3g"
+        with pytest.raises(InputError, match=f"{cause}.*name a basis"):
+            load_problem(write(text), charge=0)
+    path = write(text_of(sodium))
+    with pytest.warns(ExcitedStatesWarning, match="core potentials"):
+        assert "aug" in load_problem(path, basis="auto", active_space=(2, 2)).orbital_info.basis
+    with pytest.warns(ExcitedStatesWarning, match="not used"):
+        problem = load_problem(path, basis="lanl2dz")
+    assert problem.reference_energy == pytest.approx(sodium.e_tot, abs=1e-8)
+
+
+def test_a_core_potential_that_goes_unmentioned_is_refused(text_of, write):
+    sodium = solved("Na 0 0 0; H 0 0 1.9", basis="lanl2dz", ecp={"Na": "lanl2dz"})
+    text = re.sub(r"\[core\][^[]*", "", text_of(sodium)).replace("Na   1   1 ", "Na   1   11 ")
+    with pytest.raises(InputError, match="Na need a core potential"):
+        load_problem(write(text), basis="auto")
 
 
 @pytest.mark.parametrize(

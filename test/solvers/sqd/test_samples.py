@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -47,8 +48,10 @@ def test_a_samplers_whole_result_is_read():
         json.dumps(ROWS.tolist()).encode(), gzip.compress(json.dumps(COUNTS).encode()),
         b'{"0001": 1, "0110": 1, "0001": 1}', b"# a note\r\n0001 2\r\n\r\n0110,1\r\n",
         b"0001\n0110\n0001", b"bits,count\n0001,2\n0110,1", ROWS,
+        b'Run 7,\nbits,count_1\n"0001","2"\n0110,1,\n,\n,,\n"",""\n', b"0001;2,0\n0110;1,0\n;\n",
+        b",count,bitstring,note\n0,2,0001,a\n1,1,0110,\n",
     ],
-    ids=range(9),
+    ids=range(12),
 )  # fmt: skip
 def test_files_are_known_by_their_content(content, tmp_path):
     with open(path := tmp_path / "samples", "wb") as file:
@@ -80,11 +83,38 @@ def test_bad_samples_are_refused_with_the_cause(given, message):
         (b"0101 1 2", "line 1 must hold"), (b"0101 4\n1010", "line 2 has no count"),
         (b"\x93NUMPY\x01", "NumPy file is damaged"),
         (b"[" * 100_000, "nested too deeply"), (np.array([{}]), "pickled objects"),
+        (b"0101,9.500\n1010,500", "line 1 .* thousands"),
+        (b'0101,500\n1010,"9,500"', "line 2 .* thousands"),
+        (b"0101,9,500", "line 1 must hold"), (b"0101\n" * 300_000 + b"0101 x", "line 300001 must"),
+        (b"bits,count\n0101,9,500", "line 2 must hold"), (b"bits,count\n0101,", "line 2 must hold"),
     ],
-    ids=range(8),
+    ids=range(14),
 )  # fmt: skip
 def test_a_damaged_file_is_refused_with_the_cause(content, message, tmp_path):
     with open(path := tmp_path / "samples", "wb") as file:
         np.save(file, content) if isinstance(content, np.ndarray) else file.write(content)
     with pytest.raises(InputError, match=message):
         read_samples(path, 4)
+
+
+def test_weights_with_three_decimals_are_no_thousands(tmp_path):
+    (path := tmp_path / "samples.csv").write_text("0001,1.500\n0110,0.500\n1111,0\n")
+    assert as_dict(path) == {1: 1.5, 6: 0.5}
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        "\n".join,
+        json.dumps,
+        lambda shots: json.dumps({"samples": [[int(b) for b in s] for s in shots]}),
+    ],
+)
+def test_repeated_shots_are_counted_without_being_kept(write, tmp_path, monkeypatch):
+    monkeypatch.setattr("qiskit_excited.core.text_files._CHUNK_CHARACTERS", 2**12)
+    (path := tmp_path / "samples").write_text(write(SHOTS * 30_000))
+    tracemalloc.start()
+    counts, peak = as_dict(path), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert counts == {1: 60_000, 6: 30_000}
+    assert peak < 3 * path.stat().st_size
