@@ -40,7 +40,7 @@ _PROGRAMS = {
         r"Entering Gaussian System|Gaussian, Inc\.| Gaussian \d\d: +\S+-G\d\d",
         r"(?:Input|Standard|Z-Matrix) orientation:|Charge =.*Multiplicity",
         "Normal termination",
-        r"\n +\d+ +-2 +\d+ +-?\d+\.",
+        r"\n +\d+ +-2 +\d+(?: +-?\d+\.\d{6}){3}",
     ),
     "ORCA": _Program(
         r"\* O   R   C   A \*",
@@ -161,6 +161,8 @@ def _parsed(name: str, text: str) -> dict[str, Any]:
         try:
             parser.extract(lines, next(lines))
             tables = vars(parser).pop("atomcoords", []) + vars(parser).pop("inputcoords", [])
+            if tables:
+                parser.section = None  # Psi4 prints the same heading above a final Z-matrix
             if tables and not ("table" in found and is_displaced):
                 positions = np.asarray_chkfinite(tables[-1], float).reshape(len(parser.atomnos), 3)
                 found |= {"table": slice(start, lines.offset), "positions": positions}

@@ -62,6 +62,11 @@ def test_a_core_potential_in_q_chem_is_no_charge():
     assert read(QCHEM_OUTPUT.replace("5 alpha and        4", "4 alpha and        3")).charge == 1
 
 
+def test_the_z_matrix_that_ends_an_optimisation_in_psi4_is_no_table():
+    ending = "    Geometry (in Angstrom), charge = 1, multiplicity = 2:\n\n    O\n    H 1 R\n\n"
+    assert read(PSI4_OUTPUT + ending).positions.tolist() == POSITIONS
+
+
 def test_psi4_in_bohr_and_before_the_displacements_of_a_hessian():
     text = PSI4_OUTPUT.replace("Angstrom", "Bohr")
     displaced = text[text.index("  ==>") :].replace("0.117", "0.122")
