@@ -31,7 +31,7 @@ from qiskit_excited.solvers.selection import selected_result
 from qiskit_excited.solvers.states import StateSummary
 from qiskit_excited.workflows.forces import with_derivatives
 from qiskit_excited.workflows.request import Outcome, Request
-from qiskit_excited.workflows.space_check import space_notes
+from qiskit_excited.workflows.space_check import checked_space
 
 _LESS_SYMMETRIC = (
     "the optimised orbitals are less symmetric than the molecule, so degenerate states may split; "
@@ -73,8 +73,8 @@ def refined(
                 stopped = stop_reason(stop)
     values = (energies or states.energies).values
     within = survey.indices_within(Block(request.multiplicity, request.irrep))
-    order = sorted(within, key=values.__getitem__)[: request.k]
-    lowest = int(np.argmin(values))
+    ranked = np.argsort(values, kind="stable").tolist()
+    lowest, order = ranked[0], [index for index in ranked if index in within][: request.k]
     has_outside_ground = bool(values[order[0]] - values[lowest] > DEGENERACY_TOLERANCE)
     unconverged = _unconverged(optimized)
     summaries = [
@@ -91,7 +91,7 @@ def refined(
     applied = None if energies is None else correction
     record = _record(request.method, mean_field, optimized, applied, len(states.summaries))
     info = vars(problem)["orbital_info"]
-    record["cautions"] = space_notes(request, info, outcome, screened)
+    outcome, record["cautions"] = checked_space(request, info, outcome, screened)
     if nuclear_gradients and not stopped:
         with threads_for(mean_field.exact.mol, MAX_SERIAL_CASSCF_FUNCTIONS):
             outcome, notes = with_derivatives(

@@ -36,7 +36,7 @@ from qiskit_excited.workflows.measurement_notes import with_measurement
 from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for, solvable_problem
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.sampling_notes import with_sampling
-from qiskit_excited.workflows.space_check import space_notes
+from qiskit_excited.workflows.space_check import checked_space
 from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
@@ -290,8 +290,8 @@ def _solve_molecule(
 
         outcome, problem, record = refined(request, system, **refinements)
     else:
-        outcome = request.outcome(system)
-        record = {"cautions": space_notes(request, orbital_info(problem), outcome)}
+        outcome, cautions = checked_space(request, orbital_info(problem), request.outcome(system))
+        record = {"cautions": cautions}
     states = described = cast(States, outcome.described)
     if outcome.ground_state is not None:
         states = SelectedStates(described, range(1, len(described.summaries)))

@@ -4,10 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
-from qiskit_excited.chemistry.refinement.foreseen import foreseen_states, left_out, missing_band
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.chemistry.refinement.foreseen import (
+    Foreseen,
+    foreseen_states,
+    left_out,
+    missing_band,
+)
+from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
+from qiskit_excited.molecules.selection.options import is_default
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.workflows.request import Outcome
 from qiskit_excited.workflows.spectrum_state import SpectrumState
@@ -20,15 +27,17 @@ _UNCHECKED = (
 # to lack a label.
 _VISIBLE_STRENGTH = 0.01
 _MOSTLY_SINGLE = 0.3
+# So many missing states fit in a note of two lines.
+_MAX_LISTED = 3
 
 
-def space_notes(
+def checked_space(
     request: MethodRequest,
     info: OrbitalInfo | None,
     outcome: Outcome,
     screened: Sequence[ScreenedState] | None = None,
-) -> list[str]:
-    """What the output is to say of the active space. A screening's own choice also warns.
+) -> tuple[Outcome, list[str]]:
+    """The outcome, flagged where our own choice of space falls short, and what to say of the space.
 
     Args:
         request: Which states were asked for.
@@ -37,27 +46,39 @@ def space_notes(
         screened: The states of a screening made for this check, where none chose the orbitals.
     """
     if info is None or not info.virtual_irreps:
-        return []
+        return outcome, []
     if not (screened := info.screened or screened):
         is_large_basis = len(info.virtual_irreps) > len(info.irreps) + len(info.core_irreps)
-        return [_UNCHECKED] if is_large_basis and info.chosen is None and request.k > 1 else []
-    wanted = Block(request.multiplicity, request.irrep)
-    foreseen = foreseen_states(info, request.k, wanted, screened)
-    states = outcome.states
+        return outcome, [_UNCHECKED] * (is_large_basis and info.chosen is None and request.k > 1)
+    wanted, states = Block(request.multiplicity, request.irrep), outcome.states
     highest = states[-1].excitation_energy
     strengths = [state.oscillator_strength for state in states[outcome.ground_state is None :]]
     band = None
     if wanted in ((None, None), (1, None)) and strengths and None not in strengths:
         band = missing_band(info, screened, highest, max(filter(None, strengths), default=0.0))
     notes = [note for note in (band, _ionic_bands(states)) if note]
-    if (message := left_out(foreseen, highest)) is None:
-        return notes
-    if not info.screened:
-        message += '; active_space="auto" (--active-space auto) would take them in'
-    else:
-        message += "; load the problem with more max_orbitals (--max-orbitals), or for these states"
-        warnings.warn(message, ExcitedStatesWarning, stacklevel=4)
-    return [*notes, f"{message[0].upper()}{message[1:]}."]
+    if not (missing := left_out(foreseen_states(info, request.k, wanted, screened), highest)):
+        return outcome, notes
+    doubt = f"the active space leaves out orbitals that low states need: {_listed(missing)}"
+    if is_default(info.source.get("max_orbitals")):
+        flagged = [_flagged(state, doubt, missing[0]) for state in states]
+        outcome = outcome._replace(states=tuple(flagged))
+        message = f"{doubt}; load the problem for these states, or ask for fewer"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    elif "max_orbitals" in info.source:
+        warnings.warn(f"{doubt}; raise max_orbitals", ExcitedStatesWarning, stacklevel=4)
+    return outcome, [*notes, f"T{doubt[1:]}."]
+
+
+def _listed(missing: Sequence[Foreseen]) -> str:
+    return ", ".join(map(str, missing[:_MAX_LISTED])) + " and more" * (len(missing) > _MAX_LISTED)
+
+
+def _flagged(state: SpectrumState, doubt: str, missing: Foreseen) -> SpectrumState:
+    """A state that the missing one may precede has an uncertain rank, or is that one, too high."""
+    if not (state.excitation_energy and missing.may_precede(state.excitation_energy)):
+        return state
+    return replace(state, converged=False, doubt=state.doubt or doubt)
 
 
 def _ionic_bands(states: Sequence[SpectrumState]) -> str | None:
@@ -76,7 +97,4 @@ def _ionic_bands(states: Sequence[SpectrumState]) -> str | None:
     ]
     if not ionic:
         return None
-    return (
-        "Even with a correction, a bright state that is pi -> pi* or has no clear character can "
-        f"lie up to 1 eV too high: {', '.join(ionic)}."
-    )
+    return f"Bright pi -> pi* or mixed states can lie up to 1 eV too high: {', '.join(ionic)}."

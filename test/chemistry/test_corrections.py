@@ -35,8 +35,12 @@ def test_corrected_energies(geometry, basis, active_space, spin, optimized, corr
     assert [s.uncorrected_energy for s in spectrum.states] == pytest.approx(uncorrected, abs=2e-5)
     gaps = [state.excitation_energy for state in spectrum.states]
     assert gaps == pytest.approx(expected - expected[0], abs=2e-5)
-    assert f"computed {corrections.CORRECTIONS[correction]} classically" in str(spectrum)
-    assert str(spectrum).startswith(f"adapt-vqd + {corrections.CORRECTIONS[correction]}, ")
+    assert f"computed {corrections.CORRECTIONS[correction]} classically" in spectrum.report(
+        verbose=True
+    )
+    assert spectrum.report(verbose=True).startswith(
+        f"adapt-vqd + {corrections.CORRECTIONS[correction]}, "
+    )
 
 
 def shifted_by(monkeypatch, *electronvolts):
@@ -77,7 +81,7 @@ def test_an_untrustworthy_correction_is_flagged(monkeypatch, shifts, flagged, re
 
 
 def test_close_states_of_one_symmetry_with_unlike_corrections_are_flagged(monkeypatch):
-    monkeypatch.setattr(corrections, "nevpt2", lambda *given: -(0.1, 1.5)[given[-1]] / EV)
+    monkeypatch.setattr(corrections, "nevpt2", lambda *given: -(0.1, 0.1, 1.5)[given[-1]] / EV)
     problem = load_problem(
         "H 0 0 0; H 0 0 0.74; H 0 4 0; H 0 4 0.75", basis="6-31g", active_space=(4, 4)
     )

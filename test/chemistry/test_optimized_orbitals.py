@@ -31,7 +31,7 @@ def test_singlets_and_triplets_are_averaged_together(geometry, active_space, k, 
     record = spectrum.run["optimization"]
     assert record["converged"]
     assert sum(block["states"] for block in record["averaged"]) == k
-    assert "optimised the orbitals classically" in str(spectrum)
+    assert "optimised the orbitals classically" in spectrum.report(verbose=True)
 
 
 @pytest.mark.parametrize("method", ["vqd", "ssvqe", "projected", "qeom", "qse", "cqe"])

@@ -66,7 +66,7 @@ def test_a_scan_says_so_once():
 @pytest.mark.parametrize("name", inspect.signature(solve).parameters)
 def test_solve_refuses_nonsense_for_every_argument(name):
     with pytest.raises(InputError, match=name):
-        solve(**{"problem": molecule("h2"), "k": 2, name: "nonsense"})
+        solve(**{"problem": molecule("h2"), "k": 2, name: 2.5 if name == "problem" else "nonsense"})
 
 
 @pytest.mark.parametrize("name", [*inspect.signature(scan).parameters, "problem", "seed"])

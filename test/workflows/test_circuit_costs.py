@@ -68,21 +68,21 @@ def test_an_operator_on_a_circuit_has_no_count_of_its_own(method):
         "num_parameters": len(point),
         "num_two_qubit_gates": gates,
     }
-    assert f"and {gates} two-qubit gates" in " ".join(str(spectrum).split())
+    assert f"and {gates} two-qubit gates" in " ".join(spectrum.report(verbose=True).split())
 
 
 def test_sqd_has_no_table_of_circuits():
     samples = dict.fromkeys(["0101", "0110", "1001", "1010"], 5)
     spectrum = solve(molecule("h2"), 2, method="sqd", samples=samples)
     assert spectrum.states[0].num_parameters is spectrum.result.num_two_qubit_gates is None
-    assert "Circuits" not in str(spectrum)
+    assert "Circuits" not in spectrum.report(verbose=True)
 
 
 def test_the_table_says_that_a_device_ran_other_circuits():
     estimator = SectorEstimator(default_precision=1e-4, seed=0)
     spectrum = solve(molecule("h2"), 2, estimator=estimator, train="simulator")
     assert_counted(spectrum)
-    table = str(spectrum).partition("Circuits, before routing")[2].splitlines()
+    table = spectrum.report(verbose=True).partition("Circuits, before routing")[2].splitlines()
     rows = np.array([line.split()[2:] for line in table[4:6]], dtype=int)
     assert rows[:, 1].tolist() == list(map(unrolled_cx, spectrum.result.circuits))
     assert "trained circuits" in table[7]

@@ -65,7 +65,7 @@ def test_a_users_ansatz_is_trained_here_and_measured_on_a_device():
         (H2, {"k": 5}, "only 4"),
         (H2 * 1j, {}, "must be Hermitian"),
         (SparsePauliOp(["X"], [np.nan]), {}, "NaN"),
-        ("h2.xyz", {}, "ElectronicStructureProblem, a LatticeModelProblem or a qubit operator"),
+        (2.5, {}, "ElectronicStructureProblem, a LatticeModelProblem or a qubit operator"),
     ],
 )
 def test_what_cannot_be_done_is_refused(problem, options, message):

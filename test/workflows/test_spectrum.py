@@ -95,7 +95,7 @@ def test_pickles_without_its_result(lih):
 
 
 def test_table_holds_the_energies_and_their_parts(lih):
-    lines = str(lih).splitlines()
+    lines = lih.report(verbose=True).splitlines()
     rows = [line.split() for line in lines[5:9]]
     assert [float(row[2]) for row in rows] == pytest.approx(exact("lih", 4), abs=1e-6)
     gaps = 27.211386 * (exact("lih", 4) - exact("lih", 4)[0])
@@ -106,7 +106,7 @@ def test_table_holds_the_energies_and_their_parts(lih):
 
 def test_wide_table_is_split_and_cuts_no_number(lih):
     sampled = with_states(lih, energy=-12345.678912, energy_std=0.00123, unmitigated_energy=-1.5)
-    text = str(with_states(sampled, converged=False))
+    text = with_states(sampled, converged=False).report(verbose=True)
     assert max(map(len, text.splitlines())) <= 80
     assert text.count("-12345.67891 +/- 0.00123") == text.count("-1.50000") == text.count("NO") == 4
 

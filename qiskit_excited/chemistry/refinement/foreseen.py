@@ -51,6 +51,13 @@ class Foreseen:
         """Whether the active space has the orbitals that it needs."""
         return self.share >= _LEFT_OUT
 
+    def __str__(self) -> str:
+        return f"{self.block} near {self.excitation_energy * EV_PER_HARTREE:.1f} eV"
+
+    def may_precede(self, excitation_energy: float) -> bool:
+        """Whether it may lie below this, for all that the screening can tell."""
+        return self.excitation_energy < excitation_energy + _SCREENING_ERROR
+
     def is_among(self, states: States, indices: Sequence[int]) -> bool:
         """Whether these states hold its excitation out of the first state, a closed shell."""
         held = 0.0
@@ -88,20 +95,11 @@ def foreseen_states(
     return found
 
 
-def left_out(foreseen: Sequence[Foreseen], highest: float) -> str | None:
-    """Name the low states whose orbitals the space lacks, given our highest excitation energy."""
-    missing = [
-        f"{state.block} near {state.excitation_energy * EV_PER_HARTREE:.1f} eV "
-        f"({state.share:.0%} inside)"
-        for state in foreseen
-        if state.share < _POORLY_HELD and state.excitation_energy < highest + _SCREENING_ERROR
+def left_out(foreseen: Sequence[Foreseen], highest: float) -> list[Foreseen]:
+    """The low states whose orbitals the space lacks, given our highest excitation energy."""
+    return [
+        state for state in foreseen if state.share < _POORLY_HELD and state.may_precede(highest)
     ]
-    if not missing:
-        return None
-    return (
-        "the active space leaves out orbitals that low states need, so these are missing or too "
-        f"high: {', '.join(missing)}"
-    )
 
 
 def missing_band(
@@ -117,8 +115,7 @@ def missing_band(
             strength = 4 / 3 * energy * dipole @ dipole
             if strength > max(_STRONG_BAND, _STRONGER_BY * strongest):
                 return (
-                    "A classical screening sees a stronger band than any of these, near "
-                    f"{energy * EV_PER_HARTREE:.1f} eV (f about {strength:.1f}), and it may "
-                    "belong among them. Ask for more states, and for singlets alone."
+                    f"A stronger band lies near {energy * EV_PER_HARTREE:.1f} eV (f about "
+                    f"{strength:.1f}); more states would reach it."
                 )
     return None

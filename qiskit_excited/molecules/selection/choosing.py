@@ -22,7 +22,7 @@ from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
 from qiskit_excited.molecules.orbitals.determinants import aufbau
 from qiskit_excited.molecules.selection.avas import atomic_targets, choose_by_character
 from qiskit_excited.molecules.selection.named import AtomicLabels, Indices, IrrepCounts
-from qiskit_excited.molecules.selection.options import SpaceOptions
+from qiskit_excited.molecules.selection.options import SpaceOptions, is_default
 from qiskit_excited.molecules.selection.projection import heaviest, nearest_choice
 from qiskit_excited.molecules.selection.screening import choose_for_states
 from qiskit_excited.molecules.selection.shell_selection import Room
@@ -87,7 +87,7 @@ class Chooser:
         """Pick among ``orbitals``, whose integrals the SCF object ``method`` supplies."""
         sizes = self.sizes(len(orbitals.energies), orbitals.occupations)
         if (screening := self.options.screening) is not None:
-            room = Room(screening.max_orbitals, screening.may_grow)
+            room = Room(screening.max_orbitals, may_grow=is_default(screening.max_orbitals))
             if (size := self.options.size) is not None:
                 room = Room.exactly(*size, self.molecule.spin)
             return choose_for_states(method, orbitals, self.wanted, room, self.frozen)

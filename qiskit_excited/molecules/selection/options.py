@@ -19,6 +19,11 @@ DEFAULT_STATES: int = _Default(4)
 DEFAULT_MAX_ORBITALS: int = _Default(8)
 
 
+def is_default(number: object) -> bool:
+    """Whether a number is one of those above, and not a caller's own."""
+    return isinstance(number, _Default)
+
+
 def is_auto(option: object) -> bool:
     """Whether an option leaves the choice to the program."""
     return isinstance(option, str) and option.strip().lower() == "auto"
@@ -32,11 +37,6 @@ class Screening:
     max_orbitals: int
     multiplicity: int | None
     irrep: str | None
-
-    @property
-    def may_grow(self) -> bool:
-        """Whether ``max_orbitals`` is only the default, which the states' needs may exceed."""
-        return isinstance(self.max_orbitals, _Default)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class SpaceOptions:
         is_screened = is_auto(active_space) or is_auto(active_orbitals)
         if is_screened and named is not None:
             raise InputError('give active_space="auto" or active_orbitals, not both')
-        if (size or named) and not isinstance(max_orbitals, _Default):
+        if (size or named) and not is_default(max_orbitals):
             raise InputError('max_orbitals applies only to active_space="auto"')
         screening = Screening(
             _at_least_one(states, "states"),
@@ -96,7 +96,7 @@ class SpaceOptions:
         if is_auto(basis):
             return replace(asked, screening=None if named else screening, without_recipe=asked)
         for name, value in () if is_screened else vars(screening).items():
-            if value is not None and not isinstance(value, _Default):
+            if value is not None and not is_default(value):
                 raise InputError(f'{name} applies only to active_space="auto"')
         return asked
 

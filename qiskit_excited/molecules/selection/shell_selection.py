@@ -78,8 +78,8 @@ class ShellSelection:
         self._is_active, self._vectors = self._is_open.copy(), np.eye(len(occupations))
         if not self._has_room([]):
             raise InputError(
-                "the active space is too small: the partly filled shells alone have "
-                f"{occupations[self._is_open].sum()} electrons in {self._is_open.sum()} orbitals"
+                f"the active space is too small: the partly filled shells alone have {self.size} "
+                f"orbitals, with {occupations[self._is_open].sum()} electrons"
             )
 
     @property

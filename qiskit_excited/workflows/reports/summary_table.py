@@ -107,7 +107,7 @@ def _work(run: Mapping[str, Any]) -> Iterator[str]:
     if "correction" in records:
         classical.append(CORRECTIONS.get(str(records["correction"].get("name")), "the correction"))
     if classical:
-        yield f"Classical work: {', '.join(classical)}."
+        yield f"Done classically: {', '.join(classical)}."
     if run.get("dry_run"):
         yield "This was a dry run: nothing was sent, and the only noise is that of shots."
     elif "measurement" in records:

@@ -126,14 +126,14 @@ def test_labels_depend_on_neither_axes_nor_method(options):
     assert Counter(labels(solve(problem, 4, **options))) == Counter(CARBONYL)
 
 
-def test_triplets_alone_count_from_the_closed_shell():
+def test_triplets_alone_count_from_the_ground_state():
     spectrum = solve(load_problem(FORMALDEHYDE, active_space=(4, 3)), 2, multiplicity=3)
     characters = [state.character for state in spectrum.states]
     assert [(c.label, c.reference_state) for c in characters] == [
         ("n -> pi*", None),
         ("pi -> pi*", None),
     ]
-    assert "closed-shell determinant" in str(spectrum)
+    assert spectrum.ground_state.character.excitations[0].holes == ()
 
 
 def test_a_radical_counts_from_its_open_shell():
@@ -145,7 +145,7 @@ def test_doubles_are_not_counted_without_a_leading_configuration():
     spectrum = solve(load_problem(chain(4, 2.5)), 2)
     assert fci_configurations(chain(4, 2.5), 0, (4, 4), 2)[0].most_common(1)[0][1] < 0.5
     assert [state.character.double_share for state in spectrum.states] == [None, None]
-    assert "doubles are not counted" in str(spectrum)
+    assert "doubles are not counted" in spectrum.report(verbose=True)
 
 
 def test_an_fcidump_has_excitations_and_no_label(tmp_path):

@@ -60,7 +60,9 @@ def test_triplets_alone_each_have_a_transition(tmp_path):
     spectrum = solve(molecule("h2"), 1, multiplicity=3)
     _, path = spectrum.save_molden(tmp_path / "h2")
     assert path.name == "h2.nto0"
-    assert molden.load(str(path))[3] == pytest.approx([1, 1])
+    mean_field = scf.RHF(gto.M(atom=chain(2, 0.735), verbose=0)).run()
+    weights = np.diag(fci.FCI(mean_field).kernel()[1]) ** 2
+    assert molden.load(str(path))[3] == pytest.approx(np.repeat(weights, 2), abs=1e-4)
 
 
 def test_refusals(tmp_path):

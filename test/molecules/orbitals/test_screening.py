@@ -19,6 +19,7 @@ FORMAMIDE = (
     "C; O 1 1.219; N 1 1.352 2 124.7; H 1 1.098 2 122.5 3 180; H 3 1 1 118 2 0; H 3 1 1 120 2 180"
 )
 NH2 = "N 0 0 0; H 0 0.8 0.64; H 0 -0.8 0.64"
+AS_CHOSEN = {"optimize_orbitals": False, "correction": "none"}
 
 
 def auto(geometry, states, basis="6-31g", **options):
@@ -66,7 +67,9 @@ def test_shells_stay_whole_within_any_limit(max_orbitals):
     [("N 0 0 0; O 0 0 1.15", 1, 2), ("O 0 0 0; H 0 0 0.97", 1, 2), ("C 0 0 0", 2, 3)],
 )
 def test_an_open_shells_ground_term_is_degenerate(geometry, spin, k):
-    energies = solve(auto(geometry, k, "cc-pvdz", spin=spin, max_orbitals=6), k).energies
+    energies = solve(
+        auto(geometry, k, "cc-pvdz", spin=spin, max_orbitals=6), k, **AS_CHOSEN
+    ).energies
     assert np.ptp(energies) * EV < 0.002
 
 
@@ -78,7 +81,10 @@ def test_the_choice_does_not_depend_on_how_the_molecule_lies(seed):
         size=3
     )
     rows = [f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip("OHH", moved, strict=True)]
-    energies = [solve(auto(g, 3), 3).energies for g in (WATER, "; ".join(rng.permutation(rows)))]
+    energies = [
+        solve(auto(g, 3), 3, **AS_CHOSEN).energies
+        for g in (WATER, "; ".join(rng.permutation(rows)))
+    ]
     assert energies[0] == pytest.approx(energies[1], abs=1e-4)
 
 
@@ -87,7 +93,7 @@ def test_the_choice_does_not_depend_on_how_the_molecule_lies(seed):
 )
 def test_a_small_molecule_is_taken_whole(geometry, frozen):
     k = 1 if geometry.startswith("He") else 3
-    energies = solve(auto(geometry, k, "sto-3g", max_orbitals=6), k).energies
+    energies = solve(auto(geometry, k, "sto-3g", max_orbitals=6), k, **AS_CHOSEN).energies
     assert energies == pytest.approx(full_ci(geometry, k, frozen=frozen)[0], abs=1e-5)
 
 
@@ -95,16 +101,16 @@ def test_a_low_state_whose_orbital_was_left_out_is_named():
     problem = auto(WATER, 5, "6-31+g", max_orbitals=2)
     assert problem.num_spatial_orbitals == 2
     with pytest.warns(ExcitedStatesWarning, match="leaves out orbitals.*3A1 near.*max_orbitals"):
-        spectrum = solve(problem, 4)
-    assert "leaves out orbitals" in str(spectrum)
-    assert "by a classical screening" in str(spectrum)
+        spectrum = solve(problem, 4, **AS_CHOSEN)
+    assert "leaves out orbitals" in spectrum.report(verbose=True)
+    assert "by a classical screening" in spectrum.report(verbose=True)
 
 
 def test_the_output_says_when_orbitals_taken_by_energy_may_not_do():
     problem = load_problem(WATER, basis="aug-cc-pvdz", active_space=(2, 2))
     assert "taken by their energies" in solve(problem, 4).run["notes"][0]
     assert "3A2 near" in solve(problem, 4, optimize_orbitals=True).run["notes"][-1]
-    assert "notes" not in solve(load_problem(WATER, active_space=(2, 2)), 4).run
+    assert not solve(load_problem(WATER, active_space=(2, 2)), 4).run["notes"]
 
 
 def test_an_amide_keeps_both_its_filled_pi_orbitals():

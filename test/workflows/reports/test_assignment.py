@@ -24,31 +24,31 @@ def corrected(spectrum):
 
 
 def test_the_orbitals_are_printed_only_if_they_were_chosen():
-    assert "Active orbitals" not in str(solve(molecule("h2"), 2))
+    assert "Active orbitals" not in solve(molecule("h2"), 2).report(verbose=True)
     spectrum = solve(load_problem(WATER, active_orbitals=[4, 5]), 2)
-    text, occupation = str(spectrum), f"{spectrum.orbitals[0].occupation:.3f}"
+    text, occupation = spectrum.report(verbose=True), f"{spectrum.orbitals[0].occupation:.3f}"
     assert ["1b1", "B1", occupation, "n", "O1", "100%"] in map(str.split, text.splitlines())
     assert "Chosen by" in text
 
 
 def test_long_lists_go_on_in_the_next_row():
     spectrum = solve(load_problem(chain(4, 1.4)), 6)
-    text = str(spectrum)
+    text = spectrum.report(verbose=True)
     assert max(map(len, text.splitlines())) <= 80
     assert all(str(e) in text for state in spectrum.states for e in state.character.excitations)
 
 
 def test_ipython_shows_the_tables_as_text():
     spectrum = solve(molecule("h2"), 2)
-    assert pretty(spectrum) == str(spectrum)
+    assert pretty(spectrum) == spectrum.report(verbose=True)
 
 
 def test_terms_are_spelt_out_where_greek_cannot_be_printed(monkeypatch):
     spectrum = solve(molecule("h2"), 2)
     monkeypatch.setattr("sys.stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(spectrum)
-    assert "3Sigmau+" in str(spectrum)
-    assert "\\u6c34" in str(replace(spectrum, run={"notes": ["水"]}))
+    assert "3Sigmau+" in spectrum.report(verbose=True)
+    assert "\\u6c34" in str(replace(spectrum, run={"cautions": ["水"]}))
 
 
 @pytest.mark.parametrize("key", ["label", "holes", "weight", "occupation", "atoms", "term"])
@@ -66,7 +66,7 @@ def test_fci_is_compared_with_the_uncorrected_energies():
     roots = exact("h2", 3)[::-1]
     assert [state.exact_energy for state in spectrum.states] == pytest.approx(roots, abs=1e-8)
     assert [state.error for state in spectrum.states] == pytest.approx([0] * 3, abs=1e-7)
-    text = str(spectrum)
+    text = spectrum.report(verbose=True)
     assert all(f"{e:.6f}" in text and f"{27.211386 * (e - roots[0]):.3f}" in text for e in roots)
     assert "It was added." in text
 
@@ -83,7 +83,7 @@ def test_fci_takes_the_optimised_orbitals():
     problem = load_problem(chain(2, 0.735), basis="6-31g", active_space=(2, 2))
     spectrum = with_exact(solve(problem, 2, optimize_orbitals=True), problem)
     assert [state.error for state in spectrum.states] == pytest.approx([0, 0], abs=1e-7)
-    assert "after their optimisation" in str(spectrum)
+    assert "after their optimisation" in spectrum.report(verbose=True)
 
 
 def test_a_scan_shows_true_terms_and_uncorrected_energies(tmp_path):

@@ -33,7 +33,9 @@ def with_verdicts(spectrum):
 
 def column(table, heading):
     """The cells beneath a heading, in whichever block of the table it stands."""
-    block = next(part for part in str(table).split("\n\n")[1:] if heading in part).splitlines()
+    block = next(
+        part for part in table.report(verbose=True).split("\n\n")[1:] if heading in part
+    ).splitlines()
     end = block[0].index(heading) + len(heading)
     return [line[:end].split()[-1] for line in block if line[0].isdigit()]
 
@@ -44,13 +46,15 @@ def test_a_run_that_measures_no_variance_is_shown_as_unchecked():
     spectrum = solve(molecule("h2"), 1, **options)
     assert (spectrum.states[0].variance, spectrum.states[0].checked) == (None, False)
     assert column(spectrum, "Converged") == ["unchecked"]
-    assert "was not verified" in str(spectrum)
+    assert "was not verified" in spectrum.report(verbose=True)
 
 
 def test_a_checked_run_of_an_exact_method_has_no_further_column_or_note():
     spectrum = solve(molecule("lih"), 2)
     assert [[getattr(s, name) for name in FIELDS] for s in spectrum.states] == [[True, 2, None]] * 2
-    assert not any(word in str(spectrum) for word in ("unchecked", "Method", "Electrons"))
+    assert not any(
+        word in spectrum.report(verbose=True) for word in ("unchecked", "Method", "Electrons")
+    )
 
 
 def test_each_verdict_in_a_spectrums_table_and_plot(approximate, tmp_path):
