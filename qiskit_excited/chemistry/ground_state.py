@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from qiskit_excited.core.errors import ShotBudgetError, doubts_withheld
 from qiskit_excited.core.irreps import same_irrep
@@ -17,6 +17,21 @@ from qiskit_excited.solvers.selection import joined_results, selected_result
 _OPTIONS_FOR_EACH_STATE = ("betas", "weights", "initial_states", "initial_point", "callback")
 
 
+@dataclass(frozen=True)
+class GroundState:
+    """A result that holds the ground state alone, and that state's multiplicity and irrep."""
+
+    result: ExcitedStatesResult
+    block: Block
+
+    def followed_by(self, others: ExcitedStatesResult) -> ExcitedStatesResult:
+        """A result with this state, and then those that another run found for the same system."""
+        joined = joined_results(others, self.result, [0])
+        *summaries, own = states_of(joined).summaries
+        count, own = len(summaries), own._replace(**self.block._asdict())
+        return selected_result(joined, [count, *range(count)], [*summaries, own])
+
+
 def is_within(block: Block, wanted: Block) -> bool:
     """Whether a block's states may be of the wanted multiplicity and irrep."""
     spins = block.multiplicity, wanted.multiplicity
@@ -25,9 +40,7 @@ def is_within(block: Block, wanted: Block) -> bool:
     return has_irrep and (None in spins or spins[0] == spins[1])
 
 
-def outside_ground_state(
-    request: MethodRequest, system: ElectronicSystem
-) -> ExcitedStatesResult | None:
+def outside_ground_state(request: MethodRequest, system: ElectronicSystem) -> GroundState | None:
     """The ground state by the request's method, if its multiplicity or irrep excludes that.
 
     Its block is found on this computer, so a device is paid only for a state that is needed.
@@ -55,15 +68,7 @@ def outside_ground_state(
             return None
         if local != own:
             found = _finished(replace(own, **block._asdict()).solve_system(system))
-    return selected_result(found, [0], [states_of(found).summaries[0]._replace(**block._asdict())])
-
-
-def after_ground_state(
-    ground: ExcitedStatesResult, result: ExcitedStatesResult
-) -> ExcitedStatesResult:
-    """The ground state, and then the result's own states."""
-    count = len(result.eigenvalues)
-    return selected_result(joined_results(result, ground, [0]), [count, *range(count)])
+    return GroundState(found, block)
 
 
 def _finished(result: ExcitedStatesResult) -> ExcitedStatesResult:

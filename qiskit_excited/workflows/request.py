@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from qiskit_excited.chemistry.ground_state import after_ground_state, outside_ground_state
+from qiskit_excited.chemistry.ground_state import outside_ground_state
 from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE
 from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, InputError, doubts_withheld
@@ -60,8 +60,8 @@ class Request(MethodRequest):
         with doubts_withheld():
             own = self.training.solve_system(system)
         # The wanted irrep may hold another member of the ground state's level.
-        is_lower = own.eigenvalues[0] - ground.eigenvalues[0] > DEGENERACY_TOLERANCE
-        trained = after_ground_state(ground, own) if is_lower else own
+        is_lower = own.eigenvalues[0] - ground.result.eigenvalues[0] > DEGENERACY_TOLERANCE
+        trained = ground.followed_by(own) if is_lower else own
         outcome = self.reported(system, trained, has_outside_ground=bool(is_lower))
         return outcome if self.is_planned else outcome._replace(result=own)
 

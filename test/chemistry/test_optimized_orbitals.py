@@ -115,7 +115,7 @@ def test_density_fitting_moves_little_and_is_reported(monkeypatch):
 
 def test_an_unconverged_optimisation_returns_its_best_states_flagged(monkeypatch):
     problem = load_problem(WATER, basis="6-31g", active_space=(4, 3))
-    monkeypatch.setattr(mcscf.mc1step.CASSCF, "max_cycle_macro", 1)
+    monkeypatch.setattr("qiskit_excited.chemistry.refinement.casscf._MAX_STEPS", 1)
     with pytest.warns(ConvergenceWarning, match="orbitals did not converge in 1 step$"):
         spectrum = solve(problem, 3, optimize_orbitals=True)
     assert not any(state.converged for state in spectrum.states)

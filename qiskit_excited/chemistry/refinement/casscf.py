@@ -20,6 +20,9 @@ _ENERGY_TOLERANCE = 1e-8
 # the gains have stopped halving, PySCF's default gradient will do, with gains below the second.
 _SUFFICIENT_GRADIENT = 3e-4
 _SUFFICIENT_GAIN = 1e-6
+# PySCF's coupling of orbitals and states within a step can keep oscillating, as it does for water.
+# Without it, steps of up to this many radians take no longer in all.
+_STEP_LENGTH, _MAX_STEPS = 0.1, 100
 # On shots, a change of the average by fewer standard errors than this may be noise.
 _NOISE_FACTOR = 2
 # Each step on shots pays for all the states again.
@@ -90,9 +93,12 @@ def run_casscf(
     if for_gradients:
         casscf.conv_tol_grad = _TIGHT_GRADIENT
         casscf.ah_conv_tol = casscf.ah_lindep = _TIGHT_STEP_TOLERANCE
-    if noise:
+    elif noise:
         casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS_ON_SHOTS, 1
         casscf.small_rot_tol = 0
+    else:
+        casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS, 1
+        casscf.max_stepsize = _STEP_LENGTH
     try:
         casscf.kernel(mean_field.tagged(start), callback=progress)
     except STOPS as stop:

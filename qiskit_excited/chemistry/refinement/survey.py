@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiskit_excited.chemistry.ground_state import (
-    after_ground_state,
     is_within,
     outside_ground_state,
 )
@@ -87,7 +86,7 @@ def lowest_states(request: MethodRequest, system: ElectronicSystem, *, has_level
             break
     result = selected_result(result, range(kept))
     if ground is not None:
-        result = after_ground_state(ground, result)
+        result = ground.followed_by(result)
     found = Survey(system, result, kept, False, ground is not None)
     has_blocks = all(None not in block for block in found.blocks)
     return replace(found, can_choose=has_blocks and can_choose_blocks(request))
