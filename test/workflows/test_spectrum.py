@@ -96,12 +96,12 @@ def test_pickles_without_its_result(lih):
 
 def test_table_holds_the_energies_and_their_parts(lih):
     lines = lih.report(verbose=True).splitlines()
-    rows = [line.split() for line in lines[5:9]]
+    rows = [line.split() for line in lines[6:10]]
     assert [float(row[2]) for row in rows] == pytest.approx(exact("lih", 4), abs=1e-6)
     gaps = 27.211386 * (exact("lih", 4) - exact("lih", 4)[0])
     assert [float(row[4]) for row in rows] == pytest.approx(gaps, abs=6e-4)
     assert [row[1] for row in rows[:3]] == ["1A1", "3A1", "1A1"]
-    assert f"nuclear repulsion {3 * 0.529177211 / 1.6:.6f} Ha and core energy" in lines[10]
+    assert f"nuclear repulsion {3 * 0.529177211 / 1.6:.6f} Ha and core energy" in lines[11]
 
 
 def test_wide_table_is_split_and_cuts_no_number(lih):

@@ -40,7 +40,7 @@ def test_long_lists_go_on_in_the_next_row():
 
 def test_ipython_shows_the_tables_as_text():
     spectrum = solve(molecule("h2"), 2)
-    assert pretty(spectrum) == spectrum.report(verbose=True)
+    assert pretty(spectrum) == str(spectrum)
 
 
 def test_terms_are_spelt_out_where_greek_cannot_be_printed(monkeypatch):
