@@ -31,6 +31,7 @@ from .solvers.vqd import VQD as VQD
 from .solvers.vqd import VQDResult as VQDResult
 from .workflows.geometries.optimize import optimize_geometry as optimize_geometry
 from .workflows.geometries.result import OptimizedGeometry as OptimizedGeometry
+from .workflows.journal import Journal as Journal
 from .workflows.orbital_list import list_orbitals as list_orbitals
 from .workflows.scans.result import Scan as Scan
 from .workflows.scans.scan import scan as scan

@@ -42,6 +42,7 @@ def opened_device(
         yield None
         return
     from qiskit_excited.runtime.device import RuntimeDevice
+    from qiskit_excited.runtime.options import DEFAULT_MINUTES
 
     options: dict[str, Any] = _DEFAULTS | request.device_options
     journal = options["journal"] = journal_of(request, **label)
@@ -50,15 +51,24 @@ def opened_device(
         request.backend, seed=request.seed, label=_label(request, label), **options
     )
 
+    cap = request.max_minutes or DEFAULT_MINUTES
+
     def dry_device(minutes_left: float | None) -> RuntimeDevice:
         shared = {name: v for name, v in options.items() if name not in ("account", "instance")}
-        if request.train == "simulator" and minutes_left:  # its plan fits the allowance too
-            shared["max_minutes"] = min(request.max_minutes or minutes_left, minutes_left)
+        if request.train == "simulator":  # its plan fits the cap, and the allowance too
+            shared["max_minutes"] = min(cap, minutes_left or cap)
         shared |= {"journal": None, "dry_run": True, "seed": device.seed}
         return RuntimeDevice(device.estimator.backend, **shared)
 
     if _spends(request):
-        device._runner.before_spending = Consent(device, dry_device, rehearse, asks=not request.yes)
+        device._runner.before_spending = Consent(
+            device,
+            dry_device,
+            rehearse,
+            cap,
+            is_given=request.yes,
+            has_own_cap=bool(request.max_minutes),
+        )
         if request.journal is None:
             print_message("note", f"the journal is {journal}; the same command resumes from it")
     gets_report = request.dry_run
@@ -75,7 +85,8 @@ def opened_device(
                     _report_spending(device, str(journal), is_own=is_new and not request.journal)
                 elif replayed := device.usage.jobs_replayed:
                     jobs = counted(device.usage.jobs, "job")
-                    print_message("note", f"{replayed:,} of {jobs} came from the journal")
+                    source = f"the journal, run {device.cost.replay_date}"
+                    print_message("note", f"{replayed:,} of {jobs} came from {source}")
                 if not gets_report:
                     is_stopped = was_interrupted() or device._runner.termination.was_signalled
                     _say_how_to_go_on(device, None if request.dry_run else journal, is_stopped)
@@ -85,10 +96,11 @@ def journal_of(request: Request, **label: Any) -> str | None:
     """That of ``--journal``. A real backend has one by default, named after the whole run."""
     if request.journal is not None or not _spends(request):
         return request.journal
+    from qiskit_excited.runtime.journal.file import new_journal_path
+
     identity = [request.backend, device_settings(request), _label(request, label)]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    folder = os.getcwd() if os.access(os.curdir, os.W_OK) else os.path.expanduser("~")
-    return os.path.join(folder, f"qiskit-excited-{digest[:_NAME_DIGITS]}.journal")
+    return new_journal_path(digest[:_NAME_DIGITS])
 
 
 def _spends(request: Request) -> bool:
@@ -128,8 +140,9 @@ def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> No
     elif usage.jobs and usage.jobs == usage.jobs_replayed:
         print_message(
             "note",
-            f"every job so far ({usage.jobs:,}) came from the journal, and nothing was spent; "
-            "another --journal would pay for them afresh",
+            f"this is a replay: every job so far ({usage.jobs:,}) came from the journal, run "
+            f"{device.cost.replay_date}, and nothing was spent; another --journal "
+            "would pay for them afresh",
         )
     elif usage.jobs:
         print_message("cost", str(replace(device.cost, advice=None, cut_short=False)))
@@ -137,7 +150,7 @@ def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> No
 
 def _say_how_to_go_on(device: RuntimeDevice, journal: str | None, is_interrupted: bool) -> None:
     """After a run that Ctrl-C or a cap has ended early."""
-    can_resume = journal is not None and os.path.exists(journal)
+    can_resume = journal is not None and os.path.exists(os.path.expanduser(journal))
     if is_interrupted and can_resume:
         print_message("note", f"the same command resumes from the journal {journal}")
     elif device.cost.cut_short:

@@ -12,6 +12,7 @@ from typing import NoReturn
 import click
 
 from qiskit_excited import __version__
+from qiskit_excited.cli.journal_command import journal_command
 from qiskit_excited.cli.optimize_command import optimize_command
 from qiskit_excited.cli.orbitals_command import orbitals_command
 from qiskit_excited.cli.scan_command import scan_command
@@ -37,6 +38,7 @@ commands.add_command(solve_command)
 commands.add_command(scan_command)
 commands.add_command(optimize_command)
 commands.add_command(orbitals_command)
+commands.add_command(journal_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -18,16 +18,22 @@ if TYPE_CHECKING:
 # Runs the command's whole job on a device, and returns why it stopped early, if it did.
 Rehearsal = Callable[["RuntimeDevice"], str | None]
 _DECLINED = "Nothing was sent, since the estimate was not accepted."
+_UNATTENDED = (
+    "Nothing was sent, since there is no terminal to ask on. To spend this, add --yes, or set the "
+    "most that the run may take with --max-minutes."
+)
 
 
 class Consent:
-    """Called before a device's first paid job, and raises if the user declines.
+    """Called before a device's first paid job, and raises unless the user agrees.
 
     Args:
         device: The real device.
         dry_device: Makes one that sends nothing, given the minutes that the account has left.
         rehearse: Does the job on that.
-        asks: Whether to ask, if there is a terminal to ask on.
+        max_minutes: The cap in force.
+        is_given: Whether ``--yes`` has answered already.
+        has_own_cap: Whether the user set the cap, which answers where there is no terminal.
     """
 
     def __init__(
@@ -35,20 +41,27 @@ class Consent:
         device: RuntimeDevice,
         dry_device: Callable[[float | None], RuntimeDevice],
         rehearse: Rehearsal,
+        max_minutes: float,
         *,
-        asks: bool,
+        is_given: bool,
+        has_own_cap: bool,
     ) -> None:
         self._device, self._dry_device, self._rehearse = device, dry_device, rehearse
-        self._asks = asks and sys.stdin is not None and sys.stdin.isatty()
-        self._was_declined = False
+        self._max_minutes, self._is_given, self._has_own_cap = max_minutes, is_given, has_own_cap
+        self._refusal: str | None = None
 
     def __call__(self) -> None:
-        if not self._was_declined:
+        if self._refusal is None:
             self._print_estimate()
-            question = f"Spend this on {self._device.usage.backend}?"
-            self._was_declined = self._asks and not confirmed(question)
-        if self._was_declined:
-            raise DeviceError(_DECLINED)
+            self._refusal = None if self._is_given else self._ask()
+        if self._refusal is not None:
+            raise DeviceError(self._refusal)
+
+    def _ask(self) -> str | None:
+        """Why nothing may be spent, or None."""
+        if sys.stdin is None or not sys.stdin.isatty():
+            return None if self._has_own_cap else _UNATTENDED
+        return None if confirmed(f"Spend this on {self._device.usage.backend}?") else _DECLINED
 
     def _print_estimate(self) -> None:
         allowance = self._device._runner.allowance_seconds()
@@ -77,6 +90,8 @@ class Consent:
             parts.append(f"That is not the whole run, which would stop early: {stopped}")
         elif cost.cut_short:
             parts.append("That is all that the budget allows, and too little for target_error.")
+        if cost.seconds_range[1] > 60 * self._max_minutes:
+            parts.append(f"The run stops at {self._max_minutes:g} min (--max-minutes).")
         if paid:
             parts.append(f"The journal already holds {minutes_text(paid)} of it.")
         if allowance is not None:

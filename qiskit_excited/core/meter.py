@@ -10,10 +10,24 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from qiskit import QuantumCircuit
 
+from qiskit_excited.core.errors import ProblemTooLargeError
+
 # Mitigation divides by the fidelity. Below this it would amplify shot noise over a hundredfold.
 MIN_READOUT_FIDELITY = 0.01
 
+# The most shots of a circuit, or of a planned measurement. They are seven hours of a device.
+MAX_SHOTS = 10**8
+
 _count_sharers: ContextVar[Callable[[], int]] = ContextVar("count_sharers", default=lambda: 1)
+
+
+def check_shots(shots: float) -> None:
+    """Raise a `ProblemTooLargeError` for more shots of one circuit than could ever be taken."""
+    if shots > MAX_SHOTS:
+        raise ProblemTooLargeError(
+            f"A circuit may get at most {MAX_SHOTS:,} shots, which are seven hours of a device. "
+            "Ask for fewer shots, or a larger precision or target_error."
+        )
 
 
 @contextmanager
@@ -84,6 +98,7 @@ class Meter(Protocol):
         mitigates: Whether errors may be mitigated, for one by checking the electron counts.
         calibrates: Whether the readout is twirled, so that the all-zeros state calibrates it.
         knows_noise: Whether `biases` gives any.
+        has_own_cap: Whether the user has set a budget, which a target beyond reach then fills.
         default_shots: Those of one basis where no error is aimed at.
         noise_factors: Those at which to measure a circuit that has two-qubit gates.
     """
@@ -92,6 +107,7 @@ class Meter(Protocol):
     mitigates: bool
     calibrates: bool
     knows_noise: bool
+    has_own_cap: bool
     default_shots: int
     noise_factors: tuple[int, ...]
 
@@ -100,6 +116,9 @@ class Meter(Protocol):
 
     def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
         """How many shots of these circuits the budget allows, in so many calls of `measure`."""
+
+    def safe_shots(self, circuits: Sequence[QuantumCircuit]) -> float:
+        """How many would end within the budget's time even if they were much slower."""
 
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
         """The JSON value that ``decide`` gives, or gave when a resumed run came this far."""

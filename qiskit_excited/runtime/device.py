@@ -5,7 +5,9 @@ import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from datetime import date
 from functools import cache, partial
+from pathlib import Path
 from typing import Self
 
 from qiskit.providers import BackendV2
@@ -18,13 +20,13 @@ from qiskit_excited.runtime.compilation.snapshot import uncalibrated_chip
 from qiskit_excited.runtime.fake.dry_run import DryRunExecutor
 from qiskit_excited.runtime.fake.executor import SimulatedExecutor
 from qiskit_excited.runtime.jobs.executor import Executor
-from qiskit_excited.runtime.journal.file import Journal
+from qiskit_excited.runtime.journal.file import JournalFile, new_journal_path
 from qiskit_excited.runtime.journal.records import Header
 from qiskit_excited.runtime.options import DeviceOptions, Extrapolator, Mitigation, Mode
 from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
 from qiskit_excited.runtime.primitives.sampler import DeviceSampler
 from qiskit_excited.runtime.runner import Runner
-from qiskit_excited.runtime.service.backends import fake_twin, is_ibm_name, resolve_backend
+from qiskit_excited.runtime.service.backends import fake_twin, is_ibm_name, is_real, resolve_backend
 from qiskit_excited.runtime.service.cloud import CloudExecutor
 from qiskit_excited.runtime.usage import Cost, Usage
 
@@ -49,13 +51,15 @@ class RuntimeDevice:
         mitigation: ``"none"``, ``"readout"`` (twirled readout error extinction, TREX), or ``"zne"``
             (TREX, gate twirling and zero-noise extrapolation).
         shots: The default shots of each circuit, in each basis and at each noise factor.
-        mode: ``"session"``, ``"batch"`` or ``"job"``. On a plan without sessions, the device warns
-            and uses job mode.
+        mode: ``"session"``, ``"batch"`` or ``"job"``. None uses a session while circuits
+            are trained on the device, if the plan has sessions, and job mode for all else.
         journal: A file that records every job. If the same program runs again, it replays the
-            recorded jobs and sends only the rest.
+            recorded jobs and sends only the rest. On a real backend None makes a new file in the
+            working directory.
         max_shots: The shot budget of the whole run. A call that would exceed it is not sent, and
             raises :class:`ShotBudgetError`.
-        max_minutes: The same for its device time. It is also set on the session and on each job.
+        max_minutes: The same for its device time, which on a real backend is 10 by default. It is
+            also set on the session and on each job.
         dynamical_decoupling: Whether idle qubits get pairs of X gates, which undo slow dephasing.
         account: For a name such as ``"ibm_fez"``, which saved account to use.
         instance: For such a name, the instance to bill, by its name or CRN.
@@ -93,7 +97,7 @@ class RuntimeDevice:
         *,
         mitigation: Mitigation = "zne",
         shots: int = 10_000,
-        mode: Mode = "session",
+        mode: Mode | None = None,
         journal: str | os.PathLike[str] | None = None,
         max_shots: int | None = None,
         noise_factors: Sequence[int] = (1, 3, 5),
@@ -108,14 +112,16 @@ class RuntimeDevice:
     ) -> None:
         options = DeviceOptions(
             mitigation, shots, mode, max_shots, noise_factors, extrapolator, seed,
-            max_minutes, dynamical_decoupling, bool(dry_run),
+            max_minutes, dynamical_decoupling, bool(dry_run), is_real(backend) and not dry_run,
         )  # fmt: skip
         label = _as_json(label)
         connect = cache(partial(resolve_backend, backend, account, instance))
         if not is_ibm_name(backend):
             reason = "unless backend is a name such as 'ibm_fez'"
             warn_unused(reason, account=account is not None, instance=instance is not None)
-        path = None if dry_run else journal
+        if not isinstance(journal, str | os.PathLike | None):
+            raise InputError(f"journal must be a file's name, not {type(journal).__name__}.")
+        path = None if dry_run or journal is None else os.path.expanduser(journal)
         # A journal may answer for every job, and then neither an account nor a network is needed.
         may_replay = is_ibm_name(backend) and path is not None and os.path.isfile(path)
         name = backend if may_replay else connect().name
@@ -125,16 +131,16 @@ class RuntimeDevice:
             run=secrets.token_hex(_RUN_NAME_BYTES),
         )
         live = None if may_replay else Chip.of(connect())  # refused before a file is made
-        self._journal = Journal(path, header)
+        if is_unnamed := options.spends and path is None:
+            path = new_journal_path(f"{date.today()}-{header.run}")
+        self._journal = JournalFile(path, header, is_lazy=is_unnamed)
         chip = self._journal.chip or _unrecorded_chip(name, live, connect, self._journal.qubits)
         if dry_run:
             self._executor: Executor = DryRunExecutor(mode)
-        elif live is None or live.is_remote:
-            self._executor = CloudExecutor(
-                connect, mode, keep_running=journal is not None, decouples=dynamical_decoupling
-            )
+        elif options.spends:
+            self._executor = CloudExecutor(connect, mode, decouples=dynamical_decoupling)
         else:
-            self._executor = SimulatedExecutor(connect(), live, mode, dynamical_decoupling)
+            self._executor = SimulatedExecutor(connect(), live or chip, mode, dynamical_decoupling)
         compiler = Compiler(chip, self._journal.qubits)
         self._runner = Runner(compiler, self._executor, self._journal, options)
         self._exits = ExitStack()
@@ -148,6 +154,11 @@ class RuntimeDevice:
         A solver that is given this seed asks for the same jobs when the program runs again.
         """
         return self._journal.header.seed
+
+    @property
+    def journal(self) -> Path | None:
+        """The journal's file, if the run keeps one. `Journal.open` reads it."""
+        return self._journal.path
 
     @property
     def usage(self) -> Usage:

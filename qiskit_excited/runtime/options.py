@@ -8,20 +8,28 @@ from typing import Any, Literal, get_args
 
 from qiskit_excited.core.checks import check_flag, check_positive
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.meter import check_shots
 from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 
 Mitigation = Literal["none", "readout", "zne"]
 Mode = Literal["session", "batch", "job"]
 Extrapolator = Literal["linear", "polynomial_degree_2", "polynomial_degree_3", "exponential"]
 
+# The cap of a run on a real chip unless the user sets another. It is the free plan's month.
+DEFAULT_MINUTES = 10.0
+
 
 @dataclass(frozen=True)
 class DeviceOptions:
-    """The arguments of :class:`RuntimeDevice` of the same names."""
+    """The arguments of :class:`RuntimeDevice` of the same names.
+
+    Attributes:
+        spends: Whether jobs go to a real chip.
+    """
 
     mitigation: Mitigation
     shots: int
-    mode: Mode
+    mode: Mode | None
     max_shots: int | None
     noise_factors: Sequence[int]
     extrapolator: Extrapolator
@@ -29,12 +37,15 @@ class DeviceOptions:
     max_minutes: float | None = None
     dynamical_decoupling: bool = True
     dry_run: bool = False
+    spends: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("mitigation", self.mitigation, get_args(Mitigation))
-        _check_choice("mode", self.mode, get_args(Mode))
+        if self.mode is not None:
+            _check_choice("mode", self.mode, get_args(Mode))
         _check_choice("extrapolator", self.extrapolator, get_args(Extrapolator))
         object.__setattr__(self, "shots", _whole_number("shots", self.shots, minimum=1))
+        check_shots(self.shots)
         for name, minimum in (("max_shots", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _whole_number(name, getattr(self, name), minimum))
@@ -45,6 +56,16 @@ class DeviceOptions:
         needed = FACTORS_NEEDED[self.extrapolator]
         if self.mitigation == "zne" and len(self.noise_factors) < needed:
             raise InputError(f"The {self.extrapolator} fit needs at least {needed} noise factors.")
+
+    @property
+    def minutes(self) -> float | None:
+        """The cap on device time that is in force."""
+        return self.max_minutes or (DEFAULT_MINUTES if self.spends else None)
+
+    @property
+    def has_own_cap(self) -> bool:
+        """Whether the user has set a cap."""
+        return self.max_minutes is not None or self.max_shots is not None
 
     def journal_identity(self) -> dict[str, Any]:
         """The options that a resumed run must share with the run that it continues.
@@ -68,7 +89,7 @@ def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 def _whole_number(name: str, value: Any, minimum: int) -> int:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not math.isfinite(value) or value != int(value) or value < minimum:
+    if not is_number or not abs(value) < math.inf or value != int(value) or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 

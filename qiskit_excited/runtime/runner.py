@@ -2,14 +2,16 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import DeviceError, ShotBudgetError
+from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError, ShotBudgetError
+from qiskit_excited.core.meter import MAX_SHOTS, check_shots
+from qiskit_excited.core.units import rough_duration
 from qiskit_excited.runtime.budget import Budget, check_allowance
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.jobs.batching import (
@@ -23,8 +25,8 @@ from qiskit_excited.runtime.jobs.batching import (
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.journal import records
-from qiskit_excited.runtime.journal.file import Journal
-from qiskit_excited.runtime.journal.records import Entry, Plan
+from qiskit_excited.runtime.journal.file import JournalFile
+from qiskit_excited.runtime.journal.records import Entry, Plan, StoredSpectrum
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.runtime.signals import Termination
 from qiskit_excited.runtime.usage import (
@@ -36,6 +38,12 @@ from qiskit_excited.runtime.usage import (
     add_job,
     job_seconds,
 )
+
+# The most shots of one call, which are three days of a device.
+_MAX_CALL_SHOTS = 10**9
+# A real job that outlasts the time left loses its shots. So a plan first takes at most this share
+# of that time, and the bill for it tells how many more shots fit.
+_SAFE_SHARE = 0.5
 
 
 class Runner:
@@ -50,7 +58,7 @@ class Runner:
     """
 
     def __init__(
-        self, compiler: Compiler, executor: Executor, journal: Journal, options: DeviceOptions
+        self, compiler: Compiler, executor: Executor, journal: JournalFile, options: DeviceOptions
     ) -> None:
         self.compiler = compiler
         self.usage = Usage(compiler.chip.name)
@@ -66,6 +74,17 @@ class Runner:
         self._job_ids: dict[int, str] = {}
         self._plan: Plan | None = None
         self._planned_caps: list[float | None] | None = None
+        self._replay_date: str | None = None
+        self._last_round_may_train = False
+        self._usage_before_solve = self.usage
+
+    @property
+    def journal_id(self) -> str | None:
+        """See `DevicePrimitive`."""
+        header = self._journal.header
+        if self._journal.path is None:
+            return ""
+        return header.run if header.format_version == records.VERSION else None
 
     @property
     def cost(self) -> Cost:
@@ -75,8 +94,13 @@ class Runner:
             for s in (*self._earlier_bills.values(), self._executor.billed_seconds)
             if s is not None
         ]
-        cost = self._rounds.cost(sum(known) if known else None, self._options.max_minutes)
-        return replace(cost, dry_run=self._options.dry_run, jobs_replayed=self.usage.jobs_replayed)
+        cost = self._rounds.cost(sum(known) if known else None, self._options.minutes)
+        return replace(
+            cost,
+            dry_run=self._options.dry_run,
+            jobs_replayed=self.usage.jobs_replayed,
+            replay_date=self._replay_date,
+        )
 
     @property
     def is_cap_raised(self) -> bool:
@@ -95,10 +119,34 @@ class Runner:
     def affordable_shots(self, shot_seconds: float, num_calls: int) -> float:
         """How many shots of this duration the budget allows, in so many further calls."""
         gap = SESSION_SECONDS_PER_ROUND * self._executor.is_in_session
-        shot_seconds += self.compiler.chip.repetition_delay
         with self._noting_refusal():
             budget = replace(self._budget, allowance=self.allowance_seconds())
             return budget.affordable_shots(shot_seconds, num_calls * (SECONDS_PER_JOB + gap))
+
+    def safe_shots(self, shot_seconds: float) -> float:
+        """How many shots of this duration may be sent at once, with room to overrun."""
+        if not self._options.spends:
+            return np.inf
+        return _SAFE_SHARE * (self._budget.seconds_left or 0) / shot_seconds
+
+    def check_shots(self, shots: float) -> None:
+        """Refuse a circuit with too many shots. A cap does so first, since solvers survive that."""
+        if shots > MAX_SHOTS and self.usage.jobs:
+            with self._noting_refusal():
+                self._budget.check(MAX_SHOTS, MAX_SHOTS * self.compiler.chip.repetition_delay)
+        check_shots(shots)
+
+    def end_solve(self, document: dict[str, Any] | None) -> dict[str, Any] | None:
+        """Record the spectrum that the latest jobs gave, and tell which of them were replayed."""
+        with self.lock:
+            self._end_training()
+            before, self._usage_before_solve = self._usage_before_solve, self.usage
+            jobs = self.usage.jobs - before.jobs
+            if jobs and document is not None:
+                self._journal.add_spectrum(before.jobs, StoredSpectrum(document, self.usage.jobs))
+            if not (replayed := self.usage.jobs_replayed - before.jobs_replayed):
+                return None
+            return {"jobs": jobs, "jobs_replayed": replayed, "date": self._replay_date}
 
     def random_generator(self, position: int, stream: int = 0) -> np.random.Generator:
         """A generator that depends only on the seed, a job's position and the stream's number."""
@@ -111,6 +159,7 @@ class Runner:
         They rest on the calibration and the budget, which may both differ when a run is resumed.
         ``key`` tells one problem from another, and ``decide`` returns a JSON value.
         """
+        self._end_training()
         recorded = self._journal.plan_for(self.usage.jobs, key)
         self._plan = recorded or Plan(list(key), decide(), self._caps)
         self._planned_caps = self._plan.caps
@@ -134,9 +183,16 @@ class Runner:
         """
         self.termination.raise_if_signalled()
         chip = self.compiler.chip
+        self._check_size(requests)
         jobs = [job for merged in merge_by_shots(requests) for job in split_into_jobs(merged, chip)]
         seconds = {job: job_seconds(job, chip.repetition_delay) for job in jobs}
-        is_gap_billed = bool(jobs) and self.usage.jobs > 0 and self._executor.is_in_session
+        if not jobs:
+            return gather(requests, {})
+        # One round alone gains nothing from a session, so training shows in the second.
+        was_in_session, may_train = self._executor.is_in_session, jobs[0].request.may_train
+        self._executor.set_training(may_train and self._last_round_may_train)
+        self._last_round_may_train = may_train
+        is_gap_billed = self.usage.jobs > 0 and was_in_session and self._executor.is_in_session
         gap = SESSION_SECONDS_PER_ROUND * is_gap_billed
         entries = {
             job: self._journal.entry_for(self.usage.jobs + i, job) for i, job in enumerate(jobs)
@@ -145,20 +201,44 @@ class Runner:
         for position, entry in enumerate(entries.values(), start=self.usage.jobs):
             if entry is not None and entry.billed_seconds is not None:
                 self._earlier_bills[position] = entry.billed_seconds
+            if entry is not None and entry.tallies is not None:
+                self._replay_date = self._journal.date_of(position)
         # What was sent already is never held back by a cap on time, which the bill may have passed.
-        unsent = [seconds[job] for job, e in entries.items() if e is None or e.job_id is None]
-        if jobs:
-            self._rounds = self._rounds.asked_for(jobs[0])
+        unsent = [seconds[job] for job, e in entries.items() if e is None or not e.ids]
+        self._rounds = self._rounds.asked_for(jobs[0])
         with self._noting_refusal(), self._journal.locked(), self.termination.as_interrupt():
-            new_seconds = gap + sum(unsent) if unsent else -np.inf
-            self._budget.check(sum(job.shots for job in jobs), new_seconds)
-            if unfinished := [job for job in jobs if job not in results]:
-                self._prepare_to_spend({job: seconds[job] for job in unfinished}, entries)
-            limits = self._budget.time_limits(list(seconds.values()), gap)
-            if jobs:
+            try:
+                new_seconds = gap + sum(unsent) if unsent else -np.inf
+                self._budget.check(sum(job.shots for job in jobs), new_seconds)
+                unfinished = {job: seconds[job] for job in jobs if job not in results}
+                if unfinished:
+                    self._prepare_to_spend(unfinished, entries)
+                unbilled = [
+                    j for j, e in entries.items() if j in results and e and not e.billed_seconds
+                ]
+                reserved = gap + sum(seconds[job] for job in unbilled)
+                limits = self._budget.time_limits(list(unfinished.values()), reserved)
                 self._rounds = self._rounds.with_round(gap)
-            results |= self._run(entries, seconds, limits)
+                results |= self._run(entries, seconds, dict(zip(unfinished, limits, strict=True)))
+            finally:
+                self._executor.pause()
         return gather(requests, {job: results[job] for job in jobs})
+
+    def _check_size(self, requests: Sequence[Request]) -> None:
+        """Refuse a call whose jobs would be too many even to list."""
+        shots = sum(r.shots * len(r.settings) * len(r.noise_factors) for r in requests)
+        if shots > _MAX_CALL_SHOTS:
+            seconds = shots * self.compiler.chip.repetition_delay
+            with self._noting_refusal():
+                self._budget.check(shots, seconds)
+            raise ProblemTooLargeError(
+                f"One call may take at most {_MAX_CALL_SHOTS:,} shots, not {shots:,}, "
+                f"which are {rough_duration(seconds)} of a device. Ask for fewer shots."
+            )
+
+    def _end_training(self) -> None:
+        self._last_round_may_train = False
+        self._executor.set_training(False)
 
     @contextmanager
     def _noting_refusal(self) -> Iterator[None]:
@@ -171,12 +251,12 @@ class Runner:
 
     @property
     def _caps(self) -> list[float | None]:
-        return [self._options.max_shots, self._options.max_minutes]
+        return [self._options.max_shots, self._options.minutes]
 
     @property
     def _budget(self) -> Budget:
         options = self._options
-        return Budget(options.max_shots, options.max_minutes, self.usage.shots, self.cost)
+        return Budget(options.max_shots, options.minutes, self.usage.shots, self.cost)
 
     def _prepare_to_spend(
         self, seconds: dict[Job, float], entries: dict[Job, Entry | None]
@@ -185,47 +265,48 @@ class Runner:
         for job in seconds:
             for compiled in dict.fromkeys(s.compiled for s in job.settings if not s.for_sqd):
                 self.compiler.warn_if_too_deep(compiled, max(job.request.noise_factors))
+        if self.before_spending is not None:
+            self.before_spending()
+            self.before_spending = None
         if unsent := [time for job, time in seconds.items() if entries[job] is None]:
-            if self.before_spending is not None:
-                self.before_spending()
-                self.before_spending = None
             check_allowance(sum(unsent), self.allowance_seconds())
 
     def _run(
-        self, entries: dict[Job, Entry | None], seconds: dict[Job, float], limits: list[int | None]
+        self,
+        entries: dict[Job, Entry | None],
+        seconds: dict[Job, float],
+        limits: dict[Job, int | None],
     ) -> dict[Job, list[Tally]]:
         results: dict[Job, list[Tally]] = {}
         waiting: dict[int, Ticket] = {}
         left = self._budget.seconds_left
         try:
             # All are sent before any is awaited, so that they wait in the queue together.
-            for (job, entry), limit in zip(entries.items(), limits, strict=True):
+            for job, entry in entries.items():
                 position, is_replayed = self.usage.jobs, bool(entry and entry.tallies is not None)
                 if not is_replayed:
                     ticket = self._ticket(position, job, entry)
                     waiting[position] = replace(
-                        ticket, seconds=seconds[job], time_limit=limit, seconds_left=left
+                        ticket, seconds=seconds[job], time_limit=limits[job], seconds_left=left
                     )
                     self._executor.send(waiting[position])
                 self.usage = add_job(self.usage, job, seconds[job], is_replayed)
                 self._rounds = self._rounds.with_job(seconds[job])
                 self._plan = None
             for position, ticket in waiting.items():
-                results[ticket.job] = tallies = self._collect(position, ticket)
+                results[ticket.job] = tallies = self._executor.collect(ticket)
                 self._journal.append(records.result_record(position, tallies, self._newly_billed()))
         except BaseException:
             self._executor.cancel()
+            # What failed or was cancelled may have been billed, which a resumed run must count.
+            lost = [p for p, t in waiting.items() if t.job not in results and p in self._job_ids]
+            if lost and (billed := self._newly_billed()):
+                with suppress(DeviceError):
+                    self._journal.append(
+                        records.sent_record(lost[0], self._job_ids[lost[0]], billed)
+                    )
             raise
         return results
-
-    def _collect(self, position: int, ticket: Ticket) -> list[Tally]:
-        try:
-            return self._executor.collect(ticket)
-        except DeviceError:
-            # A job that failed may have been billed too, which a resumed run's cap must count.
-            if position in self._job_ids and (billed := self._newly_billed()):
-                self._journal.append(records.sent_record(position, self._job_ids[position], billed))
-            raise
 
     def _on_sent(self, position: int, job_id: str) -> None:
         self._job_ids[position] = job_id
@@ -238,7 +319,7 @@ class Runner:
         return billed - before
 
     def _ticket(self, position: int, job: Job, entry: Entry | None) -> Ticket:
-        if entry is None:
+        if entry is None and self._journal.path is not None:
             chip = self.compiler.chip if position == 0 else None
             self._journal.append(records.planned_record(position, job, self._plan, chip))
         return Ticket(
@@ -247,5 +328,5 @@ class Runner:
             rng=self.random_generator(position),
             on_sent=partial(self._on_sent, position),
             may_have_been_sent=entry is not None,
-            earlier_id=None if entry is None else entry.job_id,
+            earlier_ids=() if entry is None else entry.ids,
         )

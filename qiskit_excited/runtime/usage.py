@@ -66,6 +66,7 @@ class Cost:
         cut_short: Whether a cap or the account's allowance refused a job or held shots back.
         dry_run: Whether nothing was sent.
         jobs_replayed: As in `Usage`.
+        replay_date: When the last of those ran, in words, such as ``"on 2027-01-31"``.
     """
 
     seconds: float = 0.0
@@ -75,6 +76,7 @@ class Cost:
     cut_short: bool = False
     dry_run: bool = field(default=False, compare=False)
     jobs_replayed: int = field(default=0, compare=False)
+    replay_date: str | None = field(default=None, compare=False)
 
     @property
     def remarks(self) -> list[str]:
@@ -95,9 +97,8 @@ class Cost:
             text += f"; {minutes_text(self.billed_seconds)} billed"
         sentences = [f"{text}."]
         if self.jobs_replayed:
-            sentences.append(
-                f"That includes {counted(self.jobs_replayed, 'job')} from the journal."
-            )
+            jobs = counted(self.jobs_replayed, "job")
+            sentences.append(f"That includes {jobs} from the journal, run {self.replay_date}.")
         return " ".join([*sentences, *self.remarks])
 
 
@@ -121,9 +122,9 @@ class Rounds:
 
     def asked_for(self, job: Job) -> "Rounds":
         """Knowing the kind of the next round, which the budget may yet refuse."""
-        is_planned = job.request.is_planned
-        may_train = self.may_train or not (is_planned or job.settings[0].for_sqd)
-        return replace(self, is_planned=self.is_planned and is_planned, may_train=may_train)
+        is_planned = self.is_planned and job.request.is_planned
+        may_train = self.may_train or job.request.may_train
+        return replace(self, is_planned=is_planned, may_train=may_train)
 
     def with_round(self, gap: float) -> "Rounds":
         """With another round begun, after ``gap`` billed seconds."""

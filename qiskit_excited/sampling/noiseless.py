@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.meter import check_shots
 from qiskit_excited.sampling.exact import MAX_WORK, exact_shots
 from qiskit_excited.sampling.lucj import Lucj
 from qiskit_excited.sampling.trajectories import PauliErrors, check_width, trajectory_shots
@@ -24,9 +25,10 @@ def noiseless_shots(
     Gaussian model, with a warning unless ``warn`` is false.
 
     Raises:
-        ProblemTooLargeError: The circuit has more than 64 qubits.
+        ProblemTooLargeError: The circuit has more than 64 qubits, or too many shots.
     """
     check_width(lucj)
+    check_shots(shots)
     if shots and (outcomes := exact_shots(lucj, shots, rng, max_work)) is not None:
         return outcomes
     if shots and warn:

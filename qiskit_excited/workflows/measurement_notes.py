@@ -1,10 +1,30 @@
-"""What a spectrum says of a dry run or a planned measurement: which numbers are the device's."""
+"""What a spectrum says of a dry run, a planned measurement or a replay."""
 
+import json
+from dataclasses import replace
 from typing import Any
 
 from qiskit_excited.core.units import counted
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
+from qiskit_excited.workflows.reports.files import json_text
 from qiskit_excited.workflows.request import Request
+from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document
+
+
+def journaled(spectrum: Spectrum, request: Request) -> Spectrum:
+    """Hand a device the spectrum for its journal, and say in it if its jobs were replayed."""
+    primitive = request.sampler if request.only_samples else request.estimator
+    if (end_solve := getattr(primitive, "end_solve", None)) is None:
+        return spectrum
+    document = None if spectrum.stopped else json.loads(json_text(spectrum_document(spectrum)))
+    if (replay := end_solve(document)) is None:
+        return spectrum
+    note = (
+        f"This is a replay: {replay['jobs_replayed']:,} of its {counted(replay['jobs'], 'job')} "
+        f"came from the journal, run {replay['date']}."
+    )
+    notes = [*spectrum.run.get("notes", []), note]
+    return replace(spectrum, run={**spectrum.run, "replay": replay, "notes": notes})
 
 
 def with_measurement(

@@ -32,7 +32,7 @@ from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind
 from qiskit_excited.solvers.selection import SelectedStates
 from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.lattice import model_notes, solve_model, solve_qubit_model
-from qiskit_excited.workflows.measurement_notes import with_measurement
+from qiskit_excited.workflows.measurement_notes import journaled, with_measurement
 from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for, solvable_problem
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.sampling_notes import with_sampling
@@ -187,9 +187,10 @@ def solve(
             "num_two_qubit_gates": ground.num_two_qubit_gates,
         }
     stopped = outcome.result.stopped or outcome.interrupted
-    return Spectrum(
+    spectrum = Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
+    return journaled(spectrum, request)
 
 
 def _check_problem(problem: object, num_particles: object) -> None:

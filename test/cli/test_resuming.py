@@ -4,11 +4,10 @@ import json
 import signal
 
 import pytest
-from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError
 
 from qiskit_excited.runtime.service import programs
 from test.helpers import exact
-from test.runtime.stand_ins import Api, no_account, saved_account
+from test.runtime.stand_ins import Api, no_account, no_network, saved_account  # noqa: F401
 
 PLANNED = "h2.xyz --method qeom --train simulator --mitigation none --target-error 0.002 --seed 1"
 FAKE = f"solve {PLANNED} --backend fake_manila --journal a"
@@ -33,7 +32,9 @@ def test_each_raised_cap_adds_a_job_until_the_target_is_met(run):
     assert outcome("--max-shots 2100 --max-minutes 9")[0] == (2, 2)  # too little to gain
     assert outcome("--max-shots 6000")[0] == (3, 2)
     jobs, last, err = outcome("--max-minutes 10")
-    assert (jobs, err) == ((4, 3), "note: 3 of 4 jobs came from the journal\n")
+    assert jobs == (4, 3)
+    assert err.startswith("note: 3 of 4 jobs came from the journal, run on 20")
+    assert err.count("\n") == 1
     assert max(state["excitation_energy_std"] for state in last) < 1.15 * 0.002
     for state, root in zip(last, exact("h2", 4), strict=True):
         assert abs(state["energy"] - root) < 4 * state["energy_std"] + state["energy_bias"] + 1e-6
@@ -50,10 +51,10 @@ def test_a_scan_still_replays_under_a_raised_cap(run):
 
 def test_a_capped_journal_replays_without_an_account_whatever_the_cap(run, monkeypatch):
     api = Api(allowance=300, job_seconds=3)
-    saved_account(monkeypatch, api)
-    line = f"solve {PLANNED} --backend ibm_stand_in --json -"
+    saved_account(api)
+    line = f"solve {PLANNED} --backend ibm_stand_in --yes --json -"
     states = json.loads(run(f"{line} --max-shots 2000").out)["states"]
-    no_account(monkeypatch, AccountNotFoundError())
+    no_account()
     for cap, cause in ((2000, "held them back"), (9000, "needs a valid saved IBM Quantum account")):
         _, out, err = run(f"{line} --max-shots {cap}")
         assert json.loads(out)["states"] == states

@@ -6,11 +6,10 @@ import re
 from pathlib import Path
 
 import pytest
-from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError
 
 from qiskit_excited import Scan
 from test.helpers import exact
-from test.runtime.stand_ins import DONE, REJECTED, Api, no_account, saved_account
+from test.runtime.stand_ins import DONE, REJECTED, Api, no_account, no_network, saved_account  # noqa: F401
 
 DEVICE = "--method qeom --train simulator --backend ibm_stand_in --mitigation none --shots 500"
 SOLVE = f"solve h2.xyz {DEVICE}"
@@ -26,7 +25,7 @@ def api(monkeypatch):
     # The stand-in simulates each randomisation apart, which is slow.
     monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 8)
     api = Api(allowance=300, job_seconds=3)
-    api.logins = saved_account(monkeypatch, api)
+    saved_account(api)
     return api
 
 
@@ -35,8 +34,10 @@ def journals():
 
 
 def test_a_script_gets_the_estimate_a_journal_and_the_bill(run, api, monkeypatch):
+    no_account()
+    saved_account(api, "lab")
     status, out, err = run(
-        f"{SOLVE} --mode batch --account lab --instance x --max-minutes 2 --json a.json"
+        f"{SOLVE} --mode batch --account lab --instance lab --max-minutes 2 --json a.json"
     )
     (journal,) = journals()
     assert status == 0
@@ -44,14 +45,13 @@ def test_a_script_gets_the_estimate_a_journal_and_the_bill(run, api, monkeypatch
     assert re.search(r"estimate: about .* min.* on ibm_stand_in.* has 5.0 min left", err)
     assert "[y/N]" not in err
     assert re.search(r"min estimated, 0.10 min billed", " ".join(out.split()))
-    assert api.logins == [{"name": "lab", "instance": "x"}]
-    assert (list(api.sessions.values()), api.session_limits) == (["batch"], [120])
+    assert (list(api.sessions.values()), api.session_limits) == (["batch"], [None])
     document = json.loads(Path("a.json").read_text())
     assert document["run"]["device"]["cost"]["billed_seconds"] == 6
     for state, root in zip(document["states"], exact("h2", 4), strict=True):
         assert abs(state["energy"] - root) < 4 * state["energy_std"]
 
-    no_account(monkeypatch, AccountNotFoundError())
+    no_account()
     monkeypatch.setattr("sys.stdin", Terminal())
     status, out, err = run(f"{SOLVE} --basis STO-3G --json -")
     assert (status, json.loads(out)["states"]) == (0, document["states"])
@@ -68,7 +68,34 @@ def test_a_terminal_is_asked_first(run, api, monkeypatch, answer, flag, spends):
     monkeypatch.setattr("sys.stdin", Terminal(answer))
     status, _, err = run(f"{SOLVE} {flag}")
     assert ("[y/N]" in err) == (not flag)
-    assert (status == 0) == bool(api.jobs) == bool(api.sessions) == bool(journals()) == spends
+    assert (status == 0) == bool(api.jobs) == bool(journals()) == spends
+
+
+@pytest.mark.parametrize(
+    ("flag", "limit"),
+    [("", None), ("--max-shots 99999", None), ("--yes", 600), ("--max-minutes 3", 180)],
+)
+def test_without_a_terminal_only_a_yes_or_a_cap_spends(run, api, flag, limit):
+    status, _, err = run(f"{SOLVE} {flag}")
+    assert "estimate:" in err
+    assert (status == 0) == bool(journals()) == bool(limit)
+    assert [job.time_limit for job in api.jobs.values()][:1] == [limit] * bool(limit)
+    assert not api.sessions
+
+
+@pytest.mark.parametrize("backend", ["fake_manila", "ibm_stand_in --yes", "fake_manila --dry-run"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--shots 1000000000000",
+        "--method sqd --shots 1000000000000",
+        "--train simulator --target-error 1e-8",
+    ],
+)
+def test_absurd_shots_are_bad_input(run, api, backend, flags):
+    assert run(f"solve h2.xyz --backend {backend} {flags}").status == 2
+    assert not api.jobs
+    assert not journals()
 
 
 def test_declining_leaves_earlier_results_alone(run, api, monkeypatch):
@@ -81,25 +108,25 @@ def test_declining_leaves_earlier_results_alone(run, api, monkeypatch):
 def test_a_pilot_that_is_billed_far_above_its_estimate_leaves_room_for_the_main_run(run, api):
     api.job_seconds = 30
     assert run(f"{SOLVE} --max-minutes 2").status == 0
-    assert [job.time_limit for job in api.jobs.values()] == [120, 85]
+    assert [job.time_limit for job in api.jobs.values()] == [120, 90]
 
 
 def test_a_dear_run_is_told_the_cheaper_way(run, api, monkeypatch):
     monkeypatch.setattr("sys.stdin", Terminal("no\n"))
-    line = "solve h2.xyz --method qeom --backend ibm_stand_in --shots 100000"
+    line = "solve h2.xyz --method qeom --backend ibm_stand_in --shots 100000 --max-minutes 99"
     err = run(line).err
     assert "--train simulator" in err
     assert "allowance will run out" in err
     out = run(f"{line} --dry-run").out
     assert "--train simulator" in " ".join(out.split())
-    assert re.search(r"Between the jobs +15 s.*\nIn all +about .* likely .* to .* min", out)
+    assert re.search(r"Between the jobs +10 s.*\nIn all +about .* likely .* to .* min", out)
     assert not api.jobs
     assert not journals()
 
 
 @pytest.mark.slow
 def test_a_scan_pays_for_no_point_twice(run, api):
-    line = f"scan h2.xyz --stretch 1,2,0.7,0.9,2 {DEVICE} --json a.json"
+    line = f"scan h2.xyz --stretch 1,2,0.7,0.9,2 {DEVICE} --json a.json --yes"
     api.fates = [DONE, DONE, REJECTED]
     assert run(f"{line} --journal first").status == 1
     assert [point is None for point in Scan.load("a.json").points] == [False, True]

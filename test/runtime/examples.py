@@ -2,6 +2,7 @@
 
 import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit
+from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
@@ -38,3 +39,10 @@ def measure(device, *pub, **options):
 
 def assert_within_errors(data, expected, sigmas=4.5):
     np.testing.assert_array_less(np.abs(data.evs - expected), sigmas * data.stds + 1e-12)
+
+
+def distance_from_noiseless(circuit, counts):
+    """The total variation distance between a journal's counts and its circuit's exact outcomes."""
+    state = Statevector(circuit.remove_final_measurements(inplace=False))
+    exact, shots = state.probabilities_dict(range(circuit.num_clbits)), sum(counts.values())
+    return sum(abs(exact.get(key, 0) - counts.get(key, 0) / shots) for key in {*exact, *counts}) / 2

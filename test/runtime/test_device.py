@@ -28,7 +28,7 @@ from qiskit_excited.runtime.jobs import batching
 from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 from qiskit_excited.runtime.service import backends
 from test.runtime.examples import assert_within_errors, measure, measured, noisy_backend, pair
-from test.runtime.stand_ins import Api, Service, cloud_backend
+from test.runtime.stand_ins import Api, cloud_backend, saved_account
 
 
 @pytest.mark.parametrize(
@@ -64,6 +64,7 @@ def test_bad_arguments(options, message):
 
 def test_the_signature_lists_the_choices_and_each_is_accepted():
     hints = get_type_hints(RuntimeDevice.__init__)
+    hints["mode"], _ = get_args(hints["mode"])  # or None
     assert set(get_args(hints["extrapolator"])) == set(FACTORS_NEEDED)
     for name, count in (("mitigation", 3), ("mode", 3), ("extrapolator", 4)):
         assert len(get_args(hints[name])) == count
@@ -79,8 +80,8 @@ def test_only_the_named_fake_backend_is_built(monkeypatch):
     assert built == [device.estimator.backend] == [device.sampler.backend]
 
 
-def test_an_ibm_name_uses_the_saved_account(monkeypatch):
-    monkeypatch.setattr(backends, "QiskitRuntimeService", lambda: Service(Api()))
+def test_an_ibm_name_uses_the_saved_account():
+    saved_account(Api())
     assert RuntimeDevice("ibm_stand_in").estimator.backend.name == "ibm_stand_in"
     with pytest.raises(InputError, match="has no backend 'ibm_nowhere'"):
         RuntimeDevice("ibm_nowhere")
@@ -90,7 +91,7 @@ def test_an_ibm_name_uses_the_saved_account(monkeypatch):
     ("failure", "error", "message"),
     [
         (AccountNotFoundError("None saved."), InputError, "saved IBM Quantum account"),
-        (ConnectionError("No\nroute."), DeviceError, "Cannot reach backend 'ibm_fez': No route"),
+        (ConnectionError("No\nroute."), DeviceError, "cannot be reached .*'ibm_fez': No route"),
     ],
 )
 def test_an_account_that_cannot_be_used(monkeypatch, failure, error, message):

@@ -90,7 +90,7 @@ def measure(
     while True:
         values = planner.cells.values(samples, rng)
         excess = _largest_std(planner.preparations, values, goal) / (goal.target_error or np.inf)
-        if excess <= _TOP_UP_ABOVE:
+        if excess <= _TOP_UP_ABOVE and not runs[-1].postponed:
             break
         try:
             runs.append(_further_run(planner, runs, excess, goal, meter))
@@ -114,23 +114,26 @@ def _planned_run(meter: Meter, goal: Goal, decide: Callable[[], Run]) -> Run:
 
 def _further_run(planner: Planner, runs: list[Run], excess: float, goal: Goal, meter: Meter) -> Run:
     """The one that a journal holds, or one more after the main run or after a cap was raised."""
-    shots, is_capped = np.sum([run.shots for run in runs], axis=0), runs[-1].is_capped
+    shots, is_capped = sum(run.shots.sum() for run in runs), runs[-1].is_capped
 
     def decide() -> Run:
         try:
-            run = planner.top_up(shots, excess)
+            run = planner.top_up(runs, excess)
         except ShotBudgetError:
             raise
         except (InputError, DeviceError) as error:  # a journal replays without an account
             raise _NoFurtherRunError(f"none could be added: {error}") from error
-        if is_capped and run.is_capped and run.shots.sum() < _LEAST_ADDED_SHARE * shots.sum():
+        if is_capped and run.is_capped and run.shots.sum() < _LEAST_ADDED_SHARE * shots:
             raise _NoFurtherRunError(_HELD_BACK)
         return run
 
     recorded = meter.next_decisions()
     if recorded is not None and set(recorded) == {"run"}:  # a pilot run's also has the circuits
         return _planned_run(meter, goal, decide)
-    if not is_capped and (len(runs) > 2 or recorded is not None):
+    if runs[-1].postponed and recorded is None:
+        return _planned_run(meter, goal, decide)
+    has_topped_up = sum(not run.postponed for run in runs) > 2
+    if not is_capped and (has_topped_up or recorded is not None):
         raise _NoFurtherRunError
     if is_capped and not meter.is_cap_raised():
         raise _NoFurtherRunError(_HELD_BACK)

@@ -38,6 +38,7 @@ class EstimatorMeter:
     """Implements `Meter` with a PUB for each basis. The estimator's own mitigation applies."""
 
     mitigates, calibrates, knows_noise = True, False, False
+    has_own_cap = False
     noise_factors: tuple[int, ...] = (1,)
 
     def __init__(self, estimator: BaseEstimatorV2, rng: np.random.Generator) -> None:
@@ -52,6 +53,9 @@ class EstimatorMeter:
         return list(pairwise(range(width)) if self._transpile else combinations(range(width), 2))
 
     def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
+        return math.inf
+
+    def safe_shots(self, circuits: Sequence[QuantumCircuit]) -> float:
         return math.inf
 
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:

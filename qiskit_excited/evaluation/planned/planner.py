@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import ShotBudgetError
-from qiskit_excited.core.meter import Meter, Samples, num_sharers
+from qiskit_excited.core.errors import ProblemTooLargeError, ShotBudgetError
+from qiskit_excited.core.meter import MAX_SHOTS, Meter, Samples, error_text, num_sharers
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
 from qiskit_excited.evaluation.planned.cells import Cells
@@ -28,8 +28,6 @@ _MAX_PAID_BASES = 50
 _BLOCKS_PER_CELL, _MIN_BLOCKS, _MANY_BLOCKS = 6, 128, 6000
 # A block is split evenly among four randomisations of the twirling.
 _BLOCK_MULTIPLE, _MIN_BLOCK_SHOTS = 4, 16
-# Even where nothing caps a run, it takes no more shots than these, which are 7 hours of a device.
-_MAX_SHOTS = 1e8
 
 
 class Goal(NamedTuple):
@@ -55,11 +53,17 @@ class Goal(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The blocks of each cell in one call of the meter, and whether they end the budget."""
+    """The blocks of each cell in one call of the meter.
+
+    Attributes:
+        is_capped: Whether the budget allows no more.
+        postponed: The shots of the plan that are left to the next run.
+    """
 
     blocks: list[int]
     block_shots: int
     is_capped: bool = False
+    postponed: int = 0
 
     @property
     def shots(self) -> np.ndarray:
@@ -84,7 +88,20 @@ class Planner:
         return largest_error(self._expected_costs, self._expected_shares * self._expected_total)
 
     def pilot(self) -> Run:
-        """A small share of the shots that the noiseless circuits suggest."""
+        """A small share of the shots that the noiseless circuits suggest.
+
+        Raises:
+            ProblemTooLargeError: The target is out of reach, and no budget says where to stop.
+        """
+        if self._goal.target_error is not None and not self._meter.has_own_cap:
+            least = largest_error(self._expected_costs, self._expected_shares * MAX_SHOTS) / _AIM
+            if least > self._goal.target_error:
+                raise ProblemTooLargeError(
+                    f"target_error={self._goal.target_error:g} needs over {MAX_SHOTS:,} shots, "
+                    "which are seven hours of a device and reach "
+                    f"{error_text(least, is_in_hartree=self._goal.is_in_hartree)}. Give a larger "
+                    "one, or max_minutes or max_shots to get the best that those allow."
+                )
         shares, total = self._expected_shares, self._expected_total
         block_shots = _block_shots(total, len(self.cells))
         spare = self._budget - len(self.cells) * _MIN_BLOCK_SHOTS
@@ -93,7 +110,7 @@ class Planner:
         return Run(blocks.tolist(), block_shots)
 
     def main(self, pilot: Run, samples: Sequence[Samples]) -> Run:
-        """The rest, by the variances that the pilot has found."""
+        """The rest, by the variances that the pilot has found, as far as it is safe to send."""
         costs = self.cells.costs(self._expected_shares, samples)
         shares, least = best_shares(costs), (pilot.shots == 0).astype(int)
         spent = pilot.shots.sum()
@@ -110,15 +127,21 @@ class Planner:
             if target is None or error <= _AIM * target or run.is_capped:
                 break
             total = max(total, spent + available) * 1.01 * (error / (_AIM * target)) ** 2
+        if (first := self._meter.safe_shots(self.cells.circuits) / block_shots) < sum(blocks):
+            now = whole_blocks(lacking, max(int(first), 1), least)
+            postponed = (sum(blocks) - int(now.sum())) * block_shots
+            return run._replace(blocks=now.tolist(), postponed=postponed)
         return run
 
-    def top_up(self, shots: np.ndarray, excess: float) -> Run:
+    def top_up(self, runs: Sequence[Run], excess: float) -> Run:
         """More in proportion to the shots so far, whose error is ``excess`` times the target."""
-        wanted = shots.sum() * ((excess / _AIM) ** 2 - 1)
+        shots, last = np.sum([run.shots for run in runs], axis=0), runs[-1]
+        wanted = last.postponed or shots.sum() * ((excess / _AIM) ** 2 - 1)
         available = min(wanted, self._affordable(1, 1, shots.sum()))
         block_shots = _block_shots(available, len(shots))
         blocks = whole_blocks(shots, max(int(available / block_shots), 1), np.zeros_like(shots))
-        return Run(blocks.tolist(), block_shots, is_capped=bool(available < wanted))
+        is_capped = available < wanted or (last.postponed and last.is_capped)
+        return Run(blocks.tolist(), block_shots, is_capped=bool(is_capped))
 
     @cached_property
     def _expected_costs(self) -> np.ndarray:
@@ -145,7 +168,7 @@ class Planner:
             bases = sum(len(p.tomography.bases.x) for p in self.preparations if p.is_measured)
             return FINAL_SHOT_FACTOR * self._meter.default_shots * min(bases, _MAX_PAID_BASES)
         ratio = largest_error(costs, shares) / (_AIM * self._goal.target_error)
-        return min(ratio, _MAX_SHOTS**0.5) ** 2 + 1
+        return min(ratio, MAX_SHOTS**0.5) ** 2 + 1
 
     def _affordable(self, num_calls: int, num_cells: int, spent: float = 0) -> float:
         others = num_sharers() - 1
@@ -157,7 +180,7 @@ class Planner:
                 f"The measurement needs at least {needed:,} shots, but max_shots, max_minutes or "
                 f"the account's allowance leaves room for only {max(int(shots), 0):,}."
             )
-        return min(shots, _MAX_SHOTS)
+        return min(shots, MAX_SHOTS)
 
 
 def _block_shots(total: float, num_cells: int) -> int:

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from qiskit.providers import BackendV2
 
-from qiskit_excited.core.errors import DeviceError, ExcitedStatesError
+from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.fake.local import LocalJob
+from qiskit_excited.runtime.fake.local import LocalJob, runs_shot_by_shot
 from qiskit_excited.runtime.fake.lucj_jobs import in_parts, lucj_tally
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import WireNoise, noise_on
@@ -24,12 +24,14 @@ from qiskit_excited.sampling.noisy import noisy_shots
 # An LUCJ circuit's exact noisy state takes under a second up to this many wires, which is four
 # orbitals with their ancilla, and over ten seconds with a fifth orbital.
 _MAX_EXACT_LUCJ_WIRES = 9
+# Shots times gates times amplitudes, for circuits that run shot by shot. This takes hours.
+_MAX_TRAJECTORY_WORK = 10**13
 
 
 class SimulatedExecutor(Executor):
     """Runs the programs that a real chip would get, on a simulator of the qubits in use."""
 
-    def __init__(self, backend: BackendV2, chip: Chip, mode: Mode, decouples: bool) -> None:
+    def __init__(self, backend: BackendV2, chip: Chip, mode: Mode | None, decouples: bool) -> None:
         super().__init__(mode)
         self._backend, self._chip = backend, chip
         self._destination = Destination(self._chip, decouples, is_whole_chip=False)
@@ -59,6 +61,13 @@ class SimulatedExecutor(Executor):
                 return [lucj_tally(compiled, noisy_shots(lucj, noise, job.shots, rng))]
             if self._backend.options.noise_model is None:
                 return [lucj_tally(compiled, noiseless_shots(lucj, job.shots, rng))]
+        width = len(job.qubits)
+        work = job.shots * compiled.circuit.size() * 2**width if runs_shot_by_shot(width) else 0
+        if work > _MAX_TRAJECTORY_WORK and not self._chip.is_simulator:
+            raise ProblemTooLargeError(
+                f"Simulating {job.shots:,} noisy shots of {width} qubits would take hours. Use "
+                "fewer qubits or shots, or make a dry run to see the cost."
+            )
         if job.qubits not in self._noise:
             self._noise[job.qubits] = noise_on(self._backend, self._chip, job.qubits)
         run = partial(

@@ -28,6 +28,11 @@ _SEED_RANGE = 2**62
 _POOL = 32
 
 
+def runs_shot_by_shot(width: int) -> bool:
+    """Whether a circuit is too wide for its exact noisy state."""
+    return width > _MAX_EXACT_QUBITS
+
+
 @dataclass
 class LocalJob:
     """Runs a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``.
@@ -92,7 +97,7 @@ class LocalJob:
         """Booleans of shape (points, shots, bits). The order of the shots carries no meaning."""
         width, shots = circuit.num_qubits, self.program.shots
         is_faster = self.shares_twirls or 2**width <= _OUTCOMES_PER_TRAJECTORY * shots
-        if width > _MAX_EXACT_QUBITS or not is_faster:
+        if runs_shot_by_shot(width) or not is_faster:
             return np.array([self._trajectories(circuit, row) for row in values])
         patterns = (np.arange(2**width)[:, None] >> np.arange(circuit.num_clbits) & 1).astype(bool)
         exact = distributions(circuit, values, self.noise).round(_PROBABILITY_DECIMALS).clip(0)

@@ -79,6 +79,11 @@ class Request:
         return self.twirl and not self.is_planned
 
     @property
+    def may_train(self) -> bool:
+        """Whether it can be a step of an optimisation, which no plan is, and nothing of SQD."""
+        return not (self.is_planned or self.settings[0].for_sqd)
+
+    @property
     def twirls_gates(self) -> bool:
         """Whether the two-qubit gates are twirled, as well as the readout."""
         return self.twirl and (self.is_planned or len(self.noise_factors) > 1)
@@ -188,7 +193,7 @@ def merge_by_shots(requests: Sequence[Request]) -> list[Request]:
 
 
 def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
-    """Split a request into as few jobs as the limits allow."""
+    """Split a request into as few equal jobs as the limits allow."""
     if not request.settings:
         return []
     qubits_read = max(len(setting.basis) for setting in request.settings)
@@ -197,7 +202,9 @@ def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
         for setting in request.settings
     }
     by_duration = min(limits.max_shots(*circuit, chip.repetition_delay) for circuit in circuits)
-    limit = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read, by_duration)
+    limit = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read)
+    if not chip.is_simulator:
+        limit = min(limit, by_duration)
     factors = len(request.noise_factors)
     max_randomizations = max(1, request.shots // _MIN_SHOTS_PER_RANDOMIZATION)
     randomizations = min(chip.randomizations, max_randomizations) if request.twirl else 1
@@ -205,16 +212,18 @@ def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
         randomizations = PLANNED_RANDOMIZATIONS
     by_gates = min(limits.max_circuits(*circuit, randomizations * factors) for circuit in circuits)
     # When the shots of a single setting exceed the limit, several jobs repeat it.
-    max_shots = limit // ((factors + request.calibrates) * randomizations)
+    max_shots = max(limit // ((factors + request.calibrates) * randomizations), 1)
     repeats = math.ceil(request.shots / (max_shots * randomizations))
     shots = math.ceil(request.shots / (repeats * randomizations))
     per_job = min((limit // (shots * randomizations) - request.calibrates) // factors, by_gates)
-    indices = range(len(request.settings))
-    return [
-        Job(request, indices[start : start + per_job], randomizations, shots)
-        for start in indices[::per_job]
-        for _ in range(repeats)
-    ]
+    size = len(request.settings)
+    count = math.ceil(size / max(per_job, 1))
+    if request.is_planned and chip.is_remote:
+        # Each job gets its share of every noise factor and of the calibration, so they drift alike.
+        parts = [range(part, size, count) for part in range(count)]
+    else:
+        parts = [range(size * part // count, size * (part + 1) // count) for part in range(count)]
+    return [Job(request, part, randomizations, shots) for part in parts for _ in range(repeats)]
 
 
 def gather(requests: Sequence[Request], results: dict[Job, list[Tally]]) -> list[list[Measurement]]:
@@ -227,11 +236,11 @@ def gather(requests: Sequence[Request], results: dict[Job, list[Tally]]) -> list
     repeats: dict[tuple[int, range], list[Job]] = {}
     for job in results:
         repeats.setdefault((job.request.shots, job.indices), []).append(job)
-    by_shots: dict[int, list[Measurement]] = {request.shots: [] for request in requests}
-    for (shots, _), jobs in repeats.items():
+    by_shots: dict[int, dict[int, Measurement]] = {request.shots: {} for request in requests}
+    for (shots, indices), jobs in repeats.items():
         tallies = [Tally.joined(same) for same in zip(*(results[job] for job in jobs), strict=True)]
-        by_shots[shots] += _measurements(jobs[0], tallies)
-    queues = {shots: iter(measurements) for shots, measurements in by_shots.items()}
+        by_shots[shots].update(zip(indices, _measurements(jobs[0], tallies), strict=True))
+    queues = {shots: map(found.__getitem__, sorted(found)) for shots, found in by_shots.items()}
     return [list(islice(queues[request.shots], len(request.settings))) for request in requests]
 
 

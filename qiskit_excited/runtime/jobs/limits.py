@@ -1,7 +1,7 @@
-"""IBM's documented limits on a job's gates and duration.
+"""IBM's documented limits on a job's gates, and ours on its duration.
 
-They are from the guides "Job limits" and "Maximum execution time". Every randomisation counts here
-as a circuit of its own, which is the strictest reading.
+The first are from the guide "Job limits". Every randomisation counts here as a circuit of its own,
+which is the strictest reading.
 """
 
 from qiskit_excited.core.errors import ProblemTooLargeError
@@ -10,8 +10,8 @@ from qiskit_excited.runtime.compilation.compiler import Compiled
 # The control system's instructions for one qubit.
 MAX_INSTRUCTIONS = 26_800_000
 MAX_TWO_QUBIT_GATES = 5_000_000
-# The service cancels a job after three hours. Our estimate of its duration may be low.
-MAX_SECONDS = 2 * 3600
+# The service allows three hours, but a job that fails or overruns its limit loses all its shots.
+MAX_SECONDS = 120
 
 # IBM counts 2 instructions for sx and x, 1 for rz and a delay, 5 for a two-qubit gate, 10 for a
 # measurement and 50 to initialise. Twirling adds 7 to a layer, and dynamical decoupling 7 more.

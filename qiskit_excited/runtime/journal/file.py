@@ -1,6 +1,6 @@
-"""Read, check and extend a journal, so that a resumed run pays for no job twice."""
+"""Check and extend a journal, so that a resumed run pays for no job twice."""
 
-import json
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,7 +13,8 @@ from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.journal import records
 from qiskit_excited.runtime.journal.lock import FileLock
-from qiskit_excited.runtime.journal.records import Entry, Header, Plan, Record
+from qiskit_excited.runtime.journal.reading import Contents, read_journal
+from qiskit_excited.runtime.journal.records import Entry, Header, Plan, Record, StoredSpectrum
 
 # Angles and coefficients repeat between runs to about 1e-8, and a gate may scale its parameter.
 _REPLAY_TOLERANCE = 2e-7
@@ -21,14 +22,25 @@ _REPLAY_TOLERANCE = 2e-7
 _KEY_TOLERANCE = 2e-5
 
 
-class Journal:
+_logger = logging.getLogger(__name__)
+
+
+def new_journal_path(name: str) -> str:
+    """Where a run that names no journal keeps one: here, or else in the home directory."""
+    folder = os.getcwd() if os.access(os.curdir, os.W_OK) else os.path.expanduser("~")
+    return os.path.join(folder, f"qiskit-excited-{name}.journal")
+
+
+class JournalFile:
     """The record of one run. An existing file is only read until there is something new to add.
 
     Args:
         path: The file; None keeps no record.
         header: The header for a new file. An existing one must have the same identity.
+        is_lazy: Whether a new file waits for the first job, so that a run without one leaves none.
 
     Attributes:
+        path: The file, if there is one.
         header: The header in force, which is the file's own if it had one.
         entries: What an earlier run recorded, by the position of the job.
 
@@ -36,23 +48,24 @@ class Journal:
         InputError: The file cannot be used, is damaged, or belongs to another run.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, header: Header) -> None:
-        self.header = header
-        self.entries: dict[int, Entry] = {}
-        self._path = None if path is None else Path(path).absolute()
-        # The bytes of complete records, and of the file. The rest is a partly written record.
-        self._valid_size = self._size = 0
-        self._lock = self._path and FileLock(self._path)
+    def __init__(
+        self, path: str | os.PathLike[str] | None, header: Header, *, is_lazy: bool = False
+    ) -> None:
+        self.path = None if path is None else Path(os.path.expanduser(path)).absolute()
+        self._lock = self.path and FileLock(self.path)
         self._num_holders = 0
-        if self._path is None:
-            return
+        self._is_lazy = is_lazy
         try:
-            self._load(self._path.read_bytes() if self._path.exists() else b"")
-            if self._valid_size == 0:
+            exists = self.path is not None and self.path.exists()
+            contents = read_journal(self.path) if self.path and exists else Contents()
+            self.header, self.entries = contents.header or header, contents.entries
+            self._size, self._valid_size = contents.size, contents.valid_size
+            self._changed = contents.changed
+            if difference := _first_difference(self.header.identity, header.identity, "identity"):
+                raise self._different_run(difference)
+            if self.path is not None and contents.header is None and not is_lazy:
                 with self.locked():
-                    self._claim(self._path)
-                    self._write(self._path, header.to_record())
-                _sync_directory(self._path.parent)
+                    self._claim(self.path)
         except OSError as error:
             raise InputError(f"Cannot use the journal {path}: {error.strerror}.") from error
 
@@ -66,13 +79,19 @@ class Journal:
         """The backend as it was at the earlier run's first job, if that was recorded."""
         return self.entries[0].chip if 0 in self.entries else None
 
+    def date_of(self, position: int) -> str:
+        """When a recorded job ran, in words."""
+        if (date := self.entries[position].date) is None:
+            return f"on or before {self._changed:%Y-%m-%d}"
+        return f"on {date:%Y-%m-%d}"
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs from writing within this block. One that only replays needs no lock."""
         self._num_holders += 1
         try:
             with suppress(OSError):
-                if self._lock and self._path and self._path.exists():
+                if self._lock and self.path and self.path.exists():
                     self._lock.acquire()
             yield
         finally:
@@ -91,10 +110,10 @@ class Journal:
         if self.header.format_version < records.VERSION:
             raise self._different_run("it lacks the result of a job that is now asked for")
         try:
-            if self._path is not None:
-                self._claim(self._path)
+            if self.path is not None:
+                self._claim(self.path)
         except OSError as error:
-            raise DeviceError(f"Cannot write the journal {self._path}: {error}") from error
+            raise DeviceError(f"Cannot write the journal {self.path}: {error}") from error
 
     def plan_for(self, position: int, key: Sequence[float]) -> Plan | None:
         """The recorded decisions behind the job at this position, if it is recorded at all.
@@ -133,19 +152,32 @@ class Journal:
         shots = [job.shots_per_circuit] * job.circuits
         if entry.tallies is not None and [tally.shots for tally in entry.tallies] != shots:
             raise InputError(
-                f"The journal {self._path} is damaged: job {position} lacks shots or has too many."
+                f"The journal {self.path} is damaged: job {position} lacks shots or has too many."
             )
         return entry
 
     def append(self, record: Record) -> None:
         """Within `locked`, add a record, and return once it is on disk."""
-        if self._path is None:
+        if self.path is None:
             return
         try:
-            self._claim(self._path)
-            self._write(self._path, record)
+            self._claim(self.path)
+            self._write(self.path, record)
         except OSError as error:
-            raise DeviceError(f"Cannot write the journal {self._path}: {error}") from error
+            raise DeviceError(f"Cannot write the journal {self.path}: {error}") from error
+
+    def add_spectrum(self, position: int, spectrum: StoredSpectrum) -> None:
+        """Record what came of the jobs from this position on, unless the file has that already."""
+        known = self.entries[position].spectrum if position in self.entries else None
+        if self.header.format_version < records.VERSION or (known and known.end >= spectrum.end):
+            return
+        try:
+            with self.locked():
+                self.append(records.spectrum_record(position, spectrum))
+        except (
+            DeviceError
+        ) as error:  # the caller still gets its spectrum, and a replay gives it too
+            _logger.warning("The spectrum is not in the journal. %s", error)
 
     def _claim(self, path: Path) -> None:
         if not (self._lock and self._lock.acquire()) or path.stat().st_size != self._size:
@@ -153,6 +185,11 @@ class Journal:
                 f"Another run is writing to the journal {path}, so this one has sent nothing more. "
                 "Start it again when the other has ended."
             )
+        if self._valid_size == 0:
+            self._write(path, self.header.to_record())
+            _sync_directory(path.parent)
+            if self._is_lazy:
+                _logger.warning("This run's journal is %s; pass it as journal= to resume.", path)
 
     def _write(self, path: Path, record: Record) -> None:
         with path.open("ab", buffering=0) as file:
@@ -166,60 +203,16 @@ class Journal:
             finally:
                 self._size = os.fstat(file.fileno()).st_size
 
-    def _load(self, content: bytes) -> None:
-        self._size = len(content)
-        *lines, unfinished = content.split(b"\n")
-        if not lines:
-            # Only the start of one of our own headers may be overwritten.
-            opening = records.to_line({"format": records.FORMAT})[:-2]
-            if not (unfinished.startswith(opening) or opening.startswith(unfinished)):
-                raise self._not_a_journal()
-            return
-        self._load_header(lines[0])
-        self._valid_size = len(lines[0]) + 1
-        for number, line in enumerate(lines[1:], start=2):
-            try:
-                records.apply_record(json.loads(line), self.entries)
-            except (ValueError, KeyError, TypeError) as error:
-                # After a power cut the last record can be corrupt although its line is complete.
-                if number == len(lines) and not unfinished:
-                    return
-                raise InputError(
-                    f"The journal {self._path} is damaged at line {number}."
-                ) from error
-            self._valid_size += len(line) + 1
-
-    def _load_header(self, line: bytes) -> None:
-        try:
-            record = json.loads(line)
-            name, version = record["format"], record["format_version"]
-            header = Header.from_record(record) if version in (1, records.VERSION) else None
-        except (ValueError, KeyError, TypeError):
-            raise self._not_a_journal() from None
-        if name != records.FORMAT:
-            raise self._not_a_journal()
-        if header is None:
-            raise InputError(
-                f"The journal {self._path} has format version {version!r:.20}, and this release "
-                f"reads up to version {records.VERSION}. Upgrade qiskit-excited to open it."
-            )
-        asked, self.header = self.header, header
-        if difference := _first_difference(header.identity, asked.identity, "identity"):
-            raise self._different_run(difference)
-
-    def _not_a_journal(self) -> InputError:
-        return InputError(f"{self._path} is not a qiskit-excited journal.")
-
     def _different_run(self, reason: str) -> InputError:
         if self.header.format_version < records.VERSION:
             return InputError(
-                f"The journal {self._path} is from release 0.1.0 or 0.2.0, and this run differs "
+                f"The journal {self.path} is from release 0.1.0 or 0.2.0, and this run differs "
                 f"from it: {reason}. The file is unchanged, and nothing was spent. Release 0.2.0 "
                 "can resume its run (pip install qiskit-excited==0.2.0); or give this run a new "
                 "journal file."
             )
         return InputError(
-            f"The journal {self._path} is from a different run: {reason}. "
+            f"The journal {self.path} is from a different run: {reason}. "
             "Give this run a new journal file."
         )
 

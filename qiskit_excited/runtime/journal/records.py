@@ -3,7 +3,8 @@
 import base64
 import json
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.snapshot import chip_from, snapshot_of
 from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.tallies import Tally
+from qiskit_excited.runtime.journal.circuits import circuits_document
 
 FORMAT = "qiskit-excited journal"
 VERSION = 2
@@ -62,6 +64,13 @@ class Plan(NamedTuple):
     caps: list[float | None] | None = None
 
 
+class StoredSpectrum(NamedTuple):
+    """The JSON document of a finished `solve`, and the position after its last job."""
+
+    document: dict[str, Any]
+    end: int
+
+
 @dataclass
 class Entry:
     """What the records hold about one job.
@@ -70,21 +79,31 @@ class Entry:
         digest: The hash in the job's fingerprint.
         numbers: The angles and coefficients in its fingerprint.
         qubits: The physical qubits that it uses of the run's chain.
-        job_id: The service's id for it, once it was sent.
+        ids: The service's ids for it. The last one counts; any others failed or were duplicates.
         tallies: Its result, once it was collected.
         billed_seconds: What the bill grew by with it and its failed tries, if the service said.
         plan: The decisions behind it, if it was planned.
         chip: With the first job, the backend as it was then.
+        primitive: ``"estimator"`` or ``"sampler"``.
+        shots: Those of all its circuits.
+        date: When its result arrived, or else when it was planned. Format 1 has none.
+        circuits: See `circuits_document`. Format 1 has none.
+        spectrum: With the first job of a `solve`, what came of that.
     """
 
     digest: str
     numbers: np.ndarray
     qubits: tuple[int, ...]
-    job_id: str | None = None
+    ids: list[str] = field(default_factory=list)
     tallies: list[Tally] | None = None
     billed_seconds: float | None = None
     plan: Plan | None = None
     chip: Chip | None = None
+    primitive: str = "estimator"
+    shots: int = 0
+    date: datetime | None = None
+    circuits: dict[str, Any] | None = None
+    spectrum: StoredSpectrum | None = None
 
 
 def planned_record(
@@ -100,6 +119,8 @@ def planned_record(
         "shots": job.shots,
         "digest": digest,
         "numbers": _pack(numbers, "<f8"),
+        "circuits": _pack_json(circuits_document(job)),
+        "date": _now(),
     }
     if plan is not None:
         record["plan"] = _pack_json(plan._asdict())
@@ -121,7 +142,14 @@ def result_record(
         {"outcomes": _pack(tally.outcomes, "<i8"), "counts": _pack(tally.counts, "<i4")}
         for tally in tallies
     ]
-    return {"record": "result", "job": position, "tallies": packed, **_bill(billed_seconds)}
+    record = {"record": "result", "job": position, "tallies": packed, "date": _now()}
+    return record | _bill(billed_seconds)
+
+
+def spectrum_record(position: int, spectrum: StoredSpectrum) -> Record:
+    """The record of a finished `solve`, whose first job has this position."""
+    document = _pack_json(spectrum.document)
+    return {"record": "spectrum", "job": position, "end": spectrum.end, "document": document}
 
 
 def apply_record(record: Record, entries: dict[int, Entry]) -> None:
@@ -130,17 +158,28 @@ def apply_record(record: Record, entries: dict[int, Entry]) -> None:
     if record["record"] == "planned":
         qubits = tuple(int(qubit) for qubit in record["qubits"])
         entry = Entry(record["digest"], _unpack(record["numbers"], "<f8"), qubits)
+        entry.primitive, entry.shots = str(record["primitive"]), int(record["shots"])
+        if "circuits" in record:
+            entry.circuits = _unpack_json(record["circuits"])
         if "plan" in record:
             entry.plan = Plan(**_unpack_json(record["plan"]))
         if "chip" in record:
             entry.chip = chip_from(_unpack_json(record["chip"]))
         entries[position] = entry
     elif record["record"] == "sent":
-        entries[position].job_id = str(record["id"])
+        latest = str(record["id"])
+        entries[position].ids = [each for each in entries[position].ids if each != latest] + [
+            latest
+        ]
     elif record["record"] == "result":
         entries[position].tallies = [_unpack_tally(packed) for packed in record["tallies"]]
+    elif record["record"] == "spectrum":
+        document = dict(_unpack_json(record["document"]))
+        entries[position].spectrum = StoredSpectrum(document, int(record["end"]))
     else:
         raise ValueError(f"unknown record {record['record']!r}")
+    if "date" in record:
+        entries[position].date = datetime.fromisoformat(record["date"]).astimezone(UTC)
     if "billed_seconds" in record:
         before = entries[position].billed_seconds or 0
         entries[position].billed_seconds = before + float(record["billed_seconds"])
@@ -149,6 +188,10 @@ def apply_record(record: Record, entries: dict[int, Entry]) -> None:
 def to_line(record: Record) -> bytes:
     """A record as one line of the file."""
     return json.dumps(record, allow_nan=False).encode() + b"\n"
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def _bill(seconds: float | None) -> Record:

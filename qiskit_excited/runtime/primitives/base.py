@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
@@ -32,6 +33,24 @@ class DevicePrimitive:
     def is_dry_run(self) -> bool:
         """Whether the shots come from a noiseless simulation, and nothing is sent."""
         return self._options.dry_run
+
+    @property
+    def mitigation(self) -> str:
+        """The device's option of that name."""
+        return self._options.mitigation
+
+    @property
+    def journal_id(self) -> str | None:
+        """What tells its journal from any other: empty without one, and None for format 1."""
+        return self._runner.journal_id
+
+    def end_solve(self, document: dict[str, Any] | None) -> dict[str, Any] | None:
+        """Put a finished spectrum's JSON in the journal, and end a session that was for training.
+
+        Returns:
+            If any job came from the journal: ``jobs``, ``jobs_replayed`` and their ``date``.
+        """
+        return self._runner.end_solve(document)
 
 
 class FinishedJob(BasePrimitiveJob):

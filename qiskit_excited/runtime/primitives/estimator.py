@@ -84,6 +84,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
     def _plan(self, pub: EstimatorPub) -> _Task:
         if not 0 < pub.precision < math.inf:
             raise InputError(f"A device needs a positive precision, not {pub.precision}.")
+        self._runner.check_shots(1 / pub.precision / pub.precision)
         parsed = parse_circuit(pub.circuit, pub.parameter_values)
         compiled = self._runner.compiler.compile(parsed.template)
         observables = pub.observables.ravel().tolist()

@@ -31,6 +31,7 @@ class DeviceMeter:
     def __init__(self, runner: Runner, options: DeviceOptions) -> None:
         self.name = runner.compiler.chip.name
         self.mitigates = self.calibrates = options.mitigation != "none"
+        self.has_own_cap = options.has_own_cap
         self.default_shots = options.shots
         self.noise_factors = tuple(options.noise_factors) if options.mitigation == "zne" else (1,)
         if options.mitigation == "zne" and FACTORS_NEEDED[options.extrapolator] == 2:
@@ -45,8 +46,10 @@ class DeviceMeter:
         return sorted({(min(link), max(link)) for link in links})
 
     def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
-        longest = max(self._compiled(circuit)[0].seconds for circuit in circuits)
-        return self._runner.affordable_shots(longest * max(self.noise_factors), num_calls)
+        return self._runner.affordable_shots(self._shot_seconds(circuits), num_calls)
+
+    def safe_shots(self, circuits: Sequence[QuantumCircuit]) -> float:
+        return self._runner.safe_shots(self._shot_seconds(circuits))
 
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
         return self._runner.planned(key, decide)
@@ -111,6 +114,10 @@ class DeviceMeter:
         self._scale.compare(forecast, on_wires, raw, stds)
         factors = tuple(self._options.noise_factors) if folds else (1,)
         return self._biases(forecast, on_wires, values, factors)
+
+    def _shot_seconds(self, circuits: Sequence[QuantumCircuit]) -> float:
+        longest = max(self._compiled(circuit)[0].seconds for circuit in circuits)
+        return longest * max(self.noise_factors) + self._runner.compiler.chip.repetition_delay
 
     def _biases(
         self, forecast: Forecast, strings: Strings, values: np.ndarray, factors: tuple[int, ...]

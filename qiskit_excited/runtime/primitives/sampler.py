@@ -9,7 +9,9 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers import SamplerPubLike
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.core.meter import check_shots
+from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.runtime.compilation.circuits import Step, Template, parse_circuit
 from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
 from qiskit_excited.runtime.mitigation.readout import assignment_matrices, check_invertible
@@ -20,6 +22,8 @@ from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 _MIN_CALIBRATION_SHOTS = 1000
 # The random stream that shuffles the shots. Stream 0 simulates the jobs.
 _SHUFFLE_STREAM = 1
+# A shot's outcome, and the copies of it that shuffling and unpacking make.
+_BYTES_PER_SHOT = 24
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,11 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
 
     def _plan(self, pub: SamplerPub) -> _Task:
         compiler, width = self._runner.compiler, pub.circuit.num_qubits
+        check_shots(pub.shots)
+        if pub.size * pub.shots * (_BYTES_PER_SHOT + 2 * pub.circuit.num_clbits) > memory_limit():
+            raise ProblemTooLargeError(
+                f"The bits of {pub.size * pub.shots:,} shots would not fit in the memory."
+            )
         for_sqd = bool(pub.circuit.metadata.get(FOR_SQD))
         if for_sqd and (lucj := read_lucj(pub.circuit)) is not None:
             compiled, points = compiler.compile_lucj(lucj), np.empty((pub.size, 0))

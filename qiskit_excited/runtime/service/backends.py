@@ -1,6 +1,8 @@
 """Find a real or a fake backend by its name."""
 
 import difflib
+from collections.abc import Callable
+from functools import partial
 
 from qiskit.providers import BackendV2
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
@@ -13,9 +15,12 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.runtime.messages import one_line
+from qiskit_excited.runtime.service import failures
 
 # Above difflib's default of 0.6, because the prefix "fake_" makes all the names look alike.
 _MIN_SIMILARITY = 0.8
+# Nothing is paid for yet, so a busy service is waited for only briefly.
+_LOOK_UP_RETRIES = 4
 
 
 def is_ibm_name(backend: object) -> bool:
@@ -23,16 +28,23 @@ def is_ibm_name(backend: object) -> bool:
     return isinstance(backend, str) and backend.startswith("ibm_")
 
 
+def is_real(backend: object) -> bool:
+    """Whether this is a real backend, or the name of one."""
+    return is_ibm_name(backend) or isinstance(backend, IBMBackend)
+
+
 def resolve_backend(
     backend: BackendV2 | str, account: str | None = None, instance: str | None = None
 ) -> BackendV2:
     """Return the backend itself, the fake backend of that name, or a saved account's."""
     if is_ibm_name(backend):
-        return _ibm_backend(backend, account, instance)
+        return _reached(backend, partial(_ibm_backend, backend, account, instance), account)
+    if isinstance(backend, IBMBackend):
+        return _reached(backend.name, lambda: backend, account)
     if isinstance(backend, str):
         return _fake_backend(backend)
     # Runtime would mistake another provider's hardware for a fake backend, and simulate it.
-    if not isinstance(backend, IBMBackend | FakeBackendV2 | GenericBackendV2 | AerSimulator):
+    if not isinstance(backend, FakeBackendV2 | GenericBackendV2 | AerSimulator):
         raise InputError(
             "backend must be an IBM backend, a fake backend, an AerSimulator or a name such as "
             f"'fake_fez', not {type(backend).__name__}."
@@ -61,19 +73,42 @@ def fake_twin(name: str) -> BackendV2 | None:
         return None
 
 
-def _ibm_backend(name: str, account: str | None, instance: str | None) -> BackendV2:
+def _ibm_backend(name: str, account: str | None, instance: str | None) -> IBMBackend:
     given = {key: v for key, v in (("name", account), ("instance", instance)) if v is not None}
+    service = QiskitRuntimeService(**given)
     try:
-        return QiskitRuntimeService(**given).backend(name)
-    except (AccountNotFoundError, InvalidAccountError):
-        named = "" if account is None else f" named {account!r}"
-        raise InputError(
-            f"Backend {name!r} needs a valid saved IBM Quantum account{named}: "
-            "see QiskitRuntimeService.save_account."
-        ) from None
+        return service.backend(name)
     except QiskitBackendNotFoundError:
-        raise InputError(f"The saved IBM Quantum account has no backend {name!r}.") from None
+        # Runtime takes any failure to list the backends for an empty list. This call shows it.
+        service.usage()
+        names = [backend.name for backend in service.backends()]
+        if name in names or not names:
+            raise failures.Busy("the service does not list the account's backends") from None
+        raise InputError(
+            f"The saved IBM Quantum account has no backend {name!r}, only {', '.join(names)}."
+        ) from None
+
+
+def _reached(name: str, find: Callable[[], IBMBackend], account: str | None) -> IBMBackend:
+    """The backend with its calibration, or an error that names the true cause."""
+
+    def calibrated() -> IBMBackend:
+        backend = find()
+        backend.properties()
+        return backend
+
+    try:
+        return failures.with_retries(calibrated, failures.is_busy, _LOOK_UP_RETRIES)
     except IBMInputValueError as error:
         raise InputError(f"The account cannot use backend {name!r}: {one_line(error)}") from error
-    except (IBMError, OSError) as error:
-        raise DeviceError(f"Cannot reach backend {name!r}: {one_line(error)}") from error
+    except (IBMError, OSError, failures.Busy) as error:
+        is_account = isinstance(error, AccountNotFoundError | InvalidAccountError)
+        if (is_account and not failures.connection_failed(error)) or failures.key_refused(error):
+            named = "" if account is None else f" named {account!r}"
+            raise InputError(
+                f"Backend {name!r} needs a valid saved IBM Quantum account{named}: see "
+                f"QiskitRuntimeService.save_account. {failures.root_cause(error)}"
+            ) from None
+        raise DeviceError(
+            f"IBM's service cannot be reached to look up {name!r}: {failures.root_cause(error)}"
+        ) from error

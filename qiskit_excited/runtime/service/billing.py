@@ -1,5 +1,6 @@
 """What the account has left, and what the service has billed this run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,12 +11,28 @@ from qiskit_excited.runtime.service import failures
 
 # A job that failed before it ran may never get a figure, so only this many are asked for again.
 _MAX_PENDING = 3
+# The free plan's ten minutes are ten resource units. This serves where no seconds are given.
+_SECONDS_PER_UNIT = 60.0
 
 
 def allowance_seconds(backend: IBMBackend) -> float | None:
     """The device time that the backend's instance has left; None if it has no limit."""
     usage = failures.with_retries(backend.service.usage)
-    return 0.0 if usage.get("usage_limit_reached") else usage.get("usage_remaining_seconds")
+    if usage.get("usage_limit_reached"):
+        return 0.0
+    # Runtime's own "remaining" may count from the fair-share allocation, which limits nothing.
+    for unit, seconds in (("seconds", 1.0), ("ru", _SECONDS_PER_UNIT)):
+        if limit := usage.get(f"usage_limit_{unit}"):
+            return float(seconds * max(limit - (usage.get(f"usage_consumed_{unit}") or 0), 0))
+    return None
+
+
+def _billed_seconds(usage: Callable[..., float | None]) -> float:
+    """What a job's or a session's ``usage`` gives, in either unit; 0 if there is no figure."""
+    if (seconds := failures.if_available(usage)) is None:
+        units = failures.if_available(partial(usage, resource_units=True))
+        return _SECONDS_PER_UNIT * (units or 0)
+    return float(seconds)
 
 
 @dataclass
@@ -50,14 +67,14 @@ class Bill:
 
     def add_session(self, session: Session) -> None:
         """Count a session's time so far, which includes that of its jobs."""
-        if seconds := failures.if_available(session.usage):
-            self._session_seconds[session] = float(seconds)
+        if seconds := _billed_seconds(session.usage):
+            self._session_seconds[session] = seconds
 
     def update(self) -> None:
         """Ask again for the last few jobs whose usage was not final. The service says 0 for it."""
         asked, self._pending = self._pending[-_MAX_PENDING:], []
         for job in asked:
-            if not (seconds := failures.if_available(job.handle.usage)):
+            if not (seconds := _billed_seconds(job.handle.usage)):
                 self._pending.append(job)
-                seconds = failures.if_available(partial(job.handle.usage, partial=True))
-            job.seconds = float(seconds or job.seconds)
+                seconds = _billed_seconds(partial(job.handle.usage, partial=True))
+            job.seconds = seconds or job.seconds

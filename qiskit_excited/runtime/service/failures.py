@@ -3,12 +3,12 @@
 import logging
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from http import HTTPStatus
 from typing import TypeVar
 
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from qiskit_ibm_runtime.exceptions import IBMError, RuntimeJobFailureError
+from qiskit_ibm_runtime.exceptions import IBMError, IBMNotAuthorizedError, RuntimeJobFailureError
 
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.runtime.messages import one_line
@@ -19,8 +19,10 @@ PAUSES: tuple[float, ...] = (2, 10, 30, *[60] * (24 * 60))
 # The attempt after which an outage is logged as a warning.
 _LASTING = 2
 
-# No response (Runtime's -1), a timeout, or throttling. Any server error is transient too.
-_TRANSIENT_STATUS_CODES = (-1, HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+# Runtime's status code for no response.
+_LOST = -1
+# That, a timeout, or throttling. Any server error is transient too.
+_TRANSIENT_STATUS_CODES = (_LOST, HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 
 _NO_SESSIONS = re.compile(r"code\W+1352\b|not authorized to run a session", re.IGNORECASE)
 _SESSION_ENDED = re.compile(r"code\W+1217\b|session\b.{0,40}\b(closed|expired)", re.IGNORECASE)
@@ -32,6 +34,10 @@ _logger = logging.getLogger(__name__)
 
 class Unreachable(Exception):
     """The state of a job cannot be learnt, which says nothing against the job."""
+
+
+class Busy(Exception):
+    """The service has left out something that it is known to have."""
 
 
 def forbids_sessions(error: BaseException) -> bool:
@@ -51,26 +57,58 @@ def worth_resending(error: BaseException) -> bool:
     )
 
 
+def key_refused(error: BaseException) -> bool:
+    """Whether the service does not accept the account's API key, which no waiting mends."""
+    return any(isinstance(cause, IBMNotAuthorizedError) for cause in _causes(error))
+
+
 def connection_failed(error: BaseException) -> bool:
     """Whether a request was lost, throttled or met a server error."""
-    # Runtime raises its own errors "from None", which leaves the HTTP error as their context.
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, RequestsApiError):
-            code = cause.status_code
-            return code in _TRANSIENT_STATUS_CODES or code >= HTTPStatus.INTERNAL_SERVER_ERROR
+    code = _status_code(error)
+    return code is not None and (
+        code in _TRANSIENT_STATUS_CODES or code >= HTTPStatus.INTERNAL_SERVER_ERROR
+    )
+
+
+def is_busy(error: BaseException) -> bool:
+    """Whether the service has answered, but asks for patience."""
+    return isinstance(error, Busy) or (connection_failed(error) and _status_code(error) != _LOST)
+
+
+def root_cause(error: BaseException) -> str:
+    """What lies behind Runtime's error, whose own message may blame something else."""
+    *_, cause = _causes(error)
+    refusal = "IBM's service refused the account's API key: " * key_refused(error)
+    return refusal + one_line(cause)
+
+
+def _status_code(error: BaseException) -> int | None:
+    """The HTTP status behind an error, if a request is behind it at all."""
+    for cause in _causes(error):
+        if isinstance(cause, IBMNotAuthorizedError):
+            return HTTPStatus.UNAUTHORIZED
+        if isinstance(code := getattr(cause, "status_code", None), int):
+            return code
         if isinstance(cause, OSError):
-            return True
-        is_wrapper = isinstance(cause, IBMError) and not isinstance(cause, RuntimeJobFailureError)
-        cause = cause.__context__ if is_wrapper else None
-    return False
+            return _LOST
+    return None
+
+
+def _causes(error: BaseException) -> Iterator[BaseException]:
+    """An error, and those that it wraps. Runtime raises "from None", which keeps the context."""
+    yield error
+    is_final = isinstance(error, RuntimeJobFailureError | RequestsApiError | IBMNotAuthorizedError)
+    if isinstance(error, IBMError | Unreachable) and not is_final and error.__context__:
+        yield from _causes(error.__context__)
 
 
 def with_retries(
-    request: Callable[[], _Value], is_transient: Callable[[Exception], bool] = connection_failed
+    request: Callable[[], _Value],
+    is_transient: Callable[[Exception], bool] = connection_failed,
+    retries: int | None = None,
 ) -> _Value:
     """Make a request, and repeat it after each of the pauses while it fails transiently."""
-    for attempt, pause in enumerate(PAUSES):
+    for attempt, pause in enumerate(PAUSES[:retries]):
         try:
             return request()
         except Exception as error:

@@ -1,59 +1,52 @@
 """Open, reopen and close the session or batch that jobs run in."""
 
 import logging
-import warnings
+import threading
 from collections.abc import Callable
 
 from qiskit_ibm_runtime import Batch, IBMBackend, Session
 from qiskit_ibm_runtime.exceptions import IBMError
 
-from qiskit_excited.core.errors import ExcitedStatesWarning
-from qiskit_excited.runtime.options import Mode
 from qiskit_excited.runtime.service.billing import Bill
-from qiskit_excited.runtime.service.failures import forbids_sessions
+
+# A session is billed by the clock. A step of training leaves it idle for less than this.
+_MAX_IDLE_SECONDS = 20.0
 
 _logger = logging.getLogger(__name__)
 
 
 class Sessions:
-    """Holds at most one session or batch, opened when the first job needs it.
+    """Holds at most one session or batch, opened when the first job needs it."""
 
-    Attributes:
-        allowed: Whether one may be opened. Outside the device's ``with`` block nothing would
-            close it, and an open session is billed for as long as it lasts.
-        mode: The mode in force, which is job mode once the plan has refused another.
-    """
-
-    def __init__(self, connect: Callable[[], IBMBackend], mode: Mode, bill: Bill) -> None:
-        self.allowed = False
-        self.mode = mode
+    def __init__(self, connect: Callable[[], IBMBackend], bill: Bill) -> None:
         self._connect = connect
         self._bill = bill
         self._session: Session | None = None
+        self._timer: threading.Timer | None = None
 
-    def current(self, seconds_left: float | None) -> Session | None:
-        """The session or batch for the next job; None for job mode. A new one gets a time limit."""
-        if self._session is None and self.allowed and self.mode != "job":
-            max_time = None if seconds_left is None else max(1, int(seconds_left))
-            try:
-                kind = Session if self.mode == "session" else Batch
-                self._session = kind(self._connect(), max_time=max_time)
-            except IBMError as error:
-                if not forbids_sessions(error):
-                    raise
-                self.fall_back()
+    def current(self, mode: str, seconds_left: float) -> Session | None:
+        """The session or batch for the next job; None for job mode."""
+        if self._session is None and mode == "session":
+            self._session = Session(self._connect(), max_time=max(1, int(seconds_left)))
+        elif self._session is None and mode == "batch":
+            # A batch's max_time runs by the clock, while only its jobs are billed.
+            self._session = Batch(self._connect())
         return self._session
 
-    def fall_back(self) -> None:
-        """Switch to job mode, with a warning."""
-        refused, self.mode = self.mode, "job"
-        self.close(self._session)
-        warnings.warn(
-            f"The account's plan allows no {refused} on {self._connect().name}, so jobs run in job "
-            "mode, where each one queues separately.",
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
+    def close_if_left_idle(self) -> None:
+        """Close the open session soon, unless `keep_open` is called first."""
+        self.keep_open()
+        if self._session is not None:
+            self._timer = threading.Timer(_MAX_IDLE_SECONDS, self.close, [self._session])
+            self._timer.daemon = True
+            self._timer.start()
+
+    def keep_open(self) -> None:
+        """Undo `close_if_left_idle`. Once this returns, no other thread touches the session."""
+        if (timer := self._timer) is not None:
+            timer.cancel()
+            timer.join()
+            self._timer = None
 
     def close(self, session: Session | None) -> None:
         """Close a session, unless a newer one has already replaced it."""
@@ -75,7 +68,7 @@ class Sessions:
         if not isinstance(session, Batch):  # a batch is billed for its jobs alone
             self._bill.add_session(session)
 
-    def leave(self) -> None:
-        """Close what is open, and open no more."""
-        self.allowed = False
+    def close_current(self) -> None:
+        """Close what is open."""
+        self.keep_open()
         self.close(self._session)

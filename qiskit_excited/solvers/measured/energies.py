@@ -9,7 +9,13 @@ from typing import Any, cast
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 
-from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, ExcitedStatesWarning
+from qiskit_excited.core.errors import (
+    ConvergenceWarning,
+    DeviceError,
+    ExcitedStatesWarning,
+    ProblemTooLargeError,
+    ShotBudgetError,
+)
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
@@ -64,7 +70,12 @@ def measured_result(
     max_errors = max_error, WITH_SHOT_NOISE * max_error
     goal = Goal(results, gaps, target_error, accuracy, max_errors, key, is_in_hartree(task))
     subjects = [part.subject() for part in parts]
-    measured = measure(subjects, goal, meter, rng)
+    try:
+        measured = measure(subjects, goal, meter, rng)
+    except ProblemTooLargeError as error:
+        if solutions is findings.solutions:
+            raise
+        raise ShotBudgetError(str(error)) from error  # the states were paid for, and are kept
 
     noisy, noiseless = [], []
     for part, each, values in zip(parts, measured.preparations, measured.values, strict=True):

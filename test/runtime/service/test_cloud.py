@@ -27,7 +27,9 @@ def _one_circuit_a_job(monkeypatch):
 
 
 def cloud_device(api, **options):
-    return RuntimeDevice(cloud_backend(api), **{"mitigation": "none", "shots": 64} | options)
+    return RuntimeDevice(
+        cloud_backend(api), **{"mitigation": "none", "shots": 64, "mode": "session"} | options
+    )
 
 
 def run(api, calls=1, points=1, **options):
@@ -119,7 +121,9 @@ def test_jobs_that_expire_in_the_queue_move_to_one_new_session():
 def test_a_lost_request_is_retried_without_a_second_job(request_name, error):
     api = Api(faults={request_name: [error, error]})
     run(api)
-    assert len(api.jobs) == 1
+    # Runtime's client itself repeats a submission after a server error.
+    repeats = request_name == "answer" and not isinstance(error, OSError)
+    assert len(api.jobs) == 1 + 2 * repeats
 
 
 def test_a_job_that_the_service_broke_is_sent_again():
@@ -133,7 +137,7 @@ def test_a_job_that_the_service_broke_is_sent_again():
     [
         (stand_ins.REJECTED, 1, "job-0 on ibm_stand_in failed: .*1517; Instruction is not supp"),
         (stand_ins.CANCELLED, 1, "job-0 on ibm_stand_in was cancelled"),
-        (stand_ins.TIMED_OUT, 1, "job-0 on ibm_stand_in ran longer than the service allows"),
+        (stand_ins.TIMED_OUT, 1, "job-0 on ibm_stand_in ran longer than max_minutes allows"),
         (stand_ins.GLITCH, 3, r"job-2 on ibm_stand_in failed \(sent 3 times\).*Internal Error"),
         (stand_ins.EXPIRED, 3, "job-2 .*Session has been closed"),
     ],
@@ -146,7 +150,7 @@ def test_a_lasting_failure_names_the_job_and_the_cause(fate, sent, message):
     assert api.closed == list(api.sessions)
 
 
-@pytest.mark.parametrize(("status", "tries"), [(503, 5), (403, 1)])
+@pytest.mark.parametrize(("status", "tries"), [(429, 5), (403, 1)])
 def test_retries_are_bounded(monkeypatch, status, tries):
     monkeypatch.setattr(failures, "PAUSES", (0,) * 4)
     api = Api(faults={"submit": [http_error(status, "No luck") for _ in range(10)]})
@@ -165,11 +169,11 @@ def test_a_failure_cancels_the_queued_jobs():
 
 @pytest.mark.usefixtures("_one_circuit_a_job")
 def test_ctrl_c_cancels_what_it_can_and_closes_the_session(caplog):
-    faults = {"status": [KeyboardInterrupt()], "cancel": [http_error(503)]}
+    faults = {"status": [KeyboardInterrupt()], "cancel": [http_error(400)]}
     api = Api(fates=[stand_ins.RUNNING, stand_ins.QUEUED, stand_ins.QUEUED], faults=faults)
     with pytest.raises(KeyboardInterrupt):
         run(api, points=3)
-    assert api.cancelled == ["job-1", "job-0"]
+    assert api.cancelled == ["job-1"]  # the running one is paid for, and stays for the journal
     assert "job-2 could not be cancelled" in caplog.text
     assert api.closed == ["session-0"]
 
@@ -182,7 +186,7 @@ def test_ctrl_c_during_a_submission_cancels_the_job_that_it_made():
 
 
 def test_a_session_that_will_not_close_does_not_lose_the_result(caplog):
-    run(Api(faults={"close": [http_error(503)]}))
+    run(Api(faults={"close": [http_error(400)]}))
     assert "session-0 could not be closed" in caplog.text
 
 

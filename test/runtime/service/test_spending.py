@@ -9,7 +9,6 @@ import time
 
 import numpy as np
 import pytest
-from qiskit_ibm_runtime.accounts.exceptions import AccountNotFoundError
 
 from qiskit_excited import (
     DeviceError,
@@ -48,7 +47,7 @@ def test_the_cap_is_set_on_the_session_and_what_is_left_of_it_on_each_job(mode):
     api = Api(job_seconds=20)
     run(api, calls=3, mode=mode, max_minutes=1.5)
     gap = 5 * (mode == "session")
-    assert api.session_limits == [90]
+    assert api.session_limits == [90 if mode == "session" else None]  # a batch's runs by the clock
     assert time_limits(api) == [90, 70 - gap, 50 - gap]
 
 
@@ -59,10 +58,13 @@ def test_jobs_that_are_sent_together_share_the_cap(monkeypatch):
     assert 57 <= sum(time_limits(api)) <= 60
 
 
-def test_without_a_cap_no_limit_is_set():
+def test_without_a_cap_of_the_users_ten_minutes_are_the_limit():
     api = Api()
     run(api)
-    assert api.session_limits == time_limits(api) == [None]
+    assert api.session_limits == time_limits(api) == [600]
+    with pytest.raises(ShotBudgetError, match="max_minutes=10 "):
+        run(api, shots=3 * 10**6)
+    assert len(api.jobs) == 1
 
 
 @pytest.mark.parametrize(
@@ -123,7 +125,9 @@ def test_the_bill_stands_beside_the_estimate_and_survives_in_the_journal(tmp_pat
     assert run(Api(job_seconds=6, session_seconds=40), calls=2).cost.billed_seconds == 40
 
 
-@pytest.mark.parametrize("api", [Api(), Api(job_seconds=5, faults={"bill": [http_error(500)] * 9})])
+@pytest.mark.parametrize(
+    "api", [Api(), Api(job_seconds=5, faults={"bill": [http_error(500)] * 99})]
+)
 def test_a_bill_that_cannot_be_had_loses_no_result(api):
     assert run(api).cost.billed_seconds is None
 
@@ -138,7 +142,7 @@ def test_a_dry_run_counts_a_sessions_gaps_and_gives_a_range_for_later_rounds():
     once, often = cost(1), cost(7)
     assert once.seconds_range == (once.seconds, once.seconds)
     assert once.advice is None
-    assert often.seconds - cost(7, mode="batch").seconds == pytest.approx(6 * 5)
+    assert often.seconds - cost(7, mode="batch").seconds == pytest.approx(5 * 5)
     assert once.seconds < often.seconds_range[0] < often.seconds < often.seconds_range[1]
     assert 'train="simulator"' in str(often)
     assert cost(7, max_minutes=15).seconds_range[1] == 900
@@ -153,27 +157,28 @@ def test_no_gap_is_counted_once_the_plan_has_refused_a_session():
 
 @pytest.mark.parametrize("request_name", ["submit", "status", "results"])
 def test_an_outage_of_hours_is_waited_out(request_name, pauses, caplog):
-    api = Api(faults={request_name: [ConnectionResetError()] * 200})
+    api = Api(
+        faults={
+            request_name: [ConnectionResetError()] * (200 if request_name == "submit" else 1200)
+        }
+    )
     run(api)
     assert (len(api.jobs), api.cancelled) == (1, [])
     assert sum(pauses) > 3 * 3600
     assert caplog.text.count("cannot be reached") == 1
 
 
-@pytest.mark.parametrize("error", [http_error(503), http_error(401)], ids=["lasting", "refused"])
-@pytest.mark.parametrize("has_journal", [False, True])
-def test_a_job_that_cannot_be_reached_is_never_cancelled(error, has_journal, tmp_path, monkeypatch):
+@pytest.mark.parametrize("errors", [[http_error(429)] * 4, [http_error(401)]])
+def test_a_job_that_cannot_be_reached_is_never_cancelled(errors, tmp_path, monkeypatch):
     monkeypatch.setattr(failures, "PAUSES", (0,) * 3)
-    journal = tmp_path / "run.journal" if has_journal else None
-    api = Api(
-        fates=[stand_ins.QUEUED], faults={"status": [error] * (4 if error.status_code > 500 else 1)}
-    )
+    api = Api(fates=[stand_ins.QUEUED], faults={"status": list(errors)})
     with pytest.raises(DeviceError, match=r"job-0 .* cannot be reached.*Nothing was cancelled"):
-        run(api, journal=journal)
+        run(api)
     assert (api.cancelled, api.closed) == ([], ["session-0"])
     api.jobs["job-0"].state = stand_ins.DONE
+    (journal,) = tmp_path.glob("*.journal")
     run(api, journal=journal)
-    assert len(api.jobs) == 2 - has_journal
+    assert len(api.jobs) == 1
 
 
 def test_a_long_queue_is_polled_gently_and_shown(pauses):
@@ -255,7 +260,7 @@ def by_name(journal, calls=1, **options):
 
 def as_first_release(journal):
     """Take out of a journal what release 0.1.0 did not write."""
-    later = ("chip", "billed_seconds")
+    later = ("chip", "circuits", "date", "billed_seconds")
     records = map(json.loads, journal.read_text().splitlines())
     records = [r | {"format_version": 1} if "format" in r else r for r in records]
     lines = [json.dumps({k: v for k, v in record.items() if k not in later}) for record in records]
@@ -263,28 +268,30 @@ def as_first_release(journal):
 
 
 @pytest.mark.parametrize("is_old", [False, True])
-def test_a_finished_journal_needs_no_account_network_or_working_qubits(
-    is_old, tmp_path, monkeypatch
-):
+def test_a_finished_journal_needs_no_account_network_or_working_qubits(is_old, tmp_path):
     journal = tmp_path / "run.journal"
-    saved_account(monkeypatch, Api())
+    saved_account(Api())
     values = by_name(journal)
     if is_old:
         as_first_release(journal)
-    logins = saved_account(monkeypatch, Api(readout_errors=dict.fromkeys(range(5), 1.0)))
+    saved_account(offline := Api(faults={"any": [ConnectionRefusedError()] * 99}))
     assert by_name(journal) == values
-    assert not logins
-    for error, refusal in [(AccountNotFoundError(), InputError), (OSError("down"), DeviceError)]:
-        no_account(monkeypatch, error)
-        assert by_name(journal) == values
-        with pytest.raises(InputError if is_old else refusal, match=r"ibm_stand_in|0\.2\.0"):
-            by_name(journal, calls=2)
+    assert not offline.requests
+    with pytest.raises(InputError if is_old else DeviceError, match=r"ibm_stand_in|0\.2\.0"):
+        by_name(journal, calls=2)
+    no_account()
+    assert by_name(journal) == values
+    with pytest.raises(InputError, match=r"ibm_stand_in|0\.2\.0"):
+        by_name(journal, calls=2)
 
 
-def test_the_account_and_the_instance_reach_the_service(monkeypatch):
-    logins = saved_account(monkeypatch, Api())
-    RuntimeDevice("ibm_stand_in", account="group", instance="crn:1")
-    assert logins == [{"name": "group", "instance": "crn:1"}]
+def test_the_account_and_the_instance_reach_the_service():
+    saved_account(Api(), "group", instance=None)
+    device = RuntimeDevice("ibm_stand_in", account="group", instance="lab")
+    assert device.estimator.backend.service.active_instance() == stand_ins.INSTANCE
+    for wrong in {"account": "other"}, {"account": "group", "instance": "other"}:
+        with pytest.raises(InputError, match="other"):
+            RuntimeDevice("ibm_stand_in", **wrong)
     with pytest.warns(ExcitedStatesWarning, match="account has no effect"):
         RuntimeDevice("fake_manila", account="group")
 

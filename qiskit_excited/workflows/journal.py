@@ -1,0 +1,255 @@
+"""`Journal`: what a device run sent and got back, read with no account and no solver."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit.exceptions import QiskitError
+
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.units import counted, minutes_text
+from qiskit_excited.runtime.journal.circuits import circuits_from
+from qiskit_excited.runtime.journal.reading import MALFORMED, not_a_journal, read_journal
+from qiskit_excited.runtime.journal.records import Entry
+from qiskit_excited.workflows.reports.files import (
+    FORMAT_VERSION,
+    PathLike,
+    json_text,
+    real_path,
+    write_atomically,
+)
+from qiskit_excited.workflows.reports.table import Column, ShownAsTables, Table, number
+from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document, spectrum_from
+
+# Training takes thousands of jobs, of which the table shows the first and the last few.
+_MAX_ROWS = 40
+
+
+@dataclass(frozen=True)
+class JournalJob:
+    """One job of a `Journal`.
+
+    Attributes:
+        id: The service's id for it; None if it was never sent.
+        other_ids: Those of its failed tries and its duplicates.
+        primitive: ``"estimator"`` or ``"sampler"``.
+        shots: The shots of all its circuits.
+        billed_seconds: What IBM billed for it, under all its ids; None if IBM has not said.
+        date: When its result arrived, or else when it was planned. None in format 1.
+    """
+
+    id: str | None
+    other_ids: tuple[str, ...]
+    primitive: str
+    shots: int
+    billed_seconds: float | None
+    date: datetime | None
+    _entry: Entry = field(compare=False, repr=False)
+
+    @cached_property
+    def circuits(self) -> list[QuantumCircuit] | None:
+        """Its circuits in the chip's gates: bound, folded, rotated to their basis and measured.
+
+        They lack the random twirling gates and the decoupling pulses, which change no state. Each
+        one's ``metadata`` has the ``physical_qubits`` of its qubits, the ``final_layout`` (where
+        each qubit of the abstract circuit ends), the ``basis`` as a Pauli label, and the
+        ``noise_factor``. None in format 1.
+        """
+        if self._entry.circuits is None:
+            return None
+        try:
+            return circuits_from(self._entry.circuits)
+        except (*MALFORMED, QiskitError, StopIteration) as error:
+            raise InputError(f"The circuits of job {self.id} are damaged.") from error
+
+    @cached_property
+    def counts(self) -> list[dict[str, int]] | None:
+        """For each circuit, how often each bit string was read, with bit 0 on the right.
+
+        The twirling's flips are undone, and nothing is mitigated. None without a result.
+        """
+        tallies, circuits = self._entry.tallies, self._entry.circuits
+        if tallies is None:
+            return None
+        if circuits is None:
+            highest = max((int(tally.outcomes.max()) for tally in tallies), default=0)
+            widths = [max(len(self._entry.qubits), highest.bit_length())] * len(tallies)
+        else:
+            widths = [len(basis) for _, basis, _ in circuits["runs"]]
+        return [
+            {
+                f"{outcome:0{width}b}": count
+                for outcome, count in zip(
+                    tally.outcomes.tolist(), tally.counts.sum(axis=0).tolist(), strict=True
+                )
+            }
+            for tally, width in zip(tallies, widths, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class Journal(ShownAsTables):
+    """The record of a `RuntimeDevice`'s run. It prints as a table of its jobs, and its spectrum.
+
+    Attributes:
+        path: The file.
+        format_version: 2, or 1 for releases 0.1.0 and 0.2.0, which stored no circuits or spectrum.
+        backend: The backend's name.
+        options: The device's options that a resumed run must share, and its ``label``.
+        seed: The seed in use.
+        jobs: The jobs in order, each with its ``circuits`` and ``counts``.
+        spectra: That of each `solve` that was finished, such as each point of a scan.
+
+    Example:
+        >>> import tempfile
+        >>> from qiskit_excited import RuntimeDevice
+        >>> flip = QuantumCircuit(1)
+        >>> _ = flip.x(0), flip.measure_all()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     device = RuntimeDevice("fake_manila", mitigation="none", journal=f"{folder}/run")
+        ...     _ = device.sampler.run([flip], shots=100)
+        ...     (job,) = Journal.open(device.journal).jobs
+        >>> list(job.circuits[0].count_ops()), sum(job.counts[0].values())
+        (['x', 'measure'], 100)
+    """
+
+    path: Path
+    format_version: int
+    backend: str
+    options: Mapping[str, Any]
+    seed: int
+    jobs: tuple[JournalJob, ...] = field(repr=False)
+    spectra: tuple[Spectrum, ...] = field(repr=False)
+
+    @classmethod
+    def open(cls, path: PathLike) -> Journal:
+        """Read a journal of any release. The file is not changed, and may be in use by a run.
+
+        Args:
+            path: The file that was a `RuntimeDevice`'s ``journal``.
+
+        Returns:
+            What the file holds now.
+
+        Raises:
+            InputError: The file is missing, damaged, from a later release, or not a journal.
+        """
+        file = real_path(path)
+        try:
+            contents = read_journal(file)
+        except OSError as error:
+            raise InputError(f"Cannot read the journal {path}: {error.strerror}.") from None
+        if (header := contents.header) is None:
+            raise not_a_journal(file)
+        entries = [contents.entries[position] for position in sorted(contents.entries)]
+        try:
+            spectra = tuple(spectrum_from(e.spectrum.document) for e in entries if e.spectrum)
+        except MALFORMED as error:
+            raise InputError(f"The journal {file} holds a damaged spectrum.") from error
+        options = dict(header.identity)
+        backend, jobs = str(options.pop("backend", "")), tuple(map(_job_of, entries))
+        return cls(file, header.format_version, backend, options, header.seed, jobs, spectra)
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """The last of the `spectra`; None if no `solve` was finished, and in format 1."""
+        return self.spectra[-1] if self.spectra else None
+
+    @property
+    def billed_seconds(self) -> float | None:
+        """What IBM billed for all the jobs; None if it has not said."""
+        bills = [job.billed_seconds for job in self.jobs if job.billed_seconds is not None]
+        return sum(bills) if bills else None
+
+    def save(self, path: PathLike) -> None:
+        """Write everything as plain JSON, with the circuits in OpenQASM 3.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: The path cannot be written.
+        """
+        write_atomically(path, journal_json(self))
+
+    def save_qpy(self, path: PathLike) -> None:
+        """Write the circuits of all jobs, in order, for ``qiskit.qpy.load``.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: The journal holds no circuits, or the path cannot be written.
+        """
+        if not (circuits := [circuit for job in self.jobs for circuit in job.circuits or ()]):
+            raise InputError(f"The journal {self.path} holds no circuits.")
+        qpy.dump(circuits, buffer := io.BytesIO())
+        write_atomically(path, buffer.getvalue())
+
+    def _tables(self) -> list[Table]:
+        rows, notes = list(enumerate(self.jobs)), []
+        if len(rows) > _MAX_ROWS:
+            notes.append(f"The table leaves out {counted(len(rows) - _MAX_ROWS, 'job')}.")
+            del rows[_MAX_ROWS // 2 : -_MAX_ROWS // 2]
+        jobs = [job for _, job in rows]
+        dates = [f"{job.date:%Y-%m-%d %H:%M}" if job.date else "-" for job in jobs]
+        columns = [
+            Column("Id", "", [job.id or "-" for job in jobs], is_text=True),
+            Column("Date", "(UTC)", dates, is_text=True),
+            Column("Shots", "", [f"{job.shots:,}" for job in jobs]),
+            Column("Billed", "(s)", [number(job.billed_seconds, ".0f") for job in jobs]),
+            Column("Result", "", ["yes" if job._entry.tallies else "no" for job in jobs], True),
+        ]
+        total = f"In all {counted(sum(job.shots for job in self.jobs), 'shot')}"
+        if self.billed_seconds is not None:
+            total += f", and {minutes_text(self.billed_seconds)} billed"
+        notes.append(f"{total}. Mitigation {self.options.get('mitigation')}, seed {self.seed}.")
+        if self.format_version == 1:
+            notes.append("A journal of format 1 holds no circuits, dates or spectrum.")
+        title = f"Journal of {counted(len(self.jobs), 'job')} on {self.backend}"
+        table = Table(title, [Column("Job", "", [str(index) for index, _ in rows])], columns, notes)
+        return [table, *(each for spectrum in self.spectra for each in spectrum._tables())]
+
+
+def journal_json(journal: Journal) -> str:
+    """The text that `Journal.save` writes."""
+    return json_text(
+        {
+            "format_version": FORMAT_VERSION,
+            "journal_format_version": journal.format_version,
+            "backend": journal.backend,
+            "options": journal.options,
+            "seed": journal.seed,
+            "jobs": [_job_document(job) for job in journal.jobs],
+            "spectra": [spectrum_document(spectrum) for spectrum in journal.spectra],
+        }
+    )
+
+
+def _job_of(entry: Entry) -> JournalJob:
+    others, last = tuple(entry.ids[:-1]), entry.ids[-1] if entry.ids else None
+    return JournalJob(
+        last, others, entry.primitive, entry.shots, entry.billed_seconds, entry.date, entry
+    )
+
+
+def _job_document(job: JournalJob) -> dict[str, Any]:
+    distinct = {id(circuit): circuit for circuit in job.circuits or ()}
+    texts = {key: qasm3.dumps(circuit) for key, circuit in distinct.items()}
+    return {
+        "id": job.id,
+        "other_ids": job.other_ids,
+        "primitive": job.primitive,
+        "shots": job.shots,
+        "billed_seconds": job.billed_seconds,
+        "date": job.date and job.date.isoformat(),
+        "circuits": job.circuits and [{"qasm": texts[id(c)], **c.metadata} for c in job.circuits],
+        "counts": job.counts,
+    }
