@@ -146,19 +146,21 @@ _GROUPS = {
     "Device": (
         click.option("--backend", metavar="NAME",
                      help="fake_fez is simulated, ibm_fez is real. Default: the exact simulator."),
-        click.option("--shots", type=_COUNT, metavar="N", help="For each circuit. Default: 10000."),
+        click.option("--shots", type=click.IntRange(1, 10**8), metavar="N",
+                     help="For each circuit. Default: 10000."),
         _choice("--mitigation", ("none", "readout", "zne"), "{}. Default: zne."),
         click.option("--max-shots", type=_COUNT, metavar="N",
                      help="Stop before the whole run would take more shots. Default: no limit."),
         click.option("--max-minutes", type=_POSITIVE, metavar="M",
-                     help="The same for device time. Default: no limit."),
+                     help="The same for device time. Default: 10 on a real backend."),
         _choice("--train", ("device", "simulator"),
                 "Where circuits are optimised: {}, which takes minutes, and not hours. "
                 "Default: device."),
         click.option("--target-error", type=_POSITIVE, metavar="E",
                      help="The standard error to reach in each excitation energy, in hartree. "
                           "Default: what --shots gives."),
-        _choice("--mode", ("session", "batch", "job"), "How jobs queue: {}. Default: session."),
+        _choice("--mode", ("session", "batch", "job"),
+                "How jobs queue: {}. Default: a session only for training."),
         click.option("--account", metavar="NAME",
                      help="The saved IBM Quantum account. Default: the default one."),
         click.option("--instance", metavar="NAME",
@@ -167,7 +169,8 @@ _GROUPS = {
                      help="Record each job, so that a rerun pays for none twice. "
                           "Default: on a real backend, one in this folder."),
         click.option("--yes", is_flag=True,
-                     help="Spend a real device's time without a question. Default: ask."),
+                     help="Spend a real device's time without a question. Default: ask, and "
+                          "without a terminal spend only with --max-minutes."),
         click.option("--dry-run", is_flag=True,
                      help="Print what the run would cost, and send nothing. Default: off."),
     ),

@@ -16,11 +16,17 @@ from qiskit_excited.workflows.reports.files import check_writable, is_same_file
 @click.option(
     "--json",
     metavar="PATH",
-    help="Write the jobs with their circuits (OpenQASM 3) and counts; - is standard output.",
+    help="Write the jobs with their circuits (OpenQASM 3) and counts; - is standard output. "
+    "Default: none.",
 )
-@click.option("--qpy", metavar="PATH", help="Write the circuits of all jobs as QPY.")
-@click.option("--spectrum", metavar="PATH", help="Write the spectrum, as solve --json does.")
-def journal_command(path: str, json: str | None, qpy: str | None, spectrum: str | None) -> int:
+@click.option("--qpy", metavar="PATH", help="Write the circuits of all jobs as QPY. Default: none.")
+@click.option(
+    "--spectrum", metavar="PATH", help="Write the spectrum, as solve --json does. Default: none."
+)
+@click.option("--verbose", is_flag=True, help="Print all tables of the spectrum. Default: one.")
+def journal_command(
+    path: str, json: str | None, qpy: str | None, spectrum: str | None, verbose: bool
+) -> int:
     """Show the jobs and the spectrum in the journal PATH.
 
     This needs no account and no network, runs no solver, and leaves the journal as it is.
@@ -52,5 +58,7 @@ def journal_command(path: str, json: str | None, qpy: str | None, spectrum: str 
         except (InputError, OSError) as error:  # the other files are still written
             print_message("error", str(error))
             status = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
-    print_result(journal_json(journal) if json == STANDARD_OUTPUT else str(journal))
+    print_result(
+        journal_json(journal) if json == STANDARD_OUTPUT else journal.report(verbose=verbose)
+    )
     return status

@@ -193,7 +193,13 @@ class Journal(ShownAsTables):
         qpy.dump(circuits, buffer := io.BytesIO())
         write_atomically(path, buffer.getvalue())
 
+    def _summary(self) -> list[Table]:
+        return [self._job_table(), *(table for each in self.spectra for table in each._summary())]
+
     def _tables(self) -> list[Table]:
+        return [self._job_table(), *(table for each in self.spectra for table in each._tables())]
+
+    def _job_table(self) -> Table:
         rows, notes = list(enumerate(self.jobs)), []
         if len(rows) > _MAX_ROWS:
             notes.append(f"The table leaves out {counted(len(rows) - _MAX_ROWS, 'job')}.")
@@ -214,8 +220,7 @@ class Journal(ShownAsTables):
         if self.format_version == 1:
             notes.append("A journal of format 1 holds no circuits, dates or spectrum.")
         title = f"Journal of {counted(len(self.jobs), 'job')} on {self.backend}"
-        table = Table(title, [Column("Job", "", [str(index) for index, _ in rows])], columns, notes)
-        return [table, *(each for spectrum in self.spectra for each in spectrum._tables())]
+        return Table(title, [Column("Job", "", [str(index) for index, _ in rows])], columns, notes)
 
 
 def journal_json(journal: Journal) -> str:

@@ -23,8 +23,8 @@ def journaled(spectrum: Spectrum, request: Request) -> Spectrum:
         f"This is a replay: {replay['jobs_replayed']:,} of its {counted(replay['jobs'], 'job')} "
         f"came from the journal, run {replay['date']}."
     )
-    notes = [*spectrum.run.get("notes", []), note]
-    return replace(spectrum, run={**spectrum.run, "replay": replay, "notes": notes})
+    noted = {key: [*spectrum.run.get(key, []), note] for key in ("notes", "cautions")}
+    return replace(spectrum, run={**spectrum.run, "replay": replay, **noted})
 
 
 def with_measurement(

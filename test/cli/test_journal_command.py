@@ -20,6 +20,7 @@ def test_a_journal_is_shown_and_exported(run):
     document = json.loads(run("journal a --json -").out)
     assert document == json.loads(Path("a.json").read_text())
     assert [job["counts"] for job in document["jobs"]] == [job.counts for job in journal.jobs]
+    assert run("journal a --qpy a.qpy --spectrum s.json --json a.json").status == 0
 
 
 @pytest.mark.parametrize(

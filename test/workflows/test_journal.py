@@ -59,7 +59,7 @@ def test_the_spectrum_is_stored_once_and_a_replay_says_its_date(tmp_path):
     again = solved(path)
     assert (again.states, path.read_bytes()) == (first.states, stored)
     assert again.run["replay"]["jobs_replayed"] == len(journal.jobs)
-    assert f"{journal.jobs[-1].date:%Y-%m-%d}" in again.run["notes"][-1]
+    assert f"{journal.jobs[-1].date:%Y-%m-%d}" in str(again)
 
     path.write_bytes(stored[: stored.rindex(b'{"record": "spectrum"')])
     assert Journal.open(path).spectrum is None
