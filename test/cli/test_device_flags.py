@@ -11,7 +11,7 @@ QEOM = "solve h2.xyz --method qeom --backend fake_fez --shots 100000"
 
 
 def test_qeom_with_zne_gives_the_gaps(run):
-    status, out, err = run(f"{QEOM} --seed 1 --json a.json")
+    status, out, err = run(f"{QEOM} --seed 1 --json a.json --verbose")
     spectrum, roots = Spectrum.load("a.json"), exact("h2", 4)
     assert (status, err) == (0, "")
     assert [s.excitation_energy for s in spectrum.states] == pytest.approx(

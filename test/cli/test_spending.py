@@ -100,9 +100,10 @@ def test_absurd_shots_are_bad_input(run, api, backend, flags):
 
 def test_declining_leaves_earlier_results_alone(run, api, monkeypatch):
     monkeypatch.setattr("sys.stdin", Terminal("n\n"))
-    Path("a.json").write_text("earlier")
+    run("solve h2.xyz --json a.json")
+    earlier = Path("a.json").read_text()
     status, out, _ = run("solve h2.xyz --method vqd --backend ibm_stand_in --json a.json")
-    assert (status, out, Path("a.json").read_text(), api.jobs) == (1, "", "earlier", {})
+    assert (status, out, Path("a.json").read_text(), api.jobs) == (1, "", earlier, {})
 
 
 def test_a_pilot_that_is_billed_far_above_its_estimate_leaves_room_for_the_main_run(run, api):

@@ -22,6 +22,8 @@ MAX_EXECUTIONS = 10_000_000
 MAX_READINGS = 500_000_000
 # Loading a circuit costs as much as many shots of it, so few shots get few randomisations.
 _MIN_SHOTS_PER_RANDOMIZATION = 16
+# Each job pays for a calibration of its own, which in short jobs about this many settings share.
+_SETTINGS_PER_CALIBRATION = 5
 # A planned request repeats its settings, so each gets only the four that balance the twirling.
 PLANNED_RANDOMIZATIONS = 4
 
@@ -202,21 +204,21 @@ def split_into_jobs(request: Request, chip: Chip) -> list[Job]:
         for setting in request.settings
     }
     by_duration = min(limits.max_shots(*circuit, chip.repetition_delay) for circuit in circuits)
-    limit = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read)
-    if not chip.is_simulator:
-        limit = min(limit, by_duration)
+    by_size = min(MAX_EXECUTIONS, MAX_READINGS // qubits_read)
+    limit = by_size if chip.is_simulator else min(by_size, by_duration)
     factors = len(request.noise_factors)
     max_randomizations = max(1, request.shots // _MIN_SHOTS_PER_RANDOMIZATION)
     randomizations = min(chip.randomizations, max_randomizations) if request.twirl else 1
     if request.is_planned:
         randomizations = PLANNED_RANDOMIZATIONS
     by_gates = min(limits.max_circuits(*circuit, randomizations * factors) for circuit in circuits)
-    # When the shots of a single setting exceed the limit, several jobs repeat it.
-    max_shots = max(limit // ((factors + request.calibrates) * randomizations), 1)
+    size = len(request.settings)
+    # When the shots of the fewest settings that a job may hold exceed the limit, jobs repeat them.
+    fewest = min(size, _SETTINGS_PER_CALIBRATION) if request.calibrates and limit < by_size else 1
+    max_shots = max(limit // ((fewest * factors + request.calibrates) * randomizations), 1)
     repeats = math.ceil(request.shots / (max_shots * randomizations))
     shots = math.ceil(request.shots / (repeats * randomizations))
     per_job = min((limit // (shots * randomizations) - request.calibrates) // factors, by_gates)
-    size = len(request.settings)
     count = math.ceil(size / max(per_job, 1))
     if request.is_planned and chip.is_remote:
         # Each job gets its share of every noise factor and of the calibration, so they drift alike.

@@ -209,6 +209,12 @@ def test_nine_minutes_are_several_equal_jobs():
     assert device.usage.device_seconds / device.usage.jobs < 2 * 60
 
 
+def test_short_jobs_spend_little_on_their_calibrations():
+    with RuntimeDevice("fake_manila", dry_run=True, shots=10**5) as device:
+        measure(device, pair(), "ZZ", [[angle] for angle in range(20)])
+    assert 1 < device.usage.shots / (20 * 3 * 10**5) < 1.07
+
+
 class SlowChip(Api):
     """Takes half as long again as we estimate, and cancels a job at its limit."""
 
