@@ -100,7 +100,7 @@ def test_water_reaches_chemical_accuracy_in_a_few_jobs_and_says_what_was_measure
     assert spectrum.result.h_matrix_std.min() > 0
     assert spectrum.run["measurement"]["shots"] == device.usage.shots
 
-    text = " ".join(str(spectrum).split())
+    text = " ".join(spectrum.report(verbose=True).split())
     for words in (
         "measured on fake_fez",
         "found on this computer's simulator",

@@ -54,7 +54,9 @@ class Tally:
         blocks = [np.zeros((len(tally.counts), len(outcomes)), dtype=int) for tally in tallies]
         for block, tally in zip(blocks, tallies, strict=True):
             block[:, np.searchsorted(outcomes, tally.outcomes)] = tally.counts
-        return cls(outcomes, np.vstack(blocks))
+        counts = np.vstack(blocks)
+        is_randomized = len(counts) > len(tallies)
+        return cls(outcomes, counts if is_randomized else counts.sum(axis=0, keepdims=True))
 
     @property
     def shots(self) -> int:
