@@ -8,13 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 
 Word = TypeVar("Word", bound=str)
 
 # Imaginary parts up to this share of the largest coefficient are rounding left by a mapper.
 _HERMITIAN_TOLERANCE = 1e-8
+# Each state is kept out of all lower ones, so the work goes as their number squared times the basis
+# states. The limit that follows from it stays between the other two numbers.
+_MAX_WORK, _MOST_STATES = 2e8, (50, 1000)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -87,6 +90,20 @@ def check_dimension(k: int, dimension: int) -> None:
     if k > dimension:
         there = "is only 1" if dimension == 1 else f"are only {dimension}"
         raise InputError(f"k asks for {k} states, but there {there}")
+
+
+def check_state_count(k: int, num_basis_states: int = 1) -> None:
+    """No more states than can be found in hours.
+
+    A search that finds them one by one passes the size of its largest block.
+    """
+    most = int(np.clip(np.sqrt(_MAX_WORK / num_basis_states), *_MOST_STATES))
+    if k > most:
+        among = f" among {num_basis_states:,} basis states" if num_basis_states > 1 else ""
+        raise ProblemTooLargeError(
+            f"too many states: finding {k:,}{among} would take too long; ask for at most {most:,} "
+            "with --states (k= in Python), and choose among them by multiplicity or irrep"
+        )
 
 
 def check_hermitian(name: str, operator: PauliSum) -> PauliSum:

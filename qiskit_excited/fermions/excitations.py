@@ -56,3 +56,26 @@ def reference_excitations(occupied: Sequence[int], size: int, rank: int) -> list
         if len(modes := frozenset(emptied + filled)) == 2 * rank:
             found.setdefault(modes, Excitation(emptied, filled))
     return list(found.values())
+
+
+def spin_partners(
+    excitations: Sequence[Excitation], occupied: Sequence[int], size: int
+) -> list[Excitation]:
+    """The further excitations that reach every spin coupling of the orbitals that these reach.
+
+    A closed shell has none. From an open shell they also turn its spins, so they have a higher
+    rank, and without them no combination has a pure spin.
+    """
+    reference = set(occupied)
+    reached = dict.fromkeys(frozenset(reference ^ {*a, *b}) for a, b in [((), ()), *excitations])
+    partners: dict[frozenset[int], None] = {}
+    for modes in reached:
+        unpaired = sorted(mode for mode in modes if (mode + size) % (2 * size) not in modes)
+        paired, orbitals = modes.difference(unpaired), [mode % size for mode in unpaired]
+        for down in combinations(orbitals, sum(mode >= size for mode in unpaired)):
+            partners[paired | {orbital + size * (orbital in down) for orbital in orbitals}] = None
+    return [
+        Excitation(tuple(sorted(reference - modes)), tuple(sorted(modes - reference)))
+        for modes in partners
+        if modes not in reached
+    ]

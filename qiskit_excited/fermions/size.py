@@ -84,5 +84,19 @@ def check_size(
     )
 
 
+def check_operator_size(num_qubits: int) -> None:
+    """Raise an error if the default pool of a bare operator cannot fit on the simulator.
+
+    It has about ``n^3`` gates, and each has a row for every pair of basis states.
+    """
+    needed = _LIBRARY_BYTES + 8 * (num_qubits**3 / 2 + _WORKING_VECTORS) * 2**num_qubits
+    if needed > memory_limit():
+        raise ProblemTooLargeError(
+            f"too large: growing circuits on {num_qubits} qubits would need "
+            f"{two_digits(needed / memory_limit())} times the {memory_limit() / 1e9:.0f} GB of "
+            'memory on this machine; method="sqd" (the class SQD) holds no whole state, and fits'
+        )
+
+
 def _pairs(electrons: int, holes: int) -> int:
     return comb(electrons, 2) * comb(holes, 2)

@@ -27,10 +27,20 @@ class Candidate(Protocol):
 
 
 class PlainStart(NamedTuple):
-    """A `Candidate` that is not known to be a CSF."""
+    """A `Candidate` that is not known to be a CSF.
+
+    Attributes:
+        spread: Its energy's standard deviation, where a penalty may make that far exceed the gaps.
+    """
 
     energy: float
     state: Superposition
+    spread: float = 0.0
+
+
+def lowest_reach(start: Candidate) -> float:
+    """A start's energy without the share of a penalty, which a few gates would remove."""
+    return start.energy - getattr(start, "spread", 0.0)
 
 
 @dataclass(frozen=True, eq=False)

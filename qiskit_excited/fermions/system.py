@@ -14,6 +14,7 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, Tape
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
 from qiskit_excited.core.bits import set_bits
+from qiskit_excited.core.checks import check_dimension, check_state_count
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
@@ -40,6 +41,10 @@ from qiskit_excited.fermions.symmetry import (
 _CONFIGURATIONS_PER_CLASS = 40
 # Up and down orbitals whose overlap matrix is this close to the identity count as the same.
 _SAME_ORBITALS = 1e-6
+_TAPERING_REMEDY = (
+    "it keeps only the symmetry of the Hartree-Fock state, so leave out the mapper, or take "
+    "jordan-wigner, parity or bravyi-kitaev"
+)
 
 
 class ElectronicSystem:
@@ -183,11 +188,23 @@ class ElectronicSystem:
         """The space to search for ``k`` states, narrowed to one multiplicity or irrep."""
         check_size(self.num_orbitals, self.particles, self.labels, k)
         blocks = self.select(multiplicity, irrep)
+        self.check_dimension(k, multiplicity, irrep)
+        check_state_count(k, max(block.num_basis_states for block in blocks))
         if not quietly:
             self.warn_of_tapering()
         pool, gaps = self._gates_and_gaps
         width, constant = self.encoding.num_qubits, self.hamiltonian.constant.real
         return SearchSpace(width, blocks, pool, gaps, 1.0, self.spin_squared, constant)
+
+    def check_dimension(self, k: int, multiplicity: int | None, irrep: str | None) -> None:
+        """No more states than the mapper keeps of this multiplicity and irrep."""
+        kept = sum(block.dimension for block in self.select(multiplicity, irrep))
+        if k > kept and isinstance(self.mapper, TaperedQubitMapper):
+            self._untapered.check_dimension(k, multiplicity, irrep)
+            raise InputError(
+                f"k asks for {k} states, but the tapered mapper keeps {kept}; {_TAPERING_REMEDY}"
+            )
+        check_dimension(k, kept)
 
     def warn_of_tapering(self) -> None:
         """Say so if the mapper has removed states."""
@@ -202,6 +219,26 @@ class ElectronicSystem:
 
     def select(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
         """The blocks of one multiplicity or irrep."""
+        try:
+            return self._selected(multiplicity, irrep)
+        except InputError:
+            if isinstance(self.mapper, TaperedQubitMapper):
+                self._untapered.select(multiplicity, irrep)  # tapering may not be the cause
+                wanted = f"irrep {irrep}" if irrep else ""
+                wanted += " and " * bool(irrep and multiplicity)
+                wanted += f"multiplicity {multiplicity}" if multiplicity else ""
+                raise InputError(
+                    f"the tapered mapper has removed the states of {wanted}, or their labels; "
+                    + _TAPERING_REMEDY
+                ) from None
+            raise
+
+    @property
+    def _untapered(self) -> ElectronicSystem:
+        with warnings.catch_warnings(action="ignore"):  # they were given for this system
+            return ElectronicSystem(self.problem, by_spin=self._by_spin, is_sparse=True)
+
+    def _selected(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
         blocks = self.blocks
         if multiplicity is not None:
             if not self._is_spin_adapted:

@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit_algorithms import AlgorithmError
 
-from qiskit_excited.core.checks import check_circuit, check_count, check_dimension, check_numbers
+from qiskit_excited.core.checks import (
+    check_circuit,
+    check_count,
+    check_dimension,
+    check_numbers,
+    check_state_count,
+)
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.core.program import Program, State
@@ -110,6 +116,7 @@ def read_ansatz(circuit: QuantumCircuit, evaluator: Evaluator, operator: Any, k:
         raise AnsatzError("ansatz must be parameterised, but it has no free parameter")
     program = evaluator.program(circuit)
     check_dimension(check_count("k", k), 2**program.num_logical)
+    check_state_count(k, 2**program.num_logical)
     return program
 
 

@@ -40,6 +40,8 @@ _SETTLED = 1e-4
 # A stray weight w at a gap g adds about w g^2 to the variance. This allows for gaps down to a
 # third of the energy scale.
 _STRAY_WEIGHT_FACTOR = 10
+# A step that lowers the variance by less than this share tells no more than one that does.
+_MIN_VARIANCE_FALL = 0.1
 
 
 class Constraint(NamedTuple):
@@ -170,6 +172,12 @@ class Deflation:
         """The found states' energies."""
         return np.array([solution.eigenvalue for solution in self.found])
 
+    def overlaps(self, task: Task, state: State) -> Estimates:
+        """Measure the state's squared overlap with each found one."""
+        if self.projectors:
+            return task.evaluator.expectations([state], self.projectors)[0].real
+        return task.evaluator.overlaps(state, self.states)
+
     def assess(self, task: Task, state: State) -> Assessment:
         """Measure the state's energy, and how well it obeys the penalties."""
         spin = self.spin if state.program.steps else None  # a start has the right spin
@@ -178,10 +186,7 @@ class Deflation:
         energy, values = measured[0, 0].real, measured.values[0].real
         overlaps, found_weight = np.zeros(0), 0.0
         if self.found:
-            if self.projectors:
-                estimated = task.evaluator.expectations([state], self.projectors)[0].real
-            else:
-                estimated = task.evaluator.overlaps(state, self.states)
+            estimated = self.overlaps(task, state)
             overlaps = np.clip(estimated.values, 0, 1)
             found_weight = float(np.maximum(overlaps - SIGNIFICANCE * estimated.stds, 0).sum())
         errors = [value - c.target for value, c in zip(values[1:], self.constraints, strict=False)]
@@ -225,19 +230,29 @@ class Iterate(NamedTuple):
     Attributes:
         variance: None where the search has to do without it.
         last_gain: How much the cost changed in the step that led here; None at the start.
+        error: How far the cost may still fall; 0 where the variance is unknown.
     """
 
     state: State
     assessment: Assessment
     variance: float | None
     last_gain: float | None
+    error: float
 
     @classmethod
     def of(cls, task: Task, deflation: Deflation, state: State, before: Iterate | None) -> Iterate:
-        """Measure a state, given the iterate before it."""
-        assessment = deflation.assess(task, state)
+        """Measure a state, given the iterate before it.
+
+        A state is at most its standard deviation above the level that has most of its weight, and
+        comes near that only by a close neighbour. A closer estimate of the error extrapolates the
+        last step to a variance of zero.
+        """
+        assessment, variance = deflation.assess(task, state), task.guiding_variance([state])
         gain = None if before is None else abs(before.assessment.cost - assessment.cost)
-        return cls(state, assessment, task.guiding_variance([state]), gain)
+        error = np.sqrt(max(variance or 0, 0)) / 2
+        if before is not None and gain is not None and before.variance and variance:
+            error = min(error, gain / max(before.variance / variance - 1, _MIN_VARIANCE_FALL))
+        return cls(state, assessment, variance, gain, float(error))
 
     @property
     def energy(self) -> float:
@@ -293,6 +308,7 @@ def deflated_attempt(
     scale, is_probe = target.space.energy_scale, isinstance(start, Probe)
     is_resumed, tolerance = isinstance(start, Resumed), task.warm.aim(tolerance)
     is_rough = is_resumed and task.warm.rough_gain is not None
+    min_lift = scale if task.system else task.energy_scale  # the next state may be a penalised one
 
     def conclude(
         step: Step, assessment: Assessment, deflation: Deflation, history: History
@@ -305,7 +321,11 @@ def deflated_attempt(
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
         # Orbital gradients feel old angles to first order, so those are always optimised again.
         is_stale = is_resumed and not steps_taken
-        is_eigenstate = current.is_eigenstate(tolerance, scale) and not is_stale
+        is_close = current.error <= task.error_aim
+        aim = tolerance
+        if current.last_gain is not None and current.last_gain < task.rounding:
+            aim = max(aim, task.rounding * task.energy_scale)  # a penalty magnifies what is left
+        is_eigenstate = current.is_eigenstate(aim, scale) and is_close and not is_stale
         is_stalled = is_last and current.variance is not None and not is_eigenstate
         return Status(
             step.state,
@@ -329,7 +349,7 @@ def deflated_attempt(
             is_last = is_last or (is_rough and steps_taken > 0)
             gain = np.inf if current.last_gain is None else current.last_gain
             is_settled = is_last or gain < _SETTLED * scale
-            stronger = deflation.strengthened(current.assessment, scale)
+            stronger = deflation.strengthened(current.assessment, min_lift)
             if is_settled and stronger and strengthenings_left:
                 deflation = stronger
                 break  # and begin again from the start

@@ -41,8 +41,6 @@ def growth_space(
     if molecule is None or system is None or counts is None:
         return task, qubit_space(task, task.selection.k or 1, pool, initial_states)
     space = molecule.for_operator(task.hamiltonian)
-    if not task.holds_electrons:  # older journals were written without the two options
-        return task, space
     if initial_states is not None:
         states = given_starts(task, initial_states)
         space = replace(space, blocks=_with_starts(task, system, counts, space.blocks, states))

@@ -90,7 +90,10 @@ def grow_in_rounds(task: Task, target: Target, state: State, cost: Cost, max_gat
     round_gain = _SMALL_ROUND_GAIN if _is_small(target) else _ROUND_GAIN
     while space.pool and (room := max_gates - len(state.point)):
         residuals = task.evaluator.residuals(state, cost, space.pool)
-        count = min(room, _num_new_gates(before, current, target, task.warm.aim(task.tolerance)))
+        aim = task.warm.aim(task.tolerance)
+        if current.variance and current.error:  # close levels need a smaller variance
+            aim = min(aim, current.variance * task.error_aim / current.error)
+        count = min(room, _num_new_gates(before, current, target, aim))
         pool = gates_one_by_one(space, residuals)
         new = best_gates(space, residuals, pool, count)
         angles, min_gain = np.zeros(len(new.indices)), round_gain * new.gains.sum()
@@ -187,7 +190,10 @@ def _num_new_gates(before: Iterate, current: Iterate, target: Target, tolerance:
     """
     size = len(current.state.point)
     count = (_SMALL_GROWTH if _is_small(target) else _GROWTH) * size
-    if before.variance and current.variance and before.variance > current.variance > tolerance:
+    is_close = current.error * target.space.energy_scale > (current.variance or np.inf)
+    if is_close and size >= target.block.num_basis_states > _MAX_SMALL:
+        count = _MIN_GROWTH * size  # close levels need iterations, and there are gates enough
+    elif before.variance and current.variance and before.variance > current.variance > tolerance:
         rate = np.log(before.variance / current.variance) / max(size - len(before.state.point), 1)
         needed = _GATES_TO_SPARE * np.log(current.variance / tolerance) / rate
         count = np.clip(needed, _MIN_GROWTH * size, count)
@@ -200,7 +206,7 @@ def grow_gate_by_gate(
 ) -> Descent:
     """Each gate costs shots, so add one at a time, and only if its gradient is significant."""
     space, num_basis_states = target.space, target.block.num_basis_states
-    current = yield Step(state)
+    yield Step(state)
     if len(state.point):
         state = refitted(task, state, cost)
         if num_basis_states == 2:
@@ -220,12 +226,10 @@ def grow_gate_by_gate(
         objective = task.reported(task.evaluator.objective([(program, cost)]), size + 1)
         order = [size, *range(size), size] if size else [0]
         fit = fit_angles(objective.values, np.append(state.point, 0), order, one_gate_interpolation)
-        if size and fit.gain < task.strategy.min_sampled_gain(current.assessment.energy):
-            break
         state = State(program, fit.point)
         if num_basis_states == 2:  # one rotation reaches every state of the block
             break
-        current = yield Step(state)
+        yield Step(state)
     return Step(state)
 
 

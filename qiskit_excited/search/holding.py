@@ -39,7 +39,7 @@ _DECIMALS = 4
 
 def held(task: Task, programs: Sequence[Program]) -> Task:
     """The task in which to optimise these circuits, whose Hamiltonian has any penalty they need."""
-    if task.system is None or not task.holds_electrons:
+    if task.system is None:
         return task
     mismatches = [operator for operator, _ in _symmetry_mismatches(task, task.system)]
     if task.counts and not all(map(task.counts.are_kept_by, programs)):
@@ -60,7 +60,7 @@ def inputs_with_electrons(
 ) -> list[Superposition]:
     """The lowest CSFs in place of default inputs that an ansatz could never give the electrons."""
     counts, (_, multiplicity, irrep) = task.counts, task.selection
-    if task.system is None or counts is None or not task.holds_electrons or ansatz.placement:
+    if task.system is None or counts is None or ansatz.placement:
         return inputs
     are_fit = all(counts.fit(bits) for state in inputs for bits in state.bits)
     lowest = [start.state for start in _lowest_starts(task, task.system, len(inputs))]
@@ -85,7 +85,7 @@ def asks_for_other_electrons(task: Task, constraints: Sequence[Constraint]) -> b
 
 def with_electrons_counted(task: Task, solutions: Solutions) -> Solutions:
     """Measure what the circuits' gates leave open, and flag each state that is not one wanted."""
-    if task.counts is None or task.system is None or not task.holds_electrons:
+    if task.counts is None or task.system is None:
         return solutions
     # A block fixes its states' spin and irrep, and squaring S^2 takes time.
     is_blocked = all(solution.block for solution in solutions)
@@ -124,7 +124,7 @@ def with_blocks_checked(task: Task, solutions: Solutions) -> Solutions:
         return is_off(ket, _irrep_mismatch(system, block.label), 0, 1)
 
     def is_off(ket: Ket, operator: PauliSum, value: float, spacing: float) -> bool:
-        found = task.strategy.if_free(lambda: task.evaluator.expectations([ket], [operator]))
+        found = task.evaluator.expectations([ket], [operator]) if task.is_simulated else None
         limit = task.strategy.max_stray_weight * spacing
         return found is not None and abs(found.values[0, 0] - value) > limit
 

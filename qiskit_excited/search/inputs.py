@@ -57,7 +57,7 @@ def input_states(
     qubits = range(size) if qubits is None else qubits
     states = [_as_start(state, ansatz, qubits) for state in states]
     own = [_own_recipe(item, s, ansatz, qubits) for item, s in zip(given, states, strict=True)]
-    if not task.strategy.keeps_input_gates or not any(recipe.gates for recipe in own):
+    if not any(recipe.gates for recipe in own):
         return states
     shared = _shared_recipes(states, own, ansatz.num_qubits)
     return [

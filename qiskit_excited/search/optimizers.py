@@ -95,16 +95,29 @@ def run_optimizer(
     start: np.ndarray,
     bounds: Bounds,
     rng: np.random.Generator,
+    unit: float,
+    offset: float,
 ) -> OptimizerResult:
-    """Minimise with a user's ``Optimizer``, or with a function like SciPy's ``minimize``."""
-    jac = objective.jac if _uses_gradient(optimizer) else None
+    """Minimise with a user's ``Optimizer``, or with a function like SciPy's ``minimize``.
+
+    Its steps and tolerances are plain numbers, so it gets ``(cost - offset) / unit``.
+    """
+
+    def fun(points: ArrayLike) -> Any:
+        return (objective.fun(points) - offset) / unit
+
+    jac = (lambda point: objective.jac(point) / unit) if _uses_gradient(optimizer) else None
     if isinstance(optimizer, SPSA) and optimizer._max_evals_grouped is None:
         optimizer = copy.copy(optimizer)
         optimizer.set_max_evals_grouped(_SPSA_BATCH)
     minimize = optimizer.minimize if isinstance(optimizer, Optimizer) else optimizer
     with optimizers_draw_from(rng):
-        result = minimize(fun=objective.fun, x0=start, jac=jac, bounds=bounds)
+        result = minimize(fun=fun, x0=start, jac=jac, bounds=bounds)
     result.x = np.asarray(result.x, dtype=float)
+    if getattr(result, "fun", None) is not None:
+        result.fun = result.fun * unit + offset
+    if getattr(result, "jac", None) is not None:
+        result.jac = result.jac * unit
     return result
 
 

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
+from functools import cache
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.bits import parity, set_bits, signs
-from qiskit_excited.core.checks import check_hermitian, check_list
+from qiskit_excited.core.bits import extend_basis, parity, set_bits, signs
+from qiskit_excited.core.checks import (
+    check_dimension,
+    check_hermitian,
+    check_list,
+    check_state_count,
+)
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
 from qiskit_excited.core.paulis import PauliSum
@@ -17,9 +23,11 @@ from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation, split_generator
 from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.evaluation.protocol import Cost, GateChoice, Residuals
-from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace
+from qiskit_excited.fermions.size import check_operator_size
+from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace, lowest_reach
 from qiskit_excited.search.inputs import InputState, input_states
-from qiskit_excited.search.task import Task, energy_scale
+from qiskit_excited.search.scales import energy_spreads, low_energy_scale, lowest_basis_states
+from qiskit_excited.search.task import Task
 
 # The variance to aim at, in hartree^2, by the determinants in a molecule's largest block. Levels
 # closer than its square root may mix, and small blocks can afford to separate them. In large ones
@@ -45,8 +53,10 @@ _MIN_CHANCE = 1e-3
 _RANDOM_ANGLE = 0.3
 # Basis states to start from beyond two for each wanted state, so that a probe has enough to mix.
 _SPARE_STARTS = 16
-# Energies are compared to this many decimals, so that rounding cannot reorder degenerate states.
-_DECIMALS = 12
+# An operator whose whole spectrum has gaps this many times its lowest ones is stiff.
+_STIFF = 10
+# A double excitation has three.
+_MAX_CONDITIONS = 3
 
 
 def qubit_space(
@@ -64,15 +74,30 @@ def qubit_space(
         initial_states: Starts; by default the basis states of lowest energy.
     """
     hamiltonian, width = task.hamiltonian, task.hamiltonian.num_qubits
+    check_dimension(k, 2**width)
+    check_state_count(k, 2**width)
+    if pool is None and task.is_simulated:
+        check_operator_size(width)
     if initial_states is None:
-        lowest = _lowest_basis_states(hamiltonian, 2 * k + _SPARE_STARTS)
+        lowest = lowest_basis_states(hamiltonian, 2 * k + _SPARE_STARTS)
         states = [Superposition.basis_state(bits) for bits in lowest]
     else:
         states = given_starts(task, initial_states)
     starts = measured_starts(task, states)
     rotations = default_pool(hamiltonian) if pool is None else given_pool(task, pool)
-    blocks, scale = (Block(2**width, 2**width, starts),), task.energy_scale
-    return SearchSpace(width, blocks, tuple(rotations), np.full(len(rotations), scale), scale)
+    scale = max(task.resolution, low_energy_scale(hamiltonian))
+    gaps = np.full(len(rotations), scale)
+    if task.energy_scale > _STIFF * scale:
+        spreads = energy_spreads(hamiltonian, [start.state.bits[0] for start in starts])
+        starts = [s._replace(spread=spread) for s, spread in zip(starts, spreads, strict=True)]
+        starts.sort(key=lowest_reach)
+        if pool is None:
+            own = own_excitations(hamiltonian)
+            flips = {gate.x for gate in own}
+            rotations = own + [gate for gate in rotations if gate.x not in flips]
+        gaps = scale + _diagonal_gaps(hamiltonian, rotations, starts)
+    blocks = (Block(2**width, 2**width, starts),)
+    return SearchSpace(width, blocks, tuple(rotations), gaps, scale)
 
 
 def given_starts(task: Task, initial_states: Sequence[InputState]) -> list[Superposition]:
@@ -93,13 +118,12 @@ def measured_starts(task: Task, states: Sequence[Superposition]) -> list[PlainSt
 
 
 def pool_tolerance(
-    molecule: SearchSpace | None, hamiltonian: PauliSum, tight_up_to: int = _TIGHT_UP_TO
+    molecule: SearchSpace | None, num_qubits: int, scale: float, tight_up_to: int = _TIGHT_UP_TO
 ) -> float:
     """The variance to aim at by default, which is looser for larger problems."""
     if molecule is None:
-        is_narrow = hamiltonian.num_qubits < _TIGHT_BELOW_QUBITS
-        share = _TIGHT_TOLERANCE if is_narrow else _WIDE_OPERATOR_TOLERANCE
-        return share * energy_scale(hamiltonian) ** 2
+        is_narrow = num_qubits < _TIGHT_BELOW_QUBITS
+        return (_TIGHT_TOLERANCE if is_narrow else _WIDE_OPERATOR_TOLERANCE) * scale**2
     largest = max(block.num_basis_states for block in molecule.blocks)
     ladder = (tight_up_to, _TIGHT_TOLERANCE), *_LOOSER_TOLERANCES
     return next(tolerance for size, tolerance in ladder if largest <= size)
@@ -108,7 +132,8 @@ def pool_tolerance(
 def pool_variance_limit(task: Task, space: SearchSpace) -> float:
     """The variance above which a state that aimed at the tolerance is flagged."""
     ceiling = task.tolerance + _MAX_EXCESS_VARIANCE * space.energy_scale**2
-    return min(task.strategy.variance_margin * task.tolerance, ceiling)
+    limit = min(task.strategy.variance_margin * task.tolerance, ceiling)
+    return max(limit, task.rounding * task.energy_scale)
 
 
 def estimated_curvatures(
@@ -157,8 +182,6 @@ def hidden_gradients(task: Task, state: State, pool: Sequence[Rotation]) -> np.n
     Overlap penalties add so much shot noise that they can hide a gate which a state needs. An
     eigenstate's energy has no gradient either, and is measured far more precisely.
     """
-    if not task.strategy.verifies_states:
-        return np.zeros(len(pool))
     residuals = task.evaluator.residuals(state, Cost.linear([(1.0, task.hamiltonian)]), pool)
     is_new = [gate not in state.program.steps for gate in pool]
     return significant_gradients(residuals).clip(0) * is_new
@@ -189,6 +212,47 @@ def default_pool(hamiltonian: PauliSum) -> list[Rotation]:
     return [Rotation(x, z) for x, z in sorted(strings) if parity(x & z) or not hamiltonian.is_real]
 
 
+def own_excitations(hamiltonian: PauliSum) -> list[Rotation]:
+    """Each flip that the operator makes, split by the parities on which its amplitude depends.
+
+    For electrons these are singles and doubles, under any mapper. Unlike a Pauli rotation, they
+    need not lead into states that a penalty has lifted.
+    """
+    gates: list[Rotation | None] = []
+    for x in np.unique(hamiltonian.x[hamiltonian.x != 0]).tolist():
+        terms = hamiltonian.select(hamiltonian.x == x)
+        first, *others = terms.z[np.argsort(-np.abs(terms.coeffs), kind="stable")].tolist()
+        masks: dict[int, int] = {}
+        for z in others:
+            if len(masks) < _MAX_CONDITIONS and not parity((first ^ z) & x):
+                extend_basis(masks, first ^ z)
+        for odd in product((0, 1), repeat=len(masks)) if masks else ():
+            z = first ^ (x & -x)
+            conditions = zip(masks.values(), odd, strict=True)
+            gates.append(Rotation.of(x, z, 1j ** parity(x & z), conditions))
+    return [gate._replace(sign=1) for gate in gates if gate]
+
+
+def _diagonal_gaps(
+    hamiltonian: PauliSum, gates: Sequence[Rotation], starts: Sequence[PlainStart]
+) -> np.ndarray:
+    """The most by which each gate changes the energy of a start's first basis state."""
+    bits = np.array([start.state.bits[0] for start in starts], dtype=np.uint64)
+    diagonal = hamiltonian.select(hamiltonian.x == 0)
+
+    @cache
+    def energies(flip: int) -> np.ndarray:
+        return signs((bits[:, None] ^ np.uint64(flip)) & diagonal.z) @ diagonal.coeffs.real
+
+    def gap(gate: Rotation) -> float:
+        changes = np.abs(energies(gate.x) - energies(0))
+        for mask, odd in gate.conditions:
+            changes *= np.bitwise_count(bits & np.uint64(mask)) % 2 == odd
+        return float(changes.max())
+
+    return np.array([gap(gate) for gate in gates])
+
+
 def given_pool(task: Task, pool: Sequence[Any]) -> list[Rotation]:
     """A user's ``pool``, checked."""
     rotations = []
@@ -199,16 +263,3 @@ def given_pool(task: Task, pool: Sequence[Any]) -> list[Rotation]:
             raise InputError(f"{name} must be one Pauli string or one mapped excitation")
         rotations.append(parts[0][0])
     return rotations
-
-
-def _lowest_basis_states(hamiltonian: PauliSum, count: int) -> list[int]:
-    """Basis states of low energy, by a beam search over flips of one and two qubits."""
-    diagonal = hamiltonian.select(hamiltonian.x == 0)
-    qubits = [0, *(1 << qubit for qubit in range(hamiltonian.num_qubits))]
-    moves = np.array([0, *(a | b for a, b in combinations(qubits, 2))], dtype=np.uint64)
-    kept, before = np.zeros(1, dtype=np.uint64), None
-    while before is None or not np.array_equal(kept, before):
-        nearby = np.unique(kept[:, None] ^ moves)
-        energies = signs(nearby[:, None] & diagonal.z) @ diagonal.coeffs.real
-        kept, before = nearby[np.argsort(energies.round(_DECIMALS), kind="stable")[:count]], kept
-    return [int(bits) for bits in kept]

@@ -17,7 +17,7 @@ import numpy as np
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS
-from qiskit_excited.fermions.space import Candidate, SearchSpace
+from qiskit_excited.fermions.space import Candidate, SearchSpace, lowest_reach
 from qiskit_excited.search.driver import Target
 from qiskit_excited.search.task import Solution, Task
 from qiskit_excited.search.warm_start import Resumed
@@ -97,7 +97,7 @@ def _fresh_starts(task: Task, target: Target, measure: Overlaps) -> tuple[list[C
     space, block, found, _ = target
     count = min(task.strategy.num_starts, block.dimension - len(found))
     starts = [*block.given_starts, *block.starts[: 2 * len(found) + 2 * count]]
-    energies, remaining = np.array([start.energy for start in starts]), np.ones(len(starts))
+    energies, remaining = np.array([*map(lowest_reach, starts)]), np.ones(len(starts))
     if found:
         states = [start_state(space, start) for start in starts]
         weights = np.array([measure(solution, states) for solution in found])
@@ -122,7 +122,7 @@ def starts_in_probe(target: Target) -> Sequence[Candidate]:
 
 def _probe(target: Target, lowest: float, rng: np.random.Generator) -> Probe:
     starts = starts_in_probe(target)
-    energies = np.array([start.energy for start in starts])
+    energies = np.array([lowest_reach(start) for start in starts])
     above = np.maximum(energies - lowest, 0) / target.space.energy_scale
     weights = rng.choice([-1, 1], len(starts)) * rng.uniform(*_PROBE_AMPLITUDES, len(starts))
     weights *= np.exp(-_PROBE_DECAY * (above - above.min()))

@@ -43,13 +43,9 @@ _SAMPLED_ENERGY_SPREAD = 0.08
 
 @dataclass(frozen=True)
 class ExactStrategy:
-    """For noiseless values: follow gradients, try several starts, and let variances guide.
+    """For noiseless values: follow gradients, try several starts, and let variances guide."""
 
-    Attributes:
-        needs_no_circuits: Whether all values come from linear algebra on our own simulator.
-    """
-
-    needs_no_circuits: bool
+    needs_no_circuits: bool = False
 
     # The lowest start alone often leads to a higher state, and one that does is dropped early.
     num_starts: ClassVar[int] = 3
@@ -61,10 +57,7 @@ class ExactStrategy:
     variance_margin: ClassVar[float] = 100.0
     uses_shallow_ansatz: ClassVar[bool] = False
     measures_after_stop: ClassVar[bool] = True
-    keeps_input_gates: ClassVar[bool] = True
     estimates_bias: ClassVar[bool] = False
-    # Whether to hold states to their electron counts, and to measure what verifies them.
-    verifies_states: ClassVar[bool] = True
     # A converged state has far less weight than this on other electron counts, spins or irreps.
     max_stray_weight: ClassVar[float] = 0.02
 
@@ -80,10 +73,6 @@ class ExactStrategy:
         """The variances by which a search judges its progress."""
         return measure()
 
-    def if_free(self, check: Callable[[], T]) -> T | None:
-        """The outcome of a check that is worth making only where it sends no circuit."""
-        return check() if self.needs_no_circuits else None
-
     def if_noisy(self, estimate: Callable[[], T]) -> T | None:
         """The outcome of an estimate of what shot noise has done to an optimisation."""
         return None
@@ -97,10 +86,6 @@ class ExactStrategy:
 
         A beta that barely exceeds the gap leaves a cost so flat that noise hides its minimum.
         """
-        return 0.0
-
-    def min_sampled_gain(self, energy: Estimates) -> float:
-        """What a new gate of significant gradient must gain, going by its fit, to be kept."""
         return 0.0
 
     def default_restarts(self, needed: Callable[[], int]) -> int:
@@ -149,8 +134,6 @@ class SampledStrategy:
     variance_margin: ClassVar[float] = 1.0
     uses_shallow_ansatz: ClassVar[bool] = True
     measures_after_stop: ClassVar[bool] = False
-    keeps_input_gates: ClassVar[bool] = True
-    verifies_states: ClassVar[bool] = True
     # A device's own errors flip some bits of every state, and count as stray weight too.
     max_stray_weight: ClassVar[float] = 0.3
 
@@ -163,9 +146,6 @@ class SampledStrategy:
     def guiding_variances(self, measure: Variances) -> None:
         return None
 
-    def if_free(self, check: Callable[[], T]) -> None:
-        return None
-
     def if_noisy(self, estimate: Callable[[], T]) -> T | None:
         return estimate()
 
@@ -174,9 +154,6 @@ class SampledStrategy:
 
     def extra_lift(self, gap: float) -> float:
         return gap
-
-    def min_sampled_gain(self, energy: Estimates) -> float:
-        return 0.0
 
     def default_restarts(self, needed: Callable[[], int]) -> int:
         return 0
@@ -209,5 +186,5 @@ Strategy = ExactStrategy | SampledStrategy
 def choose_strategy(primitives: Primitives) -> Strategy:
     """The strategy for the values that these primitives give."""
     if not primitives.is_sampled:
-        return ExactStrategy(needs_no_circuits=primitives.is_exact)
+        return ExactStrategy()
     return SampledStrategy(estimates_bias=hasattr(primitives.estimator, "meter"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -15,7 +15,9 @@ from qiskit_nature.second_q.problems import BaseProblem
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
-from qiskit_excited.evaluation.protocol import Evaluator, Ket, Objective
+from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.evaluation.exact import ExactEvaluator
+from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
 from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.space import Block
@@ -23,7 +25,8 @@ from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, unbounded
 from qiskit_excited.search.history import History
 from qiskit_excited.search.optimizers import OptimizerLike, ReportedObjective, run_optimizer
-from qiskit_excited.search.strategy import Strategy
+from qiskit_excited.search.scales import energy_scale
+from qiskit_excited.search.strategy import ExactStrategy, Strategy
 from qiskit_excited.search.warm_start import WarmStart
 
 Callback = Callable[[int, np.ndarray, float, dict[str, Any], int], None]
@@ -33,10 +36,13 @@ Record = TypeVar("Record", covariant=True)
 MIN_GAIN = 1e-12
 # Converged energies are good to about 1e-6 of the energy scale, so closer ones cannot be ordered.
 _DEGENERATE = 2e-6
-# The energy scale is capped at the larger of these multiples of the operator's off-diagonal and
-# whole spread, so that a molecule's deep core levels do not inflate it.
-_COUPLING_CAP = 6
-_SPREAD_DIVISOR = 3
+_ROUNDING = 1e-14
+# A check on this many amplitudes takes seconds.
+_MAX_SIMULATED = 2**22
+# In hartree, or a bare operator's scale. An estimated error of half 0.1 mHa leaves room for error.
+_ERROR_AIM = 5e-5
+# Optimisers' defaults suit gaps in this range, and values up to this many times the gaps.
+_USUAL_GAPS, _USUAL_OFFSET = (0.1, 100), 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +140,14 @@ class Task:
         given_operator: The Hamiltonian as the user passed it.
         read_operator: Converts a user's operator, given the name to use in an error.
         tolerance: The variance up to which a state counts as an eigenstate.
+        resolution: A typical gap among the lowest states, which default tolerances follow.
         ansatz: The user's ansatz, if there is one.
         system: The molecule, if the solver was set up for one.
         encoding: How the molecule's electrons lie on the Hamiltonian's qubits.
         problem: Set when the caller gave a whole qiskit-nature problem, not only its operator.
         selection: Which states are wanted.
         warm: What the last solve has left, if this is one of a series.
+        is_rough: Whether the user has loosened the tolerance, which then alone ends a descent.
     """
 
     hamiltonian: PauliSum
@@ -150,12 +158,14 @@ class Task:
     rng: np.random.Generator
     tolerance: float
     progress: Progress
+    resolution: float
     ansatz: Program | None = None
     system: ElectronicSystem | None = None
     encoding: Encoding | None = None
     problem: BaseProblem | None = None
     selection: Selection = field(default_factory=Selection)
     warm: WarmStart = field(default_factory=WarmStart)
+    is_rough: bool = False
 
     @cached_property
     def counts(self) -> ElectronCounts | None:
@@ -165,19 +175,26 @@ class Task:
         return ElectronCounts(self.encoding, self.system.particles)
 
     @property
-    def holds_electrons(self) -> bool:
-        """Whether circuits are held to the molecule's electrons, and their states counted."""
-        return self.system is not None and self.strategy.verifies_states
-
-    @property
     def energy_scale(self) -> float:
-        """A typical gap of the Hamiltonian."""
+        """A typical gap of the Hamiltonian's whole spectrum."""
         return energy_scale(self.hamiltonian)
 
     @property
     def degeneracy_tolerance(self) -> float:
         """Energies closer than this are one level."""
-        return _DEGENERATE * self.energy_scale
+        return _DEGENERATE * self.resolution
+
+    @property
+    def rounding(self) -> float:
+        """A gain in energy that no optimiser can tell from rounding."""
+        return _ROUNDING * self.energy_scale
+
+    @property
+    def error_aim(self) -> float:
+        """The error of an energy that a descent may leave, beside its variance."""
+        unit = 1.0 if self.system else self.resolution
+        aim = max(_ERROR_AIM * unit, self.tolerance / (2 * unit))
+        return np.inf if self.is_rough or self.warm.min_variance > 0 else aim
 
     def keep(self, solutions: Solutions) -> None:
         """Note the circuits of these states for the next solve, if there is to be one."""
@@ -185,6 +202,23 @@ class Task:
         ordered = sorted(circuits, key=lambda solution: solution.eigenvalue)
         for block in {solution.block for solution in solutions}:
             self.warm.keep(block, (each.state for each in ordered if each.block is block))
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether all values come from our own simulator, so that further checks send no job."""
+        return isinstance(self.evaluator, ExactEvaluator)
+
+    def simulated(self, kets: Sequence[Ket]) -> Task | None:
+        """The task on our own simulator, to check these kets with no job; None if too large.
+
+        It runs their circuits without noise, so it sees nothing of what a device did to them.
+        """
+        if self.is_simulated:
+            return self
+        states = (ket.state if isinstance(ket, Applied) else ket for ket in kets)
+        if any(_num_amplitudes(state.program, self.system) > _MAX_SIMULATED for state in states):
+            return None
+        return replace(self, evaluator=ExactEvaluator(), strategy=ExactStrategy())
 
     def energies(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates:
         """Measure the energy of each ket."""
@@ -218,12 +252,18 @@ class Task:
             return reported.result(start, float(reported.values(start[None])[0]))
         if optimizer is None:
             return self.strategy.minimize(reported, start, self.energy_scale, min_gain)
-        return run_optimizer(optimizer, reported, start, bounds or unbounded(len(start)), self.rng)
+        (low, high), constant = _USUAL_GAPS, self.hamiltonian.constant.real
+        unit = 1.0 if low < self.resolution < high else self.resolution
+        offset = constant if abs(constant) > _USUAL_OFFSET * self.energy_scale else 0.0
+        bounds = bounds or unbounded(len(start))
+        return run_optimizer(optimizer, reported, start, bounds, self.rng, unit, offset)
 
 
-@lru_cache(maxsize=8)
-def energy_scale(hamiltonian: PauliSum) -> float:
-    """A typical gap of the operator, which grows with it and ignores its constant."""
-    coupling, spread = hamiltonian.select(hamiltonian.x != 0).spread, hamiltonian.spread
-    cap = max(_COUPLING_CAP * coupling, spread / _SPREAD_DIVISOR) if coupling else spread
-    return min(spread, cap) or 1.0
+def _num_amplitudes(program: Program, system: ElectronicSystem | None) -> int:
+    """At most how many basis states a program reaches."""
+    if not all(isinstance(step, Rotation) for step in program.steps):
+        return int(2**program.num_qubits)
+    reached = int(2 ** len(program.support.basis))
+    if system and ElectronCounts(system.encoding, system.particles).are_kept_by(program):
+        return min(reached, system.num_determinants)
+    return reached

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qiskit_excited.core.bits import find_sorted
+from qiskit_excited.core.bits import echelon_basis, find_sorted
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.core.rotation import Rotation
@@ -59,8 +59,10 @@ class Sector:
         masks, bounds, conditions, _ = packed(gates)
         limit = min(memory_limit() // _BYTES_PER_STATE, _MAX_STATES)
         start = np.unique(np.array(list(seeds), dtype=np.uint64))
-        states = tables.closure(start, masks, bounds, conditions, limit)
-        if not len(states):
+        fewest = 2 ** len(echelon_basis(gate.x for gate in gates if not gate.conditions))
+        if fewest > limit or not len(
+            states := tables.closure(start, masks, bounds, conditions, limit)
+        ):
             raise ProblemTooLargeError(
                 f"the circuit reaches over {limit:,} basis states, which do not fit in memory"
             )

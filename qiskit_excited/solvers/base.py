@@ -23,6 +23,7 @@ from qiskit_excited.core.checks import (
     check_count,
     check_hermitian,
     check_positive,
+    check_state_count,
     operator_on,
 )
 from qiskit_excited.core.errors import (
@@ -57,8 +58,9 @@ from qiskit_excited.search.ansatz import (
 from qiskit_excited.search.holding import could_change_charge
 from qiskit_excited.search.layout import OperatorReader
 from qiskit_excited.search.pool import pool_tolerance
+from qiskit_excited.search.scales import energy_scale, resolution_of
 from qiskit_excited.search.strategy import choose_strategy
-from qiskit_excited.search.task import Callback, Progress, Selection, Task, energy_scale
+from qiskit_excited.search.task import Callback, Progress, Selection, Task
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.noise_doubts import doubt_messages
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
@@ -73,8 +75,8 @@ _REAL_COEFFICIENT = 1e-12
 _NUMBER = "ParticleNumber"
 
 
-def _default_tolerance(hamiltonian: PauliSum) -> float:
-    return (_DEFAULT_ENERGY_SPREAD * energy_scale(hamiltonian)) ** 2
+def _default_tolerance(num_qubits: int, scale: float) -> float:
+    return (_DEFAULT_ENERGY_SPREAD * scale) ** 2
 
 
 class Solver(Eigensolver):
@@ -209,10 +211,10 @@ class Solver(Eigensolver):
         *,
         ansatz: Ansatz | None = None,
         apply_layout: bool | None = None,
-        default_tolerance: Callable[[PauliSum], float] = _default_tolerance,
+        default_tolerance: Callable[[int, float], float] = _default_tolerance,
         default_seed: int | None = None,
     ) -> Task:
-        """The task for an operator. ``default_tolerance`` holds for noiseless values."""
+        """The task for an operator. ``default_tolerance(qubits, scale)`` holds without noise."""
         check_callback(self.callback)
         seed = default_seed if self.seed is None else check_count("seed", self.seed, 0)
         rng = np.random.default_rng(seed)
@@ -231,12 +233,16 @@ class Solver(Eigensolver):
         if system and not _fits(system, hamiltonian, program) and program:
             system = None
         if self.k is not None or not self._k_is_optional:
-            check_count("k", self.k)
-        if self.tolerance is None:
-            is_named = isinstance(ansatz, BlockAnsatz)
-            noiseless = NAMED_ANSATZ_TOLERANCE if is_named else default_tolerance(hamiltonian)
-            tolerance = strategy.default_tolerance(noiseless, energy_scale(hamiltonian))
-        else:
+            check_state_count(check_count("k", self.k))
+        resolution = energy_scale(hamiltonian)
+        if system:
+            resolution = min(resolution, energy_scale(system.hamiltonian))
+        elif not primitives.is_sampled:  # shot noise follows the whole operator
+            resolution = resolution_of(hamiltonian)
+        noiseless = default_tolerance(hamiltonian.num_qubits, resolution)
+        noiseless = NAMED_ANSATZ_TOLERANCE if isinstance(ansatz, BlockAnsatz) else noiseless
+        tolerance = default = strategy.default_tolerance(noiseless, energy_scale(hamiltonian))
+        if self.tolerance is not None:
             tolerance = check_positive("tolerance", self.tolerance)
         return Task(
             hamiltonian,
@@ -247,10 +253,12 @@ class Solver(Eigensolver):
             rng,
             tolerance,
             Progress(self.callback),
+            resolution,
             program,
             system,
             system.encoding if system else None,
             selection=Selection(self.k, self._multiplicity, self._irrep),
+            is_rough=tolerance > default,
         )
 
     def _run(

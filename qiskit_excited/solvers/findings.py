@@ -110,7 +110,7 @@ def judged_findings(
         task: The call of the solver.
         solutions: The states to report.
         stopped: Why the method ended early, or None.
-        variances: Measures the variances, or gives None.
+        variances: Measures the variances. If it gives None, they are simulated, and not reported.
         remeasure: Gives the solutions their final energies and errors, knowing the variances.
         levels: Gives upper bounds on the lowest eigenvalues, which show a skipped state.
         variance_limit: The variance above which a state is flagged; by default the tolerance.
@@ -118,19 +118,21 @@ def judged_findings(
         remedy: Ends the doubt about a state whose variance is too large.
     """
     report_solver_stage("Measuring the states")
-    measured, bounds = None, np.zeros(0)
+    measured, judged, bounds = None, None, np.zeros(0)
     if not stopped or task.strategy.measures_after_stop:
         try:
-            measured = variances([solution.ket for solution in solutions])
+            judged = measured = variances(kets := [solution.ket for solution in solutions])
+            if measured is None and (simulated := task.simulated(kets)):
+                judged = simulated.variances(kets)
             solutions = remeasure(solutions, measured)
             solutions = vetted(with_electrons_counted(task, solutions))
             bounds = bounds if stopped else levels(task)  # a stop has its own warning
         except STOPS as stop:
             stopped = stop_reason(stop)
-    if measured is not None:
-        solutions = _flagged(solutions, measured, variance_limit or task.tolerance, remedy)
+    if judged is not None:
+        solutions = _flagged(solutions, judged, variance_limit or task.tolerance, remedy)
     order = np.argsort([solution.eigenvalue for solution in solutions], kind="stable")
-    known = np.full(len(order), np.inf) if measured is None else measured.values[order].clip(0)
+    known = np.full(len(order), np.inf) if judged is None else judged.values[order].clip(0)
     solutions = with_ranks_checked(task, tuple(solutions[i] for i in order), known, bounds)
     solutions = _with_displaced_flagged(solutions)
     energies = Estimates(np.stack([solution.energy.rows for solution in solutions], axis=-1))
@@ -144,7 +146,7 @@ def judged_findings(
             task.system.irrep(solution.block.label) if solution.block and task.system else None,
             None if measured is None else max(float(measured.values[i]), 0.0),
             solution.doubt,
-            checked=measured is not None and solution.can_be_checked,
+            checked=judged is not None and solution.can_be_checked,
             num_electrons=known_electrons(task, solution),
             method_error=solution.method_error,
             has_bias=task.strategy.estimates_bias and not stopped,

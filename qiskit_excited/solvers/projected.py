@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,8 +55,8 @@ from qiskit_excited.solvers.vqd import deflated_cost
 
 Projection = Literal["covariant", "diagonal", "full"]
 
-# The last two each come to 65,536 strings, which are all measured on every found state.
-QUBIT_LIMITS: dict[Projection, int] = {"covariant": 64, "diagonal": 16, "full": 8}
+# These each come to 65,536 strings, which are all measured on every found state.
+_MAX_QUBITS = {"diagonal": 16, "full": 8}
 # Found states are lifted this many energy scales above the ground state, the likeliest tried first.
 _LIFTS = (2.0, 4.0, 1.0, 8.0, 0.5, 16.0, 64.0)
 # The effective and true energies may differ by a quarter of the spread that the tolerance allows,
@@ -69,13 +69,8 @@ _EXACT_PROJECTOR = 1e-6
 _CHECK_RESTARTS = 2
 _CANNOT_DETECT = (
     "the Pauli strings hold only part of a found state's projector, and a skipped state cannot be "
-    "detected here, so the excited states are unchecked; projection='full' skips none"
+    "detected at this size, so the excited states are unchecked; projection='full' skips none"
 )
-
-
-def largest_projection(num_qubits: int) -> Projection:
-    """The projection with the most strings that this many qubits allow."""
-    return [name for name, limit in QUBIT_LIMITS.items() if num_qubits <= limit][-1]
 
 
 def truncated_projector(evaluator: Evaluator, state: State, strings: PauliSum) -> PauliSum:
@@ -132,19 +127,19 @@ class ProjectedVQE(Solver):
     """Finds each state as the ground state of ``H - E P``, with ``P`` the last state's projector.
 
     ``P`` is ``sum_j <h_j> h_j / 2^n`` over a chosen set of Pauli strings, so the method needs no
-    overlap circuit. Where the set is too small to hold it, the state and all later ones are
-    flagged. It may also hide a state. On a `SectorEstimator` a second search detects that;
-    elsewhere a warning says that it cannot be detected.
+    overlap circuit. By default ``P`` is exact. Where a smaller set cannot hold it, the state and
+    all later ones are flagged. Such a set may also hide a state, which a second, simulated search
+    detects.
 
     Args:
         estimator: Any V2 estimator.
         ansatz: A parameterised circuit.
         optimizer: An optimiser, a function like SciPy's ``minimize``, or None for our own.
         k: How many states to find.
-        projection: The strings: ``"covariant"``, the operator's own (Eq. 5-7); ``"diagonal"``,
-            those and all of I and Z (up to 16 qubits); ``"full"``, all (exact, up to 8 qubits).
-            `from_problem` takes the largest that fits. To add a string, list it in the operator
-            with a coefficient of 0.
+        projection: The strings: ``"full"``, all; ``"covariant"``, the operator's own (Eq. 5-7);
+            ``"diagonal"``, those and all of I and Z (up to 16 qubits). Beyond 8 qubits the sum of
+            all strings is measured at once, as an overlap with one ancilla. To add a string, list
+            it in the operator with a coefficient of 0.
         shift: Added to the operator to bring the wanted states below 0, where found states go.
             By default a few are tried, until the states come in order (section S4).
         initial_point: One start, or one for each state. By default, random.
@@ -163,7 +158,7 @@ class ProjectedVQE(Solver):
     Example:
         >>> from qiskit.circuit.library import real_amplitudes
         >>> from qiskit.quantum_info import SparsePauliOp
-        >>> solver = ProjectedVQE(None, real_amplitudes(2), None, k=3, projection="full", seed=1)
+        >>> solver = ProjectedVQE(None, real_amplitudes(2), None, k=3, seed=1)
         >>> solver.compute_eigenvalues(SparsePauliOp(["ZZ", "XI", "IX"])).eigenvalues.round(3)
         array([-2.236, -1.   ,  1.   ])
     """
@@ -175,7 +170,7 @@ class ProjectedVQE(Solver):
         optimizer: OptimizerLike | None,
         *,
         k: int = 2,
-        projection: Projection = "covariant",
+        projection: Projection = "full",
         shift: float | None = None,
         initial_point: ArrayLike | None = None,
         restarts: int | None = None,
@@ -208,7 +203,6 @@ class ProjectedVQE(Solver):
         """Set up for a molecule. The arguments are those of `VQD.from_problem`."""
         system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
         made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
-        options.setdefault("projection", largest_projection(system.encoding.num_qubits))
         solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
         return solver._select(system, multiplicity, irrep)
 
@@ -222,27 +216,26 @@ class ProjectedVQE(Solver):
         self._ansatz: Ansatz = circuit
 
     def _prepare(self, operator: BaseOperator) -> Task:
-        check_choice("projection", self.projection, QUBIT_LIMITS)
+        check_choice("projection", self.projection, get_args(Projection))
         check_optimizer(self.optimizer)
         primitives, ansatz = Primitives(self.estimator), checked_ansatz(self._ansatz)
         return self._task(operator, primitives, ansatz=ansatz, apply_layout=self.apply_layout)
 
     def _solve(self, task: Task) -> ProjectedResult:
-        strings = _projection_strings(task, self.projection)
-        projector_of = _Projectors(task.evaluator, strings)
+        projectors_of = _Projectors(task.evaluator, _projection_strings(task, self.projection))
         if task.ansatz is None:
             ansatz = self._ansatz.for_operator(task.hamiltonian)
-            progress = self._search_blocks(task, ansatz, projector_of)
+            progress = self._search_blocks(task, ansatz, projectors_of)
             dimension = ansatz.space.dimension
         else:
-            progress = self._project(held(task, [task.ansatz]), task.ansatz, projector_of)
+            progress = self._project(held(task, [task.ansatz]), task.ansatz, projectors_of)
             dimension = 2**task.ansatz.num_logical
         bounds: list[np.ndarray] = []
 
         def with_skips_checked() -> Iterator[Solutions]:
             for solutions in progress:
                 yield solutions
-            if self.projection == "full" or projector_of.are_exact or self.k in (1, dimension):
+            if self.projection == "full" or projectors_of.are_exact or self.k in (1, dimension):
                 return
             levels = self._levels_by_other_means(task, solutions)
             if levels is not None:
@@ -267,24 +260,21 @@ class ProjectedVQE(Solver):
         self, task: Task, kets: Sequence[Ket], *, final: bool = False
     ) -> Estimates | None:
         """``H^2`` has further strings, and only the full projection measures those anyway."""
-        measure = partial(task.variances, kets, final=final)
-        return measure() if self.projection == "full" else task.strategy.if_free(measure)
+        is_measured = task.is_simulated or self.projection == "full"
+        return task.variances(kets, final=final) if is_measured else None
 
     def _levels_by_other_means(self, task: Task, solutions: Solutions) -> np.ndarray | None:
         """A truncated projector may lift other states too, unseen. These bounds would show it."""
-        levels, ansatz = default_method_levels(task), task.ansatz
+        if (simulated := task.simulated([each.ket for each in solutions])) is None:
+            return None
+        levels, ansatz = default_method_levels(simulated), task.ansatz
         if levels is not None or ansatz is None:
             return levels
-        held_task, bounds = held(task, [ansatz]), bounds_of(self._ansatz)
-        return task.strategy.if_free(
-            partial(_deflated_levels, held_task, ansatz, bounds, solutions)
-        )
+        bounds = bounds_of(self._ansatz)
+        return _deflated_levels(held(simulated, [ansatz]), ansatz, bounds, solutions)
 
     def _project(
-        self,
-        task: Task,
-        ansatz: Program,
-        projector_of: Callable[[State], PauliSum],
+        self, task: Task, ansatz: Program, projectors_of: _Projectors
     ) -> Iterator[Solutions]:
         """The paper's algorithm, for one shift after another until covariance holds throughout."""
         bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
@@ -294,9 +284,8 @@ class ProjectedVQE(Solver):
             given_shift = check_number("shift", check_numbers("shift", self.shift)[()])
 
         def next_state(found: Solutions, shift: float) -> Solution[_Record]:
-            projectors = [projector_of(solution.state) for solution in found]
             deflation = Deflation.up_to(found, -shift)
-            deflation = replace(deflation, projectors=projectors, has_fixed_betas=True)
+            deflation = replace(deflation, projectors=projectors_of(found), has_fixed_betas=True)
             solution, _ = optimize_state(
                 task,
                 ansatz,
@@ -326,7 +315,7 @@ class ProjectedVQE(Solver):
         yield min(outcomes, key=_extent_of_breakdown)
 
     def _search_blocks(
-        self, task: Task, ansatz: BlockAnsatz, projector_of: Callable[[State], PauliSum]
+        self, task: Task, ansatz: BlockAnsatz, projectors_of: _Projectors
     ) -> Iterator[Solutions]:
         """The same within each symmetry block of a molecule, where the starts give the shift."""
         names = "initial_point", "restarts", "shift"
@@ -334,12 +323,13 @@ class ProjectedVQE(Solver):
         cost_of, review = partial(_cost, task), partial(_with_covariance_checked, task)
 
         def overlaps(solution: Solution[Any], states: Sequence[State]) -> np.ndarray:
-            projector = projector_of(solution.state)
-            return task.evaluator.expectations(states, [projector]).values[:, 0].real
+            if projector := projectors_of([solution]):
+                return task.evaluator.expectations(states, projector).values[:, 0].real
+            return task.evaluator.overlaps(solution.state, states).values
 
         def begin(target: Target) -> Iterator[Attempt]:
             for start in best_starts(task, target, overlaps):
-                projectors = [projector_of(solution.state) for solution in target.found]
+                projectors = projectors_of(target.found)
                 deflation = replace(Deflation.for_start(task, target, start), projectors=projectors)
                 yield ansatz_attempt(
                     task, ansatz, target, start, deflation, cost_of, self.optimizer, review
@@ -349,16 +339,18 @@ class ProjectedVQE(Solver):
 
 
 class _Projectors:
-    """Gives each state's truncated projector, and measures it only once."""
+    """Gives the states' truncated projectors, each measured only once; none without strings."""
 
-    def __init__(self, evaluator: Evaluator, strings: PauliSum) -> None:
+    def __init__(self, evaluator: Evaluator, strings: PauliSum | None) -> None:
         self._evaluator, self._strings = evaluator, strings
         self._measured: dict[State, PauliSum] = {}
 
-    def __call__(self, state: State) -> PauliSum:
-        if state not in self._measured:
+    def __call__(self, found: Sequence[Solution[Any]]) -> list[PauliSum]:
+        if self._strings is None:
+            return []
+        for state in (each.state for each in found if each.state not in self._measured):
             self._measured[state] = truncated_projector(self._evaluator, state, self._strings)
-        return self._measured[state]
+        return [self._measured[each.state] for each in found]
 
     @property
     def are_exact(self) -> bool:
@@ -389,14 +381,18 @@ def _deflated_levels(task: Task, ansatz: Program, bounds: Bounds, found: Solutio
 
 
 def _cost(task: Task, deflation: Deflation) -> Cost:
+    if not deflation.projectors:
+        return deflated_cost(task.hamiltonian, deflation.states, deflation.betas, deflation.spin)
     effective = projected_hamiltonian(task.hamiltonian, deflation.projectors, -deflation.betas)
     return Cost.linear([(1.0, effective), *spin_terms(deflation.spin)])
 
 
-def _projection_strings(task: Task, projection: Projection) -> PauliSum:
-    """The Pauli strings that projectors are cut down to, each with coefficient 1."""
-    width, limit = task.hamiltonian.num_qubits, QUBIT_LIMITS[projection]
-    if width > limit:
+def _projection_strings(task: Task, projection: Projection) -> PauliSum | None:
+    """The strings that projectors are cut down to, each with coefficient 1; None for overlaps."""
+    width = task.hamiltonian.num_qubits
+    if width > (limit := _MAX_QUBITS.get(projection, width)):
+        if projection == "full":
+            return None
         raise InputError(f"projection={projection!r} takes up to {limit} qubits, not {width}")
     # A string with a coefficient of 0 is one of the operator's too, so read them as given.
     given = as_sparse_pauli_op(task.given_operator, "operator").paulis
@@ -414,13 +410,12 @@ def _with_covariance_checked(
     found, projectors = deflation.found, deflation.projectors
     lift = noise = missed = 0.0
     if found:
-        measured = task.evaluator.expectations([solution.ket], projectors)[0].real
-        lifts = Estimates(measured.rows @ deflation.betas)
+        lifts = Estimates(deflation.overlaps(task, solution.state).rows @ deflation.betas)
         lift, noise = (
             float(lifts.values),
             _STANDARD_ERRORS * float(lifts.stds + solution.energy.stds),
         )
-        missed = max(map(_missed_share, projectors))
+        missed = max(map(_missed_share, projectors), default=0.0)
     allowed = np.sqrt(task.tolerance) / _SPREAD_DIVISOR + noise
     is_out_of_order = any(earlier.eigenvalue > solution.eigenvalue + allowed for earlier in found)
     doubt = None

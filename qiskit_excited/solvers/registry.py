@@ -46,7 +46,7 @@ METHODS = {
     "adapt-vqd": Method(".adapt_vqd:AdaptVQD", grows_circuits=True),
     "vqd": Method(".vqd:VQD"),
     "ssvqe": Method(".ssvqe:SSVQE", single_state_variants=("two-stage", "kth")),
-    # The parity mapper saves two qubits, which brings the full projection within reach.
+    # The parity mapper saves two qubits, and so fifteen of every sixteen strings.
     "projected": Method(".projected:ProjectedVQE", mapper="parity"),
     "qeom": Method(".response.qeom:QEOM"),
     "qse": Method(".response.qse:QSE"),

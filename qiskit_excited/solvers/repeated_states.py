@@ -27,8 +27,9 @@ def with_repeats_flagged(task: Task, solutions: Solutions) -> Solutions:
     Where overlaps would take a job, only a ket that is made just as another one is shows.
     """
     kets = [solution.ket for solution in solutions]
-    overlaps = task.strategy.if_free(lambda: _overlap_matrix(task, kets))
-    if overlaps is None:
+    if task.is_simulated:
+        overlaps = _overlap_matrix(task, kets)
+    else:
         overlaps = np.array([[_are_alike(bra, ket) for ket in kets] for bra in kets], dtype=float)
     checked = list(solutions)
     distinct: list[int] = []

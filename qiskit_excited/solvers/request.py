@@ -12,7 +12,7 @@ from typing import Any, Self
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from qiskit_excited.core.checks import check_choice, check_dimension, warn_unused
+from qiskit_excited.core.checks import check_choice, check_dimension, check_state_count, warn_unused
 from qiskit_excited.core.errors import (
     STOPS,
     ConvergenceWarning,
@@ -31,6 +31,7 @@ from qiskit_excited.solvers.noise_doubts import KNOWN_BEFORE_SHOTS, doubt_messag
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.solvers.selection import selected_result
+from qiskit_excited.solvers.sqd.file_orbitals import in_orbitals_of_samples
 
 # VQD's ways to measure overlaps and costs, which would put shot noise into a simulator's training.
 _OPTIONS_FOR_SHOTS = (
@@ -41,11 +42,12 @@ _OPTIONS_FOR_SHOTS = (
     "transpiler",
     "transpiler_options",
 )
-# Where qEOM or QSE is further off than this, in hartree, it gets the next of these excitations, for
-# as long as the space has at most this many determinants.
+# Where qEOM or QSE flags a state, or is further off than this for a device, in hartree, it gets the
+# next of these excitations, for as long as the space has at most this many determinants:
+# on the simulator, and for a device.
 _MAX_METHOD_ERROR = 2e-4
 _MORE_EXCITATIONS = ("sdt", "sdtq")
-_MAX_DETERMINANTS_FOR_MORE = 400
+_MAX_DETERMINANTS_FOR_MORE = (1300, 400)
 # In hartree^2. Unlike an energy's, a gradient's error is of first order in the state's. Beyond
 # this many determinants, circuits do not always reach the first value, so the second has to do.
 _VARIANCES_FOR_GRADIENTS = (1e-10, 1e-6)
@@ -57,7 +59,8 @@ class MethodRequest:
     """A method's name and class, which states it is to find, and with what.
 
     Attributes:
-        adds_excitations: Whether qEOM or QSE may go beyond singles and doubles, to be accurate.
+        adds_excitations: Whether qEOM or QSE adds excitations to be accurate, and not only to
+            mend a flagged state.
         for_gradients: Whether nuclear gradients are wanted, which need tighter convergence.
     """
 
@@ -101,10 +104,7 @@ class MethodRequest:
         if self.train == "device":
             return replace(self, target_error=None)
         options = {name: v for name, v in self.options.items() if name not in _OPTIONS_FOR_SHOTS}
-        can_add = self.takes("excitations") and "excitations" not in options
-        return replace(
-            self, estimator=None, sampler=None, options=options, adds_excitations=can_add
-        )
+        return replace(self, estimator=None, sampler=None, options=options, adds_excitations=True)
 
     def with_gradients(self, num_determinants: int) -> Self:
         """The request for states that are to have nuclear gradients."""
@@ -221,6 +221,9 @@ class MethodRequest:
     def system(self, problem: Any) -> ElectronicSystem:
         """The problem under the mapper asked for, or else the one that suits the run."""
         particles, num_orbitals = checked_shape(problem)
+        check_state_count(self.k)
+        if self.only_samples:
+            problem = in_orbitals_of_samples(problem, self.options)
         check_size(num_orbitals, particles, is_sparse=self.only_samples)
         mapper = self.ground_state_mapper if self.mapper is None else self.mapper
         if mapper is None and not self.has_own_circuit:
@@ -236,7 +239,11 @@ class MethodRequest:
     ) -> ExcitedStatesResult:
         """Run the method on a system of electrons."""
         check_dimension(self.k, system.num_determinants)
-        if self.adds_excitations and system.num_determinants <= _MAX_DETERMINANTS_FOR_MORE:
+        is_open = self.takes("excitations") and "excitations" not in self.options
+        has_own_ground = bool(self.options.keys() & {"ansatz", "ground_state_solver"})
+        mends_flags = self.primitives.is_exact and not has_own_ground
+        may_add = is_open and (self.adds_excitations or mends_flags)
+        if may_add and system.num_determinants <= _MAX_DETERMINANTS_FOR_MORE[self.adds_excitations]:
             return self._with_enough_excitations(system, warm)
         solver = self.solver_type.from_problem(
             system,  # type: ignore[arg-type]  # so that the mapping is not made twice
@@ -260,7 +267,7 @@ class MethodRequest:
 
         def solved(excitations: str) -> ExcitedStatesResult:
             options = {**self.options, "excitations": excitations}
-            return replace(self, options=options, adds_excitations=False).solve_system(system, warm)
+            return replace(self, options=options).solve_system(system, warm)
 
         for excitations in earlier:
             try:
@@ -271,7 +278,8 @@ class MethodRequest:
                 continue
             is_whole = result.converged.all() and len(result.doubts) == self.k
             errors = [0.0] if result.method_errors is None else result.method_errors
-            if result.stopped or (is_whole and max(errors) < _MAX_METHOD_ERROR):
+            is_accurate = not self.adds_excitations or max(errors) < _MAX_METHOD_ERROR
+            if result.stopped or (is_whole and is_accurate):
                 for warning in caught:
                     warnings.warn(warning.message, stacklevel=2)
                 return result

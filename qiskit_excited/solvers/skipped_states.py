@@ -47,23 +47,21 @@ def default_method_levels(task: Task) -> np.ndarray | None:
     system, offset = task.system, _constant_added(task)
     if system is None or offset is None or system.num_determinants > _MAX_DETERMINANTS:
         return None
+    if not task.is_simulated:
+        return None
     k, multiplicity, irrep = task.selection
-
-    def search() -> np.ndarray:
-        if not task.warm.searches:  # the last solve's check still holds
-            return np.full(min(k or _MAX_STATES, _MAX_STATES), np.inf)
-        # The response methods reach the symmetries that tapering removes, so the bounds must too.
-        whole = system if task.encoding is system.encoding else ElectronicSystem(system.problem)
-        space = whole.space(1, multiplicity, irrep, quietly=True)
-        count = min(k or _MAX_STATES, _MAX_STATES, space.dimension)
-        solver = METHODS["adapt-vqd"].load()(k=count, tolerance=_LOOSE_TOLERANCE, seed=0)
-        solver._system, solver._space = whole, space
-        found = solver._solve(solver._prepare(whole.hamiltonian.to_qiskit()))
-        if found.stopped:
-            raise KeyboardInterrupt
-        return np.asarray(found.eigenvalues[np.logical_and.accumulate(found.converged)]) + offset
-
-    return task.strategy.if_free(search)
+    if not task.warm.searches:  # the last solve's check still holds
+        return np.full(min(k or _MAX_STATES, _MAX_STATES), np.inf)
+    # The response methods reach the symmetries that tapering removes, so the bounds must too.
+    whole = system if task.encoding is system.encoding else ElectronicSystem(system.problem)
+    space = whole.space(1, multiplicity, irrep, quietly=True)
+    count = min(k or _MAX_STATES, _MAX_STATES, space.dimension)
+    solver = METHODS["adapt-vqd"].load()(k=count, tolerance=_LOOSE_TOLERANCE, seed=0)
+    solver._system, solver._space = whole, space
+    found = solver._solve(solver._prepare(whole.hamiltonian.to_qiskit()))
+    if found.stopped:
+        raise KeyboardInterrupt
+    return np.asarray(found.eigenvalues[np.logical_and.accumulate(found.converged)]) + offset
 
 
 def csf_levels(task: Task) -> np.ndarray:
@@ -85,7 +83,7 @@ def with_ranks_checked(
 
     An eigenvalue lies within the square root of a state's variance, which is infinite if unknown.
     """
-    checked, unit = list(solutions), 1.0 if task.system else task.energy_scale
+    checked, unit = list(solutions), 1.0 if task.system else task.resolution
     accuracies = np.clip(np.sqrt(variances), _SAME_LEVEL * unit, CHEMICAL_ACCURACY * unit)
     for index, (solution, level) in enumerate(zip(solutions, levels, strict=False)):
         allowed = accuracies[index] + task.strategy.energy_bias(task.energy_scale)

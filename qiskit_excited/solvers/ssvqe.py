@@ -277,7 +277,7 @@ class SSVQE(Solver):
         width, given = task.hamiltonian.num_qubits, self.initial_states
         if given is not None and len(given := check_list("initial_states", given)) != self.k:
             raise InputError(f"initial_states must hold k = {self.k} states, not {len(given)}")
-        is_high = self.k - 1 >= 2 ** (width - 1) and not task.holds_electrons
+        is_high = self.k - 1 >= 2 ** (width - 1) and task.system is None
         if given is None and self.variant == "two-stage" and is_high:
             weights = -np.ones(2**width - self.k + 1)  # the k-th state is the lowest of the top few
         if len(ansatz.start.bits) > 1:

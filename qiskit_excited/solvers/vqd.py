@@ -137,7 +137,8 @@ def with_inverse(
     """
     if solution.inverse is not None:
         return solution
-    state, unreported = solution.state, replace(task, progress=Progress())
+    state, zero = solution.state, task.hamiltonian * 0  # an overlap has no unit of energy
+    unreported = replace(task, hamiltonian=zero, resolution=1.0, progress=Progress())
     best = unreported.minimize(_InverseObjective(task.evaluator, state), state.point, optimizer)
     return replace(solution, inverse=State(state.program, best.x))
 

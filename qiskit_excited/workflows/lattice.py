@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -21,14 +20,13 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.checks import check_dimension
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.all_fillings import AllFillings
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.mappers import named_mapper
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.lattice import Model, QubitModel, site_problem
-from qiskit_excited.solvers.projected import largest_projection
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.workflows.model_units import in_model_unit, scaled_request
 from qiskit_excited.workflows.properties import describe_without_filling
@@ -44,8 +42,6 @@ def solve_model(model: Model, request: Request) -> Outcome:
     """Run the request on a model, with its options and its outcome in the model's own unit."""
     if request.irrep is not None:
         raise InputError("irrep cannot be chosen: a lattice model has no symmetry labels")
-    for doubt in model.doubts:
-        warnings.warn(doubt, ExcitedStatesWarning, stacklevel=3)
     request = scaled_request(request, model.scale)
     if model.particles is None:
         outcome = _whole_operator(model, request)
@@ -86,7 +82,7 @@ def model_notes(model: Model | QubitModel) -> list[str]:
             "No filling was given, so this is the spectrum of the whole operator, with every "
             "number of electrons and every component of a multiplet. num_particles fixes a filling."
         )
-    return notes + _scale_notes(model.scale) + [f"{doubt}." for doubt in model.doubts]
+    return notes + _scale_notes(model.scale)
 
 
 def _scale_notes(scale: float) -> list[str]:
@@ -139,13 +135,11 @@ def _solved_bare(operator: SparsePauliOp, request: Request) -> ExcitedStatesResu
 
 def _with_defaults(request: Request, operator: SparsePauliOp) -> Request:
     """The request with what ``from_problem`` would have chosen for a molecule."""
-    defaults: dict[str, Any] = {}
-    if request.takes("ansatz"):
-        num_states = request.k if request.takes("weights") else 1  # SSVQE has one circuit for all
-        defaults["ansatz"] = _layered_ansatz(PauliSum.from_qiskit(operator), num_states)
-    if request.takes("projection"):
-        defaults["projection"] = largest_projection(operator.num_qubits)
-    return replace(request, options={**defaults, **request.options})
+    if not request.takes("ansatz"):
+        return request
+    num_states = request.k if request.takes("weights") else 1  # SSVQE has one circuit for all
+    ansatz = _layered_ansatz(PauliSum.from_qiskit(operator), num_states)
+    return replace(request, options={"ansatz": ansatz, **request.options})
 
 
 def _layered_ansatz(hamiltonian: PauliSum, num_states: int) -> QuantumCircuit:

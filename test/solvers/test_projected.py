@@ -9,8 +9,8 @@ from qiskit_aer.primitives import EstimatorV2
 from qiskit_algorithms.optimizers import L_BFGS_B
 from qiskit_nature.second_q.mappers import ParityMapper
 
-from qiskit_excited import ConvergenceWarning, InputError, ProjectedVQE, load_problem
-from test.helpers import Recording, chain, levels
+from qiskit_excited import ConvergenceWarning, InputError, ProjectedVQE, load_problem, solve
+from test.helpers import Recording, chain, full_ci_of, levels
 
 
 def parity_mapped_h2(length):
@@ -24,6 +24,7 @@ def two_qubit_h2(length):
 
 def projected(width, reps, estimator=None, **options):
     ansatz, optimizer = real_amplitudes(width, reps=reps), L_BFGS_B(ftol=1e-14)
+    options.setdefault("projection", "covariant")
     return ProjectedVQE(estimator, ansatz, optimizer, seed=1, **options)
 
 
@@ -98,8 +99,26 @@ def test_the_error_grows_with_the_perturbation_of_a_diagonal_operator():
     assert errors[0] < 1e-6 < errors[1] < errors[2]
 
 
+def test_beyond_eight_qubits_the_full_projection_skips_no_state():
+    fields = [("Z", [qubit], 1 + qubit / 4) for qubit in range(9)]
+    operator = SparsePauliOp.from_sparse_list([*fields, ("X", [0], 0.5), ("X", [1], 0.5)], 9)
+    result = ProjectedVQE(None, real_amplitudes(9, reps=0), None, k=2, seed=0, restarts=5)
+    np.testing.assert_allclose(
+        result.compute_eigenvalues(operator).eigenvalues, levels(operator)[:2], atol=1e-6
+    )
+
+
+@pytest.mark.slow
+def test_six_triplets_of_oxygen():
+    problem = load_problem("O 0 0 0; O 0 0 1.167", spin=0, active_space=(8, 6))
+    energies, multiplicities = map(np.array, full_ci_of(problem, 24))
+    spectrum = solve(problem, 6, method="projected", multiplicity=3)
+    np.testing.assert_allclose(spectrum.energies, energies[multiplicities == 3][:6], atol=1e-5)
+    assert all(state.converged and state.checked for state in spectrum.states)
+
+
 def test_limits_are_stated():
-    with pytest.raises(InputError, match="'full' takes up to 8 qubits"):
-        projected(9, 1, projection="full").compute_eigenvalues(SparsePauliOp("Z" * 9))
+    with pytest.raises(InputError, match="'diagonal' takes up to 16 qubits"):
+        projected(17, 1, projection="diagonal").compute_eigenvalues(SparsePauliOp("Z" * 17))
     with pytest.raises(InputError, match="projection must be one of"):
         projected(2, 1, projection="none").compute_eigenvalues(SparsePauliOp("ZZ"))

@@ -1,5 +1,7 @@
 """A method that cannot reach a lower state either finds a way to it, or says so."""
 
+import warnings
+
 import numpy as np
 import pytest
 from pyscf import fci
@@ -40,24 +42,36 @@ def test_a_state_that_the_covariant_projector_hides_is_detected():
     assert assert_right_or_flagged(spectrum, exact("lih", 3), 1e-5).tolist() == [True, True, False]
 
 
-@pytest.mark.filterwarnings("ignore:state . did not converge")
-def test_where_no_second_search_is_free_the_projected_method_says_that_it_cannot_tell():
-    solver = ProjectedVQE(EstimatorV2(), real_amplitudes(2, reps=1), None, k=2, seed=0)
+@pytest.mark.parametrize("is_too_large", [False, True])
+def test_a_truncated_projection_on_primitives_is_checked_by_simulation(is_too_large, monkeypatch):
+    if is_too_large:
+        monkeypatch.setattr("qiskit_excited.search.task._MAX_SIMULATED", 1)
+    ansatz = real_amplitudes(2, reps=1)
+    solver = ProjectedVQE(EstimatorV2(), ansatz, None, projection="covariant", seed=0)
     operator = SparsePauliOp(["ZI", "IZ", "ZZ", "XX"], [1, 0.6, 0.1, 0.05])
-    with pytest.warns(ConvergenceWarning, match="a skipped state cannot be detected"):
+    with warnings.catch_warnings(action="ignore"):
         result = solver.compute_eigenvalues(operator)
     assert result.eigenvalues[0] == pytest.approx(levels(operator)[0], abs=1e-6)
+    assert list(result.checked) == [not is_too_large] * 2
+    assert result.variances is None
 
 
-@pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(8))
-def test_with_the_default_projection_a_bare_operators_states_are_right_or_flagged(seed):
+def test_the_default_projection_finds_every_state_of_a_bare_operator(seed):
     strings = ["ZI", "IZ", "ZZ", "XX", "XI"][seed % 3 :][:3]
     operator = SparsePauliOp(strings[::-1], np.random.default_rng(seed).normal(size=3))
-    result = ProjectedVQE(None, real_amplitudes(2), None, k=3, seed=0).compute_eigenvalues(operator)
-    is_right = np.abs(result.eigenvalues - levels(operator)[:3]) < 5e-3
-    assert is_right[0]
-    assert (is_right | ~result.converged).all()
+    result = ProjectedVQE(None, real_amplitudes(2), None, k=4, seed=0).compute_eigenvalues(operator)
+    np.testing.assert_allclose(result.eigenvalues, levels(operator), atol=1e-6)
+
+
+def test_a_variance_that_is_too_dear_to_measure_is_simulated(monkeypatch):
+    monkeypatch.setattr("qiskit_excited.evaluation.primitives.evaluator._MAX_VARIANCE_PRODUCTS", 0)
+    with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+        poor = solve(molecule("h4"), 1, estimator=EstimatorV2(), max_gates=1)
+    good = solve(molecule("h2"), 1, estimator=EstimatorV2())
+    for spectrum in (poor, good):
+        assert spectrum.states[0].checked
+        assert spectrum.states[0].variance is None
 
 
 @pytest.mark.parametrize("estimator", [None, EstimatorV2()])

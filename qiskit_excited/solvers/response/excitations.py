@@ -22,7 +22,7 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import State
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.excitations import Excitation, reference_excitations
+from qiskit_excited.fermions.excitations import Excitation, reference_excitations, spin_partners
 from qiskit_excited.fermions.symmetry import label_of, odd_modes
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.ground_state import Ground
@@ -46,6 +46,7 @@ class Manifold:
         num_removed: How many excitations tapering took away.
         num_spare: How many more there are than one determinant has. Those of a CSF's several
             determinants may well depend on each other.
+        is_open_shell: Whether its reference has unpaired electrons, in restricted orbitals.
     """
 
     ground: State
@@ -54,6 +55,7 @@ class Manifold:
     ground_label: int | None = None
     num_removed: int = 0
     num_spare: int = 0
+    is_open_shell: bool = False
 
 
 def excitation_manifold(
@@ -92,22 +94,25 @@ def excitation_manifold(
         read = partial(_read_operator, encoding, task.read_operator)
         task = replace(task, hamiltonian=hamiltonian, encoding=encoding, read_operator=read)
         lowest = [*range(particles[0]), *range(size, size + particles[1])]
+        has_spin = system is not None and system.has_restricted_orbitals
+        references = ground.determinants or [lowest]
         first, *others = (
-            _listed_excitations(excitations, size, particles, occupied)
-            for occupied in ground.determinants or [lowest]
+            _listed_excitations(excitations, size, particles, occupied, has_spin=has_spin)
+            for occupied in references
         )
         spare = {e: None for listed in others for e in listed if e not in first}
         manifold = _electronic_manifold(task, state, encoding, labels, [*first, *spare])
-        manifold = replace(manifold, num_spare=len(spare))
+        is_open = 2 * len({mode % size for mode in references[0]}) > len(references[0])
+        manifold = replace(manifold, num_spare=len(spare), is_open_shell=has_spin and is_open)
     if k is not None and k > (reached := len(manifold.operators) + 1):
         raise InputError(f"k asks for {k} states, but the excitations reach only {reached}")
     return task, manifold
 
 
 def _listed_excitations(
-    wanted: Any, size: int, particles: tuple[int, int], occupied: list[int]
+    wanted: Any, size: int, particles: tuple[int, int], occupied: list[int], *, has_spin: bool
 ) -> list[Excitation]:
-    """Excitations in any form that qiskit-nature's ``UCC`` takes."""
+    """Excitations in any form that qiskit-nature's ``UCC`` takes. Ranks are spin-complete."""
     if callable(wanted):
         listed = wanted(num_spatial_orbitals=size, num_particles=particles)
         excitations = [Excitation(tuple(emptied), tuple(filled)) for emptied, filled in listed]
@@ -119,7 +124,8 @@ def _listed_excitations(
     ranks: list[Any] = [_RANKS.get(rank, rank) for rank in listed]
     if not ranks or not all(isinstance(rank, Integral) and int(rank) > 0 for rank in ranks):
         raise InputError(f"excitations must be like 'sd', 2, [1, 2] or a function, not {wanted!r}")
-    return [e for rank in ranks for e in reference_excitations(occupied, size, int(rank))]
+    found = [e for rank in ranks for e in reference_excitations(occupied, size, int(rank))]
+    return found + spin_partners(found, occupied, size) if has_spin else found
 
 
 def _electronic_manifold(

@@ -138,8 +138,9 @@ def _adaptive(
 ) -> Generator[Snapshot, None, Ground]:
     """Grow from single determinants where a block has them, since they suit qEOM best."""
     space = system.space(k=1, quietly=True).for_operator(task.hamiltonian)
-    tight = pool_tolerance(space, task.hamiltonian)
-    growing = replace(task, tolerance=task.strategy.select(exact=tight, sampled=task.tolerance))
+    tight = pool_tolerance(space, space.num_qubits, space.energy_scale)
+    tolerance = task.strategy.select(exact=tight, sampled=task.tolerance)
+    growing = replace(task, tolerance=tolerance, is_rough=False)
     num_references = min(_NUM_REFERENCES, task.strategy.num_starts)
     offered = (start for block in space.blocks for start in _determinants_of(block))
     ceiling = min((start.energy for start in offered), default=np.inf) + _CSF_WINDOW
@@ -164,13 +165,13 @@ def _adaptive(
     # In one search, a high-spin state that converges at once would cut short the slow descent from
     # a determinant, whose state may end lower.
     found: Solutions = ()
-    for references in (_determinants_of, csfs_of) if task.holds_electrons else (_determinants_of,):
+    for references in (_determinants_of, csfs_of):
         for solutions in search(growing, space, 1, partial(begin, references)):
             task.keep(solutions)
             found = (lowest := min((*found, *solutions), key=rank),)
             yield Snapshot(task, found)
     state = lowest.state
-    if task.strategy.refines(len(state.point)) or (optimizer is not None and task.holds_electrons):
+    if task.strategy.refines(len(state.point)) or optimizer is not None:
         state = _optimized(task, state, optimizer, None).state
     determinants, electrons = _determinants(system, state.program), float(sum(system.particles))
     return Ground(state, determinants, None, lowest.doubt, lowest, electrons)

@@ -49,6 +49,7 @@ from qiskit_excited.solvers.response.roots import (
     reported_roots,
     response_result,
 )
+from qiskit_excited.solvers.response.spin import with_pure_spins
 
 Variant = Literal["standard", "self-consistent", "tda"]
 
@@ -134,7 +135,17 @@ def qeom_roots(
         makers = [partial(excited_state, evaluator, ground, block) for block in blocks]
     kept = [slice(None if has_y else len(block)) for block in blocks]
     pairs = [matrices[:, part, part] for matrices, part in zip(measured, kept, strict=True)]
-    solved = [generalized_eigh(pair[0], pair[1], tol) for pair in pairs]
+
+    def matrix_of(i: int, simulator: Evaluator, operator: PauliSum) -> np.ndarray:
+        if is_rotated:
+            return np.asarray(simulator.transitions(rotated[i], [operator]).values[0])
+        (matrices,) = qeom_matrices(simulator, ground, operator, [blocks[i]])
+        return np.asarray(matrices.values[0, kept[i], kept[i]])
+
+    solved = [
+        with_pure_spins(task, manifold, generalized_eigh(p[0], p[1], tol), partial(matrix_of, i))
+        for i, p in enumerate(pairs)
+    ]
     if error.energy:
         ground_energy = ground_energy.widened(error.energy, task.rng)
     if not is_rotated:  # those roots feel the ground state's error only to second order
@@ -221,7 +232,7 @@ class QEOM(NatureInterface, Solver):
     def _prepare(self, operator: BaseOperator) -> Task:
         self._check_settings()
         primitives = Primitives(self.estimator)
-        return self._task(operator, primitives, default_tolerance=lambda _: BREAKDOWN_VARIANCE)
+        return self._task(operator, primitives, default_tolerance=lambda *_: BREAKDOWN_VARIANCE)
 
     def _solve(self, task: Task) -> QEOMResult:
         return response_result(self._find_states(task))

@@ -36,6 +36,7 @@ from qiskit_excited.solvers.response.roots import (
     reported_roots,
     response_result,
 )
+from qiskit_excited.solvers.response.spin import with_pure_spins
 
 
 def qse_matrices(
@@ -48,6 +49,12 @@ def qse_matrices(
     kets = [Applied(operator, ground) for operator in basis]
     identity = PauliSum.identity(hamiltonian.num_qubits)
     return evaluator.transitions(kets, [hamiltonian, identity], final=True)
+
+
+def _matrix(
+    ground: State, basis: Sequence[PauliSum], evaluator: Evaluator, operator: PauliSum
+) -> np.ndarray:
+    return np.asarray(qse_matrices(evaluator, ground, operator, basis).values[0])
 
 
 def expanded_state(ground: State, basis: Sequence[PauliSum], vector: np.ndarray) -> Applied:
@@ -67,6 +74,7 @@ def qse_roots(task: Task, manifold: Manifold, tol: float) -> tuple[list[Root], R
         basis = [operators[i] for i in indices]
         pair = qse_matrices(task.evaluator, ground, task.hamiltonian, basis)
         found = generalized_eigh(pair[0], pair[1], tol)
+        found = with_pure_spins(task, manifold, found, partial(_matrix, ground, basis))
         for j, vector in enumerate(found.vectors):
             state = partial(expanded_state, ground, basis, vector)
             roots.append(Root(found.values[j], label, state))
@@ -143,7 +151,7 @@ class QSE(NatureInterface, Solver):
     def _prepare(self, operator: BaseOperator) -> Task:
         self._check_settings()
         primitives = Primitives(self.estimator)
-        return self._task(operator, primitives, default_tolerance=lambda _: BREAKDOWN_VARIANCE)
+        return self._task(operator, primitives, default_tolerance=lambda *_: BREAKDOWN_VARIANCE)
 
     def _solve(self, task: Task) -> QEOMResult:
         return response_result(self._find_states(task))

@@ -21,6 +21,7 @@ from qiskit_excited.solvers.findings import judged_findings, until_stopped
 from qiskit_excited.solvers.response.excitations import Manifold
 from qiskit_excited.solvers.response.ground_state import Ground
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot
+from qiskit_excited.solvers.response.spin import spin_doubt
 from qiskit_excited.solvers.skipped_states import searched_levels
 from qiskit_excited.solvers.states import spin_operator
 
@@ -104,15 +105,11 @@ def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
     """
     last, stopped = until_stopped(progress)
     task = last.task
-
-    def variances(kets: Sequence[Ket]) -> Estimates | None:
-        return task.variances(kets, final=True) if task.strategy.verifies_states else None
-
     findings = judged_findings(
         task,
         last.solutions,
         stopped,
-        variances=variances,
+        variances=partial(task.variances, final=True),
         remeasure=partial(_with_method_errors, task),
         levels=searched_levels,
     )
@@ -170,6 +167,8 @@ def _selected(
             if abs(np.sqrt(max(1 + 4 * s_squared, 0)) - multiplicity) > 1:
                 continue  # possible multiplicities lie 2 apart, so another one is nearer
         doubt = ground.doubt or root.doubt
+        if not doubt and (manifold.is_open_shell or task.is_simulated):
+            doubt = spin_doubt(task, ket)
         record = RootRecord(equations, root.label, rank)
         yield Solution(ket, root.energy, record, doubt, block, num_electrons=ground.num_electrons)
 

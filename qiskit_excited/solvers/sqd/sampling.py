@@ -11,7 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_excited.core.bits import gather_bits
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.bit_strings import BitStringSource
@@ -62,7 +62,9 @@ def sampled(
     """The user's samples, those of the user's circuits, both, or else those of our circuits."""
     system = task.system
     is_users = given is not None or given_circuits is not None
-    order = _outside_order(system, warns=is_users) if system else range(task.hamiltonian.num_qubits)
+    order = (
+        _outside_order(system, is_users=is_users) if system else range(task.hamiltonian.num_qubits)
+    )
     parts = [] if given is None else [read_samples(given, len(order))]
     circuits, kind = [], None
     if given_circuits is not None:
@@ -91,16 +93,15 @@ def sampled(
     return Sampling(samples, order, circuits, record)
 
 
-def _outside_order(system: ElectronicSystem, *, warns: bool) -> list[int]:
+def _outside_order(system: ElectronicSystem, *, is_users: bool) -> list[int]:
     """Loading an FCIDUMP sorts its orbitals, which whoever measured elsewhere cannot have known."""
     info, size = orbital_info(system.problem), system.num_orbitals
     in_file = info.file_order if info else None
-    if in_file == () and warns:
-        warnings.warn(
-            "the FCIDUMP's orbitals are not those of Hartree-Fock, and were replaced by them, so "
-            "bit strings that were measured in the file's own orbitals will be misread",
-            ExcitedStatesWarning,
-            stacklevel=2,
+    if in_file == () and is_users:
+        raise InputError(
+            "samples and circuits count an FCIDUMP's own orbitals, but this problem is in the "
+            "Hartree-Fock orbitals that replaced them; use solve with all of the file's orbitals, "
+            "and with no active space"
         )
     return [place + offset for offset in (0, size) for place in in_file or range(size)]
 

@@ -18,6 +18,7 @@ from qiskit_excited.core.checks import (
     check_dimension,
     check_flag,
     check_positive,
+    check_state_count,
     warn_unused,
 )
 from qiskit_excited.core.errors import (
@@ -176,7 +177,8 @@ class SQD(Solver):
             "on SQD, which needs a sampler", estimator=estimator is not None and sampler is None
         )
         system = system_of(problem, mapper, is_sparse=True)
-        system.select(multiplicity, irrep)
+        check_state_count(check_count("k", k))
+        system.check_dimension(k, multiplicity, irrep)
         system.warn_of_tapering()
         return cls(sampler, k=k, seed=seed, **options)._select(system, multiplicity, irrep)
 
@@ -238,7 +240,7 @@ class SQD(Solver):
     def _screened(self, task: Task, rng: np.random.Generator) -> tuple[Wanted, Screened]:
         if (system := task.system) is None:
             check_dimension(self.k, 2**task.hamiltonian.num_qubits)
-            qubits = QubitSpace(task.hamiltonian, task.energy_scale)
+            qubits = QubitSpace(task.hamiltonian, task.resolution)
             return Wanted(qubits, self.k), screen_operator(qubits, self.k, rng)
         if (offset := task.hamiltonian.offset_from(system.hamiltonian)) is None:
             raise InputError(
@@ -246,7 +248,7 @@ class SQD(Solver):
                 "works on the problem's integrals; for another, make it without from_problem"
             )
         blocks = system.select(self._multiplicity, self._irrep)
-        check_dimension(self.k, sum(block.dimension for block in blocks))
+        system.check_dimension(self.k, self._multiplicity, self._irrep)
         space = ProductSpace(system, blocks, offset)
         return Wanted(space, self.k, self._multiplicity), screen_molecule(system, blocks, self.k)
 

@@ -283,9 +283,20 @@ def test_bit_strings_count_an_fcidumps_orbitals_as_the_file_does(tmp_path):
     spectrum = sqd(load_problem(path), 1, samples={"10101010": 9}, grow=False)
     assert spectrum.energies[0] == pytest.approx(mean_field.e_tot, abs=1e-8)
     assert spectrum.result.counts == {"10101010": 9}
-    fcidump.from_mo(mean_field.mol, path, lo.orth_ao(mean_field.mol, "lowdin"))
-    with pytest.warns(ExcitedStatesWarning, match="were replaced by them"):
-        sqd(load_problem(path), 1, samples={"10101010": 9})
+
+
+def test_bit_strings_keep_an_fcidumps_orbitals_that_loading_would_replace(tmp_path):
+    mean_field, path = hartree_fock(chain(4, 1.0)), str(tmp_path / "h4.fcidump")
+    sites = lo.orth_ao(mean_field.mol, "lowdin")
+    fcidump.from_mo(mean_field.mol, path, sites)
+    problem, samples = load_problem(path), {"01010101": 9}
+    determinant = mean_field.energy_tot(2 * sites[:, [0, 2]] @ sites[:, [0, 2]].T)
+    spectrum = sqd(problem, 1, samples=samples, grow=False, tolerance=9)
+    assert spectrum.energies[0] == pytest.approx(determinant, abs=1e-8)
+    grown = sqd(problem, 3, samples=samples)
+    np.testing.assert_allclose(grown.energies, full_ci(chain(4, 1.0), 3)[0], atol=1e-7)
+    with pytest.raises(InputError, match="replaced them"):
+        sqd(load_problem(path, active_space=(2, 2)), 1, samples={"0101": 9})
 
 
 def test_samples_without_the_right_electrons_are_repaired_with_a_warning():
