@@ -43,7 +43,6 @@ class Model:
         scale: The power of ten that is nearest to its largest coupling between sites. The solvers'
             tolerances and penalties suit gaps of about 1, and a model may come in any unit.
         particles: The numbers of up and down electrons, if they are fixed.
-        doubts: Why the operator may not be the one that the user meant.
     """
 
     name: str
@@ -51,7 +50,6 @@ class Model:
     operator: FermionicOp | SpinOp
     scale: float
     particles: tuple[int, int] | None
-    doubts: tuple[str, ...]
 
     @property
     def has_spin_orbitals(self) -> bool:
@@ -106,7 +104,7 @@ def read_model(problem: LatticeModelProblem, num_particles: Any = None) -> Model
     name, num_sites = type(problem.hamiltonian).__name__, problem.hamiltonian.lattice.num_nodes
     if not num_sites:
         raise InputError("the lattice has no sites")
-    operator = problem.hamiltonian.second_q_op()
+    operator = _operator_of(problem.hamiltonian)
     if not isinstance(operator, FermionicOp | SpinOp):
         raise InputError(f"{name} gives a {type(operator).__name__}, not a FermionicOp or SpinOp")
     if operator.is_parameterized():
@@ -122,9 +120,8 @@ def read_model(problem: LatticeModelProblem, num_particles: Any = None) -> Model
         raise InputError(f"num_particles needs a model of electrons, and {name} is one of spins")
     particles = None if num_particles is None else _up_and_down(num_particles, num_sites)
     scale = _scale(operator, max(operator.register_length // num_sites, 1))
-    doubts = tuple(_unused_settings(problem.hamiltonian))
     scaled = cast(FermionicOp | SpinOp, operator / scale)
-    model = Model(name, num_sites, scaled, scale, particles, doubts)
+    model = Model(name, num_sites, scaled, scale, particles)
     check_hermitian(name, PauliSum.from_qiskit(model.on_qubits(model.default_mapper)))
     return model
 
@@ -211,22 +208,23 @@ def _scale(operator: FermionicOp | SpinOp, modes_per_site: int) -> float:
     return 10.0 ** round(np.log10(max(*couplings or [largest], _MIN_SCALE * largest)))
 
 
-def _unused_settings(model: LatticeModel) -> list[str]:
-    """A warning for each setting that qiskit-nature silently leaves out of the model's operator."""
-    if not isinstance(model, HeisenbergModel):
-        return []
-    edges, doubts = model.lattice.weighted_edge_list, []
-    has_loop = {site for site, other, _ in edges if site == other}
-    if any(model.ext_magnetic_field) and len(has_loop) < model.lattice.num_nodes:
-        doubts.append(
-            f"HeisenbergModel applies its field only to sites with a self-loop, which are "
-            f"{len(has_loop)} of {model.lattice.num_nodes}; lattice.uniform_parameters adds them"
-        )
-    if any(weight != 1 for site, other, weight in edges if site != other):
-        doubts.append(
-            "HeisenbergModel ignores the weights of the lattice's edges, and gives each edge the "
-            "same coupling_constants"
-        )
-    if any(c and np.isclose(c, 0) for c in (*model.coupling_constants, *model.ext_magnetic_field)):
-        doubts.append("HeisenbergModel drops couplings and fields below 1e-8; use a smaller unit")
-    return doubts
+def _operator_of(model: LatticeModel) -> Any:
+    """The model's operator, with all that qiskit-nature leaves out of a ``HeisenbergModel``'s.
+
+    That is the edges' weights, the field on sites with no self-loop, and any term below 1e-8.
+    """
+    if type(model).second_q_op is not HeisenbergModel.second_q_op:
+        return model.second_q_op()
+    lattice, heisenberg = model.lattice, cast(HeisenbergModel, model)
+    terms = {
+        f"{axis}_{site} {axis}_{other}": weight * coupling
+        for site, other, weight in lattice.weighted_edge_list
+        for axis, coupling in zip("XYZ", heisenberg.coupling_constants, strict=False)
+        if site != other and coupling
+    } | {
+        f"{axis}_{site}": field
+        for site in range(lattice.num_nodes)
+        for axis, field in zip("XYZ", heisenberg.ext_magnetic_field, strict=False)
+        if field
+    }
+    return SpinOp(terms, num_spins=lattice.num_nodes)

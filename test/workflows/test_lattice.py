@@ -285,18 +285,22 @@ def test_tables_plots_and_files_keep_the_models_unit(model, filling, columns, tm
     np.testing.assert_allclose(stored.eigenvalues, spectrum.energies)
 
 
-@pytest.mark.parametrize(
-    ("lattice", "settings", "message"),
-    [
-        (Lattice.from_nodes_and_edges(2, [(0, 1, 1.0)]), {"ext_magnetic_field": (0, 0, 1)}, "loop"),
-        (LineLattice(2, edge_parameter=2.0), {}, "ignores the weights"),
-        (LineLattice(2), {"coupling_constants": (1, 1, 1e-9)}, "below 1e-8"),
-    ],
-)
-def test_what_the_heisenberg_model_leaves_out_is_said(lattice, settings, message):
-    with pytest.warns(ExcitedStatesWarning, match=message):
-        spectrum = solve(LatticeModelProblem(HeisenbergModel(lattice, **settings)), 1)
-    assert message in " ".join(str(spectrum).split())
+@pytest.mark.parametrize("unit", [1.0, 1e-10])
+def test_a_heisenberg_model_keeps_its_field_weights_and_small_couplings(unit):
+    edges, couplings, field = [(0, 1, 1.0), (1, 2, 0.4)], np.array([1, 1, 0.5]), (0.2, 0, 0.3)
+
+    def spin(matrix, site):
+        return reduce(np.kron, [matrix / 2 if each == site else np.eye(2) for each in range(3)])
+
+    matrix = sum(
+        sum(weight * coupling * spin(axis, i) @ spin(axis, j) for i, j, weight in edges)
+        + sum(along * spin(axis, site) for site in range(3))
+        for axis, coupling, along in zip((X, Y, Z), couplings, field, strict=True)
+    )
+    lattice = Lattice.from_nodes_and_edges(3, edges)
+    model = HeisenbergModel(lattice, tuple(unit * couplings), tuple(unit * np.array(field)))
+    energies = solve(LatticeModelProblem(model), 3).energies / unit
+    np.testing.assert_allclose(energies, np.linalg.eigvalsh(matrix)[:3], atol=1e-6)
 
 
 def test_a_model_that_is_zero():
