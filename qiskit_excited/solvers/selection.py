@@ -111,7 +111,14 @@ def joined_results(
 ) -> ExcitedStatesResult:
     """The states of one noiseless run, and then some that another found for the same system."""
     one, other = findings_behind(first), findings_behind(second)
-    states = cast(KetStates, one.states).joined(cast(KetStates, other.states), indices)
+    added, picked = other.states, list(indices)
+    summaries = [added.summaries[index] for index in indices]
+    while isinstance(added, SelectedStates):
+        added, picked = added._states, added._picked(picked)
+    joined = cast(KetStates, one.states).joined(cast(KetStates, added), picked)
+    states = SelectedStates(
+        joined, range(len(joined.summaries)), summaries=[*one.states.summaries, *summaries]
+    )
     solutions = (*one.solutions, *(other.solutions[index] for index in indices if other.solutions))
     evaluations = one.num_evaluations + other.num_evaluations
     return _result_like(
