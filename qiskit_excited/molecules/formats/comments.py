@@ -124,7 +124,9 @@ def _with_pair(geometry: Geometry, comment: Line) -> Geometry:
 
 def _spelled_out(comment: Line, *, has_gold: bool) -> str:
     """The plain comment, with every form of a setting written as ``key=value``."""
-    text = _BOTH_KEYS.sub(r"charge=\1 multiplicity=\2", _plain(comment))
+    # Words in quotes are the value of some key of extended xyz, and hold no setting.
+    text = _plain(Line("", re.sub(r'="\w+ [^"]*"', "=text", comment.text[:_LONGEST_COMMENT])))
+    text = _BOTH_KEYS.sub(r"charge=\1 multiplicity=\2", text)
     if not (has_gold and text == "au"):
         text = re.sub(rf"(^|^in |{_COORDINATES})au\b(?=$|[,;])", r"\1bohr", text)
     # Of a comment that names both units, one is prose.
@@ -161,6 +163,7 @@ def _with_settings(geometry: Geometry, comment: Line) -> Geometry:
         if value is not None:
             mark = {"is_unit_stated": True} if setting["unit"] else {"stated_at": comment.location}
             geometry = replace(geometry, **{option: value, **mark})
+    text = _plain(comment)
     if re.search(r"\blattice ?=", text) and not re.search(r"\bpbc ?= ?(f\w*,? ?){3}", text):
         geometry = geometry.with_unused(f"the periodic cell ({comment.location})")
     return geometry
@@ -171,9 +174,11 @@ def _value(geometry: Geometry, setting: re.Match[str]) -> Any:
     word, text = setting["value"], setting.string
     before = " ".join(text[: setting.start()].split()[-1:])
     follows_word = re.fullmatch(r"[a-z]+\d*", before) is not None
-    if follows_word and _OTHER_QUANTITY.fullmatch(before):
+    if _OTHER_QUANTITY.fullmatch(before.removesuffix(":")):
         return None
     if setting["unit"]:
+        if before == "from":
+            return None
         if word in ("nm", "pm"):
             raise InputError("is not supported, only angstrom and bohr")
         is_of_energy = word == "au" and setting["unit"][0] == "u" and _OTHER_QUANTITY.search(text)
@@ -187,10 +192,11 @@ def _value(geometry: Geometry, setting: re.Match[str]) -> Any:
         if follows_word or setting["spin"] or word in ("neutral", "none"):
             return None
         raise InputError("is not a possible whole number")
-    if setting["charge"] and number and _names_an_atom(before.strip(",:"), geometry):
+    is_local = re.match("(?: e)? on ", text[setting.end() :])
+    if setting["charge"] and number and (is_local or _names_an_atom(before, geometry)):
         if _OTHER_QUANTITY.search(text):
             return None
-        raise InputError(f"may belong to {quoted(before.strip(',:'))} alone or to the molecule")
+        raise InputError("may belong to one atom or to the molecule")
     return int(number) - bool(setting["multiplicity"])
 
 
@@ -211,7 +217,7 @@ def _names_an_atom(word: str, geometry: Geometry) -> bool:
     from pyscf.data.elements import ATOMIC_NAMES
 
     names = (*geometry.symbols, *(ATOMIC_NAMES[number] for number in geometry.atomic_numbers))
-    return len(set(geometry.symbols)) > 1 and word.rstrip("0123456789").capitalize() in names
+    return len(set(geometry.symbols)) > 1 and word.rstrip("0123456789,:").capitalize() in names
 
 
 def _inherited(geometry: Geometry, earlier: Geometry) -> Geometry:
@@ -228,11 +234,18 @@ def _inherited(geometry: Geometry, earlier: Geometry) -> Geometry:
 def _doubts(geometry: Geometry, comment: Line) -> Iterator[Note]:
     """Where prose may have been meant as a setting."""
     text = _plain(comment)
-    named = re.fullmatch(r"(?:\S+ )?(\S+) (charge [+-]?[1-9]|mult\w* [3-9])(,? mult\w* \d)?", text)
-    if named and not (_OTHER_QUANTITY.search(text) or _names_an_atom(named[1], geometry)):
-        option = "charge" if named[2].startswith("charge") else "spin"
+    said = re.search(r"(.*?)\b(charge [+-]?[1-9]|mult\w* [3-9])(?!\.?\d| on )(.*)", text)
+    before = said[1].split() if said else []
+    if said and not (
+        _OTHER_QUANTITY.search(text) or _names_an_atom("".join(before[-1:]), geometry)
+    ):
+        option = "charge" if said[2].startswith("charge") else "spin"
+        # It stands by itself if no sentence leads up to it, or if only a name does.
+        is_apart = re.search("(?:^|[,;:] )(?:total |net )?$", said[1])
+        is_alone = is_apart or (len(before) <= 2 and re.fullmatch(r"(,? mult\w* \d)?", said[3]))
         if getattr(geometry, option) is None:
-            yield _question(comment, f"{quoted(named[2])} may be a setting or a remark", option)
+            doubt = f"{quoted(said[2])} may be a setting or a remark"
+            yield _question(comment, doubt, option, is_required=bool(is_alone))
     for option, words in _STATE_WORDS.items():
         if getattr(geometry, option) is None and (word := words.search(text)):
             doubt = f"{quoted(word[0])} is prose, and sets no {option}"

@@ -6,6 +6,7 @@ import pytest
 from pyscf import gto, scf
 
 from qiskit_excited import ExcitedStatesWarning, InputError, MoleculeDriver, load_problem
+from qiskit_excited.molecules.formats.source import read_source
 from test.molecules.formats.reading import assert_is_water, read, read_frames
 from test.molecules.formats.samples import ROWS
 
@@ -98,8 +99,10 @@ def test_a_plain_unit_is_read(comment, write):
         "O charge=-1 (Mulliken)",
         "oxygen charge=-0.83",
         "Mulliken charge=-1",
-        "optimised at charge 1 and then neutralised",
-        "ring multiplicity 3 in the crystal",
+        "Mulliken: charge=-1 on O",
+        "formal charge -1 on O",
+        "converted from units=bohr",
+        'name="O charge=-1 site"',
         "0 1 water",
     ],
 )
@@ -109,7 +112,7 @@ def test_other_words_and_numbers_change_nothing(comment, write):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_no_sentence_changes_the_molecule(seed, write):
+def test_no_sentence_changes_the_molecule(seed):
     words = [
         "charge",
         "-1",
@@ -131,14 +134,16 @@ def test_no_sentence_changes_the_molecule(seed, write):
     rng = random.Random(seed)
     for _ in range(100):
         sentence = f"this was the {' '.join(rng.choices(words, k=4))} of our run"
-        assert state_of(read(write(xyz(sentence)))[0]) == (None, None, "angstrom"), sentence
+        (geometry,) = read_source(xyz(sentence)).content
+        assert state_of(geometry) == (None, None, "angstrom"), sentence
 
 
 @pytest.mark.parametrize(
     ("option", "comments"),
     [
         ({"charge": 0}, ["cation", "H2O+", "H₂O⁺", "water (+1)", "q=1", "ionised", "1 1", "0 2"]),
-        ({"spin": 0}, ["triplet water"]),
+        ({"charge": 0}, ["optimised at charge 1 and then neutralised"]),
+        ({"spin": 0}, ["triplet water", "ring multiplicity 3 in the crystal"]),
     ],
 )
 def test_a_word_for_another_state_is_said_until_an_option_settles_it(option, comments, write):
@@ -158,6 +163,9 @@ def test_a_word_for_another_state_is_said_until_an_option_settles_it(option, com
         ("charge=1e308", "charge", 0),
         ("oxygen charge=-1", "charge", 0),
         ("water charge 1", "charge", 1),
+        ("net charge 1 (doublet)", "charge", 1),
+        ("the optimised water ion, charge 1, mult 2", "charge", 1),
+        ("the charge: 1 e on oxygen", "charge", 0),
         ("1 2 water", "charge", 1),
         ("spin=1", "spin", 2),
         ("mult=3 uhf=0", "spin", 2),

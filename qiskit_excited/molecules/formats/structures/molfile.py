@@ -57,19 +57,19 @@ def _read_record(lines: Sequence[Line]) -> Geometry:
     if "V3000" not in head.text and head.text[:3].strip().isdecimal():
         check_atom_count(count := int(head.text[:3]), head.location)
         body[:count] = atom_lines = [checked_columns(line, 0, 10) for line in body[:count]]
-    molecule = parsed("MolFromMolBlock", [*header, head, *body], strictParsing=False)
-    geometry = as_geometry(molecule, atom_lines or [head] * molecule.GetNumAtoms())
-    geometry = replace(geometry, comment=header[0].text.strip())
-    if _is_drawing(molecule, geometry, header[1].text):
-        raise InputError(
-            f"{header[1].location}: this is a flat 2D drawing, not a 3D geometry; generate 3D "
-            "coordinates first, for example with 'obabel --gen3d' or RDKit, or give an xyz file"
-        )
-    singlets = len(_SINGLET.findall("\n".join(line.text for line in body)))
-    geometry = _with_radicals(geometry, molecule, singlets)
-    if molecule.GetNumBonds() or len(geometry.symbols) == 1:
-        return _with_valences(geometry, molecule)
-    return checked_without_bonds(geometry)
+    with parsed("MolFromMolBlock", [*header, head, *body], strictParsing=False) as molecule:
+        geometry = as_geometry(molecule, atom_lines or [head] * molecule.GetNumAtoms())
+        geometry = replace(geometry, comment=header[0].text.strip())
+        if _is_drawing(molecule, geometry, header[1].text):
+            raise InputError(
+                f"{header[1].location}: this is a flat 2D drawing; generate 3D coordinates "
+                "first, for example with 'obabel --gen3d' or RDKit, or give an xyz file"
+            )
+        singlets = len(_SINGLET.findall("\n".join(line.text for line in body)))
+        geometry = _with_radicals(geometry, molecule, singlets)
+        if molecule.GetNumBonds() or len(geometry.symbols) == 1:
+            return _with_valences(geometry, molecule)
+        return checked_without_bonds(geometry)
 
 
 def _is_drawing(molecule: Any, geometry: Geometry, program_line: str) -> bool:
@@ -96,13 +96,12 @@ def _with_radicals(geometry: Geometry, molecule: Any, singlets: int) -> Geometry
 
 def _with_valences(geometry: Geometry, molecule: Any) -> Geometry:
     """The geometry with the hydrogens that RDKit would add to its non-metals."""
-    from rdkit import Chem, rdBase
+    from rdkit import Chem
 
-    with rdBase.BlockLogs():
-        molecule.UpdatePropertyCache(strict=False)
-        # CO and ozone are often written without their pair of formal charges. One atom then has a
-        # bond too many, and its neighbour one too few.
-        problems = Chem.DetectChemistryProblems(molecule)
+    molecule.UpdatePropertyCache(strict=False)
+    # CO and ozone are often written without their pair of formal charges. One atom then has a
+    # bond too many, and its neighbour one too few.
+    problems = Chem.DetectChemistryProblems(molecule)
     paired = sum(problem.GetType() == "AtomValenceException" for problem in problems)
     missing = [atom.GetTotalNumHs() * is_covalent(atom.GetSymbol()) for atom in molecule.GetAtoms()]
     if sum(missing) <= paired:

@@ -52,7 +52,8 @@ def _with_element(line: Line) -> Line:
 
 
 def _read_model(lines: Sequence[Line]) -> Geometry:
-    kept, left_out = [], []
+    kept: list[Line] = []
+    left_out: list[Line] = []
     first: dict[str, str] = {}
     for line in lines:
         line = _with_element(checked_columns(Line(line.location, line.text.lstrip()), 30, 8))
@@ -60,7 +61,7 @@ def _read_model(lines: Sequence[Line]) -> Geometry:
         is_first = not alternative or first.setdefault(residue, alternative) == alternative
         (kept if is_first else left_out).append(line)
         check_atom_count(len(kept), line.location)
-    # With flavour 1, RDKit itself leaves out no atom.
-    molecule = parsed("MolFromPDBBlock", kept, flavor=True, proximityBonding=False)
     unused = [f"the alternative positions ({line.location})" for line in left_out[:1]]
-    return checked_without_bonds(as_geometry(molecule, kept)).with_unused(*unused)
+    # With flavour 1, RDKit itself leaves out no atom.
+    with parsed("MolFromPDBBlock", kept, flavor=True, proximityBonding=False) as molecule:
+        return checked_without_bonds(as_geometry(molecule, kept)).with_unused(*unused)

@@ -1,7 +1,8 @@
 """What mol and PDB files share: RDKit reads them, and its molecule becomes a geometry."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -35,24 +36,26 @@ def checked_columns(line: Line, start: int, width: int) -> Line:
     return Line(line.location, text)
 
 
-def parsed(reader: str, lines: Sequence[Line], **options: bool) -> Any:
-    """The molecule as it is written, by the RDKit function of this name."""
+@contextmanager
+def parsed(reader: str, lines: Sequence[Line], **options: bool) -> Iterator[Any]:
+    """The molecule as written, by RDKit's function of this name, whose errors become ours."""
     from rdkit import Chem, rdBase
 
+    refusal = InputError(
+        f"{lines[0].location}: RDKit reads no molecule from here to {lines[-1].location}; "
+        "check its counts, elements, bonds and columns, or give an xyz file"
+    )
     # RDKit counts columns in bytes.
     block = "".join(line.text.rstrip() + "\n" for line in lines).encode("ascii", "replace")
     with rdBase.BlockLogs():
         try:
             molecule = getattr(Chem, reader)(block, sanitize=False, removeHs=False, **options)
-        except (RuntimeError, ValueError, OverflowError, IndexError):
-            molecule = None
-    if molecule is None or not molecule.GetNumAtoms():
-        raise InputError(
-            f"{lines[0].location}: RDKit reads no molecule from here to {lines[-1].location}; "
-            "check its counts, elements and columns, or give an xyz file"
-        )
-    check_atom_count(molecule.GetNumAtoms(), lines[0].location)
-    return molecule
+            if molecule is None or not molecule.GetNumAtoms():
+                raise refusal
+            check_atom_count(molecule.GetNumAtoms(), lines[0].location)
+            yield molecule
+        except (RuntimeError, ValueError, OverflowError, IndexError) as error:
+            raise error if isinstance(error, InputError) else refusal from None
 
 
 def as_geometry(molecule: Any, lines: Sequence[Line]) -> Geometry:
