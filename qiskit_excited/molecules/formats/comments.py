@@ -38,9 +38,11 @@ _BOTH_KEYS = re.compile(r"\bcharge(?: ?[,/&] ?| and )mult\w* ?[=:]? ?([+-]?\d+)[
 _PAIR = re.compile(r"(?:xyz )?([+-]?\d)[ ,;]+([1-9])(?:[ ,;]+([a-z]\D*))?")
 _NAME = re.compile(r"[^ ,;:(]+(?: [^ ,;:(]+)? ?[,;:(]|\S+ (?=coordinates )")
 # After these words, a charge is not the molecule's and a unit not that of the coordinates.
+_POPULATION = re.compile(
+    r"\b(?:partial|mulliken|atomic|nuclear|point|r?esp|nbo|npa|hirshfeld|effective|fragment)\b"
+)
 _OTHER_QUANTITY = re.compile(
-    r"\b(?:partial|mulliken|lowdin|atomic|nuclear|point|r?esp|nbo|npa|hirshfeld|effective|fragment"
-    r"|max|e|energy|energies|forces?|dipole|time|gradients?)\b"
+    rf"{_POPULATION.pattern}|\b(?:max|e|energy|energies|forces?|dipole|time|gradients?)\b"
 )
 _WRITTEN = {
     "charge": "a whole 'charge='",
@@ -194,7 +196,7 @@ def _value(geometry: Geometry, setting: re.Match[str]) -> Any:
         raise InputError("is not a possible whole number")
     is_local = re.match("(?: e)? on ", text[setting.end() :])
     if setting["charge"] and number and (is_local or _names_an_atom(before, geometry)):
-        if _OTHER_QUANTITY.search(text):
+        if _POPULATION.search(text):
             return None
         raise InputError("may belong to one atom or to the molecule")
     return int(number) - bool(setting["multiplicity"])
@@ -236,9 +238,7 @@ def _doubts(geometry: Geometry, comment: Line) -> Iterator[Note]:
     text = _plain(comment)
     said = re.search(r"(.*?)\b(charge [+-]?[1-9]|mult\w* [3-9])(?!\.?\d| on )(.*)", text)
     before = said[1].split() if said else []
-    if said and not (
-        _OTHER_QUANTITY.search(text) or _names_an_atom("".join(before[-1:]), geometry)
-    ):
+    if said and not (_POPULATION.search(text) or _names_an_atom("".join(before[-1:]), geometry)):
         option = "charge" if said[2].startswith("charge") else "spin"
         # It stands by itself if no sentence leads up to it, or if only a name does.
         is_apart = re.search("(?:^|[,;:] )(?:total |net )?$", said[1])

@@ -166,6 +166,7 @@ def test_a_word_for_another_state_is_said_until_an_option_settles_it(option, com
         ("net charge 1 (doublet)", "charge", 1),
         ("the optimised water ion, charge 1, mult 2", "charge", 1),
         ("the charge: 1 e on oxygen", "charge", 0),
+        ("charge 1, E=-75.6", "charge", 1),
         ("1 2 water", "charge", 1),
         ("spin=1", "spin", 2),
         ("mult=3 uhf=0", "spin", 2),
