@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from itertools import combinations
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.workflows.reports.files import check_writable, plot_format, real_path
-from qiskit_excited.workflows.reports.molden_files import check_molden_paths
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -159,46 +155,6 @@ class Request:
         )
         return min(DEFAULT_STATES, available)
 
-    def check_outputs(
-        self,
-        csv: str | None = None,
-        molden: str | None = None,
-        plot_growth: str | None = None,
-        **further: str | None,
-    ) -> None:
-        """Refuse, before any work, a path that cannot be written or that is used twice."""
-        named = {"--json": self.json, "--csv": csv, "--plot": self.plot, "--journal": self.journal}
-        named |= {"--plot-growth": plot_growth} | {f"--{n}": path for n, path in further.items()}
-        paths = {flag: path for flag, path in named.items() if path is not None}
-        if self.json == csv == STANDARD_OUTPUT:
-            raise InputError("--json and --csv cannot both write to standard output")
-        if self.journal == STANDARD_OUTPUT:
-            raise InputError("--journal needs a file")
-        for plot in self.plot, plot_growth:
-            if plot is not None:
-                plot_format(plot)
-        files = {flag: path for flag, path in paths.items() if path != STANDARD_OUTPUT}
-        if molden in ("", STANDARD_OUTPUT):
-            raise InputError("--molden needs a file name")
-        if molden is not None:
-            main, *others = map(str, check_molden_paths(molden, self.states or DEFAULT_STATES))
-            files |= {"--molden": main} | {f"--molden's {os.path.basename(p)}": p for p in others}
-        for flag, path in files.items():
-            if not path:
-                raise InputError(f"{flag} needs a file name")
-            check_writable(path)
-            for source in filter(None, (self.file, self.samples)):
-                if _is_same_file(path, source):
-                    raise InputError(f"{flag} would overwrite the input, {source}")
-        for first, second in combinations(files, 2):
-            if _is_same_file(files[first], files[second]):
-                raise InputError(f"{first} and {second} name the same file, {files[first]}")
-
     def _given(self, *names: str) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in names}
         return {name: v for name, v in values.items() if v is not None and v is not False}
-
-
-def _is_same_file(first: str, second: str) -> bool:
-    paths = real_path(first), real_path(second)
-    return paths[0] == paths[1] or (all(map(os.path.exists, paths)) and os.path.samefile(*paths))

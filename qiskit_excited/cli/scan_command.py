@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,18 +11,20 @@ import click
 from qiskit_excited.cli.device import (
     device_record,
     device_settings,
-    journal_of,
     opened_device,
     primitives_of,
     report_dry_run,
 )
-from qiskit_excited.cli.flags import Numbers, shared_flags
+from qiskit_excited.cli.flags import GroupedCommand, Numbers, shared_flags
 from qiskit_excited.cli.libraries import load_libraries
+from qiskit_excited.cli.outputs import Outputs
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.terminal import Progress, Status, print_message, print_result, progress_bar
-from qiskit_excited.core.errors import InputError, ShotBudgetError
+from qiskit_excited.cli.terminal import Progress, Status, print_message, progress_bar
+from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.core.progress import stages_reported_to
+from qiskit_excited.workflows.reports.file_kinds import Kind
 from qiskit_excited.workflows.reports.files import is_stream, json_text
+from qiskit_excited.workflows.reports.lock import sole_writer
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -33,14 +34,21 @@ if TYPE_CHECKING:
     from qiskit_excited.workflows.scans.result import Scan
 
 
-@click.command("scan", short_help="The lowest states along a series of geometries.")
+@click.command(
+    "scan", cls=GroupedCommand, short_help="The lowest states along a series of geometries."
+)
 @click.option(
     "--stretch",
     type=Numbers("I,J,FROM,TO,N", int, int, float, float, int),
-    help="Scan the bond between atoms I and J, counted from 1, over N lengths.",
+    help="Scan the bond between atoms I and J, counted from 1, over N lengths. "
+    "Default: the frames of FILE.",
 )
 @shared_flags
-@click.option("--csv", metavar="PATH", help="Write a row for each state; - is standard output.")
+@click.option(
+    "--csv",
+    metavar="PATH",
+    help="Write a row for each state; - is standard output. Default: no file.",
+)
 def scan_command(
     stretch: Stretch | None,
     csv: str | None,
@@ -48,66 +56,59 @@ def scan_command(
 ) -> int:
     """Follow the lowest states through the frames of FILE, or along a bond.
 
+    Without --basis it gives real curves: a diffuse basis, an automatic active space, optimised
+    orbitals and NEVPT2. With --basis it solves the model that the flags describe.
+
     With --json PATH, points are saved as they finish, and a rerun resumes from that file.
     """
     request = Request(**flags)
     request.refuse_together("workers", "scheduler", "backend")
-    request.check_outputs(csv)
+    outputs = Outputs(request, Kind.SCAN, csv=csv)
     if request.seed is None:
         request = replace(request, seed=0)  # else a rerun on a device would draw another seed
-    with progress_bar() as progress, request.executor() as executor:
-        result, status, device = _run_scan(request, stretch, executor, progress)
-    if device is not None:
-        if request.dry_run:
+    is_saved = request.json not in (None, STANDARD_OUTPUT) and not is_stream(str(request.json))
+    path = request.json if is_saved and not request.dry_run else None
+    with sole_writer(path):
+        with progress_bar() as progress, request.executor() as executor:
+            result, status, device = _run_scan(request, stretch, path, executor, progress)
+        if device is not None and request.dry_run:
             report_dry_run(request, device, csv)
             return status if result.stopped or result.failures else Status.DONE
-        result = replace(result, run={**result.run, "device": device_record(request, device)})
-    _report(request, result, csv)
-    return status
+        if device is not None and (device.usage.jobs or "device" not in result.run):
+            result = replace(result, run={**result.run, "device": device_record(request, device)})
+        return status if _write(outputs, result, verbose=request.verbose) else Status.FAILED
 
 
 def _run_scan(
-    request: Request, stretch: Stretch | None, executor: Executor | None, progress: Progress
+    request: Request,
+    stretch: Stretch | None,
+    path: str | None,
+    executor: Executor | None,
+    progress: Progress,
 ) -> tuple[Scan, Status, RuntimeDevice | None]:
     load_libraries()
-    from qiskit_excited.molecules.frames import load_problems
-    from qiskit_excited.molecules.geometry import unit_name
+    from qiskit_excited.workflows.scans.loading import solvable_frames
+    from qiskit_excited.workflows.scans.point import journal_id
     from qiskit_excited.workflows.scans.record import ScanRecord
     from qiskit_excited.workflows.scans.scan import (
         checked_frames,
-        checked_options,
+        options_for,
+        shared_options,
         solve_pending_points,
     )
 
-    loading = partial(progress, "Hartree-Fock")
-    frames = load_problems(
-        request.file, stretch=stretch, callback=loading, **request.molecule_options
-    )
-    if stretch is None and len(frames) == 1:
-        raise InputError("the input has one geometry; give --stretch I,J,FROM,TO,N, or use solve")
-    problems = [frame.problem for frame in frames if frame.problem is not None]
-    if not problems and frames[0].error:
-        raise frames[0].error
-    k = request.num_states(problems[0])
-    unit = unit_name(request.unit or "angstrom")
-    axis = f"Bond {stretch[0]}-{stretch[1]} ({unit})" if stretch else "Point"
-    checked = checked_options(k, request.exact, request.solver_options)
+    frames, axis = solvable_frames(
+        request.file, stretch, request.molecule_options, request.states, request.solver_options,
+        partial(progress, "Hartree-Fock"),
+    )  # fmt: skip
+    options = options_for(frames, request.solver_options)
+    k = request.num_states(next(frame.problem for frame in frames if frame.problem is not None))
+    checked = shared_options(frames, k, request.exact, options)
     if request.backend is not None:
         checked |= {"backend": request.backend, **device_settings(request)}
-    is_saved = request.json not in (None, STANDARD_OUTPUT) and not is_stream(str(request.json))
-    path = request.json if is_saved and not request.dry_run else None
+        if request.correction is None and request.train != "simulator" and "correction" in checked:
+            checked["correction"] = "automatic"  # which one is possible depends on the device
     record = ScanRecord(checked_frames(frames, None), axis, checked, path)
-    label: dict[str, Any] = {"states": k, "stretch": stretch}
-    journal = journal_of(request, **label)
-    if journal and request.journal is None and record.num_finished and not os.path.exists(journal):
-        # These points were paid for without this journal, so the rest get one of their own.
-        label["points"], journal = sorted(record.pending), None
-    if journal is not None:
-        record.start_over()  # a journal replays from its first job, without spending shots
-    elif record.num_finished:
-        print_message(
-            "note", f"{path} has {record.num_finished} of the {len(frames)} points already"
-        )
     num_done = 0
 
     def solving(done: int, total: int) -> None:
@@ -116,20 +117,24 @@ def _run_scan(
         progress("Solving points", done, total)
 
     def within_point(activity: str, *count: int | None) -> None:
-        progress(f"Point {num_done + 1} of {len(frames)}: {activity}", *count)
-
-    pending = [record.frames[index] for index in record.pending]
+        is_new = num_done < len(frames)
+        point = f"Point {num_done + 1} of {len(frames)}" if is_new else "Trying other orbitals"
+        progress(f"{point}: {activity}", *count)
 
     def rehearse(dry: RuntimeDevice) -> str | None:
         unsaved = ScanRecord(pending, axis, checked, None)
-        dry_options = request.solver_options | primitives_of(dry)
+        dry_options = options | primitives_of(dry)
         return solve_pending_points(unsaved, k, False, dry_options, None, None).stopped
 
     with (
-        opened_device(request, rehearse, **label) as device,
+        opened_device(request, rehearse, states=k, stretch=stretch) as device,
         stages_reported_to(within_point),
     ):
-        options = request.solver_options | primitives_of(device)
+        options |= primitives_of(device)
+        record.use_journal(journal_id(options))
+        pending = [record.frames[index] for index in record.pending]
+        if count := len(record.spectra):
+            print_message("note", f"{path} has {count} of the {len(frames)} points already")
         result = solve_pending_points(record, k, request.exact, options, executor, solving)
     return result, _status(result, record.stop), device
 
@@ -141,19 +146,13 @@ def _status(result: Scan, stop: BaseException | None) -> Status:
     return Status.DONE if is_complete else Status.NOT_CONVERGED
 
 
-def _report(request: Request, result: Scan, csv: str | None) -> None:
+def _write(outputs: Outputs, result: Scan, *, verbose: bool) -> bool:
     from qiskit_excited.workflows.reports.csv_files import scan_csv
     from qiskit_excited.workflows.scans.result import scan_document
 
-    try:
-        if request.json == STANDARD_OUTPUT:
-            print_result(json_text(scan_document(result)))
-        else:
-            print_result(scan_csv(result._as_curves()) if csv == STANDARD_OUTPUT else str(result))
-    finally:
-        if request.json not in (None, STANDARD_OUTPUT):
-            result.save(str(request.json))
-        if csv not in (None, STANDARD_OUTPUT):
-            result.save_csv(str(csv))
-        if request.plot is not None:
-            result.plot(request.plot)
+    return outputs.write(
+        partial(result.report, verbose=verbose),
+        json=lambda: json_text(scan_document(result)),
+        csv=lambda: scan_csv(result._as_curves()),
+        plot=result.plot,
+    )

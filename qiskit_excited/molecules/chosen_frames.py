@@ -14,7 +14,7 @@ from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.selection.avas import atomic_targets
 from qiskit_excited.molecules.selection.continuation import Reference
 from qiskit_excited.molecules.selection.named import AtomicLabels
-from qiskit_excited.molecules.selection.options import Screening, SpaceOptions
+from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.selection.projection import nearest_choice
 from qiskit_excited.molecules.selection.screening import main_part
 from qiskit_excited.molecules.selection.shared_space import Series, shared_space
@@ -36,8 +36,7 @@ def share_active_space(drivers: Mapping[int, MoleculeDriver], space: SpaceOption
     if isinstance(space.named, AtomicLabels):
         choices = _by_character(runs, references, space.named)
     else:
-        assert space.screening is not None
-        choices = _screened(runs, references, [index + 1 for index in drivers], space.screening)
+        choices = _screened(runs, references, [index + 1 for index in drivers])
     for run, reference, choice in zip(runs, references, choices, strict=True):
         run._keep(replace(reference, choice=choice))
         run._forget_integrals()
@@ -60,10 +59,7 @@ def _by_character(
 
 
 def _screened(
-    runs: list[MoleculeDriver],
-    references: list[Reference],
-    numbers: list[int],
-    screening: Screening,
+    runs: list[MoleculeDriver], references: list[Reference], numbers: list[int]
 ) -> list[Choice]:
     """The joined spaces of up to four screened frames, whose numbers count from 1."""
     keys = {}
@@ -81,11 +77,12 @@ def _screened(
         frame: main_part(runs[frame]._calc, orbitals[frame], choice, wanted, series.frozen)
         for frame, choice in keys.items()
     }
-    choices, short_of_room = shared_space(series, keys, main, screening.max_orbitals)
+    choices, short_of_room = shared_space(series, keys, main, runs[0]._chooser.room)
     for frame in short_of_room:
         _warn(
-            f"the low states of frame {numbers[frame]} need orbitals that do not fit in "
-            f"max_orbitals={screening.max_orbitals} beside those of the other frames; raise it"
+            f"the low states of frame {numbers[frame]} need orbitals that do not fit in the "
+            f"{len(choices[0].active)} active ones beside those of the other frames; raise "
+            "max_orbitals, or the size of active_space"
         )
     *earlier, final = (str(numbers[frame]) for frame in sorted(keys))
     description = f"{references[0].choice.description}, at frames {', '.join(earlier)} and {final}"

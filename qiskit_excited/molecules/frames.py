@@ -1,20 +1,27 @@
 """The problems of a series of geometries, for scans."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
-from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
+from qiskit_excited.core.errors import (
+    ExcitedStatesError,
+    InputError,
+    ProblemTooLargeError,
+    SCFError,
+)
 from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.chosen_frames import share_active_space
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
+from qiskit_excited.molecules.orbitals.active_space import core_orbitals, partition
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.selection.options import (
     DEFAULT_MAX_ORBITALS,
@@ -55,6 +62,18 @@ class Frame:
     error: ExcitedStatesError | None = None
 
 
+class FrameChecks(NamedTuple):
+    """Each raises an `InputError` for a molecule that a scan could solve at no geometry.
+
+    Attributes:
+        size: Takes the number of active orbitals and their electrons, if possible before an SCF.
+        problem: Takes the first problem.
+    """
+
+    size: Callable[[int, tuple[int, int]], object]
+    problem: Callable[[ElectronicStructureProblem], object]
+
+
 def load_problems(
     source: Source,
     *,
@@ -73,6 +92,7 @@ def load_problems(
     point_group: str | None = None,
     symmetry_tolerance: float | None = None,
     callback: Callable[[int, int], None] | None = None,
+    _checks: FrameChecks | None = None,
 ) -> list[Frame]:
     """Build a problem for each frame of a file, or for each length of a stretched bond.
 
@@ -95,7 +115,8 @@ def load_problems(
         active_orbitals: Indices, counts for each irrep or atomic labels, as in ``load_problem``.
             Indices and counts refer to the first frame.
         states: For ``"auto"``, how many states the orbitals are for, with the ground state.
-        max_orbitals: For ``"auto"``, the most orbitals to take.
+        max_orbitals: For ``"auto"``, the most orbitals to take. By default 8, and up to 10 if
+            the states' main orbitals need more.
         multiplicity: For ``"auto"``, 2S + 1 if only such states count.
         irrep: For ``"auto"``, the irrep if only such states count.
         freeze_core: Whether to freeze each atom's noble-gas core.
@@ -134,6 +155,10 @@ def load_problems(
         if len(points) > 1:
             raise InputError(f"a stretch starts from one geometry, not {len(points)} frames")
         points = stretched(prepared_for(stretch, geometries[0], given.unit or "angstrom"), stretch)
+    elif _checks and len(points) == 1:
+        raise InputError(
+            "the input has one geometry; give --stretch I,J,FROM,TO,N (stretch=), or use solve"
+        )
     notes = messages((geometry for _, geometry in points), given)
     warn_of(notes, parsed.file)
     wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
@@ -142,9 +167,15 @@ def load_problems(
     def new_driver(index: int) -> MoleculeDriver:
         return driver_for(points[index][1], basis=basis, **space.given, **wanted.given)
 
+    # One usable frame of each molecule.
+    usable = ((index, points[index][1]) for index in symmetries)
+    samples = {(each.symbols, each.charge, each.spin): index for index, each in usable}
+    if _checks and (space.size or not space.is_chosen):
+        _check_sizes(map(new_driver, samples.values()), space, _checks)
+    unchecked = _checks if len(samples) == 1 else None
     anchor = _anchor(new_driver, symmetries) if space.size and not space.is_chosen else 0
     done: dict[int, Frame] = {}
-    # The drivers of each molecule, if the size of its active space waits for all the SCFs.
+    # The drivers of each molecule, if its active space waits for all the SCFs.
     runs: list[dict[int, MoleculeDriver]] = []
 
     def finished(index: int, driver: MoleculeDriver) -> Frame:
@@ -161,7 +192,7 @@ def load_problems(
         molecule = (geometry.symbols, driver.charge, driver.spin)
         try:
             driver._run_scf(symmetry=symmetries.get(index), previous=latest.get(molecule))
-            if not space.size_can_vary:
+            if not (space.screening or space.size_can_vary):
                 done[index] = finished(index, driver)
             else:
                 runs += [] if molecule in latest else [{}]
@@ -172,6 +203,9 @@ def load_problems(
             done[index] = Frame(geometry.comment, coordinate, error=error.with_traceback(None))
         else:
             latest = {molecule: driver}
+            if unchecked:
+                _check_first(driver, done.get(index), unchecked)
+                unchecked = None
         if index == anchor:
             at_anchor = latest
         if index == len(points) - 1:
@@ -188,6 +222,35 @@ def load_problems(
     if isinstance(first, InputError) and all(str(frame.error) == str(first) for frame in frames):
         raise first
     return frames
+
+
+def _check_sizes(
+    drivers: Iterable[MoleculeDriver], space: SpaceOptions, checks: FrameChecks
+) -> None:
+    """Raise an error if each driver's active space is too large. None of them runs."""
+    refusal = None
+    for driver in drivers:
+        try:
+            molecule = driver._molecule_at(driver._geometry().bohr)
+            frozen = core_orbitals(molecule) * space.freeze_core
+            sizes = partition(molecule.nao, molecule.nelec, space.size, frozen)
+            checks.size(sizes.active, sizes.particles)
+            return
+        except ProblemTooLargeError as error:
+            refusal = refusal or error
+        except InputError:
+            continue  # its frames report it
+    if refusal:
+        raise refusal
+
+
+def _check_first(driver: MoleculeDriver, frame: Frame | None, checks: FrameChecks) -> None:
+    """Without a frame yet, the driver's own active space is the least that there will be."""
+    if frame is not None and frame.problem is not None:
+        checks.problem(frame.problem)
+    elif driver._reference is not None:
+        empty, single, filled = driver._reference.choice.counts
+        checks.size(empty + single + filled, (single + filled, filled))
 
 
 def _anchor(new_driver: Callable[[int], MoleculeDriver], symmetries: dict[int, Symmetry]) -> int:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -15,6 +16,7 @@ from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning,
 from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.workers.local import LocalWorkers
+from qiskit_excited.workers.relay import with_warnings
 
 Jobs = Mapping[int, Callable[[], Any]]
 Outcomes = Generator[tuple[int, Any], None, None]
@@ -46,15 +48,21 @@ def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
 
 
 def results(jobs: Sequence[Callable[[], Any]], executor: Executor | None) -> list[Any]:
-    """The values of jobs that are all needed, in their order. The first failure is raised."""
+    """The values of jobs that are all needed, in their order. The first failure is raised.
+
+    Their warnings are given here, wherever they ran.
+    """
     if executor is None:
         return [job() for job in jobs]
     values = {}
-    with closing(outcomes(dict(enumerate(jobs)), executor)) as finished:
-        for index, value in finished:
-            if isinstance(value, Exception):
-                raise value
-            values[index] = value
+    relayed = {index: partial(with_warnings, job) for index, job in enumerate(jobs)}
+    with closing(outcomes(relayed, executor)) as finished:
+        for index, outcome in finished:
+            if isinstance(outcome, Exception):
+                raise outcome
+            values[index], held = outcome
+            for warning in held:
+                warnings.warn(warning, stacklevel=2)
     return [values[index] for index in range(len(jobs))]
 
 

@@ -132,6 +132,7 @@ def _record(
             "converged": optimized.converged,
             "steps": optimized.steps,
             "averaged": averaged,
+            "mean_energy": optimized.mean_energy,
             "density_fitting": mean_field.is_fitted,
         }
         if total := sum(optimized.averaged.values()):

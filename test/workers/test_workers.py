@@ -4,6 +4,7 @@ import signal
 import socket
 import sys
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -13,7 +14,7 @@ import pytest
 from qiskit_excited import ExcitedStatesError, ExcitedStatesWarning, InputError, scan
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.molecules.frames import load_problems
-from qiskit_excited.workers.dispatch import dask_executor, outcomes
+from qiskit_excited.workers.dispatch import dask_executor, outcomes, results
 from qiskit_excited.workers.local import LocalWorkers
 
 
@@ -115,3 +116,22 @@ def test_a_dask_worker_killed_mid_scan_gives_the_serial_result(lih):
             result = scan(lih[0], 5, executor=executor, callback=kill_a_busy_worker)
         assert killed[0] not in client.nthreads()
     assert_same(result, lih[1])
+
+
+def test_the_warnings_of_needed_jobs_reach_the_caller():
+    job = partial(warnings.warn, "take care", ExcitedStatesWarning)
+    with LocalWorkers(1) as workers, pytest.warns(ExcitedStatesWarning, match="take care"):
+        assert results([job, partial(abs, -1)], workers) == [None, 1]
+
+
+@pytest.mark.slow
+def test_a_dask_workers_warnings_reach_the_caller(lih):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
+        dask_executor(cluster.scheduler_address) as executor,
+        pytest.warns(ExcitedStatesWarning, match="^target_error"),
+    ):
+        scan(lih[0][:2], 1, executor=executor, target_error=0.01)

@@ -39,6 +39,7 @@ class Progress:
 
     Attributes:
         best: Those orbitals, and the states' mean one-body density matrix in them.
+        mean_energy: That energy.
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """
 
@@ -47,7 +48,7 @@ class Progress:
         self.steps, self.has_settled = 0, False
         self.best: tuple[np.ndarray, np.ndarray] | None = None
         self.stopped: str | None = None
-        self._lowest = self._last_gain = np.inf
+        self.mean_energy = self._last_gain = np.inf
 
     def __call__(self, variables: dict[str, Any]) -> None:
         if variables["rota"] is not None:
@@ -59,8 +60,8 @@ class Progress:
         )
         if self.has_settled:
             variables["casscf"].max_cycle_macro = self.steps
-        if self.has_settled or variables["e_tot"] < self._lowest:
-            self._lowest = variables["e_tot"]
+        if self.has_settled or variables["e_tot"] < self.mean_energy:
+            self.mean_energy = variables["e_tot"]
             self.best = np.array(variables["mo"]), variables["casdm1"]
         self._last_gain = gain
         report_stage("Optimising orbitals", self.steps)

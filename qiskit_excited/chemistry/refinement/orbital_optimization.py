@@ -25,6 +25,7 @@ class Optimized:
         problem: The problem in the best orbitals that were reached.
         averaged: How many states of each block were averaged.
         stopped: Why it ended early (Ctrl-C, a shot budget), or None.
+        mean_energy: The mean total energy of those states, if any step was taken.
     """
 
     problem: ElectronicStructureProblem
@@ -32,6 +33,7 @@ class Optimized:
     steps: int
     converged: bool
     stopped: str | None = None
+    mean_energy: float | None = None
 
 
 def block_solver(request: MethodRequest, block: Block, count: int) -> Any:
@@ -75,9 +77,11 @@ def optimized(
         progress = run_casscf(
             mean_field, all_orbitals(info), solvers, noise, for_gradients=request.for_gradients
         )
+    energy = None
     if progress.best is not None:
+        energy = float(progress.mean_energy)
         core, active, empty = mean_field.natural(*progress.best)
         problem = molecular_problem(mean_field.exact, core, active, empty, info)
     return Optimized(
-        problem, averaged, progress.steps, bool(progress.has_settled), progress.stopped
+        problem, averaged, progress.steps, bool(progress.has_settled), progress.stopped, energy
     )

@@ -58,6 +58,15 @@ class Chooser:
         assert screening is not None
         return Wanted(screening.states, screening.multiplicity, screening.irrep, self.irrep_names)
 
+    @property
+    def room(self) -> Room:
+        """How many orbitals it may take for them."""
+        screening, size = self.options.screening, self.options.size
+        assert screening is not None
+        if size is not None:
+            return Room.exactly(*size, self.molecule.spin)
+        return Room(screening.max_orbitals, may_grow=is_default(screening.max_orbitals))
+
     def sizes(self, orbitals: int, occupations: np.ndarray | None = None) -> Partition:
         """The frozen and active counts; all count as active while any may still be chosen.
 
@@ -86,11 +95,8 @@ class Chooser:
     def choose(self, method: Any, orbitals: Orbitals) -> Choice:
         """Pick among ``orbitals``, whose integrals the SCF object ``method`` supplies."""
         sizes = self.sizes(len(orbitals.energies), orbitals.occupations)
-        if (screening := self.options.screening) is not None:
-            room = Room(screening.max_orbitals, may_grow=is_default(screening.max_orbitals))
-            if (size := self.options.size) is not None:
-                room = Room.exactly(*size, self.molecule.spin)
-            return choose_for_states(method, orbitals, self.wanted, room, self.frozen)
+        if self.options.screening is not None:
+            return choose_for_states(method, orbitals, self.wanted, self.room, self.frozen)
         match self.options.named:
             case Indices(indices):
                 return choice_of(orbitals, indices, f"by index: {', '.join(map(str, indices))}")

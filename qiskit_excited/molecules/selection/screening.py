@@ -24,7 +24,7 @@ _SPARE_WINDOW = 0.015
 _SPARE_SHARE = 0.3
 _MAX_SPARE_STATES = 4
 # The most orbitals that a default space takes. With more, an optimisation would run for hours.
-_MAX_MAIN_ORBITALS = 10
+MAX_MAIN_ORBITALS = 10
 # An orbital that the states empty by this much gets a partner.
 _HOLE_WEIGHT = 0.3
 # In hartree. A localised bond and its antibonding orbital have a larger exchange integral, and a
@@ -107,7 +107,7 @@ def _take_for(
 ) -> None:
     densities = np.cumsum([selection.density_of(state) for state in states], axis=0)
     if (room := selection.room).may_grow:
-        selection.room = Room(_MAX_MAIN_ORBITALS)
+        selection.room = Room(MAX_MAIN_ORBITALS)
     # Where room is short, it is better to serve the lower states whole than all of them in part.
     if (
         main := next((d for d in densities[::-1] if selection.fits(d, _MAIN_WEIGHT)), None)

@@ -17,7 +17,8 @@ from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.selection.projection import nearest_choice, projected, rotated_choice
-from qiskit_excited.molecules.selection.shell_selection import orbital_average
+from qiskit_excited.molecules.selection.screening import MAX_MAIN_ORBITALS
+from qiskit_excited.molecules.selection.shell_selection import Room, orbital_average
 
 # An orbital with this much weight in a space is one of that space's, in another shape. A carried
 # antibonding orbital keeps little more over a whole dissociation.
@@ -72,7 +73,7 @@ class Series:
 
 
 def shared_space(
-    series: Series, keys: Mapping[int, Choice], main: Mapping[int, Choice], max_orbitals: int
+    series: Series, keys: Mapping[int, Choice], main: Mapping[int, Choice], room: Room
 ) -> tuple[list[Choice], list[int]]:
     """The active space at every frame, and the key frames whose main orbitals did not fit.
 
@@ -80,7 +81,7 @@ def shared_space(
         series: The frames.
         keys: The choices at some frames, the most important first. The two ends are among them.
         main: The part of each that its states cannot do without. These get room first.
-        max_orbitals: The most orbitals in the joined space.
+        room: The most orbitals in the joined space, or exactly how many.
     """
     place, union = next(iter(main.items()))
     near = {frame: _near_the_gap(choice) for frame, choice in keys.items()}
@@ -88,17 +89,20 @@ def shared_space(
     for spaces, least, frame in product((main, near, keys), (_SAME_ORBITAL, _SAME_SHAPE), keys):
         there, place = series.followed(union, place, frame)[frame], frame
         lacking = _split(series, frame, there, spaces[frame], least)[1]
-        union, has_room = _joined(series, frame, there, lacking, spaces[frame], max_orbitals)
-        if not has_room and spaces is main and least == _SAME_ORBITAL:
+        is_essential = spaces is main and least == _SAME_ORBITAL
+        most = Room(MAX_MAIN_ORBITALS) if is_essential and room.may_grow else room
+        union, has_room = _joined(series, frame, there, lacking, spaces[frame], most)
+        if is_essential and not has_room:
             short_of_room.append(frame)
+    if room.counts is not None:  # what is left of it goes to one key frame's further orbitals
+        both = [_OWN_AMPLITUDE * series.rows(place, union), series.rows(place, keys[place])]
+        union = series.nearest(place, np.vstack(both), keys[place])
     last = len(series.orbitals) - 1
     everywhere = series.everywhere(union, place)
     # A bent molecule's orbital may be half of a shell where the molecule is linear.
     for frame in range(last + 1):
         there = everywhere[frame]
-        whole, _ = _joined(
-            series, frame, there, _rest_of_shells(series, frame, there), there, max_orbitals
-        )
+        whole, _ = _joined(series, frame, there, _rest_of_shells(series, frame, there), there, room)
         if len(whole.active) > len(union.active):
             union, everywhere = whole, series.everywhere(whole, frame)
     at_keys = {}
@@ -154,7 +158,7 @@ def _split(
 
 
 def _joined(
-    series: Series, frame: int, space: Choice, lacking: np.ndarray, own: Choice, max_orbitals: int
+    series: Series, frame: int, space: Choice, lacking: np.ndarray, own: Choice, room: Room
 ) -> tuple[Choice, bool]:
     """``space`` with as many whole shells of what it lacks as fit, and whether all did."""
     orbitals = series.orbitals[frame]
@@ -164,10 +168,10 @@ def _joined(
     rotation, weights = projected(orbitals, lacking, series.frozen)
     extra = rotated_choice(orbitals, rotation, np.flatnonzero(weights > 0.5), None)
     added, rows = extra.orbitals.take(extra.active), series.rows(frame, extra)
-    is_taken = np.zeros(len(rows), dtype=bool)
+    is_taken, occupations = np.zeros(len(rows), bool), space.orbitals.occupations[space.active]
     for index in np.argsort(-_importance(series, frame, own, rows), kind="stable"):
         shell = np.abs(added.energies - added.energies[index]) < SAME_SHELL_HARTREE
-        if len(space.active) + (is_taken | shell).sum() <= max_orbitals:
+        if room.holds(np.concatenate([occupations, added.occupations[is_taken | shell]])):
             is_taken |= shell
     rotation, weights = projected(
         orbitals, np.vstack([series.rows(frame, space), rows[is_taken]]), series.frozen

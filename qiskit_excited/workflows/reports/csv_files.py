@@ -48,7 +48,7 @@ def spectrum_csv(
 
 def scan_csv(curves: Curves) -> str:
     """A row for each state of each point, and one for each failed point."""
-    lowest = {point: state for point, rank, _, state in curves.states if not rank}
+    lowest = curves.ground_states
     rows = [
         {"point": point, "state": rank, "curve": curve} | _values(state, lowest[point])
         for point, rank, curve, state in curves.states

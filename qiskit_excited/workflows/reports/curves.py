@@ -31,6 +31,7 @@ class Curves:
         coordinate_name: The name of the coordinate.
         labels: The comment line of every point.
         failures: The error message of each failed point, by its index.
+        ground_states: The state from which each finished point's excitations count.
     """
 
     states: Sequence[StateOnCurve]
@@ -38,6 +39,18 @@ class Curves:
     coordinate_name: str
     labels: Sequence[str]
     failures: Mapping[int, str]
+    ground_states: Mapping[int, SpectrumState]
+
+    @property
+    def has_outside_ground(self) -> bool:
+        """Whether the multiplicity or irrep leaves the ground state out of the curves anywhere."""
+        lowest = ((point, state) for point, rank, _, state in self.states if not rank)
+        return any(state is not self.ground_states[point] for point, state in lowest)
+
+    @property
+    def zero(self) -> float:
+        """The lowest energy of the ground state, from which relative energies count."""
+        return min((state.energy for state in self.ground_states.values()), default=0.0)
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -95,16 +95,6 @@ def shared_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:
     return [str(note) for first in notes[:1] for note in first if all(note in n for n in notes)]
 
 
-def notes_of_points(runs: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The notes that a scan's points share, and after SQD how often its samples helped."""
-    records = [run["sampling"] for run in runs if isinstance(run.get("sampling"), dict)]
-    helped = sum(record.get("samples_helped") is True for record in records)
-    verdict = (
-        f"The samples beat random bit strings at {helped} of {counted(len(records), 'point')}."
-    )
-    return shared_notes(runs) + [verdict] * bool(records)
-
-
 def device_notes(run: Mapping[str, Any]) -> list[str]:
     """A line on what the run cost, if it ran on a device."""
     match run.get("device"):

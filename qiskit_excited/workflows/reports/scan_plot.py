@@ -1,11 +1,14 @@
 """The plot of a scan's potential energy curves."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.polynomial import Polynomial
 
+from qiskit_excited.core.units import EV_PER_HARTREE
 from qiskit_excited.workflows.reports.curves import Curves
 from qiskit_excited.workflows.reports.figures import (
     COLOURS,
@@ -61,6 +64,9 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
                 axes.errorbar(
                     x, energies[:, curve], stds[:, curve], fmt="none", ecolor=colour, capsize=3
                 )
+        if curves.has_outside_ground:
+            ground = [state.energy for state in curves.ground_states.values()]
+            axes.plot(x[list(curves.ground_states)], ground, c="0.4", lw=1.4, label="ground state")
         x_grid = np.broadcast_to(x[:, None], energies.shape)
         if np.isfinite(exact).any():
             axes.plot(x_grid.ravel(), exact.ravel(), "k.", ms=2, label="FCI")
@@ -74,6 +80,9 @@ def plot_scan(curves: Curves, title: str, path: PathLike | None) -> Figure:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set(xlabel=escaped(curves.coordinate_name), ylabel="Total energy (hartree)")
         axes.ticklabel_format(useOffset=False)
+        in_ev: Any = Polynomial([-curves.zero, 1]) * EV_PER_HARTREE
+        in_hartree: Any = Polynomial([curves.zero, 1 / EV_PER_HARTREE])
+        axes.secondary_yaxis("right", (in_ev, in_hartree)).set_ylabel("Relative energy (eV)")
         axes.grid(color="0.93")
         if num_entries := len(axes.get_legend_handles_labels()[0]):
             columns = math.ceil(num_entries / LEGEND_ROWS)

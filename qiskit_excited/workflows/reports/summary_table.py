@@ -39,7 +39,7 @@ def summary_table(
         errors = [number(state.error and state.error * scale, style) for state in rows]
         columns.append(Column("Error", "(mHa)" * is_hartree, errors))
     columns.append(Column("Status", "", [status_of(state) for state in rows], is_text=True))
-    notes = [*_total_energy(rows[0], is_hartree=is_hartree), *_work(run), *device_notes(run)]
+    notes = [*_total_energy(rows[0], is_hartree=is_hartree), *work_notes(run), *device_notes(run)]
     notes += map(str, run["cautions"] if isinstance(run.get("cautions"), list) else ())
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
@@ -94,7 +94,7 @@ def _total_energy(ground: SpectrumState, *, is_hartree: bool) -> Iterator[str]:
         yield f"The ground state is at {number(ground.energy, '.5f', ground.energy_std)} Ha{bias}."
 
 
-def _work(run: Mapping[str, Any]) -> Iterator[str]:
+def work_notes(run: Mapping[str, Any]) -> Iterator[str]:
     """Which work was classical, and what a device or the samples added."""
     records = {name: value for name, value in run.items() if isinstance(value, dict)}
     options, classical = records.get("options", {}), []

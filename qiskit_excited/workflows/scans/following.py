@@ -36,12 +36,15 @@ def follow(
     curve_of_label: dict[_Label, int] = {}
     previous: Spectrum | None = None
     previous_curves: tuple[int, ...] = ()
-    use_irreps = len({point.point_group for point in points if point is not None}) == 1
+    finished = [point for point in points if point is not None]
+    use_irreps = len({point.point_group for point in finished}) == 1
+    # The members of a degenerate level share their true term, whichever of them k has kept.
+    use_terms = all(state.term for point in finished for state in point.states)
     for point, weights in zip(points, overlaps, strict=True):
         if point is None:
             curves.append(())
             continue
-        labels = _labels(point, use_irreps)
+        labels = _labels(point, use_irreps, use_terms)
         if previous is None or weights is None:
             matched = {i: curve_of_label[x] for i, x in enumerate(labels) if x in curve_of_label}
         else:
@@ -57,9 +60,12 @@ def follow(
     return curves
 
 
-def _labels(point: Spectrum, use_irreps: bool) -> list[_Label]:
+def _labels(point: Spectrum, use_irreps: bool, use_terms: bool) -> list[_Label]:
     """Labels that stay the same along a scan if states of one spin and irrep never cross."""
-    terms = [(state.multiplicity, state.irrep if use_irreps else None) for state in point.states]
+    terms = [
+        (state.multiplicity, state.term if use_terms else state.irrep if use_irreps else None)
+        for state in point.states
+    ]
     return [(*term, terms[:index].count(term)) for index, term in enumerate(terms)]
 
 

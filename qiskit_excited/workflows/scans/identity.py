@@ -5,20 +5,28 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import xor
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.evaluation.devices import backend_name
+from qiskit_excited.chemistry.ground_state import is_within
+from qiskit_excited.core.orbitals import Block, orbital_info
+from qiskit_excited.evaluation.devices import backend_name, default_precision
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.workflows.reports.files import json_text
+from qiskit_excited.workflows.spectrum import Spectrum
 
 # Two runs of an SCF agree better than this, and a step of a scan changes far more.
 _INTEGRAL_TOLERANCE = 1e-5
+# What a saved scan means by leaving an option out, and what earlier releases left out of an object.
+_LEFT_OUT = {"optimize_orbitals": False, "correction": "none"}
+_LATER_SETTINGS = ("precision", "mitigation")
 
 
 def fingerprint(problem: ElectronicStructureProblem) -> dict[str, Any]:
@@ -47,6 +55,16 @@ def predates_averaging(saved: Mapping[str, Any], problem: ElectronicStructurePro
     return saved["digest"] == current["digest"] and "averaged" in current.keys() - saved.keys()
 
 
+def predates_ground_state(point: Spectrum, problem: Any) -> bool:
+    """Whether an earlier release counted from a state that cannot be the SCF's own."""
+    options, info = point.run.get("options", {}), orbital_info(problem)
+    if "spin" in point.run or info is None:
+        return False
+    up, down = problem.num_particles
+    own = Block(up - down + 1, info.irrep_names.get(reduce(xor, info.irreps[down:up], 0)))
+    return not is_within(own, Block(options.get("multiplicity"), options.get("irrep")))
+
+
 def is_same_problem(saved: Mapping[str, Any], problem: ElectronicStructureProblem) -> bool:
     """Whether a saved fingerprint belongs to this problem."""
     current = fingerprint(problem)
@@ -57,7 +75,23 @@ def is_same_problem(saved: Mapping[str, Any], problem: ElectronicStructureProble
 
 def options_as_json(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options as they read back from JSON, for comparison with saved ones."""
-    return json.loads(json_text({name: _json_value(value) for name, value in options.items()}))
+    values = {name: _json_value(value) for name, value in options.items() if name != "samples"}
+    if "samples" in options:
+        values["samples"] = f"digest {_digest(repr(options['samples']))}"
+    return json.loads(json_text(values))
+
+
+def option_difference(saved: Mapping[str, Any], current: Mapping[str, Any]) -> str | None:
+    """An option that differs, in words; None if the two are those of one run."""
+    for name in sorted(saved.keys() | current.keys()):
+        there, here = (each.get(name, _LEFT_OUT.get(name)) for each in (saved, current))
+        if isinstance(there, dict) and isinstance(here, dict) and "class" in there:
+            there = {key: here[key] for key in _LATER_SETTINGS if key in here} | there
+        if there != here and name == "samples":
+            return "the samples are not the same"
+        if there != here:
+            return f"{name} is {there} there, {here} here"
+    return None
 
 
 def _json_value(value: Any) -> Any:
@@ -83,8 +117,9 @@ def _json_value(value: Any) -> Any:
     settings = {
         "class": getattr(value, "__qualname__", type(value).__name__),
         "backend": backend_name(value),
+        "precision": default_precision(value) if isinstance(value, BaseEstimatorV2) else None,
     }
-    for name in ("settings", "default_precision", "default_shots", "num_particles"):
+    for name in ("settings", "default_precision", "default_shots", "num_particles", "mitigation"):
         settings[name] = _json_value(getattr(value, name, None))
     return {name: item for name, item in settings.items() if item is not None}
 

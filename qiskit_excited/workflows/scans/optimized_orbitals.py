@@ -62,11 +62,17 @@ def averaged_states(spectrum: Spectrum) -> Counter[Block]:
     return Counter({Block(each["multiplicity"], each["irrep"]): each["states"] for each in listed})
 
 
-def continued(problem: Any, neighbour: OrbitalInfo, averaged: Mapping[Block, int]) -> Any:
+def mean_energy(spectrum: Spectrum) -> float | None:
+    """The mean energy of those states, where it is known."""
+    return spectrum.run.get("optimization", {}).get("mean_energy")  # type: ignore[no-any-return]
+
+
+def continued(problem: Any, neighbour: OrbitalInfo | None, averaged: Mapping[Block, int]) -> Any:
     """The problem in a neighbour's orbitals, if they fit, and bound to average the same states."""
     info = replace(problem.orbital_info, averaged_states=tuple(averaged.items()))
-    mean_field = MeanField(problem)
-    if (orbitals := mean_field.resembling(neighbour)) is None:
-        return with_info(copy(problem), info)
-    core, active, empty = orbitals
-    return molecular_problem(mean_field.exact, core, active, empty, info)
+    if neighbour is not None:
+        mean_field = MeanField(problem)
+        if (orbitals := mean_field.resembling(neighbour)) is not None:
+            core, active, empty = orbitals
+            return molecular_problem(mean_field.exact, core, active, empty, info)
+    return with_info(copy(problem), info)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from time import monotonic
@@ -10,22 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import InputError, stop_reason
+from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, stop_reason
+from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.frames import Frame
-from qiskit_excited.workflows.reports.files import (
-    PathLike,
-    check_writable,
-    read_document,
-    real_path,
-)
+from qiskit_excited.workflows.reports.files import PathLike, has_content, read_document
 from qiskit_excited.workflows.scans.identity import (
     fingerprint,
     is_same_problem,
+    option_difference,
     options_as_json,
     predates_averaging,
+    predates_ground_state,
 )
 from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, averaged_states
-from qiskit_excited.workflows.scans.point import SolvedPoint
+from qiskit_excited.workflows.scans.point import SolvedPoint, with_remarks
 from qiskit_excited.workflows.scans.result import Scan, scan_from
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
 from qiskit_excited.workflows.spectrum import Spectrum
@@ -38,13 +37,19 @@ _SAVE_INTERVAL_FACTOR = 10
 
 @dataclass(frozen=True)
 class _Entry:
-    """A finished point. Its wavefunctions and orbitals are kept until both neighbours are."""
+    """A finished point. Its wavefunctions and orbitals are kept while its overlaps may change.
+
+    Attributes:
+        journal: The id of the journal that holds its jobs; empty if none does, and None if it was
+            saved by a release that did not say.
+    """
 
     spectrum: Spectrum
     fingerprint: Mapping[str, Any]
     wavefunctions: Wavefunctions | None
     overlaps: np.ndarray | None = None
     orbitals: OptimizedOrbitals | None = None
+    journal: str | None = ""
 
     def in_its_orbitals(self, problem: Any) -> Any:
         """The point's problem, with the orbitals to which the wavefunctions refer."""
@@ -54,8 +59,10 @@ class _Entry:
 class ScanRecord:
     """Collects a scan's points in any order, starting with those that its file already holds.
 
+    A finished point may be replaced, but is never dropped.
+
     Raises:
-        InputError: The file cannot be written, or holds anything but this scan.
+        InputError: The file holds anything but this scan.
     """
 
     def __init__(
@@ -72,42 +79,67 @@ class ScanRecord:
         self._coordinate_name, self._path = coordinate_name, path
         self._entries: dict[int, _Entry] = {}
         self._next_save = 0.0
-        if path is not None:
-            check_writable(path)
-            if real_path(path).is_file() and real_path(path).stat().st_size:
-                self._resume(path)
+        self._journal: str | None = ""
+        self._replayed: set[int] = set()
+        if path is not None and has_content(path):
+            self._resume(path)
 
     @property
-    def num_finished(self) -> int:
-        """How many points have a result."""
-        return len(self._entries)
+    def spectra(self) -> dict[int, Spectrum]:
+        """The finished points in order, without those that a journal has yet to replay."""
+        return {i: self._entries[i].spectrum for i in sorted(self._entries.keys() - self._replayed)}
 
     @property
     def pending(self) -> list[int]:
-        """The points with neither a result nor a failure."""
-        attempted = self._entries.keys() | self.failures.keys()
+        """The points that are still to be solved."""
+        attempted = self.spectra.keys() | self.failures.keys()
         return [index for index in range(len(self.frames)) if index not in attempted]
 
     @property
-    def optimized_points(self) -> dict[int, tuple[Spectrum, Any]]:
-        """For each point that still has its optimised orbitals, its spectrum and problem."""
+    def orbitals(self) -> dict[int, OrbitalInfo]:
+        """The optimised orbitals of the finished points that still have them, in order."""
         return {
-            index: (entry.spectrum, entry.in_its_orbitals(self.frames[index].problem))
-            for index, entry in self._entries.items()
-            if entry.orbitals is not None
+            index: self._entries[index].in_its_orbitals(self.frames[index].problem).orbital_info
+            for index in self.spectra
+            if self._entries[index].orbitals is not None
         }
 
-    def start_over(self) -> None:
-        """Discard the finished points."""
-        self._entries = {}
+    def use_journal(self, journal: str | None) -> None:
+        """Have a journal's own points solved again, since it replays from its first job."""
+        self._journal = journal
+        if journal != "":
+            self._replayed = {i for i, entry in self._entries.items() if entry.journal == journal}
+
+    def fail(self, index: int, cause: str) -> None:
+        """Note why a point was not solved. If it had a result before, that stays."""
+        if index in self._entries:
+            self.remark(index, f"it keeps its earlier result, as a second solve failed: {cause}")
+            self._replayed.discard(index)
+        else:
+            self.failures[index] = cause
+
+    def remark(self, index: int, message: str) -> None:
+        """Add a warning to a finished point."""
+        entry = self._entries[index]
+        self._entries[index] = replace(entry, spectrum=with_remarks(entry.spectrum, message))
+
+    def forget_orbitals(self) -> None:
+        """Once every point is final, let go of what solving one again would need."""
+        if not self.failures:
+            self._entries = {
+                index: replace(entry, wavefunctions=None, orbitals=None)
+                for index, entry in self._entries.items()
+            }
 
     def add(self, index: int, solved: SolvedPoint) -> None:
         """Add a finished point, compute its overlaps with its neighbours, and save."""
         problem = self.frames[index].problem
         assert problem is not None  # a frame without one is a failure, and is never solved
+        kept = self._entries[index].overlaps if index in self._replayed else None
         entry = _Entry(
-            solved.spectrum, fingerprint(problem), solved.wavefunctions, None, solved.orbitals
-        )
+            solved.spectrum, fingerprint(problem), solved.wavefunctions, kept, solved.orbitals,
+            self._journal,
+        )  # fmt: skip
         # A copy, so that Ctrl-C leaves the record either with the point or without it.
         entries = self._entries | {index: entry}
         before = max((other for other in entries if other < index), default=None)
@@ -120,19 +152,27 @@ class ScanRecord:
                 overlaps = squared_overlaps(
                     entries[first].wavefunctions, entries[second].wavefunctions, (left, right)
                 )
-                entries[second] = replace(entries[second], overlaps=overlaps)
+                # A replayed point has the states that it had, and so their overlaps.
+                if overlaps is not None or index not in self._replayed:
+                    entries[second] = replace(entries[second], overlaps=overlaps)
         for near in entries.keys() & {index - 1, index, index + 1}:
-            if all(i in entries for i in (near - 1, near + 1) if 0 <= i < len(self.frames)):
-                entries[near] = replace(entries[near], wavefunctions=None, orbitals=None)
+            is_inner = all(i in entries for i in (near - 1, near + 1) if 0 <= i < len(self.frames))
+            if is_inner and entries[near].orbitals is None:
+                entries[near] = replace(entries[near], wavefunctions=None)
         self._entries = entries
+        self._replayed.discard(index)
         if monotonic() >= self._next_save:
             self.save()
 
     def save(self) -> None:
-        """Write the file, once there is a point to keep."""
+        """Write the file, once there is a point to keep. If that fails, the scan goes on."""
         if self._path is not None and self._entries:
             began = monotonic()
-            self.result().save(self._path)
+            try:
+                self.result().save(self._path)
+            except (OSError, InputError) as error:
+                message = f"the finished points could not be saved: {error}"
+                warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
             duration = monotonic() - began
             is_quick = duration < _QUICK_SAVE_SECONDS
             self._next_save = 0 if is_quick else began + _SAVE_INTERVAL_FACTOR * duration
@@ -143,6 +183,7 @@ class ScanRecord:
         resume = {
             str(index): {
                 "problem": entry.fingerprint,
+                "journal": entry.journal,
                 "wavefunctions": entry.wavefunctions and entry.wavefunctions.to_json(),
             }
             | ({"orbitals": entry.orbitals.to_json()} if entry.orbitals else {})
@@ -173,11 +214,10 @@ class ScanRecord:
 
         Points whose orbitals split degenerate states are not taken over, but solved again.
         """
-        saved, options = scan_from(document), self.run["options"]
-        for name in sorted(options.keys() | saved.run["options"].keys()):
-            there, here = saved.run["options"].get(name), options.get(name)
-            if there != here:
-                return f"with other options ({name} is {there} there, {here} here)", {}
+        saved = scan_from(document)
+        if difference := option_difference(saved.run["options"], self.run["options"]):
+            return f"with other options ({difference})", {}
+        self.run = {**saved.run, **self.run}  # with what the points cost on a device
         if len(saved.points) != len(self.frames):
             return f"of another input ({len(saved.points)} points, not {len(self.frames)})", {}
         entries, is_outdated = {}, False
@@ -187,12 +227,15 @@ class ScanRecord:
                 is_outdated = True
             elif problem is None or not is_same_problem(stored["problem"], problem):
                 return f"of another input (point {index} has another geometry or orbitals)", {}
+            if predates_ground_state(point, problem):
+                return "of an earlier release, which did not count from the ground state", {}
             states = stored["wavefunctions"]
             states = states and Wavefunctions.from_json(states, len(point.states))
             orbitals = stored.get("orbitals")
             orbitals = OptimizedOrbitals.from_json(orbitals, problem) if orbitals else None
             averaged_states(point)  # so that a damaged record of them is refused here
             entries[index] = _Entry(
-                point, stored["problem"], states, saved.overlaps[index], orbitals
-            )
+                point, stored["problem"], states, saved.overlaps[index], orbitals,
+                stored.get("journal"),
+            )  # fmt: skip
         return None, {} if is_outdated else entries

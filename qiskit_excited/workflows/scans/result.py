@@ -19,8 +19,7 @@ from qiskit_excited.workflows.reports.files import (
     typed_value,
     write_atomically,
 )
-from qiskit_excited.workflows.reports.notation import notes_of_points
-from qiskit_excited.workflows.reports.scan_table import scan_table
+from qiskit_excited.workflows.reports.scan_table import scan_summary, scan_table
 from qiskit_excited.workflows.reports.table import ShownAsTables, Table
 from qiskit_excited.workflows.scans.following import follow
 from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document, spectrum_from
@@ -190,18 +189,18 @@ class Scan(ShownAsTables):
             for index, point in self._finished.items()
             for rank, state in enumerate(point.states)
         ]
-        return Curves(states, self.coordinates, self.coordinate_name, self.labels, self.failures)
+        grounds = {index: point._with_ground[0] for index, point in self._finished.items()}
+        return Curves(
+            states, self.coordinates, self.coordinate_name, self.labels, self.failures, grounds
+        )
+
+    def _summary(self) -> list[Table]:
+        runs = {index: point.run for index, point in self._finished.items()}
+        return [scan_summary(self._as_curves(), self._title, runs, self.run, self.stopped)]
 
     def _tables(self) -> list[Table]:
-        table = scan_table(
-            self._as_curves(),
-            self._title,
-            is_followed_by_overlap=self.followed_by == "overlap",
-            run=self.run,
-            stopped=self.stopped,
-            point_notes=notes_of_points([point.run for point in self._finished.values()]),
-        )
-        return [table]
+        runs = {index: point.run for index, point in self._finished.items()}
+        return [*self._summary(), scan_table(self._as_curves(), runs, self.followed_by)]
 
 
 def scan_document(scan: Scan) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -23,12 +24,22 @@ from qiskit_excited.core.errors import (
 )
 from qiskit_excited.core.meter import budget_shared
 from qiskit_excited.fermions.system import checked_shape
+from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.frames import Frame
-from qiskit_excited.solvers.request import solver_class
+from qiskit_excited.molecules.stretch import Stretch
+from qiskit_excited.solvers.base import Solver
+from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.solvers.request import MethodRequest, solver_class
+from qiskit_excited.solvers.sqd.samples import read_samples
 from qiskit_excited.workers.dispatch import check_executor, outcomes
+from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for
+from qiskit_excited.workflows.reference import check_fci_size
 from qiskit_excited.workflows.reports.files import PathLike
-from qiskit_excited.workflows.scans.chain import chained_outcomes, is_one_molecule
-from qiskit_excited.workflows.scans.point import solve_point, uses_device
+from qiskit_excited.workflows.reports.lock import sole_writer
+from qiskit_excited.workflows.reports.scan_table import by_point
+from qiskit_excited.workflows.scans.chain import Chain, is_one_molecule
+from qiskit_excited.workflows.scans.loading import solvable_frames
+from qiskit_excited.workflows.scans.point import journal_id, solve_point, uses_device
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.scans.result import Scan
 
@@ -54,9 +65,10 @@ _NO_OVERLAPS_WARNING = (
 
 
 def scan(
-    problems: Iterable[ElectronicStructureProblem | Frame],
+    problems: Source | Iterable[ElectronicStructureProblem | Frame],
     k: int = 4,
     *,
+    stretch: Stretch | None = None,
     coordinates: Sequence[float] | None = None,
     executor: Executor | None = None,
     path: PathLike | None = None,
@@ -70,21 +82,25 @@ def scan(
     shot budget or a device's failure, the finished points are returned with ``stopped`` set.
 
     Args:
-        problems: Problems in order along the path, or the frames that ``load_problems`` gives.
+        problems: A file or a geometry string, which gets the accurate recipe unless ``basis`` is
+            named. Or problems in order along the path, or the frames that ``load_problems`` gives.
         k: How many states to find at each point.
+        stretch: For a file of one geometry, (atom_i, atom_j, start, stop, points), with atoms
+            counted from 1.
         coordinates: A number for each point; by default a stretched bond's length, or the index.
         executor: Any ``concurrent.futures.Executor``, to solve points in parallel.
         path: A JSON file to which points are saved as they finish. A rerun resumes from it.
         exact: Whether to give each state its ``exact_energy``, from FCI.
         callback: Called as ``callback(done, total)`` at the start and after each point.
-        options: Passed to `solve`. With ``optimize_orbitals``, each point starts from its
-            neighbour's orbitals and all average the same states, so they are solved one at a time.
+        options: As for `solve`. With optimised orbitals, each point starts from its neighbour's
+            and all average the same states, so they are solved one at a time.
 
     Returns:
         The spectrum of each point, and the curves that the states form.
 
     Raises:
-        InputError: An argument cannot be used, or ``path`` holds anything but this scan.
+        InputError: An argument cannot be used, or ``path`` holds anything but this scan, or
+            another scan is saving to it.
         ExcitedStatesError: No point was finished. The error of one of the points is raised, such
             as an `SCFError` or a `DeviceError`.
 
@@ -98,18 +114,34 @@ def scan(
         >>> result.curves[:, 0].round(4)
         array([-1.0552, -1.1371, -1.1012])
     """
-    frames = checked_frames(problems, coordinates)
-    name = "Point" if [f.coordinate for f in frames] == list(range(len(frames))) else "Coordinate"
-    record = ScanRecord(frames, name, checked_options(k, exact, options), path)
-    return solve_pending_points(record, k, exact, options, executor, callback)
+    name, is_file = "Point", isinstance(problems, str | os.PathLike)
+    molecule = {n: options.pop(n) for n in MOLECULE_OPTIONS if is_file and n in options}
+    _solver_type(options)
+    with sole_writer(path):
+        if isinstance(problems, str | os.PathLike):
+            problems, name = solvable_frames(
+                problems, stretch, molecule, check_count("k", k), options
+            )
+        elif stretch is not None:
+            raise InputError("stretch needs a file or a geometry, and not a list of problems")
+        frames = checked_frames(problems, coordinates)
+        is_numbered = [frame.coordinate for frame in frames] == list(range(len(frames)))
+        if stretch is None or coordinates is not None:
+            name = "Point" if is_numbered else "Coordinate"
+        options = options_for(frames, options)
+        record = ScanRecord(frames, name, shared_options(frames, k, exact, options), path)
+        record.use_journal(journal_id(options))
+        return solve_pending_points(record, k, exact, options, executor, callback)
 
 
 def checked_frames(
     problems: Iterable[ElectronicStructureProblem | Frame], coordinates: Sequence[float] | None
 ) -> list[Frame]:
     """The points as frames, each with a coordinate."""
-    if isinstance(problems, str) or not isinstance(problems, Iterable):
-        raise InputError(f"problems must be a list of problems, not {type(problems).__name__}")
+    if not isinstance(problems, Iterable):
+        raise InputError(
+            f"problems must be a file or a list of problems, not {type(problems).__name__}"
+        )
     frames = [item if isinstance(item, Frame) else Frame("", None, item) for item in problems]
     if not frames:
         raise InputError("problems is empty")
@@ -127,11 +159,49 @@ def checked_frames(
     return [replace(frame, coordinate=float(x)) for frame, x in zip(frames, values, strict=True)]
 
 
-def checked_options(k: int, exact: bool, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Check the options, and return those that a rerun must share, with defaults filled in."""
+def options_for(frames: Sequence[Frame], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options with which every point is solved."""
+    problems = [frame.problem for frame in frames if frame.problem is not None]
+    if not problems:
+        raise next(frame.error for frame in frames if frame.error)
+    options = dict(options)
+    if options.get("samples") is not None:
+        # Read once, so that workers need no file, and the record knows what the file held.
+        width = 2 * checked_shape(problems[0])[1]
+        masks, counts = (part.tolist() for part in read_samples(options["samples"], width))
+        options["samples"] = {f"{mask:0{width}b}": n for mask, n in zip(masks, counts, strict=True)}
+    return options
+
+
+def shared_options(
+    frames: Sequence[Frame], k: int, exact: bool, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options that a rerun must share, with the defaults and what the model implies."""
     given = _DEFAULTS | {name: value for name, value in options.items() if value is not None}
-    solver_class(given["method"], {n: v for n, v in options.items() if n not in _OPTIONS_OF_SOLVE})
-    return {"k": check_count("k", k), "exact": check_flag("exact", exact), **given}
+    shared = {"k": check_count("k", k), "exact": check_flag("exact", exact), **given}
+    problems = [frame.problem for frame in frames if frame.problem is not None]
+    if exact and METHODS[given["method"]].only_samples:
+        check_fci_size(min(problems, key=lambda problem: checked_shape(problem)[1]))
+    request = MethodRequest(
+        given["method"], _solver_type(options), k, None, None, None, given.get("estimator"),
+        given.get("sampler"), 0, _solver_options(options), given.get("train", "device"),
+        given.get("target_error"),
+    )  # fmt: skip
+    is_optimized, correction = refinements_for(
+        request, problems[0], shared.pop("optimize_orbitals", None), shared.pop("correction", None),
+        nuclear_gradients=bool(given.get("nuclear_gradients")),
+    )  # fmt: skip
+    implied = {"optimize_orbitals": is_optimized, "correction": correction}
+    return shared | {name: value for name, value in implied.items() if value}
+
+
+def _solver_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in _OPTIONS_OF_SOLVE}
+
+
+def _solver_type(options: Mapping[str, Any]) -> type[Solver]:
+    """The method's class, once it is known to take these options."""
+    return solver_class(options.get("method", _DEFAULTS["method"]), _solver_options(options))
 
 
 def solve_pending_points(
@@ -148,21 +218,20 @@ def solve_pending_points(
     if executor is not None and uses_device(options):
         raise InputError("a device solves one point at a time, so executor cannot be used with it")
     job = partial(solve_point, k=k, exact=exact, options=options)
-    if options.get("optimize_orbitals") and is_one_molecule(record):
-        solved = chained_outcomes(record, job, executor)
+    if record.run["options"].get("optimize_orbitals") and is_one_molecule(record):
+        solved = Chain(record, job, executor, is_paid=uses_device(options)).outcomes()
     else:
         solved = outcomes(
             {i: partial(job, record.frames[i].problem) for i in record.pending}, executor
         )
     errors: list[BaseException] = [frame.error for frame in record.frames if frame.error]
-    messages: list[str] = []
 
     def count_unsolved() -> int:
-        return len(record.frames) - record.num_finished - len(record.failures)
+        return len(record.pending)
 
     def report_progress() -> None:
         if callback is not None:
-            callback(record.num_finished + len(record.failures), len(record.frames))
+            callback(len(record.frames) - count_unsolved(), len(record.frames))
 
     try:
         report_progress()
@@ -172,21 +241,20 @@ def solve_pending_points(
                     raise outcome  # the remaining points would fail on the same device
                 if isinstance(outcome, Exception):
                     errors.insert(0, outcome)
-                    record.failures[index] = _one_line(outcome)
+                    record.fail(index, _one_line(outcome))
                 elif outcome.spectrum.stopped:
                     raise _stopping_error(outcome.spectrum.stopped)
                 else:
-                    messages += outcome.remarks
                     record.add(index, outcome)
                 report_progress()
     except (KeyboardInterrupt, DeviceError) as stop:
         record.stop = stop
     finally:
         record.save()
-    if not record.num_finished:
-        raise record.stop or errors[0]
     result = record.result()
-    for category, message in _warnings(result, k, messages):
+    if not result._finished:
+        raise record.stop or errors[0]
+    for category, message in _warnings(result, k):
         warnings.warn(message, category, stacklevel=3)
     return result
 
@@ -201,18 +269,17 @@ def _one_line(error: Exception) -> str:
     return " ".join(f"{kind}{error}".split())
 
 
-def _warnings(result: Scan, k: int, messages: list[str]) -> Iterator[tuple[type[Warning], str]]:
-    for message in dict.fromkeys(messages):
+def _warnings(result: Scan, k: int) -> Iterator[tuple[type[Warning], str]]:
+    remarks = {index: point.run.get("warnings", ()) for index, point in result._finished.items()}
+    for message in by_point(remarks):
         yield ExcitedStatesWarning, message
     for index, point in result._finished.items():
         if len(point.states) < k:
             yield ConvergenceWarning, f"point {index} has {len(point.states)} of {k} states"
-    for index, rank, _, state in result._as_curves().states:
-        if not state.converged:
-            yield (
-                ConvergenceWarning,
-                f"point {index}: state {rank} did not converge: {state.doubt}",
-            )
+        for rank, state in enumerate(point._with_ground, -(point.ground_state is not None)):
+            if not state.converged:
+                name = "the ground state" if rank < 0 else f"state {rank}"
+                yield ConvergenceWarning, f"point {index}: {name} did not converge: {state.doubt}"
     for index, cause in result.failures.items():
         yield ExcitedStatesWarning, f"point {index} failed: {cause}"
     if result.followed_by == "labels":

@@ -7,21 +7,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.ci_vector import spin_strings
-from qiskit_excited.molecules.orbitals.axis_rotations import rotated_orbitals
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.molecules.orbitals.shared_operations import shared_operations
 from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
 
 # Following needs overlaps to a per cent, so each state keeps only its leading determinants.
 _KEPT_WEIGHT = 0.9999
 _MAX_DETERMINANTS = 4000
-# A state that keeps less than half its weight among the other point's states has lost its partner.
-_LOST = 0.5
+# A state that keeps less than this of its weight among the other point's may have lost its partner.
+_LOST = 0.6
+# A whole level holds at least this much more of a state than the members that k has kept of it.
+_IN_OTHER_MEMBERS = 0.05
 # Overlaps are kept to this many decimals, about what single-precision amplitudes give.
 _DECIMALS = 6
 
@@ -70,8 +73,8 @@ def squared_overlaps(
 ) -> np.ndarray | None:
     """``|<first_i|second_j>|^2``, each state in its own problem's orbitals; None if unknown.
 
-    Where k cuts through a degenerate level, chance picks the member that is kept. So the two
-    highest states are also compared with one of them rotated into its partner.
+    Where k cuts through a degenerate level, chance picks which members are kept. Members that are
+    kept are then paired, and each pair gets the overlap of the one with the other's whole level.
     """
     shapes = {(problem.num_spatial_orbitals, *problem.num_particles) for problem in problems}
     if first is None or second is None or len(shapes) > 1:
@@ -84,11 +87,16 @@ def squared_overlaps(
         return None
     size = problems[0].num_spatial_orbitals
     weights = _weights(first, second, orbitals, size)
-    if max(weights[-1].sum(), weights[:, -1].sum()) < _LOST:
-        highest = [Wavefunctions(s.determinants, s.amplitudes[-1:]) for s in (first, second)]
-        for rotated in rotated_orbitals(after, before):
-            weight = _weights(highest[0], highest[1], orbital_overlap(before, rotated), size)
-            weights[-1, -1] = max(weights[-1, -1], weight.item())
+    kept = np.minimum.outer(weights.sum(axis=1), weights.sum(axis=0))
+    if kept.min() < _LOST and (operations := shared_operations(after, before)):
+        # By Schur's lemma, the mean of |g psi><g psi| over a group is the projector on psi's level
+        # divided by the level's size.
+        mean = sum(_weights(first, second, orbitals @ each, size) for each in operations)
+        own = sum(_weights(second, second, each, size) for each in operations)
+        in_level = np.minimum(mean / np.diag(own), 1).round(_DECIMALS)
+        for pair in zip(*linear_sum_assignment(in_level + weights, maximize=True), strict=True):
+            if in_level[pair] > kept[pair] + _IN_OTHER_MEMBERS:
+                weights[pair] = in_level[pair]
     return weights
 
 

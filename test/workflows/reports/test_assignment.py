@@ -89,12 +89,13 @@ def test_fci_takes_the_optimised_orbitals():
 def test_a_scan_shows_true_terms_and_uncorrected_energies(tmp_path):
     result = scan(load_problems(chain(2, 1), stretch=(1, 2, 0.735, 0.8, 2)), 2)
     assert result.terms == ("1Ag", "3B1u")
-    assert "0 is 1Σg+, 1 is 3Σu+" in str(result)
+    assert "0: 1Σg+  1: 3Σu+" in str(result)
     legend = result.plot(tmp_path / "h2.svg").legends[0]
     assert legend.get_texts()[1].get_text() == r"$^{3}\mathrm{Σ}_{\mathrm{u}}^{+}$"
     result = replace(result, points=tuple(map(corrected, result.points)), overlaps=(None, None))
     ground, triplet = exact("h2", 2)
-    assert all(part in str(result) for part in (f"{triplet:.6f}", "It was added."))
+    text = result.report(verbose=True)
+    assert all(part in text for part in (f"{triplet:.6f}", "It was added."))
     result.save_csv(tmp_path / "h2.csv")
     first, second, *_ = csv.DictReader((tmp_path / "h2.csv").read_text("utf-8").splitlines())
     assert (first["term"], first["character"]) == ("3Σu+", "sigma -> sigma*")

@@ -67,7 +67,7 @@ def test_each_verdict_in_a_spectrums_table_and_plot(approximate, tmp_path):
 
 def test_each_verdict_in_a_scans_table_and_plot(approximate, tmp_path):
     marked = replace(approximate, points=(with_verdicts(approximate.points[0]), None))
-    energies, text = marked.points[0].energies, str(marked)
+    energies, text = marked.points[0].energies, marked.report(verbose=True)
     assert all(f"{e:.6f}{mark}" in text for e, mark in zip(energies, " ?*", strict=True))
     assert "? marks a state that is unchecked" in text
     lines = {line.get_label(): line for line in marked.plot(tmp_path / "h4.svg").axes[0].lines}

@@ -1,13 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf, scf
 from qiskit.primitives import StatevectorEstimator
 from qiskit_nature.second_q.drivers import PySCFDriver
 
-from qiskit_excited import ExcitedStatesWarning, load_problem, scan
+from qiskit_excited import ExcitedStatesWarning, load_problem, scan, solve
 from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.workflows.scans.following import follow
+from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
 from qiskit_excited.workflows.spectrum import Spectrum, SpectrumState
 from test.helpers import chain, full_ci, rectangle
 
@@ -125,3 +128,36 @@ def test_a_state_that_leaves_is_not_joined_to_one_of_its_own_symmetry():
 def test_a_degenerate_level_may_mix_freely():
     point = made_up((0, 1, "A"), (0, 1, "A"), (0, 1, "A"))
     assert sorted(follow([point, point], [None, np.full((3, 3), 0.22)])[1]) == [0, 1, 2]
+
+
+def tetrahedra(lengths):
+    corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
+    rows = ("".join(f"H {x} {y} {z}\n" for x, y, z in r * corners) for r in lengths)
+    return load_problems("".join(f"5\n\nC 0 0 0\n{each}" for each in rows), active_space=(6, 4))
+
+
+@pytest.mark.parametrize("k", [2, 3])
+def test_a_triply_degenerate_level_cut_by_k_stays_whole_curves(k):
+    series = tetrahedra(np.linspace(1.3, 1.45, 4))
+    spectra = [solve(frame.problem, 4) for frame in series]
+    assert np.ptp([each.energies[1:] for each in spectra], axis=1).max() < 1e-6
+    # Which members k keeps is a matter of chance, so each point is given others.
+    members = [np.roll([1, 2, 3], shift)[: k - 1].tolist() for shift in range(4)]
+    whole = [Wavefunctions.of(each._solved.states, (3, 3)) for each in spectra]
+    kept = [
+        replace(w, amplitudes=w.amplitudes[[0, *m]]) for w, m in zip(whole, members, strict=True)
+    ]
+    overlaps = [
+        squared_overlaps(kept[i], kept[i + 1], (series[i].problem, series[i + 1].problem))
+        for i in range(3)
+    ]
+    points = [replace(each, states=each.states[:k]) for each in spectra]
+    assert [sorted(curves) for curves in follow(points, [None, *overlaps])] == [[*range(k)]] * 4
+    expected = np.array([each.energies[:k] for each in spectra])
+    assert scan(series, k).curves == pytest.approx(expected, abs=1e-6)
+
+
+def test_labels_join_the_members_of_a_degenerate_level():
+    points = [made_up((0, 2, irrep)) for irrep in ("B1", "B2", "B1")]
+    points = [replace(p, states=(replace(p.states[0], term="2Π"),)) for p in points]
+    assert follow(points, [None] * 3) == [(0,)] * 3

@@ -1,7 +1,10 @@
 import csv
+import errno
 import json
 import shutil
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
@@ -9,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit.primitives import BitArray
+from qiskit_aer.primitives import EstimatorV2
 
 from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, InputError, Scan, scan
 from qiskit_excited.molecules.frames import load_problems
@@ -162,7 +167,9 @@ def test_threads_give_the_serial_result(frames):
     ("options", "cause"),
     [
         ({"problems": []}, "empty"),
-        ({"problems": "h2.xyz"}, "list of problems"),
+        ({"problems": 2}, "list of problems"),
+        ({"problems": chain(2, 0.7)}, "one geometry"),
+        ({"stretch": (1, 2, 0.5, 1, 2)}, "stretch needs"),
         ({"problems": ["h2.xyz"]}, "ElectronicStructureProblem"),
         ({"k": 0}, "k must"),
         ({"k": 9}, "only 4"),
@@ -190,3 +197,121 @@ def test_points_saved_before_orbitals_were_averaged_are_solved_again(solved, tmp
     for _ in range(2):
         assert np.ptp(scan(hydroxyl(), 2, path=path).curves, axis=1).max() < 1e-6
     assert solved == [0, 1, 0, 1]
+
+
+def written(path, counts):
+    path.write_text(json.dumps(counts))
+    return path
+
+
+SAMPLES_FORMS = {
+    "name": lambda path, counts: str(written(path, counts)),
+    "path": written,
+    "bit array": lambda path, counts: BitArray.from_counts(counts),
+    "iterator": lambda path, counts: iter(counts),
+}
+
+
+@pytest.mark.parametrize("form", SAMPLES_FORMS)
+@pytest.mark.filterwarnings("ignore::qiskit_excited.ExcitedStatesWarning")
+def test_a_rerun_on_other_samples_is_refused(frames, solved, tmp_path, form):
+    def run(counts, name):
+        samples = SAMPLES_FORMS[form](tmp_path / name, counts)
+        return scan(frames, 1, method="sqd", samples=samples, grow=False, path=tmp_path / "h2.json")
+
+    both = {"0101": 1, "1010": 1}
+    assert run(both, "samples.json").curves == pytest.approx(h2_curves(1), abs=1e-7)
+    run(both, "renamed.json")
+    assert solved == [0, 1, 2]
+    with pytest.raises(InputError, match="samples"):
+        run({"0101": 1}, "samples.json")
+
+
+def test_a_rerun_on_another_precision_is_refused(frames, tmp_path):
+    def run(precision):
+        estimator = EstimatorV2(options={"default_precision": precision})
+        return scan(frames[:1], 1, method="qse", estimator=estimator, path=tmp_path / "h2.json")
+
+    run(0.0)
+    with pytest.raises(InputError, match="other options"):
+        run(0.01)
+
+
+def test_a_second_scan_cannot_take_the_file_of_a_running_one(frames, tmp_path):
+    path, link = tmp_path / "h2.json", tmp_path / "link.json"
+    link.symlink_to(path)
+
+    def start_another(done, total):
+        for name in path, link:
+            with pytest.raises(InputError, match="another run"):
+                scan(h2_frames(2.0), 2, path=name)
+
+    scan(frames, 2, path=path, callback=start_another)
+    assert Scan.load(path).curves == pytest.approx(h2_curves(2), abs=1e-7)
+    assert set(tmp_path.iterdir()) == {path, link}
+
+
+def test_a_full_disk_loses_no_result(frames, tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.warns(ExcitedStatesWarning, match="h2.json"):
+        result = scan(frames, 2, path=tmp_path / "h2.json")
+    assert result.curves == pytest.approx(h2_curves(2), abs=1e-7)
+
+
+@pytest.mark.parametrize("workers", [0, 3])
+def test_a_points_warning_names_it_and_is_given_again_on_a_rerun(
+    frames, tmp_path, monkeypatch, workers
+):
+    solve = POINT_MODULE.solve
+
+    def warning_solve(problem, k, **options):
+        if problem is frames[1].problem:
+            warnings.warn("take care", ConvergenceWarning, stacklevel=1)
+        return solve(problem, k, **options)
+
+    monkeypatch.setattr(POINT_MODULE, "solve", warning_solve)
+    for _ in range(2):
+        with ThreadPoolExecutor(workers or 1) as threads, pytest.warns() as caught:
+            scan(frames, 2, path=tmp_path / "h2.json", executor=threads if workers else None)
+        assert [str(w.message) for w in caught if "care" in str(w.message)] == [
+            "point 1: take care"
+        ]
+
+
+def test_a_geometry_with_a_basis_gives_that_model():
+    result = scan(chain(2, 0.735), 2, stretch=(1, 2, 0.6, 1.2, 3), basis="sto-3g")
+    assert result.curves == pytest.approx(h2_curves(2), abs=1e-7)
+    assert result.coordinate_name == "Bond 1-2 (angstrom)"
+
+
+def test_options_that_are_off_resume_a_file_that_lacks_them(frames, solved, tmp_path):
+    path = shutil.copy(DATA / "scan_version_1.json", tmp_path)
+    scan(frames, 2, path=path, optimize_orbitals=False, correction="none")
+    assert solved == [2]
+
+
+@pytest.mark.parametrize("multiplicity", [1, 3])
+def test_an_earlier_file_resumes_only_if_it_counts_from_the_ground_state(
+    frames, solved, tmp_path, multiplicity
+):
+    path = tmp_path / "h2.json"
+    scan(frames, 1, multiplicity=multiplicity, path=path)
+    document = json.loads(path.read_text())
+    for point in document["points"]:
+        del point["ground_state"], point["run"]["spin"]
+    path.write_text(json.dumps(document))
+    with pytest.raises(InputError, match="ground state") if multiplicity == 3 else nullcontext():
+        scan(frames, 1, multiplicity=multiplicity, path=path)
+    assert solved == [0, 1, 2]
+
+
+def test_the_table_has_the_cautions_of_every_point(frames):
+    result = scan(frames, 1)
+    first, *others = result.points
+    noted = replace(first, run={**first.run, "cautions": ["Take care."], "notes": ["By the way."]})
+    result = replace(result, points=(noted, *others))
+    assert "point 0: Take care." in str(result)
+    assert "point 0: By the way." in result.report(verbose=True)

@@ -1,0 +1,53 @@
+"""The frames of a file or a stretch, refused as early as it is known that none can be solved."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+from qiskit_excited.core.checks import check_dimension
+from qiskit_excited.fermions.size import check_size
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.molecules.frames import Frame, FrameChecks, load_problems
+from qiskit_excited.molecules.geometry import unit_name
+from qiskit_excited.molecules.stretch import Stretch
+from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.workflows.recipe import loaded_for
+from qiskit_excited.workflows.state_count import count_states
+
+
+def solvable_frames(
+    source: Source,
+    stretch: Stretch | None,
+    molecule: Mapping[str, Any],
+    k: int | None,
+    options: Mapping[str, Any],
+    callback: Callable[[int, int], None] | None = None,
+) -> tuple[list[Frame], str]:
+    """The frames in the model that `loaded_for` takes, and the name of their coordinate.
+
+    Args:
+        source: A file or a geometry.
+        stretch: As in `load_problems`.
+        molecule: The other options of `load_problems` that the user gave.
+        k: How many states are wanted, if the user said so.
+        options: Those of `solve`.
+        callback: Called after each SCF.
+    """
+    is_sparse = "method" in options and METHODS[options["method"]].only_samples
+    multiplicity, irrep = options.get("multiplicity"), options.get("irrep")
+
+    def check_problem(problem: ElectronicStructureProblem) -> None:
+        system = ElectronicSystem(problem, is_sparse=is_sparse)
+        count = count_states(problem, multiplicity, irrep, None, is_sparse=is_sparse)
+        check_dimension(k or 1, count)
+        check_size(system.num_orbitals, system.particles, system.labels, is_sparse=is_sparse)
+
+    checks = FrameChecks(partial(check_size, is_sparse=is_sparse), check_problem)
+    load = partial(load_problems, source, stretch=stretch, callback=callback, _checks=checks)
+    states = {"states": k, "multiplicity": multiplicity, "irrep": irrep}
+    frames = loaded_for(load, molecule, {n: v for n, v in states.items() if v is not None})
+    unit = unit_name(molecule.get("unit") or "angstrom")
+    return frames, f"Bond {stretch[0]}-{stretch[1]} ({unit})" if stretch else "Point"
