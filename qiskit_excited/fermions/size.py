@@ -18,6 +18,8 @@ _BYTES_PER_INTEGRAL = 2500
 # Several circuits are optimised side by side, each with at most a matrix over its parameters.
 _CONCURRENT_CIRCUITS = 4
 _LONGEST_CIRCUIT = 3000
+# Beyond this many qubits, one round of a search over all basis states takes hours.
+_WIDEST_OPERATOR = 24
 # The number of irreps of D2h, the largest point group that is used.
 MAX_IRREPS = 8
 
@@ -84,17 +86,17 @@ def check_size(
     )
 
 
-def check_operator_size(num_qubits: int) -> None:
-    """Raise an error if the default pool of a bare operator cannot fit on the simulator.
+def check_operator_size(num_qubits: int, num_tables: int = 0) -> None:
+    """Raise an error if our default circuits for a bare operator are out of a simulator's reach.
 
-    It has about ``n^3`` gates, and each has a row for every pair of basis states.
+    They reach every basis state. ``num_tables`` of their gates need a row for each pair of those.
     """
-    needed = _LIBRARY_BYTES + 8 * (num_qubits**3 / 2 + _WORKING_VECTORS) * 2**num_qubits
-    if needed > memory_limit():
+    needed = _LIBRARY_BYTES + 8 * (num_tables / 2 + _WORKING_VECTORS) * 2**num_qubits
+    if num_qubits > _WIDEST_OPERATOR or needed > memory_limit():
         raise ProblemTooLargeError(
-            f"too large: growing circuits on {num_qubits} qubits would need "
-            f"{two_digits(needed / memory_limit())} times the {memory_limit() / 1e9:.0f} GB of "
-            'memory on this machine; method="sqd" (the class SQD) holds no whole state, and fits'
+            f"too large: a search among the 2^{num_qubits} basis states of {num_qubits} qubits "
+            f"would take days, or more than the {memory_limit() / 1e9:.0f} GB of memory on this "
+            'machine; method="sqd" (the class SQD) holds no whole state, and fits'
         )
 
 

@@ -250,7 +250,9 @@ class Iterate(NamedTuple):
         assessment, variance = deflation.assess(task, state), task.guiding_variance([state])
         gain = None if before is None else abs(before.assessment.cost - assessment.cost)
         error = np.sqrt(max(variance or 0, 0)) / 2
-        if before is not None and gain is not None and before.variance and variance:
+        if before is not None and state is before.state:
+            error = before.error
+        elif before is not None and gain is not None and before.variance and variance:
             error = min(error, gain / max(before.variance / variance - 1, _MIN_VARIANCE_FALL))
         return cls(state, assessment, variance, gain, float(error))
 
@@ -310,11 +312,14 @@ def deflated_attempt(
     is_rough = is_resumed and task.warm.rough_gain is not None
     min_lift = scale if task.system else task.energy_scale  # the next state may be a penalised one
 
-    def conclude(
-        step: Step, assessment: Assessment, deflation: Deflation, history: History
-    ) -> Solutions:
+    def conclude(step: Step, current: Iterate, deflation: Deflation, history: History) -> Solutions:
+        assessment, doubt = current.assessment, None
+        hides_error = (current.variance or 0) <= task.strategy.variance_margin * tolerance
+        has_moved = current.last_gain is not None and len(step.state.point) and not is_rough
+        if grows and hides_error and has_moved and current.error > 2 * task.error_aim:
+            doubt = f"it is no eigenstate yet, and may be about {current.error:.2g} too high"
         newest = Solution(
-            step.state, assessment.energy, step.record, cost=assessment.cost, history=history
+            step.state, assessment.energy, step.record, doubt, cost=assessment.cost, history=history
         )
         return *deflation.found, review(newest.intruding(assessment.doubt), deflation)
 
@@ -331,7 +336,7 @@ def deflated_attempt(
             step.state,
             current.assessment.cost,
             finished=is_last or is_eigenstate,
-            conclude=partial(conclude, step, current.assessment, deflation, history),
+            conclude=partial(conclude, step, current, deflation, history),
             variance=_deflated_variance(current, deflation.betas),
             last_gain=current.last_gain if steps_taken > 1 else None,
             start_energy=start.energy if is_probe and not steps_taken else None,

@@ -76,8 +76,9 @@ def qubit_space(
     hamiltonian, width = task.hamiltonian, task.hamiltonian.num_qubits
     check_dimension(k, 2**width)
     check_state_count(k, 2**width)
-    if pool is None and task.is_simulated:
-        check_operator_size(width)
+    if pool is None and task.strategy.select(exact=True, sampled=False):
+        # The pool has about n^3 gates, and only real ones can do without a table.
+        check_operator_size(width, width**3 if task.is_simulated and not hamiltonian.is_real else 0)
     if initial_states is None:
         lowest = lowest_basis_states(hamiltonian, 2 * k + _SPARE_STARTS)
         states = [Superposition.basis_state(bits) for bits in lowest]

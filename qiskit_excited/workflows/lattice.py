@@ -25,6 +25,7 @@ from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.all_fillings import AllFillings
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.mappers import named_mapper
+from qiskit_excited.fermions.size import check_operator_size
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.molecules.lattice import Model, QubitModel, site_problem
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
@@ -135,11 +136,13 @@ def _solved_bare(operator: SparsePauliOp, request: Request) -> ExcitedStatesResu
 
 def _with_defaults(request: Request, operator: SparsePauliOp) -> Request:
     """The request with what ``from_problem`` would have chosen for a molecule."""
-    if not request.takes("ansatz"):
+    if not request.takes("ansatz") or "ansatz" in request.options:
         return request
+    if not request.training.primitives.is_on_backend:
+        check_operator_size(operator.num_qubits)
     num_states = request.k if request.takes("weights") else 1  # SSVQE has one circuit for all
     ansatz = _layered_ansatz(PauliSum.from_qiskit(operator), num_states)
-    return replace(request, options={"ansatz": ansatz, **request.options})
+    return replace(request, options={**request.options, "ansatz": ansatz})
 
 
 def _layered_ansatz(hamiltonian: PauliSum, num_states: int) -> QuantumCircuit:

@@ -2,6 +2,7 @@
 
 import pytest
 from qiskit.circuit.library import real_amplitudes
+from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.hamiltonians import FermiHubbardModel, HeisenbergModel
 from qiskit_nature.second_q.hamiltonians.lattices import LineLattice
@@ -66,3 +67,8 @@ def test_and_not_where_there_are_none(wanted):
     with pytest.raises(InputError) as refusal:
         solve(molecule("h2"), **{"k": 1} | wanted, mapper="tapered")
     assert "tapered" not in str(refusal.value)
+
+
+def test_too_many_qubits_for_another_state_vector_estimator():
+    with pytest.raises(ProblemTooLargeError):
+        AdaptVQD(StatevectorEstimator()).compute_eigenvalues(ising(40))

@@ -180,8 +180,13 @@ def _warnings_of_lost_roots(
         yield ExcitedStatesWarning(
             f"tapering removes {manifold.num_removed} excitations, and their states with them"
         )
-    if response.num_dropped or len(response.complex_roots) or found < (k or 0):
+    if response.num_dropped or len(response.complex_roots):
         yield ConvergenceWarning(
             f"{found} states are reported; {response.num_dropped} roots were dropped because their "
             f"norm is zero within error, and {len(response.complex_roots)} are complex"
+        )
+    elif found < (k or 0):
+        yield ConvergenceWarning(
+            f"{found} states are reported, since the excitations reach no more of this "
+            "multiplicity and irrep; higher excitations, or the method adapt-vqd, would"
         )
