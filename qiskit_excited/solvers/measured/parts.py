@@ -106,9 +106,7 @@ class ResponseCircuit:
 
     def energies_by(self, evaluator: Evaluator) -> Energies:
         """As another evaluator has them."""
-        task = replace(
-            self.task, evaluator=evaluator, strategy=ExactStrategy(needs_no_circuits=False)
-        )
+        task = replace(self.task, evaluator=evaluator, strategy=ExactStrategy())
         manifold, variant, tol = self.equations
         if variant is None:
             roots, response = qse_roots(task, manifold, tol)
