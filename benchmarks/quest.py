@@ -23,7 +23,6 @@ MOLECULES = (
     "diazomethane formamide acetaldehyde cyclopropene butadiene furan pyridine benzene"
 )
 BASIS = "aug-cc-pvdz"
-OPTIONS = ("--active-space", "auto", "--optimize-orbitals", "--correction", "nevpt2")
 # The mean counts this many of the lowest excited singlets of each molecule, and as many triplets.
 COUNTED_PER_SPIN = 2
 OUTLIER_EV = 0.3
@@ -148,12 +147,12 @@ def main():
     parser.add_argument("--no-peer", action="store_true", help="leave out PySCF's own solver")
     given = parser.parse_args()
     errors, counted, times = {}, {}, []
-    options = (*OPTIONS, "--multiplicity", 1) if given.singlets else OPTIONS
+    options = ("--multiplicity", 1) if given.singlets else ()
     given.no_peer |= given.singlets
     for name in given.molecules:
         path, best = geometry(given.database, name), best_estimates(given.database, name)
         best = [level for level in best if level.multiplicity == 1 or not given.singlets]
-        command = [sys.executable, "-m", "qiskit_excited", "solve", path, "--basis", BASIS]
+        command = [sys.executable, "-m", "qiskit_excited", "solve", path]
         spectrum, timing, memory = in_process(
             [*command, "--states", given.states, *options, "--json", "-"]
         )
