@@ -168,7 +168,8 @@ def command(name, geometry, electrons, orbitals, k, repeats, _options):
     """From the geometry to the energies, with Python's start and the imports on both sides."""
 
     def our_command(atoms, *flags):
-        return [sys.executable, "-m", "qiskit_excited", "solve", atoms, *flags, "--json", "-"]
+        line = ["solve", atoms, "--basis", "sto-3g", *flags, "--json", "-"]
+        return [sys.executable, "-m", "qiskit_excited", *line]
 
     ours = our_command(geometry, "--active-space", f"{electrons},{orbitals}", "--states", k)
     script = PYSCF_SCRIPT.format(geometry=geometry, orbitals=orbitals, electrons=electrons, k=k)

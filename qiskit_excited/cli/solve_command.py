@@ -62,9 +62,9 @@ def solve_command(
 ) -> int:
     """Find the lowest states of the molecule in FILE.
 
-    FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian input or
-    output, ORCA input, mol, SDF, PDB, Molden, fchk or FCIDUMP. Ctrl-C keeps the states found so
-    far.
+    FILE is a geometry such as "H 0 0 0; H 0 0 0.735", or a file: xyz, Z-matrix, Gaussian or ORCA
+    input, the output of those or of Q-Chem or Psi4, mol, SDF, PDB, Molden, fchk or FCIDUMP. Ctrl-C
+    keeps the states found so far.
 
     Without --basis it gives a real spectrum: a diffuse basis, an automatic active space, optimised
     orbitals and NEVPT2. With --basis it solves the model that the flags describe. For a UV

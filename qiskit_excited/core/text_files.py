@@ -8,6 +8,8 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 
+from bs4 import UnicodeDammit
+
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
 # The first chunk must hold enough of a file to recognise its format, and so its size limit.
@@ -32,8 +34,8 @@ def read_text(path: str, limit_for: Callable[[str], int]) -> str:
 def read_chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[str]:
     """The text of a file, gzipped or not, in pieces of whole lines with Unix line ends.
 
-    UTF-8, UTF-16 and UTF-32 are decoded. A code page shares its ASCII with UTF-8, so it loses only
-    the accents of comments. A line of more than a million characters may span several pieces.
+    UTF-8, UTF-16, UTF-32 and Windows' western code page are decoded. A line of more than a million
+    characters may span several pieces.
 
     Args:
         path: The file.
@@ -72,8 +74,11 @@ def normalise(text: str) -> str:
 def _decoded(path: str) -> Iterator[str]:
     try:
         with open(path, "rb") as file:
-            data = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            encoding = json.detect_encoding(data.peek(4))
+            raw = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            data = io.BufferedReader(raw, _CHUNK_CHARACTERS)  # type: ignore[type-var]
+            start = data.peek()
+            encodings = [json.detect_encoding(start), "cp1252", "latin-1"]
+            encoding = UnicodeDammit(start, encodings).original_encoding
             with io.TextIOWrapper(data, encoding, errors="replace", newline="") as text:
                 while chunk := text.read(_CHUNK_CHARACTERS):
                     yield chunk + text.readline(_CHUNK_CHARACTERS)

@@ -46,9 +46,9 @@ def load_problem(
 
     Args:
         source: A geometry string such as ``"H 0 0 0; H 0 0 0.735"``, or the path of a file,
-            which may be gzipped: xyz, Z-matrix, Gaussian or ORCA input, mol, SDF, PDB, Molden,
-            fchk or FCIDUMP. Or a PySCF ``Mole``, or an SCF, CASCI or CASSCF object, whose own
-            orbitals and active space are used.
+            which may be gzipped: xyz, Z-matrix, Gaussian or ORCA input, the output of those or
+            of Q-Chem or Psi4, mol, SDF, PDB, Molden, fchk or FCIDUMP. Or a PySCF ``Mole``, or an
+            SCF, CASCI or CASSCF object, whose own orbitals and active space are used.
         basis: The name of a basis that comes with PySCF, or one for each element, as in
             ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``. Without it,
             a Molden file gives its own basis and orbitals. ``"auto"`` is the accurate recipe: a

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.checks import check_choice, check_flag
+from qiskit_excited.core.checks import check_choice, check_flag, check_state_count
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, ProblemTooLargeError
 from qiskit_excited.core.orbitals import orbital_info
@@ -44,6 +44,7 @@ def loaded_for(
         options: Those that the user gave.
         states: The ``states``, ``multiplicity`` and ``irrep`` that an automatic space is for.
     """
+    check_state_count(states.get("states", 1))
     options = {"basis": "auto"} | {name: v for name, v in options.items() if v is not None}
     choices = [options.get("active_space"), options.get("active_orbitals")]
     is_whole = all(choice is None for choice in choices)

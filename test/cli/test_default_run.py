@@ -58,3 +58,11 @@ def test_help_lists_every_flag_once_in_a_group_and_with_its_default(run_as_typed
     assert sorted(set(listed) - {"--help"}) == sorted(each.opts[0] for each in options)
     assert len(re.findall(r"(?m)^\S.*:$", out)) >= 4
     assert [each.name for each in options if "Default" not in each.help] == []
+
+
+@pytest.mark.parametrize("flags", ["--states 10000", "--states 9999 --basis 6-31g", "--states 200"])
+def test_too_many_states_are_refused_before_the_scf(run_as_typed, monkeypatch, flags):
+    monkeypatch.setattr("qiskit_excited.molecules.driver.lowest_solution", None)
+    status, out, err = run_as_typed(f"solve {flags}", WATER)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert flags.split()[1] in err.replace(",", "")

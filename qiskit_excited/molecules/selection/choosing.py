@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
@@ -24,7 +24,7 @@ from qiskit_excited.molecules.selection.avas import atomic_targets, choose_by_ch
 from qiskit_excited.molecules.selection.named import AtomicLabels, Indices, IrrepCounts
 from qiskit_excited.molecules.selection.options import SpaceOptions, is_default
 from qiskit_excited.molecules.selection.projection import heaviest, nearest_choice
-from qiskit_excited.molecules.selection.screening import choose_for_states
+from qiskit_excited.molecules.selection.screening import MAX_SERVED_STATES, choose_for_states
 from qiskit_excited.molecules.selection.shell_selection import Room
 from qiskit_excited.molecules.selection.wanted import Wanted
 from qiskit_excited.molecules.validation import quoted
@@ -127,7 +127,12 @@ class Chooser:
         return choice_of(orbitals, active, described)
 
     def _check_wanted(self) -> None:
-        _, multiplicity, irrep, names = self.wanted
+        k, multiplicity, irrep, names = self.wanted
+        if k > MAX_SERVED_STATES:
+            raise ProblemTooLargeError(
+                f"an automatic active space serves at most {MAX_SERVED_STATES} states, not {k}; "
+                "ask for fewer, or name a basis and an active space"
+            )
         if irrep is not None and not any(same_irrep(name, irrep) for name in names.values()):
             raise InputError(
                 f"unknown irrep {quoted(irrep)}: the irreps here are {', '.join(names.values())}"

@@ -25,6 +25,8 @@ _SPARE_SHARE = 0.3
 _MAX_SPARE_STATES = 4
 # The most orbitals that a default space takes. With more, an optimisation would run for hours.
 MAX_MAIN_ORBITALS = 10
+# The ground state, and the singlet and triplet of each single excitation among so many orbitals.
+MAX_SERVED_STATES = 1 + 2 * (MAX_MAIN_ORBITALS // 2) ** 2
 # An orbital that the states empty by this much gets a partner.
 _HOLE_WEIGHT = 0.3
 # In hartree. A localised bond and its antibonding orbital have a larger exchange integral, and a

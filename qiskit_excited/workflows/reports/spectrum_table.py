@@ -46,6 +46,8 @@ def spectrum_table(
         notes.append("Uncorr. is the excitation energy within the active space alone.")
     if "unchecked" in map(_verdict, states):
         notes.append("An unchecked state was not verified, and may be wrong with no sign of it.")
+    if "sampling" not in run and any(s.checked and s.variance is None for s in states):
+        notes.append("The states were checked classically, by simulating their circuits.")
     if any(state.method_error is not None for state in states):
         notes.append("Method is an estimate of the method's own error in each energy.")
     if any(state.excitation_method_error is not None for state in states):

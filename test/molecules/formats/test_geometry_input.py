@@ -22,6 +22,8 @@ SAVED_AS = {
     "utf-16 without a mark": XYZ.encode("utf-16-be"),
     "utf-32": XYZ.encode("utf-32"),
     "code page": XYZ.replace("water", "Å, 104°").encode("cp1252"),
+    "code page with a unit": XYZ.replace("water", "units=Å").encode("cp1252"),
+    "code page from a word processor": XYZ.replace(" -", "\xa0–").encode("cp1252"),
     "gzip": gzip.compress(XYZ.encode(), mtime=0),
     "windows": XYZ.replace("\n", "\r\n"),
     "old mac": XYZ.replace("\n", "\r"),
