@@ -94,7 +94,7 @@ def run_casscf(
     if for_gradients:
         casscf.conv_tol_grad = _TIGHT_GRADIENT
         casscf.ah_conv_tol = casscf.ah_lindep = _TIGHT_STEP_TOLERANCE
-    elif noise:
+    if noise:
         casscf.max_cycle_macro, casscf.max_cycle_micro = _MAX_STEPS_ON_SHOTS, 1
         casscf.small_rot_tol = 0
     else:
