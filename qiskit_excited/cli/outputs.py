@@ -61,6 +61,10 @@ class Outputs:
                 files += [(flag, str(p)) for p in check_molden_paths(path, count, request.file)]
                 continue
             files.append((flag, path))
+            if name in ("xyz", "trajectory"):  # no other kind can be a file that an input names
+                from qiskit_excited.molecules.formats.source import named_files
+
+                check_not_input(path, *named_files(request.file))
             if kinds.get(name) == Kind.PLOT:
                 plot_format(path)
             if name == "journal":  # it knows its own files, and is never replaced

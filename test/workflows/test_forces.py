@@ -151,7 +151,7 @@ def test_a_jahn_teller_level_has_no_gradient():
     assert within.states == (1, 2)
     assert within.derivative is None
     assert np.abs(within.interstate).max() > 0.01
-    assert "degenerate level" in " ".join(str(spectrum).split())
+    assert "degenerate level" in " ".join(spectrum.report(verbose=True).split())
 
 
 def test_a_level_that_k_cuts_is_still_known_to_be_one():
@@ -174,7 +174,7 @@ def test_a_pi_state_of_a_diatomic_has_a_gradient():
 def test_an_approximate_state_has_no_gradient():
     problem = load_problem("H 0 0 0; H 0 0 1.5; H 0 0 3; H 0 0 4.5")
     with pytest.warns(ExcitedStatesWarning) as caught:
-        spectrum = solve(problem, 3, method="qeom", nuclear_gradients=True)
+        spectrum = solve(problem, 3, max_gates=2, nuclear_gradients=True)
     assert any("too far from an eigenstate" in str(each.message) for each in caught)
     assert spectrum.states[2].nuclear_gradient is None
 
@@ -185,7 +185,11 @@ def test_an_approximate_state_has_no_gradient():
         ({}, {"correction": "nevpt2"}, "NEVPT2 has no nuclear gradient"),
         ({}, {"estimator": StatevectorEstimator()}, "need CI vectors"),
         ({}, {"nuclear_gradients": "yes"}, "nuclear_gradients must be"),
-        ({"active_space": "auto", "states": 2, "basis": "6-31g"}, {}, "--optimize-orbitals"),
+        (
+            {"active_space": "auto", "states": 2, "basis": "6-31g"},
+            {"optimize_orbitals": False},
+            "--optimize-orbitals",
+        ),
     ],
 )
 def test_what_has_no_gradient_is_refused(loading, options, cause):

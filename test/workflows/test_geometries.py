@@ -19,6 +19,7 @@ from qiskit_excited import (
 )
 from qiskit_excited.core.progress import stages_reported_to
 from qiskit_excited.workflows.geometries import search
+from qiskit_excited.workflows.reports.geometry_coordinates import internal_coordinates
 
 EV = 27.211386
 H2 = "H 0 0 0; H 0 0 0.9"
@@ -96,6 +97,7 @@ def test_a_triplet_counts_from_the_singlet_ground_state(is_optimized):
     assert "order has changed" not in str(found)
 
 
+@pytest.mark.slow
 def test_an_automatic_space_implies_optimised_orbitals_and_a_correction():
     problem = load_problem(
         LIH.format(1.6), basis="6-31g", active_space="auto", states=2, multiplicity=1
@@ -203,6 +205,80 @@ def test_an_interrupted_search_resumes(tmp_path, relaxed_lih):
     resumed = optimize_geometry(problem, 1, **options)
     assert resumed.converged
     assert resumed.emission_energy == pytest.approx(relaxed_lih.emission_energy, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_state_that_is_pushed_out_of_the_average_brings_a_further_root_in():
+    # As the bond grows, states of other symmetries fall below the Pi state that is followed.
+    model = {"basis": "sto-3g", "active_space": (6, 5), "optimize_orbitals": True}
+    found = optimize_geometry("C 0 0 0; O 0 0 1.1", 1, multiplicity=1, **model)
+    count = len(found.steps[-1].energies)
+    assert (found.converged, found.doubts, count > 3) == (True, (), True)
+    for end in 0, -1:  # both have the larger average
+        casscf = mcscf.CASSCF(molecule_at(found, end).RHF().run(), 5, 6).fix_spin_(ss=0, shift=1)
+        casscf.fcisolver.pspace_size = 100
+        casscf = casscf.state_average_([1 / count] * count).run(conv_tol=1e-11)
+        np.testing.assert_allclose(found.steps[end].energies, casscf.e_states, atol=2e-5)
+    with pytest.warns(ConvergenceWarning, match="larger k"):
+        optimize_geometry("C 0 0 0; O 0 0 1.1", 1, k=2, multiplicity=1, **model)
+
+
+@pytest.mark.slow
+def test_after_an_active_orbital_is_swapped_the_start_has_those_of_the_end():
+    model = {"basis": "sto-3g", "active_space": (2, 2), "optimize_orbitals": True}
+    found = optimize_geometry("C 0 0 0; H 0 0.5 1; H 0 -0.5 1", 1, **model)
+    assert (found.converged, found.doubts, found.run["jumped"]) == (True, (), True)
+    casscf = mcscf.CASSCF(molecule_at(found, 0, symmetry="C2v").RHF().run(), 2, 2)
+    orbitals = casscf.sort_mo_by_irrep({"A1": 1, "B1": 1}, {"A1": 2, "B2": 1})
+    casscf = mcscf.CASSCF(molecule_at(found, 0).RHF().run(), 2, 2).state_average_([0.5, 0.5])
+    casscf.run(np.array(orbitals), conv_tol=1e-11)
+    np.testing.assert_allclose(found.steps[0].energies, casscf.e_states, atol=2e-5)
+
+
+def test_orbitals_that_are_always_full_do_not_keep_a_search_from_converging():
+    water, model = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", {"active_space": (5, 3), "charge": 1}
+    found = optimize_geometry(water, 1, basis="sto-3g", optimize_orbitals=True, **model)
+    casscf = mcscf.CASSCF(molecule_at(found, charge=1, spin=1).ROHF().run(), 3, 5)
+    casscf = casscf.state_average_([0.5, 0.5]).run(max_cycle_micro=1, conv_tol=1e-11)
+    assert found.converged
+    np.testing.assert_allclose(found.steps[-1].energies, casscf.e_states, atol=1e-5)
+
+
+def test_a_failure_within_a_step_keeps_the_last_geometry(monkeypatch):
+    def fail(activity, done=0, total=None):
+        if activity == "Moving the nuclei" and done == 3:
+            raise MemoryError
+
+    with stages_reported_to(fail), pytest.warns(ConvergenceWarning):
+        found = optimize_geometry(load_problem(H2), 0)
+    assert (found.converged, len(found.steps)) == (False, 3)
+
+
+def test_bends_and_twists_are_listed_where_they_change():
+    flat = [[0, 0, 0], [0, 0, 1.3], [0, 0.9, -0.6], [0, -0.9, -0.6], [0, 0.9, 1.9], [0, -0.9, 1.9]]
+    moved = np.array(flat)
+    moved[4:] = [[0.9 * np.sin(1), 0.9 * np.cos(1), 1.9], [-0.9 * np.sin(1), -0.9 * np.cos(1), 1.9]]
+    rows = list(internal_coordinates("CCHHHH", np.array([flat, moved])))
+    assert (len(rows), rows[-1].name) == (5 + 6 + 1, "H3-C1-C2-H5")
+    np.testing.assert_allclose(rows[-1].values, [0, np.degrees(1)], atol=1e-9)
+    moved = np.array(flat[:4])
+    moved[1] = 1.3 * np.sin(0.5), 0, 1.3 * np.cos(0.5)
+    bend = list(internal_coordinates("COHH", np.array([flat[:4], moved])))[-1]
+    np.testing.assert_allclose(bend.values, [0, np.degrees(0.5)], atol=1e-9)
+
+
+def test_two_searches_cannot_save_to_one_file(tmp_path):
+    path, refusals = tmp_path / "h2.json", []
+
+    def second_search(activity, done=0, total=None):
+        if activity == "Moving the nuclei" and not refusals:
+            with pytest.raises(InputError, match="another run") as refusal:
+                optimize_geometry(load_problem(H2), 0, path=path)
+            refusals.append(refusal)
+
+    with stages_reported_to(second_search):
+        first = optimize_geometry(load_problem(H2), 0, path=path)
+    assert (len(refusals), OptimizedGeometry.load(path)) == (1, first)
 
 
 def test_a_file_of_something_else_is_left_alone(tmp_path):

@@ -58,6 +58,7 @@ from qiskit_excited.workflows.geometry_step import GeometryStep
 from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, solvable_problem
 from qiskit_excited.workflows.reports.file_kinds import Kind
 from qiskit_excited.workflows.reports.files import PathLike, check_replaceable
+from qiskit_excited.workflows.reports.lock import sole_writer
 from qiskit_excited.workflows.request import Request
 from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states
 from qiskit_excited.workflows.solve import checked_refinements, plain_value, solve
@@ -121,7 +122,7 @@ def optimize_geometry(
 
     Raises:
         InputError: An argument cannot be used, the problem has no nuclear gradients, geomeTRIC is
-            missing, or ``path`` holds something else than this search.
+            missing, or ``path`` holds something else than this search, or another run is using it.
 
     Example:
         >>> relaxed = optimize_geometry("H 0 0 0; H 0 0 0.9", state=0, basis="sto-3g")
@@ -158,20 +159,18 @@ def optimize_geometry(
     settings = {"method": method, "multiplicity": multiplicity, "mapper": mapper, "seed": seed}
     settings |= {"optimize_orbitals": is_optimized, "correction": added, **options}
     run, save = _about(problem, {"states": wanted, "k": k, **settings}), Checkpoint(path)
-    earlier = None if path is None else earlier_search(path, run, all_orbitals(info).shape)
-    if earlier is not None and earlier[0].converged:
-        return _warned(earlier[0])
-    request = request.with_gradients(request.system(problem).num_determinants)
-    surface = Surface(request, info, is_optimized=is_optimized, may_add_roots=may_add_roots)
     with (
+        sole_writer(path),
         single_threaded_blas(),
         threads_for(molecule_of(info), MAX_SERIAL_CASSCF_FUNCTIONS),
         progress_if_long(is_wanted=True, has_many_solves=True),
     ):
+        earlier = None if path is None else earlier_search(path, run, all_orbitals(info).shape)
+        request = request.with_gradients(request.system(problem).num_determinants)
+        surface = Surface(request, info, is_optimized=is_optimized, may_add_roots=may_add_roots)
         if earlier is None:
-            first = _first_point(
-                surface, problem, wanted, k, settings | {"correction": added or "none"}
-            )
+            settings["correction"] = added or "none"
+            first = _first_point(surface, problem, wanted, k, settings)
             step, doubts = _judged(surface, first, added, "start")
             record = OptimizedGeometry(
                 tuple(symbol for symbol, _ in info.atoms), (step,), False, UNFINISHED,
@@ -179,11 +178,10 @@ def optimize_geometry(
             )  # fmt: skip
             save(record)
             earlier = record, first.anchor, FIRST_STRENGTH
-        record, anchor, strength = earlier
-        assert anchor is not None
-        search = Search(surface, replace(record, stopped=UNFINISHED), anchor, strength, save)
-        result = _finished(search, surface, added, max_steps, seed)
-    save(result)
+        result, anchor, strength = earlier
+        if anchor is not None:  # a finished search is only read
+            search = Search(surface, replace(result, stopped=UNFINISHED), anchor, strength, save)
+            save(result := _finished(search, surface, added, max_steps, seed))
     return _warned(result)
 
 

@@ -125,7 +125,11 @@ class OptimizedGeometry(ShownAsTables):
         Raises:
             InputError: The file cannot be written, is the input, or is not one that this wrote.
         """
-        check_not_input(path, self.run["input"].get("file"))
+        # The readers are slow to import, and to open a saved search needs none.
+        from qiskit_excited.molecules.formats.source import named_files
+
+        if source := self.run["input"].get("file"):
+            check_not_input(path, source, *named_files(source))
         shown = range(0 if trajectory else len(self.steps) - 1, len(self.steps))
         text = xyz_text(self.symbols, self.steps, shown, self.run, is_converged=self.converged)
         write_atomically(path, text)

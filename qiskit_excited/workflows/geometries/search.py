@@ -93,7 +93,7 @@ class Search:
     def retraced(self) -> Point | None:
         """The states at the start, in the orbitals and the average of the end, led back there.
 
-        None if those jump on the way back too, or lead to another state.
+        None if those jump on the way back too.
         """
         anchor, steps = self._anchor, self.record.steps
         for done, step in enumerate(steps[-2::-1]):
@@ -105,7 +105,7 @@ class Search:
             if point.has_jumped:
                 return None
             anchor = point.anchor
-        return point if point.followed == steps[0].followed else None
+        return point
 
     def _minimize(self, start: np.ndarray, limits: Limits) -> None:
         while True:
