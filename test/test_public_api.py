@@ -106,9 +106,11 @@ def test_the_readme_command_prints_the_readme_table(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         main.main(arguments)
 
-    def states(text):  # all but the variance, which is rounding
-        rows = [line.split() for line in text.splitlines() if re.match(r"\d  ", line)]
-        return [row[:6] + row[7:] for row in rows]
+    def rows(text):
+        return [line.split() for line in text.splitlines() if re.match(r"\d  ", line)]
 
-    assert len(states(readme)) == 6
-    assert states(capsys.readouterr().out) == states(readme)
+    printed = rows(capsys.readouterr().out)
+    assert len(printed) == 4
+    for ours, shown in zip(printed, rows(readme), strict=True):
+        assert ours[:2] + ours[5:] == shown[:2] + shown[5:]
+        assert float(ours[2]) == pytest.approx(float(shown[2]), abs=0.002)

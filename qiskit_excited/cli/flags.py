@@ -21,7 +21,7 @@ _SEARCH_FLAGS = (
 # The flags of single commands that belong to a shared group.
 _OWN_FLAGS = {
     "States": ("states",),
-    "Output": ("csv", "plot_unit", "plot_growth", "molden", "xyz", "trajectory", "help"),
+    "Output": ("csv", "plot_unit", "plot_growth", "molden", "xyz", "trajectory"),
 }
 _COUNT = click.IntRange(min=1)
 _POSITIVE = click.FloatRange(min=0, min_open=True)
@@ -205,11 +205,10 @@ class GroupedCommand(click.Command):
         groups |= {name: group for group, names in _OWN_FLAGS.items() for name in names}
         own = str(self.name).title()
         sections: dict[str, list[tuple[str, str]]] = {group: [] for group in (own, *_GROUPS)}
-        for param in self.get_params(ctx):
-            if record := param.get_help_record(ctx):
+        for param in self.params:
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
                 # Click would add each number's range, which says no more than that it is positive.
-                text = getattr(param, "help", None) or record[1]
-                sections[groups.get(str(param.name), own)].append((record[0], text))
+                sections[groups.get(str(param.name), own)].append((record[0], param.help or ""))
         for group, rows in sections.items():
             if rows:
                 with formatter.section(group):

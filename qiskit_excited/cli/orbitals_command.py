@@ -25,7 +25,7 @@ def orbitals_command(file: str, verbose: bool, **flags: Any) -> int:
         from qiskit_excited.workflows.orbital_list import list_orbitals
 
         progress("Hartree-Fock")
-        defaults = {"basis": "auto"} | ({"empty": sys.maxsize} if verbose else {})
+        defaults: dict[str, Any] = {"basis": "auto"} | ({"empty": sys.maxsize} if verbose else {})
         given = {name: value for name, value in flags.items() if value is not None}
         table = list_orbitals(file, **defaults | given)
     print_result(table)

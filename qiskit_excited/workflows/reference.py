@@ -66,7 +66,9 @@ def with_exact(
         roots = exact_energies(problem, k, options["multiplicity"], options["irrep"])
     by_index = {i: root for i, root in enumerate(roots.tolist()) if not math.isnan(root)}
     states = (replace(s, exact_energy=by_index.get(i)) for i, s in enumerate(spectrum.states))
-    if (ground := spectrum.ground_state) is not None and spectrum.energy_unit == "hartree":
+    if (ground := spectrum.ground_state) is not None and not isinstance(
+        problem, LatticeModelProblem
+    ):
         ground = replace(ground, exact_energy=float(exact_energies(problem, 1)[0]))
     return replace(spectrum, states=tuple(states), ground_state=ground)
 
