@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -128,6 +129,13 @@ def test_a_search_needs_no_room_on_any_disk(run):
         True,
     )
     assert "NOT CONVERGED" not in Path("small.xyz").read_text()
+
+
+def test_integrals_that_need_a_full_disk_are_refused_and_crash_nothing(run, monkeypatch):
+    monkeypatch.setattr("qiskit_excited.molecules.mean_field._MAX_UNFITTED_FUNCTIONS", 0)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=100))
+    status, _, err = run("solve lih.xyz --active-space 2,2 --correction nevpt2")
+    assert (status, "PYSCF_TMPDIR" in err) == (1, True)
 
 
 @pytest.mark.parametrize("line", [*FLAGS, "orbitals h2.xyz"])
