@@ -128,5 +128,10 @@ def choose_evaluator(primitives: Primitives, rng: np.random.Generator) -> Evalua
     )
 
 
+def is_simulator(evaluator: Evaluator) -> bool:
+    """Whether it answers by linear algebra, and sends no job."""
+    return isinstance(evaluator, ExactEvaluator)
+
+
 def _is_our_simulator(estimator: BaseEstimatorV2 | None) -> bool:
     return estimator is None or isinstance(estimator, SectorEstimator)

@@ -40,8 +40,9 @@ _SETTLED = 1e-4
 # A stray weight w at a gap g adds about w g^2 to the variance. This allows for gaps down to a
 # third of the energy scale.
 _STRAY_WEIGHT_FACTOR = 10
-# A step that lowers the variance by less than this share tells no more than one that does.
-_MIN_VARIANCE_FALL = 0.1
+# How far a step is taken to have lowered the variance, in units of what is left. A steeper fall
+# removes the far levels first, and says little of the close ones.
+_VARIANCE_FALLS = (0.1, 4)
 
 
 class Constraint(NamedTuple):
@@ -253,7 +254,7 @@ class Iterate(NamedTuple):
         if before is not None and state is before.state:
             error = before.error
         elif before is not None and gain is not None and before.variance and variance:
-            error = min(error, gain / max(before.variance / variance - 1, _MIN_VARIANCE_FALL))
+            error = min(error, gain / np.clip(before.variance / variance - 1, *_VARIANCE_FALLS))
         return cls(state, assessment, variance, gain, float(error))
 
     @property
@@ -326,11 +327,11 @@ def deflated_attempt(
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
         # Orbital gradients feel old angles to first order, so those are always optimised again.
         is_stale = is_resumed and not steps_taken
-        is_close = current.error <= task.error_aim
         aim = tolerance
         if current.last_gain is not None and current.last_gain < task.rounding:
             aim = max(aim, task.rounding * task.energy_scale)  # a penalty magnifies what is left
-        is_eigenstate = current.is_eigenstate(aim, scale) and is_close and not is_stale
+        is_within = current.is_eigenstate(aim, scale) and not is_stale
+        is_eigenstate = is_within and current.error <= task.error_aim
         is_stalled = is_last and current.variance is not None and not is_eigenstate
         return Status(
             step.state,
@@ -342,6 +343,7 @@ def deflated_attempt(
             start_energy=start.energy if is_probe and not steps_taken else None,
             is_cautious=is_probe and target.block.num_basis_states <= SMALL_BLOCK,
             is_probe=is_probe,
+            error=current.error if is_within else None,
             is_stalled_probe=is_probe and is_stalled,
         )
 

@@ -84,6 +84,7 @@ class Status:
         is_cautious: Whether to allow for a state that has little weight on the lowest root.
         is_probe: Whether the start is a random mixture; see `starts.py`.
         is_stalled_probe: Whether this is a probe that has finished, and is no eigenstate.
+        error: An estimate of the cost's error, once the variance is within the tolerance.
     """
 
     state: State
@@ -96,6 +97,7 @@ class Status:
     is_cautious: bool = False
     is_probe: bool = False
     is_stalled_probe: bool = False
+    error: float | None = None
 
 
 Attempt = Iterator[Status]
@@ -194,6 +196,8 @@ class _Running:
         """
         if self.status.finished:
             return self.status.cost
+        if self.status.error is not None:
+            return self.status.cost - _GAINS_TO_COME * self.status.error
         if self.status.start_energy is not None:
             return _untried_energy(self.status.start_energy, fall, self._energy_scale)
         return self._crowded_guess if is_crowded else self._guess

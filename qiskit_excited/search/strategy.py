@@ -45,8 +45,6 @@ _SAMPLED_ENERGY_SPREAD = 0.08
 class ExactStrategy:
     """For noiseless values: follow gradients, try several starts, and let variances guide."""
 
-    needs_no_circuits: bool = False
-
     # The lowest start alone often leads to a higher state, and one that does is dropped early.
     num_starts: ClassVar[int] = 3
     num_probes: ClassVar[int] = 1

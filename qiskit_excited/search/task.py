@@ -16,7 +16,7 @@ from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.program import Program, State
 from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.evaluation.exact import ExactEvaluator
+from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, is_simulator
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
 from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.encoding import Encoding
@@ -206,7 +206,7 @@ class Task:
     @property
     def is_simulated(self) -> bool:
         """Whether all values come from our own simulator, so that further checks send no job."""
-        return isinstance(self.evaluator, ExactEvaluator)
+        return is_simulator(self.evaluator)
 
     def simulated(self, kets: Sequence[Ket]) -> Task | None:
         """The task on our own simulator, to check these kets with no job; None if too large.
@@ -218,7 +218,8 @@ class Task:
         states = (ket.state if isinstance(ket, Applied) else ket for ket in kets)
         if any(_num_amplitudes(state.program, self.system) > _MAX_SIMULATED for state in states):
             return None
-        return replace(self, evaluator=ExactEvaluator(), strategy=ExactStrategy())
+        evaluator = choose_evaluator(Primitives(None), self.rng)
+        return replace(self, evaluator=evaluator, strategy=ExactStrategy())
 
     def energies(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates:
         """Measure the energy of each ket."""

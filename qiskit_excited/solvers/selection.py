@@ -114,7 +114,7 @@ def joined_results(
     added, picked = other.states, list(indices)
     summaries = [added.summaries[index] for index in indices]
     while isinstance(added, SelectedStates):
-        added, picked = added._states, added._picked(picked)
+        picked, added = added._picked(picked), added._states
     joined = cast(KetStates, one.states).joined(cast(KetStates, added), picked)
     states = SelectedStates(
         joined, range(len(joined.summaries)), summaries=[*one.states.summaries, *summaries]
