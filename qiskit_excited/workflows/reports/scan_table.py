@@ -34,7 +34,9 @@ def scan_summary(
     """A row for each point and a column for each curve, in eV above the ground state's minimum."""
     names = [true or own for true, own in zip(curves.true_terms, curves.term_symbols, strict=True)]
     columns = _energy_columns(curves, names, "energy", "(eV)", curves.zero)
-    columns += _error_columns(curves, ("energy_bias", "error"))
+    if any(biases := _largest(curves, "energy_bias", EV_PER_HARTREE)):
+        columns.append(Column("Bias", "(eV)", [number(bias, ".3f") for bias in biases]))
+    columns += _error_columns(curves, ["error"])
     notes = [f"Zero is the ground state's lowest point, at {curves.zero:.6f} Ha."] * bool(runs)
     notes += [f"{mark} marks {_MARKS[mark]}." for mark in sorted(_marks_used(curves))]
     notes += by_point(
@@ -143,13 +145,17 @@ def _error_columns(curves: Curves, fields: Sequence[str]) -> Iterator[Column]:
     """Each point's largest error of each of these kinds that is known."""
     for field in fields:
         heading, format_spec = _ERROR_COLUMNS[field]
-        errors: list[list[float]] = [[] for _ in curves.coordinates]
-        for point, _, _, state in curves.states:
-            if (error := getattr(state, field)) is not None:
-                errors[point].append(MILLIHARTREE_PER_HARTREE * error)
-        if any(errors):
-            worst = [max(at_point, key=abs, default=None) for at_point in errors]
+        worst = _largest(curves, field, MILLIHARTREE_PER_HARTREE)
+        if any(error is not None for error in worst):
             yield Column(heading, "(mHa)", [number(error, format_spec) for error in worst])
+
+
+def _largest(curves: Curves, field: str, scale: float) -> list[float | None]:
+    errors: list[list[float]] = [[] for _ in curves.coordinates]
+    for point, _, _, state in curves.states:
+        if (error := getattr(state, field)) is not None:
+            errors[point].append(scale * error)
+    return [max(at_point, key=abs, default=None) for at_point in errors]
 
 
 def _mark(state: SpectrumState) -> str:

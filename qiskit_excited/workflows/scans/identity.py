@@ -88,7 +88,7 @@ def option_difference(saved: Mapping[str, Any], current: Mapping[str, Any]) -> s
         if isinstance(there, dict) and isinstance(here, dict) and "class" in there:
             there = {key: here[key] for key in _LATER_SETTINGS if key in here} | there
         if there != here and name == "samples":
-            return "the samples are not the same"
+            return "the samples differ, or were not recorded"
         if there != here:
             return f"{name} is {there} there, {here} here"
     return None

@@ -59,8 +59,8 @@ _OPTIONS_OF_SOLVE = {
 }
 _DEFAULTS: dict[str, Any] = {"method": "adapt-vqd", "seed": 0}
 _NO_OVERLAPS_WARNING = (
-    "states are followed by spin and irrep alone: overlaps need the default simulator, and "
-    "problems from load_problem with the same atoms and basis"
+    "states are followed by spin and irrep alone: overlaps need states that the default simulator "
+    "found, and problems from load_problem with the same atoms and basis"
 )
 
 
