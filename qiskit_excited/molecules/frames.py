@@ -127,6 +127,7 @@ def load_problems(
         symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
             0.00026 by default. The atoms are moved so that the group holds exactly.
         callback: Called after each frame with the number done and the total.
+        _checks: Private: what `scan` asks of a molecule before all its SCFs are run.
 
     Returns:
         The frames in order, each with a ``label``, a ``coordinate`` and a ``problem``. A frame

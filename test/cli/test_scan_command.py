@@ -152,7 +152,7 @@ def test_an_unchecked_state_gives_status_3(run, monkeypatch):
         ("--basis auto --active-space 14,24", 0),
         ("--basis cc-pvtz --active-space 14,40 --method sqd", 0),
         ("--basis cc-pvdz --active-orbitals Ag=7,B1u=7,B2u=3,B3u=3,B2g=3,B3g=3", 1),
-        ("--active-space 6,6 --states 10000", 2),
+        ("--active-space 6,6 --multiplicity 7 --states 2", 2),
         ("--active-space 6,6 --irrep B2", 2),
     ],
 )
