@@ -2,7 +2,7 @@
 
 import pytest
 from qiskit.circuit.library import real_amplitudes
-from qiskit.primitives import StatevectorEstimator
+from qiskit.primitives import StatevectorEstimator, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.hamiltonians import FermiHubbardModel, HeisenbergModel
 from qiskit_nature.second_q.hamiltonians.lattices import LineLattice
@@ -72,3 +72,8 @@ def test_and_not_where_there_are_none(wanted):
 def test_too_many_qubits_for_another_state_vector_estimator():
     with pytest.raises(ProblemTooLargeError):
         AdaptVQD(StatevectorEstimator()).compute_eigenvalues(ising(40))
+
+
+def test_too_many_shots_on_any_sampler():
+    with pytest.raises(InputError, match="shots"):
+        solve(ising(3), 1, method="sqd", sampler=StatevectorSampler(), shots=10**12)

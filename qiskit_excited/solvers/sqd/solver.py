@@ -28,6 +28,7 @@ from qiskit_excited.core.errors import (
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.meter import check_shots
 from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.evaluation.choice import Primitives
@@ -187,6 +188,7 @@ class SQD(Solver):
 
     def _solve(self, task: Task) -> SQDResult:
         shots = None if self.shots is None else check_count("shots", self.shots)
+        check_shots(shots or 0)
         sampling_rng, screening_rng, recovery_rng, control_rng = task.rng.spawn(4)
         source = BitStringSource(self.sampler, shots, sampling_rng)
         pipeline = self._pipeline(task, screening_rng, source.is_dry_run)
