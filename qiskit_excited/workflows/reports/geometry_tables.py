@@ -49,7 +49,8 @@ def search_table(
     # It brings SciPy, which to read a file or to start the command does not need.
     from qiskit_excited.workflows.reports.geometry_coordinates import internal_coordinates
 
-    rows: list[tuple[str, str, Any]] = [("Total energy", "Ha", totals)]
+    total = "Mean of the two" if len(ends[0].followed) > 1 else "Total energy"
+    rows: list[tuple[str, str, Any]] = [(total, "Ha", totals)]
     for name, values in energies.items():
         rows.append((name, "eV", [value and value * EV_PER_HARTREE for value in values]))
         if name in ("Vertical", "Emission"):
