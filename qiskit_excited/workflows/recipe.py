@@ -27,10 +27,7 @@ MOLECULE_OPTIONS = (
     "unit", "point_group", "symmetry_tolerance",
 )  # fmt: skip
 
-_ALL_ARE_TOO_MANY = (
-    "all the orbitals of this basis are too many to solve, so an automatic active space is taken, "
-    "with optimised orbitals and a correction"
-)
+_ALL_ARE_TOO_MANY = "this basis has too many orbitals, so an automatic active space is taken"
 
 
 def loaded_for(
