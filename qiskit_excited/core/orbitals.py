@@ -88,6 +88,8 @@ class OrbitalInfo:
             empty if an SCF has replaced the file's orbitals.
         multiplicity: The only 2S + 1 that the source's own solver allows, which `solve` then keeps.
         irrep: The same for an irrep.
+        is_automatic: Whether the program chose the basis or the orbitals. `solve` then aims at
+            real energies.
     """
 
     irreps: tuple[int, ...]
@@ -109,12 +111,7 @@ class OrbitalInfo:
     file_order: tuple[int, ...] | None = None
     multiplicity: int | None = None
     irrep: str | None = None
-
-    @property
-    def is_automatic(self) -> bool:
-        """Whether the program chose the basis or the orbitals, and so aims at real energies."""
-        asked = self.source.get("active_space"), self.source.get("active_orbitals")
-        return "recipe" in self.source or "auto" in asked
+    is_automatic: bool = False
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:

@@ -104,7 +104,14 @@ def chosen_problem(method: Any, choice: Choice, info: OrbitalInfo) -> Electronic
 def described(info: OrbitalInfo, choice: Choice) -> OrbitalInfo:
     """The same information, and how the orbitals were chosen."""
     source = {**info.source, **({"chosen": choice.description} if choice.description else {})}
-    return replace(info, source=source, chosen=choice.description, screened=choice.screened)
+    is_automatic = "auto" in (source.get("active_space"), source.get("active_orbitals"))
+    return replace(
+        info,
+        source=source,
+        chosen=choice.description,
+        screened=choice.screened,
+        is_automatic=is_automatic,
+    )
 
 
 def molecule_info(molecule: Any) -> MoleculeInfo:

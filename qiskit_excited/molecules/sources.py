@@ -157,4 +157,7 @@ def with_source(
     """The same problem, with more values and any notes in its ``orbital_info.source``."""
     info = vars(problem)["orbital_info"]
     values |= {"notes": notes} if notes else {}
-    return with_info(problem, replace(info, source={**info.source, **values}))
+    is_automatic = info.is_automatic or "recipe" in values
+    return with_info(
+        problem, replace(info, source={**info.source, **values}, is_automatic=is_automatic)
+    )

@@ -29,7 +29,7 @@ def test_a_spectrum_opens_whole_from_json_and_from_a_pickle():
     assert [state.term for state in spectrum.states] == ["1Σ+", "3Σ+", "1Σ+"]
     last = spectrum.states[2]
     assert all([spectrum.orbitals, spectrum.couplings, last.nuclear_gradient, last.growth])
-    assert "Assignment" in str(spectrum)
+    assert "Assignment" in spectrum.report(verbose=True)
 
 
 def test_a_pickled_problem_keeps_its_screening_and_can_be_solved():

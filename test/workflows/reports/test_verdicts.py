@@ -41,12 +41,11 @@ def column(table, heading):
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
-def test_a_run_that_measures_no_variance_is_shown_as_unchecked():
+def test_a_run_that_measures_no_variance_is_checked_by_simulation():
     options = {"method": "projected", "projection": "covariant", "estimator": EstimatorV2()}
     spectrum = solve(molecule("h2"), 1, **options)
-    assert (spectrum.states[0].variance, spectrum.states[0].checked) == (None, False)
-    assert column(spectrum, "Converged") == ["unchecked"]
-    assert "was not verified" in spectrum.report(verbose=True)
+    assert (spectrum.states[0].variance, spectrum.states[0].checked) == (None, True)
+    assert column(spectrum, "Converged") == ["yes"]
 
 
 def test_a_checked_run_of_an_exact_method_has_no_further_column_or_note():
