@@ -43,6 +43,8 @@ _STRAY_WEIGHT_FACTOR = 10
 # How far a step is taken to have lowered the variance, in units of what is left. A steeper fall
 # removes the far levels first, and says little of the close ones.
 _VARIANCE_FALLS = (0.1, 4)
+# The estimated error of a slow descent can be this many times too large.
+_ERROR_MARGIN = 10
 
 
 class Constraint(NamedTuple):
@@ -317,7 +319,7 @@ def deflated_attempt(
         assessment, doubt = current.assessment, None
         hides_error = (current.variance or 0) <= task.strategy.variance_margin * tolerance
         has_moved = current.last_gain is not None and len(step.state.point) and not is_rough
-        if grows and hides_error and has_moved and current.error > 2 * task.error_aim:
+        if grows and hides_error and has_moved and current.error > _ERROR_MARGIN * task.error_aim:
             doubt = f"it is no eigenstate yet, and may be about {current.error:.2g} too high"
         newest = Solution(
             step.state, assessment.energy, step.record, doubt, cost=assessment.cost, history=history

@@ -17,6 +17,8 @@ _SPREAD_DIVISOR = 3
 # the low states is at least this share of it, and a smaller coupling than the second is none.
 _MIN_RESOLUTION = 1e-6
 _NO_COUPLING = 1e-9
+# Nor is one below this share of the gap that it spans, such as an SCF leaves.
+_MIN_MIXING = 0.01
 # Up to this width a tolerance that is needlessly tight costs little.
 _FEW_QUBITS = 8
 # As shares of the largest coefficient.
@@ -39,12 +41,18 @@ def energy_scale(hamiltonian: PauliSum) -> float:
 def low_energy_scale(hamiltonian: PauliSum) -> float:
     """A typical gap among the lowest states, which a large penalty on the others leaves as it is.
 
-    It goes by the energy's standard deviation in the lowest basis state that is no eigenstate.
+    It goes by the energy's standard deviation in the lowest basis state that mixes with another.
     """
     scale = energy_scale(hamiltonian)
-    spreads = energy_spreads(hamiltonian, lowest_basis_states(hamiltonian, _LOW_STATES))
-    coupling = next((each for each in spreads if each > _NO_COUPLING * scale), scale)
-    return float(np.clip(_COUPLING_CAP * coupling, _MIN_RESOLUTION * scale, scale))
+    diagonal = hamiltonian.select(hamiltonian.x == 0)
+    for bits in lowest_basis_states(hamiltonian, _LOW_STATES):
+        column = _column(hamiltonian, bits)
+        reached = np.append(column.x, np.uint64(0)) ^ np.uint64(bits)
+        energies = signs(reached[:, None] & diagonal.z) @ diagonal.coeffs.real
+        least = np.maximum(_MIN_MIXING * np.abs(energies[:-1] - energies[-1]), _NO_COUPLING * scale)
+        if (np.abs(column.coeffs) > least).any():
+            return float(np.clip(_COUPLING_CAP * column.spread, _MIN_RESOLUTION * scale, scale))
+    return scale
 
 
 def resolution_of(hamiltonian: PauliSum) -> float:
@@ -57,17 +65,21 @@ def resolution_of(hamiltonian: PauliSum) -> float:
     steps, largest = np.diff(sizes, prepend=0), sizes.max(initial=0)
     fine = steps[steps < _COARSE_STEP * largest].max(initial=0)
     scale, is_narrow = low_energy_scale(hamiltonian), hamiltonian.num_qubits <= _FEW_QUBITS
-    if is_narrow and _NO_COUPLING * largest < fine < _FINE_STEP * largest:
+    if is_narrow and _MIN_RESOLUTION * largest < fine < _FINE_STEP * largest:
         return min(scale, max(_COUPLING_CAP * float(fine), _MIN_RESOLUTION * scale))
     return scale
 
 
 def energy_spreads(hamiltonian: PauliSum, basis_states: Iterable[int]) -> Iterator[float]:
     """The standard deviation of the energy in each basis state."""
+    return (_column(hamiltonian, bits).spread for bits in basis_states)
+
+
+def _column(hamiltonian: PauliSum, bits: int) -> PauliSum:
+    """A basis state's couplings to the others, as the coefficient of each flip."""
     flips = hamiltonian.select(hamiltonian.x != 0)
-    for bits in basis_states:
-        column = flips.coeffs * signs(flips.z & np.uint64(bits))
-        yield PauliSum.of(flips.num_qubits, flips.x, 0 * flips.z, column).spread
+    couplings = flips.coeffs * signs(flips.z & np.uint64(bits))
+    return PauliSum.of(flips.num_qubits, flips.x, 0 * flips.z, couplings)
 
 
 def lowest_basis_states(hamiltonian: PauliSum, count: int) -> list[int]:

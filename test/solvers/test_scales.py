@@ -54,6 +54,12 @@ def test_nor_one_that_couples_every_basis_state():
     assert_lowest(AdaptVQD(k=4, seed=0).compute_eigenvalues(operator), operator)
 
 
+def test_what_an_scf_leaves_of_a_coupling_tightens_no_tolerance():
+    operator = SparsePauliOp(["ZI", "IZ", "XI"], [1, 0.6, 1e-7])
+    result = VQD(None, None, real_amplitudes(2), SLSQP(), seed=1).compute_eigenvalues(operator)
+    assert result.converged.all()
+
+
 @pytest.mark.parametrize(("unit", "constant"), [(1e-3, 0), (1e-18, 0), (1e6, 0), (1, 1e6)])
 @pytest.mark.parametrize(
     ("solver_type", "optimizer"),

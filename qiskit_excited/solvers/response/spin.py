@@ -29,7 +29,9 @@ def with_pure_spins(
 
     ``matrix_of`` gives the method's matrix with another operator in place of ``H - E_0``.
     """
-    simulated = task.simulated([manifold.ground]) if manifold.is_open_shell else None
+    spans_all = task.system and task.system.num_determinants == len(manifold.operators) + 1
+    is_needed = manifold.is_open_shell and not spans_all
+    simulated = task.simulated([manifold.ground]) if is_needed else None
     if simulated is None or task.encoding is None or len(roots.vectors) < 2:
         return roots
     spin, evaluator = spin_operator(task.system, task.encoding), simulated.evaluator
