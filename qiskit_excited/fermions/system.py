@@ -249,7 +249,11 @@ class ElectronicSystem:
             blocks = tuple(block for block in blocks if block.multiplicity == multiplicity)
             if not blocks:
                 possible = sorted({block.multiplicity or 0 for block in self.blocks})
-                raise InputError(f"no state has multiplicity {multiplicity}; there are {possible}")
+                spin = abs(self.particles[0] - self.particles[1])
+                message = f"no state has multiplicity {multiplicity}; there are {possible}"
+                if multiplicity in range(spin - 1, 0, -2):
+                    message += f", since the problem has spin={spin}; give spin={multiplicity - 1}"
+                raise InputError(message)
         if irrep is not None:
             if not self.irrep_names:
                 raise InputError("irrep cannot be chosen: the problem has no symmetry labels")

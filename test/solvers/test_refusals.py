@@ -77,3 +77,13 @@ def test_too_many_qubits_for_another_state_vector_estimator():
 def test_too_many_shots_on_any_sampler():
     with pytest.raises(InputError, match="shots"):
         solve(ising(3), 1, method="sqd", sampler=StatevectorSampler(), shots=10**12)
+
+
+@pytest.mark.parametrize(("spin", "multiplicity"), [(2, 1), (4, 3)])
+def test_the_spin_is_named_where_it_removed_the_states(spin, multiplicity):
+    with pytest.raises(InputError, match=f"spin={spin}; give spin={multiplicity - 1}"):
+        solve(load_problem(chain(4, 1.0), spin=spin), 1, multiplicity=multiplicity)
+    remedied = solve(
+        load_problem(chain(4, 1.0), spin=multiplicity - 1), 1, multiplicity=multiplicity
+    )
+    assert remedied.states[0].multiplicity == multiplicity

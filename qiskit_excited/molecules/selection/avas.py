@@ -60,8 +60,9 @@ def _matching(label: str, functions: list[tuple[int, str, str]]) -> list[int]:
             return found
     shells = dict.fromkeys(f"{symbol} {name[:2]}" for _, symbol, name in functions)
     raise InputError(
-        f"the label {quoted(label)} in active_orbitals matches no atomic orbital; there are "
-        f"{', '.join(shells)}, and '{functions[0][0]} {functions[0][1]}' names the first atom alone"
+        f"the label {quoted(label)} in active_orbitals matches no atomic orbital that a free atom "
+        f"occupies; there are {', '.join(shells)}, and '{functions[0][0]} {functions[0][1]}' names "
+        "the first atom alone; for empty shells, give indices or counts for each irrep"
     )
 
 

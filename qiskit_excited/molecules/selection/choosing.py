@@ -138,11 +138,18 @@ class Chooser:
                 f"unknown irrep {quoted(irrep)}: the irreps here are {', '.join(names.values())}"
             )
         own = self.molecule.spin + 1
-        if multiplicity is not None and multiplicity not in (own, own + 2):
-            is_possible = (multiplicity - own) % 2 == 0
+        if multiplicity is None:
+            return
+        electrons = self.molecule.nelectron
+        if multiplicity not in range(electrons + 1, 0, -2):
             raise InputError(
-                f'with spin={own - 1}, active_space="auto" finds the multiplicities {own} and '
-                f"{own + 2}, not {multiplicity}" + f"; give spin={multiplicity - 1}" * is_possible
+                f"no state has multiplicity {multiplicity}: with {electrons} electrons it is "
+                f"{'even' if electrons % 2 else 'odd'}, and at most {electrons + 1}"
+            )
+        if multiplicity not in (own, own + 2):
+            raise InputError(
+                f"with spin={own - 1}, an automatic active space finds the multiplicities {own} "
+                f"and {own + 2}, not {multiplicity}; give spin={multiplicity - 1}"
             )
 
     def _check_count(self, count: int) -> None:

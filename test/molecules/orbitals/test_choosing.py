@@ -179,7 +179,7 @@ def test_an_fcidump_takes_indices_and_irreps(water, tmp_path):
         ({"active_orbitals": "A1:1,a1:2"}, "two counts"),
         ({"active_orbitals": "A1:x"}, "must be indices"),
         ({"active_orbitals": "C 2pz"}, "'C 2pz'.*matches no atomic orbital.*O 2p, H 1s"),
-        ({"active_orbitals": ["O 2p", "O 3d"]}, "'O 3d'.*matches no"),
+        ({"active_orbitals": ["O 2p", "O 3d"]}, "'O 3d'.*a free atom occupies.*indices"),
         ({"active_orbitals": "O .*("}, "matches no"),
         ({"active_orbitals": range(60), "basis": "aug-cc-pvtz"}, "exceed the limit of 64 qubits"),
         ({"active_orbitals": {"A1": 30, "B2": 30, "B1": 9}}, "limit of 64"),

@@ -161,7 +161,8 @@ def test_the_orbitals_are_chosen_for_the_irrep_that_is_wanted():
     ("options", "message"),
     [
         ({"multiplicity": 5}, "1 and 3, not 5; give spin=4"),
-        ({"multiplicity": 2}, "1 and 3, not 2$"),
+        ({"multiplicity": 2}, "multiplicity 2: with 10 electrons it is odd"),
+        ({"multiplicity": 13}, "at most 11$"),
         ({"multiplicity": 1, "spin": 2}, "3 and 5, not 1; give spin=0"),
         ({"irrep": "B1u"}, "unknown irrep 'B1u'.*A1, A2"),
     ],
