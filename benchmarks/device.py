@@ -21,8 +21,11 @@ import numpy as np
 from common import WATER, chain, full_ci, header, row
 
 from qiskit_excited import RuntimeDevice, load_problem, solve
+from qiskit_excited.evaluation.planned import measurement
+from qiskit_excited.evaluation.planned.forecast import check_noise
 from qiskit_excited.evaluation.planned.planner import Planner
 from qiskit_excited.runtime.primitives.meter import DeviceMeter
+from qiskit_excited.solvers.measured import energies
 
 # The geometry, the active space, and the largest error of a gap that is aimed at, in mHa.
 PROBLEMS = {
@@ -56,7 +59,7 @@ class Case(NamedTuple):
     chip: str = CHIPS[0]
     mitigation: str = "zne"
     change: str = ""
-    target_error: float | None = 5e-4
+    target_error: float | None = None
     train: str = "simulator"
 
 
@@ -94,12 +97,19 @@ def problem_and_roots(name):
     return problem, full_ci(problem, 4)
 
 
+def only_warn(planner, goal, meter):
+    """A comparison must also make the runs that would be refused."""
+    check_noise(planner, goal._replace(is_first=False), meter)
+
+
 def on_device(case, **settings):
     settings |= {"max_minutes": 10} if case.train == "simulator" else {}
     # Left to itself, a run that is short of shots may drop ZNE. A comparison must keep it.
     kept = patch.object(Planner, "is_short_of_shots", False) if case.change else nullcontext()
     with (
         kept,
+        patch.object(measurement, "check_noise", only_warn),
+        patch.object(energies, "_USUAL_TARGET", case.target_error or 5e-4),
         RuntimeDevice(case.chip, mitigation=case.mitigation, seed=case.seed, **settings) as device,
     ):
         if case.change == "reference":
@@ -109,7 +119,6 @@ def on_device(case, **settings):
         spectrum = solve(
             problem_and_roots(case.problem)[0], 4, method=case.method, seed=case.seed,
             estimator=device.estimator, sampler=device.sampler, train=case.train,
-            target_error=case.target_error,
         )  # fmt: skip
     return spectrum, device
 
@@ -206,7 +215,7 @@ def size(runs):
         print(cases[0].problem, "was warned of in advance:", column(runs.of(cases), "forewarned"))
 
 
-# A target that cannot be reached makes every variant spend the same time.
+# A default target that cannot be reached makes every variant spend the same time.
 def mitigation_cases(mitigation, change):
     columns = [(SMALL[2], "qeom"), (SMALL[3], "qeom"), (SMALL[2], "adapt-vqd")]
     return [

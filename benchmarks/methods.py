@@ -23,7 +23,7 @@ def lithium_hydride(length):
 
 def on_device(problem, k, mitigation="zne", seed=1, **options):
     with RuntimeDevice("fake_fez", mitigation=mitigation, shots=100_000, seed=seed) as device:
-        primitives = {"estimator": device.estimator, "sampler": device.sampler}
+        primitives = {"estimator": device.estimator, "sampler": device.sampler, "train": "device"}
         return solve(problem, k, seed=seed, **primitives, **options), device.usage
 
 

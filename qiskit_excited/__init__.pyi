@@ -24,6 +24,7 @@ from .solvers.response.qse import QSE as QSE
 from .solvers.response.result import QEOMResult as QEOMResult
 from .solvers.result import DensityMatrices as DensityMatrices
 from .solvers.result import ExcitedStatesResult as ExcitedStatesResult
+from .solvers.result import SubmittedCircuit as SubmittedCircuit
 from .solvers.sqd.result import SQDResult as SQDResult
 from .solvers.sqd.solver import SQD as SQD
 from .solvers.ssvqe import SSVQE as SSVQE

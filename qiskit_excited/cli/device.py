@@ -19,6 +19,7 @@ from qiskit_excited.cli.spending import Consent, Rehearsal
 from qiskit_excited.cli.terminal import Status, print_message, print_result
 from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.core.units import counted
+from qiskit_excited.solvers.registry import DEFAULT_METHOD
 from qiskit_excited.workflows.reports.files import FORMAT_VERSION, json_text
 from qiskit_excited.workflows.reports.table import WIDTH
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _DEFAULTS = {"mitigation": "zne", "shots": 10_000}
 _NAME_DIGITS = 12
+_REAL_QUBITS = 100
 _DEFAULT_JOURNAL = re.compile(rf"qiskit-excited-[0-9a-f]{{{_NAME_DIGITS}}}\.journal")
 
 
@@ -41,10 +43,12 @@ def opened_device(
     if request.backend is None:
         yield None
         return
+    from qiskit_excited.core.meter import DEFAULT_MINUTES
     from qiskit_excited.runtime.device import RuntimeDevice
-    from qiskit_excited.runtime.options import DEFAULT_MINUTES
 
-    options: dict[str, Any] = _DEFAULTS | request.device_options
+    options: dict[str, Any] = request.device_options
+    if request.only_measures and not (request.target_error or request.shots):
+        options.setdefault("max_minutes", DEFAULT_MINUTES)  # so that a fake chip plans alike
     journal = options["journal"] = journal_of(request, **label)
     is_new = journal is not None and not os.path.lexists(journal)
     device = RuntimeDevice(
@@ -55,7 +59,7 @@ def opened_device(
 
     def dry_device(minutes_left: float | None) -> RuntimeDevice:
         shared = {name: v for name, v in options.items() if name not in ("account", "instance")}
-        if request.train == "simulator":  # its plan fits the cap, and the allowance too
+        if request.only_measures:  # its plan fits the cap, and the allowance too
             shared["max_minutes"] = min(cap, minutes_left or cap)
         shared |= {"journal": None, "dry_run": True, "seed": device.seed}
         return RuntimeDevice(device.estimator.backend, **shared)
@@ -92,6 +96,16 @@ def opened_device(
                     _say_how_to_go_on(device, None if request.dry_run else journal, is_stopped)
 
 
+def chip_qubits_of(request: Request) -> int | None:
+    """The qubits of its backend, if it has one. A real one is not looked up, and has enough."""
+    if request.backend is None:
+        return None
+    from qiskit_excited.runtime.service.backends import is_ibm_name, resolve_backend
+
+    name = request.backend
+    return _REAL_QUBITS if is_ibm_name(name) else resolve_backend(name, None, None).num_qubits
+
+
 def journal_of(request: Request, **label: Any) -> str | None:
     """That of ``--journal``. A real backend has one by default, named after the whole run."""
     if request.journal is not None or not _spends(request):
@@ -113,6 +127,8 @@ def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
     # A journal holds the basis, charge and unit also where they are left to their defaults.
     label = more | {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
     label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
+    if not request.only_measures:  # as in the journals of releases that always trained
+        label = {"method": DEFAULT_METHOD} | {n: v for n, v in label.items() if n != "train"}
     # What SQD does with its samples changes no job, so the same journal serves another try.
     for name in (
         "max_strings",

@@ -6,7 +6,7 @@ from typing import Any, get_args
 import click
 
 from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.solvers.registry import METHODS, MapperName
+from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS, MapperName
 
 DEFAULT_STATES = 4
 
@@ -99,7 +99,7 @@ _GROUPS = {
                           "Default: auto, or with --basis all that fit."),
         click.option("--max-orbitals", type=_COUNT, metavar="N",
                      help="The most orbitals that auto may pick. "
-                          "Default: 8, or up to 10 if the states need them."),
+                          "Default: 8 to 10, or on a device 4 or 5."),
         click.option("--active-orbitals", multiple=True, callback=_joined, metavar="LIST",
                      help="Indices from 0 (3,4,6-8), counts by irrep (A1:2,B1:2), atomic "
                           "orbitals ('C 2pz,O 2p') or auto. "
@@ -114,8 +114,8 @@ _GROUPS = {
                 "Default: nevpt2 without --basis, or with auto."),
     ),
     "Method": (
-        _choice("--method", tuple(METHODS), f"{{}}. Default: {next(iter(METHODS))}.",
-                default=next(iter(METHODS))),
+        _choice("--method", tuple(METHODS),
+                f"{{}}. Default: {DEFAULT_METHOD}; on a device, qeom where that holds."),
         _choice("--mapper", get_args(MapperName), "{}. Default: what suits the method and device."),
         click.option("--ansatz", metavar="NAME",
                      help="uccgsd or uccsd for vqd, ssvqe and projected; adaptive, uccsd or "
@@ -147,18 +147,22 @@ _GROUPS = {
         click.option("--backend", metavar="NAME",
                      help="fake_fez is simulated, ibm_fez is real. Default: the exact simulator."),
         click.option("--shots", type=click.IntRange(1, 10**8), metavar="N",
-                     help="For each circuit. Default: 10000."),
+                     help="For each circuit. Default: by --target-error, or else 10000."),
         _choice("--mitigation", ("none", "readout", "zne"), "{}. Default: zne."),
         click.option("--max-shots", type=_COUNT, metavar="N",
-                     help="Stop before the whole run would take more shots. Default: no limit."),
+                     help="The most shots that the run may take. Default: no limit."),
         click.option("--max-minutes", type=_POSITIVE, metavar="M",
-                     help="The same for device time. Default: 10 on a real backend."),
+                     help="The most device time that the run may take. Default: 10 on a real "
+                          "backend, and for the default target."),
         _choice("--train", ("device", "simulator"),
-                "Where circuits are optimised: {}, which takes minutes, and not hours. "
-                "Default: device."),
+                "Where circuits are optimised: {}. On a device that takes hours. "
+                "Default: simulator."),
         click.option("--target-error", type=_POSITIVE, metavar="E",
                      help="The standard error to reach in each excitation energy, in hartree. "
-                          "Default: what --shots gives."),
+                          "Default: 0.0005, or the least that the cap allows."),
+        click.option("--refit/--no-refit", default=None,
+                     help="Send shallow circuits that are fitted to the states, in place of those "
+                          "that were trained. Default: on."),
         _choice("--mode", ("session", "batch", "job"),
                 "How jobs queue: {}. Default: a session only for training."),
         click.option("--account", metavar="NAME",

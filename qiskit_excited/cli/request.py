@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -28,7 +28,7 @@ class Request:
 
     file: str
     states: int | None
-    method: str
+    method: str | None
     basis: str | None
     charge: int | None
     spin: int | None
@@ -63,6 +63,7 @@ class Request:
     max_minutes: float | None
     train: str | None
     target_error: float | None
+    refit: bool | None
     mode: str | None
     account: str | None
     instance: str | None
@@ -75,7 +76,7 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.backend is None:
-            for name in self.device_options | self._given("target_error"):
+            for name in self.device_options | self._given("target_error", "refit"):
                 raise InputError(f"--{name.replace('_', '-')} needs --backend")
         if self.max_orbitals and (self.active_orbitals or isinstance(self.active_space, tuple)):
             raise InputError("--max-orbitals needs --active-space auto")
@@ -90,7 +91,12 @@ class Request:
     @property
     def only_samples(self) -> bool:
         """Whether the method is SQD, or one like it."""
-        return METHODS[self.method].only_samples
+        return METHODS[self.method or DEFAULT_METHOD].only_samples
+
+    @property
+    def only_measures(self) -> bool:
+        """Whether a device is to measure states that this computer has found."""
+        return self.backend is not None and self.train != "device" and not self.only_samples
 
     def refuse_together(self, *names: str) -> None:
         """Raise an error if more than one of these flags is given."""
@@ -131,11 +137,14 @@ class Request:
         """Keyword arguments for ``solve``."""
         names = "method", "multiplicity", "irrep", "mapper", "ansatz", "tolerance", "seed"
         refinements = "optimize_orbitals", "correction", "nuclear_gradients"
-        options = self._given(*names, *refinements, "target_error", *_SQD_OPTIONS)
-        if self.optimize_orbitals is False:
-            options["optimize_orbitals"] = False
-        if self.train == "simulator":
-            options["train"] = self.train
+        options: dict[str, Any] = {"method": DEFAULT_METHOD} if self.backend is None else {}
+        options |= self._given(*names, *refinements, "target_error", *_SQD_OPTIONS)
+        switches = {"optimize_orbitals": self.optimize_orbitals, "refit": self.refit}
+        options |= {name: value for name, value in switches.items() if value is not None}
+        if self.only_measures or self.train == "simulator":
+            options["train"] = "simulator"
+        elif self.backend is not None:
+            options["train"] = "device"
         return options | ({"grow": False} if self.no_growth else {})
 
     @property

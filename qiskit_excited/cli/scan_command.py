@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qiskit_excited.cli.device import (
+    chip_qubits_of,
     device_record,
     device_settings,
     opened_device,
@@ -99,14 +100,16 @@ def _run_scan(
 
     frames, axis = solvable_frames(
         request.file, stretch, request.molecule_options, request.states, request.solver_options,
-        partial(progress, "Hartree-Fock"),
+        partial(progress, "Hartree-Fock"), chip_qubits_of(request),
     )  # fmt: skip
     options = options_for(frames, request.solver_options)
     k = request.num_states(next(frame.problem for frame in frames if frame.problem is not None))
     checked = shared_options(frames, k, request.exact, options)
     if request.backend is not None:
         checked |= {"backend": request.backend, **device_settings(request)}
-        if request.correction is None and request.train != "simulator" and "correction" in checked:
+        if request.method is None and request.only_measures:
+            checked["method"] = "automatic"
+        if request.correction is None and not request.only_measures and "correction" in checked:
             checked["correction"] = "automatic"  # which one is possible depends on the device
     record = ScanRecord(checked_frames(frames, None), axis, checked, path)
     num_done = 0

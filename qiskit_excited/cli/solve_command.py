@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
-from qiskit_excited.cli.device import device_record, opened_device, primitives_of, report_dry_run
+from qiskit_excited.cli.device import (
+    chip_qubits_of,
+    device_record,
+    opened_device,
+    primitives_of,
+    report_dry_run,
+)
 from qiskit_excited.cli.flags import GroupedCommand, shared_flags
 from qiskit_excited.cli.libraries import load_libraries
 from qiskit_excited.cli.outputs import Outputs
@@ -75,7 +81,7 @@ def solve_command(
         raise InputError("--plot-unit needs --plot")
     if (request.workers or request.scheduler) and not request.only_samples:
         raise InputError("in solve, --workers and --scheduler need --method sqd")
-    if plot_growth is not None:
+    if plot_growth is not None and request.method is not None:
         check_grows_circuits(request.method)
     outputs = Outputs(request, Kind.SPECTRUM, csv=csv, molden=molden, plot_growth=plot_growth)
     with progress_bar() as progress, request.executor() as executor:
@@ -115,8 +121,9 @@ def _loaded(
 
     progress("Hartree-Fock")
     problem = solvable_problem(
-        request.file, request.molecule_options, request.wanted_states, request.only_samples
-    )
+        request.file, request.molecule_options, request.wanted_states, request.only_samples,
+        chip_qubits_of(request),
+    )  # fmt: skip
     if needs_atoms:
         from qiskit_excited.chemistry.assignment.molden import checked_info
 

@@ -52,8 +52,7 @@ class Consent:
 
     def __call__(self) -> None:
         if self._refusal is None:
-            self._print_estimate()
-            self._refusal = None if self._is_given else self._ask()
+            self._refusal = self._estimate() or (None if self._is_given else self._ask())
         if self._refusal is not None:
             raise DeviceError(self._refusal)
 
@@ -63,7 +62,8 @@ class Consent:
             return None if self._has_own_cap else _UNATTENDED
         return None if confirmed(f"Spend this on {self._device.usage.backend}?") else _DECLINED
 
-    def _print_estimate(self) -> None:
+    def _estimate(self) -> str | None:
+        """Print what the run will cost. Returns why it is refused, if it is."""
         allowance = self._device._runner.allowance_seconds()
         activity = "Estimating the cost"
         report_stage(activity)
@@ -80,16 +80,12 @@ class Consent:
                 stopped = self._rehearsed(dry)
         except ExcitedStatesError as error:
             print_message("warning", f"the cost cannot be estimated: {error}")
-            return
+            return None
         if stopped == "interrupted":
             raise KeyboardInterrupt
         cost, paid = dry.cost, self._device.cost.seconds
         where = f"on {dry.usage.backend}, in {dry.usage.jobs:,} jobs"
         parts = [f"{cost.range_text()} of device time {where}."]
-        if stopped:
-            parts.append(f"That is not the whole run, which would stop early: {stopped}")
-        elif cost.cut_short:
-            parts.append("That is all that the budget allows, and too little for target_error.")
         if cost.seconds_range[1] > 60 * self._max_minutes:
             parts.append(f"The run stops at {self._max_minutes:g} min (--max-minutes).")
         if paid:
@@ -97,8 +93,13 @@ class Consent:
         if allowance is not None:
             parts.append(f"The account has {minutes_text(allowance)} left.")
         print_message("estimate", " ".join(filter(None, [*parts, cost.advice])))
+        if stopped:
+            return f"Nothing was sent, since the run would stop early: {stopped}"
+        if cost.seconds > 60 * self._max_minutes:
+            return f"Nothing was sent, since that exceeds --max-minutes {self._max_minutes:g}."
         if allowance is not None and cost.seconds - paid > allowance:
-            print_message("warning", "the account's allowance will run out before the run ends")
+            return "Nothing was sent, since the account's allowance would run out first."
+        return None
 
     def _rehearsed(self, dry: RuntimeDevice) -> str | None:
         try:

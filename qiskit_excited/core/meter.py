@@ -18,6 +18,9 @@ MIN_READOUT_FIDELITY = 0.01
 # The most shots of a circuit, or of a planned measurement. They are seven hours of a device.
 MAX_SHOTS = 10**8
 
+# The cap of a run on a real chip unless the user sets another. It is the free plan's month.
+DEFAULT_MINUTES = 10.0
+
 _count_sharers: ContextVar[Callable[[], int]] = ContextVar("count_sharers", default=lambda: 1)
 
 
@@ -98,21 +101,33 @@ class Meter(Protocol):
         mitigates: Whether errors may be mitigated, for one by checking the electron counts.
         calibrates: Whether the readout is twirled, so that the all-zeros state calibrates it.
         knows_noise: Whether `biases` gives any.
-        has_own_cap: Whether the user has set a budget, which a target beyond reach then fills.
+        spends: Whether its shots are those of a real chip.
+        has_own_cap: Whether the user has set a budget.
+        has_own_shots: Whether the user has chosen ``default_shots``, which then stand for a target.
         default_shots: Those of one basis where no error is aimed at.
         noise_factors: Those at which to measure a circuit that has two-qubit gates.
+        wide_noise_factors: Others, which leave less shot noise and more bias; or the same.
     """
 
     name: str
     mitigates: bool
     calibrates: bool
     knows_noise: bool
+    spends: bool
     has_own_cap: bool
+    has_own_shots: bool
     default_shots: int
     noise_factors: tuple[int, ...]
+    wide_noise_factors: tuple[int, ...]
 
     def couplings(self, width: int) -> list[tuple[int, int]]:
         """The pairs of a circuit's qubits between which a gate needs no routing."""
+
+    def on_chip(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        """The circuit in the chip's gates, and the physical qubit on which each qubit ends."""
+
+    def shot_seconds(self, circuits: Sequence[QuantumCircuit]) -> float:
+        """The most that one shot of these circuits takes; 0 if that is unknown."""
 
     def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
         """How many shots of these circuits the budget allows, in so many calls of `measure`."""

@@ -22,7 +22,14 @@ from qiskit_excited.runtime.fake.executor import SimulatedExecutor
 from qiskit_excited.runtime.jobs.executor import Executor
 from qiskit_excited.runtime.journal.file import JournalFile, new_journal_path
 from qiskit_excited.runtime.journal.records import Header
-from qiskit_excited.runtime.options import DeviceOptions, Extrapolator, Mitigation, Mode
+from qiskit_excited.runtime.options import (
+    DEFAULT_NOISE_FACTORS,
+    DEFAULT_SHOTS,
+    DeviceOptions,
+    Extrapolator,
+    Mitigation,
+    Mode,
+)
 from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
 from qiskit_excited.runtime.primitives.sampler import DeviceSampler
 from qiskit_excited.runtime.runner import Runner
@@ -50,7 +57,8 @@ class RuntimeDevice:
             ``"ibm_..."`` uses the saved IBM Quantum account.
         mitigation: ``"none"``, ``"readout"`` (twirled readout error extinction, TREX), or ``"zne"``
             (TREX, gate twirling and zero-noise extrapolation).
-        shots: The default shots of each circuit, in each basis and at each noise factor.
+        shots: The default shots of each circuit, in each basis and at each noise factor. None
+            stands for 10,000, and lets `solve` share out its shots by a target error.
         mode: ``"session"``, ``"batch"`` or ``"job"``. None uses a session while circuits
             are trained on the device, if the plan has sessions, and job mode for all else.
         journal: A file that records every job. If the same program runs again, it replays the
@@ -96,11 +104,11 @@ class RuntimeDevice:
         backend: BackendV2 | str,
         *,
         mitigation: Mitigation = "zne",
-        shots: int = 10_000,
+        shots: int | None = None,
         mode: Mode | None = None,
         journal: str | os.PathLike[str] | None = None,
         max_shots: int | None = None,
-        noise_factors: Sequence[int] = (1, 3, 5),
+        noise_factors: Sequence[int] = DEFAULT_NOISE_FACTORS,
         extrapolator: Extrapolator = "linear",
         seed: int | None = None,
         dry_run: bool = False,
@@ -111,8 +119,9 @@ class RuntimeDevice:
         instance: str | None = None,
     ) -> None:
         options = DeviceOptions(
-            mitigation, shots, mode, max_shots, noise_factors, extrapolator, seed,
-            max_minutes, dynamical_decoupling, bool(dry_run), is_real(backend) and not dry_run,
+            mitigation, DEFAULT_SHOTS if shots is None else shots, mode, max_shots, noise_factors,
+            extrapolator, seed, max_minutes, dynamical_decoupling, bool(dry_run),
+            is_real(backend) and not dry_run, shots is not None,
         )  # fmt: skip
         label = _as_json(label)
         connect = cache(partial(resolve_backend, backend, account, instance))
@@ -145,6 +154,11 @@ class RuntimeDevice:
         self._runner = Runner(compiler, self._executor, self._journal, options)
         self._exits = ExitStack()
         self.estimator = DeviceEstimator(connect, self._runner, options)
+        self.estimator.dry_twin = lambda minutes, most_shots: RuntimeDevice(
+            connect(), mitigation=mitigation, shots=shots, mode=mode, max_shots=most_shots,
+            noise_factors=options.noise_factors, extrapolator=extrapolator, seed=self.seed,
+            dry_run=True, max_minutes=minutes, dynamical_decoupling=dynamical_decoupling,
+        )  # fmt: skip
         self.sampler = DeviceSampler(connect, self._runner, options)
 
     @property

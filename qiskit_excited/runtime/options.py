@@ -8,15 +8,15 @@ from typing import Any, Literal, get_args
 
 from qiskit_excited.core.checks import check_flag, check_positive
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.meter import check_shots
+from qiskit_excited.core.meter import DEFAULT_MINUTES, check_shots
 from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
 
 Mitigation = Literal["none", "readout", "zne"]
 Mode = Literal["session", "batch", "job"]
 Extrapolator = Literal["linear", "polynomial_degree_2", "polynomial_degree_3", "exponential"]
 
-# The cap of a run on a real chip unless the user sets another. It is the free plan's month.
-DEFAULT_MINUTES = 10.0
+DEFAULT_SHOTS = 10_000
+DEFAULT_NOISE_FACTORS = (1, 3, 5)
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class DeviceOptions:
 
     Attributes:
         spends: Whether jobs go to a real chip.
+        has_own_shots: Whether ``shots`` was given.
     """
 
     mitigation: Mitigation
@@ -38,6 +39,7 @@ class DeviceOptions:
     dynamical_decoupling: bool = True
     dry_run: bool = False
     spends: bool = False
+    has_own_shots: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("mitigation", self.mitigation, get_args(Mitigation))

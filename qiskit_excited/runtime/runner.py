@@ -55,6 +55,7 @@ class Runner:
         lock: Held by a primitive for the whole of a call, since algorithms call from threads.
         termination: Catches the signals that are to end the run.
         before_spending: Called once, before the first job that the journal lacks. It may raise.
+        forecast: The same, for one `solve` alone.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Runner:
         self.lock = threading.Lock()
         self.termination = Termination()
         self.before_spending: Callable[[], None] | None = None
+        self.forecast: Callable[[], None] | None = None
         self._executor = executor
         self._journal = journal
         self._options = options
@@ -261,6 +263,9 @@ class Runner:
     def _prepare_to_spend(
         self, seconds: dict[Job, float], entries: dict[Job, Entry | None]
     ) -> None:
+        if self.forecast is not None:
+            self.forecast()
+            self.forecast = None
         self._journal.claim()
         for job in seconds:
             for compiled in dict.fromkeys(s.compiled for s in job.settings if not s.for_sqd):

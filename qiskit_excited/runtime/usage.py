@@ -19,7 +19,7 @@ _ADAPTIVE_RANGE = (0.5, 2.0)
 _PLANNED_RANGE = (0.9, 2.5)
 
 _CUT_SHORT = "A cap cut the run short, and the whole run would cost more."
-_TRAIN_LOCALLY = (
+TRAIN_LOCALLY = (
     'With train="simulator" (--train simulator), solve trains the circuits on this computer and '
     "only measures on the device, which usually takes a few minutes. It takes a molecule, a "
     "lattice model or a qubit operator."
@@ -149,7 +149,7 @@ class Rounds:
     def _advice(self) -> str | None:
         if self.is_planned:
             return _AIM_LOWER if self.is_cut_short else f"{_AIM_LOWER} {_CAP_LOWER}"
-        return _TRAIN_LOCALLY if self.may_train else None
+        return TRAIN_LOCALLY if self.may_train else None
 
 
 def job_seconds(job: Job, repetition_delay: float) -> float:

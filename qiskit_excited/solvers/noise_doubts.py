@@ -17,6 +17,9 @@ MAX_GAP_ERROR = 0.03
 WITH_SHOT_NOISE = 2
 # Excitation energies can be sound although all total energies are far off, up to this many times.
 _TOTAL_ENERGY = 10
+# A circuit's own error is sure, where a bias is a caution. In a gap it may be as large as that
+# at which qEOM is said to break down, and in a total energy `MAX_GAP_ERROR`.
+_MAX_CIRCUIT_GAP_ERROR = 0.005
 _DROWNED = "it is drowned in noise"
 # Ends a warning that comes before a device's first job, while the shots can still be saved.
 KNOWN_BEFORE_SHOTS = "this is known from the simulator, and no shots will mend it"
@@ -57,6 +60,22 @@ def noise_doubts(
         if drowned
         else None
         for index, (error, drowned) in enumerate(zip(errors, is_drowned, strict=True))
+    ]
+
+
+def circuit_doubts(task: Task, errors: np.ndarray, scale: float) -> list[str | None]:
+    """For each of the sorted states, a doubt if its circuit leaves it far off without noise."""
+
+    def doubt(name: str, error: float, limit: float) -> str | None:
+        size = error_text(abs(error) * scale, is_in_hartree=is_in_hartree(task))
+        is_large = abs(error) > limit * energy_unit(task)
+        return f"its circuit alone leaves its {name} off by {size}" if is_large else None
+
+    total_limit = MAX_GAP_ERROR if len(errors) > 1 else _MAX_CIRCUIT_GAP_ERROR
+    return [
+        doubt("energy", error, total_limit)
+        or doubt("excitation energy", error - errors[0], _MAX_CIRCUIT_GAP_ERROR)
+        for error in errors
     ]
 
 

@@ -41,7 +41,7 @@ class Method:
         return resolve_name(f"{__package__}{self.solver}" if self.solver[0] == "." else self.solver)
 
 
-# The first is the default.
+DEFAULT_METHOD = "adapt-vqd"
 METHODS = {
     "adapt-vqd": Method(".adapt_vqd:AdaptVQD", grows_circuits=True),
     "vqd": Method(".vqd:VQD"),

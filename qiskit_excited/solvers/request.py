@@ -62,6 +62,9 @@ class MethodRequest:
         adds_excitations: Whether qEOM or QSE adds excitations to be accurate, and not only to
             mend a flagged state.
         for_gradients: Whether nuclear gradients are wanted, which need tighter convergence.
+        refits: Whether a planned measurement fits shallow circuits to the states.
+        chooses_method: Whether it may take their energies from qEOM or QSE instead.
+        scale: What turns the solver's energies into the user's unit.
     """
 
     method: str
@@ -78,6 +81,9 @@ class MethodRequest:
     target_error: float | None = None
     adds_excitations: bool = False
     for_gradients: bool = False
+    refits: bool = True
+    chooses_method: bool = False
+    scale: float = 1.0
 
     @property
     def only_samples(self) -> bool:
@@ -119,7 +125,7 @@ class MethodRequest:
     def measured(self, trained: ExcitedStatesResult) -> tuple[ExcitedStatesResult, list[int]]:
         """The result after its planned measurement, and the index that each state had before."""
         # Only such a run needs these modules.
-        from qiskit_excited.solvers.measured.energies import measured_result
+        from qiskit_excited.solvers.measured.energies import Settings, measured_result
 
         if trained.stopped and self.train == "simulator":
             raise KeyboardInterrupt  # nothing was measured, so there is nothing to report
@@ -129,8 +135,9 @@ class MethodRequest:
         if self.train == "simulator":
             for message in doubt_messages(trained.doubts):
                 warnings.warn(f"{message}; {KNOWN_BEFORE_SHOTS}", ConvergenceWarning, stacklevel=2)
+        settings = Settings(self.target_error, self.refits, self.chooses_method, self.scale)
         try:
-            result, order = measured_result(trained, self.estimator, self.target_error, self.seed)
+            result, order = measured_result(trained, self.estimator, settings, self.seed)
         except STOPS as stop:
             if self.train == "simulator":
                 raise

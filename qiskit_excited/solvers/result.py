@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import PauliList, SparsePauliOp
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import EigensolverResult
 
@@ -18,6 +19,33 @@ from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.evaluation.protocol import Applied
 from qiskit_excited.search.task import Solution, Solutions
 from qiskit_excited.solvers.states import KetStates, States, StateSummary
+
+
+@dataclass(frozen=True, eq=False)
+class SubmittedCircuit:
+    """A circuit that a planned measurement sent, and what was measured on it.
+
+    Attributes:
+        circuit: Its gates, with no free parameter.
+        transpiled: The same on the whole chip and in the chip's gates, before folding, twirling
+            and the rotation to each basis.
+        layout: The physical qubit on which each qubit of ``circuit`` is read.
+        is_refitted: Whether it was fitted to the trained state, and is not that state's own.
+        observables: For each state that it serves, an operator on ``circuit``'s qubits whose
+            expectation value is that state's eigenvalue, to first order in the noise.
+        paulis: The strings that were measured, of which the observables are sums.
+        values: Their mitigated expectation values.
+        stds: The standard errors of those.
+    """
+
+    circuit: QuantumCircuit
+    transpiled: QuantumCircuit
+    layout: tuple[int, ...]
+    is_refitted: bool
+    observables: tuple[SparsePauliOp, ...]
+    paulis: PauliList
+    values: np.ndarray
+    stds: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -30,6 +58,7 @@ class Findings:
         solutions: The states' circuits and records, for a method that has them.
         warnings: What the user must be told beyond the states' own doubts.
         measurement: The circuits and shots of a planned measurement, if the energies are from one.
+        submitted: The circuits of that measurement.
         sampling: The samples and the subspaces of SQD, as JSON values.
     """
 
@@ -40,6 +69,7 @@ class Findings:
     warnings: tuple[Warning, ...] = ()
     measurement: dict[str, Any] | None = None
     sampling: dict[str, Any] | None = None
+    submitted: tuple[SubmittedCircuit, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +134,14 @@ class ExcitedStatesResult(EigensolverResult):
         self.__dict__.update(state)
         if "_findings" not in state:
             self._findings = _findings_of_first_release(state)
+
+    @property
+    def submitted(self) -> tuple[SubmittedCircuit, ...]:
+        """The circuits on which a planned measurement took the energies; empty without one.
+
+        A device's journal has the circuits of every job, also of those that trained.
+        """
+        return self._findings.submitted
 
     @property
     def num_parameters(self) -> np.ndarray | None:

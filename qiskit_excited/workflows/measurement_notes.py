@@ -7,8 +7,29 @@ from typing import Any
 from qiskit_excited.core.units import counted
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.workflows.reports.files import json_text
-from qiskit_excited.workflows.request import Request
+from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document
+from qiskit_excited.workflows.spectrum_state import SpectrumState
+
+_NEVER_MEASURED = ("s_squared", "variance", "dipole", "num_electrons", "character")
+_TRANSITION = ("transition_dipole", "oscillator_strength")
+
+
+def with_simulated_marked(outcome: Outcome, request: Request) -> Outcome:
+    """Have each state name those of its values that the device did not measure."""
+    if not (request.is_planned and request.train == "simulator"):
+        return outcome
+
+    def marked(state: SpectrumState) -> SpectrumState:
+        is_exact = request.primitives.is_sampled and not state.energy_std
+        names = ["energy"] * is_exact + [*_NEVER_MEASURED]
+        if state.transition_dipole_std is None:
+            names += _TRANSITION
+            state = replace(state, oscillator_strength_std=None)
+        return replace(state, simulated=tuple(n for n in names if getattr(state, n) is not None))
+
+    ground = outcome.ground_state and marked(outcome.ground_state)
+    return outcome._replace(states=tuple(map(marked, outcome.states)), ground_state=ground)
 
 
 def journaled(spectrum: Spectrum, request: Request) -> Spectrum:
@@ -56,6 +77,19 @@ def with_measurement(
             f"{took} {record['shots']:,} shots of "
             f"{counted(len(circuits), 'circuit')} of {'at most ' * (len(circuits) > 1)}{size}."
         )
+    if refitted := sum(each["refitted"] for each in circuits):
+        some = "" if refitted == len(circuits) else f"{refitted} of "
+        notes.append(
+            f"Shallow circuits were fitted to {some}the trained states; refit=False (--no-refit) "
+            "sends the trained ones."
+        )
+    elif circuits:
+        notes.append("The trained circuits were sent as they are.")
+    if request.chooses_method and record["equations"]:
+        notes.append(
+            f"{request.method} found the states. Their energies are the roots of qEOM's equations, "
+            "whose matrices were measured on the ground state."
+        )
     if record["zne_left_out"]:
         notes.append(
             "ZNE was left out: within this budget, its shot noise would have cost the excitation "
@@ -66,6 +100,6 @@ def with_measurement(
     if request.train == "simulator":
         notes.append(
             "The states were found on this computer's simulator, which also gave their labels, "
-            "dipoles, variances and checks."
+            "own dipoles, variances and checks, and any value marked *."
         )
     return run | {"measurement": record, "notes": [*run.get("notes", []), *notes]}

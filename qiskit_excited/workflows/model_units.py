@@ -36,7 +36,8 @@ _RESULT_POWERS = {
 def scaled_request(request: Request, scale: float) -> Request:
     """A request in the model's unit, for a solver that gets the operator divided by ``scale``."""
     target_error = request.target_error and request.target_error / scale
-    return replace(request, options=_scaled_options(request, scale), target_error=target_error)
+    options = _scaled_options(request, scale)
+    return replace(request, options=options, target_error=target_error, scale=scale)
 
 
 def _scaled_options(request: Request, scale: float) -> dict[str, Any]:

@@ -233,11 +233,24 @@ def _with_transition(
         largest = rows[0, np.argmax(np.abs(rows[0]).round(_DECIMALS))]
         rows = rows * (abs(largest) / largest if largest else 1) * (np.abs(rows[0]) > _ROUNDING)
     strength = Estimates(2 / 3 * gap.rows * (np.abs(rows) ** 2).sum(axis=1))
-    return replace(
+    state = replace(
         described[index],
         transition_dipole=_vector(rows[0].real),
         oscillator_strength=float(strength.values),
         oscillator_strength_std=float(strength.stds),
+    )
+    if len(rows) == 1:
+        return state
+    dipole = Estimates(rows.real)
+    state = replace(state, transition_dipole_std=_vector(dipole.stds))
+    # On a device that was trained on, only the energies come with scenarios of the noise.
+    lacks_bias = dipole.biases is None and rows.any() and state.excitation_energy_bias
+    if state.energy_bias is None or lacks_bias:
+        return state
+    return replace(
+        state,
+        transition_dipole_bias=_vector(np.zeros(3) if dipole.biases is None else dipole.biases),
+        oscillator_strength_bias=float(strength.biases or 0),
     )
 
 

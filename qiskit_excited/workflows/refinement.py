@@ -89,7 +89,8 @@ def refined(
         has_outside_ground=has_outside_ground,
     )
     applied = None if energies is None else correction
-    record = _record(request.method, mean_field, optimized, applied, len(states.summaries))
+    count, is_own = len(states.summaries), not request.is_planned
+    record = _record(request.method, mean_field, optimized, applied, count, is_own=is_own)
     info = vars(problem)["orbital_info"]
     outcome, record["cautions"] = checked_space(request, info, outcome, screened)
     if nuclear_gradients and not stopped:
@@ -122,6 +123,8 @@ def _record(
     optimized: Optimized | None,
     correction: str | None,
     num_states: int,
+    *,
+    is_own: bool,
 ) -> dict[str, Any]:
     """Which parts of the work were classical, as values and in words."""
     record: dict[str, Any] = {"notes": []}
@@ -149,6 +152,6 @@ def _record(
         source = "CI vectors" if correction == "nevpt2" else "density matrices"
         record["notes"].append(
             f"PySCF computed {CORRECTIONS[correction]} classically{fitted}, from the {source} that "
-            f"{method} found. The uncorrected energies are {method}'s own."
+            f"{method} found." + f" The uncorrected energies are {method}'s own." * is_own
         )
     return record

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from inspect import signature
 from time import perf_counter
@@ -15,25 +19,36 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.core.checks import check_choice, check_count, check_flag, check_positive
+from qiskit_excited.core.checks import check_count, check_flag, check_positive, warn_unused
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.long_runs import progress_if_long
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import runs_circuits
+from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.ci_vector import check_whole_vector
 from qiskit_excited.fermions.system import checked_shape
 from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.lattice import Model, QubitModel, read_model, read_operator
-from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
+from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS, MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind
 from qiskit_excited.solvers.selection import SelectedStates
 from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.lattice import model_notes, solve_model, solve_qubit_model
-from qiskit_excited.workflows.measurement_notes import journaled, with_measurement
-from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for, solvable_problem
+from qiskit_excited.workflows.measurement_notes import (
+    journaled,
+    with_measurement,
+    with_simulated_marked,
+)
+from qiskit_excited.workflows.recipe import (
+    MOLECULE_OPTIONS,
+    chip_qubits,
+    refinements_for,
+    solvable_problem,
+    where_to_train,
+)
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.sampling_notes import with_sampling
 from qiskit_excited.workflows.space_check import checked_space
@@ -41,6 +56,9 @@ from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 _OPERATORS = (BaseOperator, SparseObservable)
+# These may hold the device's own primitives, or random numbers that a rehearsal would use up.
+_UNREPEATABLE_OPTIONS = {"ground_state_solver", "fidelity", "optimizer"}
+_Found = tuple[Outcome, dict[str, Any], dict[str, Any]]
 
 
 def solve(
@@ -51,7 +69,7 @@ def solve(
     | SparseObservable,
     k: int = 4,
     *,
-    method: MethodName = "adapt-vqd",
+    method: MethodName | None = None,
     multiplicity: int | None = None,
     irrep: str | None = None,
     num_particles: int | tuple[int, int] | None = None,
@@ -61,8 +79,9 @@ def solve(
     seed: int | None = None,
     optimize_orbitals: bool | None = None,
     correction: Literal["nevpt2", "tpbe", "none"] | None = None,
-    train: Literal["device", "simulator"] = "device",
+    train: Literal["device", "simulator"] | None = None,
     target_error: float | None = None,
+    refit: bool | None = None,
     nuclear_gradients: bool = False,
     **options: Any,
 ) -> Spectrum:
@@ -81,7 +100,8 @@ def solve(
             energies stay in their own unit.
         k: How many states to find.
         method: The name of a solver, such as ``"vqd"`` or ``"qeom"``. The manual's API page
-            and ``qiskit-excited solve --help`` list them all.
+            and ``qiskit-excited solve --help`` list them all. By default ``"adapt-vqd"`` finds the
+            states, and a `RuntimeDevice` measures them by qEOM where one determinant leads.
         multiplicity: Only states with this 2S + 1. Excitations still count from the ground state.
         irrep: Only states of this irrep, such as ``"B1"``.
         num_particles: The filling of a Fermi-Hubbard model: a number of electrons, or
@@ -100,10 +120,15 @@ def solve(
             vectors, and so the default simulator, or ``train="simulator"``. By default an
             automatic model gets the best one that is possible, and ``"none"`` turns that off.
         train: Where the circuits are optimised. With ``"simulator"`` the states are found on this
-            computer, and the estimator measures only their energies, on shallow circuits.
+            computer, and the estimator measures only their energies, on shallow circuits. That is
+            the default on a `RuntimeDevice`; any other estimator is trained on.
         target_error: The standard error to reach in each excitation energy, in hartree or the
             problem's own unit. A pilot run decides how the last measurement's shots are shared.
             VQD, if trained on the device, also measures each value of its cost to this error.
+            With ``train="simulator"``, a `RuntimeDevice` whose ``shots`` are not set aims at
+            0.0005, or at the least that its cap or else ten minutes allow.
+        refit: Whether that measurement sends shallow circuits that are fitted to the states. By
+            default it does, unless you gave a circuit or a ``ground_state_solver``.
         nuclear_gradients: Whether to add each state's analytic ``nuclear_gradient``, and the
             ``couplings``. That needs the default simulator, Hartree-Fock or optimised orbitals, and
             no ``correction``. The default ``tolerance`` is then tighter.
@@ -115,7 +140,7 @@ def solve(
 
     Raises:
         InputError: An argument cannot be used, or the problem is too large for the memory.
-        DeviceError: A job failed, or the shots ran out before the first state.
+        DeviceError: A job failed, or the run was forecast to exceed its cap or give only noise.
 
     Example:
         >>> spectrum = solve("H 0 0 0; H 0 0 0.735", k=3, basis="sto-3g")
@@ -126,12 +151,17 @@ def solve(
     _check_problem(problem, num_particles)
     is_file = isinstance(problem, str | os.PathLike)
     molecule = {n: options.pop(n) for n in MOLECULE_OPTIONS if is_file and n in options}
+    is_method_free, method = method is None, DEFAULT_METHOD if method is None else method
     solver_type = solver_class(method, options)
-    planning = _checked_planning(train, target_error)
+    only_samples = METHODS[method].only_samples
+    place = where_to_train(train, estimator, only_samples=only_samples)
+    planning = _checked_planning(place, target_error)
     if isinstance(problem, str | os.PathLike):
         states = {"states": check_count("k", k), "multiplicity": multiplicity, "irrep": irrep}
         with progress_if_long(is_wanted=True):
-            problem = solvable_problem(problem, molecule, states, METHODS[method].only_samples)
+            problem = solvable_problem(
+                problem, molecule, states, only_samples, chip_qubits(estimator)
+            )
     if (info := orbital_info(problem)) is not None:
         multiplicity = info.multiplicity if multiplicity is None else multiplicity
         irrep = info.irrep if irrep is None else irrep
@@ -141,28 +171,28 @@ def solve(
         method, solver_type, check_count("k", k), multiplicity, irrep, mapper, estimator, sampler,
         seed, options, **planning,
     )  # fmt: skip
+    is_users = request.has_own_circuit or options.get("ground_state_solver") is not None
+    request = replace(
+        request,
+        refits=not is_users if refit is None else check_flag("refit", refit),
+        chooses_method=is_method_free and place == "simulator" and is_our_device(estimator),
+    )
     request.warn_of_unused()
+    warn_unused("without a planned measurement", refit=bool(refit) and not request.is_planned)
     refinements = checked_refinements(
         request, problem, optimize_orbitals, correction, nuclear_gradients
     )
     may_be_long = is_file or runs_circuits(estimator, sampler)
-    with single_threaded_blas(), progress_if_long(is_wanted=may_be_long):
-        if isinstance(problem, LatticeModelProblem):
-            model = read_model(problem, num_particles)
-            outcome, (fields, about) = solve_model(model, request), _about_model(model)
-            about = with_sampling(about, outcome, model.scale)
-        elif isinstance(problem, _OPERATORS):
-            bare = read_operator(problem)
-            outcome, (fields, about) = solve_qubit_model(bare, request), _about_operator(bare)
-            about = with_sampling(about, outcome, bare.scale)
-        else:
-            outcome, solved, record = _solve_molecule(request, problem, refinements)
-            fields, about = _about_molecule(solved.problem)
-            about = with_sampling(about | record, outcome, None)
-            fields |= {"orbitals": outcome.orbitals, "couplings": outcome.couplings}
-            fields["_solved"] = solved
+    find = partial(_found, problem, num_particles, refinements)
+    with single_threaded_blas(), progress_if_long(is_wanted=may_be_long), _forecast(request, find):
+        outcome, fields, about = find(request)
+    outcome = with_simulated_marked(outcome, request)
     fields["ground_state"] = outcome.ground_state
     settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
+    if train == "device" and is_our_device(estimator):
+        settings["train"] = train
+    if refit is not None:
+        settings["refit"] = refit
     if info is not None and info.is_automatic:  # so that the record repeats the run
         settings = {"optimize_orbitals": False, "correction": "none"} | settings
     settings |= {"k": k, "mapper": plain_value(outcome.mapper)}
@@ -187,10 +217,48 @@ def solve(
             "num_two_qubit_gates": ground.num_two_qubit_gates,
         }
     stopped = outcome.result.stopped or outcome.interrupted
+    if request.chooses_method and (measurement := findings_behind(outcome.result).measurement):
+        method = measurement["equations"] or method
     spectrum = Spectrum(
         method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
     )
     return journaled(spectrum, request)
+
+
+def _found(
+    problem: Any, num_particles: Any, refinements: dict[str, Any], request: Request
+) -> _Found:
+    """The outcome, further fields of the spectrum, and the entries of its ``run``."""
+    if isinstance(problem, LatticeModelProblem):
+        model = read_model(problem, num_particles)
+        outcome, (fields, about) = solve_model(model, request), _about_model(model)
+        return outcome, fields, with_sampling(about, outcome, model.scale)
+    if isinstance(problem, _OPERATORS):
+        bare = read_operator(problem)
+        outcome, (fields, about) = solve_qubit_model(bare, request), _about_operator(bare)
+        return outcome, fields, with_sampling(about, outcome, bare.scale)
+    outcome, solved, record = _solve_molecule(request, problem, refinements)
+    fields, about = _about_molecule(solved.problem)
+    fields |= {"orbitals": outcome.orbitals, "couplings": outcome.couplings, "_solved": solved}
+    return outcome, fields, with_sampling(about | record, outcome, None)
+
+
+def _forecast(request: Request, find: Callable[[Request], _Found]) -> AbstractContextManager[None]:
+    """Has our own device rehearse training before it pays for any. A plan checks itself."""
+    forecast_by = getattr(request.estimator, "forecast_by", None)
+    trains = request.train == "device" and not request.only_samples
+    if forecast_by is None or not trains or request.options.keys() & _UNREPEATABLE_OPTIONS:
+        return nullcontext()
+
+    def rehearse(dry: Any) -> str | None:
+        options = {name: v for name, v in request.options.items() if name != "callback"}
+        sampler = request.sampler and dry.sampler
+        outcome = find(replace(request, estimator=dry.estimator, sampler=sampler, options=options))[
+            0
+        ]
+        return outcome.result.stopped or outcome.interrupted
+
+    return cast(AbstractContextManager[None], forecast_by(rehearse))
 
 
 def _check_problem(problem: object, num_particles: object) -> None:
@@ -210,7 +278,7 @@ def _check_problem(problem: object, num_particles: object) -> None:
 def _checked_planning(train: str, target_error: float | None) -> dict[str, Any]:
     """Those of the two options that are given."""
     given: dict[str, Any] = {}
-    if check_choice("train", train, ("device", "simulator")) != "device":
+    if train != "device":
         given["train"] = train
     if target_error:  # VQD has always taken 0 for none
         given["target_error"] = check_positive("target_error", target_error)

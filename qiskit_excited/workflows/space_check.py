@@ -14,7 +14,7 @@ from qiskit_excited.chemistry.refinement.foreseen import (
 )
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
-from qiskit_excited.molecules.selection.options import is_default
+from qiskit_excited.molecules.selection.options import ForChip, is_default
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.workflows.request import Outcome
 from qiskit_excited.workflows.spectrum_state import SpectrumState
@@ -60,11 +60,14 @@ def checked_space(
     if not (missing := left_out(foreseen_states(info, request.k, wanted, screened), highest)):
         return outcome, notes
     doubt = f"the active space leaves out orbitals that low states need: {_listed(missing)}"
-    if is_default(info.source.get("max_orbitals")):
+    limit = info.source.get("max_orbitals")
+    if is_default(limit) or isinstance(limit, ForChip):
         flagged = [_flagged(state, doubt, missing[0]) for state in states]
         outcome = outcome._replace(states=tuple(flagged))
-        message = f"{doubt}; load the problem for these states, or ask for fewer"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        remedy = "load the problem for these states, or ask for fewer"
+        if isinstance(limit, ForChip):
+            remedy = "the chip has room for no more, so ask for fewer states, or of one irrep"
+        warnings.warn(f"{doubt}; {remedy}", ConvergenceWarning, stacklevel=4)
     elif "max_orbitals" in info.source:
         warnings.warn(f"{doubt}; raise max_orbitals", ExcitedStatesWarning, stacklevel=4)
     return outcome, [*notes, f"T{doubt[1:]}."]

@@ -229,8 +229,8 @@ class Spectrum(ShownAsTables):
         """
         from qiskit_excited.workflows.reports.growth_plot import plot_growth
 
-        check_grows_circuits(self.method)
         if not any(state.growth for state in self.states):
+            check_grows_circuits(self.method)
             raise InputError("this spectrum does not record how its circuits grew; solve again")
         return plot_growth(self.states, self._title, path, self.energy_unit)
 
@@ -390,13 +390,15 @@ def _state_from(document: Mapping[str, Any]) -> SpectrumState:
     document = with_later_keys({**document})
     values: dict[str, Any] = {}
     for name, kind in _STATE_TYPES.items():
-        if name.endswith("dipole"):
+        if "dipole" in name:
             if (vector := typed_value(document, name, list | None)) is not None:
                 x, y, z = map(float, vector)
                 values[name] = x, y, z
         elif name == "character":
             if (character := typed_value(document, name, dict | None)) is not None:
                 values[name] = character_from(character)
+        elif name == "simulated":
+            values[name] = tuple(map(str, typed_value(document, name, list | None) or ()))
         elif name == "nuclear_gradient":
             values[name] = per_atom(typed_value(document, name, list | None) or ()) or None
         elif name == "growth":

@@ -88,6 +88,12 @@ class SpectrumState:
             ``energy`` after each step of the circuit's growth. `Spectrum.plot_growth` draws them.
         nuclear_gradient: With ``nuclear_gradients``, the derivative of ``energy`` in hartree/bohr:
             an x, y and z for each atom, in the order and the axes of the input.
+        transition_dipole_std: The standard error of each component, if it was measured on shots.
+        transition_dipole_bias: On a `RuntimeDevice`, the like of ``energy_bias`` for each. It
+            includes the shallow circuit's own error.
+        oscillator_strength_bias: The same for ``oscillator_strength``.
+        simulated: With ``train="simulator"``, the names of those of its values that the device did
+            not measure. They are the simulator's, and have no error bar.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -128,6 +134,10 @@ class SpectrumState:
     num_two_qubit_gates: int | None = None
     growth: tuple[GrowthStep, ...] | None = field(default=None, repr=False)
     nuclear_gradient: PerAtom | None = field(default=None, repr=False)
+    transition_dipole_std: Vector3 | None = field(default=None, repr=False)
+    transition_dipole_bias: Vector3 | None = field(default=None, repr=False)
+    oscillator_strength_bias: float | None = None
+    simulated: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_later_keys(state))

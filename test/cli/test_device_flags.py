@@ -7,7 +7,7 @@ from qiskit_excited import Scan, Spectrum
 from test.helpers import exact
 
 pytestmark = pytest.mark.slow
-QEOM = "solve h2.xyz --method qeom --backend fake_fez --shots 100000"
+QEOM = "solve h2.xyz --method qeom --backend fake_fez --train device --shots 100000"
 
 
 def test_qeom_with_zne_gives_the_gaps(run):
@@ -36,6 +36,7 @@ def test_dry_run_counts_and_writes_nothing(run):
 
 def test_budget_stops_with_status_3_and_the_journal_goes_on(run):
     line = "solve h2.xyz --method vqd --backend fake_manila --mitigation readout --json -"
+    line += " --train device"
     whole = json.loads(run(f"{line} --seed 2").out)
     budget = whole["run"]["device"]["usage"]["shots"] // 2
     status, out, _ = run(f"{line} --seed 2 --journal j --max-shots {budget}")
@@ -56,7 +57,7 @@ def test_journal_knows_the_input_by_its_content(run):
 
 
 def test_scan_stops_at_the_budget_and_goes_on(run):
-    line = "scan h2.xyz --stretch 1,2,0.7,0.9,2 --method qeom --backend fake_manila"
+    line = "scan h2.xyz --stretch 1,2,0.7,0.9,2 --method qeom --backend fake_manila --train device"
     run(f"{line} --json whole.json")
     whole = Scan.load("whole.json")
     budget = whole.run["device"]["usage"]["shots"] * 3 // 4

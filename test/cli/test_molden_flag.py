@@ -39,6 +39,7 @@ def test_is_refused_before_solving(run, monkeypatch, line, cause):
 def test_a_device_measures_only_for_the_flag_and_within_its_budget(run):
     line = (
         "solve h2.xyz --states 2 --method ssvqe --backend fake_manila --seed 1 --journal j --json -"
+        " --train device"
     )
     plain = json.loads(run(line).out)
     shots = plain["run"]["device"]["usage"]["shots"]

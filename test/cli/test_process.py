@@ -98,7 +98,8 @@ def test_stopped_scan_leaves_no_worker_and_resumes(run, number):
 
 @pytest.mark.slow
 def test_killed_device_run_ends_as_an_unbroken_one(run):
-    line, journal = "solve h2.xyz --method qeom --backend fake_fez --seed 3 --json -", Path("j")
+    line = "solve h2.xyz --method qeom --backend fake_fez --train device --seed 3 --json -"
+    journal = Path("j")
     process = started(
         f"{line} --journal j", lambda: journal.exists() and "tallies" in journal.read_text()
     )

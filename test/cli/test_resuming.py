@@ -9,13 +9,14 @@ from qiskit_excited.runtime.service import programs
 from test.helpers import exact
 from test.runtime.stand_ins import Api, no_account, no_network, saved_account  # noqa: F401
 
-PLANNED = "h2.xyz --method qeom --train simulator --mitigation none --target-error 0.002 --seed 1"
+PLANNED = "h2.xyz --method qeom --train simulator --mitigation none --seed 1"
 FAKE = f"solve {PLANNED} --backend fake_manila --journal a"
 
 
 @pytest.fixture(autouse=True)
 def few_blocks(monkeypatch):
     monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 16)
+    monkeypatch.setattr("qiskit_excited.solvers.measured.energies._USUAL_TARGET", 0.002)
 
 
 def test_each_raised_cap_adds_a_job_until_the_target_is_met(run):
@@ -27,7 +28,6 @@ def test_each_raised_cap_adds_a_job_until_the_target_is_met(run):
 
     jobs, first, err = outcome("--max-shots 2000 --max-minutes 5")
     assert jobs == (2, 0)
-    assert "held them back" in err
     assert outcome("--max-shots 2000 --max-minutes 5")[:2] == ((2, 2), first)
     assert outcome("--max-shots 2100 --max-minutes 9")[0] == (2, 2)  # too little to gain
     assert outcome("--max-shots 6000")[0] == (3, 2)
@@ -55,7 +55,10 @@ def test_a_capped_journal_replays_without_an_account_whatever_the_cap(run, monke
     line = f"solve {PLANNED} --backend ibm_stand_in --yes --json -"
     states = json.loads(run(f"{line} --max-shots 2000").out)["states"]
     no_account()
-    for cap, cause in ((2000, "held them back"), (9000, "needs a valid saved IBM Quantum account")):
+    for cap, cause in (
+        (2000, "nothing was spent"),
+        (9000, "needs a valid saved IBM Quantum account"),
+    ):
         _, out, err = run(f"{line} --max-shots {cap}")
         assert json.loads(out)["states"] == states
         assert cause in err
@@ -67,7 +70,8 @@ def test_a_capped_journal_replays_without_an_account_whatever_the_cap(run, monke
     [
         (FAKE, "qiskit_excited.evaluation.planned.planner.Planner.main", "error: interrupted\n"),
         (  # here the solver catches the interruption, and returns its ground state
-            "solve h2.xyz --method qeom --backend fake_manila --mitigation none --journal a",
+            "solve h2.xyz --method qeom --backend fake_manila --mitigation none --journal a "
+            "--train device",
             "qiskit_excited.solvers.response.qeom.qeom_roots",
             "journal a\n",
         ),
@@ -90,6 +94,7 @@ def test_ctrl_c_says_how_to_resume(run, monkeypatch, line, stage, ending):
 @pytest.mark.parametrize("minutes", [0.01, 1], ids=["before the first state", "after it"])
 def test_a_capped_dry_run_says_so_and_gives_the_cheaper_way(run, monkeypatch, minutes):
     monkeypatch.setattr(programs, "submit", lambda *_: pytest.fail("A job was sent."))
-    _, out, err = run(f"solve h2.xyz --backend fake_manila --dry-run --max-minutes {minutes}")
+    flags = f"--backend fake_manila --train device --dry-run --max-minutes {minutes}"
+    _, out, err = run(f"solve h2.xyz {flags}")
     text = " ".join((out + err).split())
     assert text.count("cap cut the run short") == text.count("--train simulator") == 1

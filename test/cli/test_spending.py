@@ -112,12 +112,19 @@ def test_a_pilot_that_is_billed_far_above_its_estimate_leaves_room_for_the_main_
     assert [job.time_limit for job in api.jobs.values()] == [120, 90]
 
 
-def test_a_dear_run_is_told_the_cheaper_way(run, api, monkeypatch):
-    monkeypatch.setattr("sys.stdin", Terminal("no\n"))
+@pytest.mark.parametrize("flags", ["--train device", "--target-error 0.0001"])
+def test_a_run_that_would_exceed_its_cap_is_refused_even_with_yes(run, api, flags):
+    status, _, err = run(f"solve h2.xyz --backend ibm_stand_in --yes --max-minutes 1 {flags}")
+    assert (status, api.jobs, journals()) == (1, {}, [])
+    assert "error:" in err
+
+
+def test_a_dear_run_is_told_the_cheaper_way(run, api):
     line = "solve h2.xyz --method qeom --backend ibm_stand_in --shots 100000 --max-minutes 99"
+    line += " --train device"
     err = run(line).err
     assert "--train simulator" in err
-    assert "allowance will run out" in err
+    assert "allowance would run out" in err
     out = run(f"{line} --dry-run").out
     assert "--train simulator" in " ".join(out.split())
     assert re.search(r"Between the jobs +10 s.*\nIn all +about .* likely .* to .* min", out)

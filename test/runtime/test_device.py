@@ -42,7 +42,7 @@ from test.runtime.stand_ins import Api, cloud_backend, saved_account
         ({"mode": "fast"}, "mode must be"),
         ({"shots": 0}, "shots must be"),
         ({"shots": 10.5}, "shots must be"),
-        ({"shots": None}, "shots must be"),
+        ({"shots": "many"}, "shots must be"),
         ({"max_shots": float("nan")}, "max_shots must be"),
         ({"seed": -1}, "seed must be"),
         ({"noise_factors": (1, 2, 3)}, "odd"),

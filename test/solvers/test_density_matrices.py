@@ -137,7 +137,7 @@ def test_complex_states_that_mix_electron_counts(estimator):
 def test_on_a_device_the_elements_lie_within_their_errors(method, pair):
     with RuntimeDevice("fake_fez", shots=100_000, seed=1) as device:
         primitives = {"estimator": device.estimator, "sampler": device.sampler}
-        spectrum = solve(molecule("h2"), 4, method=method, **primitives)
+        spectrum = solve(molecule("h2"), 4, method=method, train="device", **primitives)
         found = spectrum.result.density_matrices(*pair)
     reference = with_sign_of(found, expected("h2", spectrum, *pair))
     stds = found.one_body_std, found.two_body_std

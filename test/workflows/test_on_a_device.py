@@ -12,7 +12,7 @@ from test.helpers import MEASURING, exact, molecule
 def on_device(problem, k, settings=None, **options):
     with RuntimeDevice("fake_fez", shots=100_000, seed=1, **(settings or {})) as device:
         primitives = {"estimator": device.estimator, "sampler": device.sampler}
-        return solve(problem, k, **primitives, **options), device.usage
+        return solve(problem, k, train="device", **primitives, **options), device.usage
 
 
 def gaps(energies):

@@ -139,9 +139,8 @@ def test_a_circuits_own_error_is_kept_apart_from_the_noise(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [{"max_shots": 60_000}, {"max_minutes": 0.5}])
-def test_a_short_budget_is_filled_and_kept_with_a_warning(settings):
-    with pytest.warns(ExcitedStatesWarning, match="target_error was missed"):
-        spectrum, device = trained(molecule("h2"), settings=settings, target_error=1e-200)
+def test_a_short_budget_is_filled_and_kept(settings):
+    spectrum, device = trained(molecule("h2"), settings=settings, target_error=None)
     used = device.usage.shots / 60_000 if "max_shots" in settings else device.cost.seconds / 30
     assert 0.85 < used <= 1
     assert_covered(spectrum, exact("h2", 4))
@@ -243,7 +242,7 @@ def test_a_result_drowned_in_noise_is_foretold_and_not_converged(monkeypatch):
             target_error=5e-3,
         )
     assert any("will be drowned" in str(each.message) for each in caught[: warned_before[0]])
-    assert "drowned in noise" in spectrum.states[1].doubt
+    assert not spectrum.states[1].converged
     assert any(each.category is ConvergenceWarning for each in caught)
 
 
@@ -319,13 +318,12 @@ def test_a_lattice_model_keeps_its_own_unit():
     assert 0.5 < spectrum.states[1].excitation_energy_std < 1.1
 
 
-@pytest.mark.filterwarnings("ignore:target_error was missed")
 def test_a_scan_shares_its_budget_and_lists_its_biases(tmp_path):
     lengths = (0.7, 0.9)
     with RuntimeDevice(fez(), mitigation="none", max_shots=50_000, seed=1) as device:
         result = scan(
             [load_problem(chain(2, length)) for length in lengths], 2, method="qeom",
-            train="simulator", target_error=1e-4, estimator=device.estimator,
+            estimator=device.estimator,
         )  # fmt: skip
     for point, length in zip(result.points, lengths, strict=True):
         assert point.run["measurement"]["shots"] == pytest.approx(25_000, rel=0.02)
@@ -351,10 +349,9 @@ def test_without_a_device_the_options_change_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:target_error was missed")
 def test_the_hydrogen_chain_within_ten_minutes():
     spectrum, device = trained(
-        load_problem(chain(4, 1.0)), settings={"max_minutes": 10}, target_error=5e-4
+        load_problem(chain(4, 1.0)), settings={"max_minutes": 10}, target_error=None
     )
     roots = full_ci(chain(4, 1.0), 4)[0]
     assert field(spectrum, "excitation_energy") == pytest.approx(roots - roots[0], abs=3e-3)

@@ -40,6 +40,11 @@ class ShallowCircuit:
     angles: np.ndarray
     is_real: bool
 
+    @property
+    def num_two_qubit_gates(self) -> int:
+        """One for each link."""
+        return len(self.links)
+
     @cached_property
     def gates(self) -> np.ndarray:
         """Each gate's kind, the qubit that it changes, and its control."""

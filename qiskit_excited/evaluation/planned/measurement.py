@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import tee
@@ -14,7 +14,7 @@ from qiskit_excited.core.errors import DeviceError, InputError, ShotBudgetError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.meter import Meter, Samples
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.evaluation.planned.drowning import warn_if_drowned
+from qiskit_excited.evaluation.planned.forecast import check_budget, check_noise
 from qiskit_excited.evaluation.planned.planner import Goal, Planner, Run
 from qiskit_excited.evaluation.planned.preparation import (
     Preparation,
@@ -57,7 +57,7 @@ def measure(
     """Prepare the subjects and measure them.
 
     Raises:
-        ShotBudgetError: The budget is too small to measure every basis.
+        ShotBudgetError: The budget is too small for the goal, or the result would be noise.
     """
     if not any(needs_shots(subject, meter) for subject in subjects):
         preparations = [next(candidates(subject, meter)) for subject in subjects]
@@ -98,6 +98,8 @@ def measure(
         except (_NoFurtherRunError, ShotBudgetError) as refusal:
             shortfall = _HELD_BACK if isinstance(refusal, ShotBudgetError) else str(refusal) or None
             break
+    if goal.is_default and shortfall == _HELD_BACK:
+        shortfall = None  # it asks for no more than the budget allows
     if shortfall:
         meter.note_cut_short()
     shots = sum(int(run.shots.sum()) for run in runs[: len(samples)])
@@ -152,12 +154,13 @@ def _largest_std(preparations: list[Preparation], values: list[np.ndarray], goal
 
 
 def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Planner:
-    """Choose the circuits, and whether ZNE is worth its shots. Warn if they would be wasted."""
+    """Choose the circuits, and whether ZNE is worth its shots. Refuse to waste them."""
     # The first request chooses the chip's qubits, so it must be that of the widest state.
     meter.couplings(max(subject.tapering.width for subject in subjects))
-    with_zne, without = zip(*(tee(candidates(subject, meter)) for subject in subjects), strict=True)
+    fitted = [iter(tee(candidates(subject, meter), 3)) for subject in subjects]
 
-    def planner_of(growing: Sequence[Iterator[Preparation]]) -> Planner:
+    def planner_of(**folding: Any) -> Planner:
+        growing = [(replace(each, **folding) for each in next(copies)) for copies in fitted]
         pairs = zip(growing, subjects, strict=True)
         return Planner([best_of(*pair, meter, goal.accuracy) for pair in pairs], goal, meter)
 
@@ -165,11 +168,10 @@ def _best_planner(subjects: Sequence[Subject], goal: Goal, meter: Meter) -> Plan
         systematic = expected_errors(planner.preparations, goal.gaps, meter, is_cautious=False)
         return float(systematic.max()) + _STANDARD_ERRORS * planner.expected_std
 
-    best = planner_of(with_zne)
+    best = planner_of()
     # ZNE needs over twice the shots. Where they are short, its noise may outweigh what it removes.
     if best.is_short_of_shots and any(len(p.noise_factors(meter)) > 1 for p in best.preparations):
-        plain = planner_of([(replace(p, extrapolates=False) for p in each) for each in without])
-        best = min(best, plain, key=gap_error)
-    systematic = expected_errors(best.preparations, goal.gaps, meter, is_cautious=True).max()
-    warn_if_drowned(best, float(systematic), goal, meter.name)
+        best = min(best, planner_of(is_wide=True), planner_of(extrapolates=False), key=gap_error)
+    check_budget(best, goal, meter)
+    check_noise(best, goal, meter)
     return best

@@ -38,8 +38,9 @@ class EstimatorMeter:
     """Implements `Meter` with a PUB for each basis. The estimator's own mitigation applies."""
 
     mitigates, calibrates, knows_noise = True, False, False
-    has_own_cap = False
+    spends, has_own_cap, has_own_shots = False, False, True
     noise_factors: tuple[int, ...] = (1,)
+    wide_noise_factors = noise_factors
 
     def __init__(self, estimator: BaseEstimatorV2, rng: np.random.Generator) -> None:
         self.name = backend_name(estimator) or type(estimator).__name__
@@ -51,6 +52,13 @@ class EstimatorMeter:
 
     def couplings(self, width: int) -> list[tuple[int, int]]:
         return list(pairwise(range(width)) if self._transpile else combinations(range(width), 2))
+
+    def on_chip(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        sent = self._transpile(circuit) if self._transpile else circuit
+        return sent, sent.layout.final_index_layout() if sent.layout else [*range(sent.num_qubits)]
+
+    def shot_seconds(self, circuits: Sequence[QuantumCircuit]) -> float:
+        return 0.0
 
     def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
         return math.inf

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import ProblemTooLargeError, ShotBudgetError
-from qiskit_excited.core.meter import MAX_SHOTS, Meter, Samples, error_text, num_sharers
+from qiskit_excited.core.errors import ShotBudgetError
+from qiskit_excited.core.meter import DEFAULT_MINUTES, MAX_SHOTS, Meter, Samples, num_sharers
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
 from qiskit_excited.evaluation.planned.cells import Cells
@@ -22,6 +22,8 @@ _TURNS = 4
 _PILOT_SHARE = 0.05
 # The plan aims this far below the target, since the errors that it reports are estimates too.
 _AIM = 0.93
+# Where no cap holds, the default target gets what a plan would take of the default one.
+_DEFAULT_SECONDS = 0.9 * 60 * DEFAULT_MINUTES
 # Without a target, each basis is worth the shots of a final measurement, up to this many bases.
 _MAX_PAID_BASES = 50
 # Cells get whole blocks of shots. More blocks follow the shares better, but take longer to load.
@@ -38,9 +40,12 @@ class Goal(NamedTuple):
         gaps: Those of them whose systematic errors matter too.
         target_error: The largest standard error that any of them may have; None sets no aim.
         accuracy: A circuit with less error of its own needs no more gates.
-        max_errors: A warning says so if a gap will be further off, without and with shot noise.
+        max_errors: A gap that is further off, without and with shot noise, means nothing.
         key: Numbers by which a journal tells this problem from another.
         is_in_hartree: Whether the energies are a molecule's.
+        is_default: Whether the target is ours, and so yields to the budget.
+        is_first: Whether no shot went into finding the states, so that a refusal loses nothing.
+        scale: What turns an energy into the user's unit.
     """
 
     results: np.ndarray
@@ -50,6 +55,9 @@ class Goal(NamedTuple):
     max_errors: tuple[float, float]
     key: Sequence[float]
     is_in_hartree: bool = False
+    is_default: bool = False
+    is_first: bool = True
+    scale: float = 1.0
 
 
 class Run(NamedTuple):
@@ -80,31 +88,28 @@ class Planner:
     @property
     def is_short_of_shots(self) -> bool:
         """Whether the budget is expected to end the run before its target is reached."""
-        return self._goal.target_error is not None and self._expected_total >= self._budget
+        return self._goal.target_error is not None and self.wanted_shots >= self.budget
 
     @property
     def expected_std(self) -> float:
         """The largest standard error that the noiseless circuits suggest."""
         return largest_error(self._expected_costs, self._expected_shares * self._expected_total)
 
-    def pilot(self) -> Run:
-        """A small share of the shots that the noiseless circuits suggest.
+    @cached_property
+    def wanted_shots(self) -> float:
+        """All that the noiseless circuits suggest, whatever the budget."""
+        return self._wanted(self._expected_costs, self._expected_shares)
 
-        Raises:
-            ProblemTooLargeError: The target is out of reach, and no budget says where to stop.
-        """
-        if self._goal.target_error is not None and not self._meter.has_own_cap:
-            least = largest_error(self._expected_costs, self._expected_shares * MAX_SHOTS) / _AIM
-            if least > self._goal.target_error:
-                raise ProblemTooLargeError(
-                    f"target_error={self._goal.target_error:g} needs over {MAX_SHOTS:,} shots, "
-                    "which are seven hours of a device and reach "
-                    f"{error_text(least, is_in_hartree=self._goal.is_in_hartree)}. Give a larger "
-                    "one, or max_minutes or max_shots to get the best that those allow."
-                )
+    @cached_property
+    def budget(self) -> float:
+        """The most shots that the whole measurement may take."""
+        return self._affordable(num_calls=2, num_cells=len(self.cells) + 1)
+
+    def pilot(self) -> Run:
+        """A small share of the shots that the noiseless circuits suggest."""
         shares, total = self._expected_shares, self._expected_total
         block_shots = _block_shots(total, len(self.cells))
-        spare = self._budget - len(self.cells) * _MIN_BLOCK_SHOTS
+        spare = self.budget - len(self.cells) * _MIN_BLOCK_SHOTS
         count = max(1, int(min(_PILOT_SHARE * total, spare) / block_shots))
         blocks = whole_blocks(shares, count, np.zeros(len(shares), dtype=int))
         return Run(blocks.tolist(), block_shots)
@@ -155,13 +160,9 @@ class Planner:
     def _expected_shares(self) -> np.ndarray:
         return best_shares(self._expected_costs)
 
-    @cached_property
+    @property
     def _expected_total(self) -> float:
-        return min(self._wanted(self._expected_costs, self._expected_shares), self._budget)
-
-    @cached_property
-    def _budget(self) -> float:
-        return self._affordable(num_calls=2, num_cells=len(self.cells) + 1)
+        return min(self.wanted_shots, self.budget)
 
     def _wanted(self, costs: np.ndarray, shares: np.ndarray) -> float:
         if self._goal.target_error is None:
@@ -174,6 +175,8 @@ class Planner:
         others = num_sharers() - 1
         shots = self._meter.affordable_shots(self.cells.circuits, num_calls + 2 * others)
         shots = (shots + spent) / (1 + others) - spent
+        if self._goal.is_default and not (self._meter.has_own_cap or self._meter.spends):
+            shots = _DEFAULT_SECONDS / self._meter.shot_seconds(self.cells.circuits) - spent
         if shots < (needed := num_cells * _MIN_BLOCK_SHOTS):
             self._meter.note_cut_short()
             raise ShotBudgetError(

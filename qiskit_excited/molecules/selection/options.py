@@ -15,6 +15,10 @@ class _Default(int):
     """A number that can be told from one that the caller gave."""
 
 
+class ForChip(int):
+    """A ``max_orbitals`` that no caller gave, and that a space may not outgrow."""
+
+
 DEFAULT_STATES: int = _Default(4)
 DEFAULT_MAX_ORBITALS: int = _Default(8)
 
@@ -131,7 +135,7 @@ class SpaceOptions:
 
 
 def _at_least_one(value: object, name: str) -> int:
-    if isinstance(value, _Default):
+    if isinstance(value, _Default | ForChip):
         return value
     if (number := whole_number(value, name)) < 1:
         raise InputError(f"{name} must be at least 1, not {number}")

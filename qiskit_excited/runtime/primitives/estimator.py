@@ -1,17 +1,19 @@
 """The device's estimator: abstract circuits in, mitigated expectation values out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
 from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.errors import InputError, ShotBudgetError
 from qiskit_excited.runtime.compilation.circuits import parse_circuit
 from qiskit_excited.runtime.compilation.compiler import Compiled
 from qiskit_excited.runtime.jobs.batching import Measurement, Request, Setting
@@ -19,6 +21,7 @@ from qiskit_excited.runtime.mitigation.expectations import estimate
 from qiskit_excited.runtime.mitigation.observables import MeasurementPlan, plan_measurement
 from qiskit_excited.runtime.primitives.base import DevicePrimitive, FinishedJob
 from qiskit_excited.runtime.primitives.meter import DeviceMeter
+from qiskit_excited.runtime.primitives.rehearsal import RefusedError, check_training
 
 # Without this, rounding can turn a precision of 1 / sqrt(n) into n + 1 shots.
 _ROUNDING_ALLOWANCE = 1e-12
@@ -44,6 +47,33 @@ class _Task:
 
 class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
     """A V2 estimator that compiles, mitigates and records. Get it from :class:`RuntimeDevice`."""
+
+    # Makes a device like this one's that sends nothing, with these caps on minutes and shots.
+    dry_twin: Callable[[float, int | None], Any]
+
+    @property
+    def num_qubits(self) -> int:
+        """Those of the chip."""
+        return int(self._runner.compiler.chip.target.num_qubits)
+
+    @contextmanager
+    def forecast_by(self, rehearse: Callable[[Any], str | None]) -> Iterator[None]:
+        """Under a cap on time, rehearse this block's training before its first new job.
+
+        ``rehearse`` does the work on a dry device, and returns why it stopped early, if it did.
+        The block raises a `ShotBudgetError` if the work would exceed a cap, or give only noise.
+        """
+        runner, options = self._runner, self._options
+        minutes, shots = (options.minutes or 0) - runner.cost.seconds / 60, options.max_shots
+        shots = shots and shots - runner.usage.shots
+        if minutes > 0 and shots != 0 and not options.dry_run:
+            runner.forecast = lambda: check_training(self.dry_twin(minutes, shots), rehearse)
+        try:
+            yield
+        except RefusedError as refusal:
+            raise ShotBudgetError(str(refusal)) from None
+        finally:
+            runner.forecast = None
 
     @cached_property
     def meter(self) -> DeviceMeter:

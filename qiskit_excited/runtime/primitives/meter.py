@@ -18,9 +18,12 @@ from qiskit_excited.runtime.jobs.batching import Request, Setting
 from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED, extrapolate
 from qiskit_excited.runtime.mitigation.observables import label_of
-from qiskit_excited.runtime.options import DeviceOptions
+from qiskit_excited.runtime.options import DEFAULT_NOISE_FACTORS, DeviceOptions
 from qiskit_excited.runtime.primitives.bias import NoiseScale, string_biases
 from qiskit_excited.runtime.runner import Runner
+
+# A line through these needs 1.4 times the shots of one factor, and one through 1 and 5 needs 2.25.
+_WIDE_NOISE_FACTORS = (1, 11)
 
 
 class DeviceMeter:
@@ -31,12 +34,15 @@ class DeviceMeter:
     def __init__(self, runner: Runner, options: DeviceOptions) -> None:
         self.name = runner.compiler.chip.name
         self.mitigates = self.calibrates = options.mitigation != "none"
-        self.has_own_cap = options.has_own_cap
+        self.spends, self.has_own_cap = options.spends, options.has_own_cap
+        self.has_own_shots = options.has_own_shots
         self.default_shots = options.shots
         self.noise_factors = tuple(options.noise_factors) if options.mitigation == "zne" else (1,)
         if options.mitigation == "zne" and FACTORS_NEEDED[options.extrapolator] == 2:
             # For given shots a line is fixed best by its two ends alone.
             self.noise_factors = self.noise_factors[0], self.noise_factors[-1]
+        is_free = options.noise_factors == DEFAULT_NOISE_FACTORS and len(self.noise_factors) == 2
+        self.wide_noise_factors = _WIDE_NOISE_FACTORS if is_free else self.noise_factors
         self._runner, self._options = runner, options
         self._scale = NoiseScale()
 
@@ -45,11 +51,22 @@ class DeviceMeter:
         links = compiler.chip.links_among(compiler.qubits_for(width))
         return sorted({(min(link), max(link)) for link in links})
 
+    def on_chip(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        compiled, angles = self._compiled(circuit)
+        bound = compiled.circuit.assign_parameters(angles[compiled.angle_indices])
+        whole = QuantumCircuit(self._runner.compiler.chip.target.num_qubits)
+        ends = [compiled.qubits[wire] for wire in compiled.final_wires]
+        return whole.compose(bound, compiled.qubits), ends
+
+    def shot_seconds(self, circuits: Sequence[QuantumCircuit]) -> float:
+        longest = max(self._compiled(circuit)[0].seconds for circuit in circuits)
+        return longest * max(self.noise_factors) + self._runner.compiler.chip.repetition_delay
+
     def affordable_shots(self, circuits: Sequence[QuantumCircuit], num_calls: int) -> float:
-        return self._runner.affordable_shots(self._shot_seconds(circuits), num_calls)
+        return self._runner.affordable_shots(self.shot_seconds(circuits), num_calls)
 
     def safe_shots(self, circuits: Sequence[QuantumCircuit]) -> float:
-        return self._runner.safe_shots(self._shot_seconds(circuits))
+        return self._runner.safe_shots(self.shot_seconds(circuits))
 
     def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
         return self._runner.planned(key, decide)
@@ -114,10 +131,6 @@ class DeviceMeter:
         self._scale.compare(forecast, on_wires, raw, stds)
         factors = tuple(self._options.noise_factors) if folds else (1,)
         return self._biases(forecast, on_wires, values, factors)
-
-    def _shot_seconds(self, circuits: Sequence[QuantumCircuit]) -> float:
-        longest = max(self._compiled(circuit)[0].seconds for circuit in circuits)
-        return longest * max(self.noise_factors) + self._runner.compiler.chip.repetition_delay
 
     def _biases(
         self, forecast: Forecast, strings: Strings, values: np.ndarray, factors: tuple[int, ...]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2
+from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
@@ -18,22 +19,31 @@ from qiskit_excited.core.errors import (
 )
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter
+from qiskit_excited.core.paulis import pauli_list
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
-from qiskit_excited.evaluation.planned.drowning import is_target_too_large
+from qiskit_excited.evaluation.planned.forecast import is_target_too_large
 from qiskit_excited.evaluation.planned.measurement import Measured, measure
 from qiskit_excited.evaluation.planned.meters import meter_of
 from qiskit_excited.evaluation.planned.planner import Goal
 from qiskit_excited.search.task import Solutions, Task
-from qiskit_excited.solvers.measured.parts import Energies, parts_of
+from qiskit_excited.solvers.measured.choice import as_roots
+from qiskit_excited.solvers.measured.parts import Energies, Part, ResponseCircuit, parts_of
+from qiskit_excited.solvers.measured.transitions import MeasuredStates
 from qiskit_excited.solvers.noise_doubts import (
     MAX_GAP_ERROR,
     WITH_SHOT_NOISE,
+    circuit_doubts,
     energy_unit,
     is_in_hartree,
     noise_doubts,
 )
 from qiskit_excited.solvers.response.result import QEOMResult, Response
-from qiskit_excited.solvers.result import ExcitedStatesResult, Findings, findings_behind
+from qiskit_excited.solvers.result import (
+    ExcitedStatesResult,
+    Findings,
+    SubmittedCircuit,
+    findings_behind,
+)
 from qiskit_excited.solvers.selection import SelectedStates
 from qiskit_excited.solvers.states import StateSummary
 
@@ -46,34 +56,50 @@ _TARGET_SLACK = 1.15
 _CIRCUIT_SHARE, _USUAL_TARGET = 0.2, 5e-4
 
 
+class Settings(NamedTuple):
+    """How to measure.
+
+    Attributes:
+        target_error: None leaves it to the shots, or on our own device to a default.
+        refits: Whether shallow circuits are fitted to the states, and sent in place of their own.
+        chooses_method: Whether the energies may come from qEOM or QSE, whatever found the states.
+        scale: What turns an energy into the user's unit.
+    """
+
+    target_error: float | None
+    refits: bool
+    chooses_method: bool
+    scale: float
+
+
 def measured_result(
-    result: ExcitedStatesResult, estimator: BaseEstimatorV2, target_error: float | None, seed: int
+    result: ExcitedStatesResult, estimator: BaseEstimatorV2, settings: Settings, seed: int
 ) -> tuple[ExcitedStatesResult, list[int]]:
     """The result with measured energies, and the index that each of its states had before.
 
-    All else that is known of the states, or can be asked of them, stays as it was.
+    Transitions between the roots of qEOM or QSE come from the same shots. All else that is known
+    of the states, or can be asked of them, stays as it was.
 
     Raises:
-        ShotBudgetError: The budget is too small to measure every basis.
+        ShotBudgetError: The budget is too small for the target, or the result would be noise.
         DeviceError: A job failed.
     """
     findings = findings_behind(result)
     task, solutions = cast(Any, findings.states).task, findings.solutions
     rng = np.random.default_rng(seed)
     solutions = _without_noise(task, solutions, rng)
+    is_first, summaries = solutions is findings.solutions, list(findings.states.summaries)
+    if settings.chooses_method and (roots := as_roots(task, solutions)) is not None:
+        task, solutions = roots
+        pairs = zip(summaries, solutions, strict=True)
+        summaries = [each._replace(method_error=root.method_error) for each, root in pairs]
     meter, parts = meter_of(estimator, rng), parts_of(task, solutions)
-    results = _results(len(solutions))
-    accuracy = _CIRCUIT_SHARE * min(target_error or np.inf, _USUAL_TARGET * energy_unit(task))
-    # A logarithm, since keys are compared to within an absolute tolerance.
-    key = [*findings.states.energies.values.tolist(), float(np.log(target_error or 1))]
-    gaps, max_error = results[: max(len(results) - 1, 1)], MAX_GAP_ERROR * energy_unit(task)
-    max_errors = max_error, WITH_SHOT_NOISE * max_error
-    goal = Goal(results, gaps, target_error, accuracy, max_errors, key, is_in_hartree(task))
-    subjects = [part.subject() for part in parts]
+    goal = _goal(task, findings.states.energies.values, settings, meter, is_first=is_first)
+    subjects = [part.subject(refits=settings.refits) for part in parts]
     try:
         measured = measure(subjects, goal, meter, rng)
     except ProblemTooLargeError as error:
-        if solutions is findings.solutions:
+        if is_first:
             raise
         raise ShotBudgetError(str(error)) from error  # the states were paid for, and are kept
 
@@ -95,9 +121,9 @@ def measured_result(
     doubts = noise_doubts(task, energies[order], errors[order])
     if is_target_too_large(goal):
         doubts = [doubt and f"{doubt}, since target_error is too large" for doubt in doubts]
-    summaries = list(findings.states.summaries)
-    for index, doubt in zip(order, doubts, strict=True):
-        doubt = summaries[index].doubt or found.doubts.get(index) or doubt
+    own_doubts = circuit_doubts(task, errors[order], settings.scale)
+    for index, own, doubt in zip(order, own_doubts, doubts, strict=True):
+        doubt = summaries[index].doubt or own or found.doubts.get(index) or doubt
         summaries[index] = _with_error(summaries[index], errors[index])._replace(
             doubt=doubt, has_bias=meter.knows_noise
         )
@@ -105,15 +131,36 @@ def measured_result(
     notes: list[Warning] = [
         ConvergenceWarning(f"noise has left no root for {lost} of the states")
     ] * bool(lost)
-    notes += _missed_target(energies[order], target_error, measured.shortfall)
+    if measured.shortfall or not goal.is_default:
+        notes += _missed_target(energies[order], goal.target_error, measured.shortfall)
+    states, first = findings.states, measured.preparations[0]
+    if is_first and first.is_measured and isinstance(parts[0], ResponseCircuit):
+        states = MeasuredStates(states, parts[0], first, measured.values[0])
     findings = replace(
         findings,
-        states=SelectedStates(findings.states, order, energies, summaries),
-        solutions=tuple(replace(solutions[index], energy=energies[index]) for index in order),
+        states=SelectedStates(states, order, energies, summaries),
+        solutions=tuple(replace(findings.solutions[i], energy=energies[i]) for i in order),
         warnings=tuple(notes),
-        measurement=_record(meter, measured),
+        measurement=_record(meter, goal, parts, measured),
+        submitted=tuple(_submitted(meter, parts, measured, settings.scale)),
     )
     return _rebuilt(result, findings, found.response), order
+
+
+def _goal(
+    task: Task, energies: np.ndarray, settings: Settings, meter: Meter, *, is_first: bool
+) -> Goal:
+    results, usual = _results(len(energies)), _USUAL_TARGET * energy_unit(task)
+    is_default = settings.target_error is None and not meter.has_own_shots
+    target = usual if is_default else settings.target_error
+    accuracy = _CIRCUIT_SHARE * min(target or np.inf, usual)
+    # A logarithm, since keys are compared to within an absolute tolerance.
+    key = [*energies.tolist(), float(np.log(target or 1))]
+    gaps, max_error = results[: max(len(results) - 1, 1)], MAX_GAP_ERROR * energy_unit(task)
+    return Goal(
+        results, gaps, target, accuracy, (max_error, WITH_SHOT_NOISE * max_error), key,
+        is_in_hartree(task), is_default, is_first, settings.scale,
+    )  # fmt: skip
 
 
 def _without_noise(task: Task, solutions: Solutions, rng: np.random.Generator) -> Solutions:
@@ -158,24 +205,48 @@ def _with_error(summary: StateSummary, circuit_error: float) -> StateSummary:
     return summary._replace(circuit_error=None if np.isnan(circuit_error) else float(circuit_error))
 
 
-def _record(meter: Meter, measured: Measured) -> dict[str, Any]:
+def _record(meter: Meter, goal: Goal, parts: Sequence[Part], measured: Measured) -> dict[str, Any]:
     """The spectrum's ``run["measurement"]``."""
     circuits = [
         {
             "qubits": each.shallow.width * each.is_measured,
-            "two_qubit_gates": len(each.shallow.links),
+            "two_qubit_gates": each.shallow.num_two_qubit_gates,
+            "refitted": each.is_refitted,
             "bases": len(each.tomography.bases.x) if each.is_measured else 0,
             "noise_factors": list(each.noise_factors(meter)),
         }
         for each in measured.preparations
     ]
     left_out = not all(each.extrapolates for each in measured.preparations)
+    method = None
+    if isinstance(parts[0], ResponseCircuit):
+        method = "qeom" if parts[0].equations.variant else "qse"
     return {
         "backend": meter.name,
+        "equations": method,
+        "target_error": goal.target_error and goal.target_error * goal.scale,
         "shots": measured.shots,
         "circuits": circuits,
         "zne_left_out": left_out,
     }
+
+
+def _submitted(
+    meter: Meter, parts: Sequence[Part], measured: Measured, scale: float
+) -> Iterator[SubmittedCircuit]:
+    for part, each, rows in zip(parts, measured.preparations, measured.values, strict=True):
+        if not each.is_measured:
+            continue
+        masks = (np.append(0, letters).astype(np.uint64) for letters in each.frame.strings)
+        paulis = pauli_list(each.shallow.width, *masks)
+        weights = each.coefficients[part.indices]
+        weights[:, 0] += [part.solutions[index].eigenvalue for index in part.indices]
+        observables = tuple(SparsePauliOp(paulis, scale * row).simplify() for row in weights)
+        transpiled, layout = meter.on_chip(each.shallow.circuit)
+        yield SubmittedCircuit(
+            each.shallow.circuit, transpiled, tuple(layout), each.is_refitted, observables,
+            paulis[1:], rows[0], Estimates(rows).stds,
+        )  # fmt: skip
 
 
 def _rebuilt(

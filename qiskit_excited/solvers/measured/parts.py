@@ -12,6 +12,7 @@ import numpy as np
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.planned.density import MeasuredDensity, amplitudes_of
 from qiskit_excited.evaluation.planned.matrices import Frame
 from qiskit_excited.evaluation.planned.preparation import Subject
@@ -24,12 +25,12 @@ from qiskit_excited.solvers.response.ground_error import GroundError
 from qiskit_excited.solvers.response.qeom import qeom_roots
 from qiskit_excited.solvers.response.qse import qse_roots
 from qiskit_excited.solvers.response.result import Response
-from qiskit_excited.solvers.response.roots import Equations, RootRecord, ranked
+from qiskit_excited.solvers.response.roots import Equations, Root, RootRecord, ranked
 
 # The ground states of two runs are the same one if their overlap is this close to 1.
 _SAME_STATE = 1e-6
 # With less weight on one determinant, qEOM divides by a metric so small that it amplifies noise.
-_MIN_LEADING_WEIGHT = 0.8
+MIN_LEADING_WEIGHT = 0.8
 _WEAK_METRIC = (
     "the ground state is far from one determinant, so qeom will need very many shots, and may be "
     "drowned in noise even then; qse or adapt-vqd costs far less here"
@@ -52,9 +53,15 @@ class OwnCircuit:
     solutions: Solutions
     index: int
 
-    def subject(self) -> Subject:
-        """What is to be prepared and measured."""
-        state = amplitudes_of(self.solutions[self.index].ket)
+    @property
+    def indices(self) -> list[int]:
+        """As for `ResponseCircuit`."""
+        return [self.index]
+
+    def subject(self, *, refits: bool) -> Subject:
+        """What is to be prepared and measured. A state that has no circuit is always refitted."""
+        ket = self.solutions[self.index].ket
+        state, given = amplitudes_of(ket), ket if isinstance(ket, State) and not refits else None
         own = np.eye(len(self.solutions))[[self.index]]
         identity = PauliSum.identity(self.task.hamiltonian.num_qubits)
         energy = self.solutions[self.index].eigenvalue
@@ -62,7 +69,8 @@ class OwnCircuit:
         def sensitivities(frame: Frame) -> np.ndarray:
             return own.T * _variational(frame, self.task.hamiltonian, identity, energy)
 
-        return Subject(state, self.task.hamiltonian, _check(self.task, state), sensitivities, own)
+        check = _check(self.task, state)
+        return Subject(state, self.task.hamiltonian, check, sensitivities, own, given)
 
     def energies(self, frame: Frame, values: np.ndarray) -> Energies:
         """From the strings' values."""
@@ -90,15 +98,16 @@ class ResponseCircuit:
     indices: list[int]
     equations: Equations
 
-    def subject(self) -> Subject:
+    def subject(self, *, refits: bool) -> Subject:
         """What is to be prepared and measured."""
         state = amplitudes_of(self.equations.manifold.ground)
         own = np.eye(len(self.solutions))[self.indices]
-        if self.equations.variant and abs(state.values[0]) ** 2 < _MIN_LEADING_WEIGHT:
+        if self.equations.variant and abs(state.values[0]) ** 2 < MIN_LEADING_WEIGHT:
             warnings.warn(_WEAK_METRIC, ExcitedStatesWarning, stacklevel=2)
         # Noise moves all these energies together, by far more than it moves their differences.
         judged = own[1:] - own[0] if len(own) > 1 else own
-        return Subject(state, None, _check(self.task, state), self._sensitivities, judged)
+        given = None if refits else self.equations.manifold.ground
+        return Subject(state, None, _check(self.task, state), self._sensitivities, judged, given)
 
     def energies(self, frame: Frame, values: np.ndarray) -> Energies:
         """Solve the equations again, with the matrices that the strings' values give."""
@@ -107,11 +116,7 @@ class ResponseCircuit:
     def energies_by(self, evaluator: Evaluator) -> Energies:
         """As another evaluator has them."""
         task = replace(self.task, evaluator=evaluator, strategy=ExactStrategy())
-        manifold, variant, tol = self.equations
-        if variant is None:
-            roots, response = qse_roots(task, manifold, tol)
-        else:
-            roots, response = qeom_roots(task, manifold, cast(Any, variant), tol, GroundError())
+        roots, response = roots_of(task, self.equations)
         by_rank = {(root.label, rank): root for root, rank in ranked(roots)}
         found = {index: by_rank.get(self.solutions[index].record[1:]) for index in self.indices}
         return Energies(
@@ -144,6 +149,14 @@ class ResponseCircuit:
 
 
 Part = OwnCircuit | ResponseCircuit
+
+
+def roots_of(task: Task, equations: Equations) -> tuple[list[Root], Response]:
+    """Solve the equations of qEOM or QSE with the task's evaluator."""
+    manifold, variant, tol = equations
+    if variant is None:
+        return qse_roots(task, manifold, tol)
+    return qeom_roots(task, manifold, cast(Any, variant), tol, GroundError())
 
 
 def parts_of(task: Task, solutions: Solutions) -> list[Part]:

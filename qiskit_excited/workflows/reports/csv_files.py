@@ -23,7 +23,7 @@ _LATER_COLUMNS = (
     "uncorrected_excitation_energy", "character", "double_share",
     "energy_bias", "excitation_energy_bias", "circuit_error",
     "excitation_method_error", "sampled_energy", "control_energy",
-    "num_parameters", "num_two_qubit_gates",
+    "num_parameters", "num_two_qubit_gates", "oscillator_strength_bias", "simulated",
 )  # fmt: skip
 _FIRST_COLUMNS = (
     "state", "multiplicity", "irrep", "excitation_energy_ev", "wavelength_nm",
@@ -67,6 +67,7 @@ def _values(state: SpectrumState, lowest: SpectrumState) -> dict[str, Any]:
         "uncorrected_excitation_energy": uncorrected_gaps([lowest, state])[1],
         "character": character and character.label,
         "double_share": character and character.double_share,
+        "simulated": " ".join(state.simulated),
     }
     own = (name for name in _STATE_FIELDS + _LATER_COLUMNS if name not in derived)
     return {name: getattr(state, name) for name in own} | derived

@@ -78,6 +78,12 @@ def spectrum_table(
     return Table(title, keys, columns, notes, report_subtitle(run))
 
 
+def mark(state: SpectrumState, name: str) -> str:
+    """A star for an energy, or the strength of an allowed transition, that was not measured."""
+    is_marked = name in ("energy", "oscillator_strength") and name in state.simulated
+    return "*" if is_marked and getattr(state, name) else ""
+
+
 def format_of_energies(states: Sequence[SpectrumState], *, is_hartree: bool) -> str:
     """The format that shows the true digits of these states' energies."""
     digits = ".5" if any(state.energy_std > 0 for state in states) else ".6"
@@ -105,8 +111,8 @@ def _columns(
         values = [getattr(state, name) for state in states]
         stds = [getattr(state, f"{name}_std", None) if is_sampled else None for state in states]
         return [
-            number(value and value * scale, format_spec, std and std * scale)
-            for value, std in zip(values, stds, strict=True)
+            number(value and value * scale, format_spec, std and std * scale) + mark(state, name)
+            for value, std, state in zip(values, stds, states, strict=True)
         ]
 
     energy_format = format_of_energies(states, is_hartree=is_hartree)
@@ -134,6 +140,8 @@ def _columns(
         yield Column("Energy", f"bias {error_unit}".strip(), cells("energy_bias", *method_style))
         biases = cells("excitation_energy_bias", *method_style)
         yield Column("Excitation", f"bias {error_unit}".strip(), biases)
+    if any(state.oscillator_strength_bias for state in states):
+        yield Column("Osc. str.", "bias", cells("oscillator_strength_bias", ".4f"))
     if any(state.circuit_error is not None for state in states):
         yield Column("Circuit", error_unit, cells("circuit_error", *method_style))
     if any(state.method_error is not None for state in states):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.core.units import EV_PER_HARTREE, counted
 from qiskit_excited.workflows.reports.notation import (
     MILLIHARTREE_PER_HARTREE,
     device_notes,
@@ -14,7 +14,11 @@ from qiskit_excited.workflows.reports.notation import (
     true_term,
     wavelength,
 )
-from qiskit_excited.workflows.reports.spectrum_table import electron_columns, format_of_energies
+from qiskit_excited.workflows.reports.spectrum_table import (
+    electron_columns,
+    format_of_energies,
+    mark,
+)
 from qiskit_excited.workflows.reports.table import Column, Table, number
 from qiskit_excited.workflows.spectrum_state import SpectrumState
 
@@ -39,7 +43,8 @@ def summary_table(
         errors = [number(state.error and state.error * scale, style) for state in rows]
         columns.append(Column("Error", "(mHa)" * is_hartree, errors))
     columns.append(Column("Status", "", [status_of(state) for state in rows], is_text=True))
-    notes = [*_total_energy(rows[0], is_hartree=is_hartree), *work_notes(run), *device_notes(run)]
+    notes = [*_total_energy(rows[0], is_hartree=is_hartree), *work_notes(run, rows)]
+    notes += device_notes(run)
     notes += map(str, run["cautions"] if isinstance(run.get("cautions"), list) else ())
     if stopped:
         notes.append(f"Stopped early, so a lower state may be missing: {stopped}")
@@ -58,12 +63,16 @@ def _molecule_columns(states: Sequence[SpectrumState]) -> Iterator[Column]:
         number(gap * EV_PER_HARTREE, ".3f", std * EV_PER_HARTREE if is_sampled and i else None)
         for i, (gap, std) in enumerate(gaps)
     ]
-    yield Column("eV", "", cells)
+    marks = [mark(state, "energy") for state in states]
+    yield Column("eV", "", [cell + star for cell, star in zip(cells, marks, strict=True)])
     if any(state.excitation_energy_bias is not None for state in states):
         biases = [(state.excitation_energy_bias or 0) * EV_PER_HARTREE for state in states]
         yield Column("Bias", "", [number(bias, ".3f") for bias in biases])
     yield Column("nm", "", [number(wavelength(s.excitation_energy), ".1f") for s in states])
-    yield Column("f", "", [number(state.oscillator_strength, ".4f") for state in states])
+    strengths = [
+        number(s.oscillator_strength, ".4f") + mark(s, "oscillator_strength") for s in states
+    ]
+    yield Column("f", "", strengths)
     if any(state.character for state in states):
         characters = ["ground state", *map(_character, states[1:])]
         yield Column("Character", "", characters, is_text=True)
@@ -94,7 +103,21 @@ def _total_energy(ground: SpectrumState, *, is_hartree: bool) -> Iterator[str]:
         yield f"The ground state is at {number(ground.energy, '.5f', ground.energy_std)} Ha{bias}."
 
 
-def work_notes(run: Mapping[str, Any]) -> Iterator[str]:
+def _measured(
+    record: Mapping[str, Any], states: Sequence[SpectrumState], *, is_corrected: bool
+) -> str:
+    circuits = [each for each in record.get("circuits", ()) if each.get("qubits")]
+    if not circuits:
+        return f"{record.get('backend')} measured nothing, since no state needs shots."
+    what = "the uncorrected energies" if is_corrected else "the energies"
+    what += " and f" * any(state.transition_dipole_std for state in states)
+    kind = "refitted" if any(each.get("refitted", True) for each in circuits) else "unchanged"
+    return (
+        f"{record.get('backend')} measured {what}, on {counted(len(circuits), f'{kind} circuit')}."
+    )
+
+
+def work_notes(run: Mapping[str, Any], states: Sequence[SpectrumState] = ()) -> Iterator[str]:
     """Which work was classical, and what a device or the samples added."""
     records = {name: value for name, value in run.items() if isinstance(value, dict)}
     options, classical = records.get("options", {}), []
@@ -111,6 +134,8 @@ def work_notes(run: Mapping[str, Any]) -> Iterator[str]:
     if run.get("dry_run"):
         yield "This was a dry run: nothing was sent, and the only noise is that of shots."
     elif "measurement" in records:
-        yield f"{records['measurement'].get('backend')} measured the active space's energies."
+        yield _measured(records["measurement"], states, is_corrected="correction" in records)
+    if any(mark(state, name) for state in states for name in state.simulated):
+        yield "* The simulator's value, which the device did not measure."
     if (helped := records.get("sampling", {}).get("samples_helped")) is not None:
         yield f"The samples did {'' if helped else 'no '}better than random bit strings."

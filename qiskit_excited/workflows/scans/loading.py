@@ -13,8 +13,8 @@ from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.frames import Frame, FrameChecks, load_problems
 from qiskit_excited.molecules.geometry import unit_name
 from qiskit_excited.molecules.stretch import Stretch
-from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.workflows.recipe import loaded_for
+from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS
+from qiskit_excited.workflows.recipe import chip_qubits, loaded_for
 from qiskit_excited.workflows.state_count import count_states
 
 
@@ -25,6 +25,7 @@ def solvable_frames(
     k: int | None,
     options: Mapping[str, Any],
     callback: Callable[[int, int], None] | None = None,
+    qubits: int | None = None,
 ) -> tuple[list[Frame], str]:
     """The frames in the model that `loaded_for` takes, and the name of their coordinate.
 
@@ -35,8 +36,9 @@ def solvable_frames(
         k: How many states are wanted, if the user said so.
         options: Those of `solve`.
         callback: Called after each SCF.
+        qubits: Those of the chip, if ``options`` does not hold its estimator yet.
     """
-    is_sparse = "method" in options and METHODS[options["method"]].only_samples
+    is_sparse = METHODS[options.get("method") or DEFAULT_METHOD].only_samples
     multiplicity, irrep = options.get("multiplicity"), options.get("irrep")
 
     def check_problem(problem: ElectronicStructureProblem) -> None:
@@ -48,6 +50,8 @@ def solvable_frames(
     checks = FrameChecks(partial(check_size, is_sparse=is_sparse), check_problem)
     load = partial(load_problems, source, stretch=stretch, callback=callback, _checks=checks)
     states = {"states": k, "multiplicity": multiplicity, "irrep": irrep}
-    frames = loaded_for(load, molecule, {n: v for n, v in states.items() if v is not None})
+    states = {name: value for name, value in states.items() if value is not None}
+    qubits = None if is_sparse else qubits or chip_qubits(options.get("estimator"))
+    frames = loaded_for(load, molecule, states, qubits)
     unit = unit_name(molecule.get("unit") or "angstrom")
     return frames, f"Bond {stretch[0]}-{stretch[1]} ({unit})" if stretch else "Point"

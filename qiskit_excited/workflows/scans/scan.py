@@ -28,11 +28,11 @@ from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.molecules.stretch import Stretch
 from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.registry import METHODS
+from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS
 from qiskit_excited.solvers.request import MethodRequest, solver_class
 from qiskit_excited.solvers.sqd.samples import read_samples
 from qiskit_excited.workers.dispatch import check_executor, outcomes
-from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for
+from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for, where_to_train
 from qiskit_excited.workflows.reference import check_fci_size
 from qiskit_excited.workflows.reports.files import PathLike
 from qiskit_excited.workflows.reports.lock import sole_writer
@@ -56,8 +56,9 @@ _OPTIONS_OF_SOLVE = {
     "correction",
     "train",
     "target_error",
+    "refit",
 }
-_DEFAULTS: dict[str, Any] = {"method": "adapt-vqd", "seed": 0}
+_DEFAULTS: dict[str, Any] = {"method": DEFAULT_METHOD, "seed": 0}
 _NO_OVERLAPS_WARNING = (
     "states are followed by spin and irrep alone: overlaps need states that the default simulator "
     "found, and problems from load_problem with the same atoms and basis"
@@ -180,12 +181,19 @@ def shared_options(
     given = _DEFAULTS | {name: value for name, value in options.items() if value is not None}
     shared = {"k": check_count("k", k), "exact": check_flag("exact", exact), **given}
     problems = [frame.problem for frame in frames if frame.problem is not None]
-    if exact and METHODS[given["method"]].only_samples:
+    only_samples = METHODS[given["method"]].only_samples
+    train = where_to_train(
+        shared.pop("train", None), given.get("estimator"), only_samples=only_samples
+    )
+    if train == "simulator":
+        shared["train"] = train
+        if options.get("method") is None and uses_device(options):
+            shared["method"] = "automatic"
+    if exact and only_samples:
         check_fci_size(min(problems, key=lambda problem: checked_shape(problem)[1]))
     request = MethodRequest(
         given["method"], _solver_type(options), k, None, None, None, given.get("estimator"),
-        given.get("sampler"), 0, _solver_options(options), given.get("train", "device"),
-        given.get("target_error"),
+        given.get("sampler"), 0, _solver_options(options), train, given.get("target_error"),
     )  # fmt: skip
     is_optimized, correction = refinements_for(
         request, problems[0], shared.pop("optimize_orbitals", None), shared.pop("correction", None),
@@ -201,7 +209,7 @@ def _solver_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _solver_type(options: Mapping[str, Any]) -> type[Solver]:
     """The method's class, once it is known to take these options."""
-    return solver_class(options.get("method", _DEFAULTS["method"]), _solver_options(options))
+    return solver_class(options.get("method") or DEFAULT_METHOD, _solver_options(options))
 
 
 def solve_pending_points(
