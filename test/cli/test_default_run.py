@@ -7,7 +7,7 @@ import pytest
 
 from qiskit_excited.cli.main import commands
 from test.chemistry.references import EV
-from test.helpers import WATER, exact, full_ci
+from test.helpers import WATER, chain, exact, full_ci
 
 
 def test_solve_prints_one_short_table_of_the_real_spectrum(run_as_typed):
@@ -66,3 +66,8 @@ def test_too_many_states_are_refused_before_the_scf(run_as_typed, monkeypatch, f
     status, out, err = run_as_typed(f"solve {flags}", WATER)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert flags.split()[1] in err.replace(",", "")
+
+
+def test_the_header_gives_a_spin_without_a_name_as_its_multiplicity(run):
+    out = run("solve --spin 8 --states 1", chain(8, 3.0)).out
+    assert re.findall(r"2S\+1=(\w+)", out.splitlines()[1]) == ["9", "11"]

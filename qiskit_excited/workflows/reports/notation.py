@@ -76,16 +76,21 @@ def report_subtitle(run: Mapping[str, Any]) -> str:
     """A molecule's active space and charge, and the spins and any one irrep that were searched."""
     match run:
         case {"active_space": [electrons, orbitals], "spin": int(spin), "options": dict(options)}:
-            spins = f"{spin_name(spin + 1)}s, {spin_name(spin + 3)}s and higher spins"
+            spins = f"{_plural(spin + 1)}, {_plural(spin + 3)} and higher spins"
         case _:
             return ""
     if isinstance(multiplicity := options.get("multiplicity"), int):
-        spins = f"{spin_name(multiplicity)}s"
+        spins = _plural(multiplicity)
     parts = [f"Active space ({electrons}e,{orbitals}o)"]
     match run.get("input"):
         case {"charge": charge, "basis": _}:  # an FCIDUMP does not count its protons
             parts.append(f"charge {charge}")
     return ", ".join([*parts, f"{spins} of {options['irrep']}" if options.get("irrep") else spins])
+
+
+def _plural(multiplicity: int) -> str:
+    name = spin_name(multiplicity)
+    return f"{name}s" if name in _SPINS else name
 
 
 def shared_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:
