@@ -21,7 +21,7 @@ MAX_SHOTS = 10**8
 # The cap of a run on a real chip unless the user sets another. It is the free plan's month.
 DEFAULT_MINUTES = 10.0
 
-_count_sharers: ContextVar[Callable[[], int]] = ContextVar("count_sharers", default=lambda: 1)
+_count_sharers: ContextVar[Callable[[], int] | None] = ContextVar("count_sharers", default=None)
 
 
 def check_shots(shots: float) -> None:
@@ -45,7 +45,13 @@ def budget_shared(count: Callable[[], int]) -> Iterator[None]:
 
 def num_sharers() -> int:
     """How many measurements the rest of the budget must serve, this one included."""
-    return max(_count_sharers.get()(), 1)
+    count = _count_sharers.get()
+    return 1 if count is None else max(count(), 1)
+
+
+def is_in_series() -> bool:
+    """Whether this measurement is one of a scan's, whose total energies will be compared."""
+    return _count_sharers.get() is not None
 
 
 def error_text(error: float, *, is_in_hartree: bool) -> str:

@@ -88,6 +88,19 @@ def test_a_scan_has_the_same_defaults():
         assert_covered(point, full_ci(chain(2, length), 2)[0])
 
 
+@pytest.mark.slow
+def test_a_scan_with_optimised_orbitals_measures_each_point_once():
+    options = {"stretch": (1, 2, 0.7, 2.5, 3), "basis": "6-31g", "active_space": (2, 2)}
+    options |= {"optimize_orbitals": True}
+    with RuntimeDevice(fez(), seed=1, max_minutes=10) as device:
+        result = scan(chain(2, 0.7), 3, estimator=device.estimator, **options)
+    assert device.usage.shots == sum(each.run["measurement"]["shots"] for each in result.points)
+    for point, simulated in zip(
+        result.points, scan(chain(2, 0.7), 3, **options).points, strict=True
+    ):
+        assert_covered(point, simulated.energies)
+
+
 def test_another_estimator_is_still_trained_on():
     spectrum = solve(molecule("h2"), 2, estimator=StatevectorEstimator())
     assert "measurement" not in spectrum.run

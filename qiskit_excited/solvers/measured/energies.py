@@ -18,7 +18,7 @@ from qiskit_excited.core.errors import (
     ShotBudgetError,
 )
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
-from qiskit_excited.core.meter import Meter
+from qiskit_excited.core.meter import Meter, is_in_series
 from qiskit_excited.core.paulis import pauli_list
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.evaluation.planned.forecast import is_target_too_large
@@ -156,7 +156,8 @@ def _goal(
     accuracy = _CIRCUIT_SHARE * min(target or np.inf, usual)
     # A logarithm, since keys are compared to within an absolute tolerance.
     key = [*energies.tolist(), float(np.log(target or 1))]
-    gaps, max_error = results[: max(len(results) - 1, 1)], MAX_GAP_ERROR * energy_unit(task)
+    gaps = results if is_in_series() else results[: max(len(results) - 1, 1)]
+    max_error = MAX_GAP_ERROR * energy_unit(task)
     return Goal(
         results, gaps, target, accuracy, (max_error, WITH_SHOT_NOISE * max_error), key,
         is_in_hartree(task), is_default, is_first, settings.scale,

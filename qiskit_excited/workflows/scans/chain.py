@@ -25,7 +25,7 @@ from qiskit_excited.core.orbitals import Block, OrbitalInfo, orbital_info
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.workers.dispatch import Outcomes, outcomes
 from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states, mean_energy
-from qiskit_excited.workflows.scans.point import SolvedPoint
+from qiskit_excited.workflows.scans.point import SolvedPoint, Start
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.spectrum import Spectrum
 
@@ -37,6 +37,8 @@ _SAME_CHARACTER = 0.7
 _SAME_ENERGY = 5e-5
 # An active orbital with fewer electrons may drift or be replaced, and changes no energy that shows.
 _NEARLY_EMPTY = 2e-3
+
+_CHANGE = "the optimised active orbitals change character"
 
 # A point, and the one from whose orbitals it starts; None for those of its own SCF.
 _Attempt = tuple[int, int | None]
@@ -111,8 +113,8 @@ class Chain:
         for first, second in self._unlike(_SAME_CHARACTER):
             record.remark(
                 second,
-                f"the optimised active orbitals change character between points {first} and "
-                f"{second}, so the curves may jump; take smaller steps or a larger active space",
+                f"{_CHANGE} between points {first} and {second}, so the curves may jump; take "
+                "smaller steps or a larger active space",
             )
         record.forget_orbitals()
 
@@ -214,6 +216,31 @@ class Chain:
             found[index], last = new, ended
         yield from found.items()
         return True
+
+
+def measured_once(
+    record: ScanRecord, simulate: Callable[..., SolvedPoint], measure: Callable[..., SolvedPoint]
+) -> Outcomes:
+    """Settle all orbitals on the simulator, and only then have a device measure each point."""
+    trial = ScanRecord(record.frames, "", record.run["options"], None)
+    starts: dict[int, Start] = {}
+    chain = Chain(trial, simulate, None, is_paid=False)
+    for index, outcome in chain.outcomes() if record.pending else ():
+        if isinstance(outcome, Exception):
+            trial.fail(index, str(outcome))
+        elif outcome.spectrum.stopped:
+            raise KeyboardInterrupt
+        else:
+            trial.add(index, outcome)
+            starts[index] = trial.orbitals.get(index), averaged_states(outcome.spectrum)
+    for index in record.pending:
+        job = partial(measure, record.frames[index].problem, start=starts.get(index))
+        yield from outcomes({index: job}, None)
+    for index, spectrum in trial.spectra.items():
+        for remark in spectrum.run.get("warnings", ()):
+            if remark.startswith(_CHANGE) and index in record.spectra:
+                record.remark(index, remark)
+    record.forget_orbitals()
 
 
 def _has_converged(spectrum: Spectrum) -> bool:

@@ -37,7 +37,7 @@ from qiskit_excited.workflows.reference import check_fci_size
 from qiskit_excited.workflows.reports.files import PathLike
 from qiskit_excited.workflows.reports.lock import sole_writer
 from qiskit_excited.workflows.reports.scan_table import by_point
-from qiskit_excited.workflows.scans.chain import Chain, is_one_molecule
+from qiskit_excited.workflows.scans.chain import Chain, is_one_molecule, measured_once
 from qiskit_excited.workflows.scans.loading import solvable_frames
 from qiskit_excited.workflows.scans.point import journal_id, solve_point, uses_device
 from qiskit_excited.workflows.scans.record import ScanRecord
@@ -226,7 +226,12 @@ def solve_pending_points(
     if executor is not None and uses_device(options):
         raise InputError("a device solves one point at a time, so executor cannot be used with it")
     job = partial(solve_point, k=k, exact=exact, options=options)
-    if record.run["options"].get("optimize_orbitals") and is_one_molecule(record):
+    is_chained = record.run["options"].get("optimize_orbitals") and is_one_molecule(record)
+    if is_chained and uses_device(options) and record.run["options"].get("train") == "simulator":
+        local = {name: options[name] for name in ("multiplicity", "irrep") if name in options}
+        local |= {"optimize_orbitals": True, "correction": "none"}
+        solved = measured_once(record, partial(job, exact=False, options=local), job)
+    elif is_chained:
         solved = Chain(record, job, executor, is_paid=uses_device(options)).outcomes()
     else:
         solved = outcomes(
