@@ -21,7 +21,10 @@ from qiskit_excited.molecules.formats.xyz import read_geometries
 from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
+    SizeCheck,
+    core_orbitals,
     count_particles,
+    partition,
     splits_shell,
     warn_of_split_shell,
 )
@@ -212,6 +215,15 @@ class MoleculeDriver(PySCFDriver):
             SCFError: The SCF did not converge.
         """
         self._run_scf()
+
+    def _check_size(self, check: SizeCheck) -> None:
+        """Pass the size of the active space to ``check``, if it is known without an SCF."""
+        space = self._space_options
+        if space.size or not space.is_chosen:
+            molecule = self._molecule_at(self._geometry().bohr)
+            frozen = core_orbitals(molecule) * space.freeze_core
+            sizes = partition(molecule.nao, molecule.nelec, space.size, frozen)
+            check(sizes.active, sizes.particles)
 
     def _run_scf(
         self, *, symmetry: Symmetry | None = None, previous: "MoleculeDriver | None" = None

@@ -21,7 +21,7 @@ from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.formats.fcidump import Fcidump
 from qiskit_excited.molecules.formats.source import Source, read_source
 from qiskit_excited.molecules.geometry import Geometry, Unit
-from qiskit_excited.molecules.orbitals.active_space import core_orbitals, partition
+from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.selection.options import (
     DEFAULT_MAX_ORBITALS,
@@ -70,7 +70,7 @@ class FrameChecks(NamedTuple):
         problem: Takes the first problem.
     """
 
-    size: Callable[[int, tuple[int, int]], object]
+    size: SizeCheck
     problem: Callable[[ElectronicStructureProblem], object]
 
 
@@ -171,8 +171,8 @@ def load_problems(
     # One usable frame of each molecule.
     usable = ((index, points[index][1]) for index in symmetries)
     samples = {(each.symbols, each.charge, each.spin): index for index, each in usable}
-    if _checks and (space.size or not space.is_chosen):
-        _check_sizes(map(new_driver, samples.values()), space, _checks)
+    if _checks:
+        _check_sizes(map(new_driver, samples.values()), _checks.size)
     unchecked = _checks if len(samples) == 1 else None
     anchor = _anchor(new_driver, symmetries) if space.size and not space.is_chosen else 0
     done: dict[int, Frame] = {}
@@ -225,17 +225,12 @@ def load_problems(
     return frames
 
 
-def _check_sizes(
-    drivers: Iterable[MoleculeDriver], space: SpaceOptions, checks: FrameChecks
-) -> None:
+def _check_sizes(drivers: Iterable[MoleculeDriver], check: SizeCheck) -> None:
     """Raise an error if each driver's active space is too large. None of them runs."""
     refusal = None
     for driver in drivers:
         try:
-            molecule = driver._molecule_at(driver._geometry().bohr)
-            frozen = core_orbitals(molecule) * space.freeze_core
-            sizes = partition(molecule.nao, molecule.nelec, space.size, frozen)
-            checks.size(sizes.active, sizes.particles)
+            driver._check_size(check)
             return
         except ProblemTooLargeError as error:
             refusal = refusal or error

@@ -7,6 +7,7 @@ from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.geometry import Unit
 from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
+from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.selection.options import (
     DEFAULT_MAX_ORBITALS,
@@ -41,6 +42,7 @@ def load_problem(
     unit: Unit | DistanceUnit = DEFAULT_UNIT,
     point_group: str | None = None,
     symmetry_tolerance: float | None = None,
+    _check_size: SizeCheck | None = None,
 ) -> ElectronicStructureProblem:
     """Build the qiskit-nature problem of one molecule.
 
@@ -74,6 +76,7 @@ def load_problem(
             none. By default the largest subgroup of D2h that the geometry has.
         symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
             0.00026 by default. The atoms are moved so that the group holds exactly.
+        _check_size: Private: what `solve` asks of the active space's size before the SCF.
 
     Returns:
         A restricted problem with the occupied orbitals first. Its ``orbital_info`` holds their
@@ -98,6 +101,6 @@ def load_problem(
         active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep, basis
     )
     wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
-    found = opened(source, basis, given, space, wanted)
+    found = opened(source, basis, given, space, wanted, _check_size)
     warn_of(found.notes, found.file)
     return with_source(found.source.problem(), found.notes, file=found.file, **found.marks)

@@ -28,6 +28,7 @@ from qiskit_excited.molecules.imported.pyscf_objects import (
     is_pyscf_object,
     orbitals_of,
 )
+from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.problem import with_info
 from qiskit_excited.molecules.selection.options import SpaceOptions, is_auto
@@ -83,6 +84,7 @@ def opened(
     given: Given,
     space: SpaceOptions,
     wanted: SymmetryOptions,
+    check_size: SizeCheck | None = None,
 ) -> Opened:
     """Read the source, and refuse the options that do not apply to it. No SCF is run."""
     # A source with a model of its own keeps it, unless a basis is named.
@@ -123,6 +125,8 @@ def opened(
             own, more = orbitals_in(geometry, parsed.wavefunction)
             return Opened(ImportedSource(own, own_space, wanted), parsed.file, notes + more)
     driver = driver_for(geometry, basis=basis, **space.given, **wanted.given)
+    if check_size:
+        driver._check_size(check_size)
     return Opened(_SCFSource(driver), parsed.file, notes, space.recipe)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
@@ -16,6 +17,7 @@ from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, Problem
 from qiskit_excited.core.orbitals import Block, orbital_info
 from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.ci_vector import fits_whole
+from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.molecules.formats.source import Source
 from qiskit_excited.molecules.load import load_problem
@@ -130,7 +132,8 @@ def solvable_problem(
     """`loaded_for` one molecule, and a method whose states are whole vectors or sparse ones."""
 
     def load(**given: Any) -> ElectronicStructureProblem:
-        problem = load_problem(source, **given)
+        early = partial(check_size, is_sparse=is_sparse)
+        problem = load_problem(source, **given, _check_size=early)
         ElectronicSystem(problem, is_sparse=is_sparse)  # it refuses what would not fit
         return problem
 

@@ -71,3 +71,12 @@ def test_too_many_states_are_refused_before_the_scf(run_as_typed, monkeypatch, f
 def test_the_header_gives_a_spin_without_a_name_as_its_multiplicity(run):
     out = run("solve --spin 8 --states 1", chain(8, 3.0)).out
     assert re.findall(r"2S\+1=(\w+)", out.splitlines()[1]) == ["9", "11"]
+
+
+@pytest.mark.parametrize("command", ["solve", "optimize --state 1"])
+@pytest.mark.parametrize("basis", ["", "--basis cc-pvdz"])
+def test_too_large_a_space_is_refused_before_the_scf(run_as_typed, monkeypatch, command, basis):
+    monkeypatch.setattr("qiskit_excited.molecules.driver.lowest_solution", None)
+    status, out, err = run_as_typed(f"{command} --active-space 10,24 {basis}", WATER)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert "48 qubits" in err

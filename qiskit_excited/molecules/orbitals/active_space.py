@@ -1,6 +1,7 @@
 """Counts electrons, and decides which orbitals are frozen, active or left out."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,9 @@ _SPLIT_SHELL = (
     "the active space cuts through a shell of degenerate orbitals, so degenerate states will "
     "split or be missing; include or exclude the whole shell"
 )
+
+# Takes a number of active orbitals and their electrons, and raises an error if they are too many.
+SizeCheck = Callable[[int, tuple[int, int]], object]
 
 
 @dataclass(frozen=True)
