@@ -64,7 +64,7 @@ def checked_space(
     if is_default(limit) or isinstance(limit, ForChip):
         flagged = [_flagged(state, doubt, missing[0]) for state in states]
         outcome = outcome._replace(states=tuple(flagged))
-        remedy = "load the problem for these states, or ask for fewer"
+        remedy = "ask for fewer states, or give a larger active space"
         if isinstance(limit, ForChip):
             remedy = "the chip has room for no more, so ask for fewer states, or of one irrep"
         warnings.warn(f"{doubt}; {remedy}", ConvergenceWarning, stacklevel=4)
