@@ -113,7 +113,7 @@ def correction_doubts(correction: str, states: States, corrected: np.ndarray) ->
         elif abs(moves[index]) > _LARGEST_MOVE_EV:
             doubts.append(
                 f"{name} moves its excitation energy by {moves[index]:+.1f} eV, which is too much "
-                "for a correction; it needs a larger active space, in optimised orbitals"
+                "for a correction; it needs a larger active space, or better orbitals"
             )
         elif mixes.any():
             doubts.append(
