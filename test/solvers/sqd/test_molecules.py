@@ -149,8 +149,8 @@ def test_the_output_says_whether_the_samples_helped(as_if_large, tmp_path):
         True,
         False,
     )
-    assert "The samples helped" in str(good)
-    assert "The samples did not help" in str(bad)
+    assert "The samples helped" in good.report(verbose=True)
+    assert "The samples did not help" in bad.report(verbose=True)
     good.save(tmp_path / "n2.json")
     assert Spectrum.load(tmp_path / "n2.json") == good
 
@@ -207,7 +207,7 @@ def test_optimised_orbitals_and_a_correction_are_those_of_the_default_method():
         for m in ("sqd", "adapt-vqd")
     )
     np.testing.assert_allclose(ours.energies, theirs.energies, atol=1e-5)
-    assert "were done classically" in str(ours)
+    assert "were done classically" in ours.report(verbose=True)
 
 
 @pytest.mark.parametrize("sampler", [SamplerV2(), BackendSamplerV2(backend=AerSimulator())])
