@@ -96,13 +96,9 @@ class Runner:
             for s in (*self._earlier_bills.values(), self._executor.billed_seconds)
             if s is not None
         ]
-        cost = self._rounds.cost(sum(known) if known else None, self._options.minutes)
-        return replace(
-            cost,
-            dry_run=self._options.dry_run,
-            jobs_replayed=self.usage.jobs_replayed,
-            replay_date=self._replay_date,
-        )
+        billed, options = sum(known) if known else None, self._options
+        cost = self._rounds.cost(billed, options.minutes, dry_run=options.dry_run)
+        return replace(cost, jobs_replayed=self.usage.jobs_replayed, replay_date=self._replay_date)
 
     @property
     def is_cap_raised(self) -> bool:

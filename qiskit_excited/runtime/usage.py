@@ -135,16 +135,19 @@ class Rounds:
         first = self.first_seconds + seconds * (self.count == 1)
         return replace(self, seconds=self.seconds + seconds, first_seconds=first)
 
-    def cost(self, billed_seconds: float | None, max_minutes: float | None) -> Cost:
+    def cost(
+        self, billed_seconds: float | None, max_minutes: float | None, *, dry_run: bool
+    ) -> Cost:
         """The cost of a run that has this bill and this cap."""
         later = self.seconds - self.first_seconds
         shares = _PLANNED_RANGE if self.is_planned else _ADAPTIVE_RANGE
         low, high = (self.first_seconds + share * later for share in shares)
         if max_minutes is not None:
             high = max(min(high, 60 * max_minutes), self.seconds)
-        is_dear = self.is_cut_short or (high > FREE_PLAN_SECONDS and self.count > 1)
+        most = high if dry_run else self.seconds
+        is_dear = self.is_cut_short or (most > FREE_PLAN_SECONDS and self.count > 1)
         advice = self._advice() if is_dear else None
-        return Cost(self.seconds, (low, high), billed_seconds, advice, self.is_cut_short)
+        return Cost(self.seconds, (low, high), billed_seconds, advice, self.is_cut_short, dry_run)
 
     def _advice(self) -> str | None:
         if self.is_planned:

@@ -99,7 +99,8 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
     energies = states.energies
     gaps = _gaps(states)
     biases, gap_biases = (
-        0 * each.values if each.biases is None else each.biases for each in (energies, gaps)
+        np.zeros_like(each.values) if each.biases is None else each.biases
+        for each in (energies, gaps)
     )
 
     def total(energy: float | None) -> float | None:

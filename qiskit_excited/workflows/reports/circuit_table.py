@@ -15,7 +15,7 @@ def circuit_tables(states: Sequence[SpectrumState], run: Mapping[str, Any]) -> I
     if not notes and all(state.num_parameters is None for state in states):
         return
     if "measurement" in run:
-        notes.append("These are the trained circuits. The device ran shallow ones fitted to them.")
+        notes.append("These are the trained circuits, before any refitting for the device.")
     keys = [Column("State", "", [f"#{index}" for index in range(len(states))], is_text=True)]
     if any(state.multiplicity or state.irrep for state in states):
         keys.append(Column("Term", "", [true_term(state) for state in states], is_text=True))

@@ -110,7 +110,7 @@ def _measured(
     if not circuits:
         return f"{record.get('backend')} measured nothing, since no state needs shots."
     what = "the uncorrected energies" if is_corrected else "the energies"
-    what += " and f" * any(state.transition_dipole_std for state in states)
+    what += " and f" * any(any(state.transition_dipole_std or ()) for state in states)
     kind = "refitted" if any(each.get("refitted", True) for each in circuits) else "unchanged"
     return (
         f"{record.get('backend')} measured {what}, on {counted(len(circuits), f'{kind} circuit')}."
