@@ -25,7 +25,8 @@ def check_budget(planner: Planner, goal: Goal, meter: Meter) -> None:
         ShotBudgetError: A larger one would.
     """
     target, wanted, budget = goal.target_error, planner.wanted_shots, planner.budget
-    if goal.is_default or (planner.expected_std <= target if target else wanted <= budget):
+    fits = planner.expected_std <= target if target else min(wanted, MAX_SHOTS) <= budget
+    if fits or goal.is_default:
         return
     if target is None:
         asked = f"shots={meter.default_shots:,}"

@@ -7,7 +7,6 @@ from qiskit import QuantumCircuit
 
 from qiskit_excited import (
     DeviceError,
-    ExcitedStatesWarning,
     InputError,
     Journal,
     RuntimeDevice,
@@ -235,12 +234,13 @@ class SlowChip(Api):
 @pytest.mark.slow
 def test_a_plan_that_fills_its_cap_survives_a_slow_chip(monkeypatch):
     monkeypatch.setattr(limits, "MAX_SECONDS", 20)
+    monkeypatch.setattr("qiskit_excited.solvers.measured.energies._USUAL_TARGET", 1e-5)
     api = SlowChip()
 
     def solved(**options):
-        device = cloud_device(api, mode=None, max_minutes=2, **options)
-        with device, pytest.warns(ExcitedStatesWarning, match="target_error was missed"):
-            found = solve(molecule("h2"), estimator=device.estimator, target_error=1e-5, **PLANNED)
+        device = cloud_device(api, mode=None, max_minutes=2, shots=None, **options)
+        with device:
+            found = solve(molecule("h2"), estimator=device.estimator, **PLANNED)
         return found, device
 
     spectrum, device = solved()
