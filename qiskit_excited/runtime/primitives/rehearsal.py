@@ -34,7 +34,7 @@ def check_training(dry: Any, rehearse: Callable[[Any], str | None]) -> None:
     if stopped:
         cause = "exceed max_minutes or max_shots (--dry-run without them shows its whole cost)"
     elif any(_DROWNED in str(each.message) for each in caught):
-        cause = "give only noise"
+        cause = "give only noise, with these shots and circuits"
     else:
         return
     raise RefusedError(
