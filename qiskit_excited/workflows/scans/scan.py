@@ -228,7 +228,7 @@ def solve_pending_points(
     job = partial(solve_point, k=k, exact=exact, options=options)
     is_chained = record.run["options"].get("optimize_orbitals") and is_one_molecule(record)
     if is_chained and uses_device(options) and record.run["options"].get("train") == "simulator":
-        local = {name: options[name] for name in ("multiplicity", "irrep") if name in options}
+        local: dict[str, Any] = {n: options.get(n) for n in ("multiplicity", "irrep")}
         local |= {"optimize_orbitals": True, "correction": "none"}
         solved = measured_once(record, partial(job, exact=False, options=local), job)
     elif is_chained:

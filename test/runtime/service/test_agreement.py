@@ -184,7 +184,7 @@ def test_samples_for_sqd_need_no_session():
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
 def test_a_session_for_training_ends_with_the_solve():
     api = Api()
-    with cloud_device(api, mode=None, shots=4000) as device:
+    with cloud_device(api, mode=None, shots=2000, mitigation="zne") as device:
         solve(molecule("h2"), 1, method="vqd", train="device", estimator=device.estimator)
         assert api.closed == list(api.sessions) == ["session-0"]
 
