@@ -113,11 +113,12 @@ def _question(comment: Line, doubt: str, option: Any, *, is_required: bool = Tru
 def _with_pair(geometry: Geometry, comment: Line) -> Geometry:
     """Read a comment such as ``1 2`` as the charge and the multiplicity."""
     pair = _PAIR.fullmatch(_plain(comment))
-    if pair is None or (pair[3] and pair.group(1, 2) == ("0", "1")):
+    has_prose = pair and _SETTING.sub("", _BARE_SETTING.sub("", pair[3] or "")).strip(" ,;")
+    if pair is None or (has_prose and pair.group(1, 2) == ("0", "1")):
         return geometry
     charge, spin = int(pair[1]), int(pair[2]) - 1
     fits = geometry.allows(charge, spin)
-    if fits and not pair[3]:
+    if fits and not has_prose:
         return replace(geometry, charge=charge, spin=spin, stated_at=comment.location)
     verdict = "may be" if fits else "does not fit the electrons as"
     doubt = f"'{pair[1]} {pair[2]}' {verdict} a charge and a multiplicity"
