@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.core.errors import InputError
@@ -15,8 +14,6 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
-
-Loaded = TypeVar("Loaded")
 
 STANDARD_OUTPUT = "-"
 _SQD_OPTIONS = "samples", "max_strings", "max_memory", "batches"
@@ -125,12 +122,6 @@ class Request:
     def wanted_states(self) -> dict[str, Any]:
         """The arguments of ``load_problem`` that say what an automatic active space is for."""
         return self._given("states", "multiplicity", "irrep")
-
-    def loaded(self, load: Callable[..., Loaded]) -> Loaded:
-        """Call a loader with `molecule_options`, or with an automatic space if those do not fit."""
-        from qiskit_excited.workflows.recipe import loaded_for
-
-        return loaded_for(load, self.molecule_options, self.wanted_states)
 
     @property
     def solver_options(self) -> dict[str, Any]:
