@@ -9,7 +9,7 @@ from qiskit_excited import InputError
 from qiskit_excited.runtime.fake.executor import SimulatedExecutor
 
 
-def replayed(stored, run, folder, monkeypatch, refusal="qiskit-excited==0.2.0"):
+def replayed(stored, run, folder, monkeypatch, refusal="Release 0.2.0"):
     """The outcome of ``run`` on a copy of a journal, or None if today's code asks for other jobs.
 
     Either way no job is sent, and the file stays as it is.

@@ -300,6 +300,7 @@ def no_network(monkeypatch, tmp_path, tmp_path_factory):
 
 
 def _account(api):
+    assert HTTPConnectionPool._make_request is _reply, "the stand-in needs `no_network`"
     _APIS[api.domain] = api
     os.environ["IAM_URL"] = f"https://iam.{api.domain}"  # `no_network` puts it back
     return {"channel": "ibm_quantum_platform", "token": TOKEN, "url": f"https://{api.domain}"}

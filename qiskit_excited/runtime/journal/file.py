@@ -208,8 +208,7 @@ class JournalFile:
             return InputError(
                 f"The journal {self.path} is from release 0.1.0 or 0.2.0, and this run differs "
                 f"from it: {reason}. The file is unchanged, and nothing was spent. Release 0.2.0 "
-                "can resume its run (pip install qiskit-excited==0.2.0); or give this run a new "
-                "journal file."
+                "can resume its run; or give this run a new journal file."
             )
         return InputError(
             f"The journal {self.path} is from a different run: {reason}. "

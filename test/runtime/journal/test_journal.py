@@ -79,7 +79,7 @@ def test_a_version_1_journal_is_never_extended(journal, monkeypatch, lines, angl
             device.sampler.run([(measured(pair()), [1.0])])
             measure(device, pair(), "ZZ", [0.5])
 
-    with pytest.raises(InputError, match=r"qiskit-excited==0\.2\.0"):
+    with pytest.raises(InputError, match=r"Release 0\.2\.0"):
         longer_run()
     assert journal.read_bytes() == before
 
