@@ -55,6 +55,19 @@ def low_energy_scale(hamiltonian: PauliSum) -> float:
     return scale
 
 
+def resolution_for_ansatz(hamiltonian: PauliSum) -> float:
+    """The gaps by which a user's own circuit is judged.
+
+    A weak coupling, as on a stretched bond, makes them no smaller than the lowest diagonal one.
+    """
+    scale, diagonal = energy_scale(hamiltonian), hamiltonian.select(hamiltonian.x == 0)
+    bits = np.array(lowest_basis_states(hamiltonian, _LOW_STATES), dtype=np.uint64)
+    energies = signs(bits[:, None] & diagonal.z) @ diagonal.coeffs.real
+    gaps = energies - energies.min()
+    gaps = gaps[gaps > _NO_COUPLING * scale]
+    return max(low_energy_scale(hamiltonian), float(gaps.min(initial=scale)) if gaps.size else 0)
+
+
 def resolution_of(hamiltonian: PauliSum) -> float:
     """The gaps that a tolerance must resolve, even if a penalty couples every basis state.
 

@@ -58,7 +58,7 @@ from qiskit_excited.search.ansatz import (
 from qiskit_excited.search.holding import could_change_charge
 from qiskit_excited.search.layout import OperatorReader
 from qiskit_excited.search.pool import pool_tolerance
-from qiskit_excited.search.scales import energy_scale, low_energy_scale, resolution_of
+from qiskit_excited.search.scales import energy_scale, resolution_for_ansatz, resolution_of
 from qiskit_excited.search.strategy import choose_strategy
 from qiskit_excited.search.task import Callback, Progress, Selection, Task
 from qiskit_excited.search.warm_start import WarmStart
@@ -238,7 +238,7 @@ class Solver(Eigensolver):
         if system:
             resolution = min(resolution, energy_scale(system.hamiltonian))
         elif not primitives.is_sampled:  # shot noise follows the whole operator
-            resolution = (low_energy_scale if program else resolution_of)(hamiltonian)
+            resolution = (resolution_for_ansatz if program else resolution_of)(hamiltonian)
         noiseless = default_tolerance(hamiltonian.num_qubits, resolution)
         noiseless = NAMED_ANSATZ_TOLERANCE if isinstance(ansatz, BlockAnsatz) else noiseless
         tolerance = default = strategy.default_tolerance(noiseless, energy_scale(hamiltonian))
