@@ -69,9 +69,9 @@ def peer():
     from qiskit_excited.fermions.system import ElectronicSystem
     from qiskit_excited.solvers.result import states_of
     from qiskit_excited.solvers.sqd.samples import Samples, read_samples
-    from qiskit_excited.subspaces.products.properties import densities
-    from qiskit_excited.subspaces.products.space import ProductSpace
-    from qiskit_excited.subspaces.roots import Wanted, lowest_roots, roots_of
+    from qiskit_excited.solvers.sqd.subspaces.products.properties import densities
+    from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
+    from qiskit_excited.solvers.sqd.subspaces.roots import Wanted, lowest_roots, roots_of
 
     header("Work", "Qubits", "Ours", "qiskit-addon-sqd", "Ratio", "Difference")
     for basis, size, strings in ("6-31g", 12, 300), ("6-31g", 16, 400), ("cc-pvdz", 26, 300):

@@ -2,12 +2,8 @@
 
 import lazy_loader
 
-from qiskit_excited.core import moved_modules as _moved_modules
-
 __version__ = "0.2.0"
 
 # The exports are listed in `__init__.pyi`. Each is imported on first use, so that
 # `qiskit-excited --help` imports no heavy library.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-_moved_modules.keep_old_names()

@@ -12,6 +12,10 @@ from .core.errors import ShotBudgetError as ShotBudgetError
 from .molecules.driver import MoleculeDriver as MoleculeDriver
 from .molecules.frames import load_problems as load_problems
 from .molecules.load import load_problem as load_problem
+from .results.geometry import OptimizedGeometry as OptimizedGeometry
+from .results.scan import Scan as Scan
+from .results.spectrum import Spectrum as Spectrum
+from .results.spectrum import SpectrumState as SpectrumState
 from .runtime.device import RuntimeDevice as RuntimeDevice
 from .simulator.estimator import SectorEstimator as SectorEstimator
 from .solvers.adapt_vqd import AdaptVQD as AdaptVQD
@@ -31,13 +35,9 @@ from .solvers.ssvqe import SSVQE as SSVQE
 from .solvers.vqd import VQD as VQD
 from .solvers.vqd import VQDResult as VQDResult
 from .workflows.geometries.optimize import optimize_geometry as optimize_geometry
-from .workflows.geometries.result import OptimizedGeometry as OptimizedGeometry
 from .workflows.journal import Journal as Journal
 from .workflows.orbital_list import list_orbitals as list_orbitals
-from .workflows.scans.result import Scan as Scan
 from .workflows.scans.scan import scan as scan
 from .workflows.solve import solve as solve
-from .workflows.spectrum import Spectrum as Spectrum
-from .workflows.spectrum import SpectrumState as SpectrumState
 
 __version__: str

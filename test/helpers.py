@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_excited import load_problem
-from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.solvers.registry import METHODS
 
 # The methods that measure energies on an estimator.

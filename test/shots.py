@@ -7,10 +7,10 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.grouping import shared_bases
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.grouping import shared_bases
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.simulator.simulator import Simulator
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)

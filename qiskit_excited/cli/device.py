@@ -19,9 +19,9 @@ from qiskit_excited.cli.spending import Consent, Rehearsal
 from qiskit_excited.cli.terminal import Status, print_message, print_result
 from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.core.units import counted
+from qiskit_excited.reports.files import FORMAT_VERSION, json_text
+from qiskit_excited.reports.table import WIDTH
 from qiskit_excited.solvers.registry import DEFAULT_METHOD
-from qiskit_excited.workflows.reports.files import FORMAT_VERSION, json_text
-from qiskit_excited.workflows.reports.table import WIDTH
 
 if TYPE_CHECKING:
     from qiskit_excited.runtime.device import RuntimeDevice

@@ -8,7 +8,7 @@ import click
 from qiskit_excited.cli.request import STANDARD_OUTPUT
 from qiskit_excited.cli.terminal import Status, print_message, print_result
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.workflows.reports.files import check_writable, is_same_file
+from qiskit_excited.reports.files import check_writable, is_same_file
 
 
 @click.command("journal", short_help="Show or export what a device run has recorded.")

@@ -11,8 +11,8 @@ from qiskit_excited.cli.libraries import load_libraries
 from qiskit_excited.cli.outputs import Outputs
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Status, progress_bar
-from qiskit_excited.workflows.reports.file_kinds import Kind
-from qiskit_excited.workflows.reports.files import is_stream, json_text
+from qiskit_excited.reports.file_kinds import Kind
+from qiskit_excited.reports.files import is_stream, json_text
 
 
 @click.command(
@@ -70,9 +70,9 @@ def optimize_command(
     outputs = Outputs(request, Kind.SEARCH, xyz=xyz, trajectory=trajectory)
     with progress_bar() as progress:
         load_libraries()
+        from qiskit_excited.results.geometry import geometry_document
         from qiskit_excited.workflows.geometries.minimization import check_geometric
         from qiskit_excited.workflows.geometries.optimize import checked_states, optimize_geometry
-        from qiskit_excited.workflows.geometries.result import geometry_document
         from qiskit_excited.workflows.recipe import solvable_problem
 
         states = {"states": checked_states(state, crossing)[-1] + 1} | request.wanted_states

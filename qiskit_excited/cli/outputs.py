@@ -8,8 +8,8 @@ from qiskit_excited.cli.flags import DEFAULT_STATES
 from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import cause_of, print_message, print_result
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.workflows.reports.file_kinds import Kind
-from qiskit_excited.workflows.reports.files import (
+from qiskit_excited.reports.file_kinds import Kind
+from qiskit_excited.reports.files import (
     check_not_input,
     check_replaceable,
     check_writable,
@@ -17,7 +17,7 @@ from qiskit_excited.workflows.reports.files import (
     plot_format,
     write_atomically,
 )
-from qiskit_excited.workflows.reports.molden_files import check_molden_paths
+from qiskit_excited.reports.molden_files import check_molden_paths
 
 _KINDS = {
     "plot": Kind.PLOT,
@@ -62,7 +62,7 @@ class Outputs:
                 continue
             files.append((flag, path))
             if name in ("xyz", "trajectory"):  # no other kind can be a file that an input names
-                from qiskit_excited.molecules.formats.source import named_files
+                from qiskit_excited.io.source import named_files
 
                 check_not_input(path, *named_files(request.file))
             if kinds.get(name) == Kind.PLOT:

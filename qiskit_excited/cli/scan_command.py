@@ -23,16 +23,16 @@ from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, progress_bar
 from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.core.progress import stages_reported_to
-from qiskit_excited.workflows.reports.file_kinds import Kind
-from qiskit_excited.workflows.reports.files import is_stream, json_text
-from qiskit_excited.workflows.reports.lock import sole_writer
+from qiskit_excited.reports.file_kinds import Kind
+from qiskit_excited.reports.files import is_stream, json_text
+from qiskit_excited.reports.lock import sole_writer
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from qiskit_excited.molecules.stretch import Stretch
+    from qiskit_excited.results.scan import Scan
     from qiskit_excited.runtime.device import RuntimeDevice
-    from qiskit_excited.workflows.scans.result import Scan
 
 
 @click.command(
@@ -150,8 +150,8 @@ def _status(result: Scan, stop: BaseException | None) -> Status:
 
 
 def _write(outputs: Outputs, result: Scan, *, verbose: bool) -> bool:
-    from qiskit_excited.workflows.reports.csv_files import scan_csv
-    from qiskit_excited.workflows.scans.result import scan_document
+    from qiskit_excited.reports.csv_files import scan_csv
+    from qiskit_excited.results.scan import scan_document
 
     return outputs.write(
         partial(result.report, verbose=verbose),

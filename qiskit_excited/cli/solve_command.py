@@ -22,18 +22,18 @@ from qiskit_excited.cli.request import Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
 from qiskit_excited.core.progress import search_stage
+from qiskit_excited.reports.file_kinds import Kind
+from qiskit_excited.reports.files import json_text
+from qiskit_excited.reports.molden_files import write_molden
 from qiskit_excited.solvers.registry import check_grows_circuits
-from qiskit_excited.workflows.reports.file_kinds import Kind
-from qiskit_excited.workflows.reports.files import json_text
-from qiskit_excited.workflows.reports.molden_files import write_molden
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+    from qiskit_excited.results.spectrum import Spectrum
     from qiskit_excited.runtime.device import RuntimeDevice
-    from qiskit_excited.workflows.spectrum import Spectrum
 
 
 @click.command("solve", cls=GroupedCommand, short_help="The lowest states of one molecule.")
@@ -196,8 +196,8 @@ def _report(
     verbose: bool,
 ) -> bool:
     """Print the table and write the files. Whether all were written."""
-    from qiskit_excited.workflows.reports.csv_files import spectrum_csv
-    from qiskit_excited.workflows.spectrum import spectrum_document
+    from qiskit_excited.reports.csv_files import spectrum_csv
+    from qiskit_excited.results.spectrum import spectrum_document
 
     return outputs.write(
         lambda: spectrum.report(verbose=verbose),

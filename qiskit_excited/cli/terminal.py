@@ -12,7 +12,7 @@ from typing import Any
 from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning
 from qiskit_excited.core.progress import JobListener, JobNews, jobs_reported_to, stages_reported_to
 from qiskit_excited.core.stage_log import QUIET_SECONDS, stage_log
-from qiskit_excited.workflows.reports.table import printable
+from qiskit_excited.reports.table import printable
 
 # Called with what is being done, and optionally how many steps are finished, of how many.
 Progress = Callable[..., None]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class ExcitedStatesError(Exception):
@@ -45,7 +46,13 @@ def stop_reason(stop: BaseException) -> str:
 
 
 class ExcitedStatesWarning(UserWarning):
-    """The base class of the package's warnings."""
+    """The base class of the package's warnings.
+
+    Attributes:
+        diagnostic: What was found, with its ``code``, ``state`` and ``values``.
+    """
+
+    diagnostic: Any = None
 
 
 class ConvergenceWarning(ExcitedStatesWarning):

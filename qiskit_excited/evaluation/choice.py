@@ -10,8 +10,8 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit_algorithms.state_fidelities import BaseStateFidelity
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.devices import (
     Transpile,
     default_precision,

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit import QuantumCircuit
 
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.paulis import POWERS_OF_I, PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import signs
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.evaluation.protocol import (
     Applied,
     Cost,

@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from qiskit import QuantumCircuit
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
 
 
 class Square(NamedTuple):

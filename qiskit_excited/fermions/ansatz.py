@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from math import ceil
 
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.fermions.excitations import (
     Excitation,
     generalised_excitations,

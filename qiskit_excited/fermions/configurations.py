@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.spin_functions import SpinFunction, spin_exchanges, spin_functions

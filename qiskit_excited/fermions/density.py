@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import find_sorted
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.ci_vector import CIVector, fits_whole, replaced
 from qiskit_excited.fermions.encoding import Encoding
 

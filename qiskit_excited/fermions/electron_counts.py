@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.fermions.encoding import Encoding
 
 # A commutator below this share of the operator's largest coefficient is rounding.

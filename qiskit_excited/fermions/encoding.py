@@ -19,10 +19,10 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_nature.second_q.mappers.mode_based_mapper import ModeBasedMapper
 from qiskit_nature.second_q.operators import FermionicOp
 
+from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op, check_width
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import gather_bits, mask_of, masks_of, parity, signs
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op, check_width
-from qiskit_excited.core.rotation import Rotation
 
 _Majoranas = list[tuple[PauliSum, PauliSum]]
 

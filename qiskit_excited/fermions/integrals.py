@@ -10,8 +10,8 @@ import numpy as np
 from qiskit_nature.second_q.operators import ElectronicIntegrals, PolynomialTensor
 from qiskit_nature.second_q.operators.symmetric_two_body import SymmetricTwoBodyIntegrals, unfold
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.core.triangular import pair_index
 from qiskit_excited.fermions.encoding import Encoding
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
+from qiskit_excited.circuits.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.bits import signs
-from qiskit_excited.core.paulis import PauliSum, distinct_strings
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import NEGLIGIBLE, Integrals
 

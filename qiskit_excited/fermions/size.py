@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from math import comb
 
+from qiskit_excited.circuits.paulis import MAX_QUBITS
 from qiskit_excited.core.errors import OTHER_WAYS_TO_CHOOSE, ProblemTooLargeError
-from qiskit_excited.core.paulis import MAX_QUBITS
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.core.units import two_digits
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.superposition import Superposition
 
 # In hartree. A smaller change of the constant does not matter to the choice of starts.
 _SAME_CONSTANT = 1e-6

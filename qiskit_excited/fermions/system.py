@@ -13,13 +13,13 @@ import numpy as np
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_dimension, check_state_count
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.excitations import generalised_excitations

@@ -13,8 +13,8 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.orbitals import ExplicitBasis
-from qiskit_excited.molecules.geometry import GHOST, as_element, atomic_number, is_ghost
-from qiskit_excited.molecules.validation import quoted
+from qiskit_excited.io.geometry import GHOST, as_element, atomic_number, is_ghost
+from qiskit_excited.io.validation import quoted
 
 # A name, or one for each element.
 Basis = str | Mapping[str, str]

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.io.geometry import GHOST
 from qiskit_excited.molecules.basis import basis_text, build_molecule
-from qiskit_excited.molecules.geometry import GHOST
 
 # The basis of the heavy atoms, that of hydrogen, and the most functions that a molecule may then
 # have. The first keeps benzene to a few minutes, and the time grows as the fourth power.

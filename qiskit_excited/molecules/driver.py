@@ -16,9 +16,11 @@ from qiskit_nature.units import DistanceUnit
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.core.text_files import normalise
+from qiskit_excited.io.geometry import Geometry, Unit, unit_name
+from qiskit_excited.io.stated import DEFAULT_CHARGE, DEFAULT_UNIT, Given, messages, settled, warn_of
+from qiskit_excited.io.validation import whole_number
+from qiskit_excited.io.xyz import read_geometries
 from qiskit_excited.molecules.basis import Basis, basis_text, build_molecule
-from qiskit_excited.molecules.formats.xyz import read_geometries
-from qiskit_excited.molecules.geometry import Geometry, Unit, unit_name
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
     SizeCheck,
@@ -50,14 +52,6 @@ from qiskit_excited.molecules.selection.options import (
     ActiveSpace,
     SpaceOptions,
 )
-from qiskit_excited.molecules.stated import (
-    DEFAULT_CHARGE,
-    DEFAULT_UNIT,
-    Given,
-    messages,
-    settled,
-    warn_of,
-)
 from qiskit_excited.molecules.symmetry.detection import (
     find_symmetry,
     in_full_group,
@@ -65,7 +59,6 @@ from qiskit_excited.molecules.symmetry.detection import (
 )
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
-from qiskit_excited.molecules.validation import whole_number
 
 # In bohr. Symmetrising an already symmetric geometry moves its atoms by less than this.
 _SAME_POSITIONS = 1e-9

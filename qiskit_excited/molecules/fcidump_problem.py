@@ -10,7 +10,7 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.formats.fcidump import Fcidump
+from qiskit_excited.io.fcidump import Fcidump
 from qiskit_excited.molecules.orbitals.active_space import (
     count_particles,
     splits_shell,

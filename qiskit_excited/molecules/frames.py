@@ -15,12 +15,14 @@ from qiskit_excited.core.errors import (
     ProblemTooLargeError,
     SCFError,
 )
+from qiskit_excited.io.fcidump import Fcidump
+from qiskit_excited.io.geometry import Geometry, Unit
+from qiskit_excited.io.source import Source, read_source
+from qiskit_excited.io.stated import DEFAULT_CHARGE, DEFAULT_UNIT, Given, messages, settled, warn_of
+from qiskit_excited.io.validation import errors_naming
 from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.chosen_frames import share_active_space
 from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.formats.fcidump import Fcidump
-from qiskit_excited.molecules.formats.source import Source, read_source
-from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.selection.options import (
@@ -30,19 +32,10 @@ from qiskit_excited.molecules.selection.options import (
     SpaceOptions,
 )
 from qiskit_excited.molecules.sources import driver_for, with_source
-from qiskit_excited.molecules.stated import (
-    DEFAULT_CHARGE,
-    DEFAULT_UNIT,
-    Given,
-    messages,
-    settled,
-    warn_of,
-)
 from qiskit_excited.molecules.stretch import Stretch, prepared_for, stretched
 from qiskit_excited.molecules.symmetry.detection import shared_symmetry
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import Symmetry
-from qiskit_excited.molecules.validation import errors_naming
 
 
 @dataclass(frozen=True)

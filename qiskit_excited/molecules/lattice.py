@@ -19,9 +19,10 @@ from qiskit_nature.second_q.operators import (
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 from qiskit_nature.second_q.properties import AngularMomentum
 
-from qiskit_excited.core.checks import check_count, check_hermitian
+from qiskit_excited.circuits.checks import check_hermitian
+from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op, check_width
+from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op, check_width
 
 # As a share of the largest coefficient: anything smaller is rounding.
 _ROUNDING = 1e-12

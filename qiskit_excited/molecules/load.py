@@ -3,9 +3,10 @@
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
+from qiskit_excited.io.geometry import Unit
+from qiskit_excited.io.source import Source
+from qiskit_excited.io.stated import DEFAULT_BASIS, DEFAULT_CHARGE, DEFAULT_UNIT, Given, warn_of
 from qiskit_excited.molecules.basis import Basis
-from qiskit_excited.molecules.formats.source import Source
-from qiskit_excited.molecules.geometry import Unit
 from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
 from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
@@ -16,13 +17,6 @@ from qiskit_excited.molecules.selection.options import (
     SpaceOptions,
 )
 from qiskit_excited.molecules.sources import opened, with_source
-from qiskit_excited.molecules.stated import (
-    DEFAULT_BASIS,
-    DEFAULT_CHARGE,
-    DEFAULT_UNIT,
-    Given,
-    warn_of,
-)
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 
 

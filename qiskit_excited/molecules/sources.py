@@ -7,14 +7,16 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.io.fcidump import Fcidump
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.io.molden import Wavefunction
+from qiskit_excited.io.source import Source, read_source
+from qiskit_excited.io.stated import DEFAULT_BASIS, Given, check_stated_spin, messages, settled
+from qiskit_excited.io.validation import errors_naming
 from qiskit_excited.molecules.basis import Basis, basis_key, basis_text
 from qiskit_excited.molecules.diffuse_basis import diffuse_basis
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.fcidump_problem import FcidumpSource
-from qiskit_excited.molecules.formats.fcidump import Fcidump
-from qiskit_excited.molecules.formats.molden import Wavefunction
-from qiskit_excited.molecules.formats.source import Source, read_source
-from qiskit_excited.molecules.geometry import Geometry
 from qiskit_excited.molecules.imported.molden_file import orbitals_in
 from qiskit_excited.molecules.imported.own_orbitals import ImportedSource
 from qiskit_excited.molecules.imported.pyscf_molecule import (
@@ -32,15 +34,7 @@ from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.problem import with_info
 from qiskit_excited.molecules.selection.options import SpaceOptions, is_auto
-from qiskit_excited.molecules.stated import (
-    DEFAULT_BASIS,
-    Given,
-    check_stated_spin,
-    messages,
-    settled,
-)
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
-from qiskit_excited.molecules.validation import errors_naming
 
 
 class OrbitalSource(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.geometry import (
+from qiskit_excited.io.geometry import (
     COINCIDENT,
     MAX_COORDINATE,
     MAX_FRAMES,
@@ -16,7 +16,7 @@ from qiskit_excited.molecules.geometry import (
     Unit,
     bonded,
 )
-from qiskit_excited.molecules.validation import quoted, whole_number
+from qiskit_excited.io.validation import quoted, whole_number
 
 Stretch = tuple[int, int, float, float, int]
 

@@ -12,16 +12,11 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit_algorithms import AlgorithmError
 
-from qiskit_excited.core.checks import (
-    check_circuit,
-    check_count,
-    check_dimension,
-    check_numbers,
-    check_state_count,
-)
+from qiskit_excited.circuits.checks import check_circuit, check_numbers
+from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.core.checks import check_count, check_dimension, check_state_count
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Evaluator
 from qiskit_excited.fermions.ansatz import named_gates

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.protocol import Square, Term
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target

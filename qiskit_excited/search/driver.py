@@ -20,9 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import ShotBudgetError
-from qiskit_excited.core.program import State
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.search.task import Solutions, Task
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.numerics.angle_fit import (
     Interpolation,

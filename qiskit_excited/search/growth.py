@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import (

@@ -12,9 +12,9 @@ from typing import cast
 
 import numpy as np
 
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.fermions.space import PlainStart
 from qiskit_excited.search.deflation import Deflation, Descent, Iterate, Step, measured_steps
 from qiskit_excited.search.driver import SAME_STATE_AS_PROBE, Target

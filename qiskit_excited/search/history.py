@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from qiskit_excited.core.gate_counts import two_qubit_gates_in
-from qiskit_excited.core.program import State
-from qiskit_excited.core.steps import Step
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.gate_counts import two_qubit_gates_in
+from qiskit_excited.circuits.program import State
+from qiskit_excited.circuits.steps import Step
+from qiskit_excited.circuits.superposition import Superposition
 
 
 class Milestone(NamedTuple):

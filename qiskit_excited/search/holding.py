@@ -13,12 +13,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import signs
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.fermions.configurations import Start
 from qiskit_excited.fermions.electron_counts import ElectronCounts, gates_conserve

@@ -11,14 +11,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
-from qiskit_excited.core.angles import AngleMap
+from qiskit_excited.circuits.angles import AngleMap
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.steps import Evolution
+from qiskit_excited.circuits.superposition import Recipe, Superposition
 from qiskit_excited.core.bits import mask_of, set_bits
 from qiskit_excited.core.checks import check_list
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.steps import Evolution
-from qiskit_excited.core.superposition import Recipe, Superposition
 from qiskit_excited.search.task import Task
 
 InputState: TypeAlias = QuantumCircuit | int

@@ -5,9 +5,9 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.circuits.program import Program
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
-from qiskit_excited.core.program import Program
 
 
 class OperatorReader:

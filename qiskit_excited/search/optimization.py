@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from qiskit_algorithms.optimizers import OptimizerResult
 
+from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.protocol import Cost, Objective
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.numerics.angle_fit import fit_angles

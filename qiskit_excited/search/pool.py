@@ -9,19 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.circuits.checks import check_hermitian
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation, split_generator
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import extend_basis, parity, set_bits, signs
-from qiskit_excited.core.checks import (
-    check_dimension,
-    check_hermitian,
-    check_list,
-    check_state_count,
-)
+from qiskit_excited.core.checks import check_dimension, check_list, check_state_count
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation, split_generator
-from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.evaluation.protocol import Cost, GateChoice, Residuals
 from qiskit_excited.fermions.size import check_operator_size
 from qiskit_excited.fermions.space import Block, PlainStart, SearchSpace, lowest_reach

@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import signs
-from qiskit_excited.core.paulis import PauliSum
 
 # A scale is at most this many times the couplings, so that deep core levels do not inflate it.
 _COUPLING_CAP = 6

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS
 from qiskit_excited.fermions.space import Candidate, SearchSpace, lowest_reach
 from qiskit_excited.search.driver import Target

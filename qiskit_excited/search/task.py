@@ -12,10 +12,10 @@ import numpy as np
 from qiskit_algorithms.optimizers import OptimizerResult
 from qiskit_nature.second_q.problems import BaseProblem
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, is_simulator
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
 from qiskit_excited.fermions.electron_counts import ElectronCounts

@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.evaluation.protocol import Evaluator
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem

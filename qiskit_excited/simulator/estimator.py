@@ -22,11 +22,11 @@ from qiskit.primitives import (
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.steps import FixedGate
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.steps import FixedGate
 from qiskit_excited.simulator.fingerprint import fingerprint
 from qiskit_excited.simulator.simulator import Simulator
 

@@ -23,10 +23,10 @@ from itertools import chain
 
 import numpy as np
 
+from qiskit_excited.circuits.rotation import Condition, Rotation
 from qiskit_excited.core.bits import find_sorted
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
-from qiskit_excited.core.rotation import Condition, Rotation
 from qiskit_excited.simulator.grid import Grid, low_halves
 from qiskit_excited.simulator.kernels import tables
 from qiskit_excited.simulator.kernels.sweeps import Tables

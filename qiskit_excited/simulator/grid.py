@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import MAX_QUBITS
 from qiskit_excited.core.bits import find_sorted
-from qiskit_excited.core.paulis import MAX_QUBITS
 
 
 class Grid:

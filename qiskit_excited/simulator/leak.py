@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.bits import signs
-from qiskit_excited.core.paulis import PauliSum, distinct_strings
 from qiskit_excited.simulator.grid import Grid
 
 # Strings are taken a few at a time, so that their table has about this many elements.

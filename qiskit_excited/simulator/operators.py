@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.resources import in_parallel
 from qiskit_excited.simulator.kernels.operators import (
     grouped_terms,

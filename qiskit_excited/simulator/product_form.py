@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.bits import find_sorted, signs
-from qiskit_excited.core.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.resources import in_parallel
 from qiskit_excited.numerics.compiled import build_table
 from qiskit_excited.simulator.grid import Grid, connected_parts, low_halves

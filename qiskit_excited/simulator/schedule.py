@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import echelon_basis, extend_basis, remainders
 from qiskit_excited.core.resources import thread_count
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.simulator.kernels.sweeps import backward_real, forward_real
 from qiskit_excited.simulator.sector import Sector
 

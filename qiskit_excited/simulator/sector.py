@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import echelon_basis, find_sorted
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.numerics.compiled import build_table
 from qiskit_excited.simulator.gate_tables import GateTables, packed
 from qiskit_excited.simulator.kernels import tables

@@ -18,13 +18,14 @@ from qiskit_algorithms.list_or_dict import ListOrDict
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import BaseProblem, ElectronicStructureProblem
 
+from qiskit_excited.circuits.checks import check_hermitian, operator_on
+from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op
+from qiskit_excited.circuits.program import Program
 from qiskit_excited.core.checks import (
     check_callback,
     check_count,
-    check_hermitian,
     check_positive,
     check_state_count,
-    operator_on,
 )
 from qiskit_excited.core.errors import (
     STOPS,
@@ -35,8 +36,6 @@ from qiskit_excited.core.errors import (
 )
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.long_runs import progress_if_long, report_solver_stage
-from qiskit_excited.core.paulis import PauliSum, as_sparse_pauli_op
-from qiskit_excited.core.program import Program
 from qiskit_excited.core.progress import search_stage
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import (

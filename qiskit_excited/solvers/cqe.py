@@ -13,6 +13,9 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.checks import (
     check_choice,
     check_count,
@@ -23,9 +26,6 @@ from qiskit_excited.core.checks import (
 )
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.evaluation.choice import Primitives, sampler_if_needed
 from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
 from qiskit_excited.evaluation.protocol import (

@@ -16,11 +16,17 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.checks import check_choice, check_number, check_numbers
+from qiskit_excited.circuits.checks import check_numbers
+from qiskit_excited.circuits.paulis import (
+    POWERS_OF_I,
+    PauliSum,
+    as_sparse_pauli_op,
+    distinct_strings,
+)
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.core.checks import check_choice, check_number
 from qiskit_excited.core.errors import ConvergenceWarning, InputError
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import POWERS_OF_I, PauliSum, as_sparse_pauli_op, distinct_strings
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Cost, Evaluator, Ket
 from qiskit_excited.fermions.system import system_of

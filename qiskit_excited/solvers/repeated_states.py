@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.search.task import Solutions, Task
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.fermions.density import SpinDensities
 from qiskit_excited.fermions.encoding import Encoding

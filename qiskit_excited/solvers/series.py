@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.request import MethodRequest

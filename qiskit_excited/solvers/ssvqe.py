@@ -16,17 +16,12 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.checks import (
-    check_choice,
-    check_dimension,
-    check_list,
-    check_numbers,
-    warn_unused,
-)
+from qiskit_excited.circuits.checks import check_numbers
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.core.checks import check_choice, check_dimension, check_list, warn_unused
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.primitives.shift_rule import FOUR_TERMS
 from qiskit_excited.evaluation.protocol import Cost, Evaluator, Objective, Term

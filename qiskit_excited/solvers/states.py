@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qiskit_excited.circuits.gate_counts import two_qubit_gates_of
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.gate_counts import two_qubit_gates_of
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.fermions.density import (

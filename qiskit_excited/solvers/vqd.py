@@ -22,20 +22,19 @@ from qiskit_algorithms.utils import algorithm_globals
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+from qiskit_excited.circuits.checks import check_hermitian, check_numbers
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.checks import (
     check_choice,
     check_count,
     check_flag,
-    check_hermitian,
     check_list,
     check_number,
-    check_numbers,
     check_positive,
     warn_unused,
 )
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, sampler_if_needed
 from qiskit_excited.evaluation.protocol import Cost, Deflated, Evaluator, Projector
 from qiskit_excited.fermions.system import system_of

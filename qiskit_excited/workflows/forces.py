@@ -25,10 +25,10 @@ from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.orbitals import Block
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
+from qiskit_excited.results.spectrum_state import Coupling, per_atom
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import states_of
 from qiskit_excited.workflows.request import Outcome
-from qiskit_excited.workflows.spectrum_state import Coupling, per_atom
 
 Derivative = Callable[[int, int], np.ndarray]
 

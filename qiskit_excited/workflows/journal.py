@@ -15,18 +15,18 @@ from qiskit.exceptions import QiskitError
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.units import counted, minutes_text
-from qiskit_excited.runtime.journal.circuits import circuits_from
-from qiskit_excited.runtime.journal.reading import MALFORMED, not_a_journal, read_journal
-from qiskit_excited.runtime.journal.records import Entry
-from qiskit_excited.workflows.reports.files import (
+from qiskit_excited.reports.files import (
     FORMAT_VERSION,
     PathLike,
     json_text,
     real_path,
     write_atomically,
 )
-from qiskit_excited.workflows.reports.table import Column, ShownAsTables, Table, number
-from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document, spectrum_from
+from qiskit_excited.reports.table import Column, ShownAsTables, Table, number
+from qiskit_excited.results.spectrum import Spectrum, spectrum_document, spectrum_from
+from qiskit_excited.runtime.journal.circuits import circuits_from
+from qiskit_excited.runtime.journal.reading import MALFORMED, not_a_journal, read_journal
+from qiskit_excited.runtime.journal.records import Entry
 
 # Training takes thousands of jobs, of which the table shows the first and the last few.
 _MAX_ROWS = 40

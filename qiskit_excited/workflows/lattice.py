@@ -19,9 +19,9 @@ from qiskit_nature.second_q.mappers.fermionic_mapper import FermionicMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.all_fillings import AllFillings
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.mappers import named_mapper

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_excited.core.units import counted
+from qiskit_excited.reports.files import json_text
+from qiskit_excited.results.spectrum import Spectrum, spectrum_document
+from qiskit_excited.results.spectrum_state import SpectrumState
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
-from qiskit_excited.workflows.reports.files import json_text
 from qiskit_excited.workflows.request import Outcome, Request
-from qiskit_excited.workflows.spectrum import Spectrum, spectrum_document
-from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _NEVER_MEASURED = ("s_squared", "variance", "dipole", "num_electrons", "character")
 _TRANSITION = ("transition_dipole", "oscillator_strength")

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.checks import check_numbers
+from qiskit_excited.circuits.checks import check_numbers
+from qiskit_excited.results.spectrum_state import SpectrumState
 from qiskit_excited.workflows.request import Outcome, Request
-from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 # The power of an energy that each option, key of a state, and field of a result is.
 _OPTION_POWERS = {

@@ -9,25 +9,19 @@ from qiskit_excited.chemistry.assignment.orbital_names import orbital_names
 from qiskit_excited.chemistry.assignment.orbital_shapes import OrbitalShapes
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.io.geometry import Geometry, Unit
+from qiskit_excited.io.source import Source
+from qiskit_excited.io.stated import DEFAULT_BASIS, DEFAULT_CHARGE, DEFAULT_UNIT, Given, warn_of
+from qiskit_excited.io.validation import whole_number
 from qiskit_excited.molecules.basis import Basis
-from qiskit_excited.molecules.formats.source import Source
-from qiskit_excited.molecules.geometry import Geometry, Unit
 from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.selection.options import SpaceOptions
 from qiskit_excited.molecules.sources import opened
-from qiskit_excited.molecules.stated import (
-    DEFAULT_BASIS,
-    DEFAULT_CHARGE,
-    DEFAULT_UNIT,
-    Given,
-    warn_of,
-)
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
-from qiskit_excited.molecules.validation import whole_number
-from qiskit_excited.workflows.reports.notation import report_title
-from qiskit_excited.workflows.reports.table import Column, Table, number
+from qiskit_excited.reports.notation import report_title
+from qiskit_excited.reports.table import Column, Table, number
 
 # More atoms than this would not fit in a row.
 _MAX_ATOMS = 3

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_excited.chemistry.assignment.assign import assign
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.assignment import ActiveOrbital, Character
 from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
 from qiskit_excited.core.estimates import SECOND_ORDER_ERROR, Estimates
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.results.spectrum_state import GrowthStep, SpectrumState
 from qiskit_excited.solvers.states import States, StateSummary, spin_operator
-from qiskit_excited.workflows.spectrum_state import GrowthStep, SpectrumState
 
 # Values below this are what rounding leaves of a zero.
 _ROUNDING = 1e-10

@@ -19,7 +19,7 @@ from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.ci_vector import fits_whole
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
-from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.io.source import Source
 from qiskit_excited.molecules.load import load_problem
 from qiskit_excited.molecules.selection.options import ForChip, is_auto
 from qiskit_excited.solvers.request import MethodRequest

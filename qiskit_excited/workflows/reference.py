@@ -22,8 +22,8 @@ from qiskit_excited.core.resources import memory_limit, single_threaded_blas
 from qiskit_excited.fermions.size import MAX_IRREPS, estimate_memory
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.molecules.lattice import Model, read_model
-from qiskit_excited.workflows.spectrum import Spectrum
-from qiskit_excited.workflows.spectrum_state import active_space_energy
+from qiskit_excited.results.spectrum import Spectrum
+from qiskit_excited.results.spectrum_state import active_space_energy
 
 # Dense diagonalisation cannot skip a root, and up to this many determinants it is affordable.
 DENSE_LIMIT = 2000

@@ -17,12 +17,12 @@ from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import ConvergenceWarning, DeviceError, InputError, doubts_withheld
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.results.spectrum_state import Coupling, SpectrumState
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.selection import SelectedStates, selected_result
 from qiskit_excited.solvers.states import States
 from qiskit_excited.workflows.properties import describe
-from qiskit_excited.workflows.spectrum_state import Coupling, SpectrumState
 
 
 class Outcome(NamedTuple):

@@ -5,10 +5,10 @@ from statistics import fmean
 from typing import Any
 
 from qiskit_excited.core.units import counted
+from qiskit_excited.reports.notation import MILLIHARTREE_PER_HARTREE
+from qiskit_excited.results.spectrum_state import SpectrumState, active_space_energy
 from qiskit_excited.solvers.result import findings_behind
-from qiskit_excited.workflows.reports.notation import MILLIHARTREE_PER_HARTREE
 from qiskit_excited.workflows.request import Outcome
-from qiskit_excited.workflows.spectrum_state import SpectrumState, active_space_energy
 
 # An advantage below this share of the energy that is still missing may be chance. One below the
 # second number, in hartree, is of no use.

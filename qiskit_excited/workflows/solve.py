@@ -29,8 +29,9 @@ from qiskit_excited.evaluation.choice import runs_circuits
 from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.ci_vector import check_whole_vector
 from qiskit_excited.fermions.system import checked_shape
-from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.io.source import Source
 from qiskit_excited.molecules.lattice import Model, QubitModel, read_model, read_operator
+from qiskit_excited.results.spectrum import Solved, Spectrum
 from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS, MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind
@@ -52,7 +53,6 @@ from qiskit_excited.workflows.recipe import (
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.sampling_notes import with_sampling
 from qiskit_excited.workflows.space_check import checked_space
-from qiskit_excited.workflows.spectrum import Solved, Spectrum
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 _OPERATORS = (BaseOperator, SparseObservable)

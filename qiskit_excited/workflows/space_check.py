@@ -15,9 +15,9 @@ from qiskit_excited.chemistry.refinement.foreseen import (
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.molecules.selection.options import ForChip, is_default
+from qiskit_excited.results.spectrum_state import SpectrumState
 from qiskit_excited.solvers.request import MethodRequest
 from qiskit_excited.workflows.request import Outcome
-from qiskit_excited.workflows.spectrum_state import SpectrumState
 
 _UNCHECKED = (
     "The active orbitals were taken by their energies, and in this basis the low states may need "

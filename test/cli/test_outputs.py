@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from qiskit_excited import OptimizedGeometry, Scan, Spectrum
-from test.workflows.reports.test_files import RELEASED
+from test.reports.test_files import RELEASED
 
 SOLVE = "solve h2.xyz --basis sto-3g --states 2"
 SCAN = "scan h2.xyz --basis sto-3g --states 2 --stretch 1,2,0.7,0.8,2"

@@ -13,9 +13,9 @@ from qiskit_aer.primitives import EstimatorV2
 from qiskit_algorithms.state_fidelities import ComputeUncompute
 
 from qiskit_excited import RuntimeDevice
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.evaluation.protocol import Applied, Cost, Deflated, Projector, Square
 from test.helpers import Recording, random_operator, random_rotation

@@ -10,8 +10,8 @@ from qiskit_nature.second_q.transformers import FreezeCoreTransformer
 from scipy.linalg import expm
 
 from qiskit_excited import InputError
-from qiskit_excited.core.gates import RotationGate
-from qiskit_excited.core.program import Program, State
+from qiskit_excited.circuits.gates import RotationGate
+from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.excitations import generalised_excitations, reference_excitations
 from qiskit_excited.fermions.system import ElectronicSystem

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from qiskit_excited.molecules.formats.source import read_source
-from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.io.source import read_source
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 

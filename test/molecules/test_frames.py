@@ -7,7 +7,7 @@ import pytest
 from pyscf import fci, gto, scf
 
 from qiskit_excited import InputError, SCFError, load_problem
-from qiskit_excited.molecules.formats.source import read_source
+from qiskit_excited.io.source import read_source
 from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.molecules.selection import continuation
 from qiskit_excited.molecules.stretch import stretched

@@ -9,7 +9,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 
 from qiskit_excited import SSVQE, VQD, ProjectedVQE, SectorEstimator
-from qiskit_excited.core.flatten import flatten
+from qiskit_excited.circuits.flatten import flatten
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.search.frequencies import interpolation_along
 from test.helpers import random_operator

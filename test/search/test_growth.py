@@ -5,10 +5,10 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited import load_problem, solve
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.solvers.result import findings_behind

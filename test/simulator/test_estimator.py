@@ -12,8 +12,8 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector, ra
 from qiskit_nature.second_q.circuit.library import UCC, HartreeFock
 
 from qiskit_excited import InputError, ProblemTooLargeError, SectorEstimator
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.program import State
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.program import State
 from qiskit_excited.simulator.simulator import Simulator
 from test.helpers import MAPPERS, molecule, random_operator
 

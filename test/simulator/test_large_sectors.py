@@ -7,11 +7,11 @@ from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import load_problem
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.simulator import gate_tables, operators, product_form, schedule
 from qiskit_excited.simulator.sector import Sector

@@ -7,9 +7,9 @@ from typing import Any
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.checks import check_count
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.protocol import Cost, Projector
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.search.deflation import Deflation, spin_terms

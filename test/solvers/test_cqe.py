@@ -8,7 +8,7 @@ from qiskit_aer.primitives import EstimatorV2
 from scipy.linalg import expm
 
 from qiskit_excited import ConvergenceWarning, InputError, load_problem, solve
-from qiskit_excited.core.program import Program, State
+from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers import cqe

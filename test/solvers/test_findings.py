@@ -15,9 +15,9 @@ from qiskit_excited import (
     PySCFSolver,
     solve,
 )
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.superposition import Superposition
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.evaluation.protocol import Applied
 from qiskit_excited.search.inputs import combined
 from qiskit_excited.search.starts import start_state

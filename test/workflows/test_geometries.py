@@ -18,8 +18,8 @@ from qiskit_excited import (
     solve,
 )
 from qiskit_excited.core.progress import stages_reported_to
+from qiskit_excited.reports.geometry_coordinates import internal_coordinates
 from qiskit_excited.workflows.geometries import search
-from qiskit_excited.workflows.reports.geometry_coordinates import internal_coordinates
 
 EV = 27.211386
 H2 = "H 0 0 0; H 0 0 0.9"

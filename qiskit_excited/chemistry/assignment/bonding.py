@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.molecules.formats.structures.bonds import VALENCE_ELECTRONS
-from qiskit_excited.molecules.geometry import Geometry, bonded
+from qiskit_excited.io.geometry import Geometry, bonded
+from qiskit_excited.io.structures.bonds import VALENCE_ELECTRONS
 
 # A direction is perpendicular to an atom's bonds if their squared cosines with it sum to less than
 # this. It passes a slightly pyramidal amide, but not ammonia, which has 0.42.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_excited.chemistry.assignment.bonding import Bonding, bonding_of
-from qiskit_excited.molecules.formats.structures.bonds import is_covalent
-from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.io.structures.bonds import is_covalent
 from qiskit_excited.molecules.orbitals.overlap import overlap_power
 
 RYDBERG = "Rydberg"

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.planned.matrices import Frame, Sparse
 from qiskit_excited.evaluation.planned.tapered import Amplitudes
 from qiskit_excited.evaluation.protocol import Applied, Ket

@@ -12,8 +12,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 
+from qiskit_excited.circuits.paulis import pauli_list
 from qiskit_excited.core.meter import Batch, Meter, Samples, Strings
-from qiskit_excited.core.paulis import pauli_list
 from qiskit_excited.evaluation.devices import (
     backend_name,
     default_precision,

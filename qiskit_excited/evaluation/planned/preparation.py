@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
+from qiskit_excited.circuits.gate_counts import two_qubit_gates_of
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.estimates import scenario_bias
-from qiskit_excited.core.gate_counts import two_qubit_gates_of
 from qiskit_excited.core.meter import Meter
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.planned.fitting import ShallowCircuit, closer_circuits
 from qiskit_excited.evaluation.planned.matrices import Frame

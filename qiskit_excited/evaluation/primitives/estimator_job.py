@@ -14,12 +14,12 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
+from qiskit_excited.circuits.grouping import String, shared_bases
+from qiskit_excited.circuits.paulis import PauliSum, distinct_strings, pauli_list
+from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.estimates import SAMPLED_ROWS, with_draws
-from qiskit_excited.core.grouping import String, shared_bases
 from qiskit_excited.core.meter import Strings
-from qiskit_excited.core.paulis import PauliSum, distinct_strings, pauli_list
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.devices import Transpile, default_precision, takes_shots
 from qiskit_excited.evaluation.primitives.circuits import Runnable, measured_qubits, preparation
 from qiskit_excited.evaluation.primitives.covariance import error_mixing, products

@@ -10,12 +10,12 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 from qiskit import QuantumCircuit
 
+from qiskit_excited.circuits.flatten import flatten
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.flatten import flatten
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.evaluation.primitives.circuits import with_ancilla
 from qiskit_excited.evaluation.primitives.estimator_job import (
     EstimatorLink,

@@ -10,12 +10,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit.primitives import BaseSamplerV2, SamplerPubResult
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.support import Support
 from qiskit_excited.core.bits import mask_of, signs
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import with_draws
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
-from qiskit_excited.core.support import Support
 from qiskit_excited.evaluation.devices import Transpile
 from qiskit_excited.evaluation.primitives.circuits import (
     Runnable,

@@ -7,9 +7,9 @@ from math import pi, sqrt
 
 import numpy as np
 
+from qiskit_excited.circuits.program import Program
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.program import Program
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.evaluation.primitives.job_clock import Purpose
 from qiskit_excited.evaluation.primitives.round import Round
 from qiskit_excited.evaluation.protocol import Cost

@@ -15,10 +15,10 @@ from scipy.special import factorial2
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ExplicitBasis
+from qiskit_excited.io.geometry import GHOST, Geometry
+from qiskit_excited.io.molden import Wavefunction
+from qiskit_excited.io.molden_orbitals import Shell
 from qiskit_excited.molecules.basis import explicit_molecule
-from qiskit_excited.molecules.formats.molden import Wavefunction
-from qiskit_excited.molecules.formats.molden_orbitals import Shell
-from qiskit_excited.molecules.geometry import GHOST, Geometry
 from qiskit_excited.molecules.imported.own_orbitals import ORTHONORMAL
 from qiskit_excited.molecules.symmetry.point_groups import cartesian_powers
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.io.geometry import Geometry, is_ghost
+from qiskit_excited.io.molden import Wavefunction
 from qiskit_excited.molecules.basis import describes_core
-from qiskit_excited.molecules.formats.molden import Wavefunction
-from qiskit_excited.molecules.geometry import Geometry, is_ghost
 from qiskit_excited.molecules.imported.molden_conventions import in_pyscf_basis
 from qiskit_excited.molecules.imported.own_orbitals import OwnOrbitals
 from qiskit_excited.molecules.imported.pyscf_molecule import described_atoms

@@ -7,11 +7,11 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ExplicitBasis, OrbitalInfo
+from qiskit_excited.io.geometry import GHOST, Geometry, as_element
+from qiskit_excited.io.stated import Given
 from qiskit_excited.molecules.basis import explicit_molecule
 from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.geometry import GHOST, Geometry, as_element
 from qiskit_excited.molecules.orbitals.active_space import count_particles
-from qiskit_excited.molecules.stated import Given
 from qiskit_excited.molecules.symmetry.detection import has_symmetry
 from qiskit_excited.molecules.symmetry.point_groups import (
     ABELIAN_SUBGROUPS,

@@ -8,6 +8,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.io.stated import Given
 from qiskit_excited.molecules.imported.own_orbitals import OwnOrbitals
 from qiskit_excited.molecules.imported.pyscf_molecule import (
     USE_THE_SOLVER,
@@ -16,7 +17,6 @@ from qiskit_excited.molecules.imported.pyscf_molecule import (
 )
 from qiskit_excited.molecules.imported.unrestricted import UNRESTRICTED_NOTE, quasi_restricted
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.stated import Given
 
 # In hartree. Two evaluations of the same integrals agree far better than this.
 _SAME_INTEGRAL = 1e-8

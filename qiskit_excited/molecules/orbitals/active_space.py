@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import MAX_QUBITS
 from qiskit_excited.core.errors import (
     OTHER_WAYS_TO_CHOOSE,
     ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
 )
-from qiskit_excited.core.paulis import MAX_QUBITS
+from qiskit_excited.io.validation import quoted, whole_number
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.symmetry.point_groups import atomic_charge
-from qiskit_excited.molecules.validation import quoted, whole_number
 
 # Twice what the solvers can take on 64 qubits; it bounds the integral transformation.
 MAX_ACTIVE_ORBITALS = 64

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.orbitals import OrbitalInfo
+from qiskit_excited.io.geometry import best_rotation
 from qiskit_excited.molecules.basis import basis_key
-from qiskit_excited.molecules.geometry import best_rotation
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.symmetry.point_groups import lowdin_operation, shell_metric
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.io.validation import quoted
 from qiskit_excited.molecules.basis import in_minimal_basis
 from qiskit_excited.molecules.orbitals.active_space import check_qubits
 from qiskit_excited.molecules.orbitals.canonical import Orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.selection.projection import heaviest, projected, rotated_choice
-from qiskit_excited.molecules.validation import quoted
 
 # An orbital with more than this weight on the atomic orbitals is active, as in PySCF.
 _THRESHOLD = 0.2

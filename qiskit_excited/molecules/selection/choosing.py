@@ -8,6 +8,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.io.validation import quoted
 from qiskit_excited.molecules.orbitals.active_space import (
     Partition,
     check_frozen,
@@ -27,7 +28,6 @@ from qiskit_excited.molecules.selection.projection import heaviest, nearest_choi
 from qiskit_excited.molecules.selection.screening import MAX_SERVED_STATES, choose_for_states
 from qiskit_excited.molecules.selection.shell_selection import Room
 from qiskit_excited.molecules.selection.wanted import Wanted
-from qiskit_excited.molecules.validation import quoted
 
 _FOLLOWED = " at the first frame"
 

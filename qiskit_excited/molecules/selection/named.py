@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.io.validation import quoted, whole_number
 from qiskit_excited.molecules.basis import MAX_BASIS_FUNCTIONS
-from qiskit_excited.molecules.validation import quoted, whole_number
 
 ActiveOrbitals = str | range | np.ndarray | list[int] | list[str] | tuple[int | str, ...]
 ActiveOrbitalsOption = ActiveOrbitals | Mapping[str, int] | Mapping[int, int]

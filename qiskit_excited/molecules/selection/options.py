@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.io.validation import whole_number
 from qiskit_excited.molecules.orbitals.active_space import MAX_ACTIVE_ORBITALS, parse_active_space
 from qiskit_excited.molecules.selection.named import AtomicLabels, Named, parse_active_orbitals
-from qiskit_excited.molecules.validation import whole_number
 
 ActiveSpace = tuple[int, int] | Literal["auto"]
 

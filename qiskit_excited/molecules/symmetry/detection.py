@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR, best_rotation
+from qiskit_excited.io.geometry import ANGSTROM_PER_BOHR, best_rotation
 from qiskit_excited.molecules.symmetry.full_groups import nearby_groups
 from qiskit_excited.molecules.symmetry.options import SymmetryOptions
 from qiskit_excited.molecules.symmetry.point_groups import (

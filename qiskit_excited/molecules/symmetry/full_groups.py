@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from qiskit_excited.molecules.geometry import distance_matrix
+from qiskit_excited.io.geometry import distance_matrix
 from qiskit_excited.molecules.symmetry.point_groups import TOLERANCE_BOHR, partners
 
 # An operation before its matrix is fitted: where it takes each atom, and its determinant.

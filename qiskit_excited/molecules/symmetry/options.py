@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Any
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR
+from qiskit_excited.io.geometry import ANGSTROM_PER_BOHR
+from qiskit_excited.io.validation import quoted
 from qiskit_excited.molecules.symmetry.point_groups import GROUPS, TOLERANCE_BOHR
-from qiskit_excited.molecules.validation import quoted
 
 # Below the shortest bond, 0.74 in H2, so that an atom is not taken for its neighbour.
 _MAX_TOLERANCE_ANGSTROM = 0.5

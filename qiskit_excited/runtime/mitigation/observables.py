@@ -7,8 +7,8 @@ import numpy as np
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.sparse import csc_array
 
+from qiskit_excited.circuits.grouping import String, shared_bases
 from qiskit_excited.core.bits import mask_of
-from qiskit_excited.core.grouping import String, shared_bases
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.paulis import PauliSum
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.numerics.compiled import kernel, odd, position_of
 from qiskit_excited.simulator.kernels.lanes import load, repeated, store
 

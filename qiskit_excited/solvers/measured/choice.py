@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.planned.density import amplitudes_of
 from qiskit_excited.search.task import Solution, Solutions, Task
 from qiskit_excited.solvers.measured.parts import MIN_LEADING_WEIGHT, roots_of

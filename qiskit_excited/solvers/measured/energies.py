@@ -10,6 +10,7 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
+from qiskit_excited.circuits.paulis import pauli_list
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -19,7 +20,6 @@ from qiskit_excited.core.errors import (
 )
 from qiskit_excited.core.estimates import SAMPLED_ROWS, Estimates
 from qiskit_excited.core.meter import Meter, is_in_series
-from qiskit_excited.core.paulis import pauli_list
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.evaluation.planned.forecast import is_target_too_large
 from qiskit_excited.evaluation.planned.measurement import Measured, measure

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.errors import ExcitedStatesWarning
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.planned.density import MeasuredDensity, amplitudes_of
 from qiskit_excited.evaluation.planned.matrices import Frame
 from qiskit_excited.evaluation.planned.preparation import Subject

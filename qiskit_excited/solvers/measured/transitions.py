@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.estimates import NUM_SCENARIOS, Estimates
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.planned.density import MeasuredDensity, amplitudes_of
 from qiskit_excited.evaluation.planned.preparation import Preparation
 from qiskit_excited.evaluation.protocol import Ket

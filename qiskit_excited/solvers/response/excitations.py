@@ -17,10 +17,10 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import VibrationalStructureProblem
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.excitations import Excitation, reference_excitations, spin_partners
 from qiskit_excited.fermions.symmetry import label_of, odd_modes

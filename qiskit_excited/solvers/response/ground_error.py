@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.rotation import Rotation
 from qiskit_excited.search.optimization_error import optimization_error
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.excitations import Manifold

@@ -16,12 +16,13 @@ from qiskit_nature.second_q.algorithms import GroundStateSolver
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.problems import EigenstateResult
 
+from qiskit_excited.circuits.checks import check_numbers
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.checks import check_choice, check_numbers, warn_unused
+from qiskit_excited.core.checks import check_choice, warn_unused
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import Program, State
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.fermions.ansatz import compact_gates, uccsd_gates
 from qiskit_excited.fermions.space import Block, Candidate

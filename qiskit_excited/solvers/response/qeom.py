@@ -12,14 +12,14 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_nature.second_q.mappers import QubitMapper
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
+from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import signs
 from qiskit_excited.core.checks import check_choice
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
-from qiskit_excited.core.rotation import Rotation
-from qiskit_excited.core.superposition import Superposition
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh

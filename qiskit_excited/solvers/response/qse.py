@@ -12,9 +12,9 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_nature.second_q.mappers import QubitMapper
 
+from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
-from qiskit_excited.core.program import State
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator
 from qiskit_excited.numerics.generalized_eigh import generalized_eigh

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.protocol import Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots
 from qiskit_excited.search.task import Task

@@ -8,11 +8,12 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate
 
+from qiskit_excited.circuits.checks import check_circuit
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.checks import check_circuit, check_list
+from qiskit_excited.core.checks import check_list
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.extras import require_extra
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.sqd.amplitudes import cluster_amplitudes

@@ -10,8 +10,21 @@ import numpy as np
 from qiskit_excited.core.estimates import SECOND_ORDER_ERROR
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Estimate, Stage, is_small, residual_for
-from qiskit_excited.subspaces.protocol import Missing, Sector, Strings, Subspace, filled_up, summed
-from qiskit_excited.subspaces.roots import Root, Wanted, lowest_roots, roots_of, with_further_roots
+from qiskit_excited.solvers.sqd.subspaces.protocol import (
+    Missing,
+    Sector,
+    Strings,
+    Subspace,
+    filled_up,
+    summed,
+)
+from qiskit_excited.solvers.sqd.subspaces.roots import (
+    Root,
+    Wanted,
+    lowest_roots,
+    roots_of,
+    with_further_roots,
+)
 
 # Each step multiplies the strings by at most this much, and adds at least the second number.
 # Smaller steps choose better, and cost more.

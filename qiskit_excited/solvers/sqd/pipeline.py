@@ -13,8 +13,8 @@ from qiskit_excited.solvers.sqd.recovery import Batches, recovered
 from qiskit_excited.solvers.sqd.samples import Samples
 from qiskit_excited.solvers.sqd.screening import Screened
 from qiskit_excited.solvers.sqd.stage import Stage
-from qiskit_excited.subspaces.protocol import filled_up
-from qiskit_excited.subspaces.roots import Wanted
+from qiskit_excited.solvers.sqd.subspaces.protocol import filled_up
+from qiskit_excited.solvers.sqd.subspaces.roots import Wanted
 
 # More uninformed shots than this add no string that a batch would draw.
 _MAX_CONTROL_SHOTS = 1_000_000

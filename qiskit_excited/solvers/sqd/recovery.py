@@ -13,8 +13,8 @@ from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.solvers.sqd.samples import Samples
 from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Stage, is_small, residual_for
-from qiskit_excited.subspaces.protocol import Scores, Space, Strings, filled_up, summed
-from qiskit_excited.subspaces.roots import Root, Wanted, lowest_roots
+from qiskit_excited.solvers.sqd.subspaces.protocol import Scores, Space, Strings, filled_up, summed
+from qiskit_excited.solvers.sqd.subspaces.roots import Root, Wanted, lowest_roots
 from qiskit_excited.workers.dispatch import results
 
 _MAX_ROUNDS = 5

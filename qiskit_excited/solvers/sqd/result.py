@@ -13,8 +13,8 @@ from qiskit_excited.solvers.result import ExcitedStatesResult, Findings
 from qiskit_excited.solvers.sqd.pipeline import Pipeline, Trace
 from qiskit_excited.solvers.sqd.sampling import Sampling
 from qiskit_excited.solvers.sqd.stage import Estimate, Stage
+from qiskit_excited.solvers.sqd.subspaces.roots import Root
 from qiskit_excited.solvers.states import StateSummary
-from qiskit_excited.subspaces.roots import Root
 
 # A state whose S^2 is further than this from s(s + 1) is a mixture of spins.
 _MAX_CONTAMINATION = 0.1

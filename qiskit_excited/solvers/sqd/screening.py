@@ -11,7 +11,7 @@ from qiskit_excited.core.bits import mask_of
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Start
 from qiskit_excited.fermions.space import Block, Candidate
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.subspaces.qubits import QubitSpace
+from qiskit_excited.solvers.sqd.subspaces.qubits import QubitSpace
 
 # Correlation reorders the configurations, so circuits run on this many for each wanted state.
 _REFERENCES_PER_STATE = 2

@@ -9,7 +9,7 @@ from qiskit_excited.core.checks import check_count, check_positive
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.solvers.sqd.stage import is_small
-from qiskit_excited.subspaces.roots import Wanted
+from qiskit_excited.solvers.sqd.subspaces.roots import Wanted
 
 # Python with Qiskit, PySCF, numba and JAX loaded, and the samples.
 _LIBRARY_BYTES = 0.9e9

@@ -46,9 +46,9 @@ from qiskit_excited.solvers.sqd.screening import Screened, screen_molecule, scre
 from qiskit_excited.solvers.sqd.sizes import limits_for
 from qiskit_excited.solvers.sqd.stage import Stage
 from qiskit_excited.solvers.sqd.states import SubspaceStates
-from qiskit_excited.subspaces.products.space import ProductSpace
-from qiskit_excited.subspaces.qubits import QubitSpace
-from qiskit_excited.subspaces.roots import Wanted
+from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
+from qiskit_excited.solvers.sqd.subspaces.qubits import QubitSpace
+from qiskit_excited.solvers.sqd.subspaces.roots import Wanted
 from qiskit_excited.workers.dispatch import check_executor
 
 # As shares of the energy scale, which is 1 hartree for a molecule. By default growth aims at the

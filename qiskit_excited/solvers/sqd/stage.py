@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.subspaces.protocol import Strings
-from qiskit_excited.subspaces.roots import Root, Wanted
+from qiskit_excited.solvers.sqd.subspaces.protocol import Strings
+from qiskit_excited.solvers.sqd.subspaces.roots import Root, Wanted
 
 # The residual of a root, as a share of the energy scale, while the subspace is still changing. It
 # leaves an error of about its square.

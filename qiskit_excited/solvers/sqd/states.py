@@ -9,17 +9,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from qiskit_excited.core.checks import operator_on
+from qiskit_excited.circuits.checks import operator_on
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.paulis import PauliSum
 from qiskit_excited.fermions.ci_vector import CIVector
 from qiskit_excited.fermions.density import SpinDensities
 from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.solvers.sqd.subspaces.products import properties
+from qiskit_excited.solvers.sqd.subspaces.products.vector import ProductVector
+from qiskit_excited.solvers.sqd.subspaces.protocol import Vector
+from qiskit_excited.solvers.sqd.subspaces.qubits import qubit_elements
 from qiskit_excited.solvers.states import StateSummary, known_encoding, spin_operator
-from qiskit_excited.subspaces.products import properties
-from qiskit_excited.subspaces.products.vector import ProductVector
-from qiskit_excited.subspaces.protocol import Vector
-from qiskit_excited.subspaces.qubits import qubit_elements
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
+from qiskit_excited.reports.stored_arrays import array_from, array_text
 
 _ARRAYS = "positions", "orbitals", "rotation", "vectors"
 

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 
 from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR
+from qiskit_excited.io.geometry import ANGSTROM_PER_BOHR
 
 # From positions in bohr to an energy and its gradient.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]

@@ -30,16 +30,20 @@ from qiskit_excited.core.errors import (
 from qiskit_excited.core.long_runs import progress_if_long
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.io.source import Source
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
+from qiskit_excited.reports.file_kinds import Kind
+from qiskit_excited.reports.files import PathLike, check_replaceable
+from qiskit_excited.reports.lock import sole_writer
+from qiskit_excited.results.geometry import OptimizedGeometry
+from qiskit_excited.results.geometry_step import GeometryStep
 from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
 from qiskit_excited.solvers.request import solver_class
 from qiskit_excited.solvers.result import states_of
 from qiskit_excited.workflows.geometries.anchor import Anchor
 from qiskit_excited.workflows.geometries.minimization import check_geometric
-from qiskit_excited.workflows.geometries.result import OptimizedGeometry
 from qiskit_excited.workflows.geometries.resuming import (
     UNFINISHED,
     Checkpoint,
@@ -54,11 +58,7 @@ from qiskit_excited.workflows.geometries.search import (
     step_of,
 )
 from qiskit_excited.workflows.geometries.surface import DeadEndError, Point, Surface
-from qiskit_excited.workflows.geometry_step import GeometryStep
 from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, solvable_problem
-from qiskit_excited.workflows.reports.file_kinds import Kind
-from qiskit_excited.workflows.reports.files import PathLike, check_replaceable
-from qiskit_excited.workflows.reports.lock import sole_writer
 from qiskit_excited.workflows.request import Request
 from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states
 from qiskit_excited.workflows.solve import checked_refinements, plain_value, solve

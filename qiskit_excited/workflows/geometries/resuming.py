@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.reports.files import PathLike, has_content, is_stream, read_document
+from qiskit_excited.results.geometry import OptimizedGeometry, geometry_from
 from qiskit_excited.workflows.geometries.anchor import Anchor
-from qiskit_excited.workflows.geometries.result import OptimizedGeometry, geometry_from
-from qiskit_excited.workflows.reports.files import PathLike, has_content, is_stream, read_document
 
 Earlier = tuple[OptimizedGeometry, Anchor | None, float]
 

@@ -13,7 +13,10 @@ from qiskit_excited.chemistry.derivatives.active_states import NoDerivativeError
 from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError
 from qiskit_excited.core.progress import report_stage, stages_reported_to
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
-from qiskit_excited.molecules.geometry import ANGSTROM_PER_BOHR
+from qiskit_excited.io.geometry import ANGSTROM_PER_BOHR
+from qiskit_excited.results.geometry import OptimizedGeometry
+from qiskit_excited.results.geometry_step import GeometryStep
+from qiskit_excited.results.spectrum_state import per_atom
 from qiskit_excited.workflows.geometries.anchor import Anchor
 from qiskit_excited.workflows.geometries.minimization import (
     LOOSE,
@@ -24,10 +27,7 @@ from qiskit_excited.workflows.geometries.minimization import (
     downhill_mode,
     minimize,
 )
-from qiskit_excited.workflows.geometries.result import OptimizedGeometry
 from qiskit_excited.workflows.geometries.surface import DeadEndError, Point, Surface
-from qiskit_excited.workflows.geometry_step import GeometryStep
-from qiskit_excited.workflows.spectrum_state import per_atom
 
 # In bohr. No force breaks a symmetry, so the first step moves each coordinate at random by about
 # this much. A saddle point is left by the second, along its downhill mode.

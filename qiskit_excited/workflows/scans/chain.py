@@ -23,11 +23,11 @@ import numpy as np
 from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, orbital_info
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.workers.dispatch import Outcomes, outcomes
 from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states, mean_energy
 from qiskit_excited.workflows.scans.point import SolvedPoint, Start
 from qiskit_excited.workflows.scans.record import ScanRecord
-from qiskit_excited.workflows.spectrum import Spectrum
 
 # Cosines between neighbours' active spaces. Above the first, another try would find nothing new.
 # A step of 0.25 angstrom stays above 0.9, and a replaced orbital takes it below the second.

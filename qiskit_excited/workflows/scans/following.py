@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from qiskit_excited.workflows.spectrum import Spectrum
+from qiskit_excited.results.spectrum import Spectrum
 
 # A multiplicity, an irrep, and the number of lower states that have both.
 _Label = tuple[int | None, str | None, int]

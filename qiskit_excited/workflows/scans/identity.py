@@ -19,8 +19,8 @@ from qiskit_excited.chemistry.ground_state import is_within
 from qiskit_excited.core.orbitals import Block, orbital_info
 from qiskit_excited.evaluation.devices import backend_name, default_precision
 from qiskit_excited.fermions.integrals import Integrals
-from qiskit_excited.workflows.reports.files import json_text
-from qiskit_excited.workflows.spectrum import Spectrum
+from qiskit_excited.reports.files import json_text
+from qiskit_excited.results.spectrum import Spectrum
 
 # Two runs of an SCF agree better than this, and a step of a scan changes far more.
 _INTEGRAL_TOLERANCE = 1e-5

@@ -9,9 +9,9 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.io.geometry import unit_name
+from qiskit_excited.io.source import Source
 from qiskit_excited.molecules.frames import Frame, FrameChecks, load_problems
-from qiskit_excited.molecules.geometry import unit_name
 from qiskit_excited.molecules.stretch import Stretch
 from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS
 from qiskit_excited.workflows.recipe import chip_qubits, loaded_for

@@ -13,8 +13,8 @@ import numpy as np
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.problem import molecular_problem, with_info
-from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
-from qiskit_excited.workflows.spectrum import Spectrum
+from qiskit_excited.reports.stored_arrays import array_from, array_text
+from qiskit_excited.results.spectrum import Spectrum
 
 
 @dataclass(frozen=True, eq=False)

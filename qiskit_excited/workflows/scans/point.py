@@ -13,6 +13,7 @@ from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
+from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.solvers.noise_doubts import KNOWN_BEFORE_SHOTS
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.workers.relay import held_warnings
@@ -20,7 +21,6 @@ from qiskit_excited.workflows.reference import with_exact
 from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, continued
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions
 from qiskit_excited.workflows.solve import solve
-from qiskit_excited.workflows.spectrum import Spectrum
 
 # The scan gives these warnings itself, from the states' flags and with the number of the point.
 _REPEATED = rf"(?!.*{KNOWN_BEFORE_SHOTS})(state \d+ did not converge|stopped early)"

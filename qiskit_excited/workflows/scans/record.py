@@ -14,7 +14,9 @@ import numpy as np
 from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, stop_reason
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.frames import Frame
-from qiskit_excited.workflows.reports.files import PathLike, has_content, read_document
+from qiskit_excited.reports.files import PathLike, has_content, read_document
+from qiskit_excited.results.scan import Scan, scan_from
+from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.workflows.scans.identity import (
     fingerprint,
     is_same_problem,
@@ -25,9 +27,7 @@ from qiskit_excited.workflows.scans.identity import (
 )
 from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, averaged_states
 from qiskit_excited.workflows.scans.point import SolvedPoint, with_remarks
-from qiskit_excited.workflows.scans.result import Scan, scan_from
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
-from qiskit_excited.workflows.spectrum import Spectrum
 
 # The file is saved after every point while that is too quick to notice.
 _QUICK_SAVE_SECONDS = 0.25

@@ -13,7 +13,8 @@ from typing import Any
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
-from qiskit_excited.core.checks import check_callback, check_count, check_flag, check_numbers
+from qiskit_excited.circuits.checks import check_numbers
+from qiskit_excited.core.checks import check_callback, check_count, check_flag
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -24,9 +25,13 @@ from qiskit_excited.core.errors import (
 )
 from qiskit_excited.core.meter import budget_shared
 from qiskit_excited.fermions.system import checked_shape
-from qiskit_excited.molecules.formats.source import Source
+from qiskit_excited.io.source import Source
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.molecules.stretch import Stretch
+from qiskit_excited.reports.files import PathLike
+from qiskit_excited.reports.lock import sole_writer
+from qiskit_excited.reports.scan_table import by_point
+from qiskit_excited.results.scan import Scan
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS
 from qiskit_excited.solvers.request import MethodRequest, solver_class
@@ -34,14 +39,10 @@ from qiskit_excited.solvers.sqd.samples import read_samples
 from qiskit_excited.workers.dispatch import check_executor, outcomes
 from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, refinements_for, where_to_train
 from qiskit_excited.workflows.reference import check_fci_size
-from qiskit_excited.workflows.reports.files import PathLike
-from qiskit_excited.workflows.reports.lock import sole_writer
-from qiskit_excited.workflows.reports.scan_table import by_point
 from qiskit_excited.workflows.scans.chain import Chain, is_one_molecule, measured_once
 from qiskit_excited.workflows.scans.loading import solvable_frames
 from qiskit_excited.workflows.scans.point import journal_id, solve_point, uses_device
 from qiskit_excited.workflows.scans.record import ScanRecord
-from qiskit_excited.workflows.scans.result import Scan
 
 _OPTIONS_OF_SOLVE = {
     "method",

@@ -15,8 +15,8 @@ from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.ci_vector import spin_strings
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.molecules.orbitals.shared_operations import shared_operations
+from qiskit_excited.reports.stored_arrays import array_from, array_text
 from qiskit_excited.solvers.states import States
-from qiskit_excited.workflows.reports.stored_arrays import array_from, array_text
 
 # Following needs overlaps to a per cent, so each state keeps only its leading determinants.
 _KEPT_WEIGHT = 0.9999

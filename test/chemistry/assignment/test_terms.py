@@ -6,7 +6,7 @@ import pytest
 from qiskit_excited import ExcitedStatesWarning, load_problem, solve
 from qiskit_excited.chemistry.assignment.terms import TermSymmetry
 from qiskit_excited.fermions.ci_vector import CIVector
-from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from test.helpers import molecule
 

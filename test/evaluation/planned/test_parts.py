@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_hermitian
 
+from qiskit_excited.circuits.paulis import PauliSum, pauli_list
 from qiskit_excited.core.meter import Samples
-from qiskit_excited.core.paulis import PauliSum, pauli_list
 from qiskit_excited.evaluation.planned import tomography
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
 from qiskit_excited.evaluation.planned.density import MeasuredDensity

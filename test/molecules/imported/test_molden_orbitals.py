@@ -11,8 +11,8 @@ from pyscf.tools import molden
 
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem
 from qiskit_excited.cli import main
+from test.io.test_fuzz import damaged
 from test.molecules.casci import assert_can_be_rebuilt, assert_is_casci
-from test.molecules.formats.test_fuzz import damaged
 from test.molecules.geometries import WATER
 
 # No symmetry and functions up to g, so that every order, sign and norm matters.

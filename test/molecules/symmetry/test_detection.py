@@ -6,8 +6,8 @@ from pyscf import gto, scf, symm
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited import load_problem
-from qiskit_excited.molecules.formats.source import read_source
-from qiskit_excited.molecules.geometry import Geometry
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.io.source import read_source
 from qiskit_excited.molecules.symmetry.detection import find_symmetry
 from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 

@@ -8,7 +8,7 @@ from pyscf import gto, scf
 from qiskit_nature.second_q.drivers import MethodType
 
 from qiskit_excited import InputError, MoleculeDriver, load_problem, load_problems, solve
-from qiskit_excited.molecules.formats.source import read_source
+from qiskit_excited.io.source import read_source
 from qiskit_excited.molecules.symmetry.full_groups import nearby_groups
 from qiskit_excited.molecules.symmetry.point_groups import GROUPS
 from test.molecules.geometries import (

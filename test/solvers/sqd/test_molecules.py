@@ -30,7 +30,7 @@ from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.sqd.amplitudes import cluster_amplitudes
 from qiskit_excited.solvers.sqd.circuits import lucj_circuits
-from qiskit_excited.subspaces.products.space import ProductSpace
+from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
 from test.chemistry.pyscf_cases import LIH, hartree_fock
 from test.helpers import (
     MAPPERS,
@@ -69,7 +69,7 @@ def as_if_large(monkeypatch):
 
     monkeypatch.setattr(ProductSpace, "__init__", with_small_sizes)
     monkeypatch.setattr("qiskit_excited.solvers.sqd.growth._LEAST_STEP", 4)
-    monkeypatch.setattr("qiskit_excited.subspaces.roots._LOWEST_STATES", 30)
+    monkeypatch.setattr("qiskit_excited.solvers.sqd.subspaces.roots._LOWEST_STATES", 30)
 
 
 @cache

@@ -9,9 +9,9 @@ from qiskit_nature.second_q.drivers import PySCFDriver
 from qiskit_excited import ExcitedStatesWarning, load_problem, scan, solve
 from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.molecules.orbitals.overlap import carried
+from qiskit_excited.results.spectrum import Spectrum, SpectrumState
 from qiskit_excited.workflows.scans.following import follow
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
-from qiskit_excited.workflows.spectrum import Spectrum, SpectrumState
 from test.helpers import chain, full_ci, rectangle
 
 SIDES = [0.7, 0.8, 0.9, 1.0, 1.1, 1.2]

@@ -1,0 +1,1 @@
+"""Programs, gates and Pauli sums."""

@@ -1,0 +1,1 @@
+"""`Spectrum`, `Scan`, `OptimizedGeometry` and their files."""
