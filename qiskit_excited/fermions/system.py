@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +16,8 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_dimension, check_state_count
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, collected, report
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
@@ -45,6 +45,12 @@ _TAPERING_REMEDY = (
     "it keeps only the symmetry of the Hartree-Fock state, so leave out the mapper, or take "
     "jordan-wigner, parity or bravyi-kitaev"
 )
+_TAPERED = Code(
+    "states-removed-by-tapering",
+    "tapering keeps {kept} of the {total} states, those with the symmetry of the Hartree-Fock "
+    "state; lower states of other symmetries are missing",
+)
+_SUSPECT = Code("suspect-problem", "{reason}")
 
 
 class ElectronicSystem:
@@ -73,7 +79,7 @@ class ElectronicSystem:
         self.irrep_names = dict(info.irrep_names) if info else {}
         self.labels = orbital_labels(self.integrals, info.irreps if info else None)
         for doubt in problem_doubts(problem, self.integrals):
-            warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
+            report(_SUSPECT(reason=doubt))
 
     @cached_property
     def hamiltonian(self) -> PauliSum:
@@ -210,12 +216,7 @@ class ElectronicSystem:
         """Say so if the mapper has removed states."""
         kept = sum(block.dimension for block in self.blocks)
         if isinstance(self.mapper, TaperedQubitMapper) and kept < self.num_determinants:
-            warnings.warn(
-                f"tapering keeps {kept} of the {self.num_determinants} states, those with the "
-                "symmetry of the Hartree-Fock state; lower states of other symmetries are missing",
-                ExcitedStatesWarning,
-                stacklevel=4,
-            )
+            report(_TAPERED(kept=kept, total=self.num_determinants))
 
     def select(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
         """The blocks of one multiplicity or irrep."""
@@ -235,7 +236,7 @@ class ElectronicSystem:
 
     @property
     def _untapered(self) -> ElectronicSystem:
-        with warnings.catch_warnings(action="ignore"):  # they were given for this system
+        with collected():  # they were given for this system
             return ElectronicSystem(self.problem, by_spin=self._by_spin, is_sparse=True)
 
     def _selected(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:

@@ -1,14 +1,19 @@
 """Shots of an LUCJ circuit without noise: exact where that is affordable."""
 
-import warnings
-
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.meter import check_shots
 from qiskit_excited.sampling.exact import MAX_WORK, exact_shots
 from qiskit_excited.sampling.lucj import Lucj
 from qiskit_excited.sampling.trajectories import PauliErrors, check_width, trajectory_shots
+
+_APPROXIMATE = Code(
+    "approximate-sampling",
+    "A circuit of {electrons} electrons in {orbitals} orbitals, with {gates} gates between the "
+    "spins, is too large to sample exactly. Its shots come from an approximate model, which keeps "
+    "the numbers of electrons but only part of their correlation.",
+)
 
 
 def noiseless_shots(
@@ -32,12 +37,6 @@ def noiseless_shots(
     if shots and (outcomes := exact_shots(lucj, shots, rng, max_work)) is not None:
         return outcomes
     if shots and warn:
-        warnings.warn(
-            f"A circuit of {sum(lucj.num_electrons)} electrons in {lucj.num_orbitals} orbitals, "
-            f"with {sum(map(lucj.couples_spins, lucj.gates))} gates between the spins, is too "
-            "large to sample exactly. Its shots come from an approximate model, which keeps the "
-            "numbers of electrons but only part of their correlation.",
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
+        electrons, gates = sum(lucj.num_electrons), sum(map(lucj.couples_spins, lucj.gates))
+        report(_APPROXIMATE(electrons=electrons, orbitals=lucj.num_orbitals, gates=gates))
     return trajectory_shots(lucj, PauliErrors.none(shots), rng)

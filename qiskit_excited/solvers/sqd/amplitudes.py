@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_excited.core.bits import bit_table
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.fermions.system import ElectronicSystem
 
 Arrays = tuple[np.ndarray, ...]
@@ -22,6 +21,11 @@ _LARGEST_AMPLITUDE = 2.0
 # Amplitudes are rounded, so that the last bits of the integrals cannot change the circuits.
 _DECIMALS = 5
 _FALLBACK = "perturbation theory"
+_CCSD_FAILED = Code(
+    "ccsd-not-converged",
+    "CCSD did not converge, as is common for stretched bonds, so the circuits take their "
+    "amplitudes from perturbation theory; that changes only which determinants they propose",
+)
 
 
 class Amplitudes(NamedTuple):
@@ -54,13 +58,7 @@ def cluster_amplitudes(system: ElectronicSystem, determinant: np.uint64) -> Ampl
         if (found := _ccsd(one, two, orbitals, particles, amplitudes)) is not None:
             amplitudes, source = found, "CCSD"
         else:
-            warnings.warn(
-                "CCSD did not converge, as is common for stretched bonds, so the circuits take "
-                f"their amplitudes from {_FALLBACK}; that changes only which determinants they "
-                "propose",
-                ExcitedStatesWarning,
-                stacklevel=2,
-            )
+            report(_CCSD_FAILED())
     singles, doubles = (tuple(t.round(_DECIMALS) + 0.0 for t in part) for part in amplitudes)
     return Amplitudes(orbitals, singles, doubles, source)
 
@@ -112,7 +110,6 @@ def _ccsd(
     solver.max_cycle, solver.incore_complete, solver.async_io = _MAX_CYCLES, True, False
     with (
         np.errstate(all="ignore"),
-        warnings.catch_warnings(action="ignore"),
         lib.with_omp_threads(1),
     ):
         try:

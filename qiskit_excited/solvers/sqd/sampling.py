@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_excited.core.bits import gather_bits
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.bit_strings import BitStringSource
@@ -23,6 +23,13 @@ from qiskit_excited.solvers.sqd.samples import Samples, SamplesLike, read_sample
 from qiskit_excited.solvers.sqd.screening import Screened
 
 _OWN = "your own"
+_WRONG_ELECTRONS = Code(
+    "samples-with-wrong-electrons",
+    "no sample has the problem's {wanted[0]} up and {wanted[1]} down electrons; they have "
+    "{means[0]:.1f} and {means[1]:.1f} on average. All are repaired towards the low "
+    "configurations, but check the charge, the spin, and that the right half of a bit string is "
+    "spin up",
+)
 
 
 class Sampling(NamedTuple):
@@ -111,14 +118,6 @@ def _share_with_electrons(samples: Samples, system: ElectronicSystem) -> float:
     up, down = map(np.bitwise_count, spin_strings(samples.bit_strings, system.num_orbitals))
     is_right = (up == system.particles[0]) & (down == system.particles[1])
     if not is_right.any():
-        means = (np.average(each, weights=samples.counts) for each in (up, down))
-        warnings.warn(
-            "no sample has the problem's {} up and {} down electrons; they have {:.1f} and {:.1f} "
-            "on average. All are repaired towards the low configurations, but check the charge, "
-            "the spin, and that the right half of a bit string is spin up".format(
-                *system.particles, *means
-            ),
-            ExcitedStatesWarning,
-            stacklevel=2,
-        )
+        means = [float(np.average(each, weights=samples.counts)) for each in (up, down)]
+        report(_WRONG_ELECTRONS(wanted=list(system.particles), means=means))
     return float(np.average(is_right, weights=samples.counts))
