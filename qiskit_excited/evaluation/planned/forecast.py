@@ -1,8 +1,7 @@
 """Refuse a planned measurement that would exceed its budget, or give only noise."""
 
-import warnings
-
-from qiskit_excited.core.errors import ExcitedStatesWarning, ProblemTooLargeError, ShotBudgetError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import ProblemTooLargeError, ShotBudgetError
 from qiskit_excited.core.meter import MAX_SHOTS, Meter, error_text
 from qiskit_excited.core.units import minutes_text
 from qiskit_excited.evaluation.planned.planner import Goal, Planner
@@ -10,6 +9,9 @@ from qiskit_excited.evaluation.planned.preparation import expected_biases, expec
 
 # What a message offers has this much to spare, so that it still fits once it is rounded.
 _SPARE = 1.2
+_NOISE_FORECAST = Code(
+    "noise-forecast", "the result will be drowned in noise on {backend}: {cause}"
+)
 
 
 def is_target_too_large(goal: Goal) -> bool:
@@ -82,8 +84,7 @@ def check_noise(planner: Planner, goal: Goal, meter: Meter) -> None:
     has_budget = meter.has_own_cap or goal.is_default
     if goal.is_first and (meter.spends or (is_noise and has_budget)):
         raise ShotBudgetError(f"No shot was taken, since {meter.name} would give noise: {cause}.")
-    message = f"the result will be drowned in noise on {meter.name}: {cause}"
-    warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
+    report(_NOISE_FORECAST(backend=meter.name, cause=cause))
 
 
 def _remedy(planner: Planner, goal: Goal, meter: Meter, *, is_systematic: bool) -> str:

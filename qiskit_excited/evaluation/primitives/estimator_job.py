@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +16,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_excited.circuits.grouping import String, shared_bases
 from qiskit_excited.circuits.paulis import PauliSum, distinct_strings, pauli_list
 from qiskit_excited.circuits.program import Program, State
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.estimates import SAMPLED_ROWS, with_draws
 from qiskit_excited.core.meter import Strings
 from qiskit_excited.evaluation.devices import Transpile, default_precision, takes_shots
@@ -35,6 +34,9 @@ _RESCALE_BELOW = 1e-3
 # A whole sum, or a share of its largest coefficient, below these is rounding.
 _ZERO_SUM = 1e-14
 _ZERO_SHARE = 1e-12
+_FIT_FAILED = Code(
+    "zne-fit-failed", "the zero-noise fit failed or was unphysical for {count} measured values"
+)
 
 
 @dataclass
@@ -157,11 +159,7 @@ class EstimatorJob:
             step()
         failed = sum(np.sum(getattr(result.data, "fit_failed", 0)) for result in self._results)
         if self._final and failed:
-            warnings.warn(
-                f"the zero-noise fit failed or was unphysical for {failed} measured values",
-                ExcitedStatesWarning,
-                stacklevel=2,
-            )
+            report(_FIT_FAILED(count=int(failed)))
 
     def _read(self, state: State, strings: list[String], readings: dict[String, Any]) -> None:
         if not strings:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
@@ -11,7 +10,7 @@ import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
-from qiskit_excited.core.errors import ExcitedStatesWarning
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.planned.density import MeasuredDensity, amplitudes_of
 from qiskit_excited.evaluation.planned.matrices import Frame
@@ -31,9 +30,10 @@ from qiskit_excited.solvers.response.roots import Equations, Root, RootRecord, r
 _SAME_STATE = 1e-6
 # With less weight on one determinant, qEOM divides by a metric so small that it amplifies noise.
 MIN_LEADING_WEIGHT = 0.8
-_WEAK_METRIC = (
+_WEAK_METRIC = Code(
+    "weak-metric",
     "the ground state is far from one determinant, so qeom will need very many shots, and may be "
-    "drowned in noise even then; qse or adapt-vqd costs far less here"
+    "drowned in noise even then; qse or adapt-vqd costs far less here",
 )
 
 
@@ -103,7 +103,7 @@ class ResponseCircuit:
         state = amplitudes_of(self.equations.manifold.ground)
         own = np.eye(len(self.solutions))[self.indices]
         if self.equations.variant and abs(state.values[0]) ** 2 < MIN_LEADING_WEIGHT:
-            warnings.warn(_WEAK_METRIC, ExcitedStatesWarning, stacklevel=2)
+            report(_WEAK_METRIC())
         # Noise moves all these energies together, by far more than it moves their differences.
         judged = own[1:] - own[0] if len(own) > 1 else own
         given = None if refits else self.equations.manifold.ground
