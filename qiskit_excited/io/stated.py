@@ -1,16 +1,17 @@
 """Settles the charge, the spin and the unit: an option always outranks what the input states."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.io.geometry import Geometry, Note, Unit, unit_name
 from qiskit_excited.io.validation import about, whole_number
 
 # More would hide each other, and a file of many frames can have one for each.
 _MAX_MESSAGES = 10
+_INPUT = Code("input", "{text}")
 
 
 class _DefaultCharge(int):
@@ -88,7 +89,7 @@ def messages(geometries: Iterable[Geometry], given: Given) -> list[str]:
 def warn_of(texts: Iterable[str], file: str | None) -> None:
     """Give each message as a warning, at the line that called the package."""
     for text in texts:
-        warnings.warn(about(file, text), ExcitedStatesWarning, stacklevel=3)
+        report(_INPUT(text=about(file, text)))
 
 
 def _messages(geometry: Geometry, given: Given) -> Iterator[str]:

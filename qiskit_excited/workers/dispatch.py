@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing, contextmanager, suppress
@@ -12,17 +11,21 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
-from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, Diagnostic, collected, report
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.workers.local import LocalWorkers
-from qiskit_excited.workers.relay import with_warnings
 
 Jobs = Mapping[int, Callable[[], Any]]
 Outcomes = Generator[tuple[int, Any], None, None]
 
 # Ample for a scheduler that is running, and short enough to report a wrong address promptly.
 _CONNECT_SECONDS = 10
+_BROKEN = Code(
+    "executor-broken", "the executor broke; {count} jobs continue in new local processes"
+)
+_NO_WORKER = Code("no-worker", "the cluster has no worker yet; the run waits for one")
 
 
 def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
@@ -37,11 +40,7 @@ def outcomes(jobs: Jobs, executor: Executor | None) -> Outcomes:
     unfinished = dict(jobs)
     yield from _run_until_broken(unfinished, executor)
     if unfinished:
-        warnings.warn(
-            f"the executor broke; {len(unfinished)} jobs continue in new local processes",
-            ExcitedStatesWarning,
-            stacklevel=4,
-        )
+        report(_BROKEN(count=len(unfinished)))
         num_workers = min(getattr(executor, "_max_workers", 1), thread_count())
         with LocalWorkers(num_workers) as workers:
             yield from _run_until_broken(unfinished, workers)
@@ -55,14 +54,13 @@ def results(jobs: Sequence[Callable[[], Any]], executor: Executor | None) -> lis
     if executor is None:
         return [job() for job in jobs]
     values = {}
-    relayed = {index: partial(with_warnings, job) for index, job in enumerate(jobs)}
+    relayed = {index: partial(_with_diagnostics, job) for index, job in enumerate(jobs)}
     with closing(outcomes(relayed, executor)) as finished:
         for index, outcome in finished:
             if isinstance(outcome, Exception):
                 raise outcome
             values[index], held = outcome
-            for warning in held:
-                warnings.warn(warning, stacklevel=2)
+            report(*held)
     return [values[index] for index in range(len(jobs))]
 
 
@@ -94,8 +92,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
         raise ExcitedStatesError(f"no Dask scheduler answers at {address}") from None
     with _silenced("distributed.client"), Client(address, set_as_default=False) as client:
         if not client.nthreads():
-            message = "the cluster has no worker yet; the run waits for one"
-            warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
+            report(_NO_WORKER())
         yield client.get_executor(pure=False)
 
 
@@ -129,6 +126,11 @@ def _run_until_broken(jobs: dict[int, Callable[[], Any]], executor: Executor) ->
     finally:
         for future in futures:
             future.cancel()
+
+
+def _with_diagnostics(job: Callable[[], Any]) -> tuple[Any, list[Diagnostic]]:
+    with collected() as found:
+        return job(), found
 
 
 def _outcome(job: Callable[[], Any]) -> Any:

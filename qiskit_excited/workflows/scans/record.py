@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from time import monotonic
@@ -11,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, stop_reason
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError, stop_reason
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.molecules.frames import Frame
 from qiskit_excited.reports.files import PathLike, has_content, read_document
@@ -33,6 +33,8 @@ from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_
 _QUICK_SAVE_SECONDS = 0.25
 # Slower saves are this many times their duration apart, so they take a tenth of the run at most.
 _SAVE_INTERVAL_FACTOR = 10
+
+_NOT_SAVED = Code("scan-not-saved", "the finished points could not be saved: {cause}")
 
 
 @dataclass(frozen=True)
@@ -171,8 +173,7 @@ class ScanRecord:
             try:
                 self.result().save(self._path)
             except (OSError, InputError) as error:
-                message = f"the finished points could not be saved: {error}"
-                warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
+                report(_NOT_SAVED(cause=str(error)))
             duration = monotonic() - began
             is_quick = duration < _QUICK_SAVE_SECONDS
             self._next_save = 0 if is_quick else began + _SAVE_INTERVAL_FACTOR * duration

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
@@ -15,6 +14,7 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeM
 
 from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.core.checks import check_callback, check_count, check_flag
+from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -64,6 +64,8 @@ _NO_OVERLAPS_WARNING = (
     "states are followed by spin and irrep alone: overlaps need states that the default simulator "
     "found, and problems from load_problem with the same atoms and basis"
 )
+_REMARK = Code("scan-remark", "{text}")
+_UNCONVERGED = Code("scan-unconverged", "{text}", Severity.UNCONVERGED)
 
 
 def scan(
@@ -269,7 +271,7 @@ def solve_pending_points(
     if not result._finished:
         raise record.stop or errors[0]
     for category, message in _warnings(result, k):
-        warnings.warn(message, category, stacklevel=3)
+        report((_UNCONVERGED if category is ConvergenceWarning else _REMARK)(text=message))
     return result
 
 
