@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +20,8 @@ from qiskit_excited.chemistry.derivatives.state_average import StateAverageRespo
 from qiskit_excited.chemistry.fcisolver.states import real_vector
 from qiskit_excited.chemistry.refinement.orbital_optimization import Optimized
 from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE, Survey, with_blocks
-from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.orbitals import Block
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
@@ -36,6 +36,7 @@ Derivative = Callable[[int, int], np.ndarray]
 _NO_SPLITTING = 2e-5
 # The manual promises gradients to this, so a larger error gets a note.
 _NOTABLE_ERROR = 1e-5
+_NO_DERIVATIVE = Code("no-derivative", "there is no {parts}, since {reason}")
 
 
 def with_derivatives(
@@ -92,7 +93,7 @@ def with_derivatives(
         outcome = outcome._replace(interrupted=stop_reason(stop))
     for reason, parts in missing.items():
         message = f"there is no {' and no '.join(parts)}, since {reason}"
-        warnings.warn(message, ExcitedStatesWarning, stacklevel=5)
+        report(_NO_DERIVATIVE(parts=" and no ".join(parts), reason=reason))
         notes.append(f"T{message[1:]}.")
     described = [
         replace(state, nuclear_gradient=per_atom(gradients[i])) if i in gradients else state

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +11,8 @@ import numpy as np
 from qiskit_excited.chemistry.assignment.assign import assign
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.assignment import ActiveOrbital, Character
-from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import SECOND_ORDER_ERROR, Estimates
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals
@@ -31,6 +31,7 @@ _NOISELESS_SPIN_TOLERANCE = 0.25
 _MIN_CHARACTER = 0.8
 # Components are compared to this many decimals, so that rounding cannot pick among equal ones.
 _DECIMALS = 6
+_INCOMPLETE = Code("properties-incomplete", "some properties are unknown: {reason}")
 
 
 class Description(NamedTuple):
@@ -163,7 +164,7 @@ def _until_stopped(
             measure(described)
     except STOPS as stop:
         reason = stop_reason(stop)
-        warnings.warn(f"some properties are unknown: {reason}", ExcitedStatesWarning, stacklevel=5)
+        report(_INCOMPLETE(reason=reason))
         if isinstance(stop, KeyboardInterrupt):
             return tuple(described), reason
     return tuple(described), None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +19,8 @@ from qiskit_excited.chemistry.refinement.survey import DEGENERACY_TOLERANCE
 from qiskit_excited.chemistry.refinement.symmetric_steps import splits_levels
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.core.errors import STOPS, ExcitedStatesWarning, stop_reason
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.orbitals import Block
 from qiskit_excited.core.units import counted
 from qiskit_excited.fermions.system import ElectronicSystem
@@ -33,9 +33,10 @@ from qiskit_excited.workflows.forces import with_derivatives
 from qiskit_excited.workflows.request import Outcome, Request
 from qiskit_excited.workflows.space_check import checked_space
 
-_LESS_SYMMETRIC = (
+_LESS_SYMMETRIC = Code(
+    "symmetry-broken",
     "the optimised orbitals are less symmetric than the molecule, so degenerate states may split; "
-    "take an active space of whole shells, or a larger one"
+    "take an active space of whole shells, or a larger one",
 )
 
 
@@ -102,7 +103,7 @@ def refined(
     # States of one irrep are not meant to keep the others degenerate with them.
     keeps_levels = optimized is not None and request.irrep is None
     if keeps_levels and splits_levels(mean_field.exact.mol, mean_field.group, info):
-        warnings.warn(_LESS_SYMMETRIC, ExcitedStatesWarning, stacklevel=4)
+        report(_LESS_SYMMETRIC())
     return outcome, problem, record
 
 

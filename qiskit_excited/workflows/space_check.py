@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ from qiskit_excited.chemistry.refinement.foreseen import (
     left_out,
     missing_band,
 )
-from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
+from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, ScreenedState
 from qiskit_excited.molecules.selection.options import ForChip, is_default
 from qiskit_excited.results.spectrum_state import SpectrumState
@@ -29,6 +28,8 @@ _VISIBLE_STRENGTH = 0.01
 _MOSTLY_SINGLE = 0.3
 # So many missing states fit in a note of two lines.
 _MAX_LISTED = 3
+_TOO_SMALL = Code("active-space-too-small", "{missing}; {remedy}", Severity.UNCONVERGED)
+_CAPPED = Code("active-space-capped", "{missing}; raise max_orbitals")
 
 
 def checked_space(
@@ -67,9 +68,9 @@ def checked_space(
         remedy = "ask for fewer states, or give a larger active space"
         if isinstance(limit, ForChip):
             remedy = "the chip has room for no more, so ask for fewer states, or of one irrep"
-        warnings.warn(f"{doubt}; {remedy}", ConvergenceWarning, stacklevel=4)
+        report(_TOO_SMALL(missing=doubt, remedy=remedy))
     elif "max_orbitals" in info.source:
-        warnings.warn(f"{doubt}; raise max_orbitals", ExcitedStatesWarning, stacklevel=4)
+        report(_CAPPED(missing=doubt))
     return outcome, [*notes, f"T{doubt[1:]}."]
 
 

@@ -13,6 +13,7 @@ from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructure
 
 from qiskit_excited.chemistry.fcisolver.states import State, StateReader, pyscf_state, uncoupled
 from qiskit_excited.chemistry.fcisolver.symmetry import Symmetry, axial_generator, axial_momentum
+from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.errors import (
     ConvergenceWarning,
     ExcitedStatesWarning,
@@ -29,6 +30,9 @@ from qiskit_excited.solvers.series import Precision, Series
 # In hartree. PySCF accepts a geometry that is slightly off its group, which leaves far less than
 # this in the integrals that the group forbids.
 _FORBIDDEN = 1e-3
+_UNCONVERGED = Code(
+    "fcisolver-unconverged", "PySCFSolver ({solver}): {reason}", Severity.UNCONVERGED
+)
 
 
 class Integrals(NamedTuple):
@@ -135,8 +139,7 @@ class Steps:
             f", irrep {irrep}" if irrep else ""
         )
         for doubt in self.latest.doubts:
-            message = f"PySCFSolver ({self._request.method}{kind}): {doubt}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            report(_UNCONVERGED(solver=f"{self._request.method}{kind}", reason=doubt))
         return bool(self.latest.result.converged[self.latest.indices].all())
 
     def _problem(self, integrals: Integrals) -> ElectronicStructureProblem:

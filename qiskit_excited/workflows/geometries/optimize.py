@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,9 +19,9 @@ from qiskit_excited.chemistry.derivatives.hartree_fock import check_canonical
 from qiskit_excited.chemistry.fcisolver.states import real_vector
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.errors import (
     STOPS,
-    ConvergenceWarning,
     ExcitedStatesError,
     InputError,
     stop_reason,
@@ -71,6 +70,12 @@ _JUMP = (
     "the active space changes on the way and on the way back, so the adiabatic energy compares two "
     "different ones; take a space without nearly full or empty orbitals"
 )
+_UNCONVERGED = Code(
+    "geometry-unconverged",
+    "the geometry has not converged, and is the last one reached: {reason}",
+    Severity.UNCONVERGED,
+)
+_END_POINT = Code("end-point-unreliable", "{reason}", Severity.UNCONVERGED)
 
 
 def optimize_geometry(
@@ -187,10 +192,9 @@ def optimize_geometry(
 
 def _warned(result: OptimizedGeometry) -> OptimizedGeometry:
     if not result.converged:
-        message = f"the geometry has not converged, and is the last one reached: {result.stopped}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        report(_UNCONVERGED(reason=result.stopped))
     for doubt in result.doubts:
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+        report(_END_POINT(reason=doubt))
     return result
 
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.reports.files import PathLike, has_content, is_stream, read_document
 from qiskit_excited.results.geometry import OptimizedGeometry, geometry_from
 from qiskit_excited.workflows.geometries.anchor import Anchor
@@ -20,6 +20,7 @@ Earlier = tuple[OptimizedGeometry, Anchor | None, float]
 # In bohr and hartree. Two SCF runs on one input agree far better than this.
 _SAME_START = 1e-4
 UNFINISHED = "the search was cut off"
+_NOT_SAVED = Code("search-not-saved", "the search is not saved: {error}")
 
 
 class Checkpoint:
@@ -36,8 +37,7 @@ class Checkpoint:
             search.save(self._path)
         except (OSError, InputError) as error:
             if not self._has_failed or search.stopped != UNFINISHED:
-                message = f"the search is not saved: {error}"
-                warnings.warn(message, ExcitedStatesWarning, stacklevel=3)
+                report(_NOT_SAVED(error=str(error)))
             self._has_failed = True
 
 
