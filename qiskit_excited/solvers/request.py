@@ -28,6 +28,7 @@ from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.base import Solver, warn_of_doubts
 from qiskit_excited.solvers.noise_doubts import KNOWN_BEFORE_SHOTS, doubt_messages
+from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.solvers.selection import selected_result
@@ -310,3 +311,27 @@ def solver_class(method: str, options: dict[str, Any]) -> type[Solver]:
     ):
         raise InputError(f"variant {variant!r} yields one state, not a spectrum")
     return solver_type
+
+
+def options_of(request: MethodRequest) -> SolveOptions:
+    """BRIDGE."""
+    r = request
+    named = {
+        "k": r.k,
+        "method": r.method,
+        "multiplicity": r.multiplicity,
+        "irrep": r.irrep,
+        "mapper": r.mapper,
+        "estimator": r.estimator,
+        "sampler": r.sampler,
+        "seed": r.seed,
+        "train": r.train,
+        "target_error": r.target_error,
+        "refit": None if r.refits else False,
+        "nuclear_gradients": r.for_gradients,
+    }
+    return replace(
+        SolveOptions.of(named | dict(r.options)),
+        trains_for_device=r.adds_excitations,
+        scale=r.scale,
+    )
