@@ -1,6 +1,5 @@
 """`RuntimeDevice`, which offers an IBM backend as an ordinary estimator and sampler."""
 
-import json
 import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +12,7 @@ from typing import Self
 from qiskit.providers import BackendV2
 
 from qiskit_excited.core.checks import warn_unused
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.meter import check_shots
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.compilation.snapshot import uncalibrated_chip
@@ -24,7 +23,6 @@ from qiskit_excited.runtime.journal.file import JournalFile, new_journal_path
 from qiskit_excited.runtime.journal.records import Header
 from qiskit_excited.runtime.options import (
     DEFAULT_NOISE_FACTORS,
-    DEFAULT_SHOTS,
     DeviceOptions,
     Extrapolator,
     Mitigation,
@@ -33,7 +31,7 @@ from qiskit_excited.runtime.options import (
 from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
 from qiskit_excited.runtime.primitives.sampler import DeviceSampler
 from qiskit_excited.runtime.runner import Runner
-from qiskit_excited.runtime.service.backends import fake_twin, is_ibm_name, is_real, resolve_backend
+from qiskit_excited.runtime.service.backends import fake_twin, is_ibm_name, resolve_backend
 from qiskit_excited.runtime.service.cloud import CloudExecutor
 from qiskit_excited.runtime.usage import Cost, Usage
 
@@ -119,23 +117,22 @@ class RuntimeDevice:
         instance: str | None = None,
     ) -> None:
         options = DeviceOptions(
-            mitigation, DEFAULT_SHOTS if shots is None else shots, mode, max_shots, noise_factors,
-            extrapolator, seed, max_minutes, dynamical_decoupling, bool(dry_run),
-            is_real(backend) and not dry_run, shots is not None,
+            backend=backend, mitigation=mitigation, shots=shots, mode=mode, max_shots=max_shots,
+            noise_factors=noise_factors, extrapolator=extrapolator, seed=seed, journal=journal,
+            max_minutes=max_minutes, dynamical_decoupling=dynamical_decoupling, dry_run=dry_run,
+            label=label, account=account, instance=instance,
         )  # fmt: skip
-        label = _as_json(label)
+        check_shots(options.default_shots)
         connect = cache(partial(resolve_backend, backend, account, instance))
         if not is_ibm_name(backend):
             reason = "unless backend is a name such as 'ibm_fez'"
             warn_unused(reason, account=account is not None, instance=instance is not None)
-        if not isinstance(journal, str | os.PathLike | None):
-            raise InputError(f"journal must be a file's name, not {type(journal).__name__}.")
         path = None if dry_run or journal is None else os.path.expanduser(journal)
         # A journal may answer for every job, and then neither an account nor a network is needed.
         may_replay = is_ibm_name(backend) and path is not None and os.path.isfile(path)
         name = backend if may_replay else connect().name
         header = Header(
-            identity={"backend": name, **options.journal_identity(), "label": label},
+            identity={"backend": name, **options.journal_identity()},
             seed=secrets.randbits(_SEED_BITS) if options.seed is None else options.seed,
             run=secrets.token_hex(_RUN_NAME_BYTES),
         )
@@ -153,13 +150,14 @@ class RuntimeDevice:
         compiler = Compiler(chip, self._journal.qubits)
         self._runner = Runner(compiler, self._executor, self._journal, options)
         self._exits = ExitStack()
-        self.estimator = DeviceEstimator(connect, self._runner, options)
+        bridge = _Bridge(options)
+        self.estimator = DeviceEstimator(connect, self._runner, bridge)
         self.estimator.dry_twin = lambda minutes, most_shots: RuntimeDevice(
             connect(), mitigation=mitigation, shots=shots, mode=mode, max_shots=most_shots,
             noise_factors=options.noise_factors, extrapolator=extrapolator, seed=self.seed,
             dry_run=True, max_minutes=minutes, dynamical_decoupling=dynamical_decoupling,
         )  # fmt: skip
-        self.sampler = DeviceSampler(connect, self._runner, options)
+        self.sampler = DeviceSampler(connect, self._runner, bridge)
 
     @property
     def seed(self) -> int:
@@ -195,6 +193,15 @@ class RuntimeDevice:
         self._exits.close()
 
 
+class _Bridge:
+    def __init__(self, options):
+        self._options, self.shots = options, options.default_shots
+        self.has_own_shots = options.shots is not None
+
+    def __getattr__(self, name):
+        return getattr(self._options, name)
+
+
 def _unrecorded_chip(
     name: str, live: Chip | None, connect: Callable[[], BackendV2], qubits: tuple[int, ...]
 ) -> Chip:
@@ -203,11 +210,3 @@ def _unrecorded_chip(
         return live or Chip.of(connect())
     twin = fake_twin(name)
     return uncalibrated_chip(name, qubits, live or (twin and Chip.of(twin)))
-
-
-def _as_json(label: JsonValue) -> JsonValue:
-    """The label as it will be read back from the journal, where a tuple becomes a list."""
-    try:
-        return json.loads(json.dumps(label, allow_nan=False))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"label must be a JSON value: {error}.") from error

@@ -69,7 +69,7 @@ class Runner:
         self.forecast: Callable[[], None] | None = None
         self._executor = executor
         self._journal = journal
-        self._options = options
+        self.options = options
         self._rounds = Rounds()
         self._earlier_bills: dict[int, float] = {}
         self._recorded_bill = 0.0
@@ -96,7 +96,7 @@ class Runner:
             for s in (*self._earlier_bills.values(), self._executor.billed_seconds)
             if s is not None
         ]
-        billed, options = sum(known) if known else None, self._options
+        billed, options = sum(known) if known else None, self.options
         cost = self._rounds.cost(billed, options.minutes, dry_run=options.dry_run)
         return replace(cost, jobs_replayed=self.usage.jobs_replayed, replay_date=self._replay_date)
 
@@ -123,7 +123,7 @@ class Runner:
 
     def safe_shots(self, shot_seconds: float) -> float:
         """How many shots of this duration may be sent at once, with room to overrun."""
-        if not self._options.spends:
+        if not self.options.spends:
             return np.inf
         return _SAFE_SHARE * (self._budget.seconds_left or 0) / shot_seconds
 
@@ -249,11 +249,11 @@ class Runner:
 
     @property
     def _caps(self) -> list[float | None]:
-        return [self._options.max_shots, self._options.minutes]
+        return [self.options.max_shots, self.options.minutes]
 
     @property
     def _budget(self) -> Budget:
-        options = self._options
+        options = self.options
         return Budget(options.max_shots, options.minutes, self.usage.shots, self.cost)
 
     def _prepare_to_spend(

@@ -1,7 +1,6 @@
 """Transpile each circuit once, onto the physical qubits chosen for the run."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +9,21 @@ from functools import cache, lru_cache, partial
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import CouplingMap, PassManager, generate_preset_pass_manager
 
-from qiskit_excited.core.errors import DeviceError, ExcitedStatesWarning, ProblemTooLargeError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.circuits import Template, lucj_template
 from qiskit_excited.runtime.compilation.ladder import RUNG_SPACING, LadderSearch, on_ladder
 from qiskit_excited.runtime.compilation.layout import check_room, extend_qubits
 from qiskit_excited.sampling.lucj import Lucj
 
+TOO_DEEP = Code(
+    "circuit-too-deep",
+    "A circuit of two-qubit depth {depth} is too deep for {backend}: about {error_free:.0%} of its "
+    "shots at noise factor {factor} are free of errors, so the result will be drowned in noise. "
+    'Use fewer qubits or a shallower ansatz; solve makes shallow circuits with train="simulator" '
+    "(--train simulator).",
+)
 # An outcome is stored as one signed 64-bit integer, which must also hold 2**qubits.
 _MAX_QUBITS = 62
 # With fewer error-free shots than this, the signal is a small part of what is measured.
@@ -87,15 +94,8 @@ class Compiler:
         limit = _MIN_UNFOLDED_SUCCESS if noise_factor == 1 else _MIN_SUCCESS_PROBABILITY
         if error_free < limit and not self._has_warned:
             self._has_warned = True
-            amplified = f" at noise factor {noise_factor}" if noise_factor > 1 else ""
-            warnings.warn(
-                f"A circuit of two-qubit depth {compiled.two_qubit_depth} is too deep for "
-                f"{self.chip.name}: about {error_free:.0%} of its shots{amplified} are free of "
-                "errors, so the result will be drowned in noise. Use fewer qubits or a shallower "
-                'ansatz; solve makes shallow circuits with train="simulator" (--train simulator).',
-                ExcitedStatesWarning,
-                stacklevel=2,
-            )
+            depth, name = compiled.two_qubit_depth, self.chip.name
+            report(TOO_DEEP(depth=depth, backend=name, error_free=error_free, factor=noise_factor))
 
     def qubits_for(self, width: int) -> tuple[int, ...]:
         """The physical qubits of a circuit of this width, which are chosen when first needed."""

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ from qiskit_ibm_runtime.exceptions import (
     RuntimeJobNotFound,
 )
 
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import (
     DeviceError,
     ExcitedStatesError,
@@ -38,6 +38,11 @@ from qiskit_excited.runtime.service.sessions import Sessions
 from qiskit_excited.runtime.service.templates import Destination
 from qiskit_excited.runtime.service.waiting import FINAL_STATUSES, wait_for
 
+_NO_SESSIONS = Code(
+    "no-sessions",
+    "The account's plan allows no {mode} on {backend}, so jobs run in job mode, where each one "
+    "queues separately.",
+)
 # Each submission may be billed, so a job that keeps failing gets only two more.
 _MAX_SUBMISSIONS = 3
 
@@ -246,12 +251,7 @@ class CloudExecutor(Executor):
         asked, self._mode = self._mode, "job"
         self._sessions.close_current()
         if asked is not None:
-            warnings.warn(
-                f"The account's plan allows no {asked} on {self._backend.name}, so jobs run in job "
-                "mode, where each one queues separately.",
-                ExcitedStatesWarning,
-                stacklevel=2,
-            )
+            report(_NO_SESSIONS(mode=asked, backend=self._backend.name))
 
     def _limits(self, ticket: Ticket, state: _JobState) -> tuple[int, float]:
         """The job's limit, and the run's seconds left. Failed tries may have used some of them."""
