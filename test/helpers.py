@@ -166,7 +166,7 @@ class StandInClock:
 
     def __init__(self, monkeypatch):
         self.now = 0
-        for module in "core.stage_log", "evaluation.primitives.job_clock":
+        for module in "core.progress", "evaluation.primitives.job_clock":
             monkeypatch.setattr(f"qiskit_excited.{module}.monotonic", lambda: self.now)
 
 

@@ -21,7 +21,6 @@ from qiskit_excited.cli.outputs import Outputs
 from qiskit_excited.cli.request import Request
 from qiskit_excited.cli.terminal import Progress, Status, print_message, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
-from qiskit_excited.core.progress import search_stage
 from qiskit_excited.reports.file_kinds import Kind
 from qiskit_excited.reports.files import json_text
 from qiskit_excited.reports.molden_files import write_molden
@@ -145,16 +144,12 @@ def _solved(
 ) -> Spectrum:
     from qiskit_excited.workflows.solve import solve
 
-    def callback(count: int, point: Any, cost: float, metadata: Any, step: int) -> None:
-        progress(*search_stage(step - 1, k))
-
     options = request.solver_options | primitives_of(device)
     if request.only_samples:  # it finds all its states at once, and reports its own stages
         if executor is not None:
             options["executor"] = executor
         return solve(problem, k, **options)
-    progress(*search_stage(0, k))
-    return solve(problem, k, callback=callback, **options)
+    return solve(problem, k, **options)
 
 
 def _molden_texts(spectrum: Spectrum, status: Status) -> tuple[dict[int | None, str], Status]:

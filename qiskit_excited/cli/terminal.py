@@ -10,8 +10,14 @@ from enum import IntEnum
 from typing import Any
 
 from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning
-from qiskit_excited.core.progress import JobListener, JobNews, jobs_reported_to, stages_reported_to
-from qiskit_excited.core.stage_log import QUIET_SECONDS, stage_log
+from qiskit_excited.core.progress import (
+    QUIET_SECONDS,
+    JobNews,
+    Stage,
+    progress_lines,
+    progress_to,
+    report_stage,
+)
 from qiskit_excited.reports.table import printable
 
 # Called with what is being done, and optionally how many steps are finished, of how many.
@@ -83,74 +89,57 @@ def plain_warnings() -> Iterator[None]:
 def progress_bar() -> Iterator[Progress]:
     """Show progress on standard error: as a bar on a terminal, and else as lines for a log.
 
-    The library's own stages and jobs show too. Whatever libraries print meanwhile goes to
-    standard error, so that it cannot corrupt JSON.
+    Whatever libraries print meanwhile goes there too, so that it cannot corrupt JSON.
     """
-    display = _bar if sys.stderr.isatty() else _lines
-    with (
-        redirect_stdout(sys.stderr),
-        display() as (update, job),
-        stages_reported_to(update),
-        jobs_reported_to(job),
-    ):
-        yield update
+    with redirect_stdout(sys.stderr), _bar() if sys.stderr.isatty() else progress_lines(_write):
+        yield report_stage
+
+
+def _write(kind: str, text: str) -> None:
+    sys.stderr.write(f"{kind}: {text}\n")  # in one piece, since it comes from another thread
+    sys.stderr.flush()
 
 
 @contextmanager
-def _lines() -> Iterator[tuple[Progress, JobListener]]:
-    def write(kind: str, text: str) -> None:
-        sys.stderr.write(f"{kind}: {text}\n")  # in one piece, since it comes from another thread
-        sys.stderr.flush()
-
-    with stage_log(write) as log:
-        yield log.update, log.job
-
-
-@contextmanager
-def _bar() -> Iterator[tuple[Progress, JobListener]]:
+def _bar() -> Iterator[None]:
     from rich import progress
-    from rich.console import Console
+    from rich.console import Console, RenderableType
     from rich.text import Text
 
-    news: JobNews | None = None
+    job: JobNews | None = None
 
     class BarAboveJob(progress.Progress):
-        def get_renderables(self) -> Iterator[Any]:
+        def get_renderables(self) -> Iterator[RenderableType]:
             yield from super().get_renderables()
-            if (shown := news) is not None:
+            if (shown := job) is not None:
                 yield Text("\n".join(filter(None, [shown.text, shown.estimate])), "dim")
 
-    def job(latest: JobNews) -> None:
-        nonlocal news
-        news = latest
-        if latest.seconds >= QUIET_SECONDS:  # a long job may block the thread that redraws
-            bar.refresh()
-
-    with BarAboveJob(
+    bar = BarAboveJob(
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.TextColumn("{task.fields[count]}"),
         progress.TimeElapsedColumn(),
         console=Console(file=sys.stderr, soft_wrap=True),
         transient=True,
         refresh_per_second=5,
-    ) as bar:
-        current = "Starting", bar.add_task("Starting", total=None, count="")
+    )
+    activity, task = "", bar.add_task("Starting", total=None)
 
-        def update(activity: str, done: int = 0, total: int | None = None) -> None:
-            nonlocal current, news
-            if activity != current[0]:
-                news = None
-                bar.remove_task(current[1])
-                current = activity, bar.add_task(activity, total=None, count="")
-            if total is not None:
-                bar.update(current[1], completed=done, total=total, count=f"{done}/{total}")
-            elif done:
-                bar.update(current[1], count=f"step {done}")
+    def show(news: Stage | JobNews) -> None:
+        nonlocal activity, task, job
+        if isinstance(news, JobNews):
+            job = news
+            if news.seconds >= QUIET_SECONDS:  # a long job may block the thread that redraws
+                bar.refresh()
+            return
+        if news.activity != activity:
+            bar.remove_task(task)
+            activity, task, job = news.activity, bar.add_task(str(news), total=None), None
+        bar.update(task, description=str(news), completed=news.done, total=news.total)
 
-        token = _live_bar.set(bar)
-        try:
-            yield update, job
-        finally:
-            _live_bar.reset(token)
+    token = _live_bar.set(bar)
+    try:
+        with bar, progress_to(show):
+            yield
+    finally:
+        _live_bar.reset(token)

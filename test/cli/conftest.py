@@ -16,7 +16,7 @@ class Outcome(NamedTuple):
 def run_as_typed(capsys, tmp_path, monkeypatch):
     """Runs a command line in this process, in a folder that holds h2.xyz and lih.xyz."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("qiskit_excited.core.stage_log.QUIET_SECONDS", 3600)
+    monkeypatch.setattr("qiskit_excited.core.progress.QUIET_SECONDS", 3600)
     (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.735\n")
     (tmp_path / "lih.xyz").write_text("2\n\nLi 0 0 0\nH 0 0 1.6\n")
 

@@ -12,7 +12,7 @@ def test_a_short_run_prints_nothing(run):
 
 
 def test_a_long_run_on_a_device_names_its_jobs_and_guesses_no_time(run, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.core.stage_log.QUIET_SECONDS", 0)
+    monkeypatch.setattr("qiskit_excited.core.progress.QUIET_SECONDS", 0)
     line = "solve h2.xyz --states 1 --backend fake_manila --train device --dry-run"
     lines = run(line).err.splitlines()
     assert any(" s: Finding states (0 of 1): job 1, for " in line for line in lines)
