@@ -35,8 +35,7 @@ from qiskit_excited.core.errors import (
     stop_reason,
 )
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.long_runs import progress_if_long, report_solver_stage
-from qiskit_excited.core.progress import search_stage
+from qiskit_excited.core.progress import progress_if_long, report_search, search_stage
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import (
     Primitives,
@@ -272,7 +271,7 @@ class Solver(Eigensolver):
         }
         sampler = getattr(self, "sampler", None) or getattr(self, "fidelity", None)
         with progress_if_long(is_wanted=runs_circuits(self.estimator, sampler)):
-            report_solver_stage(*search_stage(0, self.k))
+            report_search(*search_stage(0, self.k))
             with single_threaded_blas():
                 result = self._solve(task)
             for warning in findings_behind(result).warnings:

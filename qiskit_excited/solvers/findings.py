@@ -11,8 +11,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import STOPS, ConvergenceWarning, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.long_runs import report_solver_stage
-from qiskit_excited.core.progress import search_stage
+from qiskit_excited.core.progress import report_search, search_stage
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.search.holding import (
     known_electrons,
@@ -52,7 +51,7 @@ def findings_of(
     def followed() -> Iterator[Solutions]:
         for solutions in checked_yields(progress):
             task.progress.step = len(solutions) + 1
-            report_solver_stage(*search_stage(len(solutions), k))
+            report_search(*search_stage(len(solutions), k))
             yield solutions
 
     solutions, stopped = until_stopped(followed())
@@ -117,7 +116,7 @@ def judged_findings(
         vetted: Makes further checks, once the electrons are counted.
         remedy: Ends the doubt about a state whose variance is too large.
     """
-    report_solver_stage("Measuring the states")
+    report_search("Measuring the states")
     measured, judged, bounds = None, None, np.zeros(0)
     if not stopped or task.strategy.measures_after_stop:
         try:

@@ -22,8 +22,8 @@ from qiskit_excited import __version__
 from qiskit_excited.core.checks import check_count, check_flag, check_positive, warn_unused
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.long_runs import progress_if_long
 from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.core.progress import progress_if_long
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import runs_circuits
 from qiskit_excited.evaluation.devices import is_our_device

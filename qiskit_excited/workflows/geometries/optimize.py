@@ -26,8 +26,8 @@ from qiskit_excited.core.errors import (
     InputError,
     stop_reason,
 )
-from qiskit_excited.core.long_runs import progress_if_long
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
+from qiskit_excited.core.progress import progress_if_long
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.io.source import Source
 from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
