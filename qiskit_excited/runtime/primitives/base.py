@@ -7,11 +7,12 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 
+from qiskit_excited.runtime import interface
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.runtime.runner import Runner
 
 
-class DevicePrimitive:
+class DevicePrimitive(interface.DevicePrimitive):
     """A primitive that runs through a device's runner."""
 
     transpiles_circuits = True
@@ -21,7 +22,7 @@ class DevicePrimitive:
     ) -> None:
         self._connect = connect
         self.backend_name = runner.compiler.chip.name
-        self._runner = runner
+        self._runner = self.runner = runner
         self._options = options
 
     @property
