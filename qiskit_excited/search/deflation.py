@@ -15,6 +15,7 @@ import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.protocol import Square, Term
 from qiskit_excited.fermions.space import Candidate
@@ -45,6 +46,20 @@ _STRAY_WEIGHT_FACTOR = 10
 _VARIANCE_FALLS = (0.1, 4)
 # The estimated error of a slow descent can be this many times too large.
 _ERROR_MARGIN = 10
+_NOT_ORTHOGONAL = Code(
+    "not-orthogonal",
+    "it overlaps the states found before it by {overlap:.2g}",
+    Severity.UNCONVERGED,
+)
+SPIN_CONTAMINATED = Code("mixed-spin", "it mixes different total spins", Severity.UNCONVERGED)
+_CONSTRAINT_MISSED = Code(
+    "constraint-missed", "it misses the target of a penalty by {error:.2g}", Severity.UNCONVERGED
+)
+_SLOW_CONVERGENCE = Code(
+    "slow-convergence",
+    "its energy is still falling, and may be about {error:.2g} too high",
+    Severity.UNCONVERGED,
+)
 
 
 class Constraint(NamedTuple):
@@ -122,14 +137,14 @@ class Assessment(NamedTuple):
     constraint_error: float
 
     @property
-    def doubt(self) -> str | None:
+    def diagnostic(self) -> Diagnostic | None:
         """Why the state is not to be trusted, if a penalty has failed."""
         if self.found_weight > COLLAPSED:
-            return f"it overlaps the states found before it by {self.overlaps.sum():.2g}"
+            return _NOT_ORTHOGONAL(overlap=float(self.overlaps.sum()))
         if self.wrong_spin > COLLAPSED:
-            return "it mixes different total spins"
+            return SPIN_CONTAMINATED()
         if self.constraint_error > _MAX_CONSTRAINT_ERROR:
-            return f"it misses the target of a penalty by {self.constraint_error:.2g}"
+            return _CONSTRAINT_MISSED(error=float(self.constraint_error))
         return None
 
 
@@ -316,15 +331,20 @@ def deflated_attempt(
     min_lift = scale if task.system else task.energy_scale  # the next state may be a penalised one
 
     def conclude(step: Step, current: Iterate, deflation: Deflation, history: History) -> Solutions:
-        assessment, doubt = current.assessment, None
+        assessment, diagnostic = current.assessment, None
         hides_error = (current.variance or 0) <= task.strategy.variance_margin * tolerance
         has_moved = current.last_gain is not None and len(step.state.point) and not is_rough
         if grows and hides_error and has_moved and current.error > _ERROR_MARGIN * task.error_aim:
-            doubt = f"it is no eigenstate yet, and may be about {current.error:.2g} too high"
+            diagnostic = _SLOW_CONVERGENCE(error=current.error)
         newest = Solution(
-            step.state, assessment.energy, step.record, doubt, cost=assessment.cost, history=history
+            step.state,
+            assessment.energy,
+            step.record,
+            diagnostic,
+            cost=assessment.cost,
+            history=history,
         )
-        return *deflation.found, review(newest.intruding(assessment.doubt), deflation)
+        return *deflation.found, review(newest.spurious(assessment.diagnostic), deflation)
 
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
         # Orbital gradients feel old angles to first order, so those are always optimised again.

@@ -22,6 +22,7 @@ import numpy as np
 
 from qiskit_excited.circuits.program import State
 from qiskit_excited.core.checks import check_dimension
+from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.search.task import Solutions, Task
@@ -55,6 +56,7 @@ _GAP_DIVISOR_PER_CORRELATION = 20
 # A last margin, which shrinks with the guessed fall so that a converged attempt keeps none.
 _MARGIN = 0.01
 _MARGIN_PER_FALL = 10
+_OUT_OF_SHOTS = Code("out-of-shots", "the shots ran out before it converged", Severity.UNCONVERGED)
 
 
 class Target(NamedTuple):
@@ -162,7 +164,7 @@ def search(
         for block, attempts in running.items():
             if attempts:
                 newest = min(attempts, key=lambda each: each.status.cost).status.conclude()[-1]
-                solutions = (*solutions, replace(newest, doubt="the shots ran out", block=block))
+                solutions = (*solutions, replace(newest, diagnostic=_OUT_OF_SHOTS(), block=block))
                 yield solutions
         raise
 

@@ -17,6 +17,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import signs
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.evaluation.protocol import Applied, Ket
@@ -35,6 +36,16 @@ _LIFT_MARGIN = 0.5
 _STARTS_SAMPLED = 8
 # Further decimals of a count show only where the optimiser stopped.
 _DECIMALS = 4
+_WRONG_ELECTRONS = Code(
+    "wrong-electron-count",
+    "it has {found_up:.2f} up and {found_down:.2f} down electrons on average, where the problem"
+    " has {up} and {down}",
+    Severity.UNCONVERGED,
+)
+_WRONG_MULTIPLICITY = Code(
+    "wrong-multiplicity", "it does not have multiplicity {multiplicity}", Severity.UNCONVERGED
+)
+_WRONG_IRREP = Code("wrong-irrep", "it does not have the irrep {irrep}", Severity.UNCONVERGED)
 
 
 def held(task: Task, programs: Sequence[Program]) -> Task:
@@ -128,15 +139,17 @@ def with_blocks_checked(task: Task, solutions: Solutions) -> Solutions:
         limit = task.strategy.max_stray_weight * spacing
         return found is not None and abs(found.values[0, 0] - value) > limit
 
-    def doubt_of(ket: Ket, block: Block) -> str | None:
+    def doubt_of(ket: Ket, block: Block) -> Diagnostic | None:
         if multiplicity is not None and lacks_spin(ket, block, multiplicity):
-            return f"it does not have multiplicity {multiplicity}"
+            return _WRONG_MULTIPLICITY(multiplicity=multiplicity)
         if irrep is not None and lacks_irrep(ket, block, irrep):
-            return f"it does not have the irrep {irrep}"
+            return _WRONG_IRREP(irrep=irrep)
         return None
 
     return tuple(
-        each.intruding(doubt_of(each.ket, each.block)) if each.block and not each.doubt else each
+        each.spurious(doubt_of(each.ket, each.block))
+        if each.block and not each.diagnostic
+        else each
         for each in solutions
     )
 
@@ -162,7 +175,7 @@ def known_electrons(task: Task, solution: Solution[Any]) -> float | None:
 def _counted(
     task: Task,
     counts: ElectronCounts,
-    symmetries: Sequence[tuple[PauliSum, str]],
+    symmetries: Sequence[tuple[PauliSum, Diagnostic]],
     solution: Solution[Any],
 ) -> Solution[Any]:
     def is_stray(mismatch: Estimates) -> bool:
@@ -172,20 +185,19 @@ def _counted(
         return task.evaluator.expectations([solution.ket], operators, final=True)[0].real
 
     up, down = counts.particles
-    found, doubt = np.array([up, down]), None
+    found, diagnostic = np.array([up, down]), None
     if not _keeps_counts(counts, solution.ket):
         measured = measure([counts.mismatch, *counts.operators])
         found = measured.values[1:]
         if is_stray(measured[0]):
-            doubt = (
-                f"it has another electron count, or a mixture of counts: {found[0]:.2f} up and "
-                f"{found[1]:.2f} down on average, where the problem has {up} and {down}"
+            diagnostic = _WRONG_ELECTRONS(
+                found_up=float(found[0]), found_down=float(found[1]), up=up, down=down
             )
     for mismatch, name in () if solution.block else symmetries:
-        if not doubt and is_stray(measure([mismatch])[0]):
-            doubt = f"it does not have {name}"
+        if not diagnostic and is_stray(measure([mismatch])[0]):
+            diagnostic = name
     total = round(float(found.sum()), _DECIMALS)
-    return replace(solution, num_electrons=total).intruding(doubt)
+    return replace(solution, num_electrons=total).spurious(diagnostic)
 
 
 def _keeps_counts(counts: ElectronCounts, ket: Ket) -> bool:
@@ -202,15 +214,20 @@ def _lowest_starts(task: Task, system: ElectronicSystem, count: int) -> list[Sta
     return sorted(starts, key=lambda start: start.energy)[:count]
 
 
-def _symmetry_mismatches(task: Task, system: ElectronicSystem) -> Iterator[tuple[PauliSum, str]]:
+def _symmetry_mismatches(
+    task: Task, system: ElectronicSystem
+) -> Iterator[tuple[PauliSum, Diagnostic]]:
     """Operators that are 0 on the multiplicity and the irrep asked for, and else 1 or more."""
     _, multiplicity, irrep = task.selection
     if multiplicity is not None:
         offset = system.spin_squared - (multiplicity**2 - 1) / 4
-        yield offset @ offset * _nearest_spin(multiplicity) ** -2, f"multiplicity {multiplicity}"
+        yield (
+            offset @ offset * _nearest_spin(multiplicity) ** -2,
+            _WRONG_MULTIPLICITY(multiplicity=multiplicity),
+        )
     if irrep is not None:
         label = system.select(multiplicity, irrep)[0].label
-        yield _irrep_mismatch(system, label), f"the irrep {irrep}"
+        yield _irrep_mismatch(system, label), _WRONG_IRREP(irrep=irrep)
 
 
 def _nearest_spin(multiplicity: int) -> int:

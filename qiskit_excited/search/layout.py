@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.circuits.program import Program
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError
+
+_AMBIGUOUS_LAYOUT = Code(
+    "ambiguous-layout",
+    "the ansatz's layout is applied to {name}, whose width cannot show whether that was done "
+    "already; pass apply_layout=False if it was, or True if not",
+)
 
 
 class OperatorReader:
@@ -47,12 +53,7 @@ class OperatorReader:
             return first
         if self._guess is None:
             self._guess = True
-            warnings.warn(
-                f"the ansatz's layout is applied to {name}, whose width cannot show whether that "
-                "was done already; pass apply_layout=False if it was, or True if not",
-                ExcitedStatesWarning,
-                stacklevel=2,
-            )
+            report(_AMBIGUOUS_LAYOUT(name=name))
         return readings[self._guess]
 
     def _readings(self, operator: Any, name: str) -> dict[bool, PauliSum]:

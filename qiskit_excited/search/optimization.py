@@ -1,4 +1,4 @@
-"""Optimise the angles of a fixed ansatz, and start again when the outcome is in doubt."""
+"""Optimise the angles of a fixed ansatz, and start again when the outcome is in diagnostic."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ def optimize_state(
     state, assessment, result = best
     record = replace(optimization, result=result)
     solution = Solution(state, assessment.energy, record, cost=assessment.cost)
-    return solution.intruding(assessment.doubt), float(deflation.betas @ assessment.overlaps)
+    return solution.spurious(assessment.diagnostic), float(deflation.betas @ assessment.overlaps)
 
 
 def ansatz_attempt(

@@ -15,6 +15,7 @@ from qiskit_nature.second_q.problems import BaseProblem
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, is_simulator
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
@@ -53,13 +54,13 @@ class Solution(Generic[Record]):
         ket: A circuit, or an operator on one, which must then be normalised.
         energy: Its latest energy. The result measures it afresh, unless the run was stopped.
         record: What the method's own result class reports about it.
-        doubt: Why it is not to be trusted, if the method knows a reason.
+        diagnostic: Why it is not to be trusted, if the method knows a reason.
         block: Its symmetry block, where the method knows it.
         cost: The value of the cost function, penalties included.
         inverse: The state that overlap circuits undo in its place (VQD, section 4).
         num_electrons: Set by the checks, once they have counted them.
         method_error: See `StateSummary`.
-        is_intruder: It may repeat another state, or have the wrong electrons, spin or irrep.
+        is_spurious: It may repeat another state, or have the wrong electrons, spin or irrep.
         can_be_checked: False if a small variance would not show that this is the state wanted.
         history: The circuits through which it grew, ending with its own; empty if it did not grow.
     """
@@ -67,19 +68,19 @@ class Solution(Generic[Record]):
     ket: Ket
     energy: Estimates
     record: Record
-    doubt: str | None = None
+    diagnostic: Diagnostic | None = None
     block: Block | None = None
     cost: float | None = None
     inverse: State | None = None
     num_electrons: float | None = None
     method_error: float | None = None
-    is_intruder: bool = False
+    is_spurious: bool = False
     can_be_checked: bool = True
     history: History = ()
 
-    def intruding(self, doubt: str | None) -> Solution[Record]:
-        """With this doubt, if there is one, about its being among the states wanted at all."""
-        return replace(self, doubt=doubt, is_intruder=True) if doubt else self
+    def spurious(self, diagnostic: Diagnostic | None) -> Solution[Record]:
+        """With this diagnostic, if there is one, about its being among the states wanted at all."""
+        return replace(self, diagnostic=diagnostic, is_spurious=True) if diagnostic else self
 
     @property
     def state(self) -> State:

@@ -64,7 +64,7 @@ class WarmStart:
         rough_gain: If set, a circuit gets one round of its optimiser, down to gains of this size.
         max_variance: The variance to aim at, where the method's own aim is looser.
         min_variance: A variance that will do for now, whatever the aim.
-        has_failed: Whether the last solve, rough ones aside, ended with a doubt.
+        has_failed: Whether the last solve, rough ones aside, ended with a diagnostic.
         evaluator: That of the last solve, which has the circuits compiled.
         subspace: What SQD keeps in place of circuits.
     """

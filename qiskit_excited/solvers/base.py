@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,10 +26,9 @@ from qiskit_excited.core.checks import (
     check_positive,
     check_state_count,
 )
+from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.errors import (
     STOPS,
-    ConvergenceWarning,
-    ExcitedStatesWarning,
     are_doubts_withheld,
     stop_reason,
 )
@@ -60,8 +58,8 @@ from qiskit_excited.search.scales import energy_scale, resolution_for_ansatz, re
 from qiskit_excited.search.strategy import choose_strategy
 from qiskit_excited.search.task import Callback, Progress, Selection, Task
 from qiskit_excited.search.warm_start import WarmStart
-from qiskit_excited.solvers.noise_doubts import doubt_messages
-from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind, states_of
+from qiskit_excited.solvers.noise_doubts import report_diagnostics
+from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.solvers.states import States
 
 # By default a state has converged when the standard deviation of its energy is this share of the
@@ -71,6 +69,19 @@ _DEFAULT_ENERGY_SPREAD = 0.01
 _REAL_COEFFICIENT = 1e-12
 # qiskit-nature's name for the number operator among a problem's auxiliary operators.
 _NUMBER = "ParticleNumber"
+AUX_NOT_MEASURED = Code(
+    "aux-not-measured", "some aux_operators were not measured: {reason}", Severity.UNCONVERGED
+)
+_UNKNOWN_CHARGE = Code(
+    "charge-unconstrained",
+    "the states have {electrons} electrons, and may be of another charge than the problem's, "
+    "which the solver was not told; make it with from_problem",
+)
+_NOT_CONSERVED = Code(
+    "electrons-not-conserved",
+    "operator does not conserve the problem's electrons under the solver's mapper, so the "
+    "states may have other electron counts; give from_problem the mapper that made it",
+)
 
 
 def _default_tolerance(num_qubits: int, scale: float) -> float:
@@ -135,9 +146,47 @@ class Solver(Eigensolver):
             InputError: An argument cannot be used, or no state has this multiplicity and irrep.
             ProblemTooLargeError: The search would not fit in the memory.
         """
-        solver = cls(estimator, sampler=sampler, k=k, seed=seed, **options)  # type: ignore[call-arg]
+        solver = cls._create(estimator, sampler, k=k, seed=seed, **options)
         solver._set_molecule(system_of(problem, mapper), multiplicity, irrep)
         return solver
+
+    @classmethod
+    def find_states(
+        cls,
+        target: ElectronicSystem | BaseOperator,
+        *,
+        k: int,
+        estimator: BaseEstimatorV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+        multiplicity: int | None = None,
+        irrep: str | None = None,
+        warm: WarmStart | None = None,
+        **options: Any,
+    ) -> ExcitedStatesResult:
+        """Run the method on electrons or a qubit operator, and report none of its diagnostics.
+
+        The arguments are those of `from_problem`. ``warm`` is what the last solve has left.
+        """
+        problem = None
+        if isinstance(target, ElectronicSystem):
+            options |= {"multiplicity": multiplicity, "irrep": irrep}
+            solver = cls.from_problem(
+                target, k=k, estimator=estimator, sampler=sampler, seed=seed, **options
+            )
+            problem, target = target.problem, target.hamiltonian.to_qiskit()
+        else:
+            solver = cls._create(estimator, sampler, k=k, seed=seed, **options)
+        return solver._solve_problem(problem, target, warm, reports=False)
+
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
+    ) -> Self:
+        """Call the constructor. A method whose constructor takes other primitives replaces this."""
+        if cls.__name__ == "SQD":  # BRIDGE
+            return cls(sampler, **options)
+        return cls(estimator, sampler=sampler, **options)  # type: ignore[call-arg]
 
     @classmethod
     def supports_aux_operators(cls) -> bool:
@@ -192,7 +241,12 @@ class Solver(Eigensolver):
         return self
 
     def _solve_problem(
-        self, problem: BaseProblem, operator: BaseOperator, warm: WarmStart | None = None
+        self,
+        problem: BaseProblem | None,
+        operator: BaseOperator,
+        warm: WarmStart | None = None,
+        *,
+        reports: bool = True,
     ) -> ExcitedStatesResult:
         """`compute_eigenvalues` for a caller who has the whole problem behind the operator."""
         task = replace(self._prepare(operator), problem=problem)
@@ -200,7 +254,7 @@ class Solver(Eigensolver):
             evaluator = warm.begin(task.system, task.evaluator)
             tolerance = max(task.tolerance, warm.min_variance)
             task = replace(task, warm=warm, evaluator=evaluator, tolerance=tolerance)
-        return self._run(task, None)
+        return self._run(task, None, reports=reports)
 
     def _task(
         self,
@@ -260,7 +314,7 @@ class Solver(Eigensolver):
         )
 
     def _run(
-        self, task: Task, aux_operators: ListOrDict[BaseOperator] | None
+        self, task: Task, aux_operators: ListOrDict[BaseOperator] | None, *, reports: bool = True
     ) -> ExcitedStatesResult:
         named = aux_operators.items() if isinstance(aux_operators, dict) else None
         aux = {
@@ -274,10 +328,15 @@ class Solver(Eigensolver):
             report_search(*search_stage(0, self.k))
             with single_threaded_blas():
                 result = self._solve(task)
-            for warning in findings_behind(result).warnings:
-                warnings.warn(warning, stacklevel=3)
-            if not are_doubts_withheld():
-                warn_of_doubts(result, self.k)
+            if reports:
+                is_withheld = are_doubts_withheld()  # BRIDGE
+                report_diagnostics(
+                    [
+                        d
+                        for d in result.diagnostics
+                        if not is_withheld or (d.state is None and d.code != "stopped-early")
+                    ]
+                )
             rows = _aux_values(states_of(result), list(aux.values())) if aux else []
         if aux:
             result.aux_operators_evaluated = [
@@ -293,12 +352,7 @@ class Solver(Eigensolver):
         result.num_electrons = counts = np.array([row[_NUMBER][0].real for row in rows])
         if could_change_charge(task, number, counts):
             listed = ", ".join(f"{count:.2f}" for count in counts)
-            warnings.warn(
-                f"the states have {listed} electrons, and may be of another charge than the "
-                "problem's, which the solver was not told; make it with from_problem",
-                ExcitedStatesWarning,
-                stacklevel=4,
-            )
+            report(_UNKNOWN_CHARGE(electrons=listed))
 
 
 def _fits(system: ElectronicSystem, hamiltonian: PauliSum, ansatz: Program | None) -> bool:
@@ -308,12 +362,7 @@ def _fits(system: ElectronicSystem, hamiltonian: PauliSum, ansatz: Program | Non
         is_own = hamiltonian.offset_from(system.hamiltonian) is not None
         if is_own or counts.commute_with(hamiltonian):
             return True
-    warnings.warn(
-        "operator does not conserve the problem's electrons under the solver's mapper, so the "
-        "states may have other electron counts; give from_problem the mapper that made it",
-        ExcitedStatesWarning,
-        stacklevel=2,
-    )
+    report(_NOT_CONSERVED())
     return False
 
 
@@ -323,8 +372,7 @@ def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:
         try:
             measured = states.expectations(operators)
         except STOPS as stop:
-            message = f"aux_operators not measured: {stop_reason(stop)}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            report(AUX_NOT_MEASURED(reason=stop_reason(stop)))
     is_real = [np.allclose(o.string_coeffs.imag, 0, atol=_REAL_COEFFICIENT) for o in operators]
     return [
         [
@@ -335,13 +383,7 @@ def _aux_values(states: States, operators: list[PauliSum]) -> list[list[Any]]:
     ]
 
 
-def warn_of_doubts(result: ExcitedStatesResult, k: int | None) -> None:
-    """Name each state that is not to be trusted, and say if the run was stopped."""
-    messages = doubt_messages(result.doubts)
-    if result.stopped:
-        messages.append(
-            f"stopped early with {len(result.doubts)} of {k or 'all'} states, "
-            f"and a lower one may be missing: {result.stopped}"
-        )
-    for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+def warn_of_doubts(result: ExcitedStatesResult, k: int | None) -> None:  # BRIDGE
+    report_diagnostics(
+        [d for d in result.diagnostics if d.state is not None or d.code == "stopped-early"]
+    )

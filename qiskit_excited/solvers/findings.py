@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from qiskit_excited.core.errors import STOPS, ConvergenceWarning, stop_reason
+from qiskit_excited.core.diagnostics import Code, Severity
+from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.progress import report_search, search_stage
 from qiskit_excited.evaluation.protocol import Ket
@@ -30,6 +31,21 @@ from qiskit_excited.solvers.yields import checked_yields
 T = TypeVar("T")
 Variances = Callable[[Sequence[Ket]], Estimates | None]
 Remeasure = Callable[[Solutions, Estimates | None], Solutions]
+_HIGH_VARIANCE = Code(
+    "high-variance",
+    "it is no eigenstate: its energy variance, {variance:.2g}, exceeds {limit:.2g}{remedy}",
+    Severity.UNCONVERGED,
+)
+_INDEX_SHIFTED = Code(
+    "index-shifted",
+    "root {root} is spurious, so higher indices may be shifted",
+    Severity.UNCONVERGED,
+)
+_TOO_FEW_STATES = Code(
+    "too-few-states",
+    "the method gave only {found} of {k} states, and a lower one may be missing",
+    Severity.UNCONVERGED,
+)
 
 
 def findings_of(
@@ -71,8 +87,7 @@ def findings_of(
     )
     if len(lowest) == k or findings.stopped:
         return findings
-    message = f"the method gave only {len(lowest)} of {k} states, and a lower one may be missing"
-    return replace(findings, warnings=(ConvergenceWarning(message),))
+    return replace(findings, diagnostics=(_TOO_FEW_STATES(found=len(lowest), k=k),))
 
 
 def until_stopped(progress: Iterator[T]) -> tuple[T, str | None]:
@@ -114,7 +129,7 @@ def judged_findings(
         levels: Gives upper bounds on the lowest eigenvalues, which show a skipped state.
         variance_limit: The variance above which a state is flagged; by default the tolerance.
         vetted: Makes further checks, once the electrons are counted.
-        remedy: Ends the doubt about a state whose variance is too large.
+        remedy: Ends the diagnostic about a state whose variance is too large.
     """
     report_search("Measuring the states")
     measured, judged, bounds = None, None, np.zeros(0)
@@ -136,15 +151,15 @@ def judged_findings(
     solutions = _with_displaced_flagged(solutions)
     energies = Estimates(np.stack([solution.energy.rows for solution in solutions], axis=-1))
     solutions = tuple(
-        replace(solution, doubt=solution.doubt or doubt)
-        for solution, doubt in zip(solutions, noise_doubts(task, energies), strict=True)
+        replace(solution, diagnostic=solution.diagnostic or diagnostic)
+        for solution, diagnostic in zip(solutions, noise_doubts(task, energies), strict=True)
     )
     summaries = [
         StateSummary(
             solution.block.multiplicity if solution.block else None,
             task.system.irrep(solution.block.label) if solution.block and task.system else None,
             None if measured is None else max(float(measured.values[i]), 0.0),
-            solution.doubt,
+            solution.diagnostic,
             checked=judged is not None and solution.can_be_checked,
             num_electrons=known_electrons(task, solution),
             method_error=solution.method_error,
@@ -161,7 +176,7 @@ def judged_findings(
         summaries,
         can_measure=not stopped or task.strategy.measures_after_stop,
     )
-    return Findings(states, stopped, task.progress.num_evaluations, solutions)
+    return Findings(states, stopped, task.progress.num_evaluations, solutions, k=task.selection.k)
 
 
 def _remeasured(task: Task, solutions: Solutions, variances: Estimates | None) -> Solutions:
@@ -186,9 +201,9 @@ def _flagged(solutions: Solutions, variances: Estimates, limit: float, remedy: s
     return tuple(
         replace(
             solution,
-            doubt=f"it is no eigenstate (variance {variance:.2g}, above {limit:.2g}){remedy}",
+            diagnostic=_HIGH_VARIANCE(variance=float(variance), limit=float(limit), remedy=remedy),
         )
-        if large and not solution.doubt
+        if large and not solution.diagnostic
         else solution
         for solution, variance, large in zip(solutions, variances.values, is_large, strict=True)
     )
@@ -196,10 +211,10 @@ def _flagged(solutions: Solutions, variances: Estimates, limit: float, remedy: s
 
 def _with_displaced_flagged(solutions: Solutions) -> Solutions:
     """An intruder takes a place among the sorted states, and moves those above it up by one."""
-    first = next((i for i, each in enumerate(solutions) if each.is_intruder), len(solutions))
-    doubt = f"state {first} may not belong below it, and then this is a lower level"
+    first = next((i for i, each in enumerate(solutions) if each.is_spurious), len(solutions))
+    diagnostic = _INDEX_SHIFTED(root=first)
     return tuple(
-        replace(each, doubt=doubt) if index > first and not each.doubt else each
+        replace(each, diagnostic=diagnostic) if index > first and not each.diagnostic else each
         for index, each in enumerate(solutions)
     )
 

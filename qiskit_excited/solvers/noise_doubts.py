@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity, report
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.meter import error_text
 from qiskit_excited.search.task import Task
@@ -20,9 +23,18 @@ _TOTAL_ENERGY = 10
 # A circuit's own error is sure, where a bias is a caution. In a gap it may be as large as that
 # at which qEOM is said to break down, and in a total energy `MAX_GAP_ERROR`.
 _MAX_CIRCUIT_GAP_ERROR = 0.005
-_DROWNED = "it is drowned in noise"
 # Ends a warning that comes before a device's first job, while the shots can still be saved.
 KNOWN_BEFORE_SHOTS = "this is known from the simulator, and no shots will mend it"
+HIGH_NOISE = Code(
+    "high-noise",
+    "the estimated error of its {quantity}, {error}, exceeds {limit}{cause}{others}",
+    Severity.UNCONVERGED,
+)
+_CIRCUIT_ERROR = Code(
+    "inaccurate-circuit",
+    "its circuit alone leaves its {quantity} off by {error}",
+    Severity.UNCONVERGED,
+)
 
 
 def energy_unit(task: Task) -> float:
@@ -36,8 +48,8 @@ def is_in_hartree(task: Task) -> bool:
 
 
 def noise_doubts(
-    task: Task, energies: Estimates, circuit_errors: np.ndarray | None = None
-) -> list[str | None]:
+    task: Task, energies: Estimates, circuit_errors: np.ndarray | None = None, cause: str = ""
+) -> list[Diagnostic | None]:
     """For each of the sorted states, a doubt if its estimated error is too large.
 
     An excited state is judged by its excitation energy, and the lowest by its total energy.
@@ -53,23 +65,29 @@ def noise_doubts(
         own = np.append(circuit_errors[0], circuit_errors[1:] - circuit_errors[0])
         systematic = systematic + np.abs(np.nan_to_num(own, nan=np.inf))
     errors = systematic + 2 * judged.stds
-    is_drowned = (systematic > limits) | (errors > WITH_SHOT_NOISE * limits)
+    exceeded = np.where(systematic > limits, limits, WITH_SHOT_NOISE * limits)
+    text = partial(error_text, is_in_hartree=is_in_hartree(task))
     return [
-        f"{_DROWNED}: its {'excitation ' * bool(index)}energy may be off by "
-        + error_text(error, is_in_hartree=is_in_hartree(task))
-        if drowned
+        HIGH_NOISE(
+            quantity="excitation energy" if index else "energy",
+            error=text(error),
+            limit=text(limit),
+            cause=cause,
+            others="",
+        )
+        if error > limit
         else None
-        for index, (error, drowned) in enumerate(zip(errors, is_drowned, strict=True))
+        for index, (error, limit) in enumerate(zip(errors, exceeded, strict=True))
     ]
 
 
-def circuit_doubts(task: Task, errors: np.ndarray, scale: float) -> list[str | None]:
+def circuit_doubts(task: Task, errors: np.ndarray, scale: float) -> list[Diagnostic | None]:
     """For each of the sorted states, a doubt if its circuit leaves it far off without noise."""
 
-    def doubt(name: str, error: float, limit: float) -> str | None:
+    def doubt(name: str, error: float, limit: float) -> Diagnostic | None:
         size = error_text(abs(error) * scale, is_in_hartree=is_in_hartree(task))
         is_large = abs(error) > limit * energy_unit(task)
-        return f"its circuit alone leaves its {name} off by {size}" if is_large else None
+        return _CIRCUIT_ERROR(quantity=name, error=size) if is_large else None
 
     total_limit = MAX_GAP_ERROR if len(errors) > 1 else _MAX_CIRCUIT_GAP_ERROR
     return [
@@ -79,18 +97,17 @@ def circuit_doubts(task: Task, errors: np.ndarray, scale: float) -> list[str | N
     ]
 
 
-def doubt_messages(doubts: Sequence[str | None]) -> list[str]:
-    """A warning for each doubted state, but one for all that noise has drowned."""
-    drowned = [i for i, doubt in enumerate(doubts) if doubt and doubt.startswith(_DROWNED)]
-    messages = {
-        i: f"state {i} did not converge: {doubt}" for i, doubt in enumerate(doubts) if doubt
-    }
-    if len(drowned) > 1:
-        first, *others = drowned
-        for index in others:
-            del messages[index]
-        listed = ", ".join(map(str, others))
-        if len(others) > 2 and others[-1] - others[0] == len(others) - 1:
-            listed = f"{others[0]} to {others[-1]}"
-        messages[first] += f"; so {'are states' if len(others) > 1 else 'is state'} {listed}"
-    return list(messages.values())
+def report_diagnostics(diagnostics: Sequence[Diagnostic]) -> None:
+    """Report a result's diagnostics, with one warning for all the states that are too noisy."""
+    noisy = [each for each in diagnostics if each.kind == HIGH_NOISE]
+    others = ", ".join(str(each.state) for each in noisy[1:])
+    for each in diagnostics:
+        if others and each is noisy[0]:
+            also = f"; likewise state{'s' * (len(noisy) > 2)} {others}"
+            report(replace(each, values={**each.values, "others": also}))
+        elif each not in noisy[1:]:
+            report(each)
+
+
+def doubt_messages(doubts: Sequence[str | None]) -> list[str]:  # BRIDGE
+    return [f"state {i} did not converge: {doubt}" for i, doubt in enumerate(doubts) if doubt]

@@ -25,7 +25,8 @@ from qiskit_excited.circuits.paulis import (
 )
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.checks import check_choice, check_number
-from qiskit_excited.core.errors import ConvergenceWarning, InputError
+from qiskit_excited.core.diagnostics import Code, Severity
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Cost, Evaluator, Ket
@@ -73,9 +74,32 @@ _STANDARD_ERRORS = 4
 _EXACT_PROJECTOR = 1e-6
 # One start may end in a local minimum above a skipped state, so the check repeats this often.
 _CHECK_RESTARTS = 2
-_CANNOT_DETECT = (
-    "the Pauli strings hold only part of a found state's projector, and a skipped state cannot be "
-    "detected at this size, so the excited states are unchecked; projection='full' skips none"
+_CANNOT_DETECT = Code(
+    "skips-undetectable",
+    "the Pauli strings hold only part of a found state's projector, and a skipped state cannot "
+    "be detected at this size, so the excited states are unchecked; projection='full' skips "
+    "none",
+    Severity.UNCONVERGED,
+)
+_EARLIER_BREAKDOWN = Code(
+    "covariance-lost-earlier",
+    "covariance broke down at a state found earlier",
+    Severity.UNCONVERGED,
+)
+_SHIFTED = Code(
+    "covariance-shifted-energy",
+    "covariance breaks down: its effective energy is {lift:+.2g} from its true one",
+    Severity.UNCONVERGED,
+)
+_OUT_OF_ORDER = Code(
+    "covariance-out-of-order",
+    "covariance breaks down: it lies below a state found before it",
+    Severity.UNCONVERGED,
+)
+_TRUNCATED = Code(
+    "covariance-truncated-projector",
+    "covariance breaks down: the strings miss {missed:.0%} of a found projector",
+    Severity.UNCONVERGED,
 )
 
 
@@ -212,6 +236,14 @@ class ProjectedVQE(Solver):
         solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
         return solver._select(system, multiplicity, irrep)
 
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
+    ) -> Self:
+        return cls(
+            estimator, options.pop("ansatz", None), options.pop("optimizer", None), **options
+        )
+
     @property
     def ansatz(self) -> QuantumCircuit:
         """The parameterised circuit. After `from_problem`, that of the lowest block."""
@@ -257,9 +289,8 @@ class ProjectedVQE(Solver):
             variances=partial(self._variances, task, final=True),
             levels=lambda task: bounds[0] if bounds else searched_levels(task),
         )
-        if any(not (each.can_be_checked or each.doubt) for each in findings.solutions):
-            warning = ConvergenceWarning(_CANNOT_DETECT)
-            findings = replace(findings, warnings=(*findings.warnings, warning))
+        if any(not (each.can_be_checked or each.diagnostic) for each in findings.solutions):
+            findings = replace(findings, diagnostics=(*findings.diagnostics, _CANNOT_DETECT()))
         return ProjectedResult(findings)
 
     def _variances(
@@ -316,7 +347,7 @@ class ProjectedVQE(Solver):
                 found = (*found, next_state(found, shift))
                 yield found
             outcomes.append(found)
-            if not found[-1].doubt:
+            if not found[-1].diagnostic:
                 break
         yield min(outcomes, key=_extent_of_breakdown)
 
@@ -424,18 +455,18 @@ def _with_covariance_checked(
         missed = max(map(_missed_share, projectors), default=0.0)
     allowed = np.sqrt(task.tolerance) / _SPREAD_DIVISOR + noise
     is_out_of_order = any(earlier.eigenvalue > solution.eigenvalue + allowed for earlier in found)
-    doubt = None
-    if any(earlier.doubt for earlier in found):
-        doubt = "covariance broke down at a state found earlier"
+    diagnostic = None
+    if any(earlier.diagnostic for earlier in found):
+        diagnostic = _EARLIER_BREAKDOWN()
     elif abs(lift) > allowed:
-        doubt = f"covariance breaks down: its effective energy is {lift:+.2g} from its true one"
+        diagnostic = _SHIFTED(lift=lift)
     elif missed > _EXACT_PROJECTOR and is_out_of_order:
-        doubt = "covariance breaks down: it lies below a state found before it"
+        diagnostic = _OUT_OF_ORDER()
     elif missed > COLLAPSED + noise / task.energy_scale:
-        doubt = f"covariance breaks down: the strings miss {missed:.0%} of a found projector"
-    return replace(solution, record=_Record(lift, shift)).intruding(doubt)
+        diagnostic = _TRUNCATED(missed=missed)
+    return replace(solution, record=_Record(lift, shift)).spurious(diagnostic)
 
 
 def _extent_of_breakdown(solutions: Solutions) -> tuple[int, float]:
-    doubted = [solution for solution in solutions if solution.doubt]
+    doubted = [solution for solution in solutions if solution.diagnostic]
     return len(doubted), sum(abs(solution.record.lift) for solution in doubted)

@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
+from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.search.task import Solutions, Task
 
@@ -19,6 +20,14 @@ _REPEATED = 0.9
 _ORTHOGONAL = 1e-4
 # An energy is off by the same share of itself as its ket's squared norm, so only rounding may pass.
 _MAX_NORM_ERROR = 1e-6
+_NOT_NORMALISED = Code(
+    "not-normalised", "its squared norm is {norm:.7g}, so its energy is wrong", Severity.UNCONVERGED
+)
+_REPEATED_STATE = Code(
+    "repeated-state",
+    "it repeats a state below it, or is a mixture of such states",
+    Severity.UNCONVERGED,
+)
 
 
 def with_repeats_flagged(task: Task, solutions: Solutions) -> Solutions:
@@ -36,14 +45,16 @@ def with_repeats_flagged(task: Task, solutions: Solutions) -> Solutions:
     for index in sorted(range(len(kets)), key=lambda i: solutions[i].eigenvalue):
         norm, along = overlaps[index, index].real, overlaps[:, index][distinct]
         if abs(norm - 1) > _MAX_NORM_ERROR:
-            doubt = f"its ket is not normalised (squared norm {norm:.7g}), so its energy is wrong"
+            diagnostic = _NOT_NORMALISED(norm=float(norm))
         elif _weight_in_span(overlaps[np.ix_(distinct, distinct)], along) > _REPEATED:
-            doubt = "it repeats a state below it, or is a mixture of such states"
+            diagnostic = _REPEATED_STATE()
         else:
             distinct.append(index)
             continue
         solution = solutions[index]
-        checked[index] = replace(solution, doubt=solution.doubt or doubt, is_intruder=True)
+        checked[index] = replace(
+            solution, diagnostic=solution.diagnostic or diagnostic, is_spurious=True
+        )
     return tuple(checked)
 
 

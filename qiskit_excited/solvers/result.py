@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,17 @@ from qiskit.quantum_info import PauliList, SparsePauliOp
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import EigensolverResult
 
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.evaluation.protocol import Applied
-from qiskit_excited.search.task import Solution, Solutions
-from qiskit_excited.solvers.states import KetStates, States, StateSummary
+from qiskit_excited.search.task import Solutions
+from qiskit_excited.solvers.states import States, StateSummary, as_diagnostic
+
+_STOPPED_EARLY = Code(
+    "stopped-early",
+    "stopped early with {found} of {k} states, and a lower one may be missing: {reason}",
+    Severity.UNCONVERGED,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,8 @@ class Findings:
         stopped: Why the run ended early, or None.
         num_evaluations: How many values of its cost function the method needed.
         solutions: The states' circuits and records, for a method that has them.
-        warnings: What the user must be told beyond the states' own doubts.
+        diagnostics: Those of the whole run, beyond the states' own and the stop.
+        k: How many states were asked for; None for all.
         measurement: The circuits and shots of a planned measurement, if the energies are from one.
         submitted: The circuits of that measurement.
         sampling: The samples and the subspaces of SQD, as JSON values.
@@ -66,7 +73,9 @@ class Findings:
     stopped: str | None = None
     num_evaluations: int = 0
     solutions: Solutions = ()
-    warnings: tuple[Warning, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
+    k: int | None = None
+    warnings: tuple[Warning, ...] = ()  # BRIDGE
     measurement: dict[str, Any] | None = None
     sampling: dict[str, Any] | None = None
     submitted: tuple[SubmittedCircuit, ...] = ()
@@ -110,6 +119,7 @@ class ExcitedStatesResult(EigensolverResult):
         method_errors: For qEOM, QSE and SQD, an estimate of the size of each eigenvalue's error
             that is not shot noise; None for other methods, and where the variances are unknown.
         doubts: For each state, why it is not to be trusted, or None.
+        diagnostics: All that the run has to report, each with a ``code``, a ``state`` and ``values``.
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """
 
@@ -127,13 +137,12 @@ class ExcitedStatesResult(EigensolverResult):
         self.doubts = [summary.doubt for summary in summaries]
         self.converged = np.array([doubt is None for doubt in self.doubts])
         self.stopped = findings.stopped
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        checked = np.full(len(state["doubts"]), state["variances"] is not None)
-        self.__dict__.update({"checked": checked, "num_electrons": None, "method_errors": None})
-        self.__dict__.update(state)
-        if "_findings" not in state:
-            self._findings = _findings_of_first_release(state)
+        own = [s.diagnostic.of_state(i) for i, s in enumerate(summaries) if s.diagnostic]
+        if self.stopped:
+            own.append(
+                _STOPPED_EARLY(found=len(summaries), k=findings.k or "all", reason=self.stopped)
+            )
+        self.diagnostics = (*findings.diagnostics, *map(as_diagnostic, findings.warnings), *own)
 
     @property
     def submitted(self) -> tuple[SubmittedCircuit, ...]:
@@ -276,22 +285,3 @@ def ground_circuit_behind(result: ExcitedStatesResult) -> StateSummary | None:
 
 def _known(values: Sequence[float | None]) -> np.ndarray | None:
     return None if None in values else np.array(values)
-
-
-def _findings_of_first_release(state: dict[str, Any]) -> Findings:
-    """The findings of a result that release 0.1.0 pickled, whose records were dicts."""
-    solutions = tuple(
-        Solution(old.ket, old.energy, SimpleNamespace(**old.details), old.doubt, old.block)
-        for old in state["_solutions"]
-    )
-    system = state.get("_system")
-    summaries = [
-        StateSummary(
-            irrep=system.irrep(each.block.label) if system and each.block else None,
-            circuit=each.circuit,
-        )
-        for each in solutions
-    ]
-    kets = [solution.ket for solution in solutions]
-    states = KetStates(None, kets, state["_energies"], summaries, can_measure=False)
-    return Findings(states, state["stopped"], state["_num_evaluations"], solutions)

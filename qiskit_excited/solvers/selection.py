@@ -124,7 +124,12 @@ def joined_results(
     return _result_like(
         first,
         Findings(
-            states, one.stopped or other.stopped, evaluations, solutions, sampling=one.sampling
+            states,
+            one.stopped or other.stopped,
+            evaluations,
+            solutions,
+            (*one.diagnostics, *other.diagnostics),
+            sampling=one.sampling,
         ),
     )
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.estimates import SIGNIFICANCE
 from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.fermions.system import ElectronicSystem
@@ -29,6 +30,12 @@ _LOOSE_TOLERANCE = 1e-5
 # In hartree, or a bare operator's energy scale. A state may always lie this far above its level,
 # and up to chemical accuracy if its own variance allows for that.
 _SAME_LEVEL = 1e-4
+_SKIPPED_STATE = Code(
+    "skipped-state",
+    "a lower state was skipped, or this one is inaccurate: a classical check finds this root at"
+    " least {excess:.2g} lower",
+    Severity.UNCONVERGED,
+)
 
 
 def no_levels(task: Task) -> np.ndarray:
@@ -88,12 +95,9 @@ def with_ranks_checked(
     for index, (solution, level) in enumerate(zip(solutions, levels, strict=False)):
         allowed = accuracies[index] + task.strategy.energy_bias(task.energy_scale)
         allowed += 2 * (solution.method_error or 0) + SIGNIFICANCE * float(solution.energy.stds)
-        if (excess := solution.eigenvalue - level) > allowed and not solution.doubt:
-            doubt = (
-                "a lower state was skipped, or this one is inaccurate: a classical check finds a "
-                f"state for its place at least {excess:.2g} lower"
-            )
-            checked[index] = replace(solution, doubt=doubt)
+        if (excess := solution.eigenvalue - level) > allowed and not solution.diagnostic:
+            diagnostic = _SKIPPED_STATE(excess=float(excess))
+            checked[index] = replace(solution, diagnostic=diagnostic)
     return tuple(checked)
 
 

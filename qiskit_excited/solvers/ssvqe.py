@@ -20,6 +20,7 @@ from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.checks import check_choice, check_dimension, check_list, warn_unused
+from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
 from qiskit_excited.evaluation.choice import Primitives
@@ -41,7 +42,7 @@ from qiskit_excited.search.ansatz import (
     molecular_ansatz,
     refuse_without_circuit,
 )
-from qiskit_excited.search.deflation import COLLAPSED, SpinPenalty, spin_terms
+from qiskit_excited.search.deflation import COLLAPSED, SPIN_CONTAMINATED, SpinPenalty, spin_terms
 from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target, search
 from qiskit_excited.search.holding import held, inputs_with_electrons
 from qiskit_excited.search.inputs import InputState, combined, input_states
@@ -68,6 +69,11 @@ _KTH_WEIGHT = 0.5
 _SUBSPACE_ANGLES = (0.3, 1.2)
 # In energy scales. A spin penalty this high exceeds every gap, so doubling it again cannot help.
 _MAX_SPIN_LIFT = 16
+_LOCAL_MINIMUM = Code(
+    "local-minimum",
+    "the energies do not rise as the weights fall, so this is a local minimum",
+    Severity.UNCONVERGED,
+)
 
 
 def weighted_objective(
@@ -196,6 +202,14 @@ class SSVQE(Solver):
         solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
         return solver._select(system, multiplicity, irrep)
 
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
+    ) -> Self:
+        return cls(
+            estimator, options.pop("ansatz", None), options.pop("optimizer", None), **options
+        )
+
     @property
     def ansatz(self) -> QuantumCircuit:
         """The parameterised circuit. After `from_problem`, that of the lowest block."""
@@ -262,8 +276,10 @@ class SSVQE(Solver):
         for lower, upper in pairs or pairwise(solutions):
             noise = SIGNIFICANCE * (lower.energy.stds + upper.energy.stds)
             if lower.eigenvalue > upper.eigenvalue + np.sqrt(task.tolerance) + noise:
-                doubt = "the energies do not rise as the weights fall, so this is a local minimum"
-                solutions = tuple(replace(solution, doubt=doubt) for solution in solutions)
+                diagnostic = _LOCAL_MINIMUM()
+                solutions = tuple(
+                    replace(solution, diagnostic=diagnostic) for solution in solutions
+                )
         return solutions[-1:] if self.variant == "kth" else solutions
 
     def _with_circuit(
@@ -394,7 +410,7 @@ def _subspace_attempt(
                 break
             yield status
         checked = _with_spin_checked(task, status.conclude(), spin)
-        is_mixed = any(solution.doubt for solution in checked)
+        is_mixed = any(solution.diagnostic for solution in checked)
         retries = bool(is_mixed and spin and spin.height < _MAX_SPIN_LIFT * space.energy_scale)
         yield replace(status, finished=not retries, conclude=partial(concluded, checked, outputs))
         point, spin = stage.point, spin and spin.doubled()
@@ -440,7 +456,7 @@ def _needed_restarts(task: Task, solutions: Solutions) -> int:
     """One, since even eigenstates may not be the lowest; more while they are no eigenstates."""
     variance = task.guiding_variance([solution.ket for solution in solutions])
     is_poor = variance is not None and variance > task.tolerance
-    return _MAX_RESTARTS if is_poor or any(solution.doubt for solution in solutions) else 1
+    return _MAX_RESTARTS if is_poor or any(solution.diagnostic for solution in solutions) else 1
 
 
 def _with_spin_checked(task: Task, solutions: Solutions, spin: SpinPenalty | None) -> Solutions:
@@ -450,7 +466,7 @@ def _with_spin_checked(task: Task, solutions: Solutions, spin: SpinPenalty | Non
     offsets = task.evaluator.expectations(kets, [spin.offset])[:, 0].real
     is_mixed = np.abs(offsets.values) - SIGNIFICANCE * offsets.stds > COLLAPSED * abs(spin.nearest)
     return tuple(
-        solution.intruding("it mixes total spins") if mixed else solution
+        solution.spurious(SPIN_CONTAMINATED()) if mixed else solution
         for solution, mixed in zip(solutions, is_mixed, strict=True)
     )
 

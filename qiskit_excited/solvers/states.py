@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_excited.circuits.gate_counts import two_qubit_gates_of
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.protocol import Ket
@@ -26,11 +27,11 @@ from qiskit_excited.search.history import History
 from qiskit_excited.search.task import Task
 
 
-class StateSummary(NamedTuple):
+class _StateSummary(NamedTuple):
     """What is known of a state without measuring it again. What is unknown is None.
 
     Attributes:
-        doubt: Why the state is not to be trusted.
+        diagnostic: Why the state is not to be trusted.
         checked: Whether it was put to the test, so that the lack of a doubt means something.
         method_error: An estimate of how far an approximate method leaves its energy off.
         circuit_error: How far a shallow circuit leaves its energy from that of the trained state.
@@ -45,7 +46,7 @@ class StateSummary(NamedTuple):
     multiplicity: int | None = None
     irrep: str | None = None
     variance: float | None = None
-    doubt: str | None = None
+    diagnostic: Diagnostic | None = None
     checked: bool = False
     num_electrons: float | None = None
     method_error: float | None = None
@@ -58,6 +59,11 @@ class StateSummary(NamedTuple):
     history: History = ()
 
     @property
+    def doubt(self) -> str | None:
+        """The words of its diagnostic, as results show them."""
+        return None if self.diagnostic is None else self.diagnostic.text
+
+    @property
     def num_parameters(self) -> int | None:
         """The free parameters of its circuit."""
         return None if self.circuit is None else self.circuit.program.num_parameters
@@ -66,6 +72,30 @@ class StateSummary(NamedTuple):
     def num_two_qubit_gates(self) -> int | None:
         """Those of its circuit, counted only when asked for."""
         return None if self.circuit is None else two_qubit_gates_of(self.circuit)
+
+
+def as_diagnostic(item: Any) -> Any:  # BRIDGE
+    if isinstance(item, str | Warning):
+        is_mild = isinstance(item, Warning) and type(item).__name__ != "ConvergenceWarning"
+        return Code("text", "{text}", Severity.WARNING if is_mild else Severity.UNCONVERGED)(
+            text=str(item)
+        )
+    return item
+
+
+class StateSummary(_StateSummary):  # BRIDGE
+    def __new__(cls, *args: Any, **named: Any) -> Any:
+        if "doubt" in named:
+            named["diagnostic"] = named.pop("doubt")
+        made = super().__new__(cls, *args, **named)
+        return made._replace(diagnostic=made.diagnostic)
+
+    def _replace(self, **named: Any) -> Any:
+        if "doubt" in named:
+            named["diagnostic"] = named.pop("doubt")
+        return super()._replace(
+            **{**named, "diagnostic": as_diagnostic(named.get("diagnostic", self.diagnostic))}
+        )
 
 
 class States(Protocol):

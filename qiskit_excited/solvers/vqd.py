@@ -229,7 +229,7 @@ class VQD(Solver, VariationalAlgorithm):
         deflation: ``"hotelling"`` (the betas), or ``"projection"`` (section 7; needs an ancilla).
         penalties: ``(operator, target, weight)`` for each symmetry constraint (Appendix E).
         restarts: Further runs for each state, of which the best is kept. By default a run on exact
-            energies that converges is repeated once, or up to three times if in doubt.
+            energies that converges is repeated once, or up to three times if in diagnostic.
         target_error: Share out shots so that each cost has this standard error (Appendix A).
         apply_layout: For a transpiled ansatz, False if the operators have its layout already, and
             True if not. By default their width decides; where it cannot, the layout is applied,
@@ -331,6 +331,15 @@ class VQD(Solver, VariationalAlgorithm):
     @initial_point.setter
     def initial_point(self, initial_point: ArrayLike | None) -> None:
         self._initial_point = initial_point
+
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
+    ) -> Self:
+        if estimator is None and not options.keys() & {"overlap", "postselect"}:
+            sampler = None
+        fidelity, ansatz = options.pop("fidelity", sampler), options.pop("ansatz", None)
+        return cls(estimator, fidelity, ansatz, options.pop("optimizer", None), **options)
 
     @property
     def ansatz(self) -> QuantumCircuit:

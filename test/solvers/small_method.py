@@ -81,4 +81,4 @@ class LayeredVQD(Solver):
                 break
             deflation = stronger
         solution = Solution(state, seen.energy, record=None, block=target.block, cost=seen.cost)
-        return solution.intruding(seen.doubt)
+        return solution.spurious(seen.diagnostic)

@@ -21,6 +21,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_choice, warn_unused
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.protocol import Cost
@@ -51,6 +52,9 @@ _STARTS_CONSIDERED = 8
 # In hartree. A block without a determinant, such as a triplet's with M = 0, may hold the ground
 # state if its lowest CSF is less than this above the lowest determinant of all.
 _CSF_WINDOW = 0.1
+_WRONG_GROUND_STATE = Code(
+    "wrong-ground-state", "the ground state is not the problem's, as {reason}", Severity.UNCONVERGED
+)
 
 
 class Ground(NamedTuple):
@@ -60,14 +64,14 @@ class Ground(NamedTuple):
         determinants: For each determinant of the reference, the spin orbitals to excite from.
             Without any, they are the lowest of each spin.
         raw_result: What the optimiser or the user's solver returned.
-        doubt: Why the state is not to be trusted.
+        diagnostic: Why the state is not to be trusted.
         solution: The state with its energy, if this run has paid for finding it.
     """
 
     state: State
     determinants: Sequence[list[int]] = ()
     raw_result: Any = None
-    doubt: str | None = None
+    diagnostic: Diagnostic | None = None
     solution: Solution[Any] | None = None
     num_electrons: float | None = None
 
@@ -175,7 +179,7 @@ def _adaptive(
     if task.strategy.refines(len(state.point)) or optimizer is not None:
         state = _optimized(task, state, optimizer, None).state
     determinants, electrons = _determinants(system, state.program), float(sum(system.particles))
-    return Ground(state, determinants, None, lowest.doubt, lowest, electrons)
+    return Ground(state, determinants, None, lowest.diagnostic, lowest, electrons)
 
 
 def _resumed(task: Task, program: Program, first_point: np.ndarray) -> State:
@@ -230,7 +234,7 @@ def _from_source(task: Task, source: Any) -> Ground:
     problem = task.problem
     ground = taken_from(minimum_of(task.hamiltonian) if problem is None else source.solve(problem))
     is_filtered = getattr(source.solver, "filter_criterion", None) is not None
-    if ground.doubt and task.counts and not is_filtered:  # it has found another charge or spin
+    if ground.diagnostic and task.counts and not is_filtered:  # it has found another charge or spin
         return taken_from(minimum_of(with_penalty(task, [task.counts.mismatch]).hamiltonian))
     return ground
 
@@ -240,11 +244,11 @@ def _has_solver(source: Any) -> bool:
 
 
 def _counted(task: Task, ground: Ground) -> Ground:
-    """The ground state with its number of electrons, and a doubt if that is not the problem's."""
+    """The ground state with its number of electrons, and a diagnostic if that is not the problem's."""
     unmeasured = Solution(ground.state, Estimates(np.zeros(1)), None)
     (counted,) = with_electrons_counted(task, (unmeasured,))
-    doubt = counted.doubt and f"the ground state is not the problem's, as {counted.doubt}"
-    return ground._replace(num_electrons=counted.num_electrons, doubt=doubt)
+    diagnostic = counted.diagnostic and _WRONG_GROUND_STATE(reason=counted.diagnostic.text)
+    return ground._replace(num_electrons=counted.num_electrons, diagnostic=diagnostic)
 
 
 def _from_circuit(task: Task, circuit: QuantumCircuit, point: Any = None) -> Ground:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any, Self, TypeAlias, cast
@@ -22,9 +21,11 @@ from qiskit_nature.second_q.problems import (
 )
 
 from qiskit_excited.core.checks import check_count, check_positive
-from qiskit_excited.core.errors import STOPS, ConvergenceWarning, InputError, stop_reason
+from qiskit_excited.core.diagnostics import report
+from qiskit_excited.core.errors import STOPS, InputError, stop_reason
 from qiskit_excited.evaluation.choice import check_sampler
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.solvers.base import AUX_NOT_MEASURED
 from qiskit_excited.solvers.response.ground_state import check_ground_settings
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 
@@ -83,6 +84,12 @@ class NatureInterface(ExcitedStatesSolver):
         solver = cls(ground, estimator, k=k, mapper=system.mapper, seed=seed, **options)  # type: ignore[call-arg]
         solver._system, solver._multiplicity, solver._irrep = system, multiplicity, irrep
         return solver
+
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
+    ) -> Self:
+        return cls(options.pop("ground_state_solver", None), estimator, **options)  # type: ignore[call-arg]
 
     @property
     def qubit_mapper(self) -> QubitMapper:
@@ -174,8 +181,7 @@ def _evaluated_rules(
             else:
                 measured = states.transitions([operator], indices)[0]
         except STOPS as stop:
-            message = f"aux_operators not measured from {name!r} on: {stop_reason(stop)}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            report(AUX_NOT_MEASURED(reason=stop_reason(stop)))
             break
         values, stds = measured.values, measured.stds
         for i, j in pairs:

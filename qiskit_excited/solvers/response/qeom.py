@@ -18,7 +18,8 @@ from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import signs
 from qiskit_excited.core.checks import check_choice
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
@@ -44,6 +45,7 @@ from qiskit_excited.solvers.response.qse import qse_roots
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
     BREAKDOWN_VARIANCE,
+    ROOT_MAY_BE_MISSING,
     Equations,
     Root,
     reported_roots,
@@ -57,6 +59,24 @@ Variant = Literal["standard", "self-consistent", "tda"]
 _WEAK_METRIC = 0.75
 # Keeps a root whose operator annihilates the ground state from being divided by zero.
 _MIN_NORM = 1e-12
+_SINGULAR_METRIC = Code(
+    "singular-metric",
+    "the ground state has no leading determinant, so qEOM's metric is singular; these states "
+    "come from the equations of QSE, with the same excitations",
+)
+_NEGATIVE_ROOT = Code(
+    "negative-root",
+    "a root is negative, so the reference is not the ground state",
+    Severity.UNCONVERGED,
+)
+_COMPLEX_ROOT = Code(
+    "complex-root", "a root is complex, so a lower state may exist", Severity.UNCONVERGED
+)
+_MULTIREFERENCE = Code(
+    "multireference-ground-state",
+    "the ground state is far from one determinant (the metric falls to {metric:.2g})",
+    Severity.UNCONVERGED,
+)
 
 
 def qeom_matrices(
@@ -156,10 +176,10 @@ def qeom_roots(
     is_complete = task.system is not None and task.system.num_determinants == size + 1
     roots, parts = [], []
     for i, (label, indices) in enumerate(manifold.blocks.items()):
-        doubt = None if is_complete and has_y else _weak_metric(pairs[i].values[1])
+        diagnostic = None if is_complete and has_y else _weak_metric(pairs[i].values[1])
         for j, vector in enumerate(solved[i].vectors):
             energy = Estimates(ground_energy.rows + solved[i].values.rows[:, j])
-            roots.append(Root(energy, label, partial(makers[i], vector), doubt))
+            roots.append(Root(energy, label, partial(makers[i], vector), diagnostic))
         parts.append(_in_qiskit_nature_form(indices, size, measured[i], solved[i], has_y))
 
     response = assembled(2 * size, parts, len(ground_energy.rows))
@@ -252,10 +272,7 @@ class QEOM(NatureInterface, Solver):
                 equations = Equations(manifold, self.variant, self.tol)
                 yield from reported_roots(task, ground, equations, roots, response)
                 return
-        note = ExcitedStatesWarning(
-            "the ground state has no leading determinant, so qEOM's metric is singular; these "
-            "states come from the equations of QSE, with the same excitations"
-        )
+        note = _SINGULAR_METRIC()
         yield from reported_roots(
             task,
             ground,
@@ -292,24 +309,24 @@ def _with_ground_error(
 def _with_spectrum_doubted(
     ground: Root, excited: list[Root], response: Response, tol: float
 ) -> list[Root]:
-    """All roots. A doubt about the whole spectrum takes the place of one about a single block."""
+    """All roots. A diagnostic about the whole spectrum takes the place of one about a single block."""
     if (response.gaps.values < -SIGNIFICANCE * response.gaps.stds - tol).any():
-        doubt = "a root is negative, so the reference is not the ground state"
-        return [root._replace(doubt=doubt) for root in (ground, *excited)]
+        diagnostic = _NEGATIVE_ROOT()
+        return [root._replace(diagnostic=diagnostic) for root in (ground, *excited)]
     if response.num_dropped or len(response.complex_roots):
-        doubt = "roots were dropped or complex, so a lower state may be missing"
-        excited = [root._replace(doubt=doubt) for root in excited]
+        diagnostic = ROOT_MAY_BE_MISSING()
+        excited = [root._replace(diagnostic=diagnostic) for root in excited]
     if len(response.complex_roots):
-        ground = ground._replace(doubt="a root is complex, so a lower state may exist")
+        ground = ground._replace(diagnostic=_COMPLEX_ROOT())
     return [ground, *excited]
 
 
-def _weak_metric(metric: np.ndarray) -> str | None:
+def _weak_metric(metric: np.ndarray) -> Diagnostic | None:
     """Far from one determinant the equations hold only if the excitations span all states."""
     weakest = np.abs(np.linalg.eigvalsh(metric)).min()
     if weakest > _WEAK_METRIC:
         return None
-    return f"the ground state is far from one determinant (the metric falls to {weakest:.2g})"
+    return _MULTIREFERENCE(metric=float(weakest))
 
 
 def _rotated_excitations(ground: State, operators: list[PauliSum]) -> list[State]:

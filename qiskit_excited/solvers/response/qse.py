@@ -31,6 +31,7 @@ from qiskit_excited.solvers.response.nature import AuxEvalRules, NatureInterface
 from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
     BREAKDOWN_VARIANCE,
+    ROOT_MAY_BE_MISSING,
     Equations,
     Root,
     reported_roots,
@@ -83,9 +84,9 @@ def qse_roots(task: Task, manifold: Manifold, tol: float) -> tuple[list[Root], R
     response = assembled(len(operators), parts, len(parts[0][1].rows))
     response = replace(response, num_dropped=max(response.num_dropped - manifold.num_spare, 0))
     if response.num_dropped:
-        doubt = "roots were dropped, so a lower state may be missing"
+        diagnostic = ROOT_MAY_BE_MISSING()
         lowest = min(roots, key=lambda root: float(root.energy.values))
-        roots = [root if root is lowest else root._replace(doubt=doubt) for root in roots]
+        roots = [root if root is lowest else root._replace(diagnostic=diagnostic) for root in roots]
     energies = response.gaps.rows  # these roots are total energies
     gaps = Estimates(energies[:, 1:] - energies[:, :1])
     return roots, replace(response, gaps=gaps, vectors=response.vectors[:, 1:])

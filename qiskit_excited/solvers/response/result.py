@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 
+from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.numerics.generalized_eigh import Roots
 from qiskit_excited.search.task import Solutions, Task
@@ -49,7 +50,7 @@ class Snapshot(NamedTuple):
     solutions: Solutions
     response: Response | None = None
     ground_raw_result: Any = None
-    warnings: tuple[Warning, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
 
 def assembled(

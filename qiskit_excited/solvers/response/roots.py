@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning, InputError
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.evaluation.protocol import Ket
@@ -32,6 +33,29 @@ BREAKDOWN_VARIANCE = 0.005
 _MIXING_GAP = 1.0
 # A root may be off by this many times what the tolerated variance stands for.
 _ERROR_PER_VARIANCE = 2
+ROOT_MAY_BE_MISSING = Code(
+    "root-may-be-missing",
+    "roots were dropped or complex, so a lower state may be missing",
+    Severity.UNCONVERGED,
+)
+_METHOD_ERROR = Code(
+    "large-method-error", "its error beyond shot noise is about {error:.2g}", Severity.UNCONVERGED
+)
+_TAPERED = Code(
+    "excitations-tapered", "tapering removes {count} excitations, and their states with them"
+)
+_ROOTS_LOST = Code(
+    "roots-lost",
+    "{found} states are reported; {dropped} roots were dropped because their norm is zero "
+    "within error, and {complex} are complex",
+    Severity.UNCONVERGED,
+)
+_TOO_FEW_ROOTS = Code(
+    "too-few-roots",
+    "{found} states are reported, since the excitations reach no more of this multiplicity and "
+    "irrep; higher excitations, or the method adapt-vqd, would",
+    Severity.UNCONVERGED,
+)
 
 
 class Root(NamedTuple):
@@ -44,7 +68,11 @@ class Root(NamedTuple):
     energy: Estimates
     label: int
     ket: Callable[[], Ket]
-    doubt: str | None = None
+    diagnostic: Diagnostic | None = None
+
+    @property
+    def doubt(self) -> Diagnostic | None:  # BRIDGE
+        return self.diagnostic
 
 
 class Equations(NamedTuple):
@@ -81,7 +109,7 @@ def reported_roots(
     equations: Equations,
     roots: Sequence[Root],
     response: Response,
-    *notes: Warning,
+    *notes: Diagnostic,
 ) -> Iterator[Snapshot]:
     """Yield the lowest roots that fit the task's selection. ``notes`` go to the user."""
     manifold = equations.manifold
@@ -113,7 +141,7 @@ def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
         remeasure=partial(_with_method_errors, task),
         levels=searched_levels,
     )
-    findings = replace(findings, warnings=last.warnings)
+    findings = replace(findings, diagnostics=last.diagnostics)
     return QEOMResult(findings, last.response, last.ground_raw_result)
 
 
@@ -136,12 +164,12 @@ def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates |
     errors = significant(Estimates(roots - energies.rows))
     errors += significant(variances) / (_MIXING_GAP * task.energy_scale)
     limit = _ERROR_PER_VARIANCE * task.tolerance / (_MIXING_GAP * task.energy_scale)
-    is_eigenstate = significant(variances) <= task.tolerance  # the others get their own doubt
+    is_eigenstate = significant(variances) <= task.tolerance  # the others get their own diagnostic
 
     def judged(solution: Solution[Any], error: float, is_eigenstate: bool) -> Solution[Any]:
         is_far = is_eigenstate and error > limit
-        doubt = f"its error beyond shot noise is about {error:.2g}" if is_far else None
-        return replace(solution, method_error=error, doubt=solution.doubt or doubt)
+        diagnostic = _METHOD_ERROR(error=error) if is_far else None
+        return replace(solution, method_error=error, diagnostic=solution.diagnostic or diagnostic)
 
     return tuple(map(judged, solutions, errors.tolist(), is_eigenstate))
 
@@ -166,27 +194,23 @@ def _selected(
             s_squared = task.evaluator.expectations([ket], spin, final=True).values[0, 0].real
             if abs(np.sqrt(max(1 + 4 * s_squared, 0)) - multiplicity) > 1:
                 continue  # possible multiplicities lie 2 apart, so another one is nearer
-        doubt = ground.doubt or root.doubt
-        if not doubt and (manifold.is_open_shell or task.is_simulated):
-            doubt = spin_doubt(task, ket)
+        diagnostic = ground.diagnostic or root.diagnostic
+        if not diagnostic and (manifold.is_open_shell or task.is_simulated):
+            diagnostic = spin_doubt(task, ket)
         record = RootRecord(equations, root.label, rank)
-        yield Solution(ket, root.energy, record, doubt, block, num_electrons=ground.num_electrons)
+        yield Solution(
+            ket, root.energy, record, diagnostic, block, num_electrons=ground.num_electrons
+        )
 
 
 def _warnings_of_lost_roots(
     response: Response, manifold: Manifold, found: int, k: int | None
-) -> Iterator[Warning]:
+) -> Iterator[Diagnostic]:
     if manifold.num_removed:
-        yield ExcitedStatesWarning(
-            f"tapering removes {manifold.num_removed} excitations, and their states with them"
-        )
+        yield _TAPERED(count=manifold.num_removed)
     if response.num_dropped or len(response.complex_roots):
-        yield ConvergenceWarning(
-            f"{found} states are reported; {response.num_dropped} roots were dropped because their "
-            f"norm is zero within error, and {len(response.complex_roots)} are complex"
+        yield _ROOTS_LOST(
+            found=found, dropped=response.num_dropped, complex=len(response.complex_roots)
         )
     elif found < (k or 0):
-        yield ConvergenceWarning(
-            f"{found} states are reported, since the excitations reach no more of this "
-            "multiplicity and irrep; higher excitations, or the method adapt-vqd, would"
-        )
+        yield _TOO_FEW_ROOTS(found=found)

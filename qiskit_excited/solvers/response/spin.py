@@ -11,12 +11,17 @@ from collections.abc import Callable
 import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.protocol import Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.excitations import Manifold
 from qiskit_excited.solvers.states import spin_operator
+
+_SPIN_CONTAMINATED = Code(
+    "mixed-spin-root", "it mixes total spins (S^2 = {s_squared:.2f})", Severity.UNCONVERGED
+)
 
 
 def with_pure_spins(
@@ -47,7 +52,7 @@ def with_pure_spins(
     return roots._replace(values=values, vectors=mixing.T @ roots.vectors)
 
 
-def spin_doubt(task: Task, ket: Ket) -> str | None:
+def spin_doubt(task: Task, ket: Ket) -> Diagnostic | None:
     """Why a state that should have one total spin has none."""
     system, simulated = task.system, task.simulated([ket])
     if not (system and system.has_restricted_orbitals and task.encoding and simulated):
@@ -57,7 +62,7 @@ def spin_doubt(task: Task, ket: Ket) -> str | None:
     spin = _nearest_spins(task, value / norm)
     stray = abs(value / norm - spin * (spin + 1)) / (2 * spin + 2)
     is_mixed = stray > task.strategy.max_stray_weight
-    return f"it mixes total spins (S^2 = {value / norm:.2f})" if is_mixed else None
+    return _SPIN_CONTAMINATED(s_squared=float(value / norm)) if is_mixed else None
 
 
 def _nearest_spins(task: Task, s_squared: np.ndarray) -> np.ndarray:
