@@ -219,7 +219,10 @@ class Task:
         states = (ket.state if isinstance(ket, Applied) else ket for ket in kets)
         if any(_num_amplitudes(state.program, self.system) > _MAX_SIMULATED for state in states):
             return None
-        evaluator = choose_evaluator(Primitives(None), self.rng)
+        return self.on_evaluator(choose_evaluator(Primitives(None), self.rng))
+
+    def on_evaluator(self, evaluator: Evaluator) -> Task:
+        """The task with its values taken as they are from this evaluator, as if exact."""
         return replace(self, evaluator=evaluator, strategy=ExactStrategy())
 
     def energies(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates:
