@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+from qiskit_excited.core.pickling import _restore  # noqa: F401 - pickles look for it here
+
 __version__ = "0.2.0"
 
 # The exports are listed in `__init__.pyi`. Each is imported on first use, so that
