@@ -2,7 +2,7 @@
 
 from contextlib import contextmanager
 
-from qiskit_excited.core.diagnostics import Severity, collected
+from qiskit_excited.core.diagnostics import collected
 
 
 @contextmanager
@@ -12,5 +12,5 @@ def reports(*codes, among_others=False):
         yield found
     assert set(codes) <= {each.code for each in found}, [(each.code, str(each)) for each in found]
     if not among_others:
-        others = [e for e in found if e.code not in codes and e.severity is not Severity.NOTE]
+        others = [e for e in found if e.code not in codes and e.is_warning]
         assert not others, [(each.code, str(each)) for each in others]

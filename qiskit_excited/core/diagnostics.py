@@ -13,9 +13,14 @@ from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesWarning
 
 
 class Severity(StrEnum):
-    """What the user gets: a line below the table, a warning, or also exit status 3."""
+    """How the user is told.
+
+    A note stands below the full tables, and a caution below the short one too. The other two are
+    warnings, and the last also gives the command exit status 3.
+    """
 
     NOTE = "note"
+    CAUTION = "caution"
     WARNING = "warning"
     UNCONVERGED = "unconverged"
 
@@ -37,7 +42,7 @@ class Code:
         return Diagnostic(self, state, values)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Diagnostic:
     """Something that a check has found.
 
@@ -48,7 +53,7 @@ class Diagnostic:
 
     kind: Code
     state: int | None = None
-    values: Mapping[str, object] = field(default_factory=dict, hash=False)
+    values: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def code(self) -> str:
@@ -69,6 +74,22 @@ class Diagnostic:
         """The same finding for the state of this index."""
         return replace(self, state=state)
 
+    @property
+    def is_warning(self) -> bool:
+        """Whether it is more than a line below a table."""
+        return self.severity in (Severity.WARNING, Severity.UNCONVERGED)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Diagnostic) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[object, ...]:
+        # A file keeps the words but not their template, and a loaded one must equal its original.
+        return self.code, self.state, self.severity, self.text
+
     def __str__(self) -> str:
         return self.text if self.state is None else f"state {self.state}: {self.text}"
 
@@ -78,7 +99,7 @@ Handler = Callable[[Diagnostic], None]
 
 def warn(diagnostic: Diagnostic) -> None:
     """Raise the Python warning for a diagnostic, with that as its ``diagnostic`` attribute."""
-    if diagnostic.severity is Severity.NOTE:
+    if not diagnostic.is_warning:
         return
     is_unconverged = diagnostic.severity is Severity.UNCONVERGED
     warning = (ConvergenceWarning if is_unconverged else ExcitedStatesWarning)(str(diagnostic))

@@ -56,7 +56,7 @@ def report_stage(activity: str, done: int = 0, total: int | None = None) -> None
         listener(stage)
 
 
-def report_search(num_found: int, k: int | None) -> None:
+def report_search(num_found: int, k: int | None = None) -> None:
     """The stage of a search for k states. Within a stage that counts its steps, that one stands."""
     listener, outer = _listener.get(), _stage.get()
     if listener is not None and not (outer and (outer.done or outer.total)):
