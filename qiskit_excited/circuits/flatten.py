@@ -1,18 +1,17 @@
 """Read a Qiskit circuit into a `Program`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Gate, Instruction, ParameterExpression
+from qiskit.circuit import Gate, Instruction, Operation, ParameterExpression
 from qiskit.circuit.library import PauliEvolutionGate, StatePreparation, UnitaryGate
 
 from qiskit_excited.circuits.angles import AngleMap
 from qiskit_excited.circuits.gates import RotationGate, SuperpositionGate
 from qiskit_excited.circuits.paulis import MAX_QUBITS, PauliSum, as_sparse_pauli_op, check_width
 from qiskit_excited.circuits.program import Placement, Program
-from qiskit_excited.circuits.rotation import Rotation, split_generator
+from qiskit_excited.circuits.rotation import Angle, Rotation, split_generator
 from qiskit_excited.circuits.steps import Evolution, FixedGate, Step
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import mask_of, set_bits, signs
@@ -74,7 +73,7 @@ class _Reader:
         self.exact_evolution = exact_evolution
         self.start = Superposition.basis_state(0)
         self.steps: list[Step] = []
-        self.angles: list[tuple[Any, float]] = []
+        self.angles: list[tuple[Angle, float]] = []
         self.touched = 0
 
     def read(self, circuit: QuantumCircuit, qubits: Sequence[int]) -> None:
@@ -89,7 +88,7 @@ class _Reader:
         elif float(phase):
             self.start = self.start.scaled(np.exp(1j * float(phase)))
 
-    def _read_gate(self, gate: Any, qubits: list[int], is_standard: bool) -> None:
+    def _read_gate(self, gate: Instruction, qubits: list[int], is_standard: bool) -> None:
         mask = mask_of(qubits)
         is_first = not self.touched & mask
         is_blank = is_first and not any(bits & mask for bits in self.start.bits)
@@ -132,14 +131,15 @@ class _Reader:
         else:
             self.read(gate.definition, qubits)
 
-    def _add_rotation(self, local: Rotation, factor: float, angle: Any, qubits: list[int]) -> None:
+    def _add_rotation(
+        self, local: Rotation, factor: float, angle: Angle, qubits: list[int]
+    ) -> None:
         conditions = [(_spread(mask, qubits), odd) for mask, odd in local.conditions]
         x, z = _spread(local.x, qubits), _spread(local.z, qubits)
-        rotation = Rotation.of(x, z, local.coefficient, conditions)
-        if rotation is not None:
+        if rotation := Rotation.of(x, z, local.coefficient, conditions):
             self._add(rotation, angle, factor, rotation.qubits)
 
-    def _add(self, step: Step, angle: Any, factor: float, touched: int) -> None:
+    def _add(self, step: Step, angle: Angle, factor: float, touched: int) -> None:
         self.steps.append(step)
         self.angles.append((angle, factor))
         self.touched |= touched
@@ -149,7 +149,7 @@ def _spread(mask: int, qubits: Sequence[int]) -> int:
     return mask_of(qubits[position] for position in set_bits(mask))
 
 
-def _prepared_state(gate: Any) -> Superposition | None:
+def _prepared_state(gate: Instruction) -> Superposition | None:
     if isinstance(gate, SuperpositionGate):
         return gate.state
     is_preparation = isinstance(gate, StatePreparation) and gate.name == "state_preparation"
@@ -158,24 +158,23 @@ def _prepared_state(gate: Any) -> Superposition | None:
     return None
 
 
-def _has_small_matrix(gate: Any, is_standard: bool) -> bool:
+def _has_small_matrix(gate: Instruction, is_standard: bool) -> bool:
     if not isinstance(gate, Gate) or gate.is_parameterized() or not gate.num_qubits:
         return False
     return is_standard or isinstance(gate, UnitaryGate)
 
 
-def _definition(gate: Any) -> QuantumCircuit:
+def _definition(gate: Operation) -> QuantumCircuit:
+    if isinstance(gate, Instruction) and gate.definition is not None:
+        return gate.definition
+    holder = QuantumCircuit(gate.num_qubits)
     if not isinstance(gate, Instruction):
         # Cliffords and annotated operations have no definition, only a synthesis.
-        holder = QuantumCircuit(gate.num_qubits)
         holder.append(gate, holder.qubits)
         return transpile(
             holder, basis_gates=["u", "cx"], optimization_level=0, qubits_initially_zero=False
         )
-    if gate.definition is not None:
-        return gate.definition
     if hasattr(gate, "__array__"):
-        holder = QuantumCircuit(gate.num_qubits)
         holder.unitary(gate.to_matrix(), holder.qubits)
         return holder
     raise InputError(f"the circuit must be unitary, but it holds a {gate.name!r} instruction")

@@ -6,7 +6,7 @@ pair of qubits connected and nothing optimised.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, cast
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -51,10 +51,10 @@ class _Tally:
     def __init__(self, num_qubits: int) -> None:
         self.num_qubits, self.global_phase, self.count = num_qubits, 0.0, 0
 
-    def _count(self, *_: Any) -> None:
+    def _count(self, *_: object) -> None:
         self.count += 1
 
-    def _skip(self, *_: Any) -> None:
+    def _skip(self, *_: object) -> None:
         pass
 
     cx = cz = _count

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import Operator, PauliList, SparseObservable, SparsePauliOp
 
-from qiskit_excited.core.bits import gather_bits, mask_of, masks_of, signs
+from qiskit_excited.core.bits import bit_table, gather_bits, mask_of, masks_of, signs
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
 MAX_QUBITS = 64  # the bits in one mask
@@ -21,6 +20,9 @@ _ROUNDING = 1e-14
 _SAME_OPERATOR = 1e-7
 # Two large operators are multiplied in batches of this many pairs of terms, to bound the memory.
 _PRODUCTS_AT_ONCE = 4_000_000
+# A Pauli string on up to 64 qubits, as the bit masks (x, z): X sets a qubit's bit in x, Z sets it
+# in z, and Y in both.
+String = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +59,8 @@ class PauliSum:
     @classmethod
     def total(cls, parts: Sequence[PauliSum]) -> PauliSum:
         """The sum of one or more operators."""
-        return cls.of(
-            max(part.num_qubits for part in parts),
-            np.concatenate([part.x for part in parts]),
-            np.concatenate([part.z for part in parts]),
-            np.concatenate([part.coeffs for part in parts]),
-        )
+        terms = zip(*((part.x, part.z, part.coeffs) for part in parts), strict=True)
+        return cls.of(max(part.num_qubits for part in parts), *map(np.concatenate, terms))
 
     @classmethod
     def from_qiskit(cls, operator: SparsePauliOp, qubits: Sequence[int] | None = None) -> PauliSum:
@@ -116,13 +114,6 @@ class PauliSum:
     def __mul__(self, factor: complex) -> PauliSum:
         return PauliSum(self.num_qubits, self.x, self.z, self.coeffs * factor)
 
-    def __matmul__(self, other: PauliSum) -> PauliSum:
-        return self._product(other, commutator=False)
-
-    def commutator(self, other: PauliSum) -> PauliSum:
-        """``self @ other - other @ self``."""
-        return self._product(other, commutator=True)
-
     def adjoint(self) -> PauliSum:
         """The conjugate transpose."""
         coeffs = self.coeffs.conj() * signs(self.x & self.z)
@@ -145,11 +136,14 @@ class PauliSum:
         others = ~np.uint64(mask_of(qubits))
         kept = self.select((self.x & others) == 0)
         coeffs = kept.coeffs * signs(kept.z & others & np.uint64(rest))
-        return PauliSum.of(
-            len(qubits), gather_bits(kept.x, qubits), gather_bits(kept.z, qubits), coeffs
-        )
+        x, z = gather_bits(kept.x, qubits), gather_bits(kept.z, qubits)
+        return PauliSum.of(len(qubits), x, z, coeffs)
 
-    def _product(self, other: PauliSum, *, commutator: bool) -> PauliSum:
+    def commutator(self, other: PauliSum) -> PauliSum:
+        """``self @ other - other @ self``."""
+        return self.__matmul__(other, commutator=True)
+
+    def __matmul__(self, other: PauliSum, *, commutator: bool = False) -> PauliSum:
         width = max(self.num_qubits, other.num_qubits)
         rows = max(1, _PRODUCTS_AT_ONCE // max(1, len(other)))
         parts = []
@@ -159,14 +153,9 @@ class PauliSum:
             if commutator:
                 factor -= signs(x & other.z)
             left, right = np.nonzero(factor)
-            parts.append(
-                PauliSum.of(
-                    width,
-                    x[left, 0] ^ other.x[right],
-                    z[left, 0] ^ other.z[right],
-                    coeffs[left, 0] * other.coeffs[right] * factor[left, right],
-                )
-            )
+            strings = x[left, 0] ^ other.x[right], z[left, 0] ^ other.z[right]
+            products = coeffs[left, 0] * other.coeffs[right] * factor[left, right]
+            parts.append(PauliSum.of(width, *strings, products))
         return parts[0] if len(parts) == 1 else PauliSum.total(parts)
 
 
@@ -185,9 +174,7 @@ def distinct_strings(x: ArrayLike, z: ArrayLike) -> tuple[np.ndarray, np.ndarray
 
 def pauli_list(num_qubits: int, x: np.ndarray, z: np.ndarray) -> PauliList:
     """The Hermitian strings with these masks."""
-    shifts = np.arange(num_qubits, dtype=np.uint64)
-    z_bits, x_bits = (((mask[:, None] >> shifts) & np.uint64(1)).astype(bool) for mask in (z, x))
-    return PauliList.from_symplectic(z_bits, x_bits)
+    return PauliList.from_symplectic(*(bit_table(m, num_qubits).astype(bool) for m in (z, x)))
 
 
 def check_width(num_qubits: int) -> None:
@@ -196,7 +183,7 @@ def check_width(num_qubits: int) -> None:
         raise ProblemTooLargeError(f"{num_qubits} qubits are in use; the limit is {MAX_QUBITS}")
 
 
-def as_sparse_pauli_op(operator: Any, name: str) -> SparsePauliOp:
+def as_sparse_pauli_op(operator: object, name: str) -> SparsePauliOp:
     """Any of Qiskit's operator types as a finite ``SparsePauliOp``; errors name the argument."""
     try:
         if isinstance(operator, SparseObservable):
@@ -215,3 +202,29 @@ def as_sparse_pauli_op(operator: Any, name: str) -> SparsePauliOp:
     if not finite:
         raise InputError(f"{name} has a coefficient that is NaN or infinite")
     return operator
+
+
+def shared_bases(strings: Sequence[String]) -> list[list[String]]:
+    """Split Pauli strings into groups that can each be measured in one basis.
+
+    The strings are taken by descending weight, and in the given order where weights are equal. Each
+    joins the first group that it commutes with qubit by qubit.
+
+    Example:
+        >>> zi, iz, xx = (0, 0b10), (0, 0b01), (0b11, 0)
+        >>> shared_bases([zi, xx, iz]) == [[xx], [zi, iz]]
+        True
+    """
+    groups: list[list[String]] = []
+    basis_x, basis_z = (np.zeros(len(strings), dtype=np.uint64) for _ in range(2))
+    for x, z in sorted(strings, key=lambda string: -(string[0] | string[1]).bit_count()):
+        # The basis after the last group's is still the identity, which accepts any string.
+        xs, zs = basis_x[: len(groups) + 1], basis_z[: len(groups) + 1]
+        conflicts = ((xs ^ np.uint64(x)) | (zs ^ np.uint64(z))) & (xs | zs) & np.uint64(x | z)
+        index = int(np.argmax(conflicts == 0))
+        if index == len(groups):
+            groups.append([])
+        groups[index].append((x, z))
+        basis_x[index] |= np.uint64(x)
+        basis_z[index] |= np.uint64(z)
+    return groups

@@ -6,20 +6,96 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import Parameter, ParameterExpression, ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate
 
-from qiskit_excited.circuits.angles import AngleMap
 from qiskit_excited.circuits.gates import RotationGate, SuperpositionGate
-from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.rotation import Angle, Rotation
 from qiskit_excited.circuits.steps import Evolution, FixedGate, Step, flips_of
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.circuits.support import Support
 from qiskit_excited.core.bits import set_bits
+
+
+@dataclass(frozen=True, eq=False)
+class AngleMap:
+    """``angle[g] = offset[g] + scale[g] * point[index[g]]``, or a general expression.
+
+    Attributes:
+        formulas: The gates whose angle is not linear in one parameter: gate, expression, and for
+            each of its parameters the position in a point and the derivative.
+    """
+
+    num_parameters: int
+    index: np.ndarray
+    scale: np.ndarray
+    offset: np.ndarray
+    formulas: tuple[tuple[int, ParameterExpression, dict[Parameter, tuple[int, Angle]]], ...] = ()
+
+    @classmethod
+    def one_each(cls, count: int) -> AngleMap:
+        """A parameter of its own for each gate."""
+        return cls(count, np.arange(count), np.ones(count), np.zeros(count))
+
+    @classmethod
+    def of(cls, angles: Sequence[tuple[Angle, float]], parameters: Sequence[Parameter]) -> AngleMap:
+        """From each gate's ``(expression, factor)``, whose product is its angle."""
+        position = {parameter: i for i, parameter in enumerate(parameters)}
+        index = np.zeros(len(angles), dtype=np.intp)
+        scale, offset = np.zeros(len(angles)), np.zeros(len(angles))
+        formulas = []
+        for gate, (angle, factor) in enumerate(angles):
+            if isinstance(angle, Parameter):
+                index[gate], scale[gate] = position[angle], factor
+            elif not isinstance(angle, ParameterExpression) or not angle.parameters:
+                offset[gate] = factor * _evaluate(angle, {})
+            else:
+                angle = angle * factor
+                derivatives = {p: (position[p], angle.gradient(p)) for p in angle.parameters}
+                (parameter, (column, derivative)), *more = derivatives.items()
+                if more or getattr(derivative, "parameters", None):
+                    formulas.append((gate, angle, derivatives))
+                else:
+                    index[gate], scale[gate] = column, _evaluate(derivative, {})
+                    offset[gate] = _evaluate(angle, {parameter: 0.0})
+        return cls(len(parameters), index, scale, offset, tuple(formulas))
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The gates whose angle depends on the point."""
+        varying = self.scale != 0
+        varying[[gate for gate, _, _ in self.formulas]] = True
+        return np.flatnonzero(varying)
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        """The angles at one point."""
+        if not self.num_parameters:
+            return self.offset
+        angles = self.offset + self.scale * point[self.index]
+        for gate, formula, derivatives in self.formulas:
+            angles[gate] = _evaluate(formula, {p: point[i] for p, (i, _) in derivatives.items()})
+        return angles
+
+    def pull_back(self, point: np.ndarray, by_angle: np.ndarray) -> np.ndarray:
+        """The gradient by parameter, from the gradient by angle."""
+        if not self.num_parameters:
+            return np.zeros(0)
+        gradient = np.bincount(self.index, self.scale * by_angle, self.num_parameters)
+        for gate, _, derivatives in self.formulas:
+            values = {parameter: point[i] for parameter, (i, _) in derivatives.items()}
+            for column, derivative in derivatives.values():
+                gradient[column] += by_angle[gate] * _evaluate(derivative, values)
+        return gradient
+
+
+def _evaluate(expression: Angle, values: dict[Parameter, float]) -> float:
+    if isinstance(expression, ParameterExpression):
+        expression = expression.bind({p: float(values[p]) for p in expression.parameters}).numeric()
+    return complex(expression).real
 
 
 class Placement(NamedTuple):
@@ -99,8 +175,8 @@ class State:
     point: np.ndarray
     parent: Callable[[], State | None] | None = field(default=None, repr=False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self.program, self.point)
+    def __reduce__(self) -> tuple[type[State], tuple[Program, np.ndarray]]:
+        return State, (self.program, self.point)  # a weak reference cannot be pickled
 
     def then(self, rotations: Sequence[Rotation], angles: np.ndarray) -> State:
         """This state with more rotations appended. Every angle becomes a parameter."""
@@ -131,7 +207,7 @@ class State:
         varying = [i for i, step in enumerate(program.steps) if not isinstance(step, FixedGate)]
         parameters = dict(zip(varying, ParameterVector("t", len(varying)), strict=True))
         for index, step in enumerate(program.steps):
-            _append_step(circuit, step, parameters.get(index))
+            _append_step(circuit, step, parameters.get(index, 0.0))
         return circuit, self.angles[varying]
 
     def circuit(self) -> QuantumCircuit:
@@ -140,7 +216,7 @@ class State:
         return ansatz.assign_parameters(point)
 
 
-def _append_step(circuit: QuantumCircuit, step: Step, angle: Any) -> None:
+def _append_step(circuit: QuantumCircuit, step: Step, angle: Angle) -> None:
     if isinstance(step, FixedGate):
         circuit.append(step.gate, step.qubits)
     elif isinstance(step, Evolution):

@@ -1,16 +1,21 @@
-"""The one kind of parameterised gate: a Pauli rotation under parity conditions."""
+"""A program's gates. The one parameterised kind is a Pauli rotation under parity conditions."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from qiskit.circuit import Gate, ParameterExpression
+from qiskit.quantum_info import Operator
 
 from qiskit_excited.circuits.paulis import MAX_QUBITS, POWERS_OF_I, PauliSum
 from qiskit_excited.core.bits import echelon_basis, gather, mask_of, parity
 
 Condition = tuple[int, int]
+Angle = ParameterExpression | float
 # Above every qubit, so that a condition's mask and parity reduce together as one integer.
 _PARITY_BIT = 1 << MAX_QUBITS
 # Relative to their size, coefficients that agree this well differ only by rounding error.
@@ -108,8 +113,7 @@ def split_generator(generator: PauliSum) -> list[tuple[Rotation, float]]:
     parts = []
     for x in np.unique(generator.x):
         terms = generator.select(generator.x == x)
-        combined = _as_one_rotation(terms)
-        if combined is not None:
+        if combined := _as_one_rotation(terms):
             parts.append(combined)
             continue
         for z, weight in zip(terms.z.tolist(), terms.string_coeffs.real.tolist(), strict=True):
@@ -133,3 +137,35 @@ def _as_one_rotation(terms: PauliSum) -> tuple[Rotation, float] | None:
         return None
     rotation = Rotation.of(x, first, leading / abs(leading), conditions)
     return None if rotation is None else (rotation, abs(leading) * len(coeffs))
+
+
+@dataclass(frozen=True, eq=False)
+class FixedGate:
+    """A gate with no parameter. Its entry among a program's angles is unused."""
+
+    gate: Gate
+    qubits: tuple[int, ...]
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The gate's unitary."""
+        return np.ascontiguousarray(Operator(self.gate).data, dtype=complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """``exp(-i angle generator)`` for terms that do not commute; only a simulator runs it."""
+
+    generator: PauliSum
+
+
+Step = Rotation | FixedGate | Evolution
+
+
+def flips_of(step: Step) -> list[int]:
+    """Masks that span the bit flips a step can make."""
+    if isinstance(step, Rotation):
+        return [step.x]
+    if isinstance(step, Evolution):
+        return np.unique(step.generator.x).tolist()
+    return [1 << qubit for qubit in step.qubits]

@@ -1,20 +1,14 @@
 """What a circuit's structure alone says about the state it prepares."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.core.bits import (
-    echelon_basis,
-    extend_basis,
-    parity,
-    remainders,
-    signs,
-)
+from qiskit_excited.core.bits import echelon_basis, extend_basis, parity, remainders, signs
 
 
 class Support:
@@ -36,10 +30,7 @@ class Support:
     @property
     def live(self) -> int:
         """The mask of the qubits that are not in a known basis state."""
-        live = 0
-        for vector in self.basis.values():
-            live |= vector
-        return live
+        return reduce(or_, self.basis.values(), 0)
 
     def holds_flips(self, flips: np.ndarray) -> np.ndarray:
         """For each mask, whether flipping it stays in the support."""

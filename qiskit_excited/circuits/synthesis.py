@@ -1,19 +1,54 @@
-"""Rotations and starting states as short circuits of one-qubit gates, CX and CZ."""
+"""Rotations and starting states as Qiskit gates, and as short circuits of CX, CZ and rotations.
+
+Each gate exposes what it does, so a simulator need not unroll it.
+"""
+
+from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any
 
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Gate
 from qiskit.circuit.library import StatePreparation
 
-from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.rotation import Angle, Rotation
 from qiskit_excited.circuits.superposition import SPARSE_LIMIT, Superposition
 from qiskit_excited.circuits.support import Support
 from qiskit_excited.core.bits import parity, set_bits
 
 
+class RotationGate(Gate):
+    """``exp(-i angle G)``, such as a fermionic excitation; ``rotation`` gives ``G``."""
+
+    def __init__(self, num_qubits: int, rotation: Rotation, angle: Angle) -> None:
+        super().__init__("excitation", num_qubits, [angle])
+        self.rotation = rotation
+
+    def _define(self) -> None:
+        circuit = QuantumCircuit(self.num_qubits)
+        append_rotation(circuit, self.rotation, self.params[0])
+        self.definition = circuit
+
+    def inverse(self, annotated: bool = False) -> RotationGate:
+        """The same rotation by the opposite angle."""
+        return RotationGate(self.num_qubits, self.rotation, -self.params[0])
+
+
+class SuperpositionGate(Gate):
+    """Prepares ``state``, such as a configuration state function, from 0."""
+
+    def __init__(self, num_qubits: int, state: Superposition) -> None:
+        super().__init__("superposition", num_qubits, [])
+        self.state = state
+
+    def _define(self) -> None:
+        circuit = QuantumCircuit(self.num_qubits)
+        append_superposition(circuit, self.state)
+        self.definition = circuit
+
+
 def append_rotation(
-    circuit: QuantumCircuit, rotation: Rotation, angle: Any, support: Support | None = None
+    circuit: QuantumCircuit, rotation: Rotation, angle: Angle, support: Support | None = None
 ) -> None:
     """Append ``exp(-i angle G)``.
 
@@ -80,7 +115,7 @@ def _cost(rotation: Rotation) -> tuple[int, int]:
 
 
 def _append_conditional_rotation(
-    circuit: QuantumCircuit, rotation: Rotation, pivot: int, angle: Any
+    circuit: QuantumCircuit, rotation: Rotation, pivot: int, angle: Angle
 ) -> None:
     """The rotation as the fan leaves it: X or Y on the pivot, Z strings on other qubits."""
     bit = 1 << pivot
@@ -108,7 +143,7 @@ def _append_conditional_rotation(
         reverse(control, pivot)
 
 
-def _append_phases(circuit: QuantumCircuit, rotation: Rotation, angle: Any) -> None:
+def _append_phases(circuit: QuantumCircuit, rotation: Rotation, angle: Angle) -> None:
     generator = rotation.generator(circuit.num_qubits)
     for z, weight in zip(generator.z.tolist(), generator.coeffs.real.tolist(), strict=True):
         qubits = set_bits(z)

@@ -1,6 +1,7 @@
-"""Linear algebra over GF(2), on integers used as bit masks."""
+"""Integers as bit masks and as indices: linear algebra over GF(2), tables of bits, and look-ups."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -97,3 +98,24 @@ def find_sorted(ascending: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """The index of each mask among some that are sorted, or -1."""
     places = np.minimum(np.searchsorted(ascending, masks), len(ascending) - 1)
     return np.where(ascending[places] == masks, places, -1)
+
+
+def pair_index(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """The index of element (i, j), or equally (j, i), in a packed lower triangle as PySCF's."""
+    high = np.maximum(i, j)
+    return high * (high + 1) // 2 + np.minimum(i, j)
+
+
+def walsh(values: np.ndarray) -> np.ndarray:
+    """``sum_i (-1)^(i . j) values[..., i]`` for each ``j``. Twice, it multiplies by the length.
+
+    >>> walsh(np.array([0.5, 0, 0, 0.5]))
+    array([1., 0., 0., 1.])
+    """
+    size = values.shape[-1]
+    return (values.reshape(-1, size) @ _hadamard(size)).reshape(values.shape)
+
+
+@cache
+def _hadamard(size: int) -> np.ndarray:
+    return signs(np.arange(size)[:, None] & np.arange(size))

@@ -4,8 +4,6 @@ Each fit needs one batch of values. Where the cost is periodic the batch spans t
 noise matters little and no local minimum along that parameter can trap the fit.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from math import ceil
@@ -16,8 +14,6 @@ from numpy.polynomial import chebyshev
 
 # A spacing of a milliradian over 2 pi, which is finer than shot noise lets a minimum be placed.
 _GRID_POINTS = 6284
-# Each window costs a batch, so a minimum that lies further off is left to the next sweep.
-_MAX_WINDOWS = 8
 
 
 class Interpolation(NamedTuple):
@@ -49,6 +45,7 @@ def fit_angles(
     point: np.ndarray,
     order: Iterable[int],
     interpolation_at: Callable[[np.ndarray, int], Interpolation],
+    max_windows: int = 8,
 ) -> AngleFit:
     """Minimise along each parameter in ``order``.
 
@@ -57,10 +54,11 @@ def fit_angles(
         point: The start.
         order: The indices of the parameters. One may come up more than once.
         interpolation_at: How the cost varies, given a point and a parameter's index.
+        max_windows: Each costs a batch, so a minimum further off is left to the next sweep.
     """
     point, value, gain = point.astype(float), np.nan, 0.0
     for index in order:
-        for _ in range(_MAX_WINDOWS):
+        for _ in range(max_windows):
             shifts, grid, matrix, is_periodic = interpolation_at(point, index)
             points = np.tile(point, (len(shifts), 1))
             points[:, index] += shifts

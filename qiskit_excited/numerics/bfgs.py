@@ -1,7 +1,5 @@
 """BFGS that can be paused and given more parameters, for noiseless objectives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from math import sqrt
 from typing import NamedTuple
@@ -12,15 +10,9 @@ from scipy.linalg.lapack import spotrf
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-# In radians. The cost is periodic in its angles, so a quadratic model holds no further than this.
-_LONGEST_STEP = 0.6
-# Backtracking at least halves the step, so more trials would only probe rounding errors.
-_LINE_SEARCH_TRIALS = 12
 # The textbook constants of the two Wolfe conditions, for sufficient decrease and for curvature.
 SUFFICIENT_DECREASE = 1e-4
 _WOLFE_CURVATURE = 0.9
-# A step and a change of gradient whose cosine is below this would make the update singular.
-_MIN_COSINE = 1e-10
 # A failed trial shortens the step by at most this factor, in case the parabola is misleading.
 MAX_SHORTENING = 0.1
 # One step's curvature is erratic, so a diagonal's size moves only this part of the way to it.
@@ -155,21 +147,24 @@ def bfgs(
     *,
     iterations: int,
     min_gain: float,
+    longest_step: float = 0.6,
 ) -> Minimum:
-    """Take BFGS steps until the next one is predicted to gain less than ``min_gain``."""
+    """Take BFGS steps until the next one is predicted to gain less than ``min_gain``.
+
+    The cost is periodic, so a quadratic model holds no further than ``longest_step`` radians.
+    """
     value, gradient = function(point)
     for _ in range(iterations if len(point) else 0):
         direction = -inverse.times(gradient)
         slope = gradient @ direction
         if -slope < 2 * min_gain:
             return Minimum(point, value, True)
-        longest = _LONGEST_STEP / np.abs(direction).max()
+        longest = longest_step / np.abs(direction).max()
         length, best = min(1.0, longest), None
-        for _ in range(_LINE_SEARCH_TRIALS):
+        for _ in range(12):  # each at least halves the step, so more would only meet rounding
             new_value, new_gradient = function(point + length * direction)
-            if new_value <= (
-                value + SUFFICIENT_DECREASE * length * slope if best is None else best[1]
-            ):
+            required = value + SUFFICIENT_DECREASE * length * slope if best is None else best[1]
+            if new_value <= required:
                 best = length, new_value, new_gradient
                 if new_gradient @ direction > _WOLFE_CURVATURE * slope or length >= longest:
                     break
@@ -187,4 +182,5 @@ def bfgs(
 
 
 def _has_positive_curvature(step: np.ndarray, change: np.ndarray) -> bool:
-    return bool(step @ change > _MIN_COSINE * sqrt((step @ step) * (change @ change)))
+    """A smaller cosine would make the update singular."""
+    return bool(step @ change > 1e-10 * sqrt((step @ step) * (change @ change)))

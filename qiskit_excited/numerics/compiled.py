@@ -1,13 +1,14 @@
 """Compiled building blocks: counting bits, and a hash table from basis state to position."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 # 2^64 over the golden ratio, the multiplier of Fibonacci hashing.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # With at most a third of the slots filled, a look-up seldom tries more than two.
@@ -18,35 +19,32 @@ FAST_MATH = ("contract", "reassoc", "nsz")
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
-    options = {"nogil": True, "fastmath": set(FAST_MATH), "error_model": "numpy"}
+    jit = partial(numba.njit, nogil=True, fastmath=set(FAST_MATH), error_model="numpy")
     try:
-        return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
+        return jit(cache=True)(function)
     except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**options)(function)  # type: ignore[call-overload]
+        return jit()(function)
 
 
 @intrinsic
-def _popcount(_context: Any, value: Any) -> Any:
-    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
-
-    return numba.int64(numba.uint64), generate
+def _popcount(_context: object, value: numba.types.Type) -> tuple:
+    return numba.int64(numba.uint64), lambda _target, builder, _types, args: builder.ctpop(args[0])
 
 
 @kernel
-def count_bits(mask: Any) -> Any:
+def count_bits(mask: np.uint64) -> int:
     """The number of bits that are set."""
     return _popcount(mask)  # type: ignore[call-arg]
 
 
 @kernel
-def odd(mask: Any) -> Any:
+def odd(mask: np.uint64) -> int:
     """1 if an odd number of bits is set, else 0."""
     return count_bits(mask) & 1
 
 
 @kernel
-def slot_of(table: np.ndarray, states: np.ndarray, state: Any) -> Any:
+def slot_of(table: np.ndarray, states: np.ndarray, state: np.uint64) -> np.int64:
     """The slot that holds ``state``, or the empty one where it belongs."""
     last = len(table) - 1
     slot = np.int64((state * _GOLDEN) >> np.uint64(33)) & last
@@ -56,7 +54,7 @@ def slot_of(table: np.ndarray, states: np.ndarray, state: Any) -> Any:
 
 
 @kernel
-def position_of(table: np.ndarray, states: np.ndarray, state: Any) -> Any:
+def position_of(table: np.ndarray, states: np.ndarray, state: np.uint64) -> np.int64:
     """The position of ``state``, or -1. An empty table stands for the full space."""
     if len(table) == 0:
         return np.int64(state)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from itertools import zip_longest
 from typing import TypeVar
 
 import numpy as np
 
 Key = TypeVar("Key", bound=Hashable)
+# Takes at most one vector of each matrix, and gives their images.
+Apply = Callable[[Mapping[Key, np.ndarray]], Mapping[Key, np.ndarray]]
 
 # The search restarts when it holds this many vectors for each root.
 VECTORS_PER_ROOT = 6
-# Short vectors cost nothing to keep, so the search may hold this many numbers in any case.
-_FREE_NUMBERS, _MOST_FREE_VECTORS = 1_000_000, 60
 # A unit vector with less than this outside the others adds only rounding error.
 _INDEPENDENT = 1e-7
 # As a share of the residual's norm. It keeps the correction finite, and unlike the vector itself.
@@ -31,6 +31,7 @@ class Davidson:
         count: How many roots to find.
         tolerance: The norm that each residual must reach.
         guards: How many further roots are refined for as long as they may yet fall below the last.
+        free_numbers: Short vectors cost nothing, so up to 60 are kept if they hold no more numbers.
 
     Attributes:
         directions: The vectors to which the matrix is to be applied next; none at the end.
@@ -44,10 +45,11 @@ class Davidson:
         count: int,
         tolerance: float,
         guards: int = 0,
+        free_numbers: int = 1_000_000,
     ) -> None:
         self._diagonal, self._count, self._tolerance = diagonal, count, tolerance
         self._guards, length = guards, len(diagonal)
-        free = min(_FREE_NUMBERS // length, _MOST_FREE_VECTORS)
+        free = min(free_numbers // length, 60)
         capacity = max(VECTORS_PER_ROOT * count + 3 * guards, len(starts), free)
         self._basis, self._images = np.empty((2, capacity, length), starts.dtype)
         self._matrix = np.empty((capacity, capacity), starts.dtype)
@@ -86,8 +88,7 @@ class Davidson:
         if size + len(pending) > len(self._basis):
             mixing = self._restart(mixing)
         self._previous = mixing
-        corrections = [self._correction(residuals[root], root) for root in pending.tolist()]
-        self.directions = self._appended(corrections)
+        self.directions = self._appended(self._correction(residuals[i], i) for i in pending)
         if not len(self.directions):  # a diagonal matrix turns each residual back into its vector
             self.directions = self._appended(residuals[pending])
 
@@ -108,7 +109,7 @@ class Davidson:
         self._matrix[:count, :count] = kept.conj().T @ self._matrix[:size, :size] @ kept
         return np.asarray(kept.conj().T @ mixing)
 
-    def _appended(self, vectors: np.ndarray | list[np.ndarray]) -> np.ndarray:
+    def _appended(self, vectors: Iterable[np.ndarray]) -> np.ndarray:
         """Store the orthonormal new parts of the vectors after the basis, and return them."""
         stop = self._size
         for vector in vectors:
@@ -124,20 +125,14 @@ class Davidson:
         return self._basis[self._size : stop]
 
 
-def run_together(
-    searches: Mapping[Key, Davidson],
-    apply: Callable[[Mapping[Key, np.ndarray]], Mapping[Key, np.ndarray]],
-) -> None:
-    """Finish the searches. ``apply`` takes at most one vector of each, and gives their images."""
+def run_together(searches: Mapping[Key, Davidson], apply: Apply[Key]) -> None:
+    """Finish the searches."""
     while pending := {k: s.directions for k, s in searches.items() if len(s.directions)}:
         for key, images in apply_to_rows(pending, apply).items():
             searches[key].advance(images)
 
 
-def apply_to_rows(
-    rows: Mapping[Key, np.ndarray],
-    apply: Callable[[Mapping[Key, np.ndarray]], Mapping[Key, np.ndarray]],
-) -> dict[Key, np.ndarray]:
+def apply_to_rows(rows: Mapping[Key, np.ndarray], apply: Apply[Key]) -> dict[Key, np.ndarray]:
     """The image of every row of each key, in as few calls as the key with the most rows needs."""
     images = {key: np.empty_like(each) for key, each in rows.items()}
     for index, vectors in enumerate(zip_longest(*rows.values())):

@@ -1,21 +1,11 @@
 """The eigenproblem ``A c = w S c`` for measured matrices, with ``S`` singular or indefinite."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-
-# A matrix counts as positive definite above this, where its Cholesky factor is still accurate.
-_DEFINITE = 1e-9
-# Rounding splits a double real root by about the square root of the machine precision.
-_REAL_ROOT = 1e-7
-# Norms and imaginary parts below these are rounding errors.
-_ZERO_NORM = 1e-12
-_ZERO_IMAGINARY = 1e-13
 
 
 class Roots(NamedTuple):
@@ -55,28 +45,33 @@ def generalized_eigh(matrix: Estimates, metric: Estimates, min_norm: float) -> R
     return Roots(Estimates(np.array(rows)), (basis @ vectors).T, complex_roots, int((~kept).sum()))
 
 
-def _roots(a: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The real roots of positive norm, their vectors as columns, and the complex roots."""
+def _roots(
+    a: np.ndarray, s: np.ndarray, definite: float = 1e-9
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The real roots of positive norm, their vectors as columns, and the complex roots.
+
+    A matrix counts as positive above ``definite``, where its Cholesky factor is still accurate.
+    """
     none = np.zeros(0, dtype=complex)
     if not len(a):
         return np.zeros(0), np.zeros((0, 0)), none
     # Where either matrix is positive the problem is Hermitian, and equal roots stay orthogonal.
-    if np.linalg.eigvalsh(s)[0] > _DEFINITE:
-        values, vectors = scipy.linalg.eigh(a, s)
-        return values, vectors, none
-    if np.linalg.eigvalsh(a)[0] > _DEFINITE * np.abs(a).max():
+    if np.linalg.eigvalsh(s)[0] > definite:
+        return *scipy.linalg.eigh(a, s), none
+    if np.linalg.eigvalsh(a)[0] > definite * np.abs(a).max():
         inverses, vectors = scipy.linalg.eigh(s, a)
         positive = np.flatnonzero(inverses > 0)[::-1]
         return 1 / inverses[positive], vectors[:, positive] / np.sqrt(inverses[positive]), none
     values, vectors = scipy.linalg.eig(a, s)
     norms = (vectors.conj() * (s @ vectors)).sum(axis=0).real
-    is_real = np.abs(values.imag) < _REAL_ROOT * (1 + np.abs(values))
-    chosen = np.flatnonzero(is_real & (norms > _ZERO_NORM))
+    # Rounding splits a double real root by about the square root of the machine precision.
+    is_real = np.abs(values.imag) < 1e-7 * (1 + np.abs(values))
+    chosen = np.flatnonzero(is_real & (norms > 1e-12))
     chosen = chosen[np.argsort(values.real[chosen])]
     complex_roots = values[~is_real & (values.imag > 0)]
     return values.real[chosen], vectors[:, chosen] / np.sqrt(norms[chosen]), complex_roots
 
 
-def _hermitian(rows: np.ndarray) -> np.ndarray:
+def _hermitian(rows: np.ndarray, rounding: float = 1e-13) -> np.ndarray:
     rows = (rows + rows.conj().swapaxes(-1, -2)) / 2
-    return rows if np.abs(rows.imag).max(initial=0) > _ZERO_IMAGINARY else rows.real
+    return rows if np.abs(rows.imag).max(initial=0) > rounding else rows.real

@@ -1,16 +1,11 @@
 """Repeat a local optimisation from new starting points, and keep track of the best run."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
 Bounds = list[tuple[float | None, float | None]]
-
-# In radians: far enough to leave a saddle point, and near enough to stay in a good basin.
-_NUDGE = 0.4
 
 
 class Restarts:
@@ -44,15 +39,10 @@ class Restarts:
     def __iter__(self) -> Iterator[np.ndarray]:
         yield self._start
         runs = 0
-        while True:
-            runs += self.best_cost is not None
-            if self.best_cost is None:
-                yield random_point(self._bounds, self._rng)
-            elif runs > self.limit:
-                return
-            elif self._where == "nearby":
+        while not (has_best := self.best_cost is not None) or (runs := runs + 1) <= self.limit:
+            if has_best and self._where == "nearby":
                 yield self._near(self._latest_point)
-            elif self._where == "alternate" and runs % 2:
+            elif has_best and self._where == "alternate" and runs % 2:
                 yield self._near(self.best_point)
             else:
                 yield random_point(self._bounds, self._rng)
@@ -69,10 +59,11 @@ class Restarts:
         """Drop the runs so far, since the cost function has changed. This run is not counted."""
         self.best_cost = None
 
-    def _near(self, point: np.ndarray) -> np.ndarray:
+    def _near(self, point: np.ndarray, radians: float = 0.4) -> np.ndarray:
+        """Far enough to leave a saddle point, and near enough to stay in a good basin."""
         lower = [-np.inf if low is None else low for low, _ in self._bounds]
         upper = [np.inf if high is None else high for _, high in self._bounds]
-        return np.clip(point + self._rng.normal(0, _NUDGE, len(point)), lower, upper)
+        return np.clip(point + self._rng.normal(0, radians, len(point)), lower, upper)
 
 
 def unbounded(size: int) -> Bounds:

@@ -8,45 +8,34 @@ So m of them leave a sum of 2^m products of a vector over the up strings and one
 strings. Where there are few strings, the whole matrix of amplitudes is cheaper.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from functools import lru_cache
 from math import comb
 
 import numpy as np
 
+from qiskit_excited.core.bits import mask_of
 from qiskit_excited.core.resources import in_parallel
+from qiskit_excited.numerics.compiled import count_bits, kernel
 from qiskit_excited.sampling.lucj import GIVENS, Gate, GateTable, Lucj
-from qiskit_excited.sampling.strings import SpinStrings
 
-# Amplitudes times the Givens rotations that they pass through. This many take about ten seconds.
-MAX_WORK = 10**10
 # These take 540 MB, and twice that at the peak. The limit is the same on every machine, so that a
 # seed gives the same shots everywhere.
 _MAX_AMPLITUDES = 2**25
 # Drawing a shot from r products takes up to r^2 multiplications.
 _MAX_PRODUCTS = 256
-# Leaving out products of a smaller norm changes no probability by as much as 1e-9.
-_NEGLIGIBLE_NORM = 1e-12
-# Proposals times products that are weighed at once, which keeps each array to 16 MB.
-_BLOCK_SIZE = 2**20
 
 
 def exact_shots(
-    lucj: Lucj, shots: int, rng: np.random.Generator, max_work: float = MAX_WORK
+    lucj: Lucj, shots: int, rng: np.random.Generator, max_work: float
 ) -> np.ndarray | None:
-    """Shots as uint64, with bit i for qubit i; None if that takes too much memory or work."""
+    """Shots from the cheaper form of the state; None if both take too much memory or work."""
     as_products, as_matrix = _work(lucj)
     if min(as_products, as_matrix) > max_work:
         return None
-    size = lucj.num_orbitals
-    up, down = (SpinStrings(size, k, spin * size) for spin, k in enumerate(lucj.num_electrons))
-    if as_products < as_matrix:
-        left, right = _products(lucj, up, down)
-        rows, columns = _draw_from_products(left, right, shots, rng)
-    else:
-        weights = np.abs(_matrix(lucj, up, down).ravel()) ** 2
-        drawn = rng.choice(len(weights), shots, p=weights / weights.sum())
-        rows, columns = np.divmod(drawn, len(down.masks))
-    return up.masks[rows] | down.masks[columns]
+    return (shots_of_products if as_products < as_matrix else shots_of_matrix)(lucj, shots, rng)
 
 
 def _work(lucj: Lucj) -> tuple[float, float]:
@@ -76,19 +65,25 @@ def _stages(lucj: Lucj) -> Iterator[tuple[GateTable, Gate | None]]:
     yield GateTable(layout[start:], values[start:]), None
 
 
-def _matrix(lucj: Lucj, up: SpinStrings, down: SpinStrings) -> np.ndarray:
-    state = up.determinant(lucj.occupied) * down.determinant(lucj.occupied).T
+def shots_of_matrix(lucj: Lucj, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """Shots from all the amplitudes, as a matrix of up strings by down strings."""
+    up, down = _SpinStrings(lucj, 0), _SpinStrings(lucj, 1)
+    state = up.start * down.start.T
     for gates, coupling in _stages(lucj):
         state = down.evolved(up.evolved(state, gates).T, gates).T
         if coupling is not None:
             both = np.ix_(up.occupations(coupling.first), down.occupations(coupling.second))
             state[both] *= np.exp(1j * coupling.angle)
-    return state
+    weights = np.abs(state.ravel()) ** 2
+    drawn = rng.choice(len(weights), shots, p=weights / weights.sum())
+    rows, columns = np.divmod(drawn, len(down.masks))
+    return up.masks[rows] | down.masks[columns]
 
 
-def _products(lucj: Lucj, up: SpinStrings, down: SpinStrings) -> list[np.ndarray]:
-    """Matrices A and B, for the amplitudes A B^T. The columns of B have norm 1."""
-    factors = [spin.determinant(lucj.occupied) for spin in (up, down)]
+def shots_of_products(lucj: Lucj, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """Shots from the amplitudes as A B^T, where the columns of B have norm 1."""
+    up, down = _SpinStrings(lucj, 0), _SpinStrings(lucj, 1)
+    factors = [up.start, down.start]
     for gates, coupling in _stages(lucj):
 
         def evolve(first: int, stop: int, gates: GateTable = gates) -> None:
@@ -101,9 +96,11 @@ def _products(lucj: Lucj, up: SpinStrings, down: SpinStrings) -> list[np.ndarray
             phases = np.exp(1j * coupling.angle * down.occupations(coupling.second))[:, None]
             factors[0] = np.hstack([factors[0] * ~is_filled, factors[0] * is_filled])
             factors[1] = np.hstack([factors[1], factors[1] * phases])
-            if not (kept := np.linalg.norm(factors[0], axis=0) > _NEGLIGIBLE_NORM).all():
+            # To leave out such products changes no probability by as much as 1e-9.
+            if not (kept := np.linalg.norm(factors[0], axis=0) > 1e-12).all():
                 factors[:] = [factor[:, kept] for factor in factors]
-    return factors
+    rows, columns = _draw_from_products(factors[0], factors[1], shots, rng)
+    return up.masks[rows] | down.masks[columns]
 
 
 def _draw_from_products(
@@ -120,7 +117,7 @@ def _draw_from_products(
     total = norms.sum()
     accepted, missing = [np.empty((2, 0), dtype=int)], shots
     while missing > 0:
-        count = min(int(missing * total**2) + 1, _BLOCK_SIZE // len(norms))
+        count = min(int(missing * total**2) + 1, 2**20 // len(norms))  # arrays of 16 MB
         shares = rng.multinomial(count, norms / total)
         proposed = np.array([_draw_from_each(sums, shares, rng) for sums in cumulative])
         terms = left[proposed[0]] * right[proposed[1]]
@@ -134,9 +131,76 @@ def _draw_from_products(
 def _draw_from_each(
     cumulative: np.ndarray, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    return np.concatenate(
-        [
-            np.searchsorted(sums, sums[-1] * rng.random(count), side="right")
-            for sums, count in zip(cumulative, counts, strict=True)
-        ]
-    )
+    each = zip(cumulative, counts, strict=True)
+    return np.concatenate([s.searchsorted(s[-1] * rng.random(n), side="right") for s, n in each])
+
+
+class _SpinStrings:
+    """All strings of one spin.
+
+    Attributes:
+        masks: The strings, ascending, with bit i standing for qubit i.
+        start: The vector of the circuit's first string, as one column.
+    """
+
+    def __init__(self, lucj: Lucj, spin: int) -> None:
+        size, offset = lucj.num_orbitals, spin * lucj.num_orbitals
+        self.masks = _all_strings(size, lucj.num_electrons[spin]) << np.uint64(offset)
+        self._qubits = range(offset, offset + size)
+        self._binomials = np.array(
+            [[comb(max(q - offset, 0), k) for k in range(size)] for q in range(64)]
+        )
+        first = mask_of(qubit for qubit in lucj.occupied if qubit in self._qubits)
+        self.start = (self.masks == np.uint64(first)).astype(complex)[:, None]
+
+    def occupations(self, qubit: int) -> np.ndarray:
+        """Whether each string has this qubit in 1."""
+        return self.masks >> np.uint64(qubit) & np.uint64(1) == 1
+
+    def evolved(self, vectors: np.ndarray, gates: GateTable) -> np.ndarray:
+        """The columns of ``vectors`` after those gates that act on this spin. It may overwrite."""
+        first = gates.layout[:, 1]
+        own = (first >= self._qubits.start) & (first < self._qubits.stop)
+        if own.any():
+            vectors = np.ascontiguousarray(vectors)
+            _apply(vectors, self.masks, self._binomials, (gates.layout[own], gates.values[own]))
+        return vectors
+
+
+@lru_cache(maxsize=2)
+def _all_strings(num_orbitals: int, num_electrons: int) -> np.ndarray:
+    none = np.zeros(0, dtype=np.uint64)
+    by_count = {0: np.zeros(1, dtype=np.uint64)}
+    for orbital in range(num_orbitals):
+        fewest = max(num_electrons - (num_orbitals - 1 - orbital), 0)
+        bit = np.uint64(1 << orbital)
+        by_count = {
+            count: np.concatenate([by_count.get(count, none), by_count.get(count - 1, none) | bit])
+            for count in range(fewest, num_electrons + 1)
+        }
+    return by_count[num_electrons]
+
+
+@kernel
+def _apply(vectors: np.ndarray, masks: np.ndarray, binomials: np.ndarray, gates: tuple) -> None:
+    layout, values = gates
+    for gate in range(len(layout)):
+        low = np.uint64(1) << np.uint64(layout[gate, 1])
+        both = low | np.uint64(1) << np.uint64(layout[gate, 2])
+        cosine, value = values[gate, 0].real, values[gate, 1]
+        if layout[gate, 0] != GIVENS:
+            for row in range(len(masks)):
+                if masks[row] & both == both:
+                    for column in range(vectors.shape[1]):
+                        vectors[row, column] *= value
+            continue
+        for row in range(len(masks)):
+            if masks[row] & both == low:
+                # An electron that hops from orbital p to p + 1, with k electrons below it, moves
+                # its string C(p, k) places on.
+                below = count_bits(masks[row] & (low - np.uint64(1)))
+                partner = row + binomials[layout[gate, 1], below]
+                for column in range(vectors.shape[1]):
+                    here, there = vectors[row, column], vectors[partner, column]
+                    vectors[row, column] = cosine * here + value * there
+                    vectors[partner, column] = cosine * there - value.conjugate() * here

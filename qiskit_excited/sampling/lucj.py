@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -119,7 +119,7 @@ def _with_rotations_merged(circuit: QuantumCircuit) -> QuantumCircuit:
 
 def _instructions(
     circuit: QuantumCircuit, wires: Sequence[int], *, is_inner: bool = False
-) -> Iterator[tuple[str | None, list[int], list[Any]]]:
+) -> Iterator[tuple[str | None, list[int], list[float]]]:
     """Each standard gate with its qubits and angles, and each measurement with its qubit and bit.
 
     Anything else has None for a name.
@@ -139,7 +139,7 @@ def _instructions(
 
 
 def _gates_of(
-    name: str | None, qubits: list[int], angles: list[Any], num_orbitals: int
+    name: str | None, qubits: list[int], angles: list[float], num_orbitals: int
 ) -> list[Gate]:
     """What equals a standard gate up to a global phase; nothing if it is not allowed."""
     if name not in ("p", "rz", "cp", "rzz", "xx_plus_yy"):

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from qiskit_excited import ExcitedStatesWarning, ProblemTooLargeError
+from qiskit_excited import ProblemTooLargeError
 from qiskit_excited.core import resources
-from qiskit_excited.sampling import exact
+from qiskit_excited.sampling.exact import shots_of_matrix, shots_of_products
 from qiskit_excited.sampling.lucj import read_lucj
 from qiskit_excited.sampling.noiseless import noiseless_shots
 from qiskit_excited.sampling.noisy import LucjNoise, noisy_shots
+from test.diagnostics import reports
 from test.sampling.examples import (
     assert_drawn_from,
     electron_counts,
@@ -17,7 +18,7 @@ from test.sampling.examples import (
 )
 
 
-@pytest.mark.parametrize("work", [(0, 1), (1, 0)], ids=["products", "matrix"])
+@pytest.mark.parametrize("draw", [shots_of_products, shots_of_matrix])
 @pytest.mark.parametrize(
     "circuit",
     [
@@ -29,9 +30,8 @@ from test.sampling.examples import (
         lucj_circuit(1, (1, 0)),
     ],
 )
-def test_shots_follow_the_state_vector(circuit, work, monkeypatch):
-    monkeypatch.setattr(exact, "_work", lambda _: work)
-    shots = noiseless_shots(read_lucj(circuit), 40_000, np.random.default_rng(0))
+def test_shots_follow_the_state_vector(circuit, draw):
+    shots = draw(read_lucj(circuit), 40_000, np.random.default_rng(0))
     assert (shots.dtype, shots.shape) == (np.uint64, (40_000,))
     assert_drawn_from(shots, probabilities_of(circuit))
     assert_drawn_from(shots[:4000], probabilities_of(circuit))
@@ -41,13 +41,13 @@ def test_the_widest_circuits_are_exact_with_few_electrons():
     lucj = read_lucj(lucj_circuit(32, (1, 31), (0, 31), depth=2))
     up, down = electron_counts(noiseless_shots(lucj, 100, np.random.default_rng(0)), 32)
     assert (set(up), set(down)) == ({1}, {31})
-    with pytest.raises(ProblemTooLargeError, match="64 qubits"):
+    with pytest.raises(ProblemTooLargeError, match="limit is 64"):
         noiseless_shots(read_lucj(lucj_circuit(33, (1, 1), depth=0)), 1, np.random.default_rng(0))
 
 
 def test_a_state_that_is_too_large_is_approximated_with_a_warning():
     lucj = read_lucj(lucj_circuit(26, (13, 12), (0, 4), depth=3))
-    with pytest.warns(ExcitedStatesWarning, match="25 electrons in 26 orbitals.*approximate"):
+    with reports("approximate-sampling"):
         shots = noiseless_shots(lucj, 200, np.random.default_rng(0))
     up, down = electron_counts(shots, 26)
     assert (set(up), set(down)) == ({13}, {12})
