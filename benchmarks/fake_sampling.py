@@ -26,8 +26,7 @@ from qiskit_excited.runtime.fake.channels import distributions
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import noise_on
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
-from qiskit_excited.sampling.noiseless import noiseless_shots
-from qiskit_excited.sampling.noisy import noisy_shots
+from qiskit_excited.sampling.shots import noiseless_shots, noisy_shots
 
 SIZES = (12, 16, 26)
 RUNGS = (0, 4, 8)

@@ -8,8 +8,7 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited.circuits.flatten import flatten
-from qiskit_excited.circuits.grouping import shared_bases
-from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.paulis import PauliSum, shared_bases
 from qiskit_excited.circuits.program import State
 from qiskit_excited.simulator.simulator import Simulator
 

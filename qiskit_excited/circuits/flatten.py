@@ -7,13 +7,18 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Instruction, Operation, ParameterExpression
 from qiskit.circuit.library import PauliEvolutionGate, StatePreparation, UnitaryGate
 
-from qiskit_excited.circuits.angles import AngleMap
-from qiskit_excited.circuits.gates import RotationGate, SuperpositionGate
 from qiskit_excited.circuits.paulis import MAX_QUBITS, PauliSum, as_sparse_pauli_op, check_width
-from qiskit_excited.circuits.program import Placement, Program
-from qiskit_excited.circuits.rotation import Angle, Rotation, split_generator
-from qiskit_excited.circuits.steps import Evolution, FixedGate, Step
+from qiskit_excited.circuits.program import AngleMap, Placement, Program
+from qiskit_excited.circuits.rotation import (
+    Angle,
+    Evolution,
+    FixedGate,
+    Rotation,
+    Step,
+    split_generator,
+)
 from qiskit_excited.circuits.superposition import Superposition
+from qiskit_excited.circuits.synthesis import RotationGate, SuperpositionGate
 from qiskit_excited.core.bits import mask_of, set_bits, signs
 from qiskit_excited.core.errors import InputError
 

@@ -13,10 +13,8 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import TranspilerError
 
-from qiskit_excited.circuits.angles import AngleMap
-from qiskit_excited.circuits.program import Program, State
-from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.circuits.steps import Step
+from qiskit_excited.circuits.program import AngleMap, Program, State
+from qiskit_excited.circuits.rotation import Rotation, Step
 from qiskit_excited.circuits.superposition import SPARSE_LIMIT, Superposition
 from qiskit_excited.circuits.synthesis import append_rotation, append_superposition
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum
-from qiskit_excited.circuits.rotation import Condition, Rotation
-from qiskit_excited.circuits.steps import Step
+from qiskit_excited.circuits.rotation import Condition, Rotation, Step
 from qiskit_excited.core.bits import gather, parity, signs
 
 # Amplitudes below this are what rounding leaves of a zero.

@@ -22,7 +22,7 @@ from qiskit_excited.evaluation.devices import (
     transpiler_for,
 )
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
-from qiskit_excited.sampling.noiseless import noiseless_shots
+from qiskit_excited.sampling.shots import noiseless_shots
 
 # As many as a `RuntimeDevice` takes by default.
 _DEFAULT_SHOTS = 10_000

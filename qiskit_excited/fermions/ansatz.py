@@ -7,13 +7,13 @@ from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.fermions.excitations import (
+from qiskit_excited.fermions.space import Block, SearchSpace
+from qiskit_excited.fermions.symmetry import (
     Excitation,
     generalised_excitations,
+    label_of,
     reference_excitations,
 )
-from qiskit_excited.fermions.space import Block, SearchSpace
-from qiskit_excited.fermions.symmetry import label_of
 from qiskit_excited.fermions.system import ElectronicSystem
 
 # For each state. It caps the depth in large blocks, where the rule below would ask for far more.

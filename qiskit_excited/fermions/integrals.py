@@ -11,8 +11,8 @@ from qiskit_nature.second_q.operators import ElectronicIntegrals, PolynomialTens
 from qiskit_nature.second_q.operators.symmetric_two_body import SymmetricTwoBodyIntegrals, unfold
 
 from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.core.bits import pair_index
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.triangular import pair_index
 from qiskit_excited.fermions.encoding import Encoding
 
 # Smaller integrals and coefficients are rounding error, and would only add Pauli strings.

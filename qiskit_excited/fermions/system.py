@@ -23,9 +23,8 @@ from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.excitations import generalised_excitations
 from qiskit_excited.fermions.integrals import Integrals, spin_squared
-from qiskit_excited.fermions.linear_map import HamiltonianMap
+from qiskit_excited.fermions.operators import HamiltonianMap
 from qiskit_excited.fermions.problem_doubts import problem_doubts
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.space import Block, SearchSpace
@@ -33,6 +32,7 @@ from qiskit_excited.fermions.symmetry import (
     IRREP_BITS,
     count_determinants,
     count_multiplets,
+    generalised_excitations,
     keeps_labels,
     label_of,
     orbital_labels,

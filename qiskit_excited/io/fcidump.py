@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qiskit_excited.core.bits import pair_index
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.core.triangular import pair_index
 from qiskit_excited.io.atom_lines import line_at
 from qiskit_excited.io.text import finite_number
 from qiskit_excited.io.validation import quoted

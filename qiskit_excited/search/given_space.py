@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.fermions.electron_counts import ElectronCounts
+from qiskit_excited.fermions.operators import ElectronCounts
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.holding import with_penalty

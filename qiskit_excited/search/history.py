@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from qiskit_excited.circuits.gate_counts import two_qubit_gates_in
 from qiskit_excited.circuits.program import State
-from qiskit_excited.circuits.steps import Step
+from qiskit_excited.circuits.rotation import Step
 from qiskit_excited.circuits.superposition import Superposition
 
 

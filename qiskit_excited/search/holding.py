@@ -22,7 +22,7 @@ from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.fermions.configurations import Start
-from qiskit_excited.fermions.electron_counts import ElectronCounts, gates_conserve
+from qiskit_excited.fermions.operators import ElectronCounts, gates_conserve
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.symmetry import IRREP_BITS, odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem

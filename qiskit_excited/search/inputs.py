@@ -11,10 +11,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
-from qiskit_excited.circuits.angles import AngleMap
 from qiskit_excited.circuits.flatten import flatten
-from qiskit_excited.circuits.program import Program, State
-from qiskit_excited.circuits.steps import Evolution
+from qiskit_excited.circuits.program import AngleMap, Program, State
+from qiskit_excited.circuits.rotation import Evolution
 from qiskit_excited.circuits.superposition import Recipe, Superposition
 from qiskit_excited.core.bits import mask_of, set_bits
 from qiskit_excited.core.checks import check_list

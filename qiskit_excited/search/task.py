@@ -19,8 +19,8 @@ from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, is_simulator
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
-from qiskit_excited.fermions.electron_counts import ElectronCounts
 from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.operators import ElectronCounts
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, unbounded

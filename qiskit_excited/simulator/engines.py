@@ -8,8 +8,7 @@ from typing import cast
 import numpy as np
 
 from qiskit_excited.circuits.program import Program
-from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.circuits.steps import Evolution, FixedGate
+from qiskit_excited.circuits.rotation import Evolution, FixedGate, Rotation
 from qiskit_excited.simulator.full_engine import FullEngine
 from qiskit_excited.simulator.kernels import shared_columns, sweeps, tables
 from qiskit_excited.simulator.schedule import Schedule

@@ -25,7 +25,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_excited.circuits.flatten import flatten
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program
-from qiskit_excited.circuits.steps import FixedGate
+from qiskit_excited.circuits.rotation import FixedGate
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.simulator.fingerprint import fingerprint
 from qiskit_excited.simulator.simulator import Simulator

@@ -12,7 +12,7 @@ from qiskit.circuit import ControlledGate, Instruction, Operation
 from qiskit.circuit.library import PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited.circuits.gates import RotationGate, SuperpositionGate
+from qiskit_excited.circuits.synthesis import RotationGate, SuperpositionGate
 
 
 def fingerprint(circuit: QuantumCircuit) -> Hashable:

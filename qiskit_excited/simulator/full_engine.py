@@ -9,8 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from qiskit_excited.circuits.program import Program
-from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.circuits.steps import Evolution, FixedGate
+from qiskit_excited.circuits.rotation import Evolution, FixedGate, Rotation
 from qiskit_excited.core.bits import mask_of, set_bits
 from qiskit_excited.simulator.kernels import dense
 from qiskit_excited.simulator.operators import SectorOperator

@@ -41,7 +41,7 @@ from qiskit_excited.evaluation.choice import (
     runs_circuits,
     sampler_if_needed,
 )
-from qiskit_excited.fermions.electron_counts import ElectronCounts
+from qiskit_excited.fermions.operators import ElectronCounts
 from qiskit_excited.fermions.space import SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
 from qiskit_excited.search.ansatz import (

@@ -8,8 +8,7 @@ from typing import Any, cast
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.fermions.ci_vector import CIVector
-from qiskit_excited.fermions.density import SpinDensities
+from qiskit_excited.fermions.ci_vector import CIVector, SpinDensities
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.result import (

@@ -14,8 +14,8 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.protocol import Ket
-from qiskit_excited.fermions.ci_vector import CIVector
-from qiskit_excited.fermions.density import (
+from qiskit_excited.fermions.ci_vector import (
+    CIVector,
     SpinDensities,
     densities_from_operators,
     densities_from_vectors,

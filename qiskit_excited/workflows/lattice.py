@@ -22,11 +22,10 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.fermions.all_fillings import AllFillings
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.mappers import named_mapper
 from qiskit_excited.fermions.size import check_operator_size
-from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.fermions.system import AllFillings, ElectronicSystem
 from qiskit_excited.molecules.lattice import Model, QubitModel, site_problem
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 from qiskit_excited.workflows.model_units import in_model_unit, scaled_request

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qiskit_excited.circuits.grouping import shared_bases
+from qiskit_excited.circuits.paulis import shared_bases
 
 
 def commute_qubit_by_qubit(first, second):

@@ -5,11 +5,15 @@ from qiskit.quantum_info import Operator, Statevector
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
-from qiskit_excited.circuits.gates import RotationGate, SuperpositionGate
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.rotation import split_generator
 from qiskit_excited.circuits.superposition import Superposition
-from qiskit_excited.circuits.synthesis import append_rotation, append_superposition
+from qiskit_excited.circuits.synthesis import (
+    RotationGate,
+    SuperpositionGate,
+    append_rotation,
+    append_superposition,
+)
 from test.helpers import random_operator, random_rotation
 
 

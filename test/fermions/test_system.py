@@ -10,10 +10,10 @@ from qiskit_nature.second_q.transformers import FreezeCoreTransformer
 from scipy.linalg import expm
 
 from qiskit_excited import InputError
-from qiskit_excited.circuits.gates import RotationGate
 from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.synthesis import RotationGate
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.excitations import generalised_excitations, reference_excitations
+from qiskit_excited.fermions.symmetry import generalised_excitations, reference_excitations
 from qiskit_excited.fermions.system import ElectronicSystem
 from test.helpers import MAPPERS, molecule
 

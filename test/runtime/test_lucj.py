@@ -27,7 +27,7 @@ from qiskit_excited.runtime.fake.channels import distributions
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import noise_on
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
-from qiskit_excited.sampling.noisy import noisy_shots
+from qiskit_excited.sampling.shots import noisy_shots
 from test.runtime.examples import measure, measured, pair
 from test.runtime.stand_ins import Api, cloud_backend
 from test.sampling.examples import (

@@ -6,7 +6,7 @@ from qiskit.circuit import Gate, Parameter, QuantumCircuit
 from qiskit.circuit.library import CPhaseGate, XXPlusYYGate
 
 from qiskit_excited.sampling.lucj import GIVENS, read_lucj
-from qiskit_excited.sampling.noiseless import noiseless_shots
+from qiskit_excited.sampling.shots import noiseless_shots
 from test.sampling.examples import assert_drawn_from, lucj_circuit, probabilities_of
 
 

@@ -7,8 +7,7 @@ from qiskit_excited import ProblemTooLargeError
 from qiskit_excited.core import resources
 from qiskit_excited.sampling.exact import shots_of_matrix, shots_of_products
 from qiskit_excited.sampling.lucj import read_lucj
-from qiskit_excited.sampling.noiseless import noiseless_shots
-from qiskit_excited.sampling.noisy import LucjNoise, noisy_shots
+from qiskit_excited.sampling.shots import LucjNoise, noiseless_shots, noisy_shots
 from test.diagnostics import reports
 from test.sampling.examples import (
     assert_drawn_from,

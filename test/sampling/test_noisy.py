@@ -8,8 +8,7 @@ from qiskit.quantum_info import DensityMatrix
 from qiskit_aer.noise import depolarizing_error, pauli_error
 
 from qiskit_excited.sampling.lucj import read_lucj
-from qiskit_excited.sampling.noiseless import noiseless_shots
-from qiskit_excited.sampling.noisy import LucjNoise, noisy_shots
+from qiskit_excited.sampling.shots import LucjNoise, noiseless_shots, noisy_shots
 from test.sampling.examples import assert_drawn_from, lucj_circuit, probabilities_of
 
 

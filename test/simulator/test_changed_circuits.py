@@ -19,10 +19,10 @@ from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import SectorEstimator
-from qiskit_excited.circuits.gates import RotationGate, SuperpositionGate
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
+from qiskit_excited.circuits.synthesis import RotationGate, SuperpositionGate
 from qiskit_excited.simulator import estimator as estimator_module
 from qiskit_excited.simulator.simulator import Simulator
 

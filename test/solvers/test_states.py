@@ -6,8 +6,7 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import ExcitedStatesResult, load_problem, scan, solve
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.fermions.ci_vector import CIVector
-from qiskit_excited.fermions.density import densities_from_vectors
+from qiskit_excited.fermions.ci_vector import CIVector, densities_from_vectors
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS, Method
 from qiskit_excited.solvers.result import Findings, states_of

@@ -18,8 +18,7 @@ from qiskit_excited.chemistry.assignment.terms import TermSymmetry
 from qiskit_excited.chemistry.assignment.transition_orbitals import transition_orbitals
 from qiskit_excited.core.assignment import ActiveOrbital, Character
 from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.fermions.ci_vector import CIVector, fits_whole
-from qiskit_excited.fermions.density import densities_from_vectors
+from qiskit_excited.fermions.ci_vector import CIVector, densities_from_vectors, fits_whole
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of

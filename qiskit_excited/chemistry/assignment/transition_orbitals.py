@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.fermions.density import SpinDensities
+from qiskit_excited.fermions.ci_vector import SpinDensities
 
 
 class TransitionOrbitals(NamedTuple):

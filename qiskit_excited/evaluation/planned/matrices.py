@@ -15,10 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from qiskit_excited.circuits.paulis import POWERS_OF_I, PauliSum
-from qiskit_excited.core.bits import signs
+from qiskit_excited.core.bits import signs, walsh
 from qiskit_excited.core.meter import Strings
 from qiskit_excited.evaluation.planned.tapered import Tapering
-from qiskit_excited.numerics.walsh import walsh
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 # Smaller matrix elements are what rounding leaves of a zero.

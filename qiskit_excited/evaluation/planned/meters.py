@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 
 from qiskit_excited.circuits.paulis import pauli_list
+from qiskit_excited.core.bits import walsh
 from qiskit_excited.core.meter import Batch, Meter, Samples, Strings
 from qiskit_excited.evaluation.devices import (
     backend_name,
@@ -20,7 +21,6 @@ from qiskit_excited.evaluation.devices import (
     takes_shots,
     transpiler_for,
 )
-from qiskit_excited.numerics.walsh import walsh
 
 # Each basis's result is turned into samples whose scatter stands for its error: at least the first
 # number, and about the second in all.

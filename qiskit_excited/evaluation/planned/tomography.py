@@ -17,9 +17,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from qiskit_excited.core.bits import walsh
 from qiskit_excited.core.estimates import NUM_DRAWS
 from qiskit_excited.core.meter import Samples, Strings
-from qiskit_excited.numerics.walsh import walsh
 
 # With more strings, the normal equations take seconds, and each string is simply averaged.
 _MAX_CORRELATED = 2500

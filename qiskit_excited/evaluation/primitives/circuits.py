@@ -11,11 +11,9 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 
-from qiskit_excited.circuits.angles import AngleMap
 from qiskit_excited.circuits.paulis import check_width
-from qiskit_excited.circuits.program import Placement, Program
-from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.circuits.steps import FixedGate, Step, flips_of
+from qiskit_excited.circuits.program import AngleMap, Placement, Program
+from qiskit_excited.circuits.rotation import FixedGate, Rotation, Step, flips_of
 from qiskit_excited.circuits.superposition import Recipe, Superposition
 from qiskit_excited.circuits.synthesis import append_rotation, append_superposition
 from qiskit_excited.core.bits import set_bits

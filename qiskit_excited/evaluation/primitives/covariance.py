@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from qiskit_excited.circuits.grouping import String
+from qiskit_excited.circuits.paulis import String
 
 # Far below any shot noise. It keeps the variance of a string that always reads the same, and the
 # eigenvalues of a correlation matrix estimated from noisy means, above zero.

@@ -13,8 +13,13 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited.circuits.grouping import String, shared_bases
-from qiskit_excited.circuits.paulis import PauliSum, distinct_strings, pauli_list
+from qiskit_excited.circuits.paulis import (
+    PauliSum,
+    String,
+    distinct_strings,
+    pauli_list,
+    shared_bases,
+)
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.estimates import SAMPLED_ROWS, with_draws

@@ -7,8 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from qiskit_excited.circuits.grouping import shared_bases
-from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.paulis import PauliSum, shared_bases
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.evaluation.primitives.circuits import with_ancilla
 from qiskit_excited.evaluation.primitives.estimator_job import (

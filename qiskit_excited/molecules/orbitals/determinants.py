@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.triangular import pair_index
+from qiskit_excited.core.bits import pair_index
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS
 
 

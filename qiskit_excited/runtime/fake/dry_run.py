@@ -8,7 +8,7 @@ from qiskit_excited.runtime.fake.lucj_jobs import in_parts, lucj_tally
 from qiskit_excited.runtime.jobs.batching import Job
 from qiskit_excited.runtime.jobs.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
-from qiskit_excited.sampling.noiseless import noiseless_shots
+from qiskit_excited.sampling.shots import noiseless_shots
 
 # A state vector of this many qubits takes 270 MB, and a change of basis copies it.
 _MAX_QUBITS = 24

@@ -18,8 +18,7 @@ from qiskit_excited.runtime.messages import one_line
 from qiskit_excited.runtime.options import Mode
 from qiskit_excited.runtime.service import programs
 from qiskit_excited.runtime.service.templates import Destination
-from qiskit_excited.sampling.noiseless import noiseless_shots
-from qiskit_excited.sampling.noisy import noisy_shots
+from qiskit_excited.sampling.shots import noiseless_shots, noisy_shots
 
 # An LUCJ circuit's exact noisy state takes under a second up to this many wires, which is four
 # orbitals with their ancilla, and over ten seconds with a fifth orbital.

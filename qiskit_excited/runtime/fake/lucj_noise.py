@@ -14,7 +14,7 @@ import numpy as np
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.compiler import Compiled, native_steps
 from qiskit_excited.sampling.lucj import PHASE, Lucj
-from qiskit_excited.sampling.noisy import ON_BOTH, ON_FIRST, ON_SECOND, LucjNoise
+from qiskit_excited.sampling.shots import ON_BOTH, ON_FIRST, ON_SECOND, LucjNoise
 
 # Of the 15 Pauli errors on a qubit and its ancilla, 12 act on the qubit.
 _SHARE_ON_ONE = 12 / 15

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.sparse import csc_array
 
-from qiskit_excited.circuits.grouping import String, shared_bases
+from qiskit_excited.circuits.paulis import String, shared_bases
 from qiskit_excited.core.bits import mask_of
 
 

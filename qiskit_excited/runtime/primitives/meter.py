@@ -8,9 +8,8 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.primitives.containers.bindings_array import BindingsArray
 
-from qiskit_excited.core.bits import gather_bits
+from qiskit_excited.core.bits import gather_bits, walsh
 from qiskit_excited.core.meter import Batch, Samples, Strings
-from qiskit_excited.numerics.walsh import walsh
 from qiskit_excited.runtime.compilation.circuits import parse_circuit
 from qiskit_excited.runtime.compilation.compiler import Compiled
 from qiskit_excited.runtime.fake.forecast import Forecast

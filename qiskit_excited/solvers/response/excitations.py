@@ -22,8 +22,13 @@ from qiskit_excited.circuits.program import State
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.excitations import Excitation, reference_excitations, spin_partners
-from qiskit_excited.fermions.symmetry import label_of, odd_modes
+from qiskit_excited.fermions.symmetry import (
+    Excitation,
+    label_of,
+    odd_modes,
+    reference_excitations,
+    spin_partners,
+)
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.ground_state import Ground
 

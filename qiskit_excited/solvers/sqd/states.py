@@ -12,8 +12,7 @@ import numpy as np
 from qiskit_excited.circuits.checks import operator_on
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.fermions.ci_vector import CIVector
-from qiskit_excited.fermions.density import SpinDensities
+from qiskit_excited.fermions.ci_vector import CIVector, SpinDensities
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.solvers.sqd.subspaces.products import properties
 from qiskit_excited.solvers.sqd.subspaces.products.vector import ProductVector

@@ -7,6 +7,7 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_hermitian
 
 from qiskit_excited.circuits.paulis import PauliSum, pauli_list
+from qiskit_excited.core.bits import walsh
 from qiskit_excited.core.meter import Samples
 from qiskit_excited.evaluation.planned import tomography
 from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
@@ -16,7 +17,6 @@ from qiskit_excited.evaluation.planned.matrices import Frame
 from qiskit_excited.evaluation.planned.tapered import Amplitudes, Tapering
 from qiskit_excited.evaluation.planned.tomography import Tomography, shot_variances
 from qiskit_excited.evaluation.protocol import Applied
-from qiskit_excited.numerics.walsh import walsh
 
 
 def random_vector(size, rng, is_real=True):

@@ -180,7 +180,7 @@ def test_a_space_too_large_for_whole_vectors_gets_the_same_assignment(monkeypatc
     whole = sqd(nitrogen(1.1), 7)
     for module in ("assignment.assign", "assignment.terms"):
         monkeypatch.setattr(f"qiskit_excited.chemistry.{module}.fits_whole", lambda *_: False)
-    monkeypatch.setattr("qiskit_excited.fermions.density.fits_whole", lambda *_: False)
+    monkeypatch.setattr("qiskit_excited.fermions.ci_vector.fits_whole", lambda *_: False)
     for ours, theirs in zip(sqd(nitrogen(1.1), 7).states, whole.states, strict=True):
         assert (ours.term, ours.character.label) == (theirs.term, theirs.character.label)
         assert ours.term is not None

@@ -10,8 +10,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import set_bits, signs
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.resources import in_parallel
-from qiskit_excited.fermions.ci_vector import spin_strings
-from qiskit_excited.fermions.density import SpinDensities
+from qiskit_excited.fermions.ci_vector import SpinDensities, spin_strings
 from qiskit_excited.fermions.symmetry import label_of
 from qiskit_excited.solvers.sqd.subspaces.kernels.mixed import add_mixed_density, paired
 from qiskit_excited.solvers.sqd.subspaces.products.strings import StringSet

@@ -1,1 +1,0 @@
-from qiskit_excited.circuits.paulis import *  # MOVED

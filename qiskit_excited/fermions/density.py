@@ -1,1 +1,0 @@
-from qiskit_excited.fermions.ci_vector import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.fermions.symmetry import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.fermions.operators import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.sampling.shots import *  # MOVED
