@@ -1,10 +1,14 @@
-"""What is known about a problem's orbitals beyond their integrals."""
+"""A molecule, its orbitals, and the integrals of its active space."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+from qiskit_excited.core.bits import pair_index
 
 
 class Block(NamedTuple):
@@ -58,6 +62,27 @@ class ExplicitBasis:
 
 
 @dataclass(frozen=True, eq=False)
+class MoleculeSpec:
+    """Atoms, basis, charge and spin: all that an SCF needs.
+
+    Attributes:
+        symbols: Those of the elements. A ghost's is like ``"ghost-He"``.
+        bohr: The positions, of shape (atoms, 3).
+        basis: The name of the atomic basis, or one for each element, as in ``"sto-3g, O=6-31g"``.
+        spin: N_alpha - N_beta.
+        explicit_basis: That of a PySCF object or a Molden file. ``basis`` is then only a name to
+            show.
+    """
+
+    symbols: tuple[str, ...]
+    bohr: np.ndarray
+    basis: str
+    charge: int
+    spin: int
+    explicit_basis: ExplicitBasis | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class OrbitalInfo:
     """The symmetry and origin of a problem's orbitals, kept as its ``orbital_info`` attribute.
 
@@ -90,6 +115,9 @@ class OrbitalInfo:
         irrep: The same for an irrep.
         is_automatic: Whether the program chose the basis or the orbitals. `solve` then aims at
             real energies.
+        limited_by: Whose ``max_orbitals`` bounded a screening's choice; None if none did.
+        orbitals_in_file: If an SCF has replaced an FCIDUMP's orbitals, and all are active, their
+            coefficients in the file's own.
     """
 
     irreps: tuple[int, ...]
@@ -112,8 +140,148 @@ class OrbitalInfo:
     multiplicity: int | None = None
     irrep: str | None = None
     is_automatic: bool = False
+    limited_by: Literal["default", "chip", "user"] | None = None
+    orbitals_in_file: np.ndarray | None = None
+
+    @property
+    def molecule(self) -> MoleculeSpec | None:
+        """The atoms and their basis; None for an FCIDUMP."""
+        if not self.atoms:
+            return None
+        symbols, bohr = zip(*self.atoms, strict=True)
+        charge, spin = self.source["charge"], self.source["spin"]
+        basis = self.basis or ""
+        return MoleculeSpec(symbols, np.array(bohr), basis, charge, spin, self.explicit_basis)
+
+    @property
+    def active(self) -> slice:
+        """Where the active orbitals are in `all_coefficients`."""
+        return slice(len(self.core_irreps), len(self.core_irreps) + len(self.irreps))
+
+    @property
+    def all_coefficients(self) -> np.ndarray:
+        """Those of the frozen, the active and the empty orbitals, side by side."""
+        parts = self.core_coefficients, self.coefficients, self.virtual_coefficients
+        return np.hstack([part for part in parts if part is not None])
+
+    def with_coefficients(self, orbitals: np.ndarray) -> OrbitalInfo:
+        """The same with other `all_coefficients`, which have the same irreps."""
+        core, active, empty = np.hsplit(np.array(orbitals), [self.active.start, self.active.stop])
+        return replace(
+            self, core_coefficients=core, coefficients=active, virtual_coefficients=empty
+        )
+
+    def at(self, bohr: np.ndarray) -> OrbitalInfo:
+        """The same with the atoms moved, and in C1. The coefficients stay as they are."""
+        atoms = tuple((s, (x, y, z)) for (s, _), (x, y, z) in zip(self.atoms, bohr, strict=True))
+        return replace(
+            self,
+            atoms=atoms,
+            point_group="C1",
+            irrep_names={0: "A"},
+            core_irreps=(0,) * len(self.core_irreps),
+            irreps=(0,) * len(self.irreps),
+            virtual_irreps=(0,) * len(self.virtual_irreps),
+            screened=(),
+            averaged_states=(),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """One- and two-electron integrals, the latter as chemists' ``(pq|rs)``.
+
+    Attributes:
+        one_body: For spin up and spin down. Restricted ones repeat one array.
+        two_body: For up-up, down-down, and down (pq) with up (rs). Empty for a one-body operator.
+        constant: A term that is part of the operator.
+    """
+
+    one_body: tuple[np.ndarray, ...]
+    two_body: tuple[np.ndarray, ...] = ()
+    constant: complex = 0.0
+
+    @classmethod
+    def restricted(cls, one_body: np.ndarray, two_body: np.ndarray | None = None) -> Integrals:
+        """The same integrals for both spins."""
+        return cls((one_body,) * 2, () if two_body is None else (two_body,) * 3)
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether both spins have the same integrals, but for rounding."""
+        return all(
+            other is group[0] or np.allclose(other, group[0], rtol=0, atol=1e-9)
+            for group in (self.one_body, self.two_body)
+            for other in group
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ActiveSpace:
+    """The electronic Hamiltonian of n active orbitals, with what is known of them.
+
+    ``H = sum(constants) + sum h_pq E_pq + 1/2 sum (pq|rs) (E_pq E_rs - delta_qr E_ps)``
+
+    Attributes:
+        packed: Its integrals. Two-body ones may be packed fourfold or eightfold, as PySCF's are.
+        particles: The active N_alpha and N_beta.
+        orbital_info: The orbitals' symmetry and origin; None for another driver's problem.
+        constants: Such as the nuclear repulsion and the frozen core's energy, by name.
+        dipoles: The integrals of x, y and z, if they are known.
+        dipole_constants: The dipole of the nuclei, and the frozen electrons' sums of positions.
+        spin_overlap: The overlaps of the up with the down orbitals, if the problem states them.
+        orbital_energies: The diagonal of the Fock matrix.
+        reference_energy: The SCF's total energy.
+        is_molecular: Whether the problem says that its orbitals are molecular ones.
+    """
+
+    packed: Integrals
+    particles: tuple[int, int]
+    orbital_info: OrbitalInfo | None = None
+    constants: Mapping[str, float] = field(default_factory=dict)
+    dipoles: tuple[Integrals, ...] = ()
+    dipole_constants: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    spin_overlap: np.ndarray | None = None
+    orbital_energies: np.ndarray | None = None
+    reference_energy: float | None = None
+    is_molecular: bool = True
+
+    @property
+    def num_orbitals(self) -> int:
+        """How many spatial orbitals are active."""
+        return len(self.packed.one_body[0])
+
+    @property
+    def integrals(self) -> Integrals:
+        """Its integrals, with two-body ones of shape (n, n, n, n). Each call unpacks them."""
+        distinct = {id(each): each for each in self.packed.two_body}
+        whole = {key: _unpacked(each, self.num_orbitals) for key, each in distinct.items()}
+        return replace(self.packed, two_body=tuple(whole[id(e)] for e in self.packed.two_body))
+
+    @property
+    def constant(self) -> float:
+        """What is added to each eigenvalue to give a total energy."""
+        return float(sum(self.constants.values()))
+
+    @property
+    def fixed_dipole(self) -> np.ndarray:
+        """That of the nuclei and the frozen core. A state's is this less its ``<r>``."""
+        signed = (
+            np.array(part, dtype=float) * (1 if name == "nuclear_dipole_moment" else -1)
+            for name, part in self.dipole_constants.items()
+        )
+        return sum(signed, np.zeros(3))
+
+
+def _unpacked(two_body: np.ndarray, size: int) -> np.ndarray:
+    if two_body.ndim == 1:
+        two_body = two_body[pair_index(*np.indices((size * (size + 1) // 2,) * 2))]
+    if two_body.ndim == 2:
+        pairs = pair_index(*np.indices((size, size)))
+        two_body = two_body[pairs[:, :, None, None], pairs]
+    return two_body
 
 
 def orbital_info(problem: object) -> OrbitalInfo | None:
-    """The problem's orbital information, if it came from this package."""
+    """That of an active space or a problem, if it came from this package."""
     return getattr(problem, "orbital_info", None)

@@ -1,13 +1,13 @@
 """Gives a series one active space, where a screening or atomic labels would give several."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError, SCFError
 from qiskit_excited.molecules.driver import MoleculeDriver
 from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS
 from qiskit_excited.molecules.orbitals.choice import Choice
@@ -97,4 +97,4 @@ def _key_frames(energies: list[float]) -> list[int]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, ExcitedStatesWarning, stacklevel=5)
+    report(Code("frame-lacks-orbitals", "{text}")(text=message))

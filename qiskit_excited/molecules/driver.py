@@ -1,6 +1,5 @@
 """A PySCF driver with symmetry, repeatable orbitals and active spaces."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,8 @@ from qiskit_nature.second_q.formats.qcschema import QCSchema
 from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.core.text_files import normalise
 from qiskit_excited.io.geometry import Geometry, Unit, unit_name
@@ -369,7 +369,7 @@ class MoleculeDriver(PySCFDriver):
             warn_of_split_shell(reference.symmetrised.in_shells, choice)
         if len(choice.active) < len(choice.orbitals.energies):
             for doubt in reference.symmetrised.doubts:
-                warnings.warn(doubt, ExcitedStatesWarning, stacklevel=2)
+                report(Code("broken-symmetry", "{text}")(text=doubt))
         orbitals = replace(choice.orbitals, energies=self._calc.mo_energy)
         problem = chosen_problem(self._calc, replace(choice, orbitals=orbitals), self._described())
         if reference.is_averaged:

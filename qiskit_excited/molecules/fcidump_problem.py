@@ -1,6 +1,5 @@
 """Builds a problem from the integrals of an FCIDUMP, in Hartree-Fock orbitals."""
 
-import warnings
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, InputError, SCFError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import InputError, SCFError
 from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.io.fcidump import Fcidump
 from qiskit_excited.molecules.orbitals.active_space import (
@@ -61,12 +61,12 @@ class FcidumpSource:
         choice = chooser.choose(method, orbitals)
         warn_of_split_shell(orbitals, choice)
         if len(choice.active) < size and _breaks_symmetry(dump, choice):
-            warnings.warn(
-                "the Hartree-Fock orbitals are less symmetric than the FCIDUMP's integrals, so "
-                "degenerate states will split; give the geometry instead, or leave out "
-                "active_space",
-                ExcitedStatesWarning,
-                stacklevel=2,
+            report(
+                Code("broken-symmetry", "{text}")(
+                    text="the Hartree-Fock orbitals are less symmetric than the FCIDUMP's integrals, so "
+                    "degenerate states will split; give the geometry instead, or leave out "
+                    "active_space"
+                )
             )
         core, active = orbitals.take(choice.core), orbitals.take(choice.active)
         problem = make_problem(method, core, active, {"core_energy": dump.core_energy})
@@ -74,6 +74,7 @@ class FcidumpSource:
         problem = with_info(problem, described(info, choice))
         if not info.file_order and len(choice.active) == size:
             vars(problem)["orbitals_in_file"] = active.coefficients  # SQD undoes this for samples
+            with_info(problem, replace(problem.orbital_info, orbitals_in_file=active.coefficients))
         return problem
 
     def all_orbitals(self) -> tuple[OrbitalInfo, Orbitals]:
@@ -180,11 +181,11 @@ def _hartree_fock_orbitals(
     if solutions:
         return solutions[levels(np.array([found.energy for found in solutions])).argmin()].orbitals
     if has_active_space:
-        warnings.warn(
-            "Hartree-Fock did not converge, so the active space is chosen from the file's own "
-            "orbitals",
-            ExcitedStatesWarning,
-            stacklevel=2,
+        report(
+            Code("broken-symmetry", "{text}")(
+                text="Hartree-Fock did not converge, so the active space is chosen from the file's own "
+                "orbitals"
+            )
         )
     return as_written
 

@@ -15,6 +15,7 @@ from qiskit_excited.core.errors import (
     ProblemTooLargeError,
     SCFError,
 )
+from qiskit_excited.core.orbitals import ActiveSpace as ActiveSpace_
 from qiskit_excited.io.fcidump import Fcidump
 from qiskit_excited.io.geometry import Geometry, Unit
 from qiskit_excited.io.source import Source, read_source
@@ -23,6 +24,9 @@ from qiskit_excited.io.validation import errors_naming
 from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.chosen_frames import share_active_space
 from qiskit_excited.molecules.driver import MoleculeDriver
+from qiskit_excited.molecules.load import legacy
+from qiskit_excited.molecules.nature import space_of
+from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.selection.options import (
@@ -271,3 +275,32 @@ def _symmetries(
         charges = geometries[indices[0]].symmetry_weights
         shared = shared_symmetry(charges, [geometries[index].bohr for index in indices], wanted)
         yield from zip(indices, shared, strict=True)
+
+
+class SpaceFrame(NamedTuple):
+    """A `Frame` with an active space in place of a problem."""
+
+    label: str
+    coordinate: float | None
+    space: ActiveSpace_ | None = None
+    error: ExcitedStatesError | None = None
+
+
+def load_frames(
+    source: Source,
+    options: MoleculeOptions,
+    stretch: Stretch | None = None,
+    callback: Callable[[int, int], None] | None = None,
+    *,
+    check_size: SizeCheck | None = None,
+    check_space: Callable[[ActiveSpace_], object] = lambda space: None,
+) -> list[SpaceFrame]:
+    """The active space of each frame."""
+    checks = check_size and FrameChecks(check_size, lambda each: check_space(space_of(each)))
+    frames = load_problems(
+        source, stretch=stretch, callback=callback, _checks=checks, **legacy(options)
+    )
+    return [
+        SpaceFrame(f.label, f.coordinate, f.problem and space_of(f.problem), f.error)
+        for f in frames
+    ]

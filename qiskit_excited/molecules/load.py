@@ -1,19 +1,25 @@
 """`load_problem`: the problem of one molecule, from a file, a string or a PySCF object."""
 
+from typing import Any
+
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.units import DistanceUnit
 
+from qiskit_excited.core.orbitals import ActiveSpace as ActiveSpace_
 from qiskit_excited.io.geometry import Unit
 from qiskit_excited.io.source import Source
 from qiskit_excited.io.stated import DEFAULT_BASIS, DEFAULT_CHARGE, DEFAULT_UNIT, Given, warn_of
 from qiskit_excited.molecules.basis import Basis
 from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
+from qiskit_excited.molecules.nature import space_of
+from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.molecules.orbitals.active_space import SizeCheck
 from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
 from qiskit_excited.molecules.selection.options import (
     DEFAULT_MAX_ORBITALS,
     DEFAULT_STATES,
     ActiveSpace,
+    ForChip,
     SpaceOptions,
 )
 from qiskit_excited.molecules.sources import opened, with_source
@@ -98,3 +104,15 @@ def load_problem(
     found = opened(source, basis, given, space, wanted, _check_size)
     warn_of(found.notes, found.file)
     return with_source(found.source.problem(), found.notes, file=found.file, **found.marks)
+
+
+def legacy(options: MoleculeOptions) -> dict[str, Any]:
+    given = options.given()
+    return given | ({"max_orbitals": ForChip(given["max_orbitals"])} if options.is_for_chip else {})
+
+
+def load_space(
+    source: Source | PySCFObject, options: MoleculeOptions, check_size: SizeCheck | None = None
+) -> ActiveSpace_:
+    """The active space of one molecule."""
+    return space_of(load_problem(source, **legacy(options), _check_size=check_size))

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.orbitals import OrbitalInfo, ScreenedState
+from qiskit_excited.core.orbitals import ActiveSpace, OrbitalInfo, ScreenedState
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.core.scratch import check_scratch_room
 from qiskit_excited.molecules.basis import fitting_basis
+from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.determinants import aufbau
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import make_method, tagged
+from qiskit_excited.molecules.problem import molecular_problem
 from qiskit_excited.molecules.selection.screening_states import screened_states
 from qiskit_excited.molecules.selection.shell_selection import full_group
 
@@ -55,7 +57,7 @@ class MeanField:
         info: OrbitalInfo = getattr(problem, "orbital_info", problem)
         molecule = molecule_of(info)
         molecule.max_memory = min(_PYSCF_MEMORY, memory_limit() / 2e6)
-        coefficients = all_orbitals(info)
+        self.info, coefficients = info, all_orbitals(info)
         irreps = np.array([*info.core_irreps, *info.irreps, *info.virtual_irreps], dtype=int)
         occupations = aufbau(len(irreps), molecule.nelec)
         self.orbitals = Orbitals(coefficients, occupations, irreps, np.zeros(len(irreps)))
@@ -87,12 +89,22 @@ class MeanField:
         )
         coulomb, exchange = self.fast.get_jk(self.fast.mol, 2 * core @ core.T)
         own = active.T @ (self.fast.get_hcore() + coulomb - exchange / 2) @ active
-        given = np.asarray(problem.hamiltonian.electronic_integrals.alpha["+-"])
+        given = space_of(problem).packed.one_body[0]
         if given.shape != own.shape or np.abs(given - own).max() > _SAME_INTEGRALS:
             raise InputError(
                 "the problem's integrals are not those of its molecule and orbitals, from which "
                 "orbitals are optimised, and corrections and gradients made; load the problem again"
             )
+
+    def space_in(
+        self, orbitals: list[Orbitals] | None = None, info: OrbitalInfo | None = None
+    ) -> ActiveSpace:
+        """The active space in these frozen, active and empty orbitals, or else in its own."""
+        parts = np.split(
+            np.arange(len(self.orbitals.irreps)), [self.active.start, self.active.stop]
+        )
+        core, active, empty = orbitals or map(self.orbitals.take, parts)
+        return space_of(molecular_problem(self.exact, core, active, empty, info or self.info))
 
     def active_space(self, kind: Any) -> Any:
         """PySCF's ``CASCI`` or ``CASSCF`` of the problem's active space, before it has run."""

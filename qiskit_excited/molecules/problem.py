@@ -111,7 +111,13 @@ def described(info: OrbitalInfo, choice: Choice) -> OrbitalInfo:
         chosen=choice.description,
         screened=choice.screened,
         is_automatic=is_automatic,
+        limited_by=_limited_by(source.get("max_orbitals")),
     )
+
+
+def _limited_by(limit: object) -> Any:
+    kinds = {"NoneType": None, "_Default": "default", "ForChip": "chip"}
+    return kinds.get(type(limit).__name__, "user")
 
 
 def molecule_info(molecule: Any) -> MoleculeInfo:

@@ -1,6 +1,5 @@
 """Counts electrons, and decides which orbitals are frozen, active or left out."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from qiskit_excited.circuits.paulis import MAX_QUBITS
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import (
     OTHER_WAYS_TO_CHOOSE,
-    ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
 )
@@ -175,7 +174,7 @@ def warn_of_split_shell(shells: Orbitals, choice: Choice) -> None:
         message = f"{_SPLIT_SHELL}: it lacks the orbital{'s' * (',' in missing)} {missing}"
     else:
         message = _SPLIT_SHELL
-    warnings.warn(message, ExcitedStatesWarning, stacklevel=2)
+    report(Code("split-shell", "{text}")(text=message))
 
 
 def split_shell_message(occupations: np.ndarray) -> str:

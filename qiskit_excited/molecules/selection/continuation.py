@@ -1,13 +1,13 @@
 """Carries an SCF solution and its active space from one geometry to the next."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from qiskit_excited.core.errors import ExcitedStatesWarning, SCFError
+from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.errors import SCFError
 from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
 from qiskit_excited.molecules.orbitals.choice import Choice
 from qiskit_excited.molecules.orbitals.lowest_scf import lowest_solution
@@ -76,11 +76,11 @@ def continue_from(
         if other_cosine >= _SAME_CHARACTER:
             return other
     if cosine < _SAME_CHARACTER:
-        warnings.warn(
-            f"the active orbitals change character between two frames (overlap {cosine:.2f}), so "
-            "the curves may jump; take smaller steps or a larger active space",
-            ExcitedStatesWarning,
-            stacklevel=2,
+        report(
+            Code("orbitals-change-character", "{text}")(
+                text=f"the active orbitals change character between two frames (overlap {cosine:.2f}), so "
+                "the curves may jump; take smaller steps or a larger active space"
+            )
         )
     return reference
 
