@@ -93,6 +93,18 @@ def compact_gates(system: ElectronicSystem) -> list[Rotation]:
     return gates_of(system, sorted(_symmetric(system, 2), key=amplitude, reverse=True))[:1]
 
 
+def shallowest_system(problem: object, *, is_compact: bool) -> ElectronicSystem:
+    """The problem under the mapper whose gates need the fewest CX. Tapering is not tried."""
+
+    def cost(system: ElectronicSystem) -> int:
+        if is_compact:
+            return sum(gate.x.bit_count() for gate in compact_gates(system))
+        return sum(2 * gate.qubits.bit_count() + 2 ** len(gate.conditions) for gate in system.pool)
+
+    names = "parity", "jordan-wigner", "bravyi-kitaev"
+    return min((ElectronicSystem(problem, name) for name in names), key=cost)
+
+
 def gates_of(system: ElectronicSystem, excitations: Iterable[Excitation]) -> list[Rotation]:
     """The gate of each excitation that the mapper keeps."""
     gates = (system.encoding.excitation(filled, emptied) for emptied, filled in excitations)

@@ -1,33 +1,26 @@
-"""A qiskit-nature mapper as bit masks, from which operators, states and gates are made quickly."""
+"""A fermion-to-qubit mapping as bit masks, from which operators, states and gates are made quickly."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import xor
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit_nature.second_q.mappers import (
-    InterleavedQubitMapper,
-    ParityMapper,
-    QubitMapper,
-    TaperedQubitMapper,
-)
-from qiskit_nature.second_q.mappers.mode_based_mapper import ModeBasedMapper
-from qiskit_nature.second_q.operators import FermionicOp
 
-from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op, check_width
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.core.bits import gather_bits, mask_of, masks_of, parity, signs
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.bits import gather, mask_of, masks_of, parity, signs
 
-_Majoranas = list[tuple[PauliSum, PauliSum]]
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.operators import FermionicOp
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Encoding:
     """A linear encoding: ``a_p^+ = phase[p] X^x[p] Z^z[p] (1 + Z^number[p]) / 2``.
 
@@ -44,24 +37,36 @@ class Encoding:
     removed_bits: int = 0
 
     @classmethod
-    def of(cls, mapper: QubitMapper, num_modes: int) -> Encoding:
-        """Read Jordan-Wigner, parity, Bravyi-Kitaev, or an interleaved or tapered form of one."""
-        check_width(num_modes)
-        majoranas, removed = _read(mapper, num_modes)
-        order = [qubit for qubit in range(num_modes) if qubit not in removed] + list(removed)
-        modes = []
-        for first, second in majoranas:
-            empty = first @ second * -1j
-            if len(empty) != 1 or empty.x[0] or not np.isclose(empty.coeffs[0], 1):
-                raise _unsupported(mapper)
-            x, z, number = (int(gather_bits(m, order)[0]) for m in (first.x, first.z, empty.z))
-            modes.append((x, z, complex(np.round(first.coeffs[0])), number))
-        bits = mask_of(index for index, qubit in enumerate(order) if removed.get(qubit))
-        return cls(num_modes - len(removed), *zip(*modes, strict=True), len(removed), bits)  # type: ignore[call-arg,arg-type]
+    def of_parities(cls, firsts: Sequence[int]) -> Encoding:
+        """The encoding in which qubit q holds the parity of the modes from ``firsts[q]`` to q."""
+        size, below = len(firsts), [0]  # the qubits that give the parity of the modes below each
+        for qubit, first in enumerate(firsts):
+            below.append(1 << qubit | below[first])
+        x = (mask_of(q for q in range(p, size) if firsts[q] <= p) for p in range(size))
+        number = map(xor, below, below[1:])
+        return cls(size, tuple(x), tuple(below[:-1]), (1 + 0j,) * size, tuple(number))
 
-    def is_that_of(self, mapper: QubitMapper) -> bool:
-        """Whether a mapper lays the electrons on the qubits in just this way."""
-        return vars(Encoding.of(mapper, len(self.x))) == vars(self)
+    def without(self, removed: Mapping[int, int]) -> Encoding:
+        """The encoding with these qubits, which hold these bits, removed."""
+        kept = [qubit for qubit in range(self.num_qubits) if qubit not in removed]
+        order, masks = [*kept, *removed], (self.x, self.z, self.number)
+        x, z, number = (tuple(gather(mask, order) for mask in each) for each in masks)
+        bits = mask_of(index for index, qubit in enumerate(order) if removed.get(qubit))
+        return Encoding(len(kept), x, z, self.phase, number, len(removed), bits)
+
+    @classmethod
+    def of(cls, mapper, num_modes):  # BRIDGE
+        from qiskit_excited.fermions.mappers import encoding_of
+
+        return encoding_of(mapper, num_modes)
+
+    def is_that_of(self, mapper):  # BRIDGE
+        return Encoding.of(mapper, len(self.x)) == self
+
+    @property
+    def width(self) -> int:
+        """The number of qubits with the removed ones."""
+        return self.num_qubits + self.num_removed
 
     def untapered(self, num_qubits: int) -> tuple[Encoding, int]:
         """The encoding with its removed qubits put back above ``num_qubits``, and their bits."""
@@ -94,8 +99,7 @@ class Encoding:
             x, z = x ^ mode_x[mode], z ^ mode_z[mode]
             z = np.hstack((z, z ^ number[mode]))
             terms = np.hstack((terms, terms if kinds[index] == "+" else -terms))
-        width = self.num_qubits + self.num_removed
-        return PauliSum.of(width, np.broadcast_to(x, z.shape), z, terms)
+        return PauliSum.of(self.width, np.broadcast_to(x, z.shape), z, terms)
 
     def on_determinants(self, operator: PauliSum) -> PauliSum:
         """An operator on the mapper's qubits as one on determinants, with mode m as bit m.
@@ -124,13 +128,13 @@ class Encoding:
         for kinds, terms in by_kinds.items():
             modes, coeffs = zip(*terms, strict=True)
             parts.append(self.products(modes, coeffs, kinds))
-        zero = PauliSum.identity(self.num_qubits + self.num_removed, 0)
+        zero = PauliSum.identity(self.width, 0)
         return self.narrow(PauliSum.total([zero, *parts]))
 
     def sign_operator(self, modes: Iterable[int]) -> PauliSum:
         """(-1) to the number of electrons in these modes, on the mapper's own qubits."""
         mask = reduce(xor, (self.number[mode] for mode in modes), 0)
-        return self.narrow(PauliSum.of(self.num_qubits + self.num_removed, [0], [mask], [1]))
+        return self.narrow(PauliSum.of(self.width, [0], [mask], [1]))
 
     def determinant(self, modes: Sequence[int]) -> tuple[int, complex] | None:
         """The basis state and phase of ``a^+ a^+ ... |vacuum>``; None if tapering removed it."""
@@ -175,62 +179,3 @@ class Encoding:
         if rotation is None or not self.num_removed:
             return rotation
         return rotation.restricted(range(self.num_qubits), self.removed_bits)
-
-
-def _read(mapper: QubitMapper, num_modes: int) -> tuple[_Majoranas, dict[int, int]]:
-    """Each mode's two Majorana strings, and the bit of each qubit that the mapper removes."""
-    if isinstance(mapper, TaperedQubitMapper):
-        return _tapered(*_read(mapper.mapper, num_modes), mapper)
-    if isinstance(mapper, InterleavedQubitMapper):
-        majoranas, removed = _read(mapper.mapper, num_modes)
-        return majoranas[0::2] + majoranas[1::2], removed
-    if not isinstance(mapper, ModeBasedMapper):
-        raise _unsupported(mapper)
-    try:
-        table = [(_string(a), _string(b)) for a, b in mapper.pauli_table(num_modes)]
-    except (TypeError, ValueError) as error:
-        raise _unsupported(mapper) from error
-    if isinstance(mapper, ParityMapper) and mapper.num_particles is not None and num_modes > 2:
-        up, down = mapper.num_particles
-        return table, {num_modes // 2 - 1: up % 2, num_modes - 1: (up + down) % 2}
-    return table, {}
-
-
-def _tapered(
-    majoranas: _Majoranas, removed: dict[int, int], mapper: TaperedQubitMapper
-) -> tuple[_Majoranas, dict[int, int]]:
-    symmetries = mapper.z2symmetries
-    if symmetries.is_empty():
-        return majoranas, removed
-    if symmetries.tapering_values is None:
-        raise InputError("the tapered mapper has no tapering values; use get_tapered_mapper")
-    width = len(majoranas)
-    kept = [qubit for qubit in range(width) if qubit not in removed]
-    if symmetries.symmetries[0].num_qubits != len(kept):
-        raise InputError("the tapered mapper was made for a problem of another size")
-    # Each symmetry becomes X on its qubit, as in the mapper, and then Z, so that it is a bit.
-    generators = list(zip(symmetries.symmetries, symmetries.sq_paulis, strict=True))
-    strings = [[_string(pauli.apply_layout(kept, width)) for pauli in pair] for pair in generators]
-    qubits = [kept[index] for index in symmetries.sq_list]
-    reflections = [a + b for a, b in strings] + [
-        single + PauliSum.of(width, [0], [1 << qubit], [1])
-        for (_, single), qubit in zip(strings, qubits, strict=True)
-    ]
-    for reflection in reflections:
-        majoranas = [
-            (reflection @ a @ reflection * 0.5, reflection @ b @ reflection * 0.5)
-            for a, b in majoranas
-        ]
-    bits = (int(value < 0) for value in symmetries.tapering_values)
-    return majoranas, removed | dict(zip(qubits, bits, strict=True))
-
-
-def _string(pauli: object) -> PauliSum:
-    return PauliSum.from_qiskit(as_sparse_pauli_op(pauli, "mapper"))
-
-
-def _unsupported(mapper: QubitMapper) -> InputError:
-    return InputError(
-        f"mapper must send each determinant to one basis state, as Jordan-Wigner, parity and "
-        f"Bravyi-Kitaev do; this {type(mapper).__name__} does not"
-    )

@@ -58,8 +58,7 @@ class HamiltonianMap:
         coeffs = self._matrix @ np.append(
             one_body[self._pairs], two_body[self._pairs][:, *self._pairs]
         )
-        width = self._encoding.num_qubits + self._encoding.num_removed
-        operator = self._encoding.narrow(PauliSum(width, self._x, self._z, coeffs))
+        operator = self._encoding.narrow(PauliSum(self._encoding.width, self._x, self._z, coeffs))
         return operator.select(np.abs(operator.coeffs) > NEGLIGIBLE)
 
 

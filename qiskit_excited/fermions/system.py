@@ -22,8 +22,8 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
-from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import Integrals, spin_squared
+from qiskit_excited.fermions.mappers import encoding_of, named_mapper
 from qiskit_excited.fermions.operators import HamiltonianMap
 from qiskit_excited.fermions.problem_doubts import problem_doubts
 from qiskit_excited.fermions.size import check_size
@@ -64,7 +64,7 @@ class ElectronicSystem:
     def __init__(
         self,
         problem: ElectronicStructureProblem,
-        mapper: QubitMapper | None = None,
+        mapper: QubitMapper | str | None = None,
         *,
         by_spin: bool = True,
         is_sparse: bool = False,
@@ -73,8 +73,12 @@ class ElectronicSystem:
         self.particles, self.num_orbitals = checked_shape(problem)
         check_size(self.num_orbitals, self.particles, is_sparse=is_sparse)
         self.problem = problem
-        self.mapper = mapper or JordanWignerMapper()
-        self.encoding = Encoding.of(self.mapper, 2 * self.num_orbitals)
+        self.mapper = (
+            named_mapper(mapper, problem)
+            if isinstance(mapper, str)
+            else mapper or JordanWignerMapper()
+        )
+        self.encoding = encoding_of(self.mapper, 2 * self.num_orbitals)
         self.integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
         info = orbital_info(problem)
         self.irrep_names = dict(info.irrep_names) if info else {}
