@@ -1,4 +1,4 @@
-"""A fermion-to-qubit mapping as bit masks, from which operators, states and gates are made quickly."""
+"""A fermion-to-qubit mapping as bit masks, from which operators, states and gates are made."""
 
 from __future__ import annotations
 
@@ -12,12 +12,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qiskit_excited.circuits.paulis import PauliSum
+from qiskit_excited.circuits.paulis import PauliSum, check_width
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import gather, mask_of, masks_of, parity, signs
+from qiskit_excited.core.errors import InputError
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.operators import FermionicOp
+
+# Each name, with the class of qiskit-nature that it stands for.
+MAPPER_CLASSES = {
+    "jordan-wigner": "JordanWignerMapper",
+    "parity": "ParityMapper",
+    "bravyi-kitaev": "BravyiKitaevMapper",
+    "tapered": "TaperedQubitMapper",
+}
 
 
 @dataclass(frozen=True)
@@ -37,14 +46,20 @@ class Encoding:
     removed_bits: int = 0
 
     @classmethod
-    def of_parities(cls, firsts: Sequence[int]) -> Encoding:
-        """The encoding in which qubit q holds the parity of the modes from ``firsts[q]`` to q."""
-        size, below = len(firsts), [0]  # the qubits that give the parity of the modes below each
-        for qubit, first in enumerate(firsts):
-            below.append(1 << qubit | below[first])
-        x = (mask_of(q for q in range(p, size) if firsts[q] <= p) for p in range(size))
-        number = map(xor, below, below[1:])
-        return cls(size, tuple(x), tuple(below[:-1]), (1 + 0j,) * size, tuple(number))
+    def named(cls, name: str, size: int, particles: tuple[int, int] | None = None) -> Encoding:
+        """Jordan-Wigner, Bravyi-Kitaev or parity, which ``particles`` shorten by two qubits.
+
+        In each of them, qubit q holds the parity of the modes from some ``first[q]`` to q.
+        """
+        check_width(size)
+        name, q = mapper_name(name), np.arange(size)
+        first = {"jordan-wigner": q, "parity": 0 * q, "bravyi-kitaev": q & (q + 1)}[name]
+        x = tuple(mask_of(q[(first <= mode) & (mode <= q)]) for mode in range(size))
+        z = [0]  # the qubits that give the parity of the modes below each mode
+        for qubit in range(size):
+            z.append(1 << qubit | z[first[qubit]])
+        whole = cls(size, x, tuple(z[:-1]), (1 + 0j,) * size, tuple(map(xor, z, z[1:])))
+        return whole.without(fixed_parities(size, particles)) if name == "parity" else whole
 
     def without(self, removed: Mapping[int, int]) -> Encoding:
         """The encoding with these qubits, which hold these bits, removed."""
@@ -56,7 +71,7 @@ class Encoding:
 
     @classmethod
     def of(cls, mapper, num_modes):  # BRIDGE
-        from qiskit_excited.fermions.mappers import encoding_of
+        from qiskit_excited.fermions.nature import encoding_of
 
         return encoding_of(mapper, num_modes)
 
@@ -179,3 +194,21 @@ class Encoding:
         if rotation is None or not self.num_removed:
             return rotation
         return rotation.restricted(range(self.num_qubits), self.removed_bits)
+
+
+def mapper_name(name: str) -> str:
+    """A mapper's name as `MAPPER_CLASSES` has it."""
+    key = name.lower().replace("_", "-")
+    key = {"jw": "jordan-wigner", "bk": "bravyi-kitaev"}.get(key, key)
+    if key not in MAPPER_CLASSES:
+        raise InputError(
+            f"mapper must be jordan-wigner, parity, bravyi-kitaev or tapered, not {name!r}"
+        )
+    return key
+
+
+def fixed_parities(num_modes: int, particles: tuple[int, int] | None) -> dict[int, int]:
+    """The qubits that the parity mapping can do without, and their bits."""
+    if particles is None or num_modes <= 2:
+        return {}
+    return {num_modes // 2 - 1: particles[0] % 2, num_modes - 1: sum(particles) % 2}

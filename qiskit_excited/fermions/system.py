@@ -23,9 +23,8 @@ from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import orbital_info
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
 from qiskit_excited.fermions.integrals import Integrals, spin_squared
-from qiskit_excited.fermions.mappers import encoding_of, named_mapper
+from qiskit_excited.fermions.nature import encoding_of, named_mapper, problem_diagnostics
 from qiskit_excited.fermions.operators import HamiltonianMap
-from qiskit_excited.fermions.problem_doubts import problem_doubts
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.fermions.symmetry import (
@@ -51,7 +50,6 @@ _TAPERED = Code(
     "tapering keeps {kept} of the {total} states, those with the symmetry of the Hartree-Fock "
     "state; lower states of other symmetries are missing",
 )
-_SUSPECT = Code("suspect-problem", "{reason}")
 
 
 class ElectronicSystem:
@@ -83,8 +81,7 @@ class ElectronicSystem:
         info = orbital_info(problem)
         self.irrep_names = dict(info.irrep_names) if info else {}
         self.labels = orbital_labels(self.integrals, info.irreps if info else None)
-        for doubt in problem_doubts(problem, self.integrals):
-            report(_SUSPECT(reason=doubt))
+        report(*problem_diagnostics(problem, self.integrals))
 
     @cached_property
     def hamiltonian(self) -> PauliSum:

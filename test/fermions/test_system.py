@@ -61,7 +61,7 @@ def test_excitation_gates_are_the_exponentials_of_the_mapped_generators(name):
 
 
 def test_excitation_gates_are_short():
-    encoding = Encoding.of(JordanWignerMapper(), 4)
+    encoding = Encoding.named("jordan-wigner", 4)
     for modes, count in ((([1], [0]), 4), (([1, 3], [0, 2]), 14)):
         circuit = QuantumCircuit(4)
         circuit.append(RotationGate(4, encoding.excitation(*modes), 0.3), range(4))

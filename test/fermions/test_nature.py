@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf, scf
 from qiskit_nature.second_q.drivers import MethodType, PySCFDriver
-from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.transformers import ActiveSpaceTransformer, FreezeCoreTransformer
 from scipy.stats import ortho_group
 
-from qiskit_excited import ExcitedStatesWarning, solve
+from qiskit_excited import solve
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.integrals import spin_squared
 from qiskit_excited.fermions.system import ElectronicSystem
+from test.diagnostics import reports
 
+BROKEN = "active-space-breaks-symmetry"
 O2, LIH = "O 0 0 0; O 0 0 1.2", "Li 0 0 0; H 0 0 1.6"
 
 
@@ -51,7 +52,7 @@ def whole_spin_squared(casci):
 def test_spin_in_an_unrestricted_active_space(atom, particles, size, error):
     spin = particles[0] - particles[1]
     driver = PySCFDriver(atom, basis="6-31g", spin=spin, method=MethodType.UHF, conv_tol=1e-12)
-    with pytest.warns(ExcitedStatesWarning, match=r"S\^2 is an estimate.*load_problem"):
+    with reports("unmatched-spin-orbitals", among_others=True):
         (state,) = solve(transformed(driver, ActiveSpaceTransformer(particles, size)), 1).states
     method = scf.UHF(gto.M(atom=atom, basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
     casci = mcscf.UCASCI(method, size, particles).run()
@@ -65,7 +66,7 @@ def test_spin_in_an_unrestricted_active_space(atom, particles, size, error):
 @pytest.mark.parametrize("mostly_down", [False, True])
 def test_no_state_has_less_spin_than_its_projection(seed, mostly_down):
     overlap = ortho_group.rvs(4 + seed % 2, random_state=seed)[:3, :3]
-    operator = spin_squared(Encoding.of(JordanWignerMapper(), 6), overlap, mostly_down=mostly_down)
+    operator = spin_squared(Encoding.named("jordan-wigner", 6), overlap, mostly_down=mostly_down)
     matrix = operator.to_qiskit().to_matrix()
     excess = np.array([(n & 7).bit_count() - (n >> 3).bit_count() for n in range(64)])
     for spin in (0, 0.5, 1, 1.5):
@@ -76,24 +77,29 @@ def test_no_state_has_less_spin_than_its_projection(seed, mostly_down):
 def test_unrestricted_orbitals_without_their_overlap():
     problem = PySCFDriver("H 0 0 0; H 0 0 1; H 0 0 2", spin=1, method=MethodType.UHF).run()
     problem.properties.angular_momentum = None
-    with pytest.warns(ExcitedStatesWarning, match="lacks their overlap"):
+    with reports("no-spin-overlap"):
         ElectronicSystem(problem)
 
 
 @pytest.mark.parametrize(
-    ("atom", "spin", "transformers", "doubt"),
+    ("atom", "spin", "transformers", "code"),
     [
-        (O2, 2, [FreezeCoreTransformer()], "8 up and 4 down electrons"),
-        (LIH, 0, [ActiveSpaceTransformer(2, 5), ActiveSpaceTransformer(2, 2)], "frozen twice"),
-        ("N 0 0 0; O 0 0 1.15", 1, [ActiveSpaceTransformer((4, 3), 6)], "less symmetric"),
-        ("C 1 2 3", 2, [ActiveSpaceTransformer((3, 1), 4)], "less symmetric"),
-        (O2, 0, [ActiveSpaceTransformer(8, 6)], "less symmetric"),
+        (O2, 2, [FreezeCoreTransformer()], "frozen-core-changed-spin"),
+        (
+            LIH,
+            0,
+            [ActiveSpaceTransformer(2, 5), ActiveSpaceTransformer(2, 2)],
+            "reference-energy-shifted",
+        ),
+        ("N 0 0 0; O 0 0 1.15", 1, [ActiveSpaceTransformer((4, 3), 6)], BROKEN),
+        ("C 1 2 3", 2, [ActiveSpaceTransformer((3, 1), 4)], BROKEN),
+        (O2, 0, [ActiveSpaceTransformer(8, 6)], BROKEN),
     ],
 )
-def test_a_spoilt_problem_is_flagged(atom, spin, transformers, doubt):
-    basis = "6-31g" if doubt == "less symmetric" else "sto-3g"
+def test_a_spoilt_problem_is_flagged(atom, spin, transformers, code):
+    basis = "6-31g" if code == BROKEN else "sto-3g"
     driver = PySCFDriver(atom, basis=basis, spin=spin, method=MethodType.ROHF)
-    with pytest.warns(ExcitedStatesWarning, match=f"{doubt}.*load_problem"):
+    with reports(code):
         ElectronicSystem(transformed(driver, *transformers))
 
 
@@ -106,6 +112,6 @@ def test_a_spoilt_problem_is_flagged(atom, spin, transformers, doubt):
         (PySCFDriver(LIH, method=MethodType.RKS, xc_functional="b3lyp"), (2, 2)),
     ],
 )
-def test_a_sound_problem_is_not(driver, size, recwarn):
-    ElectronicSystem(transformed(driver, ActiveSpaceTransformer(*size)))
-    assert not [each for each in recwarn if each.category is ExcitedStatesWarning]
+def test_a_sound_problem_is_not(driver, size):
+    with reports():
+        ElectronicSystem(transformed(driver, ActiveSpaceTransformer(*size)))
