@@ -15,7 +15,8 @@ from qiskit_excited.core.errors import InputError, doubts_withheld
 from qiskit_excited.core.thresholds import SMALL_SPACE
 from qiskit_excited.evaluation.choice import Primitives, check_sampler
 from qiskit_excited.evaluation.devices import is_our_device
-from qiskit_excited.fermions.mappers import named_mapper, shallowest_system
+from qiskit_excited.fermions.ansatz import shallowest_system
+from qiskit_excited.fermions.nature import named_mapper
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
 from qiskit_excited.search.warm_start import WarmStart

@@ -23,7 +23,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.mappers import named_mapper
+from qiskit_excited.fermions.nature import named_mapper
 from qiskit_excited.fermions.size import check_operator_size
 from qiskit_excited.fermions.system import AllFillings, ElectronicSystem
 from qiskit_excited.molecules.lattice import Model, QubitModel, site_problem

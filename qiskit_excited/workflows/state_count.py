@@ -2,7 +2,7 @@
 
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.fermions.mappers import named_mapper
+from qiskit_excited.fermions.nature import named_mapper
 from qiskit_excited.fermions.system import ElectronicSystem
 
 
