@@ -31,7 +31,8 @@ def output(help: str) -> Any:
 def numbers(form: str, *kinds: type) -> Kind:
     """Numbers with commas between them, each of its own type."""
     return Kind(
-        form, lambda text: tuple(kind(part) for kind, part in zip(kinds, text.split(","), strict=True))
+        form,
+        lambda text: tuple(kind(part) for kind, part in zip(kinds, text.split(","), strict=True)),
     )
 
 
@@ -144,7 +145,9 @@ def command(
             return function(request)
 
         params = [click.Argument(["file"]), *map(Flag, declared.values())]
-        return _Command(name, callback=run, params=params, help=function.__doc__, short_help=short_help)
+        return _Command(
+            name, callback=run, params=params, help=function.__doc__, short_help=short_help
+        )
 
     return decorate
 
@@ -175,7 +178,9 @@ class Flag(click.Option):
         try:
             value = kind.parse(text)
         except ValueError as error:
-            cause = str(error) if isinstance(error, InputError) else f"{text!r} is not {_form(kind)}."
+            cause = (
+                str(error) if isinstance(error, InputError) else f"{text!r} is not {_form(kind)}."
+            )
             raise click.BadParameter(cause, context, self) from None
         kind.check(self.opts[0], value)  # so that an error names the flag
         return value
