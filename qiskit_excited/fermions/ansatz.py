@@ -7,6 +7,7 @@ from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.fermions.symmetry import (
     Excitation,
@@ -18,14 +19,6 @@ from qiskit_excited.fermions.system import ElectronicSystem
 
 # For each state. It caps the depth in large blocks, where the rule below would ask for far more.
 _MAX_LAYERS = 4
-# In a block with more basis states than this, nearly every gate acts, and none is left out.
-_MAX_FOLLOWED = 64
-# The gates must act on at least this many starts, which covers those that a search begins from.
-_STARTS_FOLLOWED = 8
-# In hartree: keeps the MP2 amplitude of degenerate orbitals finite.
-_MIN_GAP = 1e-6
-# Amplitudes are compared to this many decimals, so that rounding cannot pick among equal ones.
-_DECIMALS = 9
 
 
 def named_gates(
@@ -42,7 +35,7 @@ def named_gates(
         return uccsd_gates(system)
     if name != "uccgsd":
         raise InputError(f"ansatz must be 'uccgsd', 'uccsd' or a circuit, not {name!r}")
-    starts = block.starts[: max(_STARTS_FOLLOWED, num_states)]
+    starts = block.starts[: max(8, num_states)]  # all that a search may begin from
     layer = _gates_that_act(system.pool, {bits for start in starts for bits in start.state.bits})
     layers = ceil(2 * num_states * (block.num_basis_states - 1) / max(1, len(layer)))
     is_complete = block.num_basis_states <= 2
@@ -86,15 +79,14 @@ def compact_gates(system: ElectronicSystem) -> list[Rotation]:
     def amplitude(double: Excitation) -> float:
         (i, j), (a, b) = double
         gap = sum(energies[m % size] for m in (a, b)) - sum(energies[m % size] for m in (i, j))
-        return round(
-            abs(coupling(a, i, b, j) - coupling(a, j, b, i)) / max(gap, _MIN_GAP), _DECIMALS
-        )
+        # The floor keeps degenerate orbitals finite, and rounding cannot pick among equal doubles.
+        return round(abs(coupling(a, i, b, j) - coupling(a, j, b, i)) / max(gap, 1e-6), 9)
 
     return gates_of(system, sorted(_symmetric(system, 2), key=amplitude, reverse=True))[:1]
 
 
-def shallowest_system(problem: object, *, is_compact: bool) -> ElectronicSystem:
-    """The problem under the mapper whose gates need the fewest CX. Tapering is not tried."""
+def shallowest_system(space: ActiveSpace, *, is_compact: bool) -> ElectronicSystem:
+    """The space under the mapper whose gates need the fewest CX. Tapering is not tried."""
 
     def cost(system: ElectronicSystem) -> int:
         if is_compact:
@@ -102,7 +94,7 @@ def shallowest_system(problem: object, *, is_compact: bool) -> ElectronicSystem:
         return sum(2 * gate.qubits.bit_count() + 2 ** len(gate.conditions) for gate in system.pool)
 
     names = "parity", "jordan-wigner", "bravyi-kitaev"
-    return min((ElectronicSystem(problem, name) for name in names), key=cost)
+    return min((ElectronicSystem(space, name) for name in names), key=cost)
 
 
 def gates_of(system: ElectronicSystem, excitations: Iterable[Excitation]) -> list[Rotation]:
@@ -116,12 +108,12 @@ def _symmetric(system: ElectronicSystem, rank: int) -> list[Excitation]:
     return [e for e in listed if not label_of(e.emptied + e.filled, system.labels)]
 
 
-def _gates_that_act(pool: Iterable[Rotation], reached: set[int]) -> list[Rotation]:
-    """The pool without the gates that never act on a small block."""
+def _gates_that_act(pool: Iterable[Rotation], reached: set[int], small: int = 64) -> list[Rotation]:
+    """The pool without the gates that never act, if at most ``small`` basis states are reached."""
     gates, size = list(pool), 0
-    while size < len(reached) <= _MAX_FOLLOWED:
+    while size < len(reached) <= small:
         size = len(reached)
         reached = reached | {b ^ gate.x for gate in gates for b in reached if gate.amplitude(b)}
-    if len(reached) > _MAX_FOLLOWED:
+    if len(reached) > small:
         return gates
     return [gate for gate in gates if any(gate.amplitude(bits) for bits in reached)]

@@ -16,18 +16,14 @@ from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.fermions.encoding import Encoding
 
 # Beyond this many determinants PySCF is given no whole array, since its kernels would take minutes.
-_MAX_WHOLE_VECTOR = 5_000_000
+MAX_WHOLE = 5_000_000
 # The spins of the pairs (pq) and (rs) in each two-body block; 0 is up.
 _TWO_BODY_SPINS = ((0, 0), (0, 1), (1, 1))
-# Imaginary parts that all lie below this are rounding, and the matrix is real.
-_REAL = 1e-10
 
 Matrices = tuple[Estimates, Estimates | None]
 
 
-def fits_whole(
-    particles: tuple[int, int], num_orbitals: int, limit: int = _MAX_WHOLE_VECTOR
-) -> bool:
+def fits_whole(particles: tuple[int, int], num_orbitals: int, limit: int = MAX_WHOLE) -> bool:
     """Whether an array of all the determinants is small enough for PySCF."""
     return prod(comb(num_orbitals, count) for count in particles) <= limit
 
@@ -36,7 +32,7 @@ def check_whole_vector(purpose: str, particles: tuple[int, int], num_orbitals: i
     """Raise an error if it is not."""
     if not fits_whole(particles, num_orbitals):
         raise ProblemTooLargeError(
-            f"{purpose} needs a whole CI vector, and this space has over {_MAX_WHOLE_VECTOR:,} "
+            f"{purpose} needs a whole CI vector, and this space has over {MAX_WHOLE:,} "
             'determinants; correction="tpbe" (--correction tpbe) needs only density matrices'
         )
 
@@ -192,10 +188,8 @@ def densities_from_vectors(bra: CIVector, ket: CIVector, *, two_body: bool) -> S
             phase = bra_phase.conjugate() * ket_phase
             one += phase * np.array(direct_spin1.trans_rdm1s(left, right, size, particles))
             if two is not None:
-                up_up, up_down, _, down_down = direct_spin1.trans_rdm12s(
-                    left, right, size, particles
-                )[1]
-                two += phase * np.array([up_up, up_down, down_down])
+                blocks = direct_spin1.trans_rdm12s(left, right, size, particles)[1]
+                two += phase * np.array(blocks)[[0, 1, 3]]
     return SpinDensities(Estimates(one), None if two is None else Estimates(two))
 
 
@@ -207,9 +201,8 @@ def _sparse_one_body(bra: CIVector, ket: CIVector) -> np.ndarray:
     for spin, p, q in np.ndindex(matrices.shape):
         kept, images, signs = replaced(ket.determinants, q + size * spin, p + size * spin)
         found = find_sorted(known, images)
-        matrices[spin, p, q] = np.vdot(
-            amplitudes[found], (found >= 0) * signs * ket.amplitudes[kept]
-        )
+        moved = (found >= 0) * signs * ket.amplitudes[kept]
+        matrices[spin, p, q] = np.vdot(amplitudes[found], moved)
     return matrices
 
 
@@ -218,5 +211,5 @@ def _real_parts(array: np.ndarray) -> list[tuple[complex, np.ndarray]]:
     return [(phase, np.ascontiguousarray(part)) for phase, part in parts if part.any()]
 
 
-def _real_if_close(rows: np.ndarray) -> Estimates:
-    return Estimates(rows.real if np.abs(rows.imag).max(initial=0) < _REAL else rows)
+def _real_if_close(rows: np.ndarray, rounding: float = 1e-10) -> Estimates:
+    return Estimates(rows.real if np.abs(rows.imag).max(initial=0) < rounding else rows)

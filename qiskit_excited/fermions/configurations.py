@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations
@@ -11,16 +11,15 @@ from math import sqrt
 import numpy as np
 
 from qiskit_excited.circuits.superposition import Superposition
+from qiskit_excited.core.orbitals import Integrals
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.integrals import Integrals
+from qiskit_excited.fermions.space import Candidate
 
 # Open shells beyond those that the spin needs. Six allow a triple excitation of a closed shell;
 # the number of CSFs grows exponentially with more.
 _SPARE_OPEN_SHELLS = 6
 # Energies are sorted at this many decimals, so that rounding error cannot reorder degenerate ones.
 ENERGY_DECIMALS = 9
-# Above any number of open shells, so that a label and that number combine into one integer.
-_OPEN_SHELL_RADIX = 128
 # From a mask of the spin-down electrons to its amplitude.
 SpinFunction = dict[int, float]
 
@@ -34,30 +33,40 @@ class Start:
     spins: SpinFunction
     encoding: Encoding
 
-    @cached_property
-    def state(self) -> Superposition:
-        """The state on qubits; empty if tapering removed it."""
+    def determinants(self) -> Iterator[tuple[list[int], float]]:
+        """The filled spin orbitals of each determinant, in its creators' order, and its weight."""
         size = len(self.occupations)
         closed = [m for p in np.flatnonzero(self.occupations == 2).tolist() for m in (p, p + size)]
         open_shells = np.flatnonzero(self.occupations == 1).tolist()
-        amplitudes = {}
         for down, weight in self.spins.items():
-            modes = [p + size * (down >> i & 1) for i, p in enumerate(open_shells)]
-            if (found := self.encoding.determinant(closed + modes)) is not None:
+            yield closed + [p + size * (down >> i & 1) for i, p in enumerate(open_shells)], weight
+
+    @cached_property
+    def state(self) -> Superposition:
+        """The state on qubits; empty if tapering removed it."""
+        amplitudes = {}
+        for modes, weight in self.determinants():
+            if (found := self.encoding.determinant(modes)) is not None:
                 amplitudes[found[0]] = weight * found[1]
         leading = next(iter(amplitudes.values()), 1)
         return Superposition.of(amplitudes).scaled(abs(leading) / leading)
+
+
+def rounded_energy(start: Candidate) -> float:
+    """The key by which starts are sorted."""
+    return round(start.energy, ENERGY_DECIMALS)
 
 
 class Configurations:
     """The lowest occupations for each symmetry label and number of open shells.
 
     They are found by moving one electron at a time from those kept so far, so orbitals may come
-    in any order. ``per_class`` are kept for each label and number of open shells.
+    in any order. ``per_class`` are kept for each label and number of open shells,
+    which is ample for the few lowest states.
     """
 
     def __init__(
-        self, integrals: Integrals, labels: Sequence[int], electrons: int, *, per_class: int
+        self, integrals: Integrals, labels: Sequence[int], electrons: int, per_class: int = 40
     ) -> None:
         self._one_body = integrals.one_body[0].diagonal().real
         size = len(labels)
@@ -86,7 +95,7 @@ class Configurations:
             energies = mean - ((swaps - 0.5) * exchange).sum(axis=(1, 2))
             for energy, function in zip(energies.tolist(), functions, strict=True):
                 starts.append(Start(energy, occupations, function, encoding))
-        return sorted(starts, key=lambda start: round(start.energy, ENERGY_DECIMALS))
+        return sorted(starts, key=rounded_energy)
 
     def _search(self, electrons: int, per_class: int) -> np.ndarray:
         size = len(self._one_body)
@@ -102,7 +111,7 @@ class Configurations:
             rows = (keys[:, None] // digits % 3).astype(np.int8)
             labels, num_open = self._classes(rows)
             order = np.lexsort((self._mean_energies(rows).round(ENERGY_DECIMALS), num_open, labels))
-            classes = (labels * _OPEN_SHELL_RADIX + num_open)[order]
+            classes = (labels * (size + 1) + num_open)[order]
             chosen = order[np.arange(len(order)) - np.searchsorted(classes, classes) < per_class]
             kept, new = rows[chosen], rows[chosen][~np.isin(keys[chosen], known)]
         return kept

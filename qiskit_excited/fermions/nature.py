@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op, check_width
-from qiskit_excited.core.diagnostics import Code, Diagnostic
+from qiskit_excited.core.diagnostics import Code, Diagnostic, report
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.core.orbitals import ActiveSpace, Integrals
 from qiskit_excited.fermions.encoding import MAPPER_CLASSES, Encoding, fixed_parities, mapper_name
-from qiskit_excited.fermions.integrals import Integrals, unmatched_weight
+from qiskit_excited.fermions.operators import unmatched_weight
+from qiskit_excited.molecules.nature import space_of
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.mappers import QubitMapper, TaperedQubitMapper
@@ -130,28 +131,35 @@ def _unsupported(mapper: QubitMapper) -> InputError:
     )
 
 
-def problem_diagnostics(
-    problem: ElectronicStructureProblem, integrals: Integrals, max_unmatched: float = 1e-3
+def checked_space(problem: object) -> ActiveSpace:
+    """The active space of a user's problem, with a warning of each sign that it is spoilt."""
+    if (space := space_of(problem)) is not problem:
+        report(*_diagnostics(problem, space))
+    return space
+
+
+def _diagnostics(
+    problem: ElectronicStructureProblem, space: ActiveSpace, max_unmatched: float = 1e-3
 ) -> Iterator[Diagnostic]:
     """What makes the exact states of a problem from elsewhere differ from the molecule's.
 
     Freezing only the atoms' cores leaves less than ``max_unmatched`` of an orbital with no partner.
     """
-    overlap = getattr(problem.properties.angular_momentum, "overlap", None)
+    overlap = space.spin_overlap
     # A field can act on the two spins differently, but the repulsion cannot.
-    if overlap is None and not Integrals((), integrals.two_body).is_restricted:
+    if overlap is None and not Integrals((), space.packed.two_body).is_restricted:
         yield _NO_OVERLAP()
     if is_unmatched := overlap is not None and unmatched_weight(overlap) > max_unmatched:
         yield _UNMATCHED()
-    molecule, constants = problem.molecule, problem.hamiltonian.constants
-    if orbital_info(problem) or molecule is None or constants.keys().isdisjoint(_TRANSFORMERS):
+    molecule, constants = problem.molecule, space.constants
+    if space.orbital_info or molecule is None or constants.keys().isdisjoint(_TRANSFORMERS):
         return
-    up, down = map(int, problem.num_particles)
+    up, down = space.particles
     if "FreezeCoreTransformer" in constants and up - down >= molecule.multiplicity > 2:
         yield _WRONG_SPIN(up=up, down=down, multiplicity=molecule.multiplicity)
-    elif shift := _shift_of_reference(problem, integrals):
+    elif shift := _shift_of_reference(problem, space.integrals):
         yield _SHIFTED(shift=shift)
-    elif not is_unmatched and _breaks_symmetry(problem, np.array(molecule.coords, dtype=float)):
+    elif not is_unmatched and _breaks_symmetry(space, np.array(molecule.coords, dtype=float)):
         yield _BROKEN_SYMMETRY()
 
 
@@ -170,12 +178,11 @@ def _shift_of_reference(problem: ElectronicStructureProblem, integrals: Integral
     return shift if abs(shift) > 0.02 * abs(problem.reference_energy) + 0.1 else 0.0
 
 
-def _breaks_symmetry(problem: ElectronicStructureProblem, positions: np.ndarray) -> bool:
+def _breaks_symmetry(space: ActiveSpace, positions: np.ndarray) -> bool:
     """Whether the orbitals' transition dipoles differ between directions that the nuclei equate."""
-    if (dipole := problem.properties.electronic_dipole_moment) is None:
+    if not space.dipoles:
         return False
-    axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
-    matrices = np.array([Integrals.of(axis).one_body[0].real for axis in axes])
+    matrices = np.array([axis.one_body[0].real for axis in space.dipoles])
     traces = np.einsum("xpp->x", matrices)
     spread = np.einsum("xpq,ypq->xy", matrices, matrices)
     spread -= np.outer(traces, traces) / matrices.shape[1]  # so that the origin does not matter

@@ -36,9 +36,9 @@ def estimate_memory(
     """
     up, down = particles
     determinants = comb(num_orbitals, up) * comb(num_orbitals, down)
-    holes = [num_orbitals - count for count in particles]
-    singles = [count * free for count, free in zip(particles, holes, strict=True)]
-    doubles = singles[0] * singles[1] + sum(map(_pairs, particles, holes))
+    singles = [count * (num_orbitals - count) for count in particles]
+    same_spin = (comb(n, 2) * comb(num_orbitals - n, 2) for n in particles)
+    doubles = singles[0] * singles[1] + sum(same_spin)
     rows = determinants * (doubles + sum(singles) * (up + down)) / 2 / num_labels
     vectors = determinants * (_WORKING_VECTORS + k / num_labels)
     hessians = _CONCURRENT_CIRCUITS * min(determinants / num_labels, _LONGEST_CIRCUIT) ** 2
@@ -52,7 +52,7 @@ def estimate_memory(
 def check_size(
     num_orbitals: int,
     particles: tuple[int, int],
-    labels: Sequence[int] | None = None,
+    labels: Sequence[int] = (),
     k: int = 1,
     *,
     is_sparse: bool = False,
@@ -62,13 +62,11 @@ def check_size(
     A method whose states are sparse is limited only by the number of qubits.
     """
     span = {0}
-    for label in labels or ():
-        span |= {other ^ label ^ labels[0] for other in span}  # type: ignore[index]
+    for label in labels:
+        span |= {other ^ label ^ labels[0] for other in span}
     needed = estimate_memory(num_orbitals, particles, len(span) if labels else MAX_IRREPS, k)
-    is_too_wide, is_too_full = (
-        2 * num_orbitals > MAX_QUBITS,
-        needed > memory_limit() and not is_sparse,
-    )
+    is_too_wide = 2 * num_orbitals > MAX_QUBITS
+    is_too_full = not is_sparse and needed > memory_limit()
     if not (is_too_wide or is_too_full):
         return
     determinants = comb(num_orbitals, particles[0]) * comb(num_orbitals, particles[1])
@@ -98,7 +96,3 @@ def check_operator_size(num_qubits: int, num_tables: int = 0) -> None:
             f"would take days, or more than the {memory_limit() / 1e9:.0f} GB of memory on this "
             'machine; method="sqd" (the class SQD) holds no whole state, and fits'
         )
-
-
-def _pairs(electrons: int, holes: int) -> int:
-    return comb(electrons, 2) * comb(holes, 2)

@@ -12,9 +12,6 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 
-# In hartree. A smaller change of the constant does not matter to the choice of starts.
-_SAME_CONSTANT = 1e-6
-
 
 class Candidate(Protocol):
     """A state to start from, and its energy."""
@@ -86,7 +83,7 @@ class SearchSpace:
     def for_operator(self, operator: PauliSum) -> SearchSpace:
         """The same space, if the operator has gained a constant such as the nuclear energy."""
         offset = operator.constant.real - self.constant
-        if abs(offset) < _SAME_CONSTANT:
+        if abs(offset) < 1e-6:  # too little to matter to the choice of starts
             return self
         blocks = tuple(
             replace(

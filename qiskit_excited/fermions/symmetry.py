@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_excited.core.bits import null_space
-from qiskit_excited.fermions.integrals import Integrals
+from qiskit_excited.core.orbitals import Integrals
 
 # The bits of a label that are set aside for the irrep; D2h needs three.
 IRREP_BITS = 8
@@ -44,10 +44,8 @@ def orbital_labels(integrals: Integrals, irreps: Sequence[int] | None) -> tuple[
 def keeps_labels(integrals: Integrals, labels: Sequence[int]) -> bool:
     """Whether restricted integrals couple no determinants of different labels."""
     pairs = np.bitwise_xor.outer(labels, labels)
-    one, two = (
-        integrals.one_body[0][pairs != 0],
-        integrals.two_body[0][np.not_equal.outer(pairs, pairs)],
-    )
+    one = integrals.one_body[0][pairs != 0]
+    two = integrals.two_body[0][np.not_equal.outer(pairs, pairs)]
     return bool(np.abs(np.append(one, two)).max(initial=0) <= _NEGLIGIBLE_COUPLING)
 
 

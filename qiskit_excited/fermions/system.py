@@ -1,4 +1,4 @@
-"""An electronic structure problem under one mapper: its operators, symmetry and search space."""
+"""An active space under one mapper: its operators, symmetry blocks and search space."""
 
 from __future__ import annotations
 
@@ -7,24 +7,22 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from math import comb
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper, TaperedQubitMapper
-from qiskit_nature.second_q.problems import ElectronicBasis, ElectronicStructureProblem
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_dimension, check_state_count
-from qiskit_excited.core.diagnostics import Code, collected, report
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.orbitals import orbital_info
-from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Configurations, Start
-from qiskit_excited.fermions.integrals import Integrals, spin_squared
-from qiskit_excited.fermions.nature import encoding_of, named_mapper, problem_diagnostics
-from qiskit_excited.fermions.operators import HamiltonianMap
+from qiskit_excited.core.orbitals import ActiveSpace
+from qiskit_excited.fermions.configurations import Configurations, Start, rounded_energy
+from qiskit_excited.fermions.encoding import MAPPER_CLASSES, Encoding, mapper_name
+from qiskit_excited.fermions.nature import checked_space, encoding_of, named_mapper
+from qiskit_excited.fermions.operators import hamiltonian_map, qubit_operator, spin_squared
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.fermions.symmetry import (
@@ -36,15 +34,12 @@ from qiskit_excited.fermions.symmetry import (
     label_of,
     orbital_labels,
 )
+from qiskit_excited.molecules.nature import problem_of, space_of
 
-# For each label and number of open shells: ample for the few lowest states, at a bounded cost.
-_CONFIGURATIONS_PER_CLASS = 40
-# Up and down orbitals whose overlap matrix is this close to the identity count as the same.
-_SAME_ORBITALS = 1e-6
-_TAPERING_REMEDY = (
-    "it keeps only the symmetry of the Hartree-Fock state, so leave out the mapper, or take "
-    "jordan-wigner, parity or bravyi-kitaev"
-)
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.mappers import QubitMapper
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
 _TAPERED = Code(
     "states-removed-by-tapering",
     "tapering keeps {kept} of the {total} states, those with the symmetry of the Hartree-Fock "
@@ -53,40 +48,68 @@ _TAPERED = Code(
 
 
 class ElectronicSystem:
-    """A problem and a mapper, checked once. Each part is built when first needed.
+    """Electrons on qubits. Each part is built when first needed.
 
-    With ``by_spin`` false, a block holds every total spin, and its initial states are determinants.
-    With ``is_sparse``, no state is to be held whole, so the number of determinants is no limit.
+    Args:
+        source: An active space, or qiskit-nature's problem, which is checked.
+        mapper: A name or one of qiskit-nature's mappers; Jordan-Wigner by default.
+        by_spin: If false, a block holds every total spin, and its starts are determinants.
     """
 
     def __init__(
         self,
-        problem: ElectronicStructureProblem,
+        source: ActiveSpace | ElectronicStructureProblem,
         mapper: QubitMapper | str | None = None,
         *,
         by_spin: bool = True,
-        is_sparse: bool = False,
+        is_sparse: bool = True,  # BRIDGE
     ) -> None:
-        self._by_spin = by_spin
-        self.particles, self.num_orbitals = checked_shape(problem)
+        if not isinstance(source, ActiveSpace):
+            self.problem, source = source, checked_space(source)
+        self.active_space, self._by_spin, self._has_map = source, by_spin, False
+        self.particles, self.num_orbitals = source.particles, source.num_orbitals
         check_size(self.num_orbitals, self.particles, is_sparse=is_sparse)
-        self.problem = problem
-        self.mapper = (
-            named_mapper(mapper, problem)
-            if isinstance(mapper, str)
-            else mapper or JordanWignerMapper()
-        )
-        self.encoding = encoding_of(self.mapper, 2 * self.num_orbitals)
-        self.integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
-        info = orbital_info(problem)
+        mapper = mapper or "jordan-wigner"
+        self._mapper = mapper_name(mapper) if isinstance(mapper, str) else mapper
+        if isinstance(self._mapper, str) and self._mapper != "tapered":
+            self.encoding = Encoding.named(self._mapper, 2 * self.num_orbitals, self.particles)
+        else:
+            self.encoding = encoding_of(self.mapper, 2 * self.num_orbitals)
+        self.integrals, info = source.integrals, source.orbital_info
+        overlap = source.spin_overlap
+        self.spin_overlap = np.eye(self.num_orbitals) if overlap is None else np.asarray(overlap)
         self.irrep_names = dict(info.irrep_names) if info else {}
         self.labels = orbital_labels(self.integrals, info.irreps if info else None)
-        report(*problem_diagnostics(problem, self.integrals))
+
+    @cached_property
+    def problem(self) -> ElectronicStructureProblem:
+        """qiskit-nature's form of the active space, for adapters: the user's own, if given."""
+        return problem_of(self.active_space)
+
+    @cached_property
+    def mapper(self) -> QubitMapper:
+        """qiskit-nature's form of the encoding, for adapters."""
+        given = self._mapper
+        return named_mapper(given, self.problem) if isinstance(given, str) else given
+
+    @property
+    def mapper_class(self) -> str:
+        """The name of that mapper's class."""
+        given = self._mapper
+        return MAPPER_CLASSES[given] if isinstance(given, str) else type(given).__name__
+
+    @property
+    def num_determinants(self) -> int:
+        """How many states have the system's electron counts."""
+        up, down = self.particles
+        return comb(self.num_orbitals, up) * comb(self.num_orbitals, down)
 
     @cached_property
     def hamiltonian(self) -> PauliSum:
         """The qubit Hamiltonian, without nuclear and core energies."""
-        return self.integrals.operator(self.encoding)
+        if self._has_map:
+            return hamiltonian_map(self.encoding, self.labels)(self.integrals)
+        return qubit_operator(self.integrals, self.encoding)
 
     @cached_property
     def spin_squared(self) -> PauliSum:
@@ -96,52 +119,44 @@ class ElectronicSystem:
         return self.encoding.narrow(operator)
 
     @cached_property
-    def spin_overlap(self) -> np.ndarray:
-        """The overlaps of the spin-up with the spin-down orbitals."""
-        overlap = getattr(self.problem.properties.angular_momentum, "overlap", None)
-        return np.eye(self.num_orbitals) if overlap is None else np.asarray(overlap)
+    def has_restricted_orbitals(self) -> bool:
+        """Whether both spins have the same orbitals, and the same integrals."""
+        is_same = np.allclose(self.spin_overlap, np.eye(self.num_orbitals), atol=1e-6)
+        return is_same and self.integrals.is_restricted
 
     @cached_property
     def configurations(self) -> Configurations:
         """The low-lying orbital occupations."""
-        return Configurations(
-            self.integrals, self.labels, sum(self.particles), per_class=_CONFIGURATIONS_PER_CLASS
-        )
+        return Configurations(self.integrals, self.labels, sum(self.particles))
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """Every symmetry block that the mapper keeps, in order of its lowest initial state."""
+        """Every symmetry block that the mapper keeps, in order of its lowest start."""
         up, down = self.particles
         determinants = count_determinants(self.labels, up, down)
-        sizes: dict[tuple[int, int | None], int] = {
-            (label, None): count for label, count in determinants.items()
+        spins = range(abs(up - down) + 1, up + down + 2, 2) if self._is_spin_adapted else [None]
+        sizes = {
+            m: count_multiplets(self.labels, up + down, m) if m else determinants for m in spins
         }
-        if self._is_spin_adapted:
-            sizes = {
-                (label, multiplicity): count
-                for multiplicity in range(abs(up - down) + 1, up + down + 2, 2)
-                for label, count in count_multiplets(self.labels, up + down, multiplicity).items()
-            }
         blocks = []
-        for (label, multiplicity), count in sorted(sizes.items()):
-            twice_s = multiplicity and multiplicity - 1
-            starts = self.configurations.starts(self.encoding, label, twice_s, up - down)
+        for label, m in product(sorted(determinants), spins):
+            if not sizes[m][label]:
+                continue
+            starts = self.configurations.starts(self.encoding, label, m and m - 1, up - down)
             if self.encoding.num_removed:
                 starts = [start for start in starts if start.state.bits]
             if starts:
-                blocks.append(Block(count, determinants[label], starts, label, multiplicity))
+                blocks.append(Block(sizes[m][label], determinants[label], starts, label, m))
         if not blocks:
             raise InputError(f"mapper keeps no state with {up} up and {down} down electrons")
-        blocks.sort(key=lambda block: round(block.starts[0].energy, ENERGY_DECIMALS))
+        blocks.sort(key=lambda block: rounded_energy(block.starts[0]))
         return tuple(replace(block, other_spins=_other_spins(block, blocks)) for block in blocks)
 
     @cached_property
     def reference(self) -> Start:
-        """The lowest initial state that is a single determinant."""
+        """The lowest start that is a single determinant."""
         starts = (cast(Start, start) for block in self.blocks for start in block.starts)
-        return min(
-            (s for s in starts if len(s.spins) == 1), key=lambda s: round(s.energy, ENERGY_DECIMALS)
-        )
+        return min((start for start in starts if len(start.spins) == 1), key=rounded_energy)
 
     @cached_property
     def pool(self) -> dict[Rotation, float]:
@@ -154,27 +169,31 @@ class ElectronicSystem:
                 gap = sum(energies[m] for m in filled) - sum(energies[m] for m in emptied)
                 pool.setdefault(rotation._replace(sign=1), abs(gap))
         if not self.hamiltonian.is_real:
-            pool |= {_imaginary_counterpart(rotation): gap for rotation, gap in pool.items()}
+            # These mix the same pairs of basis states, with a relative phase of i.
+            pool |= {r._replace(z=r.z ^ (r.x & -r.x)): gap for r, gap in pool.items()}
         return pool
 
-    def with_integrals_of(self, problem: ElectronicStructureProblem) -> ElectronicSystem | None:
-        """The system of a problem that differs only in its real, restricted integrals.
+    def with_integrals(self, space: ActiveSpace) -> ElectronicSystem | None:
+        """The system of a space that differs only in its real, restricted integrals.
 
         It keeps the labels, the pool and the starts, whose energies are then those of the old
         integrals. None if the new ones break a symmetry that the labels record.
         """
-        integrals = Integrals.of(problem.hamiltonian.electronic_integrals)
-        if not keeps_labels(integrals, self.labels):
-            return None
-        operator = self._hamiltonian_map(integrals)
         system = copy(self)
-        system.problem, system.integrals, system.hamiltonian = problem, integrals, operator
-        return system
+        system.active_space, system.integrals, system._has_map = space, space.integrals, True
+        system._forget("problem", "hamiltonian")
+        return system if keeps_labels(system.integrals, self.labels) else None
+
+    def with_integrals_of(self, problem):  # BRIDGE
+        return self.with_integrals(space_of(problem))
+
+    def with_determinant_starts(self) -> ElectronicSystem:
+        """The same system with ``by_spin`` false."""
+        return ElectronicSystem(self.active_space, self._mapper, by_spin=False)
 
     def forget_starts(self) -> None:
         """Have the starts, and all that rests on them, chosen again when next needed."""
-        for name in ("configurations", "blocks", "reference"):
-            vars(self).pop(name, None)
+        self._forget("configurations", "blocks", "reference")
 
     def label(self, bits: int, *, flip: bool = False) -> int:
         """The symmetry label of a basis state, or by how much flipping these bits changes one."""
@@ -193,101 +212,77 @@ class ElectronicSystem:
         *,
         quietly: bool = False,
     ) -> SearchSpace:
-        """The space to search for ``k`` states, narrowed to one multiplicity or irrep."""
+        """The space to search for ``k`` states, if that fits in the memory."""
         check_size(self.num_orbitals, self.particles, self.labels, k)
-        blocks = self.select(multiplicity, irrep)
-        self.check_dimension(k, multiplicity, irrep)
+        blocks = self.select(multiplicity, irrep, k)
         check_state_count(k, max(block.num_basis_states for block in blocks))
         if not quietly:
             self.warn_of_tapering()
-        pool, gaps = self._gates_and_gaps
         width, constant = self.encoding.num_qubits, self.hamiltonian.constant.real
-        return SearchSpace(width, blocks, pool, gaps, 1.0, self.spin_squared, constant)
+        return SearchSpace(width, blocks, *self._gates_and_gaps, 1.0, self.spin_squared, constant)
 
-    def check_dimension(self, k: int, multiplicity: int | None, irrep: str | None) -> None:
-        """No more states than the mapper keeps of this multiplicity and irrep."""
-        kept = sum(block.dimension for block in self.select(multiplicity, irrep))
-        if k > kept and isinstance(self.mapper, TaperedQubitMapper):
-            self._untapered.check_dimension(k, multiplicity, irrep)
-            raise InputError(
-                f"k asks for {k} states, but the tapered mapper keeps {kept}; {_TAPERING_REMEDY}"
+    def select(self, multiplicity: int | None, irrep: str | None, k: int = 1) -> tuple[Block, ...]:
+        """The blocks of one multiplicity or irrep, which must hold ``k`` states."""
+        try:
+            blocks = self._of_irrep(self._of_multiplicity(multiplicity), irrep)
+            check_dimension(k, sum(block.dimension for block in blocks))
+        except InputError as error:
+            if self.mapper_class != MAPPER_CLASSES["tapered"]:
+                raise
+            # This raises if tapering is not the cause.
+            ElectronicSystem(self.active_space, by_spin=self._by_spin).select(
+                multiplicity, irrep, k
             )
-        check_dimension(k, kept)
+            raise InputError(
+                f"the tapered mapper has removed states that were asked for, or their labels "
+                f"({error}); it keeps only the symmetry of the Hartree-Fock state, so leave out "
+                "the mapper, or take jordan-wigner, parity or bravyi-kitaev"
+            ) from None
+        return blocks
+
+    def check_dimension(self, k, multiplicity, irrep):  # BRIDGE
+        self.select(multiplicity, irrep, k)
 
     def warn_of_tapering(self) -> None:
         """Say so if the mapper has removed states."""
         kept = sum(block.dimension for block in self.blocks)
-        if isinstance(self.mapper, TaperedQubitMapper) and kept < self.num_determinants:
+        if self.mapper_class == MAPPER_CLASSES["tapered"] and kept < self.num_determinants:
             report(_TAPERED(kept=kept, total=self.num_determinants))
 
-    def select(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
-        """The blocks of one multiplicity or irrep."""
-        try:
-            return self._selected(multiplicity, irrep)
-        except InputError:
-            if isinstance(self.mapper, TaperedQubitMapper):
-                self._untapered.select(multiplicity, irrep)  # tapering may not be the cause
-                wanted = f"irrep {irrep}" if irrep else ""
-                wanted += " and " * bool(irrep and multiplicity)
-                wanted += f"multiplicity {multiplicity}" if multiplicity else ""
-                raise InputError(
-                    f"the tapered mapper has removed the states of {wanted}, or their labels; "
-                    + _TAPERING_REMEDY
-                ) from None
-            raise
+    def _of_multiplicity(self, multiplicity: int | None) -> tuple[Block, ...]:
+        if multiplicity is not None and not self._is_spin_adapted:
+            raise InputError(
+                "multiplicity needs spin-adapted initial states (CSFs), and the same orbitals for "
+                "both spins"
+            )
+        if blocks := tuple(b for b in self.blocks if multiplicity in (None, b.multiplicity)):
+            return blocks
+        possible = sorted({block.multiplicity or 0 for block in self.blocks})
+        spin = abs(self.particles[0] - self.particles[1])
+        message = f"no state has multiplicity {multiplicity}; there are {possible}"
+        if multiplicity and multiplicity in range(spin - 1, 0, -2):
+            message += f", since the problem has spin={spin}; give spin={multiplicity - 1}"
+        raise InputError(message)
 
-    @property
-    def _untapered(self) -> ElectronicSystem:
-        with collected():  # they were given for this system
-            return ElectronicSystem(self.problem, by_spin=self._by_spin, is_sparse=True)
+    def _of_irrep(self, blocks: tuple[Block, ...], irrep: str | None) -> tuple[Block, ...]:
+        if irrep is None:
+            return blocks
+        if not self.irrep_names:
+            raise InputError("irrep cannot be chosen: the problem has no symmetry labels")
+        names = {block: str(self.irrep(block.label)) for block in blocks}
+        if blocks := tuple(block for block in blocks if same_irrep(names[block], irrep)):
+            return blocks
+        listed = ", ".join(sorted(set(names.values())))
+        raise InputError(f"no such state has irrep {irrep!r}; there are {listed}")
 
-    def _selected(self, multiplicity: int | None, irrep: str | None) -> tuple[Block, ...]:
-        blocks = self.blocks
-        if multiplicity is not None:
-            if not self._is_spin_adapted:
-                raise InputError(
-                    "multiplicity needs spin-adapted initial states (CSFs), and the same orbitals "
-                    "for both spins"
-                )
-            blocks = tuple(block for block in blocks if block.multiplicity == multiplicity)
-            if not blocks:
-                possible = sorted({block.multiplicity or 0 for block in self.blocks})
-                spin = abs(self.particles[0] - self.particles[1])
-                message = f"no state has multiplicity {multiplicity}; there are {possible}"
-                if multiplicity in range(spin - 1, 0, -2):
-                    message += f", since the problem has spin={spin}; give spin={multiplicity - 1}"
-                raise InputError(message)
-        if irrep is not None:
-            if not self.irrep_names:
-                raise InputError("irrep cannot be chosen: the problem has no symmetry labels")
-            names = {block: str(self.irrep(block.label)) for block in blocks}
-            blocks = tuple(b for b in blocks if same_irrep(names[b], irrep))
-            if not blocks:
-                listed = ", ".join(sorted(set(names.values())))
-                raise InputError(f"no such state has irrep {irrep!r}; there are {listed}")
-        return blocks
-
-    @property
-    def num_determinants(self) -> int:
-        """How many states have the problem's own electron counts."""
-        up, down = self.particles
-        return comb(self.num_orbitals, up) * comb(self.num_orbitals, down)
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)
 
     @cached_property
     def _gates_and_gaps(self) -> tuple[tuple[Rotation, ...], np.ndarray]:
         """Made once, since the simulator knows a pool by its identity."""
         return tuple(self.pool), np.array(list(self.pool.values()))
-
-    @cached_property
-    def _hamiltonian_map(self) -> HamiltonianMap:
-        return HamiltonianMap(self.encoding, self.labels)
-
-    @cached_property
-    def has_restricted_orbitals(self) -> bool:
-        """Whether both spins have the same orbitals, and the same integrals."""
-        identity = np.eye(self.num_orbitals)
-        is_same = np.allclose(self.spin_overlap, identity, atol=_SAME_ORBITALS)
-        return is_same and self.integrals.is_restricted
 
     @cached_property
     def _is_spin_adapted(self) -> bool:
@@ -298,65 +293,43 @@ class ElectronicSystem:
         return self._by_spin and self.has_restricted_orbitals and mapper_keeps_spin
 
 
-def system_of(
-    problem: ElectronicStructureProblem | ElectronicSystem,
-    mapper: QubitMapper | None,
-    *,
-    is_sparse: bool = False,
-) -> ElectronicSystem:
-    """The system of a problem; a system, which `solve` has already made, is passed through."""
-    if isinstance(problem, ElectronicSystem):
-        return problem
-    return ElectronicSystem(problem, mapper, is_sparse=is_sparse)
-
-
-def checked_shape(problem: object) -> tuple[tuple[int, int], int]:
-    """A problem's electron counts and number of orbitals."""
-    if not isinstance(problem, ElectronicStructureProblem):
-        raise InputError(
-            f"problem must be an ElectronicStructureProblem, not {type(problem).__name__}; "
-            "load_problem makes one from a file or geometry"
-        )
-    if problem.basis == ElectronicBasis.AO:
-        raise InputError("problem is in the atomic basis; it needs orthonormal orbitals")
-    if problem.num_particles is None:
-        raise InputError("problem.num_particles is not set")
-    up, down = map(int, problem.num_particles)
-    size = int(problem.num_spatial_orbitals or 0)
-    if not (0 <= up <= size and 0 <= down <= size):
-        raise InputError(f"{up} up and {down} down electrons do not fit in {size} orbitals")
-    return (up, down), size
-
-
-def _other_spins(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], ...]:
-    others = (other for other in blocks if other.label == block.label and other is not block)
-    return tuple((other.multiplicity or 0, other.starts[0].energy) for other in others)
-
-
-def _imaginary_counterpart(rotation: Rotation) -> Rotation:
-    """The gate that mixes the same pairs of basis states, with a relative phase of i."""
-    return rotation._replace(z=rotation.z ^ (rotation.x & -rotation.x))
-
-
 class AllFillings(ElectronicSystem):
     """A system whose blocks are those of every number of up and down electrons.
 
     No gate leaves its block, so states of different fillings never mix, even if they are
-    degenerate. The problem should be half filled: that filling's pool has the gates of all others.
+    degenerate. The space should be half filled: that filling's pool has the gates of all others.
     Its ``particles`` say nothing of a state, whose electrons have to be counted.
     """
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """The blocks of all fillings, in order of their lowest initial states."""
+        """The blocks of all fillings, in order of their lowest starts."""
         blocks: list[Block] = []
         for up, down in product(range(self.num_orbitals + 1), repeat=2):
-            filled = copy(self.problem)
-            filled.num_particles = up, down
-            blocks += ElectronicSystem(filled, self.mapper).blocks
+            filled = replace(self.active_space, particles=(up, down))
+            blocks += ElectronicSystem(filled, self._mapper).blocks
         return tuple(sorted(blocks, key=lambda block: block.starts[0].energy))
 
     @property
     def num_determinants(self) -> int:
         """How many states there are."""
         return int(4**self.num_orbitals)
+
+
+def system_of(
+    problem: ElectronicSystem | ActiveSpace | ElectronicStructureProblem,
+    mapper: QubitMapper | str | None,
+    is_sparse: bool = True,  # BRIDGE
+) -> ElectronicSystem:
+    """The system of a problem; a system, which `solve` has already made, is passed through."""
+    return problem if isinstance(problem, ElectronicSystem) else ElectronicSystem(problem, mapper)
+
+
+def checked_shape(problem):  # BRIDGE
+    space = space_of(problem)
+    return space.particles, space.num_orbitals
+
+
+def _other_spins(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], ...]:
+    others = (other for other in blocks if other.label == block.label and other is not block)
+    return tuple((other.multiplicity or 0, other.starts[0].energy) for other in others)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.fermions.integrals import NEGLIGIBLE, Integrals
+from qiskit_excited.core.orbitals import Integrals
+from qiskit_excited.fermions.operators import NEGLIGIBLE
 from qiskit_excited.solvers.sqd.subspaces.kernels.strings import string_energies
 from qiskit_excited.solvers.sqd.subspaces.products.strings import StringSet
 
