@@ -21,7 +21,7 @@ from qiskit_excited.fermions.ci_vector import (
     densities_from_vectors,
 )
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.integrals import spin_squared
+from qiskit_excited.fermions.operators import spin_squared
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.history import History
 from qiskit_excited.search.task import Task

@@ -9,7 +9,7 @@ from scipy.stats import ortho_group
 
 from qiskit_excited import solve
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.integrals import spin_squared
+from qiskit_excited.fermions.operators import spin_squared
 from qiskit_excited.fermions.system import ElectronicSystem
 from test.diagnostics import reports
 

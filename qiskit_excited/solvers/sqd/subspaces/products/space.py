@@ -10,7 +10,7 @@ import numpy as np
 from qiskit_excited.core.bits import bit_table
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.fermions.ci_vector import spin_strings
-from qiskit_excited.fermions.integrals import NEGLIGIBLE
+from qiskit_excited.fermions.operators import NEGLIGIBLE
 from qiskit_excited.fermions.size import MAX_IRREPS
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
