@@ -4,13 +4,21 @@ They are plain dicts that hold only JSON's values, so lists and never tuples. py
 when a file is read, and keeps the keys that they do not name.
 """
 
-from typing import Literal, NotRequired, Required
+from typing import Literal, NotRequired
 
 # pydantic takes typing's own only from Python 3.12.
 from typing_extensions import TypedDict
 
 
-class InputRecord(TypedDict, total=False):
+class _Record(TypedDict):
+    pass
+
+
+# What pydantic's `with_config` does, without importing it.
+_Record.__pydantic_config__ = {"extra": "allow"}  # type: ignore[attr-defined]
+
+
+class InputRecord(_Record, total=False):
     """The molecule or model, as it was given.
 
     Attributes:
@@ -47,7 +55,7 @@ class InputRecord(TypedDict, total=False):
     scale: float
 
 
-class OptionsRecord(TypedDict, total=False):
+class OptionsRecord(_Record, total=False):
     """The options that a report reads. All others stand beside them, under their own names."""
 
     k: int
@@ -60,7 +68,7 @@ class OptionsRecord(TypedDict, total=False):
     states: list[int]
 
 
-class CostRecord(TypedDict):
+class CostRecord(_Record):
     """What the run took on this computer."""
 
     seconds: float
@@ -69,7 +77,7 @@ class CostRecord(TypedDict):
     determinants: int | None
 
 
-class AveragedStates(TypedDict):
+class AveragedStates(_Record):
     """How many states of one spin and irrep a CASSCF averages."""
 
     multiplicity: int | None
@@ -77,7 +85,7 @@ class AveragedStates(TypedDict):
     states: int
 
 
-class OptimizationRecord(TypedDict):
+class OptimizationRecord(_Record):
     """The optimisation of the orbitals."""
 
     converged: bool
@@ -87,7 +95,7 @@ class OptimizationRecord(TypedDict):
     density_fitting: bool
 
 
-class CorrectionRecord(TypedDict):
+class CorrectionRecord(_Record):
     """The correction for dynamic correlation, and for how many states it was computed."""
 
     name: str
@@ -95,24 +103,24 @@ class CorrectionRecord(TypedDict):
     density_fitting: bool
 
 
-class CircuitRecord(TypedDict):
+class CircuitRecord(_Record):
     """The size of the ground circuit on which qEOM's and QSE's operators act."""
 
     num_parameters: int
     num_two_qubit_gates: int
 
 
-class MeasuredCircuit(TypedDict):
+class MeasuredCircuit(_Record):
     """A circuit of a planned measurement. One that needs no shots has no qubits."""
 
     qubits: int
     two_qubit_gates: int
-    refitted: bool
+    refitted: NotRequired[bool]
     bases: int
     noise_factors: list[int]
 
 
-class MeasurementRecord(TypedDict):
+class MeasurementRecord(_Record):
     """A planned measurement of trained states."""
 
     backend: str
@@ -123,7 +131,7 @@ class MeasurementRecord(TypedDict):
     zne_left_out: bool
 
 
-class SamplingRecord(TypedDict, total=False):
+class SamplingRecord(_Record, total=False):
     """SQD's samples and subspaces.
 
     Attributes:
@@ -152,7 +160,7 @@ class SamplingRecord(TypedDict, total=False):
     samples_helped: bool | None
 
 
-class UsageRecord(TypedDict, total=False):
+class UsageRecord(_Record, total=False):
     """A device's jobs, replayed ones included."""
 
     physical_qubits: list[int]
@@ -164,16 +172,16 @@ class UsageRecord(TypedDict, total=False):
     jobs_replayed: int
 
 
-class DeviceCostRecord(TypedDict, total=False):
+class DeviceCostRecord(_Record, total=False):
     """A device's time. Only a dry run has a range."""
 
-    seconds: Required[float]
+    seconds: float
     billed_seconds: float | None
     cut_short: bool
     seconds_range: list[float]
 
 
-class DeviceRecord(TypedDict):
+class DeviceRecord(_Record):
     """The device, its settings, and what it was used for."""
 
     backend: str
@@ -183,7 +191,7 @@ class DeviceRecord(TypedDict):
     cost: NotRequired[DeviceCostRecord]
 
 
-class ReplayRecord(TypedDict):
+class ReplayRecord(_Record):
     """How many jobs came from a journal, and when they ran."""
 
     jobs: int
@@ -191,7 +199,7 @@ class ReplayRecord(TypedDict):
     date: str | None
 
 
-class RunRecord(TypedDict, total=False):
+class RunRecord(_Record, total=False):
     """The ``run`` of a spectrum, a scan or a geometry search.
 
     Attributes:

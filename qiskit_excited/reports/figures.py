@@ -1,4 +1,4 @@
-"""What all plots share: creating and saving a figure, colours, labels and term symbols."""
+"""What all plots share: creating and saving a figure, colours, labels and their layout."""
 
 from __future__ import annotations
 
@@ -6,26 +6,26 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
+from typing import TYPE_CHECKING
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.text import Annotation
+from matplotlib.text import Annotation, Text
 
 from qiskit_excited.reports.files import PathLike, plot_format, write_atomically
 from qiskit_excited.reports.notation import term_symbol
 from qiskit_excited.reports.table import printable
-from qiskit_excited.results.spectrum_state import SpectrumState
+
+if TYPE_CHECKING:
+    from qiskit_excited.results.states import SpectrumState
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#555555")
 MARKERS = "os^Dv<>Ph"
 LABEL_POINTS = 8.5
-# A longer column of a legend would come close to the figure's height.
-LEGEND_ROWS = 16
-DEGENERATE_EV = 0.005  # half the last digit of the labels' numbers
 
-_PRINT_DPI = 300
 _TRUE_TERM = re.compile(r"(\d+)([A-ZΣΠΔΦΓ])([gu]?)([-+°]?)")
 _CHARACTER_SIGNS = {" -> ": "→", "pi": "π", "sigma": "σ", "Rydberg": "Ryd"}
 
@@ -45,7 +45,7 @@ def new_figure(path: PathLike | None, size: tuple[float, float], title: str) -> 
     if path is not None:
         picture = BytesIO()
         with rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
-            figure.savefig(picture, format=file_format, dpi=_PRINT_DPI)
+            figure.savefig(picture, format=file_format, dpi=300)
         write_atomically(path, picture.getvalue())
     elif "inline" in plt.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show it twice
@@ -69,6 +69,30 @@ def leader_label(axes: Axes, text: str, point: tuple[float, float], align: str) 
     )  # fmt: skip
 
 
+def spread(wanted: np.ndarray, sizes: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The centres nearest to the wanted ones at which labels keep their order and do not overlap.
+
+    They stay between ``low`` and ``high`` if there is room.
+
+    >>> spread(np.array([5.0, 5.0, 0.0]), np.array([2.0, 2.0, 2.0]), 0, 10)
+    array([4., 6., 1.])
+    """
+    from scipy.optimize import isotonic_regression
+
+    order = np.argsort(wanted, kind="stable")
+    packed = np.cumsum(sizes[order]) - sizes[order] / 2
+    # No two overlap exactly if their shifts from the tightest packing never decrease.
+    shifts = isotonic_regression(wanted[order] - packed).x
+    centres = packed + np.maximum(np.minimum(shifts, high - sizes.sum()), low)
+    return centres[np.argsort(order)]
+
+
+def sizes_of(labels: Sequence[Text]) -> np.ndarray:
+    """The width and the height of each label's text, in pixels."""
+    # An annotation's own extent would include its line.
+    return np.array([Text.get_window_extent(label).size for label in labels]).reshape(-1, 2)
+
+
 def grouped(states: Sequence[SpectrumState], gap: float) -> list[list[SpectrumState]]:
     """Split the states wherever one lies more than ``gap`` above the first of its group."""
     groups: list[list[SpectrumState]] = []
@@ -90,11 +114,9 @@ def typeset_character(level: Sequence[SpectrumState]) -> str:
 
 def typeset_state(state: SpectrumState) -> str:
     """A state's true term if it has one, and else its multiplicity and irrep."""
-    return (
-        typeset_true_term(state.term)
-        if state.term
-        else typeset_term(state.multiplicity, state.irrep)
-    )
+    if state.term:
+        return typeset_true_term(state.term)
+    return typeset_term(state.multiplicity, state.irrep)
 
 
 def typeset_true_term(term: str) -> str:

@@ -1,4 +1,4 @@
-"""Result files: written atomically and only over their own kind, and validated when read."""
+"""Writes files atomically, and never over a file of another kind; reads and writes JSON."""
 
 from __future__ import annotations
 
@@ -8,21 +8,78 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, TypeVar
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.reports.file_kinds import Kind, kinds_in, kinds_of
 
 FORMAT_VERSION = 1
-PLOT_FORMATS = ("png", "svg", "pdf")
 
 PathLike = str | os.PathLike[str]
 _T = TypeVar("_T")
+
+
+class Kind(StrEnum):
+    """What a file holds, in the words of a message."""
+
+    SPECTRUM = "a saved spectrum"
+    SCAN = "a saved scan"
+    SEARCH = "a saved geometry search"
+    JOURNAL = "a device's journal"
+    JOURNAL_JSON = "a journal's export"
+    CIRCUITS = "a journal's circuits"
+    SPECTRUM_CSV = "a spectrum's CSV"
+    SCAN_CSV = "a scan's CSV"
+    GEOMETRY = "the last geometry of a search"
+    TRAJECTORY = "the trajectory of a search"
+    MOLDEN = "a Molden file that qiskit-excited wrote"
+    PLOT = "a plot"
+
+
+_XYZ_COMMENT = rb"\d+\ncharge=\S+ multiplicity=\S+ step="
+_STARTS = {
+    Kind.JOURNAL: rb'\{"format": "qiskit-excited journal"',
+    Kind.CIRCUITS: rb'QISKIT.{,1000}"physical_qubits":.{,1000}"final_layout":',
+    Kind.SPECTRUM_CSV: rb"state,multiplicity,irrep,excitation_energy_ev,",
+    Kind.SCAN_CSV: rb"point,coordinate,label,state,curve,",
+    Kind.GEOMETRY: _XYZ_COMMENT + rb"(?!.* step=)",
+    Kind.TRAJECTORY: _XYZ_COMMENT + rb"0 ",
+    # We number the orbitals where other programs give their energies.
+    Kind.MOLDEN: rb"\[Molden Format\]\nmade by pyscf.*\[MO\]\n Sym= [^\n]*\n Ene= +0\n",
+    # Matplotlib names itself in a PNG and an SVG, and has its own second line in a PDF.
+    Kind.PLOT: rb"(\x89PNG|<\?xml).{,1000}Matplotlib|%PDF-1\.\d\n%\xac\xdc \xab\xba",
+}
+_KEYS = {
+    Kind.SPECTRUM: {"format_version", "method", "states"},
+    Kind.SCAN: {"format_version", "coordinates", "points"},
+    Kind.JOURNAL_JSON: {"format_version", "jobs", "spectra"},
+    Kind.SEARCH: {"format_version", "symbols", "steps"},
+}
 # Each stays a stream when the shell has redirected it to a file.
 _DESCRIPTOR = re.compile(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+")
+
+
+def _kinds_of(content: bytes) -> list[Kind]:
+    """Empty for a foreign file. A search's first frame alone is a geometry and a trajectory."""
+    kinds = [kind for kind, start in _STARTS.items() if re.match(start, content, re.DOTALL)]
+    if kinds or b'"format_version"' not in content:
+        return kinds
+    try:
+        found = json.loads(content).keys()
+    except (ValueError, RecursionError, AttributeError):
+        return []
+    return [kind for kind, keys in _KEYS.items() if keys <= found]
+
+
+def _kinds_in(file: Path, start_bytes: int = 2**20) -> list[Kind]:
+    """Only JSON is read to its end. The start must hold a Molden file's basis, and its mark."""
+    with file.open("rb") as opened:
+        start = opened.read(start_bytes)
+        return _kinds_of(start + opened.read() if b"{" in start[:8] else start)
 
 
 def check_writable(path: PathLike) -> None:
@@ -50,7 +107,7 @@ def check_replaceable(path: PathLike, *kinds: Kind) -> None:
     check_writable(path)
     if not has_content(path):
         return
-    if not set(found := kinds_in(real_path(path))) & set(kinds):
+    if not set(found := _kinds_in(real_path(path))) & set(kinds):
         held = f"{found[0]}, " if found else ""
         raise InputError(
             f"cannot write {os.fspath(path)}: it exists, and is {held}not "
@@ -70,7 +127,7 @@ def check_not_input(path: PathLike, *inputs: str | None) -> None:
 def plot_format(path: PathLike) -> str:
     """The image format, from the suffix of the file's name."""
     suffix = Path(path).suffix.lower().removeprefix(".")
-    if suffix not in PLOT_FORMATS:
+    if suffix not in ("png", "svg", "pdf"):
         raise InputError(f"a plot's name must end in .png, .svg or .pdf, not {os.fspath(path)}")
     return suffix
 
@@ -112,7 +169,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
         OSError: The writing failed, as on a full disk. The error names ``path``.
     """
     data = content.encode(errors="replace") if isinstance(content, str) else content
-    check_replaceable(path, *kinds_of(data))
+    check_replaceable(path, *_kinds_of(data))
     try:
         if is_stream(path):
             with open(os.path.expanduser(path), "ab") as stream:
@@ -138,50 +195,126 @@ def _replace(target: Path, data: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def json_text(document: Mapping[str, Any]) -> str:
-    """Strict JSON, in which NaN and infinity are null."""
-    return json.dumps(_without_nan(document), indent=2, allow_nan=False) + "\n"
+@contextmanager
+def sole_writer(path: PathLike | None) -> Iterator[None]:
+    """Hold a file for this block, or raise an `InputError` if another run holds it."""
+    if path is not None:
+        check_writable(path)
+    if path is None or is_stream(path):
+        yield
+        return
+    from filelock import FileLock, Timeout
+
+    # Each save replaces the file, so the lock lies beside it.
+    target = real_path(path)
+    marker = target.with_name(f".{target.name[:200]}.lock")
+    lock = FileLock(marker, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"cannot write {os.fspath(path)}: another run is saving to it; wait for that run to "
+            "end, or name another file"
+        ) from None
+    except (NotImplementedError, OSError):
+        pass  # some file systems of clusters have no locks
+    try:
+        yield
+    finally:
+        lock.release()
+        marker.unlink(missing_ok=True)
+
+
+def check_molden_paths(path: PathLike, num_states: int, source: str | None = None) -> list[Path]:
+    """All the files that may be written or removed for ``path``, once that is known to be safe.
+
+    Args:
+        source: The file from which the molecule was read.
+    """
+    check_not_input(path, source)
+    check_replaceable(path, Kind.MOLDEN)
+    paths = [_molden_path(path, state) for state in (None, *range(num_states))]
+    paths += [each for each in _earlier_transitions(path) if each not in paths]
+    for each in paths[1:]:
+        check_not_input(each, source)
+        check_replaceable(each, Kind.MOLDEN)
+    return paths
+
+
+def write_molden(path: PathLike, texts: Mapping[int | None, str]) -> list[Path]:
+    """Write the text under None, which comes first, to ``path``, and each state's beside it.
+
+    The files are one set, which replaces an earlier one whole.
+    """
+    for state, text in texts.items():
+        write_atomically(_molden_path(path, state), text)
+        if state is None:
+            for stale in _earlier_transitions(path):
+                stale.unlink()
+    return [_molden_path(path, state) for state in texts]
+
+
+def _earlier_transitions(path: PathLike) -> list[Path]:
+    main = _molden_path(path, None).expanduser()
+    pattern = re.compile(rf"{re.escape(main.stem)}\.nto\d+{re.escape(main.suffix)}")
+    named = (each for each in main.parent.iterdir() if pattern.fullmatch(each.name))
+    return sorted(each for each in named if has_content(each) and Kind.MOLDEN in _kinds_in(each))
+
+
+def _molden_path(path: PathLike, state: int | None) -> Path:
+    """A pipe or a device takes all the files, one after another."""
+    main = Path(os.fsdecode(path))
+    if state is None or is_stream(path):
+        return main
+    return main.with_name(f"{main.stem}.nto{state}{main.suffix}")
+
+
+def json_value(value: object) -> Any:
+    """A copy that strict JSON can hold. NaN and infinity become None, and other objects text."""
+    if isinstance(value, Mapping):
+        return {str(key): json_value(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [json_value(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, int | None):
+        return value
+    return str(value).encode(errors="backslashreplace").decode()  # a file's name may be no UTF-8
+
+
+def json_text(document: Mapping[str, object]) -> str:
+    """The text of a JSON file."""
+    return json.dumps(json_value(document), indent=2) + "\n"
+
+
+def check_format_version(document: object, kind: str) -> None:
+    """Refuse what is none of our documents, or that of a later release."""
+    version = document.get("format_version") if isinstance(document, Mapping) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"is not a saved {kind}; it has no format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"has format_version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade qiskit-excited"
+        )
 
 
 def read_document(path: PathLike, kind: str, build: Callable[[dict[str, Any]], _T]) -> _T:
     """Read a result file, and pass its JSON object to ``build``. ``kind`` names it in errors."""
-    name = os.fspath(path)
+    file = real_path(path)
     try:
-        document = json.loads(real_path(path).read_bytes(), parse_constant=lambda _: None)
-    except OSError as error:
-        raise InputError(f"{name}: cannot be read ({error.strerror})") from None
-    except (ValueError, RecursionError):
-        raise InputError(f"{name}: is damaged, or is not JSON") from None
-    version = document.get("format_version") if isinstance(document, dict) else None
-    if type(version) is not int or version < 1:
-        raise InputError(f"{name}: is not a saved {kind}; it has no format_version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{name}: has format_version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade qiskit-excited"
-        )
-    try:
+        document = json.loads(file.read_bytes(), parse_constant=lambda _: None)
+        check_format_version(document, kind)
         return build(document)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise InputError(f"{name}: is damaged, or is not a saved {kind} ({cause})") from None
-
-
-def typed_value(document: Mapping[str, Any], key: str, kind: Any) -> Any:
-    """``document[key]``, checked to be of type ``kind``. If that allows None, it may be absent."""
-    value = document.get(key) if isinstance(None, kind) else document[key]
-    if type(value) is int and isinstance(0.0, kind):
-        return float(value)
-    if not isinstance(value, kind):
-        raise TypeError(f"{key!r} cannot be {value!r:.40}")
-    return value
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _without_nan(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    except InputError as error:
+        cause = str(error)
+    except OSError as error:
+        cause = f"cannot be read ({error.strerror})"
+    except (json.JSONDecodeError, UnicodeError, RecursionError):
+        cause = "is damaged, or is not JSON"
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        why = f"{error} is missing" if isinstance(error, KeyError) else error
+        cause = f"is damaged, or is not a saved {kind} ({why})"
+    raise InputError(f"{os.fspath(path)}: {cause}")

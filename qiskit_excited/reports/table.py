@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 import sys
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from html import escape
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from IPython.lib.pretty import RepresentationPrinter
 
 WIDTH = 80  # the default width of a terminal
 _GAP = "  "
@@ -18,12 +21,19 @@ _SPELT_OUT = str.maketrans(
 
 
 class Column(NamedTuple):
-    """A heading, its unit, and the cells beneath. Text is aligned left, and numbers right."""
+    """A heading, its unit, and the cells beneath. Text is aligned left, and numbers right.
+
+    Attributes:
+        is_optional: Whether a table leaves it out if it has only dashes.
+        note: What a table that shows it says below.
+    """
 
     name: str
     unit: str
     cells: Sequence[str]
     is_text: bool = False
+    is_optional: bool = False
+    note: str = ""
 
     def lines(self) -> list[str]:
         """The heading, a rule and the cells, padded to one width."""
@@ -33,7 +43,7 @@ class Column(NamedTuple):
         return [text.ljust(width) if self.is_text else text.rjust(width) for text in texts]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
     """Columns between a title and notes.
 
@@ -46,6 +56,34 @@ class Table:
     columns: Sequence[Column]
     notes: Sequence[str] = ()
     subtitle: str = ""
+
+    def __post_init__(self) -> None:
+        self.keys, self.columns = (
+            [each for each in columns if not each.is_optional or set(each.cells) - {"-"}]
+            for columns in (self.keys, self.columns)
+        )
+        explained = [column.note for column in self.columns]
+        self.notes = list(filter(None, dict.fromkeys([*self.notes, *explained])))
+
+    def with_lists(self, name: str, rows: Sequence[Sequence[str]]) -> Table:
+        """The table with a last column of lists, which go on in further rows if they do not fit."""
+        room = WIDTH - sum(len(each.lines()[0] + _GAP) for each in (*self.keys, *self.columns))
+        wrapped = []
+        for row in rows:
+            lines = [*row[:1]] or ["-"]
+            for item in row[1:]:
+                fits = len(f"{lines[-1]}, {item},") <= room
+                lines[-1:] = [f"{lines[-1]}, {item}"] if fits else [f"{lines[-1]},", item]
+            wrapped.append(lines)
+
+        def padded(column: Column) -> Column:
+            pairs = zip(column.cells, wrapped, strict=True)
+            cells = [text for cell, lines in pairs for text in [cell, *[""] * (len(lines) - 1)]]
+            return column._replace(cells=cells)
+
+        last = text_column(name, [line for lines in wrapped for line in lines], is_optional=True)
+        keys, columns = [*map(padded, self.keys)], [*map(padded, self.columns), last]
+        return replace(self, keys=keys, columns=columns)
 
     def text(self) -> str:
         """The table as text. Columns that do not fit continue in another block below."""
@@ -105,7 +143,7 @@ class ShownAsTables:
     def __str__(self) -> str:
         return self.report()
 
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+    def _repr_pretty_(self, printer: RepresentationPrinter, _cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
@@ -121,6 +159,26 @@ def number(value: float | None, format_spec: str, std: float | None = None) -> s
     if value is None or not math.isfinite(value):
         return "-"
     return f"{value:z{format_spec}}" + ("" if std is None else f" +/- {std:{format_spec}}")
+
+
+def number_column(
+    name: str,
+    unit: str,
+    values: Iterable[float | None],
+    format_spec: str,
+    scale: float = 1.0,
+    *,
+    is_optional: bool = False,
+    note: str = "",
+) -> Column:
+    """A column of these values times ``scale``."""
+    cells = [number(value and value * scale, format_spec) for value in values]
+    return Column(name, unit, cells, is_optional=is_optional, note=note)
+
+
+def text_column(name: str, cells: Iterable[str | None], *, is_optional: bool = False) -> Column:
+    """A column of text, with a dash for None."""
+    return Column(name, "", ["-" if cell is None else cell for cell in cells], True, is_optional)
 
 
 def printable(text: str) -> str:

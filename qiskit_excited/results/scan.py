@@ -1,27 +1,24 @@
-"""`Scan`: the spectra of a series of geometries, and its JSON file."""
+"""`Scan`: the spectra of a series of geometries."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
+from qiskit_excited.core.diagnostics import Diagnostic
+from qiskit_excited.core.records import RunRecord
 from qiskit_excited.reports.csv_files import scan_csv
-from qiskit_excited.reports.curves import Curves, StateOnCurve
-from qiskit_excited.reports.files import (
-    FORMAT_VERSION,
-    PathLike,
-    json_text,
-    read_document,
-    typed_value,
-    write_atomically,
-)
-from qiskit_excited.reports.scan_table import scan_summary, scan_table
-from qiskit_excited.reports.table import ShownAsTables, Table
-from qiskit_excited.results.spectrum import Spectrum, spectrum_document, spectrum_from
+from qiskit_excited.reports.files import PathLike, write_atomically
+from qiskit_excited.reports.notation import term_symbol, usual_term
+from qiskit_excited.reports.scan_tables import scan_summary, total_energy_table
+from qiskit_excited.reports.table import Table
+from qiskit_excited.results.saved import SavedResult
+from qiskit_excited.results.spectrum import Spectrum
+from qiskit_excited.results.states import SpectrumState
 from qiskit_excited.workflows.scans.following import follow
 
 if TYPE_CHECKING:
@@ -29,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Scan(ShownAsTables):
+class Scan(SavedResult):
     """What `scan` returns. It prints as a table, and shows as one in a notebook.
 
     Attributes:
@@ -42,6 +39,7 @@ class Scan(ShownAsTables):
         failures: The error message of each failed point, by its index.
         stopped: Why the scan ended early, or None.
         run: The options, and the cost on a device.
+        diagnostics: The notes and warnings of the scan as a whole. Each point has its own.
 
     Example:
         >>> from qiskit_excited import load_problems, scan
@@ -58,18 +56,24 @@ class Scan(ShownAsTables):
     overlaps: tuple[np.ndarray | None, ...] = field(repr=False)
     failures: Mapping[int, str]
     stopped: str | None
-    run: Mapping[str, Any]
-    _resume: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    run: RunRecord
+    _resume: Mapping[str, object] = field(default_factory=dict, repr=False)
+    diagnostics: tuple[Diagnostic, ...] = field(default=(), repr=False)
+
+    _KIND = "scan"
 
     @property
     def curves(self) -> np.ndarray:
         """Total energies, of shape (points, curves); NaN where a curve is not among the states."""
-        return self._as_curves().energies
+        energies = np.full((len(self.points), len(self._curve_states)), np.nan)
+        for curve, states in enumerate(self._curve_states):
+            energies[list(states), curve] = [state.energy for state in states.values()]
+        return energies
 
     @property
     def terms(self) -> tuple[str, ...]:
         """Each curve's term symbol, such as ``"3B1"``: the one it has at most of its points."""
-        return self._as_curves().term_symbols
+        return tuple(term_symbol(*usual_term(states.values())) for states in self._curve_states)
 
     @cached_property
     def state_curves(self) -> tuple[tuple[int, ...], ...]:
@@ -82,35 +86,57 @@ class Scan(ShownAsTables):
         steps = list(self._finished)[1:]
         return "overlap" if all(self.overlaps[i] is not None for i in steps) else "labels"
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON that the command's ``--json`` writes.
+    def to_document(self) -> dict[str, object]:
+        # pydantic and Matplotlib are slow to import, and many runs neither save nor draw.
+        from qiskit_excited.results.documents import PointEntry, ScanFile
 
-        Args:
-            path: The file to write. An existing one is replaced atomically.
+        def place(index: int) -> dict[str, object]:
+            coordinate, label = self.coordinates[index], self.labels[index]
+            return {"index": index, "coordinate": coordinate, "label": label}
 
-        Raises:
-            InputError: The path is a directory, its directory is missing, or it is read-only.
+        points = [
+            PointEntry.of(point, **place(index), overlaps=self.overlaps[index])
+            for index, point in self._finished.items()
+        ]
+        failures = [place(i) | {"error": self.failures[i]} for i in sorted(self.failures)]
+        document = ScanFile.of(
+            self, points=points, failures=failures, resume=self._resume
+        ).document()
+        for point in document["points"]:
+            for state, curve in zip(
+                point["states"], self.state_curves[point["index"]], strict=True
+            ):
+                state["curve"] = curve
+        return document
 
-        Example:
-            >>> import json, pathlib, tempfile
-            >>> from qiskit_excited import load_problems, scan
-            >>> frames = load_problems("H 0 0 0; H 0 0 1", stretch=(1, 2, 0.7, 0.8, 2))
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     path = pathlib.Path(folder, "h2.json")
-            ...     scan(frames, k=2).save(path)
-            ...     json.loads(path.read_text())["terms"]
-            ['1Ag', '3B1u']
-        """
-        write_atomically(path, json_text(scan_document(self)))
+    @classmethod
+    def from_document(cls, document: Mapping[str, object]) -> Self:
+        from qiskit_excited.results.documents import ScanFile
+
+        file = ScanFile.read(document)
+        points = {each.index: Spectrum(**each.fields_of(Spectrum)) for each in file.points}
+        overlaps = {each.index: np.array(each.overlaps) for each in file.points if each.overlaps}
+        indices = range(len(file.coordinates))
+        converted = {
+            "points": tuple(map(points.get, indices)),
+            "coordinates": np.array(file.coordinates),
+            "overlaps": tuple(map(overlaps.get, indices)),
+            "failures": {each.index: each.error for each in file.failures},
+        }
+        return cls(**file.fields_of(cls) | converted, _resume=file.resume or {})
+
+    def to_csv(self) -> str:
+        """The text that `save_csv` writes."""
+        return scan_csv(self)
 
     def save_csv(self, path: PathLike) -> None:
         """Write CSV, with a row for each state of each point and one for each failed point.
 
         Args:
-            path: The file to write. An existing one is replaced atomically.
+            path: The file to write. An existing one is replaced only if it is of the same kind.
 
         Raises:
-            InputError: The path is a directory, its directory is missing, or it is read-only.
+            InputError: The file cannot be written, or holds something else.
 
         Example:
             >>> import csv, pathlib, tempfile
@@ -123,31 +149,7 @@ class Scan(ShownAsTables):
             >>> [(row["coordinate"], row["multiplicity"]) for row in rows]
             [('0.7', '1'), ('0.7', '3'), ('0.8', '1'), ('0.8', '3')]
         """
-        write_atomically(path, scan_csv(self._as_curves()))
-
-    @classmethod
-    def load(cls, path: PathLike) -> Scan:
-        """Read a scan from JSON.
-
-        Args:
-            path: A file written by `save`, or by a scan, which may still be running.
-
-        Returns:
-            The scan, with None for each point that the file lacks.
-
-        Raises:
-            InputError: The file is missing, damaged, or in the format of a later release.
-
-        Example:
-            >>> import tempfile
-            >>> from qiskit_excited import Scan, load_problems, scan
-            >>> frames = load_problems("H 0 0 0; H 0 0 1", stretch=(1, 2, 0.7, 0.8, 2))
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     result = scan(frames, k=2, path=f"{folder}/h2.json")
-            ...     Scan.load(f"{folder}/h2.json").points == result.points
-            True
-        """
-        return read_document(path, "scan", scan_from)
+        write_atomically(path, self.to_csv())
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw the potential energy curves.
@@ -170,92 +172,49 @@ class Scan(ShownAsTables):
             >>> len(figure.axes[0].lines)
             2
         """
-        # Matplotlib is slow to import, and most runs draw nothing.
-        from qiskit_excited.reports.scan_plot import plot_scan
+        from qiskit_excited.reports.curve_plots import plot_scan
 
-        return plot_scan(self._as_curves(), self._title, path)
+        return plot_scan(self, path)
 
     @cached_property
     def _finished(self) -> dict[int, Spectrum]:
         return {index: point for index, point in enumerate(self.points) if point is not None}
 
+    @cached_property
+    def _curve_states(self) -> list[dict[int, SpectrumState]]:
+        """For each curve, its states by the index of their points."""
+        curves: dict[int, dict[int, SpectrumState]] = {}
+        for index, point in self._finished.items():
+            for curve, state in zip(self.state_curves[index], point.states, strict=True):
+                curves.setdefault(curve, {})[index] = state
+        return [curves[curve] for curve in sorted(curves)]
+
+    @property
+    def _ground_states(self) -> dict[int, SpectrumState]:
+        """The state from which each finished point's excitations count."""
+        return {index: point._with_ground[0] for index, point in self._finished.items()}
+
+    @property
+    def _zero(self) -> float:
+        """The lowest energy of the ground state, from which relative energies count."""
+        return min((state.energy for state in self._ground_states.values()), default=0.0)
+
     @property
     def _title(self) -> str:
         return next((point._title for point in self._finished.values()), "No point is finished")
 
-    def _as_curves(self) -> Curves:
-        states = [
-            StateOnCurve(index, rank, self.state_curves[index][rank], state)
-            for index, point in self._finished.items()
-            for rank, state in enumerate(point.states)
-        ]
-        grounds = {index: point._with_ground[0] for index, point in self._finished.items()}
-        return Curves(
-            states, self.coordinates, self.coordinate_name, self.labels, self.failures, grounds
-        )
-
     def _summary(self) -> list[Table]:
-        runs = {index: point.run for index, point in self._finished.items()}
-        return [scan_summary(self._as_curves(), self._title, runs, self.run, self.stopped)]
+        return [scan_summary(self)]
 
     def _tables(self) -> list[Table]:
-        runs = {index: point.run for index, point in self._finished.items()}
-        return [*self._summary(), scan_table(self._as_curves(), runs, self.followed_by)]
+        return [scan_summary(self), total_energy_table(self)]
+
+    def _as_curves(self):  # BRIDGE
+        return self
 
 
-def scan_document(scan: Scan) -> dict[str, Any]:
-    """A scan as a JSON object."""
-
-    def point_keys(index: int) -> dict[str, Any]:
-        return {"index": index, "coordinate": scan.coordinates[index], "label": scan.labels[index]}
-
-    points = []
-    for index, point in scan._finished.items():
-        document = point_keys(index) | spectrum_document(point)
-        for state, curve in zip(document["states"], scan.state_curves[index], strict=True):
-            state["curve"] = curve
-        points.append(document | {"overlaps": scan.overlaps[index]})
-    return {
-        "format_version": FORMAT_VERSION,
-        "coordinate_name": scan.coordinate_name,
-        "coordinates": scan.coordinates,
-        "terms": scan.terms,
-        "followed_by": scan.followed_by,
-        "stopped": scan.stopped,
-        "failures": [point_keys(i) | {"error": scan.failures[i]} for i in sorted(scan.failures)],
-        "run": scan.run,
-        "points": points,
-        "resume": scan._resume,
-    }
+def scan_document(scan):  # BRIDGE
+    return scan.to_document()
 
 
-def scan_from(document: Mapping[str, Any]) -> Scan:
-    """The inverse of `scan_document`."""
-    entries, failed = typed_value(document, "points", list), typed_value(document, "failures", list)
-    coordinates = np.array([float(x) for x in typed_value(document, "coordinates", list)])
-    indices = [typed_value(entry, "index", int) for entry in (*entries, *failed)]
-    if len(set(indices)) < len(indices) or not all(0 <= i < len(coordinates) for i in indices):
-        raise ValueError("a point's index is repeated or out of range")
-    labels = {entry["index"]: typed_value(entry, "label", str) for entry in (*entries, *failed)}
-    points: dict[int, Spectrum] = {}
-    overlaps, num_previous_states = {}, 0
-    for entry in sorted(entries, key=lambda entry: entry["index"]):
-        point = points[entry["index"]] = spectrum_from(entry)
-        if (rows := typed_value(entry, "overlaps", list | None)) is not None:
-            weights = np.array([[float(weight) for weight in row] for row in rows])
-            if weights.shape != (num_previous_states, len(point.states)):
-                raise ValueError("a point's overlaps do not match its number of states")
-            overlaps[entry["index"]] = weights
-        num_previous_states = len(point.states)
-    all_indices = range(len(coordinates))
-    return Scan(
-        tuple(map(points.get, all_indices)),
-        coordinates,
-        typed_value(document, "coordinate_name", str),
-        tuple(labels.get(index, "") for index in all_indices),
-        tuple(map(overlaps.get, all_indices)),
-        {entry["index"]: typed_value(entry, "error", str) for entry in failed},
-        typed_value(document, "stopped", str | None),
-        typed_value(document, "run", dict),
-        typed_value(document, "resume", dict | None) or {},
-    )
+scan_from = Scan.from_document  # BRIDGE

@@ -1,50 +1,39 @@
-"""`Spectrum`: the states of one molecule or model, and its JSON file."""
+"""`Spectrum`: the states of one molecule or model."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_type_hints
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 # `result` is annotated through the lazy exports, so that reading a file imports no solver.
 import qiskit_excited
 from qiskit_excited.core.assignment import ActiveOrbital
+from qiskit_excited.core.diagnostics import Diagnostic, Severity
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.reports.assignment_json import character_from, orbital_document, orbital_from
-from qiskit_excited.reports.assignment_tables import assignment_tables
-from qiskit_excited.reports.circuit_table import circuit_tables
+from qiskit_excited.core.records import RunRecord
 from qiskit_excited.reports.csv_files import spectrum_csv
 from qiskit_excited.reports.files import (
-    FORMAT_VERSION,
     PathLike,
-    json_text,
-    read_document,
-    typed_value,
+    check_molden_paths,
     write_atomically,
+    write_molden,
 )
-from qiskit_excited.reports.force_tables import force_tables
-from qiskit_excited.reports.molden_files import check_molden_paths, write_molden
 from qiskit_excited.reports.notation import report_title
-from qiskit_excited.reports.spectrum_table import spectrum_table
-from qiskit_excited.reports.summary_table import summary_table
-from qiskit_excited.reports.table import ShownAsTables, Table
-from qiskit_excited.results.spectrum_state import (
-    Coupling,
-    GrowthStep,
-    SpectrumState,
-    per_atom,
-    with_later_keys,
-)
+from qiskit_excited.reports.spectrum_tables import spectrum_summary, spectrum_tables
+from qiskit_excited.reports.table import Table
+from qiskit_excited.results.saved import SavedResult
+from qiskit_excited.results.states import Coupling, Energy, SpectrumState
 from qiskit_excited.solvers.registry import check_grows_circuits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-# Pickles written by release 0.1.0 look for `SpectrumState` in this module too.
-__all__ = ["Spectrum", "SpectrumState", "spectrum_document", "spectrum_from"]
+    from qiskit_excited.solvers.states import States
 
 
 class Solved(NamedTuple):
@@ -56,13 +45,13 @@ class Solved(NamedTuple):
         with_ground: The same, after the ground state if that is none of them.
     """
 
-    problem: Any
-    states: Any
-    with_ground: Any
+    problem: ElectronicStructureProblem
+    states: States
+    with_ground: States
 
 
 @dataclass(frozen=True)
-class Spectrum(ShownAsTables):
+class Spectrum(SavedResult):
     """What `solve` returns. It prints as a table, and shows as one in a notebook.
 
     Attributes:
@@ -82,6 +71,8 @@ class Spectrum(ShownAsTables):
             1/bohr, and ``interstate``, which is that times ``E_j - E_i``.
         ground_state: The state from which excitations count, where ``multiplicity`` or ``irrep``
             leaves it out of ``states``. Otherwise None, and they count from the first state.
+        diagnostics: The run's notes and warnings, each with its ``code``, ``state``, ``severity``,
+            ``values`` and ``text``.
 
     Example:
         >>> from qiskit_excited import load_problem, solve
@@ -95,10 +86,10 @@ class Spectrum(ShownAsTables):
     method: str
     states: tuple[SpectrumState, ...]
     point_group: str | None = None
-    nuclear_repulsion_energy: float | None = None
-    core_energy: float = 0.0
+    nuclear_repulsion_energy: Energy | None = None
+    core_energy: Energy = 0.0
     stopped: str | None = None
-    run: Mapping[str, Any] = field(default_factory=dict)
+    run: RunRecord = field(default_factory=RunRecord)
     result: qiskit_excited.ExcitedStatesResult | None = field(
         default=None, compare=False, repr=False
     )
@@ -106,32 +97,36 @@ class Spectrum(ShownAsTables):
     orbitals: tuple[ActiveOrbital, ...] | None = None
     couplings: tuple[Coupling, ...] | None = field(default=None, repr=False)
     ground_state: SpectrumState | None = field(default=None, repr=False)
+    diagnostics: tuple[Diagnostic, ...] = field(default=(), repr=False)
     _solved: Solved | None = field(default=None, compare=False, repr=False)
+
+    _KIND = "spectrum"
+    _SENTENCES: ClassVar = {
+        "notes": (Severity.NOTE, Severity.CAUTION),
+        "cautions": (Severity.CAUTION,),
+        "warnings": (Severity.WARNING, Severity.UNCONVERGED),
+    }
 
     @property
     def energies(self) -> np.ndarray:
         """The total energies in `energy_unit`, lowest first."""
         return np.array([state.energy for state in self.states])
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON that the command's ``--json`` writes.
+    def to_document(self) -> dict[str, object]:
+        # pydantic and Matplotlib are slow to import, and many runs neither save nor draw.
+        from qiskit_excited.results.documents import SpectrumFile
 
-        Args:
-            path: The file to write. An existing one is replaced only if it is of the same kind.
+        return SpectrumFile.of(self).document()
 
-        Raises:
-            InputError: The path is a directory, its directory is missing, or it is read-only.
+    @classmethod
+    def from_document(cls, document: Mapping[str, object]) -> Self:
+        from qiskit_excited.results.documents import SpectrumFile
 
-        Example:
-            >>> import json, pathlib, tempfile
-            >>> from qiskit_excited import load_problem, solve
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     path = pathlib.Path(folder, "h2.json")
-            ...     solve(load_problem("H 0 0 0; H 0 0 0.735"), k=2).save(path)
-            ...     [state["irrep"] for state in json.loads(path.read_text())["states"]]
-            ['Ag', 'B1u']
-        """
-        write_atomically(path, json_text(spectrum_document(self)))
+        return cls(**SpectrumFile.read(document).fields_of(cls))
+
+    def to_csv(self) -> str:
+        """The text that `save_csv` writes."""
+        return spectrum_csv(self)
 
     def save_csv(self, path: PathLike) -> None:
         """Write CSV, with a row for each state, and its energy in eV and nm too.
@@ -140,33 +135,9 @@ class Spectrum(ShownAsTables):
             path: The file to write. An existing one is replaced only if it is of the same kind.
 
         Raises:
-            InputError: The path is a directory, its directory is missing, or it is read-only.
+            InputError: The file cannot be written, or holds something else.
         """
-        write_atomically(path, spectrum_csv(self.states, self.energy_unit, self.ground_state))
-
-    @classmethod
-    def load(cls, path: PathLike) -> Spectrum:
-        """Read a spectrum from JSON.
-
-        Args:
-            path: A file written by `save`, or by ``qiskit-excited solve --json``.
-
-        Returns:
-            The spectrum, whose ``result`` is None.
-
-        Raises:
-            InputError: The file is missing, damaged, or in the format of a later release.
-
-        Example:
-            >>> import tempfile
-            >>> from qiskit_excited import Spectrum, load_problem, solve
-            >>> spectrum = solve(load_problem("H 0 0 0; H 0 0 0.735"), k=2)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     spectrum.save(f"{folder}/h2.json")
-            ...     Spectrum.load(f"{folder}/h2.json") == spectrum
-            True
-        """
-        return read_document(path, "spectrum", spectrum_from)
+        write_atomically(path, self.to_csv())
 
     def plot(
         self, path: PathLike | None = None, *, unit: Literal["eV", "nm"] = "eV", width: float = 0.3
@@ -194,10 +165,9 @@ class Spectrum(ShownAsTables):
             >>> figure.axes[1].get_xlabel()
             'Wavelength (nm)'
         """
-        # Matplotlib is slow to import, and most runs draw nothing.
         from qiskit_excited.reports.spectrum_plot import plot_spectrum
 
-        return plot_spectrum(self._with_ground, self._title, path, unit, width, self.energy_unit)
+        return plot_spectrum(self, path, unit, width)
 
     def plot_growth(self, path: PathLike | None = None) -> Figure:
         """Draw each state's error against the two-qubit gates of its circuit as that grew.
@@ -223,12 +193,12 @@ class Spectrum(ShownAsTables):
             >>> figure.axes[0].get_ylabel()
             "Distance from the state's final energy (Ha)"
         """
-        from qiskit_excited.reports.growth_plot import plot_growth
+        from qiskit_excited.reports.curve_plots import plot_growth
 
         if not any(state.growth for state in self.states):
             check_grows_circuits(self.method)
             raise InputError("this spectrum does not record how its circuits grew; solve again")
-        return plot_growth(self.states, self._title, path, self.energy_unit)
+        return plot_growth(self, path)
 
     def save_molden(self, path: PathLike) -> list[Path]:
         """Write the orbitals, and each state's natural transition orbitals, as Molden files.
@@ -291,117 +261,14 @@ class Spectrum(ShownAsTables):
         return report_title(self.method, self.point_group, self.run)
 
     def _summary(self) -> list[Table]:
-        main = summary_table(
-            self.states, self.ground_state, self._title, self.energy_unit, self.run, self.stopped
-        )
-        return [main, *force_tables(self.states, self.couplings, self.run)]
+        return spectrum_summary(self)
 
     def _tables(self) -> list[Table]:
-        energies = spectrum_table(
-            self.states,
-            self.ground_state,
-            self._title,
-            energy_unit=self.energy_unit,
-            nuclear_repulsion_energy=self.nuclear_repulsion_energy,
-            core_energy=self.core_energy,
-            run=self.run,
-            stopped=self.stopped,
-        )
-        return [
-            energies,
-            *assignment_tables(self.states, self.ground_state, self.orbitals, self.run),
-            *force_tables(self.states, self.couplings, self.run),
-            *circuit_tables(self.states, self.run),
-        ]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "result": None, "_solved": None}
+        return spectrum_tables(self)
 
 
-def spectrum_document(spectrum: Spectrum) -> dict[str, Any]:
-    """A spectrum as a JSON object."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "method": spectrum.method,
-        "energy_unit": spectrum.energy_unit,
-        "states": [_state_document(state) for state in spectrum.states],
-        "ground_state": spectrum.ground_state and _state_document(spectrum.ground_state),
-        "orbitals": spectrum.orbitals and [orbital_document(o) for o in spectrum.orbitals],
-        "couplings": None if spectrum.couplings is None else [*map(asdict, spectrum.couplings)],
-        "point_group": spectrum.point_group,
-        "nuclear_repulsion_energy": spectrum.nuclear_repulsion_energy,
-        "core_energy": spectrum.core_energy,
-        "stopped": spectrum.stopped,
-        "run": dict(spectrum.run),
-    }
+def spectrum_document(spectrum):  # BRIDGE
+    return spectrum.to_document()
 
 
-def _state_document(state: SpectrumState) -> dict[str, Any]:
-    return asdict(state) | {"error": state.error}
-
-
-def spectrum_from(document: Mapping[str, Any]) -> Spectrum:
-    """The inverse of `spectrum_document`. Unknown keys are ignored."""
-    states = tuple(_state_from(state) for state in typed_value(document, "states", list))
-    if not states:
-        raise ValueError("it has no states")
-    unit = typed_value(document, "energy_unit", str | None) or "hartree"
-    if unit not in ("hartree", "model"):
-        raise ValueError(f"'energy_unit' must be 'hartree' or 'model', not {unit!r:.40}")
-    couplings = typed_value(document, "couplings", list | None)
-    ground = typed_value(document, "ground_state", dict | None)
-    return Spectrum(
-        typed_value(document, "method", str),
-        states,
-        typed_value(document, "point_group", str | None),
-        typed_value(document, "nuclear_repulsion_energy", float | None),
-        typed_value(document, "core_energy", float | None) or 0.0,
-        typed_value(document, "stopped", str | None),
-        typed_value(document, "run", dict | None) or {},
-        energy_unit=unit,
-        orbitals=tuple(map(orbital_from, typed_value(document, "orbitals", list | None) or ()))
-        or None,
-        couplings=None if couplings is None else tuple(map(_coupling_from, couplings)),
-        ground_state=None if ground is None else _state_from(ground),
-    )
-
-
-def _coupling_from(document: Mapping[str, Any]) -> Coupling:
-    first, second = map(int, typed_value(document, "states", list))
-    derivative = per_atom(typed_value(document, "derivative", list | None) or ()) or None
-    return Coupling(
-        (first, second), derivative, per_atom(typed_value(document, "interstate", list))
-    )
-
-
-_STATE_TYPES = get_type_hints(SpectrumState)
-_STEP_TYPES = get_type_hints(GrowthStep)
-
-
-def _growth_step_from(document: Mapping[str, Any]) -> GrowthStep:
-    return GrowthStep(*(typed_value(document, name, kind) for name, kind in _STEP_TYPES.items()))
-
-
-def _state_from(document: Mapping[str, Any]) -> SpectrumState:
-    document = with_later_keys({**document})
-    values: dict[str, Any] = {}
-    for name, kind in _STATE_TYPES.items():
-        if "dipole" in name:
-            if (vector := typed_value(document, name, list | None)) is not None:
-                x, y, z = map(float, vector)
-                values[name] = x, y, z
-        elif name == "character":
-            if (character := typed_value(document, name, dict | None)) is not None:
-                values[name] = character_from(character)
-        elif name == "simulated":
-            values[name] = tuple(map(str, typed_value(document, name, list | None) or ()))
-        elif name == "nuclear_gradient":
-            values[name] = per_atom(typed_value(document, name, list | None) or ()) or None
-        elif name == "growth":
-            steps = typed_value(document, name, list | None) or ()
-            values[name] = tuple(map(_growth_step_from, steps)) or None
-        elif kind is float and document[name] is None:
-            values[name] = np.nan  # JSON has no NaN, so it was written as null
-        else:
-            values[name] = typed_value(document, name, kind)
-    return SpectrumState(**values)
+spectrum_from = Spectrum.from_document  # BRIDGE
