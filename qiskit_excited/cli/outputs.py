@@ -1,32 +1,19 @@
 """A command's outputs: checked before any work, and written so that none can lose another."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
-from qiskit_excited.cli.flags import DEFAULT_STATES
-from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.command import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import cause_of, print_message, print_result
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.reports.file_kinds import Kind
-from qiskit_excited.reports.files import (
-    check_not_input,
-    check_replaceable,
-    check_writable,
-    is_same_file,
-    plot_format,
-    write_atomically,
-)
-from qiskit_excited.reports.molden_files import check_molden_paths
+from qiskit_excited.reports import files
+from qiskit_excited.reports.files import Kind
 
-_KINDS = {
-    "plot": Kind.PLOT,
-    "plot_growth": Kind.PLOT,
-    "xyz": Kind.GEOMETRY,
-    "trajectory": Kind.TRAJECTORY,
-}
-# No run has more states than this, and to check a file for each would delay its refusal.
-_MAX_CHECKED_STATES = 200
+if TYPE_CHECKING:
+    from qiskit_excited.results.saved import SavedResult
 
 
 class Outputs:
@@ -42,69 +29,38 @@ class Outputs:
     """
 
     def __init__(self, request: Request, result: Kind, **paths: str | None) -> None:
-        paths = {"json": request.json, "plot": request.plot, "journal": request.journal} | paths
-        self._paths = {name: path for name, path in paths.items() if path is not None}
-        table = Kind.SCAN_CSV if result == Kind.SCAN else Kind.SPECTRUM_CSV
-        kinds = _KINDS | {"json": result, "csv": table}
+        shared = {name: request.flags.get(name) for name in ("json", "plot", "journal")}
+        self._paths = {name: path for name, path in (shared | paths).items() if path is not None}
+        self._verbose = request.verbose
         if request.json == paths.get("csv") == STANDARD_OUTPUT:
             raise InputError("--json and --csv cannot both write to standard output")
-        files: list[tuple[str, str]] = []
-        for name, path in self._paths.items():
-            flag = f"--{name.replace('_', '-')}"
-            if path == STANDARD_OUTPUT and name in ("json", "csv"):
-                continue
-            if path in ("", STANDARD_OUTPUT):
-                raise InputError(f"{flag} needs a file name")
-            check_not_input(path, request.file, request.samples)
-            if name == "molden":
-                count = min(request.states or DEFAULT_STATES, _MAX_CHECKED_STATES)
-                files += [(flag, str(p)) for p in check_molden_paths(path, count, request.file)]
-                continue
-            files.append((flag, path))
-            if name in ("xyz", "trajectory"):  # no other kind can be a file that an input names
-                from qiskit_excited.io.source import named_files
-
-                check_not_input(path, *named_files(request.file))
-            if kinds.get(name) == Kind.PLOT:
-                plot_format(path)
-            if name == "journal":  # it knows its own files, and is never replaced
-                check_writable(path)
-            else:
-                check_replaceable(path, kinds[name])
-        for (flag, path), (other_flag, other) in combinations(files, 2):
-            if flag != other_flag and is_same_file(path, other):
+        written = [
+            (f"--{name.replace('_', '-')}", file)
+            for name, path in self._paths.items()
+            for file in _checked_files(request, result, name, path)
+        ]
+        for (flag, path), (other_flag, other) in combinations(written, 2):
+            if flag != other_flag and files.is_same_file(path, other):
                 raise InputError(f"{flag} and {other_flag} name the same file, {path}")
 
-    def write(
-        self,
-        table: Callable[[], str],
-        *,
-        json: Callable[[], str],
-        csv: Callable[[], str] | None = None,
-        **savers: Callable[[str], Any],
-    ) -> bool:
-        """Print the result and write the files that were asked for. Each failure is reported.
+    def write(self, result: SavedResult, **savers: Callable[[str], object]) -> bool:
+        """Print the result, write the files that were asked for, and tell whether all were written.
 
         Args:
-            table: Gives the text to print, unless the JSON or the CSV takes its place.
-            json: Gives the text of ``--json``.
-            csv: Gives the text of ``--csv``.
+            result: It gives the table, the JSON and any CSV.
             savers: For each other flag, what writes its file, given the path.
-
-        Returns:
-            Whether every file was written.
         """
-        texts = {"json": json} | ({"csv": csv} if csv else {})
+        texts = {n: getattr(result, f"to_{n}") for n in ("json", "csv") if n in self._paths}
         shown = [texts[name] for name, path in self._paths.items() if path == STANDARD_OUTPUT]
         savers = {name: _saver(text) for name, text in texts.items()} | savers
         # Print first in case the disk is full, and write the files even if the pipe is closed.
         try:
-            print_result((*shown, table)[0]())
+            print_result(shown[0]() if shown else result.report(verbose=self._verbose))
         finally:
             written = [self._saved(name, save) for name, save in savers.items()]
         return all(written)
 
-    def _saved(self, name: str, save: Callable[[str], Any]) -> bool:
+    def _saved(self, name: str, save: Callable[[str], object]) -> bool:
         if (path := self._paths.get(name, STANDARD_OUTPUT)) == STANDARD_OUTPUT:
             return True
         try:
@@ -120,4 +76,35 @@ class Outputs:
 
 
 def _saver(text: Callable[[], str]) -> Callable[[str], None]:
-    return lambda path: write_atomically(path, text())
+    return lambda path: files.write_atomically(path, text())
+
+
+def _checked_files(request: Request, result: Kind, name: str, path: str) -> list[str]:
+    """The files that one flag may write."""
+    if path == STANDARD_OUTPUT and name in ("json", "csv"):
+        return []
+    if path in ("", STANDARD_OUTPUT):
+        raise InputError(f"--{name.replace('_', '-')} needs a file name")
+    files.check_not_input(path, request.file, request.flags.get("samples"))
+    match name:
+        case "molden":
+            # No run has more states, and to check a file for each would delay its refusal.
+            count = min(request.options.k, 200)
+            return [*map(str, files.check_molden_paths(path, count, request.file))]
+        case "journal":  # it knows its own files, and is never replaced
+            files.check_writable(path)
+        case "json":
+            files.check_replaceable(path, result)
+        case "csv":
+            files.check_replaceable(
+                path, Kind.SCAN_CSV if result == Kind.SCAN else Kind.SPECTRUM_CSV
+            )
+        case "xyz" | "trajectory":  # no other kind can be a file that an input names
+            from qiskit_excited.io.source import named_files
+
+            files.check_not_input(path, *named_files(request.file))
+            files.check_replaceable(path, Kind.GEOMETRY if name == "xyz" else Kind.TRAJECTORY)
+        case _:
+            files.plot_format(path)
+            files.check_replaceable(path, Kind.PLOT)
+    return [path]
