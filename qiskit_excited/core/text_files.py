@@ -2,43 +2,34 @@
 
 import gzip
 import io
-import json
 import os
 import re
 import zlib
 from collections.abc import Callable, Iterator
 
-from bs4 import UnicodeDammit
-
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 
-# The first chunk must hold enough of a file to recognise its format, and so its size limit.
-_CHUNK_CHARACTERS = 2**20
+# Tables of numbers have too few words to tell one code page from another.
+_ENCODINGS = (
+    *("ascii", "cp1252", "utf-8", "utf-8-sig"),
+    *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+)
 _CONVERTERS = {
     ".chk": "; Gaussian's formchk makes an fchk file of it",
     ".gbw": "; ORCA's orca_2mkl makes a Molden file of it",
 }
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _DASH_AS_MINUS = re.compile(r"\u2013(?<!\w.)(?=[\d.])")
-
-
-def read_text(path: str, limit_for: Callable[[str], int]) -> str:
-    """The whole text of a file; see `read_chunks`."""
-    if os.path.isfile(path):
-        # Check the size first, so that a file over the limit is never held in memory.
-        for _ in read_chunks(path, limit_for):
-            pass
-    return "".join(read_chunks(path, limit_for))
+# The first chunk must hold enough of a file to recognise its format, and so its size limit.
+CHUNK_CHARACTERS = 2**20
 
 
 def read_chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[str]:
     """The text of a file, gzipped or not, in pieces of whole lines with Unix line ends.
 
-    UTF-8, UTF-16, UTF-32 and Windows' western code page are decoded. A line of more than a million
-    characters may span several pieces.
+    A line of more than a million characters may span several pieces.
 
     Args:
-        path: The file.
+        path: The file, in UTF-8, UTF-16, UTF-32 or Windows' western code page.
         limit_for: Given the start of the text, returns the size limit, after gunzip.
 
     Raises:
@@ -46,16 +37,12 @@ def read_chunks(path: str, limit_for: Callable[[str], int]) -> Iterator[str]:
     """
     size = limit = 0
     is_empty = True
-    for chunk in _decoded(path):
+    for chunk in map(normalise, _decoded(path)):
         limit = limit or limit_for(chunk)
         if (size := size + len(chunk)) > limit:
             raise ProblemTooLargeError(
                 f"the file is larger than the limit of {limit / 2**20:g} MiB for its format"
             )
-        if _CONTROL.search(chunk):
-            remedy = _CONVERTERS.get(os.path.splitext(path)[1].lower(), "")
-            raise InputError(f"is a binary file, and only text formats are read{remedy}")
-        chunk = normalise(chunk)
         is_empty = is_empty and not chunk.strip()
         yield chunk
     if is_empty:
@@ -72,16 +59,20 @@ def normalise(text: str) -> str:
 
 
 def _decoded(path: str) -> Iterator[str]:
+    from chardet import detect
+
     try:
         with open(path, "rb") as file:
             raw = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            data = io.BufferedReader(raw, _CHUNK_CHARACTERS)  # type: ignore[type-var]
-            start = data.peek()
-            encodings = [json.detect_encoding(start), "cp1252", "latin-1"]
-            encoding = UnicodeDammit(start, encodings).original_encoding
-            with io.TextIOWrapper(data, encoding, errors="replace", newline="") as text:
-                while chunk := text.read(_CHUNK_CHARACTERS):
-                    yield chunk + text.readline(_CHUNK_CHARACTERS)
+            data = io.BufferedReader(raw, CHUNK_CHARACTERS)  # type: ignore[type-var]
+            start = data.peek().rstrip(b"\x1a")  # DOS ends a text with this control character
+            found = detect(start, include_encodings=_ENCODINGS, max_bytes=CHUNK_CHARACTERS)
+            if found["encoding"] is None:
+                remedy = _CONVERTERS.get(os.path.splitext(path)[1].lower(), "")
+                raise InputError(f"is a binary file, and only text formats are read{remedy}")
+            with io.TextIOWrapper(data, found["encoding"], errors="replace", newline="") as text:
+                while chunk := text.read(CHUNK_CHARACTERS):
+                    yield chunk + text.readline(CHUNK_CHARACTERS)
     except FileNotFoundError:
         raise InputError("no such file") from None
     except IsADirectoryError:

@@ -7,16 +7,18 @@ changes the molecule.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+from pyscf.data.elements import ATOMIC_NAMES
+
+from qiskit_excited.core.diagnostics import Code
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.io.atom_lines import Line
-from qiskit_excited.io.geometry import Geometry, Note, as_unit, bonded
-from qiskit_excited.io.text import as_number, is_integer
-from qiskit_excited.io.validation import quoted
+from qiskit_excited.io.geometry import Geometry, Unit, as_unit, bonded
+from qiskit_excited.io.lines import Line, as_number, is_integer, quoted
+from qiskit_excited.io.stated import AMBIGUOUS
 
+_PROSE = Code("comment-not-read", "{where}: {cause}; {remedy}")
 # No setting comes later than this, and the patterns below are then never slow.
 _LONGEST_COMMENT = 2000
 _MULTIPLICITIES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
@@ -44,11 +46,7 @@ _POPULATION = re.compile(
 _OTHER_QUANTITY = re.compile(
     rf"{_POPULATION.pattern}|\b(?:max|e|energy|energies|forces?|dipole|time|gradients?)\b"
 )
-_WRITTEN = {
-    "charge": "a whole 'charge='",
-    "spin": "'multiplicity='",
-    "unit": "'units=bohr' or 'units=angstrom'",
-}
+_WRITTEN = {"charge": "charge=N", "spin": "multiplicity=N", "unit": "units=bohr or units=angstrom"}
 _STATE_WORDS = {
     "charge": re.compile(
         r"\b(?:(?:di|tri)?(?:cat|an)ion|(?:de)?protonated|ioni[sz]ed|q ?= ?[+-]?[1-9](?!\.))\b"
@@ -60,7 +58,7 @@ _STATE_WORDS = {
 
 def declared_columns(comment: Line) -> tuple[int, int] | None:
     """The columns of the element and of x, from extended xyz's ``Properties``."""
-    declaration = re.search(r"\bproperties ?= ?(\w+:\S+)", _plain(comment))
+    declaration = re.search(r"\bproperties ?= ?(\w+:\S+)", _plain(comment.text))
     if declaration is None:
         return None
     fields = declaration[1].split(":")
@@ -73,62 +71,61 @@ def declared_columns(comment: Line) -> tuple[int, int] | None:
     species = starts.get("species", starts.get("z"))
     x = starts.get("pos", starts.get("positions"))
     if species is None or x is None:
-        raise InputError(f"{comment.location}: Properties must declare 'species' or 'Z', and 'pos'")
+        raise comment.error("Properties must declare 'species' or 'Z', and 'pos'")
     return species, x
 
 
 def with_comments(frames: Sequence[tuple[Geometry, Line]]) -> list[Geometry]:
     """Each frame with what its comment sets, or else an earlier frame of the same atoms."""
-    pairs = defaultdict(set)
-    for geometry, comment in frames:
-        if pair := _PAIR.fullmatch(_plain(comment)):
-            pairs[geometry.symbols].add(pair.group(1, 2))
+    pairs = [_PAIR.fullmatch(_plain(comment.text)) for _, comment in frames]
+    numbers = defaultdict(set)
+    for (geometry, _), pair in zip(frames, pairs, strict=True):
+        numbers[geometry.symbols].update([pair.group(1, 2)] if pair else [])
     latest: dict[tuple[str, ...], Geometry] = {}
     read = []
-    for geometry, comment in frames:
+    for (geometry, comment), pair in zip(frames, pairs, strict=True):
         # Two numbers that change from frame to frame are counters.
-        if len(pairs[geometry.symbols]) == 1:
-            geometry = _with_pair(geometry, comment)
+        if pair and len(numbers[geometry.symbols]) == 1:
+            geometry = _with_pair(geometry, pair, comment)
         geometry = _with_settings(geometry, comment)
         if earlier := latest.get(geometry.symbols):
             geometry = _inherited(geometry, earlier)
         else:
-            geometry = geometry.with_notes(*_doubts(geometry, comment))
+            _report_prose(geometry, comment)
         latest[geometry.symbols] = geometry
         read.append(geometry)
     return read
 
 
-def _plain(comment: Line) -> str:
+def _plain(text: str) -> str:
     """The comment in lower case, with single spaces, and without quotes or brackets."""
-    text = comment.text[:_LONGEST_COMMENT].lower().replace("atomic units", "au")
-    return " ".join(re.sub(r"""[()\[\]{}"'#!*]""", " ", re.sub(r"\ba\.u\b\.?", "au", text)).split())
+    text = re.sub(r"\ba\.u\b\.?|atomic units", "au", text[:_LONGEST_COMMENT].lower())
+    return " ".join(re.sub(r"""[()\[\]{}"'#!*]""", " ", text).split())
 
 
-def _question(comment: Line, doubt: str, option: Any, *, is_required: bool = True) -> Note:
+def _ask(comment: Line, option: str, cause: str, *, is_required: bool = True) -> None:
     remedy = f"write {_WRITTEN[option]} there, or give the {option}"
-    return Note(f"{comment.location}: {doubt}; {remedy}", option, is_required)
+    comment.report(AMBIGUOUS if is_required else _PROSE, option, cause=cause, remedy=remedy)
 
 
-def _with_pair(geometry: Geometry, comment: Line) -> Geometry:
+def _with_pair(geometry: Geometry, pair: re.Match[str], comment: Line) -> Geometry:
     """Read a comment such as ``1 2`` as the charge and the multiplicity."""
-    pair = _PAIR.fullmatch(_plain(comment))
-    has_prose = pair and _SETTING.sub("", _BARE_SETTING.sub("", pair[3] or "")).strip(" ,;")
-    if pair is None or (has_prose and pair.group(1, 2) == ("0", "1")):
-        return geometry
+    has_prose = _SETTING.sub("", _BARE_SETTING.sub("", pair[3] or "")).strip(" ,;")
     charge, spin = int(pair[1]), int(pair[2]) - 1
     fits = geometry.allows(charge, spin)
     if fits and not has_prose:
         return replace(geometry, charge=charge, spin=spin, stated_at=comment.location)
-    verdict = "may be" if fits else "does not fit the electrons as"
-    doubt = f"'{pair[1]} {pair[2]}' {verdict} a charge and a multiplicity"
-    return geometry.with_notes(_question(comment, doubt, "charge", is_required=fits))
+    if not has_prose or charge or spin:
+        verdict = "may be" if fits else "does not fit the electrons as"
+        cause = f"'{pair[1]} {pair[2]}' {verdict} a charge and a multiplicity"
+        _ask(comment, "charge", cause, is_required=fits)
+    return geometry
 
 
 def _spelled_out(comment: Line, *, has_gold: bool) -> str:
     """The plain comment, with every form of a setting written as ``key=value``."""
     # Words in quotes are the value of some key of extended xyz, and hold no setting.
-    text = _plain(Line("", re.sub(r'="\w+ [^"]*"', "=text", comment.text[:_LONGEST_COMMENT])))
+    text = _plain(re.sub(r'="\w+ [^"]*"', "=text", comment.text[:_LONGEST_COMMENT]))
     text = _BOTH_KEYS.sub(r"charge=\1 multiplicity=\2", text)
     if not (has_gold and text == "au"):
         text = re.sub(rf"(^|^in |{_COORDINATES})au\b(?=$|[,;])", r"\1bohr", text)
@@ -136,7 +133,7 @@ def _spelled_out(comment: Line, *, has_gold: bool) -> str:
     if "bohr" in text and "angstrom" in text:
         return text
     name = _NAME.match(comment.text[:_LONGEST_COMMENT].lower().strip(" \t#!"))
-    for title in ("", _plain(Line("", name[0] if name else ""))):
+    for title in ("", _plain(name[0] if name else "")):
         spelled = _BARE_SETTING.sub(_as_setting, text.removeprefix(title))
         if not (_SETTING.sub("", spelled).strip(" ,;.") or _OTHER_QUANTITY.search(title)):
             return f"{title} {spelled}"
@@ -154,25 +151,22 @@ def _with_settings(geometry: Geometry, comment: Line) -> Geometry:
         option = "charge" if setting["charge"] else "unit" if setting["unit"] else "spin"
         try:
             value = _value(geometry, setting)
-            known = (
-                getattr(geometry, option) if geometry.is_unit_stated or option != "unit" else None
-            )
-            if None not in (value, known) and value != known:
+            is_set = geometry.is_unit_stated or option != "unit"
+            if value is not None and is_set and getattr(geometry, option) not in (None, value):
                 raise InputError("contradicts another setting")
         except InputError as error:
-            doubt = f"{quoted(setting[0])} {error}"
-            geometry = geometry.with_notes(_question(comment, doubt, option))
+            _ask(comment, option, f"{quoted(setting[0])} {error}")
             continue
         if value is not None:
             mark = {"is_unit_stated": True} if setting["unit"] else {"stated_at": comment.location}
-            geometry = replace(geometry, **{option: value, **mark})
-    text = _plain(comment)
+            geometry = replace(geometry, **{option: value, **mark})  # type: ignore[arg-type]
+    text = _plain(comment.text)
     if re.search(r"\blattice ?=", text) and not re.search(r"\bpbc ?= ?(f\w*,? ?){3}", text):
-        geometry = geometry.with_unused(f"the periodic cell ({comment.location})")
+        comment.report_unused("the periodic cell")
     return geometry
 
 
-def _value(geometry: Geometry, setting: re.Match[str]) -> Any:
+def _value(geometry: Geometry, setting: re.Match[str]) -> int | Unit | None:
     """The charge, spin or unit that is set; None for prose, and an error if it is ambiguous."""
     word, text = setting["value"], setting.string
     before = " ".join(text[: setting.start()].split()[-1:])
@@ -217,8 +211,6 @@ def _spin(geometry: Geometry, number: float) -> int:
 
 def _names_an_atom(word: str, geometry: Geometry) -> bool:
     """Whether the word is the symbol or the name of one of several elements in the molecule."""
-    from pyscf.data.elements import ATOMIC_NAMES
-
     names = (*geometry.symbols, *(ATOMIC_NAMES[number] for number in geometry.atomic_numbers))
     return len(set(geometry.symbols)) > 1 and word.rstrip("0123456789,:").capitalize() in names
 
@@ -234,9 +226,9 @@ def _inherited(geometry: Geometry, earlier: Geometry) -> Geometry:
     return replace(geometry, unit=earlier.unit, is_unit_stated=earlier.is_unit_stated)
 
 
-def _doubts(geometry: Geometry, comment: Line) -> Iterator[Note]:
-    """Where prose may have been meant as a setting."""
-    text = _plain(comment)
+def _report_prose(geometry: Geometry, comment: Line) -> None:
+    """Say where prose may have been meant as a setting."""
+    text = _plain(comment.text)
     said = re.search(r"(.*?)\b(charge [+-]?[1-9]|mult\w* [3-9])(?!\.?\d| on )(.*)", text)
     before = said[1].split() if said else []
     if said and not (_POPULATION.search(text) or _names_an_atom("".join(before[-1:]), geometry)):
@@ -245,16 +237,15 @@ def _doubts(geometry: Geometry, comment: Line) -> Iterator[Note]:
         is_apart = re.search("(?:^|[,;:] )(?:total |net )?$", said[1])
         is_alone = is_apart or (len(before) <= 2 and re.fullmatch(r"(,? mult\w* \d)?", said[3]))
         if getattr(geometry, option) is None:
-            doubt = f"{quoted(said[2])} may be a setting or a remark"
-            yield _question(comment, doubt, option, is_required=bool(is_alone))
+            cause = f"{quoted(said[2])} may be a setting or a remark"
+            _ask(comment, option, cause, is_required=bool(is_alone))
     for option, words in _STATE_WORDS.items():
         if getattr(geometry, option) is None and (word := words.search(text)):
-            doubt = f"{quoted(word[0])} is prose, and sets no {option}"
-            yield _question(comment, doubt, option, is_required=False)
+            _ask(comment, option, f"{quoted(word[0])} sets no {option}", is_required=False)
     is_atomic = re.search(r"\b(?:in|units? ?[=:]) ?au\b", text) and not re.search(r"\d au\b", text)
     names_bohr = is_atomic or re.search(r"(?<!/)\bbohrs?\b", text)
-    if names_bohr and not (geometry.is_unit_stated or re.search("(to|in) angstrom", text)):
-        in_bohr = replace(geometry, unit="bohr")
-        if bonded(in_bohr).any() and not bonded(geometry).any():
-            doubt = "the comment speaks of bohr, and in angstrom no two atoms are bonded"
-            yield _question(comment, doubt, "unit")
+    may_be_bohr = names_bohr and not (
+        geometry.is_unit_stated or re.search("(to|in) angstrom", text)
+    )
+    if may_be_bohr and bonded(replace(geometry, unit="bohr")).any() and not bonded(geometry).any():
+        _ask(comment, "unit", "the comment speaks of bohr, and in angstrom no two atoms are bonded")

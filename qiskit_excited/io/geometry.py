@@ -2,33 +2,36 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
-from qiskit_nature.constants import PERIODIC_TABLE
+from pyscf.data.elements import ELEMENTS
+from pyscf.data.radii import COVALENT
 
-from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.io.validation import quoted
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.io.lines import quoted
 
 ANGSTROM_PER_BOHR = 0.52917721092  # PySCF's value, so that energies agree to the last digit
-# About where a minimal basis reaches the limit on basis functions, at five for each heavy atom.
+# The most in any molecule, whether a file or a name gives its basis.
+MAX_BASIS_FUNCTIONS = 1000
+# About where a minimal basis reaches that limit, at five functions for each heavy atom.
 MAX_ATOMS = 200
 # Far more than any scan that could be solved; it bounds the time spent reading a wrong file.
 MAX_FRAMES = 10_000
-# Far below the shortest bond, 0.74 in H2, so that only a mistake comes closer.
-MIN_DISTANCE_ANGSTROM = 0.05
 # Further out, a double no longer resolves a position to 1e-10.
 MAX_COORDINATE = 1e6
 # A distance this small is rounding error, and defines no direction.
 COINCIDENT = 1e-8
-# Relative to the covariance: above its rounding error, and too small to bias a well-defined fit.
-_IDENTITY_BIAS = 1e-9
-
-# Atoms are bonded within this multiple of their summed covalent radii: H-H up to 0.8 angstrom.
-_BOND_TOLERANCE = 1.3
 
 # A ghost's symbol is this and its element. It has basis functions, but no nucleus or electrons.
 GHOST = "ghost-"
+
+# Of the elements whose bonds follow the octet rule.
+VALENCE_ELECTRONS = {
+    symbol: electrons
+    for electrons, group in enumerate(("B", "C Si Ge", "N P As", "O S Se Te", "F Cl Br I"), 3)
+    for symbol in group.split()
+}
 
 Unit = Literal["angstrom", "bohr"]
 
@@ -38,24 +41,6 @@ _UNITS: dict[str, Unit] = {
     **dict.fromkeys(("ang", "angs", "a", "å"), "angstrom"),
     **dict.fromkeys(("bohr", "bohrs", "au", "a.u.", "a.u", "a0", "b"), "bohr"),
 }
-
-
-class Note(NamedTuple):
-    """Something that the user must be told about the input, unless they give ``option``.
-
-    Where the option ``is_required``, the input is ambiguous and is refused without it.
-    """
-
-    text: str
-    option: Literal["charge", "spin", "charge or spin", "unit"] | None = None
-    is_required: bool = False
-
-
-class OpenValences(NamedTuple):
-    """How many hydrogens a structure seems to lack, and the sentence that says where."""
-
-    hydrogens: int
-    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +58,6 @@ class Geometry:
         locations: How a message refers to the line of each atom.
         stated_at: The same for the line that states the charge or the multiplicity.
         first_dummy: How many atoms precede the first dummy atom, if there is one.
-        unused: The parts of the input that would change a calculation, and are not used.
-        notes: What else the user must be told.
-        open_valences: Hydrogens that are missing, unless the charge or the spin explains them.
     """
 
     symbols: tuple[str, ...]
@@ -88,9 +70,10 @@ class Geometry:
     locations: tuple[str, ...] = ()
     stated_at: str = ""
     first_dummy: int | None = None
-    unused: tuple[str, ...] = ()
-    notes: tuple[Note, ...] = ()
-    open_valences: OpenValences | None = None
+    notes: tuple = ()  # BRIDGE
+
+    def with_notes(self, *notes):  # BRIDGE
+        return replace(self, notes=self.notes + notes)  # BRIDGE
 
     @property
     def bohr(self) -> np.ndarray:
@@ -122,14 +105,6 @@ class Geometry:
         electrons = self.protons - charge
         return electrons > 0 and 0 <= spin <= electrons and (electrons - spin) % 2 == 0
 
-    def with_notes(self, *notes: Note) -> "Geometry":
-        """The same geometry with more notes."""
-        return replace(self, notes=self.notes + notes)
-
-    def with_unused(self, *parts: str) -> "Geometry":
-        """The same geometry with more parts of the input that are not used."""
-        return replace(self, unused=self.unused + parts)
-
     def in_unit(self, unit: Unit) -> "Geometry":
         """The same geometry with its positions converted."""
         if unit == self.unit:
@@ -142,17 +117,22 @@ class Geometry:
         rows = zip(self.symbols, self.positions.tolist(), strict=True)
         return "; ".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows)
 
-    def check(self) -> None:
-        """Raise an ``InputError`` unless integrals can be computed at these positions."""
+    def check_extent(self) -> None:
+        """Raise an ``InputError`` if an atom is too far from the origin."""
         if not np.abs(self.positions).max() <= MAX_COORDINATE:
             where = self._line_of(int(np.abs(self.positions).max(axis=1).argmax()))
-            raise InputError(
-                f"{where}a coordinate exceeds the limit of {MAX_COORDINATE:g} {self.unit}"
-            )
+            raise InputError(f"{where}a coordinate exceeds the limit of {MAX_COORDINATE:g}")
+
+    def check(self, *, min_distance: float = 0.05) -> None:
+        """Raise an ``InputError`` unless integrals can be computed at these positions.
+
+        Only a mistake brings atoms closer than ``min_distance``, in angstrom.
+        """
+        self.check_extent()
         distances = distance_matrix(self.bohr) * ANGSTROM_PER_BOHR
         np.fill_diagonal(distances, np.inf)
         i, j = np.unravel_index(distances.argmin(), distances.shape)
-        if distances[i, j] < MIN_DISTANCE_ANGSTROM:
+        if distances[i, j] < min_distance:
             raise InputError(
                 f"{self._line_of(int(j))}atoms {i + 1} ({self.symbols[i]}) and {j + 1} "
                 f"({self.symbols[j]}) are on top of each other, "
@@ -167,7 +147,7 @@ class Geometry:
 
 def atomic_number(symbol: str) -> int:
     """The atomic number of an element, or of a ghost's element."""
-    return PERIODIC_TABLE.index(symbol.removeprefix(GHOST))
+    return ELEMENTS.index(symbol.removeprefix(GHOST))
 
 
 def is_ghost(symbol: str) -> bool:
@@ -175,24 +155,21 @@ def is_ghost(symbol: str) -> bool:
     return symbol.startswith(GHOST)
 
 
+def is_covalent(symbol: str) -> bool:
+    """Whether the element is hydrogen or follows the octet rule."""
+    return symbol == "H" or symbol in VALENCE_ELECTRONS
+
+
 def as_element(label: str) -> str | None:
     """The element meant by ``c``, ``C1``, ``6`` or ``D``; None if there is none."""
     if re.fullmatch(r"[0-9]{1,3}(\.0*)?", label):
         number = int(float(label))
-        return PERIODIC_TABLE[number] if 0 < number < len(PERIODIC_TABLE) else None
+        return ELEMENTS[number] if 0 < number < len(ELEMENTS) else None
     match = _LABEL.fullmatch(label)
     symbol = match[1].capitalize() if match else None
     if symbol in ("D", "T"):
         return "H"
-    return symbol if symbol in PERIODIC_TABLE[1:] else None
-
-
-def element(label: str, location: str) -> str:
-    """The element that a label means, or an error that starts with ``location``."""
-    symbol = as_element(label)
-    if symbol is None:
-        raise InputError(f"{location}: unknown element {quoted(label)}")
-    return symbol
+    return symbol if symbol in ELEMENTS[1:] else None
 
 
 def as_unit(word: str) -> Unit | None:
@@ -208,31 +185,15 @@ def unit_name(unit: object) -> Unit:
     return name
 
 
-def check_atom_count(count: int, location: str) -> None:
-    """Raise an error if there are more atoms than the limit."""
-    if count > MAX_ATOMS:
-        raise ProblemTooLargeError(f"{location}: {count} atoms exceed the limit of {MAX_ATOMS}")
-
-
-def check_frame_count(count: int, location: str) -> None:
-    """Raise an error if there are more frames than the limit."""
-    if count > MAX_FRAMES:
-        raise ProblemTooLargeError(
-            f"{location}: the input has more than the limit of {MAX_FRAMES} frames"
-        )
-
-
 def covalent_radii(geometry: Geometry) -> np.ndarray:
     """Each atom's covalent radius, in bohr."""
-    from pyscf.data.radii import COVALENT
-
     return COVALENT[np.minimum(geometry.atomic_numbers, len(COVALENT) - 1)]
 
 
-def bonded(geometry: Geometry) -> np.ndarray:
-    """Which two atoms are close enough to be bonded."""
+def bonded(geometry: Geometry, *, tolerance: float = 1.3) -> np.ndarray:
+    """Which two atoms are within this multiple of their covalent radii: H-H up to 0.8 angstrom."""
     radii = covalent_radii(geometry)
-    close = distance_matrix(geometry.bohr) < _BOND_TOLERANCE * (radii[:, None] + radii)
+    close = distance_matrix(geometry.bohr) < tolerance * (radii[:, None] + radii)
     return close & ~np.eye(len(radii), dtype=bool)
 
 
@@ -241,10 +202,15 @@ def distance_matrix(positions: np.ndarray) -> np.ndarray:
     return np.linalg.norm(positions[:, None] - positions[None], axis=-1)
 
 
-def best_rotation(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def best_rotation(moving: np.ndarray, fixed: np.ndarray, *, bias: float = 1e-9) -> np.ndarray:
     """The rotation R that brings ``moving @ R.T`` closest to ``fixed``, both centred (Kabsch)."""
     covariance = (fixed - fixed.mean(axis=0)).T @ (moving - moving.mean(axis=0))
     # A linear molecule can spin freely about its axis; the bias picks the smallest rotation.
-    bias = _IDENTITY_BIAS * (1 + np.abs(covariance).max()) * np.eye(3)
-    left, _, right = np.linalg.svd(covariance + bias)
+    left, _, right = np.linalg.svd(covariance + bias * (1 + np.abs(covariance).max()) * np.eye(3))
     return left @ np.diag([1, 1, np.sign(np.linalg.det(left @ right))]) @ right
+
+
+# BRIDGE: all below
+class Note:
+    def __init__(self, text, option=None):
+        self.text, self.option = text, option

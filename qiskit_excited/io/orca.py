@@ -2,60 +2,39 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
-from qiskit_excited.core.errors import InputError
-from qiskit_excited.io.atom_lines import Line, numbered_lines, read_charge_and_spin, split_at
-from qiskit_excited.io.geometry import Geometry, Note, Unit, as_unit, check_atom_count
-from qiskit_excited.io.jobs import frames_of_jobs
-from qiskit_excited.io.text import as_number, finite_numbers
-from qiskit_excited.io.validation import quoted
+from qiskit_excited.core.diagnostics import Code, collected, report
+from qiskit_excited.io import atoms
+from qiskit_excited.io.geometry import Geometry, Unit, as_unit
+from qiskit_excited.io.lines import (
+    Line,
+    as_number,
+    errors_naming,
+    line_start,
+    numbered_lines,
+    quoted,
+    split_at,
+)
+from qiskit_excited.io.stated import frames_of_jobs
 from qiskit_excited.io.xyz import read_geometries
-from qiskit_excited.io.zmatrix import place_atoms
 
-_START = re.compile(
-    r"^[^\S\n]*(\*[^\S\n]*(xyz|int|internal|gzmt|xyzfile|gzmtfile|pdbfile)\b|%[^\S\n]*coords\b)",
-    re.IGNORECASE | re.MULTILINE,
+START = line_start(r"(\*[^\S\n]*(xyz|int|internal|gzmt|(xyz|gzmt|pdb)file)|%[^\S\n]*coords)\b")
+
+_XYZ_IN_ANGSTROM = Code(
+    "xyzfile-in-angstrom", "{where}: the keywords say Bohrs, but an xyz file is read in angstrom"
 )
 _ONLY_UNIT = re.compile(r"\s*%\s*coords\s+units?[\s=]+(bohrs?|angs)\s+end\b", re.IGNORECASE)
-_COMMENT = re.compile("#[^#]*#?")
 _ATOM_BASIS = re.compile(r"\b(new|add)(\w*gto|ecp)\b", re.IGNORECASE)
 # These blocks change no result, or are read here.
 _SILENT_BLOCKS = ("pal", "maxcore", "base", "output", "coords", "paras")
 
 
-@dataclass(frozen=True)
-class _Block:
-    """The part of a job that gives the molecule.
-
-    Attributes:
-        head: Its first line.
-        kind: ORCA's word for the kind of coordinates.
-        words: The charge, the multiplicity and perhaps the name of a file.
-        rows: The lines of the atoms.
-        unit: The unit, if the block itself states one.
-    """
-
-    head: Line
-    kind: str
-    words: list[str]
-    rows: list[Line]
-    unit: Unit | None = None
-
-    @property
-    def file(self) -> str:
-        return " ".join(self.words[2:]).strip('"')
-
-
-def is_orca(text: str) -> bool:
-    """Whether a line opens ORCA's coordinates."""
-    return _START.search(text) is not None
-
-
 def named_xyz_files(text: str) -> list[str]:
     """The name in each ``* xyzfile``."""
-    lines = [line for line in _uncommented(text) if re.match(r"(?i)\s*\*\s*xyzfile\b", line.text)]
-    return [_starred_block([line]).file for line in lines]
+    heads = (line.split(r"[*,]") for line in _uncommented(text) if START.match(line.text))
+    return [" ".join(words[3:]).strip('"') for words in heads if words[0].lower() == "xyzfile"]
 
 
 def read_orca(text: str, read_beside: Callable[[str], str]) -> list[Geometry]:
@@ -66,196 +45,132 @@ def read_orca(text: str, read_beside: Callable[[str], str]) -> list[Geometry]:
         read_beside: Given the name in ``* xyzfile``, returns the text of that file.
     """
     jobs = split_at(_uncommented(text), r"\$new_job")
-    return frames_of_jobs(
-        (job[0].location, _read_job(job, read_beside, is_first=job is jobs[0])) for job in jobs
-    )
+    return frames_of_jobs(jobs, partial(_read_job, read_beside))
 
 
 def _uncommented(text: str) -> list[Line]:
-    return [Line(line.location, _COMMENT.sub(" ", line.text)) for line in numbered_lines(text)]
+    return [line.with_words(re.sub("#[^#]*#?", " ", line.text)) for line in numbered_lines(text)]
 
 
 def _read_job(
-    job: Sequence[Line], read_beside: Callable[[str], str], *, is_first: bool
+    read_beside: Callable[[str], str], job: Sequence[Line], is_first: bool
 ) -> Geometry | None:
-    starts = [index for index, line in enumerate(job) if _START.match(line.text)]
-    # Beside coordinates between stars, %coords may do no more than set their unit.
-    unit_blocks = {index: unit for index in starts if (unit := _only_unit(job[index : index + 3]))}
-    starts = [index for index in starts if index not in unit_blocks]
+    starts, unit = _starts_and_unit(job)
     if not starts:
         if is_first:
-            raise InputError(f"{job[0].location}: the first job has no coordinates")
+            raise job[0].error("the first job has no coordinates")
         return None
-    lines = job[starts[0] :]
-    block = _starred_block(lines) if "*" in lines[0].text else _coords_block(lines)
-    stated = read_charge_and_spin(block.words, block.head.location)
-    keyword_lines = [line for line in job if line.text.lstrip().startswith("!")]
-    keywords = " ".join(line.text.replace("!", " ") for line in keyword_lines).split()
-    named = [as_unit(word) for word in keywords if word.lower() in ("bohr", "bohrs", "angs")]
-    unit = block.unit or [None, *named, *unit_blocks.values()][-1]
-    if block.kind.endswith("file"):
+    head, *lines = job[starts[0] :]
+    if "*" in head.text:
+        kind, *words = head.split(r"[*,]")
+    else:
+        lines, settings = _coords_block([head, *lines])
+        kind = settings.get("ctyp", "xyz")
+        words = [settings.get("charge", "0"), settings.get("mult", "1")]
+        if "unit" in settings and not (unit := as_unit(settings["unit"])):
+            raise head.error(f"unknown unit {quoted(settings['unit'])}")
+    kind, name = kind.lower(), " ".join(words[2:]).strip('"')
+    if kind.endswith("file"):
         if not is_first:
             return None  # it reads what an earlier job writes
-        geometry = _from_file(block, unit, read_beside)
+        if kind != "xyzfile" or not name:
+            raise head.error("the atoms are in another file; give that, with its charge and spin")
+        geometry = _from_file(head, name, read_beside)
+        if unit == "bohr" and geometry.unit != "bohr":
+            head.report(_XYZ_IN_ANGSTROM, "unit")
+    elif name:
+        raise head.error(f"{quoted(name)} follows the multiplicity; each atom needs its own line")
+    elif kind not in ("xyz", "cart", "cartesian", "int", "internal", "gzmt"):
+        raise head.error(f"unknown kind of coordinates {quoted(kind)}")
     else:
-        geometry = _from_rows(block, job)
+        rows = [_plain_row(row, kind, n) for n, row in enumerate(_atom_rows(head, lines))]
+        if not rows:
+            raise head.error("the geometry holds no atoms")
+        geometry = atoms.place_atoms(rows, dict(_parameters(job)))
         geometry = replace(geometry, unit=unit or "angstrom", is_unit_stated=True)
-    unused = [
-        f"the method, basis and job of the keywords {quoted(' '.join(keywords))} ({line.location})"
-        for line in keyword_lines[:1]
-        if len(keywords) > len(named)
-    ]
-    for line in job:
+    for index in starts[1:2]:
+        job[index].report_unused("further coordinates")
+    return atoms.with_state(geometry, head, words)
+
+
+def _starts_and_unit(job: Sequence[Line]) -> tuple[list[int], Unit | None]:
+    """Where the job's coordinates start, and its unit. Its other settings are not used."""
+    lines = [line for line in job if line.text.lstrip().startswith("!")]
+    keywords = " ".join(line.text.replace("!", " ") for line in lines).split()
+    units = [word for word in keywords if word.lower() in ("bohr", "bohrs", "angs")]
+    if len(keywords) > len(units):
+        lines[0].report_unused(f"the method, basis and job of {quoted(' '.join(keywords))}")
+    starts = []
+    for index, line in enumerate(job):
         name = re.match(r"\s*% ?(\w{1,30})", line.text)
         if name and name[1].lower() not in _SILENT_BLOCKS:
-            unused.append(f"the block %{name[1]} ({line.location})")
-    unused += [f"further coordinates ({job[index].location})" for index in starts[1:2]]
-    return replace(geometry, unused=(*unused, *geometry.unused), **stated)
+            line.report_unused(f"the block %{name[1]}")
+        elif START.match(line.text):
+            # Beside coordinates between stars, %coords may do no more than set their unit.
+            if setting := _ONLY_UNIT.match(" ".join(each.text for each in job[index : index + 3])):
+                units.append(setting[1])
+            else:
+                starts.append(index)
+    return starts, as_unit(units[-1]) if units else None
 
 
-def _only_unit(lines: Sequence[Line]) -> Unit | None:
-    setting = _ONLY_UNIT.match(" ".join(line.text for line in lines))
-    return as_unit(setting[1]) if setting else None
-
-
-def _starred_block(lines: Sequence[Line]) -> _Block:
-    kind, *words = lines[0].text.replace("*", " ").replace(",", " ").split()
-    block = _Block(lines[0], kind.lower(), words, [])
-    if block.kind.endswith("file"):
-        return block
-    if len(words) > 2:
-        raise InputError(
-            f"{block.head.location}: {quoted(' '.join(words[2:]))} follows the multiplicity; "
-            "each atom needs a line of its own"
-        )
-    in_basis = False
-    for line in lines[1:]:
-        if not in_basis and line.text.lower().split() == ["end"]:
-            return block
-        in_basis = _is_in_basis(line, in_basis)
-        row, star, _ = line.text.partition("*")
-        if "{" in row and "}" not in row:
-            row, star = line.text, ""  # a product, which is refused with the other expressions
-        if row.strip():
-            block.rows.append(Line(line.location, row))
-        if star:
-            return block
-    raise InputError(f"{lines[0].location}: no '*' or 'end' closes the atoms; is the file cut off?")
-
-
-def _coords_block(lines: Sequence[Line]) -> _Block:
-    head = lines[0]
-    words = ([word.lower() for word in _START.sub("", line.text).split()] for line in lines)
-    start = next((index for index, found in enumerate(words) if "coords" in found), len(lines))
-    end, in_basis = start + 1, False
-    while end < len(lines) and (in_basis or lines[end].text.lower().split()[:1] != ["end"]):
-        in_basis = _is_in_basis(lines[end], in_basis)
-        end += 1
-    if end >= len(lines):
-        raise InputError(f"{head.location}: %coords needs 'coords', the atoms and 'end'")
-    # The settings may stand before or after the atoms.
-    after = lines[end : next((n for n in range(end + 1, len(lines)) if _ends(lines[n])), end)]
-    text = " ".join(line.text for line in (*lines[: start + 1], *after)).lower()
-    settings = dict(re.findall(r"\b(ctyp|charge|mult|unit)s?[\s=]+([^\s;]+)", text))
-    unit = as_unit(settings["unit"]) if "unit" in settings else None
-    if "unit" in settings and unit is None:
-        raise InputError(f"{head.location}: unknown unit {quoted(settings['unit'])}")
-    state = [settings.get("charge", "0"), settings.get("mult", "1")]
-    return _Block(head, settings.get("ctyp", "xyz"), state, list(lines[start + 1 : end]), unit)
-
-
-def _is_in_basis(line: Line, was_in_basis: bool) -> bool:
-    """Whether an atom's own basis is still open after this line."""
-    return (was_in_basis or _ATOM_BASIS.search(line.text) is not None) and not _ends(line)
+def _coords_block(lines: Sequence[Line]) -> tuple[Sequence[Line], dict[str, str]]:
+    """The lines from the first atom on, and the settings, which may stand before or after them."""
+    texts = [START.sub("", line.text).lower() for line in lines]
+    start = next((n for n, text in enumerate(texts) if "coords" in text.split()), len(lines))
+    # The block ends at its second "end", apart from those that close an atom's basis.
+    depth, kept = 2, texts[: start + 1]
+    for text in texts[start + 1 :]:
+        kept += [text] if depth == 1 else []
+        depth += len(_ATOM_BASIS.findall(text)) - text.split().count("end")
+        if depth <= 0:
+            break
+    settings = re.findall(r"\b(ctyp|charge|mult|unit)s?[\s=]+([^\s;]+)", " ".join(kept))
+    return lines[start + 1 :], dict(settings)
 
 
 def _ends(line: Line) -> bool:
     return line.text.lower().split()[-1:] == ["end"]
 
 
-def _from_file(block: _Block, unit: Unit | None, read_beside: Callable[[str], str]) -> Geometry:
-    where = block.head.location
-    if block.kind != "xyzfile" or len(block.words) < 3:
-        raise InputError(
-            f"{where}: the coordinates are in another file; give that file, with its charge and "
-            "spin"
-        )
-    name = block.file
-    try:
-        geometry, *others = read_geometries(read_beside(name), from_file=True)
-    except InputError as error:
-        raise type(error)(f"{where}: {quoted(name)}: {error}") from None
-    notes = [note for note in geometry.notes if note.option in (None, "unit")]
-    if unit == "bohr" and geometry.unit != "bohr":
-        notes.append(Note("the keywords say Bohrs, but an xyz file is read in angstrom", "unit"))
-    geometry = replace(
-        geometry,
-        notes=tuple(notes),
-        locations=tuple(f"{location} of {quoted(name)}" for location in geometry.locations),
-    )
-    return geometry.with_unused(f"the later frames of {quoted(name)}") if others else geometry
-
-
-def _from_rows(block: _Block, job: Sequence[Line]) -> Geometry:
-    if block.kind not in ("xyz", "cart", "cartesian", "int", "internal", "gzmt"):
-        raise InputError(f"{block.head.location}: unknown kind of coordinates {quoted(block.kind)}")
-    unused = [
-        f"the basis given for an atom ({line.location})"
-        for line in block.rows
-        if _ATOM_BASIS.search(line.text)
-    ]
-    rows = []
-    for index, line in enumerate(_atom_rows(block.rows)):
-        check_atom_count(index + 1, line.location)
-        rows.append(_plain_row(line, block.kind, index))
-    if not rows:
-        raise InputError(f"{block.head.location}: the geometry holds no atoms")
-    parameters = dict(_parameters(job))
-    scans = [
-        f"the scan of {quoted(name)} beyond its start"
-        for name, values in parameters.items()
-        if len(values) > 1
-    ]
-    variables = {f"{{{name}}}": values[0] for name, values in parameters.items()}
-    return place_atoms(rows, variables).with_unused(*unused[:1], *scans)
-
-
-def _atom_rows(lines: Sequence[Line]) -> Iterator[Line]:
-    """The lines of the atoms, without the basis that may follow each up to an ``end``."""
+def _atom_rows(head: Line, lines: Sequence[Line]) -> Iterator[Line]:
+    """The rows up to a star or an ``end``, without the basis that may follow each atom."""
     in_basis = False
     for line in lines:
-        basis = _ATOM_BASIS.search(line.text)
-        row = Line(line.location, line.text[: basis.start()] if basis else line.text)
-        if not in_basis and row.words:
-            yield row
-        in_basis = _is_in_basis(line, in_basis)
-    if in_basis:
-        raise InputError(f"{lines[-1].location}: no 'end' closes the basis of an atom")
+        row, star, _ = line.text.partition("*")
+        if basis := _ATOM_BASIS.search(line.text):
+            line.report_unused("the basis given for an atom")
+            row, star = line.text[: basis.start()], ""
+        elif "{" in row and "}" not in row:
+            row, star = line.text, ""  # a product, which is refused with the other expressions
+        if not in_basis:
+            if row.lower().split()[:1] == ["end"] and line.number_count < 2:
+                return
+            if line.with_words(row).words:
+                yield line.with_words(row)
+            if star:
+                return
+        in_basis = (in_basis or basis is not None) and not _ends(line)
+    raise head.error("no '*' or 'end' closes the atoms; is the file cut off?")
 
 
 def _plain_row(line: Line, kind: str, index: int) -> Line:
     """The row as a Z-matrix has it, without its fragment, mass and marks of frozen values."""
     if re.search(r"\sZ ?=", line.text, re.IGNORECASE):
-        raise InputError(f"{line.location}: Z changes the nuclear charge, which is not supported")
+        raise line.error("Z changes the nuclear charge, which is not supported")
     text = re.sub(r"(?i)\sM(?: ?= ?| )[\d.]+|\$", " ", line.text)
-    text = re.sub(r"\(\d+\)", "", text, count=1)
-    label, *values = Line(line.location, text).words or [line.text]
+    label, *values = line.with_words(re.sub(r"\(\d+\)", "", text, count=1)).words or [line.text]
     if kind.startswith("int"):
         if len(values) != 6:
-            raise InputError(
-                f"{line.location}: expected an element, three atoms, a distance, an angle and a "
-                f"dihedral, found {quoted(line.text)}"
-            )
+            raise line.expected("an element, three atoms, a distance, an angle and a dihedral")
         values = [word for n in range(min(index, 3)) for word in (values[n], values[n + 3])]
     elif kind != "gzmt" and len(values) != 3 and label.lower() != "q":
-        raise InputError(
-            f"{line.location}: expected an element and three coordinates, found {quoted(line.text)}"
-        )
-    return Line(line.location, " ".join([label, *values]))
+        raise line.expected(atoms.CARTESIAN_ROW)
+    return line.with_words(label, *values)
 
 
-def _parameters(job: Sequence[Line]) -> Iterator[tuple[str, list[float]]]:
-    """The name and the numbers of each parameter in ``%paras``. The first is its starting value."""
+def _parameters(job: Sequence[Line]) -> Iterator[tuple[str, float]]:
+    """Each parameter of ``%paras``, as ``{name}``, with its starting value."""
     is_inside = False
     for line in job:
         text, opened = re.subn(r"^\s*(% ?paras|pardef)\b", "", line.text.lower())
@@ -263,5 +178,22 @@ def _parameters(job: Sequence[Line]) -> Iterator[tuple[str, list[float]]]:
         for definition in text.split(";") if is_inside else ():
             name, *words = re.sub(r"[=,\[\]]", " ", definition).split() or [""]
             if numbers := [word for word in words if as_number(word) is not None]:
-                yield name, finite_numbers(numbers, line.location)
+                yield f"{{{name}}}", line.number(numbers[0])
+            if numbers[1:]:
+                line.report_unused(f"the scan of {quoted(name)} beyond its start")
         is_inside = is_inside and not _ends(line)
+
+
+def _from_file(head: Line, name: str, read_beside: Callable[[str], str]) -> Geometry:
+    """The first frame of an xyz file. The job's charge and multiplicity outrank its comment."""
+    where = f"{head.location}: {quoted(name)}"
+    with errors_naming(where), collected() as notes:
+        geometry, *others = read_geometries(read_beside(name), from_file=True)
+    for note in notes:
+        if note.values["option"] in ("", "unit"):
+            report(
+                replace(note, values={**note.values, "where": f"{where}: {note.values['where']}"})
+            )
+    if others:
+        head.report_unused(f"the later frames of {quoted(name)}")
+    return replace(geometry, locations=tuple(f"{n} of {quoted(name)}" for n in geometry.locations))

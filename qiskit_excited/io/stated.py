@@ -1,146 +1,168 @@
 """Settles the charge, the spin and the unit: an option always outranks what the input states."""
 
-import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-from qiskit_excited.core.diagnostics import Code, report
+import numpy as np
+
+from qiskit_excited.core.diagnostics import Code, Diagnostic
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.io.geometry import Geometry, Note, Unit, unit_name
-from qiskit_excited.io.validation import about, whole_number
+from qiskit_excited.io.geometry import Geometry, Unit
+from qiskit_excited.io.lines import Line, about
 
-# More would hide each other, and a file of many frames can have one for each.
-_MAX_MESSAGES = 10
-_INPUT = Code("input", "{text}")
+# These two are errors, unless an option settles them.
+AMBIGUOUS = Code("ambiguous-input", "{where}: {cause}; {remedy}")
+MISSING_HYDROGENS = Code(
+    "missing-hydrogens",
+    "{where}: hydrogens are missing: atom {atom} ({symbol}) has an open valence, and the molecule "
+    "at least {count}; add them, for example with 'obabel -h'. If a radical or an ion is meant, "
+    "give its spin or charge, or an xyz file",
+)
+_OUTRANKED = Code(
+    "input-outranked", "{where}: the input states {stated}, but the option's {used} is used"
+)
+_SPIN_DROPPED = Code(
+    "multiplicity-dropped",
+    "{where}: multiplicity {multiplicity} does not fit charge {charge}, and is not used",
+)
 
 
-class _DefaultCharge(int):
-    """A 0 that can be told from one that the caller gave."""
-
-
-class _DefaultText(str):
-    """An ``"angstrom"`` or ``"sto-3g"`` that can be told from one that the caller gave."""
-
-
-DEFAULT_CHARGE: int = _DefaultCharge(0)
-DEFAULT_BASIS: str = _DefaultText("sto-3g")
-DEFAULT_UNIT: Unit = _DefaultText("angstrom")  # type: ignore[assignment]  # it equals the literal
-
-
-@dataclass(frozen=True)
-class Given:
+class Given(NamedTuple):
     """The options that an input can state too. Each is None unless the caller gave it."""
 
     charge: int | None
     spin: int | None
     unit: Unit | None
 
-    @classmethod
-    def of(cls, charge: object, spin: object, unit: object) -> "Given":
-        """The checked values of a function's arguments."""
-        return cls(
-            None if charge is DEFAULT_CHARGE else whole_number(charge, "charge"),
-            None if spin is None else whole_number(spin, "spin"),
-            None if unit is DEFAULT_UNIT else unit_name(unit),
-        )
-
-    def settles(self, note: Note) -> bool:
-        """Whether an option answers the note's doubt."""
-        names = note.option.split(" or ") if note.option else ()
-        return any(getattr(self, name) is not None for name in names)
+    def settles(self, note: Diagnostic) -> bool:
+        """Whether the options answer what a reader has reported."""
+        if note.kind is MISSING_HYDROGENS:
+            # Each unpaired electron, and each charge that the file lacks, can stand for a hydrogen.
+            count, charge, spin = (int(str(note.values[k])) for k in ("count", "charge", "spin"))
+            new_charges = 0 if self.charge is None else abs(self.charge - charge)
+            return count <= new_charges + max(0, (self.spin or 0) - spin)
+        names = str(note.values["option"]).split(" or ")
+        return any(getattr(self, name, None) is not None for name in names)
 
 
-def settled(geometry: Geometry, given: Given) -> Geometry:
-    """The geometry with the charge, spin and unit to use, and with a note on each disagreement.
+def with_options(geometry: Geometry, given: Given) -> Geometry:
+    """The geometry with the charge, spin and unit to use. Each disagreement is reported."""
+    line = Line(geometry.stated_at)
+    charge = geometry.charge if given.charge is None else given.charge
+    spin = geometry.spin if given.spin is None else given.spin
+    is_new_ion = charge != geometry.charge and given.spin is None
+    if geometry.charge not in (None, charge):
+        line.report(_OUTRANKED, stated=f"charge {geometry.charge}", used=charge)
+        spin = given.spin  # the stated spin is that of another ion
+    elif geometry.spin is not None and geometry.spin != spin:
+        line.report(_OUTRANKED, stated=f"multiplicity {geometry.spin + 1}", used=f"spin {spin}")
+    elif is_new_ion and spin is not None and not geometry.allows(charge or 0, spin):
+        line.report(_SPIN_DROPPED, multiplicity=spin + 1, charge=charge)
+        spin = None
+    unit = given.unit or geometry.unit
+    if geometry.is_unit_stated and unit != geometry.unit:
+        Line(geometry.locations[0]).report(_OUTRANKED, stated=geometry.unit, used=unit)
+    return replace(geometry, charge=charge, spin=spin, unit=unit)
 
-    Raises:
-        InputError: The input is ambiguous or lacks hydrogens, and no option settles that.
-    """
-    for note in geometry.notes:
-        if note.is_required and not given.settles(note):
-            raise InputError(note.text)
-    _check_hydrogens(geometry, given)
-    return _with_unit(_with_spin(geometry, _with_charge(geometry, given), given), given.unit)
 
-
-def check_stated_spin(geometry: Geometry, given: Given) -> None:
+def check_stated_state(geometry: Geometry, given: Given) -> None:
     """Raise an error, with its line, if the input's own charge and spin cannot be."""
     charge, spin = geometry.charge or 0, geometry.spin
     electrons = geometry.protons - charge
-    if not geometry.stated_at or given.charge or given.spin is not None:
-        return
-    if not geometry.allows(charge, electrons % 2 if spin is None else spin):
-        multiplicity = "" if spin is None else f" and multiplicity {spin + 1}"
-        raise InputError(
-            f"{geometry.stated_at}: charge {charge}{multiplicity} do{'' if multiplicity else 'es'} "
-            f"not fit the molecule, which then has {electrons} electrons"
+    is_own = geometry.stated_at and not given.charge and given.spin is None
+    if is_own and not geometry.allows(charge, electrons % 2 if spin is None else spin):
+        subject = "does" if spin is None else f"and multiplicity {spin + 1} do"
+        raise Line(geometry.stated_at).error(
+            f"charge {charge} {subject} not fit the molecule, which then has {electrons} electrons"
         )
 
 
-def messages(geometries: Iterable[Geometry], given: Given) -> list[str]:
-    """What the user must be told. Of messages that differ only in their lines, the first."""
-    distinct: dict[str, str] = {}
-    for geometry in geometries:
-        for message in _messages(geometry, given):
-            distinct.setdefault(re.sub(r"line \d+", "", message), message)
-    return list(distinct.values())[:_MAX_MESSAGES]
+def open_notes(
+    notes: Iterable[Diagnostic], given: Given, file: str | None, *, most: int = 10
+) -> tuple[Diagnostic, ...]:
+    """What no option settles, with the file's name. Of notes that differ in their line, the first.
+
+    Raises:
+        InputError: The input is ambiguous or lacks hydrogens.
+    """
+    distinct: dict[tuple[object, ...], Diagnostic] = {}
+    for note in notes:
+        if given.settles(note):
+            continue
+        if note.kind in (AMBIGUOUS, MISSING_HYDROGENS):
+            raise InputError(note.text)
+        values = dict(note.values)
+        where = about(file, values.pop("where"))
+        key = (note.code, *values.values())
+        distinct.setdefault(key, replace(note, values={**values, "where": where}))
+    return tuple(distinct.values())[:most]
 
 
-def warn_of(texts: Iterable[str], file: str | None) -> None:
-    """Give each message as a warning, at the line that called the package."""
+def frames_of_jobs(
+    jobs: Sequence[Sequence[Line]], read: Callable[[Sequence[Line], bool], Geometry | None]
+) -> list[Geometry]:
+    """A frame for each job with a new molecule; the other jobs are not used.
+
+    ``read`` takes a job's lines and whether it is the first, which must give a molecule.
+    """
+    frames: list[Geometry] = []
+    for job in jobs:
+        geometry = read(job, not frames)
+        if geometry is None or (frames and _is_same(geometry, frames[-1])):
+            job[0].report_unused("a later job")
+        else:
+            frames.append(geometry)
+    return frames
+
+
+def _is_same(first: Geometry, second: Geometry) -> bool:
+    described = [(each.symbols, each.charge, each.spin) for each in (first, second)]
+    return described[0] == described[1] and np.array_equal(first.bohr, second.bohr)
+
+
+# BRIDGE: all below
+class _DefaultCharge(int):
+    pass
+
+
+class _DefaultText(str):
+    pass
+
+
+DEFAULT_CHARGE, DEFAULT_BASIS = _DefaultCharge(0), _DefaultText("sto-3g")
+DEFAULT_UNIT = _DefaultText("angstrom")
+check_stated_spin = check_stated_state
+
+
+def _of(charge, spin, unit):
+    from qiskit_excited.io.geometry import unit_name
+    from qiskit_excited.io.validation import whole_number
+
+    return Given(
+        None if charge is DEFAULT_CHARGE else whole_number(charge, "charge"),
+        None if spin is None else whole_number(spin, "spin"),
+        None if unit is DEFAULT_UNIT else unit_name(unit),
+    )
+
+
+Given.of = staticmethod(_of)
+
+
+def settled(geometry, given):
+    from qiskit_excited.core.diagnostics import collected
+
+    with collected() as notes:
+        geometry = with_options(geometry, given)
+    return replace(geometry, notes=open_notes([*geometry.notes, *notes], given, None))
+
+
+def messages(geometries, given):
+    notes = (n for g in geometries for n in g.notes)
+    kept = (n for n in notes if not (getattr(n, "option", None) == "unit" and given.unit))
+    return list(dict.fromkeys(n.text for n in kept))
+
+
+def warn_of(texts, file):
     for text in texts:
-        report(_INPUT(text=about(file, text)))
-
-
-def _messages(geometry: Geometry, given: Given) -> Iterator[str]:
-    yield from (note.text for note in geometry.notes if not given.settles(note))
-    if geometry.unused:
-        parts = geometry.unused[:_MAX_MESSAGES]
-        yield f"only the molecule is read; not used: {'; '.join(parts)}"
-
-
-def _check_hydrogens(geometry: Geometry, given: Given) -> None:
-    """Each unpaired electron, and each charge that the file lacks, can stand for a hydrogen."""
-    if geometry.open_valences is None:
-        return
-    new_charges = 0 if given.charge is None else abs(given.charge - (geometry.charge or 0))
-    new_radicals = max(0, (given.spin or 0) - (geometry.spin or 0))
-    if geometry.open_valences.hydrogens > new_charges + new_radicals:
-        raise InputError(
-            f"{geometry.open_valences.text}; add them, for example with 'obabel -h'. If a radical "
-            "or an ion is meant, give its spin or charge, or an xyz file"
-        )
-
-
-def _with_charge(geometry: Geometry, given: Given) -> Geometry:
-    stated = geometry.charge
-    if given.charge is None or given.charge == stated:
-        return geometry
-    if stated is None:
-        return replace(geometry, charge=given.charge)
-    disagreement = f"{geometry.stated_at}: the input states charge {stated}"
-    note = Note(f"{disagreement}, but the option's {given.charge} is used")
-    return replace(geometry, charge=given.charge).with_notes(note)
-
-
-def _with_spin(stated: Geometry, geometry: Geometry, given: Given) -> Geometry:
-    """``geometry`` has the charge to use, and ``stated`` that of the input."""
-    if stated.charge not in (None, geometry.charge):
-        return replace(geometry, spin=given.spin)  # the stated spin is that of another ion
-    if stated.spin is None or given.spin == stated.spin:
-        return replace(geometry, spin=given.spin)
-    disagreement = f"{stated.stated_at}: the input states multiplicity {stated.spin + 1}"
-    if given.spin is not None:
-        note = Note(f"{disagreement}, but the option's spin {given.spin} is used")
-        return replace(geometry, spin=given.spin).with_notes(note)
-    if given.charge not in (None, stated.charge) and not geometry.allows(given.charge, stated.spin):
-        note = Note(f"{disagreement}, which does not fit charge {given.charge} and is not used")
-        return replace(geometry, spin=None).with_notes(note)
-    return geometry
-
-
-def _with_unit(geometry: Geometry, unit: Unit | None) -> Geometry:
-    if unit is None or unit == geometry.unit:
-        return geometry
-    note = Note(f"the input's lengths are in {geometry.unit}, but the option's {unit} is used")
-    return replace(geometry, unit=unit).with_notes(*[note] * geometry.is_unit_stated)
+        Line(about(file, text)).report(Code("input", "{where}"))

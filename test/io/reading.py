@@ -4,23 +4,26 @@ import numpy as np
 
 from qiskit_excited.io.geometry import distance_matrix
 from qiskit_excited.io.source import read_source
-from qiskit_excited.io.stated import Given, check_stated_spin, messages, settled
 from test.io.samples import POSITIONS
 
 
-def read_frames(source, charge=None, spin=None, unit=None):
-    """The geometries to be used, and all that the user is told, as one text."""
-    given = Given(charge, spin, unit)
-    geometries = [settled(geometry, given) for geometry in read_source(source).content]
-    for geometry in geometries:
-        check_stated_spin(geometry, given)
+def read_frames(source, **options):
+    """The geometries to be used, and the codes of what the user is told."""
+    parsed = read_source(source, **options)
+    for geometry in parsed.content:
         geometry.check()
-    return geometries, "\n".join(messages(geometries, given))
+    return parsed.content, [note.code for note in parsed.notes]
 
 
 def read(source, **options):
     (geometry,), told = read_frames(source, **options)
     return geometry, told
+
+
+def unused_lines(source):
+    """The numbers of the lines that start a part which is not used."""
+    notes = (note for note in read_source(source).notes if note.code == "unused-input")
+    return sorted(int(note.values["where"].split()[-1]) for note in notes)
 
 
 def assert_is_water(geometry):

@@ -5,8 +5,10 @@ import random
 import pytest
 from pyscf import gto, scf
 
-from qiskit_excited import ExcitedStatesWarning, InputError, MoleculeDriver, load_problem
-from qiskit_excited.io.source import read_source
+from qiskit_excited import InputError, MoleculeDriver, load_problem
+from qiskit_excited.core.diagnostics import collected
+from qiskit_excited.io.xyz import read_geometries
+from test.diagnostics import reports
 from test.io.reading import assert_is_water, read, read_frames
 from test.io.samples import ROWS
 
@@ -49,7 +51,7 @@ def state_of(geometry):
 )
 def test_a_plain_charge_and_spin_are_read(comment, charge, spin, write):
     geometry, told = read(write(xyz(comment)))
-    assert (*state_of(geometry), told) == (charge, spin, "angstrom", "")
+    assert (*state_of(geometry), told) == (charge, spin, "angstrom", [])
 
 
 @pytest.mark.parametrize(
@@ -70,7 +72,7 @@ def test_a_plain_charge_and_spin_are_read(comment, charge, spin, write):
 )
 def test_a_plain_unit_is_read(comment, write):
     geometry, told = read(write(xyz(comment)))
-    assert (*state_of(geometry), told) == (None, None, "bohr", "")
+    assert (*state_of(geometry), told) == (None, None, "bohr", [])
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,7 @@ def test_a_plain_unit_is_read(comment, write):
 )
 def test_other_words_and_numbers_change_nothing(comment, write):
     geometry, told = read(write(xyz(comment)))
-    assert (*state_of(geometry), told) == (None, None, "angstrom", "")
+    assert (*state_of(geometry), told) == (None, None, "angstrom", [])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -134,7 +136,8 @@ def test_no_sentence_changes_the_molecule(seed):
     rng = random.Random(seed)
     for _ in range(100):
         sentence = f"this was the {' '.join(rng.choices(words, k=4))} of our run"
-        (geometry,) = read_source(xyz(sentence)).content
+        with collected():
+            (geometry,) = read_geometries(xyz(sentence), from_file=False)
         assert state_of(geometry) == (None, None, "angstrom"), sentence
 
 
@@ -150,8 +153,8 @@ def test_a_word_for_another_state_is_said_until_an_option_settles_it(option, com
     for comment in comments:
         geometry, told = read(path := write(xyz(comment)))
         assert state_of(geometry) == (None, None, "angstrom")
-        assert told.startswith("line 2: "), comment
-        assert read(path, **option)[1] == ""
+        assert told == ["comment-not-read"], comment
+        assert read(path, **option)[1] == []
 
 
 @pytest.mark.parametrize(
@@ -190,23 +193,18 @@ def test_prose_about_bohr_asks_for_the_unit_if_the_distances_agree_with_it(write
 @pytest.mark.parametrize(
     ("comment", "options", "used", "said"),
     [
-        ('Lattice="9 0 0 0 9 0 0 0 9"', {}, (None, None, "angstrom"), "not used: the periodic"),
-        ("1 2", {"charge": 0}, (0, None, "angstrom"), "the option's 0 is used"),
-        ("charge=1", {"charge": 0}, (0, None, "angstrom"), "the option's 0 is used"),
-        ("0 3", {"spin": 0}, (0, 0, "angstrom"), "multiplicity 3, but the option's spin 0"),
-        ("mult=3", {"charge": 1}, (1, None, "angstrom"), "does not fit charge 1"),
-        (
-            "units=bohr",
-            {"unit": "angstrom"},
-            (None, None, "angstrom"),
-            "the option's angstrom is used",
-        ),
+        ('Lattice="9 0 0 0 9 0 0 0 9"', {}, (None, None, "angstrom"), "unused-input"),
+        ("1 2", {"charge": 0}, (0, None, "angstrom"), "input-outranked"),
+        ("charge=1", {"charge": 0}, (0, None, "angstrom"), "input-outranked"),
+        ("0 3", {"spin": 0}, (0, 0, "angstrom"), "input-outranked"),
+        ("mult=3", {"charge": 1}, (1, None, "angstrom"), "multiplicity-dropped"),
+        ("units=bohr", {"unit": "angstrom"}, (None, None, "angstrom"), "input-outranked"),
     ],
 )
 def test_a_choice_between_two_readings_is_said(comment, options, used, said, write):
     geometry, told = read(write(xyz(comment)), **options)
     assert state_of(geometry) == used
-    assert said in told
+    assert told == [said]
 
 
 def test_an_impossible_state_is_refused(write):
@@ -216,7 +214,7 @@ def test_an_impossible_state_is_refused(write):
 
 def test_later_frames_keep_the_first_comment_and_options_outrank_it(write):
     frames, told = read_frames(path := write(xyz("charge=1 mult=4 units=bohr") + xyz("step 2")))
-    assert ([state_of(frame) for frame in frames], told) == ([(1, 3, "bohr")] * 2, "")
+    assert ([state_of(frame) for frame in frames], told) == ([(1, 3, "bohr")] * 2, [])
     frames, _ = read_frames(path, charge=0, unit="angstrom")
     assert [state_of(frame) for frame in frames] == [(0, None, "angstrom")] * 2
 
@@ -231,14 +229,14 @@ def test_the_energy_is_that_of_the_stated_ion_in_the_stated_unit(write):
     path = write(f"2\ncharge: 1, units=bohr\n{atoms}")
     expected = scf.RHF(gto.M(atom=atoms, unit="bohr", charge=1, verbose=0)).run().e_tot
     assert load_problem(path).reference_energy == pytest.approx(expected, abs=1e-9)
-    with pytest.warns(ExcitedStatesWarning, match="the option's 0 is used"):
+    with reports("input-outranked"):
         assert load_problem(path, charge=0).num_particles == (2, 1)
 
 
 def test_a_drivers_charge_of_zero_outranks_its_atoms():
     atoms = "1 1\nHe 0 0 0\nH 0 0 0.8"
     assert MoleculeDriver(atoms).run().num_particles == (1, 1)
-    with pytest.warns(ExcitedStatesWarning, match="the option's 0 is used"):
+    with reports("input-outranked"):
         assert MoleculeDriver(atoms, charge=0).run().num_particles == (2, 1)
 
 
@@ -256,5 +254,5 @@ def test_a_stray_word_above_bare_atoms_is_not_one_more_atom(head, write):
 def test_the_lines_of_a_psi4_molecule(write):
     geometry, told = read(write(f"1 2\n{ROWS}--\n0 2\nH 0 0 5\nunits bohr\nsymmetry c1\n"))
     assert state_of(geometry) == (1, 2, "bohr")
-    assert "not used: the point group (line 9)" in told
+    assert told == ["unused-input"]
     assert_is_water(read(write(f"no_com\n0 1\n{ROWS}"))[0])

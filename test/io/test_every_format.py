@@ -3,15 +3,16 @@
 import gzip
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
 from pyscf import gto, scf
 
 from qiskit_excited import InputError, ProblemTooLargeError, load_problem, load_problems
+from qiskit_excited.io.source import read_source
+from test.diagnostics import reports
 from test.io import samples
-from test.io.reading import read
+from test.io.reading import read, unused_lines
 from test.io.samples import FILES, ROWS
 
 SAVED_AS = {
@@ -22,14 +23,13 @@ SAVED_AS = {
     "no last line end": lambda text: text.rstrip(),
     "upper case": str.upper,
 }
-TOLD = {
-    "gaussian": ["the route '#p uhf/6-31g(d) opt' (line 2)"],
-    "gaussian z-matrix": ["the route '# uhf/sto-3g' (line 1)"],
-    "orca": ["the keywords 'UHF def2-SVP' (line 1); the block %tddft (line 2)"],
-    "orca internal": ["the keywords 'UHF' (line 1)"],
-    "pdb": ["the number of electrons is odd"],
-    "molden": ["not used: the basis and orbitals (line 6)"],
-    "fchk": ["'SP UHF STO-3G' (line 2)"],
+UNUSED_LINES = {
+    "gaussian": [2],
+    "gaussian z-matrix": [1],
+    "orca": [1, 2],
+    "orca internal": [1],
+    "molden": [6],
+    "fchk": [2],
 }
 
 
@@ -41,15 +41,14 @@ def cation_energy():
 @pytest.mark.parametrize("name", FILES)
 def test_the_energy_is_that_of_pyscf_and_what_is_unused_is_said(name, write, cation_energy):
     path = write(FILES[name])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    codes = ["odd-electrons"] * (name == "pdb") + ["unused-input"] * (name in UNUSED_LINES)
+    with reports(*codes, among_others=True) as told:
         problem = load_problem(path, basis="sto-3g", active_space=(1, 1))
     assert problem.reference_energy == pytest.approx(cation_energy, abs=1e-7)
     notes = problem.orbital_info.source.get("notes", [])
-    told = [str(warning.message) for warning in caught if str(path) in str(warning.message)]
-    assert told == [f"{path}: {note}" for note in notes]
-    for note, expected in zip(notes, TOLD.get(name, []), strict=True):
-        assert expected in note
+    assert notes == [each.text for each in told if each.text.startswith(f"{path}: line ")]
+    assert {note.code for note in read_source(path).notes} == set(codes)
+    assert unused_lines(path) == UNUSED_LINES.get(name, [])
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -70,7 +69,7 @@ def test_the_way_a_file_is_saved_changes_nothing(name, write):
 def test_the_charge_option_outranks_the_file(name, charge, write):
     geometry, told = read(write(FILES[name]), charge=charge)
     assert (geometry.charge, geometry.spin) == (charge, None)
-    assert f"the input states charge 1, but the option's {charge} is used" in told
+    assert "input-outranked" in told
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -78,9 +77,10 @@ def test_the_spin_and_unit_options_outrank_the_file(name, write):
     own, _ = read(path := write(FILES[name]))
     for unit in ("angstrom", "bohr"):
         geometry, told = read(path, spin=3, unit=unit)
+        overruled = (own.spin is not None) + (unit != own.unit)
         assert (geometry.charge, geometry.spin, geometry.unit) == (1, 3, unit)
         np.testing.assert_array_equal(geometry.positions, own.positions)
-        assert (f"the option's {unit} is used" in told) == (unit != own.unit)
+        assert told.count("input-outranked") == overruled
 
 
 def test_an_xyz_file_imports_neither_rdkit_nor_cclib(write):
@@ -122,9 +122,9 @@ def test_too_many_atoms_are_refused(text, old, new, write):
     [("gaussian", "--Link1--\n"), ("orca", "$new_job\n"), ("mol", "$$$$\n"), ("pdb", "")],
 )
 def test_too_many_frames_or_lines_are_refused(name, separator, write, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.io.geometry.MAX_FRAMES", 3)
+    monkeypatch.setattr("qiskit_excited.io.source.MAX_FRAMES", 3)
     with pytest.raises(ProblemTooLargeError, match="limit of 3 frames"):
-        read(write(4 * (FILES[name] + separator)))
+        read(write(2 * separator.join([FILES[name].replace("0.757", "0.790"), FILES[name], ""])))
     with pytest.raises(ProblemTooLargeError, match="200000 lines"):
         read(write(FILES[name] + 200_000 * "\n"))
 
@@ -156,5 +156,5 @@ def test_several_molecules_are_frames(name, separator, write, cation_energy):
     ],
 )
 def test_a_format_that_is_not_read_is_named(text, name, write):
-    with pytest.raises(InputError, match=rf"line \d: this is {name}, which is not read"):
+    with pytest.raises(InputError, match=rf"line \d: {name} is not read"):
         read(write(text))

@@ -9,7 +9,6 @@ from pyscf import gto
 from qiskit_excited import InputError, ProblemTooLargeError
 from qiskit_excited.io.geometry import best_rotation
 from qiskit_excited.io.source import read_source
-from qiskit_excited.io.stated import Given, settled
 
 ROWS = "O 0.0 0.0 0.1173\nH 0.0 0.7572 -0.4692\nH 0.0 -0.7572 -0.4692\n"
 XYZ = "3\nwater\n" + ROWS
@@ -25,6 +24,7 @@ SAVED_AS = {
     "code page with a unit": XYZ.replace("water", "units=Å").encode("cp1252"),
     "code page from a word processor": XYZ.replace(" -", "\xa0–").encode("cp1252"),
     "gzip": gzip.compress(XYZ.encode(), mtime=0),
+    "dos": XYZ + "\x1a",
     "windows": XYZ.replace("\n", "\r\n"),
     "old mac": XYZ.replace("\n", "\r"),
     "tabs": XYZ.replace(" ", "\t"),
@@ -81,10 +81,10 @@ def test_every_form_gives_the_same_molecule(form, write):
         ("3\n\n" + ROWS.replace("O ", "Qq "), "line 3: unknown element 'Qq'"),
         (XYZ.replace("0.1173", "NaN"), "line 3: 'NaN' is not a finite number"),
         (XYZ.replace("0.1173", "1_0"), "line 3: '1_0' is not a finite number"),
-        (XYZ.replace(".", ",").replace(" ", ","), "line 3: decimal commas"),
+        (XYZ.replace(".", ",").replace(" ", ","), "line 3: .*decimal commas"),
         (XYZ.replace("water", "Properties=mass:R:1"), "line 2: Properties must declare"),
         ("O\nH 1 1\nH 3 1 2 90\n", "line 3: '3' does not name one earlier atom"),
-        ("O\nH 1 1\nH 1 1\n", "line 3: this Z-matrix row needs"),
+        ("O\nH 1 1\nH 1 1\n", "line 3: expected a Z-matrix row"),
         ("O\nH 1 1\nH 1 1 1 90\n", "different atoms"),
         ("O\nH 1 r\n", "line 2: 'r' is not a finite number"),
         ("O\nH 1 -1\n", "cannot be a distance"),
@@ -124,9 +124,8 @@ def test_limits(write):
     "content", [XYZ.replace("water", 'pbc="F F F" Charge="1" multiplicity=4'), "1 4\n" + ROWS]
 )
 def test_a_stated_charge_and_spin_yield_to_the_caller(content, write):
-    (geometry,) = read_source(write(content)).content
-    for options, used in {(None, 1): (1, 1), (0, None): (0, None), (2, 2): (2, 2)}.items():
-        result = settled(geometry, Given(*options, unit=None))
+    for (charge, spin), used in {(None, 1): (1, 1), (0, None): (0, None), (2, 2): (2, 2)}.items():
+        (result,) = read_source(write(content), charge=charge, spin=spin).content
         assert (result.charge, result.spin) == used
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from qiskit_excited import InputError
 from qiskit_excited.io.source import named_files
-from test.io.reading import assert_is_water, read
+from test.io.reading import assert_is_water, read, unused_lines
 from test.io.samples import GAUSSIAN_ZMATRIX, ORCA_INTERNAL, ROWS, XYZ
 
 ZMATRIX = "O\nH 1 0.957311339\nH 1 0.957311339 2 104.512496\n"
@@ -53,23 +53,22 @@ def test_each_form_gives_the_cation_in_its_unit(form, write):
 
 
 @pytest.mark.parametrize(
-    ("text", "unused"),
+    ("text", "line"),
     [
-        (gaussian(after="O 0\n6-31G*\n****\n"), "the input after the molecule (line 10)"),
-        (gaussian(after="1 2 1.0 3 1.0\n2\n3\n"), "the input after the molecule (line 10)"),
-        (gaussian("# opt=modredundant", after="B 1 2 F\n"), "after the molecule (line 10)"),
-        (gaussian("# hf charge", after="1 1.0 1.0 0.5\n"), "after the molecule (line 10)"),
-        (gaussian(after="--Link1--\n# td geom=allcheck\n\n"), "a later job (line 11)"),
-        (GAUSSIAN_ZMATRIX.replace("339", "339 S 5 0.1"), "the scan of 'r' beyond its start"),
-        (orca(after='%pointcharges "q.pc"\n'), "the block %pointcharges (line 7)"),
-        (orca(rows=ROWS.replace("17", '17 newgto "svp" end')), "basis given for an atom (line 3)"),
-        (ORCA_INTERNAL.replace("339", "339, 1.5, 4"), "the scan of 'r' beyond its start"),
+        (gaussian(after="O 0\n6-31G*\n****\n"), 10),
+        (gaussian(after="1 2 1.0 3 1.0\n2\n3\n"), 10),
+        (gaussian("# opt=modredundant", after="B 1 2 F\n"), 10),
+        (gaussian("# hf charge", after="1 1.0 1.0 0.5\n"), 10),
+        (gaussian(after="--Link1--\n# td geom=allcheck\n\n"), 11),
+        (GAUSSIAN_ZMATRIX.replace("339", "339 S 5 0.1"), 10),
+        (orca(after='%pointcharges "q.pc"\n'), 7),
+        (orca(rows=ROWS.replace("17", '17 newgto "svp" end')), 3),
+        (ORCA_INTERNAL.replace("339", "339, 1.5, 4"), 3),
     ],
 )
-def test_a_part_that_is_not_used_is_named(text, unused, write):
-    geometry, told = read(write(text))
-    assert_is_water(geometry)
-    assert unused in told
+def test_a_part_that_is_not_used_is_named(text, line, write):
+    assert_is_water(read(path := write(text))[0])
+    assert unused_lines(path) == [1, line]
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def test_an_optimisation_gives_its_last_geometry():
     geometry = read(GAUSSIAN_OUTPUT)
     np.testing.assert_array_equal(geometry.positions, POSITIONS)
     assert (geometry.symbols, geometry.charge, geometry.spin) == (("O", "H", "H"), 1, 1)
-    assert not geometry.notes
+    assert not read_source(GAUSSIAN_OUTPUT).notes
 
 
 def test_a_later_job_brings_its_own_charge_and_not_that_of_a_fragment():
@@ -49,7 +49,8 @@ def test_a_table_of_forces_is_not_one_of_coordinates():
 
 
 def test_a_solvent_is_named():
-    assert "gas phase" in read(GAUSSIAN_OUTPUT.replace("opt", "scrf=(solvent=water)")).unused[0]
+    (note,) = read_source(GAUSSIAN_OUTPUT.replace("opt", "scrf=(solvent=water)")).notes
+    assert note.code == "unused-input"
 
 
 def test_sections_that_cclib_cannot_parse_do_not_matter():
@@ -77,16 +78,16 @@ def test_psi4_in_bohr_and_before_the_displacements_of_a_hessian():
 
 
 @pytest.mark.parametrize(
-    ("ending", "doubt"),
+    ("ending", "code"),
     [
-        (" Error termination via Lnk1e\n", "did not end normally"),
-        ("", "did not end normally"),
-        (" Summary of Optimized Potential Surface Scan\n" + END, "its last point is used"),
+        (" Error termination via Lnk1e\n", "job-unfinished"),
+        ("", "job-unfinished"),
+        (" Summary of Optimized Potential Surface Scan\n" + END, "last-point-used"),
     ],
 )
-def test_a_geometry_that_may_not_be_the_one_meant_has_a_note(ending, doubt):
-    (note,) = read(GAUSSIAN_OUTPUT.replace(END, ending)).notes
-    assert doubt in note.text
+def test_a_geometry_that_may_not_be_the_one_meant_has_a_note(ending, code):
+    (note,) = read_source(GAUSSIAN_OUTPUT.replace(END, ending)).notes
+    assert note.code == code
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qiskit_excited import InputError
-from test.io.reading import assert_is_water, read
+from test.io.reading import assert_is_water, read, unused_lines
 from test.io.samples import MOL, MOL_V3000, PDB
 
 
@@ -71,7 +71,7 @@ def test_a_molecule_that_is_truly_planar_is_read_without_a_word(name, writer, wr
     atoms, bonds = PLANAR[name]
     geometry, told = read(write(writer(atoms, bonds)))
     np.testing.assert_allclose(geometry.positions, [atom[1:] for atom in atoms], atol=5e-4)
-    assert told == ""
+    assert told == []
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_a_drawing_whose_header_says_nothing_is_refused(drawing, write):
 def test_the_header_decides_between_2d_and_3d(write):
     with pytest.raises(InputError, match=r"line 2: this is a flat 2D drawing"):
         read(write(mol(*PLANAR["benzene"], "2D")))
-    assert read(write(mol(*star("H", "H", 1.5, [0]), "3D")))[1] == ""
+    assert read(write(mol(*star("H", "H", 1.5, [0]), "3D")))[1] == []
     assert_is_water(read(write(MOL.replace("3D", "2D")))[0])  # its z differ
 
 
@@ -116,7 +116,7 @@ def test_what_rdkit_writes_is_read_back(smiles, options, write):
     np.testing.assert_allclose(
         geometry.positions, molecule.GetConformer().GetPositions(), atol=1e-4
     )
-    assert (geometry.charge, told) == (0, "")
+    assert (geometry.charge, told) == (0, [])
 
 
 def test_formal_charges_may_be_left_out_in_pairs(write):
@@ -157,7 +157,7 @@ def test_one_missing_hydrogen_is_refused_in_a_mol_file_and_said_in_a_pdb_file(wr
     phenyl = [part[:-1] for part in PLANAR["benzene"]]
     with pytest.raises(InputError, match=r"line 10: hydrogens are missing: atom 6 \(C\)"):
         read(write(mol(*phenyl)))
-    assert "the number of electrons is odd" in read(write(pdb(*phenyl)))[1]
+    assert "odd-electrons" in read(write(pdb(*phenyl)))[1]
 
 
 def test_a_radical_or_an_ion_lacks_no_hydrogen(write):
@@ -177,7 +177,7 @@ def test_a_radical_or_an_ion_lacks_no_hydrogen(write):
 def test_formal_charges_are_summed(write):
     nitrate = star("N", "O", 1.26, [0, 120, 240])[0], [(1, 2, 2), (1, 3, 1), (1, 4, 1)]
     geometry, told = read(write(mol(*nitrate, "3D", "M  CHG  3   1   1   3  -1   4  -1\n")))
-    assert (geometry.charge, told) == (-1, "")
+    assert (geometry.charge, told) == (-1, [])
 
 
 def test_a_charge_line_replaces_the_codes_of_the_atoms(write):
@@ -190,7 +190,7 @@ def test_the_coupling_of_two_radical_centres_is_said(write):
     oxygen = mol(*star("O", "O", 1.21, [0]), "3D", "M  RAD  2   1   2   2   2\n")
     geometry, told = read(write(oxygen))
     assert geometry.spin == 2
-    assert "taken as parallel" in told
+    assert "radicals-parallel" in told
 
 
 def test_an_sdf_with_a_number_for_its_title_and_with_data(write):
@@ -212,9 +212,9 @@ def test_pdb_elements_come_from_names_when_their_columns_are_empty(write):
 def test_pdb_alternative_positions_and_the_cell_are_named(write):
     line = PDB.splitlines(keepends=True)[3]
     both = line.replace("H2  HOH", "H2 AHOH") + line.replace("H2  HOH", "H2 BHOH")
-    geometry, told = read(write("CRYST1    9.000    9.000    9.000\n" + PDB.replace(line, both)))
-    assert_is_water(geometry)
-    assert "not used: the alternative positions (line 6); the periodic cell (line 1)" in told
+    path = write("CRYST1    9.000    9.000    9.000\n" + PDB.replace(line, both))
+    assert_is_water(read(path)[0])
+    assert unused_lines(path) == [1, 6]
 
 
 @pytest.mark.parametrize(

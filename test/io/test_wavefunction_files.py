@@ -36,22 +36,22 @@ def test_natural_occupations_do_not_tell_the_spin(tmp_path):
     molden.from_mcscf(active, str(tmp_path / "file"), cas_natorb=True)
     geometry, told = read(tmp_path / "file")
     assert (geometry.charge, geometry.spin) == (0, None)
-    assert "the occupations suggest an open shell" in told
+    assert "molden-spin" in told
 
 
 @pytest.mark.parametrize(
-    ("text", "doubt"),
+    ("text", "code"),
     [
-        (MOLDEN.partition("[MO]")[0], "no charge or occupations"),
-        (MOLDEN.replace("Occup= 2.0", "Occup= 0.3"), "line 11: the occupations do not add up"),
-        (MOLDEN.partition("[GTO]")[0].replace(" Angs", ""), "line 2: [Atoms] names no unit"),
+        (MOLDEN.partition("[MO]")[0], "molden-neutral"),
+        (MOLDEN.replace("Occup= 2.0", "Occup= 0.3"), "molden-neutral"),
+        (MOLDEN.partition("[GTO]")[0].replace(" Angs", ""), "molden-unit"),
     ],
 )
-def test_what_a_molden_file_leaves_open_is_said(text, doubt, write):
+def test_what_a_molden_file_leaves_open_is_said(text, code, write):
     geometry, told = read(write(text))
     assert_is_water(geometry)
     assert (geometry.charge, geometry.unit) == (None, "angstrom")
-    assert doubt in told
+    assert code in told
 
 
 def test_an_fchk_atom_without_nuclear_charge_is_a_ghost(write):

@@ -1,1 +1,1 @@
-"""Structure files, which may hold a drawing or leave out hydrogens, and the checks for both."""
+"""Moved."""
