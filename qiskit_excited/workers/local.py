@@ -14,14 +14,14 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import IO, TypeVar, cast
 
 from qiskit_excited.core.errors import ExcitedStatesError
 from qiskit_excited.core.resources import thread_count
 
-# A worker may have been killed from outside; if a second one dies, the job is the likely cause.
-_ATTEMPTS = 2
+T = TypeVar("T")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -42,9 +42,9 @@ class LocalWorkers(ThreadPoolExecutor):
         self._lock = threading.Lock()
         self._is_closed = False
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(self, fn: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
         """Schedule a call. The function, its arguments and its result must be picklable."""
-        return super().submit(self._run, (fn, args, kwargs))
+        return super().submit(self._run, partial(fn, *args, **kwargs))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """End the processes at once. A job that is not finished is lost."""
@@ -56,14 +56,16 @@ class LocalWorkers(ThreadPoolExecutor):
         while self._processes:
             _close(self._processes.popitem()[1])
 
-    def _run(self, job: tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]) -> Any:
+    def _run(self, job: Callable[[], T]) -> T:
         message = pickle.dumps(job)
-        for _ in range(_ATTEMPTS):
-            process: Any = self._process_of_this_thread()
+        # A worker may have been killed from outside; if a second dies, the job is the likely cause.
+        for _ in range(2):
+            process = self._process_of_this_thread()
+            jobs, answers = cast(tuple[IO[bytes], IO[bytes]], (process.stdin, process.stdout))
             try:
-                pickle.dump(message, process.stdin)
-                process.stdin.flush()
-                answer = pickle.load(process.stdout)
+                pickle.dump(message, jobs)
+                jobs.flush()
+                answer = pickle.load(answers)
             except (OSError, EOFError, pickle.UnpicklingError):
                 with self._lock:
                     del self._processes[threading.get_ident()]
@@ -72,11 +74,9 @@ class LocalWorkers(ThreadPoolExecutor):
             value, error = pickle.loads(answer)
             if error is not None:
                 raise error
-            return value
-        raise ExcitedStatesError(
-            f"its worker died {_ATTEMPTS} times (status {process.returncode}), "
-            "perhaps out of memory"
-        )
+            return cast(T, value)
+        status = process.returncode
+        raise ExcitedStatesError(f"its worker died twice (status {status}), perhaps out of memory")
 
     def _process_of_this_thread(self) -> subprocess.Popen[bytes]:
         with self._lock:
@@ -117,8 +117,7 @@ def _serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     while True:
         try:
-            function, args, kwargs = pickle.loads(jobs.get())
-            answer = pickle.dumps((function(*args, **kwargs), None))
+            answer = pickle.dumps((pickle.loads(jobs.get())(), None))
         except Exception as error:
             if not isinstance(error, ExcitedStatesError):  # others may not be picklable
                 error = ExcitedStatesError(f"{type(error).__name__}: {error}")

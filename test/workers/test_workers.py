@@ -4,18 +4,19 @@ import signal
 import socket
 import sys
 import threading
-import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
 
-from qiskit_excited import ExcitedStatesError, ExcitedStatesWarning, InputError, scan
+from qiskit_excited import ExcitedStatesError, InputError, scan
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.workers.dispatch import dask_executor, outcomes, results
 from qiskit_excited.workers.local import LocalWorkers
+from test.diagnostics import reports
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +48,7 @@ def test_a_job_that_kills_its_worker_stops_no_other():
     }
     with LocalWorkers(2) as workers:
         ended = dict(outcomes(jobs, workers))
-    assert "worker died 2 times" in str(ended[0])
+    assert "worker died twice" in str(ended[0])
     assert ended[1] is None
     assert isinstance(ended[2], ExcitedStatesError)
     assert int(ended[3]) == max(1, thread_count() // 2)
@@ -57,7 +58,7 @@ def test_a_broken_pool_hands_its_jobs_on():
     jobs = {0: partial(os._exit, 1)} | {n: partial(abs, -n) for n in (1, 2, 3)}
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-        pytest.warns(ExcitedStatesWarning, match="the executor broke"),
+        reports("executor-broken"),
     ):
         ended = dict(outcomes(jobs, pool))
     assert "worker died" in str(ended.pop(0))
@@ -70,14 +71,16 @@ def test_a_scheduler_needs_the_extra(monkeypatch):
         pass
 
 
-def test_a_scheduler_that_is_not_there(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.workers.dispatch._CONNECT_SECONDS", 0.3)
+def test_a_scheduler_that_is_not_there():
     with pytest.raises(InputError, match="not a scheduler's"), dask_executor("nonsense://"):
         pass
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{deaf.getsockname()[1]}"
-        with pytest.raises(ExcitedStatesError, match="no Dask scheduler"), dask_executor(address):
+        with (
+            pytest.raises(ExcitedStatesError, match="no Dask scheduler"),
+            dask_executor(address, timeout=0.3),
+        ):
             pass
 
 
@@ -89,7 +92,7 @@ def test_a_process_pool_broken_mid_scan_gives_the_serial_result(lih):
 
     with (
         ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
-        pytest.warns(ExcitedStatesWarning, match="the executor broke"),
+        reports("executor-broken"),
     ):
         assert_same(scan(lih[0], 5, executor=pool, callback=kill_a_worker), lih[1])
 
@@ -119,8 +122,8 @@ def test_a_dask_worker_killed_mid_scan_gives_the_serial_result(lih):
 
 
 def test_the_warnings_of_needed_jobs_reach_the_caller():
-    job = partial(warnings.warn, "take care", ExcitedStatesWarning)
-    with LocalWorkers(1) as workers, pytest.warns(ExcitedStatesWarning, match="take care"):
+    job = partial(report, Code("care", "take care")())
+    with LocalWorkers(1) as workers, reports("care"):
         assert results([job, partial(abs, -1)], workers) == [None, 1]
 
 
@@ -132,6 +135,6 @@ def test_a_dask_workers_warnings_reach_the_caller(lih):
     with (
         LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
         dask_executor(cluster.scheduler_address) as executor,
-        pytest.warns(ExcitedStatesWarning, match="^target_error"),
+        reports("unused-option"),
     ):
         scan(lih[0][:2], 1, executor=executor, target_error=0.01)
