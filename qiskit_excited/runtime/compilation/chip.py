@@ -1,30 +1,25 @@
-"""Read a backend's gates, couplings and calibration."""
+"""A backend's gates, couplings and calibration, and the timing that they give a circuit."""
 
+from __future__ import annotations
+
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import permutations
-from typing import Any
+from functools import cached_property, lru_cache
+from itertools import pairwise, permutations
+from statistics import median
 
-from qiskit.providers import BackendV2
-from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.transpiler import InstructionProperties, Target
-from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import IBMBackend
-from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+from pydantic import BaseModel
+from qiskit.circuit import Delay, Parameter, QuantumCircuit
+from qiskit.circuit.library import XGate, get_standard_gate_name_mapping
+from qiskit.providers import QubitProperties
+from qiskit.transpiler import InstructionProperties, PassManager, Target
+from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay, PadDynamicalDecoupling
 
-from qiskit_excited.core.errors import InputError
-
-# The two-qubit gates that Runtime both twirls and folds. It silently leaves rzz unfolded.
-_ENTANGLERS = ("cx", "cz", "ecr")
 # Calibrations mark a broken gate with an error of 1. No usable gate comes near half of that.
 BROKEN_GATE_ERROR = 0.5
-# Twirling randomisations of each circuit: Runtime's own default, to average coherent errors.
-RANDOMIZATIONS = 32
-# A fake backend's noise is almost a Pauli channel before any twirling, and simulating takes time in
-# proportion to the randomisations. Four use each Pauli of the balanced group once.
-_FAKE_RANDOMIZATIONS = 4
-# Seconds between shots where a backend states none: the usual default of IBM's devices.
-DEFAULT_REPETITION_DELAY = 250e-6
+_SETTINGS = ("name", "entangler", "repetition_delay", "is_remote", "randomizations")
+_TIMING = ("dt", "granularity", "min_length", "pulse_alignment", "acquire_alignment")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,66 +30,45 @@ class Chip:
         name: The backend's name.
         target: Its instructions and their calibration.
         entangler: The one two-qubit gate that we use.
-        couplings: The ordered pairs of working qubits on which that gate works.
-        qubits: The working qubits.
-        repetition_delay: Seconds between two shots.
+        repetition_delay: Seconds between two shots; by default the usual one of IBM's devices.
         is_remote: Whether jobs go to IBM, rather than to a local simulator.
-        randomizations: The number of twirling randomisations of each circuit.
+        randomizations: The twirling randomisations of each circuit; by default Runtime's own.
         is_simulator: Whether it is an ``AerSimulator``, whose noise model is the user's own.
     """
 
     name: str
     target: Target
     entangler: str
-    couplings: frozenset[tuple[int, ...]]
-    qubits: tuple[int, ...]
-    repetition_delay: float
-    is_remote: bool
-    randomizations: int
+    repetition_delay: float = 250e-6
+    is_remote: bool = True
+    randomizations: int = 32
     is_simulator: bool = False
 
-    @classmethod
-    def of(cls, backend: BackendV2) -> "Chip":
-        """Read a backend, leaving out broken qubits and couplings."""
-        target = backend.target
-        entanglers = [name for name in _ENTANGLERS if name in target]
-        if "rz" not in target or "sx" not in target or (target.num_qubits > 1 and not entanglers):
-            raise InputError(
-                f"Backend {backend.name!r} lacks the gates that Runtime's primitives need: "
-                f"rz, sx and one of {', '.join(_ENTANGLERS)}."
-            )
-        # A simulator offers every gate, but the user's noise model may cover only one of them.
-        noise_model = backend.options.get("noise_model")
-        noisy = noise_model.noise_instructions if noise_model else ()
-        entangler = max(
-            entanglers,
-            key=lambda name: (name in noisy, len(_couplings(target, name))),
-            default="cx",
-        )
-        is_fake = isinstance(backend, FakeBackendV2 | GenericBackendV2)
-        return cls.of_target(
-            target,
-            name=backend.name,
-            entangler=entangler,
-            repetition_delay=getattr(backend, "default_rep_delay", None)
-            or DEFAULT_REPETITION_DELAY,
-            is_remote=isinstance(backend, IBMBackend),
-            randomizations=_FAKE_RANDOMIZATIONS if is_fake else RANDOMIZATIONS,
-            is_simulator=isinstance(backend, AerSimulator),
-        )
+    @cached_property
+    def qubits(self) -> tuple[int, ...]:
+        """The working qubits."""
+        return tuple(sorted(q for (q,) in self._working("sx", 1) & self._working("measure", 1)))
 
-    @classmethod
-    def of_target(cls, target: Target, *, entangler: str, **fields: Any) -> "Chip":
-        """With the working qubits and couplings of a target."""
-        return cls(
-            target=target,
-            entangler=entangler,
-            couplings=_couplings(target, entangler) if entangler in target else frozenset(),
-            qubits=tuple(sorted(_working_qubits(target))),
-            **fields,
-        )
+    @cached_property
+    def couplings(self) -> frozenset[tuple[int, ...]]:
+        """The ordered pairs of working qubits on which the entangler works."""
+        pairs = self._working(self.entangler, 2) if self.entangler in self.target else ()
+        return frozenset(filter(set(self.qubits).issuperset, pairs))
 
-    @property
+    @cached_property
+    def link_errors(self) -> dict[int, dict[int, float]]:
+        """For each qubit, the entangler's error with each of its neighbours."""
+        errors: dict[int, dict[int, float]] = defaultdict(dict)
+        for link in sorted(self.couplings):
+            errors[link[0]][link[1]] = errors[link[1]][link[0]] = self.error(self.entangler, link)
+        return {qubit: errors[qubit] for qubit in self.qubits}
+
+    @cached_property
+    def entangler_seconds(self) -> float:
+        """The median duration of a two-qubit gate."""
+        return median([self.duration(self.entangler, link) for link in self.couplings] or [0.0])
+
+    @cached_property
     def has_durations(self) -> bool:
         """Whether circuits can be scheduled, so that it is known when a qubit is idle."""
         has_clock = not self.is_simulator and self.target.dt is not None
@@ -107,11 +81,11 @@ class Chip:
 
     def error(self, name: str, qubits: tuple[int, ...]) -> float:
         """The calibrated error of an instruction; 0 where there is none."""
-        return _properties(self.target, name, qubits).error or 0.0
+        return (self.target[name].get(qubits) or InstructionProperties()).error or 0.0
 
     def duration(self, name: str, qubits: tuple[int, ...]) -> float:
         """The seconds that an instruction takes; 0 where they are unknown."""
-        return _properties(self.target, name, qubits).duration or 0.0
+        return (self.target[name].get(qubits) or InstructionProperties()).duration or 0.0
 
     def decay_times(self, qubit: int) -> tuple[float | None, float | None]:
         """T1 and T2 in seconds, where they are known. T2 cannot exceed twice T1."""
@@ -131,38 +105,99 @@ class Chip:
 
     def links_among(self, qubits: Sequence[int]) -> list[tuple[int, int]]:
         """The couplings of these qubits, as pairs of their indices."""
-        return [
-            (qubits.index(first), qubits.index(second))
-            for first, second in sorted(self.couplings)
-            if first in qubits and second in qubits
-        ]
+        links = (link for link in sorted(self.couplings) if link[0] in qubits and link[1] in qubits)
+        return [(qubits.index(first), qubits.index(second)) for first, second in links]
 
     def connects(self, qubits: Sequence[int]) -> bool:
         """Whether these qubits all work, and each is coupled to an earlier one."""
         later = {max(link) for link in self.links_among(qubits)}
         return set(qubits) <= set(self.qubits) and later >= set(range(1, len(qubits)))
 
+    def snapshot(self, qubits: Sequence[int] | None = None) -> Snapshot:
+        """The gates and the calibration of the chip, or of some of its qubits, numbered from 0."""
+        qubits = range(self.target.num_qubits) if qubits is None else qubits
+        indices = {qubit: index for index, qubit in enumerate(qubits)}
+        gates = {
+            name: [
+                (tuple(indices[q] for q in on), self.error(name, on), self.duration(name, on))
+                for on in self.target[name]
+                if on is not None and indices.keys() >= set(on)
+            ]
+            for name in (*self.gates, "measure")
+        }
+        return Snapshot(
+            **{name: getattr(self, name) for name in _SETTINGS},
+            timing={name: getattr(self.target, name) for name in _TIMING},
+            t1_t2=[self.decay_times(qubit) for qubit in qubits],
+            gates=gates,
+        )
 
-def _working_qubits(target: Target) -> set[int]:
-    return {qubit for (qubit,) in _working(target, "sx", 1) & _working(target, "measure", 1)}
+    def scheduled(
+        self, circuit: QuantumCircuit, qubits: tuple[int, ...], *, decouple: bool
+    ) -> QuantumCircuit:
+        """The circuit on the wires with each gate as late as possible, and delays between them.
+
+        With ``decouple``, each idle time that is long enough gets two X gates. They undo the phase
+        that a slowly drifting frequency would leave. A chip without durations changes nothing.
+        """
+        if not self.has_durations:
+            return circuit
+        padded = _scheduler(self, qubits, decouple and "x" in self.gates).run(circuit)
+        padded.global_phase = 0
+        return padded
+
+    def _working(self, name: str, size: int) -> set[tuple[int, ...]]:
+        """The tuples of ``size`` qubits on which an instruction is available and not broken."""
+        if (candidates := self.target.qargs_for_operation_name(name)) is None:
+            candidates = permutations(range(self.target.num_qubits), size)
+        return {qubits for qubits in candidates if self.error(name, qubits) < BROKEN_GATE_ERROR}
 
 
-def _couplings(target: Target, entangler: str) -> frozenset[tuple[int, ...]]:
-    qubits = _working_qubits(target)
-    return frozenset(pair for pair in _working(target, entangler, 2) if qubits.issuperset(pair))
+class Snapshot(BaseModel):
+    """A `Chip` as plain data, so that a journal can be replayed without its backend.
+
+    Attributes:
+        gates: For each instruction its qubits, error and duration, wherever it is available.
+    """
+
+    name: str
+    entangler: str
+    repetition_delay: float
+    is_remote: bool
+    randomizations: int
+    timing: dict[str, int | float | None]
+    t1_t2: list[tuple[float | None, float | None]]
+    gates: dict[str, list[tuple[tuple[int, ...], float, float]]]
+
+    def chip(self) -> Chip:
+        """The inverse of `Chip.snapshot`."""
+        times = [QubitProperties(*pair) for pair in self.t1_t2]
+        target = Target(num_qubits=len(times), qubit_properties=times, **self.timing)
+        for name, entries in self.gates.items():
+            known = {on: InstructionProperties(duration, error) for on, error, duration in entries}
+            target.add_instruction(get_standard_gate_name_mapping()[name], known)
+        target.add_instruction(Delay(Parameter("t")), {(q,): None for q in range(len(times))})
+        return Chip(target=target, **{name: getattr(self, name) for name in _SETTINGS})
 
 
-def _properties(target: Target, name: str, qubits: tuple[int, ...]) -> InstructionProperties:
-    return target[name].get(qubits) or InstructionProperties()
+def uncalibrated_chip(name: str, qubits: Sequence[int], twin: Chip | None) -> Chip:
+    """A real chip of which nothing is known but its twin's couplings, or else a line."""
+    size, entangler = max(qubits) + 1, "cz"
+    links = [link for pair in pairwise(qubits) for link in (pair, pair[::-1])]
+    if twin is not None and twin.target.num_qubits >= size:
+        size, entangler = twin.target.num_qubits, twin.entangler
+        links = list(twin.target[entangler])
+    target, gates = Target(num_qubits=size), get_standard_gate_name_mapping()
+    for gate in ("rz", "sx", "x", "measure"):
+        target.add_instruction(gates[gate], {(qubit,): None for qubit in range(size)})
+    target.add_instruction(gates[entangler], dict.fromkeys(links))
+    return Chip(name, target, entangler)
 
 
-def _working(target: Target, name: str, size: int) -> set[tuple[int, ...]]:
-    """The tuples of ``size`` qubits on which an instruction is available and not broken."""
-    candidates = target.qargs_for_operation_name(name)
-    if candidates is None:
-        candidates = permutations(range(target.num_qubits), size)
-    return {
-        qubits
-        for qubits in candidates
-        if (_properties(target, name, qubits).error or 0) < BROKEN_GATE_ERROR
-    }
+@lru_cache(maxsize=16)
+def _scheduler(chip: Chip, qubits: tuple[int, ...], decouple: bool) -> PassManager:
+    target = chip.snapshot(qubits).chip().target
+    padding = PadDelay(target=target)
+    if decouple:
+        padding = PadDynamicalDecoupling(dd_sequence=[XGate(), XGate()], target=target)
+    return PassManager([ALAPScheduleAnalysis(target=target), padding])

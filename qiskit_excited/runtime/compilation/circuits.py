@@ -18,7 +18,6 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.runtime.messages import one_line
 from qiskit_excited.sampling.lucj import CONTROLLED_PHASE, GIVENS, Lucj
 
 _STANDARD_GATES = get_standard_gate_name_mapping()
@@ -54,8 +53,7 @@ class Template:
         return circuit
 
 
-@dataclass(frozen=True)
-class ParsedCircuit:
+class ParsedCircuit(NamedTuple):
     """A circuit and its parameter values.
 
     Attributes:
@@ -156,7 +154,8 @@ def _to_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
     try:
         unrolled = _unroller().run(circuit)
     except QiskitError as error:
-        raise InputError(f"A circuit cannot be turned into gates: {one_line(error)}") from error
+        cause = " ".join(error.message.split())
+        raise InputError(f"A circuit cannot be turned into gates: {cause}") from error
     # The transpiler identifies gates by name, so it keeps a custom gate with a standard name.
     flat = unrolled.copy_empty_like()
     for instruction in unrolled.data:

@@ -9,29 +9,22 @@ from functools import cache, lru_cache, partial
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import CouplingMap, PassManager, generate_preset_pass_manager
 
-from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.diagnostics import Code, Diagnostic
 from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.circuits import Template, lucj_template
-from qiskit_excited.runtime.compilation.ladder import RUNG_SPACING, LadderSearch, on_ladder
-from qiskit_excited.runtime.compilation.layout import check_room, extend_qubits
+from qiskit_excited.runtime.compilation.layout import RUNG_SPACING, LadderSearch, check_room, extend_qubits, on_ladder
 from qiskit_excited.sampling.lucj import Lucj
 
 TOO_DEEP = Code(
     "circuit-too-deep",
     "A circuit of two-qubit depth {depth} is too deep for {backend}: about {error_free:.0%} of its "
-    "shots at noise factor {factor} are free of errors, so the result will be drowned in noise. "
+    "shots at noise factor {factor} are free of errors, so noise will dominate the result. "
     'Use fewer qubits or a shallower ansatz; solve makes shallow circuits with train="simulator" '
     "(--train simulator).",
 )
 # An outcome is stored as one signed 64-bit integer, which must also hold 2**qubits.
 _MAX_QUBITS = 62
-# With fewer error-free shots than this, the signal is a small part of what is measured.
-_MIN_SUCCESS_PROBABILITY = 0.1
-# Even unfolded, fewer than this put a molecule's gaps some electronvolts off.
-_MIN_UNFOLDED_SUCCESS = 0.5
-# Bounds the memory of an adaptive run, whose ansatz is a new circuit at each step.
-_CACHED_CIRCUITS = 1024
 
 # The name and the wires of each instruction of a compiled circuit.
 NativeSteps = list[tuple[str, tuple[int, ...]]]
@@ -82,20 +75,23 @@ class Compiler:
         self.chip = chip
         self._qubits = tuple(qubits)
         self._pass_managers: dict[int, PassManager] = {}
-        self._has_warned = False
-        self.compile = lru_cache(maxsize=_CACHED_CIRCUITS)(self._compile)
+        # The size bounds the memory of an adaptive run, whose ansatz is a new circuit at each step.
+        self.compile = lru_cache(maxsize=1024)(self._compile)
         self._ladders = cache(partial(LadderSearch, chip))
 
-    def warn_if_too_deep(self, compiled: Compiled, noise_factor: int) -> None:
-        """Warn, once in a run, if almost every shot of a circuit will have an error."""
-        if compiled.success_probability**noise_factor >= _MIN_SUCCESS_PROBABILITY:
-            noise_factor = 1
-        error_free = compiled.success_probability**noise_factor
-        limit = _MIN_UNFOLDED_SUCCESS if noise_factor == 1 else _MIN_SUCCESS_PROBABILITY
-        if error_free < limit and not self._has_warned:
-            self._has_warned = True
-            depth, name = compiled.two_qubit_depth, self.chip.name
-            report(TOO_DEEP(depth=depth, backend=name, error_free=error_free, factor=noise_factor))
+    def check_depth(
+        self, compiled: Compiled, noise_factor: int, folded: float = 0.1, unfolded: float = 0.5
+    ) -> Diagnostic | None:
+        """Whether too few of a circuit's shots will be free of errors.
+
+        With a share below ``folded`` at this noise factor, the signal is a small part of what is
+        measured. One below ``unfolded`` at factor 1 puts a molecule's gaps some electronvolts off.
+        """
+        for factor, limit in ((noise_factor, folded), (1, unfolded)):
+            if (error_free := compiled.success_probability**factor) < limit:
+                depth, name = compiled.two_qubit_depth, self.chip.name
+                return TOO_DEEP(depth=depth, backend=name, error_free=error_free, factor=factor)
+        return None
 
     def qubits_for(self, width: int) -> tuple[int, ...]:
         """The physical qubits of a circuit of this width, which are chosen when first needed."""
@@ -203,22 +199,12 @@ def _described(
         qubits=qubits,
         final_wires=tuple(routed.layout.final_index_layout()[: template.num_qubits]),
         angle_indices=[parameter.index for parameter in circuit.parameters],
-        two_qubit_depth=_depth_in(chip.entangler, steps, len(qubits)),
+        two_qubit_depth=circuit.depth(lambda step: step.name == chip.entangler),
         success_probability=success_probability,
         seconds=seconds,
         links=frozenset(tuple(qubits[wire] for wire in pair) for pair in pairs),
         busiest_counts=(max(singles.values(), default=0), len(pairs)),
     )
-
-
-def _depth_in(gate: str, steps: NativeSteps, width: int) -> int:
-    depths = [0] * width
-    for name, wires in steps:
-        if len(wires) > 1:
-            depth = max(depths[wire] for wire in wires) + (name == gate)
-            for wire in wires:
-                depths[wire] = depth
-    return max(depths)
 
 
 def _success_and_duration(
@@ -247,9 +233,7 @@ def _success_and_duration(
         success_probability *= 1 - error
         start = max(end_times[wires[0]], end_times[wires[-1]])
         for wire in wires:
-            if (
-                0 < end_times[wire] < start
-            ):  # a qubit that no gate has touched is in its ground state
+            if 0 < end_times[wire] < start:  # an untouched qubit is in its ground state
                 success_probability *= math.exp((end_times[wire] - start) * idle_rates[wire])
             end_times[wire] = start + duration
     readout = max(chip.duration("measure", (qubit,)) for qubit in qubits)

@@ -7,34 +7,24 @@ exact distribution. Circuits too wide for that run shot by shot on Aer.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import thermal_relaxation_error
+from qiskit_ibm_runtime import QuantumProgram
+from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
 
-from qiskit_excited.runtime.fake.channels import distributions
-from qiskit_excited.runtime.fake.noise import WireNoise
+from qiskit_excited.runtime.fake.noise import WireNoise, distributions
 
-# A noisy state of this many qubits takes 540 MB.
-_MAX_EXACT_QUBITS = 13
-# An exact distribution costs about as much as one of Aer's trajectories for every 16 outcomes.
-_OUTCOMES_PER_TRAJECTORY = 16
-# The last bits of a probability vary with the number of threads, and could change a seeded draw.
-_PROBABILITY_DECIMALS = 12
+# A noisy state of this many qubits takes 540 MB. Wider circuits run shot by shot.
+MAX_EXACT_QUBITS = 13
 # Aer seeds shot k with seed + k, so the seeds of two circuits are drawn from a very wide range.
 _SEED_RANGE = 2**62
-# Bases that share their twirling take this many randomisations in turn.
-_POOL = 32
-
-
-def runs_shot_by_shot(width: int) -> bool:
-    """Whether a circuit is too wide for its exact noisy state."""
-    return width > _MAX_EXACT_QUBITS
 
 
 @dataclass
-class LocalJob:
+class LocalSimulator:
     """Runs a ``QuantumProgram`` whose circuits end by measuring wire ``i`` into bit ``i``.
 
     Attributes:
@@ -43,27 +33,26 @@ class LocalJob:
             twirling hardly changes.
     """
 
-    program: Any
     noise: WireNoise
     rng: np.random.Generator
     shares_twirls: bool = False
 
-    def result(self) -> list[dict[str, np.ndarray]]:
+    def run(self, program: QuantumProgram) -> list[dict[str, np.ndarray]]:
         """Simulate in the calling thread, where Ctrl-C reaches it."""
-        program, results = self.program, []
+        results = []
         for item in program.items:
-            if hasattr(item, "samplex"):
+            if isinstance(item, SamplexItem):
                 data = self._randomized(item)
                 values = data.pop("parameter_values")
             else:
                 data, values = {}, item.circuit_arguments
             values = np.reshape(values, (item.size(), item.circuit.num_parameters))
-            bits = self._sample(item.circuit, values.astype(float))
+            bits = self._sample(item.circuit, values.astype(float), program.shots)
             data[item.circuit.cregs[0].name] = bits.reshape(*item.shape, program.shots, -1)
             results.append(data)
         return results
 
-    def _randomized(self, item: Any) -> dict[str, np.ndarray]:
+    def _randomized(self, item: SamplexItem) -> dict[str, np.ndarray]:
         """Draw the angles and measurement flips of an item of shape (randomisations, settings)."""
         arguments = item.samplex_arguments
         if self.shares_twirls:
@@ -75,15 +64,18 @@ class LocalJob:
         stacked = {name: np.stack([draw[name] for draw in draws], axis=1) for name in draws[0]}
         return {name: rows.reshape(*item.shape, *rows.shape[2:]) for name, rows in stacked.items()}
 
-    def _with_shared_twirls(self, item: Any) -> dict[str, np.ndarray]:
-        """With one seed a wire's angles depend on its letter alone, so three draws serve all."""
+    def _with_shared_twirls(self, item: SamplexItem, pool: int = 32) -> dict[str, np.ndarray]:
+        """The bases take a ``pool`` of randomisations in turn.
+
+        With one seed a wire's angles depend on its letter alone, so three draws serve all.
+        """
         ((name, bases),) = item.samplex_arguments.items()
         seed, circuit = int(self.rng.integers(_SEED_RANGE)), item.circuit
         draws = [
-            _draw(item, {name: np.full_like(bases[0], letter)}, np.random.default_rng(seed), _POOL)
+            _draw(item, {name: np.full_like(bases[0], letter)}, np.random.default_rng(seed), pool)
             for letter in (1, 2, 3)
         ]
-        turns = np.arange(item.size()).reshape(item.shape[::-1]).T % _POOL
+        turns = np.arange(item.size()).reshape(item.shape[::-1]).T % pool
         wire_of = {
             parameter: circuit.find_bit(step.qubits[0]).index
             for step in circuit.data
@@ -93,23 +85,25 @@ class LocalJob:
         angles = np.choose(letters, [draw["parameter_values"][turns] for draw in draws])
         return {key: rows[turns] for key, rows in draws[0].items()} | {"parameter_values": angles}
 
-    def _sample(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
+    def _sample(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> np.ndarray:
         """Booleans of shape (points, shots, bits). The order of the shots carries no meaning."""
-        width, shots = circuit.num_qubits, self.program.shots
-        is_faster = self.shares_twirls or 2**width <= _OUTCOMES_PER_TRAJECTORY * shots
-        if runs_shot_by_shot(width) or not is_faster:
-            return np.array([self._trajectories(circuit, row) for row in values])
+        width = circuit.num_qubits
+        # An exact distribution costs about as much as one of Aer's trajectories for 16 outcomes.
+        is_faster = self.shares_twirls or 2**width <= 16 * shots
+        if width > MAX_EXACT_QUBITS or not is_faster:
+            return np.array([self._trajectories(circuit, row, shots) for row in values])
         patterns = (np.arange(2**width)[:, None] >> np.arange(circuit.num_clbits) & 1).astype(bool)
-        exact = distributions(circuit, values, self.noise).round(_PROBABILITY_DECIMALS).clip(0)
+        # The last bits of a probability vary with the threads, and could change a seeded draw.
+        exact = distributions(circuit, values, self.noise).round(12).clip(0)
         histograms = self.rng.multinomial(shots, exact / exact.sum(axis=1, keepdims=True))
         return np.array([np.repeat(patterns, histogram, axis=0) for histogram in histograms])
 
-    def _trajectories(self, circuit: QuantumCircuit, values: np.ndarray) -> np.ndarray:
+    def _trajectories(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> np.ndarray:
         simulator = AerSimulator(
             noise_model=self.noise.gates, seed_simulator=int(self.rng.integers(_SEED_RANGE))
         )
         bound = self._with_decay(circuit.assign_parameters(values))
-        counts = simulator.run(bound, shots=self.program.shots).result().get_counts()
+        counts = simulator.run(bound, shots=shots).result().get_counts()
         keys = sorted(counts)
         outcomes = np.repeat([int(key, 2) for key in keys], [counts[key] for key in keys])
         wires = np.arange(circuit.num_clbits)
@@ -121,13 +115,13 @@ class LocalJob:
         for instruction in circuit.data:
             if instruction.name != "delay":
                 decaying.append(instruction)
-                continue
-            wire = circuit.find_bit(instruction.qubits[0]).index
-            if (error := self.noise.idle_error(wire, instruction.params[0])) is not None:
-                decaying.append(error, [wire])
+            elif self.noise.decay_times:
+                wire = circuit.find_bit(instruction.qubits[0]).index
+                t1, t2 = self.noise.decay_times[wire]
+                decaying.append(thermal_relaxation_error(t1, t2, instruction.params[0]), [wire])
         return decaying
 
 
-def _draw(item: Any, arguments: Any, rng: np.random.Generator, count: int) -> Any:
+def _draw(item: SamplexItem, arguments: object, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
     """The randomisations of one setting. More workers would only contend for the GIL."""
-    return item.samplex.sample(arguments, count, rng=rng, max_workers=1)
+    return dict(item.samplex.sample(arguments, count, rng=rng, max_workers=1))

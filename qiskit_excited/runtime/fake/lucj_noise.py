@@ -16,13 +16,6 @@ from qiskit_excited.runtime.compilation.compiler import Compiled, native_steps
 from qiskit_excited.sampling.lucj import PHASE, Lucj
 from qiskit_excited.sampling.shots import ON_BOTH, ON_FIRST, ON_SECOND, LucjNoise
 
-# Of the 15 Pauli errors on a qubit and its ancilla, 12 act on the qubit.
-_SHARE_ON_ONE = 12 / 15
-# A channel that depolarises fully has an infinite rate. This much of it is as good.
-_MAX_DEPOLARIZATION = 1 - 1e-6
-# In seconds. Times that differ by less are equal but for rounding.
-_CLOCK_ROUNDING = 1e-13
-
 Wires = tuple[int, ...]
 
 
@@ -98,9 +91,10 @@ def _native_rates(compiled: Compiled, chip: Chip, decouples: bool) -> dict[Wires
             state, idle = states[wire], end - states[wire].seconds
             if decouples:
                 x_rate, x_seconds = gate_noise("x", (wire,))
-                if idle > 2 * x_seconds + _CLOCK_ROUNDING:
+                if idle > 2 * x_seconds + 1e-13:  # by more than rounding
                     state.pending, idle = state.pending + 2 * x_rate, idle - 2 * x_seconds
-            through_ancilla = _SHARE_ON_ONE * rate * (link[1] >= width)
+            # Of the 15 Pauli errors on a qubit and its ancilla, 12 act on the qubit.
+            through_ancilla = 12 / 15 * rate * (link[1] >= width)
             rates[wire,].append(state.pending + idle * idle_rates[wire] + through_ancilla)
             states[wire] = _Wire(end + duration, 0.0, link)
         rates[link].append(rate)
@@ -117,4 +111,5 @@ def _gate_noise(chip: Chip, name: str, qubits: tuple[int, ...]) -> tuple[float, 
     decay = 1 - prod(1 - duration * chip.idle_error_rate(qubit) for qubit in qubits)
     infidelity = max(chip.error(name, qubits) * (size + 1) / size, decay)
     share = 1 - 1 / size**2
-    return -share * log1p(-min(infidelity / share, _MAX_DEPOLARIZATION)), duration
+    # A channel that depolarises fully would have an infinite rate.
+    return -share * log1p(-min(infidelity / share, 1 - 1e-6)), duration

@@ -1,4 +1,4 @@
-"""Find a real or a fake backend by its name."""
+"""Find a real or a fake backend by its name, and read its chip."""
 
 import difflib
 from collections.abc import Callable
@@ -14,42 +14,65 @@ from qiskit_ibm_runtime.exceptions import IBMError, IBMInputValueError
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_excited.core.errors import DeviceError, InputError
-from qiskit_excited.runtime.messages import one_line
+from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.service import failures
 
-# Above difflib's default of 0.6, because the prefix "fake_" makes all the names look alike.
-_MIN_SIMILARITY = 0.8
-# Nothing is paid for yet, so a busy service is waited for only briefly.
-_LOOK_UP_RETRIES = 4
-
-
-def is_ibm_name(backend: object) -> bool:
-    """Whether this names a real backend, which takes an account and a network to look up."""
-    return isinstance(backend, str) and backend.startswith("ibm_")
-
-
-def is_real(backend: object) -> bool:
-    """Whether this is a real backend, or the name of one."""
-    return is_ibm_name(backend) or isinstance(backend, IBMBackend)
+# The two-qubit gates that Runtime both twirls and folds. It silently leaves rzz unfolded.
+_ENTANGLERS = ("cx", "cz", "ecr")
+_FAKES = FakeBackendV2 | GenericBackendV2
 
 
 def resolve_backend(
     backend: BackendV2 | str, account: str | None = None, instance: str | None = None
 ) -> BackendV2:
     """Return the backend itself, the fake backend of that name, or a saved account's."""
-    if is_ibm_name(backend):
+    if isinstance(backend, str) and backend.startswith("ibm_"):
         return _reached(backend, partial(_ibm_backend, backend, account, instance), account)
     if isinstance(backend, IBMBackend):
         return _reached(backend.name, lambda: backend, account)
     if isinstance(backend, str):
         return _fake_backend(backend)
     # Runtime would mistake another provider's hardware for a fake backend, and simulate it.
-    if not isinstance(backend, FakeBackendV2 | GenericBackendV2 | AerSimulator):
+    if not isinstance(backend, _FAKES | AerSimulator):
         raise InputError(
             "backend must be an IBM backend, a fake backend, an AerSimulator or a name such as "
             f"'fake_fez', not {type(backend).__name__}."
         )
     return backend
+
+
+def chip_of(backend: BackendV2) -> Chip:
+    """The backend's gates and calibration."""
+    target = backend.target
+    entanglers = [name for name in _ENTANGLERS if name in target]
+    if "rz" not in target or "sx" not in target or (target.num_qubits > 1 and not entanglers):
+        raise InputError(
+            f"Backend {backend.name!r} lacks the gates that Runtime's primitives need: "
+            f"rz, sx and one of {', '.join(_ENTANGLERS)}."
+        )
+    chip = partial(
+        Chip,
+        backend.name,
+        target,
+        repetition_delay=getattr(backend, "default_rep_delay", None) or Chip.repetition_delay,
+        is_remote=isinstance(backend, IBMBackend),
+        # A fake backend's noise is almost a Pauli channel before any twirling, and simulating takes
+        # time in proportion to the randomisations. Four use each Pauli of the balanced group once.
+        randomizations=4 if isinstance(backend, _FAKES) else Chip.randomizations,
+        is_simulator=isinstance(backend, AerSimulator),
+    )
+    # A simulator offers every gate, but the user's noise model may cover only one of them.
+    noise_model = backend.options.get("noise_model")
+    noisy = noise_model.noise_instructions if noise_model else ()
+    return max(map(chip, entanglers or ["cx"]), key=lambda c: (c.entangler in noisy, len(c.couplings)))
+
+
+def fake_twin(name: str) -> Chip | None:
+    """The chip of the fake backend that models a real one, if Runtime has one."""
+    try:
+        return chip_of(_fake_backend(name.replace("ibm_", "fake_", 1)))
+    except InputError:
+        return None
 
 
 def _fake_backend(name: str) -> BackendV2:
@@ -60,17 +83,10 @@ def _fake_backend(name: str) -> BackendV2:
     }
     if name in classes:
         return classes[name]()
-    close = difflib.get_close_matches(name, classes, n=1, cutoff=_MIN_SIMILARITY)
+    # The cutoff is above the default, because the prefix makes all the names look alike.
+    close = difflib.get_close_matches(name, classes, n=1, cutoff=0.8)
     hint = f"did you mean {close[0]!r}?" if close else "names look like 'fake_fez' or 'ibm_fez'."
     raise InputError(f"Unknown backend {name!r}; {hint}")
-
-
-def fake_twin(name: str) -> BackendV2 | None:
-    """The fake backend that models a real one, if Runtime has one."""
-    try:
-        return _fake_backend(name.replace("ibm_", "fake_", 1))
-    except InputError:
-        return None
 
 
 def _ibm_backend(name: str, account: str | None, instance: str | None) -> IBMBackend:
@@ -98,9 +114,10 @@ def _reached(name: str, find: Callable[[], IBMBackend], account: str | None) -> 
         return backend
 
     try:
-        return failures.with_retries(calibrated, failures.is_busy, _LOOK_UP_RETRIES)
+        # Nothing is paid for yet, so a busy service is waited for only briefly.
+        return failures.with_retries(calibrated, failures.is_busy, retries=4)
     except IBMInputValueError as error:
-        raise InputError(f"The account cannot use backend {name!r}: {one_line(error)}") from error
+        raise InputError(f"The account cannot use backend {name!r}: {failures.one_line(error)}") from error
     except (IBMError, OSError, failures.Busy) as error:
         is_account = isinstance(error, AccountNotFoundError | InvalidAccountError)
         if (is_account and not failures.connection_failed(error)) or failures.key_refused(error):

@@ -2,13 +2,12 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
-from qiskit_ibm_runtime import Batch, IBMBackend, Session
+from qiskit_ibm_runtime import Batch, IBMBackend, RuntimeJobV2, Session
 from qiskit_ibm_runtime import Executor as RuntimeExecutor
 from qiskit_ibm_runtime.exceptions import (
     IBMError,
@@ -25,93 +24,146 @@ from qiskit_excited.core.errors import (
     ExcitedStatesWarning,
     ShotBudgetError,
 )
+from qiskit_excited.core.progress import report_stage
 from qiskit_excited.runtime.budget import check_allowance
-from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.jobs.executor import Executor, Ticket
+from qiskit_excited.runtime.executor import Executor, Ticket
 from qiskit_excited.runtime.jobs.tallies import Tally
-from qiskit_excited.runtime.messages import one_line
-from qiskit_excited.runtime.options import Mode
-from qiskit_excited.runtime.service import failures, programs
-from qiskit_excited.runtime.service.billing import Bill, allowance_seconds
-from qiskit_excited.runtime.service.self_check import check_runtime
-from qiskit_excited.runtime.service.sessions import Sessions
-from qiskit_excited.runtime.service.templates import Destination
-from qiskit_excited.runtime.service.waiting import FINAL_STATUSES, wait_for
+from qiskit_excited.runtime.options import DeviceOptions
+from qiskit_excited.runtime.service import billing, failures, programs
+from qiskit_excited.runtime.service.backends import chip_of
+from qiskit_excited.runtime.service.failures import one_line
 
 _NO_SESSIONS = Code(
     "no-sessions",
     "The account's plan allows no {mode} on {backend}, so jobs run in job mode, where each one "
     "queues separately.",
 )
-# Each submission may be billed, so a job that keeps failing gets only two more.
-_MAX_SUBMISSIONS = 3
-
-_FAILED_STATUSES = ("ERROR", "CANCELLED")
+_FAILED = ("ERROR", "CANCELLED")
+_FINAL = ("DONE", *_FAILED)
 # Of a job's duplicates, the one that has come furthest is kept.
 _PROGRESS = {"DONE": 2, "RUNNING": 1, "ERROR": -1, "CANCELLED": -1}
-_JOB_ERRORS = (RuntimeJobFailureError, RuntimeJobMaxTimeoutError, RuntimeInvalidStateError)
 _logger = logging.getLogger(__name__)
 
 
-@dataclass
-class _JobState:
-    """What is known of a job that is being sent or awaited.
+class _RemoteJob:
+    """A ticket's job on the service, under whichever ids it has there.
 
     Attributes:
-        may_exist: Whether the service may already have the job.
+        may_exist: Whether the service may already have it.
         handle: Runtime's job object.
-        session: The session that the job was sent in.
-        ids: Those under which the service is known to have it, duplicates included.
-        duplicates: Those that were cancelled, and are not yet in the bill.
+        session: The session that it was sent in.
+        known_ids: Those under which the service is known to have it, duplicates included.
         sends: How often this run has sent it.
         billed_before: The bill when its ticket was made, with which its limits were set.
     """
 
-    may_exist: bool
-    billed_before: float
-    handle: Any = None
-    session: Session | None = None
-    ids: set[str] = field(default_factory=set)
-    duplicates: list[Any] = field(default_factory=list)
-    sends: int = 0
+    def __init__(self, ticket: Ticket, backend: IBMBackend, bill: billing.Bill) -> None:
+        self.ticket, self._backend, self._bill = ticket, backend, bill
+        self.may_exist, self.billed_before = ticket.recorded is not None, bill.seconds or 0
+        self.handle: RuntimeJobV2 = None
+        self.session: Session | None = None
+        self.sends = 0
+        self.known_ids = set(ticket.earlier_ids)
+        self._unbilled_duplicates: list[RuntimeJobV2] = []
 
-    @property
-    def is_in_session(self) -> bool:
-        return self.session is not None and not isinstance(self.session, Batch)
+    def __str__(self) -> str:
+        name = self.ticket.tag if self.handle is None else self.handle.job_id()
+        return f"Job {name} on {self._backend.name}"
+
+    def find(self) -> RuntimeJobV2 | None:
+        """The finished or unfinished job that the service holds for the ticket, if any."""
+        if not self.may_exist:
+            return None
+        if ids := self.ticket.earlier_ids:
+            with suppress(RuntimeJobNotFound):
+                if (handle := self._backend.service.job(ids[-1])).status() not in _FAILED:
+                    return handle
+        return next((handle for handle in self._tagged() if handle.status() not in _FAILED), None)
+
+    def drop_duplicates(self, *, may_switch: bool = False) -> None:
+        """Runtime's client repeats a submission after a server error, and each may make a job."""
+        self.known_ids.add(self.handle.job_id())
+        if not (others := [h for h in self._tagged() if h.job_id() not in self.known_ids]):
+            return
+        ranked = [self.handle, *others]
+        if may_switch:
+            ranked.sort(key=lambda handle: -_PROGRESS.get(handle.status(), 0))
+        for extra in ranked[1:]:
+            if extra.status() not in _FINAL:
+                with suppress(RuntimeInvalidStateError):  # it has ended meanwhile
+                    extra.cancel()
+        self.handle, *extras = ranked
+        self.known_ids.update(handle.job_id() for handle in others)
+        self._unbilled_duplicates += extras
+        for handle in (*extras, self.handle):
+            self.ticket.on_sent(handle.job_id())
+        names = ", ".join(handle.job_id() for handle in extras)
+        _logger.warning("%s has duplicates, now cancelled or over: %s", self, names)
+
+    def add_to_bill(self, *handles: RuntimeJobV2) -> None:
+        """Count these tries, which have ended, and the duplicates that are not yet counted."""
+        ended, self._unbilled_duplicates = [*handles, *self._unbilled_duplicates], []
+        for handle in ended:
+            self._bill.add_job(handle, is_in_session=billing.is_billed_by_clock(self.session))
+
+    def wait(self, longest_pause: float = 30.0, longest_billed_pause: float = 3.0) -> None:
+        """Return once it has ended, in whatever way. The pauses between polls grow from a second.
+
+        An active session is billed by the clock, so there a finished job must be noticed sooner.
+        """
+        pause, last = 1.0, None
+        while (status := failures.patiently(self.handle.status)) not in _FINAL:
+            if status != last:
+                pause, last = 1.0, status
+            state = "running"
+            if status != "RUNNING":
+                queue = failures.if_available(lambda: self._backend.status().pending_jobs)
+                state = "queued" if queue is None else f"queued, in a queue of {queue}"
+            report_stage(f"{self} is {state}")
+            time.sleep(pause)
+            is_billed = status == "RUNNING" and billing.is_billed_by_clock(self.session)
+            pause = min(1.5 * pause, longest_billed_pause if is_billed else longest_pause)
+
+    def cancel(self) -> None:
+        """Cancel it if it is queued. A running one is paid for, and the journal will collect it."""
+        try:
+            self.handle = self.handle or self.find()
+            if self.handle is not None:
+                if (status := self.handle.status()) == "RUNNING":
+                    _logger.warning("%s goes on; the journal will collect it.", self)
+                elif status not in _FINAL:
+                    self.handle.cancel()
+                self.drop_duplicates()
+            self.add_to_bill()
+        except (IBMError, OSError, DeviceError) as error:
+            _logger.warning("%s could not be cancelled: %s", self, error)
+
+    def _tagged(self) -> list[RuntimeJobV2]:
+        return list(self._backend.service.jobs(job_tags=[self.ticket.tag], limit=None))
 
 
 class CloudExecutor(Executor):
-    """Runs jobs on a real backend.
+    """Runs jobs on a real backend, which ``connect`` gives once a job needs it."""
 
-    Args:
-        connect: Gives the backend. It is not called while a journal answers for every job.
-        mode: ``"session"``, ``"batch"`` or ``"job"``; None uses a session only for training.
-        decouples: Whether idle qubits get dynamical decoupling.
-    """
-
-    def __init__(
-        self, connect: Callable[[], IBMBackend], mode: Mode | None, *, decouples: bool
-    ) -> None:
-        super().__init__(mode)
-        self._connect = connect
-        self._decouples = decouples
-        self._bill = Bill()
-        self._sessions = Sessions(connect, self._bill)
-        self._states: dict[Ticket, _JobState] = {}
+    def __init__(self, connect: Callable[[], IBMBackend], options: DeviceOptions) -> None:
+        super().__init__(options.mode)
+        self._connect, self._decouples = connect, options.dynamical_decoupling
+        self._bill = billing.Bill()
+        self._sessions = billing.Sessions(self._bill)
+        self._jobs: dict[Ticket, _RemoteJob] = {}
 
     @property
     def billed_seconds(self) -> float | None:
         """What the service has billed for this executor's jobs and sessions, if it has said."""
         return self._bill.seconds
 
-    def allowance_seconds(self) -> float | None:
-        """The device time that the account has left; None if nothing limits it."""
+    def allowance_seconds(self) -> float:
+        """The device time that the account has left; infinite if nothing limits it."""
         try:
-            return allowance_seconds(self._backend)
+            return billing.allowance_seconds(self._connect())
         except (IBMError, OSError) as error:
-            raise DeviceError(
-                f"Cannot learn the account's allowance: {failures.root_cause(error)}"
-            ) from error
+            cause = failures.root_cause(error)
+            raise DeviceError(f"Cannot learn the account's allowance: {cause}") from error
 
     def set_training(self, is_training: bool) -> None:
         """Keep a session that was opened for training only while that goes on."""
@@ -136,209 +188,126 @@ class CloudExecutor(Executor):
 
     def send(self, ticket: Ticket) -> None:
         """Send a job, unless the service already has it."""
-        check_runtime()
-        state = _JobState(ticket.may_have_been_sent, self.billed_seconds or 0)
-        state.ids.update(ticket.earlier_ids)
-        self._states[ticket] = state
-        with self._as_device_error(ticket, state):
-            self._start(ticket, state)
+        programs.check_runtime()
+        job = self._jobs[ticket] = _RemoteJob(ticket, self._connect(), self._bill)
+        with self._as_device_error(job):
+            self._start(job)
 
     def collect(self, ticket: Ticket) -> list[Tally]:
         """Wait for a job, sending it again after a transient failure."""
-        state = self._states[ticket]
-        with self._as_device_error(ticket, state):
-            while (result := self._result_unless_lost(state)) is None:
-                self._start(ticket, state)
+        job = self._jobs[ticket]
+        with self._as_device_error(job):
+            while (result := self._result_unless_lost(job)) is None:
+                self._start(job)
             # The service may list a duplicate only some time after it has made it.
-            failures.if_available(lambda: self._drop_duplicates(ticket, state, may_switch=False))
-            self._bill_duplicates(state)
-            self._states.pop(ticket, None)
+            failures.if_available(job.drop_duplicates)
+            job.add_to_bill()
+            self._jobs.pop(ticket, None)
             return programs.count_bits(ticket.job, result)
 
     def cancel(self) -> None:
-        """Cancel our queued jobs. A running one is paid for, and the journal will collect it."""
-        states, self._states = self._states, {}
-        # Cancel the last job first. Otherwise cancelling one would let the next one start.
-        for ticket, state in reversed(states.items()):
-            try:
-                state.handle = state.handle or (self._find(ticket) if state.may_exist else None)
-                status = None if state.handle is None else state.handle.status()
-                if status == "RUNNING":
-                    _logger.warning(
-                        "Job %s goes on; the journal will collect it.", _name(ticket, state)
-                    )
-                elif status not in (None, *FINAL_STATUSES):
-                    state.handle.cancel()
-                if state.handle is not None:
-                    self._drop_duplicates(ticket, state, may_switch=False)
-                self._bill_duplicates(state)
-            except (IBMError, OSError, DeviceError) as error:
-                _logger.warning("Job %s could not be cancelled: %s", _name(ticket, state), error)
-
-    @property
-    def _backend(self) -> IBMBackend:
-        return self._connect()
+        """Cancel our queued jobs: the last first, or cancelling one would let the next start."""
+        jobs, self._jobs = self._jobs, {}
+        for job in reversed(jobs.values()):
+            job.cancel()
 
     @cached_property
-    def _destination(self) -> Destination:
-        return Destination(Chip.of(self._backend), self._decouples, is_whole_chip=True)
+    def _destination(self) -> programs.Destination:
+        return programs.Destination(chip_of(self._connect()), self._decouples, is_whole_chip=True)
 
-    def _start(self, ticket: Ticket, state: _JobState) -> None:
-        state.handle = None
-        state.handle = failures.with_retries(
-            lambda: self._find_or_submit(ticket, state),
+    def _start(self, job: _RemoteJob) -> None:
+        job.handle = None
+        job.handle = failures.with_retries(
+            lambda: job.find() or self._submit(job),
             lambda error: failures.connection_failed(error) or failures.session_ended(error),
         )
-        state.ids.add(state.handle.job_id())
-        ticket.on_sent(state.handle.job_id())
-        failures.patiently(lambda: self._drop_duplicates(ticket, state, may_switch=True))
+        job.sends += job.handle.job_id() not in job.ticket.earlier_ids
+        job.known_ids.add(job.handle.job_id())
+        job.ticket.on_sent(job.handle.job_id())
+        failures.patiently(lambda: job.drop_duplicates(may_switch=True))
 
-    def _drop_duplicates(self, ticket: Ticket, state: _JobState, *, may_switch: bool) -> None:
-        """Runtime's client repeats a submission after a server error, and each may make a job."""
-        state.ids.add(state.handle.job_id())
-        tagged = self._backend.service.jobs(job_tags=[ticket.tag], limit=None)
-        if not (others := [handle for handle in tagged if handle.job_id() not in state.ids]):
-            return
-        ranked = [state.handle, *others]
-        if may_switch:
-            ranked.sort(key=lambda handle: -_PROGRESS.get(handle.status(), 0))
-        for extra in ranked[1:]:
-            if extra.status() not in FINAL_STATUSES:
-                with suppress(RuntimeInvalidStateError):  # it has ended meanwhile
-                    extra.cancel()
-        state.handle, *extras = ranked
-        state.ids.update(handle.job_id() for handle in others)
-        state.duplicates += extras
-        for handle in (*extras, state.handle):
-            ticket.on_sent(handle.job_id())
-        names = ", ".join(handle.job_id() for handle in extras)
-        _logger.warning(
-            "Job %s has duplicates, now cancelled or over: %s", _name(ticket, state), names
-        )
-
-    def _bill_duplicates(self, state: _JobState) -> None:
-        while state.duplicates:
-            self._bill.add_job(state.duplicates.pop(), is_in_session=state.is_in_session)
-
-    def _find_or_submit(self, ticket: Ticket, state: _JobState) -> Any:
-        if state.may_exist and (handle := self._find(ticket)) is not None:
-            state.sends += handle.job_id() not in ticket.earlier_ids
-            return handle
+    def _submit(self, job: _RemoteJob) -> RuntimeJobV2:
+        ticket, backend = job.ticket, self._connect()
         ticket.job.check_runs_on(self._destination.chip)
-        limit, left = self._limits(ticket, state)
+        # Failed tries may have used up some of the allowance, and of the run's time.
+        if job.may_exist:
+            check_allowance(ticket.seconds, billing.allowance_seconds(backend))
+        left = ticket.seconds_left - ((self.billed_seconds or 0) - job.billed_before)
+        if left < ticket.seconds:
+            raise ShotBudgetError(f"{job} is not sent again, since max_minutes has too little left.")
+        limit = min(max(1, int(ticket.time_limit)), math.ceil(left))
         options = {"environment": {"job_tags": [ticket.tag]}, "max_execution_time": limit}
         try:
-            state.session = self._sessions.current(self._mode_in_force, left)
+            job.session = self._sessions.open(backend, self.mode, left)
             # From here on the service may have the job, even if its answer never reaches us.
-            state.may_exist = True
+            job.may_exist = True
             # Given a bare backend, Runtime looks it up again by its name, in whichever instance
             # comes first, and takes any failure for its absence. A batch with no id is job mode.
-            mode = state.session or Batch(self._backend, create_new=False)
-            handle = programs.submit(
-                ticket.job, self._destination, RuntimeExecutor(mode, options).run
-            )
+            run = RuntimeExecutor(job.session or Batch(backend, create_new=False), options).run
+            return programs.submit(ticket.job, self._destination, run)
         except IBMError as error:
-            if self._mode_in_force != "job" and failures.forbids_sessions(error):
-                self._use_job_mode()
-                return self._find_or_submit(ticket, state)
+            if self.mode != "job" and failures.forbids_sessions(error):
+                asked, self._mode = self._mode, "job"
+                self._sessions.close_current()
+                if asked is not None:
+                    report(_NO_SESSIONS(mode=asked, backend=backend.name))
+                return job.find() or self._submit(job)
             if failures.session_ended(error):
-                self._sessions.close(state.session)
+                self._sessions.close(job.session)
             raise
-        state.sends += 1
-        return handle
 
-    def _use_job_mode(self) -> None:
-        asked, self._mode = self._mode, "job"
-        self._sessions.close_current()
-        if asked is not None:
-            report(_NO_SESSIONS(mode=asked, backend=self._backend.name))
-
-    def _limits(self, ticket: Ticket, state: _JobState) -> tuple[int, float]:
-        """The job's limit, and the run's seconds left. Failed tries may have used some of them."""
-        if state.may_exist:
-            check_allowance(ticket.seconds, allowance_seconds(self._backend))
-        assert ticket.seconds_left is not None  # a real run always has a cap
-        assert ticket.time_limit is not None
-        left = ticket.seconds_left - ((self.billed_seconds or 0) - state.billed_before)
-        if left < ticket.seconds:
-            raise ShotBudgetError(
-                f"Job {ticket.tag} is not sent again, because max_minutes has too little left."
-            )
-        return min(ticket.time_limit, math.ceil(left)), left
-
-    def _find(self, ticket: Ticket) -> Any:
-        """The finished or unfinished job that the service holds for a ticket, or None."""
-        service = self._backend.service
-        if ticket.earlier_ids:
-            try:
-                handle = service.job(ticket.earlier_ids[-1])
-                if handle.status() not in _FAILED_STATUSES:
-                    return handle
-            except RuntimeJobNotFound:
-                _logger.info("The service no longer has job %s.", ticket.earlier_ids[-1])
-        tagged = service.jobs(job_tags=[ticket.tag], limit=None)
-        return next((handle for handle in tagged if handle.status() not in _FAILED_STATUSES), None)
-
-    def _result_unless_lost(self, state: _JobState) -> Any:
-        wait_for(state.handle, self._backend, is_in_session=state.is_in_session)
+    def _result_unless_lost(
+        self, job: _RemoteJob, max_sends: int = 3
+    ) -> programs.ProgramResult | None:
+        """None if the job should be sent again. Each of its ``max_sends`` tries may be billed."""
+        job.wait()
+        failure = None
         try:
-            result = failures.with_retries(state.handle.result)
-        except _JOB_ERRORS as error:
-            self._add_to_bill(state)
-            if not failures.worth_resending(error) or state.sends >= _MAX_SUBMISSIONS:
-                raise
-            if failures.session_ended(error):
-                self._sessions.close(state.session)
-            _logger.warning("Sending job %s again: %s", state.handle.job_id(), one_line(error))
-            return None
+            result = failures.with_retries(job.handle.result)
+        except (RuntimeJobFailureError, RuntimeJobMaxTimeoutError, RuntimeInvalidStateError) as e:
+            failure = e
         except Exception as error:  # the job is done, and only its result was not received
             raise failures.Unreachable(one_line(error)) from error
-        self._add_to_bill(state)
-        if result is None:
-            raise ValueError("the service has no result for it")
-        return result
-
-    def _add_to_bill(self, state: _JobState) -> None:
-        self._bill.add_job(state.handle, is_in_session=state.is_in_session)
-        self._bill_duplicates(state)
-        self._sessions.update_bill()
+        job.add_to_bill(job.handle)
+        self._bill.add_session(self._sessions.current)
+        if failure is None and result is not None:
+            return result  # type: ignore[no-any-return]
+        if failure is None or not failures.worth_resending(failure) or job.sends >= max_sends:
+            raise failure or ValueError("the service has no result for it")
+        if failures.session_ended(failure):
+            self._sessions.close(job.session)
+        _logger.warning("%s is sent again: %s", job, one_line(failure))
+        return None
 
     @contextmanager
-    def _as_device_error(self, ticket: Ticket, state: _JobState) -> Iterator[None]:
+    def _as_device_error(self, job: _RemoteJob) -> Iterator[None]:
         try:
             yield
         except (ExcitedStatesError, ExcitedStatesWarning):
             raise
+        except RuntimeJobMaxTimeoutError as error:
+            raise ShotBudgetError(
+                f"{job} ran longer than max_minutes allows, and needs a larger cap: "
+                f"{one_line(error)}"
+            ) from error
         except Exception as error:
             is_cut_off = failures.connection_failed(error) or failures.key_refused(error)
             if is_cut_off or isinstance(error, failures.Unreachable):
-                raise self._abandoned(ticket, state, error) from error
-            if isinstance(error, RuntimeJobMaxTimeoutError):
-                raise ShotBudgetError(
-                    f"Job {_name(ticket, state)} on {self._backend.name} ran longer than "
-                    f"max_minutes allows, and needs a larger cap: {one_line(error)}"
-                ) from error
+                raise self._abandoned(job, error) from error
             if isinstance(error, RuntimeInvalidStateError):
                 outcome = "was cancelled"
-            elif state.handle is None:
+            elif job.handle is None:
                 outcome = "could not be sent"
             else:
-                outcome = f"failed (sent {state.sends} times)" if state.sends > 1 else "failed"
-            raise DeviceError(
-                f"Job {_name(ticket, state)} on {self._backend.name} {outcome}: {one_line(error)}"
-            ) from error
+                outcome = f"failed (sent {job.sends} times)" if job.sends > 1 else "failed"
+            raise DeviceError(f"{job} {outcome}: {one_line(error)}") from error
 
-    def _abandoned(self, ticket: Ticket, state: _JobState, error: Exception) -> DeviceError:
+    def _abandoned(self, job: _RemoteJob, error: Exception) -> DeviceError:
         """Let go of our jobs without cancelling them. They may be running, and paid for."""
-        states, self._states = self._states, {}
-        outcome = "could not be sent" if state.handle is None else "cannot be reached"
-        message = f"Job {_name(ticket, state)} on {self._backend.name} {outcome}: "
-        message += failures.root_cause(error)
-        if sent := [each.handle.job_id() for each in states.values() if each.handle is not None]:
+        jobs, self._jobs = self._jobs, {}
+        outcome = "could not be sent" if job.handle is None else "cannot be reached"
+        message = f"{job} {outcome}: {failures.root_cause(error)}"
+        if sent := [each.handle.job_id() for each in jobs.values() if each.handle is not None]:
             message += ". Nothing was cancelled; run again with the same journal to collect: "
             message += f"{', '.join(sent)}."
         return DeviceError(message)
-
-
-def _name(ticket: Ticket, state: _JobState) -> str:
-    return ticket.tag if state.handle is None else state.handle.job_id()

@@ -11,13 +11,10 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMError, IBMNotAuthorizedError, RuntimeJobFailureError
 
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.runtime.messages import one_line
 
 # Seconds between the attempts at one request. They wait out an outage of a day, since a job that
 # is queued or running is not lost by waiting.
 PAUSES: tuple[float, ...] = (2, 10, 30, *[60] * (24 * 60))
-# The attempt after which an outage is logged as a warning.
-_LASTING = 2
 
 # Runtime's status code for no response.
 _LOST = -1
@@ -38,6 +35,11 @@ class Unreachable(Exception):
 
 class Busy(Exception):
     """The service has left out something that it is known to have."""
+
+
+def one_line(error: BaseException) -> str:
+    """The message of an error, without line breaks or the quotes that Qiskit puts around it."""
+    return " ".join(str(getattr(error, "message", error)).split()) or type(error).__name__
 
 
 def forbids_sessions(error: BaseException) -> bool:
@@ -114,7 +116,7 @@ def with_retries(
         except Exception as error:
             if not is_transient(error):
                 raise
-            if attempt == _LASTING:
+            if attempt == 2:  # no mere hiccup
                 _logger.warning("IBM's service cannot be reached; waiting: %s", one_line(error))
         report_stage("Waiting for IBM's service to answer", attempt + 1)
         time.sleep(pause)
