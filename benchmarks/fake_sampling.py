@@ -19,10 +19,9 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_excited import RuntimeDevice
 from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.compilation.compiler import Compiler
-from qiskit_excited.runtime.compilation.schedule import scheduled
-from qiskit_excited.runtime.compilation.snapshot import chip_from, snapshot_of
-from qiskit_excited.runtime.fake.channels import distributions
+from qiskit_excited.runtime.fake.noise import distributions
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import noise_on
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
@@ -76,7 +75,7 @@ def random_layer(size, electrons=5, rungs=RUNGS):
 def gates():
     header("Qubits", "Amplitudes", "CZ", "ffsim's CZ", "CZ depth", "ffsim's depth")
     backend = FakeFez()
-    compiler = Compiler(Chip.of(backend))
+    compiler = Compiler(chip_of(backend))
     for size in SIZES:
         passes, _ = ffsim.qiskit.generate_lucj_pass_manager(
             backend, size, "heavy-hex", pairs(size, RUNGS), optimization_level=3, seed_transpiler=0
@@ -126,7 +125,7 @@ def noisy():
         for name, make in (("N₂", nitrogen), ("random", random_layer)):
             lucj = read_lucj(make(size, size // 2, (0,)))
             for scale in scales:
-                chip = scaled(Chip.of(FakeFez()), scale)
+                chip = scaled(chip_of(FakeFez()), scale)
                 compiled = Compiler(chip).compile_lucj(lucj)
                 noise = lucj_noise(lucj, compiled, chip, decouples=True)
                 model = noisy_shots(lucj, noise, SHOTS, rng)
@@ -141,18 +140,18 @@ def noisy():
 
 def scaled(chip, scale):
     """The chip with its gate errors and decay so many times as strong, and the same readout."""
-    snapshot = snapshot_of(chip)
-    snapshot["t1_t2"] = [[time and time / scale for time in pair] for pair in snapshot["t1_t2"]]
-    for name in chip.gates:
-        for entry in snapshot["gates"][name]:
-            entry[1] = min(entry[1] * scale, 1)
-    return chip_from(snapshot)
+    snapshot = chip.snapshot()
+    snapshot.t1_t2 = [[time and time / scale for time in pair] for pair in snapshot.t1_t2]
+    for name, entries in snapshot.gates.items():
+        factor = 1 if name == "measure" else scale
+        snapshot.gates[name] = [(on, error * factor, seconds) for on, error, seconds in entries]
+    return snapshot.chip()
 
 
 def exact_noisy_shots(compiled, chip, rng):
     """Two sets of shots of the compiled and scheduled circuit, from its full noisy state."""
     noise, width = noise_on(None, chip, compiled.qubits), compiled.template.num_qubits
-    circuit = scheduled(compiled.circuit, chip, compiled.qubits, decouple=True)
+    circuit = chip.scheduled(compiled.circuit, compiled.qubits, decouple=True)
     if circuit.num_qubits <= MAX_AER_WIRES:
         probabilities = aer_distribution(circuit, noise)
     else:

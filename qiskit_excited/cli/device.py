@@ -1,205 +1,211 @@
-"""``--backend``: opens the device of a run, and reports what the run cost."""
+"""``--backend``: opens the device of a run, asks before it spends, and reports what it cost."""
 
 from __future__ import annotations
 
 import hashlib
 import json
+import math
 import os
 import re
+import sys
 import textwrap
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from qiskit_excited.cli.interruption import watching_interrupts
-from qiskit_excited.cli.request import STANDARD_OUTPUT, Request
-from qiskit_excited.cli.spending import Consent, Rehearsal
-from qiskit_excited.cli.terminal import Status, print_message, print_result
-from qiskit_excited.core.errors import ShotBudgetError
-from qiskit_excited.core.units import counted
+from qiskit_excited.cli.command import STANDARD_OUTPUT, Request
+from qiskit_excited.cli.terminal import Status, confirmed, print_message, print_result
+from qiskit_excited.core.errors import ExcitedStatesError, ShotBudgetError
+from qiskit_excited.core.units import counted, minutes_text
 from qiskit_excited.reports.files import FORMAT_VERSION, json_text
 from qiskit_excited.reports.table import WIDTH
-from qiskit_excited.solvers.registry import DEFAULT_METHOD
+from qiskit_excited.runtime.options import DEFAULT_MINUTES
 
 if TYPE_CHECKING:
+    from qiskit_excited.core.records import DeviceCostRecord, DeviceRecord, UsageRecord
     from qiskit_excited.runtime.device import RuntimeDevice
+    from qiskit_excited.runtime.rehearsal import Estimate, Work
 
-_DEFAULTS = {"mitigation": "zne", "shots": 10_000}
-_NAME_DIGITS = 12
-_REAL_QUBITS = 100
-_DEFAULT_JOURNAL = re.compile(rf"qiskit-excited-[0-9a-f]{{{_NAME_DIGITS}}}\.journal")
+_DEFAULT_JOURNAL = re.compile(r"qiskit-excited-[0-9a-f]{12}\.journal")
 
 
 @contextmanager
-def opened_device(
-    request: Request, rehearse: Rehearsal, **label: Any
-) -> Iterator[RuntimeDevice | None]:
-    """The device that the flags name, or None.
+def opened_device(request: Request, work: Work, **more: object) -> Iterator[RuntimeDevice | None]:
+    """The device that the flags name, or None. A real one rehearses ``work`` before it spends.
 
-    ``label`` holds the settings outside ``request`` that a journal's rerun must share.
+    ``more`` holds the settings outside the shared flags that a journal's rerun must share.
     """
-    if request.backend is None:
+    if (options := request.device).backend is None:
         yield None
         return
-    from qiskit_excited.core.meter import DEFAULT_MINUTES
     from qiskit_excited.runtime.device import RuntimeDevice
 
-    options: dict[str, Any] = request.device_options
-    if request.only_measures and not (request.target_error or request.shots):
-        options.setdefault("max_minutes", DEFAULT_MINUTES)  # so that a fake chip plans alike
-    journal = options["journal"] = journal_of(request, **label)
-    is_new = journal is not None and not os.path.lexists(journal)
-    device = RuntimeDevice(
-        request.backend, seed=request.seed, label=_label(request, label), **options
-    )
-
-    cap = request.max_minutes or DEFAULT_MINUTES
-
-    def dry_device(minutes_left: float | None) -> RuntimeDevice:
-        shared = {name: v for name, v in options.items() if name not in ("account", "instance")}
-        if request.only_measures:  # its plan fits the cap, and the allowance too
-            shared["max_minutes"] = min(cap, minutes_left or cap)
-        shared |= {"journal": None, "dry_run": True, "seed": device.seed}
-        return RuntimeDevice(device.estimator.backend, **shared)
-
-    if _spends(request):
-        device._runner.before_spending = Consent(
-            device,
-            dry_device,
-            rehearse,
-            cap,
-            is_given=request.yes,
-            has_own_cap=bool(request.max_minutes),
-        )
-        if request.journal is None:
-            print_message("note", f"the journal is {journal}; the same command resumes from it")
-    gets_report = request.dry_run
-    with watching_interrupts() as was_interrupted:
-        try:
-            with device:
-                yield device
-        except ShotBudgetError:
-            gets_report = False
-            raise
-        finally:
-            with suppress(OSError):  # the terminal may be gone
-                if _spends(request):
-                    _report_spending(device, str(journal), is_own=is_new and not request.journal)
-                elif replayed := device.usage.jobs_replayed:
-                    jobs = counted(device.usage.jobs, "job")
-                    source = f"the journal, run {device.cost.replay_date}"
-                    print_message("note", f"{replayed:,} of {jobs} came from {source}")
-                if not gets_report:
-                    is_stopped = was_interrupted() or device._runner.termination.was_signalled
-                    _say_how_to_go_on(device, None if request.dry_run else journal, is_stopped)
+    journal, label = journal_of(request, **more), _label(request, more)
+    given = options.given() | {"journal": journal, "label": label, "seed": request.options.seed}
+    if request.only_measures and not (request.options.target_error or options.shots):
+        given.setdefault("max_minutes", DEFAULT_MINUTES)  # so that a fake chip plans alike
+    is_made_here = options.spends and not options.journal and not os.path.lexists(str(journal))
+    device = RuntimeDevice(**given)
+    runner = device.estimator.runner
+    if options.spends and options.journal is None:
+        print_message("note", f"the journal is {journal}; the same command resumes from it")
+    if is_made_here:
+        _mention_similar_journals(Path(str(journal)), str(label["input"]))
+    rehearsal = runner.rehearsed(work, partial(_refusal, request)) if options.spends else None
+    gets_report = options.dry_run
+    try:
+        with device, rehearsal or nullcontext():
+            yield device
+    except ShotBudgetError:
+        gets_report = False
+        raise
+    finally:
+        was_interrupted = runner.was_interrupted or isinstance(sys.exception(), KeyboardInterrupt)
+        with suppress(OSError):  # the terminal may be gone
+            if is_made_here and Path(str(journal)).read_bytes().count(b"\n") <= 1:
+                os.remove(str(journal))
+            _report_spending(device, spends=options.spends)
+            can_resume = device.journal is not None and device.journal.exists()
+            if was_interrupted and can_resume:
+                print_message("note", f"the same command resumes from the journal {journal}")
+            elif device.cost.cut_short and not gets_report:
+                resume = "; with a larger one, the command goes on from its journal" * can_resume
+                print_message("note", f"a cap cut the run short{resume}. {device.cost.advice or ''}")
 
 
 def chip_qubits_of(request: Request) -> int | None:
     """The qubits of its backend, if it has one. A real one is not looked up, and has enough."""
-    if request.backend is None:
-        return None
-    from qiskit_excited.runtime.service.backends import is_ibm_name, resolve_backend
+    if request.device.backend is None or request.device.names_ibm_backend:
+        return request.device.backend and 100
+    from qiskit_excited.runtime.service.backends import resolve_backend
 
-    name = request.backend
-    return _REAL_QUBITS if is_ibm_name(name) else resolve_backend(name, None, None).num_qubits
+    # Unlike num_qubits, this does not read the calibration.
+    return int(resolve_backend(request.device.backend).configuration().n_qubits)
 
 
-def journal_of(request: Request, **label: Any) -> str | None:
+def journal_of(request: Request, **more: object) -> str | None:
     """That of ``--journal``. A real backend has one by default, named after the whole run."""
-    if request.journal is not None or not _spends(request):
-        return request.journal
-    from qiskit_excited.runtime.journal.file import new_journal_path
+    if (options := request.device).journal is not None or not options.spends:
+        return options.journal and os.fspath(options.journal)
+    from qiskit_excited.runtime.journal_file import new_journal_path
 
-    identity = [request.backend, device_settings(request), _label(request, label)]
+    identity = [options.backend, device_settings(request), _label(request, more)]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    return new_journal_path(digest[:_NAME_DIGITS])
+    return new_journal_path(digest[:12])
 
 
-def _spends(request: Request) -> bool:
-    from qiskit_excited.runtime.service.backends import is_ibm_name
-
-    return is_ibm_name(request.backend) and not request.dry_run
-
-
-def _label(request: Request, more: dict[str, Any]) -> dict[str, Any]:
-    # A journal holds the basis, charge and unit also where they are left to their defaults.
-    label = more | {"input": _content_digest(request.file), "charge": 0, "unit": "angstrom"}
-    label |= {"basis": "sto-3g"} | request.molecule_options | request.solver_options
-    if not request.only_measures:  # as in the journals of releases that always trained
-        label = {"method": DEFAULT_METHOD} | {n: v for n, v in label.items() if n != "train"}
-    # What SQD does with its samples changes no job, so the same journal serves another try.
-    for name in (
-        "max_strings",
-        "max_memory",
-        "grow",
-        "batches",
-        "tolerance",
-    ) * request.only_samples:
-        label.pop(name, None)
-    # Another spelling must not lead to another default journal, and pay again.
-    if request.journal is None or _DEFAULT_JOURNAL.fullmatch(os.path.basename(request.journal)):
-        label |= {
-            name: str(label[name]).lower()
-            for name in ("basis", "irrep", "point_group")
-            if name in label
-        }
+def _label(request: Request, more: dict[str, object]) -> dict[str, object]:
+    """What decides a run's jobs. It is stored, and names the journal: a change makes users pay."""
+    label = {"input": _content_digest(request.file), "basis": "auto", "charge": 0, "unit": "angstrom"}
+    label |= request.molecule.among(request.flags) | request.options.among(request.flags) | more
+    # The number of states is in ``more``. What SQD does with its samples changes no job.
+    idle = ("max_strings", "max_memory", "grow", "batches", "tolerance") * request.only_samples
+    label = {name: value for name, value in label.items() if name not in ("k", "train", *idle)}
+    if request.options.seed is not None:
+        label["seed"] = request.options.seed
+    if request.only_measures:
+        label["train"] = "simulator"
+    else:
+        label["method"] = request.options.method_name
+    # Another spelling must not lead to another default journal.
+    journal = request.device.journal
+    if journal is None or _DEFAULT_JOURNAL.fullmatch(os.path.basename(journal)):
+        label |= {n: str(label[n]).lower() for n in {"basis", "irrep", "point_group"} & {*label}}
     return label
 
 
-def _report_spending(device: RuntimeDevice, journal: str, *, is_own: bool) -> None:
-    """Say what was spent, even if the run has failed. A journal made in vain is removed."""
-    usage = device.usage
-    if is_own and Path(journal).read_bytes().count(b"\n") <= 1:
-        os.remove(journal)
-    elif usage.jobs and usage.jobs == usage.jobs_replayed:
+def _content_digest(source: str) -> str:
+    """A hash of the input's content, since the file may be renamed before a rerun."""
+    path = Path(os.path.expanduser(source))
+    content = path.read_bytes() if os.path.isfile(path) else os.fsencode(source)
+    return hashlib.sha256(content).hexdigest()
+
+
+def _mention_similar_journals(new: Path, input_digest: str) -> None:
+    """The same command gets another journal when a flag, or a release's default, has changed."""
+    for other in sorted({*new.parent.glob("qiskit-excited-*.journal")} - {new}):
+        with suppress(OSError), other.open("rb") as file:
+            if input_digest.encode() in file.readline():
+                print_message(
+                    "note",
+                    f"{other.name} holds a run on this input with other settings, so its jobs do "
+                    "not count; `qiskit-excited journal` shows them",
+                )
+
+
+def _refusal(request: Request, estimate: Estimate | ExcitedStatesError) -> str | None:
+    """Print what the run will cost, and ask. Returns why nothing may be spent, or None."""
+    backend, cap = request.device.backend, request.device.minutes or DEFAULT_MINUTES
+    if isinstance(estimate, ExcitedStatesError):
+        print_message("warning", f"the cost cannot be estimated: {estimate}")
+    else:
+        usage, cost, paid, allowance = estimate
+        parts = [f"{cost.range_text()} of device time on {backend}, in {usage.jobs:,} jobs."]
+        if cost.seconds_range[1] >= 60 * cap:
+            parts.append(f"The run stops at {cap:g} min (--max-minutes).")
+        if paid:
+            parts.append(f"The journal already holds {minutes_text(paid)} of it.")
+        if allowance < math.inf:
+            parts.append(f"The account has {minutes_text(allowance)} left.")
+        print_message("estimate", " ".join(filter(None, [*parts, cost.advice])))
+    if request.yes:
+        return None
+    if sys.stdin is not None and sys.stdin.isatty():
+        return None if confirmed(f"Spend this on {backend}?") else "the estimate was not accepted."
+    if request.device.max_minutes is not None:
+        return None
+    return (
+        "there is no terminal to ask on. To spend this, add --yes, or set the most that the run "
+        "may take with --max-minutes."
+    )
+
+
+def _report_spending(device: RuntimeDevice, *, spends: bool) -> None:
+    """Say what was spent or replayed, even if the run has failed."""
+    jobs, replayed = device.usage.jobs, device.usage.jobs_replayed
+    source = f"came from the journal, run {device.cost.replay_date}"
+    if spends and jobs > replayed:
+        print_message("cost", str(replace(device.cost, advice=None, cut_short=False)))
+    elif spends and replayed:
         print_message(
             "note",
-            f"this is a replay: every job so far ({usage.jobs:,}) came from the journal, run "
-            f"{device.cost.replay_date}, and nothing was spent; another --journal "
-            "would pay for them afresh",
+            f"this is a replay: every job so far ({jobs:,}) {source}, and nothing was spent; "
+            "another --journal would pay for them afresh",
         )
-    elif usage.jobs:
-        print_message("cost", str(replace(device.cost, advice=None, cut_short=False)))
-
-
-def _say_how_to_go_on(device: RuntimeDevice, journal: str | None, is_interrupted: bool) -> None:
-    """After a run that Ctrl-C or a cap has ended early."""
-    can_resume = journal is not None and os.path.exists(os.path.expanduser(journal))
-    if is_interrupted and can_resume:
-        print_message("note", f"the same command resumes from the journal {journal}")
-    elif device.cost.cut_short:
-        resume = "; with a larger one, the command goes on from its journal" * can_resume
-        print_message("note", f"a cap cut the run short{resume}. {device.cost.advice or ''}")
+    elif replayed:
+        print_message("note", f"{replayed:,} of {counted(jobs, 'job')} {source}")
 
 
 def primitives_of(device: RuntimeDevice | None) -> dict[str, Any]:
-    """The arguments that make ``solve`` use the device, and ask for the same jobs on a rerun."""
+    """The options that make ``solve`` use the device, and ask for the same jobs on a rerun."""
     if device is None:
         return {}
     return {"estimator": device.estimator, "sampler": device.sampler, "seed": device.seed}
 
 
-def device_settings(request: Request) -> dict[str, Any]:
+def device_settings(request: Request) -> dict[str, object]:
     """The mitigation and the shots, given or by default."""
-    return {name: request.device_options.get(name, value) for name, value in _DEFAULTS.items()}
+    return {"mitigation": request.device.mitigation, "shots": request.device.default_shots}
 
 
-def device_record(request: Request, device: RuntimeDevice) -> dict[str, Any]:
+def device_record(request: Request, device: RuntimeDevice) -> DeviceRecord:
     """The JSON's ``run.device``."""
     usage = asdict(device.usage) | {"physical_qubits": list(device.usage.physical_qubits)}
-    cost = {"seconds": device.cost.seconds, "billed_seconds": device.cost.billed_seconds}
-    if device.cost.cut_short:
-        cost["cut_short"] = True
-    if request.dry_run:
-        cost["seconds_range"] = list(device.cost.seconds_range)  # type: ignore[assignment]
+    cost = device.cost
+    times: DeviceCostRecord = {"seconds": cost.seconds, "billed_seconds": cost.billed_seconds}
+    if cost.cut_short:
+        times["cut_short"] = True
+    if cost.dry_run:
+        times["seconds_range"] = list(cost.seconds_range)
     return {
         "backend": usage.pop("backend"),
-        **device_settings(request),
-        **({"mitigation": "none"} if request.only_samples else {}),
-        "usage": usage,
-        "cost": cost,
+        "mitigation": "none" if request.only_samples else request.device.mitigation,
+        "shots": request.device.default_shots,
+        "usage": cast("UsageRecord", usage),
+        "cost": times,
     }
 
 
@@ -230,12 +236,3 @@ def report_dry_run(request: Request, device: RuntimeDevice, other: str | None = 
         lines += ["", textwrap.fill(remarks, WIDTH, break_on_hyphens=False)]
     print_result("\n".join(lines))
     return Status.DONE
-
-
-def _content_digest(source: str) -> str:
-    """A hash of the input's content, since the file may be renamed before a rerun."""
-    path = os.path.expanduser(source)
-    if not os.path.isfile(path):
-        return hashlib.sha256(os.fsencode(source)).hexdigest()
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import click
 
-from qiskit_excited.cli.request import STANDARD_OUTPUT
+from qiskit_excited.cli.command import STANDARD_OUTPUT
 from qiskit_excited.cli.terminal import Status, print_message, print_result
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.reports.files import check_writable, is_same_file
@@ -31,7 +31,7 @@ def journal_command(
 
     This needs no account and no network, runs no solver, and leaves the journal as it is.
     """
-    from qiskit_excited.workflows.journal import Journal, journal_json
+    from qiskit_excited.workflows.journal import Journal
 
     journal = Journal.open(path)
     savers: list[tuple[str, Callable[[str], None]]] = []
@@ -59,6 +59,6 @@ def journal_command(
             print_message("error", str(error))
             status = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
     print_result(
-        journal_json(journal) if json == STANDARD_OUTPUT else journal.report(verbose=verbose)
+        journal.to_json() if json == STANDARD_OUTPUT else journal.report(verbose=verbose)
     )
     return status

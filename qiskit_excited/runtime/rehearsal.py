@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qiskit_excited.runtime.runner import Runner
 
 # The diagnostics by which a result is only noise.
-NOISE_CODES = (TOO_DEEP.name, "noise-forecast", "noise-limit")
+NOISE_CODES = (TOO_DEEP.name, "noise-forecast", "high-noise")
 # Objects of these packages are known to reach no device but through the primitives that they hold.
 _KNOWN_PACKAGES = {"builtins", "copyreg", "collections", "functools", "numpy", "scipy", "qiskit"}
 _KNOWN_PACKAGES |= {"qiskit_algorithms", "qiskit_nature", "qiskit_excited"}

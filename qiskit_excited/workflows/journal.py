@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from qiskit import QuantumCircuit, qasm3, qpy
 from qiskit.exceptions import QiskitError
@@ -23,13 +22,8 @@ from qiskit_excited.reports.files import (
     write_atomically,
 )
 from qiskit_excited.reports.table import Column, ShownAsTables, Table, number
-from qiskit_excited.results.spectrum import Spectrum, spectrum_document, spectrum_from
-from qiskit_excited.runtime.journal.circuits import circuits_from
-from qiskit_excited.runtime.journal.reading import MALFORMED, not_a_journal, read_journal
-from qiskit_excited.runtime.journal.records import Entry
-
-# Training takes thousands of jobs, of which the table shows the first and the last few.
-_MAX_ROWS = 40
+from qiskit_excited.results.spectrum import Spectrum
+from qiskit_excited.runtime.records import Entry, not_a_journal, read_journal
 
 
 @dataclass(frozen=True)
@@ -62,11 +56,10 @@ class JournalJob:
         each qubit of the abstract circuit ends), the ``basis`` as a Pauli label, and the
         ``noise_factor``. None in format 1.
         """
-        if self._entry.circuits is None:
-            return None
+        circuits = self._entry.planned.circuits
         try:
-            return circuits_from(self._entry.circuits)
-        except (*MALFORMED, QiskitError, StopIteration) as error:
+            return circuits and circuits.build()
+        except (LookupError, QiskitError, StopIteration) as error:
             raise InputError(f"The circuits of job {self.id} are damaged.") from error
 
     @cached_property
@@ -75,22 +68,11 @@ class JournalJob:
 
         The twirling's flips are undone, and nothing is mitigated. None without a result.
         """
-        tallies, circuits = self._entry.tallies, self._entry.circuits
-        if tallies is None:
+        if (tallies := self._entry.tallies) is None:
             return None
-        if circuits is None:
-            highest = max((int(tally.outcomes.max()) for tally in tallies), default=0)
-            widths = [max(len(self._entry.qubits), highest.bit_length())] * len(tallies)
-        else:
-            widths = [len(basis) for _, basis, _ in circuits["runs"]]
         return [
-            {
-                f"{outcome:0{width}b}": count
-                for outcome, count in zip(
-                    tally.outcomes.tolist(), tally.counts.sum(axis=0).tolist(), strict=True
-                )
-            }
-            for tally, width in zip(tallies, widths, strict=True)
+            dict(zip(map(f"{{:0{width}b}}".format, each.outcomes), each.counts.sum(0).tolist(), strict=True))
+            for each, width in zip(tallies, self._entry.widths, strict=True)
         ]
 
 
@@ -123,7 +105,7 @@ class Journal(ShownAsTables):
     path: Path
     format_version: int
     backend: str
-    options: Mapping[str, Any]
+    options: Mapping[str, object]
     seed: int
     jobs: tuple[JournalJob, ...] = field(repr=False)
     spectra: tuple[Spectrum, ...] = field(repr=False)
@@ -149,10 +131,7 @@ class Journal(ShownAsTables):
         if (header := contents.header) is None:
             raise not_a_journal(file)
         entries = [contents.entries[position] for position in sorted(contents.entries)]
-        try:
-            spectra = tuple(spectrum_from(e.spectrum.document) for e in entries if e.spectrum)
-        except MALFORMED as error:
-            raise InputError(f"The journal {file} holds a damaged spectrum.") from error
+        spectra = tuple(Spectrum.from_document(e.finished.document) for e in entries if e.finished)
         options = dict(header.identity)
         backend, jobs = str(options.pop("backend", "")), tuple(map(_job_of, entries))
         return cls(file, header.format_version, backend, options, header.seed, jobs, spectra)
@@ -168,6 +147,19 @@ class Journal(ShownAsTables):
         bills = [job.billed_seconds for job in self.jobs if job.billed_seconds is not None]
         return sum(bills) if bills else None
 
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        document = {
+            "format_version": FORMAT_VERSION,
+            "journal_format_version": self.format_version,
+            "backend": self.backend,
+            "options": self.options,
+            "seed": self.seed,
+            "jobs": [_job_document(job) for job in self.jobs],
+            "spectra": [spectrum.to_document() for spectrum in self.spectra],
+        }
+        return json_text(document)
+
     def save(self, path: PathLike) -> None:
         """Write everything as plain JSON, with the circuits in OpenQASM 3.
 
@@ -177,7 +169,7 @@ class Journal(ShownAsTables):
         Raises:
             InputError: The path cannot be written.
         """
-        write_atomically(path, journal_json(self))
+        write_atomically(path, self.to_json())
 
     def save_qpy(self, path: PathLike) -> None:
         """Write the circuits of all jobs, in order, for ``qiskit.qpy.load``.
@@ -199,11 +191,12 @@ class Journal(ShownAsTables):
     def _tables(self) -> list[Table]:
         return [self._job_table(), *(table for each in self.spectra for table in each._tables())]
 
-    def _job_table(self) -> Table:
+    def _job_table(self, max_rows: int = 40) -> Table:
+        """Training takes thousands of jobs, of which the first and the last few are shown."""
         rows, notes = list(enumerate(self.jobs)), []
-        if len(rows) > _MAX_ROWS:
-            notes.append(f"The table leaves out {counted(len(rows) - _MAX_ROWS, 'job')}.")
-            del rows[_MAX_ROWS // 2 : -_MAX_ROWS // 2]
+        if len(rows) > max_rows:
+            notes.append(f"The table leaves out {counted(len(rows) - max_rows, 'job')}.")
+            del rows[max_rows // 2 : -max_rows // 2]
         jobs = [job for _, job in rows]
         dates = [f"{job.date:%Y-%m-%d %H:%M}" if job.date else "-" for job in jobs]
         columns = [
@@ -223,29 +216,13 @@ class Journal(ShownAsTables):
         return Table(title, [Column("Job", "", [str(index) for index, _ in rows])], columns, notes)
 
 
-def journal_json(journal: Journal) -> str:
-    """The text that `Journal.save` writes."""
-    return json_text(
-        {
-            "format_version": FORMAT_VERSION,
-            "journal_format_version": journal.format_version,
-            "backend": journal.backend,
-            "options": journal.options,
-            "seed": journal.seed,
-            "jobs": [_job_document(job) for job in journal.jobs],
-            "spectra": [spectrum_document(spectrum) for spectrum in journal.spectra],
-        }
-    )
-
-
 def _job_of(entry: Entry) -> JournalJob:
     others, last = tuple(entry.ids[:-1]), entry.ids[-1] if entry.ids else None
-    return JournalJob(
-        last, others, entry.primitive, entry.shots, entry.billed_seconds, entry.date, entry
-    )
+    planned, bill = entry.planned, entry.billed_seconds or None
+    return JournalJob(last, others, planned.primitive, planned.shots, bill, entry.date, entry)
 
 
-def _job_document(job: JournalJob) -> dict[str, Any]:
+def _job_document(job: JournalJob) -> dict[str, object]:
     distinct = {id(circuit): circuit for circuit in job.circuits or ()}
     texts = {key: qasm3.dumps(circuit) for key, circuit in distinct.items()}
     return {

@@ -1,9 +1,9 @@
 """Arguments, backends, qubits, the budget, usage and dry runs."""
 
 import dataclasses
+import inspect
 import json
 from itertools import pairwise
-from typing import get_args, get_type_hints
 
 import numpy as np
 import pytest
@@ -24,9 +24,10 @@ from qiskit_excited import (
 )
 from qiskit_excited.runtime.compilation import compiler
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.jobs import batching
-from qiskit_excited.runtime.mitigation.extrapolation import FACTORS_NEEDED
+from qiskit_excited.runtime import batching
+from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.runtime.service import backends
+from test.diagnostics import reports
 from test.runtime.examples import assert_within_errors, measure, measured, noisy_backend, pair
 from test.runtime.stand_ins import Api, cloud_backend, saved_account
 
@@ -54,6 +55,7 @@ from test.runtime.stand_ins import Api, cloud_backend, saved_account
         ({"extrapolator": "polynomial_degree_3"}, "at least 4"),
         ({"extrapolator": "spline"}, "extrapolator must be"),
         ({"label": {1, 2}}, "JSON"),
+        ({"shot": 1}, "no option 'shot'"),
     ],
 )
 def test_bad_arguments(options, message):
@@ -62,13 +64,12 @@ def test_bad_arguments(options, message):
     assert "\n" not in str(caught.value)
 
 
-def test_the_signature_lists_the_choices_and_each_is_accepted():
-    hints = get_type_hints(RuntimeDevice.__init__)
-    hints["mode"], _ = get_args(hints["mode"])  # or None
-    assert set(get_args(hints["extrapolator"])) == set(FACTORS_NEEDED)
+def test_the_signature_lists_the_options_and_each_choice_is_accepted():
+    declared = {each.name: each.kind.choices for each in DeviceOptions.declared()}
+    assert declared.keys() <= inspect.signature(RuntimeDevice).parameters.keys()
     for name, count in (("mitigation", 3), ("mode", 3), ("extrapolator", 4)):
-        assert len(get_args(hints[name])) == count
-        for choice in get_args(hints[name]):
+        assert len(declared[name]) == count
+        for choice in declared[name]:
             RuntimeDevice("fake_manila", noise_factors=(1, 3, 5, 7), **{name: choice})
 
 
@@ -91,7 +92,7 @@ def test_an_ibm_name_uses_the_saved_account():
     ("failure", "error", "message"),
     [
         (AccountNotFoundError("None saved."), InputError, "saved IBM Quantum account"),
-        (ConnectionError("No\nroute."), DeviceError, "cannot be reached .*'ibm_fez': No route"),
+        (ConnectionError("No\nroute."), DeviceError, "cannot be reached .*'ibm_stand_in': No route"),
     ],
 )
 def test_an_account_that_cannot_be_used(monkeypatch, failure, error, message):
@@ -100,7 +101,7 @@ def test_an_account_that_cannot_be_used(monkeypatch, failure, error, message):
 
     monkeypatch.setattr(backends, "QiskitRuntimeService", service)
     with pytest.raises(error, match=message) as caught:
-        RuntimeDevice("ibm_fez")
+        RuntimeDevice("ibm_stand_in")
     assert "\n" not in str(caught.value)
 
 
@@ -140,8 +141,8 @@ def test_equal_circuits_are_transpiled_once(monkeypatch):
         def __init__(self, inner):
             self.run = lambda circuit: runs.append(circuit) or inner.run(circuit)
 
-    make = compiler._pass_manager
-    monkeypatch.setattr(compiler, "_pass_manager", lambda *given: Counting(make(*given)))
+    make = compiler.generate_preset_pass_manager
+    monkeypatch.setattr(compiler, make.__name__, lambda **given: Counting(make(**given)))
     device = RuntimeDevice("fake_manila", dry_run=True, seed=1)
     for circuit, angle in [(pair(), 0.5), (pair(), 0.5), (pair(2 * Parameter("other")), 1.0)]:
         assert_within_errors(measure(device, circuit, "XX", [0.5]), np.sin(angle))
@@ -166,9 +167,9 @@ def test_a_circuit_too_deep_for_any_signal_warns_once():
         deep.barrier()
     measure(RuntimeDevice("fake_manila", mitigation="none", dry_run=True), deep, "ZZ")
     device = RuntimeDevice("fake_manila", dry_run=True)
-    with pytest.warns(ExcitedStatesWarning, match="depth 100 is too deep.*noise factor 5") as seen:
+    with reports("circuit-too-deep") as seen:
         device.estimator.run([(deep, ["ZZ", "XX"])] * 2)
-    assert len(seen) == 1
+    assert [(each.values["depth"], each.values["factor"]) for each in seen] == [(100, 5)]
     measure(device, deep, "ZZ")
 
 

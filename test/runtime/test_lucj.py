@@ -19,15 +19,15 @@ from qiskit_excited import (
     ShotBudgetError,
 )
 from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.compilation.compiler import Compiler
-from qiskit_excited.runtime.compilation.ladder import LadderSearch
-from qiskit_excited.runtime.compilation.schedule import scheduled
-from qiskit_excited.runtime.compilation.snapshot import chip_from, snapshot_of
-from qiskit_excited.runtime.fake.channels import distributions
+from qiskit_excited.runtime.compilation.layout import LadderSearch
+from qiskit_excited.runtime.fake.noise import distributions
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import noise_on
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 from qiskit_excited.sampling.shots import noisy_shots
+from test.diagnostics import reports
 from test.runtime.examples import measure, measured, pair
 from test.runtime.stand_ins import Api, cloud_backend
 from test.sampling.examples import (
@@ -66,7 +66,7 @@ def distance(shots, probabilities):
 
 @pytest.mark.slow
 def test_a_ladder_takes_two_gates_for_a_link_and_four_for_a_rung():
-    compiler = Compiler(Chip.of(fez()))
+    compiler = Compiler(chip_of(fez()))
     assert compiler.coupled_orbitals(12) == (0, 4, 8)
     circuit = lucj_circuit(12, (5, 5), (0, 4, 8), depth=2, same_spin=False)
     compiled = compiler.compile_lucj(read_lucj(circuit))
@@ -81,13 +81,13 @@ def test_a_ladder_avoids_poor_and_broken_places():
     for link in ((11, 12), (12, 11)):
         backend.target["cz"][link].error = 1
     backend.target["sx"][(14,)].error = 1
-    ladder = LadderSearch(Chip.of(backend), 3).default()
+    ladder = LadderSearch(chip_of(backend), 3).default()
     assert (set(ladder.qubits), ladder.rungs) == (set(range(5, 12)), (0,))
 
 
 @pytest.mark.parametrize(("coupled", "has_ladder"), [((1,), True), ((0, 2), True), ((0, 1), False)])
 def test_the_compiled_circuit_has_the_same_distribution(coupled, has_ladder):
-    chip = Chip.of(lattice(CouplingMap.from_grid(3, 3).get_edges()) if has_ladder else line(8))
+    chip = chip_of(lattice(CouplingMap.from_grid(3, 3).get_edges()) if has_ladder else line(8))
     circuit = lucj_circuit(3, (1, 2), coupled, layers=2)
     compiled = Compiler(chip).compile_lucj(read_lucj(circuit))
     assert compiled.is_on_ladder == has_ladder
@@ -140,10 +140,10 @@ def test_the_model_is_near_the_full_noisy_state(width, limit):
             properties.error = error
     for properties in backend.target.qubit_properties:
         properties.t1 = properties.t2 = 1e-4
-    chip, circuit = chip_from(snapshot_of(Chip.of(backend))), lucj_circuit(3, (1, 2))
+    chip, circuit = chip_of(backend).snapshot().chip(), lucj_circuit(3, (1, 2))
     lucj = read_lucj(circuit)
     compiled = Compiler(chip).compile_lucj(lucj)
-    timed = scheduled(compiled.circuit, chip, compiled.qubits, decouple=True)
+    timed = chip.scheduled(compiled.circuit, compiled.qubits, decouple=True)
     full = distributions(timed, np.empty((1, 0)), noise_on(backend, chip, compiled.qubits))[0]
     expected = Statevector(np.sqrt(full)).probabilities(compiled.final_wires)
     noise = lucj_noise(lucj, compiled, chip, decouples=True)
@@ -165,7 +165,7 @@ def test_only_other_circuits_are_calibrated_and_warned_of():
     results = device.sampler.run([flagged, lucj_circuit(2, (1, 1), layers=4)]).result()
     assert device.usage.circuits == 2
     assert not any("readout_matrices" in result.metadata for result in results)
-    with pytest.warns(ExcitedStatesWarning, match="too deep"):
+    with reports("circuit-too-deep"):
         results = device.sampler.run([flagged, deep]).result()
     assert ["readout_matrices" in result.metadata for result in results] == [False, True]
 

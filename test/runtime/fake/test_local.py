@@ -9,9 +9,10 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeOsaka
 
 from qiskit_excited import RuntimeDevice
 from qiskit_excited.runtime.compilation.chip import Chip
+from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.compilation.layout import extend_qubits
-from qiskit_excited.runtime.fake import channels, local
-from qiskit_excited.runtime.fake.noise import noise_on
+from qiskit_excited.runtime.fake import local
+from qiskit_excited.runtime.fake.noise import distributions, noise_on
 from qiskit_excited.runtime.service import programs
 from test.runtime.examples import assert_within_errors, measure, noisy_backend, pair
 from test.runtime.stand_ins import Api, cloud_backend
@@ -41,14 +42,13 @@ def random_native_circuit(chip, qubits, rng):
         pytest.param(FakeOsaka, marks=pytest.mark.slow),
     ],
 )
-def test_distributions_equal_aers_on_the_whole_backend(make_backend, monkeypatch):
-    monkeypatch.setattr(channels, "_BATCH_SIZE", 2 * 4**3)
+def test_distributions_equal_aers_on_the_whole_backend(make_backend):
     backend, rng = make_backend(), np.random.default_rng(1)
-    chip = Chip.of(backend)
+    chip = chip_of(backend)
     qubits = (3, 1, 2) if backend.num_qubits == 5 else extend_qubits(chip, (), 3)
     circuit = random_native_circuit(chip, qubits, rng)
     values = rng.normal(size=(3, circuit.num_parameters))
-    ours = channels.distributions(circuit, values, noise_on(backend, chip, qubits))
+    ours = distributions(circuit, values, noise_on(backend, chip, qubits), batch_size=2 * 4**3)
 
     placed = QuantumCircuit(backend.num_qubits).compose(circuit, qubits)
     placed.save_probabilities(qubits)
@@ -67,7 +67,7 @@ def test_distributions_equal_aers_on_the_whole_backend(make_backend, monkeypatch
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])
 def test_exact_and_shot_by_shot_simulation_see_the_same_noise(max_exact_qubits, monkeypatch):
-    monkeypatch.setattr(local, "_MAX_EXACT_QUBITS", max_exact_qubits)
+    monkeypatch.setattr(local, "MAX_EXACT_QUBITS", max_exact_qubits)
     backend = noisy_backend(0.2, [(0.1, 0.0)])
     backend.options.noise_model.add_quantum_error(amplitude_damping_error(0.3), "measure", [1])
     device = RuntimeDevice(backend, mitigation="none", shots=20_000, seed=1)
@@ -90,7 +90,7 @@ def waiting_pair(gates):
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])
 def test_idle_qubits_decay_with_their_calibrated_times(max_exact_qubits, monkeypatch):
-    monkeypatch.setattr(local, "_MAX_EXACT_QUBITS", max_exact_qubits)
+    monkeypatch.setattr(local, "MAX_EXACT_QUBITS", max_exact_qubits)
     backend = FakeManilaV2()
     device = RuntimeDevice(backend, mitigation="readout", dynamical_decoupling=False, seed=1)
     data = measure(device, waiting_pair(30), ["IIZ", "IIX"], [[np.pi], [np.pi / 2]])
@@ -117,7 +117,7 @@ def test_a_real_chips_idle_qubits_get_pairs_of_x_gates(decouples):
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])
 def test_no_two_circuits_share_their_shot_noise(max_exact_qubits, monkeypatch):
-    monkeypatch.setattr(local, "_MAX_EXACT_QUBITS", max_exact_qubits)
+    monkeypatch.setattr(local, "MAX_EXACT_QUBITS", max_exact_qubits)
     tallies = []
     count_bits = programs.count_bits
 

@@ -17,7 +17,7 @@ from qiskit_aer.noise import coherent_unitary_error
 
 from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError
 from qiskit_excited.runtime.jobs.tallies import Tally
-from qiskit_excited.runtime.journal import records
+from qiskit_excited.runtime.records import Counts, Result, read_journal, to_line
 from qiskit_excited.runtime.service import programs
 from test.runtime.examples import measure, measured, noisy_backend, pair
 from test.runtime.journal.descent import descend
@@ -108,11 +108,12 @@ def test_a_replay_gives_the_same_error_bars_to_the_last_bit(journal):
 
 
 @pytest.mark.parametrize("wires", [2, 12])
-def test_a_tally_read_from_the_journal_is_laid_out_as_a_fresh_one(wires):
+def test_a_tally_read_from_the_journal_is_laid_out_as_a_fresh_one(wires, journal):
     fresh = Tally.of_bits(np.random.default_rng(1).random((4, 100, wires)) < 0.5)
-    entries = {0: records.Entry("", np.empty(0), ())}
-    records.apply_record(records.result_record(0, [fresh]), entries)
-    (read,) = entries[0].tallies
+    run(journal, calls=1)
+    counts = Counts(outcomes=fresh.outcomes, counts=fresh.counts)
+    journal.write_bytes(journal.read_bytes() + to_line(Result(job=0, tallies=[counts])))
+    (read,) = read_journal(journal).entries[0].tallies
     for ours, theirs in ((fresh.outcomes, read.outcomes), (fresh.counts, read.counts)):
         assert (ours.dtype, ours.strides) == (theirs.dtype, theirs.strides)
         assert np.array_equal(ours, theirs)

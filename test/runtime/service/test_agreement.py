@@ -1,5 +1,6 @@
 """What IBM's service really does, as Runtime's own client passes it on."""
 
+import threading
 import time
 
 import pytest
@@ -13,8 +14,8 @@ from qiskit_excited import (
     ShotBudgetError,
     solve,
 )
-from qiskit_excited.runtime.jobs import limits
-from qiskit_excited.runtime.service import sessions
+from qiskit_excited.runtime import batching
+from qiskit_excited.runtime.service import billing
 from test.helpers import exact, molecule
 from test.runtime.examples import measure, measured, pair
 from test.runtime.service.test_cloud import NO_SESSIONS, cloud_device, run, sessions_of_jobs
@@ -193,10 +194,12 @@ def test_a_session_is_not_held_through_long_classical_work(monkeypatch):
     api = Api()
     with cloud_device(api, mode=None) as device:
         measure(device, pair(1.0), "ZZ")
-        monkeypatch.setattr(sessions, "_MAX_IDLE_SECONDS", 0)
+        monkeypatch.setattr(billing, "MAX_IDLE_SECONDS", 0)
         for count in (1, 2):
             measure(device, pair(1.0), "ZZ")
-            device._executor._sessions._timer.join(10)
+            for thread in threading.enumerate():
+                if isinstance(thread, threading.Timer):
+                    thread.join(10)
             assert api.closed == list(api.sessions)
             assert len(api.closed) == count
 
@@ -233,7 +236,7 @@ class SlowChip(Api):
 
 @pytest.mark.slow
 def test_a_plan_that_fills_its_cap_survives_a_slow_chip(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_SECONDS", 20)
+    monkeypatch.setattr(batching, "MAX_SECONDS", 20)
     monkeypatch.setattr("qiskit_excited.solvers.measured.energies._USUAL_TARGET", 1e-5)
     api = SlowChip()
 

@@ -7,8 +7,9 @@ import pytest
 from qiskit.circuit import QuantumCircuit
 
 from qiskit_excited import DeviceError, ExcitedStatesWarning, RuntimeDevice
-from qiskit_excited.runtime.jobs import batching
+from qiskit_excited.runtime import batching
 from qiskit_excited.runtime.service import failures
+from test.diagnostics import reports
 from test.runtime import stand_ins
 from test.runtime.examples import assert_within_errors, measure, measured, pair
 from test.runtime.stand_ins import Api, cloud_backend, http_error
@@ -91,9 +92,9 @@ def test_no_session_is_opened_without_need(options):
 @pytest.mark.parametrize("request_name", ["session", "submit"])
 def test_a_plan_without_sessions_falls_back_and_says_so_once(request_name):
     api = Api(faults={request_name: [http_error(400, *NO_SESSIONS)]})
-    with pytest.warns(ExcitedStatesWarning, match="allows no session.*job mode") as seen:
+    with reports("no-sessions") as seen:
         run(api, calls=2)
-    assert sum(warning.category is ExcitedStatesWarning for warning in seen) == 1
+    assert len(seen) == 1
     assert sessions_of_jobs(api) == [None, None]
     assert api.closed == list(api.sessions)
 

@@ -18,10 +18,10 @@ from qiskit_excited import (
     RuntimeDevice,
     ShotBudgetError,
 )
-from qiskit_excited.core.progress import stages_reported_to
-from qiskit_excited.runtime.jobs import batching, limits
-from qiskit_excited.runtime.journal import lock
-from qiskit_excited.runtime.service import failures, programs, self_check
+from qiskit_excited.core.progress import progress_to
+from qiskit_excited.runtime import batching
+from qiskit_excited.runtime.service import failures, programs
+from test.diagnostics import reports
 from test.runtime import stand_ins
 from test.runtime.examples import measure, pair
 from test.runtime.service.test_cloud import NO_SESSIONS, cloud_device, run
@@ -150,7 +150,7 @@ def test_a_dry_run_counts_a_sessions_gaps_and_gives_a_range_for_later_rounds():
 
 def test_no_gap_is_counted_once_the_plan_has_refused_a_session():
     api = Api(faults={"session": [http_error(400, *NO_SESSIONS)]})
-    with pytest.warns(ExcitedStatesWarning, match="job mode"):
+    with reports("no-sessions"):
         device = run(api, calls=2)
     assert device.cost.seconds == pytest.approx(device.usage.device_seconds)
 
@@ -183,7 +183,7 @@ def test_a_job_that_cannot_be_reached_is_never_cancelled(errors, tmp_path, monke
 
 def test_a_long_queue_is_polled_gently_and_shown(pauses):
     api, stages = Api(polls=[stand_ins.QUEUED] * 130 + [stand_ins.RUNNING] * 10), []
-    with stages_reported_to(lambda activity, *_: stages.append(activity)):
+    with progress_to(lambda stage: stages.append(stage.activity)):
         run(api)
     assert min(pauses) >= 1
     assert sum(pauses[:130]) > 3600
@@ -240,10 +240,10 @@ def test_the_lock_holds_between_processes_and_ends_with_its_owner(tmp_path):
     api, journal = Api(), tmp_path / "run.journal"
     run(api, calls=0, journal=journal)
     program = (
-        "import sys, pathlib, runpy; lock = runpy.run_path(sys.argv[2])['FileLock']"
-        "(pathlib.Path(sys.argv[1])); print(lock.acquire(), flush=True); sys.stdin.read()"
+        "import sys, fcntl; file = open(sys.argv[1]); fcntl.flock(file, fcntl.LOCK_EX); "
+        "print(True, flush=True); sys.stdin.read()"
     )
-    command = [sys.executable, "-c", program, journal, lock.__file__]
+    command = [sys.executable, "-c", program, journal]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as owner:
         assert owner.stdout.readline() == b"True\n"
         with pytest.raises(DeviceError, match="Another run is writing"):
@@ -292,7 +292,7 @@ def test_the_account_and_the_instance_reach_the_service():
     for wrong in {"account": "other"}, {"account": "group", "instance": "other"}:
         with pytest.raises(InputError, match="other"):
             RuntimeDevice("ibm_stand_in", **wrong)
-    with pytest.warns(ExcitedStatesWarning, match="account has no effect"):
+    with reports("unused-option"):
         RuntimeDevice("fake_manila", account="group")
 
 
@@ -316,18 +316,18 @@ def loads(job):
     ("name", "limit"), [("MAX_INSTRUCTIONS", 6000), ("MAX_TWO_QUBIT_GATES", 130)]
 )
 def test_jobs_are_split_under_the_limits_on_gates(name, limit, monkeypatch):
-    monkeypatch.setattr(limits, name, limit)
+    monkeypatch.setattr(batching, name, limit)
     api = Api()
     run(api, points=4, mitigation="zne")
     assert len(api.jobs) > 1
     assert max(loads(job)[name] for job in api.jobs.values()) <= limit
-    monkeypatch.setattr(limits, name, 10)
+    monkeypatch.setattr(batching, name, 10)
     with pytest.raises(ProblemTooLargeError, match="IBM's limit"):
         run(api, mitigation="zne")
 
 
 def test_jobs_are_split_under_the_limit_on_duration(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_SECONDS", 10)
+    monkeypatch.setattr(batching, "MAX_SECONDS", 10)
     with RuntimeDevice("fake_manila", mitigation="none", shots=10**5, dry_run=True) as device:
         measure(device, pair(1.0), ["ZZ", "XX"])
     assert device.usage.jobs == 6
@@ -336,10 +336,15 @@ def test_jobs_are_split_under_the_limit_on_duration(monkeypatch):
 @pytest.mark.parametrize("fault", ["flips", "bases"])
 def test_a_runtime_that_behaves_otherwise_is_found_before_the_first_job(fault, monkeypatch):
     if fault == "flips":
-        monkeypatch.setattr(programs, "_untwirled", lambda item: item[programs.REGISTER])
+        count_bits, name = programs.count_bits, programs.REGISTER
+        monkeypatch.setattr(
+            programs,
+            "count_bits",
+            lambda job, result: count_bits(job, [{name: item[name]} for item in result]),
+        )
     else:
-        monkeypatch.setitem(programs._PAULI_CODES, "Y", 2)
-    self_check.check_runtime.cache_clear()
+        monkeypatch.setitem(programs.PAULI_CODES, "Y", 2)
+    programs.check_runtime.cache_clear()
     api = Api()
     with pytest.raises(DeviceError, match=r"Nothing was sent.*qiskit-ibm-runtime 0"):
         run(api)

@@ -1,1 +1,0 @@
-"""The file that records every job, so that an interrupted run can be resumed."""
