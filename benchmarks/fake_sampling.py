@@ -18,12 +18,10 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_excited import RuntimeDevice
-from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.compilation.compiler import Compiler
-from qiskit_excited.runtime.fake.noise import distributions
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
-from qiskit_excited.runtime.fake.noise import noise_on
+from qiskit_excited.runtime.fake.noise import distributions, noise_on
+from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 from qiskit_excited.sampling.shots import noiseless_shots, noisy_shots
 
@@ -144,7 +142,9 @@ def scaled(chip, scale):
     snapshot.t1_t2 = [[time and time / scale for time in pair] for pair in snapshot.t1_t2]
     for name, entries in snapshot.gates.items():
         factor = 1 if name == "measure" else scale
-        snapshot.gates[name] = [(on, error * factor, seconds) for on, error, seconds in entries]
+        snapshot.gates[name] = [
+            (on, min(error * factor, 1), seconds) for on, error, seconds in entries
+        ]
     return snapshot.chip()
 
 

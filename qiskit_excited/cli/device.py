@@ -73,7 +73,9 @@ def opened_device(request: Request, work: Work, **more: object) -> Iterator[Runt
                 print_message("note", f"the same command resumes from the journal {journal}")
             elif device.cost.cut_short and not gets_report:
                 resume = "; with a larger one, the command goes on from its journal" * can_resume
-                print_message("note", f"a cap cut the run short{resume}. {device.cost.advice or ''}")
+                print_message(
+                    "note", f"a cap cut the run short{resume}. {device.cost.advice or ''}"
+                )
 
 
 def chip_qubits_of(request: Request) -> int | None:
@@ -99,7 +101,12 @@ def journal_of(request: Request, **more: object) -> str | None:
 
 def _label(request: Request, more: dict[str, object]) -> dict[str, object]:
     """What decides a run's jobs. It is stored, and names the journal: a change makes users pay."""
-    label = {"input": _content_digest(request.file), "basis": "auto", "charge": 0, "unit": "angstrom"}
+    label = {
+        "input": _content_digest(request.file),
+        "basis": "auto",
+        "charge": 0,
+        "unit": "angstrom",
+    }
     label |= request.molecule.among(request.flags) | request.options.among(request.flags) | more
     # The number of states is in ``more``. What SQD does with its samples changes no job.
     idle = ("max_strings", "max_memory", "grow", "batches", "tolerance") * request.only_samples

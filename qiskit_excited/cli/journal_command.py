@@ -58,7 +58,5 @@ def journal_command(
         except (InputError, OSError) as error:  # the other files are still written
             print_message("error", str(error))
             status = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
-    print_result(
-        journal.to_json() if json == STANDARD_OUTPUT else journal.report(verbose=verbose)
-    )
+    print_result(journal.to_json() if json == STANDARD_OUTPUT else journal.report(verbose=verbose))
     return status

@@ -244,7 +244,7 @@ def _equal_jobs(
 def _max_settings(compiled: Compiled, noise_factor: int, copies: int) -> int:
     """How many settings of a circuit fit in one job, if each is loaded ``copies`` times.
 
-    Every randomisation counts as a circuit of its own, which is the strictest reading of the limits.
+    Every randomisation counts as a circuit of its own, which is the strictest reading.
 
     Raises:
         ProblemTooLargeError: Not even one does.

@@ -174,9 +174,11 @@ class JournalFile:
     def _acquire(self, path: Path) -> bool:
         """Take the lock without waiting, and tell whether it is ours. It ends with the process."""
         if self._lock is None:
-            # A lock on the file itself holds for all its links, but on Windows it would bar readers.
+            # A lock on the file itself holds for all its links, but on Windows it bars readers.
             with ExitStack() as opened:
-                file = opened.enter_context(open(path if os.name == "posix" else f"{path}.lock", "ab"))
+                file = opened.enter_context(
+                    open(path if os.name == "posix" else f"{path}.lock", "ab")
+                )
                 with suppress(OSError):  # some file systems of clusters have no locks
                     if not filelock.lock_descriptor(file.fileno(), blocking=False):
                         return False

@@ -61,57 +61,72 @@ def _as_json(name: str, value: object) -> object:
 
 
 _SHOTS = Kind("N", int, _whole_number)
-_flag = partial(option, group="Device")
 
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceOptions(Options):
     """The arguments of `RuntimeDevice`. Without a backend they stand for the exact simulator."""
 
-    backend: BackendV2 | str | None = _flag(
-        None, "fake_fez is simulated, ibm_fez is real.", NAME, by_default="the exact simulator"
+    backend: BackendV2 | str | None = option(
+        None,
+        "fake_fez is simulated, ibm_fez is real.",
+        NAME,
+        by_default="the exact simulator",
+        group="Device",
     )
-    shots: int | None = _flag(
+    shots: int | None = option(
         None,
         "The shots of each circuit, in each basis and at each noise factor.",
         _SHOTS,
         by_default=f"by the target error, or else {DEFAULT_SHOTS}",
+        group="Device",
     )
-    mitigation: Mitigation = _flag(
+    mitigation: Mitigation = option(
         "zne",
         "readout is twirled readout error extinction (TREX); zne adds gate twirling and "
         "zero-noise extrapolation.",
         one_of(get_args(Mitigation)),
+        group="Device",
     )
-    max_shots: int | None = _flag(
-        None, "The most shots that the run may take.", _SHOTS, by_default="no limit"
+    max_shots: int | None = option(
+        None, "The most shots that the run may take.", _SHOTS, by_default="no limit", group="Device"
     )
-    max_minutes: float | None = _flag(
+    max_minutes: float | None = option(
         None,
         "The most device time that the run may take.",
         POSITIVE._replace(metavar="M"),
         by_default=f"{DEFAULT_MINUTES:g} on a real backend, and for the default target error",
+        group="Device",
     )
-    mode: Mode | None = _flag(
+    mode: Mode | None = option(
         None,
         "How jobs queue.",
         one_of(get_args(Mode)),
         by_default="a session for training, if the plan has sessions, and else job",
+        group="Device",
     )
-    account: str | None = _flag(
-        None, "The saved IBM Quantum account.", NAME, by_default="the default one"
+    account: str | None = option(
+        None, "The saved IBM Quantum account.", NAME, by_default="the default one", group="Device"
     )
-    instance: str | None = _flag(
-        None, "The instance to bill, by name or CRN.", NAME, by_default="the account's"
+    instance: str | None = option(
+        None,
+        "The instance to bill, by name or CRN.",
+        NAME,
+        by_default="the account's",
+        group="Device",
     )
-    journal: str | os.PathLike[str] | None = _flag(
+    journal: str | os.PathLike[str] | None = option(
         None,
         "A file that records each job, so that a rerun pays for none twice.",
         Kind("PATH", check=_file_name),
         by_default="on a real backend, one in the working directory",
+        group="Device",
     )
-    dry_run: bool = _flag(
-        False, "Tell what the run would cost, send nothing and leave the journal alone.", SWITCH
+    dry_run: bool = option(
+        False,
+        "Tell what the run would cost, send nothing and leave the journal alone.",
+        SWITCH,
+        group="Device",
     )
     noise_factors: Sequence[int] = option(
         DEFAULT_NOISE_FACTORS,

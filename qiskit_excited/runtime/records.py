@@ -130,7 +130,9 @@ class Circuits(BaseModel):
         if job.request.calibrates:
             runs.append((len(points), "Z" * len(job.qubits), 1))
             points.append((len(described), []))
-            described.append(Layout(qubits=job.qubits, final_wires=range(len(job.qubits)), steps=[]))
+            described.append(
+                Layout(qubits=job.qubits, final_wires=range(len(job.qubits)), steps=[])
+            )
         return cls(layouts=described, points=points, runs=runs)
 
     def build(self) -> list[QuantumCircuit]:

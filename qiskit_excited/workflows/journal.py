@@ -71,7 +71,13 @@ class JournalJob:
         if (tallies := self._entry.tallies) is None:
             return None
         return [
-            dict(zip(map(f"{{:0{width}b}}".format, each.outcomes), each.counts.sum(0).tolist(), strict=True))
+            dict(
+                zip(
+                    map(f"{{:0{width}b}}".format, each.outcomes),
+                    each.counts.sum(0).tolist(),
+                    strict=True,
+                )
+            )
             for each, width in zip(tallies, self._entry.widths, strict=True)
         ]
 

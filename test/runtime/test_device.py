@@ -16,15 +16,14 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_excited import (
     DeviceError,
-    ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
     RuntimeDevice,
     ShotBudgetError,
 )
+from qiskit_excited.runtime import batching
 from qiskit_excited.runtime.compilation import compiler
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime import batching
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.runtime.service import backends
 from test.diagnostics import reports
@@ -92,7 +91,11 @@ def test_an_ibm_name_uses_the_saved_account():
     ("failure", "error", "message"),
     [
         (AccountNotFoundError("None saved."), InputError, "saved IBM Quantum account"),
-        (ConnectionError("No\nroute."), DeviceError, "cannot be reached .*'ibm_stand_in': No route"),
+        (
+            ConnectionError("No\nroute."),
+            DeviceError,
+            "cannot be reached .*'ibm_stand_in': No route",
+        ),
     ],
 )
 def test_an_account_that_cannot_be_used(monkeypatch, failure, error, message):

@@ -13,18 +13,15 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_excited import (
-    ExcitedStatesWarning,
     ProblemTooLargeError,
     RuntimeDevice,
     ShotBudgetError,
 )
-from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.compilation.layout import LadderSearch
-from qiskit_excited.runtime.fake.noise import distributions
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
-from qiskit_excited.runtime.fake.noise import noise_on
+from qiskit_excited.runtime.fake.noise import distributions, noise_on
+from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 from qiskit_excited.sampling.shots import noisy_shots
 from test.diagnostics import reports

@@ -13,7 +13,13 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic
 from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.circuits import Template, lucj_template
-from qiskit_excited.runtime.compilation.layout import RUNG_SPACING, LadderSearch, check_room, extend_qubits, on_ladder
+from qiskit_excited.runtime.compilation.layout import (
+    RUNG_SPACING,
+    LadderSearch,
+    check_room,
+    extend_qubits,
+    on_ladder,
+)
 from qiskit_excited.sampling.lucj import Lucj
 
 TOO_DEEP = Code(

@@ -148,8 +148,7 @@ class LadderSearch:
         }
         # An ancilla is not read, and is in its ground state nearly all the time.
         self._ancilla_costs = {
-            qubit: _GATES_PER_RUNG_LINK * 4 * chip.error("sx", (qubit,))
-            for qubit in chip.qubits
+            qubit: _GATES_PER_RUNG_LINK * 4 * chip.error("sx", (qubit,)) for qubit in chip.qubits
         }
         self._search, self._among_rungs = cache(self._ladder), cache(self._placements)
 

@@ -122,6 +122,8 @@ class LocalSimulator:
         return decaying
 
 
-def _draw(item: SamplexItem, arguments: object, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+def _draw(
+    item: SamplexItem, arguments: object, rng: np.random.Generator, count: int
+) -> dict[str, np.ndarray]:
     """The randomisations of one setting. More workers would only contend for the GIL."""
     return dict(item.samplex.sample(arguments, count, rng=rng, max_workers=1))

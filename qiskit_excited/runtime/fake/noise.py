@@ -114,7 +114,9 @@ def _from_noise_model(model: NoiseModel, qubits: tuple[int, ...]) -> WireNoise:
     return WireNoise(gates, np.array(matrices))
 
 
-def distributions(circuit: QuantumCircuit, values: np.ndarray, noise: WireNoise, batch_size: int = 2**17) -> np.ndarray:
+def distributions(
+    circuit: QuantumCircuit, values: np.ndarray, noise: WireNoise, batch_size: int = 2**17
+) -> np.ndarray:
     """The probability of each outcome, of shape (points, 2**wires).
 
     Args:
@@ -202,7 +204,9 @@ def _split_steps(circuit: QuantumCircuit, values: np.ndarray) -> tuple[list[_Ste
         duration = argument if step.name == "delay" else None
         if len(wires) == 2:
             entangled_later.update(wires)
-        (body if wires[0] in entangled_later else ending).append((step.name, wires, angle, duration))
+        (body if wires[0] in entangled_later else ending).append(
+            (step.name, wires, angle, duration)
+        )
     return body[::-1], ending[::-1]
 
 

@@ -64,7 +64,9 @@ def chip_of(backend: BackendV2) -> Chip:
     # A simulator offers every gate, but the user's noise model may cover only one of them.
     noise_model = backend.options.get("noise_model")
     noisy = noise_model.noise_instructions if noise_model else ()
-    return max(map(chip, entanglers or ["cx"]), key=lambda c: (c.entangler in noisy, len(c.couplings)))
+    return max(
+        map(chip, entanglers or ["cx"]), key=lambda c: (c.entangler in noisy, len(c.couplings))
+    )
 
 
 def fake_twin(name: str) -> Chip | None:
@@ -117,7 +119,9 @@ def _reached(name: str, find: Callable[[], IBMBackend], account: str | None) -> 
         # Nothing is paid for yet, so a busy service is waited for only briefly.
         return failures.with_retries(calibrated, failures.is_busy, retries=4)
     except IBMInputValueError as error:
-        raise InputError(f"The account cannot use backend {name!r}: {failures.one_line(error)}") from error
+        raise InputError(
+            f"The account cannot use backend {name!r}: {failures.one_line(error)}"
+        ) from error
     except (IBMError, OSError, failures.Busy) as error:
         is_account = isinstance(error, AccountNotFoundError | InvalidAccountError)
         if (is_account and not failures.connection_failed(error)) or failures.key_refused(error):

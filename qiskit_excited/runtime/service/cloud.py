@@ -234,7 +234,9 @@ class CloudExecutor(Executor):
             check_allowance(ticket.seconds, billing.allowance_seconds(backend))
         left = ticket.seconds_left - ((self.billed_seconds or 0) - job.billed_before)
         if left < ticket.seconds:
-            raise ShotBudgetError(f"{job} is not sent again, since max_minutes has too little left.")
+            raise ShotBudgetError(
+                f"{job} is not sent again, since max_minutes has too little left."
+            )
         limit = min(max(1, int(ticket.time_limit)), math.ceil(left))
         options = {"environment": {"job_tags": [ticket.tag]}, "max_execution_time": limit}
         try:

@@ -84,7 +84,9 @@ def count_bits(job: Job, result: ProgramResult) -> list[Tally]:
         raise ValueError(f"the result holds {len(result)} circuits instead of {expected}")
     # Measurement twirling flips bits at random, and reports which.
     flips = f"measurement_flips.{REGISTER}"
-    readings = (item[REGISTER] ^ item[flips] if flips in item else item[REGISTER] for item in result)
+    readings = (
+        item[REGISTER] ^ item[flips] if flips in item else item[REGISTER] for item in result
+    )
     tallies: dict[tuple[int, int], Tally] = {}
     for group in groups:
         width = job.settings[group[0]].compiled.template.num_qubits
@@ -119,8 +121,9 @@ def check_runtime() -> None:
     except Exception as error:
         installed = " and ".join(f"{n} {version(n)}" for n in ("qiskit-ibm-runtime", "samplomatic"))
         raise DeviceError(
-            f"Nothing was sent, because a local test job fails with {installed}: {one_line(error)}. "
-            "Upgrade qiskit-excited, or install it again to get the versions that it asks for."
+            f"Nothing was sent, because a local test job fails with {installed}: "
+            f"{one_line(error)}. Upgrade qiskit-excited, or install it again to get the versions "
+            "that it asks for."
         ) from error
 
 

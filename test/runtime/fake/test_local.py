@@ -8,12 +8,11 @@ from qiskit_aer.noise import NoiseModel, amplitude_damping_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeOsaka
 
 from qiskit_excited import RuntimeDevice
-from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.compilation.layout import extend_qubits
 from qiskit_excited.runtime.fake import local
 from qiskit_excited.runtime.fake.noise import distributions, noise_on
 from qiskit_excited.runtime.service import programs
+from qiskit_excited.runtime.service.backends import chip_of
 from test.runtime.examples import assert_within_errors, measure, noisy_backend, pair
 from test.runtime.stand_ins import Api, cloud_backend
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from qiskit.circuit import QuantumCircuit
 
-from qiskit_excited import DeviceError, ExcitedStatesWarning, RuntimeDevice
+from qiskit_excited import DeviceError, RuntimeDevice
 from qiskit_excited.runtime import batching
 from qiskit_excited.runtime.service import failures
 from test.diagnostics import reports
@@ -175,7 +175,7 @@ def test_ctrl_c_cancels_what_it_can_and_closes_the_session(caplog):
     with pytest.raises(KeyboardInterrupt):
         run(api, points=3)
     assert api.cancelled == ["job-1"]  # the running one is paid for, and stays for the journal
-    assert "job-2 could not be cancelled" in caplog.text
+    assert "job-2 on ibm_stand_in could not be cancelled" in caplog.text
     assert api.closed == ["session-0"]
 
 

@@ -12,7 +12,6 @@ import pytest
 
 from qiskit_excited import (
     DeviceError,
-    ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
     RuntimeDevice,
