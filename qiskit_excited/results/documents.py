@@ -159,6 +159,20 @@ def _add_diagnostics(document: dict[str, Any], **severities: Severity) -> None:
     document.setdefault("diagnostics", entries)
 
 
+def upgrade_state(state: Mapping[str, object]) -> dict[str, object]:
+    """A stored state with the keys that it may lack."""
+    unknown = dict.fromkeys(
+        ["multiplicity", "s_squared", "irrep", "oscillator_strength", "variance"]
+    )
+    checked = state.get("variance") is not None  # the one check of 0.1.0
+    return {
+        **unknown,
+        "checked": checked,
+        "doubt_code": state.get("doubt") and _UNCLASSIFIED,
+        **state,
+    }
+
+
 class SpectrumFile(_File):
     """The states of one molecule or model. Each also has its ``error``."""
 
@@ -180,11 +194,7 @@ class SpectrumFile(_File):
             document, notes=Severity.NOTE, cautions=Severity.CAUTION, warnings=Severity.WARNING
         )
         for state in filter(None, [*document["states"], document.get("ground_state")]):
-            for name in ("multiplicity", "s_squared", "irrep", "oscillator_strength", "variance"):
-                state.setdefault(name, None)
-            # The one check of 0.1.0 was the variance.
-            state.setdefault("checked", state["variance"] is not None)
-            state.setdefault("doubt_code", state.get("doubt") and _UNCLASSIFIED)
+            state |= upgrade_state(state)
         for circuit in document.get("run", {}).get("measurement", {}).get("circuits", ()):
             circuit.setdefault("refitted", True)  # 0.2.0 refitted them all
 
