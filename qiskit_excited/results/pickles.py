@@ -93,6 +93,8 @@ class _Unpickler(pickle.Unpickler):
 class _Inert(SimpleNamespace):
     """An old object's attributes, or in ``items`` those of a named tuple."""
 
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
     def __new__(cls, *items: object) -> _Inert:
         inert = super().__new__(cls)
         if items:

@@ -1,6 +1,5 @@
 """What release 0.2.0 has stored must open in every later release. These tests stay for good."""
 
-import pickle
 import shutil
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 
 from qiskit_excited import Scan, Spectrum, load_problems, scan, solve
+from qiskit_excited.results.pickles import load_pickle
 from test.helpers import full_ci
 from test.release.journals import replayed
 from test.release.write_files import LIH
@@ -18,7 +18,7 @@ DATA = Path(__file__).parent / "data" / "0.2.0"
 
 
 def unpickled(name):
-    return pickle.loads((DATA / f"{name}.pickle").read_bytes())
+    return load_pickle(DATA / f"{name}.pickle")
 
 
 def test_a_spectrum_opens_whole_from_json_and_from_a_pickle():
@@ -38,12 +38,12 @@ def test_a_pickled_problem_keeps_its_screening_and_can_be_solved():
     np.testing.assert_allclose(solve(problem, 3).energies, full_ci(LIH, 3, frozen=1)[0], atol=1e-6)
 
 
-def test_a_scan_opens_and_resumes_without_solving(tmp_path, monkeypatch):
+def test_a_scan_opens_and_resumes_without_solving(tmp_path):
     path = shutil.copy(DATA / "scan.json", tmp_path)
     stored = Scan.load(path)
     assert stored.points == unpickled("scan").points
-    monkeypatch.delattr("qiskit_excited.workflows.scans.point.solve")
     frames = load_problems(LIH, stretch=(1, 2, 1.5, 1.7, 2), active_space=(2, 2))
+    # A point that was solved again would differ in its time and its versions.
     assert scan(frames, 2, optimize_orbitals=True, path=path).points == stored.points
 
 

@@ -11,7 +11,7 @@ from pyscf.tools import molden
 
 from qiskit_excited import InputError, OptimizedGeometry, Scan, Spectrum, load_problem, solve
 
-RELEASED = Path(__file__).parents[2] / "release" / "data"
+RELEASED = Path(__file__).parents[1] / "release" / "data"
 
 
 @pytest.fixture(scope="module")

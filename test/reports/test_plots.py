@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from qiskit_excited import InputError, Scan, Spectrum
 from qiskit_excited.core.assignment import Character
 
-DATA = Path(__file__).parent.parent / "data"
+DATA = Path(__file__).parents[1] / "workflows" / "data"
 
 
 @pytest.fixture

@@ -11,9 +11,10 @@ import pytest
 from qiskit_aer.primitives import EstimatorV2
 
 from qiskit_excited import Scan, Spectrum, load_problem, scan, solve
+from qiskit_excited.results.pickles import load_pickle
 from test.helpers import chain, full_ci, molecule
 
-TESTS = Path(__file__).parents[2]
+TESTS = Path(__file__).parents[1]
 FIELDS = "checked", "num_electrons", "method_error"
 SPACINGS = 0.8, 0.9
 
@@ -111,8 +112,8 @@ def test_json_csv_and_pickles_carry_the_fields(approximate, tmp_path):
     [
         lambda: Spectrum.load(TESTS / "workflows/data/spectrum_version_1.json"),
         lambda: Scan.load(TESTS / "workflows/data/scan_version_1.json").points[0],
-        lambda: pickle.loads((TESTS / "release/data/spectrum.pickle").read_bytes()),
-        lambda: pickle.loads((TESTS / "release/data/scan.pickle").read_bytes()).points[0],
+        lambda: load_pickle(TESTS / "release/data/spectrum.pickle"),
+        lambda: load_pickle(TESTS / "release/data/scan.pickle").points[0],
     ],
 )
 def test_a_state_that_the_release_stored_with_a_variance_is_checked(load):

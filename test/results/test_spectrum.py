@@ -13,7 +13,7 @@ from qiskit_excited import ExcitedStatesResult, InputError, Spectrum, solve
 from qiskit_excited.workflows.reference import with_exact
 from test.helpers import exact, molecule
 
-VERSION_1 = Path(__file__).parent / "data" / "spectrum_version_1.json"
+VERSION_1 = Path(__file__).parents[1] / "workflows" / "data" / "spectrum_version_1.json"
 
 
 @pytest.fixture(scope="module")
