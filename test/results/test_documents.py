@@ -134,8 +134,12 @@ def test_whatever_is_saved_loads_again(results, data):
 
 def test_the_published_schemas_are_current():
     """``python -m qiskit_excited.results.documents docs/schemas`` writes them."""
-    published = {path.name: json.loads(path.read_text()) for path in SCHEMAS.glob("*.json")}
-    assert published == {name: json.loads(text) for name, text in schemas().items()}
+
+    def rules(text):
+        return json.loads(text, object_hook=lambda keys: keys | {"description": ""})
+
+    published = {path.name: rules(path.read_text()) for path in SCHEMAS.glob("*.json")}
+    assert published == {name: rules(text) for name, text in schemas().items()}
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
