@@ -50,7 +50,7 @@ class Outputs:
             result: It gives the table, the JSON and any CSV.
             savers: For each other flag, what writes its file, given the path.
         """
-        texts = {n: getattr(result, f"to_{n}") for n in ("json", "csv") if n in self._paths}
+        texts = {n: getattr(result, f"to_{n}") for n in self._paths if n in ("json", "csv")}
         shown = [texts[name] for name, path in self._paths.items() if path == STANDARD_OUTPUT]
         savers = {name: _saver(text) for name, text in texts.items()} | savers
         # Print first in case the disk is full, and write the files even if the pipe is closed.

@@ -8,9 +8,7 @@ import math
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import reduce
-from operator import getitem
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -74,7 +72,7 @@ class OrbitalEntry(ActiveOrbital):
 
 def _orbital(entry: OrbitalEntry) -> ActiveOrbital:
     atoms = tuple((each["atom"], each["share"]) for each in entry.atoms)
-    return ActiveOrbital(**vars(entry) | {"atoms": atoms})
+    return replace(ActiveOrbital(**vars(entry)), atoms=atoms)
 
 
 def _orbital_entry(orbital: ActiveOrbital) -> dict[str, object]:
@@ -130,8 +128,10 @@ class _File(BaseModel):
         except ValidationError as error:
             for each in error.errors():
                 if each["type"] == "float_type" and each["input"] is None:
-                    *path, key = each["loc"]
-                    reduce(getitem, path, document)[key] = math.nan  # type: ignore[index]
+                    holder: Any = document
+                    for key in each["loc"][:-1]:
+                        holder = holder[key]
+                    holder[each["loc"][-1]] = math.nan
         return cls.model_validate_json(json.dumps(document))
 
     @classmethod
@@ -147,16 +147,16 @@ class _File(BaseModel):
 
     def fields_of(self, kind: type) -> dict[str, Any]:
         """The values of those fields that a result of this class has too, by name."""
-        return {name: value for name, value in self if name in kind.__annotations__}
+        names = {each.name for each in fields(kind)}
+        return {name: value for name, value in self if name in names}
 
 
 def _add_diagnostics(document: dict[str, Any], **severities: Severity) -> None:
     """Make diagnostics of the sentences under these keys of ``run``. The last key decides."""
     run = document.get("run", {})
     found = {text: kind for key, kind in severities.items() for text in run.get(key, ())}
-    shared = {"code": _UNCLASSIFIED, "state": None, "values": {}}
-    entries = [shared | {"severity": kind, "text": text} for text, kind in found.items()]
-    document.setdefault("diagnostics", entries)
+    made = (Code(_UNCLASSIFIED, "{text}", kind)(text=text) for text, kind in found.items())
+    document.setdefault("diagnostics", [_diagnostic_entry(d) | {"values": {}} for d in made])
 
 
 def upgrade_state(state: Mapping[str, object]) -> dict[str, object]:

@@ -164,7 +164,7 @@ def _solver_result(kind: str, old: dict[str, Any]) -> object:
     elif kind == "SQDResult":
         public["counts"], subspace = (
             _counts(*old["_sampling"].items[:2]),
-            _subspace(findings.states),
+            _subspace(old["_findings"].states),
         )
     document = {"format_version": 1, "class": kind, "attributes": public, "subspace": subspace}
     return _restore("solver result", document)
@@ -176,7 +176,7 @@ def _circuits(kets: list[object], old: dict[str, Any]) -> dict[str, object]:
     if not states or len(states) < len(kets):
         return {"num_parameters": None, "num_two_qubit_gates": None}
     gates = [two_qubit_gates_of(state) for state in states]
-    sizes = {
+    sizes: dict[str, object] = {
         "num_parameters": np.array([state.program.num_parameters for state in states]),
         "num_two_qubit_gates": None if None in gates else np.array(gates),
     }

@@ -117,13 +117,14 @@ class Scan(SavedResult):
         points = {each.index: Spectrum(**each.fields_of(Spectrum)) for each in file.points}
         overlaps = {each.index: np.array(each.overlaps) for each in file.points if each.overlaps}
         indices = range(len(file.coordinates))
-        converted = {
+        values = file.fields_of(cls)
+        values |= {
             "points": tuple(map(points.get, indices)),
             "coordinates": np.array(file.coordinates),
             "overlaps": tuple(map(overlaps.get, indices)),
             "failures": {each.index: each.error for each in file.failures},
         }
-        return cls(**file.fields_of(cls) | converted, _resume=file.resume or {})
+        return cls(**values, _resume=file.resume or {})
 
     def to_csv(self) -> str:
         """The text that `save_csv` writes."""

@@ -218,9 +218,10 @@ def rescaled(result: _Rescaled, scale: float, offset: float = 0.0) -> _Rescaled:
     >>> rescaled(GrowthStep(1, 2, energy=-0.5), 4, offset=1).energy
     -1.0
     """
+    kind: type = type(result)
     changes = {}
     for name, value in vars(result).items():
-        if value is not None and (dimension := _dimensions(type(result)).get(name)):
+        if value is not None and (dimension := _dimensions(kind).get(name)):
             changes[name] = value * scale**dimension.power + offset * dimension.is_total
         elif isinstance(value, SpectrumState):
             changes[name] = rescaled(value, scale, offset)
