@@ -12,7 +12,7 @@ from types import FunctionType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.primitives import BaseEstimatorV2
 from qiskit.providers import Backend
 
 from qiskit_excited.core.diagnostics import collected, report
@@ -71,21 +71,25 @@ class Rehearsal:
         self._caps = {"max_minutes": budget.seconds_left / 60, "max_shots": shots}
         self._refusal: str | None = None
 
-    def check(self) -> None:
-        """Raise a `RefusedError` unless the work may go ahead. A refusal is final."""
-        self._refusal = self._refusal or self._reason_to_refuse()
+    def check(self, sent_seconds: float) -> None:
+        """Raise a `RefusedError` unless the work may go ahead. A refusal is final.
+
+        ``sent_seconds`` are those of the jobs that an earlier run sent and did not collect. The
+        account has been charged for them, and they must be collected even if it now has nothing.
+        """
+        self._refusal = self._refusal or self._reason_to_refuse(sent_seconds)
         if self._refusal:
             raise RefusedError(f"Nothing was sent, since {self._refusal}")
 
-    def _reason_to_refuse(self) -> str | None:
+    def _reason_to_refuse(self, sent_seconds: float) -> str | None:
         runner = self._runner
         paid, allowance = runner.budget.seconds - self._start, runner.budget.allowance_seconds()
         report_stage("Estimating the cost")
         own = {"backend": runner.backend, "seed": runner.journal.header.seed, "dry_run": True}
         options = runner.options.given() | self._caps | own | {"account": None, "instance": None}
         dry = runner.open_device(**options)
-        budget = runner_of(dry.estimator).budget  # type: ignore[union-attr]
-        budget.assumed_allowance = paid + allowance
+        budget = dry.estimator.runner.budget
+        budget.assumed_allowance = paid + sent_seconds + allowance
         try:
             with dry, collected() as found, progress_to(lambda _: None), _random_state_kept():
                 stopped = self._work(dry)
@@ -138,7 +142,7 @@ def rehearsal_copy(
     Returns:
         A function that makes a deep copy of them as they are now, with a dry device's primitives
         in place of those of ``estimator``'s device, and with no callbacks. None if they hold the
-        user's own code or another primitive, which might spend or have other effects.
+        user's own code or another device, which might spend or have other effects.
     """
     runner, callbacks = runner_of(estimator), []
 
@@ -148,11 +152,11 @@ def rehearsal_copy(
                 callbacks.extend(item[name] for name in ("callback", "_callback") if name in item)
             if callable(item) and any(item is callback for callback in callbacks):
                 return "callback"
-            if isinstance(item, BaseEstimatorV2 | BaseSamplerV2) and runner_of(item) is runner:
+            if (owner := runner_of(item)) is runner:
                 return "estimator" if isinstance(item, BaseEstimatorV2) else "sampler"
             is_code = isinstance(item, type | FunctionType)
-            is_foreign = is_code and item.__module__.partition(".")[0] not in _KNOWN_PACKAGES
-            if is_foreign or isinstance(item, BaseEstimatorV2 | BaseSamplerV2 | Backend):
+            is_foreign = is_code and str(item.__module__).partition(".")[0] not in _KNOWN_PACKAGES
+            if is_foreign or owner is not None or isinstance(item, Backend):
                 raise pickle.PicklingError
             return None
 

@@ -290,7 +290,7 @@ class Runner:
     def _prepare_to_spend(self, tickets: list[Ticket]) -> None:
         self.journal.claim()
         if self._rehearsal is not None:
-            self._rehearsal.check()
+            self._rehearsal.check(sum(ticket.seconds for ticket in tickets if ticket.earlier_ids))
             self._rehearsal = None
         for job in (ticket.job for ticket in tickets):
             for compiled in dict.fromkeys(s.compiled for s in job.settings if not s.for_sqd):

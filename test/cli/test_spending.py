@@ -7,9 +7,17 @@ from pathlib import Path
 
 import pytest
 
-from qiskit_excited import Scan
+from qiskit_excited import InputError, Scan
 from test.helpers import exact
-from test.runtime.stand_ins import DONE, REJECTED, Api, no_account, no_network, saved_account  # noqa: F401
+from test.runtime.stand_ins import (  # noqa: F401
+    DONE,
+    REJECTED,
+    Api,
+    http_error,
+    no_account,
+    no_network,
+    saved_account,
+)
 
 DEVICE = "--method qeom --train simulator --backend ibm_stand_in --mitigation none --shots 500"
 SOLVE = f"solve h2.xyz {DEVICE}"
@@ -124,7 +132,7 @@ def test_a_dear_run_is_told_the_cheaper_way(run, api):
     line += " --train device"
     err = run(line).err
     assert "--train simulator" in err
-    assert "allowance would run out" in err
+    assert "allowance has only" in err
     out = run(f"{line} --dry-run").out
     assert "--train simulator" in " ".join(out.split())
     assert re.search(r"Between the jobs +10 s.*\nIn all +about .* likely .* to .* min", out)
@@ -148,3 +156,51 @@ def test_a_scan_pays_for_no_point_twice(run, api):
 def test_a_devices_flags_need_a_backend(run, flag):
     status, _, err = run(f"solve h2.xyz {flag}")
     assert (status, err) == (2, f"error: {flag.split()[0]} needs --backend\n")
+
+
+@pytest.mark.parametrize(
+    ("line", "digest"),
+    [
+        ("solve h2.xyz --states 2", "7377cebb16a2"),
+        (
+            "solve h2.xyz --basis STO-3G --states 2 --irrep Ag --seed 0 "
+            "--no-refit --target-error 0.001",
+            "7ab8e22228a2",
+        ),
+        (
+            "solve lih.xyz --basis sto-3g --active-space 2,2 --train device "
+            "--shots 500 --max-minutes 3",
+            "217cd08dd7ed",
+        ),
+        (
+            "solve lih.xyz --basis sto-3g --freeze-core --method sqd "
+            "--no-growth --batches 3 --mitigation none",
+            "0c635e1d65c8",
+        ),
+        (
+            "solve h2.xyz --basis 6-31g --active-orbitals 0,1 --no-optimize-orbitals "
+            "--correction none --mapper parity",
+            "eb15e4bef68b",
+        ),
+        ("scan h2.xyz --basis sto-3g --stretch 1,2,0.7,0.9,2 --method qeom", "7b3364f4bdf8"),
+    ],
+)
+def test_a_default_journal_keeps_its_name(run_as_typed, monkeypatch, line, digest):
+    """Under another name the same command would pay again for the jobs in a stored journal."""
+
+    def refuse(journal, **_):
+        raise InputError(Path(journal).name)
+
+    monkeypatch.setattr("qiskit_excited.runtime.device.RuntimeDevice", refuse)
+    assert f"qiskit-excited-{digest}.journal" in run_as_typed(f"{line} --backend ibm_stand_in").err
+
+
+def test_jobs_that_used_up_the_allowance_are_collected_and_other_settings_are_told_of_them(
+    run, api
+):
+    api.faults["results"] = [None, http_error(401)]
+    assert run(f"{SOLVE} --yes").status == 1
+    (journal,) = journals()
+    assert journal.name in run(f"{SOLVE} --states 2").err
+    api.allowance = api.job_seconds * len(api.jobs)
+    assert (run(f"{SOLVE} --yes").status, len(api.jobs)) == (0, 2)

@@ -9,7 +9,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeOsaka
 
 from qiskit_excited import RuntimeDevice
 from qiskit_excited.runtime.compilation.layout import extend_qubits
-from qiskit_excited.runtime.fake import local
+from qiskit_excited.runtime.fake import executor
 from qiskit_excited.runtime.fake.noise import distributions, noise_on
 from qiskit_excited.runtime.service import programs
 from qiskit_excited.runtime.service.backends import chip_of
@@ -66,7 +66,7 @@ def test_distributions_equal_aers_on_the_whole_backend(make_backend):
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])
 def test_exact_and_shot_by_shot_simulation_see_the_same_noise(max_exact_qubits, monkeypatch):
-    monkeypatch.setattr(local, "MAX_EXACT_QUBITS", max_exact_qubits)
+    monkeypatch.setattr(executor, "MAX_EXACT_QUBITS", max_exact_qubits)
     backend = noisy_backend(0.2, [(0.1, 0.0)])
     backend.options.noise_model.add_quantum_error(amplitude_damping_error(0.3), "measure", [1])
     device = RuntimeDevice(backend, mitigation="none", shots=20_000, seed=1)
@@ -89,7 +89,7 @@ def waiting_pair(gates):
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])
 def test_idle_qubits_decay_with_their_calibrated_times(max_exact_qubits, monkeypatch):
-    monkeypatch.setattr(local, "MAX_EXACT_QUBITS", max_exact_qubits)
+    monkeypatch.setattr(executor, "MAX_EXACT_QUBITS", max_exact_qubits)
     backend = FakeManilaV2()
     device = RuntimeDevice(backend, mitigation="readout", dynamical_decoupling=False, seed=1)
     data = measure(device, waiting_pair(30), ["IIZ", "IIX"], [[np.pi], [np.pi / 2]])
@@ -116,7 +116,7 @@ def test_a_real_chips_idle_qubits_get_pairs_of_x_gates(decouples):
 
 @pytest.mark.parametrize("max_exact_qubits", [13, 0])
 def test_no_two_circuits_share_their_shot_noise(max_exact_qubits, monkeypatch):
-    monkeypatch.setattr(local, "MAX_EXACT_QUBITS", max_exact_qubits)
+    monkeypatch.setattr(executor, "MAX_EXACT_QUBITS", max_exact_qubits)
     tallies = []
     count_bits = programs.count_bits
 
