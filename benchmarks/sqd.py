@@ -68,10 +68,10 @@ def peer():
     from qiskit_excited.core.resources import single_threaded_blas
     from qiskit_excited.fermions.system import ElectronicSystem
     from qiskit_excited.solvers.result import states_of
+    from qiskit_excited.solvers.sqd.determinants import ProductSpace
+    from qiskit_excited.solvers.sqd.products import densities
+    from qiskit_excited.solvers.sqd.roots import Wanted, lowest_roots, roots_of
     from qiskit_excited.solvers.sqd.samples import Samples, read_samples
-    from qiskit_excited.solvers.sqd.subspaces.products.properties import densities
-    from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
-    from qiskit_excited.solvers.sqd.subspaces.roots import Wanted, lowest_roots, roots_of
 
     header("Work", "Qubits", "Ours", "qiskit-addon-sqd", "Ratio", "Difference")
     for basis, size, strings in ("6-31g", 12, 300), ("6-31g", 16, 400), ("cc-pvdz", 26, 300):
@@ -86,7 +86,7 @@ def peer():
                 grow=False,
                 max_strings=strings,
             ).result
-        system, vector = ElectronicSystem(problem, is_sparse=True), states_of(result).vectors[0]
+        system, vector = ElectronicSystem(problem), states_of(result).vectors[0]
         chosen = np.sort(vector.product.up.strings)
         samples = read_samples(result.counts, 2 * size)
 

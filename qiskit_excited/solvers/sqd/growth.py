@@ -1,214 +1,135 @@
 """Classical growth: add the strings that second-order perturbation theory says the states lack."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_excited.core.estimates import SECOND_ORDER_ERROR
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.solvers.sqd.stage import ROUGH_RESIDUAL, Estimate, Stage, is_small, residual_for
-from qiskit_excited.solvers.sqd.subspaces.protocol import (
-    Missing,
-    Sector,
-    Strings,
-    Subspace,
-    filled_up,
-    summed,
-)
-from qiskit_excited.solvers.sqd.subspaces.roots import (
-    Root,
+from qiskit_excited.solvers.sqd.plan import Plan
+from qiskit_excited.solvers.sqd.roots import (
+    Stage,
     Wanted,
     lowest_roots,
-    roots_of,
+    roots_up_to,
     with_further_roots,
 )
+from qiskit_excited.solvers.sqd.subspace import Root, Strings, Subspace, filled_up, summed
 
-# Each step multiplies the strings by at most this much, and adds at least the second number.
-# Smaller steps choose better, and cost more.
-_FACTOR, _LEAST_STEP = 1.7, 30
-# Near the end, a step aims a little beyond the goal, as if the missing energy fell with this power
-# of the number of strings.
-_DECAY, _OVERSHOOT = 2.5, 1.1
-# A last step may be this much larger, to save a small one after it.
-_STRETCH = 1.15
-# As shares of the energy scale: what a state of the samples may lack, and what counts as nothing.
-_FIRST_GUESS, _NOTHING = 0.05, 1e-12
+# As a share of the energy scale: what a state of the samples may lack.
+_FIRST_GUESS = 0.05
 
 
-class Goal(NamedTuple):
-    """Where growth ends.
-
-    Attributes:
-        sizes: The most strings in each list.
-        missing: The missing energy that will do; 0 asks for the full size.
-        residual: That of the final roots, as a share of the energy scale.
-        is_judged: Whether the final roots need their missing energies.
-    """
-
-    sizes: tuple[int, ...]
-    missing: float
-    residual: float
-    is_judged: bool = True
-
-
-class _Contender(NamedTuple):
-    root: Root
-    missing: Missing
-
-    def estimate(self, errors: float = 0.0) -> float:
-        """The energy with its second order, moved by so many times the error of that."""
-        return self.root.energy - self.missing.energy * (1 - errors * SECOND_ORDER_ERROR)
-
-
-def grown(
-    wanted: Wanted, strings: Strings, starts: Sequence[Root], goal: Goal, activity: str
-) -> Iterator[Stage]:
-    """Yield the states of these strings, and then of ever more of them.
+def grown(plan: Plan, start: Stage, max_factor: float = 1.7) -> Iterator[Stage]:
+    """Yield the states of these strings and the seeds, and then of ever more strings.
 
     A state whose strings are lacking lies too high, and would never be given any. So the states are
     ranked with their second order, and all that may be among the ``k`` lowest are followed.
+
+    Each step multiplies the strings by at most ``max_factor``. Less chooses better, and costs more.
     """
-    space = wanted.space
-    contenders: list[_Contender] = []
-    expected, rough = _FIRST_GUESS * space.energy_scale, residual_for(wanted, ROUGH_RESIDUAL)
-    enough = max(_NOTHING * space.energy_scale, 0 if is_small(wanted) else goal.missing)
+    wanted, space = plan.wanted, plan.wanted.space
+    strings = tuple(map(filled_up, start.strings, space.split(plan.seeds), plan.sizes))
+    roots, expected, rough = start.roots, _FIRST_GUESS * space.energy_scale, wanted.tolerance()
+    enough = max(1e-12 * space.energy_scale, 0 if wanted.is_small else plan.aim)
+    followed: list[Root] = []
     while True:
         sizes = tuple(map(len, strings))
-        report_stage(activity, max(sizes), max(*sizes, *goal.sizes))
+        activity = "Control: " * plan.is_control + "Growing the subspace"
+        report_stage(activity, max(sizes), max(*sizes, *plan.sizes))
         subspace = space.subspace(strings)
-        if not contenders or max(sizes) <= space.sizes.cheap:
-            judged, roots = _survey(wanted, subspace, starts, rough, expected)
+        if not followed or max(sizes) <= space.sizes.cheap:
+            roots = _of_every_sector(wanted, subspace, roots, rough, expected)
         else:
-            roots = _again(wanted, subspace, [each.root for each in contenders], starts, rough)
-            if sizes == goal.sizes and not goal.is_judged:
+            roots = roots_up_to(wanted, subspace, followed, roots, rough)
+            if plan.is_control and sizes == plan.sizes:
                 yield Stage(strings, roots, wanted.among(roots)[: wanted.k])
                 return
-            judged = _judged(wanted, subspace, roots, expected)
-        lowest = sorted(judged, key=_Contender.estimate)[: wanted.k]
-        yield (stage := _stage(strings, roots, lowest))
+            roots = _with_second_order(wanted, subspace, roots, expected)
+        lowest = sorted(wanted.among(roots), key=Root.corrected)[: wanted.k]
+        yield (stage := Stage(strings, roots, wanted.among(lowest)))
 
-        ceiling = max((each.estimate(1) for each in lowest), default=np.inf)
-        contenders = [each for each in judged if each.estimate(-1) <= ceiling]
-        largest = max((each.missing.energy for each in contenders), default=np.inf)
-        factor = min(_FACTOR, _OVERSHOOT * (largest / enough) ** (1 / _DECAY))
-        larger = _enlarged(strings, contenders, factor, goal.sizes)
-        if largest <= enough or tuple(map(len, larger)) == sizes:
+        ceiling = max((root.corrected(1) for root in lowest), default=np.inf)
+        followed = [root for root in wanted.among(roots) if root.corrected(-1) <= ceiling]
+        if not followed or (largest := max(root.missing for root in followed)) <= enough:
             break
-        strings, starts, expected = larger, roots, largest / factor
-    if residual_for(wanted, goal.residual) < rough:
-        yield _polished(wanted, subspace, stage, goal.residual)
+        # Near the end a step aims a little beyond the goal, as if the error fell with this power.
+        factor = min(max_factor, 1.1 * (largest / enough) ** (1 / 2.5))
+        strings, expected = _enlarged(plan, strings, followed, factor), largest / factor
+        if tuple(map(len, strings)) == sizes:
+            break
+    if wanted.tolerance(plan.tolerance) < rough:
+        yield converged(plan, subspace, stage)
 
 
-def judged_without_growth(
-    wanted: Wanted, sampled: Stage, seeded: Strings, goal: Goal
-) -> Iterator[Stage]:
+def estimated(plan: Plan, sampled: Stage) -> Stage:
     """The states of the samples' own strings, with what they lack.
 
-    Perturbation theory cannot see a state that has no string here. So it also ranks the states of
-    the ``seeded`` strings, and each state is taken to lack at least what lies between it and the
-    one of the same rank there.
+    Perturbation theory cannot see a state that has no string here. So it also ranks the states
+    with the seeds added, and each is taken to lack at least its distance from that of its rank.
     """
-    space = wanted.space
     report_stage("Estimating what is missing")
+    wanted, space = plan.wanted, plan.wanted.space
     subspace, expected = space.subspace(sampled.strings), _FIRST_GUESS * space.energy_scale
-    roots = lowest_roots(wanted, subspace, sampled.roots, residual_for(wanted, goal.residual))
-    own = _judged(wanted, subspace, wanted.among(roots)[: wanted.k], expected)
-    others, _ = _survey(wanted, space.subspace(seeded), roots, ROUGH_RESIDUAL, expected)
-    floors = sorted(each.estimate(1) for each in others) + [np.inf] * len(own)
-    estimates = [
-        Estimate(max(missing.energy, root.energy - floor), missing.variance)
-        for (root, missing), floor in zip(own, floors, strict=False)
-    ]
-    yield Stage(sampled.strings, roots, [each.root for each in own], estimates)
+    roots = lowest_roots(wanted, subspace, sampled.roots, wanted.tolerance(plan.tolerance))
+    seeded = space.subspace(tuple(map(np.union1d, sampled.strings, space.split(plan.seeds))))
+    others = wanted.among(_of_every_sector(wanted, seeded, roots, wanted.tolerance(), expected))
+    floors = sorted(root.corrected(1) for root in others) + [np.inf] * wanted.k
+    lowest = []
+    for root, floor in zip(wanted.among(roots)[: wanted.k], floors, strict=False):
+        found = subspace.second_order(root, expected)
+        found = found._replace(energy=max(found.energy, root.energy - floor))
+        lowest.append(root._replace(second_order=found))
+    return Stage(sampled.strings, roots, lowest)
 
 
-def followed(wanted: Wanted, last: Stage, goal: Goal) -> Iterator[Stage]:
-    """The states of another Hamiltonian that is close to the last one, in the same strings."""
-    yield _polished(wanted, wanted.space.subspace(last.strings), last, goal.residual)
-
-
-def _polished(wanted: Wanted, subspace: Subspace, stage: Stage, residual: float) -> Stage:
-    """The same states, converged further. What they lack hardly changes."""
-    roots = _again(wanted, subspace, stage.lowest, stage.roots, residual_for(wanted, residual))
+def converged(plan: Plan, subspace: Subspace, stage: Stage) -> Stage:
+    """The same states, converged further or for a close Hamiltonian. Their second order is kept."""
+    wanted, tolerance = plan.wanted, plan.wanted.tolerance(plan.tolerance)
+    roots = roots_up_to(wanted, subspace, stage.lowest, stage.roots, tolerance)
     better = {
-        sector: wanted.among(r for r in roots if r.sector == sector)
-        for sector in _counts(stage.lowest)
+        o.sector: wanted.among(r for r in roots if r.sector == o.sector) for o in stage.lowest
     }
-    lowest = [better[old.sector].pop(0) if better[old.sector] else old for old in stage.lowest]
-    order = np.argsort([root.energy for root in lowest], kind="stable")
-    estimates = stage.estimates and [stage.estimates[index] for index in order]
+    lowest = [
+        better[old.sector].pop(0)._replace(second_order=old.second_order)
+        if better[old.sector]
+        else old
+        for old in stage.lowest
+    ]
     others = [root for root in stage.roots if root.sector not in better]
-    return Stage(stage.strings, roots + others, [lowest[index] for index in order], estimates)
+    return Stage(stage.strings, roots + others, wanted.among(lowest))
 
 
-def _stage(strings: Strings, roots: Sequence[Root], lowest: Sequence[_Contender]) -> Stage:
-    ordered = sorted(lowest, key=lambda each: each.root.energy)
-    estimates = [Estimate(each.missing.energy, each.missing.variance) for each in ordered]
-    return Stage(strings, roots, [each.root for each in ordered], estimates)
-
-
-def _counts(roots: Sequence[Root]) -> dict[Sector, int]:
-    """How many roots of each sector it takes to reach these."""
-    return {root.sector: root.rank + 1 for root in sorted(roots, key=lambda root: root.rank)}
-
-
-def _survey(
+def _of_every_sector(
     wanted: Wanted, subspace: Subspace, starts: Sequence[Root], tolerance: float, expected: float
-) -> tuple[list[_Contender], list[Root]]:
-    """The roots of every sector, up to where no missing energy seen could bring one down."""
-    roots = lowest_roots(wanted, subspace, starts, tolerance)
-    judged = _judged(wanted, subspace, roots, expected)
-    if not judged:
-        return judged, roots
-    last = sorted(judged, key=_Contender.estimate)[: wanted.k][-1]
-    reach = float(np.median([each.missing.energy for each in judged])) * (1 + SECOND_ORDER_ERROR)
-    roots = with_further_roots(wanted, subspace, roots, tolerance, last.estimate(1) + reach)
-    known = {id(each.root): each for each in judged}
-    fresh = _judged(wanted, subspace, [root for root in roots if id(root) not in known], expected)
-    return [known[id(root)] for root in roots if id(root) in known] + fresh, roots
-
-
-def _again(
-    wanted: Wanted,
-    subspace: Subspace,
-    known: Sequence[Root],
-    starts: Sequence[Root],
-    tolerance: float,
 ) -> list[Root]:
-    """The roots up to the known ones, and more where another spin has taken the last place."""
-    roots = roots_of(wanted.space, subspace, _counts(known), starts, tolerance)
-    while other := {
-        sector: root.rank + 2
-        for sector, root in {root.sector: root for root in roots}.items()
-        if not wanted.among([root]) and root.rank + 1 < subspace.dimensions[sector]
-    }:
-        kept = [root for root in roots if root.sector not in other]
-        roots = kept + roots_of(wanted.space, subspace, other, roots, tolerance)
-    return roots
+    """The roots with their second order, up to where none such could bring a further one down."""
+    roots = lowest_roots(wanted, subspace, starts, tolerance)
+    roots = _with_second_order(wanted, subspace, roots, expected)
+    if ranked := sorted(wanted.among(roots), key=Root.corrected):
+        reach = float(np.median([root.missing for root in ranked])) * (1 + SECOND_ORDER_ERROR)
+        ceiling = ranked[: wanted.k][-1].corrected(1) + reach
+        roots = with_further_roots(wanted, subspace, roots, tolerance, ceiling)
+    return _with_second_order(wanted, subspace, roots, expected)
 
 
-def _judged(
+def _with_second_order(
     wanted: Wanted, subspace: Subspace, roots: Sequence[Root], expected: float
-) -> list[_Contender]:
+) -> list[Root]:
     return [
-        _Contender(root, subspace.missing(root.vector, root.energy, expected))
-        for root in wanted.among(roots)
+        root._replace(second_order=subspace.second_order(root, expected))
+        if root.second_order is None and wanted.among([root])
+        else root
+        for root in roots
     ]
 
 
-def _enlarged(
-    strings: Strings, contenders: Sequence[_Contender], factor: float, limits: Sequence[int]
-) -> Strings:
-    """The strings with those that would gain the most for all the contenders together."""
-    if not contenders:
-        return strings
-    larger = []
-    for index, (own, limit) in enumerate(zip(strings, limits, strict=True)):
-        scores = summed([each.missing.scores[index] for each in contenders])
-        size = max(round(factor * len(own)), len(own) + _LEAST_STEP)
-        size = limit if _STRETCH * size > limit else size
-        larger.append(filled_up(own, scores.strings[scores.gains > 0][:size], size))
+def _enlarged(plan: Plan, strings: Strings, roots: Sequence[Root], factor: float) -> Strings:
+    """The strings with those that would gain the most for all the roots together."""
+    larger, by_root = [], (root.second_order.gains for root in roots if root.second_order)
+    for own, limit, *gains in zip(strings, plan.sizes, *by_root, strict=True):
+        size = max(round(factor * len(own)), len(own) + plan.wanted.space.sizes.step)
+        size = limit if 1.15 * size > limit else size  # this saves a small last step
+        best = summed(gains)
+        larger.append(filled_up(own, best.strings[best.values > 0][:size], size))
     return tuple(larger)

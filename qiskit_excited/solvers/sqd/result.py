@@ -1,23 +1,41 @@
-"""What SQD returns."""
+"""What SQD returns: its states, what is wrong with them, and the record of its subspaces."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from qiskit_nature.second_q.problems import ElectronicBasis
 
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.records import SamplingRecord
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.result import ExcitedStatesResult, Findings
-from qiskit_excited.solvers.sqd.pipeline import Pipeline, Trace
+from qiskit_excited.solvers.sqd.pipeline import Outcome
+from qiskit_excited.solvers.sqd.plan import Plan
+from qiskit_excited.solvers.sqd.roots import Stage
 from qiskit_excited.solvers.sqd.sampling import Sampling
-from qiskit_excited.solvers.sqd.stage import Estimate, Stage
-from qiskit_excited.solvers.sqd.subspaces.roots import Root
+from qiskit_excited.solvers.sqd.states import SubspaceStates
+from qiskit_excited.solvers.sqd.subspace import Root
 from qiskit_excited.solvers.states import StateSummary
 
-# A state whose S^2 is further than this from s(s + 1) is a mixture of spins.
-_MAX_CONTAMINATION = 0.1
+_NOT_ESTIMATED = Code("no-error-estimate", "its error was not yet estimated", Severity.UNCONVERGED)
+_DAVIDSON = Code(
+    "davidson-not-converged", "Davidson's method did not converge", Severity.UNCONVERGED
+)
+_TOO_HIGH = Code(
+    "subspace-too-small",
+    "its energy is an estimated {missing:.2g}{unit} too high, and the tolerance is "
+    "{tolerance:.2g}{unit}; {advice}",
+    Severity.UNCONVERGED,
+)
+_CONTAMINATED = Code(
+    "spin-contaminated", "it mixes spins, with S^2 = {spin:.2f}; {advice}", Severity.UNCONVERGED
+)
+_TOO_FEW = Code(
+    "subspace-lacks-states",
+    "the subspace holds only {found} of the {k} states; {advice}",
+    Severity.UNCONVERGED,
+)
 
 
 class SQDResult(ExcitedStatesResult):
@@ -31,103 +49,104 @@ class SQDResult(ExcitedStatesResult):
         sampled_circuits: The circuits that were sampled.
     """
 
-    def __init__(self, findings: Findings, roots: Sequence[Root], sampling: Sampling) -> None:
+    def __init__(self, findings: Findings, final: Stage, sampling: Sampling) -> None:
         super().__init__(findings)
-        summaries, record = findings.states.summaries, findings.sampling or {}
+        summaries = findings.states.summaries
         self.sampled_eigenvalues = np.array([each.sampled_energy for each in summaries], float)
         self.control_eigenvalues = np.array([each.control_energy for each in summaries], float)
-        self.spins_squared = np.array([root.spin_squared for root in roots], float)
-        self.dimension: int = record["dimension"]
-        self.sampled_circuits = list(sampling.circuits)
-        self._sampling = sampling
+        self.spins_squared = np.array([root.spin_squared for root in final.lowest], float)
+        self.dimension = (findings.sampling or {})["dimension"]
+        self.sampled_circuits, self._sampling = list(sampling.circuits), sampling
 
-    @property
+    @cached_property
     def counts(self) -> dict[str, float]:
         """The bit strings as they were measured, which can be used again as ``samples``."""
         return self._sampling.counts()
 
 
-def summaries_of(
-    trace: Trace,
-    control: Trace,
-    tolerance: float,
-    advice: str,
+def result_of(
+    plan: Plan,
+    sampling: Sampling,
+    outcome: Outcome,
     system: ElectronicSystem | None,
-) -> list[StateSummary]:
-    """What is known of the latest states. ``advice`` ends the doubt about too small a subspace."""
-    stage = trace.latest
-    assert stage is not None
-    # A lattice model's orbitals are sites, and its unit is its own.
-    unit = " hartree" if system and system.problem.basis == ElectronicBasis.MO else ""
+    tolerance: float | None,
+    num_evaluations: int,
+) -> SQDResult:
+    """The result, in which a state may lack ``tolerance``. None flags no state, as in a dry run."""
+    lowest, k = outcome.final.lowest, plan.wanted.k
+    advice = "a larger max_strings (--max-strings) would help"
+    if not plan.grows:
+        advice = "growth, or more samples, would help"
+        advice += ", and check the order of the bits" * sampling.is_users
+    if not lowest:
+        raise InputError(f"the subspace holds no state of the wanted symmetry; {advice}")
+    unit = " hartree" if system and system.active_space.is_molecular else ""
     summaries = []
-    for index, root in enumerate(stage.lowest):
-        estimate = stage.estimates[index] if stage.estimates else None
-        control_energy = _energy(control.latest, index)
-        if estimate and control_energy is not None:
+    for index, root in enumerate(lowest):
+        control, missing = _energy(outcome.control, index), None
+        if root.second_order:
             # Both are upper bounds, so a lower control shows what second order has not seen.
-            estimate = estimate._replace(
-                missing=max(estimate.missing, root.energy - control_energy)
-            )
-        summaries.append(
-            StateSummary(
-                root.multiplicity,
-                system.irrep(root.sector.label) if system else None,
-                estimate and estimate.variance,
-                _doubt(root, estimate, tolerance, unit, advice),
-                checked=estimate is not None,
-                num_electrons=float(sum(system.particles)) if system else None,
-                method_error=estimate and estimate.missing,
-                is_upper_bound=True,
-                sampled_energy=_energy(trace.sampled, index),
-                control_energy=control_energy,
-            )
+            missing = max(root.missing, 0.0 if control is None else root.energy - control)
+        summary = StateSummary(
+            root.multiplicity,
+            system.irrep(root.sector.label) if system else None,
+            root.second_order.variance if root.second_order else None,
+            _diagnostic(root, missing, tolerance, unit, advice) if tolerance else None,
+            checked=missing is not None,
+            num_electrons=float(sum(system.particles)) if system else None,
+            method_error=missing,
+            is_upper_bound=True,
+            sampled_energy=_energy(outcome.sampled, index),
+            control_energy=control,
         )
-    return summaries
+        summaries.append(summary)
+    states = SubspaceStates(
+        [root.vector for root in lowest],
+        Estimates(np.array([[root.energy for root in lowest]])),
+        summaries,
+        system.encoding.num_qubits if system else plan.wanted.space.num_bits,
+        (system.encoding, system.spin_squared) if system else None,
+    )
+    is_short = len(lowest) < k and not outcome.stopped
+    remarks = (_TOO_FEW(found=len(lowest), k=k, advice=advice),) if is_short else ()
+    record = sampling.record | _record(plan, outcome)
+    findings = Findings(
+        states, outcome.stopped, num_evaluations, diagnostics=remarks, k=k, sampling=record
+    )
+    return SQDResult(findings, outcome.final, sampling)
 
 
-def sampling_record(pipeline: Pipeline, trace: Trace, control: Trace) -> dict[str, Any]:
-    """The sizes of the subspaces, and how far the samples alone got beyond uninformed ones."""
-    space, sampled, final = pipeline.wanted.space, trace.sampled, trace.latest
-    assert final is not None
-    advantage = None
-    if control.sampled is not None and sampled is not None:
-        shared = min(len(sampled.lowest), len(control.sampled.lowest))
-        gains = control.sampled.energies[:shared] - sampled.energies[:shared]
-        advantage = float(gains.mean()) if shared else None
-    return {
-        "bits": space.num_bits,
-        "sampled_strings": sampled and list(sampled.sizes),
-        "sampled_dimension": sampled and space.dimension(sampled.sizes),
-        "sampled_is_cut": sampled
-        and any(
-            size == limit < total
-            for size, limit, total in zip(
-                sampled.sizes, pipeline.batches.sizes, space.totals, strict=True
-            )
-        ),
-        "strings": list(final.sizes),
-        "dimension": space.dimension(final.sizes),
-        "is_whole_space": final.sizes == space.totals,
-        "advantage_before_growth": advantage,
-    }
+def _record(plan: Plan, outcome: Outcome) -> SamplingRecord:
+    """The sizes of the subspaces, and how far the samples alone got beyond random ones."""
+    space, sampled, final = plan.wanted.space, outcome.sampled.sizes, outcome.final.sizes
+    pairs = zip(outcome.control_sampled.lowest, outcome.sampled.lowest, strict=False)
+    gains = [control.energy - own.energy for control, own in pairs]
+    limits = zip(sampled, plan.sampled_sizes, space.totals, strict=False)
+    return SamplingRecord(
+        bits=space.num_bits,
+        sampled_strings=list(sampled) or None,
+        sampled_dimension=space.dimension(sampled) if sampled else None,
+        sampled_is_cut=any(n == limit < total for n, limit, total in limits) if sampled else None,
+        strings=list(final),
+        dimension=space.dimension(final),
+        is_whole_space=final == space.totals,
+        advantage_before_growth=float(np.mean(gains)) if gains else None,
+    )
 
 
-def _energy(stage: Stage | None, index: int) -> float | None:
-    return stage.lowest[index].energy if stage and index < len(stage.lowest) else None
+def _energy(stage: Stage, index: int) -> float | None:
+    return stage.lowest[index].energy if index < len(stage.lowest) else None
 
 
-def _doubt(
-    root: Root, estimate: Estimate | None, tolerance: float, unit: str, advice: str
-) -> str | None:
-    if estimate is None:
-        return "what its subspace lacks was not yet estimated"
+def _diagnostic(
+    root: Root, missing: float | None, tolerance: float, unit: str, advice: str
+) -> Diagnostic | None:
+    if missing is None:
+        return _NOT_ESTIMATED()
     if not root.has_converged:
-        return "Davidson's method did not converge on it"
-    if estimate.missing > tolerance:
-        return (
-            f"its energy is an estimated {estimate.missing:.2g}{unit} too high, and the "
-            f"tolerance is {tolerance:.2g}{unit}; {advice}"
-        )
-    if abs((root.spin_squared or 0) - ((root.multiplicity or 1) ** 2 - 1) / 4) > _MAX_CONTAMINATION:
-        return f"it mixes spins, with S^2 = {root.spin_squared:.2f}; {advice}"
+        return _DAVIDSON()
+    if missing > tolerance:
+        return _TOO_HIGH(missing=missing, tolerance=tolerance, unit=unit, advice=advice)
+    if abs((root.spin_squared or 0) - ((root.multiplicity or 1) ** 2 - 1) / 4) > 0.1:
+        return _CONTAMINATED(spin=root.spin_squared, advice=advice)
     return None

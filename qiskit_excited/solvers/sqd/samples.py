@@ -10,12 +10,12 @@ import json
 import os
 import re
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.primitives import BitArray, SamplerPubResult
@@ -27,7 +27,6 @@ from qiskit_excited.evaluation.bit_strings import masks_from
 
 # Ten million distinct bit strings with their counts, which is more than a job may return.
 _MAX_FILE_BYTES = 2**30
-_NUMPY_FILES = (b"\x93NUMPY", b"PK\x03\x04")
 # A bit string, which may have spaces between its registers, or its value in hexadecimal.
 _BINARY, _HEXADECIMAL = re.compile("(?:0b)?([01]+)"), re.compile("0x[0-9a-f]+")
 # Shots in JSON: a long list of bit strings, or of rows of bits.
@@ -36,7 +35,9 @@ _MANY_SHOTS = re.compile(rf"\[\s*+(?:(?:{_SHOT})\s*+,\s*+){{1000,}}+(?:{_SHOT})\
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = "counts, a list of bit strings, an array of bits, a BitArray, or the path of a file"
 
-SamplesLike = Mapping[Any, float] | Iterable[Any] | BitArray | SamplerPubResult | os.PathLike[str]
+# A table's separator, its width, and its columns of bit strings and of counts.
+_Columns = tuple[str, int, int, int]
+SamplesLike = Mapping | Iterable | BitArray | SamplerPubResult | os.PathLike[str]
 
 
 class Samples(NamedTuple):
@@ -63,27 +64,27 @@ class Samples(NamedTuple):
         return None if (self.counts % 1).any() else int(self.counts.sum())
 
 
-def read_samples(given: Any, width: int) -> Samples:
+def read_samples(given: object, width: int) -> Samples:
     """Samples in any of their forms, which must have this many bits."""
-    is_file = isinstance(given, str | os.PathLike)
+    where = ""
     try:
-        samples = _read(_loaded(os.path.expanduser(given)) if is_file else given, width)
-        if not len(samples.bit_strings):
-            raise InputError("there is no bit string")
+        if isinstance(given, str | os.PathLike):
+            where = f" in {os.fspath(given)}"
+            given = _loaded(os.path.expanduser(given))
+        if len((samples := _read(given, width)).bit_strings):
+            return samples
+        raise InputError("there is no bit string")
     except InputError as error:
-        raise InputError(
-            f"samples{f' in {os.fspath(given)}' if is_file else ''}: {error}"
-        ) from None
+        raise InputError(f"samples{where}: {error}") from None
     except RecursionError:
         raise InputError("samples: they are nested too deeply") from None
-    return samples
 
 
-def _loaded(path: str) -> Any:
+def _loaded(path: str) -> object:
     """What a file holds: a NumPy array, JSON, or a bit string and perhaps a count on each line."""
     if os.path.isfile(path) and os.access(path, os.R_OK):
         with open(path, "rb") as file:
-            if file.read(len(_NUMPY_FILES[0])).startswith(_NUMPY_FILES):
+            if file.read(6).startswith((b"\x93NUMPY", b"PK\x03\x04")):
                 return _numpy_arrays(path)
     chunks = read_chunks(path, lambda _: _MAX_FILE_BYTES)
     first = next(chunks)
@@ -108,14 +109,7 @@ class _Pairs(list):
     """Bit strings with their counts. Unlike a dict, it keeps a bit string that is repeated."""
 
 
-class _Columns(NamedTuple):
-    separator: str
-    width: int
-    bits: int
-    count_at: int
-
-
-def _numpy_arrays(path: str) -> Any:
+def _numpy_arrays(path: str) -> object:
     try:
         loaded = np.load(path, allow_pickle=False)
         if isinstance(loaded, np.ndarray):
@@ -128,7 +122,7 @@ def _numpy_arrays(path: str) -> Any:
 
 def _counted_lines(chunks: Iterable[str]) -> _Pairs:
     """Each line is one shot, unless every line has a count."""
-    totals: Counter[str] = Counter()
+    totals: dict[str, float] = defaultdict(float)
     # The first line of each kind: with no count, with any, with a whole one, or one like 9.500.
     first: dict[str, int] = {}
     columns = None
@@ -139,7 +133,7 @@ def _counted_lines(chunks: Iterable[str]) -> _Pairs:
             columns = _columns(line) or columns
             continue
         bits, word, count = _line(number, line, columns)
-        totals[bits] += repeats * count  # type: ignore[assignment]  # it may be a probability
+        totals[bits] += repeats * count
         first.setdefault("counted" if word else "bare", number)
         if word.isdigit() and count:
             first.setdefault("whole", number)
@@ -169,24 +163,22 @@ def _distinct_lines(chunks: Iterable[str]) -> Iterator[tuple[int, str, int]]:
 
 def _columns(heading: str) -> _Columns | None:
     """Where a table's heading puts the bit strings and their counts, if it names both."""
-    separator = max(",;\t", key=heading.count)
-    names = heading.lower().split(separator)
+    names = heading.lower().split(separator := max(",;\t", key=heading.count))
     bits = [n for n, name in enumerate(names) if re.search("bit|state|outcome|string", name)]
     counts = [n for n, name in enumerate(names) if re.search("count|prob|freq|weight", name)]
-    if len(bits) != 1 or not counts or bits[0] == counts[0]:
-        return None
-    return _Columns(separator, len(names), bits[0], counts[0])
+    is_clear = len(bits) == 1 and counts and bits[0] != counts[0]
+    return (separator, len(names), bits[0], counts[0]) if is_clear else None
 
 
 def _line(number: int, line: str, columns: _Columns | None) -> tuple[str, str, float]:
     """The bit string, the count as it is written, and its value."""
     with suppress(ValueError, IndexError, csv.Error):
-        separator = columns.separator if columns else next((s for s in ";\t:," if s in line), " ")
+        separator = columns[0] if columns else next((s for s in ";\t:," if s in line), " ")
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         if columns:
-            if any(fields[columns.width :]):
+            if any(fields[columns[1] :]):
                 raise ValueError  # such as a thousands separator outside quotes
-            bits, word = fields[columns.bits].strip(), fields[columns.count_at].strip()
+            bits, word = (fields[at].strip() for at in columns[2:])
         else:
             bits, *rest = filter(None, map(str.strip, fields))
             (word,) = rest or [""]
@@ -196,7 +188,7 @@ def _line(number: int, line: str, columns: _Columns | None) -> tuple[str, str, f
     raise InputError(f"line {number} must hold a bit string and at most a count, not {line!r:.60}")
 
 
-def _read(given: Any, width: int) -> Samples:
+def _read(given: object, width: int) -> Samples:
     if isinstance(given, SamplerPubResult):
         given = given.join_data()
     if isinstance(given, BitArray):
@@ -232,16 +224,13 @@ def _read(given: Any, width: int) -> Samples:
     return Samples.pooled(_read(item, width) for item in items)
 
 
-def _is_row(item: Any) -> bool:
-    is_list = isinstance(item, list | tuple) or (isinstance(item, np.ndarray) and item.ndim == 1)
-    return (
-        is_list
-        and len(item) > 0
-        and all(isinstance(b, Real | np.bool_) and b in (0, 1) for b in item)
-    )
+def _is_row(item: object) -> bool:
+    if not isinstance(item, list | tuple | np.ndarray) or getattr(item, "ndim", 1) != 1:
+        return False
+    return len(item) > 0 and all(isinstance(b, Real | np.bool_) and b in (0, 1) for b in item)
 
 
-def _mask(key: Any, width: int) -> int:
+def _mask(key: object, width: int) -> int:
     text = key.decode("latin-1") if isinstance(key, bytes) else key
     text = "".join(text.split()).lower() if isinstance(text, str) else ""
     if binary := _BINARY.fullmatch(text):
@@ -255,7 +244,7 @@ def _mask(key: Any, width: int) -> int:
     return int(key)
 
 
-def _count(key: Any, count: Any) -> float:
+def _count(key: object, count: object) -> float:
     if isinstance(count, bool) or not isinstance(count, Real) or not 0 <= count < 2**63:  # type: ignore[operator]
         raise InputError(f"the count of {key} must be a number from 0 to 2^63, not {count!r:.40}")
     return float(count)

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.checks import (
+    check_callback,
     check_count,
     check_dimension,
     check_flag,
@@ -21,54 +21,27 @@ from qiskit_excited.core.checks import (
     check_state_count,
     warn_unused,
 )
-from qiskit_excited.core.errors import (
-    STOPS,
-    ConvergenceWarning,
-    InputError,
-    stop_reason,
-)
-from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.meter import check_shots
+from qiskit_excited.core.progress import progress_if_long
+from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.evaluation.bit_strings import BitStringSource
-from qiskit_excited.evaluation.choice import Primitives
-from qiskit_excited.fermions.system import system_of
-from qiskit_excited.search.task import Callback, Task
+from qiskit_excited.evaluation.choice import Primitives, runs_circuits
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.search.task import Callback, Progress, Task
+from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.result import Findings
-from qiskit_excited.solvers.sqd.growth import Goal, followed
-from qiskit_excited.solvers.sqd.pipeline import Pipeline, Trace
-from qiskit_excited.solvers.sqd.recovery import Batches
-from qiskit_excited.solvers.sqd.result import SQDResult, sampling_record, summaries_of
+from qiskit_excited.solvers.result import ExcitedStatesResult
+from qiskit_excited.solvers.sqd.determinants import ProductSpace
+from qiskit_excited.solvers.sqd.pipeline import run
+from qiskit_excited.solvers.sqd.plan import Plan, low_bit_strings, low_determinants, subspace_sizes
+from qiskit_excited.solvers.sqd.qubits import QubitSpace
+from qiskit_excited.solvers.sqd.result import SQDResult, result_of
+from qiskit_excited.solvers.sqd.roots import Stage, Wanted
 from qiskit_excited.solvers.sqd.samples import SamplesLike
-from qiskit_excited.solvers.sqd.sampling import Sampling, sampled
-from qiskit_excited.solvers.sqd.screening import Screened, screen_molecule, screen_operator
-from qiskit_excited.solvers.sqd.sizes import limits_for
-from qiskit_excited.solvers.sqd.stage import Stage
-from qiskit_excited.solvers.sqd.states import SubspaceStates
-from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
-from qiskit_excited.solvers.sqd.subspaces.qubits import QubitSpace
-from qiskit_excited.solvers.sqd.subspaces.roots import Wanted
+from qiskit_excited.solvers.sqd.sampling import sampled
 from qiskit_excited.workers.dispatch import check_executor
-
-# As shares of the energy scale, which is 1 hartree for a molecule. By default growth aims at the
-# first missing energy, and a state has converged at the second.
-_DEFAULT_AIM, _DEFAULT_TOLERANCE = 1.5e-4, CHEMICAL_ACCURACY
-# The residual of the final roots. An optimisation of the orbitals needs the second.
-_RESIDUAL, _RESIDUAL_IN_A_SERIES = 5e-4, 1e-5
-# A residual leaves an error of its square over the gap, which must not exceed a tight tolerance
-# even for a gap of this share of the energy scale.
-_NARROW_GAP = 0.01
-# A dry run needs states only to learn which jobs would follow.
-_DRY_RUN_STRINGS = 130
-
-
-class _Kept(NamedTuple):
-    """What the next step of an orbital optimisation takes over, in place of new shots."""
-
-    labels: tuple[int, ...]
-    sampling: Sampling
-    stage: Stage
 
 
 class SQD(Solver):
@@ -140,164 +113,122 @@ class SQD(Solver):
         self.batches, self.executor = batches, executor
 
     @classmethod
-    def from_problem(
+    def find_states(
         cls,
-        problem: ElectronicStructureProblem,
-        mapper: QubitMapper | None = None,
+        target: ElectronicSystem | BaseOperator,
         *,
-        k: int,
-        estimator: BaseEstimatorV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        seed: int | None = None,
-        multiplicity: int | None = None,
-        irrep: str | None = None,
+        warm: WarmStart | None = None,
         **options: Any,
+    ) -> ExcitedStatesResult:
+        """As for any method. Electrons are solved from their integrals, with no qubit operator."""
+        if not isinstance(target, ElectronicSystem):
+            return super().find_states(target, warm=warm, **options)
+        solver = cls.from_problem(target, **options)
+        is_long = runs_circuits(None, solver.sampler)
+        with progress_if_long(is_wanted=is_long), single_threaded_blas():
+            return solver._find(target, warm or WarmStart())
+
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
     ) -> Self:
-        """Set up for a molecule, whose subspaces are products of up strings and down strings.
-
-        Args:
-            problem: The molecule, with up to 32 orbitals.
-            mapper: The mapper that will make the operators. It changes no circuit.
-            k: How many states to find.
-            estimator: Never used. It is taken so that all methods can be called alike.
-            sampler: Any V2 sampler; a noiseless simulation by default.
-            seed: Makes the run repeatable.
-            multiplicity: Only states with this 2S + 1.
-            irrep: Only states of this irrep.
-            options: Further arguments of the constructor.
-
-        Returns:
-            A solver for the problem's Hamiltonian under that mapper.
-
-        Raises:
-            InputError: An argument cannot be used, or no state has this multiplicity and irrep.
-        """
         if not isinstance(estimator, BaseEstimatorV2 | None):
             raise InputError(f"estimator must be a BaseEstimatorV2, not {type(estimator).__name__}")
-        warn_unused(
-            "on SQD, which needs a sampler", estimator=estimator is not None and sampler is None
-        )
-        system = system_of(problem, mapper, is_sparse=True)
-        check_state_count(check_count("k", k))
-        system.check_dimension(k, multiplicity, irrep)
+        is_unused = estimator is not None and sampler is None
+        warn_unused("on SQD, which needs a sampler", estimator=is_unused)
+        return cls(sampler, **options)
+
+    def _set_molecule(
+        self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
+    ) -> None:
+        """No state is held whole, so the number of determinants is no limit."""
+        check_state_count(check_count("k", self.k))
+        system.select(multiplicity, irrep, self.k)
         system.warn_of_tapering()
-        return cls(sampler, k=k, seed=seed, **options)._select(system, multiplicity, irrep)
+        self._select(system, multiplicity, irrep)
 
     def _prepare(self, operator: BaseOperator) -> Task:
         return self._task(operator, Primitives(None))
 
     def _solve(self, task: Task) -> SQDResult:
-        shots = None if self.shots is None else check_count("shots", self.shots)
-        check_shots(shots or 0)
-        sampling_rng, screening_rng, recovery_rng, control_rng = task.rng.spawn(4)
-        source = BitStringSource(self.sampler, shots, sampling_rng)
-        pipeline = self._pipeline(task, screening_rng, source.is_dry_run)
-        kept: _Kept | None = task.warm.subspace
-        if kept is None:
-            sampling = sampled(task, pipeline.screened, source, self.samples, self.circuits)
-        else:
-            sampling = kept.sampling
-        if not sampling.circuits:
-            unused = {"sampler": self.sampler is not None, "shots": shots is not None}
-            warn_unused("when samples are given", **unused)
-
-        def report(stage: Stage) -> None:
-            task.progress.report(np.empty(0), stage.quality[1], 0.0)
-
-        trace, control, stopped = Trace(report=report), Trace(), None
-        try:
-            if kept is None:
-                pipeline.run(sampling.samples, recovery_rng, trace)
-            else:
-                self._continue(task, pipeline, kept, trace)
-            if not (task.warm.is_kept or source.is_dry_run):
-                control = pipeline.control(sampling.samples, trace, control_rng)
-        except STOPS as stop:
-            if trace.latest is None or not trace.latest.lowest:
-                raise
-            stopped = stop_reason(stop)
-        if task.warm.is_kept and task.system and trace.latest:
-            task.warm.subspace = _Kept(task.system.labels, sampling, trace.latest)
-        return self._result(task, pipeline, sampling, trace, control, stopped, source.is_dry_run)
-
-    def _pipeline(self, task: Task, rng: np.random.Generator, is_dry_run: bool) -> Pipeline:
-        """Check every setting, so that nothing fails once shots were spent."""
-        wanted, screened = self._screened(task, rng)
-        grows, scale = check_flag("grow", self.grow), wanted.space.energy_scale
-        limits = limits_for(wanted, self.max_strings, self.max_memory, grows=grows)
-        if is_dry_run and max(limits.final) > (few := max(_DRY_RUN_STRINGS, self.k)):
-            limits = limits_for(wanted, few, None, grows=grows)
-        batches = Batches(
-            check_count("batches", self.batches), limits.sampled, check_executor(self.executor)
-        )
-        aim = (
-            _DEFAULT_AIM * scale
-            if self.tolerance is None
-            else check_positive("tolerance", self.tolerance)
-        )
-        residual = _RESIDUAL_IN_A_SERIES if task.warm.is_kept else _RESIDUAL
-        residual = min(residual, (_NARROW_GAP * aim / scale) ** 0.5)
-        return Pipeline(wanted, screened, batches, Goal(limits.final, aim, residual), grows)
-
-    def _screened(self, task: Task, rng: np.random.Generator) -> tuple[Wanted, Screened]:
-        if (system := task.system) is None:
-            check_dimension(self.k, 2**task.hamiltonian.num_qubits)
-            qubits = QubitSpace(task.hamiltonian, task.resolution)
-            return Wanted(qubits, self.k), screen_operator(qubits, self.k, rng)
-        if (offset := task.hamiltonian.offset_from(system.hamiltonian)) is None:
+        if task.system is None:
+            return self._find(task.hamiltonian, task.warm, scale=task.resolution)
+        if (offset := task.hamiltonian.offset_from(task.system.hamiltonian)) is None:
             raise InputError(
                 "operator is not the problem's Hamiltonian under the solver's mapper, and SQD "
                 "works on the problem's integrals; for another, make it without from_problem"
             )
-        blocks = system.select(self._multiplicity, self._irrep)
-        system.check_dimension(self.k, self._multiplicity, self._irrep)
-        space = ProductSpace(system, blocks, offset)
-        return Wanted(space, self.k, self._multiplicity), screen_molecule(system, blocks, self.k)
+        return self._find(task.system, task.warm, offset=offset)
 
-    def _continue(self, task: Task, pipeline: Pipeline, kept: _Kept, trace: Trace) -> None:
-        """Go on from the last step's strings, which suit orbitals that have moved a little."""
-        assert task.system is not None
-        # A sector's label means something else once a hidden symmetry has come or gone.
-        start = kept.stage if kept.labels == task.system.labels else kept.stage._replace(roots=[])
-        if task.warm.rough_gain is not None and start.roots and len(start.lowest) == self.k:
-            trace.follow(followed(pipeline.wanted, start, pipeline.goal))
-        else:
-            pipeline.finish(start, trace)
-
-    def _result(
+    def _find(
         self,
-        task: Task,
-        pipeline: Pipeline,
-        sampling: Sampling,
-        trace: Trace,
-        control: Trace,
-        stopped: str | None,
-        is_dry_run: bool,
+        target: ElectronicSystem | PauliSum,
+        warm: WarmStart,
+        offset: float = 0,
+        scale: float = 1,
     ) -> SQDResult:
-        stage, system, wanted = trace.latest, task.system, pipeline.wanted
-        advice = "a larger max_strings (--max-strings) would help"
-        if not pipeline.grows:
-            advice = "growth, or more samples, would help"
-            advice += ", and check the order of the bits" * sampling.is_users
-        if stage is None or not stage.lowest:
-            raise InputError(f"the subspace holds no state of the wanted symmetry; {advice}")
-        tolerance = self.tolerance or _DEFAULT_TOLERANCE * wanted.space.energy_scale
-        summaries = summaries_of(trace, control, tolerance, advice, system)
-        if is_dry_run:
-            summaries = [summary._replace(doubt=None) for summary in summaries]
-        states = SubspaceStates(
-            [root.vector for root in stage.lowest],
-            Estimates(stage.energies[None]),
-            summaries,
-            task.hamiltonian.num_qubits,
-            (system.encoding, system.spin_squared) if system else None,
+        """The whole method. All settings are checked first, so nothing fails after the shots."""
+        check_callback(self.callback)
+        seed = None if self.seed is None else check_count("seed", self.seed, 0)
+        sampling_rng, search_rng, recovery_rng, control_rng = np.random.default_rng(seed).spawn(4)
+        shots = None if self.shots is None else check_count("shots", self.shots)
+        check_shots(shots or 0)
+        source, progress = (
+            BitStringSource(self.sampler, shots, sampling_rng),
+            Progress(self.callback),
         )
-        remarks: tuple[Warning, ...] = ()
-        if len(summaries) < self.k and not stopped:
-            message = f"the subspace holds only {len(summaries)} of the {self.k} states; {advice}"
-            remarks = (ConvergenceWarning(message),)
-        record = sampling.record | sampling_record(pipeline, trace, control)
-        findings = Findings(
-            states, stopped, task.progress.num_evaluations, warnings=remarks, sampling=record
+        system = target if isinstance(target, ElectronicSystem) else None
+        if isinstance(target, PauliSum):
+            check_dimension(self.k, 2**target.num_qubits)
+            wanted = Wanted(qubits := QubitSpace(target, scale), self.k)
+            low = low_bit_strings(qubits, self.k, search_rng)
+        else:
+            blocks = target.select(self._multiplicity, self._irrep, self.k)
+            wanted = Wanted(ProductSpace(target, blocks, offset), self.k, self._multiplicity)
+            low = low_determinants(blocks, self.k)
+        plan = self._plan(wanted, low, warm.is_kept, source.is_dry_run)
+
+        # A step of an orbital optimisation takes the last one's strings, in place of new shots.
+        labels, sampling, start = warm.subspace or (None, None, None)
+        sampling = sampling or sampled(target, plan.references, source, self.samples, self.circuits)
+        if not sampling.circuits:
+            unused = {"sampler": self.sampler is not None, "shots": shots is not None}
+            warn_unused("when samples are given", **unused)
+        if start and system and labels != system.labels:
+            start = Stage(start.strings)  # a hidden symmetry has come or gone
+        outcome = run(
+            plan,
+            sampling.samples,
+            lambda stage: progress.report(np.empty(0), stage.mean_energy, 0.0),
+            recovery_rng,
+            None if warm.is_kept or source.is_dry_run or start else control_rng,
+            start,
+            keeps_strings=bool(
+                start and warm.rough_gain is not None and len(start.lowest) == self.k
+            ),
         )
-        return SQDResult(findings, stage.lowest, sampling)
+        if warm.is_kept and system:
+            warm.subspace = system.labels, sampling, outcome.final
+        tolerance = None if source.is_dry_run else self.tolerance or CHEMICAL_ACCURACY * scale
+        return result_of(plan, sampling, outcome, system, tolerance, progress.num_evaluations)
+
+    def _plan(
+        self, wanted: Wanted, low: tuple[np.ndarray, np.ndarray], in_series: bool, is_dry_run: bool
+    ) -> Plan:
+        grows, scale = check_flag("grow", self.grow), wanted.space.energy_scale
+        strings = None if self.max_strings is None else check_count("max_strings", self.max_strings)
+        memory = None if self.max_memory is None else check_positive("max_memory", self.max_memory)
+        sizes = subspace_sizes(wanted, strings, memory, grows=grows)
+        # A dry run needs states only to learn which jobs would follow.
+        if is_dry_run and max(sizes[1]) > (few := max(130, self.k)):
+            sizes = subspace_sizes(wanted, few, None, grows=grows)
+        aim = (
+            1.5e-4 * scale
+            if self.tolerance is None
+            else check_positive("tolerance", self.tolerance)
+        )
+        # Optimising the orbitals needs better vectors. A residual leaves an error of its square
+        # over the gap, which must not exceed the aim even for a gap of a hundredth of the scale.
+        residual = min(1e-5 if in_series else 5e-4, (0.01 * aim / scale) ** 0.5)
+        batches, executor = check_count("batches", self.batches), check_executor(self.executor)
+        return Plan(wanted, *low, *sizes, grows, aim, residual, batches, executor)

@@ -18,7 +18,6 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_excited import (
     SQD,
     ConvergenceWarning,
-    ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
     PySCFSolver,
@@ -28,10 +27,11 @@ from qiskit_excited import (
 )
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.sqd.amplitudes import cluster_amplitudes
-from qiskit_excited.solvers.sqd.circuits import lucj_circuits
-from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
+from qiskit_excited.solvers.sqd import determinants
+from qiskit_excited.solvers.sqd.lucj import cluster_amplitudes, lucj_circuits
+from qiskit_excited.solvers.sqd.subspace import Sizes
 from test.chemistry.pyscf_cases import LIH, hartree_fock
+from test.diagnostics import reports
 from test.helpers import (
     MAPPERS,
     UNTAPERED,
@@ -61,15 +61,8 @@ def sqd(problem, k=4, **options):
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Gives a small molecule the treatment of one whose space is beyond reach."""
-    build = ProductSpace.__init__
-
-    def with_small_sizes(self, *arguments):
-        build(self, *arguments)
-        self.sizes = self.sizes._replace(sampled=12, cheap=20, exact=0)
-
-    monkeypatch.setattr(ProductSpace, "__init__", with_small_sizes)
-    monkeypatch.setattr("qiskit_excited.solvers.sqd.growth._LEAST_STEP", 4)
-    monkeypatch.setattr("qiskit_excited.solvers.sqd.subspaces.roots._LOWEST_STATES", 30)
+    sizes = Sizes(sampled=12, cheap=20, exact=0, largest=3000, step=4, guess=30)
+    monkeypatch.setattr(determinants, "DEFAULT_SIZES", sizes)
 
 
 @cache
@@ -112,7 +105,7 @@ def test_only_the_multiplicity_asked_for_is_given(multiplicity, as_if_large):
 
 @pytest.mark.slow
 def test_the_missing_energy_is_estimated_and_decides_convergence(as_if_large):
-    with pytest.warns(ConvergenceWarning, match="an estimated .* too high.*max_strings"):
+    with reports("subspace-too-small"):
         spectrum = sqd(nitrogen(1.1), max_strings=24, tolerance=1e-5)
     errors = spectrum.energies - full_ci(N2.format(1.1), 4, active_space=(8, 7))[0]
     assert spectrum.run["sampling"]["strings"] == [24]
@@ -125,13 +118,12 @@ def test_the_missing_energy_is_estimated_and_decides_convergence(as_if_large):
 def test_without_growth_a_state_that_no_sample_holds_is_noticed():
     problem = load_problem(chain(2, 3.0), basis="6-31g")
     ground = {"00010001": 9, "00100010": 4, "01000100": 1}
-    with pytest.warns(ConvergenceWarning, match="an estimated .* too high"):
+    with reports("subspace-too-small"):
         spectrum = sqd(problem, 1, samples={"00010001": 1}, grow=False)
     assert spectrum.states[0].sampled_energy == pytest.approx(spectrum.energies[0], abs=1e-9)
     assert spectrum.energies[0] == pytest.approx(problem.reference_energy, abs=1e-8)
-    with pytest.warns(ConvergenceWarning) as caught:
+    with reports("subspace-lacks-states", among_others=True):
         assert len(sqd(problem, 12, samples=ground, grow=False).states) == 9
-    assert "holds only 9 of the 12 states" in str(caught[0].message)
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
@@ -268,7 +260,7 @@ def test_the_users_circuits_are_sampled_and_their_counts_can_be_used_again():
     ],
 )
 def test_what_can_be_known_beforehand_costs_no_shot(options, error, message, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.solvers.sqd.sizes.memory_limit", lambda: 9 * 10**8 + 50_000)
+    monkeypatch.setattr("qiskit_excited.solvers.sqd.plan.memory_limit", lambda: 9 * 10**8 + 50_000)
     monkeypatch.setattr("qiskit_excited.fermions.ci_vector.fits_whole", lambda *_: False)
     sampler = Recording.sampler(StatevectorSampler())
     with pytest.raises(error, match=message):
@@ -300,7 +292,7 @@ def test_bit_strings_keep_an_fcidumps_orbitals_that_loading_would_replace(tmp_pa
 
 
 def test_samples_without_the_right_electrons_are_repaired_with_a_warning():
-    with pytest.warns(ExcitedStatesWarning, match="no sample has the problem's 2 up and 1 down"):
+    with reports("samples-with-wrong-electrons"):
         spectrum = sqd(molecule("h3"), samples={"011001": 5})
     np.testing.assert_allclose(spectrum.energies, exact("h3", 4), atol=1e-9)
 
@@ -318,17 +310,15 @@ def test_another_operator_than_the_problems_is_refused():
         SQD.from_problem(problem, k=2).compute_eigenvalues(operator)
 
 
-def test_the_amplitudes_are_ccsds_or_a_warning_names_the_fallback(monkeypatch):
+def test_the_amplitudes_are_ccsds_or_a_warning_names_the_fallback():
     system = ElectronicSystem(molecule("h2"))
     vector = fci.direct_spin1.kernel(
         system.integrals.one_body[0], system.integrals.two_body[0], 2, 2
     )[1]
-    found = cluster_amplitudes(system, np.uint64(0b0101))
+    found = cluster_amplitudes(system, 0b0101)
     assert found.doubles[1].item() == pytest.approx(vector[1, 1] / vector[0, 0], abs=1e-3)
-    monkeypatch.setattr("qiskit_excited.solvers.sqd.amplitudes._MAX_CYCLES", 1)
-    with pytest.warns(ExcitedStatesWarning, match="CCSD did not converge"):
-        spectrum = solve(molecule("h2"), method="sqd")
-    assert "LUCJ from perturbation theory" in " ".join(spectrum.run["notes"])
+    with reports("ccsd-not-converged"):
+        assert cluster_amplitudes(system, 0b0101, cycles=1).source == "perturbation theory"
 
 
 @pytest.mark.slow
@@ -338,7 +328,7 @@ def test_the_circuits_keep_the_electrons_and_leave_their_references(spin):
     lowest = 0b00011_00011 + 0b100 * spin
     references = np.array([lowest, lowest ^ 0b10001], np.uint64)
     source = BitStringSource(None, None, np.random.default_rng(0))
-    circuits, _ = lucj_circuits(system, references[0], references, source)
+    circuits, _ = lucj_circuits(system, references, source)
     for circuit, reference in zip(circuits, references.tolist(), strict=True):
         probabilities = Statevector(circuit).probabilities()
         seen = np.flatnonzero(probabilities > 1e-12)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited import SQD, ConvergenceWarning
+from qiskit_excited import SQD
+from test.diagnostics import reports
 from test.helpers import levels, random_operator
 
 
@@ -40,7 +41,7 @@ def test_a_small_operators_levels_are_all_found(operator):
 
 def test_without_growth_the_matrix_is_that_among_the_samples():
     operator, chosen = random_operator(6, 40, seed=2), np.arange(0, 64, 3)
-    with pytest.warns(ConvergenceWarning, match="an estimated .* too high"):
+    with reports("subspace-too-small"):
         result = SQD(k=3, samples=chosen, grow=False).compute_eigenvalues(operator)
     expected = np.linalg.eigvalsh(operator.to_matrix()[np.ix_(chosen, chosen)])[:3]
     np.testing.assert_allclose(result.eigenvalues, expected, atol=1e-10)
@@ -50,7 +51,7 @@ def test_without_growth_the_matrix_is_that_among_the_samples():
 def test_a_control_that_lies_lower_flags_the_state():
     """The samples hold an exact eigenstate, but random bit strings find a lower one."""
     operator = SparsePauliOp(["ZII", "IXI", "IIX"], [0.1, 1, 1e-9]) + SparsePauliOp("ZXI", 1)
-    with pytest.warns(ConvergenceWarning, match="too high"):
+    with reports("subspace-too-small"):
         result = SQD(
             k=1, samples=["100", "110", "101", "111"], grow=False, seed=0
         ).compute_eigenvalues(operator)

@@ -14,10 +14,9 @@ from qiskit_nature.second_q.properties import AngularMomentum
 from qiskit_excited import load_problem
 from qiskit_excited.core.bits import bit_table
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.sqd.subspaces.products import properties
-from qiskit_excited.solvers.sqd.subspaces.products.recovery import repaired_strings
-from qiskit_excited.solvers.sqd.subspaces.products.space import ProductSpace
-from qiskit_excited.solvers.sqd.subspaces.roots import Wanted, lowest_roots
+from qiskit_excited.solvers.sqd.determinants import ProductSpace, ProductSubspace, repaired_strings
+from qiskit_excited.solvers.sqd.products import densities
+from qiskit_excited.solvers.sqd.roots import Wanted, lowest_roots
 from test.helpers import chain, molecule
 
 CASES = [((2, 2), False), ((3, 1), False), ((1, 2), False), ((2, 0), False), ((2, 2), True)]
@@ -66,7 +65,7 @@ def case(request):
     system, hamiltonian, spin = dense_case(*request.param[0])
     rng = np.random.default_rng(request.param[1])
     space, subspace = random_subspace(system, rng)
-    up, down = subspace.strings[0], subspace.strings[-1]
+    up, down = subspace.product.up.strings, subspace.product.down.strings
     inside = np.isin(np.arange(4**SIZE), up[:, None] | down << np.uint64(SIZE))
     return SimpleNamespace(**locals())
 
@@ -99,10 +98,10 @@ def test_the_second_order_is_the_sum_over_all_outer_determinants(case):
         outer = (case.hamiltonian @ on_qubits(root.vector) * ~case.inside) ** 2
         gaps = np.abs(diagonal - root.energy)
         gains = np.sqrt(gaps**2 / 4 + outer) - gaps / 2
-        missing = case.subspace.missing(root.vector, root.energy, 0.0)
+        missing = case.subspace.second_order(root, 0.0)
         assert missing.energy == pytest.approx(gains.sum(), abs=1e-9)
         assert missing.variance == pytest.approx(outer.sum(), abs=1e-9)
-        shares = sum(scores.gains.sum() for scores in missing.scores) * 2 / len(missing.scores)
+        shares = sum(each.values.sum() for each in missing.gains) * 2 / len(missing.gains)
         assert shares == pytest.approx(gains.sum(), abs=1e-9)
 
 
@@ -117,7 +116,7 @@ def test_density_matrices_between_different_subspaces_are_pyscfs(case):
     for pair in (bra, ket), (ket, ket):
         arrays = (np.ascontiguousarray(v.ci_vector().to_pyscf(particles).real) for v in pair)
         expected = fci.direct_spin1.trans_rdm12s(*arrays, SIZE, particles)
-        found = properties.densities(*pair, two_body=True).by_spin(is_pair=True)
+        found = densities(*pair, two_body=True).by_spin(is_pair=True)
         for ours, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours.values, theirs, atol=1e-12)
 
@@ -128,13 +127,12 @@ def test_the_lowest_root_is_that_of_pyscfs_selected_ci_on_any_number_of_threads(
 ):
     problem = load_problem(chain(8, 1.1), spin=particles[0] - particles[1])
     system, found = ElectronicSystem(problem), []
-    monkeypatch.setattr("qiskit_excited.solvers.sqd.subspaces.products.subspace._MIN_THREADED", 1)
     for threads in (1, 3):
         monkeypatch.setattr("qiskit_excited.core.resources.thread_count", lambda n=threads: n)
         space, subspace = random_subspace(system, np.random.default_rng(3), 0.6)
-        wanted = Wanted(space, 1)
+        wanted, subspace = Wanted(space, 1), ProductSubspace(space, subspace.product, 1)
         found.append(wanted.among(lowest_roots(wanted, subspace, [], 1e-6))[0])
-    strings = [np.sort(subspace.strings[spin]).astype(np.int64) for spin in (0, -1)]
+    strings = [np.sort(each.strings).astype(np.int64) for each in vars(subspace.product).values()]
     integrals = system.integrals.one_body[0], system.integrals.two_body[0]
     solver = fci.selected_ci.SelectedCI()
     energies = fci.selected_ci.kernel_fixed_space(

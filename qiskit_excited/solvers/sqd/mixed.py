@@ -5,8 +5,6 @@ of (pair ``p * n + q``, target, source, sign). The rows that one pair links are 
 so that each link of the other spin is one vector operation.
 """
 
-from typing import Any
-
 import numpy as np
 
 from qiskit_excited.numerics.compiled import count_bits, kernel, odd
@@ -69,7 +67,7 @@ def add_mixed(
                     tile[column, row] = sign * read[column]
         for start in range(0, num_targets, _RUN):
             run = targets[start : min(start + _RUN, num_targets)]
-            _combine_columns(tile, coefficients, sources, bounds[start:], totals[: len(run)])
+            _combine_columns(tile, (coefficients, sources, bounds[start:]), totals[: len(run)])
             for row in range(stop - first):
                 written = image[up[1, first + row]]
                 for index in range(len(run)):
@@ -78,14 +76,9 @@ def add_mixed(
 
 
 @kernel
-def _combine_columns(
-    tile: np.ndarray,
-    coefficients: np.ndarray,
-    sources: np.ndarray,
-    bounds: np.ndarray,
-    totals: np.ndarray,
-) -> None:
+def _combine_columns(tile: np.ndarray, matrix: tuple, totals: np.ndarray) -> None:
     """A sparse matrix, stored by rows, times the tile. Four terms share each pass over a total."""
+    coefficients, sources, bounds = matrix
     for index in range(len(totals)):
         link, stop = bounds[index], bounds[index + 1]
         for row in range(_TILE):
@@ -129,7 +122,7 @@ def add_mixed_density(
 
 
 @kernel
-def _replacements(bra: Any, ket: Any, size: int, pairs: np.ndarray) -> tuple[int, int]:
+def _replacements(bra: np.uint64, ket: np.uint64, size: int, pairs: np.ndarray) -> tuple[int, int]:
     """List the pairs whose ``p^+ q`` takes one string to another. Return their number and sign."""
     one, changed, count = np.uint64(1), bra ^ ket, 0
     if changed:
@@ -143,22 +136,15 @@ def _replacements(bra: Any, ket: Any, size: int, pairs: np.ndarray) -> tuple[int
 
 
 @kernel
-def mixed_elements(
-    tensor: np.ndarray,
-    up_bras: np.ndarray,
-    down_bras: np.ndarray,
-    up_kets: np.ndarray,
-    down_kets: np.ndarray,
-) -> np.ndarray:
-    """The matrix of `add_mixed`'s operator between single determinants, given by their strings."""
+def mixed_elements(tensor: np.ndarray, bras: tuple, kets: tuple) -> np.ndarray:
+    """The matrix of `add_mixed`'s operator between determinants, given by up and down strings."""
+    (up_bras, down_bras), (up_kets, down_kets) = bras, kets
     size, matrix = int(len(tensor) ** 0.5 + 0.5), np.zeros((len(up_bras), len(up_kets)))
     up, down = np.empty(size, np.int64), np.empty(size, np.int64)
     for i in range(len(up_bras)):
         for j in range(len(up_kets)):
-            if (
-                count_bits(up_bras[i] ^ up_kets[j]) > 2
-                or count_bits(down_bras[i] ^ down_kets[j]) > 2
-            ):
+            changed = count_bits(up_bras[i] ^ up_kets[j]), count_bits(down_bras[i] ^ down_kets[j])
+            if max(changed) > 2:
                 continue
             num_up, up_sign = _replacements(up_bras[i], up_kets[j], size, up)
             num_down, down_sign = _replacements(down_bras[i], down_kets[j], size, down)
@@ -169,15 +155,9 @@ def mixed_elements(
 
 
 @kernel
-def paired(
-    bra: np.ndarray,
-    bra_rows: np.ndarray,
-    bra_columns: np.ndarray,
-    ket: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-) -> np.ndarray:
-    """The products of the amplitudes that a change of each spin's string pairs."""
+def paired(bra: np.ndarray, ket: np.ndarray, by_row: tuple, by_column: tuple) -> np.ndarray:
+    """The products of the amplitudes that a flip pairs, given each spin's sources and targets."""
+    (rows, bra_rows), (columns, bra_columns) = by_row, by_column
     products = np.empty((len(rows), len(columns)))
     for i in range(len(rows)):
         left, right = bra[bra_rows[i]], ket[rows[i]]

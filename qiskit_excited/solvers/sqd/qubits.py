@@ -2,36 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import find_sorted, masks_of, null_space
+from qiskit_excited.numerics.compiled import kernel, odd
 from qiskit_excited.numerics.davidson import VECTORS_PER_ROOT
-from qiskit_excited.solvers.sqd.subspaces.kernels.qubits import flip_coefficients
-from qiskit_excited.solvers.sqd.subspaces.kernels.second_order import lowering
-from qiskit_excited.solvers.sqd.subspaces.protocol import (
-    Missing,
+from qiskit_excited.solvers.sqd.second_order import lowering
+from qiskit_excited.solvers.sqd.subspace import (
+    BySector,
+    Root,
     Scores,
+    SecondOrder,
     Sector,
     Sizes,
     Strings,
-    Vector,
 )
 
-# Each conserved parity doubles the number of sectors to search.
-_MAX_PARITIES = 6
 # As a share of the largest coefficient: a smaller matrix element is rounding error.
 _ROUNDING = 1e-13
-# A matrix element inside or outside the subspace is held with its indices, and sorted.
-_BYTES_PER_ELEMENT = 100
-# Growth ends at this many matrix elements, or at the second number of bit strings.
-_MAX_ELEMENTS, _LARGEST = 2e7, 400_000
 
 
 def flips(operator: PauliSum, states: np.ndarray) -> Iterator[tuple[np.uint64, np.ndarray]]:
@@ -39,11 +33,10 @@ def flips(operator: PauliSum, states: np.ndarray) -> Iterator[tuple[np.uint64, n
     coeffs = np.ascontiguousarray(operator.coeffs.real if operator.is_real else operator.coeffs)
     masks, firsts = np.unique(operator.x, return_index=True)
     for mask, first, stop in zip(masks, firsts, [*firsts[1:], len(operator)], strict=False):
-        yield mask, flip_coefficients(states, operator.z[first:stop], coeffs[first:stop])
+        yield mask, _flip_coefficients(states, operator.z[first:stop], coeffs[first:stop])
 
 
-@dataclass(frozen=True, eq=False)
-class QubitVector:
+class QubitVector(NamedTuple):
     """Implements `Vector`. Its basis states are in ascending order."""
 
     states: np.ndarray
@@ -76,12 +69,14 @@ class QubitSpace:
         self.totals: tuple[int, ...] = (2**width,)
         self.dtype: type = float if hamiltonian.is_real else complex
         self._masks = np.unique(hamiltonian.x).tolist()
-        largest = int(min(_LARGEST, _MAX_ELEMENTS / max(1, len(self._masks))))
+        # Growth ends at this many bit strings, or at this many matrix elements.
+        largest = int(min(400_000, 2e7 / max(1, len(self._masks))))
         self.sizes = Sizes(largest // 20, largest // 4, exact=4096, largest=largest)
         qubits = [1 << qubit for qubit in range(width)]
         ones = PauliSum.of(width, [0] * width, qubits, [1] * width)
         self._keeps_ones = hamiltonian.commutator(ones).spread <= _ROUNDING * hamiltonian.spread
-        self._parities = np.array(null_space(self._masks, width)[:_MAX_PARITIES], np.uint64)
+        # Each conserved parity doubles the number of sectors to search.
+        self._parities = np.array(null_space(self._masks, width)[:6], np.uint64)
 
     def labels(self, states: np.ndarray) -> np.ndarray:
         """The label of each basis state's sector."""
@@ -92,7 +87,7 @@ class QubitSpace:
     def energies(self, states: np.ndarray) -> np.ndarray:
         """The diagonal elements of some basis states."""
         diagonal = self.hamiltonian.select(self.hamiltonian.x == 0)
-        return flip_coefficients(states, diagonal.z, np.ascontiguousarray(diagonal.coeffs.real))
+        return _flip_coefficients(states, diagonal.z, np.ascontiguousarray(diagonal.coeffs.real))
 
     def subspace(self, strings: Strings) -> QubitSubspace:
         return QubitSubspace(self, strings[0])
@@ -102,7 +97,8 @@ class QubitSpace:
 
     def memory(self, size: int, k: int) -> float:
         vectors = 16 * 3 * VECTORS_PER_ROOT * (k + 1)
-        return min(size, *self.totals) * (_BYTES_PER_ELEMENT * len(self._masks) + vectors)
+        # A matrix element inside or outside the subspace is held with its indices, and sorted.
+        return min(size, *self.totals) * (100 * len(self._masks) + vectors)
 
     def multiplicities(self, sector: Sector) -> np.ndarray:
         return np.empty(0, int)
@@ -111,7 +107,7 @@ class QubitSpace:
         return (basis_states,)
 
     def repaired(
-        self, samples: np.ndarray, weights: tuple[Scores, ...], rng: np.random.Generator
+        self, samples: np.ndarray, weights: Sequence[Scores], rng: np.random.Generator
     ) -> np.ndarray:
         return samples  # every bit string is a basis state
 
@@ -122,46 +118,40 @@ class QubitSubspace:
     def __init__(self, space: QubitSpace, states: np.ndarray) -> None:
         states = np.sort(states)
         labels = space.labels(states)
-        self.strings: Strings = (states,)
-        self._space = space
         self._parts = {Sector(int(n)): _Part(space, states[labels == n]) for n in np.unique(labels)}
         self.dimensions = {sector: len(part.states) for sector, part in self._parts.items()}
 
     def diagonal(self, sector: Sector) -> np.ndarray:
-        return self._space.energies(self._parts[sector].states)
+        return self._parts[sector].energies
 
     def matrix(self, sector: Sector, indices: np.ndarray) -> np.ndarray:
         return np.asarray(self._parts[sector].inner[indices][:, indices].toarray())
 
-    def apply(self, vectors: Mapping[Sector, np.ndarray]) -> dict[Sector, np.ndarray]:
+    def apply(self, vectors: BySector) -> BySector:
         return {sector: self._parts[sector].inner @ each for sector, each in vectors.items()}
 
-    def apply_spin(self, vectors: Mapping[Sector, np.ndarray]) -> dict[Sector, np.ndarray]:
+    def apply_spin(self, vectors: BySector) -> BySector:
         raise NotImplementedError("a qubit operator has no multiplicities")
 
     def vector(self, sector: Sector, amplitudes: np.ndarray) -> QubitVector:
         return QubitVector(self._parts[sector].states, amplitudes)
 
-    def projected(self, vector: Vector) -> np.ndarray:
-        return cast(QubitVector, vector).on(self._part_of(vector).states)
+    def projected(self, root: Root) -> np.ndarray:
+        return cast(QubitVector, root.vector).on(self._parts[root.sector].states)
 
-    def missing(self, vector: Vector, energy: float, expected: float) -> Missing:
-        states, energies, matrix = self._part_of(vector).outer
-        squared = np.abs(matrix @ vector.amplitudes) ** 2
+    def second_order(self, root: Root, expected: float) -> SecondOrder:
+        states, energies, matrix = self._parts[root.sector].outer
+        squared = np.abs(matrix @ cast(QubitVector, root.vector).amplitudes) ** 2
         coupled = squared > 0
-        gains = lowering(squared[coupled], energies[coupled] - energy)
-        return Missing(float(gains.sum()), float(squared.sum()), (Scores(states[coupled], gains),))
-
-    def _part_of(self, vector: Vector) -> _Part:
-        (label,) = self._space.labels(cast(QubitVector, vector).states[:1])
-        return self._parts[Sector(int(label))]
+        gains = Scores(states[coupled], lowering(squared[coupled], energies[coupled] - root.energy))
+        return SecondOrder(float(gains.values.sum()), float(squared.sum()), (gains,))
 
 
 class _Part:
     """One sector's basis states, and the operator's columns for them."""
 
     def __init__(self, space: QubitSpace, states: np.ndarray) -> None:
-        self._space, self.states = space, states
+        self._space, self.states, self.energies = space, states, space.energies(states)
 
     @cached_property
     def inner(self) -> csr_array:
@@ -188,3 +178,13 @@ class _Part:
             kept = (np.abs(values) > least) & ((find_sorted(self.states, targets) >= 0) == inside)
             parts.append((targets[kept], np.flatnonzero(kept).astype(np.int32), values[kept]))
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+
+@kernel
+def _flip_coefficients(states: np.ndarray, z: np.ndarray, coeffs: np.ndarray) -> np.ndarray:
+    """``sum_t coeffs[t] (-1)^(z[t] . state)``: what the terms that flip the same bits add up to."""
+    totals = np.zeros(len(states), coeffs.dtype)
+    for term in range(len(z)):
+        for index in range(len(states)):
+            totals[index] += coeffs[term] * (1 - 2 * odd(states[index] & z[term]))
+    return totals

@@ -1,56 +1,69 @@
-"""The lowest roots of a subspace, found sector by sector so that none is skipped."""
+"""The lowest roots of a subspace, found sector by sector so that none is skipped.
 
-from __future__ import annotations
+A ``tolerance`` is the norm of a residual, as a share of the energy scale.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from qiskit_excited.numerics.davidson import Davidson, apply_to_rows, run_together
-from qiskit_excited.solvers.sqd.subspaces.protocol import Sector, Space, Subspace, Vector
+from qiskit_excited.solvers.sqd.subspace import Root, Sector, Space, Strings, Subspace
 
-# A search for new roots starts from those among this many basis states, with a few to spare.
-_LOWEST_STATES, _SPARE_STARTS = 200, 2
-# The norm of the random part of each, which seeds any symmetry that the sector does not tell.
-_START_NOISE = 0.2
-# As a share of the energy scale: that part falls off by e over this much of the diagonal.
-_NOISE_RANGE = 0.25
+# A search for new roots starts from this many more vectors.
+_SPARE_STARTS = 2
 
 
-class Root(NamedTuple):
-    """An eigenstate within a subspace.
-
-    Attributes:
-        rank: How many roots of its sector, whatever their spin, lie below it.
-        multiplicity: The one that is nearest to ``spin_squared``; both are None without a spin.
-        has_converged: Whether Davidson's method reached its tolerance.
-    """
-
-    energy: float
-    sector: Sector
-    rank: int
-    vector: Vector
-    multiplicity: int | None
-    spin_squared: float | None
-    has_converged: bool
-
-
-@dataclass(frozen=True)
-class Wanted:
+class Wanted(NamedTuple):
     """The ``k`` lowest states of a space, or of one of its multiplicities."""
 
     space: Space
     k: int
     multiplicity: int | None = None
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the whole space costs so little that nothing is to be left out."""
+        return max(self.space.totals) <= self.space.sizes.exact
+
+    def tolerance(self, if_large: float = 3e-3) -> float:
+        """The residual to aim at. The default suits a subspace that is still changing."""
+        return 1e-7 if self.is_small else if_large
+
     def among(self, roots: Iterable[Root]) -> list[Root]:
         """The roots of the wanted spin, lowest first."""
         fitting = (root for root in roots if self.multiplicity in (None, root.multiplicity))
         return sorted(fitting, key=lambda root: root.energy)
+
+
+class Stage(NamedTuple):
+    """A subspace and its states.
+
+    Attributes:
+        roots: All that were computed, sector by sector.
+        lowest: The wanted ones, lowest first. A small subspace may hold too few.
+    """
+
+    strings: Strings
+    roots: Sequence[Root] = ()
+    lowest: Sequence[Root] = ()
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of strings in each list."""
+        return tuple(map(len, self.strings))
+
+    @property
+    def mean_energy(self) -> float:
+        """That of the wanted states."""
+        return sum(root.energy for root in self.lowest) / max(1, len(self.lowest))
+
+    def quality(self) -> tuple[int, float]:
+        """Less is better: more states, and then a lower mean energy."""
+        return -len(self.lowest), self.mean_energy
 
 
 def lowest_roots(
@@ -81,16 +94,25 @@ def with_further_roots(
     while True:
         lowest = wanted.among(roots)[wanted.k - 1 :]
         limit = max(ceiling, lowest[0].energy) if lowest else np.inf
-        highest = {root.sector: root for root in roots}
-        counts = {
-            sector: root.rank + 2 + root.rank // 2
-            for sector, root in highest.items()
-            if root.energy <= limit and root.rank + 1 < subspace.dimensions[sector]
-        }
-        if not counts:
+        tops = (root for root in _extendable(subspace, roots) if root.energy <= limit)
+        if not (counts := {root.sector: root.rank + 2 + root.rank // 2 for root in tops}):
             return roots
         kept = [root for root in roots if root.sector not in counts]
         roots = kept + roots_of(wanted.space, subspace, counts, roots, tolerance)
+
+
+def roots_up_to(
+    wanted: Wanted, subspace: Subspace, known: Sequence[Root], starts: Sequence[Root], tol: float
+) -> list[Root]:
+    """The roots up to the known ones, and more where another spin has taken the last place."""
+    counts = {root.sector: root.rank + 1 for root in sorted(known, key=lambda root: root.rank)}
+    roots: list[Root] = []
+    while counts:
+        kept = [root for root in roots if root.sector not in counts]
+        starts = roots = kept + roots_of(wanted.space, subspace, counts, starts, tol)
+        tops = _extendable(subspace, roots)
+        counts = {root.sector: root.rank + 2 for root in tops if not wanted.among([root])}
+    return roots
 
 
 def roots_of(
@@ -100,42 +122,35 @@ def roots_of(
     starts: Sequence[Root],
     tolerance: float,
 ) -> list[Root]:
-    """So many of the lowest roots of each sector, as far as it has them, in order of their rank.
-
-    ``tolerance`` is the norm of a residual, as a share of the energy scale.
-    """
-    searches = {}
+    """So many of the lowest roots of each sector, as far as it has them, in order of their rank."""
+    searches, residual = {}, tolerance * space.energy_scale
     for sector, asked in counts.items():
         if count := min(asked, subspace.dimensions.get(sector, 0)):
-            diagonal = subspace.diagonal(sector)
-            known = [subspace.projected(r.vector) for r in starts if r.sector == sector][:count]
+            known = [subspace.projected(root) for root in starts if root.sector == sector][:count]
             rows = _starts(space, subspace, sector, known, count)
-            searches[sector] = Davidson(
-                diagonal,
-                rows,
-                count,
-                tolerance * space.energy_scale,
-                guards=min(len(rows) - count, _SPARE_STARTS),
-            )
+            guards = min(len(rows) - count, _SPARE_STARTS)
+            searches[sector] = Davidson(subspace.diagonal(sector), rows, count, residual, guards)
     run_together(searches, subspace.apply)
     with_spin = {s: each.vectors for s, each in searches.items() if len(space.multiplicities(s))}
     spin_images = apply_to_rows(with_spin, subspace.apply_spin)
     roots = []
     for sector, search in searches.items():
-        energies, vectors, spins = (
-            search.values,
-            search.vectors,
-            [(None, None)] * len(search.values),
-        )
+        energies, vectors = search.values, search.vectors
+        spins = [(None, None)] * len(energies)
         if sector in spin_images:
-            energies, mixing, spins = _spin_pure(
-                energies, vectors @ spin_images[sector].T, space.multiplicities(sector)
-            )
+            spin = vectors @ spin_images[sector].T
+            energies, mixing, spins = _spin_pure(energies, spin, space.multiplicities(sector))
             vectors = mixing.T @ vectors
         for rank, (energy, amplitudes) in enumerate(zip(energies.tolist(), vectors, strict=True)):
             vector = subspace.vector(sector, amplitudes)
             roots.append(Root(energy, sector, rank, vector, *spins[rank], search.has_converged))
     return roots
+
+
+def _extendable(subspace: Subspace, roots: Sequence[Root]) -> list[Root]:
+    """The highest root of each sector that has further ones."""
+    highest = {root.sector: root for root in roots}.values()
+    return [root for root in highest if root.rank + 1 < subspace.dimensions[root.sector]]
 
 
 def _starts(
@@ -147,7 +162,7 @@ def _starts(
     """
     diagonal = subspace.diagonal(sector)
     rows: np.ndarray = np.array(known, space.dtype).reshape(-1, len(diagonal))
-    size = min(len(diagonal), max(_LOWEST_STATES, 2 * count))
+    size = min(len(diagonal), max(space.sizes.guess, 2 * count))
     is_whole = size == len(diagonal)
     if not is_whole and len(rows) == count and np.linalg.eigvalsh(rows.conj() @ rows.T)[0] > 0.5:
         return rows
@@ -157,9 +172,10 @@ def _starts(
     fresh[:, lowest] = eigh(subspace.matrix(sector, lowest), subset_by_index=(0, number - 1))[1].T
     if is_whole:
         return fresh
+    # A random part on the low basis states seeds any symmetry that the sector does not tell.
     noise = np.random.default_rng(count).standard_normal(fresh.shape)
-    noise *= np.exp((diagonal.min() - diagonal) / (_NOISE_RANGE * space.energy_scale))
-    return np.vstack([rows, fresh + _START_NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]])
+    noise *= np.exp((diagonal.min() - diagonal) / (0.25 * space.energy_scale))
+    return np.vstack([rows, fresh + 0.2 * noise / np.linalg.norm(noise, axis=1)[:, None]])
 
 
 def _spin_pure(
@@ -177,8 +193,5 @@ def _spin_pure(
     order = np.argsort(energies @ columns**2, kind="stable")
     columns = columns[:, order]
     squares = np.einsum("ia,ij,ja->a", columns, spin, columns)
-    return (
-        energies @ columns**2,
-        columns,
-        list(zip(nearest[order].tolist(), squares.tolist(), strict=True)),
-    )
+    spins = list(zip(nearest[order].tolist(), squares.tolist(), strict=True))
+    return energies @ columns**2, columns, spins

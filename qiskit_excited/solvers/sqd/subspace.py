@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from qiskit_excited.core.estimates import SECOND_ORDER_ERROR
+
 # The lists of bit masks that make a subspace. A qubit operator has one, of its basis states. A
 # molecule has one for each spin, or with equal numbers of each a single one for both.
 Strings = tuple[np.ndarray, ...]
@@ -25,25 +27,64 @@ class Sector(NamedTuple):
     exchange: int = 0
 
 
+# One vector of each of some sectors.
+BySector = Mapping[Sector, np.ndarray]
+
+
 class Scores(NamedTuple):
-    """Strings outside a subspace, and the energy that each would gain."""
+    """Strings, each with a number: its count, its weight, or the energy that it would gain."""
 
     strings: np.ndarray
-    gains: np.ndarray
+    values: np.ndarray
 
 
-class Missing(NamedTuple):
+class SecondOrder(NamedTuple):
     """What the basis states outside a subspace would do to one root.
 
     Attributes:
-        energy: How far they would lower it, to second order.
+        energy: How far they would lower it.
         variance: The squared norm of the part of ``H psi`` that lies on them.
-        scores: One for each list of strings.
+        gains: The outer strings' shares of that energy, for each list of strings.
     """
 
     energy: float
     variance: float
-    scores: tuple[Scores, ...]
+    gains: tuple[Scores, ...] = ()
+
+
+class Vector(Protocol):
+    """A state in a subspace, as plain data."""
+
+    def weights(self) -> tuple[Scores, ...]:
+        """Each list of strings, with the probability of each string."""
+
+
+class Root(NamedTuple):
+    """An eigenstate within a subspace.
+
+    Attributes:
+        rank: How many roots of its sector, whatever their spin, lie below it.
+        multiplicity: The one that is nearest to ``spin_squared``; both are None without a spin.
+        has_converged: Whether Davidson's method reached its tolerance.
+    """
+
+    energy: float
+    sector: Sector
+    rank: int
+    vector: Vector
+    multiplicity: int | None
+    spin_squared: float | None
+    has_converged: bool
+    second_order: SecondOrder | None = None
+
+    @property
+    def missing(self) -> float:
+        """The size of its second-order energy, if that was computed."""
+        return self.second_order.energy if self.second_order else 0.0
+
+    def corrected(self, errors: float = 0.0) -> float:
+        """The energy with its second order, raised by so many times the error of that."""
+        return self.energy - self.missing * (1 - errors * SECOND_ORDER_ERROR)
 
 
 class Sizes(NamedTuple):
@@ -54,34 +95,26 @@ class Sizes(NamedTuple):
         cheap: Up to this many, every sector is searched at each step of growth.
         exact: Up to this many, growth goes on until nothing is missing.
         largest: Where growth ends.
+        step: Growth adds at least this many at a time.
+        guess: Not strings, but the lowest basis states among which Davidson's method starts.
     """
 
     sampled: int
     cheap: int
     exact: int
     largest: int
-
-
-class Vector(Protocol):
-    """A state in a subspace, as plain data."""
-
-    @property
-    def amplitudes(self) -> np.ndarray:
-        """In the form that `Subspace.apply` takes."""
-
-    def weights(self) -> tuple[Scores, ...]:
-        """Each list of strings, with the probability of each string."""
+    step: int = 30
+    guess: int = 200
 
 
 class Subspace(Protocol):
-    """The Hamiltonian among chosen basis states. It takes amplitudes sector by sector."""
+    """The Hamiltonian among chosen basis states.
 
-    @property
-    def strings(self) -> Strings: ...
+    Attributes:
+        dimensions: The length of a vector, for each wanted sector that has basis states here.
+    """
 
-    @property
-    def dimensions(self) -> Mapping[Sector, int]:
-        """The length of a vector, for each wanted sector that has basis states here."""
+    dimensions: dict[Sector, int]
 
     def diagonal(self, sector: Sector) -> np.ndarray:
         """The energies of the sector's basis states."""
@@ -89,20 +122,20 @@ class Subspace(Protocol):
     def matrix(self, sector: Sector, indices: np.ndarray) -> np.ndarray:
         """The Hamiltonian among a few of them."""
 
-    def apply(self, vectors: Mapping[Sector, np.ndarray]) -> Mapping[Sector, np.ndarray]:
-        """The Hamiltonian times one vector of each of some sectors."""
+    def apply(self, vectors: BySector) -> BySector:
+        """The Hamiltonian times each vector."""
 
-    def apply_spin(self, vectors: Mapping[Sector, np.ndarray]) -> Mapping[Sector, np.ndarray]:
+    def apply_spin(self, vectors: BySector) -> BySector:
         """The same for ``S^2``. It is asked only if the space has multiplicities."""
 
     def vector(self, sector: Sector, amplitudes: np.ndarray) -> Vector:
         """The amplitudes with their basis states."""
 
-    def projected(self, vector: Vector) -> np.ndarray:
-        """The amplitudes here of a vector from another subspace."""
+    def projected(self, root: Root) -> np.ndarray:
+        """The amplitudes here of a root from another subspace."""
 
-    def missing(self, vector: Vector, energy: float, expected: float) -> Missing:
-        """Epstein-Nesbet perturbation theory for a root. A guess of the result saves time."""
+    def second_order(self, root: Root, expected: float) -> SecondOrder:
+        """Epstein-Nesbet perturbation theory. A guess of the energy saves time."""
 
 
 class Space(Protocol):
@@ -137,7 +170,7 @@ class Space(Protocol):
         """The strings of which whole basis states consist, repeats included."""
 
     def repaired(
-        self, samples: np.ndarray, weights: tuple[Scores, ...], rng: np.random.Generator
+        self, samples: np.ndarray, weights: Sequence[Scores], rng: np.random.Generator
     ) -> np.ndarray:
         """Samples made into basis states, guided by the mean of some `Vector.weights`."""
 
@@ -145,10 +178,10 @@ class Space(Protocol):
 def summed(parts: Sequence[Scores]) -> Scores:
     """Each distinct string with the sum of its scores, highest first."""
     strings, indices = np.unique(np.concatenate([p.strings for p in parts]), return_inverse=True)
-    gains = np.bincount(indices, np.concatenate([part.gains for part in parts]), len(strings))
+    values = np.bincount(indices, np.concatenate([part.values for part in parts]), len(strings))
     # Single precision, so that rounding cannot decide between strings that symmetry makes equal.
-    order = np.argsort(-gains.astype(np.float32), kind="stable")
-    return Scores(strings[order], gains[order])
+    order = np.argsort(-values.astype(np.float32), kind="stable")
+    return Scores(strings[order], values[order])
 
 
 def filled_up(strings: np.ndarray, further: np.ndarray, size: int) -> np.ndarray:

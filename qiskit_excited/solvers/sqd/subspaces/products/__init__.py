@@ -1,1 +1,0 @@
-"""Electrons: every chosen string of spin up, paired with every chosen string of spin down."""
