@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
@@ -25,26 +25,8 @@ from qiskit_excited.molecules.lattice import Model, read_model
 from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.results.spectrum_state import active_space_energy
 
-# Dense diagonalisation cannot skip a root, and up to this many determinants it is affordable.
-DENSE_LIMIT = 2000
-# A whole model is diagonalised as one complex matrix, which on this many qubits takes 0.3 GB.
-_DENSE_QUBITS = 12
-# Davidson's method gains little once the roots are more than a quarter of the determinants.
-_DETERMINANTS_PER_ROOT = 4
 # The highest roots of a Davidson run are the least reliable, so this many more are computed.
 _EXTRA_ROOTS = 3
-# Starting vectors are eigenvectors among this many determinants, which are cheap to diagonalise.
-_START_DETERMINANTS = 600
-# The norm of the random part of a starting vector: enough to seed every symmetry, well below 1.
-_START_NOISE = 0.2
-# In hartree. Davidson's method converges far below the digits that the tables show.
-_DAVIDSON_TOLERANCE = 1e-10
-# In hartree. Two components of a multiplet agree within this, with room for Davidson's error.
-_SAME_ROOT_TOLERANCE = 1e-7
-# Far above PySCF's defaults, since nearly degenerate roots converge slowly.
-_DAVIDSON_MAX_CYCLES, _DAVIDSON_MAX_SPACE = 1000, 40
-# In hartree. It keeps the preconditioner finite where a root equals a diagonal element.
-_LEVEL_SHIFT = 1e-3
 
 
 def with_exact(
@@ -78,8 +60,12 @@ def exact_energies(
     k: int,
     multiplicity: int | None = None,
     irrep: str | None = None,
+    *,
+    max_dense: int = 2000,
 ) -> np.ndarray:
     """The k lowest total energies of this multiplicity and irrep, or all if there are fewer.
+
+    A block of up to ``max_dense`` determinants is diagonalised whole, which cannot skip a root.
 
     >>> from qiskit_excited import load_problem
     >>> exact_energies(load_problem("H 0 0 0; H 0 0 0.735"), 2, multiplicity=1).round(6)
@@ -92,24 +78,34 @@ def exact_energies(
     alpha, beta = system.particles
     if multiplicity is not None:
         alpha, beta = (alpha + beta + multiplicity - 1) // 2, (alpha + beta - multiplicity + 1) // 2
-    blocks = [
-        _IrrepRoots(
-            _Sector(system, (alpha, beta), label),
-            None if multiplicity is None else _Sector(system, (alpha + 1, beta - 1), label),
-        )
-        for label in np.unique(_determinant_labels(system, (alpha, beta))).tolist()
-        if irrep is None or same_irrep(system.irrep(label), irrep)
-    ]
-    incomplete = blocks
+    labels = np.unique(_determinant_labels(system, (alpha, beta))).tolist()
+    labels = [each for each in labels if irrep is None or same_irrep(system.irrep(each), irrep)]
+    if not labels:
+        return np.zeros(0)
+
+    @cache
+    def solved(label: int, count: int) -> tuple[np.ndarray, float]:
+        """An irrep's lowest roots, and the energy below which none is missing."""
+        roots, is_all = _roots(system, (alpha, beta), label, count, max_dense)
+        complete_below = np.inf if is_all else roots[-_EXTRA_ROOTS]
+        if multiplicity is None:
+            return roots, complete_below
+        # The roots of spin S are those with M = S that M = S + 1 lacks. Unlike a test of each
+        # vector's S^2, this also works where states of different spin are degenerate.
+        for root in _roots(system, (alpha + 1, beta - 1), label, len(roots), max_dense)[0]:
+            if len(roots) and np.abs(roots - root).min() < 1e-7:  # room for Davidson's error
+                roots = np.delete(roots, np.abs(roots - root).argmin())
+        return roots, complete_below
+
+    counts, incomplete = dict.fromkeys(labels, math.ceil(k / len(labels)) + _EXTRA_ROOTS), labels
     with single_threaded_blas():
         while incomplete:
-            for block in incomplete:
-                block.extend(math.ceil(k / len(blocks)))
-            lowest = np.sort(np.concatenate([block.roots for block in blocks]))[:k]
+            lowest = np.sort(np.concatenate([solved(*each)[0] for each in counts.items()]))[:k]
             needed = lowest[-1] if len(lowest) == k else np.inf
-            incomplete = [block for block in blocks if block.complete_below < needed]
+            incomplete = [label for label in labels if solved(label, counts[label])[1] < needed]
+            counts |= {label: 2 * counts[label] for label in incomplete}
     constant = sum(problem.hamiltonian.constants.values()) + np.real(system.integrals.constant)
-    return lowest + constant if blocks else np.zeros(0)
+    return np.asarray(lowest + constant)
 
 
 def check_fci_size(problem: ElectronicStructureProblem) -> None:
@@ -141,113 +137,60 @@ def _roots_of_corrected(spectrum: Spectrum, problem: ElectronicStructureProblem)
     return paired
 
 
-def _model_energies(model: Model, k: int, multiplicity: int | None) -> np.ndarray:
-    """The lowest eigenvalues of a lattice model's scaled operator."""
+def _model_energies(model: Model, k: int, multiplicity: int | None, max_qubits: int = 12) -> np.ndarray:
+    """The lowest eigenvalues of a model's scaled operator. Its matrix on 12 qubits takes 0.3 GB."""
     if model.particles is not None:
         return exact_energies(model.filled_problem(model.particles), k, multiplicity)
-    if model.operator.register_length > _DENSE_QUBITS:
-        raise InputError(f"the exact spectrum of a whole model takes up to {_DENSE_QUBITS} qubits")
+    if model.operator.register_length > max_qubits:
+        raise InputError(f"the exact spectrum of a whole model takes up to {max_qubits} qubits")
     return np.linalg.eigvalsh(model.on_qubits(model.default_mapper).to_matrix())[:k]
 
 
-class _IrrepRoots:
-    """The lowest roots of one irrep that have been computed so far.
+def _roots(
+    system: ElectronicSystem, particles: tuple[int, int], label: int, count: int, max_dense: int
+) -> tuple[np.ndarray, bool]:
+    """At least so many of one irrep's lowest electronic energies, and whether those are all."""
+    from pyscf import lib
+    from pyscf.fci import direct_spin1
 
-    The roots of total spin S are those of the sector with M = S that are absent from the sector
-    ``higher``, with M = S + 1. Unlike a test of each vector's S^2, this also works where states of
-    different spin are degenerate.
+    mask = _determinant_labels(system, particles) == label
+    if not (size := int(mask.sum())):
+        return np.zeros(0), True
+    integrals = system.integrals.one_body[0], system.integrals.two_body[0]
+    shape = system.num_orbitals, particles
+    arguments = *(np.ascontiguousarray(part.real) for part in integrals), *shape
+    diagonal = np.where(mask, direct_spin1.make_hdiag(*arguments).ravel(), np.inf)
+    # Davidson's method gains little once the roots are more than a quarter of the determinants.
+    if size <= max(max_dense, 4 * count):
+        return np.linalg.eigvalsh(direct_spin1.pspace(*arguments, diagonal, size)[1]), True
+    operator = direct_spin1.absorb_h1e(*arguments, fac=0.5)
 
-    Attributes:
-        roots: The electronic energies, lowest first.
-        complete_below: No root below this energy is missing.
-    """
+    def apply(vector: np.ndarray) -> np.ndarray:
+        full = np.zeros(len(mask))
+        full[mask] = vector
+        return np.asarray(direct_spin1.contract_2e(operator, full, *shape)).ravel()[mask]
 
-    def __init__(self, sector: _Sector, higher: _Sector | None) -> None:
-        self._sector, self._higher, self._count = sector, higher, 0
-        self.roots = np.zeros(0)
-        self.complete_below = -np.inf
-
-    def extend(self, minimum: int) -> None:
-        """Compute ``minimum`` roots and the extra ones; on each later call, twice as many."""
-        self._count = 2 * self._count or minimum + _EXTRA_ROOTS
-        roots = self._sector.roots(self._count)
-        has_all = len(roots) == self._sector.size
-        self.complete_below = np.inf if has_all else roots[-_EXTRA_ROOTS]
-        for root in self._higher.roots(len(roots)) if self._higher else ():
-            if len(roots) and np.abs(roots - root).min() < _SAME_ROOT_TOLERANCE:
-                roots = np.delete(roots, np.abs(roots - root).argmin())
-        self.roots = roots
-
-
-class _Sector:
-    """The determinants of one irrep, with given numbers of alpha and beta electrons."""
-
-    def __init__(self, system: ElectronicSystem, particles: tuple[int, int], label: int) -> None:
-        self._mask = _determinant_labels(system, particles) == label
-        self.size = int(self._mask.sum())
-        integrals = system.integrals.one_body[0], system.integrals.two_body[0]
-        one_body, two_body = (np.ascontiguousarray(part.real) for part in integrals)
-        self._arguments = one_body, two_body, system.num_orbitals, particles
-
-    def roots(self, count: int) -> np.ndarray:
-        """At least the ``count`` lowest electronic energies, or all."""
-        if not self.size:
-            return np.zeros(0)
-        if self.size <= max(DENSE_LIMIT, _DETERMINANTS_PER_ROOT * count):
-            return self._all_roots
-        return self._davidson(count)
-
-    @cached_property
-    def _all_roots(self) -> np.ndarray:
-        return np.linalg.eigvalsh(self._lowest_determinants(self.size)[1])
-
-    @cached_property
-    def _diagonal(self) -> np.ndarray:
-        from pyscf.fci import direct_spin1
-
-        return np.asarray(direct_spin1.make_hdiag(*self._arguments)).ravel()
-
-    def _lowest_determinants(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The indices of the determinants of lowest energy, and their Hamiltonian matrix."""
-        from pyscf.fci import direct_spin1
-
-        diagonal = np.where(self._mask, self._diagonal, np.inf)
-        indices, matrix = direct_spin1.pspace(*self._arguments, hdiag=diagonal, np=count)
-        return indices, matrix
-
-    def _davidson(self, count: int) -> np.ndarray:
-        from pyscf import lib
-        from pyscf.fci import direct_spin1
-
-        mask, diagonal = self._mask, self._diagonal[self._mask]
-        operator = direct_spin1.absorb_h1e(*self._arguments, fac=0.5)
-
-        def apply(vector: np.ndarray) -> np.ndarray:
-            full = np.zeros(len(mask))
-            full[mask] = vector
-            product = direct_spin1.contract_2e(operator, full, *self._arguments[2:])
-            return np.asarray(product).ravel()[mask]
-
-        size = min(self.size // 2, max(_START_DETERMINANTS, 2 * count))
-        indices, matrix = self._lowest_determinants(size)
-        # Noise adds a component of every symmetry that the irrep does not distinguish.
-        starts = np.random.default_rng(0).normal(size=(count, self.size))
-        starts *= np.exp(diagonal.min() - diagonal)
-        starts *= _START_NOISE / np.linalg.norm(starts, axis=1, keepdims=True)
-        starts[:, np.cumsum(mask)[indices] - 1] += eigh(matrix)[1][:, :count].T
-        converged, roots, _ = lib.davidson1(
-            lambda vectors: [apply(vector) for vector in vectors],
-            list(starts),
-            lib.make_diag_precond(diagonal, level_shift=_LEVEL_SHIFT),
-            tol=_DAVIDSON_TOLERANCE,
-            max_cycle=_DAVIDSON_MAX_CYCLES,
-            max_space=_DAVIDSON_MAX_SPACE,
-            nroots=count,
-            verbose=0,
-        )
-        if not all(converged[:-_EXTRA_ROOTS]):
-            raise ExcitedStatesError("the FCI reference did not converge")
-        return np.asarray(roots)
+    # The starts are the eigenvectors among the lowest determinants, and noise of norm 0.2 that adds
+    # a component of every symmetry which the irrep does not distinguish.
+    lowest = min(size // 2, max(max_dense // 3, 2 * count))
+    indices, matrix = direct_spin1.pspace(*arguments, diagonal, lowest)
+    starts = np.random.default_rng(0).normal(size=(count, size))
+    starts *= np.exp(diagonal.min() - diagonal[mask])
+    starts *= 0.2 / np.linalg.norm(starts, axis=1, keepdims=True)
+    starts[:, np.cumsum(mask)[indices] - 1] += eigh(matrix)[1][:, :count].T
+    converged, roots, _ = lib.davidson1(
+        lambda vectors: [apply(vector) for vector in vectors],
+        list(starts),
+        lib.make_diag_precond(diagonal[mask], level_shift=1e-3),
+        tol=1e-10,
+        max_cycle=1000,  # nearly degenerate roots converge slowly
+        max_space=40,
+        nroots=count,
+        verbose=0,
+    )
+    if not all(converged[:-_EXTRA_ROOTS]):
+        raise ExcitedStatesError("the FCI reference did not converge")
+    return np.asarray(roots), False
 
 
 def _determinant_labels(system: ElectronicSystem, particles: tuple[int, int]) -> np.ndarray:

@@ -5,7 +5,6 @@ import pytest
 from pyscf import fci, gto, scf
 
 from qiskit_excited import load_problem, solve
-from qiskit_excited.workflows import reference
 from qiskit_excited.workflows.reference import exact_energies, with_exact
 from test.helpers import MOLECULES, WATER, chain, exact, full_ci, molecule, rectangle
 
@@ -40,12 +39,10 @@ def test_irrep(irrep):
 @pytest.mark.parametrize(
     ("geometry", "multiplicity"), [(chain(6, 2.5), None), (chain(6, 1.0), 1), ("Be 0 0 0", None)]
 )
-def test_iterative_path_skips_no_root(monkeypatch, geometry, multiplicity):
-    monkeypatch.setattr(reference, "DENSE_LIMIT", 0)
-    monkeypatch.setattr(reference, "_START_DETERMINANTS", 0)
+def test_iterative_path_skips_no_root(geometry, multiplicity):
     energies, spins = full_ci(geometry, 40)
     expected = [e for e, spin in zip(energies, spins, strict=True) if multiplicity in (None, spin)]
-    found = exact_energies(load_problem(geometry), 10, multiplicity)
+    found = exact_energies(load_problem(geometry), 10, multiplicity, max_dense=0)
     assert found == pytest.approx(expected[:10], abs=1e-7)
 
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.chemistry.assignment.bonding import Bonding, bonding_of
-from qiskit_excited.io.geometry import Geometry
-from qiskit_excited.io.structures.bonds import is_covalent
+from qiskit_excited.io.geometry import Geometry, bonded
+from qiskit_excited.io.structures.bonds import VALENCE_ELECTRONS, is_covalent
 from qiskit_excited.molecules.orbitals.overlap import overlap_power
+
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
 RYDBERG = "Rydberg"
 
-# An orbital's main atoms are those with this share or more, up to this many.
-_MIN_ATOM_SHARE, _MAX_ATOMS = 0.1, 6
-# An orbital's atoms are read from the minimal basis if it has this weight there.
-_MOSTLY_VALENCE = 0.7
 # For each kind, the least or greatest weight in the free atoms' orbitals, and reach in bohr^2. They
 # leave gaps, in which an orbital has no name. A pi* orbital can be diffuse, as in ethylene's V
 # state, whereas a sigma* orbital that is at all diffuse is partly Rydberg.
@@ -35,96 +33,125 @@ _MAX_CORE_OUTER = 0.3
 _CLEARLY_BONDING = 0.5
 
 
-class Shape(NamedTuple):
-    """The measures by which an orbital is named.
+class Bonding(NamedTuple):
+    """Projectors on each atom's valence orbitals, in the order s, px, py, pz.
 
     Attributes:
-        valence: Its weight in the orbitals that the free atoms occupy.
-        reach: Its variance in space less that of the atoms on which it lies, in bohr^2.
-        outer: The share of the valence part that lies in the outermost s and p shells.
-        pi: The share in pi bonds.
-        lone: The share in lone pairs.
-        on_lone_atoms: The share on the atoms that have any.
-        bonding: 1 if each pi bond's two ends are in phase, and -1 if none are.
+        bonds: Which two atoms are bonded.
+        pi: On the p orbitals that are parallel to a neighbour's, with shape (atoms, 4, 4).
+        lone: On the hybrids that take part in no bond, with the same shape.
     """
 
-    valence: float
-    reach: float
-    outer: float
-    pi: float
-    lone: float
-    on_lone_atoms: float
-    bonding: float
+    bonds: np.ndarray
+    pi: np.ndarray
+    lone: np.ndarray
 
-    def kind(self, occupation: float) -> str | None:
-        """The name, if one is safe. ``occupation`` is that in the ground state."""
-        is_empty, is_full = occupation < 0.5, occupation > 1.5
-        is_diffuse = self.valence < _RYDBERG_LIMITS[0] and self.reach > _RYDBERG_LIMITS[1]
-        if is_diffuse and not is_full and self.valence * self.pi < _MAX_RYDBERG_PI:
-            return RYDBERG
-        if self.pi > _PI_SHARES[0] and self._is_within(_PI_LIMITS):
-            return "pi*" if self.bonding < _CLEARLY_BONDING * (1 if is_empty else -1) else "pi"
-        if self.pi > _PI_SHARES[1] or not self._is_within(_LONE_PAIR_LIMITS):
-            return None
-        if self.outer < _MAX_CORE_OUTER:
-            return "core" if is_full else None
-        if self.lone > _LONE_SHARES[0]:
-            is_pure = self.lone > _MIN_LONE_PURITY * self.on_lone_atoms
-            return "n" if is_pure and not is_empty else None
-        if self.lone < _LONE_SHARES[1] and self._is_within(_SIGMA_LIMITS):
-            return "sigma*" if is_empty else "sigma" if is_full else None
-        return None
 
-    def _is_within(self, limits: tuple[float, float]) -> bool:
-        return self.valence > limits[0] and self.reach < limits[1]
+def bonding_of(geometry: Geometry, normal: float = 0.2, parallel: float = 0.5) -> Bonding:
+    """Each atom is judged by its own neighbours, so the molecule need not be planar.
+
+    A direction is perpendicular to an atom's bonds if their squared cosines with it sum to less
+    than ``normal``. That passes a slightly pyramidal amide, but not ammonia, which has 0.42. Two
+    neighbours' p orbitals form a pi bond if their squared cosine exceeds ``parallel``.
+    """
+    bonds, positions = bonded(geometry), geometry.bohr
+    directions, perpendicular = [], []
+    for atom, symbol in enumerate(geometry.symbols):
+        arrows = positions[bonds[atom]] - positions[atom]
+        arrows /= np.linalg.norm(arrows, axis=1, keepdims=True)
+        directions.append(arrows)
+        perpendicular.append(
+            (np.eye(3) - _span(arrows.T @ arrows, normal)) * (symbol != "H")
+        )
+    shared = np.zeros((len(bonds), 3, 3))
+    for own, other in np.argwhere(bonds):
+        mutual = perpendicular[own] @ perpendicular[other] @ perpendicular[own]
+        shared[own] += _span(mutual, parallel)
+    pi, lone = np.zeros((2, len(bonds), 4, 4))
+    for atom, (symbol, arrows) in enumerate(zip(geometry.symbols, directions, strict=True)):
+        pi[atom, 1:, 1:] = _span(shared[atom], parallel)
+        electrons = VALENCE_ELECTRONS.get(symbol, 0)
+        # Lone pairs begin with nitrogen's group; carbon has one only in a carbene or in CO.
+        if electrons >= 5 or electrons - len(arrows) > 1:
+            # A bond takes an sp3 hybrid; a halogen, whose s orbital lies deep, bonds with p alone.
+            s_share = 0.0 if electrons == 7 else 0.25
+            s_parts = np.full(len(arrows), np.sqrt(s_share))
+            hybrids = np.column_stack((s_parts, np.sqrt(1 - s_share) * arrows))
+            lone[atom] = np.eye(4) - _span(hybrids.T @ hybrids + pi[atom], normal)
+    return Bonding(bonds, pi, lone)
+
+
+def _span(matrix: np.ndarray, threshold: float) -> np.ndarray:
+    """The projector on the eigenvectors whose eigenvalues lie above a threshold."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = vectors[:, values > threshold]
+    return np.asarray(kept @ kept.T)
 
 
 class OrbitalShapes:
     """Judges combinations of one molecule's active orbitals, given as vectors in those orbitals."""
 
-    def __init__(self, molecule: Any, geometry: Geometry, coefficients: np.ndarray) -> None:
+    def __init__(self, molecule: Mole, geometry: Geometry, coefficients: np.ndarray) -> None:
         self._molecule, self._geometry, self._coefficients = molecule, geometry, coefficients
         real = np.flatnonzero(geometry.is_real)
         self._real = Geometry(tuple(geometry.symbols[i] for i in real), geometry.bohr[real], "bohr")
         self._real_indices = real
 
-    def kind(self, orbital: np.ndarray, occupation: float) -> str | None:
-        """Such as ``"n"`` or ``"pi*"``; None where no name is safe."""
-        return None if self._bonding is None else self.shape(orbital).kind(occupation)
-
-    def main_atoms(self, orbital: np.ndarray) -> tuple[tuple[str, float], ...]:
+    def main_atoms(self, orbital: np.ndarray, min_share: float = 0.1, most: int = 6) -> tuple[tuple[str, float], ...]:
         """The atoms with the largest shares, each named by its element and its number from 1."""
         shares = self._atom_shares(orbital)
-        order = np.argsort(-shares.round(3), kind="stable")[:_MAX_ATOMS].tolist()
-        least = min(_MIN_ATOM_SHARE, shares.max() / 2)
+        order = np.argsort(-shares.round(3), kind="stable")[:most].tolist()
+        least = min(min_share, shares.max() / 2)
         symbols = self._geometry.symbols
         return tuple(
             (f"{symbols[i]}{i + 1}", float(shares[i])) for i in order if shares[i] >= least
         )
 
-    def shape(self, orbital: np.ndarray) -> Shape:
-        """The measures of an orbital, in a molecule whose bonds are known."""
-        assert self._bonding is not None
+    def kind(self, orbital: np.ndarray, occupation: float) -> str | None:
+        """Such as ``"n"`` or ``"pi*"``, if one is safe. The occupation is the ground state's."""
+        if self._bonding is None:
+            return None
         bonds, pi_projectors, lone_projectors = self._bonding
         part = self._in_minimal @ orbital
-        valence = float(part @ part)
+        valence = float(part @ part)  # its weight in the orbitals that the free atoms occupy
         on_atoms = np.append(part, 0)[self._valence_functions] / np.sqrt(valence or 1)
-        pi, lone = (np.einsum("aij,aj->ai", p, on_atoms) for p in (pi_projectors, lone_projectors))
-        phases = (pi @ pi.T)[bonds]
+        in_pi, in_lone = (np.einsum("aij,aj->ai", p, on_atoms) for p in (pi_projectors, lone_projectors))
+        parts = on_atoms, in_pi, in_lone, on_atoms[lone_projectors.trace(axis1=1, axis2=2) > 0.5]
+        outer, pi, lone, on_lone_atoms = ((each**2).sum() for each in parts)
+        # 1 if each pi bond's two ends are in phase, and -1 if none are.
+        phases = (in_pi @ in_pi.T)[bonds]
+        bonding = phases.sum() / (np.abs(phases).sum() or 1)
+        # Its variance in space, less that of the atoms on which it lies.
         moments = self._moments @ orbital @ orbital
         distances = ((self._geometry.bohr - moments[:3]) ** 2).sum(axis=1)
         reach = moments[3] - moments[:3] @ moments[:3] - self._atom_shares(orbital) @ distances
-        bonding = phases.sum() / (np.abs(phases).sum() or 1)
-        parts = on_atoms, pi, lone, on_atoms[lone_projectors.trace(axis1=1, axis2=2) > 0.5]
-        outer, in_pi, in_lone, on_lone_atoms = ((each**2).sum() for each in parts)
-        return Shape(valence, reach, outer, in_pi, in_lone, on_lone_atoms, bonding)
 
-    def _atom_shares(self, orbital: np.ndarray) -> np.ndarray:
+        def is_within(min_valence: float, max_reach: float) -> bool:
+            return bool(valence > min_valence and reach < max_reach)
+
+        is_empty, is_full = occupation < 0.5, occupation > 1.5
+        is_diffuse = valence < _RYDBERG_LIMITS[0] and reach > _RYDBERG_LIMITS[1]
+        if is_diffuse and not is_full and valence * pi < _MAX_RYDBERG_PI:
+            return RYDBERG
+        if pi > _PI_SHARES[0] and is_within(*_PI_LIMITS):
+            return "pi*" if bonding < _CLEARLY_BONDING * (1 if is_empty else -1) else "pi"
+        if pi > _PI_SHARES[1] or not is_within(*_LONE_PAIR_LIMITS):
+            return None
+        if outer < _MAX_CORE_OUTER:
+            return "core" if is_full else None
+        if lone > _LONE_SHARES[0]:
+            is_pure = lone > _MIN_LONE_PURITY * on_lone_atoms
+            return "n" if is_pure and not is_empty else None
+        if lone < _LONE_SHARES[1] and is_within(*_SIGMA_LIMITS):
+            return "sigma*" if is_empty else "sigma" if is_full else None
+        return None
+
+    def _atom_shares(self, orbital: np.ndarray, min_valence: float = 0.7) -> np.ndarray:
         """Löwdin populations: in a minimal basis where that will do, as diffuse ones blur them."""
         size = self._molecule.natm
         if self._minimal is not None:
             weights = (self._in_minimal @ orbital) ** 2
-            if weights.sum() >= _MOSTLY_VALENCE:
+            if weights.sum() >= min_valence:
                 atoms = self._real_indices[_atom_of_functions(self._minimal)]
                 return np.bincount(atoms, weights / weights.sum(), size)
         return np.bincount(
@@ -132,7 +159,7 @@ class OrbitalShapes:
         )
 
     @cached_property
-    def _minimal(self) -> Any:
+    def _minimal(self) -> Mole | None:
         """The molecule in the orbitals that its free atoms occupy; None if PySCF lacks them."""
         from pyscf import gto
         from pyscf.gto.basis import minao
@@ -168,6 +195,7 @@ class OrbitalShapes:
     @cached_property
     def _valence_functions(self) -> np.ndarray:
         """Each atom's outermost s, px, py and pz in the minimal basis; -1 for one that it lacks."""
+        assert self._minimal is not None
         indices = np.full((self._minimal.natm, 4), -1)
         for shell, end in enumerate(self._minimal.ao_loc_nr()[1:]):
             atom, momentum = self._minimal.bas_atom(shell), self._minimal.bas_angular(shell)
@@ -187,6 +215,6 @@ class OrbitalShapes:
         return np.asarray(self._coefficients.T @ np.array(parts) @ self._coefficients)
 
 
-def _atom_of_functions(molecule: Any) -> np.ndarray:
+def _atom_of_functions(molecule: Mole) -> np.ndarray:
     first, stop = molecule.aoslice_by_atom()[:, 2:].T
     return np.repeat(np.arange(molecule.natm), stop - first)

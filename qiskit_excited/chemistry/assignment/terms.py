@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qiskit_excited.core.bits import find_sorted
 from qiskit_excited.fermions.ci_vector import CIVector, fits_whole, replaced
-from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.molecules.symmetry.point_groups import (
     TOLERANCE_BOHR,
     ao_operation,
@@ -18,41 +18,38 @@ from qiskit_excited.molecules.symmetry.point_groups import (
     partners,
 )
 
-_ATOMIC_LETTERS, _LINEAR_LETTERS = "SPDFGHIKLMNOQ", "ΣΠΔΦΓHIKLM"
-# The orbitals keep a symmetry if it takes less than this weight of any of them out of their space.
-# A space that cuts a shell loses 1, and orbitals optimised for part of a level about 0.001.
-_MAX_LEAK = 0.02
-# A state has an eigenvalue a of A if |(A - a) psi|^2 is less. That leaves others 10% at most.
-_MAX_RESIDUAL = 0.1
-# With more determinants a whole vector takes seconds, so its leading ones are tried first.
-_QUICK_WHOLE = 100_000
-# How many those are, and the smallest element of an operator that is applied to them.
-_LEADING_DETERMINANTS, _NEGLIGIBLE = 400, 1e-3
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
+_ATOMIC_LETTERS, _LINEAR_LETTERS = "SPDFGHIKLMNOQ", "ΣΠΔΦΓHIKLM"
 _OneBody = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
 class TermSymmetry:
     """The rotations and reflections of an atom or a linear molecule, in its active orbitals."""
 
-    def __init__(
-        self, rotations: list[np.ndarray], inversion: np.ndarray | None, mirror: np.ndarray | None
-    ) -> None:
-        self._rotations, self._inversion, self._mirror = rotations, inversion, mirror
+    rotations: list[np.ndarray]
+    inversion: np.ndarray | None
+    mirror: np.ndarray | None
 
     @classmethod
     def of(
-        cls, molecule: Any, geometry: Geometry, core: np.ndarray, active: np.ndarray
+        cls, molecule: Mole, core: np.ndarray, active: np.ndarray, max_leak: float = 0.02
     ) -> TermSymmetry | None:
-        """None for any other molecule, and if the frozen or active orbitals break the symmetry."""
+        """None for any other molecule, and if the frozen or active orbitals break the symmetry.
+
+        They keep it if it takes less than ``max_leak`` of any of them out of their space. A space
+        that cuts a shell loses 1, and orbitals optimised for part of a level about 0.001.
+        """
         weights, is_atom = atom_kinds(molecule), molecule.natm == 1
-        relative = centred(weights, geometry.bohr)
+        relative = centred(weights, molecule.atom_coords())
         axes = np.linalg.svd(relative)[2]
         is_linear = np.abs(relative @ axes[1:].T).max() < TOLERANCE_BOHR
-        if not is_linear or (geometry.is_real.sum() == 1 and not is_atom):
+        if not is_linear or (np.count_nonzero(molecule.atom_charges()) == 1 and not is_atom):
             return None
         overlap = molecule.intor_symmetric("int1e_ovlp")
-        with molecule.with_common_origin(geometry.bohr[0]):
+        with molecule.with_common_origin(molecule.atom_coord(0)):
             generators = np.tensordot(
                 axes[: 3 if is_atom else 1], molecule.intor("int1e_cg_irxp"), 1
             )
@@ -62,7 +59,7 @@ class TermSymmetry:
             is_symmetry = mismatch < TOLERANCE_BOHR
             operations.append(ao_operation(molecule, operation, targets) if is_symmetry else None)
         kept = [each for each in operations if each is not None]
-        if any(_leak(each, part, overlap) > _MAX_LEAK for each in kept for part in (core, active)):
+        if any(_leak(each, part, overlap) > max_leak for each in kept for part in (core, active)):
             return None
         *rotations, inversion, mirror = (
             None if each is None else active.T @ overlap @ each @ active for each in operations
@@ -71,10 +68,10 @@ class TermSymmetry:
 
     def symbol(self, vector: CIVector, particles: tuple[int, int]) -> str | None:
         """The term without its multiplicity, such as ``"P°"`` or ``"Σg-"``; None for a mixture."""
-        if fits_whole(particles, vector.num_orbitals, _QUICK_WHOLE):
+        # With more determinants a whole vector takes seconds, so its leading ones are tried first.
+        if fits_whole(particles, vector.num_orbitals, 100_000):
             return self._symbol(*_whole(vector, particles), particles)
-        leading = vector.leading(_LEADING_DETERMINANTS)
-        symbol = self._symbol(*_sparse(leading, self._rotations), particles)
+        symbol = self._symbol(*_sparse(vector.leading(400), self.rotations), particles)
         if symbol is None and fits_whole(particles, vector.num_orbitals):
             return self._symbol(*_whole(vector, particles), particles)
         return symbol
@@ -84,14 +81,14 @@ class TermSymmetry:
     ) -> str | None:
         state = np.array([part for part in (amplitudes.real, amplitudes.imag) if part.any()])
         # The generators are i L, so that they are real.
-        squared = -np.sum([apply(each, apply(each, state)) for each in self._rotations], axis=0)
-        is_atom = len(self._rotations) > 1
+        squared = -np.sum([apply(each, apply(each, state)) for each in self.rotations], axis=0)
+        is_atom = len(self.rotations) > 1
         letters = _ATOMIC_LETTERS if is_atom else _LINEAR_LETTERS
         letter = _named(state, squared, {n * (n + is_atom): s for n, s in enumerate(letters)})
         labels = [letter]
         parities = {1: "", -1: "°"} if is_atom else {1: "g", -1: "u"}
-        mirror = self._mirror if letter == "Σ" else None
-        for operation, names in ((self._inversion, parities), (mirror, {1: "+", -1: "-"})):
+        mirror = self.mirror if letter == "Σ" else None
+        for operation, names in ((self.inversion, parities), (mirror, {1: "+", -1: "-"})):
             if operation is not None:
                 image = _reflected(state, operation, sum(particles), apply)
                 labels.append(_named(state, image, names))
@@ -106,19 +103,18 @@ def _whole(vector: CIVector, particles: tuple[int, int]) -> tuple[np.ndarray, _O
     links = tuple(cistring.gen_linkstr_index(range(size), count) for count in particles)
 
     def apply(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        return np.array([
-            direct_nosym.contract_1e(matrix, part, size, particles, links) for part in parts
-        ])  # fmt: skip
+        images = [direct_nosym.contract_1e(matrix, p, size, particles, links) for p in parts]
+        return np.array(images)
 
     return vector.to_pyscf(particles), apply
 
 
-def _sparse(vector: CIVector, rotations: list[np.ndarray]) -> tuple[np.ndarray, _OneBody]:
+def _sparse(vector: CIVector, rotations: list[np.ndarray], negligible: float = 1e-3) -> tuple[np.ndarray, _OneBody]:
     """The same for the vector's determinants, and those that two rotations lead to."""
     size = vector.num_orbitals
 
     def moves(matrix: np.ndarray, determinants: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        for p, q in np.argwhere(np.abs(matrix) > _NEGLIGIBLE).tolist():
+        for p, q in np.argwhere(np.abs(matrix) > negligible).tolist():
             for offset in (0, size):
                 kept, images, signs = replaced(determinants, p + offset, q + offset)
                 yield kept, images, signs * matrix[p, q]
@@ -146,17 +142,17 @@ def _leak(operation: np.ndarray, orbitals: np.ndarray, overlap: np.ndarray) -> f
     return float(np.linalg.eigvalsh(outside.T @ overlap @ outside).max(initial=0))
 
 
-def _named(state: np.ndarray, image: np.ndarray, names: dict[int, str]) -> str | None:
-    """The name of the eigenvalue that takes a state to its image, if there is one."""
+def _named(state: np.ndarray, image: np.ndarray, names: dict[int, str], tol: float = 0.1) -> str | None:
+    """The name of the eigenvalue a for which ``|image - a state|^2 < tol``, if there is one."""
     value = min(names, key=lambda value: abs(value - np.vdot(state, image)))
-    return names[value] if ((image - value * state) ** 2).sum() < _MAX_RESIDUAL else None
+    return names[value] if ((image - value * state) ** 2).sum() < tol else None
 
 
 def _reflected(
     state: np.ndarray,
     operation: np.ndarray,
     num_electrons: int,
-    apply: _OneBody,
+    apply: _OneBody
 ) -> np.ndarray:
     """``(-1)^N psi = sum_k (-2)^k C(N, k) psi``, where N counts the electrons in odd orbitals.
 

@@ -12,28 +12,12 @@ import numpy as np
 from pyscf import ao2mo
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from qiskit_excited.chemistry.derivatives.active_states import ActiveStates, NoDerivativeError
-from qiskit_excited.chemistry.derivatives.fixed_orbitals import (
-    atom_sums,
-    basis_motion,
-    fixed_orbital_derivative,
-    symmetrised,
-)
+from qiskit_excited.chemistry.derivatives.ci_states import CIStates, NoDerivativeError, atom_sums
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.thresholds import DEGENERATE
 from qiskit_excited.molecules.mean_field import MeanField
 
-# In hartree. An SCF at PySCF's default tolerance leaves less than this in the Fock matrix.
-_CANONICAL = 1e-4
-# In hartree. Orbitals this close are one shell, whose members a displacement picks anew.
-_DEGENERATE = 1e-5
-_RESIDUAL = 1e-9
-_MAX_ITERATIONS = 300
 _ADVICE = "use optimize_orbitals=True (--optimize-orbitals)"
-
-
-def check_canonical(mean_field: MeanField) -> None:
-    """Raise an `InputError` unless the molecule's own orbitals have such a response."""
-    HartreeFockResponse(mean_field, mean_field.orbitals.coefficients)
 
 
 class HartreeFockResponse:
@@ -41,20 +25,24 @@ class HartreeFockResponse:
 
     Args:
         mean_field: The molecule, with the occupation of each orbital.
-        orbitals: The frozen, active and empty orbitals.
+        orbitals: The frozen, active and empty orbitals; by default its own.
+        tolerance: In hartree. An SCF at PySCF's default leaves less than this in the Fock matrix.
 
     Raises:
         InputError: They are not canonical, or the active space cuts through a shell of them.
     """
 
-    def __init__(self, mean_field: MeanField, orbitals: np.ndarray) -> None:
+    def __init__(
+        self, mean_field: MeanField, orbitals: np.ndarray | None = None, tolerance: float = 1e-4
+    ) -> None:
+        orbitals = mean_field.orbitals.coefficients if orbitals is None else orbitals
         self._scf, self._orbitals = mean_field.exact, np.asarray(orbitals)
         # A lone electron's orbitals, the empty ones too, are those of the bare nuclei.
         self._has_field = self._scf.mol.nelectron > 1
         occupations, size = mean_field.orbitals.occupations, orbitals.shape[1]
         self._filled = np.array([occupations > 0, occupations > 1], dtype=float)
-        one_body = self._orbitals.T @ self._scf.get_hcore() @ self._orbitals
-        self._focks = one_body + self._fields(self._filled[:, None] * np.eye(size))
+        self._hcore = self._orbitals.T @ self._scf.get_hcore() @ self._orbitals
+        self._focks = self._hcore + self._fields(self._filled[:, None] * np.eye(size))
         # Each spin's Fock matrix counts where its electrons could move; else the two count alike.
         moves = np.abs(self._filled[:, :, None] - self._filled[:, None])
         moves = np.where(moves.any(axis=0), moves, 1.0)
@@ -68,27 +56,29 @@ class HartreeFockResponse:
         energies = self._focks.diagonal(axis1=1, axis2=2)
         gaps = (self._shares * (energies[:, :, None] - energies[:, None])).sum(axis=0)
         self._gaps = gaps[self._matters]
-        if (np.abs(fock[self._matters]) > _CANONICAL).any():
+        if (np.abs(fock[self._matters]) > tolerance).any():
             raise InputError(
                 "nuclear gradients need optimised or canonical Hartree-Fock orbitals, and these "
                 f"were rotated, averaged over a shell, or made by another method; {_ADVICE}"
             )
-        if (np.abs(gaps[is_split & ~differs]) < _DEGENERATE).any():
+        if (np.abs(gaps[is_split & ~differs]) < DEGENERATE).any():
             raise InputError(
                 "the active space cuts through a shell of degenerate orbitals, so its energies "
                 f"have no nuclear gradient; take the whole shell, or {_ADVICE}"
             )
 
-    def derivative(self, states: ActiveStates, bra: int, ket: int) -> np.ndarray:
+    def derivative(self, states: CIStates, bra: int, ket: int) -> np.ndarray:
         """A state's gradient, or ``(E_ket - E_bra) <bra|d ket/dR>`` of two."""
         states.check_eigenstates([bra, ket])
-        total = fixed_orbital_derivative(states, bra, ket)
-        if bra != ket:
-            total += (states.energies[ket] - states.energies[bra]) * basis_motion(states, bra, ket)
+        one_body, two_body = states.densities(states.vectors[bra], states.vectors[ket])
+        total = states.unrelaxed_gradient(one_body, two_body)
+        if bra != ket:  # the nuclei and the core couple no two states
+            total -= states.unrelaxed_gradient(0 * one_body, 0 * two_body)
+            total += (states.energies[ket] - states.energies[bra]) * states.csf_term(bra, ket)
         if not self._matters.any():
             return total
         # A rotation of the active orbitals among themselves is undone by the CI vectors.
-        fock = self._generalized_fock(states, bra, ket)
+        fock = self._generalized_fock(one_body, two_body, states.active, bra == ket)
         return total + self._relaxation(self._multipliers((fock - fock.T) * self._is_split))
 
     def _fields(self, densities: np.ndarray) -> np.ndarray:
@@ -99,17 +89,15 @@ class HartreeFockResponse:
         coulomb, exchange = self._scf.get_jk(self._scf.mol, orbitals @ densities @ orbitals.T)
         return np.asarray(orbitals.T @ (coulomb.sum(axis=0) - exchange) @ orbitals)
 
-    def _generalized_fock(self, states: ActiveStates, bra: int, ket: int) -> np.ndarray:
+    def _generalized_fock(self, one_body: np.ndarray, two_body: np.ndarray, active: slice, overlap: float) -> np.ndarray:
         """Element p, q is half the derivative of ``<bra|H|ket>`` as p is mixed into q."""
-        (one_body, two_body), active = symmetrised(*states.densities(bra, ket)), states.active
         size, within = self._orbitals.shape[1], self._orbitals[:, active]
         core, density = np.zeros((2, size, size))
         core[: active.start, : active.start] = np.eye(active.start)
         density[active, active] = one_body
-        inactive = self._orbitals.T @ self._scf.get_hcore() @ self._orbitals
-        inactive += self._fields(np.array([core, core]))[0]
+        inactive = self._hcore + self._fields(np.array([core, core]))[0]
         field = self._fields(np.array([density, density]) / 2)[0]
-        fock = 2 * ((bra == ket) * inactive + field) @ core + inactive @ density
+        fock = 2 * (overlap * inactive + field) @ core + inactive @ density
         source = self._scf.mol if self._scf._eri is None else self._scf._eri
         integrals = ao2mo.general(source, (self._orbitals, within, within, within), compact=False)
         fock[:, active] += integrals.reshape(size, -1) @ two_body.reshape(len(one_body), -1).T
@@ -132,14 +120,11 @@ class HartreeFockResponse:
             return np.asarray((fock - fock.T)[self._matters])
 
         shape, gaps = (len(self._gaps),) * 2, np.where(np.abs(self._gaps) < 0.01, 0.01, self._gaps)
+        product = LinearOperator(shape, image, dtype=float)
+        diagonal = LinearOperator(shape, lambda vector: vector / gaps, dtype=float)
+        target = -orbital_gradient[self._matters]
         multipliers, failure = gmres(
-            LinearOperator(shape, image, dtype=float),
-            -orbital_gradient[self._matters],
-            M=LinearOperator(shape, lambda vector: vector / gaps, dtype=float),
-            rtol=0,
-            atol=_RESIDUAL,
-            restart=_MAX_ITERATIONS,
-            maxiter=2,
+            product, target, M=diagonal, rtol=0, atol=1e-9, restart=300, maxiter=2
         )
         if failure:
             raise NoDerivativeError("the response of the Hartree-Fock orbitals did not converge")
