@@ -2,93 +2,116 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_excited.chemistry.assignment.assign import assign
+from qiskit_excited.chemistry.assignment.character import assign
+from qiskit_excited.chemistry.molecular_states import MolecularStates
+from qiskit_excited.chemistry.screening import missing_band
 from qiskit_excited.circuits.paulis import PauliSum
-from qiskit_excited.core.assignment import ActiveOrbital, Character
-from qiskit_excited.core.diagnostics import Code, report
+from qiskit_excited.core.assignment import ActiveOrbital
+from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import SECOND_ORDER_ERROR, Estimates
 from qiskit_excited.fermions.encoding import Encoding
-from qiskit_excited.fermions.integrals import Integrals
+from qiskit_excited.fermions.operators import qubit_operator
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.results.spectrum_state import GrowthStep, SpectrumState
+from qiskit_excited.results.spectrum_state import Coupling, GrowthStep, SpectrumState, per_atom
+from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.states import States, StateSummary, spin_operator
 
 # Values below this are what rounding leaves of a zero.
 _ROUNDING = 1e-10
-# A state gets a multiplicity if its <S^2> is this close, a quarter of the singlet-triplet distance.
-_SPIN_TOLERANCE = 0.5
-# Without noise it must be closer, or a mixture of a singlet and a quintet could pass for a triplet.
-_NOISELESS_SPIN_TOLERANCE = 0.25
-# It gets an irrep if each character exceeds this, which means 90% of its weight in that irrep.
-_MIN_CHARACTER = 0.8
-# Components are compared to this many decimals, so that rounding cannot pick among equal ones.
-_DECIMALS = 6
 _INCOMPLETE = Code("properties-incomplete", "some properties are unknown: {reason}")
+_IONIC_BANDS = Code(
+    "ionic-bands",
+    "Bright pi -> pi* or mixed states can lie up to 1 eV too high: {states}.",
+    Severity.CAUTION,
+)
 
 
 class Description(NamedTuple):
     """The states with their properties, and the active orbitals.
 
     Attributes:
-        interrupted: The reason if Ctrl-C cut the measurements short, or None.
+        ground_state: The state from which excitations count, if it is none of ``states``.
+        interrupted: The reason if Ctrl-C cut the work short, or None.
     """
 
     states: tuple[SpectrumState, ...]
-    interrupted: str | None
+    diagnostics: tuple[Diagnostic, ...] = ()
+    interrupted: str | None = None
+    ground_state: SpectrumState | None = None
     orbitals: tuple[ActiveOrbital, ...] | None = None
+    couplings: tuple[Coupling, ...] | None = None
 
 
-def describe(system: ElectronicSystem, states: States) -> Description:
-    """Measure the states' properties. Excitations start from the first state."""
-    constant = float(sum(system.problem.hamiltonian.constants.values()))
-    orbitals: list[ActiveOrbital] = []
+def describe(
+    states: States,
+    options: SolveOptions,
+    found: MolecularStates | None = None,
+    *,
+    uncorrected: np.ndarray | None = None,
+    encoding: Encoding | None = None,
+    has_spin: bool = False,
+) -> Description:
+    """Measure the states' properties. Excitations start from the first state.
 
-    def measure(described: list[SpectrumState]) -> None:
-        described[:] = _with_labels(described, system, states)
-        if (dipole := system.problem.properties.electronic_dipole_moment) is not None:
-            axes = dipole.x_dipole, dipole.y_dipole, dipole.z_dipole
-            positions = [Integrals.of(axis).operator(states.encoding) for axis in axes]
-            described[:] = _with_dipoles(described, states, positions, dipole.constants)
-            gaps = _gaps(states)
-            for i in range(1, len(described)):
-                described[i] = _with_transition(described, i, states, positions, gaps[i])
-        assignment = assign(system, states)
-        described[:] = map(_with_assignment, described, assignment.characters, assignment.symbols)
-        orbitals.extend(assignment.orbitals)
-
-    described, interrupted = _until_stopped(measure, _unmeasured(states, constant), states)
-    return Description(described, interrupted, tuple(orbitals) or None)
-
-
-def describe_without_filling(
-    states: States, encoding: Encoding | None, *, has_spin: bool
-) -> tuple[tuple[SpectrumState, ...], str | None]:
-    """`describe` for a lattice model's whole operator, whose electrons, if any, are counted."""
-
-    def measure(described: list[SpectrumState]) -> None:
-        if encoding is None:
-            return
-        modes = np.arange(len(encoding.x))
-        operators = [encoding.products(np.column_stack((modes, modes)), np.ones(len(modes)))]
-        if has_spin:
-            operators.append(spin_operator(None, encoding))
-        # The states may lie on the qubits of a transpiled ansatz.
-        placed = [states.read_operator(each.to_qiskit(), "operator") for each in operators]
-        for i, (count, *spin) in enumerate(states.expectations(placed).values.real):
-            state = replace(described[i], num_electrons=round(float(count), _DECIMALS) + 0.0)
-            possible = np.arange(round(count) % 2 + 1, len(modes) // 2 + 2, 2)
-            described[i] = _with_spin(state, spin[0], possible) if spin else state
-
-    uncounted = [replace(state, num_electrons=None) for state in _unmeasured(states, 0.0)]
-    return _until_stopped(measure, uncounted, states)
+    Args:
+        states: With their final energies, and any outside ground state first.
+        options: Which states were asked for.
+        found: Their origin, if they have a fixed number of electrons.
+        uncorrected: Their eigenvalues, if their energies have a correction.
+        encoding: Otherwise, that of any electrons, which are then counted.
+        has_spin: Whether those have a spin.
+    """
+    constant = found.system.active_space.constant if found else 0.0
+    described, orbitals, interrupted = _unmeasured(states, constant), None, None
+    diagnostics = list[Diagnostic]()
+    if uncorrected is not None:
+        totals = zip(described, (uncorrected + constant).tolist(), strict=True)
+        described = [replace(state, uncorrected_energy=total) for state, total in totals]
+    if found is None:
+        described = [replace(state, num_electrons=None) for state in described]
+    try:
+        if states.can_measure and found:
+            _measure(described, found.system, states)
+            characters, symbols, orbitals = assign(found.system, states)
+            for i, (state, symbol) in enumerate(zip(described, symbols, strict=True)):
+                term = f"{state.multiplicity}{symbol}" if state.multiplicity and symbol else None
+                described[i] = replace(state, character=characters[i], term=term)
+        elif states.can_measure and encoding is not None:
+            described = [*_with_electrons(described, states, encoding, has_spin=has_spin)]
+    except STOPS as stop:
+        diagnostics.append(_INCOMPLETE(reason=stop_reason(stop)))
+        interrupted = stop_reason(stop) if isinstance(stop, KeyboardInterrupt) else None
+    if found is None:
+        return Description(tuple(described), tuple(diagnostics), interrupted)
+    strengths = [state.oscillator_strength for state in described[1:]]
+    ground, couplings = None, None
+    if found.has_outside_ground:
+        ground, *described = map(_renumbered, described)
+    if (info := found.info) is not None and info.virtual_irreps and info.screened:
+        band, may_absorb = None, options.irrep is None and options.multiplicity in (None, 1)
+        if may_absorb and strengths and None not in strengths:
+            strongest = max(filter(None, strengths), default=0.0)
+            band = missing_band(info, described[-1].excitation_energy, strongest)
+        diagnostics += filter(None, (band, _ionic_bands(described)))
+    if (derivatives := found.derivatives) is not None:
+        for i, gradient in derivatives.gradients.items():
+            described[i] = replace(described[i], nuclear_gradient=per_atom(gradient))
+        couplings = tuple(
+            Coupling(pair, None if derivative is None else per_atom(derivative), per_atom(scaled))
+            for pair, (derivative, scaled) in derivatives.couplings.items()
+        )
+        interrupted = interrupted or derivatives.stopped
+    return Description(
+        tuple(described), tuple(diagnostics), interrupted, ground, orbitals or None, couplings
+    )
 
 
 def _gaps(states: States) -> Estimates:
@@ -97,8 +120,7 @@ def _gaps(states: States) -> Estimates:
 
 def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
     """What the solver already knows of each state."""
-    energies = states.energies
-    gaps = _gaps(states)
+    energies, gaps = states.energies, _gaps(states)
     biases, gap_biases = (
         np.zeros_like(each.values) if each.biases is None else each.biases
         for each in (energies, gaps)
@@ -121,6 +143,7 @@ def _unmeasured(states: States, constant: float) -> list[SpectrumState]:
             converged=summary.doubt is None,
             unmitigated_energy=float(energies.unmitigated[i]) + constant,
             doubt=summary.doubt,
+            doubt_code=summary.diagnostic.code if summary.diagnostic else None,
             checked=summary.checked,
             num_electrons=summary.num_electrons,
             method_error=summary.method_error,
@@ -155,86 +178,72 @@ def _gap_error(states: Sequence[StateSummary], index: int) -> float | None:
     return abs(own - first) + SECOND_ORDER_ERROR * max(first, own) if index else 0.0
 
 
-def _until_stopped(
-    measure: Callable[[list[SpectrumState]], None], described: list[SpectrumState], states: States
-) -> tuple[tuple[SpectrumState, ...], str | None]:
-    """Let ``measure`` fill in the list, which keeps what was measured before a stop."""
-    try:
-        if states.can_measure:
-            measure(described)
-    except STOPS as stop:
-        reason = stop_reason(stop)
-        report(_INCOMPLETE(reason=reason))
-        if isinstance(stop, KeyboardInterrupt):
-            return tuple(described), reason
-    return tuple(described), None
+def _measure(
+    described: list[SpectrumState], system: ElectronicSystem, states: States, purity: float = 0.8
+) -> None:
+    """Fill in spins, irreps and dipoles. The list keeps what was measured before a stop.
 
-
-def _with_labels(
-    described: Sequence[SpectrumState], system: ElectronicSystem, states: States
-) -> list[SpectrumState]:
-    """Measure the spin, and the irrep of states whose method does not know it."""
+    A state whose method knows no irrep gets one if each of its characters exceeds ``purity``.
+    """
     has_irreps = all(state.irrep for state in described)
     bits = range(0 if has_irreps else max(system.irrep_names, default=0).bit_length())
     symmetries = [states.encoding.sign_operator(odd_modes(system.labels, bit)) for bit in bits]
     measured = states.expectations([states.spin_squared, *symmetries]).values.real
-    up, down = system.particles
+    (up, down), space = system.particles, system.active_space
     possible = np.arange(abs(up - down) + 1, up + down + 2, 2)
-    labelled = []
-    for state, (s_squared, *characters) in zip(described, measured, strict=True):
-        irrep = state.irrep
-        if irrep is None and (np.abs(characters) > _MIN_CHARACTER).all():
-            irrep = system.irrep(sum(int(c < 0) << i for i, c in enumerate(characters)))
-        labelled.append(replace(_with_spin(state, s_squared, possible), irrep=irrep))
-    return labelled
+    for i, (s_squared, *characters) in enumerate(measured):
+        irrep = described[i].irrep
+        if irrep is None and (np.abs(characters) > purity).all():
+            irrep = system.irrep(sum(int(c < 0) << bit for bit, c in enumerate(characters)))
+        described[i] = replace(_with_spin(described[i], s_squared, possible), irrep=irrep)
+    if not (positions := [qubit_operator(axis, states.encoding) for axis in space.dipoles]):
+        return
+    for i, electronic in enumerate(states.expectations(positions).values.real):
+        described[i] = replace(described[i], dipole=_vector(space.fixed_dipole - electronic))
+    for i in range(1, len(described)):
+        described[i] = _with_transition(described, i, states, positions)
+
+
+def _with_electrons(
+    described: Sequence[SpectrumState], states: States, encoding: Encoding, *, has_spin: bool
+) -> Iterator[SpectrumState]:
+    """Count the electrons of a lattice model's whole operator."""
+    modes = np.arange(len(encoding.x))
+    operators = [encoding.products(np.column_stack((modes, modes)), np.ones(len(modes)))]
+    if has_spin:
+        operators.append(spin_operator(None, encoding))
+    # The states may lie on the qubits of a transpiled ansatz.
+    placed = [states.read_operator(each.to_qiskit(), "operator") for each in operators]
+    for i, (count, *spin) in enumerate(states.expectations(placed).values.real):
+        state = replace(described[i], num_electrons=round(float(count), 6) + 0.0)
+        possible = np.arange(round(count) % 2 + 1, len(modes) // 2 + 2, 2)
+        yield _with_spin(state, spin[0], possible) if spin else state
 
 
 def _with_spin(state: SpectrumState, s_squared: float, possible: np.ndarray) -> SpectrumState:
     """The state with its ``<S^2>``, and the possible multiplicity that is close to it, if any."""
     multiplicity, distances = state.multiplicity, np.abs((possible**2 - 1) / 4 - s_squared)
-    tolerance = _SPIN_TOLERANCE if state.energy_std else _NOISELESS_SPIN_TOLERANCE
-    if multiplicity is None and distances.min() < tolerance:
+    # Without noise it must be closer, or a mixture of singlet and quintet could pass for a triplet.
+    if multiplicity is None and distances.min() < (0.5 if state.energy_std else 0.25):
         multiplicity = int(possible[np.argmin(distances)])
     return replace(state, s_squared=_cleaned(s_squared), multiplicity=multiplicity)
-
-
-def _with_assignment(
-    state: SpectrumState, character: Character | None, symbol: str | None
-) -> SpectrumState:
-    term = f"{state.multiplicity}{symbol}" if state.multiplicity and symbol else None
-    return replace(state, character=character, term=term)
-
-
-def _with_dipoles(
-    described: Sequence[SpectrumState],
-    states: States,
-    positions: Sequence[PauliSum],
-    constants: Mapping[str, Any],
-) -> list[SpectrumState]:
-    """Measure each state's own dipole. ``constants`` are the nuclei's and the frozen core's."""
-    fixed = sum(
-        np.array(part, dtype=float) * (1 if name == "nuclear_dipole_moment" else -1)
-        for name, part in constants.items()
-    )
-    pairs = zip(described, states.expectations(positions).values.real, strict=True)
-    return [replace(state, dipole=_vector(fixed - electronic)) for state, electronic in pairs]
 
 
 def _with_transition(
     described: Sequence[SpectrumState],
     index: int,
     states: States,
-    positions: Sequence[PauliSum],
-    gap: Estimates,
+    positions: Sequence[PauliSum]
 ) -> SpectrumState:
     """Measure the transition dipole from the first state, unless spin forbids the transition."""
     spins = {described[0].multiplicity, described[index].multiplicity}
     rows = np.zeros((1, 3))
     if len(spins) == 1 or None in spins:
         rows = states.transitions(positions, [0, index]).rows[:, :, 0, 1]
-        largest = rows[0, np.argmax(np.abs(rows[0]).round(_DECIMALS))]
+        # Rounded, so that the last digits cannot pick among equal components.
+        largest = rows[0, np.argmax(np.abs(rows[0]).round(6))]
         rows = rows * (abs(largest) / largest if largest else 1) * (np.abs(rows[0]) > _ROUNDING)
-    strength = Estimates(2 / 3 * gap.rows * (np.abs(rows) ** 2).sum(axis=1))
+    strength = Estimates(2 / 3 * _gaps(states)[index].rows * (np.abs(rows) ** 2).sum(axis=1))
     state = replace(
         described[index],
         transition_dipole=_vector(rows[0].real),
@@ -254,6 +263,32 @@ def _with_transition(
         transition_dipole_bias=_vector(np.zeros(3) if dipole.biases is None else dipole.biases),
         oscillator_strength_bias=float(strength.biases or 0),
     )
+
+
+def _renumbered(state: SpectrumState) -> SpectrumState:
+    """The state with its reference's index among the states that follow the ground state."""
+    if state.character is None:
+        return state
+    index = state.character.reference_state
+    character = replace(state.character, reference_state=index - 1 if index else None)
+    return replace(state, character=character)
+
+
+def _ionic_bands(
+    states: Sequence[SpectrumState], visible: float = 0.01, max_double: float = 0.3
+) -> Diagnostic | None:
+    """Averaged orbitals suit an ionic state badly, and may mix it with Rydberg states too."""
+    characters = {index: state.character for index, state in enumerate(states) if state.character}
+    has_rydberg = any("Rydberg" in (each.label or "") for each in characters.values())
+    labels = ("pi -> pi*", None) if has_rydberg else ("pi -> pi*",)
+    ionic = ", ".join(
+        f"#{index}"
+        for index, each in characters.items()
+        if each.label in labels
+        and (each.double_share or 0) < max_double
+        and (states[index].oscillator_strength or 0) > visible
+    )
+    return _IONIC_BANDS(states=ionic) if ionic and states[0].uncorrected_energy else None
 
 
 def _vector(components: np.ndarray) -> tuple[float, float, float]:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_excited.chemistry.assignment.configurations import closed_shell_vector
-from qiskit_excited.chemistry.assignment.transition_orbitals import transition_orbitals
+from qiskit_excited.chemistry.assignment.configurations import closed_shell_vector, transition_orbitals
 from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
@@ -17,9 +16,8 @@ from qiskit_excited.fermions.ci_vector import SpinDensities, densities_from_vect
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.solvers.states import States
 
-# Lighter pairs of transition orbitals are left out, but for the first.
-_MIN_PAIR_WEIGHT = 1e-3
-_MAX_ANGULAR_MOMENTUM = 4
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
 
 def checked_info(problem: object) -> OrbitalInfo:
@@ -31,7 +29,7 @@ def checked_info(problem: object) -> OrbitalInfo:
             "that load_problem did not make lacks; give the geometry"
         )
     molecule = molecule_of(info)
-    if max(map(molecule.bas_angular, range(molecule.nbas))) > _MAX_ANGULAR_MOMENTUM:
+    if max(map(molecule.bas_angular, range(molecule.nbas))) > 4:
         raise InputError(
             "the Molden format ends at g functions, and this basis has h functions; take one of "
             "at most quadruple-zeta quality, or write no Molden file"
@@ -40,7 +38,7 @@ def checked_info(problem: object) -> OrbitalInfo:
 
 
 def molden_texts(
-    problem: Any, states: States, orbitals: Sequence[ActiveOrbital], reference: int | None
+    problem: object, states: States, orbitals: Sequence[ActiveOrbital], reference: int | None
 ) -> dict[int | None, str]:
     """The file of all orbitals under the key None, and each transition's under its state's index.
 
@@ -51,14 +49,16 @@ def molden_texts(
     """
     info = checked_info(problem)
     molecule, indices = molecule_of(info), range(len(states.summaries))
+    electrons = molecule.nelectron - 2 * info.active.start
     occupations = np.array([orbital.occupation for orbital in orbitals], dtype=float)
     if np.isnan(occupations).any():
         measured = [states.densities(i, i, two_body=False).one_body.values.real for i in indices]
         occupations = _physical(
-            np.einsum("ispp->p", measured) / len(indices), problem.num_particles
-        )
+            np.einsum("ispp->p", measured) / len(indices), electrons)
     names = [orbital.name for orbital in orbitals]
-    texts: dict[int | None, str] = {None: _all_orbitals(molecule, info, names, occupations)}
+    core, empty = ([info.irrep_names.get(i, "A") for i in e] for e in (info.core_irreps, info.virtual_irreps))
+    every = np.concatenate((np.full(len(core), 2), occupations, np.zeros(len(empty))))
+    texts: dict[int | None, str] = {None: _text(molecule, [(info.all_coefficients, [*core, *names, *empty], every)])}
     for index in indices:
         if index == reference:
             continue
@@ -67,52 +67,31 @@ def molden_texts(
             densities = densities_from_vectors(vector, origin, two_body=False)
         else:
             densities = states.densities(index, reference or 0, two_body=False)
-        is_open_shell = len(set(problem.num_particles)) > 1
-        texts[index] = _transition(molecule, info, densities, by_spin=is_open_shell)
+        texts[index] = _transition(molecule, info, densities)
     return texts
 
 
-def _physical(occupations: np.ndarray, particles: tuple[int, int]) -> np.ndarray:
+def _physical(occupations: np.ndarray, electrons: int) -> np.ndarray:
     """Noisy occupations, brought between 0 and 2 and to their true sum, which tells the charge."""
     clipped = occupations.clip(0, 2)
-    missing = sum(particles) - clipped.sum()
+    missing = electrons - clipped.sum()
     room = 2 - clipped if missing > 0 else clipped
     return np.asarray(clipped + missing * room / (room.sum() or 1))
 
 
-def _all_orbitals(
-    molecule: Any, info: OrbitalInfo, names: Sequence[str], occupations: np.ndarray
-) -> str:
-    """The frozen, active and empty orbitals, in this order."""
-    core, active, virtual = (
-        np.zeros((molecule.nao, 0)) if part is None else part
-        for part in (info.core_coefficients, info.coefficients, info.virtual_coefficients)
-    )
-
-    def irreps(ids: Sequence[int], part: np.ndarray) -> list[str]:
-        return [info.irrep_names.get(i, "A") for i in ids] or ["A"] * part.shape[1]
-
-    labels = [*irreps(info.core_irreps, core), *names, *irreps(info.virtual_irreps, virtual)]
-    every = np.concatenate((np.full(core.shape[1], 2), occupations, np.zeros(virtual.shape[1])))
-    return _text(molecule, [(np.hstack((core, active, virtual)), labels, every)])
-
-
-def _transition(
-    molecule: Any, info: OrbitalInfo, densities: SpinDensities, *, by_spin: bool
-) -> str:
+def _transition(molecule: Mole, info: OrbitalInfo, densities: SpinDensities, min_weight: float = 1e-3) -> str:
     """Each hole and then its particle. With M = 0 both spins have the same, and one set serves."""
-    spins = transition_orbitals(densities)
-    sets = []
-    for weights, holes, particles in spins if by_spin else spins[:1]:
-        weights = weights if by_spin else weights + spins[1].weights
-        count = max(1, int((weights > _MIN_PAIR_WEIGHT).sum()))
-        paired = np.stack((holes, particles), axis=2)[:, :count].reshape(len(holes), -1)
+    weights, *pairs = transition_orbitals(densities)
+    paired, sets = np.stack(pairs, axis=2), []
+    for spin, own in enumerate(weights if molecule.spin else [weights.sum(axis=0)]):
+        count = max(1, int((own > min_weight).sum()))
+        columns = paired[spin, :count].reshape(2 * count, -1).T
         labels = [f"{role}{n + 1}" for n in range(count) for role in ("hole", "particle")]
-        sets.append((info.coefficients @ paired, labels, weights[:count].repeat(2)))
+        sets.append((info.coefficients @ columns, labels, own[:count].repeat(2)))
     return _text(molecule, sets)
 
 
-def _text(molecule: Any, sets: Sequence[tuple[np.ndarray, Sequence[str], np.ndarray]]) -> str:
+def _text(molecule: Mole, sets: Sequence[tuple[np.ndarray, Sequence[str], np.ndarray]]) -> str:
     """A file from coefficients, labels and occupations: one set, or one for each spin."""
     from pyscf.tools import molden
 

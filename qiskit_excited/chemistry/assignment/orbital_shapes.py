@@ -1,12 +1,14 @@
-"""What an orbital looks like: its atoms, and whether it is n, pi, sigma or Rydberg."""
+"""What an orbital is called: its number, its atoms, and whether it is n, pi, sigma or Rydberg."""
 
 from __future__ import annotations
 
+from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from qiskit_excited.core.orbitals import OrbitalInfo
 from qiskit_excited.io.geometry import Geometry, bonded
 from qiskit_excited.io.structures.bonds import VALENCE_ELECTRONS, is_covalent
 from qiskit_excited.molecules.orbitals.overlap import overlap_power
@@ -31,6 +33,20 @@ _MIN_LONE_PURITY = 0.75
 _MAX_CORE_OUTER = 0.3
 # An orbital whose bonding index passes this has its star, or none, whatever its occupation.
 _CLEARLY_BONDING = 0.5
+
+
+def orbital_names(info: OrbitalInfo | None, size: int) -> list[str]:
+    """Such as ``"2b1"``, counting the frozen orbitals too; without a point group, 1, 2 and on."""
+    if info is None or info.coefficients is None:
+        return [str(number) for number in range(1, size + 1)]
+    frozen = 0 if info.core_coefficients is None else info.core_coefficients.shape[1]
+    if not info.irrep_names or len(info.core_irreps) != frozen:
+        return [str(frozen + number) for number in range(1, size + 1)]
+    counts, names = Counter(info.core_irreps), []
+    for irrep in info.irreps:
+        counts[irrep] += 1
+        names.append(f"{counts[irrep]}{info.irrep_names[irrep].lower()}")
+    return names
 
 
 class Bonding(NamedTuple):

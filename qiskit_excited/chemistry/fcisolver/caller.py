@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from pyscf.gto import Mole
 from pyscf.mcscf.casci import CASBase
 from pyscf.mcscf.mc1step import CASSCF
 
-# Tells the user of a solver's doubts, and returns whether its states have converged.
+# Reports a solver's diagnostics, and returns whether its states have converged.
 Verdict = Callable[[], bool]
 
 
@@ -27,8 +28,8 @@ class Caller(NamedTuple):
         may_iterate: Whether that CASSCF has macro iterations left.
     """
 
-    molecule: Any
-    casscf: Any
+    molecule: Mole | None
+    casscf: CASSCF | None
     modules: frozenset[str]
     may_iterate: bool
 
@@ -57,11 +58,11 @@ def find_caller() -> Caller:
 class _Finalizer:
     """Stands in for a CASSCF object's ``_finalize``, PySCF's hook for a run's end, for one run."""
 
-    def __init__(self, casscf: Any) -> None:
+    def __init__(self, casscf: CASSCF) -> None:
         self.casscf = casscf
         self.verdicts: dict[Verdict, None] = {}
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         casscf = self.casscf
         forget_verdicts(casscf)
         # It stays false if a filter turns a verdict's warning into an error.
@@ -71,7 +72,7 @@ class _Finalizer:
         return casscf._finalize()
 
 
-def judge_at_end(casscf: Any, verdict: Verdict) -> None:
+def judge_at_end(casscf: CASSCF, verdict: Verdict) -> None:
     """Ask for the verdict when this run has ended, and let ``casscf.converged`` depend on it."""
     finalizer = vars(casscf).get("_finalize")
     if not (isinstance(finalizer, _Finalizer) and finalizer.casscf is casscf):
@@ -79,7 +80,7 @@ def judge_at_end(casscf: Any, verdict: Verdict) -> None:
     finalizer.verdicts[verdict] = None
 
 
-def forget_verdicts(casscf: Any) -> None:
+def forget_verdicts(casscf: CASSCF) -> None:
     """Leave the object as it was before `judge_at_end`."""
     if isinstance(vars(casscf).get("_finalize"), _Finalizer):
         del casscf._finalize

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,23 +13,40 @@ from pyscf import lib
 from pyscf.fci.addons import SpinPenaltyFCISolver, _unpack_nelec
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
+from qiskit_excited.chemistry.fcisolver.arguments import (
+    Symmetry,
+    axial_generator,
+    axial_momentum,
+    read_space,
+    read_symmetry,
+)
 from qiskit_excited.chemistry.fcisolver.caller import (
     Caller,
     find_caller,
     forget_verdicts,
     judge_at_end,
 )
-from qiskit_excited.chemistry.fcisolver.measured_state import MeasuredState, refuse_ci_vector
-from qiskit_excited.chemistry.fcisolver.states import StateReader
-from qiskit_excited.chemistry.fcisolver.steps import Integrals, Steps, read_integrals
-from qiskit_excited.chemistry.fcisolver.symmetry import read_symmetry
+from qiskit_excited.chemistry.fcisolver.states import (
+    MeasuredState,
+    State,
+    StateReader,
+    energy_of,
+    pyscf_state,
+    refuse_ci_vector,
+    uncoupled,
+)
+from qiskit_excited.chemistry.series import Series
 from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.fermions.ci_vector import fits_whole
+from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.registry import MethodName
-from qiskit_excited.solvers.request import MethodRequest, solver_class
 from qiskit_excited.solvers.result import ExcitedStatesResult
-from qiskit_excited.solvers.series import Precision
+from qiskit_excited.solvers.run import primitives, report_unused
+
+Electrons = int | tuple[int, int]
 
 # What PySCF's modules do with the states that they ask for, if that takes CI vectors.
 _NEED_VECTORS = {
@@ -41,18 +58,62 @@ _NEED_VECTORS = {
 }
 # What PySCF sets on the solver, and so is no option of the constructor.
 _ATTRIBUTES = {"k": "nroots", "nroots": "nroots", "irrep": "wfnsym", "wfnsym": "wfnsym"}
-# Allows for an ``ss`` such as 0.7501, while the values of s(s + 1) lie at least 2 apart.
-_SAME_SPIN = 0.01
+# What only `solve` does, since here PySCF does the rest.
+_ONLY_IN_SOLVE = "optimize_orbitals", "correction", "nuclear_gradients", "num_particles", "train", "refit"
 
 
-class _Memory:
-    """The circuits of a solver's earlier calls. PySCF's copies of the solver share them."""
+@dataclass(eq=False)
+class _Roots:
+    """The states of one symmetry and spin, from one call to the next.
 
-    def __init__(self) -> None:
-        self.steps: dict[Any, Steps] = {}
-        self.latest: Steps | None = None
+    Attributes:
+        result: That of the last step, be it a rough one or not.
+        indices: Which of its states are of the axial momentum wanted.
+        states: Those, as PySCF takes them.
+    """
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    series: Series
+    symmetry: Symmetry
+    result: ExcitedStatesResult | None = None
+    indices: tuple[int, ...] = ()
+    states: tuple[State, ...] = ()
+
+    def solve(self, space: ActiveSpace, count: int, **precision: Any) -> np.ndarray:
+        """Find this many of the lowest states, and return their energies."""
+        wanted, spare = self.symmetry.momentum, (self.indices[-1] + 1 - len(self.indices) if self.indices else 0)
+        while True:
+            result = self.series.solve(space, count + spare, **precision)
+            states = {i: pyscf_state(result, i, space) for i in range(count + spare)}
+            if wanted is not None:  # in one irrep of D2h, its values lie 2 apart
+                generator, shape = axial_generator(self.symmetry, space), (space.num_orbitals, space.particles)
+                states = {
+                    i: state
+                    for i, state in states.items()
+                    if abs(axial_momentum(generator, *StateReader().make_rdm12(state, *shape)) - wanted) < 1
+                }
+            if len(states) >= count:
+                break
+            spare += count - len(states)
+        self.result, self.indices = result, (*states,)[:count]
+        self.states = (*uncoupled([states[index] for index in self.indices], space),)
+        return np.asarray(result.eigenvalues[[*self.indices]])
+
+    def verdict(self) -> bool:
+        """Report the last step's diagnostics, and say whether its states have converged."""
+        assert self.result is not None
+        options = self.series.options
+        named = {"multiplicity": options.multiplicity, "irrep": options.irrep}
+        solver = ", ".join([options.method_name, *(f"{n} {v}" for n, v in named.items() if v)])
+        for each in self.result.diagnostics:
+            labelled = Code(each.code, "PySCFSolver ({solver}): {text}", each.severity)
+            report(labelled(solver=solver, text=str(each)))
+        return bool(self.result.converged[[*self.indices]].all())
+
+
+class _Memory(dict[str, _Roots]):
+    """The circuits of a solver's earlier calls, latest last. PySCF's copies of it share them."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Memory, ()  # primitives and caches do not pickle
 
 
@@ -85,8 +146,6 @@ class PySCFSolver(StateReader):
     """
 
     _keys = {"multiplicity"}  # noqa: RUF012  PySCF's list of the attributes that may be set
-    # PySCF always asks for one irrep, but `solve` may want the lowest states of all of them.
-    _takes_any_irrep = False
 
     def __init__(
         self,
@@ -95,23 +154,21 @@ class PySCFSolver(StateReader):
         sampler: BaseSamplerV2 | None = None,
         multiplicity: int | None = None,
         seed: int | None = None,
-        **options: Any,
+        **options: object,
     ) -> None:
         if name := next((name for name in options if name in _ATTRIBUTES), None):
             raise InputError(f"{name} is no option here; set the solver's {_ATTRIBUTES[name]}")
         if not isinstance(estimator, BaseEstimatorV2 | None):
             raise InputError(f"estimator must be a BaseEstimatorV2, not {type(estimator).__name__}")
-        mapper = options.pop("mapper", None)
-        seed = 0 if seed is None else check_count("seed", seed, 0)
-        self._request = MethodRequest(
-            method, solver_class(method, options), 1, None, None, mapper, estimator, sampler, seed,
-            options,
-        )  # fmt: skip
-        self._request.warn_of_unused()
+        if name := next((name for name in options if name in _ONLY_IN_SOLVE), None):
+            raise InputError(f"PySCFSolver has no option {name!r}; it is for solve")
+        shared = {"method": method, "estimator": estimator, "sampler": sampler, "seed": seed}
+        self._options = SolveOptions.of({**shared, **options, "train": "device"})
+        report_unused(self._options)
         super().__init__()
         self.multiplicity = multiplicity
         self._multiplicity((0, 0))
-        self._has_vectors = self._request.primitives.is_exact
+        self._has_vectors = primitives(self._options).is_exact
         self._memory = _Memory()
         self._result: ExcitedStatesResult | None = None
 
@@ -123,33 +180,33 @@ class PySCFSolver(StateReader):
         """
         if hasattr(self, "fcisolvers"):
             return None
-        latest = self._memory.latest
-        return self._result or (latest.result if latest else None)
+        latest = next(reversed(self._memory.values()), None)
+        return self._result or (latest.series.result if latest else None)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> object:
         """Whether the last step's states are to be trusted; with several roots, one flag each."""
         if hasattr(self, "fcisolvers"):  # PySCF's own value for a mix is always true
             return all(np.all(getattr(solver, "converged", True)) for solver in self.fcisolvers)
         return self._converged
 
     @converged.setter
-    def converged(self, value: Any) -> None:
+    def converged(self, value: object) -> None:
         self._converged = value
 
-    def dump_flags(self, verbose: Any = None) -> PySCFSolver:
+    def dump_flags(self, verbose: object = None) -> PySCFSolver:
         """Write the settings to PySCF's log."""
-        log, request = lib.logger.new_logger(self, verbose), self._request
+        log = lib.logger.new_logger(self, verbose)
         log.info("******** %s ********", self.__class__)
-        log.info("method = %s", request.method)
-        log.info("estimator = %s", request.estimator or "SectorEstimator")
+        log.info("method = %s", self._options.method_name)
+        log.info("estimator = %s", self._options.estimator or "SectorEstimator")
         for name in ("nroots", "spin", "multiplicity", "wfnsym"):
             log.info("%s = %s", name, getattr(self, name))
         return self
 
     def kernel(
-        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, **kwargs: Any
-    ) -> tuple[Any, Any]:
+        self, h1e: np.ndarray, eri: np.ndarray, norb: int, nelec: Electrons, ci0: object = None, **kwargs: Any
+    ) -> tuple[object, object]:
         """Find the states. PySCF calls this; ``ci0`` is ignored.
 
         Args:
@@ -164,40 +221,37 @@ class PySCFSolver(StateReader):
             The energy and the state; with several roots, an array and a list.
         """
         with self._called() as caller:
-            steps, integrals, count = self._set_up(caller, h1e, eri, norb, nelec, kwargs)
-            self._memory.latest, self._result = steps, None
-            step = steps.take(integrals, count, Precision(is_provisional=caller.may_iterate))
-            for state in step.states:
+            roots, space, count = self._set_up(caller, h1e, eri, norb, nelec, kwargs)
+            self._result = None
+            energies = roots.solve(space, count, is_provisional=caller.may_iterate)
+            for state in roots.states:
                 if isinstance(state, MeasuredState):
                     state.one_body()  # PySCF asks for it later, perhaps once a device is closed
-        self._result = step.result
-        energies = step.result.eigenvalues[step.indices] + kwargs.get("ecore", 0)
-        self.converged = _one_or_all(step.result.converged[step.indices])
-        self.eci, self.ci = _one_or_all(energies), _one_or_all(list(step.states))
+        assert roots.result is not None
+        self._result, self.converged = roots.result, _one_or_all(roots.result.converged[[*roots.indices]])
+        self.eci, self.ci = _one_or_all(energies + kwargs.get("ecore", 0)), _one_or_all([*roots.states])
         if caller.casscf is None:
-            steps.verdict()
+            roots.verdict()
         else:
-            judge_at_end(caller.casscf, steps.verdict)
+            judge_at_end(caller.casscf, roots.verdict)
         return self.eci, self.ci
 
     def approx_kernel(
-        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, **kwargs: Any
-    ) -> tuple[Any, Any]:
+        self, h1e: np.ndarray, eri: np.ndarray, norb: int, nelec: Electrons, ci0: object = None, **kwargs: Any
+    ) -> tuple[object, object]:
         """Follow the states through a trial rotation of the orbitals, with a few iterations.
 
         Without this method, PySCF would update the CI vectors itself. The arguments are those of
         `kernel`, and ``tol`` is the error that the energies may have. On shots, the states stay.
         """
         with self._called() as caller:
-            steps, integrals, count = self._set_up(caller, h1e, eri, norb, nelec, kwargs)
-            step, reader = steps.latest, StateReader()
-            if self._request.primitives.is_sampled and step and len(step.states) == count:
-                densities = (reader.make_rdm12(state, norb, self.nelec) for state in step.states)
-                energies = np.array([integrals.energy(*each) for each in densities])
+            roots, space, count = self._set_up(caller, h1e, eri, norb, nelec, kwargs)
+            if primitives(self._options).is_sampled and len(roots.states) == count:
+                densities = (StateReader().make_rdm12(s, norb, self.nelec) for s in roots.states)
+                energies = np.array([energy_of(space, *each) for each in densities])
             else:
-                step = steps.take(integrals, count, Precision(kwargs.get("tol") or 0.0))
-                energies = step.result.eigenvalues[step.indices]
-        return _one_or_all(energies + kwargs.get("ecore", 0)), _one_or_all(list(step.states))
+                energies = roots.solve(space, count, rough_error=kwargs.get("tol") or 0.0)
+        return _one_or_all(energies + kwargs.get("ecore", 0)), _one_or_all([*roots.states])
 
     @contextmanager
     def _called(self) -> Iterator[Caller]:
@@ -213,34 +267,30 @@ class PySCFSolver(StateReader):
             raise
 
     def _set_up(
-        self, caller: Caller, h1e: Any, eri: Any, norb: int, nelec: Any, given: dict[str, Any]
-    ) -> tuple[Steps, Integrals, int]:
+        self, caller: Caller, h1e: np.ndarray, eri: np.ndarray, norb: int, nelec: Electrons, given: Mapping[str, Any]
+    ) -> tuple[_Roots, ActiveSpace, int]:
         """Check a call, and find the earlier steps for its kind of states."""
         if "pyscf.mcscf.newton_casscf" in caller.modules:
             raise InputError(
                 "newton() optimises the CI vectors classically, in place of the solver's method; "
                 "use the default CASSCF, or mc2step()"
             )
+        self.norb, self.nelec = check_count("norb", norb), self._particles(nelec)
         for module in sorted(caller.modules & _NEED_VECTORS.keys()):
-            if not (self._has_vectors and fits_whole(self._particles(nelec), norb)):
+            if not (self._has_vectors and fits_whole(self.nelec, norb)):
                 refuse_ci_vector(_NEED_VECTORS[module])
         count, orbsym, wfnsym = (
             getattr(self, name) if given.get(name) is None else given[name]
             for name in ("nroots", "orbsym", "wfnsym")
         )
-        count, self.norb = check_count("nroots", count), check_count("norb", norb)
-        self.nelec = particles = self._particles(nelec)
-        symmetry = read_symmetry(orbsym, wfnsym, caller.molecule or self.mol, norb, particles)
-        if self._takes_any_irrep:
-            symmetry = symmetry._replace(irrep=None)
-        integrals, multiplicity = read_integrals(h1e, eri, symmetry), self._multiplicity(particles)
-        key = repr((symmetry, particles, multiplicity))
-        if key not in self._memory.steps:
-            request = replace(self._request, multiplicity=multiplicity, irrep=symmetry.irrep)
-            self._memory.steps[key] = Steps(request, symmetry, particles)
-        return self._memory.steps[key], integrals, count
+        symmetry = read_symmetry(orbsym, wfnsym, caller.molecule or self.mol, norb, self.nelec)
+        space, multiplicity = read_space(h1e, eri, self.nelec, symmetry), self._multiplicity(self.nelec)
+        options = replace(self._options, multiplicity=multiplicity, irrep=symmetry.irrep)
+        key = repr((symmetry, self.nelec, multiplicity))
+        self._memory[key] = self._memory.pop(key, None) or _Roots(Series(options), symmetry)
+        return self._memory[key], space, check_count("nroots", count)
 
-    def _particles(self, nelec: Any) -> tuple[int, int]:
+    def _particles(self, nelec: Electrons) -> tuple[int, int]:
         up, down = map(int, _unpack_nelec(nelec, self.spin))
         if self.spin is not None and up - down != self.spin:
             raise InputError(f"spin={self.spin} is not possible with {up + down} electrons")
@@ -256,13 +306,14 @@ class PySCFSolver(StateReader):
             return own or abs(particles[0] - particles[1]) + 1
         is_number = isinstance(self.ss_value, Real) and 0 <= float(self.ss_value) < np.inf
         fixed = round(np.sqrt(1 + 4 * self.ss_value)) if is_number else 0
-        if not is_number or abs((fixed**2 - 1) / 4 - self.ss_value) > _SAME_SPIN:
+        # An ss such as 0.7501 will do, since the values of s(s + 1) lie at least 2 apart.
+        if not is_number or abs((fixed**2 - 1) / 4 - self.ss_value) > 0.01:
             raise InputError(f"ss of fix_spin_ must be s(s + 1), such as 2, not {self.ss_value!r}")
         if own not in (None, fixed):
             raise InputError(f"fix_spin_ asks for multiplicity {fixed}, but the solver for {own}")
         return fixed
 
 
-def _one_or_all(values: Any) -> Any:
+def _one_or_all(values: np.ndarray | list[State]) -> object:
     """PySCF takes a lone root without a list around it."""
     return values[0] if len(values) == 1 else values

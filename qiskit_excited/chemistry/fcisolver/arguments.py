@@ -1,4 +1,4 @@
-"""PySCF's ``orbsym`` and ``wfnsym``, as the irreps of a D2h subgroup and an axial momentum."""
+"""Reads what PySCF hands a solver: the integrals, ``orbsym`` and ``wfnsym``."""
 
 from __future__ import annotations
 
@@ -6,18 +6,19 @@ from functools import reduce
 from itertools import product
 from numbers import Integral
 from operator import xor
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from pyscf import symm
+from pyscf import ao2mo, gto, symm
 from pyscf.symm.basis import linearmole_irrep2momentum
 from pyscf.symm.param import IRREP_ID_TABLE
 
+from qiskit_excited.chemistry.series import symmetric_space
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.molecules.symmetry.point_groups import ABELIAN_SUBGROUPS
-
-_LAST_DIGIT = 10
 
 
 class Symmetry(NamedTuple):
@@ -39,7 +40,7 @@ class Symmetry(NamedTuple):
 
 
 def read_symmetry(
-    orbsym: Any, wfnsym: Any, molecule: Any, num_orbitals: int, particles: tuple[int, int]
+    orbsym: Sequence[object] | None, wfnsym: object, molecule: gto.Mole | None, num_orbitals: int, particles: tuple[int, int]
 ) -> Symmetry:
     """Without ``wfnsym``, the states get that of the lowest determinant, as they do in PySCF."""
     if orbsym is None or not len(orbsym):
@@ -54,9 +55,9 @@ def read_symmetry(
             f"orbsym has {len(orbsym)} irreps for {num_orbitals} orbitals; PySCF keeps it from a "
             "solver's first calculation, so set it to None or use a new solver"
         )
-    group = molecule.groupname if getattr(molecule, "symmetry", False) else None
+    group = molecule.groupname if molecule is not None and molecule.symmetry else None
     ids = [_irrep_id("orbsym", each, group) for each in orbsym]
-    irreps = tuple(each % _LAST_DIGIT for each in ids)
+    irreps = tuple(each % 10 for each in ids)  # the tens count a linear molecule's momentum
     table = IRREP_ID_TABLE.get(ABELIAN_SUBGROUPS.get(group or "", group), {})
     names = {i: name for name, i in table.items()} or {i: str(i) for i in range(8)}
     momenta = tuple(map(linearmole_irrep2momentum, ids)) if group in ("Dooh", "Coov") else ()
@@ -65,7 +66,7 @@ def read_symmetry(
         irrep, momentum = reduce(xor, irreps[unpaired], 0), sum(momenta[unpaired])
     else:
         wanted = _irrep_id("wfnsym", wfnsym, group)
-        irrep, momentum = wanted % _LAST_DIGIT, linearmole_irrep2momentum(wanted)
+        irrep, momentum = wanted % 10, linearmole_irrep2momentum(wanted)
     if not names.keys() >= {irrep, *irreps}:
         raise InputError(f"orbsym or wfnsym holds an id that {group or 'D2h'} does not have")
     if not momenta or not (any(momenta) or momentum):
@@ -80,12 +81,45 @@ def read_symmetry(
     return Symmetry(irreps, names, names[irrep], momenta, abs(momentum))
 
 
-def axial_generator(symmetry: Symmetry, one_body: np.ndarray, two_body: np.ndarray) -> np.ndarray:
+def read_space(
+    h1e: np.ndarray, eri: np.ndarray, particles: tuple[int, int], symmetry: Symmetry, tol: float = 1e-3
+) -> ActiveSpace:
+    """From any of PySCF's packings.
+
+    PySCF accepts a geometry that is slightly off its group. That leaves far less than ``tol``, in
+    hartree, in the integrals that the group forbids.
+    """
+    size = len(symmetry.irreps)
+    if np.shape(h1e) != (size, size):
+        raise InputError(
+            f"h1e must be one {size} by {size} matrix for both spins, not of shape "
+            f"{np.shape(h1e)}; unrestricted calculations such as UCASSCF are not supported"
+        )
+    if np.iscomplexobj(h1e) or np.iscomplexobj(eri):
+        raise InputError("the integrals must be real")
+    pairs = size * (size + 1) // 2
+    if np.size(eri) not in (size**4, pairs**2, pairs * (pairs + 1) // 2):
+        raise InputError(f"eri has {np.size(eri)} values, which do not fit {size} orbitals")
+    one, two = np.array(h1e, dtype=float), ao2mo.restore(1, np.array(eri, dtype=float), size)
+    if not (np.isfinite(one).all() and np.isfinite(two).all()):
+        raise InputError("the integrals contain NaN or infinity")
+    space = symmetric_space(one, two, particles, symmetry.irreps, symmetry.names)
+    changes = one - space.packed.one_body[0], two - space.packed.two_body[0]
+    if max(np.abs(change).max() for change in changes) > tol:
+        raise InputError(
+            "the integrals lack the symmetry of real orbitals with the irreps in orbsym; PySCF "
+            "keeps orbsym from a solver's first calculation, so set it to None if they have changed"
+        )
+    return space
+
+
+def axial_generator(symmetry: Symmetry, space: ActiveSpace) -> np.ndarray:
     """The real matrix ``i L_z`` among the active orbitals of a linear molecule.
 
     It turns each shell's cosine orbitals into its sine orbitals. Their signs and order are free,
     so it is found as the rotation of that form which changes the integrals least.
     """
+    one_body, two_body = space.packed.one_body[0], space.packed.two_body[0]
     momenta, irreps = np.array(symmetry.orbital_momenta), np.array(symmetry.irreps)
     is_partner = (momenta[:, None] > 0) & (momenta[:, None] == -momenta)
     pairs = np.argwhere(is_partner & (irreps[:, None] ^ irreps == 1))
@@ -117,7 +151,7 @@ def axial_momentum(generator: np.ndarray, one_body: np.ndarray, two_body: np.nda
     return float(np.sqrt(max(-square, 0)))
 
 
-def _irrep_id(argument: str, irrep: Any, group: str | None) -> int:
+def _irrep_id(argument: str, irrep: object, group: str | None) -> int:
     """PySCF's id of an irrep that is given by its id or by its name."""
     if isinstance(irrep, Integral) and int(irrep) >= 0:
         return int(irrep)

@@ -1,0 +1,173 @@
+"""Assigns a spectrum from its CI vectors, and so measures nothing on a device."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from qiskit_excited.chemistry.assignment.configurations import (
+    Configurations,
+    closed_shell_vector,
+    transition_orbitals,
+)
+from qiskit_excited.chemistry.assignment.orbital_shapes import RYDBERG, OrbitalShapes, orbital_names
+from qiskit_excited.chemistry.assignment.terms import TermSymmetry
+from qiskit_excited.core.thresholds import SAME_LEVEL
+from qiskit_excited.fermions.configurations import Start
+from qiskit_excited.core.assignment import ActiveOrbital, Character
+from qiskit_excited.fermions.ci_vector import CIVector, densities_from_vectors, fits_whole
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.solvers.states import States
+
+
+class Assignment(NamedTuple):
+    """For each state its character and its term without the multiplicity, and the orbitals."""
+
+    characters: Sequence[Character | None]
+    symbols: Sequence[str | None]
+    orbitals: tuple[ActiveOrbital, ...]
+
+
+class _Reference(NamedTuple):
+    """A state, or with ``state`` None a closed-shell determinant, and its main configuration."""
+
+    state: int | None
+    occupations: np.ndarray
+
+
+def assign(system: ElectronicSystem, states: States) -> Assignment:
+    """What is known of the states and orbitals. Without CI vectors that is the orbitals' shapes."""
+    count, info = len(states.summaries), system.active_space.orbital_info
+    characters: Sequence[Character | None] = [None] * count
+    symbols: Sequence[str | None] = [None] * count
+    # The sites of a lattice are no orbitals, and unrestricted ones differ between the spins.
+    if not system.active_space.is_molecular or not system.has_restricted_orbitals:
+        return Assignment(characters, symbols, ())
+    vectors, shapes = _ci_vectors(states, system.particles), None
+    configurations = [Configurations.of(vector) for vector in vectors]
+    if not fits_whole(system.particles, system.num_orbitals):
+        vectors = [vector.leading(5000) for vector in vectors]
+    # On Windows there is no PySCF, but a problem may have come as a pickle.
+    if info is not None and info.coefficients is not None and find_spec("pyscf"):
+        molecule, active = molecule_of(info), info.coefficients
+        geometry = Geometry(tuple(s for s, _ in info.atoms), molecule.atom_coords(), "bohr")
+        shapes = OrbitalShapes(molecule, geometry, active)
+        core = active[:, :0] if info.core_coefficients is None else info.core_coefficients
+        if vectors and (symmetry := TermSymmetry.of(molecule, core, active)):
+            symbols = [symmetry.symbol(vector, system.particles) for vector in vectors]
+    names = orbital_names(info, system.num_orbitals)
+    level = [_Reference(None, cast(Start, system.blocks[0].starts[0]).occupations)]
+    occupations: Sequence[float | None] = [None] * system.num_orbitals
+    if vectors:
+        level = _reference_level(states, configurations, level[0].occupations)
+        characters = _characters(vectors, configurations, level, names, shapes)
+        own = [np.einsum("c,cp->p", each.weights, each.occupations) for each in configurations]
+        occupations = np.mean(own, axis=0).tolist()
+    level_occupations = np.mean([member.occupations for member in level], axis=0)
+    orbitals = tuple(
+        ActiveOrbital(
+            name=names[p],
+            irrep=system.irrep(system.labels[p]),
+            occupation=occupations[p],
+            reference_occupation=int(level[0].occupations[p]),
+            kind=shapes.kind(unit, level_occupations[p]) if shapes else None,
+            atoms=shapes.main_atoms(unit) if shapes else (),
+        )
+        for p, unit in enumerate(np.eye(system.num_orbitals))
+    )
+    return Assignment(characters, symbols, orbitals)
+
+
+def _ci_vectors(states: States, particles: tuple[int, int], min_weight: float = 0.99) -> list[CIVector]:
+    """Those of all the states, or none. Each needs this weight on the problem's own electrons."""
+    vectors = []
+    for index in range(len(states.summaries)):
+        if (vector := states.ci_vector(index)) is None:
+            return []
+        vectors.append(vector.with_electrons(particles))
+        if np.linalg.norm(vectors[-1].amplitudes) ** 2 < min_weight:
+            return []
+    return vectors
+
+
+def _reference_level(
+    states: States, configurations: Sequence[Configurations], lowest: np.ndarray
+) -> list[_Reference]:
+    """The state that excitations count from, and then the other members of its level.
+
+    It is the first, unless that is itself an excitation of the closed shell ``lowest``.
+    """
+    first = configurations[0]
+    if 1 in lowest or (first.weight_moved(lowest)[0] > 0 and 1 not in first.occupations[0]):
+        index, lowest = 0, first.occupations[0]
+    elif closed := [i for i, c in enumerate(configurations) if c.weight_moved(lowest)[0] > 0.5]:
+        index = closed[0]
+    else:
+        return [_Reference(None, lowest)]
+    energies, spins = states.energies.values, [each.multiplicity for each in states.summaries]
+    return [_Reference(index, lowest)] + [
+        _Reference(i, each.occupations[0])
+        for i, each in enumerate(configurations)
+        if i != index and spins[i] == spins[index] and abs(energies[i] - energies[index]) < SAME_LEVEL
+    ]
+
+
+def _characters(
+    vectors: Sequence[CIVector],
+    configurations: Sequence[Configurations],
+    level: Sequence[_Reference],
+    names: Sequence[str],
+    shapes: OrbitalShapes | None,
+    double: float = 0.7,
+    single: float = 0.5,
+) -> list[Character]:
+    """A state is as singly excited as it is from the nearest member of the reference's level.
+
+    Its share of doubles makes it a ``double`` above the one value, and a ``single`` below the other.
+    """
+    reference, characters = level[0], []
+    is_dominant = reference.state is None or configurations[reference.state].weights[0] > 0.5
+    for index, (vector, state) in enumerate(zip(vectors, configurations, strict=True)):
+        shares = np.array([state.weight_moved(member.occupations)[2] for member in level])
+        share, label = float(shares.min()) if is_dominant else None, None
+        if shapes is not None and share is not None and index != reference.state:
+            start, filled = level[int(np.argmax(shares < single))]
+            if share > double:
+                label = "double"
+            elif share < single:
+                origin = closed_shell_vector(filled) if start is None else vectors[start]
+                label = _single_label(vector, origin, filled, shapes)
+        excitations = state.excitations(reference.occupations, names)
+        characters.append(Character(label, excitations, share, reference.state))
+    return characters
+
+
+def _single_label(
+    state: CIVector,
+    origin: CIVector,
+    occupations: np.ndarray,
+    shapes: OrbitalShapes,
+    min_share: float = 0.75,
+    min_weight: float = 0.4,
+) -> str | None:
+    """The kinds of hole and particle that have ``min_share`` of the transition orbitals' weight.
+
+    For a single excitation that weight is about 1, and at least ``min_weight``.
+    """
+    weights, *pairs = transition_orbitals(densities_from_vectors(state, origin, two_body=False))
+    labels: dict[str, float] = defaultdict(float)
+    for at in zip(*np.nonzero(weights > 0.005), strict=True):  # lighter pairs decide nothing
+        hole, particle = (shapes.kind(each[at], each[at] ** 2 @ occupations) for each in pairs)
+        # Electrons that only regroup within an open shell have no label.
+        if hole and particle and hole != particle:
+            labels[f"{hole} -> {particle}"] += weights[at]
+        if particle == RYDBERG:
+            labels[RYDBERG] += weights[at]
+    clear = [label for label, weight in labels.items() if weight > min_share * weights.sum()]
+    return max(clear, key=len) if clear and weights.sum() > min_weight else None

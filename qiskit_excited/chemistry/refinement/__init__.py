@@ -1,1 +1,0 @@
-"""Optimised orbitals and corrections: which states they are for, and running PySCF on those."""
