@@ -61,7 +61,9 @@ class StateAverage:
             for result in results
             for index in range(len(result.eigenvalues))
         ]
-        one, two = (np.mean([d.values.real for d in each], 0) for each in zip(*densities, strict=True))
+        one, two = (
+            np.mean([d.values.real for d in each], 0) for each in zip(*densities, strict=True)
+        )
         energy = np.concatenate([result.eigenvalues for result in results]).mean()
         # Shot noise leaves the matrices slightly unsymmetric.
         return float(energy), (one + one.T) / 2, (two + two.transpose(1, 0, 3, 2)) / 2

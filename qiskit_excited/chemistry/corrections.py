@@ -45,7 +45,9 @@ def nevpt2(mean_field: MeanField, orbitals: np.ndarray, states: States, index: i
     return float(mrpt.NEVPT(casci).kernel())
 
 
-def on_top_energy(pdft: mcscf.casci.CASCI, states: States, index: int, draws: int = 32) -> Estimates:
+def on_top_energy(
+    pdft: mcscf.casci.CASCI, states: States, index: int, draws: int = 32
+) -> Estimates:
     """A state's total energy in MC-PDFT, from its density matrices.
 
     If those are sampled, the functional is evaluated on a few of their bootstrap ``draws``. That

@@ -43,7 +43,9 @@ if TYPE_CHECKING:
     from qiskit_excited.molecules.mean_field import MeanField
 
 _UNCONVERGED = Code(
-    "orbitals-unconverged", "the optimisation of the orbitals {ending} {steps}", Severity.UNCONVERGED
+    "orbitals-unconverged",
+    "the optimisation of the orbitals {ending} {steps}",
+    Severity.UNCONVERGED,
 )
 _SYMMETRY_BROKEN = Code(
     "symmetry-broken",
@@ -119,7 +121,9 @@ def find_molecular_states(system: ElectronicSystem, options: SolveOptions) -> Mo
     )
 
 
-def _refined(system: ElectronicSystem, options: SolveOptions, *, is_measured: bool) -> MolecularStates:
+def _refined(
+    system: ElectronicSystem, options: SolveOptions, *, is_measured: bool
+) -> MolecularStates:
     from qiskit_excited.chemistry import casscf, corrections
     from qiskit_excited.chemistry.derivatives import forces, hartree_fock
     from qiskit_excited.molecules.mean_field import MeanField
@@ -253,7 +257,9 @@ def _optimize_orbitals(
     return roots, averaged, replace(run, converged=False)
 
 
-def _flagged(result: ExcitedStatesResult, flags: Sequence[Diagnostic | None]) -> ExcitedStatesResult:
+def _flagged(
+    result: ExcitedStatesResult, flags: Sequence[Diagnostic | None]
+) -> ExcitedStatesResult:
     """The result with these diagnostics on the states that have none yet."""
     if not any(flags):
         return result

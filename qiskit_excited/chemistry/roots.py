@@ -113,7 +113,9 @@ def outside_ground_state(
     return selected_result(found, [0], [states_of(found).summaries[0]._replace(**block._asdict())])
 
 
-def with_ground_first(ground: ExcitedStatesResult, others: ExcitedStatesResult) -> ExcitedStatesResult:
+def with_ground_first(
+    ground: ExcitedStatesResult, others: ExcitedStatesResult
+) -> ExcitedStatesResult:
     """A result with the ground state, and then those that another run found for the same system."""
     count = len(others.eigenvalues)
     return selected_result(joined_results(others, ground, [0]), [count, *range(count)])
@@ -133,7 +135,9 @@ def find_roots(system: ElectronicSystem, options: SolveOptions, *, has_levels: b
     is_free = primitives(options).is_exact and not options.has_own_circuit
     if not is_free or any(None in block for block in (*roots.blocks, *expected)):
         return replace(roots, lowest=Counter({wanted: roots.num_lowest}), expected=expected)
-    roots = _with_screened(replace(roots, by_block=True, lowest=Counter(roots.blocks)), options, info)
+    roots = _with_screened(
+        replace(roots, by_block=True, lowest=Counter(roots.blocks)), options, info
+    )
     return replace(roots.extended(options, expected), expected=roots.expected | expected)
 
 

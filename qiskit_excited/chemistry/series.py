@@ -144,7 +144,9 @@ class Series:
         change = system.hamiltonian - self._search.hamiltonian
         return not is_rough and 4 * change.spread > self._search.margin + 1e-7
 
-    def _loose_variance(self, system: ElectronicSystem, loosest: float = 3e-4, min_size: int = 1000) -> float:
+    def _loose_variance(
+        self, system: ElectronicSystem, loosest: float = 3e-4, min_size: int = 1000
+    ) -> float:
         """While the orbitals still move, a large space's circuits need not be more precise."""
         if system.num_determinants < min_size:
             return 0.0

@@ -230,10 +230,7 @@ def _with_spin(state: SpectrumState, s_squared: float, possible: np.ndarray) -> 
 
 
 def _with_transition(
-    described: Sequence[SpectrumState],
-    index: int,
-    states: States,
-    positions: Sequence[PauliSum]
+    described: Sequence[SpectrumState], index: int, states: States, positions: Sequence[PauliSum]
 ) -> SpectrumState:
     """Measure the transition dipole from the first state, unless spin forbids the transition."""
     spins = {described[0].multiplicity, described[index].multiplicity}

@@ -137,7 +137,9 @@ def _roots_of_corrected(spectrum: Spectrum, problem: ElectronicStructureProblem)
     return paired
 
 
-def _model_energies(model: Model, k: int, multiplicity: int | None, max_qubits: int = 12) -> np.ndarray:
+def _model_energies(
+    model: Model, k: int, multiplicity: int | None, max_qubits: int = 12
+) -> np.ndarray:
     """The lowest eigenvalues of a model's scaled operator. Its matrix on 12 qubits takes 0.3 GB."""
     if model.particles is not None:
         return exact_energies(model.filled_problem(model.particles), k, multiplicity)

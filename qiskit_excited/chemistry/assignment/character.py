@@ -16,10 +16,10 @@ from qiskit_excited.chemistry.assignment.configurations import (
 )
 from qiskit_excited.chemistry.assignment.orbital_shapes import RYDBERG, OrbitalShapes, orbital_names
 from qiskit_excited.chemistry.assignment.terms import TermSymmetry
-from qiskit_excited.core.thresholds import SAME_LEVEL
-from qiskit_excited.fermions.configurations import Start
 from qiskit_excited.core.assignment import ActiveOrbital, Character
+from qiskit_excited.core.thresholds import SAME_LEVEL
 from qiskit_excited.fermions.ci_vector import CIVector, densities_from_vectors, fits_whole
+from qiskit_excited.fermions.configurations import Start
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
@@ -84,7 +84,9 @@ def assign(system: ElectronicSystem, states: States) -> Assignment:
     return Assignment(characters, symbols, orbitals)
 
 
-def _ci_vectors(states: States, particles: tuple[int, int], min_weight: float = 0.99) -> list[CIVector]:
+def _ci_vectors(
+    states: States, particles: tuple[int, int], min_weight: float = 0.99
+) -> list[CIVector]:
     """Those of all the states, or none. Each needs this weight on the problem's own electrons."""
     vectors = []
     for index in range(len(states.summaries)):
@@ -114,7 +116,9 @@ def _reference_level(
     return [_Reference(index, lowest)] + [
         _Reference(i, each.occupations[0])
         for i, each in enumerate(configurations)
-        if i != index and spins[i] == spins[index] and abs(energies[i] - energies[index]) < SAME_LEVEL
+        if i != index
+        and spins[i] == spins[index]
+        and abs(energies[i] - energies[index]) < SAME_LEVEL
     ]
 
 

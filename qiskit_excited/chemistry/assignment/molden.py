@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_excited.chemistry.assignment.configurations import closed_shell_vector, transition_orbitals
+from qiskit_excited.chemistry.assignment.configurations import (
+    closed_shell_vector,
+    transition_orbitals,
+)
 from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
@@ -53,12 +56,15 @@ def molden_texts(
     occupations = np.array([orbital.occupation for orbital in orbitals], dtype=float)
     if np.isnan(occupations).any():
         measured = [states.densities(i, i, two_body=False).one_body.values.real for i in indices]
-        occupations = _physical(
-            np.einsum("ispp->p", measured) / len(indices), electrons)
+        occupations = _physical(np.einsum("ispp->p", measured) / len(indices), electrons)
     names = [orbital.name for orbital in orbitals]
-    core, empty = ([info.irrep_names.get(i, "A") for i in e] for e in (info.core_irreps, info.virtual_irreps))
+    core, empty = (
+        [info.irrep_names.get(i, "A") for i in e] for e in (info.core_irreps, info.virtual_irreps)
+    )
     every = np.concatenate((np.full(len(core), 2), occupations, np.zeros(len(empty))))
-    texts: dict[int | None, str] = {None: _text(molecule, [(info.all_coefficients, [*core, *names, *empty], every)])}
+    texts: dict[int | None, str] = {
+        None: _text(molecule, [(info.all_coefficients, [*core, *names, *empty], every)])
+    }
     for index in indices:
         if index == reference:
             continue
@@ -79,7 +85,9 @@ def _physical(occupations: np.ndarray, electrons: int) -> np.ndarray:
     return np.asarray(clipped + missing * room / (room.sum() or 1))
 
 
-def _transition(molecule: Mole, info: OrbitalInfo, densities: SpinDensities, min_weight: float = 1e-3) -> str:
+def _transition(
+    molecule: Mole, info: OrbitalInfo, densities: SpinDensities, min_weight: float = 1e-3
+) -> str:
     """Each hole and then its particle. With M = 0 both spins have the same, and one set serves."""
     weights, *pairs = transition_orbitals(densities)
     paired, sets = np.stack(pairs, axis=2), []

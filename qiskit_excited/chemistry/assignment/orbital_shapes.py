@@ -76,9 +76,7 @@ def bonding_of(geometry: Geometry, normal: float = 0.2, parallel: float = 0.5) -
         arrows = positions[bonds[atom]] - positions[atom]
         arrows /= np.linalg.norm(arrows, axis=1, keepdims=True)
         directions.append(arrows)
-        perpendicular.append(
-            (np.eye(3) - _span(arrows.T @ arrows, normal)) * (symbol != "H")
-        )
+        perpendicular.append((np.eye(3) - _span(arrows.T @ arrows, normal)) * (symbol != "H"))
     shared = np.zeros((len(bonds), 3, 3))
     for own, other in np.argwhere(bonds):
         mutual = perpendicular[own] @ perpendicular[other] @ perpendicular[own]
@@ -113,7 +111,9 @@ class OrbitalShapes:
         self._real = Geometry(tuple(geometry.symbols[i] for i in real), geometry.bohr[real], "bohr")
         self._real_indices = real
 
-    def main_atoms(self, orbital: np.ndarray, min_share: float = 0.1, most: int = 6) -> tuple[tuple[str, float], ...]:
+    def main_atoms(
+        self, orbital: np.ndarray, min_share: float = 0.1, most: int = 6
+    ) -> tuple[tuple[str, float], ...]:
         """The atoms with the largest shares, each named by its element and its number from 1."""
         shares = self._atom_shares(orbital)
         order = np.argsort(-shares.round(3), kind="stable")[:most].tolist()
@@ -131,7 +131,9 @@ class OrbitalShapes:
         part = self._in_minimal @ orbital
         valence = float(part @ part)  # its weight in the orbitals that the free atoms occupy
         on_atoms = np.append(part, 0)[self._valence_functions] / np.sqrt(valence or 1)
-        in_pi, in_lone = (np.einsum("aij,aj->ai", p, on_atoms) for p in (pi_projectors, lone_projectors))
+        in_pi, in_lone = (
+            np.einsum("aij,aj->ai", p, on_atoms) for p in (pi_projectors, lone_projectors)
+        )
         parts = on_atoms, in_pi, in_lone, on_atoms[lone_projectors.trace(axis1=1, axis2=2) > 0.5]
         outer, pi, lone, on_lone_atoms = ((each**2).sum() for each in parts)
         # 1 if each pi bond's two ends are in phase, and -1 if none are.

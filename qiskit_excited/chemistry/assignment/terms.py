@@ -109,7 +109,9 @@ def _whole(vector: CIVector, particles: tuple[int, int]) -> tuple[np.ndarray, _O
     return vector.to_pyscf(particles), apply
 
 
-def _sparse(vector: CIVector, rotations: list[np.ndarray], negligible: float = 1e-3) -> tuple[np.ndarray, _OneBody]:
+def _sparse(
+    vector: CIVector, rotations: list[np.ndarray], negligible: float = 1e-3
+) -> tuple[np.ndarray, _OneBody]:
     """The same for the vector's determinants, and those that two rotations lead to."""
     size = vector.num_orbitals
 
@@ -142,17 +144,16 @@ def _leak(operation: np.ndarray, orbitals: np.ndarray, overlap: np.ndarray) -> f
     return float(np.linalg.eigvalsh(outside.T @ overlap @ outside).max(initial=0))
 
 
-def _named(state: np.ndarray, image: np.ndarray, names: dict[int, str], tol: float = 0.1) -> str | None:
+def _named(
+    state: np.ndarray, image: np.ndarray, names: dict[int, str], tol: float = 0.1
+) -> str | None:
     """The name of the eigenvalue a for which ``|image - a state|^2 < tol``, if there is one."""
     value = min(names, key=lambda value: abs(value - np.vdot(state, image)))
     return names[value] if ((image - value * state) ** 2).sum() < tol else None
 
 
 def _reflected(
-    state: np.ndarray,
-    operation: np.ndarray,
-    num_electrons: int,
-    apply: _OneBody
+    state: np.ndarray, operation: np.ndarray, num_electrons: int, apply: _OneBody
 ) -> np.ndarray:
     """``(-1)^N psi = sum_k (-2)^k C(N, k) psi``, where N counts the electrons in odd orbitals.
 

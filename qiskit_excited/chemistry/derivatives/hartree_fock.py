@@ -89,7 +89,9 @@ class HartreeFockResponse:
         coulomb, exchange = self._scf.get_jk(self._scf.mol, orbitals @ densities @ orbitals.T)
         return np.asarray(orbitals.T @ (coulomb.sum(axis=0) - exchange) @ orbitals)
 
-    def _generalized_fock(self, one_body: np.ndarray, two_body: np.ndarray, active: slice, overlap: float) -> np.ndarray:
+    def _generalized_fock(
+        self, one_body: np.ndarray, two_body: np.ndarray, active: slice, overlap: float
+    ) -> np.ndarray:
         """Element p, q is half the derivative of ``<bra|H|ket>`` as p is mixed into q."""
         size, within = self._orbitals.shape[1], self._orbitals[:, active]
         core, density = np.zeros((2, size, size))

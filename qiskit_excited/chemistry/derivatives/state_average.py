@@ -76,7 +76,9 @@ def _solved(solver: gradients.Gradients, response: np.ndarray, **arguments: obje
     precondition, shape = solver.get_lagrange_precond(diagonal), (len(response),) * 2
     # Preconditioned from the right, so that the residual which is minimised is the true one.
     product = LinearOperator(shape, lambda x: hessian(precondition(x.copy())), dtype=float)
-    multipliers = precondition(gmres(product, -response, rtol=0, atol=1e-8, restart=300, maxiter=1)[0])
+    multipliers = precondition(
+        gmres(product, -response, rtol=0, atol=1e-8, restart=300, maxiter=1)[0]
+    )
     if not np.linalg.norm(response + hessian(multipliers)) < 1e-5:  # short of the aim, but ample
         raise NoDerivativeError("the response of the optimised orbitals did not converge")
     return np.asarray(multipliers)

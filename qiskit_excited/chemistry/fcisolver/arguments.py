@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 from numbers import Integral
 from operator import xor
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from pyscf.symm.basis import linearmole_irrep2momentum
 from pyscf.symm.param import IRREP_ID_TABLE
 
 from qiskit_excited.chemistry.series import symmetric_space
-from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.molecules.symmetry.point_groups import ABELIAN_SUBGROUPS
 
 
@@ -40,7 +40,11 @@ class Symmetry(NamedTuple):
 
 
 def read_symmetry(
-    orbsym: Sequence[object] | None, wfnsym: object, molecule: gto.Mole | None, num_orbitals: int, particles: tuple[int, int]
+    orbsym: Sequence[object] | None,
+    wfnsym: object,
+    molecule: gto.Mole | None,
+    num_orbitals: int,
+    particles: tuple[int, int],
 ) -> Symmetry:
     """Without ``wfnsym``, the states get that of the lowest determinant, as they do in PySCF."""
     if orbsym is None or not len(orbsym):
@@ -82,7 +86,11 @@ def read_symmetry(
 
 
 def read_space(
-    h1e: np.ndarray, eri: np.ndarray, particles: tuple[int, int], symmetry: Symmetry, tol: float = 1e-3
+    h1e: np.ndarray,
+    eri: np.ndarray,
+    particles: tuple[int, int],
+    symmetry: Symmetry,
+    tol: float = 1e-3,
 ) -> ActiveSpace:
     """From any of PySCF's packings.
 

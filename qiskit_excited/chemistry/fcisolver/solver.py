@@ -59,7 +59,14 @@ _NEED_VECTORS = {
 # What PySCF sets on the solver, and so is no option of the constructor.
 _ATTRIBUTES = {"k": "nroots", "nroots": "nroots", "irrep": "wfnsym", "wfnsym": "wfnsym"}
 # What only `solve` does, since here PySCF does the rest.
-_ONLY_IN_SOLVE = "optimize_orbitals", "correction", "nuclear_gradients", "num_particles", "train", "refit"
+_ONLY_IN_SOLVE = (
+    "optimize_orbitals",
+    "correction",
+    "nuclear_gradients",
+    "num_particles",
+    "train",
+    "refit",
+)
 
 
 @dataclass(eq=False)
@@ -80,16 +87,25 @@ class _Roots:
 
     def solve(self, space: ActiveSpace, count: int, **precision: Any) -> np.ndarray:
         """Find this many of the lowest states, and return their energies."""
-        wanted, spare = self.symmetry.momentum, (self.indices[-1] + 1 - len(self.indices) if self.indices else 0)
+        wanted, spare = (
+            self.symmetry.momentum,
+            (self.indices[-1] + 1 - len(self.indices) if self.indices else 0),
+        )
         while True:
             result = self.series.solve(space, count + spare, **precision)
             states = {i: pyscf_state(result, i, space) for i in range(count + spare)}
             if wanted is not None:  # in one irrep of D2h, its values lie 2 apart
-                generator, shape = axial_generator(self.symmetry, space), (space.num_orbitals, space.particles)
+                generator, shape = (
+                    axial_generator(self.symmetry, space),
+                    (space.num_orbitals, space.particles),
+                )
                 states = {
                     i: state
                     for i, state in states.items()
-                    if abs(axial_momentum(generator, *StateReader().make_rdm12(state, *shape)) - wanted) < 1
+                    if abs(
+                        axial_momentum(generator, *StateReader().make_rdm12(state, *shape)) - wanted
+                    )
+                    < 1
                 }
             if len(states) >= count:
                 break
@@ -205,7 +221,13 @@ class PySCFSolver(StateReader):
         return self
 
     def kernel(
-        self, h1e: np.ndarray, eri: np.ndarray, norb: int, nelec: Electrons, ci0: object = None, **kwargs: Any
+        self,
+        h1e: np.ndarray,
+        eri: np.ndarray,
+        norb: int,
+        nelec: Electrons,
+        ci0: object = None,
+        **kwargs: Any,
     ) -> tuple[object, object]:
         """Find the states. PySCF calls this; ``ci0`` is ignored.
 
@@ -228,8 +250,14 @@ class PySCFSolver(StateReader):
                 if isinstance(state, MeasuredState):
                     state.one_body()  # PySCF asks for it later, perhaps once a device is closed
         assert roots.result is not None
-        self._result, self.converged = roots.result, _one_or_all(roots.result.converged[[*roots.indices]])
-        self.eci, self.ci = _one_or_all(energies + kwargs.get("ecore", 0)), _one_or_all([*roots.states])
+        self._result, self.converged = (
+            roots.result,
+            _one_or_all(roots.result.converged[[*roots.indices]]),
+        )
+        self.eci, self.ci = (
+            _one_or_all(energies + kwargs.get("ecore", 0)),
+            _one_or_all([*roots.states]),
+        )
         if caller.casscf is None:
             roots.verdict()
         else:
@@ -237,7 +265,13 @@ class PySCFSolver(StateReader):
         return self.eci, self.ci
 
     def approx_kernel(
-        self, h1e: np.ndarray, eri: np.ndarray, norb: int, nelec: Electrons, ci0: object = None, **kwargs: Any
+        self,
+        h1e: np.ndarray,
+        eri: np.ndarray,
+        norb: int,
+        nelec: Electrons,
+        ci0: object = None,
+        **kwargs: Any,
     ) -> tuple[object, object]:
         """Follow the states through a trial rotation of the orbitals, with a few iterations.
 
@@ -267,7 +301,13 @@ class PySCFSolver(StateReader):
             raise
 
     def _set_up(
-        self, caller: Caller, h1e: np.ndarray, eri: np.ndarray, norb: int, nelec: Electrons, given: Mapping[str, Any]
+        self,
+        caller: Caller,
+        h1e: np.ndarray,
+        eri: np.ndarray,
+        norb: int,
+        nelec: Electrons,
+        given: Mapping[str, Any],
     ) -> tuple[_Roots, ActiveSpace, int]:
         """Check a call, and find the earlier steps for its kind of states."""
         if "pyscf.mcscf.newton_casscf" in caller.modules:
@@ -284,7 +324,10 @@ class PySCFSolver(StateReader):
             for name in ("nroots", "orbsym", "wfnsym")
         )
         symmetry = read_symmetry(orbsym, wfnsym, caller.molecule or self.mol, norb, self.nelec)
-        space, multiplicity = read_space(h1e, eri, self.nelec, symmetry), self._multiplicity(self.nelec)
+        space, multiplicity = (
+            read_space(h1e, eri, self.nelec, symmetry),
+            self._multiplicity(self.nelec),
+        )
         options = replace(self._options, multiplicity=multiplicity, irrep=symmetry.irrep)
         key = repr((symmetry, self.nelec, multiplicity))
         self._memory[key] = self._memory.pop(key, None) or _Roots(Series(options), symmetry)

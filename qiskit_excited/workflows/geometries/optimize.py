@@ -2,102 +2,94 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any, Literal
+from math import comb
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.chemistry.derivatives.hartree_fock import check_canonical
-from qiskit_excited.chemistry.fcisolver.states import real_vector
+from qiskit_excited.chemistry.ci_vectors import real_vector
+from qiskit_excited.chemistry.derivatives.forces import for_gradients
+from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
+from qiskit_excited.chemistry.molecular_states import find_molecular_states
 from qiskit_excited.core.checks import check_count
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, Severity, report
-from qiskit_excited.core.errors import (
-    STOPS,
-    ExcitedStatesError,
-    InputError,
-    stop_reason,
-)
-from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.extras import require_extra
+from qiskit_excited.core.options import takes
+from qiskit_excited.core.orbitals import ActiveSpace, OrbitalInfo
 from qiskit_excited.core.progress import progress_if_long
+from qiskit_excited.core.records import RunRecord
 from qiskit_excited.core.resources import single_threaded_blas
+from qiskit_excited.fermions.nature import checked_space
 from qiskit_excited.io.source import Source
-from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
-from qiskit_excited.reports.file_kinds import Kind
-from qiskit_excited.reports.files import PathLike, check_replaceable
-from qiskit_excited.reports.lock import sole_writer
+from qiskit_excited.reports import files
+from qiskit_excited.reports.files import PathLike
 from qiskit_excited.results.geometry import OptimizedGeometry
-from qiskit_excited.results.geometry_step import GeometryStep
-from qiskit_excited.solvers.registry import METHODS, MapperName, MethodName
-from qiskit_excited.solvers.request import solver_class
+from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.result import states_of
-from qiskit_excited.workflows.geometries.anchor import Anchor
-from qiskit_excited.workflows.geometries.minimization import check_geometric
-from qiskit_excited.workflows.geometries.resuming import (
-    UNFINISHED,
-    Checkpoint,
-    earlier_search,
-    identity_of,
-)
-from qiskit_excited.workflows.geometries.search import (
-    FAILURES,
-    FIRST_STRENGTH,
-    Search,
-    resumption,
-    step_of,
-)
-from qiskit_excited.workflows.geometries.surface import DeadEndError, Point, Surface
-from qiskit_excited.workflows.recipe import MOLECULE_OPTIONS, solvable_problem
-from qiskit_excited.workflows.request import Request
-from qiskit_excited.workflows.scans.optimized_orbitals import averaged_states
-from qiskit_excited.workflows.solve import checked_refinements, plain_value, solve
+from qiskit_excited.solvers.run import report_unused, system_for
+from qiskit_excited.workflows.geometries.search import Search, end_point
+from qiskit_excited.workflows.geometries.surface import DeadEndError, Restart, Surface
+from qiskit_excited.workflows.recipe import options_record, resolved, solvable_space, split
 
-_RETRACED = (
-    "The active space or the averaged states changed on the way, so the start was solved again "
-    "with those of the end."
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+_NOT_TAKEN = (
+    "estimator",
+    "sampler",
+    "irrep",
+    "num_particles",
+    "train",
+    "target_error",
+    "refit",
+    "nuclear_gradients",
 )
-_JUMP = (
-    "the active space changes on the way and on the way back, so the adiabatic energy compares two "
-    "different ones; take a space without nearly full or empty orbitals"
-)
+_UNFINISHED = "the search was cut off"
 _UNCONVERGED = Code(
     "geometry-unconverged",
     "the geometry has not converged, and is the last one reached: {reason}",
     Severity.UNCONVERGED,
 )
-_END_POINT = Code("end-point-unreliable", "{reason}", Severity.UNCONVERGED)
+_NOT_SAVED = Code("search-not-saved", "the search is not saved: {error}")
+_CLASSICAL = Code(
+    "classical-steps",
+    "{method} found the states; {orbitals}, the gradients and the steps are classical.",
+    Severity.NOTE,
+)
+_AT_THE_ENDS = Code(
+    "correction-at-the-ends",
+    "{name} is added classically at the two ends, and moves no nucleus.",
+    Severity.NOTE,
+)
 
 
+@takes(SolveOptions)
 def optimize_geometry(
     problem: Source | ElectronicStructureProblem,
     state: int | None = None,
     *,
     crossing: tuple[int, int] | None = None,
     k: int | None = None,
-    method: MethodName = "adapt-vqd",
-    multiplicity: int | None = None,
-    mapper: QubitMapper | MapperName | None = None,
-    seed: int | None = None,
-    optimize_orbitals: bool | None = None,
-    correction: Literal["nevpt2", "tpbe", "none"] | None = None,
     max_steps: int = 200,
     path: PathLike | None = None,
-    **options: Any,
+    **options: object,
 ) -> OptimizedGeometry:
     """Relax the geometry of one state, or find the lowest point at which two states meet.
 
     geomeTRIC, from the extra ``geometry``, moves the nuclei. The method finds the states at every
     step, on the default simulator and without symmetry. A state is followed by its overlap.
+    A correction is added at the start and at the end, and does not move the nuclei.
     Ctrl-C, or any other early end, returns the last geometry, with ``stopped`` set.
 
     Args:
@@ -109,18 +101,9 @@ def optimize_geometry(
         crossing: Instead, the indices of two states that are to meet.
         k: How many states to find, and to optimise the orbitals for. By default just enough,
             and more if another state comes below the one that is followed.
-        method: The name of a solver, as for `solve`.
-        multiplicity: Only states with this 2S + 1. Excitations still count from the ground state.
-        mapper: As for `solve`.
-        seed: The same seed repeats the search. None stands for 0.
-        optimize_orbitals: Whether to optimise the orbitals at every step, for the mean of the
-            states. Otherwise they are those of Hartree-Fock. By default they are optimised if
-            the basis or the active space is automatic.
-        correction: ``"nevpt2"`` or ``"tpbe"``, for the energies at the start and at the end. It
-            does not move the nuclei. An automatic model gets NEVPT2 unless this is ``"none"``.
         max_steps: The most steps that this call takes.
         path: A JSON file that is saved after every step. If it exists, the search resumes from it.
-        options: As for `solve`: the method's own, and with a file those of `load_problem`.
+        options: The method's own, and with a file those of `load_problem`.
 
     Returns:
         The geometry, the steps to it, and the vertical, adiabatic and emission energies.
@@ -135,70 +118,47 @@ def optimize_geometry(
         >>> print(f"{sum((first - second) ** 2) ** 0.5:.3f}", relaxed.converged)
         0.735 True
     """
-    wanted = checked_states(state, crossing)
-    seed = 0 if seed is None else check_count("seed", seed, 0)
+    wanted = _checked_states(state, crossing)
     may_add_roots, k = k is None, wanted[-1] + 1 if k is None else check_count("k", k)
     if k <= wanted[-1]:
         raise InputError(f"k asks for {k}, and state #{wanted[-1]} needs at least {wanted[-1] + 1}")
     max_steps = check_count("max_steps", max_steps)
-    if refused := sorted(options.keys() & {"estimator", "sampler", "irrep"}):
+    if refused := [name for name in _NOT_TAKEN if options.get(name)]:
         raise InputError(
             f"a geometry search takes no {refused[0]}; it runs on the default simulator, and "
             "without symmetry"
         )
-    is_file = isinstance(problem, str | os.PathLike)
-    molecule = {n: options.pop(n) for n in MOLECULE_OPTIONS if is_file and n in options}
-    solver_type = solver_class(method, options)
-    check_geometric()
+    molecule, asked = split({**options, "k": k})
+    require_extra("geometry", "a geometry search")
     if path is not None:
-        check_replaceable(path, Kind.SEARCH)
-    if isinstance(problem, str | os.PathLike):
-        states = {"states": k, "multiplicity": multiplicity}
-        problem = solvable_problem(problem, molecule, states, METHODS[method].only_samples)
-    if multiplicity is None and (stated := orbital_info(problem)) is not None:
-        multiplicity = stated.multiplicity
-    request = Request(method, solver_type, k, multiplicity, None, mapper, None, None, seed, options)
-    refinements = checked_refinements(request, problem, optimize_orbitals, correction)
-    is_optimized, added = "optimize_orbitals" in refinements, refinements.get("correction")
-    info = _checked_molecule(request, problem, is_optimized)
-    settings = {"method": method, "multiplicity": multiplicity, "mapper": mapper, "seed": seed}
-    settings |= {"optimize_orbitals": is_optimized, "correction": added, **options}
-    run, save = _about(problem, {"states": wanted, "k": k, **settings}), Checkpoint(path)
-    with (
-        sole_writer(path),
-        single_threaded_blas(),
-        threads_for(molecule_of(info), MAX_SERIAL_CASSCF_FUNCTIONS),
-        progress_if_long(is_wanted=True, has_many_solves=True),
-    ):
-        earlier = None if path is None else earlier_search(path, run, all_orbitals(info).shape)
-        request = request.with_gradients(request.system(problem).num_determinants)
-        surface = Surface(request, info, is_optimized=is_optimized, may_add_roots=may_add_roots)
-        if earlier is None:
-            settings["correction"] = added or "none"
-            first = _first_point(surface, problem, wanted, k, settings)
-            step, doubts = _judged(surface, first, added, "start")
-            record = OptimizedGeometry(
-                tuple(symbol for symbol, _ in info.atoms), (step,), False, UNFINISHED,
-                run | {"doubts": doubts}, resumption(first.anchor, FIRST_STRENGTH),
-            )  # fmt: skip
-            save(record)
-            earlier = record, first.anchor, FIRST_STRENGTH
-        result, anchor, strength = earlier
-        if anchor is not None:  # a finished search is only read
-            search = Search(surface, replace(result, stopped=UNFINISHED), anchor, strength, save)
-            save(result := _finished(search, surface, added, max_steps, seed))
-    return _warned(result)
-
-
-def _warned(result: OptimizedGeometry) -> OptimizedGeometry:
-    if not result.converged:
-        report(_UNCONVERGED(reason=result.stopped))
-    for doubt in result.doubts:
-        report(_END_POINT(reason=doubt))
+        files.check_replaceable(path, files.Kind.SEARCH)
+    with files.sole_writer(path), progress_if_long():
+        if isinstance(problem, str | os.PathLike):
+            space = solvable_space(problem, molecule, asked)
+        elif given := molecule.given():
+            raise InputError(f"{next(iter(given))} is for a file or a geometry, not for a problem")
+        else:
+            space = checked_space(problem)
+        asked = resolved(asked, space)
+        report_unused(asked)
+        info, save = _checked_molecule(space, asked), _Checkpoint(path)
+        correction = asked.correction if asked.correction in CORRECTIONS else None
+        tight = for_gradients(asked, system_for(space, asked).num_determinants)
+        surface = Surface(tight, info, space.particles, may_add_roots=may_add_roots)
+        run = _run_record(space, info, asked, wanted, correction)
+        with single_threaded_blas(), threads_for(molecule_of(info), MAX_SERIAL_CASSCF_FUNCTIONS):
+            if path is not None and files.has_content(path):
+                result = _saved_search(path, run, info)
+            else:
+                save(result := _new_search(surface, space, asked, run, wanted, correction))
+            if not result.converged:  # a finished search is only read
+                search = Search(surface, replace(result, stopped=_UNFINISHED), max_steps, save)
+                save(result := search.run(correction, asked.seed or 0))
+    report(*[_UNCONVERGED(reason=result.stopped)] * (not result.converged), *result.diagnostics)
     return result
 
 
-def checked_states(state: int | None, crossing: Any) -> list[int]:
+def _checked_states(state: int | None, crossing: object) -> list[int]:
     """The index of the state, or those of the two in ascending order."""
     if (state is None) == (crossing is None):
         raise InputError("give either state (--state N) or crossing (--crossing I,J)")
@@ -209,111 +169,131 @@ def checked_states(state: int | None, crossing: Any) -> list[int]:
     return sorted(check_count("a state of crossing", index, 0) for index in crossing)
 
 
-def _checked_molecule(request: Request, problem: Any, optimize_orbitals: bool) -> OrbitalInfo:
-    checked_refinements(request, problem, False, "none", nuclear_gradients=True)
-    info: OrbitalInfo = problem.orbital_info
-    if len(info.atoms) < 2:
+def _checked_molecule(space: ActiveSpace, options: SolveOptions) -> OrbitalInfo:
+    resolved(replace(options, correction="none", nuclear_gradients=True), space)
+    if (info := space.orbital_info) is None or len(info.atoms) < 2:
         raise InputError("a single atom has no geometry to optimise")
     if not molecule_of(info).atom_charges().all():
         raise InputError("a geometry search cannot move ghost atoms; leave them out")
-    if not optimize_orbitals:
-        check_canonical(MeanField(problem, may_fit=False))
+    if not options.optimize_orbitals:
+        HartreeFockResponse(MeanField(space, may_fit=False))  # it refuses other orbitals
     return info
 
 
-def _about(problem: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+def _run_record(
+    space: ActiveSpace,
+    info: OrbitalInfo,
+    options: SolveOptions,
+    wanted: Sequence[int],
+    correction: str | None,
+) -> RunRecord:
     """The result's ``run``, in the form that it has when it is read back."""
-    method, correction = settings["method"], settings["correction"]
-    kind = "CASSCF" if settings["optimize_orbitals"] else "Hartree-Fock"
-    notes = [f"{method} found the states; {kind}, the gradients and the steps are classical."]
-    if correction is not None:
-        notes.append(
-            f"{CORRECTIONS[correction]} is added classically at the two ends, and moves no nucleus."
-        )
-    up, down = problem.num_particles
-    run = {
-        "input": dict(problem.orbital_info.source),
-        "active_space": [int(up + down), problem.num_spatial_orbitals],
-        "spin": abs(int(up - down)),
-        "options": {name: plain_value(v) for name, v in settings.items() if name != "callback"},
-        "start": identity_of(problem),
-        "versions": {"qiskit-excited": __version__}
-        | {name: version(name) for name in ("pyscf", "geometric")},
-        "notes": notes,
-    }
-    return dict(json.loads(json.dumps(run)))
+    up, down = space.particles
+    always = {"method": options.method_name, "mapper": None, "seed": options.seed or 0}
+    model = {"optimize_orbitals": bool(options.optimize_orbitals), "correction": correction}
+    run: RunRecord = files.json_value(
+        {
+            "input": dict(info.source),
+            "active_space": [up + down, space.num_orbitals],
+            "spin": abs(up - down),
+            "options": {"states": wanted, **always, **options_record(options), **model},
+            # These tell a molecule, its basis and its active space from any other.
+            "start": {
+                "geometry": [x for _, position in info.atoms for x in position],
+                "electrons": [float(up), float(down)],
+                "orbitals": np.linalg.eigvalsh(space.packed.one_body[0]).tolist(),
+            },
+            "versions": {"qiskit-excited": __version__}
+            | {name: version(name) for name in ("pyscf", "geometric")},
+        }
+    )
+    return run
 
 
-def _first_point(
-    surface: Surface, problem: Any, wanted: list[int], k: int, settings: Mapping[str, Any]
-) -> Point:
+def _new_search(
+    surface: Surface,
+    space: ActiveSpace,
+    options: SolveOptions,
+    run: RunRecord,
+    wanted: Sequence[int],
+    correction: str | None,
+) -> OptimizedGeometry:
     """The states that `solve` numbers so, found again in the way that all later steps are."""
-    spectrum = solve(problem, k, **settings)
-    if spectrum.stopped:
+    found = find_molecular_states(system_for(space, options), options)
+    if found.result.stopped:
         raise KeyboardInterrupt
-    assert spectrum._solved is not None
-    start, states = spectrum._solved.problem, spectrum._solved.states
-    vectors = [states.ci_vector(index) for index in wanted if index < len(spectrum.states)]
-    if len(vectors) < len(wanted) or any(vector is None for vector in vectors):
-        raise InputError(f"method {spectrum.method} gives no CI vector of state #{wanted[-1]}")
-    averaged: Counter[int | None] = Counter()
-    for block, count in averaged_states(spectrum).items():
-        averaged[block.multiplicity] += count
-    info = start.orbital_info
-    anchor = Anchor(
-        np.array([position for _, position in info.atoms]),
-        all_orbitals(info),
-        np.eye(len(info.irreps)),
-        np.array([real_vector(vector, start.num_particles) for vector in vectors]),
-        tuple(spectrum.states[index].multiplicity for index in wanted),
-        tuple((averaged or Counter(each.multiplicity for each in spectrum._with_ground)).items()),
+    report(*found.result.diagnostics, *found.diagnostics)
+    states, info, size = states_of(found.requested), found.info, space.num_orbitals
+    vectors = [
+        real_vector(states, i, size, space.particles) for i in wanted if i < len(states.summaries)
+    ]
+    if info is None or len(vectors) < len(wanted) or any(vector is None for vector in vectors):
+        raise InputError(f"method {options.method_name} gives no CI vector of state #{wanted[-1]}")
+    counts = Counter(each.multiplicity for each in states_of(found.result).summaries)
+    if "optimization" in found.record:
+        averaged = found.record["optimization"]["averaged"]
+        counts = Counter(each["multiplicity"] for each in averaged for _ in range(each["states"]))
+    symbols, bohr = zip(*info.atoms, strict=True)
+    spins = tuple(states.summaries[index].multiplicity for index in wanted)
+    start = Restart(
+        np.array(bohr), info.all_coefficients, np.eye(size), np.array(vectors), spins, counts
     )
     try:
-        return surface.at(anchor.positions, anchor)
+        point = surface.at(start.positions, start)
     except DeadEndError as cause:
         raise ExcitedStatesError(f"the search cannot start, since {cause}") from None
+    step, flags = end_point(surface, point, correction, "start")
+    orbitals = "CASSCF" if options.optimize_orbitals else "Hartree-Fock"
+    notes = [_CLASSICAL(method=options.method_name, orbitals=orbitals)]
+    notes += [_AT_THE_ENDS(name=CORRECTIONS[correction])] if correction else []
+    resume = point.restart.to_json()
+    return OptimizedGeometry(symbols, (step,), False, _UNFINISHED, run, resume, (*notes, *flags))
 
 
-def _judged(
-    surface: Surface, point: Point, correction: str | None, end: str
-) -> tuple[GeometryStep, list[str]]:
-    """One end of the search with its corrected energies, and what is not to be trusted there."""
-    summaries = [each for result in point.results for each in states_of(result).summaries]
-    step, reasons = step_of(point), []
-    for index, place in enumerate(point.order):
-        if summaries[place].doubt or not summaries[place].checked:
-            reasons.append((index, summaries[place].doubt or "it could not be checked"))
-    if correction is not None:
-        energies, doubts = surface.corrected(point, correction)
-        step = replace(step, corrected_energies=tuple(energies.tolist()))
-        reasons += [(i, doubts[i]) for i in sorted({0, *point.followed}) if doubts[i]]
-    names = {0: "the lowest state"} | dict.fromkeys(point.followed, "the followed state")
-    return step, [
-        f"at the {end}, {names.get(i, 'a state')} is doubtful: {why}" for i, why in reasons
-    ]
-
-
-def _finished(
-    search: Search, surface: Surface, correction: str | None, max_steps: int, seed: int
+def _saved_search(
+    path: PathLike, run: RunRecord, info: OrbitalInfo, tol: float = 1e-4
 ) -> OptimizedGeometry:
-    """Run the search, and judge and correct its last states."""
+    """The search in a file, if it is this one. Two SCF runs agree far better than ``tol``."""
+
+    def read(document: dict[str, Any]) -> tuple[OptimizedGeometry, list[str]]:
+        search = OptimizedGeometry.from_document(document)
+        saved, own, start = search.run["options"], run["options"], search.run["start"]
+        differing = [n for n in sorted({*saved, *own}) if saved.get(n) != own.get(n)]
+        for name, values in run["start"].items():
+            if len(values) != len(start[name]) or not np.allclose(values, start[name], 0, tol):
+                differing.append(name)
+        if not differing and not search.converged:
+            at, size = Restart.from_json(document["resume"]), len(info.irreps)
+            vectors = len(own["states"]), *(comb(size, int(n)) for n in start["electrons"])
+            shapes = search.positions.shape, info.all_coefficients.shape, (size, size), vectors
+            if tuple(map(np.shape, (at.positions, at.orbitals, at.rotation, at.vectors))) != shapes:
+                raise ValueError("its orbitals or states do not fit its molecule")
+        return search, differing
+
     try:
-        stopped, point, record = search.run(max_steps, seed), search.point, search.record
-        if stopped or point is None:
-            return replace(record, stopped=stopped)
-        if doubt := next((d for result in point.results for d in result.doubts if d), None):
-            return replace(record, stopped=f"a state there is doubtful, since {doubt}")
-        steps, notes, doubts = [*record.steps], [*record.run["notes"]], [*record.doubts]
-        if record.run.get("jumped") and (start := search.retraced()) is not None:
-            steps[0], doubts = _judged(surface, start, correction, "start")
-            notes.append(_RETRACED)
-        elif record.run.get("jumped"):
-            doubts.append(_JUMP)
-        last, more = _judged(surface, point, correction, "end")
-    except STOPS as stop:
-        return replace(search.record, stopped=stop_reason(stop))
-    except FAILURES as cause:
-        return replace(search.record, stopped=f"its energies could not be completed: {cause}")
-    steps[-1] = replace(steps[-1], corrected_energies=last.corrected_energies)
-    run = {**record.run, "notes": notes, "doubts": doubts + more}
-    return OptimizedGeometry(record.symbols, tuple(steps), True, None, run)
+        search, differing = files.read_document(path, "geometry search", read)
+        if differing:
+            raise InputError(
+                f"{os.fspath(path)} holds a search that differs in {', '.join(differing)}"
+            )
+    except InputError as error:
+        raise InputError(f"{error}; remove it, or give another file") from None
+    return search
+
+
+class _Checkpoint:
+    """Saves each step. A failure is only reported, since to raise it would lose the search."""
+
+    def __init__(self, path: PathLike | None) -> None:
+        self._path, self._has_failed = path, False
+
+    def __call__(self, search: OptimizedGeometry) -> None:
+        """A pipe gets only the finished search."""
+        if self._path is None or (files.is_stream(self._path) and search.stopped == _UNFINISHED):
+            return
+        try:
+            search.save(self._path)
+        except (OSError, InputError) as error:
+            if not self._has_failed or search.stopped != _UNFINISHED:
+                report(_NOT_SAVED(error=str(error)))
+            self._has_failed = True

@@ -9,36 +9,83 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from pyscf import mcscf
+from pyscf import ao2mo, mcscf
 from scipy.linalg import polar
 
-from qiskit_excited.chemistry.derivatives.active_states import ActiveStates
+from qiskit_excited.chemistry.casscf import StateAverage, run_casscf
+from qiskit_excited.chemistry.ci_vectors import real_vector
+from qiskit_excited.chemistry.corrections import check_correction, corrected_energies
+from qiskit_excited.chemistry.derivatives.ci_states import CIStates
 from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
 from qiskit_excited.chemistry.derivatives.state_average import StateAverageResponse
-from qiskit_excited.chemistry.refinement.casscf import run_casscf
-from qiskit_excited.chemistry.refinement.corrections import corrected_energies, correction_doubts
-from qiskit_excited.chemistry.refinement.orbital_optimization import block_solver
-from qiskit_excited.core.errors import InputError, doubts_withheld
+from qiskit_excited.chemistry.series import raise_if_stopped
+from qiskit_excited.core.diagnostics import Diagnostic
+from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
-from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
+from qiskit_excited.core.progress import progress_to
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.molecules.orbitals.rebuild import molecule_of
 from qiskit_excited.molecules.orbitals.scf import converge
-from qiskit_excited.molecules.problem import molecular_problem
-from qiskit_excited.solvers.request import MethodRequest
-from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
+from qiskit_excited.results.saved import array_from, array_text
+from qiskit_excited.solvers.options import SolveOptions
+from qiskit_excited.solvers.result import states_of
 from qiskit_excited.solvers.selection import joined_results
-from qiskit_excited.workflows.geometries.anchor import Anchor
+from qiskit_excited.solvers.states import States
 
 # A state that keeps less of its weight among the new states than this has left them, and an active
 # orbital that overlaps the new ones less than this has left the active space.
 _LOST = 0.5
-# This many further roots are tried for such a state.
-_MAX_FURTHER_ROOTS = 3
+_ARRAYS = "positions", "orbitals", "rotation", "vectors"
 
 
-class DeadEndError(Exception):
+class DeadEndError(ExcitedStatesError):
     """The search cannot go on from here. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Restart:
+    """What the next geometry's states are found from, and what a search saves in order to resume.
+
+    Attributes:
+        positions: Of the atoms, in bohr.
+        orbitals: The frozen, active and empty ones.
+        rotation: Takes those active orbitals to the ones that the method works in.
+        vectors: The CI vector of each state that is followed.
+        multiplicities: Those of the same states.
+        counts: How many states of each multiplicity are found.
+        strength: That of a crossing's penalty. At first the objective is nearly the upper state's
+            energy, so the molecule goes where light would send it. From afar, a stronger penalty
+            would close the gap by breaking a bond.
+    """
+
+    positions: np.ndarray
+    orbitals: np.ndarray
+    rotation: np.ndarray
+    vectors: np.ndarray
+    multiplicities: tuple[int | None, ...]
+    counts: Counter[int | None]
+    strength: float = 0.5
+
+    def to_json(self) -> dict[str, object]:
+        """With every digit."""
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        return {
+            "strength": self.strength,
+            "multiplicities": list(self.multiplicities),
+            "counts": [list(each) for each in self.counts.items()],
+            **{name: {"shape": [*a.shape], "data": array_text(a)} for name, a in arrays.items()},
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Restart:
+        """The inverse of `to_json`."""
+        return cls(
+            multiplicities=tuple(spin and int(spin) for spin in saved["multiplicities"]),
+            counts=Counter({spin and int(spin): int(count) for spin, count in saved["counts"]}),
+            strength=float(saved["strength"]),
+            **{n: array_from(saved[n]["data"], n).reshape(saved[n]["shape"]) for n in _ARRAYS},
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +93,18 @@ class Point:
     """The states at one geometry, lowest first.
 
     Attributes:
-        anchor: What the next geometry starts from.
         followed: The index of the state that is followed, or those of the two.
-        results: The method's own result for each multiplicity.
-        order: The place of each state among those of the results.
+        found: The method's own states, one multiplicity after another.
+        order: The place of each state among those.
         has_jumped: Whether the energies jump on the way here, since an active orbital gave way to
             another, or a further state joined the average.
     """
 
-    anchor: Anchor
+    restart: Restart
     mean_field: MeanField
-    states: ActiveStates
-    multiplicities: tuple[int | None, ...]
+    states: CIStates
     followed: tuple[int, ...]
-    results: list[ExcitedStatesResult]
+    found: States
     order: np.ndarray
     has_jumped: bool = False
 
@@ -68,44 +113,50 @@ class Surface:
     """Finds the states without symmetry, since a search must be free to break it.
 
     Args:
-        request: The method. Its solvers keep their circuits from one geometry to the next.
+        options: The method. It keeps its circuits from one geometry to the next.
         info: The molecule and its active space.
-        is_optimized: Whether the orbitals are optimised, or those of Hartree-Fock.
-        may_add_roots: Whether further states may be found, where the followed one needs them.
+        particles: The active electrons of each spin.
+        may_add_roots: Whether further states may join the average, if the followed one needs them.
     """
 
     def __init__(
-        self, request: MethodRequest, info: OrbitalInfo, *, is_optimized: bool, may_add_roots: bool
+        self,
+        options: SolveOptions,
+        info: OrbitalInfo,
+        particles: tuple[int, int],
+        *,
+        may_add_roots: bool,
     ) -> None:
-        sizes = len(info.core_irreps), len(info.irreps), len(info.virtual_irreps)
-        self._request, self._active = request, slice(sizes[0], sizes[0] + sizes[1])
-        self._is_optimized = is_optimized and bool(sizes[0] + sizes[2])
-        self._info = replace(
-            info, point_group="C1", irrep_names={0: "A"}, screened=(), averaged_states=(),
-            core_irreps=(0,) * sizes[0], irreps=(0,) * sizes[1], virtual_irreps=(0,) * sizes[2],
-        )  # fmt: skip
-        self._solvers: dict[int | None, Any] = {}
+        self._info, self._active = info.at(np.array([xyz for _, xyz in info.atoms])), info.active
+        self._has_inactive = bool(info.core_irreps or info.virtual_irreps)
+        self._is_optimized = options.optimize_orbitals and self._has_inactive
+        self._average = StateAverage(options, particles, self._info, {})
         # In Hartree-Fock orbitals they change no energy.
-        self._further_roots = _MAX_FURTHER_ROOTS * (may_add_roots or not self._is_optimized)
+        self._further_roots = 3 if may_add_roots or not self._is_optimized else 0
 
-    def at(self, positions: np.ndarray, before: Anchor) -> Point:
+    def at(self, positions: np.ndarray, before: Restart) -> Point:
         """The states at these positions, in bohr."""
-        molecules = (molecule_of(self._placed(each)) for each in (before.positions, positions))
-        start = carried(before.orbitals, *molecules)
-        mean_field = MeanField(self._placed(positions, start), may_fit=False)
+        old, new = (self._info.at(each) for each in (before.positions, positions))
+        start = carried(before.orbitals, molecule_of(old), molecule_of(new))
+        mean_field = MeanField(new.with_coefficients(start), may_fit=False)
         mean_field.group = None  # or the orbitals would be held to a symmetry that is nearly there
-        counts, overlaps = Counter(dict(before.counts)), mean_field.exact.get_ovlp()
+        counts, dual = before.counts, mean_field.exact.get_ovlp() @ start[:, self._active]
         for added in range(1 + self._further_roots):
+            self._average.counts = {Block(spin, None): count for spin, count in counts.items()}
             try:
-                with doubts_withheld():
-                    orbitals = self._orbitals(mean_field, start, counts)
-                overlap = orbitals[:, self._active].T @ overlaps @ start[:, self._active]
-                # The method works in the active orbitals most like the last, so its circuits fit.
-                anchor = replace(
-                    before, positions=positions, orbitals=orbitals, counts=tuple(counts.items()),
-                    rotation=polar(overlap)[0] @ before.rotation,
-                )  # fmt: skip
-                point = self._followed(mean_field, anchor)
+                with progress_to(lambda _: None):  # the search's own steps are progress enough
+                    orbitals = self._orbitals(mean_field, start, dual)
+                    overlap = orbitals[:, self._active].T @ dual
+                    # The method works in the orbitals most like the last, so its circuits fit.
+                    rotation = polar(overlap)[0] @ before.rotation
+                    moved = replace(
+                        before,
+                        positions=positions,
+                        orbitals=orbitals,
+                        rotation=rotation,
+                        counts=counts,
+                    )
+                    point = self._followed(mean_field, moved)
             except InputError:  # there is no further root
                 if not added:
                     raise
@@ -113,7 +164,7 @@ class Surface:
             if point is not None:
                 is_swapped = np.linalg.svd(overlap, compute_uv=False).min() < _LOST
                 return replace(point, has_jumped=bool(is_swapped or (added and self._is_optimized)))
-            counts.update(set(before.multiplicities))
+            counts = counts + Counter(set(before.multiplicities))
         raise DeadEndError(
             "another state has pushed the one that is followed out of those that are found; start "
             "again with a larger k (--states)"
@@ -123,95 +174,62 @@ class Surface:
         """That of a sum of the states' energies, whose shares add up to 1."""
         if self._is_optimized:
             return StateAverageResponse(point.states).gradient(shares)
-        try:
-            response = HartreeFockResponse(point.mean_field, point.anchor.orbitals)
-        except InputError as refusal:
-            raise DeadEndError(str(refusal)) from None
-        states = point.states.rotated(point.anchor.rotation.T)
+        response = HartreeFockResponse(point.mean_field, point.restart.orbitals)
+        states = point.states.rotated(point.restart.rotation.T)
         parts = [share * response.derivative(states, i, i) for i, share in shares.items()]
         return np.asarray(np.sum(parts, axis=0))
 
-    def corrected(self, point: Point, correction: str) -> tuple[np.ndarray, list[str | None]]:
-        """Each state's total energy with the correction, and why that is not to be trusted."""
-        info = self._placed(point.anchor.positions, point.states.casscf.mo_coeff)
-        mean_field, size = MeanField(info), all_orbitals(info).shape[1]
-        spaces = np.split(np.arange(size), [self._active.start, self._active.stop])
-        core, active, empty = map(mean_field.orbitals.take, spaces)
-        problem = molecular_problem(mean_field.exact, core, active, empty, info)
-        states = states_of(
-            reduce(lambda a, b: joined_results(a, b, range(len(b.eigenvalues))), point.results)
-        )
-        energies = corrected_energies(correction, mean_field, problem, states).values
-        doubts = correction_doubts(correction, states, energies)
-        constant = sum(problem.hamiltonian.constants.values())
-        return energies[point.order] + constant, [doubts[index] for index in point.order]
+    def corrected(self, point: Point, name: str) -> tuple[np.ndarray, list[Diagnostic | None]]:
+        """Each state's total energy with a correction, and why that is unreliable."""
+        orbitals, constant = point.states.casscf.mo_coeff, point.states.casscf.get_h1eff()[1]
+        mean_field = MeanField(self._info.at(point.restart.positions).with_coefficients(orbitals))
+        energies = corrected_energies(name, mean_field, orbitals, constant, point.found).values
+        flags = check_correction(name, point.found, energies)
+        return energies[point.order] + constant, [flags[index] for index in point.order]
 
-    def _placed(self, positions: np.ndarray, orbitals: np.ndarray | None = None) -> OrbitalInfo:
-        symbols = [symbol for symbol, _ in self._info.atoms]
-        atoms = tuple((s, (x, y, z)) for s, (x, y, z) in zip(symbols, positions, strict=True))
-        if orbitals is None:
-            return replace(self._info, atoms=atoms)
-        core, active, empty = np.hsplit(orbitals, [self._active.start, self._active.stop])
-        return replace(
-            self._info, atoms=atoms, core_coefficients=core, coefficients=active,
-            virtual_coefficients=empty,
-        )  # fmt: skip
-
-    def _solvers_for(self, counts: Counter[int | None]) -> list[Any]:
-        for multiplicity, count in counts.items():
-            if multiplicity not in self._solvers:
-                block = Block(multiplicity, None)
-                self._solvers[multiplicity] = block_solver(self._request, block, count)
-            self._solvers[multiplicity].nroots = count
-        return [self._solvers[multiplicity] for multiplicity in counts]
-
-    def _orbitals(
-        self, mean_field: MeanField, start: np.ndarray, counts: Counter[int | None]
-    ) -> np.ndarray:
-        if self._is_optimized:
-            progress = run_casscf(mean_field, start, self._solvers_for(counts), for_gradients=True)
-            if progress.stopped:
-                raise KeyboardInterrupt
-            if not progress.has_settled or progress.best is None:
-                raise DeadEndError("the optimisation of the orbitals did not converge")
-            return progress.best[0]
-        if self._active.stop - self._active.start == start.shape[1]:
+    def _orbitals(self, mean_field: MeanField, start: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        """The optimised orbitals, or those of Hartree-Fock whose active ones are most like before."""
+        if not self._has_inactive:
             return start  # no energy depends on the orbitals
+        if self._is_optimized:
+            run = run_casscf(mean_field, start, self._average, for_gradients=True)
+            raise_if_stopped(run.stopped)
+            if not run.converged:
+                raise DeadEndError("the optimisation of the orbitals did not converge")
+            return run.orbitals
         solution = converge(mean_field.exact, mean_field.orbitals)
         if not solution.converged:
             raise DeadEndError("Hartree-Fock did not converge")
         found, wanted = solution.orbitals, mean_field.orbitals.occupations[self._active]
-        overlap = found.coefficients.T @ mean_field.exact.get_ovlp() @ start[:, self._active]
-        likest = np.argsort(-(overlap**2).sum(axis=1), kind="stable")
+        likest = np.argsort(-((found.coefficients.T @ dual) ** 2).sum(axis=1), kind="stable")
         closed, single, empty = (likest[found.occupations[likest] == n] for n in (2, 1, 0))
         filled, unfilled = (wanted == 2).sum(), (wanted == 0).sum()
         active = np.concatenate([closed[:filled], single, empty[:unfilled]])
         return found.coefficients[:, np.concatenate([closed[filled:], active, empty[unfilled:]])]
 
-    def _followed(self, mean_field: MeanField, anchor: Anchor) -> Point | None:
-        """The states in the anchor's orbitals; None if those that it follows are not among them."""
-        orbitals = np.array(anchor.orbitals)
-        orbitals[:, self._active] = orbitals[:, self._active] @ anchor.rotation
+    def _followed(self, mean_field: MeanField, restart: Restart) -> Point | None:
+        """The states in these orbitals; None if those that are followed are not among them."""
+        orbitals = np.array(restart.orbitals)
+        orbitals[:, self._active] = orbitals[:, self._active] @ restart.rotation
         casci = mean_field.active_space(mcscf.CASCI)
-        solvers = self._solvers_for(Counter(dict(anchor.counts)))
-        integrals = casci.get_h1eff(orbitals)[0], casci.get_h2eff(orbitals[:, self._active])
-        vectors = []
-        for solver in solvers:
-            found = solver.kernel(*integrals, casci.ncas, casci.nelecas)[1]
-            vectors += found if isinstance(found, list) else [found]
-        states = ActiveStates.of(mean_field, orbitals, vectors)
+        two_body = ao2mo.restore(1, casci.get_h2eff(orbitals[:, self._active]), casci.ncas)
+        results = self._average.results(casci.get_h1eff(orbitals)[0], two_body)
+        found = states_of(
+            reduce(lambda a, b: joined_results(a, b, range(len(b.eigenvalues))), results)
+        )
+        vectors = [
+            real_vector(found, i, casci.ncas, casci.nelecas) for i in range(restart.counts.total())
+        ]
+        states = CIStates.of(mean_field, orbitals, [each for each in vectors if each is not None])
         order = np.argsort(states.energies, kind="stable")
         states = states.taken(order)
-        weights = np.tensordot(anchor.vectors, states.vectors, ([1, 2], [1, 2])) ** 2
+        weights = np.tensordot(restart.vectors, states.vectors, ([1, 2], [1, 2])) ** 2
         if weights.sum(axis=1).min() < _LOST:
             return None
         # Near a crossing the two mix freely, so it is the pair that is followed.
         followed = sorted(np.argsort(-weights.sum(axis=0), kind="stable")[: len(weights)].tolist())
-        multiplicities = tuple(states.multiplicities)
-        anchor = replace(
-            anchor,
-            vectors=np.array([states.vectors[index] for index in followed]),
-            multiplicities=tuple(multiplicities[index] for index in followed),
+        own = states.taken(np.array(followed))
+        restart = replace(
+            restart, vectors=np.array(own.vectors), multiplicities=(*own.multiplicities,)
         )
-        results = [solver.result for solver in solvers]
-        return Point(anchor, mean_field, states, multiplicities, tuple(followed), results, order)
+        return Point(restart, mean_field, states, tuple(followed), found, order)
