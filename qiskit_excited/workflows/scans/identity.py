@@ -15,7 +15,7 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited.chemistry.ground_state import is_within
+from qiskit_excited.chemistry.roots import is_within
 from qiskit_excited.core.orbitals import Block, orbital_info
 from qiskit_excited.evaluation.devices import backend_name, default_precision
 from qiskit_excited.fermions.integrals import Integrals
