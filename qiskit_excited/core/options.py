@@ -132,13 +132,13 @@ class Options:
         }
 
 
-def takes(options: type[Options]) -> Callable[[_Function], _Function]:
+def takes(options: type[Options], *, without: Collection[str] = ()) -> Callable[[_Function], _Function]:
     """Show a function's ``**options`` one by one, in its signature and its docstring's ``Args``."""
 
     def decorate(function: _Function) -> _Function:
         signature = inspect.signature(function)
         *own, rest = signature.parameters.values()
-        added = [each for each in options.declared() if each.name not in signature.parameters]
+        added = [e for e in options.declared() if e.name not in {*signature.parameters, *without}]
         types = {each.name: each.type for each in fields(options)}
         keywords = [
             rest.replace(
