@@ -13,6 +13,7 @@ from .molecules.driver import MoleculeDriver as MoleculeDriver
 from .molecules.frames import load_problems as load_problems
 from .molecules.load import load_problem as load_problem
 from .results.geometry import OptimizedGeometry as OptimizedGeometry
+from .results.pickles import load_pickle as load_pickle
 from .results.scan import Scan as Scan
 from .results.spectrum import Spectrum as Spectrum
 from .results.spectrum import SpectrumState as SpectrumState

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from qiskit_excited.core.checks import check_choice
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.options import COUNT, NAME, PATH, SWITCH, Kind, Option, Options, option
 from qiskit_excited.molecules.options import MoleculeOptions
@@ -182,6 +183,8 @@ class Flag(click.Option):
                 str(error) if isinstance(error, InputError) else f"{text!r} is not {_form(kind)}."
             )
             raise click.BadParameter(cause, context, self) from None
+        if kind.choices:
+            check_choice(self.opts[0], value, kind.choices)
         kind.check(self.opts[0], value)  # so that an error names the flag
         return value
 

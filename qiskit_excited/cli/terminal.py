@@ -2,14 +2,14 @@
 
 import sys
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from contextvars import ContextVar
 from enum import IntEnum
 from typing import Any
 
-from qiskit_excited.core.errors import ExcitedStatesError, ExcitedStatesWarning
+from qiskit_excited.core.diagnostics import Diagnostic, handled_by
+from qiskit_excited.core.errors import ExcitedStatesError
 from qiskit_excited.core.progress import (
     QUIET_SECONDS,
     JobNews,
@@ -69,20 +69,16 @@ def print_result(text: str) -> None:
     print(text.rstrip("\n").encode(encoding, "replace").decode(encoding), flush=True)
 
 
-@contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Show each of the package's warnings once, as one line. Other libraries' are dropped."""
-    seen = set()
+def plain_warnings() -> AbstractContextManager[None]:
+    """Show each warning once, as one line."""
+    seen: set[str] = set()
 
-    def report(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, ExcitedStatesWarning) and str(message) not in seen:
-            seen.add(str(message))
-            print_message("warning", str(message))
+    def show(diagnostic: Diagnostic) -> None:
+        if diagnostic.is_warning and (text := str(diagnostic)) not in seen:
+            seen.add(text)
+            print_message("warning", text)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", ExcitedStatesWarning)
-        warnings.showwarning = report
-        yield
+    return handled_by(show)
 
 
 @contextmanager

@@ -6,13 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
-from qiskit_excited.core.checks import check_choice, check_positive, check_state_count
+from qiskit_excited.core.checks import check_positive, check_state_count
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.options import (
     COUNT,
     NAME,
     NATURAL,
+    OBJECT,
     PATH,
     POSITIVE,
     SWITCH,
@@ -35,10 +36,8 @@ if TYPE_CHECKING:
 
 DEFAULT_STATES = 4
 _SQD = "For --method sqd"
-_MAPPERS = get_args(MapperName)
-_MAPPER = one_of(_MAPPERS)._replace(
-    check=lambda name, v: check_choice(name, v, _MAPPERS) if isinstance(v, str) else v
-)
+# Python also takes a mapper, and other spellings, which the encoding checks.
+_MAPPER = one_of(get_args(MapperName))._replace(check=OBJECT.check)
 # VQD documents 0 as no target.
 _TARGET = POSITIVE._replace(
     check=lambda name, value: check_positive(name, value) if value else None
@@ -129,6 +128,7 @@ class SolveOptions(Options):
         None,
         "The same seed repeats a run.",
         NATURAL,
+        OBJECT,
         group="Method",
         by_default="0; for the command on a device, a random one",
     )

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from enum import Enum
-from typing import Any
 
-from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited.core.checks import check_dimension, warn_unused
 from qiskit_excited.core.diagnostics import collected, report
-from qiskit_excited.core.errors import InputError, doubts_withheld
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.thresholds import SMALL_SPACE
 from qiskit_excited.evaluation.choice import Primitives, check_sampler
-from qiskit_excited.evaluation.devices import is_our_device
 from qiskit_excited.fermions.ansatz import shallowest_system
-from qiskit_excited.fermions.nature import named_mapper
 from qiskit_excited.fermions.size import check_size
-from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.runtime.interface import runner_of
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.registry import SHOT_OPTIONS
@@ -29,7 +28,7 @@ from qiskit_excited.solvers.sqd.file_orbitals import in_orbitals_of_samples
 def trains_on_simulator(options: SolveOptions) -> bool:
     """By default our own device only measures, and any other estimator is trained on."""
     if options.train is None:
-        return is_our_device(options.estimator) and not options.entry.only_samples
+        return runner_of(options.estimator) is not None and not options.entry.only_samples
     return options.train == "simulator"
 
 
@@ -43,7 +42,7 @@ def is_planned(options: SolveOptions) -> bool:
     if options.target_error is None or not estimator.is_sampled:
         return False
     # VQD has a target_error of its own, for the values that it measures on any other estimator.
-    return "target_error" not in options.for_solver or is_our_device(options.estimator)
+    return "target_error" not in options.for_solver or runner_of(options.estimator) is not None
 
 
 def training(options: SolveOptions) -> SolveOptions:
@@ -99,49 +98,65 @@ def report_unused(options: SolveOptions) -> None:
         warn_unused(reason, sampler=has_sampler)
 
 
-def system_for(problem: Any, options: SolveOptions) -> ElectronicSystem:
-    """The problem under the mapper asked for, or else the one that suits the run."""
-    particles, num_orbitals = checked_shape(problem)
+def system_for(space: ActiveSpace, options: SolveOptions) -> ElectronicSystem:
+    """The active space under the mapper asked for, or else the one that suits the run."""
     is_sparse, mapper = options.entry.only_samples, options.mapper
     if is_sparse:
-        problem = in_orbitals_of_samples(problem, options.for_solver)
-    check_size(num_orbitals, particles, is_sparse=is_sparse)
+        space = in_orbitals_of_samples(space, options.for_solver)
+    check_size(space.num_orbitals, space.particles, is_sparse=is_sparse)
     if mapper is None:  # a user's ground state lies on the qubits of its solver's mapper
         mapper = getattr(options.further.get("ground_state_solver"), "qubit_mapper", None)
     if mapper is None and isinstance(options.ansatz, str | None):
         mapper = options.entry.mapper
         if mapper is None and primitives(options).is_on_backend:
-            return shallowest_system(problem, is_compact=options.ansatz == "compact")
-    mapper = named_mapper(mapper, problem) if isinstance(mapper, str) else mapper
-    return ElectronicSystem(problem, mapper, is_sparse=is_sparse)
+            return shallowest_system(space, is_compact=options.ansatz == "compact")
+    return ElectronicSystem(space, mapper)
 
 
 def find_states(
     target: ElectronicSystem | SparsePauliOp, options: SolveOptions, warm: WarmStart | None = None
 ) -> ExcitedStatesResult:
-    """Run the method. The result holds what is wrong with its states, and none of it is reported."""
-    if options.entry.excites_ground_state and "excitations" not in options.further:
-        for excitations in _excitations_to_try(target, options):
-            tried = replace(options, further={**options.further, "excitations": excitations})
-            try:
-                with collected() as remarks:
-                    result = _run(target, tried, warm)
-            except InputError:  # too few states are in reach; any other cause will recur
-                continue
+    """Run the method. What is wrong with the states is in the result, and is not reported."""
+
+    def run(**more: str) -> ExcitedStatesResult:
+        return options.entry.load().find_states(
+            target,
+            k=options.k,
+            estimator=options.estimator,
+            sampler=options.sampler,
+            seed=options.seed or 0,
+            multiplicity=options.multiplicity,
+            irrep=options.irrep,
+            warm=warm,
+            **options.for_solver | more,
+        )
+
+    if not isinstance(target, ElectronicSystem):
+        return run()
+    check_dimension(options.k, target.num_determinants)
+    if not (ranks := _excitations_to_try(target, options)):
+        return run()
+    for excitations in ranks[:-1]:
+        # An error means that too few states are in reach. Any other cause will recur.
+        with suppress(InputError):
+            with collected() as remarks:
+                result = run(excitations=excitations)
             if result.stopped or _is_accurate(result, options):
                 report(*remarks)
                 return result
-        if (last := _last(target, options)) is not None:
-            options = replace(options, further={**options.further, "excitations": last})
-    return _run(target, options, warm)
+    return run(excitations=ranks[-1])
 
 
-def _ladder(system: Any, options: SolveOptions, max_for_device: int = 400) -> list[str]:
-    """The excitations that qEOM or QSE may try in turn, to mend a flagged or inaccurate state.
+def _excitations_to_try(
+    system: ElectronicSystem, options: SolveOptions, max_for_device: int = 400
+) -> list[str]:
+    """Those that qEOM or QSE takes in turn, until no state is flagged or inaccurate.
 
     A device must measure the matrices too, and so gets more only in a smaller space.
     """
-    is_ours = primitives(options).is_exact and not options.has_own_circuit and not options.ansatz
+    if not options.entry.excites_ground_state or "excitations" in options.further:
+        return []
+    is_ours = primitives(options).is_exact and not (options.has_own_circuit or options.ansatz)
     limit = max_for_device if options.trains_for_device else SMALL_SPACE
     if not (options.trains_for_device or is_ours) or system.num_determinants > limit:
         return []
@@ -149,45 +164,9 @@ def _ladder(system: Any, options: SolveOptions, max_for_device: int = 400) -> li
     return ["sd", *(more for more in ("sdt", "sdtq") if len(more) <= highest)]
 
 
-def _excitations_to_try(system: Any, options: SolveOptions) -> list[str]:
-    return _ladder(system, options)[:-1]
-
-
-def _last(system: Any, options: SolveOptions) -> str | None:
-    return next(reversed(_ladder(system, options)), None)
-
-
 def _is_accurate(
     result: ExcitedStatesResult, options: SolveOptions, max_error_for_device: float = 2e-4
 ) -> bool:
     errors = result.method_errors if options.trains_for_device else None
-    is_whole = result.converged.all() and len(result.doubts) == options.k
+    is_whole = result.converged.all() and len(result.eigenvalues) == options.k
     return bool(is_whole and (errors is None or max(errors) < max_error_for_device))
-
-
-def _run(
-    target: ElectronicSystem | SparsePauliOp, options: SolveOptions, warm: WarmStart | None
-) -> ExcitedStatesResult:
-    kind, given, entry = options.entry.load(), options.for_solver, options.entry
-    shared = {"k": options.k, "seed": options.seed or 0}
-    with doubts_withheld():
-        if isinstance(target, ElectronicSystem):
-            check_dimension(options.k, target.num_determinants)
-            solver = kind.from_problem(
-                target, estimator=options.estimator, sampler=options.sampler,
-                multiplicity=options.multiplicity, irrep=options.irrep, **shared, **given,
-            )  # fmt: skip
-            return solver._solve_problem(target.problem, target.hamiltonian.to_qiskit(), warm)
-        if entry.has_fixed_ansatz and not isinstance(options.ansatz, QuantumCircuit):
-            raise InputError(
-                f"ansatz must be a circuit on {target.num_qubits} qubits for this operator, or "
-                f"left out, not {options.ansatz!r}"
-            )
-        if entry.only_samples:
-            return kind(options.sampler, **shared, **given).compute_eigenvalues(target)
-        defaults: dict[str, Any] = {"sampler": options.sampler}
-        if entry.has_fixed_ansatz:
-            defaults = {"optimizer": None}
-            if entry.takes("fidelity"):
-                defaults["fidelity"] = options.sampler if _uses_sampler(options) else None
-        return kind(options.estimator, **shared, **defaults | given).compute_eigenvalues(target)

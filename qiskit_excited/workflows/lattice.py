@@ -26,7 +26,7 @@ from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.records import InputRecord
-from qiskit_excited.fermions.encoding import MAPPER_CLASSES
+from qiskit_excited.fermions.encoding import MAPPER_CLASSES, mapper_name
 from qiskit_excited.fermions.nature import encoding_of
 from qiskit_excited.fermions.system import AllFillings, ElectronicSystem
 from qiskit_excited.molecules.nature import integrals_of
@@ -60,7 +60,9 @@ def lattice_model(problem: LatticeModelProblem, options: SolveOptions) -> Model:
     has_spin = isinstance(operator, FermionicOp) and operator.register_length == 2 * sites
     if filling is None:
         remedy = "; give num_particles" if has_spin else f", which {name} lacks"
-        refuse_options(options, ("multiplicity",), f"fixed numbers of up and down electrons{remedy}")
+        refuse_options(
+            options, ("multiplicity",), f"fixed numbers of up and down electrons{remedy}"
+        )
         whole = Model(operator, source, scale, has_filling=False, has_spin=has_spin, notes=notes)
         return _at_every_filling(whole, operator, options)
     if isinstance(operator, SpinOp):
@@ -128,7 +130,7 @@ def _whole_mapper(operator: FermionicOp | SpinOp, given: QubitMapper | str | Non
             raise InputError("mapper must be a LogarithmicMapper for a model of spins")
         return given or LogarithmicMapper()
     mapper = given.mapper if isinstance(given, InterleavedQubitMapper) else given or "jordan-wigner"
-    if isinstance(mapper, str) and mapper != "tapered":
+    if isinstance(mapper, str) and (mapper := mapper_name(mapper)) != "tapered":
         return getattr(mappers, MAPPER_CLASSES[mapper])()  # so parity keeps its two qubits
     if isinstance(mapper, str) or encoding_of(mapper, operator.register_length).num_removed:
         raise InputError("a mapper that removes qubits loses states unless num_particles is given")

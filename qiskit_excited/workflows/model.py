@@ -62,7 +62,9 @@ class Model:
 
 def molecule_model(space: ActiveSpace, options: SolveOptions) -> Model:
     """The model of a molecule's active space."""
-    source = None if space.orbital_info is None else cast(InputRecord, {**space.orbital_info.source})
+    source = (
+        None if space.orbital_info is None else cast(InputRecord, {**space.orbital_info.source})
+    )
     return Model(system_for(space, training(options)), source)
 
 

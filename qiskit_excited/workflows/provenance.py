@@ -68,7 +68,7 @@ _NO_HELP = _note("samples-did-not-help", "{when} samples did not help: random bi
 
 
 def with_origin(spectrum: Spectrum, options: SolveOptions) -> Spectrum:
-    """The spectrum with the notes of its measurement or samples, as its device's journal gets it."""
+    """Add the notes of a measurement or of samples, and hand the spectrum to any journal."""
     runner = runner_of(options.sampler if options.entry.only_samples else options.estimator)
     run, notes = spectrum.run.copy(), []
     if runner is not None and runner.options.dry_run:
@@ -90,7 +90,9 @@ def with_origin(spectrum: Spectrum, options: SolveOptions) -> Spectrum:
         return spectrum
     jobs = counted(replay["jobs"], "job")
     note = _REPLAY(replayed=replay["jobs_replayed"], jobs=jobs, date=replay["date"])
-    return replace(spectrum, run={**run, "replay": replay}, diagnostics=(*spectrum.diagnostics, note))
+    return replace(
+        spectrum, run={**run, "replay": replay}, diagnostics=(*spectrum.diagnostics, note)
+    )
 
 
 def _with_simulated_marked(spectrum: Spectrum, is_sampled: bool) -> Spectrum:
@@ -118,7 +120,8 @@ def _measurement_notes(
             took="The real run would take about" if is_dry_run else "That took",
             shots=record["shots"],
             circuits=counted(len(circuits), "circuit"),
-            qubits="at most " * (len(circuits) > 1) + counted(max(c["qubits"] for c in circuits), "qubit"),
+            qubits="at most " * (len(circuits) > 1)
+            + counted(max(c["qubits"] for c in circuits), "qubit"),
             gates=counted(max(each["two_qubit_gates"] for each in circuits), "two-qubit gate"),
         )
         refitted = sum(each["refitted"] for each in circuits)
@@ -150,7 +153,9 @@ def _above(states: Sequence[SpectrumState], energies: Sequence[float | None]) ->
     return [energy - active_space_energy(state) for state, energy in pairs if energy is not None]
 
 
-def _chance(missing: Sequence[float], scale: float, share: float = 0.2, least: float = 1e-4) -> float:
+def _chance(
+    missing: Sequence[float], scale: float, share: float = 0.2, least: float = 1e-4
+) -> float:
     """An advantage below this share of the missing energy may be chance, or else is of no use."""
     return max(share * fmean(missing or [0]), least * scale)
 

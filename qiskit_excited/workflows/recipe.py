@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from qiskit_excited.chemistry.refinement.foreseen import foreseen_states
+from qiskit_excited.chemistry.screening import tda_states
 from qiskit_excited.core.bits import echelon_basis
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, report
@@ -85,7 +85,9 @@ def loaded_for(
     """
 
     def screened(given: MoleculeOptions) -> Loaded:
-        given = replace(given, states=options.k, multiplicity=options.multiplicity, irrep=options.irrep)
+        given = replace(
+            given, states=options.k, multiplicity=options.multiplicity, irrep=options.irrep
+        )
         is_sized = given.size or given.max_orbitals or options.entry.only_samples
         return load(given) if qubits is None or is_sized else _for_chip(load, given, qubits)
 
@@ -122,7 +124,9 @@ def _for_chip(
     while True:
         loaded = load(replace(molecule, max_orbitals=orbitals, is_for_chip=True))
         spaces = [frame.space for frame in loaded] if isinstance(loaded, list) else [loaded]
-        space = next((s for s in spaces if s and s.orbital_info and s.orbital_info.is_automatic), None)
+        space = next(
+            (s for s in spaces if s and s.orbital_info and s.orbital_info.is_automatic), None
+        )
         if space is None:
             return loaded
         width = _measured_qubits(space)
@@ -136,9 +140,7 @@ def _for_chip(
 def _lacks_states(space: ActiveSpace, molecule: MoleculeOptions) -> bool:
     """Whether an active space leaves out one of the states that it was chosen for."""
     info = cast(OrbitalInfo, space.orbital_info)
-    states = foreseen_states(
-        info, molecule.states or 1, Block(info.multiplicity, info.irrep), info.screened
-    )
+    states = tda_states(info, molecule.states or 1, Block(info.multiplicity, info.irrep))
     return not all(state.is_in_space for state in states)
 
 
@@ -172,7 +174,9 @@ def resolved(options: SolveOptions, space: ActiveSpace | None) -> SolveOptions:
         implied: dict[str, Any] = {"multiplicity": info.multiplicity, "irrep": info.irrep}
         if is_implied:
             implied |= {"optimize_orbitals": True, "correction": _best_correction(options, space)}
-        options = replace(options, **{n: v for n, v in implied.items() if getattr(options, n) is None})
+        options = replace(
+            options, **{n: v for n, v in implied.items() if getattr(options, n) is None}
+        )
     correction = None if options.correction == "none" else options.correction
     asked = {
         "optimize_orbitals": options.optimize_orbitals,
@@ -250,13 +254,12 @@ def plain_value(value: object) -> object:
 
 def options_record(options: SolveOptions) -> dict[str, Any]:
     """The options that repeat a run, as JSON values, without its primitives and seed."""
-    given = options.without("method", "estimator", "sampler", "seed", "callback", "num_particles").given()
+    given = options.without(
+        "method", "estimator", "sampler", "seed", "callback", "num_particles"
+    ).given()
     if trains_on_simulator(options):
         given["train"] = "simulator"
     if not isinstance(options.samples, str | None):
         given["samples"] = type(options.samples).__name__  # they may be millions
     always = {"k": options.k, "multiplicity": options.multiplicity, "irrep": options.irrep}
     return always | {name: plain_value(value) for name, value in given.items()}
-
-
-from qiskit_excited.workflows.old_recipe import MOLECULE_OPTIONS, refinements_for, solvable_problem, where_to_train  # noqa  # MOVED

@@ -3,137 +3,99 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from importlib.metadata import version
-from inspect import signature
 from time import perf_counter
-from typing import Any, Literal, cast
+from typing import TYPE_CHECKING, Any, cast
 
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+import numpy as np
 from qiskit.quantum_info import SparseObservable
 from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 
 from qiskit_excited import __version__
-from qiskit_excited.core.checks import check_count, check_flag, check_positive, warn_unused
-from qiskit_excited.core.corrections import CORRECTIONS
-from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.chemistry.molecular_states import MolecularStates, find_molecular_states
+from qiskit_excited.core.diagnostics import Code, Severity, report
+from qiskit_excited.core.errors import STOPS, DeviceError, InputError, stop_reason
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.options import takes
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.progress import progress_if_long
+from qiskit_excited.core.records import OptionsRecord, RunRecord
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.evaluation.choice import runs_circuits
-from qiskit_excited.evaluation.devices import is_our_device
-from qiskit_excited.fermions.ci_vector import check_whole_vector
-from qiskit_excited.fermions.system import checked_shape
-from qiskit_excited.io.source import Source
-from qiskit_excited.molecules.lattice import Model, QubitModel, read_model, read_operator
+from qiskit_excited.fermions.nature import checked_space
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.results.spectrum import Solved, Spectrum
-from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS, MapperName, MethodName
-from qiskit_excited.solvers.request import solver_class
-from qiskit_excited.solvers.result import findings_behind, ground_circuit_behind
-from qiskit_excited.solvers.selection import SelectedStates
+from qiskit_excited.results.states import rescaled
+from qiskit_excited.runtime.interface import runner_of
+from qiskit_excited.solvers.noise_doubts import report_diagnostics
+from qiskit_excited.solvers.options import DEFAULT_STATES, SolveOptions
+from qiskit_excited.solvers.result import (
+    ExcitedStatesResult,
+    findings_behind,
+    ground_circuit_behind,
+    states_of,
+)
+from qiskit_excited.solvers.run import (
+    find_states,
+    is_planned,
+    report_unused,
+    training,
+    trains_on_simulator,
+)
+from qiskit_excited.solvers.selection import SelectedStates, selected_result
 from qiskit_excited.solvers.states import States
-from qiskit_excited.workflows.lattice import model_notes, solve_model, solve_qubit_model
-from qiskit_excited.workflows.measurement_notes import (
-    journaled,
-    with_measurement,
-    with_simulated_marked,
-)
+from qiskit_excited.workflows.bridge import rescale
+from qiskit_excited.workflows.model import Model, molecule_model, operator_model, options_for
+from qiskit_excited.workflows.properties import describe
+from qiskit_excited.workflows.provenance import with_origin
 from qiskit_excited.workflows.recipe import (
-    MOLECULE_OPTIONS,
     chip_qubits,
-    refinements_for,
-    solvable_problem,
-    where_to_train,
+    options_record,
+    resolved,
+    solvable_space,
+    split,
 )
-from qiskit_excited.workflows.request import Outcome, Request
-from qiskit_excited.workflows.sampling_notes import with_sampling
-from qiskit_excited.workflows.space_check import checked_space
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
+
+    from qiskit_excited.runtime.device import RuntimeDevice
+
+    Problem = ElectronicStructureProblem | LatticeModelProblem | BaseOperator | SparseObservable
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
-_OPERATORS = (BaseOperator, SparseObservable)
-# These may hold the device's own primitives, or random numbers that a rehearsal would use up.
-_UNREPEATABLE_OPTIONS = {"ground_state_solver", "fidelity", "optimizer"}
-_Found = tuple[Outcome, dict[str, Any], dict[str, Any]]
+_FLAGGED_BEFORE_SHOTS = Code(
+    "flagged-before-shots",
+    "already on the simulator, {finding}; no shots can mend that, and Ctrl-C saves them",
+    Severity.UNCONVERGED,
+)
+_FLAGGED_GROUND = Code("flagged-ground-state", "the ground state: {finding}", Severity.UNCONVERGED)
 
 
+@takes(MoleculeOptions, without=("states",))
+@takes(SolveOptions)
 def solve(
-    problem: Source
-    | ElectronicStructureProblem
-    | LatticeModelProblem
-    | BaseOperator
-    | SparseObservable,
-    k: int = 4,
-    *,
-    method: MethodName | None = None,
-    multiplicity: int | None = None,
-    irrep: str | None = None,
-    num_particles: int | tuple[int, int] | None = None,
-    mapper: QubitMapper | MapperName | None = None,
-    estimator: BaseEstimatorV2 | None = None,
-    sampler: BaseSamplerV2 | None = None,
-    seed: int | None = None,
-    optimize_orbitals: bool | None = None,
-    correction: Literal["nevpt2", "tpbe", "none"] | None = None,
-    train: Literal["device", "simulator"] | None = None,
-    target_error: float | None = None,
-    refit: bool | None = None,
-    nuclear_gradients: bool = False,
-    **options: Any,
+    problem: str | os.PathLike[str] | Problem, k: int = DEFAULT_STATES, **options: Any
 ) -> Spectrum:
     """Find the k lowest states of a molecule, a lattice model or a qubit operator.
 
     States have the problem's own numbers of up and down electrons, so each multiplet appears once.
     A lattice model with no ``num_particles`` gives the spectrum of its whole operator instead.
+    Excitations count from the ground state, also with ``multiplicity`` or ``irrep``.
     Ctrl-C, or a device's shot budget, returns the states found so far, with ``stopped`` set.
     Before the first state there is nothing to return, and the interruption is raised.
     On other primitives, a run of more than ten seconds logs its progress to standard error.
 
     Args:
-        problem: A file or a geometry string, which gets the accurate recipe unless ``basis`` is
-            named. Or any ``ElectronicStructureProblem``, such as `load_problem` gives. Or a
-            ``LatticeModelProblem``, or a qubit operator such as a ``SparsePauliOp``, whose
-            energies stay in their own unit.
+        problem: A file or a geometry string, which takes the options of `load_problem` too, and
+            gets the accurate recipe unless ``basis`` is named. Or any
+            ``ElectronicStructureProblem``. Or a ``LatticeModelProblem``, or a qubit operator such
+            as a ``SparsePauliOp``, whose energies stay in their own unit.
         k: How many states to find.
-        method: The name of a solver, such as ``"vqd"`` or ``"qeom"``. The manual's API page
-            and ``qiskit-excited solve --help`` list them all. By default ``"adapt-vqd"`` finds the
-            states, and a `RuntimeDevice` measures them by qEOM where one determinant leads.
-        multiplicity: Only states with this 2S + 1. Excitations still count from the ground state.
-        irrep: Only states of this irrep, such as ``"B1"``.
-        num_particles: The filling of a Fermi-Hubbard model: a number of electrons, or
-            ``(up, down)``. By default the problem's attribute of that name, if it has one.
-        mapper: A mapper, or ``"jordan-wigner"``, ``"parity"``, ``"bravyi-kitaev"`` or
-            ``"tapered"``. By default that of a ``ground_state_solver``; or else Jordan-Wigner,
-            and on a device the shallowest.
-        estimator: Any V2 estimator; a `SectorEstimator` by default.
-        sampler: Measures overlaps when the estimator is sampled, and gives SQD its bit strings.
-        seed: The same seed repeats the run. None stands for 0.
-        optimize_orbitals: Whether to optimise the orbitals for the mean energy of the states, with
-            PySCF's CASSCF. The method finds the states at every step. By default they are
-            optimised if the basis or the active space is automatic.
-        correction: ``"nevpt2"`` or ``"tpbe"`` has PySCF add the correlation outside the active
-            space. The states are then ordered by their corrected energies. NEVPT2 needs CI
-            vectors, and so the default simulator, or ``train="simulator"``. By default an
-            automatic model gets the best one that is possible, and ``"none"`` turns that off.
-        train: Where the circuits are optimised. With ``"simulator"`` the states are found on this
-            computer, and the estimator measures only their energies, on shallow circuits. That is
-            the default on a `RuntimeDevice`; any other estimator is trained on.
-        target_error: The standard error to reach in each excitation energy, in hartree or the
-            problem's own unit. A pilot run decides how the last measurement's shots are shared.
-            VQD, if trained on the device, also measures each value of its cost to this error.
-            With ``train="simulator"``, a `RuntimeDevice` whose ``shots`` are not set aims at
-            0.0005, or at the least that its cap or else ten minutes allow.
-        refit: Whether that measurement sends shallow circuits that are fitted to the states. By
-            default it does, unless you gave a circuit or a ``ground_state_solver``.
-        nuclear_gradients: Whether to add each state's analytic ``nuclear_gradient``, and the
-            ``couplings``. That needs the default simulator, Hartree-Fock or optimised orbitals, and
-            no ``correction``. The default ``tolerance`` is then tighter.
-        options: Passed to the method's ``from_problem``. With a file or a geometry, those of
-            `load_problem` are taken too, such as ``basis``, ``charge`` and ``active_space``.
+        options: Further arguments of the method's constructor.
 
     Returns:
         The states with their labels and properties, and the solver's own result.
@@ -147,262 +109,227 @@ def solve(
         >>> [(round(state.energy, 5), state.multiplicity) for state in spectrum.states]
         [(-1.13731, 1), (-0.52462, 3), (-0.16275, 1)]
     """
-    began, seed = perf_counter(), 0 if seed is None else check_count("seed", seed, 0)
-    _check_problem(problem, num_particles)
-    is_file = isinstance(problem, str | os.PathLike)
-    molecule = {n: options.pop(n) for n in MOLECULE_OPTIONS if is_file and n in options}
-    is_method_free, method = method is None, DEFAULT_METHOD if method is None else method
-    solver_type = solver_class(method, options)
-    only_samples = METHODS[method].only_samples
-    place = where_to_train(train, estimator, only_samples=only_samples)
-    planning = _checked_planning(place, target_error)
-    if isinstance(problem, str | os.PathLike):
-        states = {"states": check_count("k", k), "multiplicity": multiplicity, "irrep": irrep}
-        with progress_if_long(is_wanted=True):
-            problem = solvable_problem(
-                problem, molecule, states, only_samples, chip_qubits(estimator)
+    if not isinstance(problem, str | os.PathLike):
+        return report_findings(spectrum_of(problem, SolveOptions.of({"k": k, **options})))
+    molecule, chosen = split({"k": k, **options})
+    with progress_if_long():
+        space = solvable_space(problem, molecule, chosen, chip_qubits(chosen))
+        return report_findings(spectrum_of(space, chosen))
+
+
+def report_findings(spectrum: Spectrum) -> Spectrum:
+    """Warn of all that is wrong with a spectrum, and return it."""
+    report_diagnostics(spectrum.diagnostics)
+    return spectrum
+
+
+def spectrum_of(problem: ActiveSpace | Problem, options: SolveOptions) -> Spectrum:
+    """`solve`, with what is wrong with the states only in the spectrum's ``diagnostics``."""
+    began = perf_counter()
+    model, options = _model_of(problem, options)
+    report_unused(options)
+    scaled = options_for(model, options)
+    is_long = runs_circuits(options.estimator, options.sampler)
+    with single_threaded_blas(), progress_if_long(is_wanted=is_long), _forecast(model, scaled):
+        spectrum = _solved(model, scaled)
+    if model.scale is not None:
+        spectrum = rescaled(spectrum, model.scale)
+        rescale(cast(ExcitedStatesResult, spectrum.result), model.scale)
+    run, estimator = spectrum.run, options.estimator
+    run["options"] = cast(OptionsRecord, options_record(options) | run["options"])
+    name = "SectorEstimator" if estimator is None else type(estimator).__name__
+    run["estimator"] = None if options.entry.only_samples else name
+    run["seed"] = options.seed or 0
+    run["versions"] = {"qiskit-excited": __version__} | {each: version(each) for each in _LIBRARIES}
+    run["cost"]["seconds"] = round(perf_counter() - began, 3)
+    return with_origin(spectrum, scaled)
+
+
+def _model_of(problem: object, options: SolveOptions) -> tuple[Model, SolveOptions]:
+    """The problem's model, and the options with what it implies."""
+    if not isinstance(problem, ActiveSpace | BaseOperator | SparseObservable):
+        # qiskit-nature is slow to import, and only its own problems need it.
+        from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
+
+        from qiskit_excited.workflows.lattice import lattice_model
+
+        if isinstance(problem, LatticeModelProblem):
+            return lattice_model(problem, options), resolved(options, None)
+        if not isinstance(problem, ElectronicStructureProblem):
+            raise InputError(
+                "problem must be a file, a geometry, an ElectronicStructureProblem, a "
+                "LatticeModelProblem or a qubit operator such as a SparsePauliOp, not "
+                f"{type(problem).__name__}; load_problem takes PySCF's objects"
             )
-    if (info := orbital_info(problem)) is not None:
-        multiplicity = info.multiplicity if multiplicity is None else multiplicity
-        irrep = info.irrep if irrep is None else irrep
-    if "target_error" in planning and "target_error" in signature(solver_type).parameters:
-        options = options | {"target_error": target_error}
-    request = Request(
-        method, solver_type, check_count("k", k), multiplicity, irrep, mapper, estimator, sampler,
-        seed, options, **planning,
-    )  # fmt: skip
-    is_users = request.has_own_circuit or options.get("ground_state_solver") is not None
-    request = replace(
-        request,
-        refits=not is_users if refit is None else check_flag("refit", refit),
-        chooses_method=is_method_free and place == "simulator" and is_our_device(estimator),
+        problem = checked_space(problem)
+    if options.num_particles is not None:
+        raise InputError(
+            "num_particles is for lattice models; a molecule has charge and spin, and a qubit "
+            "operator has no electrons"
+        )
+    if isinstance(problem, ActiveSpace):
+        options = resolved(options, problem)
+        return molecule_model(problem, options), options
+    return operator_model(problem, options), resolved(options, None)
+
+
+def _forecast(model: Model, options: SolveOptions) -> AbstractContextManager[None]:
+    """Has our own device rehearse training before it pays for any. A plan checks itself."""
+    runner = runner_of(options.estimator)
+    if runner is None or trains_on_simulator(options) or options.entry.only_samples:
+        return nullcontext()
+    from qiskit_excited.runtime.rehearsal import rehearsal_copy
+
+    if (copy_for := rehearsal_copy(options.for_solver, options.estimator)) is None:
+        return nullcontext()
+
+    def rehearse(dry: RuntimeDevice) -> str | None:
+        copies, sampler = copy_for(dry), options.sampler and dry.sampler
+        further = {name: copies.pop(name) for name in options.further}
+        rehearsed = replace(
+            options, estimator=dry.estimator, sampler=sampler, further=further, **copies
+        )
+        return report_findings(_solved(model, rehearsed)).stopped
+
+    return runner.rehearsed(rehearse)
+
+
+def _solved(model: Model, options: SolveOptions) -> Spectrum:
+    """Find the states, measure them if so planned, and describe them, in the solver's unit."""
+    found, target = None, model.target
+    if isinstance(target, ElectronicSystem) and model.has_filling:
+        found = find_molecular_states(target, options)
+        result, corrected, target = found.result, found.corrected, found.system
+    else:
+        result, corrected = find_states(target, training(options)), None
+    skipped = int(found is not None and found.has_outside_ground)
+    if is_planned(options):
+        result, corrected = _measured(result, corrected, skipped, options)
+    count, states = len(result.eigenvalues), cast(States, states_of(result))
+    if corrected is not None:
+        states = SelectedStates(states, range(count), corrected)
+    described = describe(
+        states,
+        options,
+        found,
+        uncorrected=None if corrected is None else result.eigenvalues,
+        encoding=model.encoding,
+        has_spin=model.has_spin,
     )
-    request.warn_of_unused()
-    warn_unused("without a planned measurement", refit=bool(refit) and not request.is_planned)
-    refinements = checked_refinements(
-        request, problem, optimize_orbitals, correction, nuclear_gradients
+    ground = [_FLAGGED_GROUND(finding=text) for text in result.doubts[:skipped] if text]
+    own = selected_result(result, range(skipped, count)) if skipped else result
+    diagnostics = (*own.diagnostics, *ground, *(found.diagnostics if found else ()))
+    if found is not None and skipped and not is_planned(options):
+        own = found.requested
+    if model.encoding is not None and None not in (
+        counts := [s.num_electrons for s in described.states]
+    ):
+        own.num_electrons = np.array(counts)
+    run = _record(model, target, own, found)
+    spectrum = Spectrum(
+        ("measurement" in run and options.method is None and run["measurement"].get("equations"))
+        or options.method_name,
+        described.states,
+        stopped=own.stopped or described.interrupted,
+        run=run,
+        result=own,
+        energy_unit="hartree" if model.scale is None else "model",
+        orbitals=described.orbitals,
+        couplings=described.couplings,
+        ground_state=described.ground_state,
+        diagnostics=(*model.notes, *diagnostics, *described.diagnostics),
     )
-    may_be_long = is_file or runs_circuits(estimator, sampler)
-    find = partial(_found, problem, num_particles, refinements)
-    with single_threaded_blas(), progress_if_long(is_wanted=may_be_long), _forecast(request, find):
-        outcome, fields, about = find(request)
-    outcome = with_simulated_marked(outcome, request)
-    fields["ground_state"] = outcome.ground_state
-    settings = {"multiplicity": multiplicity, "irrep": irrep, **refinements, **planning, **options}
-    if train == "device" and is_our_device(estimator):
-        settings["train"] = train
-    if refit is not None:
-        settings["refit"] = refit
-    if info is not None and info.is_automatic:  # so that the record repeats the run
-        settings = {"optimize_orbitals": False, "correction": "none"} | settings
-    settings |= {"k": k, "mapper": plain_value(outcome.mapper)}
-    if not isinstance(samples := settings.get("samples", ""), str | None):
-        settings["samples"] = type(samples).__name__  # they may be millions
-    estimator_name = "SectorEstimator" if estimator is None else type(estimator).__name__
-    run = with_measurement(about, request, outcome.result) | {
-        "options": {name: plain_value(v) for name, v in settings.items() if name != "callback"},
-        "estimator": None if request.only_samples else estimator_name,
-        "seed": seed,
-        "versions": {"qiskit-excited": __version__} | {name: version(name) for name in _LIBRARIES},
-        "cost": {
-            "seconds": round(perf_counter() - began, 3),
-            "evaluations": findings_behind(outcome.result).num_evaluations,
-            "qubits": outcome.num_qubits,
-            "determinants": outcome.dimension,
-        },
+    if found is None or model.scale is not None:
+        return spectrum
+    space = found.system.active_space
+    constants = dict(space.constants)
+    nuclear = constants.pop("nuclear_repulsion_energy", None)
+    return replace(
+        spectrum,
+        point_group=space.orbital_info.point_group if space.orbital_info else None,
+        nuclear_repulsion_energy=None if nuclear is None else float(nuclear),
+        core_energy=float(sum(constants.values())),
+        _solved=Solved(
+            space, SelectedStates(states, range(skipped, count)) if skipped else states, states
+        ),
+    )
+
+
+def _measured(
+    trained: ExcitedStatesResult, corrected: Estimates | None, skipped: int, options: SolveOptions
+) -> tuple[ExcitedStatesResult, Estimates | None]:
+    """The result after its planned measurement, and its energies with the trained corrections.
+
+    The first ``skipped`` states are the ground state, which stays first.
+    """
+    # Only such a run needs these modules.
+    from qiskit_excited.workflows.bridge import measure_energies
+
+    is_unmeasured = trains_on_simulator(options)
+    if trained.stopped and is_unmeasured:
+        raise KeyboardInterrupt  # so there is nothing to report
+    if trained.stopped:
+        return trained, corrected
+    if is_unmeasured:
+        flagged = [each for each in trained.diagnostics if each.state is not None]
+        report(*(_FLAGGED_BEFORE_SHOTS(finding=str(each)) for each in flagged))
+    try:
+        result, before = measure_energies(
+            trained,
+            options.estimator,
+            seed=options.seed or 0,
+            target_error=options.target_error,
+            refits=not options.has_own_circuit if options.refit is None else options.refit,
+            chooses_method=is_unmeasured
+            and not options.method
+            and bool(runner_of(options.estimator)),
+            scale=options.scale,
+        )
+    except STOPS as stop:
+        if is_unmeasured:
+            raise
+        everything = range(len(trained.eigenvalues))
+        return selected_result(trained, everything, stopped=stop_reason(stop)), corrected
+    if skipped and 0 not in before:
+        raise DeviceError("noise has left no root for the ground state")
+    energies = states_of(result).energies
+    if corrected is not None:
+        energies = Estimates(energies.rows + (corrected.values - trained.eigenvalues)[before])
+    order = np.lexsort((energies.values, np.array(before) >= skipped)).tolist()
+    if order != sorted(order):
+        result = selected_result(result, order)
+    return result, None if corrected is None else energies[order]
+
+
+def _record(
+    model: Model, target: object, result: ExcitedStatesResult, found: MolecularStates | None
+) -> RunRecord:
+    """What the model and the solver have to say of the run."""
+    findings, run = findings_behind(result), RunRecord(input=model.source)
+    if isinstance(target, ElectronicSystem):
+        mapper = model.mapper or target.mapper_class
+        qubits, dimension = target.encoding.num_qubits, target.num_determinants
+    else:
+        qubits = cast(BaseOperator, target).num_qubits
+        mapper, dimension = model.mapper, 2**qubits
+    if found is not None and model.scale is None:
+        up, down = found.system.particles
+        run["active_space"], run["spin"] = [up + down, found.system.num_orbitals], abs(up - down)
+        run.update(found.record)
+    run["options"] = cast(OptionsRecord, {"mapper": mapper})
+    run["cost"] = {
+        "seconds": 0.0,
+        "evaluations": findings.num_evaluations,
+        "qubits": qubits,
+        "determinants": dimension,
     }
-    if (ground := ground_circuit_behind(outcome.result)) is not None:
+    if (ground := ground_circuit_behind(result)) is not None:
         run["ground_circuit"] = {
             "num_parameters": ground.num_parameters,
             "num_two_qubit_gates": ground.num_two_qubit_gates,
         }
-    stopped = outcome.result.stopped or outcome.interrupted
-    if request.chooses_method and (measurement := findings_behind(outcome.result).measurement):
-        method = measurement["equations"] or method
-    spectrum = Spectrum(
-        method, outcome.states, stopped=stopped, run=run, result=outcome.result, **fields
-    )
-    return journaled(spectrum, request)
-
-
-def _found(
-    problem: Any, num_particles: Any, refinements: dict[str, Any], request: Request
-) -> _Found:
-    """The outcome, further fields of the spectrum, and the entries of its ``run``."""
-    if isinstance(problem, LatticeModelProblem):
-        model = read_model(problem, num_particles)
-        outcome, (fields, about) = solve_model(model, request), _about_model(model)
-        return outcome, fields, with_sampling(about, outcome, model.scale)
-    if isinstance(problem, _OPERATORS):
-        bare = read_operator(problem)
-        outcome, (fields, about) = solve_qubit_model(bare, request), _about_operator(bare)
-        return outcome, fields, with_sampling(about, outcome, bare.scale)
-    outcome, solved, record = _solve_molecule(request, problem, refinements)
-    fields, about = _about_molecule(solved.problem)
-    fields |= {"orbitals": outcome.orbitals, "couplings": outcome.couplings, "_solved": solved}
-    return outcome, fields, with_sampling(about | record, outcome, None)
-
-
-def _forecast(request: Request, find: Callable[[Request], _Found]) -> AbstractContextManager[None]:
-    """Has our own device rehearse training before it pays for any. A plan checks itself."""
-    forecast_by = getattr(request.estimator, "forecast_by", None)
-    trains = request.train == "device" and not request.only_samples
-    if forecast_by is None or not trains or request.options.keys() & _UNREPEATABLE_OPTIONS:
-        return nullcontext()
-
-    def rehearse(dry: Any) -> str | None:
-        options = {name: v for name, v in request.options.items() if name != "callback"}
-        sampler = request.sampler and dry.sampler
-        outcome = find(replace(request, estimator=dry.estimator, sampler=sampler, options=options))[
-            0
-        ]
-        return outcome.result.stopped or outcome.interrupted
-
-    return cast(AbstractContextManager[None], forecast_by(rehearse))
-
-
-def _check_problem(problem: object, num_particles: object) -> None:
-    problems = ElectronicStructureProblem, LatticeModelProblem
-    if not isinstance(problem, (str, os.PathLike, *problems, *_OPERATORS)):
-        raise InputError(
-            "problem must be a file, a geometry, an ElectronicStructureProblem, a "
-            "LatticeModelProblem or a qubit operator such as a SparsePauliOp, not "
-            f"{type(problem).__name__}; load_problem takes PySCF's objects"
-        )
-    if num_particles is not None and not isinstance(problem, LatticeModelProblem):
-        is_bare = isinstance(problem, _OPERATORS)
-        cause = "a qubit operator has no electrons" if is_bare else "a molecule has charge and spin"
-        raise InputError(f"num_particles is for lattice models; {cause}")
-
-
-def _checked_planning(train: str, target_error: float | None) -> dict[str, Any]:
-    """Those of the two options that are given."""
-    given: dict[str, Any] = {}
-    if train != "device":
-        given["train"] = train
-    if target_error:  # VQD has always taken 0 for none
-        given["target_error"] = check_positive("target_error", target_error)
-    return given
-
-
-def checked_refinements(
-    request: Request,
-    problem: object,
-    optimize_orbitals: bool | None,
-    correction: str | None,
-    nuclear_gradients: bool = False,
-) -> dict[str, Any]:
-    """Those of the three options that are given or implied, if they can be used."""
-    optimize_orbitals, correction = refinements_for(
-        request, problem, optimize_orbitals, correction, nuclear_gradients=nuclear_gradients
-    )
-    given: dict[str, Any] = {}
-    if optimize_orbitals:
-        given["optimize_orbitals"] = True
-    if correction is not None:
-        given["correction"] = correction
-    if check_flag("nuclear_gradients", nuclear_gradients):
-        given["nuclear_gradients"] = True
-    info = orbital_info(problem)
-    if given and (info is None or info.virtual_coefficients is None):
-        if isinstance(problem, LatticeModelProblem):
-            cause = "a lattice model has none"
-        elif isinstance(problem, _OPERATORS):
-            cause = "a qubit operator has none"
-        elif info is not None and not info.atoms:
-            cause = "an FCIDUMP holds only the active orbitals' integrals; load the geometry"
-        else:
-            cause = "this problem does not record them; make it with load_problem"
-        raise InputError(
-            f"{' and '.join(given)} cannot be used without the molecule's atoms, basis and "
-            f"orbitals, and {cause}"
-        )
-    if nuclear_gradients:
-        _check_gradients(request, problem, correction)
-    if correction == "nevpt2" and not request.training.primitives.is_exact:
-        raise InputError(
-            "NEVPT2 needs CI vectors, and an estimator gives only density matrices; use "
-            'correction="tpbe" (--correction tpbe), train="simulator" (--train simulator), or the '
-            "default simulator"
-        )
-    if correction == "nevpt2" and request.only_samples:
-        check_whole_vector("NEVPT2", *checked_shape(problem))
-    if correction is not None and request.is_planned and request.train == "device":
-        raise InputError(
-            'target_error with a correction needs train="simulator" (--train simulator)'
-        )
-    return given
-
-
-def _check_gradients(request: Request, problem: Any, correction: str | None) -> None:
-    if correction is not None:
-        raise InputError(
-            f"an energy with {CORRECTIONS[correction]} has no nuclear gradient here; leave out the "
-            "correction, to get the active space's energies with their gradients"
-        )
-    if not request.primitives.is_exact:
-        raise InputError(
-            "nuclear gradients need CI vectors, and an estimator gives only density matrices; use "
-            "the default simulator"
-        )
-    check_whole_vector("a nuclear gradient", *checked_shape(problem))
-
-
-def _solve_molecule(
-    request: Request, problem: ElectronicStructureProblem, refinements: dict[str, Any]
-) -> tuple[Outcome, Solved, dict[str, Any]]:
-    """The outcome, what lies behind it, and further entries of the spectrum's ``run``."""
-    system = request.training.system(problem)
-    if refinements:
-        # PySCF's CASSCF is slow to import, and most runs do without it.
-        from qiskit_excited.workflows.refinement import refined
-
-        outcome, problem, record = refined(request, system, **refinements)
-    else:
-        outcome, cautions = checked_space(request, orbital_info(problem), request.outcome(system))
-        record = {"cautions": cautions}
-    states = described = cast(States, outcome.described)
-    if outcome.ground_state is not None:
-        states = SelectedStates(described, range(1, len(described.summaries)))
-    record["notes"] = record.get("notes", []) + record["cautions"]
-    record["active_space"] = [sum(system.particles), system.num_orbitals]
-    record["spin"] = abs(system.particles[0] - system.particles[1])
-    return outcome, Solved(problem, states, described), record
-
-
-def _about_molecule(problem: ElectronicStructureProblem) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields of the spectrum, and the entries of its ``run``, that the problem decides."""
-    info, constants = orbital_info(problem), dict(problem.hamiltonian.constants)
-    nuclear = constants.pop("nuclear_repulsion_energy", None)
-    fields = {
-        "point_group": info.point_group if info else None,
-        "nuclear_repulsion_energy": None if nuclear is None else float(nuclear),
-        "core_energy": float(sum(constants.values())),
-    }
-    return fields, {"input": dict(info.source) if info else None}
-
-
-def _about_model(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The same for a lattice model."""
-    source = {
-        "model": model.name,
-        "sites": model.num_sites,
-        "num_particles": plain_value(model.particles),
-        "scale": model.scale,
-    }
-    return {"energy_unit": "model"}, {"input": source, "notes": model_notes(model)}
-
-
-def _about_operator(model: QubitModel) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The same for a qubit operator."""
-    source = {"model": "Qubit operator", "qubits": model.operator.num_qubits, "scale": model.scale}
-    return {"energy_unit": "model"}, {"input": source, "notes": model_notes(model)}
-
-
-def plain_value(value: Any) -> Any:
-    """A JSON value; for an object, the name of its class."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain_value(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else type(value).__name__
+    if findings.measurement is not None:
+        run["measurement"] = findings.measurement
+    if findings.sampling is not None:
+        run["sampling"] = findings.sampling
+    return run
