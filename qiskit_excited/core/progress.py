@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from itertools import count
 from threading import Event, Lock, Thread
@@ -82,6 +82,21 @@ def progress_to(listener: Listener) -> Iterator[None]:
     finally:
         _listener.reset(outer)
         _stage.reset(stage)
+
+
+def stages_within(name: Callable[[], str]) -> AbstractContextManager[None]:
+    """Within this block, each stage is shown as a part of the one that ``name`` gives."""
+    if (outer := _listener.get()) is None:
+        return nullcontext()
+
+    def named(news: Stage | JobNews) -> None:
+        outer(
+            news._replace(activity=f"{name()}: {news.activity}")
+            if isinstance(news, Stage)
+            else news
+        )
+
+    return progress_to(named)
 
 
 class ProgressLog:

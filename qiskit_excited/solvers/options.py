@@ -128,7 +128,6 @@ class SolveOptions(Options):
         None,
         "The same seed repeats a run.",
         NATURAL,
-        OBJECT,
         group="Method",
         by_default="0; for the command on a device, a random one",
     )
