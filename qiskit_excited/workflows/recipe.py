@@ -188,7 +188,7 @@ def resolved(options: SolveOptions, space: ActiveSpace | None) -> SolveOptions:
     if space is None or info is None or info.virtual_coefficients is None:
         cause = "this problem does not record them; make it with load_problem"
         if space is None:
-            cause = "a lattice model or qubit operator has none"
+            cause = "a lattice model or a qubit operator has none"
         elif info is not None and not info.atoms:
             cause = "an FCIDUMP holds only the active orbitals' integrals; load the geometry"
         raise InputError(

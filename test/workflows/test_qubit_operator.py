@@ -61,7 +61,7 @@ def test_a_users_ansatz_is_trained_here_and_measured_on_a_device():
         (H2, {"num_particles": 2}, "a qubit operator has no electrons"),
         (H2, {"correction": "nevpt2"}, "a qubit operator has none"),
         (H2, {"optimize_orbitals": True}, "a qubit operator has none"),
-        (H2, {"method": "vqd", "ansatz": "uccsd"}, "a circuit on 2 qubits"),
+        (H2, {"method": "vqd", "ansatz": "uccsd"}, "ansatz must be"),
         (H2, {"k": 5}, "only 4"),
         (H2 * 1j, {}, "must be Hermitian"),
         (SparsePauliOp(["X"], [np.nan]), {}, "NaN"),
