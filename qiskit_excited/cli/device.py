@@ -81,7 +81,7 @@ def opened_device(request: Request, work: Work, **more: object) -> Iterator[Runt
 def chip_qubits_of(request: Request) -> int | None:
     """The qubits of its backend, if it has one. A real one is not looked up, and has enough."""
     if request.device.backend is None or request.device.names_ibm_backend:
-        return request.device.backend and 100
+        return None if request.device.backend is None else 100
     from qiskit_excited.runtime.service.backends import resolve_backend
 
     # Unlike num_qubits, this does not read the calibration.
@@ -91,7 +91,7 @@ def chip_qubits_of(request: Request) -> int | None:
 def journal_of(request: Request, **more: object) -> str | None:
     """That of ``--journal``. A real backend has one by default, named after the whole run."""
     if (options := request.device).journal is not None or not options.spends:
-        return options.journal and os.fspath(options.journal)
+        return None if options.journal is None else os.fspath(options.journal)
     from qiskit_excited.runtime.journal_file import new_journal_path
 
     identity = [options.backend, device_settings(request), _label(request, more)]
@@ -208,7 +208,7 @@ def device_record(request: Request, device: RuntimeDevice) -> DeviceRecord:
     if cost.dry_run:
         times["seconds_range"] = list(cost.seconds_range)
     return {
-        "backend": usage.pop("backend"),
+        "backend": str(usage.pop("backend")),
         "mitigation": "none" if request.only_samples else request.device.mitigation,
         "shots": request.device.default_shots,
         "usage": cast("UsageRecord", usage),

@@ -92,8 +92,8 @@ class Plan(BaseModel):
 class Layout(BaseModel):
     """The gates of a compiled circuit, without their angles."""
 
-    qubits: list[int]
-    final_wires: list[int]
+    qubits: tuple[int, ...]
+    final_wires: tuple[int, ...]
     steps: NativeSteps
 
 
@@ -128,11 +128,10 @@ class Circuits(BaseModel):
             for c in layouts
         ]
         if job.request.calibrates:
-            runs.append((len(points), "Z" * len(job.qubits), 1))
+            wires = tuple(range(len(job.qubits)))
+            runs.append((len(points), "Z" * len(wires), 1))
             points.append((len(described), []))
-            described.append(
-                Layout(qubits=job.qubits, final_wires=range(len(job.qubits)), steps=[])
-            )
+            described.append(Layout(qubits=job.qubits, final_wires=wires, steps=[]))
         return cls(layouts=described, points=points, runs=runs)
 
     def build(self) -> list[QuantumCircuit]:
@@ -144,8 +143,8 @@ class Circuits(BaseModel):
         index, angles = self.points[point]
         layout, values, gates = self.layouts[index], iter(angles), get_standard_gate_name_mapping()
         metadata = {
-            "physical_qubits": layout.qubits,
-            "final_layout": layout.final_wires,
+            "physical_qubits": list(layout.qubits),
+            "final_layout": list(layout.final_wires),
             "basis": basis,
             "noise_factor": noise_factor,
         }

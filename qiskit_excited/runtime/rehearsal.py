@@ -144,7 +144,8 @@ def rehearsal_copy(
         in place of those of ``estimator``'s device, and with no callbacks. None if they hold the
         user's own code or another device, which might spend or have other effects.
     """
-    runner, callbacks = runner_of(estimator), []
+    runner = runner_of(estimator)
+    callbacks: list[object] = []
 
     class Freezer(pickle.Pickler):
         def persistent_id(self, item: object) -> str | None:

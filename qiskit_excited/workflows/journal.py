@@ -58,7 +58,7 @@ class JournalJob:
         """
         circuits = self._entry.planned.circuits
         try:
-            return circuits and circuits.build()
+            return None if circuits is None else circuits.build()
         except (LookupError, QiskitError, StopIteration) as error:
             raise InputError(f"The circuits of job {self.id} are damaged.") from error
 
@@ -70,16 +70,11 @@ class JournalJob:
         """
         if (tallies := self._entry.tallies) is None:
             return None
-        return [
-            dict(
-                zip(
-                    map(f"{{:0{width}b}}".format, each.outcomes),
-                    each.counts.sum(0).tolist(),
-                    strict=True,
-                )
-            )
-            for each, width in zip(tallies, self._entry.widths, strict=True)
-        ]
+        counts = []
+        for tally, width in zip(tallies, self._entry.widths, strict=True):
+            pairs = zip(tally.outcomes.tolist(), tally.counts.sum(axis=0).tolist(), strict=True)
+            counts.append({f"{outcome:0{width}b}": count for outcome, count in pairs})
+        return counts
 
 
 @dataclass(frozen=True)
@@ -137,7 +132,11 @@ class Journal(ShownAsTables):
         if (header := contents.header) is None:
             raise not_a_journal(file)
         entries = [contents.entries[position] for position in sorted(contents.entries)]
-        spectra = tuple(Spectrum.from_document(e.finished.document) for e in entries if e.finished)
+        try:
+            documents = [entry.finished.document for entry in entries if entry.finished]
+            spectra = tuple(map(Spectrum.from_document, documents))
+        except InputError as error:
+            raise InputError(f"The journal {file} holds a damaged spectrum: {error}") from error
         options = dict(header.identity)
         backend, jobs = str(options.pop("backend", "")), tuple(map(_job_of, entries))
         return cls(file, header.format_version, backend, options, header.seed, jobs, spectra)

@@ -56,7 +56,7 @@ class Bill:
 
     def add_session(self, session: Session | None) -> None:
         """Count a session's time so far. A batch is billed for its jobs alone."""
-        if is_billed_by_clock(session) and (seconds := _billed_seconds(session.usage)):
+        if session and is_billed_by_clock(session) and (seconds := _billed_seconds(session.usage)):
             self._sessions[session] = seconds
 
     def update(self, last: int = 3) -> None:
