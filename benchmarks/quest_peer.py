@@ -11,9 +11,9 @@ import numpy as np
 from pyscf import fci, mcscf, mrpt
 
 from qiskit_excited import load_problem
-from qiskit_excited.chemistry.refinement.casscf import run_casscf
+from qiskit_excited.chemistry.casscf import run_casscf
 from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.molecules.mean_field import MeanField, all_orbitals
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
 
@@ -24,6 +24,21 @@ def stock_solver(molecule, block):
     return fci.addons.fix_spin_(solver, shift=0.5, ss=(block["multiplicity"] ** 2 - 1) / 4)
 
 
+def state_average(mean_field, blocks):
+    """What `run_casscf` calls at each step. The vectors of one step start the next."""
+    casscf, total = mean_field.active_space(mcscf.CASSCF), sum(block["states"] for block in blocks)
+    solvers = [stock_solver(casscf.mol, block) for block in blocks]
+    solver = mcscf.state_average_mix_(casscf, solvers, [1 / total] * total).fcisolver
+    shape, orbsym, vectors = (casscf.ncas, casscf.nelecas), np.array(mean_field.info.irreps), None
+
+    def mean_of(one_body, two_body):
+        nonlocal vectors
+        energy, vectors = solver.kernel(one_body, two_body, *shape, vectors, orbsym=orbsym)
+        return energy, *solver.make_rdm12(vectors, *shape)
+
+    return mean_of
+
+
 def main():
     job = json.load(sys.stdin)
     problem = load_problem(
@@ -32,13 +47,13 @@ def main():
     mean_field, blocks, energies = MeanField(problem), job["averaged"], []
     molecule = mean_field.exact.mol
     with threads_for(molecule, MAX_SERIAL_CASSCF_FUNCTIONS), single_threaded_blas():
-        solvers = [stock_solver(molecule, block) for block in blocks]
-        progress = run_casscf(mean_field, all_orbitals(problem.orbital_info), solvers)
+        start = mean_field.info.all_coefficients
+        orbitals = run_casscf(mean_field, start, state_average(mean_field, blocks)).orbitals
         for block in blocks:
             casci = mean_field.active_space(mcscf.CASCI)
             casci.fcisolver, casci.canonicalization = stock_solver(molecule, block), False
             casci.nelecas = fci.addons._unpack_nelec(sum(casci.nelecas), casci.fcisolver.spin)
-            casci.kernel(mean_field.tagged(progress.best[0]))
+            casci.kernel(mean_field.tagged(orbitals))
             for root, energy in enumerate(np.atleast_1d(casci.e_tot)):
                 energies.append(energy + mrpt.NEVPT(casci, root=root).kernel())
     print(json.dumps([energy - min(energies) for energy in sorted(energies)]))

@@ -139,8 +139,9 @@ def check_active_space(
         fit = min(missing[0].index, k - 1)
         fewer = f"ask for {counted(fit, 'state')} (--states {fit}), or " * bool(fit)
         raise DeviceError(
-            f"the chip has room for {len(info.irreps)} active orbitals, and that {_LEFT_OUT.format(missing=listed)}. "
-            f"Nothing was sent; {fewer}take one irrep at a time (--irrep), or name an active space"
+            f"the chip has room for {len(info.irreps)} active orbitals, and those leave out low "
+            f"states: {listed}. Nothing was sent; {fewer}take one irrep at a time (--irrep), or "
+            "name an active space"
         )
     if info.limited_by == "default":
         # A state that the missing one may precede has an uncertain rank, or is that one, too high.

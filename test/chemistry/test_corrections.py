@@ -5,9 +5,10 @@ import pytest
 from pyscf.tools import fcidump
 from qiskit_nature.second_q.drivers import PySCFDriver
 
-from qiskit_excited import ConvergenceWarning, InputError, Spectrum, load_problem, solve
-from qiskit_excited.chemistry.refinement import corrections
+from qiskit_excited import InputError, Spectrum, load_problem, solve
+from qiskit_excited.chemistry import corrections
 from test.chemistry.references import EV, casci, corrected
+from test.diagnostics import reports
 from test.helpers import WATER, Recording, chain
 from test.shots import ShotEstimator
 
@@ -66,18 +67,19 @@ def test_states_are_ordered_by_their_corrected_energies(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("shifts", "flagged", "reason"),
+    ("shifts", "flagged", "code"),
     [
-        ((-4, -1.5, -3), [2], r"moves its excitation energy by \+2.5 eV"),
-        ((-0.1, -0.1, 0.2), [2], "diverged"),
-        ((-0.1, np.nan, -0.1), [2], "diverged"),
+        ((-4, -1.5, -3), [2], "large-correction"),
+        ((-0.1, -0.1, 0.2), [2], "correction-diverged"),
+        ((-0.1, np.nan, -0.1), [2], "correction-diverged"),
     ],
 )
-def test_an_untrustworthy_correction_is_flagged(monkeypatch, shifts, flagged, reason):
-    with pytest.warns(ConvergenceWarning, match=reason):
+def test_an_untrustworthy_correction_is_flagged(monkeypatch, shifts, flagged, code):
+    with reports(code) as found:
         spectrum = solve(shifted_by(monkeypatch, *shifts), 3, correction="nevpt2")
     assert [n for n, state in enumerate(spectrum.states) if not state.converged] == flagged
     assert np.isfinite(spectrum.energies[:2]).all()
+    assert all(each.values.get("ev", 2.5) == pytest.approx(2.5) for each in found)
 
 
 def test_close_states_of_one_symmetry_with_unlike_corrections_are_flagged(monkeypatch):
@@ -85,7 +87,7 @@ def test_close_states_of_one_symmetry_with_unlike_corrections_are_flagged(monkey
     problem = load_problem(
         "H 0 0 0; H 0 0 0.74; H 0 4 0; H 0 4 0.75", basis="6-31g", active_space=(4, 4)
     )
-    with pytest.warns(ConvergenceWarning, match="the two would mix"):
+    with reports("correction-mixes-states"):
         spectrum = solve(problem, 2, multiplicity=3, correction="nevpt2")
     assert not any(state.converged for state in spectrum.states)
 

@@ -1,13 +1,17 @@
 """``solve(optimize_orbitals=True)``, against PySCF's own state-averaged CASSCF."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from pyscf import fci, mcscf
 
 from qiskit_excited import ConvergenceWarning, InputError, load_problem, solve
-from qiskit_excited.core.progress import stages_reported_to
+from qiskit_excited.chemistry import casscf
+from qiskit_excited.core.progress import progress_to
 from qiskit_excited.molecules import mean_field
 from test.chemistry.references import EV, casci
+from test.diagnostics import reports
 from test.helpers import WATER, chain, full_ci
 from test.shots import ShotEstimator
 
@@ -115,21 +119,21 @@ def test_density_fitting_moves_little_and_is_reported(monkeypatch):
 
 def test_an_unconverged_optimisation_returns_its_best_states_flagged(monkeypatch):
     problem = load_problem(WATER, basis="6-31g", active_space=(4, 3))
-    monkeypatch.setattr("qiskit_excited.chemistry.refinement.casscf._MAX_STEPS", 1)
-    with pytest.warns(ConvergenceWarning, match="orbitals did not converge in 1 step$"):
+    monkeypatch.setattr(casscf, "run_casscf", partial(casscf.run_casscf, max_steps=1))
+    with reports("orbitals-unconverged"):
         spectrum = solve(problem, 3, optimize_orbitals=True)
     assert not any(state.converged for state in spectrum.states)
-    assert not spectrum.run["optimization"]["converged"]
+    assert [spectrum.run["optimization"][key] for key in ("converged", "steps")] == [False, 1]
     assert spectrum.energies.mean() < solve(problem, 3).energies.mean() - 0.01
 
 
 @pytest.mark.parametrize("stage", ["Optimising orbitals", "Adding NEVPT2"])
 def test_ctrl_c_keeps_the_states_reached(stage):
-    def interrupt(activity, done, total):
-        if (activity, done) == (stage, 1):
+    def interrupt(news):
+        if news[:2] == (stage, 1):
             raise KeyboardInterrupt
 
-    with stages_reported_to(interrupt), pytest.warns(ConvergenceWarning):
+    with progress_to(interrupt), pytest.warns(ConvergenceWarning):
         spectrum = optimized(LIH, 3, correction="nevpt2")
     assert spectrum.stopped == "interrupted"
     assert [state.uncorrected_energy for state in spectrum.states] == [None] * 3

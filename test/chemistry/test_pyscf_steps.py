@@ -1,17 +1,17 @@
 """From one step of a PySCF calculation to the next: warm starts, doubts and stops."""
 
-import warnings
-
 import numpy as np
 import pytest
 from pyscf import ao2mo, fci, mcscf
 from qiskit.circuit.library import real_amplitudes
 from scipy.linalg import expm
 
-from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, PySCFSolver
+from qiskit_excited import PySCFSolver
+from qiskit_excited.core.diagnostics import collected
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import findings_behind
 from test.chemistry.pyscf_cases import H2, LIH, WATER, both, hartree_fock, with_solver
+from test.diagnostics import reports
 
 
 def integrals_of(atom, size, electrons, basis="sto-3g"):
@@ -96,7 +96,7 @@ def test_a_stalled_cqe_circuit_grows_little_at_later_steps():
     one_body, two_body = integrals_of(WATER, 4, 4)
     solver, lengths = PySCFSolver("cqe", max_iterations=6, tolerance=1e-14), []
     for scale in 1, 1.01:
-        with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+        with reports("high-variance", among_others=True):
             solver.kernel(one_body * scale, two_body, 4, 4)
         lengths.append(solver.result.iterations[0])
     assert lengths == [6, 1]
@@ -117,10 +117,9 @@ def test_a_large_space_ends_as_precise_as_a_small_one():
 def test_only_the_last_doubts_are_told_and_nothing_counts_as_converged(kind):
     solvers = [PySCFSolver(multiplicity=3), PySCFSolver(multiplicity=1, max_gates=1)]
     mc = kind(hartree_fock(WATER), 4, 4).state_average_mix_(solvers, [0.5, 0.5])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
+    with collected() as found:
         mc.run()
-    (told,) = (str(each.message) for each in caught if each.category is ConvergenceWarning)
+    (told,) = map(str, found)
     assert "multiplicity 1" in told
     assert told.endswith(solvers[1].result.doubts[0])
     flags = [each.converged for each in (*solvers, mc.fcisolver, mc)]
@@ -130,9 +129,9 @@ def test_only_the_last_doubts_are_told_and_nothing_counts_as_converged(kind):
 
 def test_an_unused_option_is_named_once():
     mc = with_solver(mcscf.CASSCF(hartree_fock(LIH), 2, 2), PySCFSolver("ssvqe", restarts=1))
-    with pytest.warns(ExcitedStatesWarning, match="restarts has no effect") as caught:
+    with collected() as found:
         mc.run()
-    assert [each.category for each in caught].count(ExcitedStatesWarning) == 1
+    assert ["restarts" in each.text for each in found] == [True]
 
 
 @pytest.mark.parametrize("share", [0, 0.3, 0.6, 0.95])

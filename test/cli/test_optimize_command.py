@@ -1,6 +1,7 @@
 """``qiskit-excited optimize``, and ``solve --nuclear-gradients``."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,7 @@ import pytest
 from pyscf import gto, mcscf, mrpt
 from scipy.optimize import minimize_scalar
 
-from qiskit_excited.solvers.result import states_of
+from qiskit_excited.workflows.geometries.search import end_point
 
 STRETCHED = "H 0 0 0; H 0 0 0.9"
 
@@ -70,19 +71,19 @@ def test_the_table_has_the_last_bond_lengths_and_angles(run):
 
 
 def test_unchecked_states_do_not_exit_with_0_nor_does_the_rerun(run, monkeypatch):
-    def unchecked(result):
-        summaries = [each._replace(checked=False) for each in states_of(result).summaries]
-        return SimpleNamespace(summaries=summaries)
+    def unchecked(surface, point, *rest):
+        summaries = [each._replace(checked=False) for each in point.found.summaries]
+        return end_point(surface, replace(point, found=SimpleNamespace(summaries=summaries)), *rest)
 
     line = "optimize h2.xyz --state 0 --json h2.json"
     with monkeypatch.context() as patch:
-        patch.setattr("qiskit_excited.workflows.geometries.optimize.states_of", unchecked)
+        patch.setattr("qiskit_excited.workflows.geometries.optimize.end_point", unchecked)
         assert run(line).status == 3
     assert (run(line).status, json.loads(Path("h2.json").read_text())["converged"]) == (3, True)
 
 
 def test_a_correction_that_has_diverged_does_not_exit_with_0(run, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.chemistry.refinement.corrections.nevpt2", lambda *_: 0.1)
+    monkeypatch.setattr("qiskit_excited.chemistry.corrections.nevpt2", lambda *_: 0.1)
     assert run("optimize h2.xyz --state 0 --correction nevpt2").status == 3
 
 

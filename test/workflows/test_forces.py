@@ -7,7 +7,8 @@ import pytest
 from pyscf import fci, gto, mcscf, scf
 from qiskit.primitives import StatevectorEstimator
 
-from qiskit_excited import ExcitedStatesWarning, InputError, Spectrum, load_problem, scan, solve
+from qiskit_excited import InputError, Spectrum, load_problem, scan, solve
+from test.diagnostics import reports
 
 # In bohr, off the axes, and with the heavy atom in the middle.
 WATER = ("H", "O", "H"), np.array([[1.5, 1.1, 0.4], [0.1, -0.1, 0.2], [-1.2, 1.2, -0.3]])
@@ -142,7 +143,7 @@ def test_a_lone_electrons_gradients_equal_finite_differences_of_the_core_hamilto
 
 def test_a_jahn_teller_level_has_no_gradient():
     triangle = "H 0 1 0; H 0.8660254038 -0.5 0; H -0.8660254038 -0.5 0"
-    with pytest.warns(ExcitedStatesWarning, match="no gradient of #1 .*degenerate level"):
+    with reports("no-derivative"):
         spectrum = solve(
             load_problem(triangle, charge=1), 3, multiplicity=1, nuclear_gradients=True
         )
@@ -151,13 +152,14 @@ def test_a_jahn_teller_level_has_no_gradient():
     assert within.states == (1, 2)
     assert within.derivative is None
     assert np.abs(within.interstate).max() > 0.01
-    assert "degenerate level" in " ".join(spectrum.report(verbose=True).split())
+    assert "no-derivative" in [each.code for each in spectrum.diagnostics]
 
 
 def test_a_level_that_k_cuts_is_still_known_to_be_one():
     triangle = "H 0 1 0; H 0.8660254038 -0.5 0; H -0.8660254038 -0.5 0"
-    with pytest.warns(ExcitedStatesWarning, match="no gradient of #0"):
-        solve(load_problem(triangle), 1, nuclear_gradients=True)
+    with reports("no-derivative", among_others=True):
+        spectrum = solve(load_problem(triangle), 1, nuclear_gradients=True)
+    assert spectrum.states[0].nuclear_gradient is None
 
 
 def test_a_pi_state_of_a_diatomic_has_a_gradient():
@@ -173,9 +175,8 @@ def test_a_pi_state_of_a_diatomic_has_a_gradient():
 
 def test_an_approximate_state_has_no_gradient():
     problem = load_problem("H 0 0 0; H 0 0 1.5; H 0 0 3; H 0 0 4.5")
-    with pytest.warns(ExcitedStatesWarning) as caught:
+    with reports("no-derivative", "high-variance", among_others=True):
         spectrum = solve(problem, 3, max_gates=2, nuclear_gradients=True)
-    assert any("too far from an eigenstate" in str(each.message) for each in caught)
     assert spectrum.states[2].nuclear_gradient is None
 
 

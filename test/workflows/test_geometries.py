@@ -17,9 +17,10 @@ from qiskit_excited import (
     optimize_geometry,
     solve,
 )
-from qiskit_excited.core.progress import stages_reported_to
+from qiskit_excited.core.progress import progress_to
 from qiskit_excited.reports.geometry_coordinates import internal_coordinates
 from qiskit_excited.workflows.geometries import search
+from test.diagnostics import reports
 
 EV = 27.211386
 H2 = "H 0 0 0; H 0 0 0.9"
@@ -134,10 +135,10 @@ def test_a_radical_in_hartree_fock_orbitals_ends_where_pyscfs_energy_is_least():
     assert distances(found.positions)[0, 1] == pytest.approx(best, abs=1e-3)
 
 
-@pytest.mark.parametrize("displacement", [search._FIRST_DISPLACEMENT, 1e-9])
+@pytest.mark.parametrize("displacement", [search.FIRST_DISPLACEMENT, 1e-9])
 def test_a_symmetric_saddle_point_is_left(monkeypatch, displacement):
     # Without a first displacement, only the test of the curvature can bend the molecule.
-    monkeypatch.setattr(search, "_FIRST_DISPLACEMENT", displacement)
+    monkeypatch.setattr(search, "FIRST_DISPLACEMENT", displacement)
     result = optimize_geometry(load_problem(STRAIGHT_WATER, active_space=(4, 3)), 0)
     lengths = distances(result.positions)
     assert result.converged
@@ -182,10 +183,11 @@ def test_a_conical_intersection_is_found_at_the_equilateral_triangle():
 
 def test_a_search_that_does_not_converge_keeps_its_last_geometry_and_goes_on(tmp_path):
     problem, path = load_problem(H2), tmp_path / "h2.json"
-    with pytest.warns(ConvergenceWarning, match="the limit of 2 steps"):
+    with reports("geometry-unconverged"):
         first = optimize_geometry(problem, 0, max_steps=2, path=path)
     assert (first.converged, len(first.steps)) == (False, 3)
     assert "NOT CONVERGED" in str(first)
+    assert "limit" in first.stopped
     assert OptimizedGeometry.load(path) == first
     second = optimize_geometry(problem, 0, path=path)
     assert (second.converged, second.steps[:3]) == (True, first.steps)
@@ -194,14 +196,15 @@ def test_a_search_that_does_not_converge_keeps_its_last_geometry_and_goes_on(tmp
 
 
 def test_an_interrupted_search_resumes(tmp_path, relaxed_lih):
-    def interrupt(activity, done=0, total=None):
-        if activity == "Moving the nuclei" and done == 3:
+    def interrupt(news):
+        if news[:2] == ("Moving the nuclei", 3):
             raise KeyboardInterrupt
 
     problem, path = load_problem(LIH.format(1.6), active_space=(2, 2)), tmp_path / "lih.json"
     options = {"multiplicity": 1, "optimize_orbitals": True, "correction": "nevpt2", "path": path}
-    with stages_reported_to(interrupt), pytest.warns(ConvergenceWarning, match="interrupted"):
-        assert len(optimize_geometry(problem, 1, **options).steps) == 3
+    with progress_to(interrupt), reports("geometry-unconverged"):
+        first = optimize_geometry(problem, 1, **options)
+    assert (first.stopped, len(first.steps)) == ("interrupted", 3)
     resumed = optimize_geometry(problem, 1, **options)
     assert resumed.converged
     assert resumed.emission_energy == pytest.approx(relaxed_lih.emission_energy, abs=1e-4)
@@ -219,8 +222,9 @@ def test_a_state_that_is_pushed_out_of_the_average_brings_a_further_root_in():
         casscf.fcisolver.pspace_size = 100
         casscf = casscf.state_average_([1 / count] * count).run(conv_tol=1e-11)
         np.testing.assert_allclose(found.steps[end].energies, casscf.e_states, atol=2e-5)
-    with pytest.warns(ConvergenceWarning, match="larger k"):
-        optimize_geometry("C 0 0 0; O 0 0 1.1", 1, k=2, multiplicity=1, **model)
+    with reports("geometry-unconverged", among_others=True):
+        fixed = optimize_geometry("C 0 0 0; O 0 0 1.1", 1, k=2, multiplicity=1, **model)
+    assert "larger k" in fixed.stopped
 
 
 @pytest.mark.slow
@@ -245,11 +249,11 @@ def test_orbitals_that_are_always_full_do_not_keep_a_search_from_converging():
 
 
 def test_a_failure_within_a_step_keeps_the_last_geometry(monkeypatch):
-    def fail(activity, done=0, total=None):
-        if activity == "Moving the nuclei" and done == 3:
+    def fail(news):
+        if news[:2] == ("Moving the nuclei", 3):
             raise MemoryError
 
-    with stages_reported_to(fail), pytest.warns(ConvergenceWarning):
+    with progress_to(fail), pytest.warns(ConvergenceWarning):
         found = optimize_geometry(load_problem(H2), 0)
     assert (found.converged, len(found.steps)) == (False, 3)
 
@@ -270,13 +274,13 @@ def test_bends_and_twists_are_listed_where_they_change():
 def test_two_searches_cannot_save_to_one_file(tmp_path):
     path, refusals = tmp_path / "h2.json", []
 
-    def second_search(activity, done=0, total=None):
-        if activity == "Moving the nuclei" and not refusals:
+    def second_search(news):
+        if news[0] == "Moving the nuclei" and not refusals:
             with pytest.raises(InputError, match="another run") as refusal:
                 optimize_geometry(load_problem(H2), 0, path=path)
             refusals.append(refusal)
 
-    with stages_reported_to(second_search):
+    with progress_to(second_search):
         first = optimize_geometry(load_problem(H2), 0, path=path)
     assert (len(refusals), OptimizedGeometry.load(path)) == (1, first)
 

@@ -133,7 +133,7 @@ def _characters(
 ) -> list[Character]:
     """A state is as singly excited as it is from the nearest member of the reference's level.
 
-    Its share of doubles makes it a ``double`` above the one value, and a ``single`` below the other.
+    A share of doubles above ``double`` makes it a double, and one below ``single`` a single.
     """
     reference, characters = level[0], []
     is_dominant = reference.state is None or configurations[reference.state].weights[0] > 0.5

@@ -118,7 +118,7 @@ def energy_of(space: ActiveSpace, one_body: np.ndarray, two_body: np.ndarray) ->
 def uncoupled(states: list[State], space: ActiveSpace, max_trace: float = 1e-3) -> list[State]:
     """The CI vectors without the traces of each other that an optimiser's last error leaves.
 
-    An amplitude of ``max_trace`` moves an energy by under a microhartree, so no poor state is mended.
+    An amplitude of ``max_trace`` moves an energy by a microhartree, so no poor state is mended.
     """
     vectors = [state for state in states if isinstance(state, np.ndarray)]
     if len(vectors) < 2:

@@ -188,7 +188,7 @@ class Surface:
         return energies[point.order] + constant, [flags[index] for index in point.order]
 
     def _orbitals(self, mean_field: MeanField, start: np.ndarray, dual: np.ndarray) -> np.ndarray:
-        """The optimised orbitals, or those of Hartree-Fock whose active ones are most like before."""
+        """The optimised orbitals, or Hartree-Fock's with the active ones most like the last."""
         if not self._has_inactive:
             return start  # no energy depends on the orbitals
         if self._is_optimized:

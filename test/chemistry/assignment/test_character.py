@@ -14,7 +14,7 @@ from qiskit_nature.second_q.problems import LatticeModelProblem
 from scipy.spatial.transform import Rotation
 
 from qiskit_excited import load_problem, solve
-from qiskit_excited.chemistry.assignment.assign import assign
+from qiskit_excited.chemistry.assignment.character import assign
 from qiskit_excited.fermions.system import ElectronicSystem
 from test.helpers import WATER, Recording, chain, molecule
 
