@@ -124,7 +124,8 @@ def find_molecular_states(system: ElectronicSystem, options: SolveOptions) -> Mo
 def _refined(
     system: ElectronicSystem, options: SolveOptions, *, is_measured: bool
 ) -> MolecularStates:
-    from qiskit_excited.chemistry import casscf, corrections
+    from qiskit_excited.chemistry import casscf
+    from qiskit_excited.chemistry.corrections import check_correction, corrected_energies
     from qiskit_excited.chemistry.derivatives import forces, hartree_fock
     from qiskit_excited.molecules.mean_field import MeanField
     from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
@@ -135,68 +136,43 @@ def _refined(
         options = forces.for_gradients(options, system.num_determinants)
         if not options.optimize_orbitals:
             hartree_fock.HartreeFockResponse(mean_field)  # it refuses other orbitals
-    method, molecule, correction = options.method_name, mean_field.exact.mol, options.correction
-    fitted = ", with density fitting" if mean_field.is_fitted else ""
-    record, notes = RunRecord(), list[Diagnostic]()
-    corrected = derivatives = averaged = None
+    molecule, correction = mean_field.exact.mol, options.correction
+    averaged, run, corrected, derivatives = Counter[Block](), None, None, None
     with threads_for(molecule, MAX_SERIAL_CASSCF_FUNCTIONS):
         screened = mean_field.info.screened or tuple(mean_field.screened(options.k))
         report_stage("Finding states")
         roots = find_roots(system, options, has_levels=mean_field.has_levels)
-        stopped, flags = roots.result.stopped, []
         if options.optimize_orbitals:
             roots, averaged, run = _optimize_orbitals(mean_field, roots, options)
-            stopped = roots.result.stopped or run.stopped
-            record["optimization"] = {
-                "converged": run.converged,
-                "steps": run.steps,
-                "averaged": [
-                    {"multiplicity": spin, "irrep": irrep, "states": count}
-                    for (spin, irrep), count in averaged.items()
-                ],
-                "mean_energy": run.mean_energy,
-                "density_fitting": mean_field.is_fitted,
-            }
-            if averaged:
-                count = counted(averaged.total(), "state")
-                notes.append(_OPTIMIZED(fitted=fitted, states=count, method=method))
-            if not run.converged:
-                ending = "was stopped after" if run.stopped else "did not converge in"
-                flag = _UNCONVERGED(ending=ending, steps=counted(run.steps, "step"))
-                flags = [flag] * len(roots.blocks)
-            averaged = averaged if run.steps else None
+        space, result = roots.system.active_space, roots.result
+        stopped = result.stopped or (run.stopped if run else None)
+        if run and not run.converged:
+            ending = "was stopped after" if run.stopped else "did not converge in"
+            flag = _UNCONVERGED(ending=ending, steps=counted(run.steps, "step"))
+            result = _flagged(result, [flag] * len(roots.blocks))
 
-        space, result = roots.system.active_space, _flagged(roots.result, flags)
         assert space.orbital_info is not None
         info, states = replace(space.orbital_info, screened=screened), states_of(result)
-        orbitals = info.all_coefficients
+        orbitals, energies = info.all_coefficients, result.eigenvalues
         if correction in CORRECTIONS and not stopped:
             try:
-                corrected = corrections.corrected_energies(
+                corrected = corrected_energies(
                     correction, mean_field, orbitals, space.constant, states
                 )
+                energies = corrected.values
+                result = _flagged(result, check_correction(correction, states, energies))
             except STOPS as stop:
                 stopped = stop_reason(stop)
-            else:
-                checks = corrections.check_correction(correction, states, corrected.values)
-                result = _flagged(result, checks)
-                record["correction"] = {
-                    "name": correction,
-                    "states": len(checks),
-                    "density_fitting": mean_field.is_fitted,
-                }
-                source = "CI vectors" if correction == "nevpt2" else "density matrices"
-                own = "" if is_measured else f" The uncorrected energies are {method}'s own."
-                words = {"fitted": fitted, "source": source, "method": method, "own": own}
-                notes.append(_CORRECTED(name=CORRECTIONS[correction], state=None, **words))
+        count = 0 if corrected is None else len(energies)
+        record, notes = _record(options, mean_field, averaged, run, count, is_measured=is_measured)
 
-        energies = (corrected or states.energies).values
         ranked = np.argsort(energies, kind="stable").tolist()
         eligible = roots.indices_within(Block(options.multiplicity, options.irrep))
         order = [index for index in ranked if index in eligible][: options.k]
         shown = ranked[: int(energies[order[0]] - energies[ranked[0]] > SAME_LEVEL)] + order
         if options.nuclear_gradients and not stopped:
-            members = roots.extended(options, averaged or {})
+            averaged = averaged if run and run.steps else Counter()
+            members = roots.extended(options, averaged)
             derivatives = forces.nuclear_derivatives(mean_field, orbitals, members, order, averaged)
             record["atoms"] = [symbol for symbol, _ in info.atoms]
             notes += derivatives.diagnostics
@@ -205,7 +181,7 @@ def _refined(
     if keeps_levels and casscf.splits_levels(molecule, mean_field.group, info):
         notes.append(_SYMMETRY_BROKEN())
     final, requested = (selected_result(result, each, stopped=stopped) for each in (shown, order))
-    corrected = corrected and corrected[shown]
+    corrected = None if corrected is None else corrected[shown]
     return MolecularStates(
         roots.system, final, requested, info, corrected, derivatives, record, tuple(notes)
     )
@@ -255,6 +231,45 @@ def _optimize_orbitals(
         counts = together if roots.expected else needed
         orbitals = np.hstack([part.coefficients for part in natural])
     return roots, averaged, replace(run, converged=False)
+
+
+def _record(
+    options: SolveOptions,
+    mean_field: MeanField,
+    averaged: Counter[Block],
+    run: CASSCFResult | None,
+    num_corrected: int,
+    *,
+    is_measured: bool,
+) -> tuple[RunRecord, list[Diagnostic]]:
+    """Which parts of the work were classical, as values and in words."""
+    record, notes, method = RunRecord(), [], options.method_name
+    fitted = ", with density fitting" if mean_field.is_fitted else ""
+    if run is not None:
+        record["optimization"] = {
+            "converged": run.converged,
+            "steps": run.steps,
+            "averaged": [
+                {"multiplicity": m, "irrep": i, "states": n} for (m, i), n in averaged.items()
+            ],
+            "mean_energy": run.mean_energy,
+            "density_fitting": mean_field.is_fitted,
+        }
+    if averaged:
+        states = counted(averaged.total(), "state")
+        notes.append(_OPTIMIZED(fitted=fitted, states=states, method=method))
+    if num_corrected and (name := options.correction):
+        record["correction"] = {
+            "name": name,
+            "states": num_corrected,
+            "density_fitting": mean_field.is_fitted,
+        }
+        source = "CI vectors" if name == "nevpt2" else "density matrices"
+        own = "" if is_measured else f" The uncorrected energies are {method}'s own."
+        notes.append(
+            _CORRECTED(name=CORRECTIONS[name], fitted=fitted, source=source, method=method, own=own)
+        )
+    return record, notes
 
 
 def _flagged(

@@ -12,16 +12,15 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from qiskit_nature.second_q.problems import ElectronicStructureProblem, LatticeModelProblem
 from scipy.linalg import eigh
 from scipy.optimize import linear_sum_assignment
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ProblemTooLargeError
 from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.resources import memory_limit, single_threaded_blas
 from qiskit_excited.fermions.size import MAX_IRREPS, estimate_memory
-from qiskit_excited.fermions.system import ElectronicSystem, checked_shape
-from qiskit_excited.molecules.lattice import Model, read_model
+from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.results.spectrum_state import active_space_energy
 
@@ -29,37 +28,30 @@ from qiskit_excited.results.spectrum_state import active_space_energy
 _EXTRA_ROOTS = 3
 
 
-def with_exact(
-    spectrum: Spectrum, problem: ElectronicStructureProblem | LatticeModelProblem
-) -> Spectrum:
+def with_exact(spectrum: Spectrum, space: ActiveSpace) -> Spectrum:
     """The spectrum with each state's ``exact_energy``.
 
     The n-th state is paired with the n-th root, so that a skipped state shows as an error.
     Optimised orbitals replace the problem's own.
     """
-    problem = problem if spectrum._solved is None else spectrum._solved.problem
+    space = space if spectrum._solved is None else spectrum._solved[0]
     options, k = spectrum.run["options"], len(spectrum.states)
-    if isinstance(problem, LatticeModelProblem):
-        model = read_model(problem, spectrum.run["input"]["num_particles"])
-        roots = model.scale * _model_energies(model, k, options["multiplicity"])
-    elif spectrum.states[0].uncorrected_energy is not None:
-        roots = _roots_of_corrected(spectrum, problem)
+    if spectrum.states[0].uncorrected_energy is not None:
+        roots = _roots_of_corrected(spectrum, space)
     else:
-        roots = exact_energies(problem, k, options["multiplicity"], options["irrep"])
+        roots = exact_energies(space, k, options["multiplicity"], options["irrep"])
     by_index = {i: root for i, root in enumerate(roots.tolist()) if not math.isnan(root)}
     states = (replace(s, exact_energy=by_index.get(i)) for i, s in enumerate(spectrum.states))
-    if (ground := spectrum.ground_state) is not None and not isinstance(
-        problem, LatticeModelProblem
-    ):
-        ground = replace(ground, exact_energy=float(exact_energies(problem, 1)[0]))
+    if (ground := spectrum.ground_state) is not None:
+        ground = replace(ground, exact_energy=float(exact_energies(space, 1)[0]))
     return replace(spectrum, states=tuple(states), ground_state=ground)
 
 
 def exact_energies(
-    problem: ElectronicStructureProblem,
+    space: ActiveSpace,
     k: int,
     multiplicity: int | None = None,
-    irrep: str | None = None,
+    irrep: str | int | None = None,
     *,
     max_dense: int = 2000,
 ) -> np.ndarray:
@@ -71,9 +63,10 @@ def exact_energies(
     >>> exact_energies(load_problem("H 0 0 0; H 0 0 0.735"), 2, multiplicity=1).round(6)
     array([-1.137306, -0.162753])
     """
-    check_fci_size(problem)
-    system = ElectronicSystem(problem, is_sparse=True)
-    if not system.integrals.is_restricted or not system.hamiltonian.is_real:
+    system = ElectronicSystem(space)
+    check_fci_size(system.active_space)
+    parts = system.integrals.one_body + system.integrals.two_body
+    if not system.integrals.is_restricted or any(np.iscomplex(part).any() for part in parts):
         raise InputError("the FCI reference needs real integrals, the same for both spins")
     alpha, beta = system.particles
     if multiplicity is not None:
@@ -104,13 +97,12 @@ def exact_energies(
             needed = lowest[-1] if len(lowest) == k else np.inf
             incomplete = [label for label in labels if solved(label, counts[label])[1] < needed]
             counts |= {label: 2 * counts[label] for label in incomplete}
-    constant = sum(problem.hamiltonian.constants.values()) + np.real(system.integrals.constant)
-    return np.asarray(lowest + constant)
+    return np.asarray(lowest + system.active_space.constant + np.real(system.integrals.constant))
 
 
-def check_fci_size(problem: ElectronicStructureProblem) -> None:
+def check_fci_size(space: ActiveSpace) -> None:
     """Raise an error if the reference would not fit in the memory."""
-    particles, num_orbitals = checked_shape(problem)
+    particles, num_orbitals = space.particles, space.num_orbitals
     if estimate_memory(num_orbitals, particles, MAX_IRREPS) > memory_limit():
         raise ProblemTooLargeError(
             f"{sum(particles)} electrons in {num_orbitals} orbitals are too many for the FCI "
@@ -118,7 +110,7 @@ def check_fci_size(problem: ElectronicStructureProblem) -> None:
         )
 
 
-def _roots_of_corrected(spectrum: Spectrum, problem: ElectronicStructureProblem) -> np.ndarray:
+def _roots_of_corrected(spectrum: Spectrum, space: ActiveSpace) -> np.ndarray:
     """For each state, a root of its own spin and irrep near its uncorrected energy.
 
     A correction picks the lowest from among more states, so their index no longer tells the root.
@@ -130,22 +122,11 @@ def _roots_of_corrected(spectrum: Spectrum, problem: ElectronicStructureProblem)
     for term in set(terms):
         indices = np.flatnonzero([each == term for each in terms])
         count = len(indices) if term[0] else len(states)
-        roots = exact_energies(problem, count + spare, *term)
+        roots = exact_energies(space, count + spare, *term)
         energies = np.array([active_space_energy(states[index]) for index in indices])
         rows, columns = linear_sum_assignment((energies[:, None] - roots) ** 2)
         paired[indices[rows]] = roots[columns]
     return paired
-
-
-def _model_energies(
-    model: Model, k: int, multiplicity: int | None, max_qubits: int = 12
-) -> np.ndarray:
-    """The lowest eigenvalues of a model's scaled operator. Its matrix on 12 qubits takes 0.3 GB."""
-    if model.particles is not None:
-        return exact_energies(model.filled_problem(model.particles), k, multiplicity)
-    if model.operator.register_length > max_qubits:
-        raise InputError(f"the exact spectrum of a whole model takes up to {max_qubits} qubits")
-    return np.linalg.eigvalsh(model.on_qubits(model.default_mapper).to_matrix())[:k]
 
 
 def _roots(

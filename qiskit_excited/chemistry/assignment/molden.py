@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_excited.chemistry.assignment.configurations import (
+from qiskit_excited.chemistry.assignment.character import (
     closed_shell_vector,
     transition_orbitals,
 )

@@ -68,7 +68,7 @@ def nuclear_derivatives(
     orbitals: np.ndarray,
     roots: CASCIRoots,
     reported: Sequence[int],
-    averaged: Mapping[Block, int] | None,
+    averaged: Mapping[Block, int],
 ) -> Derivatives:
     """The gradients of some roots, and the couplings between those of one spin.
 
@@ -77,7 +77,7 @@ def nuclear_derivatives(
         orbitals: Those of the roots.
         roots: The states, with the rest of their levels and all that were averaged.
         reported: The indices of those whose derivatives are wanted.
-        averaged: The states that the orbitals are optimised for; None for Hartree-Fock's.
+        averaged: The states that the orbitals are optimised for; none in Hartree-Fock's.
     """
     gradients, couplings, stopped = {}, {}, None
     notes, missing = [_CLASSICAL()], dict[str, list[str]]()
@@ -122,7 +122,7 @@ def nuclear_derivatives(
     return Derivatives(gradients, couplings, tuple(notes), stopped)
 
 
-def _members(roots: CASCIRoots, averaged: Mapping[Block, int] | None) -> list[int]:
+def _members(roots: CASCIRoots, averaged: Mapping[Block, int]) -> list[int]:
     """The roots that the derivatives are taken among."""
     if not averaged:
         return list(range(len(roots.blocks)))

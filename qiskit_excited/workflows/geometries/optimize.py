@@ -45,16 +45,8 @@ from qiskit_excited.workflows.recipe import options_record, resolved, solvable_s
 if TYPE_CHECKING:
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-_NOT_TAKEN = (
-    "estimator",
-    "sampler",
-    "irrep",
-    "num_particles",
-    "train",
-    "target_error",
-    "refit",
-    "nuclear_gradients",
-)
+_FOR_DEVICES = "estimator", "sampler", "train", "target_error", "refit"
+_NOT_TAKEN = *_FOR_DEVICES, "irrep", "num_particles", "nuclear_gradients"
 _UNFINISHED = "the search was cut off"
 _UNCONVERGED = Code(
     "geometry-unconverged",
@@ -74,7 +66,7 @@ _AT_THE_ENDS = Code(
 )
 
 
-@takes(SolveOptions)
+@takes(SolveOptions, without=_NOT_TAKEN)
 def optimize_geometry(
     problem: Source | ElectronicStructureProblem,
     state: int | None = None,
