@@ -4,6 +4,7 @@ Nothing here imports a heavy library until a command runs, so ``--help`` answers
 """
 
 import gc
+import logging
 import sys
 import traceback
 from collections.abc import Sequence
@@ -46,6 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     is_whole_process = arguments is None
     if is_whole_process:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        logging.captureWarnings(True)  # the libraries' own mean nothing to the command's user
     with plain_warnings():
         status = _status_of(arguments)
     if is_whole_process:

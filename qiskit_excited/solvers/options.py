@@ -204,11 +204,10 @@ class SolveOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_state_count(self.k)
-        for name in self.for_solver:
-            if not self.entry.takes(name):
-                others = methods_where(lambda each: bool(each.options) and each.takes(name))  # noqa: B023
-                remedy = f"; it is for {others}" if others else ""
-                raise InputError(f"method {self.method_name} has no option {name!r}{remedy}")
+        if unknown := [name for name in self.for_solver if not self.entry.takes(name)]:
+            others = methods_where(lambda each: unknown[0] in (each.options or ()))
+            remedy = f"; it is for {others}" if others else ""
+            raise InputError(f"method {self.method_name} has no option {unknown[0]!r}{remedy}")
         variant = self.further.get("variant")
         if isinstance(variant, str) and variant in self.entry.single_state_variants:
             raise InputError(f"variant {variant!r} yields one state, not a spectrum")

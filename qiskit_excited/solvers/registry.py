@@ -13,7 +13,6 @@ from typing import Any, Literal
 from qiskit_excited.core.errors import InputError
 
 MapperName = Literal["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
-MethodName = str
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ METHODS = {
 
 def methods_where(holds: Callable[[Method], bool]) -> str:
     """The names of those methods, for a message."""
-    return " or ".join(name for name, method in METHODS.items() if holds(method))
+    return ", ".join(name for name, method in METHODS.items() if holds(method))
 
 
 def check_grows_circuits(method: str) -> None:
@@ -104,5 +103,5 @@ def check_grows_circuits(method: str) -> None:
     if method in METHODS and not METHODS[method].grows_circuits:
         others = methods_where(lambda each: each.grows_circuits)
         raise InputError(
-            f"{method} grows no circuit for each state, so there is no growth to plot; use {others}"
+            f"{method} grows no circuit for each state, so there is no growth to plot; use one of {others}"
         )

@@ -254,9 +254,8 @@ def plain_value(value: object) -> object:
 
 def options_record(options: SolveOptions) -> dict[str, Any]:
     """The options that repeat a run, as JSON values, without its primitives and seed."""
-    given = options.without(
-        "method", "estimator", "sampler", "seed", "callback", "num_particles"
-    ).given()
+    unrecorded = "method", "estimator", "sampler", "seed", "callback", "num_particles"
+    given = {name: value for name, value in options.given().items() if name not in unrecorded}
     if trains_on_simulator(options):
         given["train"] = "simulator"
     if not isinstance(options.samples, str | None):

@@ -1,5 +1,6 @@
 """A new method is one file and one line in the registry."""
 
+import inspect
 import json
 import runpy
 import subprocess
@@ -10,8 +11,9 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited import ConvergenceWarning, InputError, load_problem, scan, solve
+from qiskit_excited import InputError, load_problem, scan, solve
 from qiskit_excited.solvers.registry import METHODS, Method
+from test.diagnostics import reports
 from test.helpers import chain, exact, full_ci, molecule
 from test.solvers import small_method
 
@@ -22,7 +24,7 @@ REGISTER = f"from qiskit_excited.solvers.registry import *; METHODS['layered']=M
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setitem(METHODS, "layered", Method(small_method.LayeredVQD))
+    monkeypatch.setitem(METHODS, "layered", Method(small_method.LayeredVQD, ("layers",)))
 
 
 def test_solve_runs_it_with_labels_and_properties():
@@ -42,6 +44,17 @@ def test_it_solves_a_bare_operator():
     np.testing.assert_allclose(found, np.linalg.eigvalsh(operator.to_matrix())[:3], atol=1e-7)
 
 
+def test_a_method_that_declares_no_options_gets_any(monkeypatch):
+    monkeypatch.setitem(METHODS, "layered", Method(small_method.LayeredVQD))
+    assert solve(molecule("h2"), 1, method="layered", layers=2).run["options"]["layers"] == 2
+
+
+@pytest.mark.parametrize("name", list(METHODS))
+def test_the_registry_declares_the_options_of_each_constructor(name):
+    shared = {"estimator", "sampler", "k", "seed", "mapper", "tolerance", "callback", "options"}
+    assert set(METHODS[name].options) == inspect.signature(METHODS[name].load()).parameters.keys() - shared
+
+
 def test_its_options_are_checked():
     with pytest.raises(InputError, match="method layered has no option 'betas'"):
         solve(molecule("h2"), method="layered", betas=[1])
@@ -58,7 +71,7 @@ def test_its_finished_states_survive_an_interruption(monkeypatch):
         return best_starts(*arguments)
 
     monkeypatch.setattr(small_method, "best_starts", twice)
-    with pytest.warns(ConvergenceWarning, match="stopped early with 2 of 4"):
+    with reports("stopped-early"):
         spectrum = solve(molecule("h2"), 4, method="layered")
     np.testing.assert_allclose(spectrum.energies, exact("h2", 4)[[0, 3]], atol=1e-7)
 

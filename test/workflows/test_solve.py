@@ -14,6 +14,7 @@ from qiskit_excited import (
     load_problem,
     solve,
 )
+from test.diagnostics import reports
 from test.helpers import (
     MAPPERS,
     MOLECULES,
@@ -152,7 +153,7 @@ def test_a_level_that_k_cuts_is_cut_alike_on_every_run():
 
 
 def test_tapering_says_that_it_removes_states():
-    with pytest.warns(ExcitedStatesWarning, match="tapering keeps 12 of the 36"):
+    with reports("states-removed-by-tapering"):
         tapered = solve(molecule("h4"), 4, mapper="tapered")
     np.testing.assert_allclose(
         tapered.energies, solve(molecule("h4"), 4, irrep="Ag").energies, atol=1e-6
@@ -172,7 +173,7 @@ def test_an_interruption_keeps_the_states_finished_so_far():
         if step == 3:
             raise KeyboardInterrupt
 
-    with pytest.warns(ConvergenceWarning, match="stopped early with 2 of 6"):
+    with reports("stopped-early"):
         spectrum = solve(molecule("water"), 6, callback=interrupt)
     assert spectrum.stopped == "interrupted"
     np.testing.assert_allclose(spectrum.energies, exact("water", 2), atol=1e-6)
