@@ -52,7 +52,10 @@ def test_a_method_that_declares_no_options_gets_any(monkeypatch):
 @pytest.mark.parametrize("name", list(METHODS))
 def test_the_registry_declares_the_options_of_each_constructor(name):
     shared = {"estimator", "sampler", "k", "seed", "mapper", "tolerance", "callback", "options"}
-    assert set(METHODS[name].options) == inspect.signature(METHODS[name].load()).parameters.keys() - shared
+    assert (
+        set(METHODS[name].options)
+        == inspect.signature(METHODS[name].load()).parameters.keys() - shared
+    )
 
 
 def test_its_options_are_checked():

@@ -9,7 +9,8 @@ from qiskit.transpiler import PassManager
 from qiskit_algorithms import NumPyMinimumEigensolver
 from qiskit_nature.second_q.algorithms import EvaluationRule, GroundStateEigensolver
 
-from qiskit_excited import ExcitedStatesWarning, InputError, scan, solve
+from qiskit_excited import InputError, scan, solve
+from test.diagnostics import reports
 from test.helpers import MAPPERS, exact, molecule
 
 
@@ -52,15 +53,16 @@ def test_another_mapper_than_the_ground_state_solvers_is_refused():
     ],
 )
 def test_an_argument_without_effect_is_named(name, options):
-    with pytest.warns(ExcitedStatesWarning, match=f"^{name} has no effect"):
+    with reports("unused-option") as found:
         spectrum = solve(molecule("h2"), 2, **options)
+    assert name in [each.values.get("option") for each in found]
     np.testing.assert_allclose(spectrum.energies, exact("h2", 2), atol=1e-6)
 
 
 def test_a_scan_says_so_once():
-    with pytest.warns(ExcitedStatesWarning, match="aux_eval_rules has no effect") as caught:
+    with reports("unused-option") as caught:
         scan([molecule("h2")] * 2, 2, method="qeom", aux_eval_rules=EvaluationRule.DIAG)
-    assert len(caught) == 1
+    assert sum(each.is_warning for each in caught) == 1
 
 
 @pytest.mark.parametrize("name", inspect.signature(solve).parameters)

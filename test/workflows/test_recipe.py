@@ -11,7 +11,6 @@ from qiskit_aer import AerSimulator
 
 from qiskit_excited import (
     ConvergenceWarning,
-    ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
     Spectrum,
@@ -21,6 +20,7 @@ from qiskit_excited import (
 from qiskit_excited.molecules.diffuse_basis import diffuse_basis
 from qiskit_excited.solvers.registry import METHODS
 from test.chemistry.references import EV, casci
+from test.diagnostics import reports
 from test.helpers import WATER, chain, exact, full_ci, molecule
 from test.shots import ShotEstimator
 
@@ -100,7 +100,7 @@ def test_an_estimator_without_vectors_gets_the_correction_that_it_can_have():
 
 
 def test_a_basis_with_too_many_orbitals_gets_the_automatic_space():
-    with pytest.warns(ExcitedStatesWarning, match="automatic"):
+    with reports("automatic-active-space"):
         spectrum = solve(WATER, 3, basis="aug-cc-pvdz")
     assert gaps(spectrum)[1:] * EV == pytest.approx([7.248, 7.626], abs=0.3)
     with pytest.raises(ProblemTooLargeError):

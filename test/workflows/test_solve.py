@@ -7,8 +7,6 @@ from qiskit_nature.second_q.problems import ElectronicStructureProblem
 from qiskit_nature.second_q.transformers import FreezeCoreTransformer
 
 from qiskit_excited import (
-    ConvergenceWarning,
-    ExcitedStatesWarning,
     InputError,
     ProblemTooLargeError,
     load_problem,
