@@ -12,6 +12,7 @@ from types import FunctionType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.providers import Backend
 
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 # The diagnostics by which a result is only noise.
 NOISE_CODES = (TOO_DEEP.name, "noise-forecast", "high-noise")
+# The options of a solver that may hold a primitive, or change as they are used.
+_STATEFUL = ("optimizer", "fidelity", "gradient", "ground_state_solver")
 # Objects of these packages are known to reach no device but through the primitives that they hold.
 _KNOWN_PACKAGES = {"builtins", "copyreg", "collections", "functools", "numpy", "scipy", "qiskit"}
 _KNOWN_PACKAGES |= {"qiskit_algorithms", "qiskit_nature", "qiskit_excited"}
@@ -140,19 +143,24 @@ def rehearsal_copy(
     """Freeze a solver's options, such as a user's optimiser, for a rehearsal.
 
     Returns:
-        A function that makes a deep copy of them as they are now, with a dry device's primitives
-        in place of those of ``estimator``'s device, and with no callbacks. None if they hold the
-        user's own code or another device, which might spend or have other effects.
+        A function that gives them for a dry device, with no callbacks. Those that have a state are
+        deep copies of what they are now, with the dry device's primitives in place of those of
+        ``estimator``'s device. None if one of them holds the user's own code or another device,
+        which might spend or have other effects.
     """
     runner = runner_of(estimator)
     callbacks: list[object] = []
+    circuits: dict[object, object] = {}
 
     class Freezer(pickle.Pickler):
-        def persistent_id(self, item: object) -> str | None:
-            if isinstance(item, dict):  # the options themselves, or an object's attributes
+        def persistent_id(self, item: object) -> object:
+            if isinstance(item, dict):  # an object's attributes
                 callbacks.extend(item[name] for name in ("callback", "_callback") if name in item)
             if callable(item) and any(item is callback for callback in callbacks):
                 return "callback"
+            if isinstance(item, QuantumCircuit):  # shared, whatever gates it has
+                circuits[id(item)] = item
+                return id(item)
             if (owner := runner_of(item)) is runner:
                 return "estimator" if isinstance(item, BaseEstimatorV2) else "sampler"
             is_code = isinstance(item, type | FunctionType)
@@ -162,15 +170,16 @@ def rehearsal_copy(
             return None
 
     try:
-        Freezer(frozen := io.BytesIO()).dump(dict(options))
+        Freezer(frozen := io.BytesIO()).dump({n: v for n, v in options.items() if n in _STATEFUL})
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
 
     def copy_for(dry: RuntimeDevice) -> dict[str, object]:
         class Thawer(pickle.Unpickler):
-            def persistent_load(self, name: str) -> object:
-                return {"estimator": dry.estimator, "sampler": dry.sampler}.get(name)
+            def persistent_load(self, key: object) -> object:
+                return {"estimator": dry.estimator, "sampler": dry.sampler, **circuits}.get(key)
 
-        return dict(Thawer(io.BytesIO(frozen.getvalue())).load())
+        shared = {name: None if name == "callback" else v for name, v in options.items()}
+        return shared | dict(Thawer(io.BytesIO(frozen.getvalue())).load())
 
     return copy_for

@@ -5,6 +5,7 @@ import pytest
 from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, StatevectorEstimator
 from qiskit_algorithms import VQE
+from qiskit_algorithms.gradients import ParamShiftEstimatorGradient
 from qiskit_algorithms.optimizers import COBYLA, SPSA
 from qiskit_algorithms.state_fidelities import ComputeUncompute
 from qiskit_algorithms.utils import algorithm_globals
@@ -89,15 +90,17 @@ def test_a_copy_holds_the_dry_device_and_no_callback():
     options = {
         "ground_state_solver": VQE(device.estimator, pair(), optimizer, callback=print),
         "fidelity": ComputeUncompute(device.sampler),
-        "local": StatevectorEstimator(),
+        "gradient": ParamShiftEstimatorGradient(StatevectorEstimator()),
+        "excitations": rounds,
         "callback": lambda *_: None,
     }
     copy = rehearsal_copy(options, device.estimator)(dry)
     solver = copy["ground_state_solver"]
-    assert (solver.estimator, copy["fidelity"]._sampler) == (dry.estimator, dry.sampler)
+    assert solver.estimator is dry.estimator
+    assert dry.sampler in vars(copy["fidelity"]).values()
     assert (solver.optimizer is not optimizer, solver.optimizer.maxiter) == (True, 3)
     assert (copy["callback"], solver.callback, solver.optimizer.callback) == (None,) * 3
-    assert optimizer.callback is not None
+    assert (optimizer.callback is not None, copy["excitations"]) == (True, rounds)
 
 
 def test_what_might_spend_or_have_other_effects_is_not_copied():
@@ -108,7 +111,7 @@ def test_what_might_spend_or_have_other_effects_is_not_copied():
     samplers = other.sampler, BackendSamplerV2(backend=other.sampler.backend)
     checked = SPSA(termination_checker=rounds)
     for value in (Own(), rounds, lambda: None, checked, *map(ComputeUncompute, samplers)):
-        assert rehearsal_copy({"option": value}, device.estimator) is None
+        assert rehearsal_copy({"optimizer": value}, device.estimator) is None
 
 
 def test_training_with_a_users_optimizer_is_forecast():
