@@ -1,33 +1,25 @@
 """`SectorEstimator`: the simulator behind Qiskit's Estimator interface."""
 
-from __future__ import annotations
-
+import pickle
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import lru_cache
 from threading import RLock
-from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
-from qiskit.primitives import (
-    BaseEstimatorV2,
-    DataBin,
-    EstimatorPubLike,
-    PrimitiveJob,
-    PrimitiveResult,
-    PubResult,
-)
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.circuit import ControlledGate, Instruction, Operation, Parameter
+from qiskit.circuit.library import PauliEvolutionGate, StatePreparation, UnitaryGate
+from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveJob, PrimitiveResult, PubResult
+from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from qiskit_excited.circuits.flatten import flatten
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import FixedGate
+from qiskit_excited.circuits.synthesis import RotationGate, SuperpositionGate
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.simulator.fingerprint import fingerprint
 from qiskit_excited.simulator.simulator import Simulator
 
 # These bound the memory of a long-lived estimator; what is dropped is compiled again if needed.
@@ -35,12 +27,8 @@ _CIRCUITS_KEPT = 32
 _OBSERVABLES_KEPT = 256
 
 
-class _Task(NamedTuple):
-    """A PUB, with its circuit as it was when it was submitted."""
-
-    pub: EstimatorPub
-    program: Program
-    parameters: tuple[Parameter, ...]
+# A PUB, with its circuit's program and parameters as they were when it was submitted.
+_Task = tuple[EstimatorPub, Program, tuple[Parameter, ...]]
 
 
 class SectorEstimator(BaseEstimatorV2):
@@ -105,18 +93,16 @@ class SectorEstimator(BaseEstimatorV2):
         coerced = [EstimatorPub.coerce(pub, precision) for pub in pubs]
         # Read and seed now: the caller may change a circuit, or submit again, before the job runs.
         with self._lock:
-            tasks = [
-                _Task(pub, self._program(pub.circuit), tuple(pub.circuit.parameters))
-                for pub in coerced
-            ]
+            tasks = [(p, self._program(p.circuit), tuple(p.circuit.parameters)) for p in coerced]
             job = PrimitiveJob(self._run, tasks, self._rng.spawn(1)[0])
         job._submit()
         return job
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
+        """A worker gets the settings, and neither the lock nor what was compiled."""
         return {"default_precision": self._default_precision, "seed": self._rng}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict) -> None:
         SectorEstimator.__init__(self, **state)
 
     def _run(self, tasks: list[_Task], rng: np.random.Generator) -> PrimitiveResult[PubResult]:
@@ -152,7 +138,7 @@ class SectorEstimator(BaseEstimatorV2):
 
     def _program(self, circuit: QuantumCircuit) -> Program:
         """The circuit's program, which is read again only if the circuit's content has changed."""
-        key = fingerprint(circuit)
+        key = _fingerprint(circuit)
         program = self._programs.get(key)
         if program is None:
             program = self._programs[key] = _detached(flatten(circuit))
@@ -179,3 +165,66 @@ def _observable(terms: tuple[tuple[str, float], ...], qubits: tuple[int, ...] | 
     else:
         operator = SparsePauliOp.from_sparse_observable(SparseObservable.from_list(list(terms)))
     return PauliSum.from_qiskit(operator, qubits)
+
+
+def _fingerprint(circuit: QuantumCircuit) -> Hashable:
+    """An immutable value that is equal for two circuits only if they flatten to one program.
+
+    It must hold everything that `flatten` reads, so it follows the same cases. It builds no
+    definition that `flatten` does not need, because synthesis can cost more than the simulation.
+    """
+    parameters = tuple(circuit.parameters)  # also builds a circuit that is built on demand
+    layout = None if circuit.layout is None else tuple(circuit.layout.final_index_layout())
+    return parameters, layout, _circuit_key(circuit)
+
+
+def _circuit_key(circuit: QuantumCircuit) -> Hashable:
+    index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}.__getitem__
+    key: list[Hashable] = [circuit.num_qubits, circuit.global_phase]
+    for instruction in circuit.data:
+        # The instruction's own name and parameters are copies, which miss an edit of the gate.
+        gate = instruction.operation
+        content = tuple(gate.params) if instruction.is_standard_gate() else _gate_key(gate)
+        key.append((gate.name, content, *map(index_of, instruction.qubits)))
+    return tuple(key)
+
+
+def _gate_key(gate: Operation) -> Hashable:
+    if isinstance(gate, PauliEvolutionGate):
+        operators = gate.operator if isinstance(gate.operator, list) else [gate.operator]
+        return "evolution", gate.params[0], *map(_operator_key, operators)
+    if isinstance(gate, RotationGate):
+        return "rotation", gate.params[0], gate.rotation
+    if isinstance(gate, UnitaryGate):
+        return "matrix", gate.to_matrix().tobytes()
+    if not _has_cheap_definition(gate):
+        return _snapshot(gate)
+    if (definition := gate.definition) is not None:
+        return "definition", _circuit_key(definition)
+    return ("matrix", gate.to_matrix().tobytes()) if hasattr(gate, "__array__") else None
+
+
+def _has_cheap_definition(gate: Operation) -> bool:
+    """Whether `flatten` always reads the definition, and the gate keeps it once it is built."""
+    if isinstance(gate, ControlledGate):
+        return bool(gate.ctrl_state == 2**gate.num_ctrl_qubits - 1)
+    is_preparation = isinstance(gate, StatePreparation | SuperpositionGate)
+    return isinstance(gate, Instruction) and not is_preparation
+
+
+def _operator_key(operator: object) -> Hashable:
+    if not isinstance(operator, SparsePauliOp) or operator.coeffs.dtype != complex:
+        return _snapshot(operator)
+    # The public `phase` is computed on each use, which would take a third of the time here.
+    paulis = operator.paulis
+    x, z, phase = paulis.x, paulis.z, paulis._phase
+    return x.tobytes(), z.tobytes(), phase.tobytes(), operator.coeffs.tobytes()
+
+
+def _snapshot(value: object) -> Hashable:
+    """All that an object stores, which includes a gate's definition only if it has been built."""
+    kind: type = type(value)
+    try:
+        return kind, pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return object()  # equal to nothing, so the circuit is read on every run

@@ -2,7 +2,7 @@
 
 A gate's *span* is (first block, stop block, kind). A *block* joins two ranges of `pairs`: one of
 pairs of rows, and one of pairs of columns. Each pair of rows, added to each pair of columns, is one
-pair of positions; `kernels/tables.py` says what that means for each kind of gate. A block's eight
+pair of positions; `_fill_pairs` says what that means for each kind of gate. A block's eight
 numbers are:
 
 - the first and the stop entry of the rows;
@@ -23,26 +23,27 @@ from itertools import chain
 
 import numpy as np
 
-from qiskit_excited.circuits.rotation import Condition, Rotation
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.bits import find_sorted
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
+from qiskit_excited.numerics.compiled import build_table, kernel, odd, position_of, slot_of
 from qiskit_excited.simulator.grid import Grid, low_halves
-from qiskit_excited.simulator.kernels import tables
-from qiskit_excited.simulator.kernels.sweeps import Tables
 
-# The rest of the memory is left for vectors and operators.
-_TABLE_MEMORY_FRACTION = 0.8
 # A grid's lists pay once the sector is this large, and its rows are this long on average.
 MIN_GRID_STATES = 4000
 MIN_GRID_WIDTH = 50
 
+# The pairs and the blocks.
+Tables = tuple[np.ndarray, np.ndarray]
 Block = tuple[int, ...]
-_BLOCK_SIZE = 8
 # The first and stop entry of some rows, their tile, their partners' tile, whether their sign is -,
 # and the parity that each condition then asks of the columns.
 _Rows = tuple[int, int, int, int, int, tuple[int, ...]]
 _Columns = tuple[int, int, int, int, int]
+REAL, COMPLEX, DIAGONAL = 0, 1, 2
+# States are filtered in chunks of 16 KiB, which stay in the first-level cache.
+_CHUNK = 2048
 
 
 class GateTables:
@@ -50,7 +51,7 @@ class GateTables:
 
     def __init__(self, states: np.ndarray, positions: np.ndarray) -> None:
         self._states, self._positions = states, positions
-        self._pairs, self._blocks = _Growing(2), _Growing(_BLOCK_SIZE)
+        self._pairs, self._blocks = _Growing(2), _Growing(8)
         self._pairs.append(np.zeros((1, 2)))
         self._spans: dict[Rotation, tuple[int, int, int]] = {}
         self.grid = _filled_grid(states) if len(states) >= MIN_GRID_STATES else None
@@ -82,24 +83,23 @@ class GateTables:
             for gate, first, stop in zip(others, edges, edges[1:], strict=False):
                 found[gate] = [(0, 1, first, stop, stop, 0, 0, 0)]
         listed = np.array([*chain.from_iterable(found.values())])
-        first = self._blocks.append(listed.reshape(-1, _BLOCK_SIZE))
+        first = self._blocks.append(listed.reshape(-1, 8))
         for gate, blocks in found.items():
-            self._spans[gate] = first, first + len(blocks), _kind(gate)
+            kind = DIAGONAL if not gate.x else REAL if gate.is_real else COMPLEX
+            self._spans[gate] = first, first + len(blocks), kind
             first += len(blocks)
         return True
 
     def _list_positions(self, rotations: list[Rotation]) -> list[int] | None:
         """List every pair of positions, and give the entries at which the gates begin and end."""
-        masks, bounds, conditions, flip = packed(rotations)
-        counts = tables.count_moved(self._states, bounds, conditions)
-        moves = masks[:, 0] != 0
+        gates = packed(tuple(rotations))
+        counts, moves = _count_moved(self._states, gates), gates[0][:, 0] != 0
         if (counts[moves] % 2).any():
             return None
         counts[moves] //= 2
         offsets = self._pairs.used + np.concatenate(([0], np.cumsum(counts)))
         self._pairs.reserve(int(offsets[-1]))
-        gates = masks, bounds, conditions, flip
-        if not tables.fill_pairs(self._states, self._positions, *gates, offsets, self._pairs.array):
+        if not _fill_pairs(self._states, self._positions, gates, offsets, self._pairs.array):
             return None
         self._pairs.used = int(offsets[-1])
         return list(offsets.tolist())
@@ -115,7 +115,8 @@ class _Growing:
         if rows <= len(self.array):
             return
         width = self.array.shape[1]
-        if (needed := rows * width * self.array.itemsize) > _TABLE_MEMORY_FRACTION * memory_limit():
+        # The rest of the memory is left for vectors and operators.
+        if (needed := rows * width * self.array.itemsize) > 0.8 * memory_limit():
             raise ProblemTooLargeError(f"the circuit's gate tables need {needed / 1e9:.0f} GB")
         grown = np.empty((max(rows, len(self.array) * 3 // 2), width), dtype=np.uint32)
         grown[: self.used] = self.array[: self.used]
@@ -142,11 +143,11 @@ class _GridLists:
     def blocks(self, gate: Rotation) -> list[Block] | None:
         """A real gate's blocks; None if it leaves the sector."""
         low, high = self._low, ~self._low
-        on_rows = tuple((mask & high, odd, bool(mask & low)) for mask, odd in gate.conditions)
+        on_rows = tuple((mask & high, bit, bool(mask & low)) for mask, bit in gate.conditions)
         row_key = gate.x & high, gate.z & high, tuple(c for c in on_rows if c[0] or not c[2])
         if row_key not in self._rows:
             self._rows[row_key] = self._list_rows(*row_key)
-        own = tuple((mask, odd) for mask, odd in gate.conditions if mask and not mask & high)
+        own = tuple((mask, bit) for mask, bit in gate.conditions if mask and not mask & high)
         shared = [mask & low for mask, _ in gate.conditions if mask & low and mask & high]
         is_negative, blocks = _is_negative(gate), []
         for first, stop, tile, partner, negative, parities in self._rows[row_key]:
@@ -173,17 +174,16 @@ class _GridLists:
         partners = find_sorted(rows, rows ^ np.uint64(x))
         facts = [tiles, np.where(partners < 0, -1, tiles[partners]), _odd(rows, z)]
         is_acted_on = np.ones(len(rows), dtype=bool)
-        for mask, odd, is_shared in conditions:
+        for mask, bit, is_shared in conditions:
             if is_shared:
-                facts.append(_odd(rows, mask) ^ odd)
+                facts.append(_odd(rows, mask) ^ bit)
             else:
-                is_acted_on &= _odd(rows, mask) == odd
+                is_acted_on &= _odd(rows, mask) == bit
         groups: dict[tuple[int, ...], list[int]] = {}
         acted_on = np.flatnonzero(is_acted_on)
-        for row, fact in zip(
-            acted_on.tolist(), np.transpose(facts)[acted_on].tolist(), strict=True
-        ):
-            groups.setdefault(tuple(fact), []).append(row)
+        by_row = map(tuple, np.transpose(facts)[acted_on].tolist())
+        for row, fact in zip(acted_on.tolist(), by_row, strict=True):
+            groups.setdefault(fact, []).append(row)
         listed = []
         for (tile, partner, negative, *parities), members in groups.items():
             lower = np.array(members)[partners[members] >= members]
@@ -192,19 +192,13 @@ class _GridLists:
         return listed
 
     def _list_columns(
-        self,
-        x: int,
-        z: int,
-        conditions: Sequence[Condition],
-        tile: int,
-        partner: int,
-        is_within_rows: bool,
+        self, x: int, z: int, conditions: tuple, tile: int, partner: int, is_within_rows: bool
     ) -> _Columns | None:
         """The columns of a tile that a gate acts on; None if one has no partner."""
         columns = self._tile_columns[tile]
         chosen = np.arange(len(columns))
-        for mask, odd in conditions:
-            chosen = chosen[_odd(columns[chosen], mask) == odd]
+        for mask, bit in conditions:
+            chosen = chosen[_odd(columns[chosen], mask) == bit]
         partners = find_sorted(self._tile_columns[partner], columns[chosen] ^ np.uint64(x))
         if len(chosen) and (partner < 0 or partners.min() < 0):
             return None
@@ -218,13 +212,13 @@ class _GridLists:
         return first, middle, first + len(pairs), int(is_run), width
 
 
-def packed(rotations: Sequence[Rotation]) -> tuple[np.ndarray, ...]:
-    """Rotations in the form that `kernels/tables.py` takes."""
-    return _packed(tuple(rotations))
-
-
 @lru_cache(maxsize=4)  # every sector of a search asks for the same pool
-def _packed(rotations: tuple[Rotation, ...]) -> tuple[np.ndarray, ...]:
+def packed(rotations: tuple[Rotation, ...]) -> tuple[np.ndarray, ...]:
+    """Rotations as the kernels take them: ``masks``, ``bounds``, ``conditions`` and ``flip``.
+
+    ``masks[g]`` is (x, z), rows ``bounds[g]`` to ``bounds[g + 1]`` of ``conditions`` are its
+    (mask, parity) pairs, and ``flip[g]`` is `_is_negative`.
+    """
     masks = np.array([(gate.x, gate.z) for gate in rotations], dtype=np.uint64).reshape(-1, 2)
     bounds = np.cumsum([0] + [len(gate.conditions) for gate in rotations])
     listed = [condition for gate in rotations for condition in gate.conditions]
@@ -244,11 +238,116 @@ def _is_negative(gate: Rotation) -> int:
     return int(((gate.x & gate.z).bit_count() % 4 >= 2) ^ (gate.sign < 0))
 
 
-def _kind(rotation: Rotation) -> int:
-    if not rotation.x:
-        return tables.DIAGONAL
-    return tables.REAL if rotation.is_real else tables.COMPLEX
-
-
 def _odd(states: np.ndarray, mask: int) -> np.ndarray:
     return (np.bitwise_count(states & np.uint64(mask)) & 1).astype(np.int64)
+
+
+@kernel
+def _select(states: np.ndarray, conditions: np.ndarray, chosen: np.ndarray) -> int:
+    """Fill ``chosen`` with the indices of the states that meet the conditions, and count them.
+
+    With no branch on the data, this runs several times faster than a test of each state.
+    """
+    for index in range(len(states)):
+        chosen[index] = 0
+    for row in range(len(conditions)):
+        mask, wanted = conditions[row, 0], np.int64(conditions[row, 1])
+        for index in range(len(states)):
+            chosen[index] |= odd(states[index] & mask) ^ wanted
+    count, one = np.uint64(0), np.uint64(1)
+    for index in range(len(states)):
+        fails = np.uint64(chosen[index])
+        chosen[count] = index
+        count += one - fails
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
+def closure(seeds: np.ndarray, gates: tuple, limit: int) -> np.ndarray:
+    """Every state that the rotations reach from the seeds; empty if there are over ``limit``."""
+    (masks, bounds, conditions, _), count = gates, len(seeds)
+    states = np.empty(2 * count + 16, dtype=np.uint64)
+    for position in range(count):
+        states[position] = seeds[position]
+    table = build_table(states, count)
+    visited = np.zeros(len(masks), dtype=np.int64)
+    chosen = np.empty(_CHUNK, dtype=np.int64)
+    before = -1
+    while before < count:
+        before = count
+        for gate in range(len(masks)):
+            gate_conditions, stop = conditions[bounds[gate] : bounds[gate + 1]], count
+            for first in range(visited[gate], stop, _CHUNK):
+                chunk = states[first : min(first + _CHUNK, stop)]
+                for hit in range(_select(chunk, gate_conditions, chosen)):
+                    partner = states[first + chosen[hit]] ^ masks[gate, 0]
+                    slot = slot_of(table, states, partner)
+                    if table[slot] < 0:
+                        table[slot], states[count] = count, partner
+                        count += 1
+                    if count > limit:
+                        return states[:0]
+                    if count == len(states):
+                        states = np.concatenate((states, states))
+                        table = build_table(states, count)
+            visited[gate] = count
+    return states[:count]
+
+
+@kernel
+def _count_moved(states: np.ndarray, gates: tuple) -> np.ndarray:
+    """How many of the states each rotation acts on."""
+    _, bounds, conditions, _ = gates
+    counts = np.zeros(len(bounds) - 1, dtype=np.int64)
+    chosen = np.empty(_CHUNK, dtype=np.int64)
+    for first in range(0, len(states), _CHUNK):
+        for gate in range(len(counts)):
+            gate_conditions = conditions[bounds[gate] : bounds[gate + 1]]
+            counts[gate] += _select(states[first : first + _CHUNK], gate_conditions, chosen)
+    return counts
+
+
+@kernel
+def _position_near(table: np.ndarray, states: np.ndarray, state: np.uint64, last: int) -> int:
+    """The position of ``state``, which is first sought just after position ``last``.
+
+    Partners mostly come in order, and a short search is faster than a cache miss in the hash table.
+    """
+    for position in range(last, min(last + 12, len(states))):  # two or three cache lines
+        if states[position] == state:
+            return position
+    return position_of(table, states, state)
+
+
+@kernel
+def _fill_pairs(
+    states: np.ndarray, table: np.ndarray, gates: tuple, offsets: np.ndarray, pairs: np.ndarray
+) -> bool:
+    """Write each gate's rows from ``offsets[gate]`` on. False if a gate leaves the sector.
+
+    A row (i, j) means, for a real gate, that ``-iG`` sends i to j. For any other gate ``G`` swaps i
+    and j with sign + if i < j, else -. For a diagonal gate j is 1 where the sign is -.
+    """
+    masks, bounds, conditions, flip = gates
+    chosen = np.empty(_CHUNK, dtype=np.int64)
+    for gate in range(len(masks)):
+        x, z = masks[gate, 0], masks[gate, 1]
+        gate_conditions, row, j = conditions[bounds[gate] : bounds[gate + 1]], offsets[gate], 0
+        for first in range(0, len(states), _CHUNK):
+            for hit in range(_select(states[first : first + _CHUNK], gate_conditions, chosen)):
+                i = first + chosen[hit]
+                partner = states[i] ^ x
+                if partner < states[i]:
+                    continue
+                j = _position_near(table, states, partner, j)
+                if j < 0 or row == offsets[gate + 1]:
+                    return False
+                negative = odd(states[i] & z) ^ flip[gate]
+                if x == 0:
+                    pairs[row, 0], pairs[row, 1] = i, negative
+                else:
+                    pairs[row, negative], pairs[row, 1 - negative] = i, j
+                row += 1
+        if row != offsets[gate + 1]:
+            return False
+    return True

@@ -1,14 +1,15 @@
 """A sector as a grid: each basis state split into a row and a column, as into its two spins."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Callable, Iterable
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from qiskit_excited.circuits.paulis import MAX_QUBITS
-from qiskit_excited.core.bits import find_sorted
+from qiskit_excited.circuits.paulis import MAX_QUBITS, PauliSum, distinct_strings
+from qiskit_excited.core.bits import find_sorted, signs
+
+_BRA, _KET = 0.37, 0.74
 
 
 class Grid:
@@ -26,6 +27,9 @@ class Grid:
         column_tile: The tile of each column.
         heights: How many rows each tile has.
         widths: How many columns each tile has.
+        row_rank: The index of each row within its tile.
+        column_rank: The same of each column.
+        size: How many points the tiles have, whether the sector has a state there or not.
     """
 
     def __init__(self, states: np.ndarray, mask: int) -> None:
@@ -36,21 +40,8 @@ class Grid:
             self.row_of, self.column_of, len(self.rows), len(self.columns)
         )
         self.heights, self.widths = np.bincount(self.row_tile), np.bincount(self.column_tile)
-
-    @property
-    def size(self) -> int:
-        """How many points the tiles have, whether the sector has a state there or not."""
-        return int(self.heights @ self.widths)
-
-    @property
-    def row_rank(self) -> np.ndarray:
-        """The index of each row within its tile."""
-        return _ranks(self.row_tile)
-
-    @property
-    def column_rank(self) -> np.ndarray:
-        """The index of each column within its tile."""
-        return _ranks(self.column_tile)
+        self.row_rank, self.column_rank = _ranks(self.row_tile), _ranks(self.column_tile)
+        self.size = int(self.heights @ self.widths)
 
 
 def connected_parts(
@@ -60,15 +51,10 @@ def connected_parts(
 
     A row or column with no element gets -1.
     """
-    # The lowest row number is passed along the elements, until each block has only one.
-    by_row, by_column = np.full(height, height), np.full(width, height)
-    by_row[rows], before = rows, None
-    while before is None or not np.array_equal(by_row, before):
-        before = by_row.copy()
-        np.minimum.at(by_column, columns, by_row[rows])
-        np.minimum.at(by_row, rows, by_column[columns])
-    lowest = np.append(np.unique(by_row[by_row < height]), height + 1)
-    return find_sorted(lowest, by_row), find_sorted(lowest, by_column)
+    graph = coo_array((np.ones(len(rows)), (rows, columns + height)), (height + width,) * 2)
+    parts = connected_components(graph, directed=False)[1]
+    numbers = find_sorted(np.append(np.flatnonzero(np.bincount(parts) > 1), len(parts)), parts)
+    return numbers[:height], numbers[height:]
 
 
 def low_halves(width: int) -> Iterable[int]:
@@ -79,6 +65,45 @@ def low_halves(width: int) -> Iterable[int]:
 
 def _ranks(tiles: np.ndarray) -> np.ndarray:
     order, ranks = np.argsort(tiles, kind="stable"), np.empty(len(tiles), dtype=np.int64)
-    for first, stop in pairwise([0, *np.cumsum(np.bincount(tiles))]):
-        ranks[order[first:stop]] = np.arange(stop - first)
+    ranks[order] = np.arange(len(tiles)) - np.searchsorted(tiles[order], tiles[order])
     return ranks
+
+
+def typical_leak(
+    grid: Grid, operator: PauliSum, within: Callable[[np.ndarray], np.ndarray]
+) -> float:
+    """Roughly the amplitude that leaks from each state of a sector that fills a grid.
+
+    For a ket in the sector and a bra on all basis states, ``<bra|O|ket>`` exceeds its part
+    ``within`` the sector by what leaks. Neither has any pattern, so leaks do not cancel. Both are
+    products of a row's and a column's value, so the whole is a short sum over the terms.
+    """
+    rows = _half_elements(grid.rows, grid.row_tile, operator, ~grid.mask)
+    columns = _half_elements(grid.columns, grid.column_tile, operator, grid.mask)
+    bra, ket = (
+        _scrambled(grid.rows, salt)[grid.row_of] * _scrambled(grid.columns, salt)[grid.column_of]
+        for salt in (_BRA, _KET)
+    )
+    whole = operator.coeffs @ (rows * columns).sum(axis=1)
+    return float(abs(whole - bra @ within(ket)) / np.sqrt(len(ket)))
+
+
+def _half_elements(
+    states: np.ndarray, tiles: np.ndarray, operator: PauliSum, mask: np.uint64
+) -> np.ndarray:
+    """``<bra|string|ket>`` on one half, for each term and each tile."""
+    x, z, string_of_term = distinct_strings(operator.x & mask, operator.z & mask)
+    kets = _scrambled(states, _KET)[:, None] * np.eye(tiles.max() + 1)[tiles]
+    chunks = np.array_split(
+        np.arange(len(x)), 1 + len(x) * len(states) // 10**6
+    )  # to bound the memory
+    elements = [
+        (_scrambled(states ^ x[some, None], _BRA) * signs(states & z[some, None])) @ kets
+        for some in chunks
+    ]
+    return np.asarray(np.concatenate(elements)[string_of_term])
+
+
+def _scrambled(states: np.ndarray, salt: float) -> np.ndarray:
+    """A number between -1 and 1 for each basis state, fixed but without any pattern."""
+    return np.asarray(np.sin((states % np.uint64(1_000_003) + salt) ** 2))

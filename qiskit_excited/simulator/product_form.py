@@ -17,33 +17,15 @@ import numpy as np
 from qiskit_excited.circuits.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.bits import find_sorted, signs
 from qiskit_excited.core.resources import in_parallel
-from qiskit_excited.numerics.compiled import build_table
+from qiskit_excited.numerics.compiled import build_table, kernel
+from qiskit_excited.simulator.elements import grouped_terms, sparse_rows
 from qiskit_excited.simulator.grid import Grid, connected_parts, low_halves
-from qiskit_excited.simulator.kernels.operators import (
-    PRODUCT_LANES,
-    grouped_terms,
-    multiply_columns,
-    multiply_product,
-    sparse_rows,
-)
+from qiskit_excited.simulator.lanes import load, repeated, store
 
-# The tiles may be this many times the sector.
-_MAX_PADDING = 16
-# The weights of the mixed terms are a dense matrix, which takes 0.3 GB at this dimension.
-_MAX_HALF = 6000
-# Bounds the table of one half's permutations, at 4 bytes an entry, to 0.8 GB.
-_MAX_TABLE_ENTRIES = 200_000_000
-# Each pair of tiles is set up and multiplied by itself. D2h gives eight tiles.
-_MAX_TILES = 64
-# Less arithmetic takes a few milliseconds at most, and gains little from starting threads.
-_MIN_FLOPS_PER_PART = 5e7
-_MAX_PARTS = 8
-# To copy an amplitude into a lane, or out of one, takes as long as this many products there.
-_PRODUCTS_PER_COPY = 4
+# As many as the vector registers hold with room to spare.
+_LANES = 16
 # Terms that cancel leave this share of the largest one, and would fill a matrix with such errors.
 ROUNDING = 1e-15
-# The qubits of one spin under an interleaved mapper.
-_EVEN_QUBITS = 0x5555555555555555
 
 
 class _Entries(NamedTuple):
@@ -71,9 +53,8 @@ class _Half:
         x, z, string_of_term = distinct_strings(x, z)
         known: dict[bytes, int] = {}
         factors, string_signs = np.empty(len(x), np.intp), np.empty(len(x))
-        for flip, first, count in zip(
-            *np.unique(x, return_index=True, return_counts=True), strict=True
-        ):
+        flips = np.unique(x, return_index=True, return_counts=True)
+        for flip, first, count in zip(*flips, strict=True):
             strings, rows = slice(first, first + count), find_sorted(states, states ^ flip) + 1
             # Entry r of a permutation is +-(1 + the row that it brings to r), or 0.
             table = rows * signs((states ^ flip) & z[strings, None])
@@ -116,15 +97,16 @@ class ProductForm:
         grid = _best_grid(states, operator) if operator.is_real else None
         return None if grid is None else cls(grid, operator)
 
-    def __call__(self, psi: np.ndarray) -> np.ndarray:
+    def __call__(self, psi: np.ndarray, part_flops: float = 5e7) -> np.ndarray:
+        """Less arithmetic than ``part_flops`` takes milliseconds, and is not worth a thread."""
         if np.iscomplexobj(psi):
-            return self(psi.real.copy()) + 1j * self(psi.imag.copy())
+            return self(psi.real.copy(), part_flops) + 1j * self(psi.imag.copy(), part_flops)
         tiled = np.ascontiguousarray(psi, dtype=float)
         if self._index is not None:
             tiled = np.zeros(self._starts[-1])
             tiled[self._index] = psi
         # The parts are the same for any number of threads, and so is their rounding.
-        num_parts = min(max(int(self.flops / _MIN_FLOPS_PER_PART), 1), _MAX_PARTS)
+        num_parts = min(max(int(self.flops / part_flops), 1), 8)
         outs = np.zeros((num_parts, len(tiled)))
 
         def multiply(first: int, stop: int) -> None:
@@ -132,12 +114,9 @@ class ProductForm:
                 self._multiply_halves(tiled, outs[part], part, num_parts)
                 if self._mixed is not None:
                     pieces, tables = self._mixed
-                    multiply_product(tiled, pieces[part::num_parts].copy(), tables, outs[part])
+                    _multiply_product(tiled, pieces[part::num_parts].copy(), tables, outs[part])
 
-        if num_parts > 1:
-            in_parallel(multiply, num_parts)
-        else:
-            multiply(0, 1)
+        in_parallel(multiply, num_parts) if num_parts > 1 else multiply(0, 1)
         out = outs.sum(axis=0) if num_parts > 1 else outs[0]
         return out if self._index is None else out[self._index]
 
@@ -149,11 +128,11 @@ class ProductForm:
         for (begin, end), width, left, right in tiles:
             source, target = (each[begin:end].reshape(-1, width) for each in (tiled, out))
             first, stop = (len(source) * edge // num_parts for edge in (part, part + 1))
-            by_right = multiply_columns(right, source[first:stop].T.copy(), 0, width)
-            np.add(multiply_columns(left, source, first, stop), by_right.T, out=target[first:stop])
+            by_right = _multiply_columns(right, source[first:stop].T.copy(), 0, width)
+            np.add(_multiply_columns(left, source, first, stop), by_right.T, out=target[first:stop])
 
     def _mixed_terms(self, operator: PauliSum) -> tuple[np.ndarray, tuple[np.ndarray, ...]] | None:
-        """What `multiply_product` needs for the terms that act on both halves."""
+        """What `_multiply_product` needs for the terms that act on both halves."""
         grid, mask = self._grid, self._grid.mask
         high = _Half(grid.rows, operator.x & ~mask, operator.z & ~mask)
         low = _Half(grid.columns, operator.x & mask, operator.z & mask)
@@ -184,14 +163,15 @@ class ProductForm:
                     self._row_starts[np.stack((left.source, left.target), axis=1)],
                     left.sign,
                     num_elements + np.searchsorted(places // source_width, range(width + 1)),
-                    places % source_width * PRODUCT_LANES,
+                    places % source_width * _LANES,
                     np.stack((j, element), axis=1),
                     right.sign,
                 ]
             )
             used = [count + len(table) for count, table in zip(used, tables[-1], strict=True)]
-            lanes = PRODUCT_LANES * np.ceil(np.diff(edges) / PRODUCT_LANES).sum()
-            self.flops += 2.0 * lanes * (len(places) + _PRODUCTS_PER_COPY * (width + source_width))
+            lanes = _LANES * np.ceil(np.diff(edges) / _LANES).sum()
+            # To copy an amplitude into a lane, or out of one, takes as long as four products there.
+            self.flops += 2.0 * lanes * (len(places) + 4 * (width + source_width))
         if not pieces:
             return None
         kinds = zip(*tables, strict=True)
@@ -233,11 +213,79 @@ def _best_grid(states: np.ndarray, operator: PauliSum) -> Grid | None:
     def halves(mask: int) -> list[int]:
         return [len(np.unique(states & half)) for half in (np.uint64(mask), ~np.uint64(mask))]
 
-    mask = min([*low_halves(operator.num_qubits), _EVEN_QUBITS], key=lambda m: sum(halves(m)))
+    mask = min([*low_halves(operator.num_qubits), 0x5555555555555555], key=lambda m: sum(halves(m)))
     grid, qubits = Grid(states, mask), operator.x | operator.z
     mixed = operator.select((qubits & grid.mask != 0) & (qubits & ~grid.mask != 0))
     strings = [len(distinct_strings(mixed.x & m, mixed.z & m)[0]) for m in (grid.mask, ~grid.mask)]
-    largest = max(len(grid.rows), len(grid.columns))
-    fits = largest <= _MAX_HALF and largest * max(strings) <= _MAX_TABLE_ENTRIES
-    fits = fits and max(strings) <= _MAX_HALF and len(grid.heights) <= _MAX_TILES
-    return grid if fits and grid.size <= _MAX_PADDING * len(states) else None
+    # The mixed terms' dense weights may take 0.3 GB, and a half's permutations half that. Each pair
+    # of tiles is multiplied by itself; D2h gives eight tiles.
+    fits = max(len(grid.rows), len(grid.columns), *strings) <= 6000
+    return grid if fits and len(grid.heights) <= 64 and grid.size <= 16 * len(states) else None
+
+
+@kernel
+def _multiply_columns(matrix: tuple, source: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """Rows ``first`` to ``stop`` of ``matrix @ source``, for a real matrix in compressed rows."""
+    (pointers, columns, values), width = matrix, source.shape[1]
+    out = np.zeros((stop - first, width))
+    if width < _LANES:
+        for row in range(first, stop):
+            for entry in range(pointers[row], pointers[row + 1]):
+                for column in range(width):
+                    out[row - first, column] += values[entry] * source[columns[entry], column]
+        return out
+    strip = np.empty((len(source), _LANES))  # small enough to stay in the cache
+    for wanted in range(0, width, _LANES):
+        begin, zeros = min(wanted, width - _LANES), repeated(0.0, _LANES)
+        for row in range(len(source)):
+            store(strip, row * _LANES, load(source, row * width + begin, zeros))
+        for row in range(first, stop):
+            total = zeros
+            for entry in range(pointers[row], pointers[row + 1]):
+                factor = repeated(values[entry], _LANES)
+                total = total + factor * load(strip, columns[entry] * _LANES, total)
+            store(out, (row - first) * width + begin, total)
+    return out
+
+
+@kernel
+def _multiply_product(
+    tiled: np.ndarray, pieces: np.ndarray, tables: tuple, out: np.ndarray
+) -> None:
+    """Add some A_i of ``sum_ij weights[i, j] A_i tiled B_j^T``, for signed permutations A and B.
+
+    For one i, the sum over j is a sparse matrix on the columns. The rows that A_i reaches are
+    copied side by side, `_LANES` at a time, and go through that matrix together.
+
+    A piece is one A between two tiles. It gives its first and stop row entry, where its weights
+    begin, the source's and the target's width, where the target's column bounds begin, and its
+    first and stop term. The tables list the weights; each row entry's source and target start,
+    and its sign; the bounds of each column's elements, and each element's source column; and for
+    each term its j, its element, and its sign.
+    """
+    weights, row_entries, row_signs, bounds, sources, terms, term_signs = tables
+    lanes = np.uint64(_LANES)
+    for piece in range(len(pieces)):
+        first, stop, own_weights, source_width, width, own, first_term, stop_term = pieces[piece]
+        first_element = bounds[own]
+        elements = np.zeros(stop_term - first_term)
+        for term in range(first_term, stop_term):
+            weight = weights[own_weights + terms[term, 0]]
+            elements[terms[term, 1]] += term_signs[term] * weight
+        gathered, mixed = np.zeros(source_width * lanes), np.empty(width * lanes)
+        for begin in range(first, stop, lanes):
+            count = min(lanes, stop - begin)
+            for lane in range(count):
+                source = row_entries[begin + lane, 0]
+                for column in range(source_width):
+                    gathered[column * lanes + lane] = tiled[source + column]
+            for column in range(width):
+                total = repeated(0.0, _LANES)
+                for entry in range(bounds[own + column], bounds[own + column + np.uint64(1)]):
+                    factor = repeated(elements[np.uint64(entry - first_element)], _LANES)
+                    total = total + factor * load(gathered, sources[entry], total)
+                store(mixed, column * lanes, total)
+            for lane in range(count):
+                target, sign = row_entries[begin + lane, 1], row_signs[begin + lane]
+                for column in range(width):
+                    out[target + column] += sign * mixed[column * lanes + lane]

@@ -12,17 +12,10 @@ from qiskit_excited.core.bits import echelon_basis, find_sorted
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.numerics.compiled import build_table
-from qiskit_excited.simulator.gate_tables import GateTables, packed
-from qiskit_excited.simulator.kernels import tables
+from qiskit_excited.simulator.gate_tables import GateTables, closure, packed
 
 # A basis state needs its own entry, hash slots, and an amplitude in some ten working vectors.
 _BYTES_PER_STATE = 128
-# Positions are 32-bit integers, and the hash table needs three slots for each state.
-_MAX_STATES = 2**29
-# The singles and about this many other gates usually reach a long circuit's whole sector.
-_SAMPLED_GATES = 100
-# With fewer gates a sample saves too little to risk searching twice.
-_MIN_GATES_TO_SAMPLE = 4 * _SAMPLED_GATES
 
 
 class Sector:
@@ -43,26 +36,29 @@ class Sector:
         return cls(np.arange(1 << num_qubits, dtype=np.uint64), is_full=True)
 
     @classmethod
-    def reachable(cls, seeds: Sequence[int], rotations: Iterable[Rotation]) -> Sector:
-        """The smallest sector that contains the seed states and that no rotation leaves."""
+    def reachable(
+        cls, seeds: Sequence[int], rotations: Iterable[Rotation], sample: int = 100
+    ) -> Sector:
+        """The smallest sector that contains the seed states and that no rotation leaves.
+
+        The singles and a ``sample`` of the other gates usually reach all of a long circuit's.
+        """
         gates = [gate for gate in rotations if gate.x]
-        if len(gates) > _MIN_GATES_TO_SAMPLE:
+        if len(gates) > 4 * sample:  # with fewer, too little is saved to risk searching twice
             # Building the tables, which are needed anyway, shows whether the sample was enough.
             singles = [gate for gate in gates if len(gate.conditions) < 2]
-            likely = cls._closure(seeds, singles + gates[:: len(gates) // _SAMPLED_GATES])
+            likely = cls._closure(seeds, singles + gates[:: len(gates) // sample])
             if likely.gates.spans(gates) is not None:
                 return likely
         return cls._closure(seeds, gates)
 
     @classmethod
     def _closure(cls, seeds: Sequence[int], gates: list[Rotation]) -> Sector:
-        masks, bounds, conditions, _ = packed(gates)
-        limit = min(memory_limit() // _BYTES_PER_STATE, _MAX_STATES)
+        # Positions are 32-bit integers, and the hash table needs three slots for each state.
+        limit = min(memory_limit() // _BYTES_PER_STATE, 2**29)
         start = np.unique(np.array(list(seeds), dtype=np.uint64))
         fewest = 2 ** len(echelon_basis(gate.x for gate in gates if not gate.conditions))
-        if fewest > limit or not len(
-            states := tables.closure(start, masks, bounds, conditions, limit)
-        ):
+        if fewest > limit or not len(states := closure(start, packed(tuple(gates)), limit)):
             raise ProblemTooLargeError(
                 f"the circuit reaches over {limit:,} basis states, which do not fit in memory"
             )

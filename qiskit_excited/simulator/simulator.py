@@ -1,7 +1,5 @@
 """Compiles programs and operators once, and keeps what it has compiled."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, cast
@@ -12,24 +10,16 @@ import numpy as np
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.circuits.rotation import Rotation
-from qiskit_excited.simulator.engines import (
-    Engine,
-    RewrittenEngine,
-    TableEngine,
-    apply_rotations,
-    stays_real,
-)
-from qiskit_excited.simulator.full_engine import FullEngine
-from qiskit_excited.simulator.kernels import sweeps
-from qiskit_excited.simulator.kernels.pursuit import matching_pursuit
+from qiskit_excited.simulator import sweeps
+from qiskit_excited.simulator.dense import FullEngine
+from qiskit_excited.simulator.engines import Engine, RewrittenEngine, TableEngine
+from qiskit_excited.simulator.gate_tables import REAL
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.sector import Sector
 
 # These bound the memory of a long run; what is dropped is compiled again if needed.
 _SECTORS_KEPT = 64
 _OPERATORS_KEPT = 256
-# An unconditional rotation moves every state, so on over 2^14 states its table only costs memory.
-_MAX_TABULATED_RANK = 14
 
 
 class Vector(NamedTuple):
@@ -70,8 +60,7 @@ class Simulator:
     def vector(self, state: State) -> Vector:
         """The state's amplitudes."""
         if state not in self._vectors:
-            vector = self._from_parent(state)
-            if vector is None:
+            if (vector := self._from_parent(state)) is None:
                 engine = self.engine(state.program)
                 vector = Vector(engine.sector, engine.run(state.angles))
             self._vectors[state] = vector
@@ -133,7 +122,7 @@ class Simulator:
         """For each rotation at angle 0: the derivative of ``<O>``, and ``<G^2>``."""
         spans = cast(np.ndarray, self._pool_spans(vector.sector, pool))
         psi, arrays = vector.amplitudes, vector.sector.gates.arrays
-        if stays_real(psi, spans):
+        if _stays_real(psi, spans):
             return sweeps.derivatives_at_zero_real(psi, o_psi.real.copy(), arrays, spans)
         return sweeps.derivatives_at_zero(psi.astype(complex), o_psi.astype(complex), arrays, spans)
 
@@ -142,9 +131,11 @@ class Simulator:
     ) -> Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]] | None:
         """`matching_pursuit` on this state and pool; None unless all is real."""
         spans = cast(np.ndarray, self._pool_spans(vector.sector, pool))
-        if not stays_real(vector.amplitudes, spans):
+        if not _stays_real(vector.amplitudes, spans):
             return None
-        return partial(matching_pursuit, vector.amplitudes, vector.sector.gates.arrays, spans)
+        return partial(
+            sweeps.matching_pursuit, vector.amplitudes, vector.sector.gates.arrays, spans
+        )
 
     def _from_parent(self, state: State) -> Vector | None:
         """The state from its parent's amplitudes, if those are cached."""
@@ -155,7 +146,10 @@ class Simulator:
         spans = sector.gates.spans(cast(Sequence[Rotation], state.program.steps[done:]))
         if spans is None:
             return None
-        return Vector(sector, apply_rotations(psi.copy(), sector, spans, state.angles[done:]))
+        psi = psi.astype(float if (is_real := _stays_real(psi, spans)) else complex)
+        forward = sweeps.forward_real if is_real else sweeps.forward_complex
+        forward(psi, sector.gates.arrays, spans, state.angles[done:])
+        return Vector(sector, psi)
 
     def _pool_spans(self, sector: Sector, pool: Sequence[Rotation]) -> np.ndarray | None:
         # Hashing a large pool is slow, so it is found by its id and then checked by its content.
@@ -194,9 +188,16 @@ class Simulator:
         return sector
 
 
-def _fills_the_space(program: Program, rotations: list[Rotation]) -> bool:
-    """Whether unconditional rotations could spread a large state over half the space or more."""
+def _stays_real(psi: np.ndarray, spans: np.ndarray) -> bool:
+    return not np.iscomplexobj(psi) and bool((spans[:, 2] == REAL).all())
+
+
+def _fills_the_space(program: Program, rotations: list[Rotation], max_rank: int = 14) -> bool:
+    """Whether unconditional rotations could spread a large state over half the space or more.
+
+    They move every state, so on over ``2^max_rank`` states their tables only cost memory.
+    """
     if all(rotation.conditions for rotation in rotations if rotation.x):
         return False
     rank = len(program.support.basis)
-    return rank > _MAX_TABULATED_RANK and rank > program.num_qubits - 2
+    return rank > max_rank and rank > program.num_qubits - 2

@@ -13,7 +13,7 @@ from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.simulator import gate_tables, operators, product_form, schedule
+from qiskit_excited.simulator import gate_tables, large_sweeps, operators, product_form
 from qiskit_excited.simulator.sector import Sector
 from qiskit_excited.simulator.simulator import Simulator, Vector
 from test.helpers import MAPPERS, chain, molecule, random_operator, random_rotation
@@ -23,7 +23,6 @@ from test.helpers import MAPPERS, chain, molecule, random_operator, random_rotat
 def on_grids(monkeypatch):
     monkeypatch.setattr(gate_tables, "MIN_GRID_STATES", 0)
     monkeypatch.setattr(gate_tables, "MIN_GRID_WIDTH", 0)
-    monkeypatch.setattr(operators, "_MIN_TESTED_STATES", 0)
 
 
 def on_sector(operator, sector):
@@ -73,7 +72,7 @@ def test_a_molecules_gates_on_a_grid(mapper):
 def test_the_runs_of_uccsd_gates_that_share_their_columns(particles):
     shape = 6, particles, JordanWignerMapper()
     program = flatten(UCCSD(*shape, initial_state=HartreeFock(*shape)))
-    assert len(Simulator().engine(program)._runs) == particles[0] * (6 - particles[0])
+    assert len(Simulator().engine(program).runs) == particles[0] * (6 - particles[0])
     assert_sweeps_equal_dense_algebra(program, np.random.default_rng(0))
 
 
@@ -105,18 +104,17 @@ def test_the_quick_test_misses_no_leak(label, size):
     operator = system.hamiltonian + PauliSum.from_qiskit(SparsePauliOp(label)) * size
     columns = operator.to_qiskit().to_matrix()[:, sector.states.astype(int)]
     outside = np.abs(np.delete(columns, sector.states.astype(int), axis=0)).max()
-    assert operators.SectorOperator(sector, operator)._stays_inside() == (outside < 1e-12)
+    assert operators.SectorOperator(sector, operator).stays_inside(0) == (outside < 1e-12)
 
 
 @pytest.mark.parametrize("mapper", MAPPERS)
 @pytest.mark.parametrize("name", ["h4", "lih"])
-def test_the_product_form_equals_the_matrix(name, mapper, monkeypatch):
-    monkeypatch.setattr(product_form, "_MIN_FLOPS_PER_PART", 1)
+def test_the_product_form_equals_the_matrix(name, mapper):
     system, sector = system_and_sector(name, mapper)
     psi = np.random.default_rng(0).normal(size=(len(sector), 2)) @ [1, 1j]
     for operator in (system.hamiltonian, system.spin_squared):
         form = product_form.ProductForm.build(sector.states, operator)
-        np.testing.assert_allclose(form(psi), on_sector(operator, sector) @ psi, atol=1e-12)
+        np.testing.assert_allclose(form(psi, 1), on_sector(operator, sector) @ psi, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -137,11 +135,10 @@ def test_the_product_form_of_one_string(label):
     np.testing.assert_allclose(found, SparsePauliOp(label).to_matrix() @ psi)
 
 
-def test_an_operator_too_large_to_store_is_applied(monkeypatch):
-    monkeypatch.setattr(operators, "_MAX_STORED", 0)
+def test_an_operator_too_large_to_store_is_applied():
     operator = PauliSum.from_qiskit(SparsePauliOp(["XYZ", "ZZI", "IXX", "YII"], [1, 2j, 3, 4]))
     sector, psi = Sector(np.array([0, 3, 5, 6], dtype=np.uint64)), np.arange(4.0)
-    found = operators.SectorOperator(sector, operator)(psi)
+    found = operators.SectorOperator(sector, operator, max_stored=0)(psi)
     np.testing.assert_allclose(found, on_sector(operator, sector) @ psi)
 
 
@@ -151,14 +148,13 @@ def test_threads_change_no_digit_of_a_scheduled_sweep_or_a_product(monkeypatch):
     pool = list(system.pool)
     program = Program.of_rotations(16, system.reference.state, pool + pool[::-7])
     angles, results = rng.normal(size=len(program.steps)), []
-    monkeypatch.setattr(product_form, "_MIN_FLOPS_PER_PART", 1)
     for threshold, threads in ((np.inf, 1), (0, 1), (0, 2), (0, 3)):
-        monkeypatch.setattr(schedule, "MIN_SCHEDULED_PAIRS", threshold)
-        for module in ("core.resources", "simulator.schedule"):
+        monkeypatch.setattr(large_sweeps, "MIN_SCHEDULED_PAIRS", threshold)
+        for module in ("core.resources", "simulator.large_sweeps"):
             monkeypatch.setattr(f"qiskit_excited.{module}.thread_count", lambda n=threads: n)
         engine = Simulator().engine(program)
         psi = engine.run(angles)
-        h_psi = product_form.ProductForm.build(engine.sector.states, system.hamiltonian)(psi)
+        h_psi = product_form.ProductForm.build(engine.sector.states, system.hamiltonian)(psi, 1)
         results.append(np.append(h_psi, engine.gradient(angles, psi, h_psi)))
     assert len(engine.sector) == 2468
     np.testing.assert_allclose(results[1], results[0], atol=1e-10)

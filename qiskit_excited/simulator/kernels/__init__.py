@@ -1,1 +1,1 @@
-"""The loops that numba compiles."""
+"""MOVED"""
