@@ -8,9 +8,9 @@ With ``--runs``, each run is added to that file as it ends, and is not made agai
 import argparse
 import json
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -21,10 +21,9 @@ import numpy as np
 from common import WATER, chain, full_ci, header, row
 
 from qiskit_excited import RuntimeDevice, load_problem, solve
-from qiskit_excited.evaluation.planned import measurement
-from qiskit_excited.evaluation.planned.forecast import check_noise
-from qiskit_excited.evaluation.planned.planner import Planner
-from qiskit_excited.runtime.primitives.meter import DeviceMeter
+from qiskit_excited.core.diagnostics import collected
+from qiskit_excited.evaluation import planned
+from qiskit_excited.evaluation.planned import Planner, check_noise
 from qiskit_excited.solvers.measured import energies
 
 # The geometry, the active space, and the largest error of a gap that is aimed at, in mHa.
@@ -45,7 +44,6 @@ VARIANTS = {
     "None": ("none", ""),
     "Readout, no check of the electrons": ("readout", "unchecked"),
     "Readout": ("readout", ""),
-    "Readout and a reference circuit": ("zne", "reference"),
     "ZNE, no check of the electrons": ("zne", "unchecked"),
     "ZNE": ("zne", "always"),
     "ZNE where it pays": ("zne", ""),
@@ -63,33 +61,6 @@ class Case(NamedTuple):
     train: str = "simulator"
 
 
-class ReferenceMeter(DeviceMeter):
-    """In place of folding, it takes off the error of the same gates at zero angles."""
-
-    def measure(self, batches, block_shots):
-        batches = [
-            batch._replace(circuit=at_zero(batch.circuit), noise_factor=1)
-            if batch.noise_factor > 1
-            else batch
-            for batch in batches
-        ]
-        return super().measure(batches, block_shots)
-
-    def extrapolated(self, factors, values, stds):
-        if len(factors) == 1:
-            return super().extrapolated(factors, values, stds)
-        own, reference = values.T  # every string of the reference is 0 or 1
-        return own - reference + (reference > 0.5), np.tile([1.0, -1.0], (len(own), 1))
-
-
-def at_zero(circuit):
-    reference = circuit.copy_empty_like()
-    for gate in circuit.get_instructions("cx"):
-        reference.append(gate)
-        reference.barrier(gate.qubits)  # or equal neighbours would cancel
-    return reference
-
-
 @cache
 def problem_and_roots(name):
     geometry, space, _ = PROBLEMS[name]
@@ -97,9 +68,9 @@ def problem_and_roots(name):
     return problem, full_ci(problem, 4)
 
 
-def only_warn(planner, goal, meter):
+def only_warn(planner, goal, device):
     """A comparison must also make the runs that would be refused."""
-    check_noise(planner, goal._replace(is_first=False), meter)
+    check_noise(planner, goal._replace(is_first=False), device)
 
 
 def on_device(case, **settings):
@@ -108,14 +79,12 @@ def on_device(case, **settings):
     kept = patch.object(Planner, "is_short_of_shots", False) if case.change else nullcontext()
     with (
         kept,
-        patch.object(measurement, "check_noise", only_warn),
-        patch.object(energies, "_USUAL_TARGET", case.target_error or 5e-4),
+        patch.object(planned, "check_noise", only_warn),
+        patch.object(energies, "DEFAULT_TARGET_ERROR", case.target_error or 5e-4),
         RuntimeDevice(case.chip, mitigation=case.mitigation, seed=case.seed, **settings) as device,
     ):
-        if case.change == "reference":
-            device.estimator.meter.__class__ = ReferenceMeter
         if case.change == "unchecked":
-            device.estimator.meter.mitigates = False
+            device.estimator.interface = replace(device.estimator.interface, mitigates=False)
         spectrum = solve(
             problem_and_roots(case.problem)[0], 4, method=case.method, seed=case.seed,
             estimator=device.estimator, sampler=device.sampler, train=case.train,
@@ -125,8 +94,7 @@ def on_device(case, **settings):
 
 def run(case):
     """One run's figures. Energies are in mHa, the total ones in row 0 and the gaps in row 1."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collected() as found:
         began = time.process_time()
         spectrum, device = on_device(case)
         seconds = time.process_time() - began
@@ -145,7 +113,7 @@ def run(case):
         "circuit": np.abs(circuit - circuit[0]).max(),
         "circuits": spectrum.run.get("measurement", {}).get("circuits"),
         "converged": [state.converged for state in spectrum.states],
-        "forewarned": any("will be drowned" in str(each.message) for each in caught),
+        "forewarned": any(each.code == "noise-forecast" for each in found),
         "minutes": device.cost.seconds / 60,
         "dry_minutes": dry and [each / 60 for each in dry],
         "cpu_seconds": seconds,

@@ -166,7 +166,7 @@ class StandInClock:
 
     def __init__(self, monkeypatch):
         self.now = 0
-        for module in "core.progress", "evaluation.primitives.job_clock":
+        for module in "core.progress", "evaluation.jobs":
             monkeypatch.setattr(f"qiskit_excited.{module}.monotonic", lambda: self.now)
 
 

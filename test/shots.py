@@ -8,8 +8,9 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited.circuits.flatten import flatten
-from qiskit_excited.circuits.paulis import PauliSum, shared_bases
+from qiskit_excited.circuits.paulis import PauliSum, pauli_list
 from qiskit_excited.circuits.program import State
+from qiskit_excited.sampling.estimation import shared_bases
 from qiskit_excited.simulator.simulator import Simulator
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
@@ -43,7 +44,9 @@ class ShotEstimator(BaseEstimatorV2):
         sums = [PauliSum.from_qiskit(SparsePauliOp(each)) for each in observables]
         strings = [list(zip(each.x.tolist(), each.z.tolist(), strict=True)) for each in sums]
         means = {}
-        for group in shared_bases(sorted({string for each in strings for string in each})):
+        distinct = sorted({string for each in strings for string in each})
+        for indices in shared_bases(pauli_list(width, *np.array(distinct, dtype=np.uint64).T)):
+            group = [distinct[index] for index in indices]
             x, z = np.transpose(group)
             basis = rotation_to(np.bitwise_or.reduce(x), np.bitwise_or.reduce(z), width)
             chances = np.abs(vectors @ basis.T) ** 2

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,8 @@ SECOND_ORDER_ERROR = 0.2
 _SCENARIO_SPREADS = 2
 # Scenarios that differ from the values by less than this differ by rounding.
 _NO_BIAS = 1e-11
+
+_Index = int | slice | Sequence[int] | np.ndarray | np.integer | EllipsisType | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +75,11 @@ class Estimates:
 
     def widened(self, stds: ArrayLike, rng: np.random.Generator) -> Estimates:
         """Sampled values with a further, independent error in their draws."""
-        noise = with_draws(0 * self.values, 0 * self.values, np.asarray(stds), rng)
-        return Estimates(self.rows + noise)
+        zeros = 0 * self.values
+        errors = error_draws(np.broadcast_to(stds, zeros.shape), rng)
+        return Estimates(self.rows + sampled_rows(zeros, zeros, errors))
 
-    def __getitem__(self, index: Any) -> Estimates:
+    def __getitem__(self, index: _Index | tuple[_Index, ...]) -> Estimates:
         return Estimates(self.rows[(slice(None), *np.index_exp[index])])
 
 
@@ -84,24 +88,30 @@ def scenario_bias(shifts: np.ndarray) -> np.ndarray:
     return np.abs(shifts.mean(axis=0)) + _SCENARIO_SPREADS * shifts.std(axis=0)
 
 
-def scenario_rows(values: np.ndarray, biases: np.ndarray | None) -> np.ndarray:
-    """The last rows of sampled values: the values less each scenario's bias, if that is known."""
-    unbiased = values if biases is None else values - biases
-    return np.broadcast_to(unbiased, (NUM_SCENARIOS, *values.shape))
-
-
-def with_draws(
+def sampled_rows(
     values: np.ndarray,
     unmitigated: np.ndarray,
-    stds: np.ndarray,
-    rng: np.random.Generator,
-    mixing: np.ndarray | None = None,
+    errors: np.ndarray,
     biases: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The rows of sampled values. ``mixing @ mixing.T`` correlates the last axis."""
-    noise = rng.standard_normal((NUM_DRAWS, *values.shape))
+    """The rows of sampled `Estimates`, from draws of their errors and each scenario's bias."""
+    unbiased = values if biases is None else values - biases
+    scenarios = np.broadcast_to(unbiased, (NUM_SCENARIOS, *values.shape))
+    return np.concatenate(([values], [unmitigated], values + errors, scenarios))
+
+
+def error_draws(
+    stds: np.ndarray, rng: np.random.Generator, mixing: np.ndarray | None = None
+) -> np.ndarray:
+    """Draws with exactly these standard errors. ``mixing @ mixing.T`` correlates the last axis."""
+    noise = rng.standard_normal((NUM_DRAWS, *stds.shape))
     if mixing is not None:
         noise = noise @ mixing.T
-    noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
-    scenarios = scenario_rows(values, biases)
-    return np.concatenate(([values], [unmitigated], values + stds * noise, scenarios))
+    return stds * ((noise - noise.mean(axis=0)) / noise.std(axis=0))
+
+
+def error_text(error: float, *, is_in_hartree: bool) -> str:
+    """The error of a measured energy, with its unit."""
+    if not is_in_hartree:
+        return f"{error:.2g} in the operator's unit"
+    return f"{float(f'{1000 * error:.2g}'):g} mHa"

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
@@ -17,15 +16,17 @@ from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.devices import (
     PLAIN_GATES,
+    Transpile,
     backend_name,
     backend_to_compile_for,
     transpiler_for,
 )
+from qiskit_excited.runtime.interface import runner_of
+from qiskit_excited.runtime.options import DEFAULT_SHOTS
 from qiskit_excited.sampling.lucj import FOR_SQD, read_lucj
 from qiskit_excited.sampling.shots import noiseless_shots
 
-# As many as a `RuntimeDevice` takes by default.
-_DEFAULT_SHOTS = 10_000
+_Json = TypeVar("_Json")
 # The rows of a heavy-hex chip are joined at every fourth qubit.
 _RUNG_SPACING = 4
 # Beyond this many qubits, circuits other than LUCJ are simulated as matrix product states. Their
@@ -47,7 +48,7 @@ class BitStringSource:
     ) -> None:
         if not isinstance(sampler, BaseSamplerV2 | None):
             raise InputError(f"sampler must be a BaseSamplerV2, not {type(sampler).__name__}")
-        self._sampler: Any = sampler
+        self._sampler, self._runner = sampler, runner_of(sampler)
         self._shots, self._rng = shots, rng
         self._transpile = transpiler_for(sampler)
         is_aer = type(sampler).__module__.startswith("qiskit_aer")
@@ -64,12 +65,12 @@ class BitStringSource:
     @property
     def is_dry_run(self) -> bool:
         """Whether only the cost of the shots is wanted."""
-        return bool(getattr(self._sampler, "is_dry_run", False))
+        return self._runner is not None and self._runner.options.dry_run
 
     def coupled_orbitals(self, num_orbitals: int) -> Sequence[int]:
         """The orbitals whose up and down qubits the chip can couple. It lays circuits out so."""
-        if hasattr(self._sampler, "coupled_orbitals"):
-            return tuple(self._sampler.coupled_orbitals(num_orbitals))
+        if self._runner is not None:
+            return self._runner.compiler.coupled_orbitals(num_orbitals)
         backend = backend_to_compile_for(self._sampler)
         if backend is not None and (backend.num_qubits or np.inf) < 2 * num_orbitals:
             raise ProblemTooLargeError(
@@ -83,9 +84,9 @@ class BitStringSource:
                 return coupled
         return range(0, num_orbitals, _RUNG_SPACING)
 
-    def planned(self, key: Sequence[float], decide: Callable[[], Any]) -> Any:
+    def planned(self, key: Sequence[float], decide: Callable[[], _Json]) -> _Json:
         """The JSON value that ``decide`` gives, or gave when a resumed run came this far."""
-        return self._sampler.planned(key, decide) if hasattr(self._sampler, "planned") else decide()
+        return decide() if self._runner is None else self._runner.planned(key, decide)
 
     def sample(self, circuits: Sequence[QuantumCircuit]) -> np.ndarray:
         """All shots of all the circuits, as masks with qubit i in bit i."""
@@ -102,12 +103,12 @@ class BitStringSource:
         return np.concatenate([masks_from(result.join_data()) for result in results])
 
     def _simulated(self, circuit: QuantumCircuit) -> np.ndarray:
-        shots = self._shots or _DEFAULT_SHOTS
+        shots = self._shots or DEFAULT_SHOTS
         if (lucj := read_lucj(circuit)) is not None:
             return noiseless_shots(lucj, shots, self._rng)
         from qiskit_aer.primitives import SamplerV2
 
-        options: dict[str, Any] = {}
+        options: dict[str, object] = {}
         if circuit.num_qubits > _MAX_DENSE_QUBITS:
             options["method"] = "matrix_product_state"
             options["matrix_product_state_max_bond_dimension"] = _MAX_BOND
@@ -138,13 +139,18 @@ def _in_plain_gates(circuit: QuantumCircuit) -> QuantumCircuit:
     return transpile(circuit, basis_gates=sorted(PLAIN_GATES), optimization_level=0)
 
 
-def _heavy_hex_layout(backend: BackendV2, size: int) -> tuple[Callable[..., Any], list[int]]:
+def _heavy_hex_layout(backend: BackendV2, size: int) -> tuple[Transpile, list[int]]:
     """ffsim's transpiler for LUCJ, and the orbitals that it can couple."""
     from ffsim.qiskit import generate_lucj_pass_manager
 
-    line = [(p, p + 1) for p in range(size - 1)]
-    with warnings.catch_warnings(action="ignore"):  # of each coupling that it drops
-        manager, pairs = generate_lucj_pass_manager(
-            backend, size, "heavy-hex", (line, None), optimization_level=2, seed_transpiler=0
-        )
+    from qiskit_excited.runtime.compilation.layout import LadderSearch
+    from qiskit_excited.runtime.service.backends import chip_of
+
+    # ffsim would try each coupling, and warn of those that the chip lacks.
+    if (ladder := LadderSearch(chip_of(backend), size).default()) is None:
+        raise ValueError("the chip has no two rows of qubits with rungs between them")
+    wanted = [(p, p + 1) for p in range(size - 1)], [(p, p) for p in ladder.rungs]
+    manager, pairs = generate_lucj_pass_manager(
+        backend, size, "heavy-hex", wanted, optimization_level=2, seed_transpiler=0
+    )
     return manager.run, [p for p, _ in pairs]

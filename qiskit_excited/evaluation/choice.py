@@ -4,28 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
-from qiskit_algorithms.state_fidelities import BaseStateFidelity
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.evaluation.devices import (
     Transpile,
     default_precision,
-    is_our_device,
+    device_of,
     takes_shots,
     transpiler_for,
 )
 from qiskit_excited.evaluation.exact import ExactEvaluator
-from qiskit_excited.evaluation.primitives.estimator_job import EstimatorLink
-from qiskit_excited.evaluation.primitives.evaluator import PrimitivesEvaluator
-from qiskit_excited.evaluation.primitives.job_clock import JobClock
-from qiskit_excited.evaluation.primitives.overlap_job import OverlapLink
+from qiskit_excited.evaluation.jobs import JobClock, Link
+from qiskit_excited.evaluation.on_primitives import PrimitivesEvaluator
 from qiskit_excited.evaluation.protocol import Evaluator
+from qiskit_excited.runtime.interface import Device, DevicePrimitive
 from qiskit_excited.simulator.estimator import SectorEstimator
+
+if TYPE_CHECKING:
+    from qiskit_algorithms.state_fidelities import BaseStateFidelity
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Primitives:
         estimator: None stands for a `SectorEstimator`.
         overlaps: A Sampler or a state fidelity. Without one, overlaps need an ancilla.
         transpile: Applied to each composed circuit. By default, only where a backend needs it.
-        use_swap_test: See `OverlapLink`.
-        conserved: See `OverlapLink`.
+        use_swap_test: See `Link`.
+        conserved: See `Link`.
         target_error: See `PrimitivesEvaluator`.
         allow_ancilla: Whether another library's estimator may measure overlaps with an ancilla.
     """
@@ -52,6 +53,16 @@ class Primitives:
 
     def __post_init__(self) -> None:
         check_sampler(self.overlaps)
+
+    @property
+    def device(self) -> Device:
+        """The estimator, as a planned measurement uses it."""
+        return device_of(self.estimator or SectorEstimator())
+
+    @property
+    def is_our_device(self) -> bool:
+        """Whether the estimator is a `RuntimeDevice`'s."""
+        return isinstance(self.estimator, DevicePrimitive)
 
     @property
     def is_on_backend(self) -> bool:
@@ -70,8 +81,9 @@ class Primitives:
         return _is_our_simulator(self.estimator) and not self.is_sampled
 
 
-def check_sampler(sampler: Any) -> None:
+def check_sampler(sampler: object) -> None:
     """A Sampler, a state fidelity or None."""
+    # qiskit-algorithms, which has the class, is slow to import.
     is_fidelity = hasattr(sampler, "create_fidelity_circuit")
     if not (sampler is None or is_fidelity or isinstance(sampler, BaseSamplerV2)):
         raise InputError(
@@ -80,7 +92,7 @@ def check_sampler(sampler: Any) -> None:
         )
 
 
-def runs_circuits(estimator: Any, sampler: Any) -> bool:
+def runs_circuits(estimator: BaseEstimatorV2 | None, sampler: object) -> bool:
     """Whether a solve with these primitives may send them jobs, which can take long."""
     return sampler is not None or not Primitives(estimator).is_exact
 
@@ -98,33 +110,27 @@ def choose_evaluator(primitives: Primitives, rng: np.random.Generator) -> Evalua
 
     ``rng`` draws the bootstrap replicas.
     """
-    estimator, overlaps, transpile = primitives.estimator, primitives.overlaps, primitives.transpile
+    estimator, overlaps = primitives.estimator, primitives.overlaps
     if estimator is not None and not isinstance(estimator, BaseEstimatorV2):
         raise InputError(f"estimator must be a BaseEstimatorV2, not {type(estimator).__name__}")
     if primitives.is_exact:
         return ExactEvaluator()
-    overlap_link = None
-    if overlaps is not None:
-        overlap_link = OverlapLink(
-            overlaps,
-            JobClock("overlap job", is_timed=not is_our_device(overlaps)),
-            transpile or transpiler_for(overlaps),
-            primitives.use_swap_test,
-            primitives.conserved,
-        )
-    elif not (primitives.allow_ancilla or _is_our_simulator(estimator)):
+    if overlaps is None and not (primitives.allow_ancilla or _is_our_simulator(estimator)):
         raise InputError(
             "fidelity=None needs a SectorEstimator; with another estimator, pass a Sampler or "
             "ComputeUncompute(sampler) as fidelity"
         )
-    estimator_link = EstimatorLink(
-        estimator or SectorEstimator(),
-        transpile or transpiler_for(estimator),
-        rng,
-        JobClock("job", is_timed=not is_our_device(estimator)),
-    )
+
+    def link(primitive: BaseEstimatorV2 | BaseSamplerV2 | BaseStateFidelity, name: str) -> Link:
+        clock = JobClock(name, is_timed=not isinstance(primitive, DevicePrimitive))
+        transpile = primitives.transpile or transpiler_for(primitive)
+        return Link(primitive, clock, transpile, primitives.use_swap_test, primitives.conserved)
+
     return PrimitivesEvaluator(
-        estimator_link, overlap_link, primitives.target_error, with_errors=primitives.is_sampled
+        link(estimator or SectorEstimator(), "job"),
+        None if overlaps is None else link(overlaps, "overlap job"),
+        primitives.target_error,
+        rng if primitives.is_sampled else None,
     )
 
 

@@ -19,8 +19,7 @@ from qiskit_excited.runtime.executor import Executor
 from qiskit_excited.runtime.fake.executor import DryRunExecutor, SimulatedExecutor
 from qiskit_excited.runtime.journal_file import JournalFile, new_journal_path
 from qiskit_excited.runtime.options import DeviceOptions
-from qiskit_excited.runtime.primitives.estimator import DeviceEstimator
-from qiskit_excited.runtime.primitives.sampler import DeviceSampler
+from qiskit_excited.runtime.primitives import DeviceEstimator, DeviceSampler
 from qiskit_excited.runtime.records import Header
 from qiskit_excited.runtime.runner import Runner
 from qiskit_excited.runtime.service.backends import chip_of, resolve_backend
@@ -95,10 +94,8 @@ class RuntimeDevice:
         compiler = Compiler(chip, journal.contents.qubits)
         self._runner = Runner(checked, connect, compiler, executor, journal, RuntimeDevice)
         self._exits = ExitStack()
-        bridge = _Bridge(checked)
-        self.estimator = DeviceEstimator(connect, self._runner, bridge)
-        self.estimator.forecast_by = self._runner.rehearsed
-        self.sampler = DeviceSampler(connect, self._runner, bridge)
+        self.estimator = DeviceEstimator(self._runner)
+        self.sampler = DeviceSampler(self._runner)
 
     @property
     def seed(self) -> int:
@@ -129,12 +126,3 @@ class RuntimeDevice:
 
     def __exit__(self, *exception: object) -> None:
         self._exits.close()
-
-
-class _Bridge:
-    def __init__(self, options):
-        self._options, self.shots = options, options.default_shots
-        self.has_own_shots = options.shots is not None
-
-    def __getattr__(self, name):
-        return getattr(self._options, name)

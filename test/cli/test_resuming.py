@@ -15,8 +15,8 @@ FAKE = f"solve {PLANNED} --backend fake_manila --journal a"
 
 @pytest.fixture(autouse=True)
 def few_blocks(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 16)
-    monkeypatch.setattr("qiskit_excited.solvers.measured.energies._USUAL_TARGET", 0.002)
+    monkeypatch.setattr("qiskit_excited.evaluation.planned.MIN_BLOCKS", 16)
+    monkeypatch.setattr("qiskit_excited.solvers.measured.energies.DEFAULT_TARGET_ERROR", 0.002)
 
 
 def test_each_raised_cap_adds_a_job_until_the_target_is_met(run):
@@ -68,7 +68,7 @@ def test_a_capped_journal_replays_without_an_account_whatever_the_cap(run, monke
 @pytest.mark.parametrize(
     ("line", "stage", "ending"),
     [
-        (FAKE, "qiskit_excited.evaluation.planned.planner.Planner.main", "error: interrupted\n"),
+        (FAKE, "qiskit_excited.evaluation.planned.Planner.main", "error: interrupted\n"),
         (  # here the solver catches the interruption, and returns its ground state
             "solve h2.xyz --method qeom --backend fake_manila --mitigation none --journal a "
             "--train device",

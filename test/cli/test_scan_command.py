@@ -83,7 +83,7 @@ DEVICE = (
 
 @pytest.fixture
 def few_blocks(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 8)
+    monkeypatch.setattr("qiskit_excited.evaluation.planned.MIN_BLOCKS", 8)
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def api(monkeypatch):
     # The stand-in simulates each randomisation apart, which is slow.
-    monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 8)
+    monkeypatch.setattr("qiskit_excited.evaluation.planned.MIN_BLOCKS", 8)
     api = Api(allowance=300, job_seconds=3)
     saved_account(api)
     return api

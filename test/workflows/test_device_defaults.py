@@ -3,7 +3,6 @@
 import io
 import json
 import pickle
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,6 @@ from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_excited import (
-    ConvergenceWarning,
     InputError,
     RuntimeDevice,
     ShotBudgetError,
@@ -25,10 +23,13 @@ from qiskit_excited import (
     solve,
 )
 from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.runtime.service import programs
-from qiskit_excited.workflows.recipe import solvable_problem
+from qiskit_excited.solvers.options import SolveOptions
+from qiskit_excited.workflows.recipe import solvable_space
+from test.diagnostics import reports
 from test.helpers import WATER, chain, exact, full_ci, molecule
-from test.workflows.test_trained import assert_covered, fez, field, very_noisy, water
+from test.workflows.test_trained import assert_covered, fez, field, very_noisy, water, with_errors
 
 FORMALDEHYDE = Path(__file__).parents[2] / "tutorials/molecules/formaldehyde.xyz"
 OPERATOR = SparsePauliOp(["IZ", "ZI", "ZZ", "XX"], [0.3979, -0.3979, -0.0113, 0.1809])
@@ -110,7 +111,8 @@ def test_another_estimator_is_still_trained_on():
 @pytest.mark.slow
 @pytest.mark.parametrize(("qubits", "orbitals"), [(156, 5), (5, 4)])
 def test_an_automatic_space_is_sized_to_the_chip(qubits, orbitals):
-    assert solvable_problem(WATER, {}, {}, False, qubits).num_spatial_orbitals == orbitals
+    space = solvable_space(WATER, MoleculeOptions(), SolveOptions(k=4), qubits)
+    assert space.num_orbitals == orbitals
 
 
 @pytest.mark.parametrize(
@@ -224,15 +226,12 @@ def test_a_strength_that_was_not_measured_is_marked_and_has_no_error_bar(tmp_pat
     assert {"oscillator_strength", "transition_dipole"} <= set(saved["simulated"])
 
 
-def test_a_state_whose_circuit_is_too_shallow_is_not_converged(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.evaluation.planned.preparation._MAX_GATES", 0)
+def test_a_state_whose_circuit_is_too_shallow_is_not_converged():
     terms = [("ZZ", [i, i + 1], -1) for i in range(3)] + [("X", [i], -1.5) for i in range(4)]
     ising = SparsePauliOp.from_sparse_list(terms, 4)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        spectrum, _ = by_default(ising, 2, target_error=0.02)
+    with reports("inaccurate-circuit", among_others=True):
+        spectrum, _ = by_default(ising, 2, with_errors(cx=0.4), target_error=0.02)
     error = spectrum.energies[0] - np.linalg.eigvalsh(ising.to_matrix())[0]
     assert error == pytest.approx(spectrum.states[0].circuit_error, abs=0.1)
     assert error > 0.1
     assert not spectrum.states[0].converged
-    assert ConvergenceWarning in {each.category for each in caught}

@@ -1,7 +1,5 @@
 """What a run on a device says when a cap, noise or a mistake stands in its way."""
 
-import warnings
-
 import numpy as np
 import pytest
 from qiskit.circuit.library import real_amplitudes
@@ -23,19 +21,13 @@ from qiskit_excited import (
     ShotBudgetError,
     solve,
 )
+from qiskit_excited.core.diagnostics import Severity
 from qiskit_excited.runtime.service import programs
-from qiskit_excited.solvers.noise_doubts import doubt_messages
+from test.diagnostics import reports
 from test.helpers import molecule
 
 OPERATOR = SparsePauliOp(["IZ", "ZI", "XX"], [0.4, -0.3, 0.2])
 PLANNED = {"method": "qeom", "train": "simulator"}
-
-
-def messages(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        call()
-    return [str(each.message) for each in caught]
 
 
 @pytest.mark.parametrize("method", [QEOM, QSE])
@@ -56,51 +48,35 @@ def test_a_cap_inside_the_users_fidelity_keeps_the_first_state():
         assert len(vqd.compute_eigenvalues(OPERATOR).eigenvalues) == 1
 
 
-def test_states_that_noise_has_drowned_share_one_warning():
-    drowned = "it is drowned in noise: its energy may be off by 1 Ha"
-    assert doubt_messages([drowned] * 27) == [
-        f"state 0 did not converge: {drowned}; so are states 1 to 26"
-    ]
-    assert doubt_messages([None, drowned, "its variance is large", drowned]) == [
-        f"state 1 did not converge: {drowned}; so is state 3",
-        "state 2 did not converge: its variance is large",
-    ]
-
-
-def test_a_solver_on_a_noisy_device_warns_once_of_its_drowned_states():
+def test_a_solver_on_a_noisy_device_warns_once_of_its_noisy_states():
     estimator = RuntimeDevice("fake_manila", seed=1, shots=8, mitigation="none").estimator
     ground = real_amplitudes(2, reps=1), [np.pi, 0, 0, np.pi]
-    solver = QEOM(ground, estimator, mapper=ParityMapper((1, 1)))
-    found = messages(lambda: solver.solve(molecule("h2")))
-    (drowned,) = (message for message in found if "is drowned" in message)
-    assert "; so " in drowned
+    with reports("high-noise", among_others=True) as found:
+        QEOM(ground, estimator, mapper=ParityMapper((1, 1))).solve(molecule("h2"))
+    (noisy,) = (each for each in found if each.code == "high-noise")
+    assert noisy.values["others"]
 
 
 def test_a_state_that_the_simulator_flags_is_warned_of_once_and_before_any_job(monkeypatch):
-    submit = programs.submit
-
-    def announced(*arguments):
-        warnings.warn("a job is sent", stacklevel=1)
-        return submit(*arguments)
-
-    monkeypatch.setattr(programs, "submit", announced)
+    submit, warned_before = programs.submit, []
     # With no entangling gate, this ansatz reaches no eigenstate.
     options = {"method": "vqd", "ansatz": real_amplitudes(2, reps=0), "train": "simulator"}
-    coupled = OPERATOR + SparsePauliOp("XX")
     estimator = RuntimeDevice("fake_manila", seed=1).estimator
-    first, *later = messages(lambda: solve(coupled, 1, estimator=estimator, **options))
-    assert first.startswith("state 0 did not converge")
-    assert set(later) == {"a job is sent"}
+    with reports(among_others=True) as found:
+        monkeypatch.setattr(
+            programs, "submit", lambda *job: warned_before.append(len(found)) or submit(*job)
+        )
+        solve(OPERATOR + SparsePauliOp("XX"), 1, estimator=estimator, **options)
+    (warned,) = (each for each in found if each.severity is Severity.UNCONVERGED)
+    assert warned in found[: warned_before[0]]
 
 
 def test_a_target_in_the_wrong_unit_is_named_as_the_cause():
     estimator = RuntimeDevice("fake_manila", seed=1).estimator
-    first, *later = messages(
-        lambda: solve(molecule("h2"), target_error=1.6, estimator=estimator, **PLANNED)
-    )
-    assert first.endswith("target_error is too large. It is in hartree, so give 0.0016 for 1.6 mHa")
-    (drowned,) = (message for message in later if "drowned" in message)
-    assert " Ha, since target_error is too large" in drowned
+    with reports("target-too-large", "high-noise", among_others=True) as found:
+        solve(molecule("h2"), target_error=1.6, estimator=estimator, **PLANNED)
+    assert found[0].code == "target-too-large"
+    assert "0.0016" in found[0].text
 
 
 def test_a_dry_run_says_so_and_prints_its_range():

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import warnings
 from functools import cache
 
 import numpy as np
@@ -17,7 +16,6 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.problems import LatticeModelProblem
 
 from qiskit_excited import (
-    ConvergenceWarning,
     ExcitedStatesWarning,
     InputError,
     RuntimeDevice,
@@ -27,7 +25,10 @@ from qiskit_excited import (
     scan,
     solve,
 )
+from qiskit_excited.core.diagnostics import Severity
+from qiskit_excited.runtime.bias import Forecast
 from qiskit_excited.runtime.service import programs
+from test.diagnostics import reports
 from test.helpers import MEASURING, WATER, chain, exact, full_ci, molecule
 from test.runtime.examples import noisy_backend
 
@@ -127,12 +128,17 @@ def test_every_method_gives_states_of_every_symmetry(method):
     assert device.usage.jobs <= 3
 
 
-def test_a_circuits_own_error_is_kept_apart_from_the_noise(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.evaluation.planned.preparation._MAX_GATES", 0)
+def test_a_circuits_own_error_is_kept_apart_from_the_noise():
     problem = load_problem(chain(3, 1.0))
-    spectrum, _ = trained(
-        problem, 2, settings={"dry_run": True}, method="adapt-vqd", target_error=2e-4
-    )
+    with reports(among_others=True):
+        spectrum, _ = trained(
+            problem,
+            2,
+            with_errors(cx=0.4),
+            {"dry_run": True},
+            method="adapt-vqd",
+            target_error=2e-4,
+        )
     errors = field(spectrum, "circuit_error")
     assert errors.max() > 2e-3
     assert spectrum.energies - errors == pytest.approx(exact("h3", 2), abs=3e-3 / 2)
@@ -208,7 +214,7 @@ def test_the_bias_follows_noise_that_no_calibration_states(depolarizing):
 @pytest.mark.parametrize("mitigation", ["none", "readout"])
 def test_on_the_device_the_bias_follows_the_real_error(mitigation, can_simulate, monkeypatch):
     if not can_simulate:
-        monkeypatch.setattr("qiskit_excited.runtime.fake.forecast._MAX_WORK", 0)
+        monkeypatch.setattr(Forecast, "can_simulate", False)
     settings = {"mitigation": mitigation, "shots": 10**6}
     spectrum, _ = trained(
         molecule("h2"),
@@ -225,10 +231,9 @@ def test_on_the_device_the_bias_follows_the_real_error(mitigation, can_simulate,
     assert 0.9 * error < spectrum.states[0].energy_bias < 3 * error
 
 
-def test_a_result_drowned_in_noise_is_foretold_and_not_converged(monkeypatch):
+def test_a_result_that_is_only_noise_is_forecast_and_not_converged(monkeypatch):
     submit, warned_before = programs.submit, []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with reports("noise-forecast", among_others=True) as caught:
         monkeypatch.setattr(
             programs, "submit", lambda *a: warned_before.append(len(caught)) or submit(*a)
         )
@@ -241,20 +246,25 @@ def test_a_result_drowned_in_noise_is_foretold_and_not_converged(monkeypatch):
             method="adapt-vqd",
             target_error=5e-3,
         )
-    assert any("will be drowned" in str(each.message) for each in caught[: warned_before[0]])
+    assert "noise-forecast" in {each.code for each in caught[: warned_before[0]]}
     assert not spectrum.states[1].converged
-    assert any(each.category is ConvergenceWarning for each in caught)
+    assert any(each.severity is Severity.UNCONVERGED for each in caught)
 
 
 def test_qeom_on_a_stretched_bond_is_warned_of_before_any_shot(monkeypatch):
     monkeypatch.setattr(programs, "submit", lambda *_: pytest.fail("A job was sent."))
-    with pytest.raises(ExcitedStatesWarning, match="qse or adapt-vqd costs far less"):
+    with pytest.raises(ExcitedStatesWarning) as warning:
         trained(load_problem(chain(2, 2.5)))
+    assert warning.value.diagnostic.code == "weak-metric"
 
 
 def very_noisy():
+    return with_errors(cx=0.2, measure=0.15)
+
+
+def with_errors(**errors):
     backend = FakeManilaV2()
-    for name, error in (("cx", 0.2), ("measure", 0.15)):
+    for name, error in errors.items():
         for on, entry in backend.target[name].items():
             backend.target.update_instruction_properties(
                 name, on, InstructionProperties(entry.duration, error)
@@ -278,11 +288,11 @@ def test_excitations_are_added_until_the_method_is_accurate():
     ],
     ids=["shots", "added noise"],
 )
-@pytest.mark.filterwarnings("ignore:target_error was missed")
 def test_another_librarys_estimator_measures_too(estimator):
-    spectrum = solve(
-        molecule("h2"), 4, method="qeom", train="simulator", target_error=4e-3, estimator=estimator
-    )
+    options = {"method": "qeom", "train": "simulator", "target_error": 4e-3}
+    with reports(among_others=True) as found:
+        spectrum = solve(molecule("h2"), 4, estimator=estimator, **options)
+    assert {each.code for each in found if each.severity is Severity.WARNING} <= {"target-missed"}
     assert_covered(spectrum, exact("h2", 4))
     assert 1.5e-3 < field(spectrum, "excitation_energy_std").max() < 8e-3
     assert spectrum.states[0].energy_bias is None

@@ -39,7 +39,7 @@ def pauses(monkeypatch):
     asked = []
     monkeypatch.setattr(time, "sleep", asked.append)
     # The stand-in simulates each randomisation apart, which is slow.
-    monkeypatch.setattr("qiskit_excited.evaluation.planned.planner._MIN_BLOCKS", 8)
+    monkeypatch.setattr("qiskit_excited.evaluation.planned.MIN_BLOCKS", 8)
     return asked
 
 
@@ -237,7 +237,7 @@ class SlowChip(Api):
 @pytest.mark.slow
 def test_a_plan_that_fills_its_cap_survives_a_slow_chip(monkeypatch):
     monkeypatch.setattr(batching, "MAX_SECONDS", 20)
-    monkeypatch.setattr("qiskit_excited.solvers.measured.energies._USUAL_TARGET", 1e-5)
+    monkeypatch.setattr("qiskit_excited.solvers.measured.energies.DEFAULT_TARGET_ERROR", 1e-5)
     api = SlowChip()
 
     def solved(**options):

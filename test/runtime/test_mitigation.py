@@ -10,9 +10,9 @@ from qiskit_aer.noise import coherent_unitary_error
 from qiskit_ibm_runtime import Estimator
 
 from qiskit_excited import DeviceError, RuntimeDevice
-from qiskit_excited.runtime.jobs.tallies import Tally
-from qiskit_excited.runtime.mitigation.extrapolation import extrapolate
 from qiskit_excited.runtime.service import programs
+from qiskit_excited.sampling.counts import Tally
+from qiskit_excited.sampling.estimation import extrapolate
 from test.runtime.examples import assert_within_errors, measure, noisy_backend, pair
 
 FLIPS = [(0.01, 0.05), (0.04, 0.06)]

@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_hermitian
 
-from qiskit_excited.circuits.paulis import PauliSum, pauli_list
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import walsh
-from qiskit_excited.core.meter import Samples
-from qiskit_excited.evaluation.planned import tomography
-from qiskit_excited.evaluation.planned.allocation import best_shares, largest_error, whole_blocks
-from qiskit_excited.evaluation.planned.density import MeasuredDensity
-from qiskit_excited.evaluation.planned.fitting import closer_circuits
-from qiskit_excited.evaluation.planned.matrices import Frame
-from qiskit_excited.evaluation.planned.tapered import Amplitudes, Tapering
-from qiskit_excited.evaluation.planned.tomography import Tomography, shot_variances
+from qiskit_excited.evaluation.allocation import (
+    Tomography,
+    best_shares,
+    largest_error,
+    whole_blocks,
+)
+from qiskit_excited.evaluation.density import Frame, MeasuredDensity
 from qiskit_excited.evaluation.protocol import Applied
+from qiskit_excited.evaluation.shallow import Amplitudes, Tapering, closer_circuits
+from qiskit_excited.sampling.counts import Counted, Tally
+from qiskit_excited.sampling.estimation import Pool
 
 
 def random_vector(size, rng, is_real=True):
@@ -96,37 +98,33 @@ def test_one_operator_takes_only_its_own_strings():
     operator = SparsePauliOp(["XXI", "ZIZ", "IYY"], [1, 2, 3])
     whole = whole_frame(3)
     frame = Frame(whole.tapering, whole.is_kept, True, PauliSum.from_qiskit(operator))
-    strings = pauli_list(3, *(masks.astype(np.uint64) for masks in frame.strings))
+    strings = frame.strings
     assert sorted(strings.to_labels()) == ["IYY", "XXI", "ZIZ"]
     vector = random_vector(8, np.random.default_rng(0))
     expected = [Statevector(vector).expectation_value(string).real for string in strings]
     assert frame.values_of(vector) == pytest.approx(expected, abs=1e-12)
 
 
-def sampled(plan, vector, shots, rng, each=6):
-    probabilities = (walsh(tomography._means(vector, plan.bases)) / len(vector)).clip(0)
-    basis = np.repeat(np.arange(len(shots)), each)
-    counts = rng.multinomial(shots[basis] // each, probabilities[basis])
-    return Samples(basis, counts.sum(axis=1), walsh(counts / counts.sum(axis=1, keepdims=True)))
+def estimated(bases, chances, shots, rng, each=6):
+    """The values, and then draws from their error."""
+    tallies = [
+        Tally.of_histograms(rng.multinomial(count // each, own, size=each))
+        for count, own in zip(shots, chances, strict=True)
+    ]
+    pool = Pool(bases, [Counted(i, tally, bases.supports(i)) for i, tally in enumerate(tallies)])
+    return np.vstack((pool.values, pool.draws(rng)))
 
 
 @pytest.mark.parametrize("max_correlated", [2500, 0])
-def test_estimates_are_unbiased_for_another_state_and_their_errors_true(
-    max_correlated, monkeypatch
-):
-    monkeypatch.setattr(tomography, "_MAX_CORRELATED", max_correlated)
+def test_estimates_are_unbiased_for_another_state_and_their_errors_true(max_correlated):
     rng, frame = np.random.default_rng(3), whole_frame(2, is_real=False)
     expected, actual = (random_vector(4, rng, is_real=False) for _ in range(2))
-    plan = Tomography(frame.strings, expected)
-    shots = 6 * rng.integers(20, 400, len(plan.bases.x))
+    plan = Tomography(*frame.masks, expected, max_correlated=max_correlated)
+    truth = Tomography(*frame.masks, actual, qubit_fidelity=1)
+    shots, chances = 6 * rng.integers(20, 400, len(plan)), (walsh(truth.expected) / 4).clip(0)
     sums = rng.normal(size=(1, 15))
-    runs = (
-        np.array([plan.estimates(sampled(plan, actual, shots, rng), rng) for _ in range(300)])
-        @ sums[0]
-    )
-    functions = plan.shot_functions(shots, sums)
-    variances = shot_variances(functions, tomography._means(actual, plan.bases))
-    std = largest_error(variances, shots)
+    runs = np.array([estimated(plan.bases, chances, shots, rng) for _ in range(300)]) @ sums[0]
+    std = largest_error(truth.costs(plan.bases.gains(shots, sums)), shots)
     assert runs[:, 0].mean() == pytest.approx(
         sums[0] @ frame.values_of(actual), abs=4 * std / 300**0.5
     )
@@ -134,7 +132,7 @@ def test_estimates_are_unbiased_for_another_state_and_their_errors_true(
     assert np.sqrt(runs[:, 1:].var(axis=1).mean()) == pytest.approx(std, rel=0.05)
 
 
-def test_covariances_make_an_eigenstates_energy_more_precise(monkeypatch):
+def test_covariances_make_an_eigenstates_energy_more_precise():
     frame, matrix = whole_frame(3, is_real=False), random_hermitian(8, seed=1).data
     vector = np.linalg.eigh(matrix)[1][:, 0]
     identity, hamiltonian = (
@@ -143,13 +141,11 @@ def test_covariances_make_an_eigenstates_energy_more_precise(monkeypatch):
     )
     sums = frame.coefficients(frame.sandwiches([identity], hamiltonian).toarray())[:, 1:]
 
-    def error():
-        plan, shots = Tomography(frame.strings, vector), np.ones(27)
-        return largest_error(shot_variances(plan.shot_functions(shots, sums), plan.expected), shots)
+    def error(**options):
+        plan, shots = Tomography(*frame.masks, vector, **options), np.ones(27)
+        return largest_error(plan.costs(plan.bases.gains(shots, sums)), shots)
 
-    weighted = error()
-    monkeypatch.setattr(tomography, "_MAX_CORRELATED", 0)
-    assert weighted < 0.9 * error()
+    assert error() < 0.9 * error(max_correlated=0)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -165,7 +161,7 @@ def test_shares_beat_random_ones_and_blocks_keep_their_total(seed):
         < largest_error(costs, np.full(12, 1 / 12))
     )
     least = rng.integers(2, size=12)
-    blocks = whole_blocks(shares, 100, least)
+    blocks = np.array(whole_blocks(shares, 100, least))
     assert blocks.sum() == 100
     assert (blocks >= least).all()
     assert blocks == pytest.approx(100 * shares, abs=3)

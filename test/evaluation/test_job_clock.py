@@ -9,7 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited import AdaptVQD, solve
 from qiskit_excited.core.progress import LOGGER, jobs_reported_to
-from qiskit_excited.evaluation.primitives.job_clock import JobClock, Load, Purpose
+from qiskit_excited.evaluation.jobs import JobClock, Load
 from test.helpers import StandInClock, molecule
 
 ISING = SparsePauliOp(["ZZ", "XI", "IX"], [1, 0.4, 0.7])
@@ -74,7 +74,7 @@ def test_a_jobs_time_comes_from_the_timed_job_nearest_in_size(clock):
     job_clock, news = JobClock("job", is_timed=True), []
     with jobs_reported_to(news.append):
         for points, seconds in (1, 3), (1, 1), (1000, 50), (4000, 0), (2, 0):
-            with job_clock.running(Purpose.COST, [Load(points, 30, 1200)]):
+            with job_clock.running("the optimiser", [Load(points, 30, 1200)]):
                 clock.now += seconds
     contents = "for the optimiser, has {} of 30 gates and 1,200 Pauli strings".format
     assert [each.text for each in news[::2]] == [

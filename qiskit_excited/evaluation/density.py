@@ -1,4 +1,4 @@
-"""Matrix elements of a tapered state, as linear functions of its density matrix.
+"""Matrix elements of a tapered state, as linear functions of its measured density matrix.
 
 A density matrix is held as a table: ``table[f, a]`` is ``rho[a ^ flips[f], a]``, for those flips
 that are measured. A Walsh transform along ``a`` turns it into the values of Pauli strings.
@@ -13,11 +13,14 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
+from qiskit.quantum_info import PauliList
 
-from qiskit_excited.circuits.paulis import POWERS_OF_I, PauliSum
+from qiskit_excited.circuits.paulis import POWERS_OF_I, PauliSum, pauli_list
+from qiskit_excited.circuits.program import State
 from qiskit_excited.core.bits import signs, walsh
-from qiskit_excited.core.meter import Strings
-from qiskit_excited.evaluation.planned.tapered import Tapering
+from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.evaluation.protocol import Applied, Ket
+from qiskit_excited.evaluation.shallow import Tapering
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 # Smaller matrix elements are what rounding leaves of a zero.
@@ -44,9 +47,8 @@ class Frame:
         """The sorted X masks of the strings that are measured, from 0."""
         if self.operator is None:
             return np.arange(self.size)
-        rows, columns = (
-            _matrix(self.operator, self.tapering.states, self.tapering.states).tocoo().coords
-        )
+        states = self.tapering.states
+        rows, columns = _matrix(self.operator, states, states).tocoo().coords
         return np.union1d(0, rows ^ columns).astype(np.int64)
 
     @property
@@ -55,10 +57,20 @@ class Frame:
         return len(self.is_kept)
 
     @cached_property
-    def strings(self) -> Strings:
-        """The strings that are measured, which leave out the identity."""
+    def masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The X and Z masks of the strings that are measured, which leave out the identity."""
         rows, z = np.divmod(self._entries, self.size)
-        return Strings(self.flips[rows], z)
+        return self.flips[rows], z
+
+    @cached_property
+    def strings(self) -> PauliList:
+        """The strings themselves."""
+        return pauli_list(self.tapering.width, *np.array(self.masks, dtype=np.uint64))
+
+    @property
+    def needs_shots(self) -> bool:
+        """False if all is known without a string, as the energy of one basis state is."""
+        return len(self._entries) > 0
 
     def tables(self, values: np.ndarray, *, is_checked: bool) -> np.ndarray:
         """The flat table of each row of the strings' values; if checked, of its kept part."""
@@ -128,12 +140,58 @@ class Frame:
 
     @cached_property
     def _phases(self) -> np.ndarray:
-        phases = POWERS_OF_I[np.bitwise_count(self.strings.x & self.strings.z) % 4]
+        phases = POWERS_OF_I[np.bitwise_count(np.bitwise_and(*self.masks)) % 4]
         return phases.real if self.is_real else phases
 
     @cached_property
     def _kept_entries(self) -> np.ndarray:
         return (self.is_kept[self.flips[:, None] ^ np.arange(self.size)] & self.is_kept).ravel()
+
+
+class MeasuredDensity:
+    """The part of `Evaluator` that qEOM and QSE use once they have their ground state.
+
+    Args:
+        frame: The qubits of that state.
+        values: Its strings' values, in the rows of `Estimates`. Row 1 gets no check of the
+            electron counts, since it is the unmitigated one.
+    """
+
+    def __init__(self, frame: Frame, values: np.ndarray) -> None:
+        self._frame, self._values = frame, values
+
+    def expectations(
+        self, kets: Sequence[Ket], operators: Sequence[PauliSum], *, final: bool = False
+    ) -> Estimates:
+        rows = self.transitions(kets, operators).rows
+        return Estimates(np.diagonal(rows, axis1=2, axis2=3).swapaxes(1, 2))
+
+    def transitions(
+        self, kets: Sequence[Ket], operators: Sequence[PauliSum], *, final: bool = False
+    ) -> Estimates:
+        identity = PauliSum.identity(operators[0].num_qubits)
+        basis = [ket.operator if isinstance(ket, Applied) else identity for ket in kets]
+        return self._matrices([self._frame.sandwiches(basis, each) for each in operators])
+
+    def commutators(
+        self, state: State, hamiltonian: PauliSum, blocks: Sequence[Sequence[PauliSum]]
+    ) -> list[Estimates]:
+        return [self._matrices(self._frame.commutators(block, hamiltonian)) for block in blocks]
+
+    def _matrices(self, maps: Sequence[Sparse], batch_size: int = 2**22) -> Estimates:
+        """Rows become tables about ``batch_size`` numbers at a time, to bound the memory."""
+
+        def applied(values: np.ndarray, is_checked: bool) -> np.ndarray:
+            tables = self._frame.tables(values, is_checked=is_checked).T
+            return np.stack([(each @ tables).T for each in maps], axis=1)
+
+        batches = -(-len(self._values) * maps[0].shape[1] // batch_size)
+        parts = np.array_split(self._values, min(batches, len(self._values)))
+        rows = np.concatenate([applied(part, True) for part in parts])
+        if len(rows) > 1:
+            rows[1] = applied(self._values[1:2], False)[0]
+        size = round(maps[0].shape[0] ** 0.5)
+        return Estimates(rows.reshape(len(rows), len(maps), size, size))
 
 
 def _elements(operator: PauliSum, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,1 +1,0 @@
-"""From counts to expectation values: readout mitigation and zero-noise extrapolation."""

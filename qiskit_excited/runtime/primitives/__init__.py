@@ -1,1 +1,0 @@
-"""The estimator and the sampler that a device offers."""
