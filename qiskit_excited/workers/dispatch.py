@@ -50,7 +50,7 @@ def results(jobs: Sequence[Callable[[], T]], executor: Executor | None) -> list[
     if executor is None:
         return [job() for job in jobs]
     values = {}
-    collecting = {index: partial(with_diagnostics, job) for index, job in enumerate(jobs)}
+    collecting = {index: partial(_with_diagnostics, job) for index, job in enumerate(jobs)}
     with closing(outcomes(collecting, executor)) as finished:
         for index, outcome in finished:
             if isinstance(outcome, Exception):
@@ -60,7 +60,7 @@ def results(jobs: Sequence[Callable[[], T]], executor: Executor | None) -> list[
     return [values[index] for index in range(len(jobs))]
 
 
-def with_diagnostics(job: Callable[[], T]) -> tuple[T, list[Diagnostic]]:
+def _with_diagnostics(job: Callable[[], T]) -> tuple[T, list[Diagnostic]]:
     """A job's value and what it has reported, which a worker can send back together."""
     with collected() as found:
         return job(), found

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qiskit_excited import MoleculeDriver, Scan, scan, solve
+from qiskit_excited import MoleculeDriver, Scan, scan
 from qiskit_excited.workflows.scans.record import ScanRecord
+from qiskit_excited.workflows.solve import spectrum_of
 from test.chemistry.references import EV
 from test.helpers import chain, full_ci
 
@@ -138,10 +139,10 @@ def test_the_table_counts_from_the_lowest_point_of_the_true_ground_state(run):
 
 def test_an_unchecked_state_gives_status_3(run, monkeypatch):
     def unchecked(*arguments, **options):
-        spectrum = solve(*arguments, **options)
+        spectrum = spectrum_of(*arguments, **options)
         return replace(spectrum, states=tuple(replace(s, checked=False) for s in spectrum.states))
 
-    monkeypatch.setattr("qiskit_excited.workflows.scans.point.solve", unchecked)
+    monkeypatch.setattr("qiskit_excited.workflows.scans.point.spectrum_of", unchecked)
     assert run(f"{STRETCH} --states 1").status == 3
 
 

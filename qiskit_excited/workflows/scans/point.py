@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
-from qiskit_excited.core.errors import ConvergenceWarning, ExcitedStatesError
-from qiskit_excited.core.orbitals import Block, OrbitalInfo
+from qiskit_excited.core.diagnostics import Code, Diagnostic, collected
+from qiskit_excited.core.errors import ExcitedStatesError, ShotBudgetError
+from qiskit_excited.core.orbitals import ActiveSpace, Block, OrbitalInfo
+from qiskit_excited.core.progress import stages_within
 from qiskit_excited.evaluation.devices import takes_shots
-from qiskit_excited.molecules import pickling  # noqa: F401  Problems from any driver must reach the workers.
+from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.results.spectrum import Spectrum
-from qiskit_excited.solvers.noise_doubts import KNOWN_BEFORE_SHOTS
-from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.workers.relay import held_warnings
+from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.workflows.reference import with_exact
-from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, continued
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions
-from qiskit_excited.workflows.solve import solve
+from qiskit_excited.workflows.solve import spectrum_of
 
-# The scan gives these warnings itself, from the states' flags and with the number of the point.
-_REPEATED = rf"(?!.*{KNOWN_BEFORE_SHOTS})(state \d+ did not converge|stopped early)"
-# Optimised orbitals to start from, or None for the problem's own; and the states to average.
-Start = tuple[OrbitalInfo | None, Mapping[Block, int]]
+_NO_REFERENCE = Code("no-fci-reference", "no FCI reference: {cause}")
 
 
 @dataclass(frozen=True)
@@ -33,58 +26,71 @@ class SolvedPoint:
     """What comes back from a worker.
 
     Attributes:
-        orbitals: The orbitals of the wavefunctions, if they were optimised.
+        wavefunctions: The states, while their overlaps with a neighbour's may still be needed.
+        orbitals: Their orbitals, if those were optimised.
     """
 
     spectrum: Spectrum
-    wavefunctions: Wavefunctions | None
-    orbitals: OptimizedOrbitals | None = None
+    wavefunctions: Wavefunctions | None = None
+    orbitals: OrbitalInfo | None = None
+
+    @property
+    def averaged(self) -> Counter[Block]:
+        """How many states of each block the orbitals were optimised for."""
+        listed = self.spectrum.run.get("optimization", {}).get("averaged", ())
+        return Counter({Block(e["multiplicity"], e["irrep"]): e["states"] for e in listed})
+
+    def with_diagnostics(self, *diagnostics: Diagnostic) -> SolvedPoint:
+        """The point with these in its spectrum, so that a rerun reports them too."""
+        every = tuple(dict.fromkeys([*self.spectrum.diagnostics, *diagnostics]))
+        return replace(self, spectrum=replace(self.spectrum, diagnostics=every))
 
 
-def uses_device(options: Mapping[str, Any]) -> bool:
-    """Whether these options of `solve` take shots on a backend."""
-    return takes_shots(_primitive(options))
-
-
-def journal_id(options: Mapping[str, Any]) -> str | None:
-    """What tells their device's journal from any other; empty without one."""
-    return getattr(_primitive(options), "journal_id", "")
-
-
-def _primitive(options: Mapping[str, Any]) -> Any:
-    method = METHODS.get(options.get("method", ""))
-    return options.get("sampler" if method and method.only_samples else "estimator")
+def primitive_of(options: SolveOptions) -> object:
+    """The sampler or the estimator, whichever the method runs on."""
+    return options.sampler if options.entry.only_samples else options.estimator
 
 
 def solve_point(
-    problem: Any, k: int, exact: bool, options: dict[str, Any], start: Start | None = None
+    space: ActiveSpace,
+    options: SolveOptions,
+    exact: bool,
+    name: str,
+    start: OrbitalInfo | None = None,
+    averaged: Counter[Block] | None = None,
 ) -> SolvedPoint:
-    """Solve, and keep of the solver's result only what following the states needs."""
-    with _shown_at_once() if uses_device(options) else held_warnings() as held:
-        spectrum = solve(problem if start is None else continued(problem, *start), k, **options)
-        wavefunctions = orbitals = None
-        if spectrum._solved is not None and not spectrum.stopped:
-            wavefunctions = Wavefunctions.of(spectrum._solved.states, problem.num_particles)
-            if "optimization" in spectrum.run:
-                orbitals = OptimizedOrbitals.of(spectrum._solved.problem)
-    spectrum = with_remarks(spectrum, *(m for m in map(str, held) if not re.match(_REPEATED, m)))
-    if exact and not spectrum.stopped:
-        try:
-            spectrum = with_exact(spectrum, problem)
-        except ExcitedStatesError as error:
-            spectrum = with_remarks(spectrum, f"no FCI reference: {error}")
-    return SolvedPoint(replace(spectrum, result=None, _solved=None), wavefunctions, orbitals)
+    """Solve, and keep of the solver's result only what following the states needs.
 
+    Args:
+        space: The point's own orbitals and integrals.
+        options: Those of every point.
+        exact: Whether to add the FCI energies.
+        name: What the point is called in the progress.
+        start: A neighbour's optimised orbitals, to start from if they fit.
+        averaged: The states that the optimisation is to average at least.
 
-def with_remarks(spectrum: Spectrum, *remarks: str) -> Spectrum:
-    """The spectrum with these warnings in its ``run``, so that a rerun gives them too."""
-    every = list(dict.fromkeys([*spectrum.run.get("warnings", ()), *remarks]))
-    return replace(spectrum, run={**spectrum.run, "warnings": every}) if every else spectrum
-
-
-@contextmanager
-def _shown_at_once() -> Iterator[list[Warning]]:
-    """On a device no warning is held back, since it may keep shots from being wasted."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _REPEATED, ConvergenceWarning)
-        yield []
+    Raises:
+        KeyboardInterrupt, ShotBudgetError: The run was stopped, so the point may lack a state.
+    """
+    begun = space
+    if averaged and space.orbital_info is not None:
+        info = replace(space.orbital_info, averaged_states=tuple(averaged.items()))
+        begun = replace(space, orbital_info=info)
+        if start and (orbitals := (mean_field := MeanField(space)).resembling(start)):
+            begun = mean_field.space_in(orbitals, info)
+    # On a device no warning is held back, since it may keep shots from being wasted.
+    holding = nullcontext(list[Diagnostic]()) if takes_shots(primitive_of(options)) else collected()
+    with holding as found, stages_within(lambda: name):
+        spectrum = spectrum_of(begun, options)
+    if reason := spectrum.stopped:
+        raise KeyboardInterrupt if reason == "interrupted" else ShotBudgetError(reason)
+    wavefunctions = optimized = None
+    if (solved := spectrum._solved) is not None:
+        wavefunctions = Wavefunctions.of(solved.states, space.particles)
+        optimized = solved[0].orbital_info if "optimization" in spectrum.run else None
+    try:
+        spectrum = with_exact(spectrum, space) if exact else spectrum
+    except ExcitedStatesError as error:
+        found.append(_NO_REFERENCE(cause=str(error)))
+    point = SolvedPoint(replace(spectrum, result=None, _solved=None), wavefunctions, optimized)
+    return point.with_diagnostics(*found)

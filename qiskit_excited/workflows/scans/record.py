@@ -1,61 +1,48 @@
-"""A scan in progress: its finished points, their overlaps, and the file it resumes from."""
+"""A scan in progress: its finished points, their overlaps, and the file that it resumes from."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import pairwise
+from operator import xor
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from qiskit_excited.core.diagnostics import Code, report
-from qiskit_excited.core.errors import InputError, stop_reason
-from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.molecules.frames import Frame
+from qiskit_excited.chemistry.roots import is_within
+from qiskit_excited.core.diagnostics import Code, Diagnostic, report
+from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, InputError, stop_reason
+from qiskit_excited.core.orbitals import ActiveSpace, Block, OrbitalInfo
+from qiskit_excited.core.records import RunRecord
+from qiskit_excited.molecules.frames import SpaceFrame
 from qiskit_excited.reports.files import PathLike, has_content, read_document
-from qiskit_excited.results.scan import Scan, scan_from
+from qiskit_excited.results.saved import array_from, array_text
+from qiskit_excited.results.scan import Scan
 from qiskit_excited.results.spectrum import Spectrum
-from qiskit_excited.workflows.scans.identity import (
-    fingerprint,
-    is_same_problem,
-    option_difference,
-    options_as_json,
-    predates_averaging,
-    predates_ground_state,
-)
-from qiskit_excited.workflows.scans.optimized_orbitals import OptimizedOrbitals, averaged_states
-from qiskit_excited.workflows.scans.point import SolvedPoint, with_remarks
+from qiskit_excited.runtime.interface import runner_of
+from qiskit_excited.solvers.options import SolveOptions
+from qiskit_excited.workflows.scans.identity import Fingerprint, fingerprint, option_difference
+from qiskit_excited.workflows.scans.point import SolvedPoint, primitive_of, solve_point
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
 
-# The file is saved after every point while that is too quick to notice.
-_QUICK_SAVE_SECONDS = 0.25
-# Slower saves are this many times their duration apart, so they take a tenth of the run at most.
-_SAVE_INTERVAL_FACTOR = 10
-
 _NOT_SAVED = Code("scan-not-saved", "the finished points could not be saved: {cause}")
+_KEPT = Code("point-kept", "it keeps its earlier result, as a second solve failed: {cause}")
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """A finished point. Its wavefunctions and orbitals are kept while its overlaps may change.
+class _Entry(NamedTuple):
+    """A finished point, and its squared overlaps with the finished point before it.
 
     Attributes:
-        journal: The id of the journal that holds its jobs; empty if none does, and None if it was
-            saved by a release that did not say.
+        journal: The id of the journal that holds its jobs; empty if none does, and None if unknown.
     """
 
-    spectrum: Spectrum
-    fingerprint: Mapping[str, Any]
-    wavefunctions: Wavefunctions | None
-    overlaps: np.ndarray | None = None
-    orbitals: OptimizedOrbitals | None = None
-    journal: str | None = ""
-
-    def in_its_orbitals(self, problem: Any) -> Any:
-        """The point's problem, with the orbitals to which the wavefunctions refer."""
-        return problem if self.orbitals is None else self.orbitals.within(problem)
+    point: SolvedPoint
+    fingerprint: Fingerprint
+    journal: str | None
+    overlaps: np.ndarray | None
 
 
 class ScanRecord:
@@ -63,111 +50,94 @@ class ScanRecord:
 
     A finished point may be replaced, but is never dropped.
 
+    Attributes:
+        spaces: Those of the frames that have one, by their index.
+        failures: The error of each point that could not be solved.
+        stop: What ended the scan early.
+        on_change: Called after each point.
+
     Raises:
         InputError: The file holds anything but this scan.
     """
 
     def __init__(
         self,
-        frames: Sequence[Frame],
-        coordinate_name: str,
-        options: Mapping[str, Any],
-        path: PathLike | None,
+        frames: Sequence[SpaceFrame],
+        coordinate_name: str = "",
+        options: Mapping[str, object] | None = None,
+        path: PathLike | None = None,
     ) -> None:
         self.frames = frames
-        self.failures = {i: str(frame.error) for i, frame in enumerate(frames) if frame.error}
+        self.spaces = {index: frame.space for index, frame in enumerate(frames) if frame.space}
+        self.failures: dict[int, Exception] = {i: f.error for i, f in enumerate(frames) if f.error}
         self.stop: BaseException | None = None
-        self.run: dict[str, Any] = {"options": options_as_json(options)}
+        self.on_change: Callable[[], None] = lambda: None
+        self._run = cast(RunRecord, {"options": options})
         self._coordinate_name, self._path = coordinate_name, path
         self._entries: dict[int, _Entry] = {}
         self._next_save = 0.0
         self._journal: str | None = ""
         self._replayed: set[int] = set()
         if path is not None and has_content(path):
-            self._resume(path)
+            try:
+                read_document(path, "scan", self._resume)
+            except InputError as error:
+                raise InputError(f"{error}; remove it or name another file") from None
 
     @property
-    def spectra(self) -> dict[int, Spectrum]:
+    def points(self) -> dict[int, SolvedPoint]:
         """The finished points in order, without those that a journal has yet to replay."""
-        return {i: self._entries[i].spectrum for i in sorted(self._entries.keys() - self._replayed)}
+        return {i: self._entries[i].point for i in sorted(self._entries.keys() - self._replayed)}
 
     @property
     def pending(self) -> list[int]:
         """The points that are still to be solved."""
-        attempted = self.spectra.keys() | self.failures.keys()
-        return [index for index in range(len(self.frames)) if index not in attempted]
+        return sorted(self.spaces.keys() - self.points.keys() - self.failures.keys())
 
-    @property
-    def orbitals(self) -> dict[int, OrbitalInfo]:
-        """The optimised orbitals of the finished points that still have them, in order."""
-        return {
-            index: self._entries[index].in_its_orbitals(self.frames[index].problem).orbital_info
-            for index in self.spectra
-            if self._entries[index].orbitals is not None
-        }
+    def job(self, index: int, options: SolveOptions, exact: bool) -> Callable[..., SolvedPoint]:
+        """What solves a point. It may be given `solve_point`'s last two arguments."""
+        name = f"Point {index + 1} of {len(self.frames)}"
+        return partial(solve_point, self.spaces[index], options, exact, name)
 
-    def use_journal(self, journal: str | None) -> None:
-        """Have a journal's own points solved again, since it replays from its first job."""
-        self._journal = journal
+    def use_journal(self, options: SolveOptions) -> None:
+        """Have the points of their device's journal solved again: it replays from its first job."""
+        runner = runner_of(primitive_of(options))
+        self._journal = journal = runner.journal_id if runner else ""
         if journal != "":
             self._replayed = {i for i, entry in self._entries.items() if entry.journal == journal}
 
-    def fail(self, index: int, cause: str) -> None:
-        """Note why a point was not solved. If it had a result before, that stays."""
-        if index in self._entries:
-            self.remark(index, f"it keeps its earlier result, as a second solve failed: {cause}")
-            self._replayed.discard(index)
+    def add(self, index: int, outcome: SolvedPoint | Exception) -> None:
+        """Take a point's result, and save; or why it failed, and then any earlier result stays."""
+        if isinstance(outcome, DeviceError):
+            raise outcome  # the remaining points would fail on the same device
+        if isinstance(outcome, SolvedPoint):
+            # Swapped in whole, so that Ctrl-C leaves the record either with the point or without.
+            self._entries = self._entries_with(index, outcome)
+        elif index in self._entries:
+            self.remark(index, _KEPT(cause=_one_line(outcome)))
         else:
-            self.failures[index] = cause
+            self.failures[index] = outcome
+        self._replayed.discard(index)
+        if monotonic() >= self._next_save:
+            self.save()
+        self.on_change()
 
-    def remark(self, index: int, message: str) -> None:
-        """Add a warning to a finished point."""
+    def remark(self, index: int, diagnostic: Diagnostic) -> None:
+        """Add a diagnostic to a finished point."""
         entry = self._entries[index]
-        self._entries[index] = replace(entry, spectrum=with_remarks(entry.spectrum, message))
+        self._entries[index] = entry._replace(point=entry.point.with_diagnostics(diagnostic))
 
     def forget_orbitals(self) -> None:
         """Once every point is final, let go of what solving one again would need."""
         if not self.failures:
-            self._entries = {
-                index: replace(entry, wavefunctions=None, orbitals=None)
-                for index, entry in self._entries.items()
-            }
+            entries = self._entries.items()
+            self._entries = {i: e._replace(point=SolvedPoint(e.point.spectrum)) for i, e in entries}
 
-    def add(self, index: int, solved: SolvedPoint) -> None:
-        """Add a finished point, compute its overlaps with its neighbours, and save."""
-        problem = self.frames[index].problem
-        assert problem is not None  # a frame without one is a failure, and is never solved
-        kept = self._entries[index].overlaps if index in self._replayed else None
-        entry = _Entry(
-            solved.spectrum, fingerprint(problem), solved.wavefunctions, kept, solved.orbitals,
-            self._journal,
-        )  # fmt: skip
-        # A copy, so that Ctrl-C leaves the record either with the point or without it.
-        entries = self._entries | {index: entry}
-        before = max((other for other in entries if other < index), default=None)
-        after = min((other for other in entries if other > index), default=None)
-        for first, second in ((before, index), (index, after)):
-            if first is not None and second is not None:
-                left, right = (
-                    entries[i].in_its_orbitals(self.frames[i].problem) for i in (first, second)
-                )
-                overlaps = squared_overlaps(
-                    entries[first].wavefunctions, entries[second].wavefunctions, (left, right)
-                )
-                # A replayed point has the states that it had, and so their overlaps.
-                if overlaps is not None or index not in self._replayed:
-                    entries[second] = replace(entries[second], overlaps=overlaps)
-        for near in entries.keys() & {index - 1, index, index + 1}:
-            is_inner = all(i in entries for i in (near - 1, near + 1) if 0 <= i < len(self.frames))
-            if is_inner and entries[near].orbitals is None:
-                entries[near] = replace(entries[near], wavefunctions=None)
-        self._entries = entries
-        self._replayed.discard(index)
-        if monotonic() >= self._next_save:
-            self.save()
+    def save(self, *, quick_seconds: float = 0.25) -> None:
+        """Write the file, once there is a point to keep. If that fails, the scan goes on.
 
-    def save(self) -> None:
-        """Write the file, once there is a point to keep. If that fails, the scan goes on."""
+        Saves that are not quick are spaced out, so that they take a tenth of the run at most.
+        """
         if self._path is not None and self._entries:
             began = monotonic()
             try:
@@ -175,68 +145,119 @@ class ScanRecord:
             except (OSError, InputError) as error:
                 report(_NOT_SAVED(cause=str(error)))
             duration = monotonic() - began
-            is_quick = duration < _QUICK_SAVE_SECONDS
-            self._next_save = 0 if is_quick else began + _SAVE_INTERVAL_FACTOR * duration
+            self._next_save = 0 if duration < quick_seconds else began + 10 * duration
 
     def result(self) -> Scan:
         """The scan so far."""
         entries = [self._entries.get(index) for index in range(len(self.frames))]
-        resume = {
-            str(index): {
-                "problem": entry.fingerprint,
-                "journal": entry.journal,
-                "wavefunctions": entry.wavefunctions and entry.wavefunctions.to_json(),
-            }
-            | ({"orbitals": entry.orbitals.to_json()} if entry.orbitals else {})
-            for index, entry in sorted(self._entries.items())
-        }
         return Scan(
-            tuple(entry.spectrum if entry else None for entry in entries),
+            tuple(entry.point.spectrum if entry else None for entry in entries),
             np.array([frame.coordinate for frame in self.frames], dtype=float),
             self._coordinate_name,
             tuple(frame.label for frame in self.frames),
             tuple(entry.overlaps if entry else None for entry in entries),
-            dict(sorted(self.failures.items())),
+            {index: _one_line(self.failures[index]) for index in sorted(self.failures)},
             None if self.stop is None else stop_reason(self.stop),
-            dict(self.run),
-            resume,
+            self._run,
+            {str(index): _stored(entry) for index, entry in enumerate(entries) if entry},
         )
 
-    def _resume(self, path: PathLike) -> None:
-        try:
-            difference, self._entries = read_document(path, "scan", self._compare)
-            if difference:
-                raise InputError(f"{os.fspath(path)}: holds a scan {difference}")
-        except InputError as error:
-            raise InputError(f"{error}; remove it or name another file") from None
+    def _entries_with(self, index: int, point: SolvedPoint) -> dict[int, _Entry]:
+        """The entries with this point, and with its overlaps with its neighbours."""
+        is_replayed = index in self._replayed
+        kept = self._entries[index].overlaps if is_replayed else None
+        new = _Entry(point, fingerprint(self.spaces[index]), self._journal, kept)
+        entries = self._entries | {index: new}
+        for pair in filter(lambda pair: index in pair, pairwise(sorted(entries))):
+            first, second = (entries[i].point for i in pair)
+            spaces = [_in_orbitals(self.spaces[i], entries[i].point.orbitals) for i in pair]
+            overlaps = squared_overlaps(first.wavefunctions, second.wavefunctions, *spaces)
+            # A replayed point has the states that it had, and so their overlaps.
+            if overlaps is not None or not is_replayed:
+                entries[pair[1]] = entries[pair[1]]._replace(overlaps=overlaps)
+        for near in entries.keys() & {index - 1, index, index + 1}:
+            is_inner = all(i in entries for i in (near - 1, near + 1) if 0 <= i < len(self.frames))
+            if is_inner and (point := entries[near].point).orbitals is None:
+                entries[near] = entries[near]._replace(point=SolvedPoint(point.spectrum))
+        return entries
 
-    def _compare(self, document: Mapping[str, Any]) -> tuple[str | None, dict[int, _Entry]]:
-        """How a saved scan differs from this one; if it does not, None and its points.
-
-        Points whose orbitals split degenerate states are not taken over, but solved again.
-        """
-        saved = scan_from(document)
-        if difference := option_difference(saved.run["options"], self.run["options"]):
-            return f"with other options ({difference})", {}
-        self.run = {**saved.run, **self.run}  # with what the points cost on a device
+    def _resume(self, document: Mapping[str, object]) -> None:
+        """Take over the points of a saved scan, or raise an error that says how it differs."""
+        saved = Scan.from_document(document)
+        if difference := option_difference(saved.run["options"], self._run["options"]):
+            raise InputError(f"holds a scan with other options ({difference})")
         if len(saved.points) != len(self.frames):
-            return f"of another input ({len(saved.points)} points, not {len(self.frames)})", {}
-        entries, is_outdated = {}, False
-        for index, point in saved._finished.items():
-            stored, problem = saved._resume[str(index)], self.frames[index].problem
-            if problem is not None and predates_averaging(stored["problem"], problem):
-                is_outdated = True
-            elif problem is None or not is_same_problem(stored["problem"], problem):
-                return f"of another input (point {index} has another geometry or orbitals)", {}
-            if predates_ground_state(point, problem):
-                return "of an earlier release, which did not count from the ground state", {}
-            states = stored["wavefunctions"]
-            states = states and Wavefunctions.from_json(states, len(point.states))
-            orbitals = stored.get("orbitals")
-            orbitals = OptimizedOrbitals.from_json(orbitals, problem) if orbitals else None
-            averaged_states(point)  # so that a damaged record of them is refused here
-            entries[index] = _Entry(
-                point, stored["problem"], states, saved.overlaps[index], orbitals,
-                stored.get("journal"),
-            )  # fmt: skip
-        return None, {} if is_outdated else entries
+            counts = f"{len(saved.points)} points, not {len(self.frames)}"
+            raise InputError(f"holds a scan of another input ({counts})")
+        self._run = saved.run | self._run  # with what the points cost on a device
+        entries, splits_levels = {}, False
+        for index, spectrum in saved._finished.items():
+            stored, space = cast(dict[str, Any], saved._resume[str(index)]), self.spaces.get(index)
+            there, here = stored["problem"], space and fingerprint(space)
+            is_input = here is not None and there["digest"] == here["digest"]
+            if here and is_input and "averaged" in here.keys() - there.keys():
+                splits_levels = True  # its orbitals were not averaged, so all is solved again
+                continue
+            # Two runs of an SCF agree better than this, and a step of a scan changes far more.
+            if not (
+                space and here and is_input and np.allclose(there["sums"], here["sums"], 0, 1e-5)
+            ):
+                cause = f"point {index} has another geometry or orbitals"
+                raise InputError(f"holds a scan of another input ({cause})")
+            if _lacks_ground_state(spectrum, space):
+                raise InputError(
+                    "holds a scan whose excitations do not count from the ground state"
+                )
+            point = _restored(spectrum, stored, space.orbital_info)
+            entries[index] = _Entry(point, there, stored.get("journal"), saved.overlaps[index])
+        self._entries = {} if splits_levels else entries
+
+
+def _one_line(error: Exception) -> str:
+    kind = "" if isinstance(error, ExcitedStatesError) else f"{type(error).__name__}: "
+    return " ".join(f"{kind}{error}".split())
+
+
+def _in_orbitals(space: ActiveSpace, orbitals: OrbitalInfo | None) -> ActiveSpace:
+    """The space with the orbitals to which a point's states refer. Its integrals stay the old."""
+    return replace(space, orbital_info=orbitals or space.orbital_info)
+
+
+def _stored(entry: _Entry) -> dict[str, object]:
+    """What a rerun needs beside a point's spectrum, with every digit."""
+    states, info = entry.point.wavefunctions, entry.point.orbitals
+    arrays = states and {name: array_text(a, a.dtype.str) for name, a in vars(states).items()}
+    stored = {"problem": entry.fingerprint, "journal": entry.journal, "wavefunctions": arrays}
+    if info is None:
+        return stored
+    coefficients = array_text(info.all_coefficients[:, : info.active.stop])
+    irreps = [*info.core_irreps, *info.irreps]
+    return stored | {"orbitals": {"irreps": irreps, "coefficients": coefficients}}
+
+
+def _restored(
+    spectrum: Spectrum, stored: Mapping[str, Any], own: OrbitalInfo | None
+) -> SolvedPoint:
+    """The inverse of `_stored`, given the orbitals of the point's SCF."""
+    states = orbitals = None
+    if arrays := stored["wavefunctions"]:
+        masks = array_from(arrays["determinants"], "determinants", "<u8")
+        amplitudes = array_from(arrays["amplitudes"], "amplitudes", "<c8")
+        states = Wavefunctions(masks, amplitudes.reshape(len(spectrum.states), len(masks)))
+    if own and (saved := stored.get("orbitals")):
+        coefficients, split, count = own.all_coefficients, own.active.start, own.active.stop
+        values = array_from(saved["coefficients"], "orbitals")
+        coefficients[:, :count] = values.reshape(len(coefficients), count)
+        irreps = tuple(np.array(saved["irreps"], dtype=int).reshape(count).tolist())
+        orbitals = own.with_coefficients(coefficients)
+        orbitals = replace(orbitals, core_irreps=irreps[:split], irreps=irreps[split:])
+    return SolvedPoint(spectrum, states, orbitals)
+
+
+def _lacks_ground_state(point: Spectrum, space: ActiveSpace) -> bool:
+    """Whether a point that records no spin counts from a state that cannot be the SCF's own."""
+    options, info, (up, down) = point.run.get("options", {}), space.orbital_info, space.particles
+    if "spin" in point.run or info is None:
+        return False
+    own = Block(up - down + 1, info.irrep_names.get(reduce(xor, info.irreps[down:up], 0)))
+    return not is_within(own, Block(options.get("multiplicity"), options.get("irrep")))

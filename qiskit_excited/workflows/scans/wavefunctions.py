@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 
 from qiskit_excited.core.bits import set_bits
-from qiskit_excited.core.orbitals import orbital_info
+from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.fermions.ci_vector import spin_strings
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
 from qiskit_excited.molecules.orbitals.shared_operations import shared_operations
-from qiskit_excited.reports.stored_arrays import array_from, array_text
 from qiskit_excited.solvers.states import States
-
-# Following needs overlaps to a per cent, so each state keeps only its leading determinants.
-_KEPT_WEIGHT = 0.9999
-_MAX_DETERMINANTS = 4000
-# A state that keeps less than this of its weight among the other point's may have lost its partner.
-_LOST = 0.6
-# A whole level holds at least this much more of a state than the members that k has kept of it.
-_IN_OTHER_MEMBERS = 0.05
-# Overlaps are kept to this many decimals, about what single-precision amplitudes give.
-_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,65 +29,68 @@ class Wavefunctions:
     amplitudes: np.ndarray
 
     @classmethod
-    def of(cls, states: States, particles: tuple[int, int]) -> Wavefunctions | None:
-        """The states' parts with these electron counts; None if their amplitudes are not known."""
+    def of(
+        cls, states: States, particles: tuple[int, int], most: int = 4000, weight: float = 0.9999
+    ) -> Wavefunctions | None:
+        """The states' parts with these electron counts; None if their amplitudes are not known.
+
+        Following needs overlaps to a per cent, so each state keeps only its leading determinants.
+        """
         leading = []
         for index in range(len(states.summaries)):
             if (vector := states.ci_vector(index)) is None:
                 return None
-            _, determinants, coefficients = vector.leading(
-                _MAX_DETERMINANTS, _KEPT_WEIGHT
-            ).with_electrons(particles)
+            _, determinants, coefficients = vector.leading(most, weight).with_electrons(particles)
             leading.append(dict(zip(determinants.tolist(), coefficients.tolist(), strict=True)))
         masks = sorted(set().union(*leading))
         amplitudes = [[state.get(mask, 0) for mask in masks] for state in leading]
         return cls(np.array(masks, dtype="<u8"), np.array(amplitudes, dtype="<c8"))
 
-    def to_json(self) -> dict[str, Any]:
-        """With every digit."""
-        return {name: array_text(array, array.dtype.str) for name, array in vars(self).items()}
-
-    @classmethod
-    def from_json(cls, document: Mapping[str, Any], num_states: int) -> Wavefunctions:
-        """The inverse of `to_json`."""
-        masks = array_from(document["determinants"], "determinants", "<u8")
-        amplitudes = array_from(document["amplitudes"], "amplitudes", "<c8")
-        return cls(masks, amplitudes.reshape(num_states, len(masks)))
-
 
 def squared_overlaps(
-    first: Wavefunctions | None, second: Wavefunctions | None, problems: tuple[Any, Any]
+    first: Wavefunctions | None,
+    second: Wavefunctions | None,
+    first_space: ActiveSpace,
+    second_space: ActiveSpace,
+    *,
+    lost: float = 0.6,
+    gain: float = 0.05,
 ) -> np.ndarray | None:
-    """``|<first_i|second_j>|^2``, each state in its own problem's orbitals; None if unknown.
+    """``|<first_i|second_j>|^2``, each state in its own space's orbitals; None if unknown.
 
     Where k cuts through a degenerate level, chance picks which members are kept. Members that are
     kept are then paired, and each pair gets the overlap of the one with the other's whole level.
+    That is tried if a state keeps less than ``lost`` of its weight among the other point's, and
+    taken if the level holds ``gain`` more of it.
     """
-    shapes = {(problem.num_spatial_orbitals, *problem.num_particles) for problem in problems}
-    if first is None or second is None or len(shapes) > 1:
+    before, after, size = (
+        first_space.orbital_info,
+        second_space.orbital_info,
+        first_space.num_orbitals,
+    )
+    if not (first and second and first.determinants.size and second.determinants.size):
         return None
-    before, after = map(orbital_info, problems)
-    orbitals = orbital_overlap(before, after)
+    is_alike = (size, first_space.particles) == (second_space.num_orbitals, second_space.particles)
+    orbitals = orbital_overlap(before, after) if is_alike else None
     if before is None or after is None or orbitals is None or len({*orbitals.shape}) > 1:
         return None
-    if not (first.determinants.size and second.determinants.size):
-        return None
-    size = problems[0].num_spatial_orbitals
     weights = _weights(first, second, orbitals, size)
     kept = np.minimum.outer(weights.sum(axis=1), weights.sum(axis=0))
-    if kept.min() < _LOST and (operations := shared_operations(after, before)):
+    if kept.min() < lost and (operations := shared_operations(after, before)):
         # By Schur's lemma, the mean of |g psi><g psi| over a group is the projector on psi's level
         # divided by the level's size.
         mean = sum(_weights(first, second, orbitals @ each, size) for each in operations)
         own = sum(_weights(second, second, each, size) for each in operations)
-        in_level = np.minimum(mean / np.diag(own), 1).round(_DECIMALS)
+        in_level = np.minimum(mean / np.diag(own), 1).round(6)
         for pair in zip(*linear_sum_assignment(in_level + weights, maximize=True), strict=True):
-            if in_level[pair] > kept[pair] + _IN_OTHER_MEMBERS:
+            if in_level[pair] > kept[pair] + gain:
                 weights[pair] = in_level[pair]
     return weights
 
 
-def _weights(first: Wavefunctions, second: Wavefunctions, orbitals: Any, size: int) -> np.ndarray:
+def _weights(
+    first: Wavefunctions, second: Wavefunctions, orbitals: np.ndarray, size: int
+) -> np.ndarray:
     """The squared overlaps, given those of the orbitals, of which the last ``size`` are active.
 
     The overlap of two determinants is, for each spin, the determinant of the overlaps of their
@@ -113,9 +103,8 @@ def _weights(first: Wavefunctions, second: Wavefunctions, orbitals: Any, size: i
     up, down = (_minors(effective, *pair) for pair in zip(left_strings, right_strings, strict=True))
     moved = [up @ (ket @ down.T) for ket in kets]
     overlaps = [[np.vdot(bra.data, ket[bra.row, bra.col]) for ket in moved] for bra in bras]
-    return (np.abs(np.linalg.det(orbitals[core, core]) ** 2 * np.array(overlaps)) ** 2).round(
-        _DECIMALS
-    )
+    weights = np.abs(np.linalg.det(orbitals[core, core]) ** 2 * np.array(overlaps)) ** 2
+    return weights.round(6)  # about what single-precision amplitudes give
 
 
 def _by_spin(states: Wavefunctions, size: int) -> tuple[list[np.ndarray], list[coo_array]]:

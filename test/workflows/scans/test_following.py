@@ -6,12 +6,14 @@ from pyscf import fci, gto, mcscf, scf
 from qiskit.primitives import StatevectorEstimator
 from qiskit_nature.second_q.drivers import PySCFDriver
 
-from qiskit_excited import ExcitedStatesWarning, load_problem, scan, solve
+from qiskit_excited import load_problem, scan, solve
 from qiskit_excited.molecules.frames import load_problems
+from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.results.spectrum import Spectrum, SpectrumState
 from qiskit_excited.workflows.scans.following import follow
 from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
+from test.diagnostics import reports
 from test.helpers import chain, full_ci, rectangle
 
 SIDES = [0.7, 0.8, 0.9, 1.0, 1.1, 1.2]
@@ -98,7 +100,7 @@ def test_overlaps_equal_those_of_pyscf(options):
 @pytest.mark.parametrize("cause", ["primitives", "driver"])
 def test_without_overlaps_it_follows_labels_and_says_so(cause):
     geometries = [chain(2, 0.7), chain(2, 0.9)]
-    with pytest.warns(ExcitedStatesWarning, match="by spin and irrep alone"):
+    with reports("followed-by-labels"):
         result = (
             scan([PySCFDriver(geometry).run() for geometry in geometries], 2)
             if cause == "driver"
@@ -148,7 +150,7 @@ def test_a_triply_degenerate_level_cut_by_k_stays_whole_curves(k):
         replace(w, amplitudes=w.amplitudes[[0, *m]]) for w, m in zip(whole, members, strict=True)
     ]
     overlaps = [
-        squared_overlaps(kept[i], kept[i + 1], (series[i].problem, series[i + 1].problem))
+        squared_overlaps(kept[i], kept[i + 1], *(space_of(f.problem) for f in series[i : i + 2]))
         for i in range(3)
     ]
     points = [replace(each, states=each.states[:k]) for each in spectra]

@@ -16,6 +16,7 @@ from qiskit_excited import (
 )
 from qiskit_excited.workflows.scans import chain
 from test.chemistry.references import EV, casci, corrected
+from test.diagnostics import reports
 
 LENGTHS = 1.4, 1.6, 1.8
 OPTIONS = {"optimize_orbitals": True, "correction": "nevpt2"}
@@ -48,7 +49,7 @@ def test_a_stopped_scan_resumes_from_its_last_orbitals(tmp_path):
             raise KeyboardInterrupt
 
     path, counts = tmp_path / "scan.json", []
-    with pytest.warns(ExcitedStatesWarning, match="stopped early with 2 of 3"):
+    with reports("scan-stopped"):
         scan(frames(), 3, path=path, callback=interrupt, **OPTIONS)
     saved = path.read_text()
     resumed = scan(frames(), 3, path=path, callback=lambda done, _: counts.append(done), **OPTIONS)
@@ -90,8 +91,8 @@ def test_curves_are_smooth_where_an_active_orbital_gives_way():
 
 def test_a_jump_that_cannot_be_mended_is_reported(monkeypatch):
     expected = whole().curves[:2]
-    monkeypatch.setattr(chain, "_SAME_CHARACTER", 1.0)
-    with pytest.warns(ExcitedStatesWarning, match="change character between points"):
+    monkeypatch.setattr(chain, "SAME_CHARACTER", 1.0)
+    with reports("orbitals-jump"):
         result = scan(frames()[:2], 3, **OPTIONS)
     assert result.curves == pytest.approx(expected, abs=2e-5)
 
@@ -99,7 +100,7 @@ def test_a_jump_that_cannot_be_mended_is_reported(monkeypatch):
 def test_other_molecules_are_optimised_each_on_its_own():
     geometries = "H 0 0 0; H 0 0 0.735", "Li 0 0 0; H 0 0 1.6"
     problems = [load_problem(each, basis="6-31g", active_space=(2, 2)) for each in geometries]
-    with pytest.warns(ExcitedStatesWarning, match="followed by spin and irrep"):
+    with reports("followed-by-labels"):
         result = scan(problems, 3, optimize_orbitals=True)
     for geometry, point in zip(geometries, result.points, strict=True):
         expected = casci(geometry, "6-31g", (2, 2), 3, optimized=True).e_tot
@@ -155,7 +156,7 @@ def test_a_stop_after_a_further_state_has_turned_up_loses_no_point(tmp_path):
 
     series = diatomic(tmp_path, "O", "H", (1.2, 1.4), basis="6-31g", active_space=(5, 4))
     options = {"optimize_orbitals": True, "path": tmp_path / "oh.json"}
-    with pytest.warns(ExcitedStatesWarning, match="stopped early with 2 of 2"):
+    with reports("scan-stopped"):
         scan(series, 3, callback=interrupt, **options)
     first, second = (p.run["optimization"]["averaged"] for p in scan(series, 3, **options).points)
     assert sorted(map(str, first)) == sorted(map(str, second))

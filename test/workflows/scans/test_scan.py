@@ -2,7 +2,6 @@ import csv
 import errno
 import json
 import shutil
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,9 +14,11 @@ import pytest
 from qiskit.primitives import BitArray
 from qiskit_aer.primitives import EstimatorV2
 
-from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, InputError, Scan, scan
+from qiskit_excited import InputError, Scan, scan
+from qiskit_excited.core.diagnostics import Code, Severity, collected, report
 from qiskit_excited.molecules.frames import load_problems
 from qiskit_excited.solvers.registry import METHODS
+from test.diagnostics import reports
 from test.helpers import chain, full_ci, molecule
 
 DATA = Path(__file__).parent.parent / "data"
@@ -41,15 +42,15 @@ def frames():
 @pytest.fixture
 def solved(monkeypatch):
     """The number of each frame that gets solved; one that is put in ``raising`` fails."""
-    solve, log = POINT_MODULE.solve, type("Log", (list,), {"raising": {}})()
+    solve, log = POINT_MODULE.spectrum_of, type("Log", (list,), {"raising": {}})()
 
-    def logged(problem, k, **options):
-        log.append(problem.orbital_info.source["frame"] - 1)
+    def logged(space, options):
+        log.append(space.orbital_info.source["frame"] - 1)
         if log[-1] in log.raising:
             raise log.raising.pop(log[-1])
-        return solve(problem, k, **options)
+        return solve(space, options)
 
-    monkeypatch.setattr(POINT_MODULE, "solve", logged)
+    monkeypatch.setattr(POINT_MODULE, "spectrum_of", logged)
     return log
 
 
@@ -64,7 +65,7 @@ def test_every_method_gives_the_h2_curves(frames, method):
 
 def test_a_failed_point_stops_no_other_and_is_tried_again(frames, solved, tmp_path):
     solved.raising[1] = ZeroDivisionError("bad\nluck")
-    with pytest.warns(ExcitedStatesWarning, match="point 1 failed"):
+    with reports("point-failed"):
         result = scan(frames, 2, path=tmp_path / "h2.json")
     assert result.failures == {1: "ZeroDivisionError: bad luck"}
     assert result.points[1] is None
@@ -84,7 +85,7 @@ def test_ctrl_c_keeps_the_finished_points_and_a_rerun_resumes(frames, solved, tm
     def look(done, total):
         saved.append(len(json.loads(path.read_text())["points"]) if done else 0)
 
-    with pytest.warns(ExcitedStatesWarning, match="stopped early with 2 of 3"):
+    with reports("scan-stopped"):
         assert scan(frames, 2, path=path, callback=look).stopped == "interrupted"
     assert saved == [0, 1, 2]
     result = scan(h2_frames(), 2, path=path)
@@ -152,8 +153,10 @@ def test_csv_has_every_state_and_keeps_a_formula_as_text(frames, tmp_path):
 
 
 def test_unconverged_states_are_warned_of_and_marked():
-    with pytest.warns(ConvergenceWarning, match="point [01]: state 0 did not converge"):
+    with collected() as found:
         result = scan([molecule("h4")] * 2, 1, max_gates=1)
+    unconverged = (each for each in found if each.severity is Severity.UNCONVERGED)
+    assert {point for each in unconverged for point in each.values["points"]} == {0, 1}
     assert str(result).count("*") == 3
 
 
@@ -185,15 +188,20 @@ def test_bad_arguments_leave_no_file(frames, tmp_path, options, cause):
     assert not list(tmp_path.iterdir())
 
 
-def test_points_saved_before_orbitals_were_averaged_are_solved_again(solved, tmp_path, monkeypatch):
+def test_points_saved_before_orbitals_were_averaged_are_solved_again(solved, tmp_path):
     def hydroxyl():
         options = {"basis": "6-31g", "active_space": (5, 4)}
         return load_problems("O 0 0 0; H 0 0 1", stretch=(1, 2, 0.9, 1.0, 2), **options)
 
     path = tmp_path / "scan.json"
-    with monkeypatch.context() as patch:
-        patch.setattr("qiskit_excited.molecules.orbitals.symmetrisation._SYMMETRIC_DENSITY", 2)
-        assert np.ptp(scan(hydroxyl(), 2, path=path).curves, axis=1).min() > 1e-3
+    scan(hydroxyl(), 2, path=path)
+    document = json.loads(path.read_text())
+    for point, kept in zip(document["points"], document["resume"].values(), strict=True):
+        point["states"][1]["energy"] += 0.01
+        kept["problem"]["sums"][1] += 0.01
+        del kept["problem"]["averaged"]
+    path.write_text(json.dumps(document))
+    assert np.ptp(Scan.load(path).curves, axis=1).min() > 1e-3
     for _ in range(2):
         assert np.ptp(scan(hydroxyl(), 2, path=path).curves, axis=1).max() < 1e-6
     assert solved == [0, 1, 0, 1]
@@ -256,7 +264,7 @@ def test_a_full_disk_loses_no_result(frames, tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("os.fsync", fail)
-    with pytest.warns(ExcitedStatesWarning, match="h2.json"):
+    with reports("scan-not-saved"):
         result = scan(frames, 2, path=tmp_path / "h2.json")
     assert result.curves == pytest.approx(h2_curves(2), abs=1e-7)
 
@@ -265,20 +273,18 @@ def test_a_full_disk_loses_no_result(frames, tmp_path, monkeypatch):
 def test_a_points_warning_names_it_and_is_given_again_on_a_rerun(
     frames, tmp_path, monkeypatch, workers
 ):
-    solve = POINT_MODULE.solve
+    solve = POINT_MODULE.spectrum_of
 
-    def warning_solve(problem, k, **options):
-        if problem is frames[1].problem:
-            warnings.warn("take care", ConvergenceWarning, stacklevel=1)
-        return solve(problem, k, **options)
+    def warning_solve(space, options):
+        if space.orbital_info.source["frame"] == 2:
+            report(Code("care", "take care")())
+        return solve(space, options)
 
-    monkeypatch.setattr(POINT_MODULE, "solve", warning_solve)
+    monkeypatch.setattr(POINT_MODULE, "spectrum_of", warning_solve)
     for _ in range(2):
-        with ThreadPoolExecutor(workers or 1) as threads, pytest.warns() as caught:
+        with ThreadPoolExecutor(workers or 1) as threads, reports("care") as found:
             scan(frames, 2, path=tmp_path / "h2.json", executor=threads if workers else None)
-        assert [str(w.message) for w in caught if "care" in str(w.message)] == [
-            "point 1: take care"
-        ]
+        assert [each.values["points"] for each in found if each.code == "care"] == [[1]]
 
 
 def test_a_geometry_with_a_basis_gives_that_model():
@@ -311,7 +317,8 @@ def test_an_earlier_file_resumes_only_if_it_counts_from_the_ground_state(
 def test_the_table_has_the_cautions_of_every_point(frames):
     result = scan(frames, 1)
     first, *others = result.points
-    noted = replace(first, run={**first.run, "cautions": ["Take care."], "notes": ["By the way."]})
+    notes = Code("a", "Take care.", Severity.CAUTION)(), Code("b", "By the way.", Severity.NOTE)()
+    noted = replace(first, diagnostics=notes)
     result = replace(result, points=(noted, *others))
     assert "point 0: Take care." in str(result)
     assert "point 0: By the way." in result.report(verbose=True)
