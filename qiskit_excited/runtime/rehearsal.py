@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -92,7 +93,8 @@ class Rehearsal:
         options = runner.options.given() | self._caps | own | {"account": None, "instance": None}
         dry = runner.open_device(**options)
         budget = dry.estimator.runner.budget
-        budget.assumed_allowance = paid + sent_seconds + allowance
+        # A plan that is under way was made to fit the allowance then, and is not made again.
+        budget.assumed_allowance = math.inf if sent_seconds else paid + allowance
         try:
             with dry, collected() as found, progress_to(lambda _: None), _random_state_kept():
                 stopped = self._work(dry)
@@ -109,6 +111,8 @@ class Rehearsal:
             whole = "A dry run without caps (--dry-run) shows the whole cost."
             advice = dry.cost.advice or ""
             return f"the run on {name} would stop early. {stopped} {whole} {advice}".rstrip()
+        if budget.trains and budget.seconds - paid - sent_seconds > allowance:
+            return f"the account's allowance would run out first. {TRAIN_LOCALLY}"
         if noise and budget.trains:
             return f"these shots and circuits would give only noise on {name}. {TRAIN_LOCALLY}"
         if self._consent is None:

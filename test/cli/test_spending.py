@@ -203,4 +203,5 @@ def test_jobs_that_used_up_the_allowance_are_collected_and_other_settings_are_to
     (journal,) = journals()
     assert journal.name in run(f"{SOLVE} --states 2").err
     api.allowance = api.job_seconds * len(api.jobs)
-    assert (run(f"{SOLVE} --yes").status, len(api.jobs)) == (0, 2)
+    status, _, err = run(f"{SOLVE} --yes")
+    assert (status, len(api.jobs)) == (0, 2), err

@@ -15,7 +15,7 @@ from qiskit_excited.runtime.rehearsal import rehearsal_copy
 from test.helpers import molecule
 from test.runtime.examples import measure, pair
 from test.runtime.service.test_cloud import cloud_device
-from test.runtime.stand_ins import Api
+from test.runtime.stand_ins import RUNNING, Api
 
 
 def rounds(count, circuit=None):
@@ -46,6 +46,16 @@ def test_work_that_would_stop_early_sends_nothing(allowance, caps, cause):
     assert not api.jobs
     rehearsed(cloud_device(api, mode="job", **caps), rounds(2))
     assert len(api.jobs) == 2
+
+
+def test_resumed_training_is_held_to_the_allowance(tmp_path):
+    api = Api(allowance=100, fates=[RUNNING], faults={"status": [KeyboardInterrupt()]})
+    with pytest.raises(KeyboardInterrupt):
+        rehearsed(cloud_device(api, journal=tmp_path / "j"), rounds(4))
+    api.allowance = 5
+    with pytest.raises(ShotBudgetError, match=r"Nothing was sent.*allowance"):
+        rehearsed(cloud_device(api, journal=tmp_path / "j"), rounds(4))
+    assert len(api.jobs) == 1
 
 
 def test_training_on_circuits_that_are_too_deep_sends_nothing():
