@@ -13,7 +13,7 @@ from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import Evolution, Rotation, Step
 from qiskit_excited.core.bits import mask_of, set_bits
 from qiskit_excited.numerics.compiled import kernel, odd
-from qiskit_excited.simulator.operators import SectorOperator
+from qiskit_excited.numerics.pauli_matrices import PauliMatrix
 from qiskit_excited.simulator.sector import Sector
 
 RY, RZ, CX = range(3)
@@ -64,7 +64,7 @@ def _dense_step(step: Step, sector: Sector) -> _DenseStep:
         rotate = partial(_rotate, *gate)
         return _DenseStep(rotate, lambda psi, t: rotate(psi, -t), partial(_derivative, *gate))
     if isinstance(step, Evolution):
-        generator = SectorOperator(sector, step.generator).matrix
+        generator = PauliMatrix(step.generator, sector.states, sector.table).inside()
         return _DenseStep(
             lambda psi, t: np.copyto(psi, expm_multiply(-1j * t * generator, psi)),
             lambda psi, t: np.copyto(psi, expm_multiply(1j * t * generator, psi)),

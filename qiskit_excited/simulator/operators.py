@@ -1,21 +1,15 @@
 """A Pauli sum as a linear map on one sector."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csc_array
 
 from qiskit_excited.circuits.paulis import PauliSum
-from qiskit_excited.core.resources import in_parallel
-from qiskit_excited.simulator.elements import (
-    grouped_terms,
-    multiply_stored,
-    multiply_unstored,
-    sparse_rows,
-)
+from qiskit_excited.numerics.pauli_matrices import PauliMatrix, diagonal, multiply_stored
 from qiskit_excited.simulator.grid import typical_leak
-from qiskit_excited.simulator.product_form import ROUNDING, ProductForm
+from qiskit_excited.simulator.product_form import ProductForm
 from qiskit_excited.simulator.sector import Sector
 
 # A matrix with this few elements (6 MB) is too cheap to be worth a product form.
@@ -36,7 +30,7 @@ class SectorOperator:
     def __init__(self, sector: Sector, operator: PauliSum, max_stored: float = 4e7) -> None:
         self.sector, self.operator, self._max_stored = sector, operator, max_stored
         self.dtype = np.dtype(float if operator.is_real else complex)
-        self._largest_coupling = float(np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0))
+        self._elements = PauliMatrix(operator, sector.states, sector.table)
         self._last = b"", np.empty(0)
 
     def __call__(self, psi: np.ndarray) -> np.ndarray:
@@ -57,51 +51,35 @@ class SectorOperator:
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The real part of each diagonal element."""
-        terms = grouped_terms(self.operator.select(self.operator.x == 0))
-        states, out = self.sector.states, np.zeros(len(self.sector), dtype=terms[3].dtype)
-        multiply_unstored((states, self.sector.table, terms), np.ones(len(out)), out, 0, len(out))
-        return out.real
+        return diagonal(self.operator, self.sector.states)
 
     @cached_property
-    def leak(self) -> tuple[np.ndarray, scipy.sparse.sparray]:
+    def leak(self) -> tuple[np.ndarray, csc_array]:
         """The basis states outside that the operator reaches, and the matrix onto them."""
-        rows = self.sector.states[: 0 if self.sector.is_full or self.stays_inside() else None]
-        pointers, sources, values = self._rows(self.operator.adjoint(), rows, inside=False)
-        outside, indices = np.unique(sources, return_inverse=True)
-        pointers = np.pad(pointers.astype(np.int64), (0, len(self.sector) - len(rows)))
-        shape = len(outside), len(self.sector)
-        return outside, scipy.sparse.csc_array((values.conj(), indices, pointers), shape=shape)
-
-    @cached_property
-    def matrix(self) -> scipy.sparse.sparray:
-        """The block within the sector, as a sparse matrix."""
-        pointers, columns, values = self._rows(self.operator, self.sector.states, inside=True)
-        parts = values, columns.astype(np.int32), pointers.astype(np.int32)
-        return scipy.sparse.csr_array(parts, shape=(len(self.sector),) * 2)
+        if self.sector.is_full or self.stays_inside():
+            return self.sector.states[:0], csc_array((0, len(self.sector)), dtype=self.dtype)
+        return self._elements.outside(_CUTOFF_OUTSIDE)
 
     @cached_property
     def _multiply(self) -> Callable[[np.ndarray], np.ndarray]:
         """The fastest form that fits: a sparse matrix, a product form, or elements on the fly."""
         states = self.sector.states
         sample = states[:: max(1, len(states) // 64) | 1].copy()  # a rough count will do
-        elements = (
-            len(self._rows(self.operator, sample, inside=True)[2]) / len(sample) * len(states)
-        )
+        elements = len(self._elements.rows(sample)[2]) / len(sample) * len(states)
         product = ProductForm.build(states, self.operator) if elements > _ALWAYS_STORED else None
         # One stored element takes about as long as 20 operations of a matrix product.
         if product and (product.flops < 20 * elements or elements > self._max_stored):
             return product
-        return self._stored() if elements <= self._max_stored else self._unstored
+        return self._stored() if elements <= self._max_stored else self._elements.times
 
     def stays_inside(self, min_states: int = 10_000) -> bool:
         """Whether a quick test shows that nothing leaks. It does not pay on a small sector."""
         grid = self.sector.gates.grid if len(self.sector) >= min_states else None
-        cutoff = _CUTOFF_OUTSIDE * self._largest_coupling
+        cutoff = _CUTOFF_OUTSIDE * self._elements.largest_coupling
         return grid is not None and typical_leak(grid, self.operator, self) < cutoff
 
     def _stored(self) -> Callable[[np.ndarray], np.ndarray]:
-        pointers, columns, values = self._rows(self.operator, self.sector.states, inside=True)
-        matrix, is_complex = (pointers, columns.astype(np.uint32), values), self.dtype == complex
+        matrix, is_complex = self._elements.rows(), self.dtype == complex
 
         def multiply(psi: np.ndarray) -> np.ndarray:
             out = np.zeros(len(psi), dtype=complex if is_complex else psi.dtype)
@@ -109,14 +87,3 @@ class SectorOperator:
             return out
 
         return multiply
-
-    def _unstored(self, psi: np.ndarray) -> np.ndarray:
-        out = np.zeros(len(psi), dtype=np.result_type(psi, self.dtype))
-        matrix = self.sector.states, self.sector.table, grouped_terms(self.operator)
-        in_parallel(partial(multiply_unstored, matrix, psi, out), len(psi))
-        return out
-
-    def _rows(self, operator: PauliSum, rows: np.ndarray, *, inside: bool) -> tuple:
-        cutoff = self._largest_coupling * (ROUNDING if inside else _CUTOFF_OUTSIDE)
-        states, table = self.sector.states, self.sector.table
-        return sparse_rows(rows, states, table, grouped_terms(operator), cutoff, inside)

@@ -17,15 +17,13 @@ import numpy as np
 from qiskit_excited.circuits.paulis import PauliSum, distinct_strings
 from qiskit_excited.core.bits import find_sorted, signs
 from qiskit_excited.core.resources import in_parallel
-from qiskit_excited.numerics.compiled import build_table, kernel
-from qiskit_excited.simulator.elements import grouped_terms, sparse_rows
+from qiskit_excited.numerics.compiled import kernel
+from qiskit_excited.numerics.pauli_matrices import PauliMatrix
 from qiskit_excited.simulator.grid import Grid, connected_parts, low_halves
 from qiskit_excited.simulator.lanes import load, repeated, store
 
 # As many as the vector registers hold with room to spare.
 _LANES = 16
-# Terms that cancel leave this share of the largest one, and would fill a matrix with such errors.
-ROUNDING = 1e-15
 
 
 class _Entries(NamedTuple):
@@ -197,14 +195,7 @@ def _grouped(
 
 def _half_blocks(states: np.ndarray, tiles: np.ndarray, operator: PauliSum) -> list[tuple]:
     """An operator on one half, as a matrix in compressed rows within each tile."""
-    blocks, terms = [], grouped_terms(operator)
-    cutoff = ROUNDING * np.abs(operator.coeffs[operator.x != 0]).max(initial=0.0)
-    for tile in range(tiles.max() + 1):
-        members = states[tiles == tile]
-        table = build_table(members, len(members))
-        pointers, columns, values = sparse_rows(members, members, table, terms, cutoff, True)
-        blocks.append((pointers, columns.astype(np.uint32), values))
-    return blocks
+    return [PauliMatrix(operator, states[tiles == tile]).rows() for tile in range(tiles.max() + 1)]
 
 
 def _best_grid(states: np.ndarray, operator: PauliSum) -> Grid | None:

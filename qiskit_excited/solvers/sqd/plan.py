@@ -12,6 +12,7 @@ from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.fermions.configurations import ENERGY_DECIMALS, Start, rounded_energy
 from qiskit_excited.fermions.space import Block, Candidate
+from qiskit_excited.numerics.pauli_matrices import diagonal
 from qiskit_excited.solvers.sqd.qubits import QubitSpace
 from qiskit_excited.solvers.sqd.roots import Wanted
 
@@ -81,7 +82,7 @@ def low_bit_strings(
     kept = new = np.union1d(drawn, np.array([0, ones], np.uint64))
     for _ in range(2 * space.num_bits):
         states = np.union1d(kept, new[:, None] ^ single)
-        energies = (space.energies(states) / space.energy_scale).round(ENERGY_DECIMALS)
+        energies = (diagonal(space.hamiltonian, states) / space.energy_scale).round(ENERGY_DECIMALS)
         order = np.lexsort((energies, labels := space.labels(states)))
         ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
         chosen = order[ranks < width]

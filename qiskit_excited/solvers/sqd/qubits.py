@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.bits import find_sorted, masks_of, null_space
-from qiskit_excited.numerics.compiled import kernel, odd
+from qiskit_excited.numerics.compiled import build_table
 from qiskit_excited.numerics.davidson import VECTORS_PER_ROOT
+from qiskit_excited.numerics.pauli_matrices import PauliMatrix, diagonal
 from qiskit_excited.solvers.sqd.second_order import lowering
 from qiskit_excited.solvers.sqd.subspace import (
     BySector,
@@ -26,14 +26,6 @@ from qiskit_excited.solvers.sqd.subspace import (
 
 # As a share of the largest coefficient: a smaller matrix element is rounding error.
 _ROUNDING = 1e-13
-
-
-def flips(operator: PauliSum, states: np.ndarray) -> Iterator[tuple[np.uint64, np.ndarray]]:
-    """Each mask of flipped bits, with ``<state ^ mask|O|state>`` for every state."""
-    coeffs = np.ascontiguousarray(operator.coeffs.real if operator.is_real else operator.coeffs)
-    masks, firsts = np.unique(operator.x, return_index=True)
-    for mask, first, stop in zip(masks, firsts, [*firsts[1:], len(operator)], strict=False):
-        yield mask, _flip_coefficients(states, operator.z[first:stop], coeffs[first:stop])
 
 
 class QubitVector(NamedTuple):
@@ -53,11 +45,10 @@ class QubitVector(NamedTuple):
 
 def qubit_elements(bra: QubitVector, ket: QubitVector, operators: Sequence[PauliSum]) -> np.ndarray:
     """``<bra|O|ket>`` for each operator."""
-    values = np.zeros(len(operators), complex)
-    for index, operator in enumerate(operators):
-        for mask, coefficients in flips(operator, ket.states):
-            values[index] += np.vdot(bra.on(ket.states ^ mask), coefficients * ket.amplitudes)
-    return values
+    states = np.union1d(bra.states, ket.states)
+    left, right, table = bra.on(states), ket.on(states), build_table(states, len(states))
+    images = (PauliMatrix(each, states, table).times(right) for each in operators)
+    return np.array([np.vdot(left, image) for image in images], complex)
 
 
 class QubitSpace:
@@ -83,11 +74,6 @@ class QubitSpace:
         if self._keeps_ones:
             return np.bitwise_count(states).astype(int)
         return masks_of(np.bitwise_count(states[:, None] & self._parities) & 1).astype(int)
-
-    def energies(self, states: np.ndarray) -> np.ndarray:
-        """The diagonal elements of some basis states."""
-        diagonal = self.hamiltonian.select(self.hamiltonian.x == 0)
-        return _flip_coefficients(states, diagonal.z, np.ascontiguousarray(diagonal.coeffs.real))
 
     def subspace(self, strings: Strings) -> QubitSubspace:
         return QubitSubspace(self, strings[0])
@@ -116,75 +102,39 @@ class QubitSubspace:
     """Implements `Subspace`, with a sparse matrix for each sector."""
 
     def __init__(self, space: QubitSpace, states: np.ndarray) -> None:
-        states = np.sort(states)
-        labels = space.labels(states)
-        self._parts = {Sector(int(n)): _Part(space, states[labels == n]) for n in np.unique(labels)}
-        self.dimensions = {sector: len(part.states) for sector, part in self._parts.items()}
+        labels, self._operator = space.labels(states), space.hamiltonian
+        self._states = {Sector(int(n)): np.sort(states[labels == n]) for n in np.unique(labels)}
+        self.dimensions = {sector: len(own) for sector, own in self._states.items()}
+        self._inside: dict[Sector, csr_array] = {}
+        self._outside: dict[Sector, tuple[np.ndarray, np.ndarray, csc_array]] = {}
 
     def diagonal(self, sector: Sector) -> np.ndarray:
-        return self._parts[sector].energies
+        return diagonal(self._operator, self._states[sector])
 
     def matrix(self, sector: Sector, indices: np.ndarray) -> np.ndarray:
-        return np.asarray(self._parts[sector].inner[indices][:, indices].toarray())
+        return PauliMatrix(self._operator, self._states[sector][indices]).inside().toarray()
 
     def apply(self, vectors: BySector) -> BySector:
-        return {sector: self._parts[sector].inner @ each for sector, each in vectors.items()}
+        for sector in vectors.keys() - self._inside.keys():
+            self._inside[sector] = PauliMatrix(self._operator, self._states[sector]).inside()
+        return {sector: self._inside[sector] @ each for sector, each in vectors.items()}
 
     def apply_spin(self, vectors: BySector) -> BySector:
         raise NotImplementedError("a qubit operator has no multiplicities")
 
     def vector(self, sector: Sector, amplitudes: np.ndarray) -> QubitVector:
-        return QubitVector(self._parts[sector].states, amplitudes)
+        return QubitVector(self._states[sector], amplitudes)
 
     def projected(self, root: Root) -> np.ndarray:
-        return cast(QubitVector, root.vector).on(self._parts[root.sector].states)
+        return cast(QubitVector, root.vector).on(self._states[root.sector])
 
     def second_order(self, root: Root, expected: float) -> SecondOrder:
-        states, energies, matrix = self._parts[root.sector].outer
-        squared = np.abs(matrix @ cast(QubitVector, root.vector).amplitudes) ** 2
+        own, amplitudes = cast(QubitVector, root.vector)
+        if root.sector not in self._outside:
+            states, matrix = PauliMatrix(self._operator, own).outside(_ROUNDING)
+            self._outside[root.sector] = states, diagonal(self._operator, states), matrix
+        states, energies, matrix = self._outside[root.sector]
+        squared = np.abs(matrix @ amplitudes) ** 2
         coupled = squared > 0
         gains = Scores(states[coupled], lowering(squared[coupled], energies[coupled] - root.energy))
         return SecondOrder(float(gains.values.sum()), float(squared.sum()), (gains,))
-
-
-class _Part:
-    """One sector's basis states, and the operator's columns for them."""
-
-    def __init__(self, space: QubitSpace, states: np.ndarray) -> None:
-        self._space, self.states, self.energies = space, states, space.energies(states)
-
-    @cached_property
-    def inner(self) -> csr_array:
-        """The matrix among them."""
-        targets, columns, values = self._elements(inside=True)
-        shape = (len(self.states),) * 2
-        return csr_array((values, (np.searchsorted(self.states, targets), columns)), shape)
-
-    @cached_property
-    def outer(self) -> tuple[np.ndarray, np.ndarray, csr_array]:
-        """The other states that they couple to, their energies, and the matrix to them."""
-        targets, columns, values = self._elements(inside=False)
-        states, rows = np.unique(targets, return_inverse=True)
-        matrix = csr_array((values, (rows, columns)), (len(states), len(self.states)))
-        return states, self._space.energies(states), matrix
-
-    def _elements(self, *, inside: bool) -> list[np.ndarray]:
-        operator = self._space.hamiltonian
-        least = _ROUNDING * np.abs(operator.coeffs[operator.x != 0]).max(initial=0)
-        parts: list[tuple[np.ndarray, ...]]
-        parts = [(self.states[:0], np.empty(0, np.int32), np.empty(0, self._space.dtype))]
-        for mask, values in flips(operator, self.states):
-            targets = self.states ^ mask
-            kept = (np.abs(values) > least) & ((find_sorted(self.states, targets) >= 0) == inside)
-            parts.append((targets[kept], np.flatnonzero(kept).astype(np.int32), values[kept]))
-        return [np.concatenate(each) for each in zip(*parts, strict=True)]
-
-
-@kernel
-def _flip_coefficients(states: np.ndarray, z: np.ndarray, coeffs: np.ndarray) -> np.ndarray:
-    """``sum_t coeffs[t] (-1)^(z[t] . state)``: what the terms that flip the same bits add up to."""
-    totals = np.zeros(len(states), coeffs.dtype)
-    for term in range(len(z)):
-        for index in range(len(states)):
-            totals[index] += coeffs[term] * (1 - 2 * odd(states[index] & z[term]))
-    return totals

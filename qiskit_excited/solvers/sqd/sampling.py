@@ -19,7 +19,6 @@ from qiskit_excited.core.orbitals import ActiveSpace, Integrals
 from qiskit_excited.core.records import SamplingRecord
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.fermions.ci_vector import spin_strings
-from qiskit_excited.fermions.nature import checked_space
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.sqd.lucj import lucj_circuits
 from qiskit_excited.solvers.sqd.samples import Samples, read_samples
@@ -94,11 +93,10 @@ def sampled(
 
 def in_orbitals_of_samples(space: ActiveSpace, options: Mapping[str, object]) -> ActiveSpace:
     """Undo an FCIDUMP's change to Hartree-Fock orbitals, if there are samples or circuits."""
-    info = getattr(space, "orbital_info", None)  # BRIDGE
+    info = space.orbital_info
     is_users = any(options.get(name) is not None for name in ("samples", "circuits"))
     if not is_users or info is None or (c := info.orbitals_in_file) is None:
         return space
-    space = checked_space(space)  # BRIDGE
     (one_body, _), (two_body, *_) = space.integrals.one_body, space.integrals.two_body
     two_body = np.einsum("pi,qj,rk,sl,ijkl->pqrs", c, c, c, c, two_body, optimize=True)
     irreps = tuple(info.irreps[i] for i in np.abs(c).argmax(axis=1))
