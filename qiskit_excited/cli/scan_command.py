@@ -93,7 +93,7 @@ def _run(
 
     def rehearse(dry: RuntimeDevice) -> str | None:
         on_dry = replace(options, **devices.primitives_of(dry))
-        return scan.solve_pending_points(ScanRecord(pending), on_dry, exact=False).stopped
+        return scan.solve_pending_points(ScanRecord(pending or frames), on_dry, exact=False).stopped
 
     with devices.opened_device(request, rehearse, states=options.k, stretch=stretch) as device:
         options = replace(options, **devices.primitives_of(device))

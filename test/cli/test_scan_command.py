@@ -29,9 +29,10 @@ def test_stretch_gives_table_and_files(run):
 
 def test_rerun_resumes_and_other_options_are_refused(run):
     first = run(f"{STRETCH} --json a.json")
-    saved = Path("a.json").read_text()
+    document = json.loads(Path("a.json").read_text())
     note = "note: a.json has 5 of the 5 points already\n"
     assert run(f"{STRETCH} --json a.json") == (0, first.out, note)
+    assert json.loads(saved := Path("a.json").read_text()) == document
     status, _, err = run(f"{STRETCH} --json a.json --states 2")
     assert (status, "other options" in err) == (2, True)
     assert Path("a.json").read_text() == saved
@@ -52,7 +53,7 @@ def test_unconverged_state_gives_status_3(run):
         "scan lih.xyz --stretch 1,2,1.5,1.6,2 --freeze-core --method vqd --ansatz uccsd --states 1"
     )
     status, _, err = run(f"{line} --tolerance 1e-30")
-    assert (status, err.count("did not converge")) == (3, 2)
+    assert (status, err.count("warning: point")) == (3, 2)
 
 
 @pytest.mark.slow

@@ -185,7 +185,7 @@ class _Chain:
                 self.record.add(index, new)
 
     def _keep_if_smooth(self, path: Sequence[int]) -> bool:
-        """Put the further points of a path in the minimum of its first, if that holds to the end."""
+        """Put the points of a path in the minimum of its first, if that holds to the end."""
         known, found = self._known, {}
         last = known[path[0]]
         for index in path[1:]:
@@ -221,6 +221,6 @@ def _cosine(first: SolvedPoint, second: SolvedPoint) -> float:
 
 
 def _unused(point: SolvedPoint, *, least: float = 2e-3) -> list[int]:
-    """The active orbitals with too few electrons for their drift to change any energy that shows."""
+    """The active orbitals that are so empty that their drift changes no energy that shows."""
     occupations = (orbital.occupation for orbital in point.spectrum.orbitals or ())
     return [index for index, n in enumerate(occupations) if n is not None and n < least]

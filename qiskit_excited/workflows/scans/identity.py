@@ -50,7 +50,7 @@ def fingerprint(space: ActiveSpace) -> Fingerprint:
 
 
 def shared_options(options: SolveOptions, exact: bool, space: ActiveSpace) -> dict[str, object]:
-    """The options that a rerun must share, as JSON, with the defaults and what the model implies."""
+    """The options that a rerun must share, as JSON, with defaults and what the model implies."""
     shared = {"k": options.k, "exact": exact, "method": options.method_name, "seed": 0}
     shared |= options.without("train", *_LEFT_OUT).given()
     implied = resolved(options, space).given()

@@ -25,10 +25,22 @@ from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.runtime.interface import runner_of
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.workflows.scans.identity import Fingerprint, fingerprint, option_difference
-from qiskit_excited.workflows.scans.point import SolvedPoint, primitive_of, solve_point
-from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
+from qiskit_excited.workflows.scans.point import (
+    SolvedPoint,
+    Wavefunctions,
+    primitive_of,
+    solve_point,
+    squared_overlaps,
+)
 
 _NOT_SAVED = Code("scan-not-saved", "the finished points could not be saved: {cause}")
+_FAILED = Code("point-failed", "point {point} failed: {cause}")
+_STOPPED = Code("scan-stopped", "stopped early with {done} of {total} points: {reason}")
+_NO_OVERLAPS = Code(
+    "followed-by-labels",
+    "states are followed by spin and irrep alone: overlaps need states that the default simulator "
+    "found, and problems from load_problem with the same atoms and basis",
+)
 _KEPT = Code("point-kept", "it keeps its earlier result, as a second solve failed: {cause}")
 
 
@@ -150,7 +162,7 @@ class ScanRecord:
     def result(self) -> Scan:
         """The scan so far."""
         entries = [self._entries.get(index) for index in range(len(self.frames))]
-        return Scan(
+        scan = Scan(
             tuple(entry.point.spectrum if entry else None for entry in entries),
             np.array([frame.coordinate for frame in self.frames], dtype=float),
             self._coordinate_name,
@@ -161,6 +173,12 @@ class ScanRecord:
             self._run,
             {str(index): _stored(entry) for index, entry in enumerate(entries) if entry},
         )
+        found = [_FAILED(point=index, cause=cause) for index, cause in scan.failures.items()]
+        if scan.followed_by == "labels":
+            found.append(_NO_OVERLAPS())
+        if scan.stopped:
+            found.append(_STOPPED(done=len(self._entries), total=len(entries), reason=scan.stopped))
+        return replace(scan, diagnostics=tuple(found))
 
     def _entries_with(self, index: int, point: SolvedPoint) -> dict[int, _Entry]:
         """The entries with this point, and with its overlaps with its neighbours."""

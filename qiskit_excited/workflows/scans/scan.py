@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.core.checks import check_callback, check_dimension, check_flag
-from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity, report
+from qiskit_excited.core.diagnostics import Diagnostic, Severity, report
 from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.core.meter import budget_shared
 from qiskit_excited.core.options import takes
@@ -40,14 +40,6 @@ if TYPE_CHECKING:
 
     from qiskit_excited.io.source import Source
     from qiskit_excited.molecules.stretch import Stretch
-
-_FAILED = Code("point-failed", "point {point} failed: {cause}")
-_STOPPED = Code("scan-stopped", "stopped early with {done} of {total} points: {reason}")
-_NO_OVERLAPS = Code(
-    "followed-by-labels",
-    "states are followed by spin and irrep alone: overlaps need states that the default simulator "
-    "found, and problems from load_problem with the same atoms and basis",
-)
 
 
 @takes(MoleculeOptions, without=("states",))
@@ -234,17 +226,8 @@ def solve_pending_points(
     result = record.result()
     if not result._finished:
         raise record.stop or next(reversed(record.failures.values()))
-    result = replace(result, diagnostics=tuple(_own_diagnostics(result)))
     report(*_of_points(result), *result.diagnostics)
     return result
-
-
-def _own_diagnostics(result: Scan) -> Iterator[Diagnostic]:
-    yield from (_FAILED(point=index, cause=cause) for index, cause in result.failures.items())
-    if result.followed_by == "labels":
-        yield _NO_OVERLAPS()
-    if result.stopped:
-        yield _STOPPED(done=len(result._finished), total=len(result.points), reason=result.stopped)
 
 
 def _of_points(result: Scan) -> Iterator[Diagnostic]:

@@ -12,7 +12,7 @@ from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.results.spectrum import Spectrum, SpectrumState
 from qiskit_excited.workflows.scans.following import follow
-from qiskit_excited.workflows.scans.wavefunctions import Wavefunctions, squared_overlaps
+from qiskit_excited.workflows.scans.point import Wavefunctions, squared_overlaps
 from test.diagnostics import reports
 from test.helpers import chain, full_ci, rectangle
 
