@@ -114,7 +114,7 @@ def _starts_and_unit(job: Sequence[Line]) -> tuple[list[int], Unit | None]:
     return starts, as_unit(units[-1]) if units else None
 
 
-def _coords_block(lines: Sequence[Line]) -> tuple[Sequence[Line], dict[str, str]]:
+def _coords_block(lines: list[Line]) -> tuple[list[Line], dict[str, str]]:
     """The lines from the first atom on, and the settings, which may stand before or after them."""
     texts = [START.sub("", line.text).lower() for line in lines]
     start = next((n for n, text in enumerate(texts) if "coords" in text.split()), len(lines))

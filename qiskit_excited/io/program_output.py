@@ -122,6 +122,8 @@ def _parsed(name: str, text: str) -> tuple[slice, list[int], np.ndarray, list[st
     """The last table's place, atomic numbers and positions; the last charge and multiplicity."""
     import cclib.parser
 
+    offset = 0
+
     def lines() -> Iterator[str]:
         """The lines from the offset on, without a copy of the text."""
         nonlocal offset
@@ -133,7 +135,7 @@ def _parsed(name: str, text: str) -> tuple[slice, list[int], np.ndarray, list[st
     parser.fupdate = parser.cupdate = 0
     parser.before_parsing()
     table, numbers, positions = slice(len(text), None), list[int](), np.empty((0, 3))
-    offset, is_displaced, typed, state = 0, False, {}, []
+    is_displaced, typed, state = False, dict[str, int](), []
     for heading in re.finditer(_PROGRAMS[name].sections, text):
         if heading.start() < offset:
             continue

@@ -68,9 +68,8 @@ def solve_in_turn(
         jumps = _Chain(trial, local, False, None).run() if record.pending else []
         for index in record.pending:
             point = trial.points.get(index)
-            record.add(
-                index, chain.solve(index, point and point.orbitals, point and point.averaged)
-            )
+            start = (point.orbitals, point.averaged) if point else (None, None)
+            record.add(index, chain.solve(index, *start))
     else:
         jumps = chain.run()
     for first, second in jumps:

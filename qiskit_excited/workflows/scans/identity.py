@@ -49,6 +49,22 @@ def fingerprint(space: ActiveSpace) -> Fingerprint:
     return found | {"averaged": True} if info and info.averaged else found
 
 
+def is_same_space(saved: Fingerprint, space: ActiveSpace, *, tolerance: float = 1e-5) -> bool:
+    """Two runs of an SCF agree within the tolerance, and a step of a scan changes far more."""
+    own = fingerprint(space)
+    return saved["digest"] == own["digest"] and np.allclose(
+        saved["sums"], own["sums"], 0, tolerance
+    )
+
+
+def lacks_averaging(saved: Fingerprint, space: ActiveSpace) -> bool:
+    """Whether a fingerprint is of this input, but in orbitals that split a degenerate shell."""
+    is_averaged = space.orbital_info is not None and space.orbital_info.averaged
+    return (
+        is_averaged and "averaged" not in saved and saved["digest"] == fingerprint(space)["digest"]
+    )
+
+
 def shared_options(options: SolveOptions, exact: bool, space: ActiveSpace) -> dict[str, object]:
     """The options that a rerun must share, as JSON, with defaults and what the model implies."""
     shared = {"k": options.k, "exact": exact, "method": options.method_name, "seed": 0}

@@ -24,7 +24,7 @@ from qiskit_excited.results.scan import Scan
 from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.runtime.interface import runner_of
 from qiskit_excited.solvers.options import SolveOptions
-from qiskit_excited.workflows.scans.identity import Fingerprint, fingerprint, option_difference
+from qiskit_excited.workflows.scans import identity
 from qiskit_excited.workflows.scans.point import (
     SolvedPoint,
     Wavefunctions,
@@ -52,7 +52,7 @@ class _Entry(NamedTuple):
     """
 
     point: SolvedPoint
-    fingerprint: Fingerprint
+    fingerprint: identity.Fingerprint
     journal: str | None
     overlaps: np.ndarray | None
 
@@ -184,7 +184,7 @@ class ScanRecord:
         """The entries with this point, and with its overlaps with its neighbours."""
         is_replayed = index in self._replayed
         kept = self._entries[index].overlaps if is_replayed else None
-        new = _Entry(point, fingerprint(self.spaces[index]), self._journal, kept)
+        new = _Entry(point, identity.fingerprint(self.spaces[index]), self._journal, kept)
         entries = self._entries | {index: new}
         for pair in filter(lambda pair: index in pair, pairwise(sorted(entries))):
             first, second = (entries[i].point for i in pair)
@@ -202,7 +202,7 @@ class ScanRecord:
     def _resume(self, document: Mapping[str, object]) -> None:
         """Take over the points of a saved scan, or raise an error that says how it differs."""
         saved = Scan.from_document(document)
-        if difference := option_difference(saved.run["options"], self._run["options"]):
+        if difference := identity.option_difference(saved.run["options"], self._run["options"]):
             raise InputError(f"holds a scan with other options ({difference})")
         if len(saved.points) != len(self.frames):
             counts = f"{len(saved.points)} points, not {len(self.frames)}"
@@ -211,15 +211,11 @@ class ScanRecord:
         entries, splits_levels = {}, False
         for index, spectrum in saved._finished.items():
             stored, space = cast(dict[str, Any], saved._resume[str(index)]), self.spaces.get(index)
-            there, here = stored["problem"], space and fingerprint(space)
-            is_input = here is not None and there["digest"] == here["digest"]
-            if here and is_input and "averaged" in here.keys() - there.keys():
-                splits_levels = True  # its orbitals were not averaged, so all is solved again
+            there = stored["problem"]
+            if space is not None and identity.lacks_averaging(there, space):
+                splits_levels = True  # so all is solved again
                 continue
-            # Two runs of an SCF agree better than this, and a step of a scan changes far more.
-            if not (
-                space and here and is_input and np.allclose(there["sums"], here["sums"], 0, 1e-5)
-            ):
+            if space is None or not identity.is_same_space(there, space):
                 cause = f"point {index} has another geometry or orbitals"
                 raise InputError(f"holds a scan of another input ({cause})")
             if _lacks_ground_state(spectrum, space):
@@ -241,7 +237,7 @@ def _in_orbitals(space: ActiveSpace, orbitals: OrbitalInfo | None) -> ActiveSpac
     return replace(space, orbital_info=orbitals or space.orbital_info)
 
 
-def _stored(entry: _Entry) -> dict[str, object]:
+def _stored(entry: _Entry) -> Mapping[str, object]:
     """What a rerun needs beside a point's spectrum, with every digit."""
     states, info = entry.point.wavefunctions, entry.point.orbitals
     arrays = states and {name: array_text(a, a.dtype.str) for name, a in vars(states).items()}
@@ -278,4 +274,4 @@ def _lacks_ground_state(point: Spectrum, space: ActiveSpace) -> bool:
     if "spin" in point.run or info is None:
         return False
     own = Block(up - down + 1, info.irrep_names.get(reduce(xor, info.irreps[down:up], 0)))
-    return not is_within(own, Block(options.get("multiplicity"), options.get("irrep")))
+    return not is_within(own, Block(options.get("multiplicity"), cast(str, options.get("irrep"))))
