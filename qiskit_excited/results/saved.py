@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from typing import ClassVar, Self
@@ -11,7 +12,7 @@ import numpy as np
 from qiskit_excited.core.diagnostics import Diagnostic, Severity
 from qiskit_excited.core.pickling import reduced
 from qiskit_excited.core.records import RunRecord
-from qiskit_excited.reports.files import PathLike, json_text, read_document, write_atomically
+from qiskit_excited.reports.files import PathLike, read_document, write_atomically
 from qiskit_excited.reports.table import ShownAsTables
 
 
@@ -56,7 +57,7 @@ class SavedResult(ShownAsTables):
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return json_text(self.to_document())
+        return json.dumps(self.to_document(), indent=2) + "\n"
 
     def save(self, path: PathLike) -> None:
         """Write the JSON that the command's ``--json`` writes.
