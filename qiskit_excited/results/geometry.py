@@ -148,10 +148,3 @@ class OptimizedGeometry(SavedResult):
 
     def _tables(self) -> list[Table]:
         return [search_table(self, verbose=True), cartesian_table(self)]
-
-
-def geometry_document(search):  # BRIDGE
-    return search.to_document()
-
-
-geometry_from = OptimizedGeometry.from_document  # BRIDGE

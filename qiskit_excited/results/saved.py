@@ -27,15 +27,6 @@ class SavedResult(ShownAsTables):
     _SENTENCES: ClassVar[Mapping[str, tuple[Severity, ...]]] = {}
 
     def __post_init__(self) -> None:
-        # BRIDGE
-        from qiskit_excited.core.diagnostics import Code
-
-        for key in ("cautions", "notes", "warnings", "doubts"):
-            for text in self.run.get(key, ()) if key in self._SENTENCES else ():
-                if text not in map(str, self.diagnostics):
-                    new = Code("unclassified", "{text}", self._SENTENCES[key][0])(text=text)
-                    object.__setattr__(self, "diagnostics", (*self.diagnostics, new))
-        # END BRIDGE
         sentences = {
             key: [str(each) for each in self.diagnostics if each.severity in severities]
             for key, severities in self._SENTENCES.items()

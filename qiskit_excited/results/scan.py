@@ -209,13 +209,3 @@ class Scan(SavedResult):
 
     def _tables(self) -> list[Table]:
         return [scan_summary(self), total_energy_table(self)]
-
-    def _as_curves(self):  # BRIDGE
-        return self
-
-
-def scan_document(scan):  # BRIDGE
-    return scan.to_document()
-
-
-scan_from = Scan.from_document  # BRIDGE

@@ -31,8 +31,8 @@ from qiskit_excited.solvers.registry import check_grows_circuits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
+    from qiskit_excited.core.orbitals import ActiveSpace
     from qiskit_excited.solvers.states import States
 
 
@@ -40,12 +40,12 @@ class Solved(NamedTuple):
     """What lies behind a molecule's spectrum. It is neither saved nor pickled.
 
     Attributes:
-        problem: The problem in the orbitals that were used in the end.
+        space: The active space in the orbitals that were used in the end.
         states: The solver's ``States``, in the spectrum's order.
         with_ground: The same, after the ground state if that is none of them.
     """
 
-    problem: ElectronicStructureProblem
+    space: ActiveSpace
     states: States
     with_ground: States
 
@@ -235,13 +235,13 @@ class Spectrum(SavedResult):
                 "a Molden file needs the orbitals themselves, which a spectrum does not keep once "
                 "it is saved, pickled or part of a scan; call solve again"
             )
-        checked_info(self._solved and self._solved.problem)
+        checked_info(self._solved and self._solved.space)
         if self.orbitals is None or self._solved is None:
             raise InputError("the run was stopped before its orbitals were described")
         character, skipped = self.states[0].character, int(self.ground_state is not None)
         reference = 0 if character is None or skipped else character.reference_state
-        problem, _, states = self._solved
-        texts = molden_texts(problem, states, self.orbitals, reference)
+        space, _, states = self._solved
+        texts = molden_texts(space, states, self.orbitals, reference)
         return {index and index - skipped: text for index, text in texts.items()}
 
     @property
@@ -265,10 +265,3 @@ class Spectrum(SavedResult):
 
     def _tables(self) -> list[Table]:
         return spectrum_tables(self)
-
-
-def spectrum_document(spectrum):  # BRIDGE
-    return spectrum.to_document()
-
-
-spectrum_from = Spectrum.from_document  # BRIDGE

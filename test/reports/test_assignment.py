@@ -9,6 +9,7 @@ import pytest
 from IPython.lib.pretty import pretty
 
 from qiskit_excited import InputError, Spectrum, load_problem, load_problems, scan, solve
+from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.workflows.reference import with_exact
 from test.helpers import WATER, chain, exact, molecule
 
@@ -20,7 +21,8 @@ def corrected(spectrum):
         for i, state in enumerate(spectrum.states)
     ][::-1]
     states = [replace(s, excitation_energy=s.energy - states[0].energy) for s in states]
-    return replace(spectrum, states=tuple(states), run={**spectrum.run, "notes": ["It was added."]})
+    note = Code("added", "It was added.", Severity.NOTE)()
+    return replace(spectrum, states=tuple(states), diagnostics=(note,))
 
 
 def test_the_orbitals_are_printed_only_if_they_were_chosen():
@@ -48,7 +50,7 @@ def test_terms_are_spelt_out_where_greek_cannot_be_printed(monkeypatch):
     monkeypatch.setattr("sys.stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(spectrum)
     assert "3Sigmau+" in spectrum.report(verbose=True)
-    assert "\\u6c34" in str(replace(spectrum, run={"cautions": ["水"]}))
+    assert "\\u6c34" in str(replace(spectrum, stopped="水"))
 
 
 @pytest.mark.parametrize("key", ["label", "holes", "weight", "occupation", "atoms", "term"])
@@ -73,7 +75,7 @@ def test_fci_is_compared_with_the_uncorrected_energies():
 
 def test_a_correction_may_pass_over_a_root():
     spectrum = corrected(solve(molecule("h2"), 4))
-    run = {**spectrum.run, "correction": {"states": 4}}
+    run = {**spectrum.run, "correction": {"name": "nevpt2", "states": 4}}
     compared = with_exact(replace(spectrum, states=spectrum.states[:2], run=run), molecule("h2"))
     roots = [state.exact_energy for state in compared.states]
     assert roots == pytest.approx(exact("h2", 4)[[3, 2]], abs=1e-8)

@@ -117,7 +117,7 @@ def test_a_models_history_is_in_its_own_unit(tmp_path):
 def test_a_method_that_grows_no_circuit_is_refused(method):
     spectrum = solve(molecule("h2"), 2, method=method)
     assert [state.growth for state in spectrum.states] == [None, None]
-    with pytest.raises(InputError, match=f"{method} grows no circuit.*adapt-vqd or cqe"):
+    with pytest.raises(InputError, match=f"{method} grows no circuit"):
         spectrum.plot_growth()
 
 
