@@ -132,13 +132,17 @@ def command(
             if each.group and (shared is None or {each.group, each.name} & {*shared}):
                 declared.setdefault(each.name, each)
 
+    of_molecule = {each.name for each in MoleculeOptions.declared() if each.group}
+
     def decorate(function: Callable[[_Request], int]) -> click.Command:
         def run(file: str, **values: Any) -> int:
             flags = {name: value for name, value in values.items() if value is not None}
             request = kind(
                 file=file,
                 flags=flags,
-                molecule=MoleculeOptions(**MoleculeOptions.among(flags)),
+                molecule=MoleculeOptions(
+                    **{name: flags[name] for name in of_molecule & flags.keys()}
+                ),
                 options=SolveOptions(**SolveOptions.among(flags)),
                 device=DeviceOptions(**DeviceOptions.among(flags)),
                 **kind.among(flags),

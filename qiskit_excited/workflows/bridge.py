@@ -4,8 +4,3 @@ def rescale(result, scale):
     for n, p in P.items():
         if (v := getattr(result, n, None)) is not None:
             setattr(result, n, v * scale**p)
-def measure_energies(trained, estimator, *, seed, target_error, refits, chooses_method, scale):
-    from qiskit_excited.solvers.measured import energies as e
-    if hasattr(e, "measure_energies"):
-        return e.measure_energies(trained, estimator, seed=seed, target_error=target_error, refits=refits, chooses_method=chooses_method, scale=scale)
-    return e.measured_result(trained, estimator, e.Settings(target_error, refits, chooses_method, scale), seed)

@@ -263,7 +263,7 @@ def _measured(
     The first ``skipped`` states are the ground state, which stays first.
     """
     # Only such a run needs these modules.
-    from qiskit_excited.workflows.bridge import measure_energies
+    from qiskit_excited.solvers.measured.energies import measure_energies
 
     is_unmeasured = trains_on_simulator(options)
     if trained.stopped and is_unmeasured:
