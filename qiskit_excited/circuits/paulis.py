@@ -20,9 +20,6 @@ _ROUNDING = 1e-14
 _SAME_OPERATOR = 1e-7
 # Two large operators are multiplied in batches of this many pairs of terms, to bound the memory.
 _PRODUCTS_AT_ONCE = 4_000_000
-# A Pauli string on up to 64 qubits, as the bit masks (x, z): X sets a qubit's bit in x, Z sets it
-# in z, and Y in both.
-String = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,9 +138,12 @@ class PauliSum:
 
     def commutator(self, other: PauliSum) -> PauliSum:
         """``self @ other - other @ self``."""
-        return self.__matmul__(other, commutator=True)
+        return self._product(other, commutator=True)
 
-    def __matmul__(self, other: PauliSum, *, commutator: bool = False) -> PauliSum:
+    def __matmul__(self, other: PauliSum) -> PauliSum:
+        return self._product(other, commutator=False)
+
+    def _product(self, other: PauliSum, *, commutator: bool) -> PauliSum:
         width = max(self.num_qubits, other.num_qubits)
         rows = max(1, _PRODUCTS_AT_ONCE // max(1, len(other)))
         parts = []
@@ -187,13 +187,13 @@ def as_sparse_pauli_op(operator: object, name: str) -> SparsePauliOp:
     """Any of Qiskit's operator types as a finite ``SparsePauliOp``; errors name the argument."""
     try:
         if isinstance(operator, SparseObservable):
-            operator = SparsePauliOp.from_sparse_observable(operator)
+            converted = SparsePauliOp.from_sparse_observable(operator)
         elif isinstance(operator, Operator | np.ndarray):
             finite = np.isfinite(Operator(operator).data).all()
-            operator = SparsePauliOp.from_operator(operator, _ROUNDING, 0) if finite else None
-        elif not isinstance(operator, SparsePauliOp):
-            operator = SparsePauliOp(operator)
-        finite = operator is not None and np.isfinite(operator.coeffs.astype(complex)).all()
+            converted = SparsePauliOp.from_operator(operator, _ROUNDING, 0) if finite else None
+        else:
+            converted = operator if isinstance(operator, SparsePauliOp) else SparsePauliOp(operator)
+        finite = converted is not None and np.isfinite(converted.coeffs.astype(complex)).all()
     except Exception as error:
         raise InputError(
             f"{name} must be a qubit operator with numeric coefficients, "
@@ -201,30 +201,4 @@ def as_sparse_pauli_op(operator: object, name: str) -> SparsePauliOp:
         ) from error
     if not finite:
         raise InputError(f"{name} has a coefficient that is NaN or infinite")
-    return operator
-
-
-def shared_bases(strings: Sequence[String]) -> list[list[String]]:
-    """Split Pauli strings into groups that can each be measured in one basis.
-
-    The strings are taken by descending weight, and in the given order where weights are equal. Each
-    joins the first group that it commutes with qubit by qubit.
-
-    Example:
-        >>> zi, iz, xx = (0, 0b10), (0, 0b01), (0b11, 0)
-        >>> shared_bases([zi, xx, iz]) == [[xx], [zi, iz]]
-        True
-    """
-    groups: list[list[String]] = []
-    basis_x, basis_z = (np.zeros(len(strings), dtype=np.uint64) for _ in range(2))
-    for x, z in sorted(strings, key=lambda string: -(string[0] | string[1]).bit_count()):
-        # The basis after the last group's is still the identity, which accepts any string.
-        xs, zs = basis_x[: len(groups) + 1], basis_z[: len(groups) + 1]
-        conflicts = ((xs ^ np.uint64(x)) | (zs ^ np.uint64(z))) & (xs | zs) & np.uint64(x | z)
-        index = int(np.argmax(conflicts == 0))
-        if index == len(groups):
-            groups.append([])
-        groups[index].append((x, z))
-        basis_x[index] |= np.uint64(x)
-        basis_z[index] |= np.uint64(z)
-    return groups
+    return converted

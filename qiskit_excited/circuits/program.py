@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -223,4 +223,5 @@ def _append_step(circuit: QuantumCircuit, step: Step, angle: Angle) -> None:
         circuit.append(gate, range(step.generator.num_qubits))
     else:
         qubits = set_bits(step.qubits) or [0]
-        circuit.append(RotationGate(len(qubits), step.restricted(qubits, 0), angle), qubits)
+        local = cast(Rotation, step.restricted(qubits, 0))
+        circuit.append(RotationGate(len(qubits), local, angle), qubits)

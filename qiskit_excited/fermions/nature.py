@@ -6,7 +6,7 @@ qiskit-nature is imported only when one of its mappers is given or asked for.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -82,15 +82,18 @@ def encoding_of(mapper: QubitMapper, num_modes: int) -> Encoding:
 
 def _read(mapper: QubitMapper, num_modes: int) -> _Table:
     from qiskit_nature.second_q import mappers
+    from qiskit_nature.second_q.mappers.mode_based_mapper import ModeBasedMapper
 
     if isinstance(mapper, mappers.TaperedQubitMapper):
         return _tapered(_read(mapper.mapper, num_modes), mapper)
     if isinstance(mapper, mappers.InterleavedQubitMapper):
         majoranas, removed = _read(mapper.mapper, num_modes)
         return majoranas[0::2] + majoranas[1::2], removed
+    if not isinstance(mapper, ModeBasedMapper):
+        raise _unsupported(mapper)
     try:
         table = [(_string(a), _string(b)) for a, b in mapper.pauli_table(num_modes)]
-    except (AttributeError, TypeError, ValueError) as error:
+    except (TypeError, ValueError) as error:
         raise _unsupported(mapper) from error
     particles = mapper.num_particles if isinstance(mapper, mappers.ParityMapper) else None
     return table, fixed_parities(num_modes, particles)
@@ -134,7 +137,7 @@ def _unsupported(mapper: QubitMapper) -> InputError:
 def checked_space(problem: object) -> ActiveSpace:
     """The active space of a user's problem, with a warning of each sign that it is spoilt."""
     if (space := space_of(problem)) is not problem:
-        report(*_diagnostics(problem, space))
+        report(*_diagnostics(cast("ElectronicStructureProblem", problem), space))
     return space
 
 

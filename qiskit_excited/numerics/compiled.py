@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
+# The bits of a basis state. In a kernel it is always unsigned.
+Mask = np.uint64 | int
 # 2^64 over the golden ratio, the multiplier of Fibonacci hashing.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # With at most a third of the slots filled, a look-up seldom tries more than two.
@@ -21,9 +23,9 @@ def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     jit = partial(numba.njit, nogil=True, fastmath=set(FAST_MATH), error_model="numpy")
     try:
-        return jit(cache=True)(function)
+        return cast(_Function, jit(cache=True)(function))
     except RuntimeError:  # nowhere to write the cache
-        return jit()(function)
+        return cast(_Function, jit()(function))
 
 
 @intrinsic
@@ -32,13 +34,13 @@ def _popcount(_context: object, value: numba.types.Type) -> tuple:
 
 
 @kernel
-def count_bits(mask: np.uint64) -> int:
+def count_bits(mask: Mask) -> int:
     """The number of bits that are set."""
     return _popcount(mask)  # type: ignore[call-arg]
 
 
 @kernel
-def odd(mask: np.uint64) -> int:
+def odd(mask: Mask) -> int:
     """1 if an odd number of bits is set, else 0."""
     return count_bits(mask) & 1
 

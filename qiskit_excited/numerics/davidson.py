@@ -88,7 +88,8 @@ class Davidson:
         if size + len(pending) > len(self._basis):
             mixing = self._restart(mixing)
         self._previous = mixing
-        self.directions = self._appended(self._correction(residuals[i], i) for i in pending)
+        corrections = (self._correction(residuals[root], root) for root in pending.tolist())
+        self.directions = self._appended(corrections)
         if not len(self.directions):  # a diagonal matrix turns each residual back into its vector
             self.directions = self._appended(residuals[pending])
 

@@ -57,7 +57,8 @@ def _roots(
         return np.zeros(0), np.zeros((0, 0)), none
     # Where either matrix is positive the problem is Hermitian, and equal roots stay orthogonal.
     if np.linalg.eigvalsh(s)[0] > definite:
-        return *scipy.linalg.eigh(a, s), none
+        values, vectors = scipy.linalg.eigh(a, s)
+        return values, vectors, none
     if np.linalg.eigvalsh(a)[0] > definite * np.abs(a).max():
         inverses, vectors = scipy.linalg.eigh(s, a)
         positive = np.flatnonzero(inverses > 0)[::-1]

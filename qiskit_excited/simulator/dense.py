@@ -12,7 +12,7 @@ from scipy.sparse.linalg import expm_multiply
 from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import Evolution, Rotation, Step
 from qiskit_excited.core.bits import mask_of, set_bits
-from qiskit_excited.numerics.compiled import kernel, odd
+from qiskit_excited.numerics.compiled import Mask, kernel, odd
 from qiskit_excited.numerics.pauli_matrices import PauliMatrix
 from qiskit_excited.simulator.sector import Sector
 
@@ -74,7 +74,7 @@ def _dense_step(step: Step, sector: Sector) -> _DenseStep:
     offsets = np.array([mask_of(step.qubits[i] for i in set_bits(r)) for r in rows], np.uint64)
     moved = np.flatnonzero(matrix.diagonal() != 1)
     if len(moved) == 2 and (matrix[moved, moved[::-1]] == 1).all():
-        swap = (*offsets[moved], offsets[-1], len(sector) // len(matrix))
+        swap = offsets[moved[0]], offsets[moved[1]], offsets[-1], len(sector) // len(matrix)
         return _DenseStep(lambda psi, _: _swap(psi, *swap), lambda psi, _: _swap(psi, *swap))
     inverse = matrix.conj().T.copy()
     return _DenseStep(
@@ -84,7 +84,7 @@ def _dense_step(step: Step, sector: Sector) -> _DenseStep:
 
 
 @kernel
-def _acts_on(state: np.uint64, conditions: np.ndarray) -> bool:
+def _acts_on(state: Mask, conditions: np.ndarray) -> bool:
     for row in range(len(conditions)):
         if odd(state & conditions[row, 0]) != np.int64(conditions[row, 1]):
             return False
@@ -108,9 +108,7 @@ def _apply_matrix(psi: np.ndarray, matrix: np.ndarray, offsets: np.ndarray) -> N
 
 
 @kernel
-def _swap(
-    psi: np.ndarray, first: np.uint64, second: np.uint64, gate_mask: np.uint64, count: int
-) -> None:
+def _swap(psi: np.ndarray, first: Mask, second: Mask, gate_mask: Mask, count: int) -> None:
     """Apply a gate that only swaps two basis states of its qubits, such as X, CX or SWAP."""
     base = np.uint64(0)
     for _ in range(count):
@@ -120,7 +118,7 @@ def _swap(
 
 @kernel
 def _rotate(
-    x: np.uint64, z: np.uint64, factor: complex, conditions: np.ndarray, psi: np.ndarray, t: float
+    x: Mask, z: Mask, factor: complex, conditions: np.ndarray, psi: np.ndarray, t: float
 ) -> None:
     """Apply ``exp(-i t G)`` with ``G = factor X^x Z^z Pi``."""
     cos, sin_term = np.cos(t), -1j * np.sin(t) * factor
@@ -141,7 +139,7 @@ def _rotate(
 
 @kernel
 def _derivative(
-    x: int, z: int, factor: complex, conditions: np.ndarray, psi: np.ndarray, o_psi: np.ndarray
+    x: Mask, z: Mask, factor: complex, conditions: np.ndarray, psi: np.ndarray, o_psi: np.ndarray
 ) -> float:
     """The derivative of ``<O>`` by the gate's angle: ``2 Re <O psi| -iG |psi>``."""
     total = 0j

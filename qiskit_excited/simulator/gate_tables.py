@@ -316,7 +316,7 @@ def _position_near(table: np.ndarray, states: np.ndarray, state: np.uint64, last
     for position in range(last, min(last + 12, len(states))):  # two or three cache lines
         if states[position] == state:
             return position
-    return position_of(table, states, state)
+    return int(position_of(table, states, state))
 
 
 @kernel

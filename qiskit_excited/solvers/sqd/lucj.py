@@ -116,8 +116,8 @@ class Amplitudes(NamedTuple):
     """
 
     orbitals: np.ndarray
-    singles: Arrays
-    doubles: Arrays
+    singles: tuple
+    doubles: tuple
     source: str
 
 

@@ -38,7 +38,9 @@ class SubspaceStates:
 
     def to_document(self) -> dict[str, object]:
         """The vectors and what gives them meaning, in builtins and arrays."""
-        encoding, spin = map(asdict, self.molecule) if self.molecule else (None, None)
+        encoding, spin = (
+            (asdict(self.molecule[0]), asdict(self.molecule[1])) if self.molecule else (None, None)
+        )
         vectors = [*map(_vector_document, self.vectors)]
         return {
             "num_qubits": self.num_qubits,
@@ -103,9 +105,9 @@ class SubspaceStates:
         if not operators:
             return np.empty((len(pairs), 0))
         if self.molecule is None:
-            return np.array([qubit_elements(*pair, operators) for pair in pairs])
+            return np.array([qubit_elements(bra, ket, operators) for bra, ket in pairs])
         converted = [self.encoding.on_determinants(each) for each in operators]
-        return np.array([elements(*pair, converted) for pair in pairs])
+        return np.array([elements(bra, ket, converted) for bra, ket in pairs])
 
     def _picked(self, indices: Sequence[int] | None) -> list[Vector]:
         return list(self.vectors) if indices is None else [self.vectors[i] for i in indices]
