@@ -23,9 +23,9 @@ _TWO_BODY_SPINS = ((0, 0), (0, 1), (1, 1))
 Matrices = tuple[Estimates, Estimates | None]
 
 
-def fits_whole(particles: tuple[int, int], num_orbitals: int, limit: int = MAX_WHOLE) -> bool:
+def fits_whole(particles: tuple[int, int], num_orbitals: int, limit: int | None = None) -> bool:
     """Whether an array of all the determinants is small enough for PySCF."""
-    return prod(comb(num_orbitals, count) for count in particles) <= limit
+    return prod(comb(num_orbitals, count) for count in particles) <= (limit or MAX_WHOLE)
 
 
 def check_whole_vector(purpose: str, particles: tuple[int, int], num_orbitals: int) -> None:

@@ -184,9 +184,6 @@ class ElectronicSystem:
         system._forget("problem", "hamiltonian")
         return system if keeps_labels(system.integrals, self.labels) else None
 
-    def with_integrals_of(self, problem):  # BRIDGE
-        return self.with_integrals(space_of(problem))
-
     def with_determinant_starts(self) -> ElectronicSystem:
         """The same system with ``by_spin`` false."""
         return ElectronicSystem(self.active_space, self._mapper, by_spin=False)
@@ -239,9 +236,6 @@ class ElectronicSystem:
                 "the mapper, or take jordan-wigner, parity or bravyi-kitaev"
             ) from None
         return blocks
-
-    def check_dimension(self, k, multiplicity, irrep):  # BRIDGE
-        self.select(multiplicity, irrep, k)
 
     def warn_of_tapering(self) -> None:
         """Say so if the mapper has removed states."""
@@ -319,7 +313,6 @@ class AllFillings(ElectronicSystem):
 def system_of(
     problem: ElectronicSystem | ActiveSpace | ElectronicStructureProblem,
     mapper: QubitMapper | str | None,
-    is_sparse: bool = True,  # BRIDGE
 ) -> ElectronicSystem:
     """The system of a problem; a system, which `solve` has already made, is passed through."""
     return problem if isinstance(problem, ElectronicSystem) else ElectronicSystem(problem, mapper)

@@ -26,6 +26,7 @@ from qiskit_excited import (
     solve,
 )
 from qiskit_excited.evaluation.bit_strings import BitStringSource
+from qiskit_excited.fermions import ci_vector
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.sqd import determinants
 from qiskit_excited.solvers.sqd.lucj import cluster_amplitudes, lucj_circuits
@@ -170,9 +171,7 @@ def test_any_operator_is_measured_under_every_mapper(name):
 @pytest.mark.slow
 def test_a_space_too_large_for_whole_vectors_gets_the_same_assignment(monkeypatch):
     whole = sqd(nitrogen(1.1), 7)
-    for module in ("assignment.assign", "assignment.terms"):
-        monkeypatch.setattr(f"qiskit_excited.chemistry.{module}.fits_whole", lambda *_: False)
-    monkeypatch.setattr("qiskit_excited.fermions.ci_vector.fits_whole", lambda *_: False)
+    monkeypatch.setattr(ci_vector, "MAX_WHOLE", 0)
     for ours, theirs in zip(sqd(nitrogen(1.1), 7).states, whole.states, strict=True):
         assert (ours.term, ours.character.label) == (theirs.term, theirs.character.label)
         assert ours.term is not None
@@ -181,7 +180,7 @@ def test_a_space_too_large_for_whole_vectors_gets_the_same_assignment(monkeypatc
 @pytest.mark.parametrize("is_whole", [True, False])
 @pytest.mark.slow
 def test_casscf_samples_once_and_ends_where_pyscf_does(is_whole, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.chemistry.fcisolver.states.fits_whole", lambda *_: is_whole)
+    monkeypatch.setattr(ci_vector, "MAX_WHOLE", ci_vector.MAX_WHOLE * is_whole)
     sampler, energies = Recording.sampler(StatevectorSampler(default_shots=50, seed=1)), []
     for solver in PySCFSolver("sqd", sampler=sampler), None:
         casscf = mcscf.CASSCF(hartree_fock(LIH), 2, 2).set(conv_tol=1e-10)
@@ -261,7 +260,7 @@ def test_the_users_circuits_are_sampled_and_their_counts_can_be_used_again():
 )
 def test_what_can_be_known_beforehand_costs_no_shot(options, error, message, monkeypatch):
     monkeypatch.setattr("qiskit_excited.solvers.sqd.plan.memory_limit", lambda: 9 * 10**8 + 50_000)
-    monkeypatch.setattr("qiskit_excited.fermions.ci_vector.fits_whole", lambda *_: False)
+    monkeypatch.setattr(ci_vector, "MAX_WHOLE", 0)
     sampler = Recording.sampler(StatevectorSampler())
     with pytest.raises(error, match=message):
         solve(nitrogen(1.1), method="sqd", sampler=sampler, **options)
