@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from qiskit_excited.core.bits import pair_index
+from qiskit_excited.core.pickling import reduced
+from qiskit_excited.core.records import InputRecord
 
 
 class Block(NamedTuple):
@@ -23,7 +25,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ScreenedState:
-    """An excited state as the classical screening for an active space saw it.
+    """An excited state of the Tamm-Dancoff screening that chooses an active space.
 
     Attributes:
         excitation_energy: In hartree.
@@ -55,8 +57,8 @@ class ExplicitBasis:
     """
 
     labels: tuple[str, ...]
-    shells: Mapping[str, list[Any]]
-    potentials: Mapping[str, list[Any]]
+    shells: Mapping[str, Sequence[object]]
+    potentials: Mapping[str, Sequence[object]]
     is_cartesian: bool
     names: Mapping[str, str] = field(default_factory=dict, compare=False)
 
@@ -84,7 +86,7 @@ class MoleculeSpec:
 
 @dataclass(frozen=True, eq=False)
 class OrbitalInfo:
-    """The symmetry and origin of a problem's orbitals, kept as its ``orbital_info`` attribute.
+    """The symmetry and origin of an active space's orbitals.
 
     Attributes:
         irreps: One id for each active orbital. The id of a product is the XOR of the ids, and 0
@@ -92,66 +94,61 @@ class OrbitalInfo:
         irrep_names: The name of every id of the group. Empty where the symmetry is unknown.
         point_group: Such as ``"C2v"``; None where unknown.
         source: JSON values that say how to build the problem again.
-        atoms: Symbols and positions in bohr, in the frame of ``coefficients`` and the dipoles.
-            A ghost's symbol is like ``"ghost-He"``.
-        basis: The name of the atomic basis, or one for each element, as in ``"sto-3g, O=6-31g"``.
+        molecule: In the frame of ``coefficients`` and the dipoles; None for an FCIDUMP.
         coefficients: MO coefficients, of shape (atomic orbitals, active orbitals). None where there
             is no atomic basis.
         core_coefficients: The same for the frozen, doubly occupied orbitals.
-        averaged: Whether the orbitals were averaged over a degenerate shell, and so are not the
-            lowest determinant's own.
-        virtual_coefficients: The same as ``coefficients`` for the orbitals that stay empty.
+        virtual_coefficients: The same for the orbitals that stay empty.
         core_irreps: One id for each frozen orbital.
         virtual_irreps: One id for each empty orbital.
+        averaged: Whether the orbitals were averaged over a degenerate shell, and so are not the
+            lowest determinant's own.
         chosen: How the active orbitals were chosen, in words; None if by their energies.
-        screened: The low states that the screening for ``active_space="auto"`` foresaw.
-        averaged_states: How many states of each block an optimisation of the orbitals is to
-            average at least, so that all points of a scan average the same.
-        explicit_basis: The basis of a PySCF object or a Molden file. ``basis`` is then only a
-            name to show.
-        file_order: For an FCIDUMP, the place of each active orbital among them in the file. It is
-            empty if an SCF has replaced the file's orbitals.
-        multiplicity: The only 2S + 1 that the source's own solver allows, which `solve` then keeps.
-        irrep: The same for an irrep.
+        screened: The low states of the screening for ``active_space="auto"``.
+        limited_by: Whose ``max_orbitals`` bounded that choice; None if none did.
         is_automatic: Whether the program chose the basis or the orbitals. `solve` then aims at
             real energies.
-        limited_by: Whose ``max_orbitals`` bounded a screening's choice; None if none did.
-        orbitals_in_file: If an SCF has replaced an FCIDUMP's orbitals, and all are active, their
-            coefficients in the file's own.
+        averaged_states: How many states of each block an optimisation of the orbitals is to
+            average at least, so that all points of a scan average the same.
+        file_order: For an FCIDUMP, the place of each active orbital among them in the file. It is
+            empty if an SCF has replaced the file's orbitals.
+        orbitals_in_file: If it has, and all are active, their coefficients in the file's own.
+        multiplicity: The only 2S + 1 that the source's own solver allows, which `solve` then keeps.
+        irrep: The same for an irrep.
     """
 
     irreps: tuple[int, ...]
     irrep_names: Mapping[int, str] = field(default_factory=dict)
     point_group: str | None = None
-    source: Mapping[str, Any] = field(default_factory=dict)
-    atoms: tuple[tuple[str, tuple[float, float, float]], ...] = ()
-    basis: str | None = None
+    source: InputRecord = field(default_factory=lambda: InputRecord())
+    molecule: MoleculeSpec | None = None
     coefficients: np.ndarray | None = None
     core_coefficients: np.ndarray | None = None
-    averaged: bool = False
     virtual_coefficients: np.ndarray | None = None
     core_irreps: tuple[int, ...] = ()
     virtual_irreps: tuple[int, ...] = ()
+    averaged: bool = False
     chosen: str | None = None
     screened: tuple[ScreenedState, ...] = ()
-    explicit_basis: ExplicitBasis | None = None
+    limited_by: Literal["default", "chip", "user"] | None = None
+    is_automatic: bool = False
     averaged_states: tuple[tuple[Block, int], ...] = ()
     file_order: tuple[int, ...] | None = None
+    orbitals_in_file: np.ndarray | None = None
     multiplicity: int | None = None
     irrep: str | None = None
-    is_automatic: bool = False
-    limited_by: Literal["default", "chip", "user"] | None = None
-    orbitals_in_file: np.ndarray | None = None
 
     @property
-    def molecule(self) -> MoleculeSpec | None:
-        """The atoms and their basis; None for an FCIDUMP."""
-        if not self.atoms:
-            return None
-        symbols, bohr = zip(*self.atoms, strict=True)
-        charge, spin = self.source["charge"], self.source["spin"]
-        basis = self.basis or ""
-        return MoleculeSpec(symbols, np.array(bohr), basis, charge, spin, self.explicit_basis)
+    def atoms(self) -> tuple[tuple[str, tuple[float, ...]], ...]:
+        """The molecule's symbols, each with its position in bohr."""
+        if (molecule := self.molecule) is None:
+            return ()
+        return tuple(zip(molecule.symbols, map(tuple, molecule.bohr.tolist()), strict=True))
+
+    @property
+    def basis(self) -> str | None:
+        """The name of the molecule's basis."""
+        return self.molecule.basis if self.molecule else None
 
     @property
     def active(self) -> slice:
@@ -173,10 +170,9 @@ class OrbitalInfo:
 
     def at(self, bohr: np.ndarray) -> OrbitalInfo:
         """The same with the atoms moved, and in C1. The coefficients stay as they are."""
-        atoms = tuple((s, (x, y, z)) for (s, _), (x, y, z) in zip(self.atoms, bohr, strict=True))
         return replace(
             self,
-            atoms=atoms,
+            molecule=self.molecule and replace(self.molecule, bohr=np.array(bohr)),
             point_group="C1",
             irrep_names={0: "A"},
             core_irreps=(0,) * len(self.core_irreps),
@@ -185,6 +181,27 @@ class OrbitalInfo:
             screened=(),
             averaged_states=(),
         )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        document = asdict(self) | {"format_version": 1, "atoms": self.atoms, "basis": self.basis}
+        document["explicit_basis"] = (document.pop("molecule") or {}).get("explicit_basis")
+        document["averaged_states"] = [(tuple(block), n) for block, n in self.averaged_states]
+        return reduced("orbital info", document)
+
+
+def orbital_info_from_document(document: Mapping[str, Any]) -> OrbitalInfo:
+    """The inverse of pickling one. Any entry but ``irreps`` may be absent."""
+    values = {name: value for name, value in document.items() if name != "format_version"}
+    atoms, basis, explicit = (values.pop(n, None) for n in ("atoms", "basis", "explicit_basis"))
+    if atoms:
+        (symbols, bohr), source = zip(*atoms, strict=True), values["source"]
+        explicit = explicit and ExplicitBasis(**explicit)
+        values["molecule"] = MoleculeSpec(
+            symbols, np.array(bohr), basis, source["charge"], source["spin"], explicit
+        )
+    values["screened"] = tuple(ScreenedState(**each) for each in values.get("screened", ()))
+    values["averaged_states"] = tuple((Block(*b), n) for b, n in values.get("averaged_states", ()))
+    return OrbitalInfo(**values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,9 @@ _READERS = {
     "solver result": "qiskit_excited.solvers.result:result_from_document",
     #
     "orbital info": "qiskit_excited.core.orbitals:orbital_info_from_document",
+    "problem": "qiskit_excited.molecules.nature:problem_from_document",
+    "molecule": "qiskit_excited.molecules.nature:molecule_from_document",
+    "frame": "qiskit_excited.molecules.frames:Frame.from_document",
 }
 
 

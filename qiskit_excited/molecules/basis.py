@@ -1,72 +1,66 @@
-"""Builds PySCF molecules. PySCF is given only numbers and its own basis names, never user text."""
+"""Builds PySCF molecules. PySCF is given only numbers and its own files, never user text."""
+
+from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache
-from threading import Lock
-from typing import Any
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.core.orbitals import ExplicitBasis
-from qiskit_excited.io.geometry import GHOST, as_element, atomic_number, is_ghost
-from qiskit_excited.io.validation import quoted
+from qiskit_excited.core.orbitals import ExplicitBasis, MoleculeSpec, OrbitalInfo
+from qiskit_excited.io.geometry import (
+    GHOST,
+    MAX_BASIS_FUNCTIONS,
+    Geometry,
+    as_element,
+    atomic_number,
+    is_ghost,
+)
+from qiskit_excited.io.lines import quoted
+from qiskit_excited.molecules.canonical import orthonormal_span
 
-# A name, or one for each element.
-Basis = str | Mapping[str, str]
-
-# The SCF computes all two-electron integrals, whose number grows as the fourth power of this.
-MAX_BASIS_FUNCTIONS = 1000
-# Overlap eigenvalues below this mark linearly dependent functions in one atom's basis.
-_LINEAR_DEPENDENCE = 1e-8
-# The exact 1s energy is -0.5 Z^2. An all-electron basis comes near it; a valence basis does not.
-_CORE_ENERGY_BOUND = -0.3
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
 # The key of the basis for every element that has none of its own.
 _DEFAULT = "default"
-# Entries end at a semicolon, at a comma outside brackets, and before the next element.
-_ENTRY_END = re.compile(r";|,(?![^()]*\))|\s(?=[\w*-]+\s*[=:])")
-_MAX_COMPARED_LETTERS = 40
-_POLARISED_POPLE = re.compile(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1,3})?\)")
-# PySCF opens a basis name as a file if there is one. It ignores dashes in names, and no file
-# system allows a name this long, so the padded name can only mean the bundled basis.
-_NEVER_A_FILE = "-" * 300
-# These need core potentials, even for hydrogen, that PySCF stores apart from the basis.
-_SEPARATE_POTENTIAL = ("ccecp", "bfd", "gth")
-# From these atomic numbers on, MINAO lacks so many core electrons. PySCF must know that to number
-# the shells.
-_MINAO_CORES = ((39, 28), (72, 60))
-# Warning filters are global, so two threads that overlap could leave every warning silenced.
-_WARNING_FILTERS = Lock()
 
 
-def build_molecule(symbols: Sequence[str], bohr: np.ndarray, basis: Basis) -> Any:
-    """A neutral, silent PySCF molecule, with the core potentials that belong to the basis.
+def molecule_spec(
+    geometry: Geometry, basis: object = None, explicit: ExplicitBasis | None = None
+) -> MoleculeSpec:
+    """A geometry in a basis, by default STO-3G, with its charge and spin settled.
 
     Raises:
-        InputError: The basis is unknown, lacks an element, or is too large.
+        InputError: The positions, the basis, the charge or the spin cannot be used.
     """
-    names = _names_by_element(basis)
-    loaded = {
-        symbol: _element_basis(_name_for(symbol, names), symbol)
-        for symbol in dict.fromkeys(symbols)
-    }
-    shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
-    potentials = {symbol: potential for symbol, (_, potential) in loaded.items() if potential}
-    own = {symbol: _name_for(symbol, names) for symbol in loaded}
-    return explicit_molecule(ExplicitBasis(tuple(symbols), shells, potentials, False, own), bohr)
+    geometry.check()
+    name = diffuse_basis(geometry.symbols) if basis == "auto" else str(basis or "sto-3g")
+    spec = MoleculeSpec(geometry.symbols, geometry.bohr, name, 0, 0, explicit)
+    neutral, charge = molecule_of(spec), geometry.charge or 0
+    alpha, beta = count_particles(neutral.nelectron, charge, geometry.spin, neutral.nao)
+    return replace(spec, charge=charge, spin=alpha - beta)
 
 
-def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
-    """A neutral, silent PySCF molecule in a basis that is given by its numbers.
+def molecule_of(described: MoleculeSpec | OrbitalInfo) -> Mole:
+    """A silent PySCF molecule without symmetry, with the core potentials of its basis."""
+    spec = described.molecule if isinstance(described, OrbitalInfo) else described
+    assert spec is not None
+    molecule = built(spec.explicit_basis or _named_basis(spec.symbols, spec.basis), spec.bohr)
+    molecule.charge, molecule.spin = spec.charge, spec.spin
+    return molecule
 
-    Raises:
-        ProblemTooLargeError: The basis is too large.
-    """
+
+def built(basis: ExplicitBasis, bohr: np.ndarray) -> Mole:
+    """A neutral PySCF molecule in a basis that is given by its numbers."""
     from pyscf import gto
 
     molecule = gto.Mole(
@@ -88,7 +82,75 @@ def explicit_molecule(basis: ExplicitBasis, bohr: np.ndarray) -> Any:
     return molecule
 
 
-def in_minimal_basis(molecule: Any) -> tuple[Any, list[int]]:
+def count_particles(neutral: int, charge: int, spin: int | None, orbitals: int) -> tuple[int, int]:
+    """N_alpha and N_beta, for a system that has ``neutral`` electrons without the charge."""
+    electrons = int(neutral) - charge
+    if electrons < 1:
+        raise InputError(f"charge {charge} leaves no electrons (there were {neutral})")
+    spin = electrons % 2 if spin is None else spin
+    if not 0 <= spin <= electrons or (electrons - spin) % 2:
+        raise InputError(
+            f"charge {charge} and spin {spin} do not fit: with {electrons} electrons, spin "
+            f"(N_alpha - N_beta) is an {'odd' if electrons % 2 else 'even'} number from "
+            f"{electrons % 2} to {electrons}"
+        )
+    alpha = (electrons + spin) // 2
+    if alpha > orbitals:
+        raise InputError(
+            f"charge {charge} and spin {spin} need {alpha} orbitals, but the basis has {orbitals}"
+        )
+    return alpha, electrons - alpha
+
+
+def nuclear_charges(molecule: Mole) -> np.ndarray:
+    """Each atom's, counting the electrons that a core potential stands for."""
+    return molecule.atom_charges() + [molecule.atom_nelec_core(n) for n in range(molecule.natm)]
+
+
+def core_orbitals(molecule: Mole) -> int:
+    """The orbitals of each atom's noble-gas core, less those that a potential replaces."""
+    count = 0
+    for atom, charge in enumerate(nuclear_charges(molecule)):
+        shell = max((z for z in (2, 10, 18, 36, 54, 86) if z < charge), default=0)
+        count += max(0, shell - molecule.atom_nelec_core(atom)) // 2
+    return count
+
+
+def diffuse_basis(symbols: Sequence[str], limits: tuple[int, int] = (200, 260)) -> str:
+    """``basis="auto"``: the largest of three diffuse bases that these atoms can afford.
+
+    ``limits`` are the most functions in the first two. They keep benzene to a few minutes, and the
+    time grows as the fourth power.
+
+    >>> diffuse_basis(["O", "H", "H"]), diffuse_basis(["H", "I"])
+    ('aug-cc-pvdz', 'aug-cc-pvdz, I=def2-svpd')
+    >>> diffuse_basis(["C"] * 10 + ["H"] * 8)
+    '6-31+g*'
+    """
+    elements = [symbol.removeprefix(GHOST) for symbol in symbols]
+    for heavy, hydrogen, limit in (
+        ("aug-cc-pvdz", "aug-cc-pvdz", limits[0]),
+        ("aug-cc-pvdz", "cc-pvdz", limits[1]),
+        ("6-31+g*", "6-31+g*", np.inf),
+    ):
+        chosen = {e: _first_with(e, hydrogen if e == "H" else heavy) for e in set(elements)}
+        if sum(chosen[element][1] for element in elements) <= limit:
+            break
+    others = {element: name for element, (name, _) in chosen.items() if name != heavy}
+    return basis_text(({_DEFAULT: heavy} if len(others) < len(chosen) else {}) | others)
+
+
+def _first_with(element: str, preferred: str) -> tuple[str, int]:
+    """The name of a diffuse basis that has the element, and its number of functions."""
+    for name in preferred, "def2-svpd":
+        with suppress(InputError):
+            return name, built(_named_basis([element], name), np.zeros((1, 3))).nao
+    raise InputError(
+        f"PySCF has no diffuse basis for {element}; name one that it has, such as crenbl"
+    )
+
+
+def in_minimal_basis(molecule: Mole) -> tuple[Mole, list[int]]:
     """The real atoms, with their own occupied orbitals as the basis, and the index of each."""
     atoms = np.flatnonzero(molecule.atom_charges()).tolist()
     symbols = tuple(map(molecule.atom_pure_symbol, atoms))
@@ -96,48 +158,39 @@ def in_minimal_basis(molecule: Any) -> tuple[Any, list[int]]:
     shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
     cores = {symbol: [core, []] for symbol, (_, core) in loaded.items() if core}
     basis = ExplicitBasis(symbols, shells, cores, False)
-    return explicit_molecule(basis, molecule.atom_coords()[atoms]), atoms
+    return built(basis, molecule.atom_coords()[atoms]), atoms
 
 
 @lru_cache(maxsize=128)
-def _atomic_orbitals(symbol: str) -> tuple[list[Any], int]:
+def _atomic_orbitals(symbol: str) -> tuple[Sequence[object], int]:
     """An element's occupied shells, and how many core electrons they leave out.
 
     They are MINAO's. That lacks potassium, the f block and some more, which get ANO-RCC's.
     """
     from pyscf.data.elements import CONFIGURATION
-    from pyscf.gto import basis as library
 
     number = atomic_number(symbol)
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice to install other packages
-        with suppress(RuntimeError):
-            core = max((core for first, core in _MINAO_CORES if number >= first), default=0)
-            return library.load("minao" + _NEVER_A_FILE, symbol), core
-        with suppress(RuntimeError):
-            counts = [
-                -(-n // (4 * momentum + 2)) for momentum, n in enumerate(CONFIGURATION[number])
-            ]
-            shells = zip(library.load("ano" + _NEVER_A_FILE, symbol), counts, strict=False)
-            return [[shell[0], *(row[: n + 1] for row in shell[1:])] for shell, n in shells if n], 0
+    if shells := _bundled_shells("minao", symbol):
+        return shells, 60 if number >= 72 else 28 if number >= 39 else 0
+    if shells := _bundled_shells("ano", symbol):
+        counts = [-(-n // (4 * momentum + 2)) for momentum, n in enumerate(CONFIGURATION[number])]
+        pairs = zip(shells, counts, strict=False)
+        return [[shell[0], *(row[: n + 1] for row in shell[1:])] for shell, n in pairs if n], 0
     raise InputError(
         f"PySCF has no atomic orbitals of {symbol} for labels to name; give active_orbitals as "
         "indices or as counts for each irrep"
     )
 
 
-def fitting_basis(molecule: Any) -> dict[str, Any]:
+def fitting_basis(molecule: Mole) -> dict[str, object]:
     """For density fitting, the basis that goes with each element's, or an even-tempered one."""
     from pyscf.df import addons
-    from pyscf.gto import basis as library
 
     fitting = addons.aug_etb(molecule)
     for centre, name in getattr(molecule, "_basis_names", {}).items():
         if companions := addons.DEFAULT_AUXBASIS.get(basis_key(name)):
-            with _WARNING_FILTERS, warnings.catch_warnings(), suppress(RuntimeError):
-                warnings.simplefilter("ignore")  # advice to install other packages
-                symbol = centre.removeprefix(GHOST)
-                fitting[centre] = library.load(companions[0] + _NEVER_A_FILE, symbol)
+            shells = _bundled_shells(basis_key(companions[0]), centre.removeprefix(GHOST))
+            fitting |= {centre: shells} if shells else {}
     return fitting
 
 
@@ -146,7 +199,7 @@ def basis_key(basis: str) -> str:
     return re.sub(r"[-_\s]", "", basis.lower())
 
 
-def basis_text(basis: Basis) -> str:
+def basis_text(basis: object) -> str:
     """The basis as the one string that is stored and shown, and that reads back the same.
 
     >>> basis_text({"o": "6-31g(d,p)", "default": "sto-3g"}), basis_text("O:cc-pvdz H:sto-3g")
@@ -170,7 +223,9 @@ def _names_by_element(basis: object) -> dict[str, str]:
         return {_DEFAULT: basis}
     else:
         unquoted = " ".join(re.sub(r"""[{}"']""", "", basis).split())
-        parts = (re.split("[=:]", e, maxsplit=1) for e in _ENTRY_END.split(unquoted) if e.strip())
+        # Entries end at a semicolon, at a comma outside brackets, and before the next element.
+        texts = re.split(r";|,(?![^()]*\))|\s(?=[\w*-]+\s*[=:])", unquoted)
+        parts = (re.split("[=:]", text, maxsplit=1) for text in texts if text.strip())
         entries = [(part[0] if len(part) == 2 else _DEFAULT, part[-1]) for part in parts]
     names: dict[str, str] = {}
     for key, name in entries:
@@ -198,64 +253,76 @@ def _element_key(key: object) -> str:
     return GHOST + symbol if is_ghost(word) else symbol
 
 
-def _name_for(symbol: str, names: Mapping[str, str]) -> str:
-    for key in (symbol, symbol.removeprefix(GHOST), _DEFAULT):
-        if key in names:
-            return names[key]
-    raise InputError(f"no basis is given for {symbol}; name one for it, or one as the default")
+def _named_basis(symbols: Sequence[str], basis: str) -> ExplicitBasis:
+    given, names = _names_by_element(basis), {}
+    for symbol in symbols:
+        if not (keys := [k for k in (symbol, symbol.removeprefix(GHOST), _DEFAULT) if k in given]):
+            raise InputError(
+                f"no basis is given for {symbol}; name one for it, or one as the default"
+            )
+        names[symbol] = given[keys[0]]
+    loaded = {symbol: _element_basis(name, symbol) for symbol, name in names.items()}
+    shells = {symbol: shells for symbol, (shells, _) in loaded.items()}
+    potentials = {symbol: potential for symbol, (_, potential) in loaded.items() if potential}
+    return ExplicitBasis(tuple(symbols), shells, potentials, False, names)
 
 
 @lru_cache(maxsize=256)
-def _element_basis(basis: str, centre: str) -> tuple[list[Any], list[Any]]:
+def _element_basis(basis: str, centre: str) -> tuple[Sequence[object], Sequence[object]]:
     """The shells and the core potential. A ghost has its element's shells, and no potential."""
     from pyscf.gto import basis as library
 
-    symbol = centre.removeprefix(GHOST)
-    key = basis_key(basis)
-    if any(family in key for family in _SEPARATE_POTENTIAL):
-        raise InputError(_needs_potential(basis, symbol))
-    pople = _POLARISED_POPLE.fullmatch(key)
+    symbol, key = centre.removeprefix(GHOST), basis_key(basis)
+    lacks_potential = InputError(
+        f"the basis {quoted(basis)} needs a core potential for {symbol} that it does not include; "
+        "use an all-electron basis, or one such as def2-svp"
+    )
+    # These need potentials, even for hydrogen, that PySCF stores apart from the basis.
+    if any(family in key for family in ("ccecp", "bfd", "gth")):
+        raise lacks_potential
+    pople = re.fullmatch(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1,3})?\)", key)
     if (pople[1] if pople else key) not in library.ALIAS:
-        similar = get_close_matches(key[:_MAX_COMPARED_LETTERS], library.ALIAS, cutoff=0.75)
+        similar = get_close_matches(key[:40], library.ALIAS, cutoff=0.75)
         hint = f"; PySCF has {', '.join(similar)}" if similar else ""
         raise InputError(
             f"unknown basis {quoted(basis)}: use a name such as sto-3g or cc-pvdz{hint}"
         )
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice to install other packages
-        try:
-            shells = library.load(key + _NEVER_A_FILE, symbol)
-        except (RuntimeError, OSError, KeyError):
-            shells = []
-        try:
-            potential = library.load_ecp(key + _NEVER_A_FILE, symbol) if not pople else []
-        except (RuntimeError, OSError, TypeError):
-            potential = []
-    if not shells:
+    if not (shells := _bundled_shells(key, symbol)):
         raise InputError(f"the basis {quoted(basis)} has no functions for {symbol}")
     if is_ghost(centre):
         return shells, []
+    potential = []
+    if not pople and isinstance(file := library.ALIAS[key], str):
+        with suppress(RuntimeError, OSError):
+            potential = library.parse_nwchem_ecp.load(Path(library.__path__[0], file), symbol)
     if not potential and not describes_core(symbol, shells):
-        raise InputError(_needs_potential(basis, symbol))
+        raise lacks_potential
     return shells, potential
 
 
-def describes_core(symbol: str, shells: list[Any]) -> bool:
-    """Whether one electron in this basis comes near the exact 1s energy, -Z^2/2."""
-    from pyscf import gto
+def _bundled_shells(key: str, symbol: str) -> list[Any]:
+    """An element's shells in one of PySCF's own bases; none if that lacks the element.
 
-    charge = atomic_number(symbol)
-    atom = gto.Mole(atom=[(symbol, (0, 0, 0))], basis={symbol: shells}, spin=charge % 2, verbose=0)
-    atom.build(dump_input=False, parse_arg=False)
-    eigenvalues, vectors = np.linalg.eigh(atom.intor("int1e_ovlp"))
-    kept = eigenvalues > _LINEAR_DEPENDENCE
-    orthonormal = vectors[:, kept] / np.sqrt(eigenvalues[kept])
+    PySCF's ``load`` would first try the name as a user's file, and warns of a missing element.
+    """
+    from pyscf.gto import basis as library
+
+    files = library.ALIAS.get(key) or library._parse_pople_basis(key, symbol)
+    if isinstance(files, str) and "dat" not in files:
+        return getattr(import_module(f"{library.__name__}.{files}"), symbol, [])
+    paths = [Path(library.__path__[0], f) for f in ([files] if isinstance(files, str) else files)]
+    try:
+        return [s for path in paths for s in library.parse_nwchem.load(path, symbol, False)]
+    except (RuntimeError, OSError):
+        return []
+
+
+def describes_core(symbol: str, shells: Sequence[object], bound: float = -0.3) -> bool:
+    """Whether one electron comes below ``bound * Z^2``, near the exact 1s energy of -Z^2/2.
+
+    In an all-electron basis it does, and in a valence basis it does not.
+    """
+    atom = built(ExplicitBasis((symbol,), {symbol: shells}, {}, False), np.zeros((1, 3)))
+    orthonormal = orthonormal_span(atom.intor("int1e_ovlp"))
     core = orthonormal.T @ (atom.intor("int1e_kin") + atom.intor("int1e_nuc")) @ orthonormal
-    return bool(np.linalg.eigvalsh(core)[0] < _CORE_ENERGY_BOUND * charge**2)
-
-
-def _needs_potential(basis: str, symbol: str) -> str:
-    return (
-        f"the basis {quoted(basis)} needs a core potential for {symbol} that it does not include; "
-        "use an all-electron basis, or one such as def2-svp"
-    )
+    return bool(np.linalg.eigvalsh(core)[0] < bound * atomic_number(symbol) ** 2)

@@ -1,45 +1,60 @@
-"""The problems of a series of geometries, for scans."""
+"""A series of geometries, from a file or a stretched bond, and their active spaces."""
+
+from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
-from qiskit_nature.units import DistanceUnit
+import numpy as np
+from scipy.sparse.csgraph import connected_components
 
+from qiskit_excited.core.diagnostics import Code, Diagnostic, report
 from qiskit_excited.core.errors import (
     ExcitedStatesError,
     InputError,
     ProblemTooLargeError,
     SCFError,
 )
-from qiskit_excited.core.orbitals import ActiveSpace as ActiveSpace_
+from qiskit_excited.core.options import takes
+from qiskit_excited.core.orbitals import ActiveSpace, MoleculeSpec
+from qiskit_excited.core.pickling import reduced
 from qiskit_excited.io.fcidump import Fcidump
-from qiskit_excited.io.geometry import Geometry, Unit
-from qiskit_excited.io.source import Source, read_source
-from qiskit_excited.io.stated import DEFAULT_CHARGE, DEFAULT_UNIT, Given, messages, settled, warn_of
-from qiskit_excited.io.validation import errors_naming
-from qiskit_excited.molecules.basis import Basis
-from qiskit_excited.molecules.chosen_frames import share_active_space
-from qiskit_excited.molecules.driver import MoleculeDriver
-from qiskit_excited.molecules.load import legacy
-from qiskit_excited.molecules.nature import space_of
-from qiskit_excited.molecules.options import MoleculeOptions
-from qiskit_excited.molecules.orbitals.active_space import SizeCheck
-from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
-from qiskit_excited.molecules.selection.options import (
-    DEFAULT_MAX_ORBITALS,
-    DEFAULT_STATES,
-    ActiveSpace,
-    SpaceOptions,
+from qiskit_excited.io.geometry import (
+    COINCIDENT,
+    MAX_COORDINATE,
+    MAX_FRAMES,
+    Geometry,
+    Unit,
+    bonded,
 )
-from qiskit_excited.molecules.sources import driver_for, with_source
-from qiskit_excited.molecules.stretch import Stretch, prepared_for, stretched
-from qiskit_excited.molecules.symmetry.detection import shared_symmetry
-from qiskit_excited.molecules.symmetry.options import SymmetryOptions
-from qiskit_excited.molecules.symmetry.point_groups import Symmetry
+from qiskit_excited.io.lines import quoted
+from qiskit_excited.io.source import Source, read_source
+from qiskit_excited.molecules.basis import molecule_spec
+from qiskit_excited.molecules.canonical import Choice
+from qiskit_excited.molecules.choosing import SizeCheck, check_size_early
+from qiskit_excited.molecules.detection import shared_symmetry
+from qiskit_excited.molecules.hartree_fock import hartree_fock, symmetry_weights
+from qiskit_excited.molecules.nature import problem_of
+from qiskit_excited.molecules.options import MoleculeOptions, whole_number
+from qiskit_excited.molecules.point_groups import Symmetry
+from qiskit_excited.molecules.reference import Reference
+from qiskit_excited.molecules.shared_space import shared_choices
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
+
+Stretch = tuple[int, int, float, float, int]
+
+_STRETCH_UNIT = Code(
+    "stretch-unit", "the lengths of the stretch are in angstrom, though the file's are in bohr"
+)
+_STRETCH_DUMMIES = Code(
+    "stretch-dummy-atoms", "dummy atoms are not counted, so the stretch is from {first} to {second}"
+)
 
 
 @dataclass(frozen=True)
@@ -58,38 +73,31 @@ class Frame:
     problem: ElectronicStructureProblem | None = None
     error: ExcitedStatesError | None = None
 
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Frame:
+        """The inverse of pickling one."""
+        return cls(**document["fields"])
 
-class FrameChecks(NamedTuple):
-    """Each raises an `InputError` for a molecule that a scan could solve at no geometry.
-
-    Attributes:
-        size: Takes the number of active orbitals and their electrons, if possible before an SCF.
-        problem: Takes the first problem.
-    """
-
-    size: SizeCheck
-    problem: Callable[[ElectronicStructureProblem], object]
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduced("frame", {"format_version": 1, "fields": vars(self)})
 
 
+class SpaceFrame(NamedTuple):
+    """A `Frame` with an active space in place of a problem."""
+
+    label: str
+    coordinate: float | None
+    space: ActiveSpace | None = None
+    error: ExcitedStatesError | None = None
+
+
+@takes(MoleculeOptions)
 def load_problems(
     source: Source,
     *,
     stretch: Stretch | None = None,
-    basis: Basis = "sto-3g",
-    charge: int = DEFAULT_CHARGE,
-    spin: int | None = None,
-    active_space: ActiveSpace | None = None,
-    active_orbitals: ActiveOrbitalsOption | None = None,
-    states: int = DEFAULT_STATES,
-    max_orbitals: int = DEFAULT_MAX_ORBITALS,
-    multiplicity: int | None = None,
-    irrep: str | None = None,
-    freeze_core: bool = False,
-    unit: Unit | DistanceUnit = DEFAULT_UNIT,
-    point_group: str | None = None,
-    symmetry_tolerance: float | None = None,
     callback: Callable[[int, int], None] | None = None,
-    _checks: FrameChecks | None = None,
+    **options: object,
 ) -> list[Frame]:
     """Build a problem for each frame of a file, or for each length of a stretched bond.
 
@@ -100,31 +108,11 @@ def load_problems(
         source: A geometry string, or the path of a file in any format that ``load_problem``
             reads but FCIDUMP. The molecules of an SDF and the models of a PDB file are frames.
         stretch: (atom_i, atom_j, start, stop, points) for a single geometry, with atoms counted
-            from 1. Atom j moves along the bond, with the fragment on its side.
-        basis: The name of a basis that comes with PySCF, or one for each element, as in
-            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``; or ``"auto"``
-            for the accurate recipe, as in ``load_problem``.
-        charge: The total charge; by default what the file states, or else 0.
-        spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
-        active_space: (electrons, orbitals) around the highest occupied orbital, at the first
-            frame where that splits no degenerate shell; or ``"auto"`` for the orbitals that the
-            lowest states need anywhere, from a screening of up to four frames.
-        active_orbitals: Indices, counts for each irrep or atomic labels, as in ``load_problem``.
-            Indices and counts refer to the first frame.
-        states: For ``"auto"``, how many states the orbitals are for, with the ground state.
-        max_orbitals: For ``"auto"``, the most orbitals to take. By default 8, and up to 10 if
-            the states' main orbitals need more.
-        multiplicity: For ``"auto"``, 2S + 1 if only such states count.
-        irrep: For ``"auto"``, the irrep if only such states count.
-        freeze_core: Whether to freeze each atom's noble-gas core.
-        unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``. By default the file's lengths are
-            in the unit that it states, and those of ``stretch`` in angstrom.
-        point_group: The group whose irreps label the states, such as ``"C2v"``, or ``"C1"`` for
-            none. By default the largest subgroup of D2h that all the frames have.
-        symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
-            0.00026 by default. The atoms are moved so that the group holds exactly.
+            from 1, and lengths in ``unit`` or else in angstrom. Atom j moves along the bond, with
+            the fragment on its side; in a ring it moves alone.
         callback: Called after each frame with the number done and the total.
-        _checks: Private: what `scan` asks of a molecule before all its SCFs are run.
+        options: Those above. Indices and counts refer to the first frame, and a size to the first
+            at which it splits no degenerate shell. ``"auto"`` screens up to four frames.
 
     Returns:
         The frames in order, each with a ``label``, a ``coordinate`` and a ``problem``. A frame
@@ -139,151 +127,8 @@ def load_problems(
         >>> [(frame.coordinate, round(frame.problem.reference_energy, 4)) for frame in frames]
         [(0.5, -1.043), (1.0, -1.0661), (1.5, -0.9109)]
     """
-    given = Given.of(charge, spin, unit)
-    space = SpaceOptions.of(
-        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep, basis
-    )
-    parsed = read_source(source)
-    if isinstance(parsed.content, Fcidump):
-        raise InputError("a scan needs geometries, and an FCIDUMP holds none")
-    with errors_naming(parsed.file):
-        geometries = [settled(geometry, given) for geometry in parsed.content]
-    points: Sequence[tuple[float | None, Geometry]] = [(None, frame) for frame in geometries]
-    if stretch is not None:
-        if len(points) > 1:
-            raise InputError(f"a stretch starts from one geometry, not {len(points)} frames")
-        points = stretched(prepared_for(stretch, geometries[0], given.unit or "angstrom"), stretch)
-    elif _checks and len(points) == 1:
-        raise InputError(
-            "the input has one geometry; give --stretch I,J,FROM,TO,N (stretch=), or use solve"
-        )
-    notes = messages((geometry for _, geometry in points), given)
-    warn_of(notes, parsed.file)
-    wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
-    symmetries = dict(_symmetries([geometry for _, geometry in points], wanted))
-
-    def new_driver(index: int) -> MoleculeDriver:
-        return driver_for(points[index][1], basis=basis, **space.given, **wanted.given)
-
-    # One usable frame of each molecule.
-    usable = ((index, points[index][1]) for index in symmetries)
-    samples = {(each.symbols, each.charge, each.spin): index for index, each in usable}
-    if _checks:
-        _check_sizes(map(new_driver, samples.values()), _checks.size)
-    unchecked = _checks if len(samples) == 1 else None
-    anchor = _anchor(new_driver, symmetries) if space.size and not space.is_chosen else 0
-    done: dict[int, Frame] = {}
-    # The drivers of each molecule, if its active space waits for all the SCFs.
-    runs: list[dict[int, MoleculeDriver]] = []
-
-    def finished(index: int, driver: MoleculeDriver) -> Frame:
-        about = {"file": parsed.file, "frame": index + 1, **space.recipe}
-        problem = with_source(driver.to_problem(), notes, **about)
-        return Frame(points[index][1].comment, points[index][0], problem)
-
-    # Work outwards from the anchor. `latest` holds the last finished driver, keyed by molecule.
-    latest: dict[Hashable, MoleculeDriver] = {}
-    order = (*range(anchor, len(points)), *reversed(range(anchor)))
-    for count, index in enumerate(order, 1):
-        coordinate, geometry = points[index]
-        driver = new_driver(index)
-        molecule = (geometry.symbols, driver.charge, driver.spin)
-        try:
-            driver._run_scf(symmetry=symmetries.get(index), previous=latest.get(molecule))
-            if not (space.screening or space.size_can_vary):
-                done[index] = finished(index, driver)
-            else:
-                runs += [] if molecule in latest else [{}]
-                runs[-1][index] = driver
-                driver._forget_integrals()
-        except (InputError, SCFError) as error:
-            # The traceback would keep the failed SCF's integrals alive.
-            done[index] = Frame(geometry.comment, coordinate, error=error.with_traceback(None))
-        else:
-            latest = {molecule: driver}
-            if unchecked:
-                _check_first(driver, done.get(index), unchecked)
-                unchecked = None
-        if index == anchor:
-            at_anchor = latest
-        if index == len(points) - 1:
-            latest = at_anchor
-        if callback is not None:
-            callback(count, len(points))
-    for run in runs:
-        share_active_space(run, space)
-        for index, driver in run.items():
-            done[index] = finished(index, driver)
-            driver._forget_integrals()
-    frames = [done[index] for index in range(len(points))]
-    first = frames[0].error
-    if isinstance(first, InputError) and all(str(frame.error) == str(first) for frame in frames):
-        raise first
-    return frames
-
-
-def _check_sizes(drivers: Iterable[MoleculeDriver], check: SizeCheck) -> None:
-    """Raise an error if each driver's active space is too large. None of them runs."""
-    refusal = None
-    for driver in drivers:
-        try:
-            driver._check_size(check)
-            return
-        except ProblemTooLargeError as error:
-            refusal = refusal or error
-        except InputError:
-            continue  # its frames report it
-    if refusal:
-        raise refusal
-
-
-def _check_first(driver: MoleculeDriver, frame: Frame | None, checks: FrameChecks) -> None:
-    """Without a frame yet, the driver's own active space is the least that there will be."""
-    if frame is not None and frame.problem is not None:
-        checks.problem(frame.problem)
-    elif driver._reference is not None:
-        empty, single, filled = driver._reference.choice.counts
-        checks.size(empty + single + filled, (single + filled, filled))
-
-
-def _anchor(new_driver: Callable[[int], MoleculeDriver], symmetries: dict[int, Symmetry]) -> int:
-    """The frame that sets the active orbitals' character: the first that splits no shell.
-
-    Orbital energies cross at short bonds, and half a pi shell chosen there would spoil the curve.
-    """
-    for index in sorted(symmetries):
-        driver = new_driver(index)
-        with suppress(InputError, SCFError):
-            driver._run_scf(symmetry=symmetries[index])
-            if not driver._splits_shell:
-                return index
-    return 0
-
-
-def _symmetries(
-    geometries: Sequence[Geometry], wanted: SymmetryOptions
-) -> Iterator[tuple[int, Symmetry]]:
-    """The index and the symmetry of each usable geometry."""
-    series = defaultdict(list)
-    for index, geometry in enumerate(geometries):
-        try:
-            geometry.check()
-        except InputError:
-            continue  # its driver reports it
-        series[geometry.symbols].append(index)
-    for indices in series.values():
-        charges = geometries[indices[0]].symmetry_weights
-        shared = shared_symmetry(charges, [geometries[index].bohr for index in indices], wanted)
-        yield from zip(indices, shared, strict=True)
-
-
-class SpaceFrame(NamedTuple):
-    """A `Frame` with an active space in place of a problem."""
-
-    label: str
-    coordinate: float | None
-    space: ActiveSpace_ | None = None
-    error: ExcitedStatesError | None = None
+    frames = load_frames(source, MoleculeOptions.of(options), stretch, callback)
+    return [Frame(f.label, f.coordinate, f.space and problem_of(f.space), f.error) for f in frames]
 
 
 def load_frames(
@@ -293,14 +138,165 @@ def load_frames(
     callback: Callable[[int, int], None] | None = None,
     *,
     check_size: SizeCheck | None = None,
-    check_space: Callable[[ActiveSpace_], object] = lambda space: None,
+    check_space: Callable[[ActiveSpace], object] | None = None,
 ) -> list[SpaceFrame]:
-    """The active space of each frame."""
-    checks = check_size and FrameChecks(check_size, lambda each: check_space(space_of(each)))
-    frames = load_problems(
-        source, stretch=stretch, callback=callback, _checks=checks, **legacy(options)
+    """`load_problems`, with active spaces.
+
+    For a scan, ``check_size`` takes a molecule's number of active orbitals and their electrons, if
+    possible before any SCF, and ``check_space`` the first space. Each raises an `InputError` if no
+    geometry could be solved.
+    """
+    file, geometries, _, notes = read_source(
+        source, charge=options.charge, spin=options.spin, unit=options.unit
     )
-    return [
-        SpaceFrame(f.label, f.coordinate, f.problem and space_of(f.problem), f.error)
-        for f in frames
-    ]
+    if isinstance(geometries, Fcidump):
+        raise InputError("a scan needs geometries, and an FCIDUMP holds none")
+    lengths: Sequence[float | None] = [None] * len(geometries)
+    if stretch is not None:
+        if len(geometries) > 1:
+            raise InputError(f"a stretch starts from one geometry, not {len(geometries)} frames")
+        lengths, geometries, more = stretched(geometries[0], stretch, options.unit)
+        notes = (*notes, *more)
+    elif check_size and len(geometries) == 1:
+        raise InputError(
+            "the input has one geometry; give --stretch I,J,FROM,TO,N (stretch=), or use solve"
+        )
+    report(*notes)
+    frames = [SpaceFrame(g.comment, length) for g, length in zip(geometries, lengths, strict=True)]
+    specs = {}
+    for index, geometry in enumerate(geometries):
+        try:
+            specs[index] = molecule_spec(geometry, options.basis)
+        except InputError as error:
+            frames[index] = frames[index]._replace(error=error)
+    molecules = {index: (spec.symbols, spec.charge, spec.spin) for index, spec in specs.items()}
+    samples = {molecules[index]: spec for index, spec in specs.items()}
+    symmetries = _symmetries(specs, options)
+    if check_size:
+        _check_sizes(samples.values(), options, check_size)
+
+    def finish(index: int, reference: Reference, choice: Choice) -> ActiveSpace:
+        report(*reference.diagnostics(choice))
+        space = reference.recorded(geometries[index], file, notes, frame=index + 1).space(choice)
+        frames[index] = frames[index]._replace(space=space)
+        reference.method._eri = None  # PySCF computes the integrals again if they are needed
+        return space
+
+    # Such a space waits for all the SCFs of its molecule, since any frame may enlarge it.
+    is_shared = options.is_screened or bool(options.labels and not options.size)
+    series: list[dict[int, Reference]] = []
+    is_unchecked = len(samples) == 1
+    # Work outwards from the anchor. `latest` holds the last finished frame, keyed by its molecule.
+    anchor = _anchor(specs, symmetries, options)
+    latest: dict[object, Reference] = {}
+    for count, index in enumerate([*range(anchor, len(frames)), *reversed(range(anchor))], 1):
+        try:
+            if index in specs:
+                previous = latest.get(molecules[index])
+                reference = hartree_fock(specs[index], options, symmetries[index], previous)
+                reference = replace(reference, choice=(choice := reference.chosen()))
+        except (InputError, SCFError) as error:
+            # The traceback would keep the failed SCF's integrals alive.
+            frames[index] = frames[index]._replace(error=error.with_traceback(None))
+        if frames[index].error is None:
+            if is_shared:
+                series += [] if previous else [{}]
+                series[-1][index + 1], reference.method._eri = reference, None
+                if is_unchecked and check_size:  # this is the least that there will be
+                    empty, single, filled = choice.counts
+                    check_size(empty + single + filled, (single + filled, filled))
+            elif (space := finish(index, reference, choice)) and is_unchecked and check_space:
+                check_space(space)
+            latest, is_unchecked = {molecules[index]: reference}, False
+        if index == anchor:
+            at_anchor = latest
+        if index == len(frames) - 1:
+            latest = at_anchor
+        if callback is not None:
+            callback(count, len(frames))
+    for numbered in series:
+        choices, diagnostics = shared_choices(numbered)
+        report(*diagnostics)
+        for (number, reference), choice in zip(numbered.items(), choices, strict=True):
+            finish(number - 1, reference, choice)
+    first = frames[0].error
+    if isinstance(first, InputError) and all(str(frame.error) == str(first) for frame in frames):
+        raise first
+    return frames
+
+
+def stretched(
+    geometry: Geometry, stretch: Stretch, unit: Unit | None = None
+) -> tuple[list[float], list[Geometry], list[Diagnostic]]:
+    """The bond lengths, their geometries, and notes on what a user could mean otherwise."""
+    if not isinstance(stretch, tuple | list) or len(stretch) != 5:
+        raise InputError(
+            f"stretch must be (atom_i, atom_j, start, stop, points), not {quoted(stretch)}"
+        )
+    atoms = len(geometry.symbols)
+    i, j = (whole_number(atom, "each atom of a stretch") for atom in stretch[:2])
+    if i == j or not (1 <= i <= atoms and 1 <= j <= atoms):
+        raise InputError(f"a stretch needs two different atoms from 1 to {atoms}, not {i} and {j}")
+    if not all(isinstance(end, Real) and 0 <= end <= MAX_COORDINATE for end in stretch[2:4]):
+        raise InputError(f"a stretch needs two bond lengths, not {quoted(stretch[2:4])}")
+    if not 1 <= (points := whole_number(stretch[4], "the number of points")) <= MAX_FRAMES:
+        raise InputError(f"a stretch has from 1 to {MAX_FRAMES} points, not {points}")
+    notes = [_STRETCH_UNIT()] if unit is None and geometry.unit == "bohr" else []
+    fixed, moving, geometry = i - 1, j - 1, geometry.in_unit(unit or "angstrom")
+    if geometry.first_dummy is not None and max(fixed, moving) >= geometry.first_dummy:
+        ends = [f"{geometry.symbols[n]} ({geometry.locations[n]})" for n in (fixed, moving)]
+        notes.append(_STRETCH_DUMMIES(first=ends[0], second=ends[1]))
+    bond = geometry.positions[moving] - geometry.positions[fixed]
+    if not (start := np.linalg.norm(bond)) > COINCIDENT:
+        raise InputError(f"atoms {i} and {j} are on top of each other")
+    bonds = bonded(geometry)
+    bonds[fixed, moving] = bonds[moving, fixed] = False
+    fragments = connected_components(bonds, directed=False)[1]
+    is_ring = fragments[fixed] == fragments[moving]
+    moves = np.arange(atoms) == moving if is_ring else fragments == fragments[moving]
+    step = np.outer(moves, bond / start)
+    # They are rounded so that 0.3 is not reported as 0.30000000000000004.
+    lengths = np.linspace(stretch[2], stretch[3], points).round(12).tolist()
+    moved = [replace(geometry, positions=geometry.positions + (r - start) * step) for r in lengths]
+    return lengths, moved, notes
+
+
+def _check_sizes(specs: Iterable[MoleculeSpec], options: MoleculeOptions, check: SizeCheck) -> None:
+    """Raise an error if each molecule's active space is too large."""
+    refusal = None
+    for spec in specs:
+        try:
+            return check_size_early(spec, options, check)
+        except ProblemTooLargeError as error:
+            refusal = refusal or error
+        except InputError:
+            continue  # its frames report it
+    if refusal:
+        raise refusal
+    return None
+
+
+def _anchor(
+    specs: Mapping[int, MoleculeSpec], symmetries: Mapping[int, Symmetry], options: MoleculeOptions
+) -> int:
+    """The frame that sets the character of the orbitals around the gap: the first to split no shell.
+
+    Orbital energies cross at short bonds, and half a pi shell chosen there would spoil the curve.
+    """
+    for index in specs if options.size and options.is_by_energy else ():
+        with suppress(InputError, SCFError):
+            reference = hartree_fock(specs[index], options, symmetries[index])
+            if not reference.split_shell(reference.chosen()):
+                return index
+    return 0
+
+
+def _symmetries(specs: Mapping[int, MoleculeSpec], options: MoleculeOptions) -> dict[int, Symmetry]:
+    """For each frame, the group and the axes that all frames of the same atoms share."""
+    series, found = defaultdict(list), dict[int, Symmetry]()
+    for index, spec in specs.items():
+        series[spec.symbols].append(index)
+    for indices in series.values():
+        weights, frames = symmetry_weights(specs[indices[0]]), [specs[n].bohr for n in indices]
+        found.update(zip(indices, shared_symmetry(weights, frames, options), strict=True))
+    return found

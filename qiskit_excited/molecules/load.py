@@ -1,49 +1,41 @@
-"""`load_problem`: the problem of one molecule, from a file, a string or a PySCF object."""
+"""The active space, or the problem, of one molecule from a file, a string or a PySCF object."""
 
-from typing import Any
+from __future__ import annotations
 
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
-from qiskit_nature.units import DistanceUnit
+from typing import TYPE_CHECKING
 
-from qiskit_excited.core.orbitals import ActiveSpace as ActiveSpace_
-from qiskit_excited.io.geometry import Unit
-from qiskit_excited.io.source import Source
-from qiskit_excited.io.stated import DEFAULT_BASIS, DEFAULT_CHARGE, DEFAULT_UNIT, Given, warn_of
-from qiskit_excited.molecules.basis import Basis
-from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
-from qiskit_excited.molecules.nature import space_of
+from qiskit_excited.core.diagnostics import report
+from qiskit_excited.core.errors import InputError
+from qiskit_excited.core.options import takes
+from qiskit_excited.core.orbitals import ActiveSpace
+from qiskit_excited.io.fcidump import Fcidump
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.io.lines import errors_naming
+from qiskit_excited.io.source import Source, read_source
+from qiskit_excited.molecules.basis import molecule_spec
+from qiskit_excited.molecules.choosing import SizeCheck, check_size_early
+from qiskit_excited.molecules.fcidump_orbitals import fcidump_reference, fcidump_space
+from qiskit_excited.molecules.hartree_fock import Settings, hartree_fock
+from qiskit_excited.molecules.molden_orbitals import orbitals_in
+from qiskit_excited.molecules.nature import problem_of
 from qiskit_excited.molecules.options import MoleculeOptions
-from qiskit_excited.molecules.orbitals.active_space import SizeCheck
-from qiskit_excited.molecules.selection.named import ActiveOrbitalsOption
-from qiskit_excited.molecules.selection.options import (
-    DEFAULT_MAX_ORBITALS,
-    DEFAULT_STATES,
-    ActiveSpace,
-    ForChip,
-    SpaceOptions,
+from qiskit_excited.molecules.own_orbitals import own_reference
+from qiskit_excited.molecules.pyscf_objects import (
+    PySCFObject,
+    built_molecule,
+    is_pyscf_object,
+    orbitals_of,
+    spec_of,
+    stated_symmetry,
 )
-from qiskit_excited.molecules.sources import opened, with_source
-from qiskit_excited.molecules.symmetry.options import SymmetryOptions
+from qiskit_excited.molecules.reference import Reference
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 
-def load_problem(
-    source: Source | PySCFObject,
-    *,
-    basis: Basis = DEFAULT_BASIS,
-    charge: int = DEFAULT_CHARGE,
-    spin: int | None = None,
-    active_space: ActiveSpace | None = None,
-    active_orbitals: ActiveOrbitalsOption | None = None,
-    states: int = DEFAULT_STATES,
-    max_orbitals: int = DEFAULT_MAX_ORBITALS,
-    multiplicity: int | None = None,
-    irrep: str | None = None,
-    freeze_core: bool = False,
-    unit: Unit | DistanceUnit = DEFAULT_UNIT,
-    point_group: str | None = None,
-    symmetry_tolerance: float | None = None,
-    _check_size: SizeCheck | None = None,
-) -> ElectronicStructureProblem:
+@takes(MoleculeOptions)
+def load_problem(source: Source | PySCFObject, **options: object) -> ElectronicStructureProblem:
     """Build the qiskit-nature problem of one molecule.
 
     Args:
@@ -51,32 +43,9 @@ def load_problem(
             which may be gzipped: xyz, Z-matrix, Gaussian or ORCA input, the output of those or
             of Q-Chem or Psi4, mol, SDF, PDB, Molden, fchk or FCIDUMP. Or a PySCF ``Mole``, or an
             SCF, CASCI or CASSCF object, whose own orbitals and active space are used.
-        basis: The name of a basis that comes with PySCF, or one for each element, as in
-            ``{"O": "cc-pvdz", "default": "sto-3g"}`` or ``"O=cc-pvdz, sto-3g"``. Without it,
-            a Molden file gives its own basis and orbitals. ``"auto"`` is the accurate recipe: a
-            diffuse basis and an automatic active space, of which ``active_space`` may set the
-            size. An FCIDUMP, a Molden file and a PySCF object keep their own model.
-        charge: The total charge; by default what the file states, or else 0.
-        spin: N_alpha - N_beta; by default what the file states, or else the lowest possible.
-        active_space: (electrons, orbitals) around the highest occupied orbital, or ``"auto"`` for
-            the orbitals that a classical screening finds in the lowest states. `solve` then
+        options: Those above. ``active_orbitals`` may also be a list or a dict, and ``basis`` a
+            dict such as ``{"O": "cc-pvdz", "default": "sto-3g"}``. With ``"auto"``, `solve`
             optimises the orbitals and adds a correction.
-        active_orbitals: Which orbitals are active: indices from 0, as in ``[3, 4, 7]``; a count for
-            each irrep, as in ``{"A1": 2, "B1": 2}``; atomic orbitals, as in ``"C 2pz"``; or
-            ``"auto"``, for the screening's choice in the size of ``active_space``.
-        states: For ``"auto"``, how many states the orbitals are for, with the ground state.
-        max_orbitals: For ``"auto"``, the most orbitals to take. By default 8, and up to 10 if
-            the states' main orbitals need more.
-        multiplicity: For ``"auto"``, 2S + 1 if only such states count.
-        irrep: For ``"auto"``, the irrep if only such states count.
-        freeze_core: Whether to freeze each atom's noble-gas core.
-        unit: The unit of lengths, ``"angstrom"`` or ``"bohr"``; by default what the file states,
-            or else angstrom.
-        point_group: The group whose irreps label the states, such as ``"C2v"``, or ``"C1"`` for
-            none. By default the largest subgroup of D2h that the geometry has.
-        symmetry_tolerance: How far, in angstrom, an atom's image may be from an equivalent atom;
-            0.00026 by default. The atoms are moved so that the group holds exactly.
-        _check_size: Private: what `solve` asks of the active space's size before the SCF.
 
     Returns:
         A restricted problem with the occupied orbitals first. Its ``orbital_info`` holds their
@@ -96,23 +65,77 @@ def load_problem(
         >>> problem.num_spatial_orbitals, problem.num_particles
         (6, (4, 4))
     """
-    given = Given.of(charge, spin, unit)
-    space = SpaceOptions.of(
-        active_space, active_orbitals, freeze_core, states, max_orbitals, multiplicity, irrep, basis
-    )
-    wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
-    found = opened(source, basis, given, space, wanted, _check_size)
-    warn_of(found.notes, found.file)
-    return with_source(found.source.problem(), found.notes, file=found.file, **found.marks)
-
-
-def legacy(options: MoleculeOptions) -> dict[str, Any]:
-    given = options.given()
-    return given | ({"max_orbitals": ForChip(given["max_orbitals"])} if options.is_for_chip else {})
+    return problem_of(load_space(source, MoleculeOptions.of(options)))
 
 
 def load_space(
     source: Source | PySCFObject, options: MoleculeOptions, check_size: SizeCheck | None = None
-) -> ActiveSpace_:
-    """The active space of one molecule."""
-    return space_of(load_problem(source, **legacy(options), _check_size=check_size))
+) -> ActiveSpace:
+    """The active space of one molecule. ``check_size`` gets its size, if known before the SCF."""
+    reference, dump = load_reference(source, options, check_size)
+    choice = reference.chosen()
+    if dump is None:
+        space, diagnostics = reference.space(choice), reference.diagnostics(choice)
+    else:
+        space, diagnostics = fcidump_space(dump, reference, choice)
+    report(*diagnostics)
+    return space
+
+
+def load_reference(
+    source: Source | PySCFObject, options: MoleculeOptions, check_size: SizeCheck | None = None
+) -> tuple[Reference, Fcidump | None]:
+    """All the orbitals of a source, and its integrals if it is an FCIDUMP.
+
+    A source with a model of its own keeps it, unless a basis is named.
+    """
+    own_options = options.without_recipe()
+    if is_pyscf_object(source):
+        return _of_object(source, own_options), None
+    file, content, wavefunction, notes = read_source(
+        source,
+        charge=options.charge,
+        spin=options.spin,
+        unit=options.unit,
+        with_orbitals=own_options.basis is None,
+    )
+    if isinstance(content, Fcidump):
+        return fcidump_reference(content, own_options).recorded(None, file, notes), content
+    if len(content) > 1:
+        raise InputError(
+            f"{file or 'the geometry'} holds {len(content)} frames; "
+            "use scan for a series of geometries"
+        )
+    with errors_naming(file):
+        (geometry := content[0]).check()
+        if isinstance(wavefunction, str) and not options.is_recipe:
+            raise InputError(
+                f"its basis and orbitals cannot be used, since {wavefunction}; name a basis "
+                'such as "def2-svp", or "auto", to take only the geometry'
+            )
+        own = None if isinstance(wavefunction, str | None) else orbitals_in(geometry, wavefunction)
+    if own is not None:
+        report(*(notes := (*notes, *own.notes)))
+        return own_reference(own, own_options).recorded(geometry, file, notes), None
+    spec = molecule_spec(geometry, options.basis)
+    if check_size:
+        check_size_early(spec, options, check_size)
+    report(*notes)
+    return hartree_fock(spec, options).recorded(geometry, file, notes), None
+
+
+def _of_object(source: PySCFObject, options: MoleculeOptions) -> Reference:
+    for name in {"basis", "unit"} & options.given().keys():
+        raise InputError(f"{name} does not apply to a PySCF object, which has its own")
+    if (molecule := built_molecule(source)) is None:
+        own = orbitals_of(source, options.charge, options.spin)
+        report(*(notes := own.notes))
+        spec, reference = own.spec, own_reference(own, options)
+    else:
+        spec, stated = spec_of(molecule, options.charge, options.spin), stated_symmetry(molecule)
+        # PySCF's axes are kept, unless an option asks for another group.
+        is_kept = stated and options.point_group in (None, stated.group)
+        symmetry = stated if is_kept and options.symmetry_tolerance is None else None
+        settings = Settings(max_memory=molecule.max_memory)
+        notes, reference = (), hartree_fock(spec, options, symmetry, settings=settings)
+    return reference.recorded(Geometry(spec.symbols, spec.bohr, "bohr"), None, notes)

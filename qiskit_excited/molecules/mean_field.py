@@ -1,7 +1,10 @@
-"""A problem's orbitals in a PySCF object, and other orbitals of the same molecule as a problem."""
+"""An active space's orbitals in a PySCF object, and its molecule's space in other orbitals."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,105 +12,84 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ActiveSpace, OrbitalInfo, ScreenedState
 from qiskit_excited.core.resources import memory_limit
 from qiskit_excited.core.scratch import check_scratch_room
-from qiskit_excited.molecules.basis import fitting_basis
+from qiskit_excited.molecules.basis import fitting_basis, molecule_of
+from qiskit_excited.molecules.canonical import Orbitals, aufbau
+from qiskit_excited.molecules.lowdin import carried, full_group
 from qiskit_excited.molecules.nature import space_of
-from qiskit_excited.molecules.orbitals.canonical import Orbitals, canonical_orbitals
-from qiskit_excited.molecules.orbitals.determinants import aufbau
-from qiskit_excited.molecules.orbitals.overlap import carried
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.orbitals.scf import make_method, tagged
-from qiskit_excited.molecules.problem import molecular_problem
-from qiskit_excited.molecules.selection.screening_states import screened_states
-from qiskit_excited.molecules.selection.shell_selection import full_group
+from qiskit_excited.molecules.reference import molecular_space
+from qiskit_excited.molecules.scf import keep_in, make_method, mean_potential, tagged
+from qiskit_excited.molecules.tda import screened_states
+
+if TYPE_CHECKING:
+    from pyscf.df import DF
+    from pyscf.gto import Mole
+    from pyscf.mcscf.casci import CASBase
 
 # Up to this many basis functions, exact integrals are no slower than fitted ones.
 _MAX_UNFITTED_FUNCTIONS = 125
-# An orbital has a counterpart at another geometry if it overlaps one by more than this.
-_SAME_ORBITAL = 0.5
-# In hartree: more than density fitting changes an integral.
-_SAME_INTEGRALS = 2e-3
-# In megabytes, PySCF's own default: what it may hold, unless that is much of the machine's memory.
-_PYSCF_MEMORY = 4000
-
-
-def all_orbitals(info: OrbitalInfo) -> np.ndarray:
-    """The coefficients of the frozen, the active and the empty orbitals, side by side."""
-    parts = info.core_coefficients, info.coefficients, info.virtual_coefficients
-    return np.hstack([part for part in parts if part is not None])
 
 
 class MeanField:
-    """The molecule behind a problem, set up for PySCF's CASSCF and its corrections.
+    """The molecule behind an active space, set up for PySCF's CASSCF and its corrections.
 
     Args:
-        problem: A problem, or only its ``orbital_info``.
+        space: An active space, or only its ``orbital_info``.
         may_fit: Whether a large basis is to be density-fitted.
 
     Attributes:
-        exact: An SCF object with the problem's orbitals, which has not run.
+        info: That ``orbital_info``.
+        exact: An SCF object with the space's orbitals, which has not run.
         fast: The same, but density-fitted in a large basis.
-        orbitals: The problem's frozen, active and empty orbitals, in that order.
+        orbitals: The frozen, active and empty orbitals, in that order.
         active: Which of them are active.
         is_fitted: Whether ``fast`` is density-fitted.
         group: The largest point group that the molecule has, or nearly has.
         has_levels: Whether the molecule's symmetry makes some states degenerate.
     """
 
-    def __init__(self, problem: Any, *, may_fit: bool = True) -> None:
-        info: OrbitalInfo = getattr(problem, "orbital_info", problem)
-        molecule = molecule_of(info)
-        molecule.max_memory = min(_PYSCF_MEMORY, memory_limit() / 2e6)
-        self.info, coefficients = info, all_orbitals(info)
+    def __init__(self, space: ActiveSpace | OrbitalInfo, *, may_fit: bool = True) -> None:
+        info = space if isinstance(space, OrbitalInfo) else space.orbital_info
+        assert info is not None
+        molecule, coefficients = molecule_of(info), info.all_coefficients
+        # In megabytes: PySCF's own default, unless that is much of the machine's memory.
+        molecule.max_memory = min(4000, memory_limit() / 2e6)
         irreps = np.array([*info.core_irreps, *info.irreps, *info.virtual_irreps], dtype=int)
-        occupations = aufbau(len(irreps), molecule.nelec)
-        self.orbitals = Orbitals(coefficients, occupations, irreps, np.zeros(len(irreps)))
-        self.active = slice(len(info.core_irreps), len(info.core_irreps) + len(info.irreps))
+        self.info, self.active = info, info.active
+        self.orbitals = Orbitals.of(coefficients, aufbau(len(irreps), molecule.nelec), irreps)
         blocks = {int(irrep): coefficients[:, irreps == irrep] for irrep in np.unique(irreps)}
-        self.exact = make_method(molecule, info.point_group or "C1", blocks)
-        self.exact.mo_coeff, self.exact.mo_occ = tagged(self.orbitals), occupations.astype(float)
-        self.exact.mo_energy = self.orbitals.energies
+        self.fast = self.exact = make_method(molecule, info.point_group or "C1", blocks)
+        keep_in(self.exact, self.orbitals)
         self.is_fitted = may_fit and molecule.nao > _MAX_UNFITTED_FUNCTIONS
-        self.fast = self.exact
         if self.is_fitted:
-            from qiskit_excited.molecules.orbitals.fitting import LowRankFitting
-
-            fitting = LowRankFitting(molecule, fitting_basis(molecule))
-            self.fast = self.exact.density_fit(with_df=fitting)
+            self.fast = self.exact.density_fit(with_df=low_rank_fitting(molecule))
         elif molecule.nao <= _MAX_UNFITTED_FUNCTIONS or molecule.nao**4 < 1e6 * molecule.max_memory:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
-        if self.is_fitted or self.exact._eri is None:  # PySCF then keeps integrals on disk
+        if self.exact._eri is None:  # PySCF then keeps integrals on disk
             check_scratch_room(32 * molecule.nao**3)
         self.group = full_group(molecule)
         self.has_levels = self.group is not None and self.group.has_degenerate_irreps
-        if problem is not info:
-            self._check_integrals(problem)
+        if not isinstance(space, OrbitalInfo):
+            self._check_integrals(space_of(space).packed.one_body[0])
 
-    def _check_integrals(self, problem: Any) -> None:
-        """A field that a user added to the Hamiltonian would be lost without a word."""
-        core, active = (
-            self.orbitals.coefficients[:, p] for p in (slice(self.active.start), self.active)
-        )
-        coulomb, exchange = self.fast.get_jk(self.fast.mol, 2 * core @ core.T)
-        own = active.T @ (self.fast.get_hcore() + coulomb - exchange / 2) @ active
-        given = space_of(problem).packed.one_body[0]
-        if given.shape != own.shape or np.abs(given - own).max() > _SAME_INTEGRALS:
+    def _check_integrals(self, given: np.ndarray, tolerance: float = 2e-3) -> None:
+        """A field that a user added would be lost without a word. Fitting changes far less."""
+        core, active, _ = (part.coefficients for part in self._parts(self.orbitals))
+        own = active.T @ self._fock(2 * core @ core.T) @ active
+        if given.shape != own.shape or np.abs(given - own).max() > tolerance:
             raise InputError(
                 "the problem's integrals are not those of its molecule and orbitals, from which "
                 "orbitals are optimised, and corrections and gradients made; load the problem again"
             )
 
     def space_in(
-        self, orbitals: list[Orbitals] | None = None, info: OrbitalInfo | None = None
+        self, orbitals: Sequence[Orbitals] | None = None, info: OrbitalInfo | None = None
     ) -> ActiveSpace:
         """The active space in these frozen, active and empty orbitals, or else in its own."""
-        parts = np.split(
-            np.arange(len(self.orbitals.irreps)), [self.active.start, self.active.stop]
-        )
-        core, active, empty = orbitals or map(self.orbitals.take, parts)
-        return space_of(molecular_problem(self.exact, core, active, empty, info or self.info))
+        parts = orbitals or self._parts(self.orbitals)
+        return molecular_space(self.exact, parts, info or self.info)
 
-    def active_space(self, kind: Any) -> Any:
-        """PySCF's ``CASCI`` or ``CASSCF`` of the problem's active space, before it has run."""
+    def active_space(self, kind: type[CASBase]) -> CASBase:
+        """PySCF's ``CASCI`` or ``CASSCF`` of the active space, before it has run."""
         core = self.active.start
         electrons = tuple(count - core for count in self.exact.mol.nelec)
         calculation = kind(self.fast, self.active.stop - core, electrons)
@@ -116,59 +98,87 @@ class MeanField:
 
     def screened(self, count: int) -> list[ScreenedState]:
         """What a screening makes of the lowest states, if any orbital is left out."""
-        if self.active.stop == len(self.orbitals.irreps):
+        if self.active.stop == len(self.orbitals):
             return []
-        return screened_states(self.exact, self.orbitals, count)
+        return screened_states(self.exact.mol, self.orbitals, count)
 
     def tagged(self, coefficients: np.ndarray) -> np.ndarray:
-        """Orbitals with the irreps of the problem's own, as PySCF takes them."""
+        """Orbitals with the irreps of its own, as PySCF takes them."""
         return tagged(replace(self.orbitals, coefficients=np.array(coefficients)))
 
-    def resembling(self, other: OrbitalInfo) -> list[Orbitals] | None:
+    def resembling(self, other: OrbitalInfo, least: float = 0.5) -> list[Orbitals] | None:
         """The frozen, active and empty orbitals most like those at a nearby geometry.
 
-        None if some of those have no counterpart of their irrep here.
+        None if some of those have no counterpart of their irrep here, with at least this overlap.
         """
         own, molecule = self.orbitals, self.exact.mol
         wanted = np.array([*other.core_irreps, *other.irreps])
-        moved = carried(all_orbitals(other)[:, : len(wanted)], molecule_of(other), molecule)
+        moved = carried(other.all_coefficients[:, : len(wanted)], molecule_of(other), molecule)
         overlap = own.coefficients.T @ self.exact.get_ovlp() @ moved
         filled, empty, empty_irreps = np.zeros_like(moved), [], []
         for irrep in np.union1d(own.irreps, wanted):
             block, is_wanted = own.coefficients[:, own.irreps == irrep], wanted == irrep
             left, cosines, right = np.linalg.svd(overlap[own.irreps == irrep][:, is_wanted])
-            if (cosines > _SAME_ORBITAL).sum() < (count := is_wanted.sum()):
+            if (cosines > least).sum() < (count := is_wanted.sum()):
                 return None
             filled[:, is_wanted] = block @ left[:, :count] @ right
             empty.append(block @ left[:, count:])
             empty_irreps += [irrep] * empty[-1].shape[1]
         irreps = np.array([*wanted, *empty_irreps], dtype=int)
-        found = replace(own, coefficients=np.hstack([filled, *empty]), irreps=irreps)
-        indices = np.split(np.arange(len(irreps)), [self.active.start, self.active.stop])
-        return [found.take(part) for part in indices]
+        return self._parts(replace(own, coefficients=np.hstack([filled, *empty]), irreps=irreps))
 
     def natural(self, coefficients: np.ndarray, density: np.ndarray) -> list[Orbitals]:
         """The frozen, active and empty orbitals: natural ones for a density, the others canonical.
 
-        Each place keeps its irrep, so that a circuit or a mapper made for the problem still fits.
+        Each place keeps its irrep, so that a circuit or a mapper made for the space still fits.
         """
-        coefficients, active = np.asarray(coefficients), self.active
-        core, within = coefficients[:, : active.start], coefficients[:, active]
-        in_basis = within @ density @ within.T
-        coulomb, exchange = self.fast.get_jk(self.fast.mol, 2 * core @ core.T + in_basis)
-        fock, overlap = self.fast.get_hcore() + coulomb - exchange / 2, self.fast.get_ovlp()
-        parts = []
-        for part, operator in (
-            (slice(active.start), fock),
-            (active, -overlap @ in_basis @ overlap),
-            (slice(active.stop, None), fock),
-        ):
-            irreps, rotated = self.orbitals.irreps[part], np.array(coefficients[:, part])
-            for irrep in np.unique(irreps):
-                block, alike = rotated[:, irreps == irrep], irreps[irreps == irrep]
-                rotated[:, irreps == irrep] = canonical_orbitals(
-                    operator, block, 0 * alike, alike
-                ).coefficients
-            energies = np.einsum("pi,pi->i", rotated, fock @ rotated)
-            parts.append(Orbitals(rotated, self.orbitals.occupations[part], irreps, energies))
-        return parts
+        core, active, empty = self._parts(
+            replace(self.orbitals, coefficients=np.array(coefficients))
+        )
+        in_basis, overlap = (
+            active.coefficients @ density @ active.coefficients.T,
+            self.fast.get_ovlp(),
+        )
+        fock = self._fock(2 * core.coefficients @ core.coefficients.T + in_basis)
+        natural = active.canonical(-overlap @ in_basis @ overlap, active.irreps)
+        return [core.canonical(fock), natural.with_energies(fock), empty.canonical(fock)]
+
+    def _parts(self, orbitals: Orbitals) -> list[Orbitals]:
+        parts = slice(self.active.start), self.active, slice(self.active.stop, None)
+        return [orbitals.take(part) for part in parts]
+
+    def _fock(self, density: np.ndarray) -> np.ndarray:
+        return self.fast.get_hcore() + mean_potential(self.fast, density)
+
+
+def low_rank_fitting(molecule: Mole, negligible: float = 1e-13) -> DF:
+    """PySCF's density fitting, which is handed each density as a difference of occupied orbitals.
+
+    Exchange then costs in proportion to the density's rank, and not to the size of the basis. In a
+    CASSCF that rank is at most twice the number of occupied orbitals. Eigenvalues below the share
+    ``negligible`` of the largest are rounding error.
+    """
+    from pyscf import df, lib
+
+    class LowRankFitting(df.DF):
+        def get_jk(
+            self,
+            dm: np.ndarray,
+            hermi: int = 1,
+            with_j: bool = True,
+            with_k: bool = True,
+            *more: object,
+            **named: object,
+        ) -> tuple[np.ndarray, ...]:
+            if hermi != 1 or not (with_j and with_k):
+                return super().get_jk(dm, hermi, with_j, with_k, *more, **named)
+            shape = np.shape(dm)
+            values, vectors = np.linalg.eigh(np.reshape(dm, (-1, *shape[-2:])))
+            values[np.abs(values) < negligible * np.abs(values).max(axis=1, keepdims=True)] = 0
+            occupations, orbitals = np.vstack([values, -values]).clip(0), np.vstack([vectors] * 2)
+            parts = (orbitals * occupations[:, None]) @ orbitals.swapaxes(1, 2)
+            parts = lib.tag_array(parts, mo_coeff=orbitals, mo_occ=occupations)
+            found = super().get_jk(parts, hermi, with_j, with_k, *more, **named)
+            return tuple(np.subtract(*np.split(each, 2)).reshape(shape) for each in found)
+
+    return LowRankFitting(molecule, fitting_basis(molecule))

@@ -7,12 +7,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal, cast
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.options import COUNT, SWITCH, Kind, Options, option
-from qiskit_excited.io.validation import quoted, whole_number
+from qiskit_excited.io.lines import quoted
 
 if TYPE_CHECKING:
     from qiskit_excited.io.geometry import Unit
@@ -37,6 +37,15 @@ _SCHOENFLIES = r"c[1si]|c([2-9]|\d\d)[vh]?|d([2-9]|\d\d)[dh]?|s\d\d?|t[dh]?|[oi]
 def is_auto(value: object) -> bool:
     """Whether an option leaves the choice to the program."""
     return isinstance(value, str) and value.strip().lower() == "auto"
+
+
+def whole_number(value: object, name: str) -> int:
+    """The value as an ``int``, or an error that names the option."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {quoted(value)}")
+    return int(value)
 
 
 def _basis(name: str, value: object) -> str:
@@ -162,12 +171,8 @@ _WHOLE = Kind("N", int, lambda name, value: whole_number(value, name))
 
 
 @dataclass(frozen=True, kw_only=True)
-class MoleculeOptions(Options):
-    """The keywords of `load_problem`. None means that one was not given.
-
-    Attributes:
-        is_for_chip: Whether ``max_orbitals`` is what a chip can measure, and not the user's.
-    """
+class SCFOptions(Options):
+    """The options that settle the orbitals. None means that one was not given."""
 
     charge: int | None = option(
         None, "The total charge.", _WHOLE, group="Molecule", by_default="the file's, or 0"
@@ -205,6 +210,17 @@ class MoleculeOptions(Options):
         group="Model",
         by_default="auto, but sto-3g in load_problem(s), list_orbitals and MoleculeDriver",
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoleculeOptions(SCFOptions):
+    """Those, and the options that say which orbitals are active.
+
+    Attributes:
+        is_for_chip: Whether ``max_orbitals`` is what a chip can measure, and not the user's.
+        is_for_listing: Whether the orbitals are only to be shown, so that none is chosen.
+    """
+
     active_space: tuple[int, int] | Literal["auto"] | None = option(
         None,
         "E electrons in O orbitals; or auto, for the orbitals that the lowest states need.",
@@ -241,6 +257,7 @@ class MoleculeOptions(Options):
         by_default="any",
     )
     is_for_chip: bool = False
+    is_for_listing: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -288,12 +305,36 @@ class MoleculeOptions(Options):
     def is_screened(self) -> bool:
         """Whether a TDA screening chooses the orbitals."""
         is_asked = "auto" in (self.active_space, self.active_orbitals)
-        return is_asked or (self.is_recipe and not self.named)
+        return is_asked or (self.is_recipe and not (self.named or self.is_for_listing))
 
     @property
     def is_by_energy(self) -> bool:
         """Whether the active orbitals are simply those around the gap."""
-        return not (self.is_screened or self.named)
+        return not (self.is_screened or self.named or self.is_for_listing)
+
+    @property
+    def num_states(self) -> int:
+        """How many states a screening picks for."""
+        return self.states or 4
+
+    @property
+    def orbital_limit(self) -> int:
+        """The most orbitals that it takes, unless by default the states' main ones need more."""
+        return self.max_orbitals or 8
+
+    def recorded(self) -> dict[str, object]:
+        """JSON values that choose the same orbitals again in the same basis."""
+        values: dict[str, object] = {}
+        if self.is_screened:
+            values = {"active_orbitals" if self.size else "active_space": "auto"}
+            values["states"] = self.num_states
+            values["max_orbitals"] = None if self.size else self.orbital_limit
+            values |= {"multiplicity": self.multiplicity, "irrep": self.irrep}
+        elif named := self.named:
+            values = {"active_orbitals": named if isinstance(named, dict) else list(named)}
+        values |= {"point_group": self.point_group, "symmetry_tolerance": self.symmetry_tolerance}
+        always = {"active_space": self.size and list(self.size), "freeze_core": self.freeze_core}
+        return always | {name: value for name, value in values.items() if value is not None}
 
     def without_recipe(self) -> MoleculeOptions:
         """The options for a source that has its own model, which ``basis="auto"`` leaves alone."""

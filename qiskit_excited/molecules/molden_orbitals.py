@@ -1,26 +1,30 @@
-"""Turns a Molden file's basis and coefficients into PySCF's.
+"""A Molden file's basis and orbitals, as PySCF's.
 
 Programs differ in how they normalise and sign the functions, and the file does not say which way
 it follows. Each known way is tried, and the right one is that in which the orbitals are
 orthonormal.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import factorial2
 
+from qiskit_excited.core.diagnostics import Code
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ExplicitBasis
-from qiskit_excited.io.geometry import GHOST, Geometry
-from qiskit_excited.io.molden import Wavefunction
-from qiskit_excited.io.molden_orbitals import Shell
-from qiskit_excited.molecules.basis import explicit_molecule
-from qiskit_excited.molecules.imported.own_orbitals import ORTHONORMAL
-from qiskit_excited.molecules.symmetry.point_groups import cartesian_powers
+from qiskit_excited.io.geometry import GHOST, Geometry, is_ghost
+from qiskit_excited.io.molden import Shell, Wavefunction
+from qiskit_excited.molecules.basis import built, describes_core, molecule_spec
+from qiskit_excited.molecules.own_orbitals import ORTHONORMAL, OwnOrbitals, quasi_restricted
+from qiskit_excited.molecules.point_groups import cartesian_powers
+
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
 # The format's order of the cartesian functions.
 _CARTESIAN = {
@@ -28,14 +32,17 @@ _CARTESIAN = {
     3: "xxx yyy zzz xyy xxy xxz xzz yzz yyz xyz",
     4: "xxxx yyyy zzzz xxxy xxxz yyyx yyyz zzzx zzzy xxyy xxzz yyzz xxyz yyxz zzxy",
 }
-# A later convention displaces an earlier one only if its error is smaller by this factor.
-_CLEARLY_BETTER = 0.1
-# No convention is tried after one that fits this well.
-_EXACT = 1e-8
+_INCOMPLETE = Code(
+    "molden-incomplete",
+    "the file lists {count} orbitals for {functions} basis functions; the rest of the basis gives "
+    "further empty orbitals",
+)
+_SORTED = Code(
+    "molden-sorted", "the orbitals are sorted by occupation and energy, and indices count them so"
+)
 
 
-@dataclass(frozen=True)
-class _Convention:
+class _Convention(NamedTuple):
     """One way to read the numbers.
 
     Attributes:
@@ -55,7 +62,30 @@ class _Convention:
     cartesian_norm: str
 
 
-def in_pyscf_basis(geometry: Geometry, file: Wavefunction) -> tuple[ExplicitBasis, np.ndarray]:
+def orbitals_in(geometry: Geometry, file: Wavefunction) -> OwnOrbitals:
+    """The file's orbitals, put in order and made restricted."""
+    basis, coefficients = _in_pyscf_basis(geometry, file)
+    for label, symbol in zip(basis.labels, geometry.symbols, strict=True):
+        if not (is_ghost(symbol) or describes_core(symbol, basis.shells[label])):
+            raise InputError(
+                f"the functions of {symbol} need a core potential, which a Molden file cannot hold "
+                "and this one does not mention; name the basis, such as def2-svp, and the charge"
+            )
+    spec, origin = molecule_spec(geometry, "the file's basis", basis), "the Molden file"
+    listed, (functions, count) = file.orbitals, coefficients.shape
+    if listed.is_beta.any():
+        return quasi_restricted(spec, (coefficients * listed.occupations) @ coefficients.T, origin)
+    notes = [_INCOMPLETE(count=count, functions=functions)] if count < functions else []
+    occupations = listed.occupations.round(4)  # they are written to four or more decimals
+    # Filled, partly filled and empty orbitals in that order need no sorting. Programs that use
+    # symmetry list them irrep by irrep instead.
+    if file.has_all_electrons and (np.diff(np.sign(occupations) + (occupations >= 2)) > 0).any():
+        coefficients = coefficients[:, np.lexsort((listed.energies, -occupations))]
+        notes.append(_SORTED())
+    return OwnOrbitals(spec, coefficients, origin, tuple(notes))
+
+
+def _in_pyscf_basis(geometry: Geometry, file: Wavefunction) -> tuple[ExplicitBasis, np.ndarray]:
     """The file's basis, and its orbitals' coefficients in that basis.
 
     Raises:
@@ -65,15 +95,16 @@ def in_pyscf_basis(geometry: Geometry, file: Wavefunction) -> tuple[ExplicitBasi
     best: tuple[float, ExplicitBasis, np.ndarray] | None = None
     for convention in _conventions(file):
         basis = _basis(geometry, file, convention)
-        molecule = explicit_molecule(basis, geometry.bohr)
+        molecule = built(basis, geometry.bohr)
         overlap = molecule.intor_symmetric("int1e_ovlp")
         functions = _functions(molecule, overlap, file, convention)
         coefficients = functions[:, : len(listed.coefficients)] @ listed.coefficients
         deviation = coefficients.T @ overlap @ coefficients - np.eye(len(listed.is_beta))
         error = np.abs(deviation[listed.is_beta[:, None] == listed.is_beta]).max()
-        if best is None or error < _CLEARLY_BETTER * best[0]:
+        # A less likely convention has to fit clearly better, and none is tried after an exact one.
+        if best is None or error < best[0] / 10:
             best = error, basis, coefficients
-        if error < _EXACT:
+        if error < 1e-8:
             break
     if best is None:
         raise InputError(
@@ -115,14 +146,14 @@ def _size(momentum: int, spherical: frozenset[int]) -> int:
 def _basis(geometry: Geometry, file: Wavefunction, convention: _Convention) -> ExplicitBasis:
     from pyscf import gto
 
-    by_atom: list[list[Any]] = [[] for _ in geometry.symbols]
+    by_atom: list[list[object]] = [[] for _ in geometry.symbols]
     for shell in file.shells:
         coefficients = shell.coefficients
         if convention.has_primitive_norms:
             coefficients = coefficients / gto.gto_norm(shell.momentum, shell.exponents)
         primitives = np.column_stack([shell.exponents, coefficients]).tolist()
         by_atom[file.atom_of[shell.serial]].append([shell.momentum, *primitives])
-    labels, shells = [], dict[str, Any]()
+    labels, shells = [], dict[str, list[object]]()
     for atom, (symbol, own) in enumerate(zip(geometry.symbols, by_atom, strict=True)):
         label = symbol.replace(GHOST, GHOST.upper())
         # Only an atom whose basis is not the first of its element needs a label of its own.
@@ -135,7 +166,7 @@ def _basis(geometry: Geometry, file: Wavefunction, convention: _Convention) -> E
 
 
 def _functions(
-    molecule: Any, overlap: np.ndarray, file: Wavefunction, convention: _Convention
+    molecule: Mole, overlap: np.ndarray, file: Wavefunction, convention: _Convention
 ) -> np.ndarray:
     """Each of the file's basis functions, as a column of coefficients in PySCF's."""
     shells: Sequence[Shell] = file.shells

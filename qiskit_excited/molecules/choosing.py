@@ -1,49 +1,75 @@
 """Checks the options against a molecule before its SCF, and picks the orbitals after it."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.errors import InputError, ProblemTooLargeError
+from qiskit_excited.circuits.paulis import MAX_QUBITS
+from qiskit_excited.core.errors import OTHER_WAYS_TO_CHOOSE, InputError, ProblemTooLargeError
 from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.io.validation import quoted
-from qiskit_excited.molecules.orbitals.active_space import (
-    Partition,
-    check_frozen,
-    check_qubits,
-    check_size,
-    core_orbitals,
-    partition,
-    select,
+from qiskit_excited.core.orbitals import MoleculeSpec
+from qiskit_excited.io.lines import quoted
+from qiskit_excited.molecules.avas import (
+    atomic_targets,
+    choose_by_character,
+    heaviest,
+    nearest_choice,
 )
-from qiskit_excited.molecules.orbitals.canonical import TIE_DECIMALS, Orbitals
-from qiskit_excited.molecules.orbitals.choice import Choice, choice_of
-from qiskit_excited.molecules.orbitals.determinants import aufbau
-from qiskit_excited.molecules.selection.avas import atomic_targets, choose_by_character
-from qiskit_excited.molecules.selection.named import AtomicLabels, Indices, IrrepCounts
-from qiskit_excited.molecules.selection.options import SpaceOptions, is_default
-from qiskit_excited.molecules.selection.projection import heaviest, nearest_choice
-from qiskit_excited.molecules.selection.screening import MAX_SERVED_STATES, choose_for_states
-from qiskit_excited.molecules.selection.shell_selection import Room
-from qiskit_excited.molecules.selection.wanted import Wanted
+from qiskit_excited.molecules.basis import core_orbitals, molecule_of
+from qiskit_excited.molecules.canonical import TIE_DECIMALS, Choice, Orbitals, aufbau
+from qiskit_excited.molecules.options import MAX_ACTIVE_ORBITALS, MoleculeOptions
+from qiskit_excited.molecules.screening import MAX_MAIN_ORBITALS, Room, choose_for_states
+from qiskit_excited.molecules.tda import Wanted
 
-_FOLLOWED = " at the first frame"
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
+    from pyscf.scf.hf import SCF
+
+# Takes a number of active orbitals and their electrons, and raises an error if they are too many.
+SizeCheck = Callable[[int, tuple[int, int]], object]
+
+
+class Partition(NamedTuple):
+    """How many orbitals are frozen and how many active, with the active electrons."""
+
+    core: int
+    active: int
+    particles: tuple[int, int]
+
+
+def check_size(occupations: np.ndarray, *, is_final: bool = True) -> None:
+    """Raise an error if orbitals with these occupations are too many.
+
+    A space that is not final is only transformed, and a transformer may still reduce it. Whether
+    the memory suffices depends on the method, which makes its own estimate.
+    """
+    most = MAX_QUBITS // 2 if is_final else MAX_ACTIVE_ORBITALS
+    if (count := len(occupations)) > most:
+        raise ProblemTooLargeError(
+            f"too large: {occupations.sum()} electrons in {count} orbitals ({2 * count} qubits) "
+            f"exceed the limit of {most} active orbitals ({2 * most} qubits); choose fewer with "
+            f"active_space=(electrons, orbitals) or --active-space E,O; {OTHER_WAYS_TO_CHOOSE}"
+        )
+
+
+def check_size_early(spec: MoleculeSpec, options: MoleculeOptions, check: SizeCheck) -> None:
+    """Pass the size of the active space to ``check``, if it is known without an SCF."""
+    if options.size or options.is_by_energy:
+        molecule = molecule_of(spec)
+        _, active, particles = Chooser(options, molecule, {}).around_the_gap(molecule.nao)
+        check(active, particles)
 
 
 @dataclass(frozen=True, eq=False)
 class Chooser:
-    """The options, applied to one molecule.
+    """The options, applied to one molecule. That of an FCIDUMP has no atoms."""
 
-    Attributes:
-        options: The user's.
-        molecule: A PySCF molecule; that of an FCIDUMP has no atoms.
-        irrep_names: The name of every irrep id.
-    """
-
-    options: SpaceOptions
-    molecule: Any
+    options: MoleculeOptions
+    molecule: Mole
     irrep_names: Mapping[int, str]
 
     @property
@@ -53,19 +79,18 @@ class Chooser:
 
     @property
     def wanted(self) -> Wanted:
-        """The states for which ``active_space="auto"`` chooses."""
-        screening = self.options.screening
-        assert screening is not None
-        return Wanted(screening.states, screening.multiplicity, screening.irrep, self.irrep_names)
+        """The states for which a screening chooses."""
+        options = self.options
+        return Wanted(options.num_states, options.multiplicity, options.irrep, self.irrep_names)
 
     @property
     def room(self) -> Room:
         """How many orbitals it may take for them."""
-        screening, size = self.options.screening, self.options.size
-        assert screening is not None
-        if size is not None:
-            return Room.exactly(*size, self.molecule.spin)
-        return Room(screening.max_orbitals, may_grow=is_default(screening.max_orbitals))
+        if self.options.size is None:
+            return Room(self.options.orbital_limit, may_grow=self.options.max_orbitals is None)
+        (electrons, orbitals), spin = self.options.size, self.molecule.spin
+        filled = (electrons - spin) // 2
+        return Room(orbitals, counts=(orbitals - spin - filled, spin, filled))
 
     def sizes(self, orbitals: int, occupations: np.ndarray | None = None) -> Partition:
         """The frozen and active counts; all count as active while any may still be chosen.
@@ -74,63 +99,80 @@ class Chooser:
         the occupied ones.
         """
         options, particles = self.options, self.molecule.nelec
-        if not options.is_chosen:
-            return partition(orbitals, particles, options.size, self.frozen)
-        check_frozen(particles, self.frozen)
-        if options.screening is not None:
+        sizes = self.around_the_gap(orbitals)
+        if options.is_by_energy or options.size:
+            check_size(aufbau(sizes.active, sizes.particles), is_final=not options.is_by_energy)
+        if options.is_screened:
             self._check_wanted()
-        if options.size is not None:
-            sizes = partition(orbitals, particles, options.size, self.frozen)
-            check_qubits(aufbau(sizes.active, sizes.particles))
-        match options.named:
-            case Indices(indices):
-                filled = aufbau(orbitals, particles) if occupations is None else occupations
-                self._check_indices(indices, filled)
-            case IrrepCounts() as counts:
-                self._check_count(sum(self._by_id(counts).values()))
-            case AtomicLabels(labels):
-                atomic_targets(self.molecule, labels)
-        return Partition(0, orbitals, particles)
+        elif options.indices:
+            self._check_indices(aufbau(orbitals, particles) if occupations is None else occupations)
+        elif options.labels:
+            atomic_targets(self.molecule, options.labels)
+        elif options.named:
+            self._check_count(sum(self._counts_by_id().values()))
+        return sizes if options.is_by_energy else Partition(0, orbitals, particles)
 
-    def choose(self, method: Any, orbitals: Orbitals) -> Choice:
+    def around_the_gap(self, orbitals: int) -> Partition:
+        """The space of the given size, or else all of so many orbitals outside a frozen core."""
+        (alpha, beta), frozen = self.molecule.nelec, self.frozen
+        if frozen > beta or frozen == alpha:
+            raise InputError(
+                f"freeze_core needs {frozen} doubly occupied orbitals and an electron outside "
+                f"them, but there are {alpha} alpha and {beta} beta electrons"
+            )
+        electrons, active = self.options.size or (alpha + beta - 2 * frozen, orbitals - frozen)
+        core, odd = divmod(alpha + beta - electrons, 2)
+        outside = " outside the frozen core" if frozen else ""
+        for is_impossible, cause in (
+            (core < frozen, f"there are only {alpha + beta - 2 * frozen} electrons{outside}"),
+            (odd, f"it leaves an odd number of the {alpha + beta} electrons outside"),
+            (core > beta, f"it must hold all {alpha - beta} unpaired electrons"),
+            (alpha - core > active, f"its electrons need at least {alpha - core} orbitals"),
+            (core + active > orbitals, f"only {orbitals - core} orbitals lie above the core"),
+        ):
+            if is_impossible:
+                raise InputError(f"impossible active space ({electrons}e,{active}o): {cause}")
+        return Partition(core, active, (alpha - core, beta - core))
+
+    def choose(self, method: SCF, orbitals: Orbitals) -> Choice:
         """Pick among ``orbitals``, whose integrals the SCF object ``method`` supplies."""
-        sizes = self.sizes(len(orbitals.energies), orbitals.occupations)
-        if self.options.screening is not None:
+        options, sizes = self.options, self.sizes(len(orbitals), orbitals.occupations)
+        if options.is_screened:
             return choose_for_states(method, orbitals, self.wanted, self.room, self.frozen)
-        match self.options.named:
-            case Indices(indices):
-                return choice_of(orbitals, indices, f"by index: {', '.join(map(str, indices))}")
-            case IrrepCounts() as counts:
-                return self._by_irrep(orbitals, self._by_id(counts))
-            case AtomicLabels(labels):
-                size = self.options.size
-                return choose_by_character(self.molecule, orbitals, labels, self.frozen, size)
-        return Choice(orbitals, *select(orbitals, sizes), None)
+        if not options.named:
+            return Choice.of(orbitals, range(sizes.core, sizes.core + sizes.active), None)
+        if indices := options.indices:
+            choice = Choice.of(orbitals, indices, f"by index: {', '.join(map(str, indices))}")
+        elif labels := options.labels:
+            counts = self.room.counts
+            choice = choose_by_character(self.molecule, orbitals, labels, self.frozen, counts)
+        else:
+            choice = self._by_irrep(orbitals, self._counts_by_id())
+        check_size(choice.orbitals.occupations[choice.active])
+        return choice
 
     def follow(self, previous: Choice, orbitals: Orbitals, overlaps: np.ndarray) -> Choice:
         """The active space among ``orbitals`` that continues the one of a nearby geometry.
 
         ``overlaps`` has a row for each of the previous active orbitals, carried here.
         """
-        named = self.options.named
-        if isinstance(named, AtomicLabels):
+        options, how = self.options, previous.description
+        if options.labels:
             # The atoms' own orbitals adapt to a bond's length, which carried ones would not.
-            overlaps = atomic_targets(self.molecule, named.values).T @ orbitals.coefficients
-        if isinstance(named, AtomicLabels) or self.options.screening is not None:
-            return nearest_choice(
-                orbitals, overlaps, self.frozen, previous.counts, previous.description
-            )
+            overlaps = atomic_targets(self.molecule, options.labels) @ orbitals.coefficients
+        if options.labels or options.is_screened:
+            return nearest_choice(orbitals, overlaps, self.frozen, previous.counts, how)
+        if options.indices:  # they may be others here
+            how = f"by index: {', '.join(map(str, options.indices))} at the first frame"
         active = heaviest(orbitals, (overlaps**2).sum(axis=0), previous.counts)
-        described = previous.description
-        if isinstance(named, Indices) and described and not described.endswith(_FOLLOWED):
-            described += _FOLLOWED  # the indices may be others here
-        return choice_of(orbitals, active, described)
+        return Choice.of(orbitals, active, how)
 
     def _check_wanted(self) -> None:
         k, multiplicity, irrep, names = self.wanted
-        if k > MAX_SERVED_STATES:
+        # The ground state, and the singlet and the triplet of each single excitation.
+        if k > (most := 1 + 2 * (MAX_MAIN_ORBITALS // 2) ** 2):
             raise ProblemTooLargeError(
-                f"an automatic active space serves at most {MAX_SERVED_STATES} states, not {k}; "
+                f"an automatic active space serves at most {most} states, not {k}; "
                 "ask for fewer, or name a basis and an active space"
             )
         if irrep is not None and not any(same_irrep(name, irrep) for name in names.values()):
@@ -157,9 +199,14 @@ class Chooser:
             raise InputError(
                 f"active_orbitals names {count} orbitals, but active_space has {size[1]}"
             )
-        check_size(count)
+        if count > MAX_QUBITS // 2:
+            raise ProblemTooLargeError(
+                f"too large: active_orbitals names {count} orbitals ({2 * count} qubits), and the "
+                f"limit is {MAX_QUBITS} qubits; {OTHER_WAYS_TO_CHOOSE}"
+            )
 
-    def _check_indices(self, indices: tuple[int, ...], occupations: np.ndarray) -> None:
+    def _check_indices(self, occupations: np.ndarray) -> None:
+        indices = self.options.indices
         if (last := max(indices)) >= len(occupations):
             raise InputError(
                 f"orbital {last} is out of range: the {len(occupations)} orbitals have the "
@@ -187,14 +234,14 @@ class Chooser:
                 f"the active orbitals hold {electrons} electrons, but active_space has {size[0]}; "
                 "indices count from 0"
             )
-        check_qubits(occupations[list(indices)])
 
-    def _by_id(self, counts: IrrepCounts) -> dict[int, int]:
-        names = self.irrep_names
+    def _counts_by_id(self) -> dict[int, int]:
+        names, counts = self.irrep_names, self.options.named
+        assert isinstance(counts, dict)
         if not names:
             raise InputError("the orbitals have no known irreps; give active_orbitals as indices")
         found: dict[int, int] = {}
-        for key, count in counts.values:
+        for key, count in counts.items():
             ids = [n for n, name in names.items() if same_irrep(name, key)]
             # A number is PySCF's id, unless the irreps are named by numbers, as in an FCIDUMP.
             if not names[0].isdigit():
@@ -212,7 +259,7 @@ class Chooser:
     def _by_irrep(self, orbitals: Orbitals, counts: dict[int, int]) -> Choice:
         """In each irrep its open shells, its highest filled and its lowest empty orbitals."""
         names, active = self.irrep_names, []
-        usable = np.arange(len(orbitals.energies)) >= self.frozen
+        usable = np.arange(len(orbitals)) >= self.frozen
         pairs: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
         for irrep in names:
             empty, single, filled = (
@@ -237,9 +284,8 @@ class Chooser:
             active += [*filled[:taken], *empty[: count - taken]]
         if not orbitals.occupations[active].any():
             raise InputError("the active orbitals hold no electrons: their irreps are all empty")
-        check_qubits(orbitals.occupations[active])
         listed = ", ".join(f"{count} {names[irrep]}" for irrep, count in counts.items() if count)
-        return choice_of(orbitals, active, f"by irrep: {listed}")
+        return Choice.of(orbitals, active, f"by irrep: {listed}")
 
     def _filled_counts(
         self,

@@ -5,34 +5,22 @@ has the same fractional occupation, so the field keeps the molecule's symmetry, 
 repels itself. All matrices are in one orthonormal basis whose members each have an irrep.
 """
 
-from collections import Counter
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from qiskit_excited.molecules.orbitals.canonical import Orbitals, levels
+from qiskit_excited.molecules.canonical import Orbitals, block_eigh, levels
 
-# Any weight that no ratio of small counts equals tells shells with different spins apart.
-_BETA_WEIGHT = np.sqrt(0.5)
-# In hartree, between one shell and the next: it damps the steps between shells of like energy.
-_LEVEL_SHIFT = 0.3
-# The largest element of the orbital gradient at convergence, in hartree. Active-space energies
-# are of first order in it.
-_CONVERGED_GRADIENT = 1e-8
-# Atoms of the transition metals are the slowest, and take under half of this.
-_MAX_CYCLES = 150
-# More than PySCF's 6, since the level shift makes each step short.
-_DIIS_SPACE = 15
-# Shells of equal occupation are coupled as if they differed by this, to keep the step finite.
-_SMALLEST_OCCUPATION_GAP = 0.2
+if TYPE_CHECKING:
+    from pyscf.scf.hf import SCF
 
 
-@dataclass(frozen=True)
-class Shell:
+class Shell(NamedTuple):
     """A number of orbitals that share their alpha and beta electrons equally."""
 
     size: int
@@ -58,8 +46,7 @@ class Shell:
         return pairs - float(self.fractions @ self.fractions)
 
 
-@dataclass(frozen=True, eq=False)
-class Configuration:
+class Configuration(NamedTuple):
     """Orbitals, as columns, sorted into shells with the fullest first."""
 
     shells: tuple[Shell, ...]
@@ -89,34 +76,36 @@ class Configuration:
 
 def configuration_of(densities: np.ndarray, irreps: np.ndarray) -> Configuration | None:
     """The shells of symmetric alpha and beta densities; None if they hold no whole electrons."""
-    values, vectors = _eigh_by_irrep(-densities[0] - _BETA_WEIGHT * densities[1], irreps)
-    occupations = np.einsum("pi,spi->si", vectors, densities @ vectors)
-    ranks = levels(values)
+    # A weight that no ratio of small counts equals tells shells with different spins apart.
+    values, vectors = block_eigh(-densities[0] - np.sqrt(0.5) * densities[1], irreps)
+    occupations, ranks = np.einsum("pi,spi->si", vectors, densities @ vectors), levels(values)
+
+    def shell_of(members: list[int]) -> Shell:
+        return Shell(len(members), *map(round, occupations[:, members].sum(axis=1)))
+
     # Levels that are full or empty for each spin join the closed, high-spin or empty shell.
-    members: dict[tuple[int, ...], list[int]] = {}
-    electrons: Counter[tuple[tuple[int, ...], int]] = Counter()
+    groups: dict[object, list[int]] = {}
+    electrons = np.zeros(2)
     for rank in range(ranks.max() + 1):
-        level = np.flatnonzero(ranks == rank)
-        shell = Shell(len(level), *(round(n) for n in occupations[:, level].sum(axis=1)))
-        key = (rank,) if shell.is_partly_filled else tuple(map(int, shell.fractions))
-        members.setdefault(key, []).extend(level)
-        electrons.update({(key, 0): shell.alpha, (key, 1): shell.beta})
-    shells = {
-        key: Shell(len(members[key]), electrons[key, 0], electrons[key, 1]) for key in members
-    }
-    totals = [sum(electrons[key, spin] for key in members) for spin in (0, 1)]
-    if totals != occupations.sum(axis=1).round().tolist():
+        shell = shell_of(level := np.flatnonzero(ranks == rank).tolist())
+        key = rank if shell.is_partly_filled else tuple(shell.fractions)
+        groups[key] = groups.get(key, []) + level
+        electrons += shell[1:]
+        occupations[:, level] = shell.fractions[:, None]
+    if (electrons != np.einsum("spp->s", densities).round()).any():
         return None
-    order = sorted(members, key=lambda key: -shells[key].fractions.sum())
-    columns = np.concatenate([members[key] for key in order])
-    return Configuration(tuple(shells[key] for key in order), vectors[:, columns])
+    ordered = sorted(groups.values(), key=lambda members: -shell_of(members).fractions.sum())
+    return Configuration(tuple(map(shell_of, ordered)), vectors[:, np.concatenate(ordered)])
 
 
 def converge_average(
-    method: Any,
+    method: SCF,
     basis: Orbitals,
     start: Configuration,
     symmetrise: Callable[[np.ndarray], np.ndarray],
+    *,
+    gradient: float = 1e-8,
+    level_shift: float = 0.3,
 ) -> tuple[Configuration, np.ndarray] | None:
     """The self-consistent shells and their spin-averaged Fock matrix; None if there are none.
 
@@ -126,14 +115,17 @@ def converge_average(
         start: The shells, with a guess for their orbitals.
         symmetrise: Averages matrices over the point group. The field is made from averaged
             densities, so that an instability cannot break the symmetry again.
+        gradient: Its largest element at convergence. Active-space energies are linear in it.
+        level_shift: In hartree, from one shell to the next, to damp steps between close ones.
     """
     from pyscf.lib.diis import DIIS
 
     coefficients, current = basis.coefficients, start
     one_body = coefficients.T @ method.get_hcore() @ coefficients
     diis = DIIS(method, incore=True)
-    diis.space = _DIIS_SPACE
-    for _ in range(_MAX_CYCLES):
+    diis.space = 15  # more than PySCF's 6, since the level shift makes each step short
+    # Atoms of the transition metals are the slowest, and take under half of the default 150.
+    for _ in range(3 * method.max_cycle):
         projectors = current.projectors
         in_atomic_basis = coefficients @ symmetrise(projectors) @ coefficients.T
         coulomb, exchange = (
@@ -142,13 +134,13 @@ def converge_average(
         )
         fock, coupling = _fock_and_coupling(current, one_body, coulomb, exchange)
         coupling *= basis.irreps[:, None] == basis.irreps
-        if np.abs(coupling).max() < _CONVERGED_GRADIENT:
+        if np.abs(coupling).max() < gradient:
             return current, fock
-        shifts = _LEVEL_SHIFT * np.arange(len(projectors))[:, None, None]
+        shifts = level_shift * np.arange(len(projectors))[:, None, None]
         effective = (projectors @ fock @ projectors + shifts * projectors).sum(axis=0) + coupling
         # PySCF's DIIS drops error vectors below a fixed size, so they are given in tolerances.
-        effective = diis.update(effective, coupling / _CONVERGED_GRADIENT)
-        vectors = _eigh_by_irrep(effective, basis.irreps)[1]
+        effective = diis.update(effective, coupling / gradient)
+        vectors = block_eigh(effective, basis.irreps)[1]
         # Each shell takes the orbitals most like its own, whatever their energies.
         weights = np.einsum("pi,spi->si", vectors, projectors @ vectors)[current.shell_indices]
         current = Configuration(start.shells, vectors[:, linear_sum_assignment(-weights)[1]])
@@ -156,13 +148,18 @@ def converge_average(
 
 
 def _fock_and_coupling(
-    configuration: Configuration, one_body: np.ndarray, coulomb: np.ndarray, exchange: np.ndarray
+    configuration: Configuration,
+    one_body: np.ndarray,
+    coulomb: np.ndarray,
+    exchange: np.ndarray,
+    least_gap: float = 0.2,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The spin-averaged Fock matrix, and the blocks between shells that vanish at convergence.
 
     With occupations a and b and the pair correction c, the energy's derivative by the projector
     P of a shell is ``G = a F_alpha + b F_beta + c (J[P] - K[P])``. The block between two shells
-    is the difference of their G, divided by that of their occupations.
+    is the difference of their G, divided by that of their occupations, or by ``least_gap`` to
+    keep the step finite.
     """
     fractions, projectors = configuration.fractions, configuration.projectors
     occupations = fractions.sum(axis=0)
@@ -172,14 +169,6 @@ def _fock_and_coupling(
     derivatives += corrections[:, None, None] * (coulomb - exchange)
     coupling = np.zeros_like(one_body)
     for s, t in combinations(range(len(projectors)), 2):
-        gap = max(occupations[s] - occupations[t], _SMALLEST_OCCUPATION_GAP)
+        gap = max(occupations[s] - occupations[t], least_gap)
         coupling += projectors[s] @ (derivatives[s] - derivatives[t]) @ projectors[t] / gap
     return focks.mean(axis=0), coupling + coupling.T
-
-
-def _eigh_by_irrep(matrix: np.ndarray, irreps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.zeros(len(matrix)), np.zeros_like(matrix)
-    for irrep in np.unique(irreps):
-        block = np.ix_(irreps == irrep, irreps == irrep)
-        values[irreps == irrep], vectors[block] = np.linalg.eigh(matrix[block])
-    return values, vectors

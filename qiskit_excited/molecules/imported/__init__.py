@@ -1,1 +1,0 @@
-"""Problems in orbitals that another program made: PySCF objects and Molden files."""

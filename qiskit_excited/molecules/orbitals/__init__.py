@@ -1,1 +1,0 @@
-"""The SCF, and which of its orbitals are active."""

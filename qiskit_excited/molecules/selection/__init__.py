@@ -1,1 +1,0 @@
-"""The ways to choose active orbitals, and to follow them from one geometry to the next."""

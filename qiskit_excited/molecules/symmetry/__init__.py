@@ -1,1 +1,0 @@
-"""Point groups, and the one that a geometry has."""
