@@ -279,7 +279,7 @@ def _check_sizes(specs: Iterable[MoleculeSpec], options: MoleculeOptions, check:
 def _anchor(
     specs: Mapping[int, MoleculeSpec], symmetries: Mapping[int, Symmetry], options: MoleculeOptions
 ) -> int:
-    """The frame that sets the character of the orbitals around the gap: the first to split no shell.
+    """The frame that sets the character of a space of a given size: the first to split no shell.
 
     Orbital energies cross at short bonds, and half a pi shell chosen there would spoil the curve.
     """

@@ -3,54 +3,32 @@
 from dataclasses import replace
 
 import numpy as np
-from qiskit_nature.units import DistanceUnit
 
-from qiskit_excited.chemistry.assignment.orbital_names import orbital_names
-from qiskit_excited.chemistry.assignment.orbital_shapes import OrbitalShapes
-from qiskit_excited.core.errors import InputError
+from qiskit_excited.chemistry.assignment.orbital_shapes import OrbitalShapes, orbital_names
+from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.options import takes
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.io.geometry import Geometry, Unit
+from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.io.source import Source
-from qiskit_excited.io.stated import DEFAULT_BASIS, DEFAULT_CHARGE, DEFAULT_UNIT, Given, warn_of
-from qiskit_excited.io.validation import whole_number
-from qiskit_excited.molecules.basis import Basis
-from qiskit_excited.molecules.imported.pyscf_objects import PySCFObject
-from qiskit_excited.molecules.orbitals.canonical import Orbitals
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.selection.options import SpaceOptions
-from qiskit_excited.molecules.sources import opened
-from qiskit_excited.molecules.symmetry.options import SymmetryOptions
+from qiskit_excited.molecules.basis import molecule_of
+from qiskit_excited.molecules.canonical import Orbitals
+from qiskit_excited.molecules.load import load_reference
+from qiskit_excited.molecules.options import MoleculeOptions, SCFOptions
+from qiskit_excited.molecules.pyscf_objects import PySCFObject
 from qiskit_excited.reports.notation import report_title
 from qiskit_excited.reports.table import Column, Table, number
 
-# More atoms than this would not fit in a row.
-_MAX_ATOMS = 3
 
-
-def list_orbitals(
-    source: Source | PySCFObject,
-    *,
-    basis: Basis = DEFAULT_BASIS,
-    charge: int = DEFAULT_CHARGE,
-    spin: int | None = None,
-    unit: Unit | DistanceUnit = DEFAULT_UNIT,
-    point_group: str | None = None,
-    symmetry_tolerance: float | None = None,
-    empty: int = 20,
-) -> str:
+@takes(SCFOptions)
+def list_orbitals(source: Source | PySCFObject, *, empty: int = 20, **options: object) -> str:
     """The orbitals among which ``active_orbitals`` picks, as a table to print.
 
     Only the SCF is run, so the basis may be of any size.
 
     Args:
         source: Anything that ``load_problem`` takes.
-        basis: As in ``load_problem``.
-        charge: As in ``load_problem``.
-        spin: As in ``load_problem``.
-        unit: As in ``load_problem``.
-        point_group: As in ``load_problem``.
-        symmetry_tolerance: As in ``load_problem``.
         empty: How many of the empty orbitals to list.
+        options: Those above.
 
     Returns:
         A row for each orbital, with its index, irrep, occupation, energy, kind and main atoms.
@@ -63,20 +41,14 @@ def list_orbitals(
         >>> list_orbitals("H 0 0 0; H 0 0 0.735").splitlines()[6].split()[:5]
         ['1', '1b1u', 'B1u', '0', '0.6763']
     """
-    if whole_number(empty, "empty") < 0:
-        raise InputError(f"empty must be at least 0, not {empty}")
-    wanted = SymmetryOptions.of(point_group, symmetry_tolerance)
-    found = opened(source, basis, Given.of(charge, spin, unit), SpaceOptions(), wanted)
-    warn_of(found.notes, found.file)
-    info, every = found.source.all_orbitals()
-    total = len(every.energies)
-    shown = min(total, int(np.flatnonzero(every.occupations)[-1]) + 1 + int(empty))
-    notes = [f"{total - shown} more empty orbitals are not listed."] * (shown < total)
-    title = report_title(
-        "orbitals", info.point_group, {"input": {**info.source, "file": found.file}}
-    )
+    empty, given = check_count("empty", empty, least=0), SCFOptions.of(options).given()
+    reference, _ = load_reference(source, MoleculeOptions(**given, is_for_listing=True))
+    info, every = reference.info, reference.with_true_energies(reference.orbitals)
+    shown = min(len(every), int(np.flatnonzero(every.occupations)[-1]) + 1 + empty)
+    notes = [f"{len(every) - shown} more empty orbitals are not listed."] * (shown < len(every))
+    title = report_title("orbitals", info.point_group, {"input": info.source})
     indices = Column("Index", "", [str(index) for index in range(shown)])
-    return Table(title, [indices], _columns(info, every.take(np.arange(shown))), notes).text()
+    return Table(title, [indices], _columns(info, every.take(slice(shown))), notes).text()
 
 
 def _columns(info: OrbitalInfo, orbitals: Orbitals) -> list[Column]:
@@ -86,15 +58,14 @@ def _columns(info: OrbitalInfo, orbitals: Orbitals) -> list[Column]:
         Column("Occ.", "", [str(n) for n in orbitals.occupations]),
         Column("Energy", "(Ha)", [number(energy, ".4f") for energy in orbitals.energies]),
     ]
-    if not info.atoms:
+    if (spec := info.molecule) is None:
         return columns
     listed = replace(info, irreps=irreps, coefficients=orbitals.coefficients)
-    molecule = molecule_of(info)
-    geometry = Geometry(tuple(symbol for symbol, _ in info.atoms), molecule.atom_coords(), "bohr")
-    shapes, vectors = OrbitalShapes(molecule, geometry, orbitals.coefficients), np.eye(len(irreps))
+    geometry, vectors = Geometry(spec.symbols, spec.bohr, "bohr"), np.eye(len(irreps))
+    shapes = OrbitalShapes(molecule_of(spec), geometry, orbitals.coefficients)
     kinds = [shapes.kind(v, n) or "-" for v, n in zip(vectors, orbitals.occupations, strict=True)]
     atoms = [
-        ", ".join(f"{atom} {share:.0%}" for atom, share in shapes.main_atoms(v)[:_MAX_ATOMS])
+        ", ".join(f"{atom} {share:.0%}" for atom, share in shapes.main_atoms(v, most=3))
         for v in vectors
     ]
     return [

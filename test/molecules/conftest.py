@@ -30,3 +30,9 @@ def write(tmp_path):
         return path
 
     return to_file
+
+
+@pytest.fixture
+def no_scf(monkeypatch):
+    """Fails the test if an SCF starts."""
+    monkeypatch.setattr("pyscf.scf.hf.kernel", lambda *_, **__: pytest.fail("an SCF was started"))

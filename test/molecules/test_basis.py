@@ -1,38 +1,36 @@
 """Loading basis sets."""
 
-import threading
-import time
-import warnings
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 from pyscf import gto, scf
 from pyscf.gto import basis as library
 
 from qiskit_excited import InputError, MoleculeDriver, load_problem
-from qiskit_excited.molecules import basis
+from qiskit_excited.io.geometry import Geometry
+from qiskit_excited.molecules.basis import (
+    fitting_basis,
+    in_minimal_basis,
+    molecule_of,
+    molecule_spec,
+)
 
 LIH = "Li 0 0 0; H 0 0 1.6"
 
 
-def test_loading_in_two_threads_leaves_warnings_on(monkeypatch):
-    load, first_is_loading = library.load, threading.Event()
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_element_that_a_basis_lacks_draws_no_warning_from_pyscf():
+    with pytest.raises(InputError, match="no functions for U"):
+        load_problem("U")
+    potassium = molecule_of(molecule_spec(Geometry(("K",), np.zeros((1, 3))), "6-31g"))
+    assert in_minimal_basis(potassium)[0].nao == 10  # MINAO lacks it
+    assert fitting_basis(potassium)["K"]  # and so does the fitting basis of 6-31G
 
-    def slow_load(name, symbol):  # the thread that starts first also ends first
-        first_is_loading.set()
-        time.sleep(0.1 if symbol == "H" else 0.3)
-        return load(name, symbol)
 
-    monkeypatch.setattr(library, "load", slow_load)
-    basis._element_basis.cache_clear()
-    filters = list(warnings.filters)
-    with ThreadPoolExecutor(2) as threads:
-        first = threads.submit(basis.build_molecule, ["H"], np.zeros((1, 3)), "sto-3g")
-        first_is_loading.wait(10)
-        second = threads.submit(basis.build_molecule, ["He"], np.zeros((1, 3)), "sto-3g")
-    assert first.result().nao == second.result().nao == 1
-    assert warnings.filters == filters
+@pytest.mark.parametrize("name", ["sto-3g", "6-311++g(2df,2pd)", "aug-cc-pvdz", "minao", "dzp"])
+@pytest.mark.parametrize("symbol", ["H", "O"])
+def test_the_shells_are_those_that_pyscf_loads(name, symbol):
+    molecule = molecule_of(molecule_spec(Geometry((symbol,), np.zeros((1, 3))), name))
+    assert molecule.basis[symbol] == library.load(name, symbol)
 
 
 @pytest.mark.parametrize(

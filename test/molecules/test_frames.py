@@ -8,9 +8,7 @@ from pyscf import fci, gto, scf
 
 from qiskit_excited import InputError, SCFError, load_problem
 from qiskit_excited.io.source import read_source
-from qiskit_excited.molecules.frames import load_problems
-from qiskit_excited.molecules.selection import continuation
-from qiskit_excited.molecules.stretch import stretched
+from qiskit_excited.molecules.frames import load_problems, stretched
 from test.molecules.geometries import WATER, rotated
 
 
@@ -76,14 +74,14 @@ def test_a_start_that_would_split_a_shell_does_not_set_the_character():
 
 
 def test_a_failed_frame_costs_no_other(monkeypatch):
-    real = continuation.lowest_solution
+    real = scf.hf.kernel
 
-    def fails_at_two_angstrom(method, start):
-        if method.mol.atom_coords("angstrom")[1, 2] == pytest.approx(2):
+    def fails_at_two_angstrom(method, *arguments, **options):
+        if method.mol.atom_coords("angstrom")[-1, 2] == pytest.approx(2):
             raise SCFError("no convergence")
-        return real(method, start)
+        return real(method, *arguments, **options)
 
-    monkeypatch.setattr(continuation, "lowest_solution", fails_at_two_angstrom)
+    monkeypatch.setattr(scf.hf, "kernel", fails_at_two_angstrom)
     frames = load_problems(xyz(*(f"H 0 0 0; H 0 0 {z}" for z in (1, 0, 2, 3)), "He 0 0 0"))
     assert [frame.label for frame in frames] == [f"frame {n}" for n in range(5)]
     assert [frame.problem is None for frame in frames] == [False, True, True, False, False]
@@ -97,7 +95,7 @@ def test_the_fragment_moves_with_its_atom_unless_it_is_in_a_ring():
         ("C; C 1 1.5; C 1 1.5 2 60", [False, True, False]),
     ):
         (geometry,) = read_source(atom).content
-        ((_, longer),) = stretched(geometry, (1, 2, 2.0, 2.0, 1))
+        _, (longer,), _ = stretched(geometry, (1, 2, 2.0, 2.0, 1))
         shift = np.outer(moving, [0, 0, 2.0 - geometry.positions[1, 2]])
         np.testing.assert_allclose(longer.positions, geometry.positions + shift, atol=1e-12)
 

@@ -1,5 +1,7 @@
 """qiskit-nature's ``FreezeCoreTransformer`` on our problems, held against PySCF's CASCI."""
 
+import copyreg
+import inspect
 import pickle
 
 import numpy as np
@@ -65,3 +67,16 @@ def test_orbitals_can_still_be_removed_and_a_core_must_be_full():
     assert (reduced.num_spatial_orbitals, reduced.num_particles) == (4, (2, 2))
     with pytest.raises(InputError, match="1 doubly occupied orbitals"):
         FreezeCoreTransformer().transform(MoleculeDriver("Li", spin=3).run())
+
+
+def test_every_other_reader_gets_the_true_molecule():
+    problem = MoleculeDriver("O 0 0 0; O 0 0 1.2", spin=2, freeze_core=True).run()
+    molecule = FreezeCoreTransformer().transform(problem).molecule
+    assert (molecule.symbols, molecule.charge, molecule.multiplicity) == (["O", "O"], 0, 3)
+
+
+def test_no_class_of_qiskit_nature_is_changed():
+    MoleculeDriver(LIH).run()
+    methods = filter(inspect.isfunction, vars(FreezeCoreTransformer).values())
+    assert all(method.__module__.startswith("qiskit_nature.") for method in methods)
+    assert not [kind for kind in copyreg.dispatch_table if "qiskit_nature" in kind.__module__]

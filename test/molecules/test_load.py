@@ -29,6 +29,7 @@ from qiskit_excited import (
     load_problem,
 )
 from qiskit_excited.molecules.frames import load_problems
+from test.diagnostics import reports
 
 H2 = "H 0 0 0; H 0 0 0.735"
 LIH = "Li 0.1 0.2 0.3; H 1.0 1.1 1.2"
@@ -115,11 +116,11 @@ def test_natures_solver_and_transformers_give_what_its_own_driver_gives():
 
     expected = ground_state(reduce(PySCFDriver(LIH, conv_tol=1e-12).run()))
     for problem in (
-        load_problem(LIH, active_space=(2, 2)),
+        pickle.loads(pickle.dumps(load_problem(LIH, active_space=(2, 2)))),
         reduce(load_problem(LIH, freeze_core=True)),
         reduce(FreezeCoreTransformer().transform(load_problem(LIH))),
     ):
-        result = ground_state(pickle.loads(pickle.dumps(problem)))
+        result = ground_state(problem)
         assert result.total_energies[0] == pytest.approx(expected.total_energies[0], abs=1e-7)
         assert result.hartree_fock_energy == pytest.approx(expected.hartree_fock_energy, abs=1e-9)
         assert result.nuclear_repulsion_energy == pytest.approx(expected.nuclear_repulsion_energy)
@@ -181,7 +182,7 @@ def test_orbitals_are_the_same_in_a_process_with_other_threads():
 
 
 def test_cutting_a_degenerate_shell_warns():
-    with pytest.warns(ExcitedStatesWarning, match="degenerate"):
+    with reports("split-shell"):
         load_problem(LIH, active_space=(2, 3))
 
 
@@ -201,7 +202,7 @@ def test_cutting_a_degenerate_shell_warns():
         (H2, {"charge": -3}, "need 3 orbitals"),
         (H2, {"charge": 0.5}, "whole number"),
         ("H 0 0 0; H 0 0 0", {}, r"atoms 1 \(H\) and 2 \(H\) are on top"),
-        ("H 0 0 0; H 0 0 1e300", {}, "exceeds the limit"),
+        ("H 0 0 0; H 0 0 1e300", {}, "out of range"),
         ("H 0 0 0; H 0 0 2*0.4", {}, "atom 2: '2\\*0.4' is not a finite number"),
         ("", {}, "no atoms"),
         (None, {}, "path or a geometry"),
@@ -224,8 +225,7 @@ def test_bad_input_gets_one_line_with_its_cause(atom, options, cause):
     assert "\n" not in str(caught.value)
 
 
-def test_too_large_a_problem_is_refused_before_the_scf(monkeypatch):
-    monkeypatch.delattr("qiskit_excited.molecules.driver.make_method")
+def test_too_large_a_problem_is_refused_before_the_scf(no_scf):
     with pytest.raises(ProblemTooLargeError, match=r"115 orbitals .*active_space.*--active-space"):
         load_problem(WATER, basis="cc-pvqz")
     with pytest.raises(ProblemTooLargeError, match="1100 basis functions"):

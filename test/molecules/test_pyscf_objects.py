@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from pyscf import dft, gto, lo, mcscf, mp, qmmm, scf
 
-from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
+from qiskit_excited import InputError, load_problem, solve
 from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from test.diagnostics import reports
 from test.molecules.casci import assert_can_be_rebuilt, assert_is_casci, casci_energies, energies
 from test.molecules.geometries import WATER, rotated
 
@@ -172,7 +173,7 @@ def test_indices_and_occupations_are_the_objects_own(water):
 
 def test_unrestricted_orbitals_become_natural_ones():
     method = converged(scf.UHF(molecule(charge=1, spin=1)))
-    with pytest.warns(ExcitedStatesWarning, match="natural orbitals"):
+    with reports("unrestricted-orbitals"):
         problem = load_problem(method, active_space=(1, 1))
     natural = mcscf.addons.make_natural_orbitals(method)[1]
     assert_is_casci(problem, mcscf.CASCI(scf.ROHF(method.mol), 1, 1), natural)
@@ -256,7 +257,7 @@ def test_a_casci_of_an_unrestricted_scf_has_the_alpha_orbitals():
 
 def test_integrals_that_pyscf_fits_only_in_part_are_warned_of():
     method = scf.RHF(molecule()).density_fit().run()
-    with pytest.warns(ExcitedStatesWarning, match="all integrals are fitted here"):
+    with reports("partly-fitted"):
         problem = load_problem(mcscf.casci.CASCI(method, 2, 2))
     assert_is_casci(problem, mcscf.CASCI(method, 2, 2))
 

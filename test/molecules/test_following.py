@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from pyscf import fci, gto, scf
 
-from qiskit_excited import ExcitedStatesWarning, load_problem, load_problems
+from qiskit_excited import load_problem, load_problems
+from test.diagnostics import reports
 from test.molecules.casci import assert_can_be_rebuilt, energies
 from test.molecules.geometries import WATER, as_frames, rotated
 
@@ -74,7 +75,7 @@ def test_the_far_end_gets_its_orbitals_or_a_warning():
     series = problems(**FLUORIDE, stretch=(1, 2, 0.9, 2.7, 4))
     assert series[0].num_spatial_orbitals > near.num_spatial_orbitals
     assert energies(series[0])[0] < energies(near)[0] + 1e-6
-    with pytest.warns(ExcitedStatesWarning, match="frame [0-9] need orbitals that do not fit"):
+    with reports("frame-lacks-orbitals"):
         series = problems(**FLUORIDE, stretch=(1, 2, 0.9, 2.7, 4), max_orbitals=3)
     assert {problem.num_spatial_orbitals for problem in series} == {3}
 

@@ -11,6 +11,7 @@ from pyscf.tools import molden
 
 from qiskit_excited import ExcitedStatesWarning, InputError, load_problem
 from qiskit_excited.cli import main
+from test.diagnostics import reports
 from test.io.test_fuzz import damaged
 from test.molecules.casci import assert_can_be_rebuilt, assert_is_casci
 from test.molecules.geometries import WATER
@@ -135,12 +136,12 @@ def test_sp_shells_and_atoms_in_another_order(write):
 
 def test_orbitals_listed_irrep_by_irrep_are_sorted(water, text_of, write):
     text = text_of(water, columns=np.argsort(water.get_orbsym(), kind="stable"))
-    with pytest.warns(ExcitedStatesWarning, match="sorted by occupation and energy"):
+    with reports("molden-sorted"):
         assert_reads_as(write(text), water)
 
 
 def test_missing_empty_orbitals_are_made(water, text_of, write):
-    with pytest.warns(ExcitedStatesWarning, match="lists 6 orbitals for 13 basis functions"):
+    with reports("molden-incomplete"):
         assert_reads_as(write(text_of(water, columns=slice(6))), water, 1e-6)
 
 
@@ -157,7 +158,7 @@ def test_open_shells_and_ghosts(tmp_path):
     problem = load_problem(tmp_path / "file", charge=1, active_space=(3, 3))
     assert_is_casci(problem, mcscf.CASCI(restricted, 3, 3))
     molden.from_scf(unrestricted, tmp_path / "file")
-    with pytest.warns(ExcitedStatesWarning, match="natural orbitals"):
+    with reports("unrestricted-orbitals"):
         problem = load_problem(tmp_path / "file", charge=1, active_space=(1, 1))
     natural = mcscf.addons.make_natural_orbitals(unrestricted)[1]
     assert_is_casci(problem, mcscf.CASCI(restricted, 1, 1), natural)

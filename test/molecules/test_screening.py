@@ -5,10 +5,11 @@ import pytest
 from pyscf import dft, gto
 from scipy.spatial.transform import Rotation
 
-from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
-from qiskit_excited.chemistry.refinement.foreseen import missing_band
+from qiskit_excited import InputError, load_problem, solve
+from qiskit_excited.chemistry.screening import missing_band
 from qiskit_excited.molecules.selection.screening_states import FUNCTIONAL
 from test.chemistry.references import EV
+from test.diagnostics import reports
 from test.helpers import WATER, chain, full_ci
 
 # From QUESTDB (Loos, Jacquemin and co-workers), as are the best estimates below.
@@ -97,19 +98,24 @@ def test_a_small_molecule_is_taken_whole(geometry, frozen):
     assert energies == pytest.approx(full_ci(geometry, k, frozen=frozen)[0], abs=1e-5)
 
 
+def codes(spectrum):
+    return {each.code: each for each in spectrum.diagnostics}
+
+
 def test_a_low_state_whose_orbital_was_left_out_is_named():
     problem = auto(WATER, 5, "6-31+g", max_orbitals=2)
     assert problem.num_spatial_orbitals == 2
-    with pytest.warns(ExcitedStatesWarning, match="leaves out orbitals.*3A1 near.*max_orbitals"):
+    with reports("active-space-capped") as found:
         spectrum = solve(problem, 4, **AS_CHOSEN)
-    assert "leaves out orbitals" in spectrum.report(verbose=True)
+    assert any("3A1 near" in each.text for each in found)
+    assert "missing-orbitals" in codes(spectrum)
     assert "by a classical screening" in spectrum.report(verbose=True)
 
 
 def test_the_output_says_when_orbitals_taken_by_energy_may_not_do():
     problem = load_problem(WATER, basis="aug-cc-pvdz", active_space=(2, 2))
-    assert "taken by their energies" in solve(problem, 4).run["notes"][0]
-    assert "3A2 near" in solve(problem, 4, optimize_orbitals=True).run["notes"][-1]
+    assert "active-space-unchecked" in codes(solve(problem, 4))
+    assert "3A2 near" in codes(solve(problem, 4, optimize_orbitals=True))["missing-orbitals"].text
     assert not solve(load_problem(WATER, active_space=(2, 2)), 4).run["notes"]
 
 
@@ -124,11 +130,12 @@ def test_a_strong_band_above_the_states_is_named_with_pyscfs_strength():
     hydrogen = chain(2, 0.735)
     kohn_sham = dft.RKS(gto.M(atom=hydrogen, basis="cc-pvdz", verbose=0), xc=FUNCTIONAL).run()
     singlets = kohn_sham.TDA().run(nstates=1)
-    expected = f"near {singlets.e[0] * EV:.1f} eV (f about {singlets.oscillator_strength()[0]:.1f})"
     info = auto(hydrogen, 3, "cc-pvdz", max_orbitals=3).orbital_info
-    assert expected in missing_band(info, info.screened, singlets.e[0] - 0.02, 0.0)
-    assert missing_band(info, info.screened, singlets.e[0] - 0.1, 0.0) is None
-    assert missing_band(info, info.screened, singlets.e[0], 0.5) is None
+    band = missing_band(info, singlets.e[0] - 0.02, 0.0).values
+    assert round(band["ev"], 1) == round(singlets.e[0] * EV, 1)
+    assert round(band["strength"], 1) == round(singlets.oscillator_strength()[0], 1)
+    assert missing_band(info, singlets.e[0] - 0.1, 0.0) is None
+    assert missing_band(info, singlets.e[0], 0.5) is None
 
 
 @pytest.mark.slow
@@ -167,10 +174,7 @@ def test_the_orbitals_are_chosen_for_the_irrep_that_is_wanted():
         ({"irrep": "B1u"}, "unknown irrep 'B1u'.*A1, A2"),
     ],
 )
-def test_states_that_the_screening_cannot_see_are_refused_before_the_scf(
-    options, message, monkeypatch
-):
-    monkeypatch.setattr("qiskit_excited.molecules.driver.first_guess", None)
+def test_states_that_the_screening_cannot_see_are_refused_before_the_scf(options, message, no_scf):
     with pytest.raises(InputError, match=message):
         auto(WATER, 2, **options)
 

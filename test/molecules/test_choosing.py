@@ -16,7 +16,7 @@ from qiskit_excited import (
     load_problem,
 )
 from qiskit_excited.cli import main
-from qiskit_excited.molecules import driver
+from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.workflows.scans.identity import fingerprint
 from test.molecules.casci import assert_can_be_rebuilt, assert_is_casci, energies
 from test.molecules.geometries import WATER
@@ -38,11 +38,6 @@ def assert_matches(problem, method, orbitals_of):
 @pytest.fixture(scope="module")
 def water():
     return solved()
-
-
-@pytest.fixture
-def no_scf(monkeypatch):
-    monkeypatch.setattr(driver, "first_guess", lambda *_: pytest.fail("the SCF was started"))
 
 
 @pytest.mark.parametrize(
@@ -181,12 +176,12 @@ def test_an_fcidump_takes_indices_and_irreps(water, tmp_path):
         ({"active_orbitals": "C 2pz"}, "'C 2pz'.*matches no atomic orbital.*O 2p, H 1s"),
         ({"active_orbitals": ["O 2p", "O 3d"]}, "'O 3d'.*a free atom occupies.*indices"),
         ({"active_orbitals": "O .*("}, "matches no"),
-        ({"active_orbitals": range(60), "basis": "aug-cc-pvtz"}, "exceed the limit of 64 qubits"),
-        ({"active_orbitals": {"A1": 30, "B2": 30, "B1": 9}}, "limit of 64"),
+        ({"active_orbitals": range(60), "basis": "aug-cc-pvtz"}, "limit is 64 qubits"),
+        ({"active_orbitals": {"A1": 30, "B2": 30, "B1": 9}}, "limit is 64"),
         ({"active_orbitals": [4, 5], "active_space": "auto"}, "not both"),
         ({"active_space": "all"}, 'or "auto"'),
-        ({"active_space": "auto", "states": 0}, "states must be at least 1"),
-        ({"active_space": "auto", "max_orbitals": 65}, "limit of 64"),
+        ({"active_space": "auto", "states": 0}, "states must be .*at least 1"),
+        ({"active_space": "auto", "max_orbitals": 65}, "limit is 64"),
         ({"states": 4}, "states applies only"),
         ({"max_orbitals": 6, "active_space": (2, 2)}, "max_orbitals applies only"),
         ({"multiplicity": 1}, "multiplicity applies only"),
@@ -221,7 +216,7 @@ def test_the_source_says_how_to_build_the_problem_again():
         del source["file"]
         again = load_problem(source.pop("geometry"), **source)
         again.orbital_info.source["chosen"] = "in other words"
-        assert fingerprint(again)["digest"] == fingerprint(problem)["digest"]
+        assert fingerprint(space_of(again))["digest"] == fingerprint(space_of(problem))["digest"]
         np.testing.assert_allclose(energies(again), energies(problem), 0, 1e-7)
 
 

@@ -1,7 +1,5 @@
 """Degenerate terms stay degenerate, and energies pass smoothly through symmetric geometries."""
 
-import warnings
-
 import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf, scf
@@ -9,7 +7,8 @@ from pyscf.tools import fcidump
 from qiskit_nature.second_q.transformers import ActiveSpaceTransformer
 from scipy.constants import physical_constants
 
-from qiskit_excited import ExcitedStatesWarning, load_problem, load_problems, solve
+from qiskit_excited import MoleculeDriver, load_problem, load_problems, solve
+from test.diagnostics import reports
 from test.molecules.geometries import as_frames, dihydride, rotated, twisted_ethylene, written
 
 EV = physical_constants["Hartree energy in eV"][0]
@@ -158,14 +157,14 @@ def test_the_blend_into_the_scfs_orbitals_has_no_step(spectrum):
     assert np.abs(np.diff(energies, 3, axis=0)).max() < 5e-4
 
 
-def test_what_averaging_cannot_mend_names_its_remedy(monkeypatch):
-    with pytest.warns(ExcitedStatesWarning, match=r"\(3e,3o\) includes it"):
+def test_what_averaging_cannot_mend_names_its_remedy():
+    with reports("split-shell") as found:
         load_problem(OH, basis="6-31g", active_space=(1, 2))
-    with pytest.warns(ExcitedStatesWarning, match="fourfold axis.*larger active space"):
+    assert all("(3e,3o)" in each.values["remedy"] for each in found)
+    with reports("fourfold-axis"):
         load_problem(rhombus(0.01), basis="6-31g", active_space=(2, 2))
-    monkeypatch.setattr("qiskit_excited.molecules.orbitals.averaged_scf._MAX_CYCLES", 1)
-    with pytest.warns(ExcitedStatesWarning, match="no symmetric ones were found"):
-        load_problem(OH, basis="6-31g", active_space=(5, 4))
+    with reports("no-symmetric-orbitals"):
+        MoleculeDriver(OH, basis="6-31g", active_space=(5, 4), max_cycle=1).run()
 
 
 @pytest.mark.parametrize(
@@ -177,17 +176,17 @@ def test_what_averaging_cannot_mend_names_its_remedy(monkeypatch):
     ],
 )
 def test_a_shell_that_a_small_distortion_splits_is_still_a_shell(atom, cut, whole):
-    with pytest.warns(ExcitedStatesWarning, match=rf"\({whole[0]}e,{whole[1]}o\) includes it"):
+    with reports("split-shell") as found:
         load_problem(atom, basis="6-31g", active_space=cut)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ExcitedStatesWarning)
+    assert all(f"({whole[0]}e,{whole[1]}o)" in each.values["remedy"] for each in found)
+    with reports():
         load_problem(atom, basis="6-31g", active_space=whole)
 
 
 def test_an_fcidump_warns_only_where_its_orbitals_split_a_term(tmp_path):
     path = str(tmp_path / "FCIDUMP")
     fcidump.from_scf(hartree_fock("C", "6-31g", 2), path)
-    with pytest.warns(ExcitedStatesWarning, match="less symmetric.*give the geometry"):
+    with reports("fcidump-broken-symmetry"):
         load_problem(path, active_space=(4, 4))
     assert load_problem(path).num_spatial_orbitals == 9
     fcidump.from_scf(hartree_fock("N", "6-31g", 3), path)
