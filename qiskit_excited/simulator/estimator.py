@@ -26,7 +26,6 @@ from qiskit_excited.simulator.simulator import Simulator
 _CIRCUITS_KEPT = 32
 _OBSERVABLES_KEPT = 256
 
-
 # A PUB, with its circuit's program and parameters as they were when it was submitted.
 _Task = tuple[EstimatorPub, Program, tuple[Parameter, ...]]
 

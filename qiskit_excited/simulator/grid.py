@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from qiskit_excited.circuits.paulis import MAX_QUBITS, PauliSum, distinct_strings
 from qiskit_excited.core.bits import find_sorted, signs
 
+# Any two salts that give unrelated vectors.
 _BRA, _KET = 0.37, 0.74
 
 
@@ -82,7 +83,10 @@ def typical_leak(
     columns = _half_elements(grid.columns, grid.column_tile, operator, grid.mask)
     bra, ket = (
         _scrambled(grid.rows, salt)[grid.row_of] * _scrambled(grid.columns, salt)[grid.column_of]
-        for salt in (_BRA, _KET)
+        for salt in (  # Any two salts that give unrelated vectors.
+            _BRA,
+            _KET,
+        )
     )
     whole = operator.coeffs @ (rows * columns).sum(axis=1)
     return float(abs(whole - bra @ within(ket)) / np.sqrt(len(ket)))

@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 # Below this many pairs in a sweep, waking the threads costs more than it saves.
 MIN_SCHEDULED_PAIRS = 20_000_000
+# The pairs of columns that go through a run together.
 _COLUMNS = 4
 # Going backward, each amplitude of psi has that of O psi beside it.
 _BOTH = 2 * _COLUMNS

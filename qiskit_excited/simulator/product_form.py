@@ -114,7 +114,10 @@ class ProductForm:
                     pieces, tables = self._mixed
                     _multiply_product(tiled, pieces[part::num_parts].copy(), tables, outs[part])
 
-        in_parallel(multiply, num_parts) if num_parts > 1 else multiply(0, 1)
+        if num_parts > 1:
+            in_parallel(multiply, num_parts)
+        else:
+            multiply(0, 1)
         out = outs.sum(axis=0) if num_parts > 1 else outs[0]
         return out if self._index is None else out[self._index]
 

@@ -9,13 +9,13 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.transformers import FreezeCoreTransformer
 from scipy.linalg import expm
 
-from qiskit_excited import InputError
+from qiskit_excited import InputError, load_problem
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.circuits.synthesis import RotationGate
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.symmetry import generalised_excitations, reference_excitations
 from qiskit_excited.fermions.system import ElectronicSystem
-from test.helpers import MAPPERS, molecule
+from test.helpers import MAPPERS, chain, molecule
 
 
 def assert_same(ours, theirs):
@@ -104,3 +104,11 @@ def test_starts_are_orthonormal_spin_states_with_the_stated_energies(case, name)
 def test_a_mapper_that_is_not_linear_is_refused():
     with pytest.raises(InputError, match="mapper must"):
         ElectronicSystem(molecule("h2"), BravyiKitaevSuperFastMapper())
+
+
+@pytest.mark.parametrize("name", ["jordan-wigner", "parity", "bravyi-kitaev", "tapered"])
+def test_new_integrals_are_mapped_as_by_a_new_system(name):
+    first, second = (ElectronicSystem(load_problem(chain(4, r)), name) for r in (1.0, 1.3))
+    moved = first.with_integrals(second.active_space)
+    assert_same(moved.hamiltonian, second.hamiltonian.to_qiskit())
+    assert type(moved.mapper).__name__ == moved.mapper_class

@@ -212,7 +212,9 @@ class ProductSubspace:
         return image
 
     def _shared_out(self, work: Callable[[int, int], None]) -> None:
-        work(0, 1) if self._num_parts == 1 else in_parallel(work, self._num_parts)
+        if self._num_parts == 1:
+            return work(0, 1)
+        return in_parallel(work, self._num_parts)
 
     def _slices(self, first: int, stop: int, length: int) -> list[slice]:
         edges = (length * part // self._num_parts for part in range(first, stop + 1))
