@@ -10,7 +10,7 @@ import numpy as np
 from common import H4, WATER, chain, duration, full_ci, header, row
 
 from qiskit_excited import RuntimeDevice, load_problem, solve
-from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
+from qiskit_excited.evaluation.circuits import count_two_qubit_gates
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import findings_behind
 

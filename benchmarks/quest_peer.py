@@ -14,7 +14,7 @@ from qiskit_excited import load_problem
 from qiskit_excited.chemistry.casscf import run_casscf
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.mean_field import MeanField
-from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
+from qiskit_excited.molecules.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
 
 def stock_solver(molecule, block):

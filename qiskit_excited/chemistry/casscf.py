@@ -12,9 +12,9 @@ from qiskit_excited.chemistry.series import Series, symmetric_space
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.core.progress import report_stage
+from qiskit_excited.molecules.full_groups import FullGroup
+from qiskit_excited.molecules.lowdin import group_average
 from qiskit_excited.molecules.mean_field import MeanField
-from qiskit_excited.molecules.orbitals.symmetrisation import group_average
-from qiskit_excited.molecules.symmetry.full_groups import FullGroup
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
 

@@ -128,7 +128,7 @@ def _refined(
     from qiskit_excited.chemistry.corrections import check_correction, corrected_energies
     from qiskit_excited.chemistry.derivatives import forces, hartree_fock
     from qiskit_excited.molecules.mean_field import MeanField
-    from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
+    from qiskit_excited.molecules.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
     # A gradient belongs to the energy only if the orbitals are optimised with the same integrals.
     mean_field = MeanField(system.active_space, may_fit=not options.nuclear_gradients)

@@ -13,8 +13,8 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.core.units import EV_PER_HARTREE, counted
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.selection.wanted import Wanted
+from qiskit_excited.molecules.basis import molecule_of
+from qiskit_excited.molecules.tda import Wanted
 from qiskit_excited.solvers.states import States
 
 _LEFT_OUT = "active space leaves out orbitals that low states need: {missing}"

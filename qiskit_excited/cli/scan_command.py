@@ -15,7 +15,7 @@ from qiskit_excited.core.options import option
 from qiskit_excited.reports.files import Kind, is_stream, sole_writer
 
 if TYPE_CHECKING:
-    from qiskit_excited.molecules.stretch import Stretch
+    from qiskit_excited.molecules.frames import Stretch
     from qiskit_excited.results.scan import Scan
     from qiskit_excited.runtime.device import RuntimeDevice
 

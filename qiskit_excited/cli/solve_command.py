@@ -19,8 +19,7 @@ from qiskit_excited.cli.terminal import Status, print_message, progress_bar
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
 from qiskit_excited.core.options import one_of, option
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.reports.file_kinds import Kind
-from qiskit_excited.reports.molden_files import write_molden
+from qiskit_excited.reports.files import Kind, write_molden
 from qiskit_excited.solvers.registry import check_grows_circuits
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_excited.core.bits import extend_basis
 from qiskit_excited.evaluation.protocol import Applied, Ket
-from qiskit_excited.simulator.kernels.jacobian import CX, RY, RZ, state_and_derivatives
+from qiskit_excited.simulator.dense import CX, RY, RZ, state_and_derivatives
 from qiskit_excited.simulator.simulator import Simulator
 
 Link = tuple[int, int]

@@ -4,7 +4,6 @@ from numbers import Integral
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.io import lines
-from qiskit_excited.io.lines import about, errors_naming, quoted  # noqa: F401  # MOVED
 
 
 def whole_number(value: object, name: str) -> int:

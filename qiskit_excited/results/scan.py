@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
+from qiskit_excited.chemistry.following import follow
 from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.records import RunRecord
 from qiskit_excited.reports.csv_files import scan_csv
@@ -19,7 +20,6 @@ from qiskit_excited.reports.table import Table
 from qiskit_excited.results.saved import SavedResult
 from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.results.states import SpectrumState
-from qiskit_excited.workflows.scans.following import follow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.compiler import Compiled, broken_qubits
-from qiskit_excited.runtime.jobs.tallies import Tally
+from qiskit_excited.sampling.counts import Tally
 
 # From IBM's guide "Job limits": executions, the control system's instructions for one qubit, gates.
 MAX_EXECUTIONS = 10_000_000

@@ -23,8 +23,7 @@ from qiskit_excited.runtime.batching import Setting
 from qiskit_excited.runtime.compilation.chip import BROKEN_GATE_ERROR, Chip
 from qiskit_excited.runtime.compilation.circuits import parse_circuit
 from qiskit_excited.runtime.compilation.compiler import Compiler
-from qiskit_excited.runtime.fake.channels import pauli_tables, z_rotations
-from qiskit_excited.runtime.fake.noise import noiseless_transfer_matrix
+from qiskit_excited.runtime.fake.noise import noiseless_transfer_matrix, pauli_tables, z_rotations
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.sampling.estimation import extrapolate, on_wires
 

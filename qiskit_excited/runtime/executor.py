@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_excited.runtime.batching import Job
-from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.options import Mode
 from qiskit_excited.runtime.records import Entry
+from qiskit_excited.sampling.counts import Tally
 
 
 @dataclass(eq=False)

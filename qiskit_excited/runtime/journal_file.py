@@ -15,8 +15,8 @@ from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.runtime import records
 from qiskit_excited.runtime.batching import Job
 from qiskit_excited.runtime.compilation.chip import Chip
-from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.records import Contents, Entry, Header, Plan, Record
+from qiskit_excited.sampling.counts import Tally
 
 _logger = logging.getLogger(__name__)
 

@@ -22,7 +22,7 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.batching import Job
 from qiskit_excited.runtime.compilation.chip import Chip, Snapshot, uncalibrated_chip
 from qiskit_excited.runtime.compilation.compiler import Compiled, NativeSteps, native_steps
-from qiskit_excited.runtime.jobs.tallies import Tally
+from qiskit_excited.sampling.counts import Tally
 
 FORMAT = "qiskit-excited journal"
 VERSION = 2

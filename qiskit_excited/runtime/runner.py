@@ -14,7 +14,7 @@ import numpy as np
 
 from qiskit_excited.core.diagnostics import report
 from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError, ShotBudgetError
-from qiskit_excited.core.meter import MAX_SHOTS, check_shots
+from qiskit_excited.core.shots import MAX_SHOTS, check_shots
 from qiskit_excited.core.units import rough_duration
 from qiskit_excited.runtime import batching, records
 from qiskit_excited.runtime.batching import Job, Measurement, Request
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from qiskit_excited.core.records import ReplayRecord
     from qiskit_excited.runtime.compilation.compiler import Compiler
     from qiskit_excited.runtime.device import RuntimeDevice
-    from qiskit_excited.runtime.jobs.tallies import Tally
     from qiskit_excited.runtime.journal_file import JournalFile
     from qiskit_excited.runtime.options import DeviceOptions
+    from qiskit_excited.sampling.counts import Tally
 
 # A rough allowance for a session's time from one job's end to the next one's start: noticing the
 # end, fetching the result, and building and sending the next job.

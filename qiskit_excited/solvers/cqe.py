@@ -27,7 +27,7 @@ from qiskit_excited.core.checks import (
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.choice import Primitives, sampler_if_needed
-from qiskit_excited.evaluation.primitives.circuits import count_two_qubit_gates
+from qiskit_excited.evaluation.circuits import count_two_qubit_gates
 from qiskit_excited.evaluation.protocol import (
     Cost,
     Evaluator,

@@ -9,8 +9,7 @@ from functools import partial
 import numpy as np
 
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity, report
-from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.meter import error_text
+from qiskit_excited.core.estimates import Estimates, error_text
 from qiskit_excited.search.task import Task
 
 # In hartree. A bias is a cautious estimate, so this one stands for a real error of some 0.5 eV,

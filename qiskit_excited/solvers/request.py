@@ -33,7 +33,7 @@ from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.registry import METHODS
 from qiskit_excited.solvers.result import ExcitedStatesResult, findings_behind
 from qiskit_excited.solvers.selection import selected_result
-from qiskit_excited.solvers.sqd.file_orbitals import in_orbitals_of_samples
+from qiskit_excited.solvers.sqd.sampling import in_orbitals_of_samples
 
 # VQD's ways to measure overlaps and costs, which would put shot noise into a simulator's training.
 _OPTIONS_FOR_SHOTS = (

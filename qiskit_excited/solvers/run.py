@@ -22,7 +22,7 @@ from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.registry import SHOT_OPTIONS
 from qiskit_excited.solvers.result import ExcitedStatesResult
-from qiskit_excited.solvers.sqd.file_orbitals import in_orbitals_of_samples
+from qiskit_excited.solvers.sqd.sampling import in_orbitals_of_samples
 
 
 def trains_on_simulator(options: SolveOptions) -> bool:

@@ -20,7 +20,7 @@ from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.operators import qubit_operator
 from qiskit_excited.fermions.symmetry import odd_modes
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.results.spectrum_state import Coupling, GrowthStep, SpectrumState, per_atom
+from qiskit_excited.results.states import Coupling, GrowthStep, SpectrumState, per_atom
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.states import States, StateSummary, spin_operator
 

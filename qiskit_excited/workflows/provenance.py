@@ -11,7 +11,7 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.records import MeasurementRecord, SamplingRecord
 from qiskit_excited.core.units import counted
 from qiskit_excited.results.spectrum import Spectrum
-from qiskit_excited.results.spectrum_state import SpectrumState, active_space_energy
+from qiskit_excited.results.states import SpectrumState, active_space_energy
 from qiskit_excited.runtime.interface import runner_of
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.run import primitives, trains_on_simulator

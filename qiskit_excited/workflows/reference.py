@@ -22,7 +22,7 @@ from qiskit_excited.core.resources import memory_limit, single_threaded_blas
 from qiskit_excited.fermions.size import MAX_IRREPS, estimate_memory
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.results.spectrum import Spectrum
-from qiskit_excited.results.spectrum_state import active_space_energy
+from qiskit_excited.results.states import active_space_energy
 
 # The highest roots of a Davidson run are the least reliable, so this many more are computed.
 _EXTRA_ROOTS = 3

@@ -119,7 +119,7 @@ def test_a_failed_scf_leaves_the_files_basis(write, spectrum, monkeypatch):
     def fail(*_):
         raise SCFError
 
-    monkeypatch.setattr("qiskit_excited.molecules.fcidump_problem.lowest_solution", fail)
+    monkeypatch.setattr("qiskit_excited.molecules.fcidump_orbitals.lowest_solution", fail)
     assert spectrum(load_problem(write(DIMER)))[0] == pytest.approx(2 - 8**0.5, abs=1e-12)
     with pytest.warns(ExcitedStatesWarning, match="file's own orbitals"):
         load_problem(write(DIMER), active_space=(2, 1))

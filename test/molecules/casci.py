@@ -3,7 +3,7 @@
 import numpy as np
 from pyscf import ao2mo, fci, mcscf, scf
 
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.basis import molecule_of
 
 
 def _spectrum(one_body, two_body, particles):

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 from qiskit_excited import load_problem
 from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.io.source import read_source
-from qiskit_excited.molecules.symmetry.detection import find_symmetry
-from qiskit_excited.molecules.symmetry.point_groups import GROUPS
+from qiskit_excited.molecules.detection import find_symmetry
+from qiskit_excited.molecules.point_groups import GROUPS
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 ETHYLENE = "C 0 0 .67; C 0 0 -.67; H 0 .92 1.23; H 0 -.92 1.23; H 0 .92 -1.23; H 0 -.92 -1.23"

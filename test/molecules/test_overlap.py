@@ -3,7 +3,7 @@
 import numpy as np
 
 from qiskit_excited import load_problem, load_problems
-from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.molecules.lowdin import orbital_overlap
 from test.molecules.geometries import WATER, rotated
 
 

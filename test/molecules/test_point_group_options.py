@@ -9,8 +9,8 @@ from qiskit_nature.second_q.drivers import MethodType
 
 from qiskit_excited import InputError, MoleculeDriver, load_problem, load_problems, solve
 from qiskit_excited.io.source import read_source
-from qiskit_excited.molecules.symmetry.full_groups import nearby_groups
-from qiskit_excited.molecules.symmetry.point_groups import GROUPS
+from qiskit_excited.molecules.full_groups import nearby_groups
+from qiskit_excited.molecules.point_groups import GROUPS
 from test.molecules.geometries import (
     WATER,
     as_frames,

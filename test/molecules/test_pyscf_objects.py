@@ -7,7 +7,7 @@ import pytest
 from pyscf import dft, gto, lo, mcscf, mp, qmmm, scf
 
 from qiskit_excited import InputError, load_problem, solve
-from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.molecules.lowdin import orbital_overlap
 from test.diagnostics import reports
 from test.molecules.casci import assert_can_be_rebuilt, assert_is_casci, casci_energies, energies
 from test.molecules.geometries import WATER, rotated

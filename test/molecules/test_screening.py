@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from qiskit_excited import InputError, load_problem, solve
 from qiskit_excited.chemistry.screening import missing_band
-from qiskit_excited.molecules.selection.screening_states import FUNCTIONAL
+from qiskit_excited.molecules.tda import FUNCTIONAL
 from test.chemistry.references import EV
 from test.diagnostics import reports
 from test.helpers import WATER, chain, full_ci

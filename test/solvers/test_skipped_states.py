@@ -65,7 +65,7 @@ def test_the_default_projection_finds_every_state_of_a_bare_operator(seed):
 
 
 def test_a_variance_that_is_too_dear_to_measure_is_simulated(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.evaluation.primitives.evaluator._MAX_VARIANCE_PRODUCTS", 0)
+    monkeypatch.setattr("qiskit_excited.evaluation.on_primitives._MAX_VARIANCE_PRODUCTS", 0)
     with pytest.warns(ConvergenceWarning, match="no eigenstate"):
         poor = solve(molecule("h4"), 1, estimator=EstimatorV2(), max_gates=1)
     good = solve(molecule("h2"), 1, estimator=EstimatorV2())

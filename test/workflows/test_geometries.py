@@ -18,7 +18,7 @@ from qiskit_excited import (
     solve,
 )
 from qiskit_excited.core.progress import progress_to
-from qiskit_excited.reports.geometry_coordinates import internal_coordinates
+from qiskit_excited.reports.geometry_tables import internal_coordinates
 from qiskit_excited.workflows.geometries import search
 from test.diagnostics import reports
 

@@ -17,7 +17,7 @@ from qiskit_excited import (
     load_problem,
     solve,
 )
-from qiskit_excited.molecules.diffuse_basis import diffuse_basis
+from qiskit_excited.molecules.basis import diffuse_basis
 from qiskit_excited.solvers.registry import METHODS
 from test.chemistry.references import EV, casci
 from test.diagnostics import reports

@@ -23,7 +23,7 @@ from qiskit_excited.fermions.ci_vector import (
 from qiskit_excited.fermions.configurations import Start
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.io.geometry import Geometry
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.basis import molecule_of
 from qiskit_excited.solvers.states import States
 
 

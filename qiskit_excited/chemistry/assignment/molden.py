@@ -16,7 +16,7 @@ from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
 from qiskit_excited.fermions.ci_vector import SpinDensities, densities_from_vectors
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.basis import molecule_of
 from qiskit_excited.solvers.states import States
 
 if TYPE_CHECKING:

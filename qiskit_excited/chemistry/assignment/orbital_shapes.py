@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qiskit_excited.core.orbitals import OrbitalInfo
-from qiskit_excited.io.geometry import Geometry, bonded
-from qiskit_excited.io.structures.bonds import VALENCE_ELECTRONS, is_covalent
-from qiskit_excited.molecules.orbitals.overlap import overlap_power
+from qiskit_excited.io.geometry import VALENCE_ELECTRONS, Geometry, bonded, is_covalent
+from qiskit_excited.molecules.lowdin import overlap_power
 
 if TYPE_CHECKING:
     from pyscf.gto import Mole

@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_excited.core.bits import find_sorted
 from qiskit_excited.fermions.ci_vector import CIVector, fits_whole, replaced
-from qiskit_excited.molecules.symmetry.point_groups import (
+from qiskit_excited.molecules.point_groups import (
     TOLERANCE_BOHR,
     ao_operation,
     atom_kinds,

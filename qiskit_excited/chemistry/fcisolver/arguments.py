@@ -18,7 +18,7 @@ from qiskit_excited.chemistry.series import symmetric_space
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.irreps import same_irrep
 from qiskit_excited.core.orbitals import ActiveSpace
-from qiskit_excited.molecules.symmetry.point_groups import ABELIAN_SUBGROUPS
+from qiskit_excited.molecules.point_groups import ABELIAN_SUBGROUPS
 
 
 class Symmetry(NamedTuple):

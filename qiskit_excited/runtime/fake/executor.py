@@ -25,10 +25,10 @@ from qiskit_excited.runtime.compilation.compiler import Compiled
 from qiskit_excited.runtime.executor import Executor, Ticket
 from qiskit_excited.runtime.fake.lucj_noise import lucj_noise
 from qiskit_excited.runtime.fake.noise import WireNoise, distributions, noise_on
-from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.runtime.service import programs
 from qiskit_excited.runtime.service.failures import one_line
+from qiskit_excited.sampling.counts import Tally
 from qiskit_excited.sampling.shots import noiseless_shots, noisy_shots
 
 # A noisy state of this many qubits takes 540 MB. Wider circuits run shot by shot.

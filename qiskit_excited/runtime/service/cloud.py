@@ -27,11 +27,11 @@ from qiskit_excited.core.errors import (
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.runtime.budget import check_allowance
 from qiskit_excited.runtime.executor import Executor, Ticket
-from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.runtime.service import billing, failures, programs
 from qiskit_excited.runtime.service.backends import chip_of
 from qiskit_excited.runtime.service.failures import one_line
+from qiskit_excited.sampling.counts import Tally
 
 _NO_SESSIONS = Code(
     "no-sessions",

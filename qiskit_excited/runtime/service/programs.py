@@ -22,8 +22,8 @@ from qiskit_excited.runtime.batching import Job, Request, Setting
 from qiskit_excited.runtime.compilation.chip import Chip, uncalibrated_chip
 from qiskit_excited.runtime.compilation.circuits import Step, Template
 from qiskit_excited.runtime.compilation.compiler import Compiled, Compiler
-from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.service.failures import one_line
+from qiskit_excited.sampling.counts import Tally
 
 # Wire i is measured into bit i of this register.
 REGISTER = "wires"

@@ -29,9 +29,9 @@ from qiskit_excited.core.records import RunRecord
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.fermions.nature import checked_space
 from qiskit_excited.io.source import Source
+from qiskit_excited.molecules.basis import molecule_of
 from qiskit_excited.molecules.mean_field import MeanField
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.orbitals.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
+from qiskit_excited.molecules.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 from qiskit_excited.reports import files
 from qiskit_excited.reports.files import PathLike
 from qiskit_excited.results.geometry import OptimizedGeometry

@@ -23,10 +23,10 @@ from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.core.progress import progress_to
+from qiskit_excited.molecules.basis import molecule_of
+from qiskit_excited.molecules.lowdin import carried
 from qiskit_excited.molecules.mean_field import MeanField
-from qiskit_excited.molecules.orbitals.overlap import carried
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
-from qiskit_excited.molecules.orbitals.scf import converge
+from qiskit_excited.molecules.scf import converge
 from qiskit_excited.results.saved import array_from, array_text
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.result import states_of

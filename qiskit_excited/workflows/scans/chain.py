@@ -23,7 +23,7 @@ from qiskit_excited.core.diagnostics import Code
 from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.evaluation.devices import takes_shots
-from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
+from qiskit_excited.molecules.lowdin import orbital_overlap
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.run import trains_on_simulator
 from qiskit_excited.workers.dispatch import outcomes

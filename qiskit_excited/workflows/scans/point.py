@@ -17,9 +17,8 @@ from qiskit_excited.core.orbitals import ActiveSpace, Block, OrbitalInfo
 from qiskit_excited.core.progress import stages_within
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.fermions.ci_vector import spin_strings
+from qiskit_excited.molecules.lowdin import orbital_overlap, shared_operations
 from qiskit_excited.molecules.mean_field import MeanField
-from qiskit_excited.molecules.orbitals.overlap import orbital_overlap
-from qiskit_excited.molecules.orbitals.shared_operations import shared_operations
 from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.states import States

@@ -15,10 +15,10 @@ from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.core.checks import check_callback, check_dimension, check_flag
 from qiskit_excited.core.diagnostics import Diagnostic, Severity, report
 from qiskit_excited.core.errors import DeviceError, InputError
-from qiskit_excited.core.meter import budget_shared
 from qiskit_excited.core.options import takes
 from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.progress import report_stage
+from qiskit_excited.core.shots import budget_shared
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.fermions.nature import checked_space
 from qiskit_excited.molecules.frames import Frame, SpaceFrame, load_frames
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
     from qiskit_excited.io.source import Source
-    from qiskit_excited.molecules.stretch import Stretch
+    from qiskit_excited.molecules.frames import Stretch
 
 
 @takes(MoleculeOptions, without=("states",))

@@ -6,7 +6,7 @@ import pytest
 from qiskit_excited import ExcitedStatesWarning, load_problem, solve
 from qiskit_excited.chemistry.assignment.terms import TermSymmetry
 from qiskit_excited.fermions.ci_vector import CIVector
-from qiskit_excited.molecules.orbitals.rebuild import molecule_of
+from qiskit_excited.molecules.basis import molecule_of
 from test.helpers import molecule
 
 OXYGEN = ["3Σg-", "1Δg", "1Δg", "1Σg+"]

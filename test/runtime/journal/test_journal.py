@@ -16,9 +16,9 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import coherent_unitary_error
 
 from qiskit_excited import DeviceError, InputError, RuntimeDevice, ShotBudgetError
-from qiskit_excited.runtime.jobs.tallies import Tally
 from qiskit_excited.runtime.records import Counts, Result, read_journal, to_line
 from qiskit_excited.runtime.service import programs
+from qiskit_excited.sampling.counts import Tally
 from test.runtime.examples import measure, measured, noisy_backend, pair
 from test.runtime.journal.descent import descend
 

@@ -7,11 +7,11 @@ from qiskit.primitives import StatevectorEstimator
 from qiskit_nature.second_q.drivers import PySCFDriver
 
 from qiskit_excited import load_problem, scan, solve
+from qiskit_excited.chemistry.following import follow
 from qiskit_excited.molecules.frames import load_problems
+from qiskit_excited.molecules.lowdin import carried
 from qiskit_excited.molecules.nature import space_of
-from qiskit_excited.molecules.orbitals.overlap import carried
 from qiskit_excited.results.spectrum import Spectrum, SpectrumState
-from qiskit_excited.workflows.scans.following import follow
 from qiskit_excited.workflows.scans.point import Wavefunctions, squared_overlaps
 from test.diagnostics import reports
 from test.helpers import chain, full_ci, rectangle

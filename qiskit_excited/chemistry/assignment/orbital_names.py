@@ -1,1 +1,0 @@
-from qiskit_excited.chemistry.assignment.orbital_shapes import *  # MOVED

@@ -1,1 +1,0 @@
-"""Evaluation by circuits on any V2 primitives."""

@@ -1,1 +1,0 @@
-from qiskit_excited.evaluation.circuits import *  # MOVED  # noqa: F403

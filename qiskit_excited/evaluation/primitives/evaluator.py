@@ -1,1 +1,0 @@
-from qiskit_excited.evaluation.on_primitives import *  # MOVED  # noqa: F403

@@ -1,1 +1,0 @@
-from qiskit_excited.evaluation.jobs import *  # MOVED  # noqa: F403

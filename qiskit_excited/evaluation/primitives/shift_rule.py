@@ -1,1 +1,0 @@
-from qiskit_excited.evaluation.objective import *  # MOVED  # noqa: F403

@@ -1,1 +1,0 @@
-from qiskit_excited.io.molden import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.io.geometry import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.basis import diffuse_basis  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.fcidump_orbitals import *  # MOVED  # noqa

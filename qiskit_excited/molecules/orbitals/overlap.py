@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.lowdin import *  # MOVED  # noqa

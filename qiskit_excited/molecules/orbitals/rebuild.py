@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.basis import molecule_of  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.scf import *  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.lowdin import shared_operations  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.lowdin import group_average  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.tda import *  # MOVED  # noqa

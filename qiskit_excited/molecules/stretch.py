@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.frames import Stretch  # MOVED  # noqa

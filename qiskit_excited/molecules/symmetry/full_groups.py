@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.full_groups import *  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.molecules.point_groups import *  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.reports.files import *  # MOVED

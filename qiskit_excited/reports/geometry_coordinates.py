@@ -1,1 +1,0 @@
-from qiskit_excited.reports.geometry_tables import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.reports.scan_tables import *  # MOVED

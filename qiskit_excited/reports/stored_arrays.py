@@ -1,1 +1,0 @@
-from qiskit_excited.results.saved import *  # MOVED

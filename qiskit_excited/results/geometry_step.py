@@ -1,1 +1,0 @@
-from qiskit_excited.results.states import *  # MOVED

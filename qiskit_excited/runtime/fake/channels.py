@@ -1,1 +1,0 @@
-from qiskit_excited.runtime.fake.noise import *  # MOVED

@@ -1,1 +1,0 @@
-"""What a job holds, how circuits are batched into jobs, and the counts that come back."""

@@ -1,1 +1,0 @@
-from qiskit_excited.runtime.batching import *  # MOVED

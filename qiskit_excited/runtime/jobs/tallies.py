@@ -1,1 +1,0 @@
-from qiskit_excited.sampling.counts import *  # MOVED  # noqa: F403

@@ -1,1 +1,0 @@
-from qiskit_excited.runtime.budget import *  # MOVED

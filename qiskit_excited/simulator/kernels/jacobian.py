@@ -1,1 +1,0 @@
-from qiskit_excited.simulator.dense import *  # MOVED
