@@ -8,7 +8,6 @@ A molecule's classical work is done once, and shared by its chips and seeds.
 import argparse
 import time
 import warnings
-from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -18,9 +17,11 @@ from common import header, on_one_thread, row
 
 from qiskit_excited import RuntimeDevice, ShotBudgetError, solve
 from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.runtime.service.backends import resolve_backend
-from qiskit_excited.workflows import refinement
-from qiskit_excited.workflows.recipe import solvable_problem
+from qiskit_excited.solvers.options import SolveOptions
+from qiskit_excited.workflows import solve as workflow
+from qiskit_excited.workflows.recipe import solvable_space
 
 FOLDER = Path(__file__).parents[1] / "tutorials/molecules"
 MOLECULES = {
@@ -64,10 +65,8 @@ def measured(problem, chip, seed):
 
 
 def rows_of(name, chips, seeds):
-    problem = solvable_problem(MOLECULES.get(name, name), {}, {}, False, qubits=100)
-    with ExitStack() as stack:
-        for step in ("with_optimized_orbitals", "corrected_energies"):
-            stack.enter_context(patch.object(refinement, step, once(getattr(refinement, step))))
+    problem = solvable_space(MOLECULES.get(name, name), MoleculeOptions(), SolveOptions(), 100)
+    with patch.object(workflow, "find_molecular_states", once(workflow.find_molecular_states)):
         reference = solve(problem)
         space = "({}e,{}o)".format(*reference.run["active_space"])
         for chip in chips:

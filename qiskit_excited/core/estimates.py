@@ -80,7 +80,7 @@ class Estimates:
         return Estimates(self.rows + sampled_rows(zeros, zeros, errors))
 
     def __getitem__(self, index: _Index | tuple[_Index, ...]) -> Estimates:
-        return Estimates(self.rows[(slice(None), *np.index_exp[index])])
+        return Estimates(self.rows[:, *(index if isinstance(index, tuple) else (index,))])
 
 
 def scenario_bias(shifts: np.ndarray) -> np.ndarray:

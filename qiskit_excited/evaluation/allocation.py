@@ -170,10 +170,8 @@ class Cells:
             factors, places = each.noise_factors, np.bitwise_or(*each.frame.masks) - 1
             own, pools = pools[: len(factors)], pools[len(factors) :]
             found[each] = mitigate(own, factors, device.extrapolator, calibration, places)
-            if device.bias is not None:
-                device.bias.learn(
-                    each.shallow.circuit, each.frame.strings, own[0].values, own[0].stds
-                )
+            if device.bias and each.forecast:
+                device.bias.learn(each.forecast, own[0].values, own[0].stds)
         rows = {each: own.rows(rng, each.biases(own.values)) for each, own in found.items()}
         return [rows.get(each, np.zeros((1, 0))) for each in self.preparations]
 

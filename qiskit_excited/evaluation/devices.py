@@ -136,7 +136,3 @@ class _EstimatorMeter:
         reported = np.linalg.norm(np.append(0, data.stds)[places[0]])
         stds *= max(reported / np.linalg.norm(stds), 1) if stds.any() else 1
         return Reported(basis, shots, means, error_mixing(means, table[1:, 1:]).T * stds)
-
-
-def is_our_device(primitive: object) -> bool:  # BRIDGE
-    return isinstance(primitive, DevicePrimitive)

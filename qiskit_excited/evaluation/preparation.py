@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -20,6 +20,9 @@ from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.density import Frame
 from qiskit_excited.evaluation.shallow import Amplitudes, ShallowCircuit, Tapering, closer_circuits
 from qiskit_excited.runtime.interface import Device
+
+if TYPE_CHECKING:
+    from qiskit_excited.runtime.bias import Forecast
 
 # A whole density matrix takes 3,281 bases at the first width. One operator takes far fewer.
 _MAX_QUBITS_FOR_MATRICES, _MAX_QUBITS_FOR_ENERGY = 8, 10
@@ -146,12 +149,19 @@ class Preparation:
             return (1,)
         return self.device.wide_noise_factors if self.is_wide else self.device.noise_factors
 
-    def biases(self, values: np.ndarray) -> np.ndarray | None:
-        """What noise leaves in these values of the strings, for each scenario, if that is known."""
-        if self.device.bias is None or not self.frame.needs_shots:
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        """What noise is expected to do to its strings; None if nothing is known of that."""
+        if (model := self.device.bias) is None or not self.frame.needs_shots:
             return None
         circuit, strings = self.shallow.circuit, self.frame.strings
-        return self.device.bias.biases(circuit, strings, values, self.noise_factors)
+        return model.forecast(circuit, strings, is_twirled=self.device.calibrates)
+
+    def biases(self, values: np.ndarray) -> np.ndarray | None:
+        """What it leaves in these values of the strings, for each scenario."""
+        if self.device.bias is None or self.forecast is None:
+            return None
+        return self.device.bias.biases(self.forecast, values, self.noise_factors)
 
 
 def candidates(subject: Subject, device: Device, max_gates: int = 40) -> Iterator[Preparation]:

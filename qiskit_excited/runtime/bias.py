@@ -65,30 +65,21 @@ class BiasModel:
 
     def __init__(self, compiler: Compiler, options: DeviceOptions) -> None:
         self._compiler, self._options = compiler, options
-        self._mitigates = options.mitigation != "none"
         self._precision, self._evidence = np.eye(2) / _PRIOR_SPREAD**2, np.zeros(2)
         # Without a calibration the errors are mere guesses, which the first values bring to scale.
         self._unit: float | None = None
 
-    def learn(
-        self, circuit: QuantumCircuit, strings: PauliList, raw: np.ndarray, stds: np.ndarray
-    ) -> None:
-        """Add the unmitigated values of a planned measurement to the fit."""
-        self._learn(*self._forecast(circuit, None, strings, self._mitigates), raw, stds)
-
-    def biases(
+    def forecast(
         self,
         circuit: QuantumCircuit,
         strings: PauliList,
-        values: np.ndarray,
-        factors: tuple[int, ...],
-    ) -> np.ndarray:
-        """Mitigated minus noiseless values, of shape (scenarios, strings).
-
-        The measured ``values`` stand in for a circuit that is too large to simulate.
-        """
-        forecast, moved = self._forecast(circuit, None, strings, self._mitigates)
-        return self._biases(forecast, moved, values, factors)
+        point: np.ndarray | None = None,
+        *,
+        is_twirled: bool,
+    ) -> Forecast:
+        """That for these strings of a circuit."""
+        setting = setting_of(self._compiler, circuit, point)
+        return Forecast(self._compiler.chip, setting, strings, is_twirled=is_twirled)
 
     def of_result(
         self, circuit: QuantumCircuit, point: np.ndarray, strings: PauliList, measured: np.ndarray
@@ -97,27 +88,18 @@ class BiasModel:
         values, raw, stds = measured
         has_links = bool(setting_of(self._compiler, circuit, point).compiled.links)
         folds = self._options.mitigation == "zne" and has_links
-        forecast, moved = self._forecast(circuit, point, strings, folds)
-        self._learn(forecast, moved, raw, stds)
-        factors = tuple(self._options.noise_factors) if folds else (1,)
-        return self._biases(forecast, moved, values, factors)
+        forecast = self.forecast(circuit, strings, point, is_twirled=folds)
+        self.learn(forecast, raw, stds)
+        return self.biases(forecast, values, tuple(self._options.noise_factors) if folds else (1,))
 
-    def _forecast(
-        self, circuit: QuantumCircuit, point: np.ndarray | None, strings: PauliList, twirled: bool
-    ) -> tuple[Forecast, PauliList]:
-        setting = setting_of(self._compiler, circuit, point)
-        compiled, bound = setting.compiled, setting.bound()
-        forecast = Forecast(self._compiler.chip, bound, compiled.qubits, is_twirled=twirled)
-        return forecast, on_wires(strings, compiled.final_wires)
+    def learn(self, forecast: Forecast, raw: np.ndarray, stds: np.ndarray) -> None:
+        """Add unmitigated values to the fit."""
 
-    def _learn(
-        self, forecast: Forecast, strings: PauliList, raw: np.ndarray, stds: np.ndarray
-    ) -> None:
         def expected(unit: float) -> tuple[np.ndarray, ...]:
             """The values without noise, with that of the gates, and as they are read."""
             both = np.array([0, unit])
-            clean, noisy = forecast.values(strings, lambda _: both, np.ones(2))
-            return clean, noisy, noisy * forecast.readout_fidelities(strings, lambda _: both)[1]
+            clean, noisy = forecast.values(lambda _: both, np.ones(2))
+            return clean, noisy, noisy * forecast.readout_fidelities(lambda _: both)[1]
 
         # A dry run's values are free of noise, and would say that the chip is too.
         if self._options.dry_run or not forecast.can_simulate:
@@ -139,9 +121,13 @@ class BiasModel:
         margin = np.sqrt(covariance.diagonal()) * (1 - covariance.diagonal() / _PRIOR_SPREAD**2)
         return (self._unit or 1) * (np.maximum(1 + covariance @ self._evidence, 0) + margin)
 
-    def _biases(
-        self, forecast: Forecast, strings: PauliList, values: np.ndarray, factors: tuple[int, ...]
+    def biases(
+        self, forecast: Forecast, values: np.ndarray, factors: tuple[int, ...]
     ) -> np.ndarray:
+        """Mitigated minus noiseless values, of shape (scenarios, strings).
+
+        The measured ``values`` stand in for a circuit that is too large to simulate.
+        """
         (gates, readout), rng = self._strengths(), np.random.default_rng(0)
 
         @cache
@@ -160,14 +146,14 @@ class BiasModel:
             stds = np.full(flat.shape, _MIN_SURVIVING / 5)
             fit = extrapolate(factors, flat, stds, self._options.extrapolator)
             found = fit.values.reshape(NUM_SCENARIOS, -1)
-            if self._mitigates:
+            if self._options.mitigation != "none":
                 return found
-            return found * forecast.readout_fidelities(strings, lambda s: readout * drawn(s))
+            return found * forecast.readout_fidelities(lambda s: readout * drawn(s))
 
         # The states are each scenario at each factor, and last one without noise.
         state_factors = np.append(np.tile(factors, NUM_SCENARIOS), 1).astype(float)
         if forecast.can_simulate:
-            simulated = forecast.values(strings, strengths, state_factors)
+            simulated = forecast.values(strengths, state_factors)
             return mitigated(simulated[:-1]) - simulated[-1]
         surviving = mitigated(forecast.surviving_share(strengths, state_factors)[:-1])
         noiseless = np.clip(values / np.maximum(surviving.mean(axis=0), _MIN_SURVIVING), -1, 1)
@@ -177,12 +163,14 @@ class BiasModel:
 
 
 class Forecast:
-    """The forecast for one circuit in the chip's gates, whose wire ``i`` is ``qubits[i]``."""
+    """What a chip's calibration says that noise will do to some Pauli strings of a circuit."""
 
     def __init__(
-        self, chip: Chip, circuit: QuantumCircuit, qubits: tuple[int, ...], *, is_twirled: bool
+        self, chip: Chip, setting: Setting, strings: PauliList, *, is_twirled: bool
     ) -> None:
+        circuit, qubits = setting.bound(), setting.compiled.qubits
         self._chip, self._qubits, self._is_twirled = chip, qubits, is_twirled
+        self._strings = on_wires(strings, setting.compiled.final_wires)
         self.is_calibrated = any(
             chip.error(name, (q,)) for q in qubits for name in ("sx", "measure")
         )
@@ -199,7 +187,7 @@ class Forecast:
         pairs = sum(len(wires) == 2 for _, wires, _ in self._steps)
         return 4 ** len(self._qubits) * max(pairs, len(self._qubits)) <= _MAX_WORK
 
-    def values(self, strings: PauliList, strengths: Strengths, factors: np.ndarray) -> np.ndarray:
+    def values(self, strengths: Strengths, factors: np.ndarray) -> np.ndarray:
         """The strings' values before readout, of shape (states, strings).
 
         ``factors`` holds each state's noise factor.
@@ -209,7 +197,7 @@ class Forecast:
             for wires, matrix, decay in self._noisy_steps(strengths, factors)
         )
         tables = pauli_tables(channels, len(self._qubits), len(factors))
-        return tables[:, *np.array([0, 1, 3, 2])[strings.x + 2 * strings.z].T]
+        return tables[:, *np.array([0, 1, 3, 2])[self._strings.x + 2 * self._strings.z].T]
 
     def surviving_share(self, strengths: Strengths, factors: np.ndarray) -> np.ndarray:
         """For each state, the share of shots without an error, which bounds how strings shrink."""
@@ -218,13 +206,13 @@ class Forecast:
             exponents += 0 if decay is None else decay.mean(axis=1)
         return np.exp(-exponents)
 
-    def readout_fidelities(self, strings: PauliList, strengths: Strengths) -> np.ndarray:
+    def readout_fidelities(self, strengths: Strengths) -> np.ndarray:
         """The factor by which the change of basis and the readout shrink each string."""
         exponents = []
         for wire in range(len(self._qubits)):
             flips = self._error("measure", (wire,)) + _SX_PER_LAYER * self._error("sx", (wire,))
             exponents.append(-np.log1p(-2 * flips) * strengths(("measure", wire)))
-        return np.exp(-np.transpose(exponents) @ (strings.x | strings.z).T)
+        return np.exp(-np.transpose(exponents) @ (self._strings.x | self._strings.z).T)
 
     def _noisy_steps(
         self, strengths: Strengths, factors: np.ndarray

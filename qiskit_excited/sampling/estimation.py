@@ -165,15 +165,15 @@ class Pool:
             self._draws = self._combined(drawn, NUM_DRAWS)
         return self._draws
 
-    def variances(self, coefficients: csc_array) -> np.ndarray:
-        """Of weighted sums of plainly averaged strings: by shot noise, and by the scatter."""
-        assert self.bases.weights is None
+    def variances(self, coefficients: csc_array, slopes: np.ndarray) -> np.ndarray:
+        """Of ``coefficients @ (slopes * values)``: by shot noise, and by the scatter."""
+        assert self.bases.weights is None, "weighted strings have only draws"
         variances = np.zeros((2, coefficients.shape[0]))
         for reading in self.readings:
             members = self.bases.members[reading.basis]
             block = coefficients[:, members]
             rows = np.unique(block.indices)
-            gains = block[rows].toarray() * (reading.shots / self.shots[members])
+            gains = block[rows].toarray() * (reading.shots * slopes[members] / self.shots[members])
             # Shots that all agree still leave room for a rarer outcome, so no error is zero.
             variances[0, rows] += (gains**2).sum(axis=1) / reading.shots**2
             for total, errors in zip(
@@ -215,19 +215,15 @@ class Mitigated(NamedTuple):
         """The standard errors of weighted sums: shot noise, unless the twirling scatters by more.
 
         Args:
-            coefficients: Of shape (sums, strings).
+            coefficients: Of shape (sums, strings). Every pool must hold those very strings.
             randomizations: Those of each reading.
             many: From this many on, their scatter gives a standard error to about 20%.
             level: With fewer, it counts only if shot noise alone would reach it this rarely.
         """
-        variances = np.zeros((2, coefficients.shape[0]))
-        for pool, places, slopes in self.terms:
-            shape = len(places), len(pool.values)
-            jacobian = csc_array((slopes, (np.arange(len(places)), places)), shape=shape)
-            variances += pool.variances(coefficients @ jacobian)
+        variances = [pool.variances(coefficients, slopes) for pool, _, slopes in self.terms]
         freedom = max(randomizations - 1, 1)
         margin = 1 if randomizations >= many else chdtri(freedom, level) / freedom
-        by_shots, by_scatter = variances
+        by_shots, by_scatter = np.sum(variances, axis=0)
         return np.sqrt(np.where(by_scatter > margin * by_shots, by_scatter, by_shots))
 
 

@@ -21,7 +21,6 @@ from qiskit_excited import (
     ShotBudgetError,
     solve,
 )
-from qiskit_excited.core.diagnostics import Severity
 from qiskit_excited.runtime.service import programs
 from test.diagnostics import reports
 from test.helpers import molecule
@@ -62,12 +61,12 @@ def test_a_state_that_the_simulator_flags_is_warned_of_once_and_before_any_job(m
     # With no entangling gate, this ansatz reaches no eigenstate.
     options = {"method": "vqd", "ansatz": real_amplitudes(2, reps=0), "train": "simulator"}
     estimator = RuntimeDevice("fake_manila", seed=1).estimator
-    with reports(among_others=True) as found:
+    with reports("flagged-before-shots", among_others=True) as found:
         monkeypatch.setattr(
             programs, "submit", lambda *job: warned_before.append(len(found)) or submit(*job)
         )
         solve(OPERATOR + SparsePauliOp("XX"), 1, estimator=estimator, **options)
-    (warned,) = (each for each in found if each.severity is Severity.UNCONVERGED)
+    (warned,) = (each for each in found if each.code == "flagged-before-shots")
     assert warned in found[: warned_before[0]]
 
 

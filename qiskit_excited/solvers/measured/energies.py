@@ -98,10 +98,10 @@ def measure_energies(
     goal = _goal(task, states.energies.values, target_error, scale, is_default, is_first)
     try:
         measured = measure([part.subject(refits=refits) for part in parts], goal, device, rng)
-    except ProblemTooLargeError as error:
+    except ProblemTooLargeError as refusal:
         if is_first:
             raise
-        raise ShotBudgetError(str(error)) from error  # the states were paid for, and are kept
+        raise ShotBudgetError(str(refusal)) from refusal  # the paid states are then kept
 
     circuits = list(zip(parts, measured.preparations, measured.values, strict=True))
     found = _merged(part.solved(MeasuredDensity(c.frame, rows)) for part, c, rows in circuits)
