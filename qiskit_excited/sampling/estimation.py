@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -165,23 +165,6 @@ class Pool:
             self._draws = self._combined(drawn, NUM_DRAWS)
         return self._draws
 
-    def variances(self, coefficients: csc_array, slopes: np.ndarray) -> np.ndarray:
-        """Of ``coefficients @ (slopes * values)``: by shot noise, and by the scatter."""
-        assert self.bases.weights is None, "weighted strings have only draws"
-        variances = np.zeros((2, coefficients.shape[0]))
-        for reading in self.readings:
-            members = self.bases.members[reading.basis]
-            block = coefficients[:, members]
-            rows = np.unique(block.indices)
-            gains = block[rows].toarray() * (reading.shots * slopes[members] / self.shots[members])
-            # Shots that all agree still leave room for a rarer outcome, so no error is zero.
-            variances[0, rows] += (gains**2).sum(axis=1) / reading.shots**2
-            for total, errors in zip(
-                variances, (reading.shot_errors, reading.scatter), strict=True
-            ):
-                total[rows] += ((errors @ gains.T) ** 2).sum(axis=0)
-        return variances
-
     def _combined(self, rows_of: Callable[[Reading], np.ndarray], count: int) -> np.ndarray:
         sums = np.zeros((len(self.bases.strings), count))
         for reading in self.readings:
@@ -220,10 +203,27 @@ class Mitigated(NamedTuple):
             many: From this many on, their scatter gives a standard error to about 20%.
             level: With fewer, it counts only if shot noise alone would reach it this rarely.
         """
-        variances = [pool.variances(coefficients, slopes) for pool, _, slopes in self.terms]
+
+        @cache
+        def block_of(bases: Bases, basis: int) -> tuple[np.ndarray, np.ndarray]:
+            """The sums that have one of the basis's strings, and their coefficients of those."""
+            assert bases.weights is None, "weighted strings have only draws"
+            block = coefficients[:, bases.members[basis]]
+            rows = np.unique(block.indices)
+            return rows, block[rows].toarray()
+
+        by_shots, by_scatter = np.zeros((2, coefficients.shape[0]))
+        for pool, _, slopes in self.terms:
+            for each in pool.readings:
+                members = pool.bases.members[each.basis]
+                rows, block = block_of(pool.bases, each.basis)
+                gains = block.T * (each.shots * slopes[members] / pool.shots[members])[:, None]
+                by_scatter[rows] += ((each.scatter @ gains) ** 2).sum(axis=0)
+                by_shots[rows] += ((each.shot_errors @ gains) ** 2).sum(axis=0)
+                # Shots that all agree still leave room for a rarer outcome, so no error is zero.
+                by_shots[rows] += (gains**2).sum(axis=0) / each.shots**2
         freedom = max(randomizations - 1, 1)
         margin = 1 if randomizations >= many else chdtri(freedom, level) / freedom
-        by_shots, by_scatter = np.sum(variances, axis=0)
         return np.sqrt(np.where(by_scatter > margin * by_shots, by_scatter, by_shots))
 
 
