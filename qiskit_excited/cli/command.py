@@ -127,7 +127,7 @@ def command(
     """
     common = {each.name for each in Request.declared()}
     declared = {each.name: each for each in kind.declared() if each.name not in common}
-    for options in SolveOptions, MoleculeOptions, DeviceOptions, Request:
+    for options in MoleculeOptions, DeviceOptions, SolveOptions, Request:
         for each in options.declared():
             if each.group and (shared is None or {each.group, each.name} & {*shared}):
                 declared.setdefault(each.name, each)

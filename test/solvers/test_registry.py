@@ -96,6 +96,6 @@ def test_the_command_runs_it():
 
 
 def test_the_manual_lists_it():
-    page = runpy.run_path(str(ROOT / "docs" / "method_pages.py"))["method_pages"]()
+    page = runpy.run_path(str(ROOT / "docs" / "generated.py"))["method_pages"]()
     assert "``layered``" in page
     assert "autoclass:: test.solvers.small_method.LayeredVQD" in page

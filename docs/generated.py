@@ -1,6 +1,8 @@
-"""The part of the API page that is made from the registry of methods."""
+"""The parts of the manual that are made from the registry of methods and the declared options."""
 
 import qiskit_excited
+from qiskit_excited.cli.command import Flag
+from qiskit_excited.cli.main import commands
 from qiskit_excited.solvers.registry import METHODS
 
 
@@ -18,3 +20,15 @@ def method_pages():
         members = "from_problem, compute_eigenvalues" + ", solve" * hasattr(solver, "solve")
         pages += ["", f".. autoclass:: {path}", f"   :members: {members}"]
     return "\n".join(table + pages)
+
+
+def option_table():
+    """A row for each flag: the commands that have it, and its help text."""
+    rows = {}
+    for name, command in commands.commands.items():
+        for flag in command.params:
+            if isinstance(flag, Flag):
+                spelling = f"{' / '.join(flag.opts + flag.secondary_opts)} {flag.metavar or ''}"
+                rows.setdefault((spelling.strip(), flag.help), []).append(name)
+    lines = [f"| `{flag}` | {', '.join(names)} | {help} |" for (flag, help), names in rows.items()]
+    return "\n".join(["| Flag | Commands | Meaning |", "|---|---|---|", *lines])
