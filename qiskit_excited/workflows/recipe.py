@@ -155,7 +155,7 @@ def _measured_qubits(space: ActiveSpace) -> int:
 def with_available_states(options: SolveOptions, space: ActiveSpace) -> SolveOptions:
     """The options with no more states than there are of their multiplicity and irrep."""
     mapper = "tapered" if options.mapper == "tapered" else None
-    system = ElectronicSystem(space, mapper, is_sparse=options.entry.only_samples)
+    system = ElectronicSystem(space, mapper)
     count = system.num_determinants
     if mapper or options.multiplicity or options.irrep:
         count = sum(b.dimension for b in system.select(options.multiplicity, options.irrep))
