@@ -62,7 +62,7 @@ def test_help_lists_every_flag_once_in_a_group_and_with_its_default(run_as_typed
 
 @pytest.mark.parametrize("flags", ["--states 10000", "--states 9999 --basis 6-31g", "--states 200"])
 def test_too_many_states_are_refused_before_the_scf(run_as_typed, monkeypatch, flags):
-    monkeypatch.setattr("qiskit_excited.molecules.driver.lowest_solution", None)
+    monkeypatch.setattr("pyscf.scf.hf.kernel", None)
     status, out, err = run_as_typed(f"solve {flags}", WATER)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert flags.split()[1] in err.replace(",", "")
@@ -76,7 +76,7 @@ def test_the_header_gives_a_spin_without_a_name_as_its_multiplicity(run):
 @pytest.mark.parametrize("command", ["solve", "optimize --state 1"])
 @pytest.mark.parametrize("basis", ["", "--basis cc-pvdz"])
 def test_too_large_a_space_is_refused_before_the_scf(run_as_typed, monkeypatch, command, basis):
-    monkeypatch.setattr("qiskit_excited.molecules.driver.lowest_solution", None)
+    monkeypatch.setattr("pyscf.scf.hf.kernel", None)
     status, out, err = run_as_typed(f"{command} --active-space 10,24 {basis}", WATER)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert "48 qubits" in err

@@ -41,22 +41,21 @@ def test_help_imports_no_heavy_library(command):
 
 @pytest.mark.slow
 def test_solve_imports_only_what_it_uses():
-    unused = {"matplotlib", "networkx", "scipy.stats", "dask", "qiskit_ibm_runtime"}
+    unused = {"matplotlib", "networkx", "qiskit_nature", "dask", "qiskit_ibm_runtime"}
     unused.add("qiskit_excited.runtime.device")
     assert not imported_by("solve", "H 0 0 0; H 0 0 0.7") & unused
 
 
-def test_what_the_command_leaves_unloaded_still_works():
+def test_the_libraries_own_warnings_are_dropped():
     script = """
-from qiskit_excited.cli.libraries import load_libraries
-load_libraries()
-from qiskit.utils.optionals import HAS_MATPLOTLIB
-from qiskit_algorithms.optimizers import umda
-assert umda.norm.fit([1.0, 3.0]) == (2.0, 1.0) and HAS_MATPLOTLIB
-import scipy.stats.qmc
-assert scipy.stats.norm.cdf(0) == 0.5
+import warnings
+from qiskit_excited.cli import solve_command
+from qiskit_excited.cli.main import main
+solve_command.Outputs = lambda *_, **__: (warnings.warn("old", FutureWarning), exit())
+main()
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    ended = subprocess.run([sys.executable, "-c", script, "solve", "H"], capture_output=True)
+    assert (ended.returncode, ended.stderr) == (0, b"")
 
 
 @pytest.mark.slow

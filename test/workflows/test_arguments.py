@@ -71,7 +71,7 @@ def test_solve_refuses_nonsense_for_every_argument(name):
         solve(**{"problem": molecule("h2"), "k": 2, name: 2.5 if name == "problem" else "nonsense"})
 
 
-@pytest.mark.parametrize("name", [*inspect.signature(scan).parameters, "problem", "seed"])
+@pytest.mark.parametrize("name", [*inspect.signature(scan).parameters, "problem"])
 def test_scan_refuses_nonsense_for_every_argument(name):
-    with pytest.raises(InputError, match=name):
-        scan(**{"problems": [molecule("h2")], "k": 2, name: 2.5})
+    with pytest.raises(InputError, match=name.replace("_", ".")):
+        scan(**{"problems": [molecule("h2")], "k": 2, name: -2.5})

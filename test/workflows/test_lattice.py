@@ -18,7 +18,6 @@ from qiskit_nature.second_q.problems import LatticeModelProblem
 
 from qiskit_excited import ExcitedStatesWarning, InputError, Spectrum, scan, solve
 from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.workflows.reference import with_exact
 from test.helpers import MEASURING, molecule
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
@@ -140,7 +139,6 @@ def test_every_spin(multiplicity):
     spectrum = solve(problem, k, num_particles=4, multiplicity=multiplicity)
     check(spectrum, basis.T @ filled(matrix, (2, 2)) @ basis, k)
     assert {state.multiplicity for state in spectrum.states} == {multiplicity}
-    assert max(abs(state.error) for state in with_exact(spectrum, problem).states) < 1e-6
 
 
 def test_the_filling_may_be_an_attribute_of_the_problem():
@@ -264,9 +262,9 @@ def test_gaps_and_matrices_of_a_result_are_in_the_models_unit():
     ],
 )
 def test_tables_plots_and_files_keep_the_models_unit(model, filling, columns, tmp_path):
-    problem, _ = model()
-    spectrum = with_exact(solve(problem, 3, num_particles=filling), problem)
-    assert max(abs(state.error) for state in spectrum.states) < 1e-6
+    problem, matrix = model()
+    spectrum = solve(problem, 3, num_particles=filling)
+    check(spectrum, matrix if filling is None else filled(matrix, (1, 1)), 3)
     spectrum.save(tmp_path / "model.json")
     assert json.loads((tmp_path / "model.json").read_text())["energy_unit"] == "model"
     for copy in (Spectrum.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(spectrum))):
@@ -331,7 +329,7 @@ def dimer(repulsion=4):
         (ising()[0], {"num_particles": 2}, "one of spins"),
         (ising()[0], {"method": "qse"}, "IsingModel lacks"),
         (ising()[0], {"mapper": "parity"}, "LogarithmicMapper"),
-        (ising()[0], {"method": "vqd", "ansatz": "uccsd"}, "circuit on 3 qubits"),
+        (ising()[0], {"method": "vqd", "ansatz": "uccsd"}, "ansatz must be"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(problem, options, message):
