@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit_algorithms import AlgorithmError
 
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.circuits.checks import check_circuit, check_numbers
 from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.circuits.program import Program, State
@@ -27,11 +28,14 @@ from qiskit_excited.search.strategy import choose_strategy
 
 AnsatzName = Literal["uccgsd", "uccsd"]
 
-# A fixed ansatz cannot grow, so a molecule's states get a looser limit, in hartree^2, than those
-# of the adaptive methods. Across a gap of 0.1 hartree it means an error of a millihartree.
-NAMED_ANSATZ_TOLERANCE = 1e-4
 # In radians: random angles this small leave a start nearly as it is, but break its symmetries.
 SMALL_ANGLE = 0.05
+
+_AMBIGUOUS_LAYOUT = Code(
+    "ambiguous-layout",
+    "the ansatz's layout is applied to {name}, whose width cannot show whether that was done "
+    "already; pass apply_layout=False if it was, or True if not",
+)
 
 
 class AnsatzError(InputError, AlgorithmError):
@@ -50,10 +54,6 @@ class BlockAnsatz:
     name: str
     is_shallow: bool
 
-    def for_operator(self, hamiltonian: PauliSum) -> BlockAnsatz:
-        """With the starts' energies shifted by any constant that the operator has gained."""
-        return replace(self, space=self.space.for_operator(hamiltonian))
-
     def program(self, block: Block, start: Candidate, num_states: int = 1) -> Program:
         """The ansatz on one start, deep enough for that many states at once."""
         gates = named_gates(self.system, self.name, block, num_states, shallow=self.is_shallow)
@@ -67,37 +67,65 @@ class BlockAnsatz:
         return State(program, np.zeros(program.num_parameters)).ansatz()[0]
 
 
-Ansatz: TypeAlias = QuantumCircuit | BlockAnsatz
+class OperatorReader:
+    """Puts operators on a program's qubits, and says once if it has to guess how they are meant.
+
+    An operator's width usually shows whether it has the layout already. It does not when the
+    layout only permutes the ansatz's own qubits.
+
+    Args:
+        program: The ansatz.
+        apply_layout: True if operators are on the ansatz's qubits before transpiling, False if
+            they have its layout already, and None to go by their width.
+    """
+
+    def __init__(self, program: Program, apply_layout: bool | None) -> None:
+        if apply_layout not in (None, True, False):
+            raise InputError(f"apply_layout must be True, False or None, not {apply_layout!r}")
+        self._program, self._apply_layout = program, apply_layout
+        self._guess: bool | None = None
+
+    def learn_from(self, operator: object, known: PauliSum) -> None:
+        """Settle the meaning, if one of the operator's two readings is a known Hamiltonian."""
+        readings = self._readings(operator, "operator")
+        matching = [way for way, read in readings.items() if read.offset_from(known) is not None]
+        if len(matching) == 1:
+            self._guess = matching[0]
+
+    def __call__(self, operator: object, name: str) -> PauliSum:
+        readings = self._readings(operator, name)
+        if self._apply_layout is not None:
+            if self._apply_layout not in readings:
+                state = "has the ansatz's layout" if self._apply_layout else "lacks the layout"
+                raise InputError(f"apply_layout is {self._apply_layout}, but {name} {state}")
+            return readings[self._apply_layout]
+        first, *others = readings.values()
+        if not others or others[0].offset_from(first) is not None:
+            return first
+        if self._guess is None:
+            self._guess = True
+            report(_AMBIGUOUS_LAYOUT(name=name))
+        return readings[self._guess]
+
+    def _readings(self, operator: object, name: str) -> dict[bool, PauliSum]:
+        """The operator under each value of ``apply_layout`` that its width allows."""
+        program, converted = self._program, as_sparse_pauli_op(operator, name)
+        placement, readings = program.placement, {}
+        if converted.num_qubits == program.num_logical:
+            readings[True] = PauliSum.from_qiskit(converted)
+            if placement is None:
+                readings[False] = readings[True]
+        if placement and converted.num_qubits == placement.width:
+            readings[False] = PauliSum.from_qiskit(converted, placement.physical)
+        if not readings:
+            raise InputError(
+                f"{name} acts on {converted.num_qubits} qubits, but the ansatz on "
+                f"{program.num_logical}"
+            )
+        return readings
 
 
-def molecular_ansatz(
-    ansatz: AnsatzName | QuantumCircuit,
-    system: ElectronicSystem,
-    primitives: Primitives,
-    k: int,
-    multiplicity: int | None,
-    irrep: str | None,
-) -> Ansatz:
-    """What the ``ansatz`` argument of ``from_problem`` stands for. A circuit stays as it is."""
-    if isinstance(ansatz, str):
-        space = system.space(check_count("k", k), multiplicity, irrep)
-        return BlockAnsatz(system, space, ansatz, choose_strategy(primitives).uses_shallow_ansatz)
-    if multiplicity is not None or irrep is not None:
-        system.select(multiplicity, irrep)
-    return ansatz
-
-
-def circuit_of(ansatz: Ansatz) -> QuantumCircuit:
-    """The circuit that a solver shows as its ``ansatz``."""
-    return ansatz.circuit if isinstance(ansatz, BlockAnsatz) else ansatz
-
-
-def checked_ansatz(ansatz: Any) -> Ansatz:
-    """A solver's ``ansatz`` argument."""
-    return ansatz if isinstance(ansatz, BlockAnsatz) else check_circuit("ansatz", ansatz)
-
-
-def read_ansatz(circuit: QuantumCircuit, evaluator: Evaluator, operator: Any, k: int) -> Program:
+def read_ansatz(circuit: QuantumCircuit, evaluator: Evaluator, operator: object, k: int) -> Program:
     """The program of a user's circuit, checked against the operator and the number of states."""
     width = as_sparse_pauli_op(operator, "operator").num_qubits
     if circuit.layout is None and circuit.num_qubits != width:
@@ -110,16 +138,9 @@ def read_ansatz(circuit: QuantumCircuit, evaluator: Evaluator, operator: Any, k:
     if not circuit.num_parameters:
         raise AnsatzError("ansatz must be parameterised, but it has no free parameter")
     program = evaluator.program(circuit)
-    check_dimension(check_count("k", k), 2**program.num_logical)
+    check_dimension(k, 2**program.num_logical)
     check_state_count(k, 2**program.num_logical)
     return program
-
-
-def refuse_without_circuit(options: Mapping[str, object]) -> None:
-    """Refuse the options that are set, since they mean nothing for a named ansatz."""
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name} needs an ansatz given as a circuit")
 
 
 def bounds_of(circuit: QuantumCircuit) -> Bounds:
@@ -144,8 +165,3 @@ def initial_points(
     if len(rows) != 1 and len(rows) < count:
         raise InputError(f"initial_point must be one point or {count}, not {len(rows)}")
     return list(rows * count if len(rows) == 1 else rows)
-
-
-def checked_restarts(restarts: int | None) -> int | None:
-    """A solver's ``restarts`` argument."""
-    return None if restarts is None else check_count("restarts", restarts, 0)

@@ -1,15 +1,11 @@
-"""Keep a state out of the found ones and in its spin, by penalties that correct themselves.
-
-This module sets the penalties' weights and checks how well they hold. The cost that a method makes
-of them is written in that method's own module.
-"""
+"""Keep a state out of the found ones and in its spin, by penalties that correct themselves."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,39 +15,24 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.protocol import Square, Term
 from qiskit_excited.fermions.space import Candidate
-from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target
-from qiskit_excited.search.history import History, with_milestone
-from qiskit_excited.search.starts import Probe
-from qiskit_excited.search.task import Solution, Solutions, Task
+from qiskit_excited.search.driver import Attempt, Status, Target
+from qiskit_excited.search.starts import RandomGuess
+from qiskit_excited.search.task import (
+    MAX_STRAY_WEIGHT,
+    History,
+    Milestone,
+    Solution,
+    Solutions,
+    Task,
+)
 from qiskit_excited.search.warm_start import Resumed
 
-# A converged state has far less weight than this on found states or other spins, so more than
-# this means that a penalty is too weak.
-COLLAPSED = 0.02
-# Conserved quantities, such as the electron count, differ by about 1 between symmetry sectors.
-_MAX_CONSTRAINT_ERROR = 0.1
-# Other spins are lifted this share of the energy scale above the start, and by at least the second
-# share. Stronger penalties slow the optimiser.
-_SPIN_MARGIN = 0.3
-_MIN_SPIN_LIFT = 0.2
-# Each one doubles the penalties, so this many make them 64 times as strong.
-_MAX_STRENGTHENINGS = 6
-# A step that changes the cost by less than this share of the energy scale has nearly converged.
-_SETTLED = 1e-4
-# A stray weight w at a gap g adds about w g^2 to the variance. This allows for gaps down to a
-# third of the energy scale.
-_STRAY_WEIGHT_FACTOR = 10
-# How far a step is taken to have lowered the variance, in units of what is left. A steeper fall
-# removes the far levels first, and says little of the close ones.
-_VARIANCE_FALLS = (0.1, 4)
-# The estimated error of a slow descent can be this many times too large.
-_ERROR_MARGIN = 10
+MIXED_SPIN = Code("mixed-spin", "it mixes different total spins", Severity.UNCONVERGED)
 _NOT_ORTHOGONAL = Code(
     "not-orthogonal",
     "it overlaps the states found before it by {overlap:.2g}",
     Severity.UNCONVERGED,
 )
-SPIN_CONTAMINATED = Code("mixed-spin", "it mixes different total spins", Severity.UNCONVERGED)
 _CONSTRAINT_MISSED = Code(
     "constraint-missed", "it misses the target of a penalty by {error:.2g}", Severity.UNCONVERGED
 )
@@ -84,16 +65,21 @@ class SpinPenalty:
     height: float
 
     @classmethod
-    def of(cls, target: Target, start_energy: float) -> SpinPenalty | None:
-        """The weakest penalty that should keep a start of this energy in its block."""
+    def of(
+        cls, target: Target, start_energy: float, *, margin: float = 0.3, min_lift: float = 0.2
+    ) -> SpinPenalty | None:
+        """The weakest penalty that should keep a start of this energy in its block.
+
+        Other spins are lifted ``margin`` energy scales above it, and by at least ``min_lift``.
+        Stronger penalties slow the optimiser.
+        """
         space, block, _, correlation_energy = target
         if not block.other_spins or space.spin_squared is None or block.multiplicity is None:
             return None
         own = (block.multiplicity**2 - 1) / 4
         distances = tuple((other**2 - 1) / 4 - own for other, _ in block.other_spins)
         above = start_energy + correlation_energy - min(energy for _, energy in block.other_spins)
-        scale = space.energy_scale
-        height = max(above + _SPIN_MARGIN * scale, _MIN_SPIN_LIFT * scale)
+        height = max(above + margin * space.energy_scale, min_lift * space.energy_scale)
         return cls(_shifted(space.spin_squared, own), distances, height)
 
     @property
@@ -101,21 +87,21 @@ class SpinPenalty:
         """The distance to the nearest other spin."""
         return min(self.distances, key=abs)
 
-    @property
-    def term(self) -> Term:
-        """Linear where all other spins lie on one side, which keeps the cost well conditioned."""
-        if min(self.distances) * max(self.distances) > 0:
-            return self.height / self.nearest, self.offset
-        return self.height / self.nearest**2, Square(self.offset)
-
     def doubled(self) -> SpinPenalty:
         """The penalty at twice the height."""
         return replace(self, height=2 * self.height)
 
 
 def spin_terms(spin: SpinPenalty | None) -> list[Term]:
-    """What a spin penalty adds to a cost, if there is one."""
-    return [spin.term] if spin else []
+    """What a spin penalty adds to a cost, if there is one.
+
+    It is linear where all other spins lie on one side, which keeps the cost well conditioned.
+    """
+    if spin is None:
+        return []
+    if min(spin.distances) * max(spin.distances) > 0:
+        return [(spin.height / spin.nearest, spin.offset)]
+    return [(spin.height / spin.nearest**2, Square(spin.offset))]
 
 
 class Assessment(NamedTuple):
@@ -139,11 +125,11 @@ class Assessment(NamedTuple):
     @property
     def diagnostic(self) -> Diagnostic | None:
         """Why the state is not to be trusted, if a penalty has failed."""
-        if self.found_weight > COLLAPSED:
+        if self.found_weight > MAX_STRAY_WEIGHT:
             return _NOT_ORTHOGONAL(overlap=float(self.overlaps.sum()))
-        if self.wrong_spin > COLLAPSED:
-            return SPIN_CONTAMINATED()
-        if self.constraint_error > _MAX_CONSTRAINT_ERROR:
+        if self.wrong_spin > MAX_STRAY_WEIGHT:
+            return MIXED_SPIN()
+        if self.constraint_error > 0.1:  # conserved quantities differ by about 1 between sectors
             return _CONSTRAINT_MISSED(error=float(self.constraint_error))
         return None
 
@@ -174,10 +160,13 @@ class Deflation:
 
     @classmethod
     def for_start(cls, task: Task, target: Target, start: Candidate) -> Deflation:
-        """Penalties just strong enough for a descent from this start."""
+        """Penalties just strong enough for a descent from this start.
+
+        A beta that barely exceeds its gap leaves a cost so flat that shot noise hides its minimum.
+        """
         energies = [start.energy, *(solution.eigenvalue for solution in target.found)]
         highest = max(energies)
-        margin = target.space.energy_scale + task.strategy.extra_lift(highest - min(energies))
+        margin = target.space.energy_scale + task.is_sampled * (highest - min(energies))
         return cls.up_to(target.found, highest + margin, SpinPenalty.of(target, highest))
 
     @property
@@ -202,7 +191,7 @@ class Deflation:
         operators = [task.hamiltonian, *(constraint.operator for constraint in self.constraints)]
         measured = task.evaluator.expectations([state], operators + ([spin.offset] if spin else []))
         energy, values = measured[0, 0].real, measured.values[0].real
-        overlaps, found_weight = np.zeros(0), 0.0
+        overlaps, found_weight, wrong_spin = np.zeros(0), 0.0, 0.0
         if self.found:
             estimated = self.overlaps(task, state)
             overlaps = np.clip(estimated.values, 0, 1)
@@ -210,7 +199,6 @@ class Deflation:
         errors = [value - c.target for value, c in zip(values[1:], self.constraints, strict=False)]
         cost = values[0] + self.betas @ overlaps
         cost += sum(c.weight * error**2 for c, error in zip(self.constraints, errors, strict=True))
-        wrong_spin = 0.0
         if spin is not None:
             offset = max(abs(values[-1]) - SIGNIFICANCE * measured.stds[0, -1], 0)
             wrong_spin = offset / abs(spin.nearest)
@@ -221,12 +209,12 @@ class Deflation:
     def strengthened(self, assessment: Assessment, min_lift: float) -> Deflation | None:
         """The same with each penalty that failed doubled; None if none failed."""
         stronger = self
-        if assessment.found_weight > COLLAPSED and not self.has_fixed_betas:
+        if assessment.found_weight > MAX_STRAY_WEIGHT and not self.has_fixed_betas:
             highest = self.energies.max()
             level = highest + max(2 * (self.level - highest), min_lift)
             betas = np.maximum(2 * self.betas, level - self.energies)
             stronger = replace(stronger, level=level, betas=betas)
-        if self.spin is not None and assessment.wrong_spin > COLLAPSED:
+        if self.spin is not None and assessment.wrong_spin > MAX_STRAY_WEIGHT:
             stronger = replace(stronger, spin=self.spin.doubled())
         return None if stronger is self else stronger
 
@@ -238,7 +226,7 @@ class Step(NamedTuple):
     """
 
     state: State
-    record: Any = None
+    record: object = None
     history: History = ()
 
 
@@ -271,32 +259,35 @@ class Iterate(NamedTuple):
         if before is not None and state is before.state:
             error = before.error
         elif before is not None and gain is not None and before.variance and variance:
-            error = min(error, gain / np.clip(before.variance / variance - 1, *_VARIANCE_FALLS))
+            # A steep fall removes the far levels first, and says little of the close ones.
+            error = min(error, gain / np.clip(before.variance / variance - 1, 0.1, 4))
         return cls(state, assessment, variance, gain, float(error))
 
-    @property
-    def energy(self) -> float:
-        """The energy without its error."""
-        return float(self.assessment.energy.values)
-
     def is_eigenstate(self, tolerance: float, energy_scale: float) -> bool:
-        """Whether the state is known to be an eigenstate that obeys the penalties."""
+        """Whether the state is known to be an eigenstate that obeys the penalties.
+
+        A stray weight w at a gap g adds about ``w g^2`` to the variance. This allows for gaps down
+        to a third of the energy scale.
+        """
         if self.variance is None or self.variance > tolerance:
             return False
         stray_weight = max(self.assessment.found_weight, self.assessment.wrong_spin)
-        return stray_weight <= _STRAY_WEIGHT_FACTOR * tolerance / energy_scale**2
+        return stray_weight <= 10 * tolerance / energy_scale**2
+
+    def added_to(self, history: History) -> History:
+        """The history up to this state, which replaces the last one if only its angles differ."""
+        program = self.state.program
+        if history and (history[-1].start, history[-1].steps) == (program.start, program.steps):
+            history = history[:-1]
+        circuit = program.num_qubits, program.start, program.steps, program.num_parameters
+        return *history, Milestone(*circuit, float(self.assessment.energy.values))
 
 
 # A method's loop for one state. It yields its start and then each improved state, and gets each
 # back, measured, as an `Iterate`. It is not resumed once that is an eigenstate. If it can do no
 # more before then, it returns its last step.
 Descent = Generator[Step, Iterate, Step]
-Review = Callable[[Solution[Any], Deflation], Solution[Any]]
-
-
-def unreviewed(solution: Solution[Any], deflation: Deflation) -> Solution[Any]:
-    """The `Review` of a method that has no check of its own."""
-    return solution
+Review = Callable[[Solution, Deflation], Solution]
 
 
 def deflated_attempt(
@@ -307,8 +298,10 @@ def deflated_attempt(
     descend: Callable[[Deflation], Descent],
     *,
     tolerance: float,
-    review: Review = unreviewed,
+    review: Review | None = None,
     grows: bool = True,
+    settled_gain: float = 1e-4,
+    max_doublings: int = 6,
 ) -> Attempt:
     """Run a method's descent until its state is an eigenstate, or it can do no more.
 
@@ -324,62 +317,58 @@ def deflated_attempt(
         tolerance: The variance at which to stop.
         review: A last check of the state, made only if the search takes it.
         grows: Whether the descent grows its circuit, and so has a history worth keeping.
+        settled_gain: A step that gains less than this share of the energy scale has settled.
+        max_doublings: How often the penalties may be doubled.
     """
-    scale, is_probe = target.space.energy_scale, isinstance(start, Probe)
+    scale, is_random = target.space.energy_scale, isinstance(start, RandomGuess)
     is_resumed, tolerance = isinstance(start, Resumed), task.warm.aim(tolerance)
     is_rough = is_resumed and task.warm.rough_gain is not None
     min_lift = scale if task.system else task.energy_scale  # the next state may be a penalised one
 
     def conclude(step: Step, current: Iterate, deflation: Deflation, history: History) -> Solutions:
-        assessment, diagnostic = current.assessment, None
-        hides_error = (current.variance or 0) <= task.strategy.variance_margin * tolerance
+        seen = current.assessment
+        newest = Solution(step.state, seen.energy, step.record, cost=seen.cost, history=history)
+        hides_error = (current.variance or 0) <= task.variance_margin * tolerance
         has_moved = current.last_gain is not None and len(step.state.point) and not is_rough
-        if grows and hides_error and has_moved and current.error > _ERROR_MARGIN * task.error_aim:
-            diagnostic = _SLOW_CONVERGENCE(error=current.error)
-        newest = Solution(
-            step.state,
-            assessment.energy,
-            step.record,
-            diagnostic,
-            cost=assessment.cost,
-            history=history,
-        )
-        return *deflation.found, review(newest.spurious(assessment.diagnostic), deflation)
+        # The estimated error of a slow descent can be ten times too large.
+        if grows and hides_error and has_moved and current.error > 10 * task.error_aim:
+            newest = newest.flagged(_SLOW_CONVERGENCE(error=current.error))
+        newest = newest.spurious(seen.diagnostic)
+        return *deflation.found, review(newest, deflation) if review else newest
 
     def status_of(step: Step, current: Iterate, steps_taken: int, is_last: bool) -> Status:
-        # Orbital gradients feel old angles to first order, so those are always optimised again.
-        is_stale = is_resumed and not steps_taken
-        aim = tolerance
+        aim, variance, overlaps = tolerance, current.variance, current.assessment.overlaps
         if current.last_gain is not None and current.last_gain < task.rounding:
             aim = max(aim, task.rounding * task.energy_scale)  # a penalty magnifies what is left
-        is_within = current.is_eigenstate(aim, scale) and not is_stale
+        # Orbital gradients feel old angles to first order, so those are always optimised again.
+        is_within = current.is_eigenstate(aim, scale) and not (is_resumed and not steps_taken)
         is_eigenstate = is_within and current.error <= task.error_aim
-        is_stalled = is_last and current.variance is not None and not is_eigenstate
+        if variance is not None:  # each overlap penalty has a variance of its own
+            variance += float(deflation.betas**2 @ (overlaps * (1 - overlaps)))
         return Status(
             step.state,
             current.assessment.cost,
             finished=is_last or is_eigenstate,
             conclude=partial(conclude, step, current, deflation, history),
-            variance=_deflated_variance(current, deflation.betas),
+            variance=variance,
             last_gain=current.last_gain if steps_taken > 1 else None,
-            start_energy=start.energy if is_probe and not steps_taken else None,
-            is_cautious=is_probe and target.block.num_basis_states <= SMALL_BLOCK,
-            is_probe=is_probe,
+            start_energy=start.energy if is_random and not steps_taken else None,
+            is_cautious=is_random,
+            is_random=is_random,
+            is_stalled=is_random and is_last and variance is not None and not is_eigenstate,
             error=current.error if is_within else None,
-            is_stalled_probe=is_probe and is_stalled,
         )
 
-    for strengthenings_left in reversed(range(_MAX_STRENGTHENINGS + 1)):
+    for doublings_left in reversed(range(max_doublings + 1)):
         steps = measured_steps(task, deflation, descend(deflation))
         history: History = ()
-        for steps_taken, (step, current, is_last) in enumerate(steps):
+        for steps_taken, (step, current, has_ended) in enumerate(steps):
             if grows:
-                history = step.history or with_milestone(history, step.state, current.energy)
-            is_last = is_last or (is_rough and steps_taken > 0)
+                history = step.history or current.added_to(history)
+            is_last = has_ended or (is_rough and steps_taken > 0)
             gain = np.inf if current.last_gain is None else current.last_gain
-            is_settled = is_last or gain < _SETTLED * scale
             stronger = deflation.strengthened(current.assessment, min_lift)
-            if is_settled and stronger and strengthenings_left:
+            if stronger and doublings_left and (is_last or gain < settled_gain * scale):
                 deflation = stronger
                 break  # and begin again from the start
             status = status_of(step, current, steps_taken, is_last or target.block.dimension == 1)
@@ -401,14 +390,6 @@ def measured_steps(
         except StopIteration as end:
             yield end.value, Iterate.of(task, deflation, end.value.state, current), True
             return
-
-
-def _deflated_variance(current: Iterate, betas: np.ndarray) -> float | None:
-    """The Hamiltonian's variance plus that of each overlap penalty."""
-    if current.variance is None:
-        return None
-    overlaps = current.assessment.overlaps
-    return float(current.variance + betas**2 @ (overlaps * (1 - overlaps)))
 
 
 @lru_cache(maxsize=32)

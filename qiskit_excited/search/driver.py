@@ -1,21 +1,20 @@
 """Find the k lowest states over all symmetry blocks, and spend little work on higher ones.
 
 Each block has several attempts at its next state, from different starts, and each attempt has an
-optimistic guess of its final energy. The attempt with the lowest guess takes a step, until every
-guess lies above the k-th state found. A block thus goes on until its next root is above the k-th
-lowest, and one that is clearly higher costs next to nothing.
+estimated lower bound on its final energy. The attempt with the lowest bound takes a step, until
+every bound lies above the k-th state found. A block thus goes on until its next root is above the
+k-th lowest, and one that is clearly higher costs next to nothing.
 
 A method supplies the attempts. Each is an iterator that yields its `Status` at the start and after
 every step, and is not resumed once that says ``finished``. Its state counts as found only when no
-other attempt has a lower guess. Of attempts that head for the same state only the lowest goes on;
-the others are set aside, in case it is a probe that stalls.
+other attempt has a lower bound. Of attempts that head for the same state only the lowest goes on;
+the others are set aside, in case it began at a random guess and stalls.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,35 +26,9 @@ from qiskit_excited.core.errors import ShotBudgetError
 from qiskit_excited.fermions.space import Block, SearchSpace
 from qiskit_excited.search.task import Solutions, Task
 
-# Two attempts whose squared overlap exceeds this are heading for the same state. A probe exists to
-# find what the others miss, so it is dropped only when it is almost identical to one of them.
-_SAME_STATE = 0.8
-SAME_STATE_AS_PROBE = 0.97
-# Up to this many basis states a step is cheap, so the search can afford cautious guesses.
-SMALL_BLOCK = 2500
-# Spins this close at the bottom, as a share of the energy scale, show bonds that have come apart.
-_SPIN_LADDER = 0.01
+# Two circuits whose squared overlap exceeds this are surely heading for the same state.
+SAME_STATE = 0.97
 
-# The rest shape the guesses. One that is too low only costs steps, while one that is too high can
-# skip a state, so they are generous. They are empirical, and energies are shares of the scale.
-# An untried start may fall half as far again as any has so far, and at least by this much.
-_UNTRIED_FACTOR = 1.5
-_UNTRIED_FALL = 0.25
-# Without a variance: how far a cost may fall before its first gain is known, and after.
-_FIRST_FALL = 0.3
-_LATER_FALL = 0.02
-# If each step gains 0.8 of the one before, the remaining steps gain four times the last.
-_GAINS_TO_COME = 4
-# Standard deviations of the energy that cover a weight of 1/5, or about 1/25, on the lowest root.
-_DEVIATIONS = 2
-_CAUTIOUS_DEVIATIONS = 5
-# Strong correlation means small gaps: the assumed gap shrinks from a third of the energy scale to
-# a twelfth as the correlation energy grows from 0.15 to 0.6 of it.
-_GAP_DIVISORS = (3, 12)
-_GAP_DIVISOR_PER_CORRELATION = 20
-# A last margin, which shrinks with the guessed fall so that a converged attempt keeps none.
-_MARGIN = 0.01
-_MARGIN_PER_FALL = 10
 _OUT_OF_SHOTS = Code("out-of-shots", "the shots ran out before it converged", Severity.UNCONVERGED)
 
 
@@ -70,22 +43,21 @@ class Target(NamedTuple):
     space: SearchSpace
     block: Block
     found: Solutions
-    correlation_energy: float
+    correlation_energy: float = 0.0
 
 
-@dataclass(frozen=True)
-class Status:
+class Status(NamedTuple):
     """How an attempt stands.
 
     Attributes:
         conclude: Gives all the block's states, the new one last. It may measure.
         variance: That of the operator being minimised; None where it is not measured.
         last_gain: How much the last step changed the cost; None where that says nothing yet.
-        start_energy: Set before the first step of a probe or of several states at once, whose
-            variance is no guide yet.
-        is_cautious: Whether to allow for a state that has little weight on the lowest root.
-        is_probe: Whether the start is a random mixture; see `starts.py`.
-        is_stalled_probe: Whether this is a probe that has finished, and is no eigenstate.
+        start_energy: Set before the first step from a random guess or for several states at once,
+            where the variance is no guide yet.
+        is_cautious: Whether the state may well have little weight on the lowest root.
+        is_random: Whether the start is a `RandomGuess`.
+        is_stalled: Whether it began at a random guess, has finished, and is no eigenstate.
         error: An estimate of the cost's error, once the variance is within the tolerance.
     """
 
@@ -97,58 +69,73 @@ class Status:
     last_gain: float | None = None
     start_energy: float | None = None
     is_cautious: bool = False
-    is_probe: bool = False
-    is_stalled_probe: bool = False
+    is_random: bool = False
+    is_stalled: bool = False
     error: float | None = None
 
 
 Attempt = Iterator[Status]
 
 
+@dataclass(eq=False)
+class _Running:
+    attempt: Attempt
+    block: Block
+    status: Status
+
+
 def search(
-    task: Task, space: SearchSpace, k: int, begin: Callable[[Target], Iterable[Attempt]]
+    task: Task,
+    space: SearchSpace,
+    k: int,
+    begin: Callable[[Target], Iterable[Attempt]],
+    *,
+    max_cheap_block: int = 2500,
 ) -> Iterator[Solutions]:
     """Yield the states found so far, each time there is one more.
 
     The last yield holds the k lowest, and perhaps a few more. If the shots run out, each block's
-    best attempt is yielded too, flagged, before the error is raised again.
+    best attempt is yielded too, flagged, before the error is raised again. Up to
+    ``max_cheap_block`` basis states a step is cheap, so the search can afford cautious bounds.
     """
     check_dimension(k, space.dimension)
     solutions: Solutions = ()
     correlation_energy = deepest_fall = 0.0
+    is_crowded = False
     running: dict[Block, list[_Running]] = {}
-    duplicates: dict[Block, list[_Running]] = {block: [] for block in space.blocks}
+    set_aside: dict[Block, list[_Running]] = {block: [] for block in space.blocks}
 
     def start_attempts(block: Block, found: Solutions) -> list[_Running]:
-        target = Target(space, block, found, correlation_energy)
-        return [_Running(attempt, target) for attempt in begin(target)]
+        attempts = begin(Target(space, block, found, correlation_energy))
+        return [_Running(attempt, block, next(attempt)) for attempt in attempts]
+
+    def bound(each: _Running) -> float:
+        is_cheap = each.block.num_basis_states <= max_cheap_block
+        is_cautious = is_cheap and (is_crowded or each.status.is_cautious)
+        return lower_bound(each.status, deepest_fall, space.energy_scale, 5 if is_cautious else 2)
 
     try:
         for block in space.blocks:
             running[block] = start_attempts(block, ())
         while any(running.values()):
-            everywhere = (attempt for attempts in running.values() for attempt in attempts)
-            is_crowded = _is_spin_ladder(solutions, space.energy_scale)
-            guess = partial(_Running.guess, fall=deepest_fall, is_crowded=is_crowded)
-            lowest = min(everywhere, key=guess)
+            lowest = min((each for attempts in running.values() for each in attempts), key=bound)
             block, status = lowest.block, lowest.status
             if len(solutions) >= k:
-                kth_energy = sorted(solution.eigenvalue for solution in solutions)[k - 1]
-                margin = task.degeneracy_tolerance if status.finished else 0.0
-                ceiling = kth_energy + margin
-                if task.warm.is_clear(guess(lowest) - ceiling, status.cost - ceiling):
+                ceiling = sorted(solution.eigenvalue for solution in solutions)[k - 1]
+                ceiling += task.degeneracy_tolerance if status.finished else 0.0
+                if task.warm.is_clear(bound(lowest) - ceiling, status.cost - ceiling):
                     return
             if not status.finished:
-                lowest.advance(deepest_fall)
-                deepest_fall = max(deepest_fall, lowest.fall)
-                kept = _without_duplicates(task, lowest, running[block])
-                duplicates[block] += [each for each in running[block] if each not in kept]
-                running[block] = kept
+                lowest.status = next(lowest.attempt)
+                if lowest.status.variance is not None:  # else the cost may be low by noise
+                    deepest_fall = max(deepest_fall, block.starts[0].energy - lowest.status.cost)
+                duplicates = _duplicates(task, lowest, running[block])
+                set_aside[block] += duplicates
+                running[block] = [each for each in running[block] if each not in duplicates]
                 continue
-            dropped, duplicates[block] = duplicates[block], []
-            if status.is_stalled_probe and dropped:
-                # A probe can stall near a state that a plain start reaches in a few steps.
-                running[block] += dropped
+            duplicates, set_aside[block] = set_aside[block], []
+            if status.is_stalled and duplicates:  # a plain start may well get there in a few steps
+                running[block] += duplicates
                 continue
             found = tuple(replace(solution, block=block) for solution in status.conclude())
             if len(found) == 1:
@@ -156,6 +143,7 @@ def search(
                 correlation_energy = max(correlation_energy, gain)
                 deepest_fall = max(deepest_fall, gain)
             solutions = (*(each for each in solutions if each.block is not block), *found)
+            is_crowded = _has_broken_bond(solutions, space.energy_scale)
             running[block] = []
             yield solutions
             if len(found) < block.dimension:
@@ -169,91 +157,48 @@ def search(
         raise
 
 
-class _Running:
-    """An attempt with its latest status."""
+def lower_bound(status: Status, deepest_fall: float, scale: float, deviations: float) -> float:
+    """How low an attempt might end; once it has finished, its cost.
 
-    def __init__(self, attempt: Attempt, target: Target) -> None:
-        self.block = target.block
-        self._attempt, self._energy_scale = attempt, target.space.energy_scale
-        self.advance(target.correlation_energy)
-
-    @property
-    def fall(self) -> float:
-        """How far a noiseless attempt has come below its block's lowest start."""
-        is_noiseless = self.status.variance is not None
-        return self.block.starts[0].energy - self.status.cost if is_noiseless else 0.0
-
-    def advance(self, correlation_energy: float) -> None:
-        """Take one step."""
-        self.status = status = next(self._attempt)
-        numbers = status.cost, status.variance, status.last_gain, correlation_energy
-        guess = partial(_optimistic_energy, *numbers, self._energy_scale)
-        self._guess = guess(is_cautious=status.is_cautious)
-        self._crowded_guess = guess(is_cautious=self.block.num_basis_states <= SMALL_BLOCK)
-
-    def guess(self, fall: float, *, is_crowded: bool) -> float:
-        """An optimistic guess of the final energy; once finished, that energy.
-
-        Where levels are crowded, a descent can linger far above its end, so all are cautious.
-        """
-        if self.status.finished:
-            return self.status.cost
-        if self.status.error is not None:
-            return self.status.cost - _GAINS_TO_COME * self.status.error
-        if self.status.start_energy is not None:
-            return _untried_energy(self.status.start_energy, fall, self._energy_scale)
-        return self._crowded_guess if is_crowded else self._guess
+    A state with weight w on the lowest root lies within ``sqrt(variance (1 - w) / w)`` of it, so 2
+    ``deviations`` cover a weight of 1/5, and 5 one of 1/26. The other cases are empirical, and
+    generous: a bound that is too low only costs steps, while one that is too high can skip a state.
+    """
+    cost, gain = status.cost, status.last_gain
+    if status.finished:
+        return cost
+    if status.error is not None:
+        return cost - 4 * status.error
+    if status.start_energy is not None:  # it may fall half as far again as any has so far
+        return status.start_energy - max(1.5 * deepest_fall, 0.25 * scale)
+    if status.variance is not None:
+        return float(cost - deviations * np.sqrt(max(status.variance, 0)))
+    # If each step gains 0.8 of the one before, the remaining steps gain four times the last.
+    return cost - (0.3 * scale if gain is None else 0.02 * scale + 4 * gain)
 
 
-def _is_spin_ladder(solutions: Solutions, energy_scale: float) -> bool:
-    """Whether the lowest states found differ in spin, and hardly in energy."""
-    top = min((each.eigenvalue for each in solutions), default=0.0) + _SPIN_LADDER * energy_scale
+def _has_broken_bond(solutions: Solutions, scale: float, *, window: float = 0.01) -> bool:
+    """Whether several spins lie within ``window`` energy scales of the lowest state.
+
+    The levels are then crowded, and a descent can linger far above its end.
+    """
+    top = min(each.eigenvalue for each in solutions) + window * scale
     return len({s.block.multiplicity for s in solutions if s.block and s.eigenvalue < top}) > 1
 
 
-def _without_duplicates(task: Task, advanced: _Running, attempts: list[_Running]) -> list[_Running]:
-    """Of the attempts that are heading for the same state as ``advanced``, keep the lowest."""
-    others = [a for a in attempts if a is not advanced and not a.status.is_stalled_probe]
-    if not others:
-        return attempts
-    states = [other.status.state for other in others]
-    overlaps = task.evaluator.overlaps(advanced.status.state, states).values
-    limits = [
-        SAME_STATE_AS_PROBE if advanced.status.is_probe or other.status.is_probe else _SAME_STATE
-        for other in others
-    ]
-    alike = [advanced, *(others[i] for i in np.flatnonzero(overlaps > limits))]
-    best = min(alike, key=lambda attempt: attempt.status.cost)
-    return [attempt for attempt in attempts if attempt is best or attempt not in alike]
+def _duplicates(
+    task: Task, moved: _Running, attempts: list[_Running], *, min_overlap: float = 0.8
+) -> list[_Running]:
+    """All but the lowest of the attempts that head for the same state as ``moved``.
 
-
-def _untried_energy(start_energy: float, correlation_energy: float, energy_scale: float) -> float:
-    """How low a start of this energy might lead, going by how far other starts have led."""
-    return start_energy - max(_UNTRIED_FACTOR * correlation_energy, _UNTRIED_FALL * energy_scale)
-
-
-def _optimistic_energy(
-    cost: float,
-    variance: float | None,
-    last_gain: float | None,
-    correlation_energy: float,
-    energy_scale: float,
-    *,
-    is_cautious: bool,
-) -> float:
-    """How low an attempt with this cost and variance might end.
-
-    A state with weight w on the lowest root lies within ``sqrt(variance (1 - w) / w)`` of it. Once
-    an attempt is under way, second-order perturbation theory, ``variance / gap``, and its last gain
-    give a closer guess, which a cautious one does not use.
+    A random guess exists to find what the others miss, so it must be almost identical to count.
     """
-    if variance is None:
-        if last_gain is None:
-            return cost - _FIRST_FALL * energy_scale
-        return cost - (_LATER_FALL * energy_scale + _GAINS_TO_COME * last_gain)
-    fall = (_CAUTIOUS_DEVIATIONS if is_cautious else _DEVIATIONS) * np.sqrt(max(variance, 0))
-    if last_gain is not None and not is_cautious:
-        divisor = _GAP_DIVISOR_PER_CORRELATION * correlation_energy / energy_scale
-        gap = energy_scale / np.clip(divisor, *_GAP_DIVISORS)
-        fall = min(fall, variance / gap + _GAINS_TO_COME * last_gain)
-    return float(cost - fall - min(_MARGIN * energy_scale, _MARGIN_PER_FALL * fall))
+    others = [each for each in attempts if each is not moved and not each.status.is_stalled]
+    if not others:
+        return []
+    overlaps = task.evaluator.overlaps(moved.status.state, [each.status.state for each in others])
+    is_random = [moved.status.is_random or each.status.is_random for each in others]
+    is_alike = overlaps.values > np.where(is_random, SAME_STATE, min_overlap)
+    alike = [moved, *(others[i] for i in np.flatnonzero(is_alike))]
+    best = min(alike, key=lambda each: each.status.cost)
+    return [each for each in attempts if each in alike and each is not best]

@@ -25,14 +25,8 @@ from qiskit_excited.numerics.angle_fit import (
 
 # A whole period with this many harmonics takes 201 values, about as many as a row of windows may.
 _MAX_HARMONICS = 100
-# The highest frequency may advance this many radians within a window, which takes 27 values.
-_MAX_WINDOW_PHASE = 16.0
-# Near a pole of a gate's formula no window is narrow enough, so the halving has to end.
-_MAX_HALVINGS = 20
 # Rates and their ratios that differ by less than this differ by rounding.
 _ROUNDING = 1e-9
-# Uneven, so that no periodic formula for an angle can look linear at all of them.
-_PROBED_SHIFTS = np.polynomial.chebyshev.chebpts2(17)
 
 
 class _Frequencies(NamedTuple):
@@ -49,9 +43,12 @@ def one_gate_interpolation(point: np.ndarray, index: int) -> Interpolation:
 
 
 def interpolation_along(
-    terms: Sequence[tuple[Program, Cost]], point: np.ndarray, index: int
+    terms: Sequence[tuple[Program, Cost]], point: np.ndarray, index: int, *, max_phase: float = 16.0
 ) -> Interpolation:
-    """The interpolation that follows a sum of costs along parameter ``index`` from ``point``."""
+    """The interpolation that follows a sum of costs along parameter ``index`` from ``point``.
+
+    Within a window the highest frequency may advance ``max_phase`` radians, which takes 27 values.
+    """
     half_width = np.pi
     found = _frequencies(terms, point, index, half_width)
     if not len(found.of_gates):
@@ -62,20 +59,21 @@ def interpolation_along(
         fundamental = _common_divisor(found.of_gates)
         if fundamental and (harmonics := round(found.highest / fundamental)) <= _MAX_HARMONICS:
             return fourier_interpolation(fundamental, harmonics)
-        return window_interpolation(_MAX_WINDOW_PHASE / found.highest, found.highest)
-    for _ in range(_MAX_HALVINGS):
-        if found.highest * half_width <= _MAX_WINDOW_PHASE:
+        return window_interpolation(max_phase / found.highest, found.highest)
+    for _ in range(20):  # near a pole of a gate's formula no window is narrow enough
+        if found.highest * half_width <= max_phase:
             break
         half_width /= 2
         found = _frequencies(terms, point, index, half_width)
     # A formula that bends adds frequencies to those of its steepest slope, so allow for the most.
-    return window_interpolation(half_width, _MAX_WINDOW_PHASE / half_width)
+    return window_interpolation(half_width, max_phase / half_width)
 
 
 def _frequencies(
     terms: Sequence[tuple[Program, Cost]], point: np.ndarray, index: int, half_width: float
 ) -> _Frequencies:
-    shifts = half_width * _PROBED_SHIFTS
+    # Uneven, so that no periodic formula for an angle can look linear at all of them.
+    shifts = half_width * np.polynomial.chebyshev.chebpts2(17)
     points = np.tile(point, (len(shifts), 1))
     points[:, index] += shifts
     of_gates, highest, are_constant = [], 0.0, True

@@ -22,13 +22,6 @@ from qiskit_excited.search.task import Task
 
 InputState: TypeAlias = QuantumCircuit | int
 
-# An input's amplitudes are computed to check it, which on more qubits takes gigabytes.
-_MAX_GENERAL_QUBITS = 22
-# Undoing gates works on all 2^n amplitudes. On more qubits than this, that is not worth it for
-# inputs of a few basis states, whose combinations are short anyway.
-_QUICK_TO_UNDO = 12
-# Inputs that overlap by less than this move no energy by more than the solvers' own error.
-_ORTHOGONAL = 1e-6
 
 
 def input_states(
@@ -36,6 +29,8 @@ def input_states(
     given: Sequence[InputState],
     ansatz: Program | None = None,
     qubits: Sequence[int] | None = None,
+    *,
+    max_overlap: float = 1e-6,
 ) -> list[Superposition]:
     """The user's inputs, checked to be orthogonal. Circuits prepare each with its own gates.
 
@@ -44,11 +39,12 @@ def input_states(
         given: Circuits or basis-state indices.
         ansatz: Where the inputs are to replace its start. Its leading X gates then act on them.
         qubits: The ansatz's qubit for each qubit of an input; by default the same.
+        max_overlap: Less than this moves no energy by more than the solvers' own error.
     """
     size, given = task.hamiltonian.num_qubits, check_list("initial_states", given)
     states = [_amplitudes(item, size, f"initial_states[{i}]") for i, item in enumerate(given)]
     for i, j in combinations(range(len(states)), 2):
-        if (overlap := abs(states[i].inner(states[j]))) > _ORTHOGONAL:
+        if (overlap := abs(states[i].inner(states[j]))) > max_overlap:
             raise InputError(
                 f"initial_states must be orthogonal, but {i} and {j} overlap by {overlap:.3g}"
             )
@@ -71,7 +67,7 @@ def combined(states: Sequence[State], coefficients: np.ndarray) -> State:
     return State(states[0].program.starting_from(start), states[0].point)
 
 
-def _amplitudes(item: Any, num_qubits: int, name: str) -> Superposition:
+def _amplitudes(item: object, num_qubits: int, name: str, *, max_qubits: int = 22) -> Superposition:
     if isinstance(item, Integral) and 0 <= int(item) < 2**num_qubits:
         return Superposition.basis_state(int(item))
     if not isinstance(item, QuantumCircuit):
@@ -81,8 +77,8 @@ def _amplitudes(item: Any, num_qubits: int, name: str) -> Superposition:
     program = flatten(item)
     if not program.steps:
         return program.start
-    if num_qubits > _MAX_GENERAL_QUBITS:
-        raise InputError(f"{name} must be made of X gates on over {_MAX_GENERAL_QUBITS} qubits")
+    if num_qubits > max_qubits:  # its amplitudes would take gigabytes
+        raise InputError(f"{name} must be made of X gates on over {max_qubits} qubits")
     return Superposition.from_vector(Statevector(item).data)
 
 
@@ -110,19 +106,20 @@ def _own_recipe(
 
 
 def _shared_recipes(
-    states: Sequence[Superposition], own: Sequence[Recipe], num_qubits: int
+    states: Sequence[Superposition], own: Sequence[Recipe], num_qubits: int, *, max_qubits: int = 12
 ) -> list[Recipe]:
     """All inputs as the same gates on seeds that are as sparse as can be.
 
     A combination of inputs has no circuit of the user's. But inputs usually differ by a few gates,
     so that undoing the gates of one leaves a few basis states of each, which are cheap to combine.
+    Beyond ``max_qubits`` that is not worth it for sparse inputs, whose combinations are short.
     """
 
     def size(recipes: list[Recipe]) -> int:
         return sum(len(recipe.seed.bits) for recipe in recipes)
 
     best = [Recipe(state, ()) for state in states]
-    if num_qubits > _QUICK_TO_UNDO and all(len(state.bits) <= num_qubits for state in states):
+    if num_qubits > max_qubits and all(len(state.bits) <= num_qubits for state in states):
         return best
     for _, gates in own:
         if gates and size(best) > len(states):

@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms.optimizers import OptimizerResult
-from qiskit_nature.second_q.problems import BaseProblem
 
+from qiskit_excited.circuits.gate_counts import two_qubit_gates_in
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program, State
-from qiskit_excited.circuits.rotation import Rotation
+from qiskit_excited.circuits.rotation import Rotation, Step
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.estimates import Estimates
+from qiskit_excited.core.thresholds import DEGENERATE, SAME_LEVEL
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, is_simulator
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
 from qiskit_excited.fermions.encoding import Encoding
@@ -24,30 +27,50 @@ from qiskit_excited.fermions.operators import ElectronCounts
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, unbounded
-from qiskit_excited.search.history import History
-from qiskit_excited.search.optimizers import OptimizerLike, ReportedObjective, run_optimizer
+from qiskit_excited.search.optimizers import (
+    OptimizerLike,
+    ReportedObjective,
+    minimize_by_bfgs,
+    minimize_by_fits,
+    run_optimizer,
+)
 from qiskit_excited.search.scales import energy_scale
-from qiskit_excited.search.strategy import ExactStrategy, Strategy
 from qiskit_excited.search.warm_start import WarmStart
 
-Callback = Callable[[int, np.ndarray, float, dict[str, Any], int], None]
-Record = TypeVar("Record", covariant=True)
+Callback = Callable[[int, np.ndarray, float, dict[str, float], int], None]
 
 # A step that gains less than this share of the energy scale is close to the cost's rounding.
 MIN_GAIN = 1e-12
-# Converged energies are good to about 1e-6 of the energy scale, so closer ones cannot be ordered.
-_DEGENERATE = 2e-6
-_ROUNDING = 1e-14
-# A check on this many amplitudes takes seconds.
-_MAX_SIMULATED = 2**22
-# In hartree, or a bare operator's scale. An estimated error of half 0.1 mHa leaves room for error.
-_ERROR_AIM = 5e-5
-# Optimisers' defaults suit gaps in this range, and values up to this many times the gaps.
-_USUAL_GAPS, _USUAL_OFFSET = (0.1, 100), 1000
+# A converged state has far less weight than this on found states or on other symmetries.
+MAX_STRAY_WEIGHT = 0.02
+# The standard deviation of the energy, as a share of the energy scale, that counts as converged
+# on shots. A device's noise mixes every state a little, so an exact limit would flag them all.
+SAMPLED_SPREAD = 0.08
+
+
+class Milestone(NamedTuple):
+    """A circuit on the way to a state, and the last energy that was measured on it.
+
+    It holds the gates and not their `Program`, which would keep its compiled tables alive.
+    """
+
+    num_qubits: int
+    start: Superposition
+    steps: tuple[Step, ...]
+    num_parameters: int
+    energy: float
+
+    @property
+    def num_two_qubit_gates(self) -> int | None:
+        """Counted only when asked for, since most attempts are dropped."""
+        return two_qubit_gates_in(self.num_qubits, self.start, self.steps)
+
+
+History = tuple[Milestone, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(Generic[Record]):
+class Solution:
     """One state as a method hands it over.
 
     Attributes:
@@ -67,7 +90,7 @@ class Solution(Generic[Record]):
 
     ket: Ket
     energy: Estimates
-    record: Record
+    record: object = None
     diagnostic: Diagnostic | None = None
     block: Block | None = None
     cost: float | None = None
@@ -78,8 +101,12 @@ class Solution(Generic[Record]):
     can_be_checked: bool = True
     history: History = ()
 
-    def spurious(self, diagnostic: Diagnostic | None) -> Solution[Record]:
-        """With this diagnostic, if there is one, about its being among the states wanted at all."""
+    def flagged(self, diagnostic: Diagnostic | None) -> Solution:
+        """With this diagnostic, unless it has one already."""
+        return replace(self, diagnostic=self.diagnostic or diagnostic)
+
+    def spurious(self, diagnostic: Diagnostic | None) -> Solution:
+        """With this reason, if there is one, why it may be none of the states wanted."""
         return replace(self, diagnostic=diagnostic, is_spurious=True) if diagnostic else self
 
     @property
@@ -98,7 +125,7 @@ class Solution(Generic[Record]):
         return float(self.energy.values)
 
 
-Solutions = tuple[Solution[Any], ...]
+Solutions = tuple[Solution, ...]
 
 
 class Selection(NamedTuple):
@@ -142,28 +169,29 @@ class Task:
         read_operator: Converts a user's operator, given the name to use in an error.
         tolerance: The variance up to which a state counts as an eigenstate.
         resolution: A typical gap among the lowest states, which default tolerances follow.
+        is_sampled: Whether values carry statistical noise. A search then fits along each angle in
+            place of following gradients, and spends no job that can be saved.
+        estimates_bias: Whether the estimator is a `RuntimeDevice`'s, which knows its own noise.
         ansatz: The user's ansatz, if there is one.
         system: The molecule, if the solver was set up for one.
         encoding: How the molecule's electrons lie on the Hamiltonian's qubits.
-        problem: Set when the caller gave a whole qiskit-nature problem, not only its operator.
-        selection: Which states are wanted.
         warm: What the last solve has left, if this is one of a series.
         is_rough: Whether the user has loosened the tolerance, which then alone ends a descent.
     """
 
     hamiltonian: PauliSum
-    given_operator: Any
-    read_operator: Callable[[Any, str], PauliSum]
+    given_operator: BaseOperator
+    read_operator: Callable[[object, str], PauliSum]
     evaluator: Evaluator
-    strategy: Strategy
     rng: np.random.Generator
     tolerance: float
-    progress: Progress
     resolution: float
+    progress: Progress = field(default_factory=Progress)
+    is_sampled: bool = False
+    estimates_bias: bool = False
     ansatz: Program | None = None
     system: ElectronicSystem | None = None
     encoding: Encoding | None = None
-    problem: BaseProblem | None = None
     selection: Selection = field(default_factory=Selection)
     warm: WarmStart = field(default_factory=WarmStart)
     is_rough: bool = False
@@ -182,20 +210,55 @@ class Task:
 
     @property
     def degeneracy_tolerance(self) -> float:
-        """Energies closer than this are one level."""
-        return _DEGENERATE * self.resolution
+        """Two converged energies that are closer than this cannot be ordered."""
+        return 2 * DEGENERATE * self.resolution
 
     @property
     def rounding(self) -> float:
         """A gain in energy that no optimiser can tell from rounding."""
-        return _ROUNDING * self.energy_scale
+        return 1e-14 * self.energy_scale
 
     @property
     def error_aim(self) -> float:
         """The error of an energy that a descent may leave, beside its variance."""
         unit = 1.0 if self.system else self.resolution
-        aim = max(_ERROR_AIM * unit, self.tolerance / (2 * unit))
+        aim = max(SAME_LEVEL * unit, self.tolerance / unit) / 2  # half, as it is only estimated
         return np.inf if self.is_rough or self.warm.min_variance > 0 else aim
+
+    @property
+    def variance_margin(self) -> float:
+        """A state that aimed at the tolerance is flagged only this many times above it.
+
+        Errors in the found states limit how small the next one's variance can get.
+        """
+        return 1.0 if self.is_sampled else 100.0
+
+    @property
+    def max_stray_weight(self) -> float:
+        """The weight allowed on other symmetries, to which a device's flipped bits add."""
+        return 0.3 if self.is_sampled else MAX_STRAY_WEIGHT
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether all values come from our own simulator, so that further checks send no job."""
+        return is_simulator(self.evaluator)
+
+    def simulated(self, kets: Sequence[Ket], *, max_amplitudes: int = 2**22) -> Task | None:
+        """The task on our own simulator, to check these kets with no job; None if too large.
+
+        It runs their circuits without noise, so it sees nothing of what a device did to them. A
+        check on ``max_amplitudes`` takes seconds.
+        """
+        if self.is_simulated:
+            return self
+        states = (ket.state if isinstance(ket, Applied) else ket for ket in kets)
+        if any(_num_amplitudes(state.program, self.system) > max_amplitudes for state in states):
+            return None
+        return self.on_evaluator(choose_evaluator(Primitives(None), self.rng))
+
+    def on_evaluator(self, evaluator: Evaluator) -> Task:
+        """The task with its values taken as they are from this evaluator, as if exact."""
+        return replace(self, evaluator=evaluator, is_sampled=False, estimates_bias=False)
 
     def keep(self, solutions: Solutions) -> None:
         """Note the circuits of these states for the next solve, if there is to be one."""
@@ -203,27 +266,6 @@ class Task:
         ordered = sorted(circuits, key=lambda solution: solution.eigenvalue)
         for block in {solution.block for solution in solutions}:
             self.warm.keep(block, (each.state for each in ordered if each.block is block))
-
-    @property
-    def is_simulated(self) -> bool:
-        """Whether all values come from our own simulator, so that further checks send no job."""
-        return is_simulator(self.evaluator)
-
-    def simulated(self, kets: Sequence[Ket]) -> Task | None:
-        """The task on our own simulator, to check these kets with no job; None if too large.
-
-        It runs their circuits without noise, so it sees nothing of what a device did to them.
-        """
-        if self.is_simulated:
-            return self
-        states = (ket.state if isinstance(ket, Applied) else ket for ket in kets)
-        if any(_num_amplitudes(state.program, self.system) > _MAX_SIMULATED for state in states):
-            return None
-        return self.on_evaluator(choose_evaluator(Primitives(None), self.rng))
-
-    def on_evaluator(self, evaluator: Evaluator) -> Task:
-        """The task with its values taken as they are from this evaluator, as if exact."""
-        return replace(self, evaluator=evaluator, strategy=ExactStrategy())
 
     def energies(self, kets: Sequence[Ket], *, final: bool = False) -> Estimates:
         """Measure the energy of each ket."""
@@ -235,7 +277,7 @@ class Task:
 
     def guiding_variance(self, kets: Sequence[Ket]) -> float | None:
         """The kets' largest variance, or None if the search has to do without it."""
-        measured = self.strategy.guiding_variances(partial(self.variances, kets))
+        measured = None if self.is_sampled else self.variances(kets)
         return None if measured is None else float(measured.values.max())
 
     def reported(self, objective: Objective, size: int) -> ReportedObjective:
@@ -246,20 +288,23 @@ class Task:
         self,
         objective: Objective,
         start: np.ndarray,
-        optimizer: OptimizerLike | None,
+        optimizer: OptimizerLike | None = None,
         bounds: Bounds | None = None,
         *,
         min_gain: float = MIN_GAIN,
     ) -> OptimizerResult:
-        """Minimise with the user's optimiser, or with the strategy's own if that is None."""
+        """Minimise with the user's optimiser; or else with BFGS, or on shots with fits."""
         reported = self.reported(objective, len(start))
         if not len(start):
             return reported.result(start, float(reported.values(start[None])[0]))
+        if optimizer is None and self.is_sampled:
+            return minimize_by_fits(reported, start)
         if optimizer is None:
-            return self.strategy.minimize(reported, start, self.energy_scale, min_gain)
-        (low, high), constant = _USUAL_GAPS, self.hamiltonian.constant.real
-        unit = 1.0 if low < self.resolution < high else self.resolution
-        offset = constant if abs(constant) > _USUAL_OFFSET * self.energy_scale else 0.0
+            return minimize_by_bfgs(reported, start, self.energy_scale, min_gain)
+        # Optimisers' defaults suit gaps from 0.1 to 100, and values up to 1000 times the gaps.
+        unit = 1.0 if 0.1 < self.resolution < 100 else self.resolution
+        constant = self.hamiltonian.constant.real
+        offset = constant if abs(constant) > 1000 * self.energy_scale else 0.0
         bounds = bounds or unbounded(len(start))
         return run_optimizer(optimizer, reported, start, bounds, self.rng, unit, offset)
 

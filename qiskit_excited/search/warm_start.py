@@ -19,8 +19,6 @@ from qiskit_excited.numerics.bfgs import AnyInverseHessian
 
 Inverse = TypeVar("Inverse", bound=AnyInverseHessian)
 
-# A state within this share of the margin is worth finding and following as a spare.
-_NEAR = 0.25
 
 
 class Resumed(NamedTuple):
@@ -64,7 +62,7 @@ class WarmStart:
         rough_gain: If set, a circuit gets one round of its optimiser, down to gains of this size.
         max_variance: The variance to aim at, where the method's own aim is looser.
         min_variance: A variance that will do for now, whatever the aim.
-        has_failed: Whether the last solve, rough ones aside, ended with a diagnostic.
+        has_failed: Whether the last solve, rough ones aside, flagged a state.
         evaluator: That of the last solve, which has the circuits compiled.
         subspace: What SQD keeps in place of circuits.
     """
@@ -77,7 +75,7 @@ class WarmStart:
     min_variance: float = 0.0
     has_failed: bool = False
     evaluator: Evaluator | None = None
-    subspace: Any = None
+    subspace: object = None
     _system: ElectronicSystem | None = None
     _previous: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)
     _found: dict[_Key | None, tuple[State, ...]] = field(default_factory=dict)
@@ -110,16 +108,17 @@ class WarmStart:
         """The variance at which to stop, given the method's own."""
         return max(min(variance, self.max_variance), self.min_variance)
 
-    def is_clear(self, guess: float, cost: float) -> bool:
+    def is_clear(self, bound: float, cost: float, *, near: float = 0.25) -> bool:
         """Whether a search may end, given the height of its best attempt above the k-th state.
 
-        ``cost`` is where the attempt stands, and ``guess`` how low it might end.
+        ``cost`` is where the attempt stands, and ``bound`` how low it might end. A state within
+        ``near`` of the margin is worth finding and following as a spare.
         """
         # To converge a state that is plainly not wanted would cost more than further searches.
-        is_plain = cost >= _NEAR * self.margin and guess >= cost / 2
-        if guess >= 0 and is_plain:
-            self.margin = min(self.margin, guess)
-        return guess >= self.margin
+        is_plain = cost >= near * self.margin and bound >= cost / 2
+        if bound >= 0 and is_plain:
+            self.margin = min(self.margin, bound)
+        return bound >= self.margin
 
     def keep(
         self, block: Block | None, states: Iterable[State], together: int | None = None
