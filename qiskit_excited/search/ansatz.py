@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit_algorithms import AlgorithmError
 
-from qiskit_excited.core.diagnostics import Code, report
-from qiskit_excited.circuits.checks import check_circuit, check_numbers
+from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.circuits.paulis import PauliSum, as_sparse_pauli_op
 from qiskit_excited.circuits.program import Program, State
-from qiskit_excited.core.checks import check_count, check_dimension, check_state_count
+from qiskit_excited.core.checks import check_dimension, check_state_count
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Evaluator
 from qiskit_excited.fermions.ansatz import named_gates
 from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, random_point, unbounded
-from qiskit_excited.search.strategy import choose_strategy
 
 AnsatzName = Literal["uccgsd", "uccsd"]
 

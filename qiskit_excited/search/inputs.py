@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import combinations
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -21,7 +21,6 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.search.task import Task
 
 InputState: TypeAlias = QuantumCircuit | int
-
 
 
 def input_states(

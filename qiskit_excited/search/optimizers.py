@@ -11,14 +11,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit_algorithms.optimizers import SPSA, Minimizer, Optimizer, OptimizerResult
+from qiskit_algorithms.utils import algorithm_globals
+from qiskit_algorithms.utils.algorithm_globals import QiskitAlgorithmGlobals
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.evaluation.protocol import Objective
-from qiskit_excited.numerics.restarts import Bounds
-from qiskit_algorithms.utils import algorithm_globals
-from qiskit_algorithms.utils.algorithm_globals import QiskitAlgorithmGlobals
 from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import InverseHessian, bfgs
+from qiskit_excited.numerics.restarts import Bounds
 from qiskit_excited.search.frequencies import interpolation_along
 
 OptimizerLike: TypeAlias = Optimizer | Minimizer

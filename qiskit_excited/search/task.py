@@ -175,6 +175,7 @@ class Task:
         ansatz: The user's ansatz, if there is one.
         system: The molecule, if the solver was set up for one.
         encoding: How the molecule's electrons lie on the Hamiltonian's qubits.
+        has_problem: Whether the caller gave a whole problem, and not only its operator.
         warm: What the last solve has left, if this is one of a series.
         is_rough: Whether the user has loosened the tolerance, which then alone ends a descent.
     """
@@ -192,6 +193,7 @@ class Task:
     ansatz: Program | None = None
     system: ElectronicSystem | None = None
     encoding: Encoding | None = None
+    has_problem: bool = False
     selection: Selection = field(default_factory=Selection)
     warm: WarmStart = field(default_factory=WarmStart)
     is_rough: bool = False

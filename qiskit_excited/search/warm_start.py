@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,7 +18,6 @@ from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.bfgs import AnyInverseHessian
 
 Inverse = TypeVar("Inverse", bound=AnyInverseHessian)
-
 
 
 class Resumed(NamedTuple):
@@ -87,7 +86,7 @@ class WarmStart:
         """Prepare for a solve of this system, and return the evaluator that it is to use."""
         before, self._system, self._found = self._system, system, {}
         if before is not None and system is not None:
-            if vars(before.encoding) != vars(system.encoding):
+            if before.encoding != system.encoding:
                 self._previous, self.searches = {}, True
             elif before.labels != system.labels:
                 self._previous, self.searches = _relabelled(self._previous, system), True

@@ -6,7 +6,7 @@ Within one symmetry block, the next state minimises VQD's cost (Eq. 2 of that pa
 
 where the ``psi_i`` are the block's states so far. `grow_in_rounds` grows the circuit. After each
 round, `deflated_attempt` measures the state, and ends the growth once its variance is within the
-tolerance. `search` decides which block's circuit grows next, and `findings_of` reports the states
+tolerance. `search` decides which block's circuit grows next, and `collect_states` reports the states
 found so far when the search ends, or when Ctrl-C or a shot budget stops it.
 """
 
@@ -22,17 +22,14 @@ from qiskit_excited.core.checks import check_count
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.search.deflation import Deflation, Descent, deflated_attempt
 from qiskit_excited.search.driver import Attempt, Target, search
-from qiskit_excited.search.given_space import growth_space
-from qiskit_excited.search.growth import grow_gate_by_gate, grow_in_rounds
-from qiskit_excited.search.handover import with_handover
+from qiskit_excited.search.growth import grow_gate_by_gate, grow_in_rounds, regrown
 from qiskit_excited.search.inputs import InputState
-from qiskit_excited.search.pool import pool_variance_limit
-from qiskit_excited.search.starts import Probe, best_starts, start_state
+from qiskit_excited.search.spaces import growth_space, pool_variance_limit
+from qiskit_excited.search.starts import RandomGuess, best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.solvers.checks import collect_states, csf_levels, searched_levels
 from qiskit_excited.solvers.result import CircuitsResult
-from qiskit_excited.solvers.skipped_states import csf_levels, searched_levels
 from qiskit_excited.solvers.vqd import deflated_cost
 
 # A safeguard against a tolerance that cannot be reached.
@@ -89,34 +86,36 @@ class AdaptVQD(Solver):
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
-        self.sampler, self.pool, self.initial_states = sampler, pool, initial_states
-        self.max_gates = max_gates
+        super().__init__(estimator, sampler, k=k, tolerance=tolerance, seed=seed, callback=callback)
+        self.pool, self.initial_states, self.max_gates = pool, initial_states, max_gates
 
     def _solve(self, task: Task) -> CircuitsResult:
         max_gates = check_count("max_gates", self.max_gates)
-        held, space = growth_space(task, self._space, self.pool, self.initial_states)
+        penalised, space = growth_space(task, self._space, self.pool, self.initial_states)
 
         def begin(target: Target) -> list[Attempt]:
-            starts = best_starts(held, target)
-            return [adaptive_attempt(held, target, start, max_gates) for start in starts]
+            starts = best_starts(penalised, target)
+            return [adaptive_attempt(penalised, target, start, max_gates) for start in starts]
 
-        progress, limit = search(held, space, self.k, begin), pool_variance_limit(task, space)
+        progress, limit = search(penalised, space, self.k, begin), pool_variance_limit(task, space)
         levels = csf_levels if self.pool is None else searched_levels
-        findings = findings_of(task, progress, self.k, variance_limit=limit, levels=levels)
-        return CircuitsResult(findings)
+        output = collect_states(task, progress, self.k, variance_limit=limit, levels=levels)
+        return CircuitsResult(output)
 
 
-def adaptive_attempt(task: Task, target: Target, start: Candidate, max_gates: int) -> Attempt:
+def adaptive_attempt(
+    task: Task, target: Target, start: Candidate, max_gates: int = MAX_GATES
+) -> Attempt:
     """An attempt at a block's next state, by a circuit that grows from one start."""
-    grow = task.strategy.select(exact=grow_in_rounds, sampled=grow_gate_by_gate)
+    grow = grow_gate_by_gate if task.is_sampled else grow_in_rounds
 
     def descend(deflation: Deflation) -> Descent:
         cost = deflated_cost(task.hamiltonian, deflation.states, deflation.betas, deflation.spin)
         grow_from = partial(grow, task, target, cost=cost, max_gates=max_gates)
-        descent = grow_from(start_state(target.space, start))
-        is_probe = isinstance(start, Probe)
-        return with_handover(task, target, deflation, descent, grow_from) if is_probe else descent
+        state = start_state(target.space, start)
+        if isinstance(start, RandomGuess):
+            return regrown(task, target, deflation, state, grow_from)
+        return grow_from(state)
 
     deflation = Deflation.for_start(task, target, start)
     return deflated_attempt(task, target, start, deflation, descend, tolerance=task.tolerance)

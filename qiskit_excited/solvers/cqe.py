@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
 from math import ceil
@@ -37,7 +37,6 @@ from qiskit_excited.evaluation.protocol import (
 )
 from qiskit_excited.fermions.space import Candidate
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.numerics.angle_fit import fit_angles
 from qiskit_excited.numerics.bfgs import (
     MAX_SHORTENING,
     SUFFICIENT_DECREASE,
@@ -56,69 +55,29 @@ from qiskit_excited.search.deflation import (
     spin_terms,
 )
 from qiskit_excited.search.driver import Attempt, Target, search
-from qiskit_excited.search.frequencies import one_gate_interpolation
-from qiskit_excited.search.given_space import growth_space
-from qiskit_excited.search.inputs import InputState, combined
-from qiskit_excited.search.optimization import refitted
-from qiskit_excited.search.pool import (
+from qiskit_excited.search.growth import (
+    energy_gradients,
     estimated_curvatures,
-    hidden_gradients,
-    pool_tolerance,
-    pool_variance_limit,
+    fitted,
     random_gates,
     significant_gradients,
 )
+from qiskit_excited.search.inputs import InputState, combined
+from qiskit_excited.search.spaces import growth_space, pool_tolerance, pool_variance_limit
 from qiskit_excited.search.starts import best_starts, start_state
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.search.warm_start import Resumed
 from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.findings import findings_of
-from qiskit_excited.solvers.result import CircuitsResult
+from qiskit_excited.solvers.checks import collect_states
+from qiskit_excited.solvers.result import CircuitsResult, output_of
 from qiskit_excited.solvers.vqd import deflated_cost
 
 ConstraintKind = Literal["augmented", "lagrangian", "penalty", "deflation"]
 QuasiNewton = Literal["l-bfgs", "bfgs"]
 StartKind = Literal["csf", "determinant"]
 
-# Earlier gates are never optimised again, so tight variances are affordable only in tiny blocks.
-_TIGHT_UP_TO = 20
-# Keeps the projected energy finite for a state that lies wholly inside the found ones.
-_MIN_NORM = 1e-6
-# Above this weight on found states the projected energy nears 0 / 0, and deflation leads out.
-_MAX_FOUND_WEIGHT = 0.9
-# Iterations between two checks of the variance: 4, and one more for every 8 so far, so that the
-# checks stay a small share of a long run.
-_ITERATIONS_PER_CHECK = 4
-_CHECK_SPACING_DIVISOR = 8
-# In radians. A product of rotations follows their sum only while the angles are small.
-_LONGEST_STEP = 0.5
-# Each trial at least halves the step. The first two may merge small terms, which can spoil it.
-_LINE_SEARCH_TRIALS = 8
-_MERGING_TRIALS = 2
-_MIN_SHORTENING = 0.5
-# Keeps the preconditioner from blowing up gates that act on little of the state.
-_MIN_WEIGHT = 0.01
-# The residual has vanished when a step would gain under this share of ``variance / scale``, the
-# energy error that is left, or under the second share of the scale, which is rounding.
-_VANISHED_RESIDUAL = 1e-5
-_ROUNDING_GAIN = 1e-15
-# Progress is slow if the last gain is under a fifth of that error. Every third check then tries
-# other starts, and takes them if they gain what four more such steps would.
-_SLOW_DIVISOR = 5
-_RECOMBINE_EVERY = 3
-_RECOMBINED_GAINS = 4
-# Enough for the spin couplings of one configuration, and few enough to measure all pairs.
-_RECOMBINED_STARTS = 6
-# Their outputs can be linearly dependent, so directions with less norm than this are dropped.
-_MIN_RECOMBINED_NORM = 1e-8
-# A rescue by other starts must gain this share of the error that is left; else four more random
-# gates are tried each time. A state that is still stuck after six rescues is flagged.
-_MIN_RESCUE_GAIN = 0.01
-_RANDOM_GATES_PER_RESCUE = 4
+# A state that is still stuck after this many rescues is flagged.
 _MAX_RESCUES = 6
-# A state that the last solve could not converge gets this many times fewer iterations and no
-# rescue, or each step of an orbital optimisation would lengthen its circuit as much as the first.
-_STALLED_DIVISOR = 50
 
 
 def projected_cost(
@@ -142,7 +101,7 @@ def projected_cost(
 
     def combine(values: np.ndarray) -> tuple[float, np.ndarray]:
         expectations, overlaps = np.split(values, [len(terms)])
-        norm = max(1 - overlaps.sum(), _MIN_NORM)
+        norm = max(1 - overlaps.sum(), 1e-6)  # finite, even wholly inside the found states
         energy = (weights @ expectations - energies @ overlaps) / norm
         value = energy + (multipliers + penalty * overlaps / 2) @ overlaps
         by_overlap = (energy - energies) / norm + multipliers + penalty * overlaps
@@ -177,10 +136,10 @@ def contracted_residual(
 class CQEResult(CircuitsResult):
     """An `ExcitedStatesResult` with the cost of each state."""
 
-    @property
+    @cached_property
     def iterations(self) -> np.ndarray:
         """The quasi-Newton steps that each state took."""
-        return np.array([solution.record.iterations for solution in self._findings.solutions])
+        return np.array([solution.record for solution in output_of(self).solutions])
 
     @cached_property
     def two_qubit_gates(self) -> np.ndarray:
@@ -189,7 +148,7 @@ class CQEResult(CircuitsResult):
         Those circuits skip work on qubits whose values are known, so these counts are lower than
         ``num_two_qubit_gates``.
         """
-        programs = (solution.state.program for solution in self._findings.solutions)
+        programs = (solution.state.program for solution in output_of(self).solutions)
         return np.array([count_two_qubit_gates(program) for program in programs])
 
 
@@ -255,8 +214,8 @@ class CQE(Solver):
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
-        self.sampler, self.pool, self.initial_states = sampler, pool, initial_states
+        super().__init__(estimator, sampler, k=k, tolerance=tolerance, seed=seed, callback=callback)
+        self.pool, self.initial_states = pool, initial_states
         self.constraint, self.multiplier, self.penalty = constraint, multiplier, penalty
         self.optimizer, self.cutoff, self.merge = optimizer, cutoff, merge
         self.starts, self.prescreen, self.max_iterations = starts, prescreen, max_iterations
@@ -265,83 +224,63 @@ class CQE(Solver):
         self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
     ) -> None:
         if check_choice("starts", self.starts, get_args(StartKind)) == "determinant":
-            system = ElectronicSystem(system.problem, system.mapper, by_spin=False)
+            system = system.with_determinant_starts()
         super()._set_molecule(system, multiplicity, irrep)
 
     def _prepare(self, operator: BaseOperator) -> Task:
         primitives = Primitives(self.estimator, sampler_if_needed(self.estimator, self.sampler))
-        tolerance = partial(pool_tolerance, self._space, tight_up_to=_TIGHT_UP_TO)
-        return self._task(operator, primitives, default_tolerance=tolerance)
+        # Earlier gates are never optimised again, so only tiny blocks can afford tight variances.
+        tolerance = partial(pool_tolerance, self._space, tight_up_to=20)
+        return self._task(operator, primitives, tolerance)
 
     def _solve(self, task: Task) -> CQEResult:
-        settings = self._settings(task)
-        held, space = growth_space(task, self._space, self.pool, self.initial_states)
+        self._check_options(task)
+        penalised, space = growth_space(task, self._space, self.pool, self.initial_states)
 
         def begin(target: Target) -> Iterator[Attempt]:
-            for start in best_starts(held, target)[: None if self.prescreen else 1]:
+            for start in best_starts(penalised, target)[: None if self.prescreen else 1]:
                 deflation = Deflation.for_start(task, target, start)
-                if settings.constraint == "deflation":
-                    extra = (settings.multiplier - 1) * space.energy_scale
+                if self.constraint == "deflation":
+                    extra = (self.multiplier - 1) * space.energy_scale
                     deflation = replace(deflation, betas=deflation.betas + extra)
-                iteration = CQEIteration(held, target, start, settings)
-                descend = task.strategy.select(exact=iteration.quasi_newton, sampled=iteration.fit)
+                iteration = _Iteration(self, penalised, target, start)
+                descend = iteration.fit if task.is_sampled else iteration.quasi_newton
                 yield deflated_attempt(
-                    held, target, start, deflation, descend, tolerance=task.tolerance
+                    penalised, target, start, deflation, descend, tolerance=task.tolerance
                 )
 
-        progress, limit = search(held, space, self.k, begin), pool_variance_limit(task, space)
-        return CQEResult(findings_of(task, progress, self.k, variance_limit=limit))
+        progress, limit = search(penalised, space, self.k, begin), pool_variance_limit(task, space)
+        return CQEResult(collect_states(task, progress, self.k, variance_limit=limit))
 
-    def _settings(self, task: Task) -> Settings:
+    def _check_options(self, task: Task) -> None:
         if not 0 <= check_number("cutoff", self.cutoff) <= 1:
             raise InputError(f"cutoff must lie from 0 to 1, not {self.cutoff!r}")
         check_choice("starts", self.starts, get_args(StartKind))
         check_flag("prescreen", self.prescreen)
-        settings = Settings(
-            check_choice("constraint", self.constraint, get_args(ConstraintKind)),
-            check_positive("multiplier", self.multiplier),
-            check_positive("penalty", self.penalty),
-            check_choice("optimizer", self.optimizer, get_args(QuasiNewton)),
-            self.cutoff,
-            check_flag("merge", self.merge),
-            check_count("max_iterations", self.max_iterations),
-        )
+        check_choice("constraint", self.constraint, get_args(ConstraintKind))
+        check_positive("multiplier", self.multiplier)
+        check_positive("penalty", self.penalty)
+        check_choice("optimizer", self.optimizer, get_args(QuasiNewton))
+        check_flag("merge", self.merge)
+        check_count("max_iterations", self.max_iterations)
         warn_unused(
             f"with constraint={self.constraint!r}",
             multiplier=self.multiplier != 1 and self.constraint == "penalty",
             penalty=self.penalty != 1 and self.constraint in ("lagrangian", "deflation"),
         )
-        if task.strategy.select(exact=False, sampled=True):
+        if task.is_sampled:
             reason = "on sampled values, where a fit sets each angle"
-            warn_unused(reason, optimizer=self.optimizer != "l-bfgs", merge=settings.merge)
-        return settings
+            warn_unused(reason, optimizer=self.optimizer != "l-bfgs", merge=self.merge)
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `CQE` that shape an iteration."""
-
-    constraint: str
-    multiplier: float
-    penalty: float
-    optimizer: str
-    cutoff: float
-    merge: bool
-    max_iterations: int
-
-
-@dataclass(frozen=True)
-class _Record:
-    iterations: int
-
-
-class CQEIteration:
+class _Iteration:
     """The iteration from one start. Its counts and multipliers outlast a restart of the descent."""
 
-    def __init__(self, task: Task, target: Target, start: Candidate, settings: Settings) -> None:
-        if is_stalled := isinstance(start, Resumed) and task.warm.has_failed:
-            few = ceil(settings.max_iterations / _STALLED_DIVISOR)
-            settings = replace(settings, max_iterations=few)
+    def __init__(self, settings: CQE, task: Task, target: Target, start: Candidate) -> None:
+        # A state that the last solve could not converge gets few iterations and no rescue, or each
+        # step of an orbital optimisation would lengthen its circuit as much as the first.
+        is_stalled = isinstance(start, Resumed) and task.warm.has_failed
+        self._max_iterations = ceil(settings.max_iterations / (50 if is_stalled else 1))
         self._task, self._settings, self._start = task, settings, start
         self._space, self._block = target.space, target.block
         self._scale = scale = target.space.energy_scale
@@ -355,14 +294,17 @@ class CQEIteration:
         state, inverse_hessian = start_state(self._space, self._start), self._new_inverse_hessian()
         current = yield self._step(state)
         for checks in count() if self._space.pool else ():
-            if _is_slow(current, self._scale) and checks % _RECOMBINE_EVERY == 0:
-                min_gain = _RECOMBINED_GAINS * (current.last_gain or 0)
+            # Progress is slow if the last gain is under a fifth of the error that is left. Every
+            # third check then takes other starts, if they gain what four more such steps would.
+            is_slow = (current.last_gain or 1) * self._scale < (current.variance or 0) / 5
+            if is_slow and checks % 3 == 0:
+                min_gain = 4 * (current.last_gain or 0)
                 if better := self._recombined(current, deflation, min_gain):
                     state, inverse_hessian = better, self._new_inverse_hessian()
             cost = self._cost(current, deflation)
             residual = self._residual(state, cost)
-            for _ in range(_ITERATIONS_PER_CHECK + self._iterations // _CHECK_SPACING_DIVISOR):
-                if self._iterations >= self._settings.max_iterations:
+            for _ in range(4 + self._iterations // 8):  # checks stay a small share of a long run
+                if self._iterations >= self._max_iterations:
                     return self._step(state)
                 if lower := self._line_search(residual, cost, inverse_hessian, current.variance):
                     residual, state = lower, lower.state
@@ -378,26 +320,23 @@ class CQEIteration:
     def fit(self, deflation: Deflation) -> Descent:
         """On shots, the residual picks the significant terms, and a fit sets each one's angle."""
         task, settings, state = self._task, self._settings, start_state(self._space, self._start)
-        max_iterations = min(settings.max_iterations, self._block.num_basis_states - 1)
+        max_iterations = min(self._max_iterations, self._block.num_basis_states - 1)
         current = yield self._step(state)
         if is_resumed := bool(len(state.point)):  # so that the circuit does not deepen each solve
-            state = refitted(task, state, self._deflated(deflation))
+            state = fitted(task, state, self._deflated(deflation), range(len(state.point)))
         while self._space.pool:
             residual = self._residual(state, self._cost(current, deflation))
             significant = significant_gradients(residual.measured)
             if deflation.found and significant.max() <= 0:
-                hidden = hidden_gradients(task, state, self._space.pool)
+                hidden = energy_gradients(task, state, self._space.pool)
                 significant = hidden if hidden.any() else significant
             chosen = np.flatnonzero(significant > max(settings.cutoff * significant.max(), 0))
             if not len(chosen) and (self._iterations or is_resumed):
                 break
             gates = [self._space.pool[i] for i in chosen.tolist() or [significant.argmax().item()]]
             longer = state.then(gates, np.zeros(len(gates)))
-            objective = task.evaluator.objective([(longer.program, self._deflated(deflation))])
-            values = task.reported(objective, len(longer.point)).values
             new = range(len(state.point), len(longer.point))
-            fit = fit_angles(values, longer.point, new, one_gate_interpolation)
-            state = State(longer.program, fit.point)
+            state = fitted(task, longer, self._deflated(deflation), new)
             self._iterations += 1
             if self._iterations >= max_iterations:
                 break
@@ -405,13 +344,14 @@ class CQEIteration:
         return self._step(state)
 
     def _step(self, state: State) -> Step:
-        return Step(state, _Record(self._iterations))
+        return Step(state, self._iterations)
 
     def _new_inverse_hessian(self) -> AnyInverseHessian:
         return LimitedInverseHessian() if self._settings.optimizer == "l-bfgs" else InverseHessian()
 
     def _cost(self, current: Iterate, deflation: Deflation) -> Cost:
-        is_inside_found = current.assessment.overlaps.sum() > _MAX_FOUND_WEIGHT
+        # The projected energy then nears 0 / 0, and deflation leads out.
+        is_inside_found = current.assessment.overlaps.sum() > 0.9
         if self._settings.constraint == "deflation" or is_inside_found:
             return self._deflated(deflation)
         return projected_cost(
@@ -438,22 +378,27 @@ class CQEIteration:
         cost: Cost,
         inverse_hessian: AnyInverseHessian,
         variance: float | None,
+        *,
+        longest_step: float = 0.5,
     ) -> Residual | None:
-        """One quasi-Newton step, shortened until it lowers the cost; None if no step does."""
+        """One quasi-Newton step, shortened until it lowers the cost; None if no step does.
+
+        A product of rotations follows their sum only up to about ``longest_step`` radians.
+        """
         gradient, scale = here.measured.gradients.values, self._scale
-        curvatures = estimated_curvatures(self._space.gaps, scale, here.measured, _MIN_WEIGHT)
+        curvatures = estimated_curvatures(self._space.gaps, scale, here.measured, min_weight=0.01)
         inverse_hessian.precondition(curvatures)
         direction = -inverse_hessian.times(gradient)
         variance = self._task.tolerance if variance is None else variance
-        min_gain = max(_VANISHED_RESIDUAL * variance / scale, _ROUNDING_GAIN * scale)
-        if -gradient @ direction < min_gain:
+        # The residual has vanished if a step would gain a trace of the error left, or rounding.
+        if -gradient @ direction < max(1e-5 * variance / scale, 1e-15 * scale):
             return None
         is_large = np.abs(direction) >= self._settings.cutoff * np.abs(direction).max()
         if gradient[is_large] @ direction[is_large] > gradient @ direction / 2:
             is_large = direction != 0  # the small terms carry most of the descent
-        length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
-        for trial in range(_LINE_SEARCH_TRIALS):
-            merge = self._settings.merge and trial < _MERGING_TRIALS
+        length = min(1.0, longest_step / np.abs(direction).max())
+        for trial in range(8):
+            merge = self._settings.merge and trial < 2  # merging can spoil a step
             state, step = _rotated(
                 here.state, self._space.pool, length * direction, is_large, merge
             )
@@ -464,7 +409,7 @@ class CQEIteration:
                 return there
             slope = min(gradient @ step, -np.finfo(float).tiny)
             to_parabola_minimum = slope / (2 * (slope - change))
-            length *= float(np.clip(to_parabola_minimum, MAX_SHORTENING, _MIN_SHORTENING))
+            length *= float(np.clip(to_parabola_minimum, MAX_SHORTENING, 0.5))
         return None
 
     def _rescued(self, stuck: Residual, deflation: Deflation) -> State | None:
@@ -480,22 +425,24 @@ class CQEIteration:
         if self._settings.constraint == "augmented":
             self._multipliers = self._multipliers + self._penalty * current.assessment.overlaps
             self._penalty *= 2
-        min_gain = _MIN_RESCUE_GAIN * current.variance / self._scale
+        min_gain = 0.01 * current.variance / self._scale  # of the error that is left
         if better := self._recombined(current, deflation, min_gain):
             return better
-        num_gates = _RANDOM_GATES_PER_RESCUE * self._rescues
-        chosen, angles = random_gates(stuck.measured, num_gates, self._task.rng)
+        chosen, angles = random_gates(stuck.measured, 4 * self._rescues, self._task.rng)
         return stuck.state.then([self._space.pool[i] for i in chosen], angles)
 
-    def _recombined(self, current: Iterate, deflation: Deflation, min_gain: float) -> State | None:
+    def _recombined(
+        self, current: Iterate, deflation: Deflation, min_gain: float, *, num_starts: int = 6
+    ) -> State | None:
         """The best combination of this circuit's outputs for a few starts, if it gains enough.
 
         This mixes spin couplings that no two-body rotation connects. The result is still a
-        circuit: the same gates, on the combined start.
+        circuit: the same gates, on the combined start. ``num_starts`` cover the couplings of one
+        configuration, and are few enough to measure all pairs.
         """
         task, spin, program = self._task, deflation.spin, current.state.program
         nearest = sorted(self._block.starts, key=lambda s: abs(s.energy - current.assessment.cost))
-        others = [program.starting_from(start.state) for start in nearest[:_RECOMBINED_STARTS]]
+        others = [program.starting_from(start.state) for start in nearest[:num_starts]]
         outputs = [State(each, current.state.point) for each in (program, *others)]
         operators = [task.hamiltonian, PauliSum.identity(program.num_qubits)]
         if spin is not None:
@@ -507,15 +454,10 @@ class CQEIteration:
         if spin is not None:
             matrix += measured[2, :size, :size] * spin.height / spin.nearest**2
         metric = Estimates(measured[1:2, :size, :size])
-        roots = generalized_eigh(Estimates(matrix[None]), metric, _MIN_RECOMBINED_NORM)
+        roots = generalized_eigh(Estimates(matrix[None]), metric, 1e-8)  # they may be dependent
         if roots.values.values[0] > matrix[0, 0].real - min_gain:
             return None
         return combined(outputs, roots.vectors[0])
-
-
-def _is_slow(current: Iterate, energy_scale: float) -> bool:
-    gain = current.last_gain or 1
-    return gain * energy_scale < (current.variance or 0) / _SLOW_DIVISOR
 
 
 def _rotated(

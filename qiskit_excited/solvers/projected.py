@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Self, get_args
+from typing import ClassVar, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
-from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.circuits.paulis import (
@@ -28,52 +25,36 @@ from qiskit_excited.core.checks import check_choice, check_number
 from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Cost, Evaluator, Ket
-from qiskit_excited.fermions.system import system_of
 from qiskit_excited.numerics.restarts import Bounds, random_point
-from qiskit_excited.search.ansatz import (
-    Ansatz,
-    AnsatzName,
-    BlockAnsatz,
-    bounds_of,
-    checked_ansatz,
-    checked_restarts,
-    circuit_of,
-    initial_points,
-    molecular_ansatz,
-    refuse_without_circuit,
-)
-from qiskit_excited.search.deflation import COLLAPSED, Deflation, spin_terms
+from qiskit_excited.search.ansatz import BlockAnsatz, bounds_of
+from qiskit_excited.search.deflation import Deflation, spin_terms
 from qiskit_excited.search.driver import Attempt, Target, search
-from qiskit_excited.search.holding import held
 from qiskit_excited.search.optimization import (
     ansatz_attempt,
     optimize_state,
 )
-from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
+from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.starts import best_starts
-from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, Task
-from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.findings import findings_of
-from qiskit_excited.solvers.result import CircuitsResult, Findings
-from qiskit_excited.solvers.skipped_states import default_method_levels, searched_levels
+from qiskit_excited.search.symmetry import with_symmetry_penalty
+from qiskit_excited.search.task import (
+    MAX_STRAY_WEIGHT,
+    Callback,
+    Progress,
+    Solution,
+    Solutions,
+    Task,
+)
+from qiskit_excited.solvers.base import AnsatzSolver
+from qiskit_excited.solvers.checks import collect_states, default_method_levels, searched_levels
+from qiskit_excited.solvers.result import CircuitsResult, SolverOutput
 from qiskit_excited.solvers.vqd import deflated_cost
 
 Projection = Literal["covariant", "diagonal", "full"]
 
-# These each come to 65,536 strings, which are all measured on every found state.
-_MAX_QUBITS = {"diagonal": 16, "full": 8}
-# Found states are lifted this many energy scales above the ground state, the likeliest tried first.
-_LIFTS = (2.0, 4.0, 1.0, 8.0, 0.5, 16.0, 64.0)
-# The effective and true energies may differ by a quarter of the spread that the tolerance allows,
-# plus four standard errors: one more than usual, as the projector's own noise is not counted.
-_SPREAD_DIVISOR = 4
-_STANDARD_ERRORS = 4
 # Strings that miss less than this of a projector hold it exactly.
 _EXACT_PROJECTOR = 1e-6
-# One start may end in a local minimum above a skipped state, so the check repeats this often.
-_CHECK_RESTARTS = 2
+
 _CANNOT_DETECT = Code(
     "skips-undetectable",
     "the Pauli strings hold only part of a found state's projector, and a skipped state cannot "
@@ -81,26 +62,7 @@ _CANNOT_DETECT = Code(
     "none",
     Severity.UNCONVERGED,
 )
-_EARLIER_BREAKDOWN = Code(
-    "covariance-lost-earlier",
-    "covariance broke down at a state found earlier",
-    Severity.UNCONVERGED,
-)
-_SHIFTED = Code(
-    "covariance-shifted-energy",
-    "covariance breaks down: its effective energy is {lift:+.2g} from its true one",
-    Severity.UNCONVERGED,
-)
-_OUT_OF_ORDER = Code(
-    "covariance-out-of-order",
-    "covariance breaks down: it lies below a state found before it",
-    Severity.UNCONVERGED,
-)
-_TRUNCATED = Code(
-    "covariance-truncated-projector",
-    "covariance breaks down: the strings miss {missed:.0%} of a found projector",
-    Severity.UNCONVERGED,
-)
+_BREAKDOWN = Code("covariance-breakdown", "covariance breaks down: {sign}", Severity.UNCONVERGED)
 
 
 def truncated_projector(evaluator: Evaluator, state: State, strings: PauliSum) -> PauliSum:
@@ -129,8 +91,7 @@ def projected_hamiltonian(
     return PauliSum.total([hamiltonian, *(projector * -energy for projector, energy in parts)])
 
 
-@dataclass(frozen=True)
-class _Record:
+class _Record(NamedTuple):
     """A state's effective energy less its true one, and the shift under which it was found."""
 
     lift: float
@@ -146,14 +107,16 @@ class ProjectedResult(CircuitsResult):
         shift: The constant that was added to the operator; None after a search by blocks.
     """
 
-    def __init__(self, findings: Findings) -> None:
-        super().__init__(findings)
-        records: list[_Record] = [solution.record for solution in findings.solutions]
+    _ENERGIES: ClassVar[Mapping[str, int]] = {"effective_eigenvalues": 1, "shift": 1}
+
+    def __init__(self, output: SolverOutput) -> None:
+        super().__init__(output)
+        records = [cast(_Record, solution.record) for solution in output.solutions]
         self.effective_eigenvalues = self.eigenvalues + [record.lift for record in records]
         self.shift = records[-1].shift
 
 
-class ProjectedVQE(Solver):
+class ProjectedVQE(AnsatzSolver):
     """Finds each state as the ground state of ``H - E P``, with ``P`` the last state's projector.
 
     ``P`` is ``sum_j <h_j> h_j / 2^n`` over a chosen set of Pauli strings, so the method needs no
@@ -209,64 +172,23 @@ class ProjectedVQE(Solver):
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
-        self.ansatz, self.optimizer = ansatz, optimizer
-        self.projection, self.shift = projection, shift
-        self.initial_point, self.restarts, self.apply_layout = initial_point, restarts, apply_layout
-
-    @classmethod
-    def from_problem(
-        cls,
-        problem: ElectronicStructureProblem,
-        mapper: QubitMapper | None = None,
-        *,
-        k: int,
-        estimator: BaseEstimatorV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        seed: int | None = None,
-        ansatz: AnsatzName | QuantumCircuit = "uccgsd",
-        optimizer: OptimizerLike | None = None,
-        multiplicity: int | None = None,
-        irrep: str | None = None,
-        **options: Any,
-    ) -> Self:
-        """Set up for a molecule. The arguments are those of `VQD.from_problem`."""
-        system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
-        made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
-        solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
-        return solver._select(system, multiplicity, irrep)
-
-    @classmethod
-    def _create(
-        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
-    ) -> Self:
-        return cls(
-            estimator, options.pop("ansatz", None), options.pop("optimizer", None), **options
+        shared = {"k": k, "tolerance": tolerance, "seed": seed, "callback": callback}
+        super().__init__(
+            estimator, ansatz, optimizer, initial_point, restarts, apply_layout, **shared
         )
-
-    @property
-    def ansatz(self) -> QuantumCircuit:
-        """The parameterised circuit. After `from_problem`, that of the lowest block."""
-        return circuit_of(self._ansatz)
-
-    @ansatz.setter
-    def ansatz(self, circuit: QuantumCircuit) -> None:
-        self._ansatz: Ansatz = circuit
-
-    def _prepare(self, operator: BaseOperator) -> Task:
-        check_choice("projection", self.projection, get_args(Projection))
-        check_optimizer(self.optimizer)
-        primitives, ansatz = Primitives(self.estimator), checked_ansatz(self._ansatz)
-        return self._task(operator, primitives, ansatz=ansatz, apply_layout=self.apply_layout)
+        self.projection, self.shift = projection, shift
 
     def _solve(self, task: Task) -> ProjectedResult:
+        check_choice("projection", self.projection, get_args(Projection))
         projectors_of = _Projectors(task.evaluator, _projection_strings(task, self.projection))
         if task.ansatz is None:
-            ansatz = self._ansatz.for_operator(task.hamiltonian)
+            ansatz = self._named_ansatz(task, restarts=self.restarts, shift=self.shift)
             progress = self._search_blocks(task, ansatz, projectors_of)
             dimension = ansatz.space.dimension
         else:
-            progress = self._project(held(task, [task.ansatz]), task.ansatz, projectors_of)
+            progress = self._project(
+                with_symmetry_penalty(task, [task.ansatz]), task.ansatz, projectors_of
+            )
             dimension = 2**task.ansatz.num_logical
         bounds: list[np.ndarray] = []
 
@@ -282,16 +204,19 @@ class ProjectedVQE(Solver):
                 lowest = min(solutions, key=lambda solution: solution.eigenvalue)
                 yield tuple(replace(s, can_be_checked=s is lowest) for s in solutions)
 
-        findings = findings_of(
+        output = collect_states(
             task,
             with_skips_checked(),
             self.k,
             variances=partial(self._variances, task, final=True),
             levels=lambda task: bounds[0] if bounds else searched_levels(task),
         )
-        if any(not (each.can_be_checked or each.diagnostic) for each in findings.solutions):
-            findings = replace(findings, diagnostics=(*findings.diagnostics, _CANNOT_DETECT()))
-        return ProjectedResult(findings)
+        if any(
+            not (s.can_be_checked or t.diagnostic)
+            for s, t in zip(output.solutions, output.states.summaries, strict=True)
+        ):
+            output = replace(output, diagnostics=(*output.diagnostics, _CANNOT_DETECT()))
+        return ProjectedResult(output)
 
     def _variances(
         self, task: Task, kets: Sequence[Ket], *, final: bool = False
@@ -308,39 +233,33 @@ class ProjectedVQE(Solver):
         if levels is not None or ansatz is None:
             return levels
         bounds = bounds_of(self._ansatz)
-        return _deflated_levels(held(simulated, [ansatz]), ansatz, bounds, solutions)
+        return _deflated_levels(
+            with_symmetry_penalty(simulated, [ansatz]), ansatz, bounds, solutions
+        )
 
     def _project(
         self, task: Task, ansatz: Program, projectors_of: _Projectors
     ) -> Iterator[Solutions]:
         """The paper's algorithm, for one shift after another until covariance holds throughout."""
-        bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
-        starts = initial_points(self.initial_point, bounds, self.k, task.rng)
-        given_shift = None
+        shifts = []
         if self.shift is not None:
-            given_shift = check_number("shift", check_numbers("shift", self.shift)[()])
+            shifts = [check_number("shift", check_numbers("shift", self.shift)[()])]
+        find = self._state_finder(
+            task, ansatz, partial(_cost, task), partial(self._variances, task)
+        )
 
-        def next_state(found: Solutions, shift: float) -> Solution[_Record]:
+        def next_state(found: Solutions, shift: float) -> Solution:
             deflation = Deflation.up_to(found, -shift)
             deflation = replace(deflation, projectors=projectors_of(found), has_fixed_betas=True)
-            solution, _ = optimize_state(
-                task,
-                ansatz,
-                deflation,
-                partial(_cost, task),
-                self.optimizer,
-                starts[len(found)],
-                bounds,
-                restarts=restarts,
-                is_start_given=self.initial_point is not None,
-                variances=partial(self._variances, task),
-            )
+            solution, _ = find(deflation, self.optimizer)
             return _with_covariance_checked(task, solution, deflation, shift)
 
         ground = next_state((), 0.0)
-        shifts = [-(ground.eigenvalue + task.energy_scale * lift) for lift in _LIFTS]
+        # Found states go this many energy scales above the ground state, the likeliest tried first.
+        lifts = 2.0, 4.0, 1.0, 8.0, 0.5, 16.0, 64.0
+        shifts = shifts or [-(ground.eigenvalue + task.energy_scale * lift) for lift in lifts]
         outcomes = []
-        for shift in shifts if given_shift is None else [given_shift]:
+        for shift in shifts:
             found: Solutions = (replace(ground, record=_Record(0.0, shift)),)
             yield found
             while len(found) < self.k:
@@ -355,11 +274,9 @@ class ProjectedVQE(Solver):
         self, task: Task, ansatz: BlockAnsatz, projectors_of: _Projectors
     ) -> Iterator[Solutions]:
         """The same within each symmetry block of a molecule, where the starts give the shift."""
-        names = "initial_point", "restarts", "shift"
-        refuse_without_circuit({name: getattr(self, name) for name in names})
         cost_of, review = partial(_cost, task), partial(_with_covariance_checked, task)
 
-        def overlaps(solution: Solution[Any], states: Sequence[State]) -> np.ndarray:
+        def overlaps(solution: Solution, states: Sequence[State]) -> np.ndarray:
             if projector := projectors_of([solution]):
                 return task.evaluator.expectations(states, projector).values[:, 0].real
             return task.evaluator.overlaps(solution.state, states).values
@@ -382,7 +299,7 @@ class _Projectors:
         self._evaluator, self._strings = evaluator, strings
         self._measured: dict[State, PauliSum] = {}
 
-    def __call__(self, found: Sequence[Solution[Any]]) -> list[PauliSum]:
+    def __call__(self, found: Sequence[Solution]) -> list[PauliSum]:
         if self._strings is None:
             return []
         for state in (each.state for each in found if each.state not in self._measured):
@@ -410,7 +327,7 @@ def _deflated_levels(task: Task, ansatz: Program, bounds: Bounds, found: Solutio
         None,
         random_point(bounds, task.rng),
         bounds,
-        restarts=_CHECK_RESTARTS,
+        restarts=2,  # one start may end in a local minimum above a skipped state
         is_start_given=False,
         variances=task.variances,
     )
@@ -427,7 +344,8 @@ def _cost(task: Task, deflation: Deflation) -> Cost:
 def _projection_strings(task: Task, projection: Projection) -> PauliSum | None:
     """The strings that projectors are cut down to, each with coefficient 1; None for overlaps."""
     width = task.hamiltonian.num_qubits
-    if width > (limit := _MAX_QUBITS.get(projection, width)):
+    # These each come to 65,536 strings, which are all measured on every found state.
+    if width > (limit := {"diagonal": 16, "full": 8}.get(projection, width)):
         if projection == "full":
             return None
         raise InputError(f"projection={projection!r} takes up to {limit} qubits, not {width}")
@@ -441,32 +359,30 @@ def _projection_strings(task: Task, projection: Projection) -> PauliSum | None:
 
 
 def _with_covariance_checked(
-    task: Task, solution: Solution[Any], deflation: Deflation, shift: float | None = None
-) -> Solution[_Record]:
+    task: Task, solution: Solution, deflation: Deflation, shift: float | None = None
+) -> Solution:
     """The solution, flagged if covariance has broken down at it or before it."""
     found, projectors = deflation.found, deflation.projectors
     lift = noise = missed = 0.0
     if found:
         lifts = Estimates(deflation.overlaps(task, solution.state).rows @ deflation.betas)
-        lift, noise = (
-            float(lifts.values),
-            _STANDARD_ERRORS * float(lifts.stds + solution.energy.stds),
-        )
+        # One standard error more than usual, as the projector's own noise is not counted.
+        lift, noise = float(lifts.values), 4 * float(lifts.stds + solution.energy.stds)
         missed = max(map(_missed_share, projectors), default=0.0)
-    allowed = np.sqrt(task.tolerance) / _SPREAD_DIVISOR + noise
+    allowed = np.sqrt(task.tolerance) / 4 + noise
     is_out_of_order = any(earlier.eigenvalue > solution.eigenvalue + allowed for earlier in found)
     diagnostic = None
     if any(earlier.diagnostic for earlier in found):
-        diagnostic = _EARLIER_BREAKDOWN()
+        diagnostic = _BREAKDOWN(sign="it did so at a state found earlier")
     elif abs(lift) > allowed:
-        diagnostic = _SHIFTED(lift=lift)
+        diagnostic = _BREAKDOWN(sign=f"its effective energy is {lift:+.2g} from its true one")
     elif missed > _EXACT_PROJECTOR and is_out_of_order:
-        diagnostic = _OUT_OF_ORDER()
-    elif missed > COLLAPSED + noise / task.energy_scale:
-        diagnostic = _TRUNCATED(missed=missed)
+        diagnostic = _BREAKDOWN(sign="it lies below a state found before it")
+    elif missed > MAX_STRAY_WEIGHT + noise / task.energy_scale:
+        diagnostic = _BREAKDOWN(sign=f"the strings miss {missed:.0%} of a found projector")
     return replace(solution, record=_Record(lift, shift)).spurious(diagnostic)
 
 
 def _extent_of_breakdown(solutions: Solutions) -> tuple[int, float]:
-    doubted = [solution for solution in solutions if solution.diagnostic]
-    return len(doubted), sum(abs(solution.record.lift) for solution in doubted)
+    flagged = [solution for solution in solutions if solution.diagnostic]
+    return len(flagged), sum(abs(cast(_Record, each.record).lift) for each in flagged)

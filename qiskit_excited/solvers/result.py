@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from inspect import ismethod
 from numbers import Integral
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -16,15 +18,33 @@ from qiskit_algorithms import EigensolverResult
 
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.pickling import reduced
+from qiskit_excited.core.records import MeasurementRecord, SamplingRecord
 from qiskit_excited.evaluation.protocol import Applied
 from qiskit_excited.search.task import Solutions
-from qiskit_excited.solvers.states import States, StateSummary, as_diagnostic
+from qiskit_excited.solvers.states import (
+    KetStates,
+    SelectedStates,
+    States,
+    StateSummary,
+    as_diagnostic,
+)
 
 _STOPPED_EARLY = Code(
     "stopped-early",
     "stopped early with {found} of {k} states, and a lower one may be missing: {reason}",
     Severity.UNCONVERGED,
 )
+# The module of each class that a pickle's document may name. A name is never removed.
+_CLASSES = {
+    "ExcitedStatesResult": "result",
+    "CircuitsResult": "result",
+    "VQDResult": "vqd",
+    "ProjectedResult": "projected",
+    "CQEResult": "cqe",
+    "QEOMResult": "response.roots",
+    "SQDResult": "sqd.result",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +75,7 @@ class SubmittedCircuit:
 
 
 @dataclass(frozen=True)
-class Findings:
+class SolverOutput:
     """What a result is made from.
 
     Attributes:
@@ -76,8 +96,8 @@ class Findings:
     diagnostics: tuple[Diagnostic, ...] = ()
     k: int | None = None
     warnings: tuple[Warning, ...] = ()  # BRIDGE
-    measurement: dict[str, Any] | None = None
-    sampling: dict[str, Any] | None = None
+    measurement: MeasurementRecord | None = None
+    sampling: SamplingRecord | None = None
     submitted: tuple[SubmittedCircuit, ...] = ()
 
 
@@ -119,14 +139,23 @@ class ExcitedStatesResult(EigensolverResult):
         method_errors: For qEOM, QSE and SQD, an estimate of the size of each eigenvalue's error
             that is not shot noise; None for other methods, and where the variances are unknown.
         doubts: For each state, why it is not to be trusted, or None.
-        diagnostics: All that the run has to report, each with a ``code``, a ``state`` and ``values``.
+        diagnostics: All that the run has to report, each with its ``code`` and ``state``.
         stopped: Why the run ended early (Ctrl-C, a shot budget), or None.
     """
 
-    def __init__(self, findings: Findings) -> None:
+    # The power of an energy's unit in each field that this class adds, for `rescale`.
+    _ENERGIES: ClassVar[Mapping[str, int]] = {
+        "eigenvalues": 1,
+        "eigenvalue_stds": 1,
+        "unmitigated_eigenvalues": 1,
+        "method_errors": 1,
+        "variances": 2,
+    }
+
+    def __init__(self, output: SolverOutput) -> None:
         super().__init__()
-        self._findings = findings
-        energies, summaries = findings.states.energies, findings.states.summaries
+        self._output: SolverOutput | None = output
+        energies, summaries = output.states.energies, output.states.summaries
         self.eigenvalues = energies.values
         self.eigenvalue_stds = energies.stds
         self.unmitigated_eigenvalues = energies.unmitigated
@@ -136,28 +165,64 @@ class ExcitedStatesResult(EigensolverResult):
         self.method_errors = _known([summary.method_error for summary in summaries])
         self.doubts = [summary.doubt for summary in summaries]
         self.converged = np.array([doubt is None for doubt in self.doubts])
-        self.stopped = findings.stopped
+        self.stopped = output.stopped
         own = [s.diagnostic.of_state(i) for i, s in enumerate(summaries) if s.diagnostic]
         if self.stopped:
             own.append(
-                _STOPPED_EARLY(found=len(summaries), k=findings.k or "all", reason=self.stopped)
+                _STOPPED_EARLY(found=len(summaries), k=output.k or "all", reason=self.stopped)
             )
-        self.diagnostics = (*findings.diagnostics, *map(as_diagnostic, findings.warnings), *own)
+        self.diagnostics = (*output.diagnostics, *map(as_diagnostic, output.warnings), *own)
 
-    @property
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        return reduced("solver result", self._document())
+
+    def _document(self) -> dict[str, Any]:
+        """The public fields as plain values, with no class of ours among them."""
+        derived = "circuits", "optimal_parameters"
+        names = (name for name in dir(self) if name[0] != "_" and name not in derived)
+        fields = {name: value for name in names if not ismethod(value := getattr(self, name))}
+        fields["submitted"] = [vars(each) for each in self.submitted]
+        fields["diagnostics"] = [
+            (each.code, each.kind.template, str(each.severity), each.state, dict(each.values))
+            for each in self.diagnostics
+        ]
+        if "optimal_circuits" in fields:
+            ours = ["excitation", "superposition"]
+            fields["optimal_circuits"] = [c.decompose(ours) for c in fields["optimal_circuits"]]
+        kind = next(each.__name__ for each in type(self).__mro__ if each.__name__ in _CLASSES)
+        return {"format_version": 1, "class": kind, "attributes": fields, "subspace": None}
+
+    def _restore(self, document: Mapping[str, Any]) -> None:
+        """Fill an empty instance from a document."""
+        fields = document["attributes"]
+        self._output, self.aux_operators_evaluated = None, None
+        for name, value in fields.items():
+            setattr(self, name, value)
+        self.submitted = tuple(SubmittedCircuit(**each) for each in fields.get("submitted", ()))
+        self.diagnostics = tuple(
+            Diagnostic(Code(code, template, Severity(severity)), state, values)
+            for code, template, severity, state, values in fields.get("diagnostics", ())
+        )
+
+    @cached_property
     def submitted(self) -> tuple[SubmittedCircuit, ...]:
         """The circuits on which a planned measurement took the energies; empty without one.
 
         A device's journal has the circuits of every job, also of those that trained.
         """
-        return self._findings.submitted
+        return output_of(self).submitted
 
-    @property
+    @cached_property
     def num_parameters(self) -> np.ndarray | None:
         """The free parameters of each state's circuit; None unless every state has a circuit."""
         return _known([summary.num_parameters for summary in states_of(self).summaries])
 
-    @property
+    @cached_property
     def num_two_qubit_gates(self) -> np.ndarray | None:
         """The CX gates of each state's unrolled circuit, with its start and before any routing.
 
@@ -238,18 +303,19 @@ class ExcitedStatesResult(EigensolverResult):
 class CircuitsResult(ExcitedStatesResult):
     """A result in which each state has a circuit."""
 
-    def __init__(self, findings: Findings) -> None:
-        if any(solution.circuit is None for solution in findings.solutions):
+    def __init__(self, output: SolverOutput) -> None:
+        if any(solution.circuit is None for solution in output.solutions):
             raise ExcitedStatesError(
                 "CircuitsResult needs a circuit for each state, and an Applied ket has none; "
                 "return an ExcitedStatesResult"
             )
-        super().__init__(findings)
+        super().__init__(output)
 
     @property
     def circuits(self) -> list[QuantumCircuit]:
         """For each state, a circuit with no free parameter that prepares it."""
-        return [circuit.assign_parameters(point) for circuit, point in self._ansatzes]
+        pairs = zip(self.optimal_circuits, self.optimal_points, strict=True)
+        return [circuit.assign_parameters(point) for circuit, point in pairs]
 
     @cached_property
     def optimal_circuits(self) -> list[QuantumCircuit]:
@@ -264,24 +330,96 @@ class CircuitsResult(ExcitedStatesResult):
 
     @cached_property
     def _ansatzes(self) -> list[tuple[QuantumCircuit, np.ndarray]]:
-        return [solution.state.ansatz() for solution in self._findings.solutions]
+        return [solution.state.ansatz() for solution in output_of(self).solutions]
+
+
+def output_of(result: ExcitedStatesResult) -> SolverOutput:
+    """What the result was made from."""
+    if result._output is None:
+        raise ExcitedStatesError("an unpickled or deep-copied result can no longer measure")
+    return result._output
 
 
 def states_of(result: ExcitedStatesResult) -> States:
     """A result's states, through which alone the layers above reach them."""
-    return result._findings.states
-
-
-def findings_behind(result: ExcitedStatesResult) -> Findings:
-    """What the result was made from."""
-    return result._findings
+    return output_of(result).states
 
 
 def ground_circuit_behind(result: ExcitedStatesResult) -> StateSummary | None:
     """For states that are operators on one circuit, as in qEOM and QSE, that circuit."""
-    kets = (solution.ket for solution in result._findings.solutions)
+    kets = (solution.ket for solution in output_of(result).solutions)
     return next((StateSummary(circuit=k.state) for k in kets if isinstance(k, Applied)), None)
+
+
+def selected_result(
+    result: ExcitedStatesResult,
+    indices: Sequence[int],
+    summaries: Sequence[StateSummary] | None = None,
+    stopped: str | None = None,
+) -> ExcitedStatesResult:
+    """A result with these states, in this order; the result itself if that changes nothing.
+
+    ``summaries``, if given, has one for each state of ``result``.
+    """
+    output = output_of(result)
+    states = SelectedStates(output.states, indices, summaries=summaries)
+    stopped, is_whole = output.stopped or stopped, [*indices] == [*range(len(result.doubts))]
+    if is_whole and stopped == output.stopped and states.summaries == [*output.states.summaries]:
+        return result
+    solutions = tuple(output.solutions[index] for index in indices if output.solutions)
+    return _plain(result, replace(output, states=states, stopped=stopped, solutions=solutions))
+
+
+def joined_results(
+    first: ExcitedStatesResult, second: ExcitedStatesResult, indices: Sequence[int]
+) -> ExcitedStatesResult:
+    """The states of one noiseless run, and then some that another found for the same system."""
+    one, other = output_of(first), output_of(second)
+    kept = SelectedStates(one.states, range(len(first.doubts)))
+    added = SelectedStates(other.states, indices)
+    (own, order), (others, picked) = kept.unwrapped(), added.unwrapped()
+    joined = cast(KetStates, own).joined(cast(KetStates, others), picked)
+    states = SelectedStates(joined, [*order, *range(len(own.summaries), len(joined.summaries))])
+    states.summaries = kept.summaries + added.summaries
+    output = SolverOutput(
+        states,
+        one.stopped or other.stopped,
+        one.num_evaluations + other.num_evaluations,
+        (*one.solutions, *(other.solutions[index] for index in indices if other.solutions)),
+        (*one.diagnostics, *other.diagnostics),
+        sampling=one.sampling,
+    )
+    return _plain(first, output)
+
+
+def rescale(result: ExcitedStatesResult, scale: float) -> None:
+    """Multiply the energies in a result's fields by ``scale``, in place."""
+    for kind in type(result).__mro__:
+        for name, power in vars(kind).get("_ENERGIES", {}).items():
+            if (value := getattr(result, name)) is not None:
+                setattr(result, name, value * scale**power)
+
+
+def result_from_document(document: Mapping[str, Any]) -> ExcitedStatesResult:
+    """The result that a pickle holds."""
+    name = document["class"]
+    if document["format_version"] != 1 or name not in _CLASSES:
+        raise InputError("this result was pickled by a newer release of qiskit-excited")
+    result: ExcitedStatesResult = object.__new__(
+        resolve_name(f"{__package__}.{_CLASSES[name]}:{name}")
+    )
+    result._restore(document)
+    return result
+
+
+def _plain(like: ExcitedStatesResult, output: SolverOutput) -> ExcitedStatesResult:
+    """A result without a method's own fields, which speak of the states as it found them."""
+    return (CircuitsResult if isinstance(like, CircuitsResult) else ExcitedStatesResult)(output)
 
 
 def _known(values: Sequence[float | None]) -> np.ndarray | None:
     return None if None in values else np.array(values)
+
+
+Findings = SolverOutput  # MOVED
+findings_behind = output_of  # MOVED

@@ -3,72 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, Literal, Self, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
-from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit.primitives import BaseEstimatorV2
 
 from qiskit_excited.circuits.checks import check_numbers
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program, State
+from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.checks import check_choice, check_dimension, check_list, warn_unused
 from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
-from qiskit_excited.evaluation.choice import Primitives
-from qiskit_excited.evaluation.objective import FOUR_TERMS
+from qiskit_excited.evaluation.primitives.shift_rule import FOUR_TERMS
 from qiskit_excited.evaluation.protocol import Cost, Evaluator, Objective, Term
 from qiskit_excited.fermions.ansatz import unblocked_subspace
-from qiskit_excited.fermions.system import system_of
 from qiskit_excited.numerics.restarts import Bounds, Restarts, unbounded
-from qiskit_excited.search.ansatz import (
-    SMALL_ANGLE,
-    Ansatz,
-    AnsatzName,
-    BlockAnsatz,
-    bounds_of,
-    checked_ansatz,
-    checked_restarts,
-    circuit_of,
-    initial_points,
-    molecular_ansatz,
-    refuse_without_circuit,
-)
-from qiskit_excited.search.deflation import COLLAPSED, SPIN_CONTAMINATED, SpinPenalty, spin_terms
-from qiskit_excited.search.driver import SMALL_BLOCK, Attempt, Status, Target, search
-from qiskit_excited.search.holding import held, inputs_with_electrons
+from qiskit_excited.search.ansatz import SMALL_ANGLE, BlockAnsatz, bounds_of, initial_points
+from qiskit_excited.search.deflation import MIXED_SPIN, SpinPenalty, spin_terms
+from qiskit_excited.search.driver import Attempt, Status, Target, search
 from qiskit_excited.search.inputs import InputState, combined, input_states
 from qiskit_excited.search.optimization import (
-    TOLERANCE_DIVISOR,
+    EARLY_STOP,
     small_angles,
     stages,
 )
-from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
+from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.starts import start_state
-from qiskit_excited.search.task import Callback, Solution, Solutions, Task
-from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.search.symmetry import lowest_csfs, with_symmetry_penalty
+from qiskit_excited.search.task import MAX_STRAY_WEIGHT, Callback, Solution, Solutions, Task
+from qiskit_excited.solvers.base import AnsatzSolver
+from qiskit_excited.solvers.checks import collect_states, searched_levels
 from qiskit_excited.solvers.result import CircuitsResult
-from qiskit_excited.solvers.skipped_states import searched_levels
 
 Variant = Literal["weighted", "diagonalize", "two-stage", "kth"]
 
-# One run has to get all k states right at once, so it may restart once more than VQD does.
-_MAX_RESTARTS = 4
-# Section II B allows any last weight between 0 and 1, and the middle is safest.
-_KTH_WEIGHT = 0.5
-# The second stage starts well away from 0 and pi / 2, where its gradients vanish.
-_SUBSPACE_ANGLES = (0.3, 1.2)
-# In energy scales. A spin penalty this high exceeds every gap, so doubling it again cannot help.
-_MAX_SPIN_LIFT = 16
 _LOCAL_MINIMUM = Code(
     "local-minimum",
     "the energies do not rise as the weights fall, so this is a local minimum",
@@ -105,7 +79,7 @@ def extreme_state(
     ``outputs`` are the states ``U(theta*) |phi_j>``.
     """
     rotation = _SubspaceRotation(task, outputs, -1.0 if highest else 1.0)
-    start = task.rng.uniform(*_SUBSPACE_ANGLES, rotation.size)
+    start = task.rng.uniform(0.3, 1.2, rotation.size)  # the gradients vanish at 0 and pi / 2
     return rotation.state(task.minimize(rotation, start, optimizer).x)
 
 
@@ -117,7 +91,7 @@ def diagonalized(task: Task, outputs: Sequence[State]) -> list[State]:
     return [combined(outputs, vector) for vector in vectors.T]
 
 
-class SSVQE(Solver):
+class SSVQE(AnsatzSolver):
     """Sends k orthogonal inputs through one ansatz, and minimises their weighted energies.
 
     The outputs stay orthogonal by themselves, so no overlap is measured, and transition amplitudes
@@ -175,68 +149,23 @@ class SSVQE(Solver):
         seed: int | None = None,
         callback: Callback | None = None,
     ) -> None:
-        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
-        self.ansatz, self.optimizer = ansatz, optimizer
-        self.variant, self.weights, self.initial_states = variant, weights, initial_states
-        self.initial_point, self.restarts, self.apply_layout = initial_point, restarts, apply_layout
-
-    @classmethod
-    def from_problem(
-        cls,
-        problem: ElectronicStructureProblem,
-        mapper: QubitMapper | None = None,
-        *,
-        k: int,
-        estimator: BaseEstimatorV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        seed: int | None = None,
-        ansatz: AnsatzName | QuantumCircuit = "uccgsd",
-        optimizer: OptimizerLike | None = None,
-        multiplicity: int | None = None,
-        irrep: str | None = None,
-        **options: Any,
-    ) -> Self:
-        """Set up for a molecule. The arguments are those of `VQD.from_problem`."""
-        system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
-        made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
-        solver = cls(estimator, made, optimizer, k=k, seed=seed, **options)
-        return solver._select(system, multiplicity, irrep)
-
-    @classmethod
-    def _create(
-        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
-    ) -> Self:
-        return cls(
-            estimator, options.pop("ansatz", None), options.pop("optimizer", None), **options
+        shared = {"k": k, "tolerance": tolerance, "seed": seed, "callback": callback}
+        super().__init__(
+            estimator, ansatz, optimizer, initial_point, restarts, apply_layout, **shared
         )
-
-    @property
-    def ansatz(self) -> QuantumCircuit:
-        """The parameterised circuit. After `from_problem`, that of the lowest block."""
-        return circuit_of(self._ansatz)
-
-    @ansatz.setter
-    def ansatz(self, circuit: QuantumCircuit) -> None:
-        self._ansatz: Ansatz = circuit
-
-    def _prepare(self, operator: BaseOperator) -> Task:
-        check_choice("variant", self.variant, get_args(Variant))
-        check_optimizer(self.optimizer)
-        checked_restarts(self.restarts)
-        primitives, ansatz = Primitives(self.estimator), checked_ansatz(self._ansatz)
-        return self._task(operator, primitives, ansatz=ansatz, apply_layout=self.apply_layout)
+        self.variant, self.weights, self.initial_states = variant, weights, initial_states
 
     def _solve(self, task: Task) -> CircuitsResult:
+        check_choice("variant", self.variant, get_args(Variant))
         weights = self._weights()
         if task.ansatz is None:
-            ansatz = self._ansatz.for_operator(task.hamiltonian)
-            progress = self._with_named_ansatz(task, ansatz, weights)
+            progress = self._with_named_ansatz(task, weights)
         else:
             progress = self._with_circuit(task, task.ansatz, weights)
         first = self.k - 1 if self.variant in ("two-stage", "kth") else 0
         count = self.k - first
-        findings = findings_of(task, progress, count, levels=lambda t: searched_levels(t)[first:])
-        return CircuitsResult(findings)
+        output = collect_states(task, progress, count, levels=lambda t: searched_levels(t)[first:])
+        return CircuitsResult(output)
 
     def _optimize(
         self,
@@ -249,7 +178,7 @@ class SSVQE(Solver):
         """The paper's algorithm: minimise the weighted energies, and take the states from that."""
         weights = weights / np.abs(weights).sum()
         objective = weighted_objective(task.evaluator, task.hamiltonian, programs, weights)
-        restarts = checked_restarts(self.restarts)
+        restarts = self.restarts
         if (resumed := task.warm.point(0, len(start))) is not None:
             start, restarts = resumed, restarts if task.warm.searches else 0
         runs = Restarts(start, bounds, task.rng, limit=restarts or 0, where="alternate")
@@ -259,8 +188,12 @@ class SSVQE(Solver):
             if runs.offer(objective.values(point[None])[0], point):
                 outputs = [State(program, point) for program in programs]
                 best = self._states_from(task, outputs, is_from_top=weights[0] < 0)
-            if restarts is None:
-                runs.limit = task.strategy.default_restarts(partial(_needed_restarts, task, best))
+            if restarts is None and not task.is_sampled:
+                # Even eigenstates may not be the lowest. One run has to get all k states right, so
+                # it may start again once more than VQD does.
+                variance = task.guiding_variance([solution.ket for solution in best]) or 0
+                is_poor = variance > task.tolerance or any(each.diagnostic for each in best)
+                runs.limit = 4 if is_poor else 1
         yield best
 
     def _states_from(self, task: Task, outputs: list[State], *, is_from_top: bool) -> Solutions:
@@ -276,10 +209,7 @@ class SSVQE(Solver):
         for lower, upper in pairs or pairwise(solutions):
             noise = SIGNIFICANCE * (lower.energy.stds + upper.energy.stds)
             if lower.eigenvalue > upper.eigenvalue + np.sqrt(task.tolerance) + noise:
-                diagnostic = _LOCAL_MINIMUM()
-                solutions = tuple(
-                    replace(solution, diagnostic=diagnostic) for solution in solutions
-                )
+                solutions = tuple(each.flagged(_LOCAL_MINIMUM()) for each in solutions)
         return solutions[-1:] if self.variant == "kth" else solutions
 
     def _with_circuit(
@@ -296,16 +226,15 @@ class SSVQE(Solver):
         qubits = _input_qubits(self._ansatz, ansatz)[:width]
         inputs = input_states(task, range(len(weights)) if given is None else given, ansatz, qubits)
         if given is None:
-            inputs = inputs_with_electrons(task, ansatz, inputs)
+            inputs = _with_electrons(task, ansatz, inputs)
         programs, bounds = [*map(ansatz.starting_from, inputs)], bounds_of(self._ansatz)
         start = initial_points(self.initial_point, bounds, 1, task.rng)[0]
-        return self._optimize(held(task, programs), programs, weights, start, bounds)
+        return self._optimize(
+            with_symmetry_penalty(task, programs), programs, weights, start, bounds
+        )
 
-    def _with_named_ansatz(
-        self, task: Task, ansatz: BlockAnsatz, weights: np.ndarray
-    ) -> Iterator[Solutions]:
-        names = "initial_states", "initial_point"
-        refuse_without_circuit({name: getattr(self, name) for name in names})
+    def _with_named_ansatz(self, task: Task, weights: np.ndarray) -> Iterator[Solutions]:
+        ansatz = self._named_ansatz(task, initial_states=self.initial_states)
         if self.variant in ("two-stage", "kth"):
             check_dimension(self.k, ansatz.space.dimension)
             programs = unblocked_subspace(ansatz.system, ansatz.space, self.k)
@@ -330,7 +259,8 @@ class SSVQE(Solver):
         if self.weights is None:
             if self.variant == "weighted":
                 return np.arange(self.k, 0, -1.0)
-            return np.append(np.ones(self.k - 1), _KTH_WEIGHT if self.variant == "kth" else 1.0)
+            # Section II B allows any last weight between 0 and 1, and the middle is safest.
+            return np.append(np.ones(self.k - 1), 0.5 if self.variant == "kth" else 1.0)
         weights = check_numbers("weights", self.weights)
         if weights.shape != (self.k,) or (weights <= 0).any():
             raise InputError(f"weights must be k = {self.k} positive numbers")
@@ -358,7 +288,7 @@ def _subspace_attempt(
     outputs that the last solve ended with, or none.
     """
     space, block, found, _ = target
-    count = len(found) + 1
+    count, scale = len(found) + 1, space.energy_scale
     if count > len(block.starts):
         raise InputError(f"k needs {count} states of one symmetry; SSVQE has too few inputs")
     starts = block.starts[:count]
@@ -372,7 +302,7 @@ def _subspace_attempt(
         point = small_angles(task, program.num_parameters)
     relative_weights = np.ones(count) if weights is None else weights / weights[-1]
     spin = SpinPenalty.of(target, starts[-1].energy)
-    aim = task.warm.aim(task.tolerance / TOLERANCE_DIVISOR)
+    aim = task.warm.aim(EARLY_STOP * task.tolerance)
     is_rough = bool(resumed) and task.warm.rough_gain is not None
 
     def concluded(solutions: Solutions, outputs: Sequence[State]) -> Solutions:
@@ -390,30 +320,27 @@ def _subspace_attempt(
             variance=task.guiding_variance(states),
             last_gain=abs(before.cost - highest) if before else None,
             start_energy=None if before or resumed else highest,
-            is_cautious=block.num_basis_states <= SMALL_BLOCK,
+            is_cautious=True,
         )
 
-    def is_good() -> bool:
-        return status.variance is None or status.variance <= task.tolerance
-
     status = status_of(outputs, None)
-    yield replace(status, conclude=partial(concluded, status.conclude(), outputs))
+    yield status._replace(conclude=partial(concluded, status.conclude(), outputs))
     while True:
         objective = weighted_objective(
             task.evaluator, task.hamiltonian, programs, relative_weights, spin
         )
-        for stage in stages(task, objective, point, optimizer, space.energy_scale, is_good):
-            outputs = [State(each, stage.point) for each in programs]
+        steps = stages(task, objective, point, optimizer, scale, lambda: status.variance)  # noqa: B023
+        for point, _, is_last in steps:
+            outputs = [State(each, point) for each in programs]
             status = status_of(diagonalized(task, outputs) if weights is None else outputs, status)
-            variance = np.inf if status.variance is None else status.variance
-            if stage.is_last or variance < aim or is_rough:
+            if is_last or is_rough or (status.variance is not None and status.variance < aim):
                 break
             yield status
         checked = _with_spin_checked(task, status.conclude(), spin)
-        is_mixed = any(solution.diagnostic for solution in checked)
-        retries = bool(is_mixed and spin and spin.height < _MAX_SPIN_LIFT * space.energy_scale)
-        yield replace(status, finished=not retries, conclude=partial(concluded, checked, outputs))
-        point, spin = stage.point, spin and spin.doubled()
+        # A spin penalty of 16 energy scales exceeds every gap, so doubling it again cannot help.
+        retries = any(s.diagnostic for s in checked) and spin and spin.height < 16 * scale
+        yield status._replace(finished=not retries, conclude=partial(concluded, checked, outputs))
+        spin = spin and spin.doubled()
 
 
 class _SubspaceRotation:
@@ -449,14 +376,7 @@ class _SubspaceRotation:
 
 def _measured(task: Task, states: Sequence[State]) -> Solutions:
     energies = task.energies(states)
-    return tuple(Solution(state, energies[i], None) for i, state in enumerate(states))
-
-
-def _needed_restarts(task: Task, solutions: Solutions) -> int:
-    """One, since even eigenstates may not be the lowest; more while they are no eigenstates."""
-    variance = task.guiding_variance([solution.ket for solution in solutions])
-    is_poor = variance is not None and variance > task.tolerance
-    return _MAX_RESTARTS if is_poor or any(solution.diagnostic for solution in solutions) else 1
+    return tuple(Solution(state, energies[i]) for i, state in enumerate(states))
 
 
 def _with_spin_checked(task: Task, solutions: Solutions, spin: SpinPenalty | None) -> Solutions:
@@ -464,11 +384,27 @@ def _with_spin_checked(task: Task, solutions: Solutions, spin: SpinPenalty | Non
         return solutions
     kets = [solution.ket for solution in solutions]
     offsets = task.evaluator.expectations(kets, [spin.offset])[:, 0].real
-    is_mixed = np.abs(offsets.values) - SIGNIFICANCE * offsets.stds > COLLAPSED * abs(spin.nearest)
+    is_mixed = np.abs(offsets.values) - SIGNIFICANCE * offsets.stds > MAX_STRAY_WEIGHT * abs(
+        spin.nearest
+    )
     return tuple(
-        solution.spurious(SPIN_CONTAMINATED()) if mixed else solution
+        solution.spurious(MIXED_SPIN()) if mixed else solution
         for solution, mixed in zip(solutions, is_mixed, strict=True)
     )
+
+
+def _with_electrons(
+    task: Task, ansatz: Program, inputs: list[Superposition]
+) -> list[Superposition]:
+    """The lowest CSFs in place of default inputs that an ansatz could never give the electrons."""
+    counts, (_, multiplicity, irrep) = task.counts, task.selection
+    if task.system is None or counts is None or ansatz.placement:
+        return inputs
+    are_fit = all(counts.fit(bits) for state in inputs for bits in state.bits)
+    lowest = [start.state for start in lowest_csfs(task, task.system, len(inputs))]
+    if (are_fit and multiplicity is None and irrep is None) or len(lowest) < len(inputs):
+        return inputs
+    return lowest if counts.are_kept_by(ansatz.starting_from(lowest[0])) else inputs
 
 
 def _input_qubits(circuit: QuantumCircuit, program: Program) -> list[int]:

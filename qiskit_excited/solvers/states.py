@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from qiskit_excited.circuits.gate_counts import two_qubit_gates_of
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
-from qiskit_excited.core.errors import ExcitedStatesError, InputError
+from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.protocol import Ket
 from qiskit_excited.fermions.ci_vector import (
@@ -23,8 +24,7 @@ from qiskit_excited.fermions.ci_vector import (
 from qiskit_excited.fermions.encoding import Encoding
 from qiskit_excited.fermions.operators import spin_squared
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.search.history import History
-from qiskit_excited.search.task import Task
+from qiskit_excited.search.task import History, Task
 
 
 class _StateSummary(NamedTuple):
@@ -32,7 +32,7 @@ class _StateSummary(NamedTuple):
 
     Attributes:
         diagnostic: Why the state is not to be trusted.
-        checked: Whether it was put to the test, so that the lack of a doubt means something.
+        checked: Whether it was put to the test, so that the lack of a diagnostic means something.
         method_error: An estimate of how far an approximate method leaves its energy off.
         circuit_error: How far a shallow circuit leaves its energy from that of the trained state.
         has_bias: Whether its energy carries an estimate of the bias, even if that is 0.
@@ -124,7 +124,7 @@ class States(Protocol):
     def spin_squared(self) -> PauliSum:
         """A molecule's ``S^2`` on the states' qubits."""
 
-    def read_operator(self, operator: Any, name: str) -> PauliSum:
+    def read_operator(self, operator: object, name: str) -> PauliSum:
         """A user's operator on the states' qubits; errors use ``name``."""
 
     def expectations(
@@ -144,24 +144,15 @@ class States(Protocol):
         """A state's amplitudes on determinants; None where they are not known."""
 
 
+@dataclass(eq=False)
 class KetStates:
     """Implements `States` for circuits, and for operators applied to them, by their evaluator."""
 
-    def __init__(
-        self,
-        task: Task | None,
-        kets: Sequence[Ket],
-        energies: Estimates,
-        summaries: Sequence[StateSummary],
-        *,
-        can_measure: bool,
-    ) -> None:
-        self.energies, self.summaries, self.can_measure = energies, summaries, can_measure
-        self._live_task = task
-        self._kets = kets
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_live_task": None}  # primitives and caches do not pickle
+    task: Task
+    kets: Sequence[Ket]
+    energies: Estimates
+    summaries: Sequence[StateSummary]
+    can_measure: bool
 
     @property
     def encoding(self) -> Encoding:
@@ -171,7 +162,7 @@ class KetStates:
     def spin_squared(self) -> PauliSum:
         return spin_operator(self.task.system, self.encoding)
 
-    def read_operator(self, operator: Any, name: str) -> PauliSum:
+    def read_operator(self, operator: object, name: str) -> PauliSum:
         return self.task.read_operator(operator, name)
 
     def expectations(
@@ -198,28 +189,82 @@ class KetStates:
         return densities_from_operators(self.encoding, measure, two_body=two_body)
 
     def ci_vector(self, index: int) -> CIVector | None:
-        known = self.task.evaluator.amplitudes(self._kets[index])
+        known = self.task.evaluator.amplitudes(self.kets[index])
         return None if known is None else CIVector.from_qubits(self.encoding, *known)
 
     def joined(self, other: KetStates, indices: Sequence[int]) -> KetStates:
         """These states, and then some that another noiseless run found on the same qubits."""
         return KetStates(
             self.task,
-            [*self._kets, *other._picked(indices)],
+            [*self.kets, *other._picked(indices)],
             Estimates(np.hstack([self.energies.rows, other.energies.rows[:, indices]])),
             [*self.summaries, *(other.summaries[index] for index in indices)],
-            can_measure=self.can_measure,
+            self.can_measure,
         )
+
+    def _picked(self, indices: Sequence[int] | None) -> list[Ket]:
+        return list(self.kets) if indices is None else [self.kets[i] for i in indices]
+
+
+class SelectedStates:
+    """Implements `States` for the chosen ones of other states.
+
+    Its ``energies`` and ``summaries`` are by default theirs, and need not be in ascending order.
+    """
+
+    def __init__(
+        self,
+        states: States,
+        indices: Sequence[int],
+        energies: Estimates | None = None,
+        summaries: Sequence[StateSummary] | None = None,
+    ) -> None:
+        self._states, self._indices = states, list(indices)
+        self.energies = (states.energies if energies is None else energies)[self._indices]
+        self.summaries = [(summaries or states.summaries)[index] for index in indices]
+        self.can_measure = states.can_measure
+
+    @property
+    def encoding(self) -> Encoding:
+        return self._states.encoding
+
+    @property
+    def spin_squared(self) -> PauliSum:
+        return self._states.spin_squared
 
     @property
     def task(self) -> Task:
         """The call of the solver that found them."""
-        if self._live_task is None:
-            raise ExcitedStatesError("an unpickled or deep-copied result can no longer measure")
-        return self._live_task
+        return cast(KetStates, self._states).task
 
-    def _picked(self, indices: Sequence[int] | None) -> list[Ket]:
-        return list(self._kets) if indices is None else [self._kets[i] for i in indices]
+    def read_operator(self, operator: object, name: str) -> PauliSum:
+        return self._states.read_operator(operator, name)
+
+    def expectations(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        return self._states.expectations(operators, self._picked(indices))
+
+    def transitions(
+        self, operators: Sequence[PauliSum], indices: Sequence[int] | None = None
+    ) -> Estimates:
+        return self._states.transitions(operators, self._picked(indices))
+
+    def densities(self, bra: int, ket: int, *, two_body: bool) -> SpinDensities:
+        return self._states.densities(self._indices[bra], self._indices[ket], two_body=two_body)
+
+    def ci_vector(self, index: int) -> CIVector | None:
+        return self._states.ci_vector(self._indices[index])
+
+    def unwrapped(self) -> tuple[States, list[int]]:
+        """The solver's own states beneath all selections, and the indices of these among them."""
+        if not isinstance(self._states, SelectedStates):
+            return self._states, self._indices
+        states, indices = self._states.unwrapped()
+        return states, [indices[i] for i in self._indices]
+
+    def _picked(self, indices: Sequence[int] | None) -> list[int]:
+        return self._indices if indices is None else [self._indices[i] for i in indices]
 
 
 def known_encoding(encoding: Encoding | None) -> Encoding:

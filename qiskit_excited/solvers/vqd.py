@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import Any, Literal, Self, get_args
+from typing import Any, ClassVar, Literal, Self, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +17,9 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit_algorithms import AlgorithmError, VariationalAlgorithm
 from qiskit_algorithms import VQDResult as StockVQDResult
 from qiskit_algorithms.custom_types import Transpiler
+from qiskit_algorithms.list_or_dict import ListOrDict
 from qiskit_algorithms.state_fidelities import BaseStateFidelity
 from qiskit_algorithms.utils import algorithm_globals
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_excited.circuits.checks import check_hermitian, check_numbers
 from qiskit_excited.circuits.paulis import PauliSum
@@ -37,45 +36,34 @@ from qiskit_excited.core.checks import (
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, sampler_if_needed
 from qiskit_excited.evaluation.protocol import Cost, Deflated, Evaluator, Projector
-from qiskit_excited.fermions.system import system_of
-from qiskit_excited.search.ansatz import (
-    Ansatz,
-    AnsatzName,
-    BlockAnsatz,
-    bounds_of,
-    checked_ansatz,
-    checked_restarts,
-    circuit_of,
-    initial_points,
-    molecular_ansatz,
-    refuse_without_circuit,
-)
+from qiskit_excited.fermions.system import ElectronicSystem
+from qiskit_excited.search.ansatz import BlockAnsatz
 from qiskit_excited.search.deflation import Constraint, Deflation, SpinPenalty, spin_terms
 from qiskit_excited.search.driver import Attempt, Target, search
-from qiskit_excited.search.holding import asks_for_other_electrons, held
 from qiskit_excited.search.optimization import (
     Optimization,
     ansatz_attempt,
-    optimize_state,
 )
 from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
+from qiskit_excited.search.scales import diagonal_energies
 from qiskit_excited.search.starts import best_starts
-from qiskit_excited.search.task import Callback, Progress, Solution, Solutions, Task
-from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.findings import findings_of
-from qiskit_excited.solvers.result import CircuitsResult, Findings
-from qiskit_excited.solvers.skipped_states import no_levels, searched_levels
+from qiskit_excited.search.symmetry import with_symmetry_penalty
+from qiskit_excited.search.task import (
+    Callback,
+    Progress,
+    Solution,
+    Solutions,
+    Task,
+)
+from qiskit_excited.solvers.base import AnsatzSolver
+from qiskit_excited.solvers.checks import collect_states, searched_levels
+from qiskit_excited.solvers.result import CircuitsResult, SolverOutput
 
 OverlapCircuit = Literal["compute-uncompute", "swap"]
 DeflationKind = Literal["hotelling", "projection"]
 
 _logger = logging.getLogger(__name__)
 _stock_logger = logging.getLogger(StockVQDResult.__module__)
-
-# Found states are first lifted this many energy scales above the highest, which clears most gaps.
-_FIRST_LIFT = 2
-# In radians. The inverse's gradient is a finite difference, wide enough to stand out of shot noise.
-_DIFFERENCE_STEP = 0.2
 
 
 def deflated_cost(
@@ -127,9 +115,7 @@ def constrained_cost(cost: Cost, constraints: Sequence[Constraint]) -> Cost:
     return Cost((*cost.observables, *operators), combine, degree=2)
 
 
-def with_inverse(
-    task: Task, solution: Solution[Any], optimizer: OptimizerLike | None
-) -> Solution[Any]:
+def with_inverse(task: Task, solution: Solution, optimizer: OptimizerLike | None) -> Solution:
     """Section 4: tune the circuit that undoes a found state, against the device's control errors::
 
     lambda* = argmax over lambda of |<0| R(lambda)^+ R(lambda_i) |0>|^2
@@ -156,9 +142,25 @@ class _InverseObjective:
         return -self._evaluator.overlaps(self._state, bras).values
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        steps = _DIFFERENCE_STEP * np.eye(len(point))
+        width = 0.2  # in radians: a finite difference must stand out of the shot noise
+        steps = width * np.eye(len(point))
         values = self.values(np.vstack((point, point + steps, point - steps)))
-        return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _DIFFERENCE_STEP)
+        return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * width)
+
+
+def _asks_for_other_electrons(system: ElectronicSystem, constraints: Sequence[Constraint]) -> bool:
+    """Whether a penalty has a target that no state of the problem's electrons can meet.
+
+    A diagonal operator that has one value on the lowest CSFs of every block counts electrons.
+    """
+    for operator, target, _ in constraints:
+        starts = (start for block in system.blocks for start in block.starts[:8])
+        bits = np.array([each for start in starts for each in start.state.bits], np.uint64)
+        values = diagonal_energies(operator, bits)
+        is_fixed = not operator.x.any() and np.allclose(values, values[0])
+        if is_fixed and not np.isclose(values[0], target):
+            return True
+    return False
 
 
 def _log_beta(beta: float) -> None:
@@ -168,7 +170,7 @@ def _log_beta(beta: float) -> None:
 
 
 def _transpile_with(
-    transpiler: Transpiler | None, options: dict[str, Any] | None
+    transpiler: Transpiler | None, options: dict[str, object] | None
 ) -> Callable[[QuantumCircuit], QuantumCircuit] | None:
     if not isinstance(options, Mapping | None):
         raise InputError(f"transpiler_options must be a dict, not {options!r}")
@@ -186,10 +188,12 @@ class VQDResult(CircuitsResult, StockVQDResult):
     ``optimal_values`` are the costs, penalties included.
     """
 
-    def __init__(self, findings: Findings) -> None:
-        super().__init__(findings)
-        records: list[Optimization] = [solution.record for solution in findings.solutions]
-        self.optimal_values = np.array([solution.cost for solution in findings.solutions])
+    _ENERGIES: ClassVar[Mapping[str, int]] = {"optimal_values": 1}
+
+    def __init__(self, output: SolverOutput) -> None:
+        super().__init__(output)
+        records = [cast(Optimization, solution.record) for solution in output.solutions]
+        self.optimal_values = np.array([solution.cost for solution in output.solutions])
         self.cost_function_evals = np.array([record.evaluations for record in records])
         self.optimizer_times = np.array([record.seconds for record in records])
         self.optimizer_results = [record.result for record in records]
@@ -201,7 +205,7 @@ class VQDResult(CircuitsResult, StockVQDResult):
         return [dict(zip(circuit.parameters, point, strict=True)) for circuit, point in pairs]
 
 
-class VQD(Solver, VariationalAlgorithm):
+class VQD(AnsatzSolver, VariationalAlgorithm):
     """Finds states one by one, each minimising ``<H> + sum_i beta_i |<i|psi>|^2`` (Eq. 2).
 
     A drop-in for ``qiskit_algorithms.VQD``. A state that falls back onto a found one is tried
@@ -239,7 +243,8 @@ class VQD(Solver, VariationalAlgorithm):
         seed: Makes the run repeatable.
 
     Returns:
-        From `compute_eigenvalues`, a `VQDResult`.
+        From `compute_eigenvalues`, a `VQDResult`. As in qiskit-algorithms its ``eigenvalues`` are of
+        complex type, unless the solver was made by `from_problem`.
 
     Raises:
         InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.
@@ -251,7 +256,7 @@ class VQD(Solver, VariationalAlgorithm):
         >>> from qiskit_algorithms.optimizers import SLSQP
         >>> from qiskit_excited import SectorEstimator
         >>> vqd = VQD(SectorEstimator(), None, real_amplitudes(2), SLSQP(), k=3, seed=1)
-        >>> vqd.compute_eigenvalues(SparsePauliOp("ZZ")).eigenvalues.round(3)
+        >>> vqd.compute_eigenvalues(SparsePauliOp("ZZ")).eigenvalues.real.round(3)
         array([-1., -1.,  1.])
     """
 
@@ -268,7 +273,7 @@ class VQD(Solver, VariationalAlgorithm):
         callback: Callback | None = None,
         convergence_threshold: float | None = None,
         transpiler: Transpiler | None = None,
-        transpiler_options: dict[str, Any] | None = None,
+        transpiler_options: dict[str, object] | None = None,
         overlap: OverlapCircuit = "compute-uncompute",
         postselect: Sequence[BaseOperator] = (),
         reoptimize_inverse: bool = False,
@@ -280,78 +285,56 @@ class VQD(Solver, VariationalAlgorithm):
         tolerance: float | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
-        self.fidelity, self.optimizer, self.betas = fidelity, optimizer, betas
-        self.convergence_threshold = convergence_threshold
-        self.overlap, self.postselect, self.deflation = overlap, postselect, deflation
-        self.reoptimize_inverse, self.penalties = reoptimize_inverse, penalties
-        self.restarts, self.target_error, self.apply_layout = restarts, target_error, apply_layout
         self._transpile = _transpile_with(transpiler, transpiler_options)
-        self._initial_point = initial_point
-        self.ansatz = ansatz
+        shared = {"k": k, "tolerance": tolerance, "seed": seed, "callback": callback}
+        super().__init__(
+            estimator, ansatz, optimizer, initial_point, restarts, apply_layout, **shared
+        )
+        self.fidelity, self.betas, self.penalties = fidelity, betas, penalties
+        self.convergence_threshold, self.target_error = convergence_threshold, target_error
+        self.overlap, self.postselect, self.deflation = overlap, postselect, deflation
+        self.reoptimize_inverse = reoptimize_inverse
 
-    @classmethod
-    def from_problem(
-        cls,
-        problem: ElectronicStructureProblem,
-        mapper: QubitMapper | None = None,
-        *,
-        k: int,
-        estimator: BaseEstimatorV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        seed: int | None = None,
-        ansatz: AnsatzName | QuantumCircuit = "uccgsd",
-        optimizer: OptimizerLike | None = None,
-        multiplicity: int | None = None,
-        irrep: str | None = None,
-        **options: Any,
-    ) -> Self:
-        """Set up for a molecule, to search each symmetry block from its lowest CSFs.
-
-        The other arguments, the result and the errors are those of `AdaptVQD.from_problem`.
-
-        Args:
-            ansatz: ``"uccgsd"``, ``"uccsd"``, or a circuit. A circuit is not split into blocks; a
-                penalty holds it to the problem's electrons, and to ``multiplicity`` and ``irrep``.
-            optimizer: By default BFGS, or on sampled values a fit along each angle.
-        """
-        system, primitives = system_of(problem, mapper), Primitives(estimator, sampler)
-        made = molecular_ansatz(ansatz, system, primitives, k, multiplicity, irrep)
-        if not options.keys() & {"overlap", "postselect"}:
-            sampler = sampler_if_needed(estimator, sampler)
-        fidelity = options.pop("fidelity", sampler)
-        solver = cls(estimator, fidelity, made, optimizer, k=k, seed=seed, **options)
-        return solver._select(system, multiplicity, irrep)
+    initial_point: ArrayLike | None = None  # abstract in VariationalAlgorithm
 
     @property
-    def initial_point(self) -> ArrayLike | None:
-        """One start, or one for each state."""
-        return self._initial_point
+    def ansatz(self) -> QuantumCircuit:
+        """The ansatz, as transpiled if it was. For a named one, that of the lowest block."""
+        return super().ansatz if self._transpiled is None else self._transpiled
 
-    @initial_point.setter
-    def initial_point(self, initial_point: ArrayLike | None) -> None:
-        self._initial_point = initial_point
+    @ansatz.setter
+    def ansatz(self, circuit: QuantumCircuit) -> None:
+        self._ansatz, self._transpiled = circuit, None
+        if self._transpile is not None and isinstance(circuit, QuantumCircuit):
+            self._transpiled = self._transpile(circuit)
+
+    def compute_eigenvalues(
+        self, operator: BaseOperator, aux_operators: ListOrDict[BaseOperator] | None = None
+    ) -> VQDResult:
+        result = cast(VQDResult, super().compute_eigenvalues(operator, aux_operators))
+        if self._system is None:
+            result.eigenvalues = result.eigenvalues.astype(complex)
+        return result
+
+    compute_eigenvalues.__doc__ = AnsatzSolver.compute_eigenvalues.__doc__
 
     @classmethod
     def _create(
         cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
     ) -> Self:
-        if estimator is None and not options.keys() & {"overlap", "postselect"}:
-            sampler = None
-        fidelity, ansatz = options.pop("fidelity", sampler), options.pop("ansatz", None)
-        return cls(estimator, fidelity, ansatz, options.pop("optimizer", None), **options)
+        is_needed = estimator is not None or options.keys() & {"overlap", "postselect"}
+        solver = super()._create(
+            estimator, sampler, **{"fidelity": sampler if is_needed else None, **options}
+        )
+        solver._may_drop_fidelity = not options.keys() & {"fidelity", "overlap", "postselect"}
+        return solver
 
-    @property
-    def ansatz(self) -> QuantumCircuit:
-        """The ansatz, as transpiled if it was. After `from_problem`, that of the lowest block."""
-        return circuit_of(self._ansatz) if self._transpiled is None else self._transpiled
-
-    @ansatz.setter
-    def ansatz(self, circuit: QuantumCircuit) -> None:
-        self._ansatz: Ansatz = circuit
-        self._transpiled = None
-        if self._transpile is not None and isinstance(circuit, QuantumCircuit):
-            self._transpiled = self._transpile(circuit)
+    def _set_molecule(
+        self, system: ElectronicSystem, multiplicity: int | None, irrep: str | None
+    ) -> None:
+        super()._set_molecule(system, multiplicity, irrep)
+        if self._may_drop_fidelity:  # a molecule's overlaps may take an ancilla instead
+            self.fidelity = sampler_if_needed(self.estimator, self.fidelity)
 
     def _prepare(self, operator: BaseOperator) -> Task:
         self._check_options()
@@ -360,28 +343,20 @@ class VQD(Solver, VariationalAlgorithm):
             raise InputError("overlap='swap' and postselect need a Sampler as fidelity")
         if use_swap_test and self.postselect:
             raise InputError("postselect works with overlap='compute-uncompute' only")
+        target_error = self.target_error and check_positive("target_error", self.target_error)
         primitives = Primitives(
             self.estimator,
             self.fidelity,
             self._transpile,
             use_swap_test,
-            target_error=check_positive("target_error", self.target_error)
-            if self.target_error
-            else None,
+            target_error=target_error or None,
             allow_ancilla=self._system is not None or self.k == 1,
         )
         if primitives.is_exact and isinstance(self._ansatz, BlockAnsatz):
             reason = "with a named ansatz on the simulator, where no circuit is sent"
             warn_unused(reason, transpiler=self._transpile is not None)
         # Programs written for qiskit-algorithms fix their seed in its globals.
-        seed = algorithm_globals.random_seed
-        task = self._task(
-            operator,
-            primitives,
-            ansatz=checked_ansatz(self._ansatz),
-            apply_layout=self.apply_layout,
-            default_seed=seed,
-        )
+        task = self._ansatz_task(operator, primitives, algorithm_globals.random_seed)
         if conserved := [task.read_operator(item, "postselect") for item in self.postselect]:
             if any(item.x.any() for item in conserved):
                 raise InputError("postselect takes operators made of I and Z alone")
@@ -403,64 +378,53 @@ class VQD(Solver, VariationalAlgorithm):
         warn_unused("with deflation='projection'", betas=self.betas is not None and not uses_betas)
 
     def _solve(self, task: Task) -> VQDResult:
-        if task.ansatz and asks_for_other_electrons(task, self._constraints(task)):
+        constraints = self._constraints(task)
+        if task.ansatz and task.system and _asks_for_other_electrons(task.system, constraints):
             task = replace(task, system=None)
+        with_settings = self._deflation_settings(constraints)
         if task.ansatz is None:
-            progress = self._search_blocks(task, self._ansatz.for_operator(task.hamiltonian))
-        elif self._transpiled is None:
-            progress = self._deflate(task, task.ansatz)
+            progress = self._search_blocks(task, with_settings)
         else:
-            progress = self._deflate(task, replace(task.ansatz, source=self._transpiled))
+            source = task.ansatz.source if self._transpiled is None else self._transpiled
+            progress = self._deflate(task, replace(task.ansatz, source=source), with_settings)
         # The lowest states under a user's own penalties need not be the molecule's lowest.
-        levels = no_levels if self.penalties else searched_levels
-        return VQDResult(findings_of(task, progress, self.k, levels=levels))
+        levels = (lambda _: np.zeros(0)) if self.penalties else searched_levels
+        return VQDResult(collect_states(task, progress, self.k, levels=levels))
 
-    def _deflate(self, task: Task, ansatz: Program) -> Iterator[Solutions]:
+    def _deflate(
+        self, task: Task, ansatz: Program, with_settings: Callable[[Deflation], Deflation]
+    ) -> Iterator[Solutions]:
         """The paper's algorithm: minimise the cost for one state after another."""
-        task = held(task, [ansatz])
-        with_settings, cost_of = self._deflation_settings(task), self._cost_function(task)
-        bounds, restarts = bounds_of(self._ansatz), checked_restarts(self.restarts)
-        starts = initial_points(self.initial_point, bounds, self.k, task.rng)
+        task = with_symmetry_penalty(task, [ansatz])
+        next_state = self._state_finder(task, ansatz, self._cost_function(task), task.variances)
+        # Two energy scales clear most gaps, and shot noise needs twice that to see the minimum.
+        lift = (4 if task.is_sampled else 2) * task.energy_scale
         found: Solutions = ()
-        for start, optimizer in zip(starts, self._optimizers(), strict=False):
+        for optimizer in self._optimizers():
             highest = max((solution.eigenvalue for solution in found), default=0.0)
-            gap = _FIRST_LIFT * task.energy_scale
-            deflation = Deflation.up_to(found, highest + gap + task.strategy.extra_lift(gap))
-            solution, penalty = optimize_state(
-                task,
-                ansatz,
-                with_settings(deflation),
-                cost_of,
-                optimizer,
-                start,
-                bounds,
-                restarts=restarts,
-                is_start_given=self.initial_point is not None,
-                variances=task.variances,
-            )
+            deflation = with_settings(Deflation.up_to(found, highest + lift))
+            solution, penalty = next_state(deflation, optimizer)
             self._check_threshold(penalty / max(len(found), 1), len(found) + 1)
             if self.reoptimize_inverse:
                 solution = with_inverse(task, solution, optimizer)
-            found = (*found, solution)
-            yield found
+            yield (found := (*found, solution))
 
-    def _search_blocks(self, task: Task, ansatz: BlockAnsatz) -> Iterator[Solutions]:
+    def _search_blocks(
+        self, task: Task, with_settings: Callable[[Deflation], Deflation]
+    ) -> Iterator[Solutions]:
         """The same within each symmetry block of a molecule."""
-        with_settings, cost_of = self._deflation_settings(task), self._cost_function(task)
-        if isinstance(self.optimizer, Sequence):
+        if isinstance(optimizer := self.optimizer, Sequence):
             raise InputError("an optimizer for each state needs an ansatz given as a circuit")
-        names = "initial_point", "restarts", "convergence_threshold"
-        refuse_without_circuit({name: getattr(self, name) for name in names})
+        threshold, cost_of = self.convergence_threshold, self._cost_function(task)
+        ansatz = self._named_ansatz(task, restarts=self.restarts, convergence_threshold=threshold)
 
         def begin(target: Target) -> Iterator[Attempt]:
             if self.reoptimize_inverse:
-                found = tuple(with_inverse(task, each, self.optimizer) for each in target.found)
+                found = tuple(with_inverse(task, each, optimizer) for each in target.found)
                 target = target._replace(found=found)
             for start in best_starts(task, target):
                 deflation = with_settings(Deflation.for_start(task, target, start))
-                yield ansatz_attempt(
-                    task, ansatz, target, start, deflation, cost_of, self.optimizer
-                )
+                yield ansatz_attempt(task, ansatz, target, start, deflation, cost_of, optimizer)
 
         return search(task, ansatz.space, self.k, begin)
 
@@ -479,12 +443,13 @@ class VQD(Solver, VariationalAlgorithm):
 
         return cost_of
 
-    def _deflation_settings(self, task: Task) -> Callable[[Deflation], Deflation]:
-        """Check the user's betas and penalties. The function returned puts them in."""
+    def _deflation_settings(
+        self, constraints: list[Constraint]
+    ) -> Callable[[Deflation], Deflation]:
+        """Check the user's betas. The function returned puts them in, with the constraints."""
         betas = None if self.betas is None else check_numbers("betas", self.betas).ravel()
         if betas is not None and (len(betas) < self.k - 1 or (betas < 0).any()):
             raise InputError(f"betas must be at least k - 1 = {self.k - 1} numbers, none negative")
-        constraints = self._constraints(task)
 
         def with_settings(deflation: Deflation) -> Deflation:
             return replace(

@@ -7,21 +7,16 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from numbers import Integral
 from operator import or_
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from qiskit_nature.second_q.algorithms.excited_states_solvers.qeom_vibrational_ops_builder import (
-    build_vibrational_ops,
-)
-from qiskit_nature.second_q.mappers import QubitMapper
-from qiskit_nature.second_q.operators import FermionicOp
-from qiskit_nature.second_q.problems import VibrationalStructureProblem
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.fermions.encoding import Encoding
+from qiskit_excited.fermions.operators import qubit_operator
 from qiskit_excited.fermions.symmetry import (
     Excitation,
     label_of,
@@ -31,13 +26,15 @@ from qiskit_excited.fermions.symmetry import (
 )
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.ground_state import Ground
+from qiskit_excited.solvers.states import known_encoding
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.mappers import QubitMapper
 
 Excitations = (
     str | int | Sequence[int] | Callable[..., list[tuple[tuple[int, ...], tuple[int, ...]]]]
 )
 
-# A symmetry splits the problem into blocks only if the state keeps it to within rounding.
-_SYMMETRY_TOLERANCE = 1e-10
 _RANKS = {"s": 1, "d": 2, "t": 3, "q": 4}
 
 
@@ -64,58 +61,56 @@ class Manifold:
 
 
 def excitation_manifold(
-    task: Task,
-    ground: Ground,
-    excitations: Excitations,
-    mapper: QubitMapper,
-    ucc: Any,
-    k: int | None,
+    task: Task, ground: Ground, excitations: Excitations, particles: tuple[int, int] = (0, 0)
 ) -> tuple[Task, Manifold]:
-    """The manifold, and the task on its qubits, which include any that tapering had removed.
+    """The task on the manifold's qubits, which include any that tapering removed, and the manifold.
 
-    Args:
-        task: The call of the solver.
-        ground: The state to excite.
-        excitations: As for qiskit-nature's ``UCC``.
-        mapper: The mapper of the Hamiltonian.
-        ucc: The ground state's ``UCC``, which gives the orbitals if the task has no molecule.
-        k: How many states the excitations must reach, if that matters.
+    The task must have an encoding. If it has no molecule, ``particles`` gives the electrons.
     """
-    if isinstance(task.problem, VibrationalStructureProblem):
-        manifold = _vibrational_manifold(task, ground.state, excitations, mapper)
-    else:
-        state, system = ground.state, task.system
-        if system is not None:
-            size, particles, labels = system.num_orbitals, system.particles, system.labels
-        elif getattr(ucc, "num_particles", None) is not None:
-            size, particles = ucc.num_spatial_orbitals, ucc.num_particles
-            labels = (0,) * size
-        else:
-            raise InputError("compute_eigenvalues needs the orbitals: use from_problem or solve")
-        hamiltonian, encoding = task.hamiltonian, task.encoding or Encoding.of(mapper, 2 * size)
-        if system is not None and task.problem is not None and encoding.num_removed:
-            state, encoding = _untapered(state, encoding)
-            hamiltonian = system.integrals.operator(encoding)
-        read = partial(_read_operator, encoding, task.read_operator)
-        task = replace(task, hamiltonian=hamiltonian, encoding=encoding, read_operator=read)
-        lowest = [*range(particles[0]), *range(size, size + particles[1])]
-        has_spin = system is not None and system.has_restricted_orbitals
-        references = ground.determinants or [lowest]
-        first, *others = (
-            _listed_excitations(excitations, size, particles, occupied, has_spin=has_spin)
-            for occupied in references
-        )
-        spare = {e: None for listed in others for e in listed if e not in first}
-        manifold = _electronic_manifold(task, state, encoding, labels, [*first, *spare])
-        is_open = 2 * len({mode % size for mode in references[0]}) > len(references[0])
-        manifold = replace(manifold, num_spare=len(spare), is_open_shell=has_spin and is_open)
-    if k is not None and k > (reached := len(manifold.operators) + 1):
-        raise InputError(f"k asks for {k} states, but the excitations reach only {reached}")
-    return task, manifold
+    state, system, hamiltonian = ground.state, task.system, task.hamiltonian
+    encoding = known_encoding(task.encoding)
+    size = len(encoding.x) // 2
+    particles, labels = (system.particles, system.labels) if system else (particles, (0,) * size)
+    if system is not None and task.has_problem and encoding.num_removed:
+        # The removed qubits come back as idle ones, so that excitations may flip them.
+        encoding, bits = encoding.untapered(state.program.num_qubits)
+        program = state.program.starting_from(state.program.start.flipped(bits))
+        state = State(replace(program, num_qubits=encoding.num_qubits), state.point)
+        hamiltonian = qubit_operator(system.integrals, encoding)
+    read = partial(_read_operator, encoding, task.read_operator)
+    task = replace(task, hamiltonian=hamiltonian, encoding=encoding, read_operator=read)
+    references = ground.determinants or [[*range(particles[0]), *range(size, size + particles[1])]]
+    has_spin = system is not None and system.has_restricted_orbitals
+    first, *others = (
+        _listed_excitations(excitations, size, particles, occupied, has_spin=has_spin)
+        for occupied in references
+    )
+    spare = {e: None for listed in others for e in listed if e not in first}
+    manifold = _electronic_manifold(task, state, encoding, labels, [*first, *spare])
+    is_open = 2 * len({mode % size for mode in references[0]}) > len(references[0])
+    return task, replace(manifold, num_spare=len(spare), is_open_shell=has_spin and is_open)
+
+
+def vibrational_manifold(
+    task: Task, ground: State, num_modals: list[int], excitations: Excitations, mapper: QubitMapper
+) -> Manifold:
+    """The excitations between a vibrational problem's modals, in one block."""
+    from qiskit_nature.second_q.algorithms.excited_states_solvers import (
+        qeom_vibrational_ops_builder,
+    )
+
+    hops = qeom_vibrational_ops_builder.build_vibrational_ops(num_modals, excitations, mapper)[0]
+    raising = [task.read_operator(hops[f"Edag_{i}"], "mapper") for i in range(len(hops) // 2)]
+    return Manifold(ground, raising, {0: list(range(len(raising)))})
 
 
 def _listed_excitations(
-    wanted: Any, size: int, particles: tuple[int, int], occupied: list[int], *, has_spin: bool
+    wanted: Excitations,
+    size: int,
+    particles: tuple[int, int],
+    occupied: list[int],
+    *,
+    has_spin: bool,
 ) -> list[Excitation]:
     """Excitations in any form that qiskit-nature's ``UCC`` takes. Ranks are spin-complete."""
     if callable(wanted):
@@ -126,7 +121,7 @@ def _listed_excitations(
                 raise InputError(f"excitations holds {(emptied, filled)}, which fits no orbitals")
         return excitations
     listed = wanted if isinstance(wanted, Iterable) else [wanted]
-    ranks: list[Any] = [_RANKS.get(rank, rank) for rank in listed]
+    ranks = [_RANKS.get(rank, rank) if isinstance(rank, str) else rank for rank in listed]
     if not ranks or not all(isinstance(rank, Integral) and int(rank) > 0 for rank in ranks):
         raise InputError(f"excitations must be like 'sd', 2, [1, 2] or a function, not {wanted!r}")
     found = [e for rank in ranks for e in reference_excitations(occupied, size, int(rank))]
@@ -144,7 +139,7 @@ def _electronic_manifold(
     bits = set_bits(reduce(or_, labels, 0))
     kept = ground_label = 0  # masks over the labels, each of whose bits is one symmetry
     for bit, character in zip(bits, _characters(task, ground, encoding, labels, bits), strict=True):
-        if abs(character) > 1 - _SYMMETRY_TOLERANCE:
+        if abs(character) > 1 - 1e-10:  # it splits the problem only if kept to within rounding
             kept |= 1 << bit
             ground_label |= int(character < 0) << bit
     operators: list[PauliSum] = []
@@ -159,24 +154,14 @@ def _electronic_manifold(
     return Manifold(ground, operators, blocks, ground_label if is_symmetric else None, removed)
 
 
-def _vibrational_manifold(task: Task, ground: State, wanted: Any, mapper: Any) -> Manifold:
-    """The excitations between a vibrational problem's modals, in one block."""
-    problem: Any = task.problem
-    hops = build_vibrational_ops(problem.num_modals, wanted, mapper)[0]
-    raising = [task.read_operator(hops[f"Edag_{i}"], "mapper") for i in range(len(hops) // 2)]
-    return Manifold(ground, raising, {0: list(range(len(raising)))})
-
-
-def _untapered(ground: State, encoding: Encoding) -> tuple[State, Encoding]:
-    """Put the mapper's removed qubits back as idle ones, so that excitations may flip them."""
-    encoding, bits = encoding.untapered(ground.program.num_qubits)
-    program = ground.program.starting_from(ground.program.start.flipped(bits))
-    return State(replace(program, num_qubits=encoding.num_qubits), ground.point), encoding
-
-
 def _read_operator(
-    encoding: Encoding, read_qubit_operator: Callable[[Any, str], PauliSum], item: Any, name: str
+    encoding: Encoding,
+    read_qubit_operator: Callable[[object, str], PauliSum],
+    item: object,
+    name: str,
 ) -> PauliSum:
+    from qiskit_nature.second_q.operators import FermionicOp
+
     is_fermionic = isinstance(item, FermionicOp)
     return encoding.operator(item) if is_fermionic else read_qubit_operator(item, name)
 

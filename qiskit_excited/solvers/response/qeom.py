@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
-from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import QubitMapper
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
@@ -21,44 +19,30 @@ from qiskit_excited.core.checks import check_choice
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh
 from qiskit_excited.search.inputs import combined
-from qiskit_excited.search.optimizers import OptimizerLike
+from qiskit_excited.search.optimization import optimization_error
 from qiskit_excited.search.task import Task
-from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.response.excitations import Excitations, Manifold, excitation_manifold
-from qiskit_excited.solvers.response.ground_error import (
-    GroundError,
-    ground_error,
-    root_shifts,
-    shift_sizes,
-)
+from qiskit_excited.solvers.response.excitations import Excitations, Manifold
 from qiskit_excited.solvers.response.ground_state import (
-    GroundAnsatzName,
+    Ground,
     GroundStateSource,
-    ground_state,
 )
-from qiskit_excited.solvers.response.nature import AuxEvalRules, NatureInterface
 from qiskit_excited.solvers.response.qse import qse_roots
-from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
-    BREAKDOWN_VARIANCE,
     ROOT_MAY_BE_MISSING,
     Equations,
+    Response,
     Root,
-    reported_roots,
-    response_result,
+    Solved,
+    assembled,
+    with_pure_spins,
 )
-from qiskit_excited.solvers.response.spin import with_pure_spins
+from qiskit_excited.solvers.response.solver import AuxEvalRules, ResponseSolver
 
 Variant = Literal["standard", "self-consistent", "tda"]
 
-# The metric is 1 on a single determinant. Below this, the equations are no longer reliable.
-_WEAK_METRIC = 0.75
-# Keeps a root whose operator annihilates the ground state from being divided by zero.
-_MIN_NORM = 1e-12
 _SINGULAR_METRIC = Code(
     "singular-metric",
     "the ground state has no leading determinant, so qEOM's metric is singular; these states "
@@ -129,8 +113,58 @@ def excited_state(
     identity = PauliSum.identity(operator.num_qubits)
     kets: list[Ket] = [ground, Applied(operator, ground)]
     mean, norm = evaluator.transitions(kets, [identity], final=True).values[0, :, 1]
-    scale = max(norm.real - abs(mean) ** 2, _MIN_NORM) ** -0.5
+    scale = max(norm.real - abs(mean) ** 2, 1e-12) ** -0.5  # it may annihilate the ground state
     return Applied((operator - mean) * scale, ground)
+
+
+class GroundError(NamedTuple):
+    """What is known of the ground state's own error.
+
+    Attributes:
+        energy: What an optimisation on shots has left in its energy; None if there was none.
+        flips: If the state lacks some excitations by design, the qubit masks of those that were
+            optimised. The share of the others is the method's error, and no noise.
+    """
+
+    energy: float | None = None
+    flips: frozenset[int] | None = None
+
+
+def root_shifts(
+    task: Task, manifold: Manifold, excitations: Sequence[PauliSum], flips: Container[int] | None
+) -> Estimates:
+    """For each root's operator ``X``, normalised to ``<[X^+, X]> = 1``, the root's error::
+
+        dE_0n = -Re <0| (H - E_0) X^+ X |0> = -g F^-1 b / 2
+
+        g_u = <[H, A_u]>,    F_uv = Re <A_u^+ A_v>,    b_u = Re <A_u^+ X^+ X>
+
+    The second form expands the residual ``(H - E_0) |0>`` in the vectors ``A_u |0>``, where ``A``
+    is ``E - E^+`` for each excitation that keeps the symmetry. It is linear in the energy's
+    gradient ``g``, which a device's depolarising noise leaves at zero.
+    """
+    ground, reduced = manifold.ground, manifold.ground.program.support.reduce_operator
+    symmetric = [manifold.operators[i] for i in manifold.blocks.get(0, ())]
+    generators = [e - e.adjoint() for e in symmetric if flips is None or int(e.x[0]) in flips]
+    if not generators or not excitations:
+        return Estimates(np.zeros((1, len(excitations))))
+
+    def measure(operators: Sequence[PauliSum]) -> Estimates:
+        return task.evaluator.expectations([ground], operators, final=True)[0]
+
+    centred = [x - mean for x, mean in zip(excitations, measure(excitations).values, strict=True)]
+    images = [*map(reduced, generators), *(reduced(x.adjoint() @ reduced(x)) for x in centred)]
+    size = len(generators)
+    measured = measure(
+        [
+            *(task.hamiltonian.commutator(generator) for generator in generators),
+            *(generator.adjoint() @ image for generator in generators for image in images),
+        ]
+    ).real
+    norms, couplings = np.split(measured.values[size:].reshape(size, -1), [size], axis=1)
+    # Directions with a small share of the largest norm are too noisy to divide by.
+    inverse = np.linalg.pinv((norms + norms.T) / 2, rcond=0.05, hermitian=True)
+    return Estimates(measured.rows[:, :size] @ inverse @ couplings / -2)
 
 
 def qeom_roots(
@@ -168,9 +202,8 @@ def qeom_roots(
     ]
     if error.energy:
         ground_energy = ground_energy.widened(error.energy, task.rng)
-    if not is_rotated:  # those roots feel the ground state's error only to second order
-        widen = partial(_with_ground_error, task, manifold, blocks, solved, error)
-        solved = task.strategy.if_noisy(widen) or solved
+    if task.is_sampled and not is_rotated:  # those feel the ground state's error to second order
+        solved = _with_ground_error(task, manifold, blocks, solved, error)
 
     size = len(manifold.operators)
     is_complete = task.system is not None and task.system.num_determinants == size + 1
@@ -184,10 +217,10 @@ def qeom_roots(
 
     response = assembled(2 * size, parts, len(ground_energy.rows))
     ground_root = Root(ground_energy, 0, lambda: ground)
-    return _with_spectrum_doubted(ground_root, roots, response, tol), response
+    return _with_spectrum_checked(ground_root, roots, response, tol), response
 
 
-class QEOM(NatureInterface, Solver):
+class QEOM(ResponseSolver):
     """Excitation energies from commutators measured on the ground state alone (Eq. 4).
 
     An ``Eigensolver``, and a drop-in for qiskit-nature's ``QEOM``. It is approximate unless the
@@ -226,8 +259,6 @@ class QEOM(NatureInterface, Solver):
         array([0.594335, 0.957878, 1.596922])
     """
 
-    _k_is_optional = True
-
     def __init__(
         self,
         ground_state_solver: GroundStateSource | None,
@@ -235,51 +266,33 @@ class QEOM(NatureInterface, Solver):
         excitations: Excitations = "sd",
         aux_eval_rules: AuxEvalRules | None = None,
         *,
-        tol: float = 1e-6,
         variant: Variant = "standard",
-        mapper: QubitMapper | None = None,
-        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
-        optimizer: OptimizerLike | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(estimator, **options)
-        self.ground_state_solver = ground_state_solver
-        self.ansatz, self.optimizer = ansatz, optimizer
-        self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
-        self._mapper = mapper
+        super().__init__(ground_state_solver, estimator, excitations, aux_eval_rules, **options)
         self.variant = check_choice("variant", variant, get_args(Variant))
 
-    def _prepare(self, operator: BaseOperator) -> Task:
-        self._check_settings()
-        primitives = Primitives(self.estimator)
-        return self._task(operator, primitives, default_tolerance=lambda *_: BREAKDOWN_VARIANCE)
-
-    def _solve(self, task: Task) -> QEOMResult:
-        return response_result(self._find_states(task))
-
-    def _find_states(self, task: Task) -> Iterator[Snapshot]:
-        source, ucc = self.ground_state_solver, getattr(self.solver, "ansatz", None)
-        ground = yield from ground_state(task, source, self.ansatz, self.optimizer)
-        error = ground_error(task, ground, self.ansatz)
-        task, manifold = excitation_manifold(
-            task, ground, self.excitations, self.qubit_mapper, ucc, self.k
-        )
+    def _roots(self, task: Task, ground: Ground, manifold: Manifold) -> Solved:
         if len(ground.determinants) <= 1:
+            error = self._ground_error(task, ground)
             roots, response = qeom_roots(task, manifold, self.variant, self.tol, error)
             # On shots, lost roots are more likely a sign of noise, which QSE would share.
-            are_all_lost = len(roots) == 1 and response.num_dropped > 0
-            if not task.strategy.select(exact=are_all_lost, sampled=False):
-                equations = Equations(manifold, self.variant, self.tol)
-                yield from reported_roots(task, ground, equations, roots, response)
-                return
-        note = _SINGULAR_METRIC()
-        yield from reported_roots(
-            task,
-            ground,
-            Equations(manifold, None, self.tol),
-            *qse_roots(task, manifold, self.tol),
-            note,
-        )
+            if task.is_sampled or len(roots) > 1 or not response.num_dropped:
+                return Solved(Equations(manifold, self.variant, self.tol), roots, response)
+        roots, response = qse_roots(task, manifold, self.tol)
+        return Solved(Equations(manifold, None, self.tol), roots, response, (_SINGULAR_METRIC(),))
+
+    def _ground_error(self, task: Task, ground: Ground) -> GroundError:
+        """Measure the error of a ground state that was optimised on shots."""
+        if ground.solution is None:
+            is_fixed_circuit = ground.raw_result is None  # else a user's solver has optimised it
+            return GroundError(None, frozenset() if is_fixed_circuit else None)
+        is_compact = isinstance(self.ansatz, str) and self.ansatz == "compact"
+        gates = cast(Sequence[Rotation], ground.state.program.steps)
+        flips = frozenset(gate.x for gate in gates) if is_compact else None
+        optimized = replace(ground.solution, ket=ground.state)
+        energy = optimization_error(task, optimized, flips) if task.is_sampled else None
+        return GroundError(energy, flips)
 
 
 def _root_operator(excitations: Sequence[PauliSum], vector: np.ndarray) -> PauliSum:
@@ -298,7 +311,10 @@ def _with_ground_error(
     pairs = zip(blocks, solved, strict=True)
     operators = [_root_operator(block, vector) for block, gaps in pairs for vector in gaps.vectors]
     shifts = root_shifts(task, manifold, operators, error.flips)
-    sizes = shift_sizes(shifts, is_optimized=error.energy is not None)
+    # Noise adds its own square to that of a shift, so that is taken off. But a state that was
+    # optimised on these shots is off by about as much as they can resolve, so there it stays.
+    excess = np.maximum(shifts.values**2 - shifts.stds**2, 0)
+    sizes = np.sqrt(excess + shifts.stds**2 * (error.energy is not None))
     by_block = np.split(sizes, np.cumsum([len(gaps.vectors) for gaps in solved])[:-1])
     return [
         gaps._replace(values=gaps.values.widened(stds, task.rng))
@@ -306,7 +322,7 @@ def _with_ground_error(
     ]
 
 
-def _with_spectrum_doubted(
+def _with_spectrum_checked(
     ground: Root, excited: list[Root], response: Response, tol: float
 ) -> list[Root]:
     """All roots. A diagnostic about the whole spectrum takes the place of one about a single block."""
@@ -321,10 +337,10 @@ def _with_spectrum_doubted(
     return [ground, *excited]
 
 
-def _weak_metric(metric: np.ndarray) -> Diagnostic | None:
-    """Far from one determinant the equations hold only if the excitations span all states."""
+def _weak_metric(metric: np.ndarray, *, least: float = 0.75) -> Diagnostic | None:
+    """It is 1 on one determinant. Below ``least``, only a complete manifold is still reliable."""
     weakest = np.abs(np.linalg.eigvalsh(metric)).min()
-    if weakest > _WEAK_METRIC:
+    if weakest > least:
         return None
     return _MULTIREFERENCE(metric=float(weakest))
 

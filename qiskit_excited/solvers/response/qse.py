@@ -2,42 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2
-from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit_nature.second_q.mappers import QubitMapper
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.evaluation.protocol import Applied, Evaluator
 from qiskit_excited.numerics.generalized_eigh import generalized_eigh
-from qiskit_excited.search.optimizers import OptimizerLike
-from qiskit_excited.search.task import Callback, Task
-from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.response.excitations import Excitations, Manifold, excitation_manifold
+from qiskit_excited.search.task import Task
+from qiskit_excited.solvers.response.excitations import Manifold
 from qiskit_excited.solvers.response.ground_state import (
-    GroundAnsatzName,
-    GroundStateSource,
-    ground_state,
+    Ground,
 )
-from qiskit_excited.solvers.response.nature import AuxEvalRules, NatureInterface
-from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot, assembled
 from qiskit_excited.solvers.response.roots import (
-    BREAKDOWN_VARIANCE,
     ROOT_MAY_BE_MISSING,
     Equations,
+    Response,
     Root,
-    reported_roots,
-    response_result,
+    Solved,
+    assembled,
+    with_pure_spins,
 )
-from qiskit_excited.solvers.response.spin import with_pure_spins
+from qiskit_excited.solvers.response.solver import ResponseSolver
 
 
 def qse_matrices(
@@ -92,7 +82,7 @@ def qse_roots(task: Task, manifold: Manifold, tol: float) -> tuple[list[Root], R
     return roots, replace(response, gaps=gaps, vectors=response.vectors[:, 1:])
 
 
-class QSE(NatureInterface, Solver):
+class QSE(ResponseSolver):
     """Diagonalises the Hamiltonian in the span of the ground state and its excitations.
 
     Its energies are upper bounds, and the ground state's improves too. Unlike qEOM's, its gaps are
@@ -125,45 +115,5 @@ class QSE(NatureInterface, Solver):
         array([-1.13731, -0.52462, -0.16275,  0.49506])
     """
 
-    _k_is_optional = True
-
-    def __init__(
-        self,
-        ground_state_solver: GroundStateSource | None,
-        estimator: BaseEstimatorV2 | None,
-        excitations: Excitations = "sd",
-        aux_eval_rules: AuxEvalRules | None = None,
-        *,
-        tol: float = 1e-6,
-        k: int | None = None,
-        mapper: QubitMapper | None = None,
-        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
-        optimizer: OptimizerLike | None = None,
-        tolerance: float | None = None,
-        seed: int | None = None,
-        callback: Callback | None = None,
-    ) -> None:
-        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
-        self.ground_state_solver = ground_state_solver
-        self.ansatz, self.optimizer = ansatz, optimizer
-        self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
-        self._mapper = mapper
-
-    def _prepare(self, operator: BaseOperator) -> Task:
-        self._check_settings()
-        primitives = Primitives(self.estimator)
-        return self._task(operator, primitives, default_tolerance=lambda *_: BREAKDOWN_VARIANCE)
-
-    def _solve(self, task: Task) -> QEOMResult:
-        return response_result(self._find_states(task))
-
-    def _find_states(self, task: Task) -> Iterator[Snapshot]:
-        source, ucc = self.ground_state_solver, getattr(self.solver, "ansatz", None)
-        ground = yield from ground_state(task, source, self.ansatz, self.optimizer)
-        task, manifold = excitation_manifold(
-            task, ground, self.excitations, self.qubit_mapper, ucc, self.k
-        )
-        roots, response = qse_roots(task, manifold, self.tol)
-        yield from reported_roots(
-            task, ground, Equations(manifold, None, self.tol), roots, response
-        )
+    def _roots(self, task: Task, ground: Ground, manifold: Manifold) -> Solved:
+        return Solved(Equations(manifold, None, self.tol), *qse_roots(task, manifold, self.tol))

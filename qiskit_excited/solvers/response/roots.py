@@ -1,38 +1,36 @@
-"""From the roots of qEOM or QSE to the states that are reported."""
+"""From the roots of qEOM or QSE to the states that are reported, and their result."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 
+from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.evaluation.protocol import Ket
+from qiskit_excited.evaluation.protocol import Evaluator, Ket
 from qiskit_excited.fermions.space import Block
+from qiskit_excited.numerics.generalized_eigh import Roots
+from qiskit_excited.search.symmetry import with_electrons_counted
 from qiskit_excited.search.task import Solution, Solutions, Task
-from qiskit_excited.solvers.findings import judged_findings, until_stopped
+from qiskit_excited.solvers.checks import checked_output, until_stopped
 from qiskit_excited.solvers.response.excitations import Manifold
 from qiskit_excited.solvers.response.ground_state import Ground
-from qiskit_excited.solvers.response.result import QEOMResult, Response, Snapshot
-from qiskit_excited.solvers.response.spin import spin_doubt
-from qiskit_excited.solvers.skipped_states import searched_levels
+from qiskit_excited.solvers.result import ExcitedStatesResult, SolverOutput, states_of
 from qiskit_excited.solvers.states import spin_operator
 
-# These methods are approximate by design. Above this variance, in hartree^2, errors pass some
-# 5 millihartree.
-BREAKDOWN_VARIANCE = 0.005
-# As a share of the energy scale: how far off the states lie that the excitations leave mixed in.
-_MIXING_GAP = 1.0
-# A root may be off by this many times what the tolerated variance stands for.
-_ERROR_PER_VARIANCE = 2
+_SPIN_CONTAMINATED = Code(
+    "mixed-spin-root", "it mixes total spins (S^2 = {s_squared:.2f})", Severity.UNCONVERGED
+)
 ROOT_MAY_BE_MISSING = Code(
     "root-may-be-missing",
     "roots were dropped or complex, so a lower state may be missing",
@@ -95,6 +93,105 @@ class RootRecord(NamedTuple):
     rank: int
 
 
+@dataclass(frozen=True)
+class Response:
+    """All the roots, and the matrices behind them.
+
+    Attributes:
+        gaps: Every excitation energy, ascending.
+        matrix: Each entry's value and standard error, stacked.
+        metric: The same.
+        vectors: One column for each gap.
+    """
+
+    gaps: Estimates
+    matrix: np.ndarray
+    metric: np.ndarray
+    vectors: np.ndarray
+    complex_roots: np.ndarray
+    num_dropped: int
+
+
+class Solved(NamedTuple):
+    """A method's equations with their roots, and what the user is to be told of them."""
+
+    equations: Equations
+    roots: Sequence[Root]
+    response: Response
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+
+class Snapshot(NamedTuple):
+    """What qEOM or QSE has found so far, and would report if it were stopped now.
+
+    Attributes:
+        task: The task on the qubits that the solutions lie on.
+        ground_raw_result: What the optimiser or the user's ground-state solver returned.
+    """
+
+    task: Task
+    solutions: Solutions
+    response: Response | None = None
+    ground_raw_result: object = None
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+
+def assembled(
+    size: int, parts: Sequence[tuple[list[int], Estimates, Roots]], num_rows: int
+) -> Response:
+    """The whole problem from its blocks: each one's indices, pair of matrices, and roots."""
+    matrices = np.zeros((2, 2, size, size), dtype=complex)
+    gaps, vectors = [np.zeros((num_rows, 0))], [np.zeros((size, 0))]
+    for indices, pair, found in parts:
+        matrices[:, :, np.array(indices)[:, None], indices] = np.stack(
+            (pair.values, pair.stds), axis=1
+        )
+        gaps.append(found.values.rows)
+        vectors.append(np.zeros((size, len(found.vectors)), dtype=complex))
+        vectors[-1][indices] = found.vectors.T
+    rows = np.hstack(gaps)
+    order = np.argsort(rows[0], kind="stable")
+    matrix, metric = np.real_if_close(matrices, tol=1e4)  # imaginary parts up to 2e-12
+    return Response(
+        Estimates(rows[:, order]),
+        matrix,
+        metric,
+        np.real_if_close(np.hstack(vectors)[:, order]),
+        np.concatenate([np.zeros(0), *(found.complex_roots for _, _, found in parts)]),
+        sum(found.num_dropped for _, _, found in parts),
+    )
+
+
+def with_pure_spins(
+    task: Task,
+    manifold: Manifold,
+    roots: Roots,
+    matrix_of: Callable[[Evaluator, PauliSum], np.ndarray],
+) -> Roots:
+    """Diagonalise ``S^2`` among a block's roots, and then the energy within each spin.
+
+    The excitations of a correlated open shell are not quite closed under spin, so roots of two
+    spins mix wherever they lie close. This is classical work, on the simulated circuits.
+    ``matrix_of`` gives the method's matrix with another operator in place of ``H - E_0``.
+    """
+    spans_all = task.system and task.system.num_determinants == len(manifold.operators) + 1
+    is_needed = manifold.is_open_shell and not spans_all
+    simulated = task.simulated([manifold.ground]) if is_needed else None
+    if simulated is None or task.encoding is None or len(roots.vectors) < 2:
+        return roots
+    spin, evaluator = spin_operator(task.system, task.encoding), simulated.evaluator
+    own = float(evaluator.expectations([manifold.ground], [spin]).values[0, 0].real)
+    among = roots.vectors.conj() @ matrix_of(evaluator, spin - own) @ roots.vectors.T
+    offsets, directions = np.linalg.eigh(np.real_if_close(among))
+    spins = _nearest_spins(task, own + offsets)
+    parts = (directions[:, spins == each] for each in np.unique(spins))
+    energies = roots.values.values
+    mixing = np.hstack([p @ np.linalg.eigh(p.conj().T * energies @ p).eigenvectors for p in parts])
+    mixing = mixing[:, np.argsort(energies @ np.abs(mixing) ** 2, kind="stable")]
+    values = Estimates(roots.values.rows @ np.abs(mixing) ** 2)
+    return roots._replace(values=values, vectors=mixing.T @ roots.vectors)
+
+
 def ranked(roots: Sequence[Root]) -> Iterator[tuple[Root, int]]:
     """The roots from the lowest, each with its rank among those of its label."""
     counts: Counter[int] = Counter()
@@ -103,15 +200,9 @@ def ranked(roots: Sequence[Root]) -> Iterator[tuple[Root, int]]:
         counts[root.label] += 1
 
 
-def reported_roots(
-    task: Task,
-    ground: Ground,
-    equations: Equations,
-    roots: Sequence[Root],
-    response: Response,
-    *notes: Diagnostic,
-) -> Iterator[Snapshot]:
-    """Yield the lowest roots that fit the task's selection. ``notes`` go to the user."""
+def reported_roots(task: Task, ground: Ground, solved: Solved) -> Iterator[Snapshot]:
+    """Yield the lowest roots that fit the task's selection."""
+    equations, roots, response, notes = solved
     manifold = equations.manifold
     if ground.solution is not None:  # building kets takes jobs, and the gaps are paid for already
         yield Snapshot(
@@ -121,7 +212,7 @@ def reported_roots(
     solutions = tuple(islice(_selected(task, ground, equations, roots), k))
     if not solutions:
         raise InputError("the excitations reach no state of this multiplicity and irrep")
-    lost = _warnings_of_lost_roots(response, manifold, len(solutions), k)
+    lost = _lost_roots(response, manifold, len(solutions), k)
     yield Snapshot(task, solutions, response, ground.raw_result, (*notes, *lost))
 
 
@@ -133,16 +224,13 @@ def response_result(progress: Iterator[Snapshot]) -> QEOMResult:
     """
     last, stopped = until_stopped(progress)
     task = last.task
-    findings = judged_findings(
-        task,
-        last.solutions,
-        stopped,
-        variances=partial(task.variances, final=True),
-        remeasure=partial(_with_method_errors, task),
-        levels=searched_levels,
-    )
-    findings = replace(findings, diagnostics=last.diagnostics)
-    return QEOMResult(findings, last.response, last.ground_raw_result)
+
+    def remeasure(solutions: Solutions, variances: Estimates | None) -> Solutions:
+        return with_electrons_counted(task, _with_method_errors(task, solutions, variances))
+
+    output = checked_output(task, last.solutions, stopped, remeasure)
+    output = replace(output, diagnostics=last.diagnostics)
+    return QEOMResult(output, last.response, last.ground_raw_result)
 
 
 def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates | None) -> Solutions:
@@ -162,21 +250,21 @@ def _with_method_errors(task: Task, solutions: Solutions, variances: Estimates |
     roots = np.stack([solution.energy.rows for solution in solutions], axis=-1)
     energies = task.energies([solution.ket for solution in solutions], final=True)
     errors = significant(Estimates(roots - energies.rows))
-    errors += significant(variances) / (_MIXING_GAP * task.energy_scale)
-    limit = _ERROR_PER_VARIANCE * task.tolerance / (_MIXING_GAP * task.energy_scale)
+    errors += significant(variances) / task.energy_scale
+    limit = 2 * task.tolerance / task.energy_scale  # twice what that variance stands for
     is_eigenstate = significant(variances) <= task.tolerance  # the others get their own diagnostic
 
-    def judged(solution: Solution[Any], error: float, is_eigenstate: bool) -> Solution[Any]:
+    def judged(solution: Solution, error: float, is_eigenstate: bool) -> Solution:
         is_far = is_eigenstate and error > limit
         diagnostic = _METHOD_ERROR(error=error) if is_far else None
-        return replace(solution, method_error=error, diagnostic=solution.diagnostic or diagnostic)
+        return replace(solution, method_error=error).flagged(diagnostic)
 
     return tuple(map(judged, solutions, errors.tolist(), is_eigenstate))
 
 
 def _selected(
     task: Task, ground: Ground, equations: Equations, roots: Sequence[Root]
-) -> Iterator[Solution[RootRecord]]:
+) -> Iterator[Solution]:
     _, multiplicity, irrep = task.selection
     system, manifold = task.system, equations.manifold
     if irrep is not None and manifold.ground_label is None:
@@ -196,14 +284,14 @@ def _selected(
                 continue  # possible multiplicities lie 2 apart, so another one is nearer
         diagnostic = ground.diagnostic or root.diagnostic
         if not diagnostic and (manifold.is_open_shell or task.is_simulated):
-            diagnostic = spin_doubt(task, ket)
+            diagnostic = _spin_contamination(task, ket)
         record = RootRecord(equations, root.label, rank)
         yield Solution(
             ket, root.energy, record, diagnostic, block, num_electrons=ground.num_electrons
         )
 
 
-def _warnings_of_lost_roots(
+def _lost_roots(
     response: Response, manifold: Manifold, found: int, k: int | None
 ) -> Iterator[Diagnostic]:
     if manifold.num_removed:
@@ -214,3 +302,125 @@ def _warnings_of_lost_roots(
         )
     elif found < (k or 0):
         yield _TOO_FEW_ROOTS(found=found)
+
+
+def _spin_contamination(task: Task, ket: Ket) -> Diagnostic | None:
+    """Why a state that should have one total spin has none."""
+    system, simulated = task.system, task.simulated([ket])
+    if not (system and system.has_restricted_orbitals and task.encoding and simulated):
+        return None
+    operators = [spin_operator(system, task.encoding), PauliSum.identity(task.encoding.num_qubits)]
+    value, norm = simulated.evaluator.expectations([ket], operators).values[0].real
+    spin = _nearest_spins(task, value / norm)
+    stray = abs(value / norm - spin * (spin + 1)) / (2 * spin + 2)
+    is_mixed = stray > task.max_stray_weight
+    return _SPIN_CONTAMINATED(s_squared=float(value / norm)) if is_mixed else None
+
+
+def _nearest_spins(task: Task, s_squared: np.ndarray) -> np.ndarray:
+    """The total spin that is nearest to each value of ``S^2``, among those of the electrons."""
+    half = sum(task.system.particles) % 2 / 2 if task.system else 0.0
+    return half + np.round(np.sqrt(np.maximum(s_squared, 0) + 0.25) - 0.5 - half).clip(0)
+
+
+class Elements(dict[str, tuple[complex, dict[str, float]]]):
+    """The measured elements between two states, by operator. One that was not measured is NaN."""
+
+    def __missing__(self, name: str) -> tuple[complex, dict[str, float]]:
+        return np.nan, {}
+
+
+class Amplitudes(dict[tuple[int, int], Elements]):
+    """qiskit-nature's table of ``aux_eval_rules`` results; called, it measures an operator."""
+
+    measure: Callable[[BaseOperator], np.ndarray]
+
+    def __call__(self, operator: BaseOperator) -> np.ndarray:
+        return self.measure(operator)
+
+
+class QEOMResult(ExcitedStatesResult):
+    """An `ExcitedStatesResult` of qEOM or QSE. Excited states have no circuit.
+
+    Attributes:
+        excitation_energies: Every real root, ascending, however small ``k`` is.
+        excitation_energy_stds: Their standard errors, by bootstrap.
+        excitation_energy_quartiles: The first and third quartile of each, with shape (2, roots).
+        unmitigated_excitation_energies: The same roots without error mitigation.
+        complex_roots: The roots with no real value.
+        num_dropped: How many roots were dropped because their norm is zero within error.
+        h_matrix: ``[[M, Q], [Q*, M*]]`` of Eq. 4; for QSE, the Hamiltonian in its subspace.
+        s_matrix: ``[[V, W], [-W*, -V*]]``; for QSE, the overlaps.
+        h_matrix_std: The mean standard error in each of the four blocks.
+        s_matrix_std: The same.
+        expansion_coefficients: A unit column for each root. For qEOM they are, as in
+            qiskit-nature, the eigenvectors of minus the excitation energies.
+        gamma_square: The size of each column under ``s_matrix``.
+        transition_amplitudes: Call it with an operator for the matrix between the states. As a
+            mapping from ``(i, j)``, it holds what ``aux_eval_rules`` asked for.
+    """
+
+    _ENERGIES: ClassVar[Mapping[str, int]] = {
+        "excitation_energies": 1,
+        "excitation_energy_stds": 1,
+        "excitation_energy_quartiles": 1,
+        "unmitigated_excitation_energies": 1,
+        "complex_roots": 1,
+        **{f"{block}_matrix{std}": 1 for block in "hmq" for std in ("", "_std")},
+    }
+
+    def __init__(
+        self, output: SolverOutput, response: Response | None, ground_raw_result: object
+    ) -> None:
+        super().__init__(output)
+        self._set_amplitudes({})
+        if response is None:
+            empty = np.zeros((2, 0, 0))
+            response = Response(Estimates(np.zeros((1, 0))), empty, empty, empty[0], np.zeros(0), 0)
+        gaps = response.gaps
+        self.excitation_energies, self.excitation_energy_stds = gaps.values, gaps.stds
+        self.excitation_energy_quartiles = np.percentile(gaps.draws, [25, 75], axis=0)
+        self.unmitigated_excitation_energies = gaps.unmitigated
+        self.complex_roots, self.num_dropped = response.complex_roots, response.num_dropped
+        self.ground_state_raw_result = ground_raw_result
+        self.h_matrix, self.h_matrix_std = response.matrix[0], _block_means(response.matrix[1])
+        self.s_matrix, self.s_matrix_std = response.metric[0], _block_means(response.metric[1])
+        vectors = response.vectors / np.linalg.norm(response.vectors, axis=0)
+        self.expansion_coefficients = vectors
+        self.gamma_square = np.abs((vectors.conj() * (self.s_matrix @ vectors)).sum(axis=0))
+        half = len(self.h_matrix) // 2
+        self.m_matrix, self.q_matrix = np.split(self.h_matrix[:, :half], [half])
+        self.v_matrix, self.w_matrix = np.split(self.s_matrix[:, :half], [half])
+        self.m_matrix_std, self.q_matrix_std = self.h_matrix_std[0]
+        self.v_matrix_std, self.w_matrix_std = self.s_matrix_std[0]
+
+    def _document(self) -> dict[str, Any]:
+        document = super()._document()
+        fields = document["attributes"]
+        table = fields["transition_amplitudes"]
+        fields["transition_amplitudes"] = {pair: dict(row) for pair, row in table.items()}
+        return document
+
+    def _restore(self, document: Mapping[str, Any]) -> None:
+        super()._restore(document)
+        self._set_amplitudes(document["attributes"].get("transition_amplitudes", {}))
+
+    def _set_amplitudes(self, rows: Mapping[tuple[int, int], Elements]) -> None:
+        table = Amplitudes({pair: Elements(row) for pair, row in rows.items()})
+        table.measure = super().transition_amplitudes
+        self.transition_amplitudes = table  # type: ignore[method-assign]
+
+    @cached_property
+    def irreps(self) -> list[str | None]:
+        """Each state's irrep, where the problem and the ground state have one."""
+        return [summary.irrep for summary in states_of(self).summaries]
+
+    def s_squared(self) -> np.ndarray:
+        """Measure ``<S^2>`` on each state of a molecule."""
+        states = states_of(self)
+        return states.expectations([states.spin_squared]).values[:, 0].real
+
+
+def _block_means(stds: np.ndarray) -> np.ndarray:
+    halves = [np.array_split(half, 2, axis=1) for half in np.array_split(stds.real, 2)]
+    return np.array([[part.mean() if part.size else 0.0 for part in row] for row in halves])

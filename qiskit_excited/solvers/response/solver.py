@@ -1,0 +1,264 @@
+"""What qEOM and QSE share: their main loop, and qiskit-nature's interface to a solver."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any, Self, TypeAlias, get_args
+
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info.operators.base_operator import BaseOperator
+from qiskit_algorithms import MinimumEigensolver
+from qiskit_nature.second_q.algorithms import EvaluationRule, ExcitedStatesSolver
+from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
+from qiskit_nature.second_q.operators import SparseLabelOp
+from qiskit_nature.second_q.problems import (
+    BaseProblem,
+    EigenstateResult,
+    ElectronicStructureProblem,
+    VibrationalStructureProblem,
+)
+
+from qiskit_excited.core.checks import check_choice, check_positive, warn_unused
+from qiskit_excited.core.diagnostics import report
+from qiskit_excited.core.errors import STOPS, InputError, stop_reason
+from qiskit_excited.evaluation.choice import Primitives
+from qiskit_excited.fermions.nature import encoding_of
+from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
+from qiskit_excited.search.task import Callback, Task
+from qiskit_excited.solvers.base import AUX_NOT_MEASURED, Solver
+from qiskit_excited.solvers.checks import report_diagnostics
+from qiskit_excited.solvers.response.excitations import (
+    Excitations,
+    Manifold,
+    excitation_manifold,
+    vibrational_manifold,
+)
+from qiskit_excited.solvers.response.ground_state import (
+    Ground,
+    GroundAnsatzName,
+    GroundStateSource,
+    given_ground_state,
+    is_solver,
+    optimized_ground_state,
+)
+from qiskit_excited.solvers.response.roots import (
+    Elements,
+    QEOMResult,
+    Snapshot,
+    Solved,
+    reported_roots,
+    response_result,
+)
+from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
+
+AuxEvalRules: TypeAlias = EvaluationRule | dict[str, list[tuple[int, int]]]
+AuxOperators: TypeAlias = dict[str, SparseLabelOp | SparsePauliOp]
+
+_JORDAN_WIGNER = JordanWignerMapper()
+
+
+class ResponseSolver(Solver, ExcitedStatesSolver):
+    """A method whose states are excitations of one ground state. It writes `_roots`."""
+
+    _k_is_optional = True
+
+    def __init__(
+        self,
+        ground_state_solver: GroundStateSource | None,
+        estimator: BaseEstimatorV2 | None,
+        excitations: Excitations = "sd",
+        aux_eval_rules: AuxEvalRules | None = None,
+        *,
+        tol: float = 1e-6,
+        k: int | None = None,
+        mapper: QubitMapper | None = None,
+        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
+        optimizer: OptimizerLike | None = None,
+        tolerance: float | None = None,
+        seed: int | None = None,
+        callback: Callback | None = None,
+    ) -> None:
+        super().__init__(estimator, k=k, tolerance=tolerance, seed=seed, callback=callback)
+        self.ground_state_solver, self._mapper = ground_state_solver, mapper
+        self.ansatz, self.optimizer = ansatz, optimizer
+        self.excitations, self.aux_eval_rules, self.tol = excitations, aux_eval_rules, tol
+        self._vibrations: VibrationalStructureProblem | None = None
+
+    @property
+    def qubit_mapper(self) -> QubitMapper:
+        """The ground-state solver's mapper, or else the one given."""
+        own = self._mapper or (self._system.mapper if self._system else _JORDAN_WIGNER)
+        return getattr(self.ground_state_solver, "qubit_mapper", own)
+
+    @property
+    def solver(self) -> MinimumEigensolver | None:
+        """The ground-state solver's minimum eigensolver, if there is one."""
+        return getattr(self.ground_state_solver, "solver", None)
+
+    def get_qubit_operators(
+        self, problem: BaseProblem, aux_operators: AuxOperators | None = None
+    ) -> tuple[SparsePauliOp, dict[str, SparsePauliOp]]:
+        """The problem's main and auxiliary operators under the mapper."""
+        main, aux = problem.second_q_ops()
+        mapped = {
+            name: self.qubit_mapper.map(item) if isinstance(item, SparseLabelOp) else item
+            for name, item in {**aux, **(aux_operators or {})}.items()
+        }
+        return self.qubit_mapper.map(main), mapped
+
+    def solve(
+        self, problem: BaseProblem, aux_operators: AuxOperators | None = None
+    ) -> EigenstateResult:
+        """Solve as qiskit-nature's ``QEOM`` does. A tapered mapper loses no symmetry here.
+
+        Args:
+            problem: An electronic or a vibrational structure problem.
+            aux_operators: Further operators for ``aux_eval_rules``, by name.
+
+        Returns:
+            The problem's own kind of result, whose ``raw_result`` is a `QEOMResult`. What
+            ``aux_eval_rules`` does not ask for reads as NaN.
+
+        Raises:
+            InputError: The problem, or a setting of the solver, cannot be used.
+        """
+        if isinstance(problem, VibrationalStructureProblem):
+            operator, aux = self.get_qubit_operators(problem, aux_operators)
+            self._system, self._vibrations = None, problem
+        else:
+            self._system, self._vibrations = ElectronicSystem(problem, self.qubit_mapper), None
+            operator = self._system.hamiltonian.to_qiskit()
+            aux = {name: o for p in problem.properties for name, o in p.second_q_ops().items()}
+            aux |= aux_operators or {}
+        result = self._run(replace(self._prepare(operator), has_problem=True))
+        report_diagnostics(result.diagnostics)
+        table = _evaluated_rules(result, aux, self.aux_eval_rules)
+        diagonal = [table.pop((i, i)) for i in range(len(result.eigenvalues))]
+        result.aux_operators_evaluated = [{name: row[name] for name in aux} for row in diagonal]
+        result.transition_amplitudes.update(table)  # type: ignore[attr-defined]
+        return problem.interpret(EigenstateResult.from_result(result))
+
+    @abstractmethod
+    def _roots(self, task: Task, ground: Ground, manifold: Manifold) -> Solved:
+        """Measure the method's matrices, and solve them."""
+
+    @classmethod
+    def _create(
+        cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
+    ) -> Self:
+        return cls(options.pop("ground_state_solver", None), estimator, **options)
+
+    def _system_of(
+        self, problem: ElectronicStructureProblem, mapper: QubitMapper | None
+    ) -> ElectronicSystem:
+        return system_of(problem, mapper or getattr(self.ground_state_solver, "qubit_mapper", None))
+
+    def _searches_blocks(self) -> bool:
+        return False
+
+    def _prepare(self, operator: BaseOperator) -> Task:
+        source, mapper, rules = self.ground_state_solver, self._mapper, self.aux_eval_rules
+        if not (isinstance(source, QuantumCircuit | tuple | None) or is_solver(source)):
+            raise InputError(
+                "ground_state_solver must be a GroundStateSolver, a circuit or None, "
+                f"not {type(source).__name__}"
+            )
+        if not isinstance(self.ansatz, QuantumCircuit):
+            check_choice("ansatz", self.ansatz, get_args(GroundAnsatzName))
+        if not isinstance(mapper, QubitMapper | None):
+            raise InputError(f"mapper must be a QubitMapper, not {mapper!r}")
+        if not (isinstance(rules, dict) or getattr(rules, "value", rules) in (None, "diag", "all")):
+            raise InputError(
+                f"aux_eval_rules must be an EvaluationRule, a dict or None, not {rules!r}"
+            )
+        check_optimizer(self.optimizer)
+        check_positive("tol", self.tol)
+        if source is not None:
+            warn_unused(
+                "when ground_state_solver gives the ground state",
+                ansatz=not isinstance(self.ansatz, str) or self.ansatz != "adaptive",
+                optimizer=self.optimizer is not None,
+                callback=self.callback is not None,
+            )
+            is_other = mapper is not None and type(mapper) is not type(self.qubit_mapper)
+            warn_unused("when ground_state_solver brings its own", mapper=is_other)
+        # These methods are approximate by design. Above this variance, in hartree^2, errors pass
+        # some 5 millihartree.
+        return self._task(operator, Primitives(self.estimator), lambda *_: 0.005)
+
+    def _solve(self, task: Task) -> QEOMResult:
+        return response_result(self._main_loop(task))
+
+    def _main_loop(self, task: Task) -> Iterator[Snapshot]:
+        vibrations = self._vibrations if task.has_problem else None
+        if self.ground_state_solver is not None:
+            ground = given_ground_state(task, self.ground_state_solver, vibrations)
+        else:
+            for ground in optimized_ground_state(task, self.ansatz, self.optimizer):
+                if ground.solution is not None:  # so that it survives an interruption
+                    yield Snapshot(task, (ground.solution,))
+        ucc = getattr(self.solver, "ansatz", None)
+        if vibrations is not None:
+            modals, mapper = vibrations.num_modals, self.qubit_mapper
+            manifold = vibrational_manifold(task, ground.state, modals, self.excitations, mapper)
+        elif task.system is not None:
+            task, manifold = excitation_manifold(task, ground, self.excitations)
+        elif (particles := getattr(ucc, "num_particles", None)) is not None:
+            encoding = encoding_of(self.qubit_mapper, 2 * ucc.num_spatial_orbitals)
+            task = replace(task, encoding=encoding)
+            task, manifold = excitation_manifold(task, ground, self.excitations, particles)
+        else:
+            raise InputError("compute_eigenvalues needs the orbitals: use from_problem or solve")
+        if (self.k or 0) > (reached := len(manifold.operators) + 1):
+            raise InputError(
+                f"k asks for {self.k} states, but the excitations reach only {reached}"
+            )
+        yield from reported_roots(task, ground, self._roots(task, ground, manifold))
+
+
+def _evaluated_rules(
+    result: ExcitedStatesResult, operators: AuxOperators, rules: AuxEvalRules | None
+) -> dict[tuple[int, int], Elements]:
+    """For each pair of states, the element of each operator that was asked for."""
+    size, states = len(result.eigenvalues), states_of(result)
+    wanted = _wanted_pairs(rules, list(operators), size)
+    table = {pair: Elements() for pair in combinations_with_replacement(range(size), 2)}
+    for name, pairs in wanted.items() if not result.stopped else ():
+        operator = states.read_operator(operators[name], f"aux_operators[{name!r}]")
+        indices = sorted({index for pair in pairs for index in pair})
+        is_diagonal = all(i == j for i, j in pairs)
+        try:
+            if is_diagonal:
+                measured = states.expectations([operator], indices)
+            else:
+                measured = states.transitions([operator], indices)[0]
+        except STOPS as stop:
+            report(AUX_NOT_MEASURED(reason=stop_reason(stop)))
+            break
+        values, stds = measured.values, measured.stds
+        for i, j in pairs:
+            entry = indices.index(i), 0 if is_diagonal else indices.index(j)
+            table.setdefault((i, j), Elements())[name] = values[entry], {"std": float(stds[entry])}
+    return table
+
+
+def _wanted_pairs(
+    rules: AuxEvalRules | None, names: list[str], size: int
+) -> dict[str, list[tuple[int, int]]]:
+    """For each operator, the pairs of states. The ground state's own value is always among them."""
+    if isinstance(rules, dict):
+        for name, pairs in rules.items():
+            if name not in names:
+                raise InputError(f"aux_eval_rules names {name!r}, which is no auxiliary operator")
+            if not all(0 <= state < size for pair in pairs for state in pair):
+                raise InputError(f"aux_eval_rules[{name!r}] names a state beyond the {size} found")
+        return {name: [(0, 0), *rules.get(name, ())] for name in names}
+    if getattr(rules, "value", rules) == "all":
+        return {name: list(combinations_with_replacement(range(size), 2)) for name in names}
+    return {name: [(i, i) for i in range(size if rules else 1)] for name in names}
