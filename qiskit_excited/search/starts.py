@@ -111,7 +111,7 @@ def mixed_starts(target: Target, *, count: int = 32) -> Sequence[Candidate]:
 def _random_guess(
     target: Target, lowest: float, rng: np.random.Generator, *, cutoff: float = 0.02
 ) -> RandomGuess:
-    """Its amplitudes fall by ``exp(-2)`` for each energy scale, and are dropped below ``cutoff``."""
+    """Amplitudes fall by ``exp(-2)`` for each energy scale, and are dropped below ``cutoff``."""
     starts = mixed_starts(target)
     energies = np.array([lowest_reach(start) for start in starts])
     above = np.maximum(energies - lowest, 0) / target.space.energy_scale

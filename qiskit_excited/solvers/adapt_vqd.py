@@ -6,8 +6,8 @@ Within one symmetry block, the next state minimises VQD's cost (Eq. 2 of that pa
 
 where the ``psi_i`` are the block's states so far. `grow_in_rounds` grows the circuit. After each
 round, `deflated_attempt` measures the state, and ends the growth once its variance is within the
-tolerance. `search` decides which block's circuit grows next, and `collect_states` reports the states
-found so far when the search ends, or when Ctrl-C or a shot budget stops it.
+tolerance. `search` decides which block's circuit grows next, and `collect_states` reports the
+states found so far when the search ends, or when Ctrl-C or a shot budget stops it.
 """
 
 from __future__ import annotations

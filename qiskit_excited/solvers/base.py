@@ -232,8 +232,6 @@ class Solver(Eigensolver):
         cls, estimator: BaseEstimatorV2 | None, sampler: BaseSamplerV2 | None, **options: Any
     ) -> Self:
         """Call the constructor. A method whose constructor begins otherwise replaces this."""
-        if cls.__name__ == "SQD":  # BRIDGE
-            return cls(sampler, **options)
         return cls(estimator, sampler=sampler, **options)
 
     def _system_of(
@@ -316,7 +314,7 @@ class Solver(Eigensolver):
             resolution,
             Progress(self.callback),
             is_sampled=primitives.is_sampled,
-            estimates_bias=primitives.is_our_device,
+            estimates_bias=hasattr(primitives.estimator, "meter"),
             ansatz=ansatz,
             system=system,
             encoding=system.encoding if system else None,
@@ -465,3 +463,6 @@ def _aux_values(
         ]
         for values, stds in zip(measured.values, measured.stds, strict=True)
     ]
+
+
+warn_of_doubts = None  # BRIDGE

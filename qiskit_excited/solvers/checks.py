@@ -17,8 +17,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity, collected, report
 from qiskit_excited.core.errors import STOPS, ExcitedStatesError, stop_reason
-from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.meter import error_text
+from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates, error_text
 from qiskit_excited.core.progress import report_search
 from qiskit_excited.core.thresholds import SAME_LEVEL, SMALL_SPACE
 from qiskit_excited.core.units import CHEMICAL_ACCURACY

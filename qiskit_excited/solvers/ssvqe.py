@@ -20,7 +20,7 @@ from qiskit_excited.core.checks import check_choice, check_dimension, check_list
 from qiskit_excited.core.diagnostics import Code, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE
-from qiskit_excited.evaluation.primitives.shift_rule import FOUR_TERMS
+from qiskit_excited.evaluation.objective import FOUR_TERMS
 from qiskit_excited.evaluation.protocol import Cost, Evaluator, Objective, Term
 from qiskit_excited.fermions.ansatz import unblocked_subspace
 from qiskit_excited.numerics.restarts import Bounds, Restarts, unbounded

@@ -243,8 +243,8 @@ class VQD(AnsatzSolver, VariationalAlgorithm):
         seed: Makes the run repeatable.
 
     Returns:
-        From `compute_eigenvalues`, a `VQDResult`. As in qiskit-algorithms its ``eigenvalues`` are of
-        complex type, unless the solver was made by `from_problem`.
+        From `compute_eigenvalues`, a `VQDResult`. As in qiskit-algorithms its ``eigenvalues`` are
+        of complex type, unless the solver was made by `from_problem`.
 
     Raises:
         InputError: From `compute_eigenvalues`, if the operator or a setting cannot be used.

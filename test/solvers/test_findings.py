@@ -23,7 +23,7 @@ from qiskit_excited.search.inputs import combined
 from qiskit_excited.search.starts import start_state
 from qiskit_excited.search.task import Solution
 from qiskit_excited.solvers.base import Solver
-from qiskit_excited.solvers.findings import findings_of
+from qiskit_excited.solvers.checks import collect_states
 from qiskit_excited.solvers.registry import METHODS, Method
 from qiskit_excited.solvers.result import CircuitsResult, ExcitedStatesResult
 from qiskit_excited.solvers.ssvqe import diagonalized
@@ -52,7 +52,7 @@ def run(monkeypatch):
                 super().__init__(estimator, **options)
 
             def _solve(self, task):
-                return result_type(findings_of(task, loop(eigenstates(task)), self.k))
+                return result_type(collect_states(task, loop(eigenstates(task)), self.k))
 
         monkeypatch.setitem(METHODS, "new", Method(New))
         return solve(molecule("h2"), k, method="new", mapper="jordan-wigner", **options)
@@ -89,7 +89,7 @@ def test_a_level_has_no_more_states_than_they_span():
             pair = [State(Program.of_rotations(2, start), np.zeros(0)) for start in starts]
             kets = [combined(pair, [np.cos(angle), np.sin(angle)]) for angle in (0, 0.8, 2)]
             found = [Solution(ket, task.energies([ket])[0], None) for ket in kets]
-            return CircuitsResult(findings_of(task, [found], self.k))
+            return CircuitsResult(collect_states(task, [found], self.k))
 
     with pytest.warns(ConvergenceWarning, match="state 2 .* mixture of such states"):
         result = Spanning(None, k=3).compute_eigenvalues(SparsePauliOp("ZZ"))

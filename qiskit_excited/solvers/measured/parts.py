@@ -200,7 +200,7 @@ def as_roots(
 
 def _matched(
     solutions: Solutions, equations: Equations, roots: Sequence[Root], max_error: float
-) -> Iterator[Solution[RootRecord]]:
+) -> Iterator[Solution]:
     """For each solution the nearest root of its symmetry, until one has no such root."""
     free, ground_label = list(ranked(roots)), equations.manifold.ground_label
     for solution in solutions:

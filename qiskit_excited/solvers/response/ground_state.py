@@ -199,7 +199,7 @@ def _adaptive(
 
 
 def _unselected(task: Task) -> Task:
-    """The multiplicity and irrep asked for pick among the roots, and leave the ground state free."""
+    """The multiplicity and irrep asked for pick among the roots, and do not bind this state."""
     return replace(task, selection=Selection(k=1))
 
 

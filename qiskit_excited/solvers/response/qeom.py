@@ -325,7 +325,7 @@ def _with_ground_error(
 def _with_spectrum_checked(
     ground: Root, excited: list[Root], response: Response, tol: float
 ) -> list[Root]:
-    """All roots. A diagnostic about the whole spectrum takes the place of one about a single block."""
+    """All roots. A fault of the whole spectrum takes the place of one of a single block."""
     if (response.gaps.values < -SIGNIFICANCE * response.gaps.stds - tol).any():
         diagnostic = _NEGATIVE_ROOT()
         return [root._replace(diagnostic=diagnostic) for root in (ground, *excited)]

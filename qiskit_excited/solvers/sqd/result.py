@@ -1,6 +1,8 @@
 """What SQD returns: its states, what is wrong with them, and the record of its subspaces."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.records import SamplingRecord
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.solvers.result import ExcitedStatesResult, Findings
+from qiskit_excited.solvers.result import ExcitedStatesResult, SolverOutput, states_of
 from qiskit_excited.solvers.sqd.pipeline import Outcome
 from qiskit_excited.solvers.sqd.plan import Plan
 from qiskit_excited.solvers.sqd.roots import Stage
@@ -49,19 +51,34 @@ class SQDResult(ExcitedStatesResult):
         sampled_circuits: The circuits that were sampled.
     """
 
-    def __init__(self, findings: Findings, final: Stage, sampling: Sampling) -> None:
-        super().__init__(findings)
-        summaries = findings.states.summaries
+    _ENERGIES: ClassVar[Mapping[str, int]] = {"sampled_eigenvalues": 1, "control_eigenvalues": 1}
+
+    def __init__(self, output: SolverOutput, final: Stage, sampling: Sampling) -> None:
+        super().__init__(output)
+        summaries = output.states.summaries
         self.sampled_eigenvalues = np.array([each.sampled_energy for each in summaries], float)
         self.control_eigenvalues = np.array([each.control_energy for each in summaries], float)
         self.spins_squared = np.array([root.spin_squared for root in final.lowest], float)
-        self.dimension = (findings.sampling or {})["dimension"]
+        self.dimension = (output.sampling or {})["dimension"]
         self.sampled_circuits, self._sampling = list(sampling.circuits), sampling
 
     @cached_property
     def counts(self) -> dict[str, float]:
         """The bit strings as they were measured, which can be used again as ``samples``."""
         return self._sampling.counts()
+
+    def _document(self) -> dict[str, Any]:
+        return {
+            **super()._document(),
+            "subspace": cast(SubspaceStates, states_of(self)).to_document(),
+        }
+
+    def _restore(self, document: Mapping[str, Any]) -> None:
+        """Its vectors need no primitive, so it can still measure."""
+        super()._restore(document)
+        energies, summaries = Estimates(self.eigenvalues[None]), [StateSummary()] * len(self.doubts)
+        states = SubspaceStates.from_document(document["subspace"], energies, summaries)
+        self._output = SolverOutput(states)
 
 
 def result_of(
@@ -110,10 +127,10 @@ def result_of(
     is_short = len(lowest) < k and not outcome.stopped
     remarks = (_TOO_FEW(found=len(lowest), k=k, advice=advice),) if is_short else ()
     record = sampling.record | _record(plan, outcome)
-    findings = Findings(
+    output = SolverOutput(
         states, outcome.stopped, num_evaluations, diagnostics=remarks, k=k, sampling=record
     )
-    return SQDResult(findings, outcome.final, sampling)
+    return SQDResult(output, outcome.final, sampling)
 
 
 def _record(plan: Plan, outcome: Outcome) -> SamplingRecord:

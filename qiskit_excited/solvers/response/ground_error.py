@@ -1,0 +1,1 @@
+from qiskit_excited.solvers.response.qeom import *  # MOVED  # noqa
