@@ -109,7 +109,7 @@ class Solver(Eigensolver):
     @classmethod
     def from_problem(
         cls,
-        problem: ElectronicStructureProblem,
+        problem: ElectronicStructureProblem | ElectronicSystem,
         mapper: QubitMapper | None = None,
         *,
         k: int,
@@ -314,7 +314,7 @@ class Solver(Eigensolver):
             resolution,
             Progress(self.callback),
             is_sampled=primitives.is_sampled,
-            estimates_bias=hasattr(primitives.estimator, "meter"),
+            estimates_bias=primitives.is_our_device,
             ansatz=ansatz,
             system=system,
             encoding=system.encoding if system else None,
@@ -463,6 +463,3 @@ def _aux_values(
         ]
         for values, stds in zip(measured.values, measured.stds, strict=True)
     ]
-
-
-warn_of_doubts = None  # BRIDGE

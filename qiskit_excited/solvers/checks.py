@@ -57,8 +57,8 @@ _SKIPPED = _flag(
 _TOO_FEW = _flag(
     "too-few-states", "the method gave only {found} of {k} states, and a lower one may be missing"
 )
-NOISE_LIMIT = _flag(
-    "noise-limit", "the estimated error of its {quantity}, {error}, exceeds {limit}{cause}{others}"
+_HIGH_NOISE = _flag(
+    "high-noise", "the estimated error of its {quantity}, {error}, exceeds {limit}{others}"
 )
 
 
@@ -240,7 +240,7 @@ def checked_output(
 
 
 def noise_diagnostics(
-    task: Task, energies: Estimates, circuit_errors: np.ndarray | None = None, cause: str = ""
+    task: Task, energies: Estimates, circuit_errors: np.ndarray | None = None
 ) -> list[Diagnostic | None]:
     """For each of the sorted states, a diagnostic if its estimated error is too large.
 
@@ -260,7 +260,7 @@ def noise_diagnostics(
     errors = systematic + 2 * judged.stds
     limits = np.where(systematic > limits, limits, WITH_SHOT_NOISE * limits)
     text = partial(error_text, is_in_hartree=is_in_hartree(task))
-    noisy = partial(NOISE_LIMIT, cause=cause, others="")
+    noisy = partial(_HIGH_NOISE, others="")
     names = ["energy", *["excitation energy"] * (len(limits) - 1)]
     return [
         noisy(quantity=name, error=text(error), limit=text(limit)) if error > limit else None
@@ -280,7 +280,7 @@ def is_in_hartree(task: Task) -> bool:
 
 def report_diagnostics(diagnostics: Sequence[Diagnostic]) -> None:
     """Report a result's diagnostics, with one warning for all the states that are too noisy."""
-    noisy = [each for each in diagnostics if each.code == NOISE_LIMIT.name]
+    noisy = [each for each in diagnostics if each.code == _HIGH_NOISE.name]
     others = ", ".join(str(each.state) for each in noisy[1:])
     for each in diagnostics:
         if others and each is noisy[0]:
@@ -405,36 +405,4 @@ def _are_alike(first: Ket, second: Ket) -> bool:
     )
 
 
-# BRIDGE
-_CIRCUIT_ERROR = Code(
-    "inaccurate-circuit",
-    "its circuit alone leaves its {quantity} off by {error}",
-    Severity.UNCONVERGED,
-)
-_MAX_CIRCUIT_GAP_ERROR = 0.005
-KNOWN_BEFORE_SHOTS = "this is known from the simulator, and no shots will mend it"
-
-
-def circuit_doubts(task: Task, errors: np.ndarray, scale: float) -> list[Diagnostic | None]:
-    """For each of the sorted states, a doubt if its circuit leaves it far off without noise."""
-
-    def doubt(name: str, error: float, limit: float) -> Diagnostic | None:
-        size = error_text(abs(error) * scale, is_in_hartree=is_in_hartree(task))
-        is_large = abs(error) > limit * energy_unit(task)
-        return _CIRCUIT_ERROR(quantity=name, error=size) if is_large else None
-
-    total_limit = MAX_GAP_ERROR if len(errors) > 1 else _MAX_CIRCUIT_GAP_ERROR
-    return [
-        doubt("energy", error, total_limit)
-        or doubt("excitation energy", error - errors[0], _MAX_CIRCUIT_GAP_ERROR)
-        for error in errors
-    ]
-
-
-def doubt_messages(doubts: Sequence[str | None]) -> list[str]:  # BRIDGE
-    return [f"state {i} did not converge: {doubt}" for i, doubt in enumerate(doubts) if doubt]
-
-
 noise_doubts = noise_diagnostics  # MOVED
-findings_of = collect_states  # MOVED
-HIGH_NOISE = NOISE_LIMIT  # MOVED

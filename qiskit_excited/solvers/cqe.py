@@ -77,7 +77,7 @@ QuasiNewton = Literal["l-bfgs", "bfgs"]
 StartKind = Literal["csf", "determinant"]
 
 # A state that is still stuck after this many rescues is flagged.
-_MAX_RESCUES = 6
+MAX_RESCUES = 6
 
 
 def projected_cost(
@@ -284,7 +284,7 @@ class _Iteration:
         self._task, self._settings, self._start = task, settings, start
         self._space, self._block = target.space, target.block
         self._scale = scale = target.space.energy_scale
-        self._iterations, self._rescues = 0, _MAX_RESCUES if is_stalled else 0
+        self._iterations, self._rescues = 0, MAX_RESCUES if is_stalled else 0
         multiplier = 0.0 if settings.constraint == "penalty" else settings.multiplier
         self._multipliers = np.full(len(target.found), multiplier * scale)
         self._penalty = 0.0 if settings.constraint == "lagrangian" else settings.penalty * scale
@@ -420,7 +420,7 @@ class _Iteration:
         self._rescues += 1
         current = Iterate.of(self._task, deflation, stuck.state, None)
         is_done = current.is_eigenstate(self._task.tolerance, self._scale)
-        if is_done or current.variance is None or self._rescues > _MAX_RESCUES:
+        if is_done or current.variance is None or self._rescues > MAX_RESCUES:
             return None
         if self._settings.constraint == "augmented":
             self._multipliers = self._multipliers + self._penalty * current.assessment.overlaps

@@ -27,7 +27,6 @@ from qiskit_excited.solvers.states import (
     SelectedStates,
     States,
     StateSummary,
-    as_diagnostic,
 )
 
 _STOPPED_EARLY = Code(
@@ -95,7 +94,6 @@ class SolverOutput:
     solutions: Solutions = ()
     diagnostics: tuple[Diagnostic, ...] = ()
     k: int | None = None
-    warnings: tuple[Warning, ...] = ()  # BRIDGE
     measurement: MeasurementRecord | None = None
     sampling: SamplingRecord | None = None
     submitted: tuple[SubmittedCircuit, ...] = ()
@@ -171,7 +169,7 @@ class ExcitedStatesResult(EigensolverResult):
             own.append(
                 _STOPPED_EARLY(found=len(summaries), k=output.k or "all", reason=self.stopped)
             )
-        self.diagnostics = (*output.diagnostics, *map(as_diagnostic, output.warnings), *own)
+        self.diagnostics = (*output.diagnostics, *own)
 
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))

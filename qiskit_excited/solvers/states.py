@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from qiskit_excited.circuits.gate_counts import two_qubit_gates_of
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
-from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
+from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.evaluation.protocol import Ket
@@ -27,7 +27,7 @@ from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.task import History, Task
 
 
-class _StateSummary(NamedTuple):
+class StateSummary(NamedTuple):
     """What is known of a state without measuring it again. What is unknown is None.
 
     Attributes:
@@ -72,30 +72,6 @@ class _StateSummary(NamedTuple):
     def num_two_qubit_gates(self) -> int | None:
         """Those of its circuit, counted only when asked for."""
         return None if self.circuit is None else two_qubit_gates_of(self.circuit)
-
-
-def as_diagnostic(item: Any) -> Any:  # BRIDGE
-    if isinstance(item, str | Warning):
-        is_mild = isinstance(item, Warning) and type(item).__name__ != "ConvergenceWarning"
-        return Code("text", "{text}", Severity.WARNING if is_mild else Severity.UNCONVERGED)(
-            text=str(item)
-        )
-    return item
-
-
-class StateSummary(_StateSummary):  # BRIDGE
-    def __new__(cls, *args: Any, **named: Any) -> Any:
-        if "doubt" in named:
-            named["diagnostic"] = named.pop("doubt")
-        made = super().__new__(cls, *args, **named)
-        return made._replace(diagnostic=made.diagnostic)
-
-    def _replace(self, **named: Any) -> Any:
-        if "doubt" in named:
-            named["diagnostic"] = named.pop("doubt")
-        return super()._replace(
-            **{**named, "diagnostic": as_diagnostic(named.get("diagnostic", self.diagnostic))}
-        )
 
 
 class States(Protocol):

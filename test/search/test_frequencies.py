@@ -12,6 +12,7 @@ from qiskit_excited import SSVQE, VQD, ProjectedVQE, SectorEstimator
 from qiskit_excited.circuits.flatten import flatten
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.search.frequencies import interpolation_along
+from test.diagnostics import reports
 from test.helpers import random_operator
 
 T, OTHER = Parameter("t"), Parameter("u")
@@ -64,7 +65,7 @@ def test_a_squared_penalty_doubles_the_frequencies():
     estimator, penalties = SectorEstimator(default_precision=1e-4), [(SparsePauliOp("X"), 0.8, 2)]
     solver = VQD(estimator, None, rotations(2 * T), None, k=1, penalties=penalties, tolerance=1)
     solver.initial_point, solver.seed = [0.3], 1
-    with pytest.warns(UserWarning, match="misses the target of a penalty"):
+    with reports("constraint-missed"):
         assert solver.compute_eigenvalues(Z).optimal_values == pytest.approx([lowest], abs=2e-3)
 
 

@@ -57,7 +57,7 @@ def test_the_curvatures_are_those_of_the_diagonal_model(seed):
 
 
 @pytest.mark.slow
-def test_a_state_that_a_probe_finds_gets_a_short_circuit():
+def test_a_state_that_a_random_guess_finds_gets_a_short_circuit():
     problem = load_problem(WATER, basis="aug-cc-pvdz", active_space=(8, 8))
     spectrum = solve(problem, 3, seed=0)
     np.testing.assert_allclose(spectrum.energies, full_ci_of(problem, 3)[0], atol=1e-5, rtol=0)
@@ -79,13 +79,11 @@ def test_a_tolerance_bounds_the_variance_and_the_error(tolerance):
 def test_a_seed_gives_the_same_circuits_on_any_number_of_threads(monkeypatch):
     for name in ("MIN_GRID_STATES", "MIN_GRID_WIDTH"):
         monkeypatch.setattr(f"qiskit_excited.simulator.gate_tables.{name}", 0)
-    monkeypatch.setattr("qiskit_excited.simulator.schedule.MIN_SCHEDULED_PAIRS", 0)
-    monkeypatch.setattr("qiskit_excited.simulator.product_form._MIN_FLOPS_PER_PART", 1)
+    monkeypatch.setattr("qiskit_excited.simulator.large_sweeps.MIN_SCHEDULED_PAIRS", 0)
     monkeypatch.setattr("qiskit_excited.simulator.operators._MAX_STORED", 10_000)
-    monkeypatch.setattr("qiskit_excited.simulator.operators._ALWAYS_STORED", 10_000)
     problem, points = load_problem(chain(6, 1.0)), []
     for threads in (1, 2):
-        for module in ("core.resources", "simulator.schedule"):
+        for module in ("core.resources", "simulator.large_sweeps"):
             monkeypatch.setattr(f"qiskit_excited.{module}.thread_count", lambda n=threads: n)
         points.append(solve(problem, 1, seed=3, tolerance=1e-3).result.optimal_points)
     np.testing.assert_array_equal(*points)

@@ -8,6 +8,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import SSVQE, VQD, ExcitedStatesWarning, InputError, ProjectedVQE
+from test.diagnostics import reports
 from test.helpers import constant_energy, exact, levels, molecule
 
 OPERATOR = SparsePauliOp(["IIZ", "IZI", "ZII", "IXX", "XII"], [1.0, -0.6, 0.3, 0.4, 0.2])
@@ -63,7 +64,7 @@ def test_at_equal_widths_apply_layout_decides_for_auxiliary_operators_too(make, 
 @each_solver
 def test_at_equal_widths_the_layout_is_applied_by_default_with_one_warning(make):
     ansatz = placed([1, 2, 0])
-    with pytest.warns(ExcitedStatesWarning, match="apply_layout=False if it was") as caught:
+    with reports("ambiguous-layout") as caught:
         assert_finds_the_ground_state(make(ansatz), OPERATOR, [OPERATOR])
     assert sum(each.category is ExcitedStatesWarning for each in caught) == 1
 

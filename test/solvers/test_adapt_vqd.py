@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_excited import CQE, AdaptVQD, ConvergenceWarning, InputError, solve
+from qiskit_excited import CQE, AdaptVQD, InputError, solve
+from test.diagnostics import reports
 from test.helpers import levels, molecule, random_operator
 
 
@@ -37,7 +38,7 @@ def test_own_pool_and_starts():
 
 
 def test_a_circuit_that_may_not_grow_enough_is_flagged():
-    with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+    with reports("high-variance"):
         spectrum = solve(molecule("water"), 2, max_gates=5)
     assert not any(state.converged for state in spectrum.states)
     assert max(len(point) for point in spectrum.result.optimal_points) == 5

@@ -7,12 +7,13 @@ from qiskit.quantum_info import Statevector
 from qiskit_aer.primitives import EstimatorV2
 from scipy.linalg import expm
 
-from qiskit_excited import ConvergenceWarning, InputError, load_problem, solve
+from qiskit_excited import InputError, load_problem, solve
 from qiskit_excited.circuits.program import Program, State
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers import cqe
 from qiskit_excited.solvers.vqd import deflated_cost
+from test.diagnostics import reports
 from test.helpers import exact, full_ci, molecule, rectangle
 
 
@@ -59,8 +60,8 @@ def test_all_36_states_and_the_counts_of_table_i():
 
 
 def test_a_zero_residual_that_is_not_rescued_is_flagged(monkeypatch):
-    monkeypatch.setattr(cqe, "_MAX_RESCUES", 0)
-    with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+    monkeypatch.setattr(cqe, "MAX_RESCUES", 0)
+    with reports("high-variance"):
         spectrum = solve(
             molecule("h4"), 3, method="cqe", multiplicity=3, irrep="Ag", prescreen=False
         )

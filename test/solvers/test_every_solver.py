@@ -15,6 +15,7 @@ from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
 from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.simulator.simulator import Simulator
 from qiskit_excited.solvers.registry import METHODS
+from test.diagnostics import reports
 from test.helpers import (
     MAPPERS,
     MEASURING,
@@ -187,7 +188,7 @@ def test_ctrl_c_in_the_last_measurements_keeps_the_states(method, call, monkeypa
         return measure(self, kets, *arguments, **options)
 
     monkeypatch.setattr(ExactEvaluator, call, interrupted)
-    with pytest.warns(ExcitedStatesWarning, match="interrupted"):
+    with reports("stopped-early", among_others=True):
         spectrum = solve(molecule("h2"), 4, method=method)
     assert spectrum.stopped == "interrupted"
     np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=1e-6)
@@ -196,4 +197,4 @@ def test_ctrl_c_in_the_last_measurements_keeps_the_states(method, call, monkeypa
 @pytest.mark.parametrize("method", ["vqd", "ssvqe", "projected"])
 def test_a_missing_ansatz_is_named(method):
     with pytest.raises(InputError, match="ansatz must be a QuantumCircuit, not NoneType"):
-        solve(molecule("h2"), method=method, ansatz=None)
+        METHODS[method].load().find_states(SparsePauliOp("ZZ"), k=2, ansatz=None)

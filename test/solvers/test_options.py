@@ -10,9 +10,10 @@ from qiskit_algorithms.optimizers import COBYLA
 from qiskit_nature.second_q.circuit.library import HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-from qiskit_excited import ConvergenceWarning, ExcitedStatesWarning, InputError, solve
+from qiskit_excited import ExcitedStatesWarning, InputError, solve
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS
+from test.diagnostics import reports
 from test.helpers import exact, molecule
 
 
@@ -74,6 +75,6 @@ def test_a_start_with_other_electrons_is_refused(method):
 def test_a_molecules_circuits_take_their_gates_from_the_given_pool(method):
     """One gate cannot correlate four electrons, as the default pool does."""
     pool = [SparsePauliOp("IXXIIXYI")]
-    with pytest.warns(ConvergenceWarning, match="state 0 did not converge"):
+    with reports("high-variance"):
         spectrum = solve(molecule("h4"), 1, method=method, pool=pool)
     assert spectrum.energies[0] > exact("h4", 1)[0] + 0.005

@@ -10,6 +10,7 @@ from qiskit_algorithms.optimizers import L_BFGS_B
 from qiskit_nature.second_q.mappers import ParityMapper
 
 from qiskit_excited import ConvergenceWarning, InputError, ProjectedVQE, load_problem, solve
+from test.diagnostics import reports
 from test.helpers import Recording, chain, full_ci_of, levels
 
 
@@ -38,7 +39,7 @@ def test_all_four_levels_of_two_qubit_h2(length):
 
 
 def test_without_yy_covariance_breaks_down():
-    with pytest.warns(ConvergenceWarning, match="covariance"):
+    with reports("covariance-breakdown"):
         result = projected(2, 2, k=4).compute_eigenvalues(parity_mapped_h2(0.9))
     assert list(result.converged) == [True, False, False, False]
 
@@ -62,7 +63,7 @@ def test_full_projection_is_exact_where_covariance_is_flagged():
     operator = generic_operator()
     result = projected(3, 4, k=4, projection="full").compute_eigenvalues(operator)
     np.testing.assert_allclose(result.eigenvalues, levels(operator)[:4], atol=1e-6)
-    with pytest.warns(ConvergenceWarning, match="covariance"):
+    with reports("covariance-breakdown"):
         result = projected(3, 4, k=3).compute_eigenvalues(operator)
     assert result.converged.sum() == 1
 

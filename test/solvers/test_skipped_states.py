@@ -1,6 +1,6 @@
 """A method that cannot reach a lower state either finds a way to it, or says so."""
 
-import warnings
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -12,7 +12,11 @@ from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators.symmetric_two_body import unfold
 
-from qiskit_excited import VQD, ConvergenceWarning, ProjectedVQE, load_problem, solve
+from qiskit_excited import VQD, ProjectedVQE, load_problem, solve
+from qiskit_excited.core.diagnostics import collected
+from qiskit_excited.evaluation.on_primitives import PrimitivesEvaluator
+from qiskit_excited.search.task import Task
+from test.diagnostics import reports
 from test.helpers import constant_energy, exact, full_ci, levels, molecule
 
 JW = JordanWignerMapper()
@@ -37,7 +41,7 @@ def test_the_response_methods_build_on_oxygens_triplet(method):
 
 
 def test_a_state_that_the_covariant_projector_hides_is_detected():
-    with pytest.warns(ConvergenceWarning, match="state 2 did not converge: a lower state was skip"):
+    with reports("skipped-state"):
         spectrum = solve(molecule("lih"), 3, method="projected", projection="covariant")
     assert assert_right_or_flagged(spectrum, exact("lih", 3), 1e-5).tolist() == [True, True, False]
 
@@ -45,11 +49,11 @@ def test_a_state_that_the_covariant_projector_hides_is_detected():
 @pytest.mark.parametrize("is_too_large", [False, True])
 def test_a_truncated_projection_on_primitives_is_checked_by_simulation(is_too_large, monkeypatch):
     if is_too_large:
-        monkeypatch.setattr("qiskit_excited.search.task._MAX_SIMULATED", 1)
+        monkeypatch.setattr(Task, "simulated", partialmethod(Task.simulated, max_amplitudes=1))
     ansatz = real_amplitudes(2, reps=1)
     solver = ProjectedVQE(EstimatorV2(), ansatz, None, projection="covariant", seed=0)
     operator = SparsePauliOp(["ZI", "IZ", "ZZ", "XX"], [1, 0.6, 0.1, 0.05])
-    with warnings.catch_warnings(action="ignore"):
+    with collected():
         result = solver.compute_eigenvalues(operator)
     assert result.eigenvalues[0] == pytest.approx(levels(operator)[0], abs=1e-6)
     assert list(result.checked) == [not is_too_large] * 2
@@ -65,8 +69,8 @@ def test_the_default_projection_finds_every_state_of_a_bare_operator(seed):
 
 
 def test_a_variance_that_is_too_dear_to_measure_is_simulated(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.evaluation.on_primitives._MAX_VARIANCE_PRODUCTS", 0)
-    with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+    monkeypatch.setattr(PrimitivesEvaluator, "variances", lambda *_, **__: None)
+    with reports("high-variance"):
         poor = solve(molecule("h4"), 1, estimator=EstimatorV2(), max_gates=1)
     good = solve(molecule("h2"), 1, estimator=EstimatorV2())
     for spectrum in (poor, good):
@@ -78,16 +82,15 @@ def test_a_variance_that_is_too_dear_to_measure_is_simulated(monkeypatch):
 def test_an_ansatz_that_reaches_only_one_symmetry_is_seen_to_skip_the_others(estimator):
     doubles_only = UCCSD(2, (1, 1), JW, initial_state=HartreeFock(2, (1, 1), JW))
     doubles_only.excitations = "d"
-    with pytest.warns(ConvergenceWarning, match="state 1 did not converge: a lower state was skip"):
+    with reports("skipped-state"):
         spectrum = solve(molecule("h2"), 2, method="vqd", ansatz=doubles_only, estimator=estimator)
     np.testing.assert_allclose(spectrum.energies, exact("h2", 4)[[0, 3]], atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*it overlaps the states")
-def test_a_state_found_twice_puts_the_place_of_those_above_it_in_doubt():
+def test_a_state_found_twice_flags_the_indices_above_it():
     operator = SparsePauliOp(["ZI", "IZ"], [2, 1])
     options = {"k": 3, "betas": [1.5, 9], "convergence_threshold": np.inf, "seed": 0}
-    with pytest.warns(ConvergenceWarning, match="state 2 did not converge: state . may not belong"):
+    with reports("not-orthogonal", "index-shifted"):
         result = VQD(None, None, real_amplitudes(2), None, **options).compute_eigenvalues(operator)
     np.testing.assert_allclose(result.eigenvalues, [-3, -3, -1], atol=1e-5)
 

@@ -24,6 +24,7 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper
 from scipy.optimize import minimize
 
 from qiskit_excited import VQD, ConvergenceWarning, InputError, SectorEstimator, load_problem
+from test.diagnostics import reports
 from test.helpers import Recording, chain, levels, molecule
 
 H2 = SparsePauliOp(["II", "IZ", "ZI", "ZZ", "XX"], [-1.0524, 0.3979, -0.3979, -0.0113, 0.1809])
@@ -134,7 +135,7 @@ def test_a_function_as_optimizer_gets_a_gradient_and_may_send_batches():
 def test_states_that_uccsd_cannot_reach_are_flagged(start):
     operator = JW.map(molecule("h2").hamiltonian.second_q_op())
     ansatz = UCCSD(2, (1, 1), JW, initial_state=HartreeFock(2, (1, 1), JW))
-    with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+    with reports("high-variance"):
         result = vqd(ansatz=ansatz, k=2, initial_point=start).compute_eigenvalues(operator)
     assert list(result.converged) == [True, False]
 

@@ -53,3 +53,11 @@ def test_convergence_threshold_raises_exactly_when_the_weighted_overlap_exceeds_
     run(COBYLA(maxiter=6), betas=[3], convergence_threshold=1.001 * weighted)
     with pytest.raises(AlgorithmError, match="convergence_threshold"):
         run(COBYLA(maxiter=6), betas=[3], convergence_threshold=0.999 * weighted)
+
+
+def test_eigenvalues_are_of_complex_type_and_a_dict_leaves_out_none():
+    solver = VQD(SectorEstimator(), None, real_amplitudes(2, reps=1), SLSQP(), seed=3)
+    result = solver.compute_eigenvalues(OPERATOR, {"none": None, "zero": 0})
+    assert result.eigenvalues.dtype == np.complex128
+    assert not result.eigenvalues.imag.any()
+    assert result.aux_operators_evaluated == [{"zero": (0.0, {"std": 0.0})}] * 2

@@ -190,7 +190,7 @@ def as_roots(
     ground = Ground(lowest, [set_bits(system.encoding.occupied(int(state.states[0])))])
     highest = sum(min(count, system.num_orbitals - count) for count in system.particles)
     for rank in range(2, max(highest, 2) + 1):
-        widened, manifold = excitation_manifold(task, ground, range(1, rank + 1), None, None, None)
+        widened, manifold = excitation_manifold(task, ground, range(1, rank + 1))
         equations = Equations(manifold, "standard", tol=1e-6)
         found = tuple(_matched(solutions, equations, _roots_of(widened, equations)[0], max_error))
         if len(found) == len(solutions):

@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
+from qiskit_nature.second_q.mappers import QubitMapper
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
@@ -23,10 +25,12 @@ from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh
 from qiskit_excited.search.inputs import combined
 from qiskit_excited.search.optimization import optimization_error
+from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.task import Task
 from qiskit_excited.solvers.response.excitations import Excitations, Manifold
 from qiskit_excited.solvers.response.ground_state import (
     Ground,
+    GroundAnsatzName,
     GroundStateSource,
 )
 from qiskit_excited.solvers.response.qse import qse_roots
@@ -266,9 +270,14 @@ class QEOM(ResponseSolver):
         excitations: Excitations = "sd",
         aux_eval_rules: AuxEvalRules | None = None,
         *,
+        tol: float = 1e-6,
         variant: Variant = "standard",
+        mapper: QubitMapper | None = None,
+        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
+        optimizer: OptimizerLike | None = None,
         **options: Any,
     ) -> None:
+        options |= {"tol": tol, "mapper": mapper, "ansatz": ansatz, "optimizer": optimizer}
         super().__init__(ground_state_solver, estimator, excitations, aux_eval_rules, **options)
         self.variant = check_choice("variant", variant, get_args(Variant))
 

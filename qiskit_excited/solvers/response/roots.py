@@ -68,10 +68,6 @@ class Root(NamedTuple):
     ket: Callable[[], Ket]
     diagnostic: Diagnostic | None = None
 
-    @property
-    def doubt(self) -> Diagnostic | None:  # BRIDGE
-        return self.diagnostic
-
 
 class Equations(NamedTuple):
     """What it takes to solve for the same roots on other measurements.

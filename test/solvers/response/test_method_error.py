@@ -8,7 +8,8 @@ from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-from qiskit_excited import ConvergenceWarning, load_problem, solve
+from qiskit_excited import load_problem, solve
+from test.diagnostics import reports
 from test.helpers import chain, exact, full_ci, molecule
 
 pytestmark = pytest.mark.filterwarnings("ignore::qiskit_excited.ExcitedStatesWarning")
@@ -18,7 +19,7 @@ each_method = pytest.mark.parametrize("method", ["qeom", "qse"])
 def test_a_poor_ground_state_is_flagged_on_aer_as_on_our_simulator():
     problem, spectra = load_problem(chain(4, 1.5)), []
     for estimator in (None, EstimatorV2()):
-        with pytest.warns(ConvergenceWarning, match="no eigenstate"):
+        with reports("high-variance"):
             spectra.append(solve(problem, method="qse", ansatz="compact", estimator=estimator))
     errors = spectra[0].energies - full_ci(chain(4, 1.5), 4)[0]
     assert errors.max() > 0.04
@@ -47,9 +48,7 @@ def test_the_estimate_vanishes_where_the_excitations_span_all_states(method):
 
 def test_a_root_that_is_far_from_the_energy_of_its_own_eigenstate_is_flagged():
     determinant = HartreeFock(2, (1, 1), JordanWignerMapper())
-    with pytest.warns(
-        ConvergenceWarning, match="state 1 .* error beyond shot noise is about 0.028"
-    ):
+    with reports("large-method-error", among_others=True):
         triplet = solve(molecule("h2"), 2, method="qeom", ansatz=determinant).states[1]
     assert triplet.variance < 1e-10
     assert triplet.method_error == pytest.approx(abs(triplet.energy - exact("h2", 2)[1]), abs=1e-6)

@@ -24,6 +24,7 @@ from qiskit_excited import (
     solve,
 )
 from qiskit_excited.solvers.result import findings_behind
+from test.diagnostics import reports
 from test.helpers import MAPPERS, Recording, chain, exact, full_ci, molecule, rectangle
 
 H2_GAPS = full_ci(chain(2, 0.75), 4)[0][1:] - full_ci(chain(2, 0.75), 1)[0]
@@ -210,11 +211,11 @@ def test_stretched_h2_stays_exact_and_square_h4_is_flagged():
 
 def test_complex_and_negative_roots_are_reported_as_such():
     stretched = load_problem(chain(2, 2.5))
-    with pytest.warns(ConvergenceWarning, match="1 are complex|did not converge"):
+    with reports("complex-root", "roots-lost", among_others=True):
         raw = QEOM(HartreeFock(2, (1, 1), JW), None).solve(stretched).raw_result
     assert len(raw.complex_roots) == 1
     assert len(raw.excitation_energies) == 2
-    with pytest.warns(ConvergenceWarning, match="negative"):
+    with reports("negative-root"):
         raw = QEOM(HartreeFock(2, (1, 1), JW), None, variant="tda").solve(stretched).raw_result
     assert raw.excitation_energies[0] < -0.1
 

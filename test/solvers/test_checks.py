@@ -27,6 +27,7 @@ from qiskit_excited.solvers.checks import collect_states
 from qiskit_excited.solvers.registry import METHODS, Method
 from qiskit_excited.solvers.result import CircuitsResult, ExcitedStatesResult
 from qiskit_excited.solvers.ssvqe import diagonalized
+from test.diagnostics import reports
 from test.helpers import exact, molecule
 from test.shots import ShotEstimator
 
@@ -60,9 +61,11 @@ def run(monkeypatch):
     return solved
 
 
-def doubts_of(run, *arguments, **options):
+def codes_of(run, *arguments, **options):
+    """The code of each flagged state's diagnostic, by its index."""
     with pytest.warns(ConvergenceWarning):
-        return run(*arguments, **options).result.doubts
+        result = run(*arguments, **options).result
+    return {each.state: each.code for each in result.diagnostics}
 
 
 def applied(solution, operator=ONE):
@@ -76,10 +79,8 @@ def copied(solution):
 @pytest.mark.parametrize("estimator", [None, StatevectorEstimator()], ids=["ours", "outside"])
 @pytest.mark.parametrize("form", [copied, applied])
 def test_a_repeated_state_is_flagged_and_so_is_the_one_above_it(run, estimator, form):
-    doubts = doubts_of(run, lambda s: [[*map(form, [s[0], s[0], s[1]])]], 3, estimator=estimator)
-    assert doubts[0] is None
-    assert "repeats a state below it" in doubts[1]
-    assert "state 1 may not belong below it" in doubts[2]
+    codes = codes_of(run, lambda s: [[*map(form, [s[0], s[0], s[1]])]], 3, estimator=estimator)
+    assert codes == {1: "repeated-state", 2: "index-shifted"}
 
 
 def test_a_level_has_no_more_states_than_they_span():
@@ -91,20 +92,20 @@ def test_a_level_has_no_more_states_than_they_span():
             found = [Solution(ket, task.energies([ket])[0], None) for ket in kets]
             return CircuitsResult(collect_states(task, [found], self.k))
 
-    with pytest.warns(ConvergenceWarning, match="state 2 .* mixture of such states"):
+    with reports("repeated-state"):
         result = Spanning(None, k=3).compute_eigenvalues(SparsePauliOp("ZZ"))
     assert result.converged.tolist() == [True, True, False]
 
 
 def test_too_few_states_give_a_warning(run):
-    with pytest.warns(ConvergenceWarning, match="gave only 1 of 4 states"):
+    with reports("too-few-states"):
         spectrum = run(lambda s: [s[:1]])
     assert spectrum.energies == pytest.approx(exact("h2", 1))
 
 
 @pytest.mark.parametrize(
-    ("selection", "doubt"),
-    [({"multiplicity": 1}, "multiplicity 1"), ({"irrep": "Ag"}, "the irrep Ag")],
+    ("selection", "code"),
+    [({"multiplicity": 1}, "wrong-multiplicity"), ({"irrep": "Ag"}, "wrong-irrep")],
 )
 @pytest.mark.parametrize(
     ("label", "estimator"),
@@ -115,7 +116,7 @@ def test_too_few_states_give_a_warning(run):
         ("false", None),
     ],
 )
-def test_a_state_that_was_not_asked_for_is_flagged(run, selection, doubt, label, estimator):
+def test_a_state_that_was_not_asked_for_is_flagged(run, selection, code, label, estimator):
     def loop(states):
         changes = {
             "counted": {"block": None, "num_electrons": 2},
@@ -124,8 +125,8 @@ def test_a_state_that_was_not_asked_for_is_flagged(run, selection, doubt, label,
         }
         yield states[0], replace(states[1], **changes[label])  # the triplet, which is B1u
 
-    doubts = doubts_of(run, loop, 2, estimator=estimator, **selection)
-    assert doubts == [None, f"it does not have {doubt}"]
+    codes = codes_of(run, loop, 2, estimator=estimator, **selection)
+    assert codes == {1: code}
 
 
 @pytest.mark.parametrize("estimator", [None, StatevectorEstimator()], ids=["ours", "outside"])
@@ -150,12 +151,12 @@ def test_they_are_measured_on_shots_and_followed_through_pyscfs_steps(run):
 
 
 @pytest.mark.parametrize(
-    ("operator", "doubt"),
-    [(SparsePauliOp("IIIX"), "another electron count"), (SparsePauliOp("IIII", 2), "norm 4")],
+    ("operator", "code"),
+    [(SparsePauliOp("IIIX"), "wrong-electron-count"), (SparsePauliOp("IIII", 2), "not-normalised")],
 )
-def test_an_operator_that_changes_the_charge_or_the_norm_is_flagged(run, operator, doubt):
+def test_an_operator_that_changes_the_charge_or_the_norm_is_flagged(run, operator, code):
     factor = PauliSum.from_qiskit(operator)
-    assert doubt in doubts_of(run, lambda s: [[applied(s[0], factor)]], 1)[0]
+    assert codes_of(run, lambda s: [[applied(s[0], factor)]], 1) == {0: code}
 
 
 def test_a_result_with_circuits_is_refused_for_states_that_have_none(run):
@@ -171,8 +172,8 @@ def test_a_result_with_circuits_is_refused_for_states_that_have_none(run):
         (lambda s: [], "yielded no state"),
         (lambda s: [()], "yielded no state"),
         (lambda s: [[s[0].ket]], "not a tuple of State"),
-        (lambda s: [[replace(s[0], energy=-1.0)]], "energy must be the Estimates .* not float"),
-        (lambda s: [[replace(s[0], energy=s[0].energy[None])]], "not an array of them"),
+        (lambda s: [[replace(s[0], energy=-1.0)]], "energy must be the Estimates"),
+        (lambda s: [[replace(s[0], energy=s[0].energy[None])]], "Estimates of one value"),
         (lambda s: [[replace(s[0], ket=s[0].ket.circuit())]], "ket must be .* not QuantumCircuit"),
     ],
 )
@@ -186,5 +187,6 @@ def test_a_slip_in_the_main_loop_is_named(run, loop, cause):
 )
 def test_a_users_ansatz_that_reaches_no_eigenstate_gets_a_remedy(estimator, remedy):
     solver = VQD(estimator, None, real_amplitudes(2, reps=0), None, k=1, seed=0)
-    with pytest.warns(ConvergenceWarning, match=rf"no eigenstate \(variance .*\); try {remedy}"):
+    with reports("high-variance") as found:
         solver.compute_eigenvalues(SparsePauliOp(["ZZ", "XX"]))
+    assert f"try {remedy}" in found[0].values["remedy"]

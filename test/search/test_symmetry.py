@@ -16,12 +16,11 @@ from qiskit_excited import (
     QSE,
     VQD,
     AdaptVQD,
-    ConvergenceWarning,
-    ExcitedStatesWarning,
     load_problem,
     solve,
 )
 from qiskit_excited.solvers.registry import METHODS
+from test.diagnostics import reports
 from test.helpers import chain, constant_energy, exact, full_ci, molecule
 
 JW = JordanWignerMapper()
@@ -72,7 +71,7 @@ def test_a_circuit_is_held_to_the_multiplicity_or_irrep_asked_for(method, select
 def test_an_ansatz_that_cannot_reach_the_electrons_is_flagged_with_its_count(estimator):
     one_electron_at_most = real_amplitudes(1, reps=0)
     ansatz = QuantumCircuit(4).compose(one_electron_at_most, [0])
-    with pytest.warns(ConvergenceWarning, match="1.00 up and 0.00 down .* has 1 and 1"):
+    with reports("wrong-electron-count"):
         spectrum = solve(molecule("h2"), 1, method="vqd", ansatz=ansatz, estimator=estimator)
     assert (spectrum.states[0].num_electrons, spectrum.states[0].converged) == (1, False)
 
@@ -107,7 +106,7 @@ def test_an_unfiltered_ground_state_solver_is_led_to_the_cation(solver):
 def test_a_ground_circuit_of_another_charge_is_named():
     neutral = QuantumCircuit(4)
     neutral.x([0, 2])
-    with pytest.warns(ConvergenceWarning, match="another electron count.* has 1 and 0"):
+    with reports("wrong-ground-state"):
         result = QEOM(neutral, None).solve(load_problem(chain(2, 0.735), charge=1))
     assert not result.raw_result.converged.any()
 
@@ -119,7 +118,7 @@ def test_a_ground_circuit_of_another_charge_is_named():
 )
 def test_a_solver_that_qiskit_nature_tells_no_charge_names_the_one_it_found(solver):
     problem = load_problem(HELIUM_HYDRIDE, charge=1)
-    with pytest.warns(ExcitedStatesWarning, match="have 3.00 electrons.*from_problem"):
+    with reports("charge-unconstrained"):
         result = ExcitedStatesEigensolver(JW, solver).solve(problem)
     assert result.raw_result.num_electrons == pytest.approx([3], abs=1e-3)
 
@@ -143,7 +142,7 @@ def test_an_operator_from_another_mapper_is_not_taken_for_the_molecules():
     problem = molecule("h2")
     operator = ParityMapper().map(problem.hamiltonian.second_q_op())
     solver = VQD.from_problem(problem, JW, k=1, ansatz=real_amplitudes(4), seed=0)
-    with pytest.warns(ExcitedStatesWarning, match="does not conserve the problem's electrons"):
+    with reports("electrons-not-conserved"):
         result = solver.compute_eigenvalues(operator)
     assert result.eigenvalues + constant_energy(problem) == pytest.approx(exact("h2", 1), abs=1e-6)
 
