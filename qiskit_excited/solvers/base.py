@@ -463,3 +463,6 @@ def _aux_values(
         ]
         for values, stds in zip(measured.values, measured.stds, strict=True)
     ]
+
+
+warn_of_doubts = None  # BRIDGE

@@ -1,5 +1,7 @@
 """What makes the growth of a circuit short, held against dense algebra and by counts."""
 
+from functools import partialmethod
+
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
@@ -11,6 +13,8 @@ from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.evaluation.protocol import Cost
+from qiskit_excited.simulator.operators import SectorOperator
+from qiskit_excited.simulator.product_form import ProductForm
 from qiskit_excited.solvers.result import findings_behind
 from test.helpers import WATER, chain, full_ci_of, random_rotation
 
@@ -80,7 +84,11 @@ def test_a_seed_gives_the_same_circuits_on_any_number_of_threads(monkeypatch):
     for name in ("MIN_GRID_STATES", "MIN_GRID_WIDTH"):
         monkeypatch.setattr(f"qiskit_excited.simulator.gate_tables.{name}", 0)
     monkeypatch.setattr("qiskit_excited.simulator.large_sweeps.MIN_SCHEDULED_PAIRS", 0)
-    monkeypatch.setattr("qiskit_excited.simulator.operators._MAX_STORED", 10_000)
+    monkeypatch.setattr(ProductForm, "__call__", partialmethod(ProductForm.__call__, part_flops=1))
+    monkeypatch.setattr(
+        SectorOperator, "__init__", partialmethod(SectorOperator.__init__, max_stored=10_000)
+    )
+    monkeypatch.setattr("qiskit_excited.simulator.operators._ALWAYS_STORED", 10_000)
     problem, points = load_problem(chain(6, 1.0)), []
     for threads in (1, 2):
         for module in ("core.resources", "simulator.large_sweeps"):
