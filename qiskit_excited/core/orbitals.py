@@ -183,8 +183,9 @@ class OrbitalInfo:
         )
 
     def __reduce__(self) -> tuple[object, ...]:
-        document = asdict(self) | {"format_version": 1, "atoms": self.atoms, "basis": self.basis}
+        document = asdict(self)
         document["explicit_basis"] = (document.pop("molecule") or {}).get("explicit_basis")
+        document.update(format_version=1, atoms=self.atoms, basis=self.basis)
         document["averaged_states"] = [(tuple(block), n) for block, n in self.averaged_states]
         return reduced("orbital info", document)
 

@@ -82,7 +82,7 @@ class Orbitals:
         blocks, before = self.blocks if blocks is None else blocks, self.coefficients
         energies, rotation = block_eigh(before.T @ fock @ before, blocks)
         result = before @ rotation
-        # Any fixed operator without symmetry picks one basis of a degenerate level.
+        # A fixed operator without symmetry picks one basis of a degenerate level.
         weights = np.sqrt(np.arange(1.0, len(result) + 1))
         for members in (np.flatnonzero(blocks == block) for block in np.unique(blocks)):
             ranks = levels(energies[members])

@@ -94,7 +94,8 @@ class MoleculeDriver(PySCFDriver):
         """
         atoms = zip(molecule.symbols, molecule.coords, strict=True)
         rows = [" ".join(map(str, (symbol, *position))) for symbol, position in atoms]
-        options = dict(driver_kwargs or {}, atom=rows, basis=basis, method=method)
+        options = dict(driver_kwargs or {})
+        options.update(atom=rows, basis=basis, method=method)
         options.update(unit=molecule.units, charge=molecule.charge, spin=molecule.multiplicity - 1)
         return MoleculeDriver(**options)
 

@@ -128,7 +128,10 @@ def load_problems(
         [(0.5, -1.043), (1.0, -1.0661), (1.5, -0.9109)]
     """
     frames = load_frames(source, MoleculeOptions.of(options), stretch, callback)
-    return [Frame(f.label, f.coordinate, f.space and problem_of(f.space), f.error) for f in frames]
+    return [
+        Frame(label, coordinate, problem_of(space) if space else None, error)
+        for label, coordinate, space, error in frames
+    ]
 
 
 def load_frames(

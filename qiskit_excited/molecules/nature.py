@@ -174,7 +174,10 @@ def _molecule_class() -> type[MoleculeInfo]:
         num_valence_electrons: int
 
         def __getattribute__(self, name: str) -> object:
-            if name in ("symbols", "charge", "multiplicity"):
+            # A copy that `dataclasses.replace` has made lacks the count.
+            if name in ("symbols", "charge", "multiplicity") and "num_valence_electrons" in vars(
+                self
+            ):
                 frame, reader = sys._getframe(1), FreezeCoreTransformer._prepare_problem.__code__
                 while frame.f_code.co_filename == reader.co_filename and frame.f_back:
                     if frame.f_code is reader:
@@ -203,12 +206,9 @@ def _molecule_class() -> type[MoleculeInfo]:
     return MoleculeInfo
 
 
-_Vectors = Mapping[str, tuple[float, ...]]
-
-
 def _operators(
     problem: ElectronicStructureProblem,
-) -> tuple[Integrals, dict[str, float], tuple[Integrals, ...], _Vectors, bool]:
+) -> tuple[Integrals, dict[str, float], tuple[Integrals, ...], Mapping[str, Any], bool]:
     """The Hamiltonian and its constants, and the dipole's integrals, constants and sign."""
     hamiltonian, dipole = problem.hamiltonian, problem.properties.electronic_dipole_moment
     size = hamiltonian.register_length or problem.num_spatial_orbitals or 0
@@ -223,7 +223,7 @@ def _problem(
     integrals: Integrals,
     constants: Mapping[str, float],
     dipoles: tuple[Integrals, ...],
-    dipole_constants: _Vectors,
+    dipole_constants: Mapping[str, Any],
     reverse_sign: bool,
 ) -> ElectronicStructureProblem:
     """The inverse of `_operators`."""
@@ -280,7 +280,7 @@ def _tensors(integrals: Integrals) -> ElectronicIntegrals:
     from qiskit_nature.second_q.operators import symmetric_two_body as packed
 
     packings = {1: packed.S8Integrals, 2: packed.S4Integrals, 4: packed.S1Integrals}
-    by_spin: list[dict[str, object]] = [{"+-": each} for each in integrals.one_body] + [{}]
+    by_spin: list[dict[str, object]] = [*({"+-": each} for each in integrals.one_body), {}]
     for terms, array in zip(by_spin, integrals.two_body, strict=False):
         terms["++--"] = packings[array.ndim](array, validate=False)
     if integrals.constant:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.options import COUNT, SWITCH, Kind, Options, option
@@ -121,7 +121,7 @@ def _orbitals(name: str, value: object, most: int = 1001) -> NamedOrbitals | str
     if isinstance(value, Mapping):
         return _counts(value.items())
     if isinstance(value, list | tuple | range | set | frozenset):
-        items = list(value[:most] if isinstance(value, range) else value)
+        items: list[Any] = list(value[:most] if isinstance(value, range) else value)
         if not items or not all(isinstance(item, str) for item in items):
             return _indices([whole_number(item, f"each index in {name}") for item in items])
         value = ",".join(items if isinstance(value, list | tuple) else sorted(items))
