@@ -12,7 +12,7 @@ from common import H4, WATER, chain, duration, full_ci, header, row
 from qiskit_excited import RuntimeDevice, load_problem, solve
 from qiskit_excited.evaluation.circuits import count_two_qubit_gates
 from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.solvers.result import output_of
 
 MEASURING = [name for name, method in METHODS.items() if not method.only_samples]
 
@@ -43,7 +43,7 @@ def noiseless():
         expected = full_ci(problem, 4)
         for method in MEASURING:
             spectrum = solve(problem, 4, method=method)
-            kets = [solution.ket for solution in findings_behind(spectrum.result).solutions]
+            kets = [solution.ket for solution in output_of(spectrum.result).solutions]
             programs = {getattr(ket, "state", ket).program for ket in kets}
             error = 1e3 * np.abs(spectrum.energies - expected).max()
             row(

@@ -32,9 +32,8 @@ from qiskit_excited.core.thresholds import SAME_LEVEL
 from qiskit_excited.core.units import counted
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.options import SolveOptions
-from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
+from qiskit_excited.solvers.result import ExcitedStatesResult, selected_result, states_of
 from qiskit_excited.solvers.run import find_states, is_planned, primitives, system_for, training
-from qiskit_excited.solvers.selection import selected_result
 
 # PySCF's CASSCF is slow to import, and most runs do without it.
 if TYPE_CHECKING:

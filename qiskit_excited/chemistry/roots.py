@@ -21,9 +21,13 @@ from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.core.thresholds import SAME_LEVEL
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.options import SolveOptions
-from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
+from qiskit_excited.solvers.result import (
+    ExcitedStatesResult,
+    joined_results,
+    selected_result,
+    states_of,
+)
 from qiskit_excited.solvers.run import find_states, primitives
-from qiskit_excited.solvers.selection import joined_results, selected_result
 
 # These hold a value for each of the states that were asked for, or count them.
 _OPTIONS_FOR_EACH_STATE = "betas", "weights", "initial_states", "initial_point", "callback"

@@ -405,5 +405,4 @@ def _are_alike(first: Ket, second: Ket) -> bool:
     )
 
 
-noise_doubts = noise_diagnostics  # MOVED
 KNOWN_BEFORE_SHOTS = doubt_messages = None  # BRIDGE

@@ -417,7 +417,3 @@ def _plain(like: ExcitedStatesResult, output: SolverOutput) -> ExcitedStatesResu
 
 def _known(values: Sequence[float | None]) -> np.ndarray | None:
     return None if None in values else np.array(values)
-
-
-Findings = SolverOutput  # MOVED
-findings_behind = output_of  # MOVED

@@ -30,12 +30,13 @@ from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.results.spectrum import Solved, Spectrum
 from qiskit_excited.results.states import rescaled
 from qiskit_excited.runtime.interface import runner_of
-from qiskit_excited.solvers.noise_doubts import report_diagnostics
+from qiskit_excited.solvers.checks import report_diagnostics
 from qiskit_excited.solvers.options import DEFAULT_STATES, SolveOptions
 from qiskit_excited.solvers.result import (
     ExcitedStatesResult,
-    findings_behind,
     ground_circuit_behind,
+    output_of,
+    selected_result,
     states_of,
 )
 from qiskit_excited.solvers.run import (
@@ -45,8 +46,7 @@ from qiskit_excited.solvers.run import (
     training,
     trains_on_simulator,
 )
-from qiskit_excited.solvers.selection import SelectedStates, selected_result
-from qiskit_excited.solvers.states import States
+from qiskit_excited.solvers.states import SelectedStates, States
 from qiskit_excited.workflows.bridge import rescale
 from qiskit_excited.workflows.model import Model, molecule_model, operator_model, options_for
 from qiskit_excited.workflows.properties import describe
@@ -305,7 +305,7 @@ def _record(
     model: Model, target: object, result: ExcitedStatesResult, found: MolecularStates | None
 ) -> RunRecord:
     """What the model and the solver have to say of the run."""
-    findings, run = findings_behind(result), RunRecord(input=model.source)
+    findings, run = output_of(result), RunRecord(input=model.source)
     if isinstance(target, ElectronicSystem):
         mapper = model.mapper or target.mapper_class
         qubits, dimension = target.encoding.num_qubits, target.num_determinants

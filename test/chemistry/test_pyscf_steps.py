@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from qiskit_excited import PySCFSolver
 from qiskit_excited.core.diagnostics import collected
 from qiskit_excited.solvers.registry import METHODS
-from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.solvers.result import output_of
 from test.chemistry.pyscf_cases import H2, LIH, WATER, both, hartree_fock, with_solver
 from test.diagnostics import reports
 
@@ -25,7 +25,7 @@ def exact(one_body, two_body, electrons, count):
 
 def evaluations(solver, *arguments):
     energies = solver.kernel(*arguments)[0]
-    return findings_behind(solver.result).num_evaluations, energies
+    return output_of(solver.result).num_evaluations, energies
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.evaluation.protocol import Cost
 from qiskit_excited.simulator.operators import SectorOperator
 from qiskit_excited.simulator.product_form import ProductForm
-from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.solvers.result import output_of
 from test.helpers import WATER, chain, full_ci_of, random_rotation
 
 
@@ -65,7 +65,7 @@ def test_a_state_that_a_random_guess_finds_gets_a_short_circuit():
     problem = load_problem(WATER, basis="aug-cc-pvdz", active_space=(8, 8))
     spectrum = solve(problem, 3, seed=0)
     np.testing.assert_allclose(spectrum.energies, full_ci_of(problem, 3)[0], atol=1e-5, rtol=0)
-    solutions = findings_behind(spectrum.result).solutions
+    solutions = output_of(spectrum.result).solutions
     assert max(len(each.state.program.start.bits) for each in solutions) <= 16
     assert max(state.num_parameters for state in spectrum.states) < 300
     assert all({each.start for each in s.history} == {s.state.program.start} for s in solutions)

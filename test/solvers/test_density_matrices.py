@@ -24,7 +24,7 @@ from qiskit_excited import (
     RuntimeDevice,
     solve,
 )
-from qiskit_excited.solvers.result import Findings, findings_behind
+from qiskit_excited.solvers.result import SolverOutput, output_of
 from qiskit_excited.solvers.states import KetStates
 from test.helpers import MAPPERS, MEASURING, Recording, constant_energy, molecule
 
@@ -163,14 +163,14 @@ class FreshShots(BackendEstimatorV2):
 @pytest.mark.slow
 def test_the_standard_errors_are_the_spread_of_repeated_measurements(method, pair):
     problem, runs = molecule("h2"), []
-    noiseless = findings_behind(solve(problem, 4, method=method).result)
+    noiseless = output_of(solve(problem, 4, method=method).result)
     kets, known = [solution.ket for solution in noiseless.solutions], noiseless.states
     operator = JordanWignerMapper().map(problem.hamiltonian.second_q_op())
     for seed in range(30):
         solver = AdaptVQD.from_problem(problem, k=4, estimator=FreshShots(seed), seed=seed)
         task = solver._prepare(operator)
         states = KetStates(task, kets, known.energies, known.summaries, can_measure=True)
-        runs.append(ExcitedStatesResult(Findings(states)).density_matrices(*pair))
+        runs.append(ExcitedStatesResult(SolverOutput(states)).density_matrices(*pair))
     for name in ("one_body", "two_body"):
         spread = np.std([getattr(run, name) for run in runs], axis=0)
         stated = np.mean([getattr(run, f"{name}_std") for run in runs], axis=0)

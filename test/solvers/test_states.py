@@ -9,7 +9,7 @@ from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.fermions.ci_vector import CIVector, densities_from_vectors
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS, Method
-from qiskit_excited.solvers.result import Findings, states_of
+from qiskit_excited.solvers.result import SolverOutput, states_of
 from qiskit_excited.solvers.states import StateSummary, spin_operator
 from test.helpers import MAPPERS, UNTAPERED, chain, exact, molecule
 
@@ -53,7 +53,7 @@ class DenseSolver(Solver):
         super().__init__(estimator, k=k, seed=seed)
 
     def _solve(self, task):
-        return ExcitedStatesResult(Findings(VectorStates(task.system, self.k)))
+        return ExcitedStatesResult(SolverOutput(VectorStates(task.system, self.k)))
 
 
 @pytest.fixture(autouse=True)

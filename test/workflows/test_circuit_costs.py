@@ -9,7 +9,7 @@ from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_excited import SSVQE, AdaptVQD, SectorEstimator, solve
-from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.solvers.result import output_of
 from test.helpers import MAPPERS, UNTAPERED, molecule, unrolled_cx
 
 ISING = SparsePauliOp(["ZZ", "XI", "IX"], [1, 0.4, 0.7])
@@ -62,7 +62,7 @@ def test_an_operator_on_a_circuit_has_no_count_of_its_own(method):
     spectrum = solve(molecule("h2"), 3, method=method)
     assert spectrum.result.num_parameters is spectrum.result.num_two_qubit_gates is None
     assert {(s.num_parameters, s.num_two_qubit_gates) for s in spectrum.states[1:]} == {(None,) * 2}
-    ground, point = findings_behind(spectrum.result).solutions[1].ket.state.ansatz()
+    ground, point = output_of(spectrum.result).solutions[1].ket.state.ansatz()
     gates = unrolled_cx(ground)
     assert spectrum.run["ground_circuit"] == {
         "num_parameters": len(point),

@@ -21,18 +21,17 @@ from qiskit_excited.evaluation.density import MeasuredDensity
 from qiskit_excited.evaluation.planned import Goal, Measured, measure
 from qiskit_excited.evaluation.preparation import Preparation
 from qiskit_excited.search.task import Task
-from qiskit_excited.solvers.measured.parts import Part, Solved, as_roots, parts_of
-from qiskit_excited.solvers.noise_doubts import (
+from qiskit_excited.solvers.checks import (
     MAX_GAP_ERROR,
     WITH_SHOT_NOISE,
     energy_unit,
     is_in_hartree,
-    noise_doubts,
+    noise_diagnostics,
 )
-from qiskit_excited.solvers.response.result import QEOMResult, Response
-from qiskit_excited.solvers.result import ExcitedStatesResult, SubmittedCircuit, findings_behind
-from qiskit_excited.solvers.selection import SelectedStates
-from qiskit_excited.solvers.states import KetStates, States
+from qiskit_excited.solvers.measured.parts import Part, Solved, as_roots, parts_of
+from qiskit_excited.solvers.response.roots import QEOMResult, Response
+from qiskit_excited.solvers.result import ExcitedStatesResult, SubmittedCircuit, output_of
+from qiskit_excited.solvers.states import KetStates, SelectedStates, States
 
 # In hartree: the standard error that our own device aims at by default.
 DEFAULT_TARGET_ERROR = 5e-4
@@ -80,7 +79,7 @@ def measure_energies(
         ShotBudgetError: The budget is too small for the target, or the result would be noise.
         DeviceError: A job failed.
     """
-    findings, rng = findings_behind(trained), np.random.default_rng(seed)
+    findings, rng = output_of(trained), np.random.default_rng(seed)
     states, solutions, summaries = findings.states, findings.solutions, [*findings.states.summaries]
     task, is_first = cast(KetStates, states).task, all(len(s.energy.rows) == 1 for s in solutions)
     if not is_first:  # circuits are judged by their energies without the shots' noise
@@ -117,7 +116,7 @@ def measure_energies(
         energies.rows[:, index] = found.roots[index].energy.rows
         if index in ideal.roots:
             errors[place] = ideal.roots[index].energy.values - solutions[index].eigenvalue
-    checks = _circuit_checks(task, errors, scale), noise_doubts(task, energies[order], errors)
+    checks = _circuit_checks(task, errors, scale), noise_diagnostics(task, energies[order], errors)
     for index, error, own, noisy in zip(order, errors.tolist(), *checks, strict=True):
         summaries[index] = summaries[index]._replace(
             circuit_error=None if np.isnan(error) else error,

@@ -29,8 +29,7 @@ from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.molecules.scf import converge
 from qiskit_excited.results.saved import array_from, array_text
 from qiskit_excited.solvers.options import SolveOptions
-from qiskit_excited.solvers.result import states_of
-from qiskit_excited.solvers.selection import joined_results
+from qiskit_excited.solvers.result import joined_results, states_of
 from qiskit_excited.solvers.states import States
 
 # A state that keeps less of its weight among the new states than this has left them, and an active

@@ -23,7 +23,7 @@ from qiskit_excited import (
     load_problem,
     solve,
 )
-from qiskit_excited.solvers.result import findings_behind
+from qiskit_excited.solvers.result import output_of
 from test.diagnostics import reports
 from test.helpers import MAPPERS, Recording, chain, exact, full_ci, molecule, rectangle
 
@@ -238,7 +238,7 @@ def test_gaps_suffer_less_than_the_ground_energy_from_wrong_angles(h2):
 def test_error_bars_are_honest_over_40_seeds(name, ansatz):
     problem = molecule(name)
     noiseless = QEOM(None, None, ansatz=ansatz, k=1).solve(problem).raw_result
-    ground = findings_behind(noiseless).solutions[0].ket.circuit()
+    ground = output_of(noiseless).solutions[0].ket.circuit()
     runs = []
     for seed in range(40):
         estimator = BackendEstimatorV2(backend=AerSimulator(seed_simulator=1_000_003 * (seed + 1)))

@@ -1,1 +1,0 @@
-from qiskit_excited.solvers.checks import *  # MOVED  # noqa

@@ -1,1 +1,0 @@
-from qiskit_excited.solvers.response.qeom import *  # MOVED  # noqa
