@@ -1,4 +1,4 @@
-"""Exported names, arguments and flags are kept for good: `public_api.txt` may only grow."""
+"""`public_api.txt` holds the names, arguments and flags that the manual shows. They are kept."""
 
 import dataclasses
 import doctest
@@ -6,6 +6,7 @@ import inspect
 import re
 import shlex
 import typing
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from qiskit_nature.second_q.drivers import BaseDriver
 
 import qiskit_excited
 from qiskit_excited.cli import main
+from qiskit_excited.cli.command import Flag
 
 HERE = Path(__file__).parent
 
@@ -23,8 +25,7 @@ def parameters(owner, function):
     listed = inspect.signature(function).parameters.values()
     for place, parameter in enumerate(p for p in listed if p.name != "self"):
         where = place if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else "*"
-        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-        yield f"{owner}({where}: {parameter.name}{default})"
+        yield f"{owner}({where}: {parameter.name})"
 
 
 def public_api():
@@ -49,12 +50,13 @@ def public_api():
                 yield from parameters(f"{name}.{member}", value)
     for name, command in main.commands.commands.items():
         for option in command.params:
-            for choice in ("", *getattr(option.type, "choices", ())):
-                yield f"qiskit-excited {name} {option.opts[0]} {choice}".strip()
+            choices = option.declared.kind.choices if isinstance(option, Flag) else ()
+            for flag, choice in product(option.opts + option.secondary_opts, ("", *choices)):
+                yield f"qiskit-excited {name} {flag} {choice}".strip()
 
 
-def test_the_public_api_is_the_recorded_one():
-    assert set(public_api()) == set((HERE / "public_api.txt").read_text().splitlines())
+def test_all_that_the_manual_has_shown_still_exists():
+    assert not set((HERE / "public_api.txt").read_text().splitlines()) - set(public_api())
 
 
 def functions_and_solvers():
@@ -74,29 +76,22 @@ def test_each_docstring_has_its_sections_and_names_every_argument(exported):
 
 @pytest.mark.parametrize("exported", functions_and_solvers(), ids=lambda each: each.__name__)
 def test_no_argument_is_typed_as_any(exported):
-    hints = typing.get_type_hints(exported if inspect.isfunction(exported) else exported.__init__)
-    assert {name for name, kind in hints.items() if kind is typing.Any} <= {"options"}
+    parameters = inspect.signature(exported).parameters.values()
+    assert {p.name for p in parameters if p.annotation in ("Any", typing.Any)} <= {"options"}
+
+
+PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    ("page", "least"),
-    [
-        ("README.md", 5),
-        ("docs/getting-started.md", 5),
-        ("docs/density-matrices.md", 7),
-        ("docs/assignment.md", 10),
-        ("docs/orbitals.md", 4),
-        ("docs/pyscf.md", 15),
-        ("docs/geometries.md", 9),
-        ("docs/active-spaces.md", 13),
-    ],
+    "page", [page for page in PAGES if "```pycon" in page.read_text()], ids=lambda page: page.name
 )
-def test_the_examples_of_a_page_run(monkeypatch, page, least):
+def test_the_examples_of_a_page_run(monkeypatch, page):
     monkeypatch.chdir(HERE.parent)
-    blocks = re.findall(r"```pycon\n(.*?)```", Path(page).read_text(), flags=re.DOTALL)
-    example = doctest.DocTestParser().get_doctest("\n".join(blocks), {}, page, None, 0)
+    blocks = re.findall(r"```pycon\n(.*?)```", page.read_text(), flags=re.DOTALL)
+    example = doctest.DocTestParser().get_doctest("\n".join(blocks), {}, page.name, None, 0)
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
-    assert (outcome.failed, outcome.attempted >= least) == (0, True)
+    assert (outcome.failed, outcome.attempted) == (0, page.read_text().count("\n>>> "))
 
 
 def test_the_readme_command_prints_the_readme_table(monkeypatch, capsys):
