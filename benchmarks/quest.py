@@ -2,7 +2,7 @@
 
     python benchmarks/quest.py PATH_OF_QUESTDB [MOLECULE ...] [--states K] [--singlets] [--no-peer]
 
-Every molecule gets the same command. Without names, it runs those of docs/accuracy.md.
+Every molecule gets the same command. Without names, it runs those of docs/measurements.md.
 """
 
 import argparse
