@@ -151,12 +151,14 @@ class _File(BaseModel):
         return {name: value for name, value in self if name in names}
 
 
-def _add_diagnostics(document: dict[str, Any], **severities: Severity) -> None:
-    """Make diagnostics of the sentences under these keys of ``run``. The last key decides."""
-    run = document.get("run", {})
+def _unclassified(text: str, severity: Severity, state: int | None = None) -> DiagnosticEntry:
+    return DiagnosticEntry(code=_UNCLASSIFIED, state=state, severity=severity, values={}, text=text)
+
+
+def _of_sentences(run: Mapping[str, list[str]], **severities: Severity) -> list[DiagnosticEntry]:
+    """The diagnostics for the sentences under these keys of ``run``. The last key decides."""
     found = {text: kind for key, kind in severities.items() for text in run.get(key, ())}
-    made = (Code(_UNCLASSIFIED, "{text}", kind)(text=text) for text, kind in found.items())
-    document.setdefault("diagnostics", [_diagnostic_entry(d) | {"values": {}} for d in made])
+    return [_unclassified(text, kind) for text, kind in found.items()]
 
 
 def upgrade_state(state: Mapping[str, object]) -> dict[str, object]:
@@ -190,12 +192,17 @@ class SpectrumFile(_File):
 
     @classmethod
     def upgrade(cls, document: dict[str, Any]) -> None:
-        _add_diagnostics(
-            document, notes=Severity.NOTE, cautions=Severity.CAUTION, warnings=Severity.WARNING
+        run, doubts = document.get("run", {}), [state.get("doubt") for state in document["states"]]
+        found = _of_sentences(
+            run, notes=Severity.NOTE, cautions=Severity.CAUTION, warnings=Severity.WARNING
         )
+        found += [
+            _unclassified(why, Severity.UNCONVERGED, i) for i, why in enumerate(doubts) if why
+        ]
+        document.setdefault("diagnostics", found)
         for state in filter(None, [*document["states"], document.get("ground_state")]):
             state |= upgrade_state(state)
-        for circuit in document.get("run", {}).get("measurement", {}).get("circuits", ()):
+        for circuit in run.get("measurement", {}).get("circuits", ()):
             circuit.setdefault("refitted", True)  # 0.2.0 refitted them all
 
 
@@ -272,7 +279,8 @@ class GeometryFile(_File):
 
     @classmethod
     def upgrade(cls, document: dict[str, Any]) -> None:
-        _add_diagnostics(document, notes=Severity.NOTE, doubts=Severity.UNCONVERGED)
+        found = _of_sentences(document["run"], notes=Severity.NOTE, doubts=Severity.UNCONVERGED)
+        document.setdefault("diagnostics", found)
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:

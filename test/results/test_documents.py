@@ -185,7 +185,8 @@ def test_the_sentences_of_an_old_file_become_diagnostics():
     document["states"][1]["doubt"] = "why"
     spectrum = Spectrum.from_document(document)
     listed = [(each.severity, each.text) for each in spectrum.diagnostics]
-    assert listed == [("note", "a"), ("caution", "{b}"), ("warning", "c")]
+    assert listed == [("note", "a"), ("caution", "{b}"), ("warning", "c"), ("unconverged", "why")]
+    assert spectrum.diagnostics[-1].state == 1
     assert [state.doubt_code for state in spectrum.states] == [None, "unclassified", None]
 
 
