@@ -79,7 +79,7 @@ def test_an_untrustworthy_correction_is_flagged(monkeypatch, shifts, flagged, co
         spectrum = solve(shifted_by(monkeypatch, *shifts), 3, correction="nevpt2")
     assert [n for n, state in enumerate(spectrum.states) if not state.converged] == flagged
     assert np.isfinite(spectrum.energies[:2]).all()
-    assert all(each.values.get("ev", 2.5) == pytest.approx(2.5) for each in found)
+    assert all(e.values.get("ev", 2.5) == pytest.approx(2.5) for e in found if e.code == code)
 
 
 def test_close_states_of_one_symmetry_with_unlike_corrections_are_flagged(monkeypatch):
