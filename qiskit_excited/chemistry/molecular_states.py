@@ -20,7 +20,7 @@ from qiskit_excited.chemistry.roots import (
     with_ground_first,
     within,
 )
-from qiskit_excited.chemistry.screening import check_active_space
+from qiskit_excited.chemistry.screening import check_active_space, refuse_for_chip
 from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import STOPS, stop_reason
@@ -102,8 +102,8 @@ def find_molecular_states(system: ElectronicSystem, options: SolveOptions) -> Mo
     k, wanted = options.k, Block(options.multiplicity, options.irrep)
     system.select(*wanted, k)  # refused before the long work starts
     info, trained = system.active_space.orbital_info, training(options)
-    if not primitives(trained).is_exact:  # the search itself will spend shots
-        check_active_space(info, k, wanted, [np.inf])
+    if not (is_free := primitives(trained).is_exact):  # or the search itself would spend shots
+        refuse_for_chip(info, k, check_active_space(info, k, wanted, [np.inf])[0])
     if options.optimize_orbitals or options.nuclear_gradients or options.correction in CORRECTIONS:
         found = _refined(system, trained, is_measured=is_planned(options))
     else:
@@ -115,6 +115,8 @@ def find_molecular_states(system: ElectronicSystem, options: SolveOptions) -> Mo
         found = MolecularStates(system, result, own, info)
     energies = found.result.eigenvalues if found.corrected is None else found.corrected.values
     remarks, flags = check_active_space(found.info, k, wanted, list(energies - energies[0]))
+    if is_free:
+        refuse_for_chip(info, k, [*remarks, *found.result.diagnostics])
     return replace(
         found, result=_flagged(found.result, flags), diagnostics=(*found.diagnostics, *remarks)
     )

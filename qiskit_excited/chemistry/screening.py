@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import xor
+from typing import cast
 
 import numpy as np
 
@@ -121,9 +122,6 @@ def check_active_space(
         wanted: Their multiplicity and irrep.
         gaps: Our excitation energies, in ascending order.
         min_share: A space that holds less of a state puts it up to an eV too high.
-
-    Raises:
-        DeviceError: The space was sized for a chip, whose time would be spent on wrong states.
     """
     flags: list[Diagnostic | None] = [None] * len(gaps)
     if info is None or not info.virtual_irreps:
@@ -135,20 +133,31 @@ def check_active_space(
     if not (missing := [s for s in low if s.share < min_share and s.may_precede(gaps[-1])]):
         return [], flags
     listed = ", ".join(map(str, missing[:3])) + " and more" * (len(missing) > 3)
-    if info.limited_by == "chip":
-        fit = min(missing[0].index, k - 1)
-        fewer = f"ask for {counted(fit, 'state')} (--states {fit}), or " * bool(fit)
-        raise DeviceError(
-            f"the chip has room for {len(info.irreps)} active orbitals, and those leave out low "
-            f"states: {listed}. Nothing was sent; {fewer}take one irrep at a time (--irrep), or "
-            "name an active space"
-        )
-    if info.limited_by == "default":
+    if info.limited_by in ("default", "chip"):
         # A state that the missing one may precede has an uncertain rank, or is that one, too high.
         flag = _TOO_SMALL(missing=listed)
         flags = [flag if gap and missing[0].may_precede(gap) else None for gap in gaps]
     capped = [_CAPPED(missing=listed)] * (info.limited_by == "user")
-    return [*capped, _MISSING(missing=listed)], flags
+    return [*capped, _MISSING(missing=listed, first=missing[0].index)], flags
+
+
+def refuse_for_chip(info: OrbitalInfo | None, k: int, diagnostics: Iterable[Diagnostic]) -> None:
+    """Spend no time of a chip on wrong states, if it is the chip that limits the active space."""
+    if info is None or info.limited_by != "chip":
+        return
+    for each in diagnostics:
+        most, reason = k - 1, f"state {each.state} needs too large a correction"
+        if each.kind is _MISSING:
+            most = min(most, cast(int, each.values["first"]))
+            reason = f"they leave out {each.values['missing']}"
+        elif each.code not in ("large-correction", "correction-diverged"):
+            continue
+        fewer = f"ask for at most {counted(most, 'state')} (--states {most}), " * bool(most)
+        raise DeviceError(
+            f"the {len(info.irreps)} active orbitals that fit the chip are too few for these "
+            f"states: {reason}. Nothing was sent; {fewer}take one irrep at a time (--irrep), or "
+            "name an active space"
+        )
 
 
 def missing_band(info: OrbitalInfo, highest: float, strongest: float) -> Diagnostic | None:

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+# The corrections for the correlation outside an active space: each option, and its name in text.
+CORRECTIONS = {"nevpt2": "NEVPT2", "tpbe": "tPBE"}
+
 
 @dataclass(frozen=True)
 class Excitation:

@@ -1,4 +1,1 @@
-"""The corrections for the correlation outside an active space."""
-
-# Each value of the option, and how it is written in text.
-CORRECTIONS = {"nevpt2": "NEVPT2", "tpbe": "tPBE"}
+from qiskit_excited.core.assignment import *  # MOVED

@@ -34,7 +34,7 @@ def with_exact(spectrum: Spectrum, space: ActiveSpace) -> Spectrum:
     The n-th state is paired with the n-th root, so that a skipped state shows as an error.
     Optimised orbitals replace the problem's own.
     """
-    space = space if spectrum._solved is None else spectrum._solved[0]
+    space = space if spectrum._solved is None else spectrum._solved.space
     options, k = spectrum.run["options"], len(spectrum.states)
     if spectrum.states[0].uncorrected_energy is not None:
         roots = _roots_of_corrected(spectrum, space)

@@ -167,5 +167,5 @@ def test_a_symmetric_saddle_point_is_kept_so_that_levels_stay_degenerate(decimal
     assert spectrum.run["optimization"]["steps"] < 8
     for state in spectrum.states:
         assert state.dipole[:2] == pytest.approx([0, 0], abs=2e-3)
-    triplets = solve(spectrum._solved.problem, 3, multiplicity=3).energies
+    triplets = solve(spectrum._solved.space, 3, multiplicity=3).energies
     assert (triplets[2] - triplets[1]) * EV < (1e-4 if decimals > 3 else 0.02)

@@ -97,7 +97,7 @@ def test_derivatives_in_optimised_orbitals_equal_pyscfs(atoms, space, spin, mult
     problem = loaded(*atoms, space, spin)
     options = {"multiplicity": multiplicity, "optimize_orbitals": True}
     spectrum = solve(problem, k, nuclear_gradients=True, **options)
-    info = spectrum._solved.problem.orbital_info
+    info = spectrum._solved.space.orbital_info
     reference = mcscf.CASSCF(mean_field(*atoms, spin), *space[::-1])
     if multiplicity:
         reference.fix_spin_(ss=spin / 2 * (spin / 2 + 1))

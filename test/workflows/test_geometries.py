@@ -263,12 +263,12 @@ def test_bends_and_twists_are_listed_where_they_change():
     moved = np.array(flat)
     moved[4:] = [[0.9 * np.sin(1), 0.9 * np.cos(1), 1.9], [-0.9 * np.sin(1), -0.9 * np.cos(1), 1.9]]
     rows = list(internal_coordinates("CCHHHH", np.array([flat, moved])))
-    assert (len(rows), rows[-1].name) == (5 + 6 + 1, "H3-C1-C2-H5")
-    np.testing.assert_allclose(rows[-1].values, [0, np.degrees(1)], atol=1e-9)
+    assert (len(rows), rows[-1][0]) == (5 + 6 + 1, "H3-C1-C2-H5")
+    np.testing.assert_allclose(rows[-1][2], [0, np.degrees(1)], atol=1e-9)
     moved = np.array(flat[:4])
     moved[1] = 1.3 * np.sin(0.5), 0, 1.3 * np.cos(0.5)
     bend = list(internal_coordinates("COHH", np.array([flat[:4], moved])))[-1]
-    np.testing.assert_allclose(bend.values, [0, np.degrees(0.5)], atol=1e-9)
+    np.testing.assert_allclose(bend[2], [0, np.degrees(0.5)], atol=1e-9)
 
 
 def test_two_searches_cannot_save_to_one_file(tmp_path):

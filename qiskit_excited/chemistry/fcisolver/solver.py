@@ -42,7 +42,6 @@ from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.fermions.ci_vector import fits_whole
 from qiskit_excited.solvers.options import SolveOptions
-from qiskit_excited.solvers.registry import MethodName
 from qiskit_excited.solvers.result import ExcitedStatesResult
 from qiskit_excited.solvers.run import primitives, report_unused
 
@@ -165,7 +164,7 @@ class PySCFSolver(StateReader):
 
     def __init__(
         self,
-        method: MethodName = "adapt-vqd",
+        method: str = "adapt-vqd",
         estimator: BaseEstimatorV2 | None = None,
         sampler: BaseSamplerV2 | None = None,
         multiplicity: int | None = None,
