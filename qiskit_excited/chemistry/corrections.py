@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import fci, mcscf, mrpt
 
 from qiskit_excited.chemistry.ci_vectors import real_vector
-from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import NUM_DRAWS, Estimates
 from qiskit_excited.core.progress import report_stage

@@ -21,7 +21,7 @@ from qiskit_excited.chemistry.roots import (
     within,
 )
 from qiskit_excited.chemistry.screening import check_active_space, refuse_for_chip
-from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import Estimates

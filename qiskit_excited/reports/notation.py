@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
-from qiskit_excited.core.corrections import CORRECTIONS
+from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.records import RunRecord
 from qiskit_excited.core.units import EV_PER_HARTREE, counted, minutes_text
 from qiskit_excited.reports.table import Column, number_column

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
+from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.checks import check_positive, check_state_count
-from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.options import (
     COUNT,

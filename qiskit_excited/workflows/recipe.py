@@ -8,8 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from qiskit_excited.chemistry.screening import tda_states
+from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.bits import echelon_basis
-from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
 from qiskit_excited.core.orbitals import ActiveSpace, Block, OrbitalInfo

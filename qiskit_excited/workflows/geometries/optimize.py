@@ -17,8 +17,8 @@ from qiskit_excited.chemistry.ci_vectors import real_vector
 from qiskit_excited.chemistry.derivatives.forces import for_gradients
 from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
 from qiskit_excited.chemistry.molecular_states import find_molecular_states
+from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.checks import check_count
-from qiskit_excited.core.corrections import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
 from qiskit_excited.core.extras import require_extra
