@@ -10,8 +10,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyscf.data.elements import ATOMIC_NAMES
-
 from qiskit_excited.core.diagnostics import Code
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.io.geometry import Geometry, Unit, as_unit, bonded
@@ -211,6 +209,8 @@ def _spin(geometry: Geometry, number: float) -> int:
 
 def _names_an_atom(word: str, geometry: Geometry) -> bool:
     """Whether the word is the symbol or the name of one of several elements in the molecule."""
+    from pyscf.data.elements import ATOMIC_NAMES
+
     names = (*geometry.symbols, *(ATOMIC_NAMES[number] for number in geometry.atomic_numbers))
     return len(set(geometry.symbols)) > 1 and word.rstrip("0123456789,:").capitalize() in names
 

@@ -2,11 +2,10 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
-from pyscf.data.elements import ELEMENTS
-from pyscf.data.radii import COVALENT
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.io.lines import quoted
@@ -70,10 +69,6 @@ class Geometry:
     locations: tuple[str, ...] = ()
     stated_at: str = ""
     first_dummy: int | None = None
-    notes: tuple = ()  # BRIDGE
-
-    def with_notes(self, *notes):  # BRIDGE
-        return replace(self, notes=self.notes + notes)  # BRIDGE
 
     @property
     def bohr(self) -> np.ndarray:
@@ -145,9 +140,17 @@ class Geometry:
         return f"{self.locations[atom]}: " if has_line else ""
 
 
+@cache
+def _elements() -> list[str]:
+    """The symbols by atomic number, from a dummy atom's on. Solvers run without PySCF."""
+    from pyscf.data.elements import ELEMENTS
+
+    return list(ELEMENTS)
+
+
 def atomic_number(symbol: str) -> int:
     """The atomic number of an element, or of a ghost's element."""
-    return ELEMENTS.index(symbol.removeprefix(GHOST))
+    return _elements().index(symbol.removeprefix(GHOST))
 
 
 def is_ghost(symbol: str) -> bool:
@@ -164,12 +167,12 @@ def as_element(label: str) -> str | None:
     """The element meant by ``c``, ``C1``, ``6`` or ``D``; None if there is none."""
     if re.fullmatch(r"[0-9]{1,3}(\.0*)?", label):
         number = int(float(label))
-        return ELEMENTS[number] if 0 < number < len(ELEMENTS) else None
+        return _elements()[number] if 0 < number < len(_elements()) else None
     match = _LABEL.fullmatch(label)
     symbol = match[1].capitalize() if match else None
     if symbol in ("D", "T"):
         return "H"
-    return symbol if symbol in ELEMENTS[1:] else None
+    return symbol if symbol in _elements()[1:] else None
 
 
 def as_unit(word: str) -> Unit | None:
@@ -187,6 +190,8 @@ def unit_name(unit: object) -> Unit:
 
 def covalent_radii(geometry: Geometry) -> np.ndarray:
     """Each atom's covalent radius, in bohr."""
+    from pyscf.data.radii import COVALENT
+
     return COVALENT[np.minimum(geometry.atomic_numbers, len(COVALENT) - 1)]
 
 
@@ -208,9 +213,3 @@ def best_rotation(moving: np.ndarray, fixed: np.ndarray, *, bias: float = 1e-9) 
     # A linear molecule can spin freely about its axis; the bias picks the smallest rotation.
     left, _, right = np.linalg.svd(covariance + bias * (1 + np.abs(covariance).max()) * np.eye(3))
     return left @ np.diag([1, 1, np.sign(np.linalg.det(left @ right))]) @ right
-
-
-# BRIDGE: all below
-class Note:
-    def __init__(self, text, option=None):
-        self.text, self.option = text, option

@@ -66,8 +66,6 @@ def read_source(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the source must be a path or a geometry string, not {quoted(source)}")
     name, given = os.fsdecode(source), Given(charge, spin, unit)
-    if "settled" in __import__("sys")._getframe(1).f_globals:  # BRIDGE
-        given = None  # BRIDGE
     if "\0" in name:
         raise InputError("the source contains a null character")
     if isinstance(source, str) and not os.path.isfile(name) and _is_geometry(name):
@@ -87,7 +85,7 @@ def named_files(source: Source) -> list[str]:
     """The paths of the further files that an input names, as ORCA's ``* xyzfile`` does."""
     path = os.path.expanduser(source)
     with suppress(InputError):
-        if os.path.isfile(path) and orca.START.search(text := _text_of(path, is_small=True)):
+        if os.path.isfile(path) and orca.START.search(text := _text_of(path)):
             return [str(Path(path).absolute().parent / n) for n in orca.named_xyz_files(text)]
     return []
 
@@ -99,8 +97,6 @@ def _input(text: str, file: str | None, given: Given, with_orbitals: bool) -> In
         frames, wavefunction = _parse(text, file, with_orbitals)
         if len(frames) > MAX_FRAMES:
             raise ProblemTooLargeError(f"the input has more than the limit of {MAX_FRAMES} frames")
-        if given is None:  # BRIDGE
-            return Input(file, [f.with_notes(*notes) for f in frames], wavefunction)  # BRIDGE
         frames = [with_options(frame, given) for frame in frames]
     parsed = Input(file, frames, wavefunction, open_notes(notes, given, file))
     if len(frames) == 1:  # in a series, such a frame fails alone
@@ -134,10 +130,10 @@ def _parse(
     return xyz.read_geometries(text, from_file=file is not None), None
 
 
-def _text_of(path: str, *, is_small: bool = False) -> str:
+def _text_of(path: str) -> str:
     def limit(start: str) -> int:
         is_large = program_output.program_of(start) or fcidump.header_start(start)
-        return _MAX_LARGE_BYTES if is_large and not is_small else MAX_GEOMETRY_BYTES
+        return _MAX_LARGE_BYTES if is_large else MAX_GEOMETRY_BYTES
 
     return "".join(read_chunks(path, limit))
 
@@ -148,7 +144,7 @@ def _read_beside(file: str | None, name: str) -> str:
         folder = Path(os.path.realpath(os.path.dirname(os.path.expanduser(file))))
         named = Path(os.path.realpath(folder / name))
         if named.is_relative_to(folder) and os.path.isfile(named):
-            return _text_of(str(named), is_small=True)
+            return _text_of(str(named))
     raise InputError("no such file in the folder of the input")
 
 

@@ -22,10 +22,6 @@ MISSING_HYDROGENS = Code(
 _OUTRANKED = Code(
     "input-outranked", "{where}: the input states {stated}, but the option's {used} is used"
 )
-_SPIN_DROPPED = Code(
-    "multiplicity-dropped",
-    "{where}: multiplicity {multiplicity} does not fit charge {charge}, and is not used",
-)
 
 
 class Given(NamedTuple):
@@ -58,7 +54,7 @@ def with_options(geometry: Geometry, given: Given) -> Geometry:
     elif geometry.spin is not None and geometry.spin != spin:
         line.report(_OUTRANKED, stated=f"multiplicity {geometry.spin + 1}", used=f"spin {spin}")
     elif is_new_ion and spin is not None and not geometry.allows(charge or 0, spin):
-        line.report(_SPIN_DROPPED, multiplicity=spin + 1, charge=charge)
+        line.report(_OUTRANKED, stated=f"multiplicity {spin + 1}", used=f"charge {charge}")
         spin = None
     unit = given.unit or geometry.unit
     if geometry.is_unit_stated and unit != geometry.unit:
@@ -119,50 +115,3 @@ def frames_of_jobs(
 def _is_same(first: Geometry, second: Geometry) -> bool:
     described = [(each.symbols, each.charge, each.spin) for each in (first, second)]
     return described[0] == described[1] and np.array_equal(first.bohr, second.bohr)
-
-
-# BRIDGE: all below
-class _DefaultCharge(int):
-    pass
-
-
-class _DefaultText(str):
-    pass
-
-
-DEFAULT_CHARGE, DEFAULT_BASIS = _DefaultCharge(0), _DefaultText("sto-3g")
-DEFAULT_UNIT = _DefaultText("angstrom")
-check_stated_spin = check_stated_state
-
-
-def _of(charge, spin, unit):
-    from qiskit_excited.io.geometry import unit_name
-    from qiskit_excited.io.validation import whole_number
-
-    return Given(
-        None if charge is DEFAULT_CHARGE else whole_number(charge, "charge"),
-        None if spin is None else whole_number(spin, "spin"),
-        None if unit is DEFAULT_UNIT else unit_name(unit),
-    )
-
-
-Given.of = staticmethod(_of)
-
-
-def settled(geometry, given):
-    from qiskit_excited.core.diagnostics import collected
-
-    with collected() as notes:
-        geometry = with_options(geometry, given)
-    return replace(geometry, notes=open_notes([*geometry.notes, *notes], given, None))
-
-
-def messages(geometries, given):
-    notes = (n for g in geometries for n in g.notes)
-    kept = (n for n in notes if not (getattr(n, "option", None) == "unit" and given.unit))
-    return list(dict.fromkeys(n.text for n in kept))
-
-
-def warn_of(texts, file):
-    for text in texts:
-        Line(about(file, text)).report(Code("input", "{where}"))

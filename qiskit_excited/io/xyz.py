@@ -25,10 +25,6 @@ _FORMULA = Code(
     "formula-as-atom",
     "{where}: {word} is read as one atom of {symbol}; for a molecule, give each atom's position",
 )
-# The route of a Gaussian input that has lost its title or its charge, and is read as bare atoms.
-_ROUTE = re.compile(
-    r"#(?:[pnt] |.{0,200}\b(?:[ru]?(?:hf|b3lyp|mp2|ccsd)|td|opt|freq)\b).*\n[ \t]*\n", re.IGNORECASE
-)
 # The molecule is never moved or turned, so no_com and no_reorient ask for what happens anyway.
 _PSI4_SETTING = re.compile(r"no_?(?:com|reorient)|(symmetry [cd][12si][vh]?)|units? (\S+)")
 
@@ -39,7 +35,7 @@ def has_count_line(text: str) -> bool:
     return first is not None and _is_count(Line("", first[0]))
 
 
-def read_geometries(text: str, *, from_file: bool = False) -> list[Geometry]:
+def read_geometries(text: str, *, from_file: bool) -> list[Geometry]:
     """Every frame of a text in xyz, Cartesian or Z-matrix form.
 
     Args:
@@ -57,8 +53,6 @@ def read_geometries(text: str, *, from_file: bool = False) -> list[Geometry]:
         rows = [Line(f"atom {n}", part) for n, part in enumerate(text.split(";"), 1)]
     rows = [row for row in rows if row.words]
     remarks, title = [line for line in lines[:start] if line.text.strip()], ""
-    if remarks and _ROUTE.match(text.lstrip()):
-        remarks[0].report_unused(quoted(remarks[0].text))
     if from_file and len(rows) > 1 and _is_title(*rows[:2]):
         remarks.append(rows.pop(0))
         title = remarks[-1].text.strip()

@@ -197,7 +197,7 @@ def test_prose_about_bohr_asks_for_the_unit_if_the_distances_agree_with_it(write
         ("1 2", {"charge": 0}, (0, None, "angstrom"), "input-outranked"),
         ("charge=1", {"charge": 0}, (0, None, "angstrom"), "input-outranked"),
         ("0 3", {"spin": 0}, (0, 0, "angstrom"), "input-outranked"),
-        ("mult=3", {"charge": 1}, (1, None, "angstrom"), "multiplicity-dropped"),
+        ("mult=3", {"charge": 1}, (1, None, "angstrom"), "input-outranked"),
         ("units=bohr", {"unit": "angstrom"}, (None, None, "angstrom"), "input-outranked"),
     ],
 )

@@ -8,7 +8,8 @@ import pytest
 from pyscf import fci, gto, mcscf, scf
 from pyscf.tools import fcidump
 
-from qiskit_excited import ExcitedStatesWarning, InputError, SCFError, load_problem
+from qiskit_excited import InputError, SCFError, load_problem
+from test.diagnostics import reports
 
 HEADER = "&FCI NORB=6,NELEC=4,MS2=0,ORBSYM={},ISYM=1,\n&END\n"
 
@@ -121,7 +122,7 @@ def test_a_failed_scf_leaves_the_files_basis(write, spectrum, monkeypatch):
 
     monkeypatch.setattr("qiskit_excited.molecules.fcidump_orbitals.lowest_solution", fail)
     assert spectrum(load_problem(write(DIMER)))[0] == pytest.approx(2 - 8**0.5, abs=1e-12)
-    with pytest.warns(ExcitedStatesWarning, match="file's own orbitals"):
+    with reports("fcidump-scf-not-converged"):
         load_problem(write(DIMER), active_space=(2, 1))
 
 

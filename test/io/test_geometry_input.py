@@ -149,3 +149,10 @@ def test_z_matrix_with_labels_variables_and_a_dummy(write):
     np.testing.assert_allclose(
         geometry.positions, [[0, 0, 0], [1.3, 0, 0], [-1.3, 0, 0]], atol=1e-12
     )
+
+
+@pytest.mark.parametrize(("last", "x"), [("0.7", 0.5), ("0.75", 0)])
+def test_a_first_column_that_may_hold_freeze_flags_is_named(last, x, write):
+    parsed = read_source(write(f"2\n\nH 0 0.5 0.0 0.0\nH -1 0.5 0.0 {last}\n"))
+    assert parsed.content[0].positions[0, 0] == x
+    assert [note.code for note in parsed.notes] == ["four-coordinates"]

@@ -103,3 +103,13 @@ def test_orca_reads_an_xyz_file_only_from_its_own_folder(write, tmp_path):
     (tmp_path / "job").mkdir()
     with pytest.raises(InputError, match=r"line 1: .* no such file in the folder of the input"):
         read(write("* xyzfile 0 3 ../water.xyz\n", "job/input"))
+
+
+def test_orca_states_the_charge_of_its_xyz_file_but_not_the_unit(write):
+    write(2 * f"3\ncharge=one\n{ROWS}", "water.xyz")
+    geometry, told = read(write("! Bohrs\n* xyzfile 1 2 water.xyz\n"))
+    assert (geometry.charge, geometry.unit) == (1, "angstrom")
+    assert told == ["unused-input", "xyzfile-in-angstrom"]
+    write(f"3\nunits=nm\n{ROWS}", "water.xyz")
+    with pytest.raises(InputError, match=r"line 1: 'water\.xyz': line 2: .* give the unit"):
+        read(write("* xyzfile 1 2 water.xyz\n"))
