@@ -10,6 +10,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.primitives import BaseSamplerV2, BitArray
 from qiskit.providers import BackendV2
+from qiskit.transpiler import generate_preset_pass_manager
 
 from qiskit_excited.core.bits import masks_of
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
@@ -79,9 +80,10 @@ class BitStringSource:
             )
         if backend is not None and backend.coupling_map is not None:
             # A chip of another kind keeps Qiskit's own layout.
-            with suppress(RuntimeError, ValueError):
-                self._transpile, coupled = _heavy_hex_layout(backend, num_orbitals)
-                return coupled
+            with suppress(InputError):
+                if (found := _heavy_hex_layout(backend, num_orbitals)) is not None:
+                    self._transpile, coupled = found
+                    return coupled
         return range(0, num_orbitals, _RUNG_SPACING)
 
     def planned(self, key: Sequence[float], decide: Callable[[], _Json]) -> _Json:
@@ -139,18 +141,16 @@ def _in_plain_gates(circuit: QuantumCircuit) -> QuantumCircuit:
     return transpile(circuit, basis_gates=sorted(PLAIN_GATES), optimization_level=0)
 
 
-def _heavy_hex_layout(backend: BackendV2, size: int) -> tuple[Transpile, list[int]]:
-    """ffsim's transpiler for LUCJ, and the orbitals that it can couple."""
-    from ffsim.qiskit import generate_lucj_pass_manager
+def _heavy_hex_layout(backend: BackendV2, size: int) -> tuple[Transpile, Sequence[int]] | None:
+    """A transpiler onto the qubits that our own device would take, and the orbitals they couple."""
+    from ffsim.qiskit import PRE_INIT
 
     from qiskit_excited.runtime.compilation.layout import LadderSearch
     from qiskit_excited.runtime.service.backends import chip_of
 
-    # ffsim would try each coupling, and warn of those that the chip lacks.
     if (ladder := LadderSearch(chip_of(backend), size).default()) is None:
-        raise ValueError("the chip has no two rows of qubits with rungs between them")
-    wanted = [(p, p + 1) for p in range(size - 1)], [(p, p) for p in ladder.rungs]
-    manager, pairs = generate_lucj_pass_manager(
-        backend, size, "heavy-hex", wanted, optimization_level=2, seed_transpiler=0
-    )
-    return manager.run, [p for p, _ in pairs]
+        return None
+    layout = list(ladder.qubits[: 2 * size])
+    manager = generate_preset_pass_manager(2, backend, initial_layout=layout, seed_transpiler=0)
+    manager.pre_init = PRE_INIT
+    return manager.run, ladder.rungs
