@@ -253,10 +253,10 @@ class EstimatorJob:
         """Send the job, unless every value is known without it. The rest is for `JobClock`."""
         if not self._pubs:
             return
-        loads = [
-            Load(len(points), len(circuit.data), sum(map(_num_strings, observables)))
-            for circuit, observables, points, _ in self._pubs
-        ]
+        loads = []
+        for circuit, observables, points, _ in self._pubs:
+            strings = sum(1 if isinstance(each, Pauli) else len(each) for each in observables)
+            loads.append(Load(len(points), len(circuit.data), strings))
         with self._link.clock.running(purpose, loads, trains=trains):
             results = self._link.primitive.run(list(map(tuple, self._pubs))).result()
         self._measured = [self._data(p, r.data) for p, r in zip(self._pubs, results, strict=True)]
@@ -339,10 +339,6 @@ class EstimatorJob:
         return np.array(
             [np.broadcast_to(p, (len(pub.points), len(pub.observables))) for p in parts]
         )
-
-
-def _num_strings(observable: SparsePauliOp | Pauli) -> int:
-    return len(observable) if isinstance(observable, SparsePauliOp) else 1
 
 
 def _strings_of(

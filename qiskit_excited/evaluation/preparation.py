@@ -152,10 +152,9 @@ class Preparation:
     @cached_property
     def forecast(self) -> Forecast | None:
         """What noise is expected to do to its strings; None if nothing is known of that."""
-        if (model := self.device.bias) is None or not self.frame.needs_shots:
+        if self.device.bias is None or not self.frame.needs_shots:
             return None
-        circuit, strings = self.shallow.circuit, self.frame.strings
-        return model.forecast(circuit, strings, is_twirled=self.device.calibrates)
+        return self.device.bias.forecast(self.shallow.circuit, self.frame.strings)
 
     def biases(self, values: np.ndarray) -> np.ndarray | None:
         """What it leaves in these values of the strings, for each scenario."""
@@ -183,37 +182,21 @@ def candidates(subject: Subject, device: Device, max_gates: int = 40) -> Iterato
         yield Preparation(device, frame, shallow, coefficients)
 
 
-def best_of(
-    growing: Iterable[Preparation],
-    judged: np.ndarray,
-    accuracy: float,
-    *,
-    least_gain: float = 0.8,
-    patience: int = 8,
-    unmitigated_share: float = 0.05,
-) -> Preparation:
-    """Add gates until the circuit's error is below ``accuracy``, or their noise outweighs it.
-
-    Args:
-        growing: The candidates.
-        judged: See `Subject`.
-        accuracy: A circuit with less error of its own needs no more gates.
-        least_gain: A deeper circuit is weighed only if it leaves less than this share of the error.
-        patience: The search ends once this many more gates have not led to such a circuit.
-        unmitigated_share: Real noise is less regular than a calibration, so this outlasts ZNE.
-    """
+def best_of(growing: Iterable[Preparation], judged: np.ndarray, accuracy: float) -> Preparation:
+    """Add gates until the circuit's error is below ``accuracy``, or their noise outweighs it."""
     best, best_total, last_error, last_gain = None, np.inf, np.inf, 0
     for candidate in growing:
         gates = candidate.shallow.num_two_qubit_gates
         error = np.abs(judged @ candidate.circuit_errors).max()
-        if error > least_gain * last_error:
-            if gates >= last_gain + patience:
+        # A deeper circuit is weighed only if it gains a fifth, and eight idle gates end the search.
+        if error > 0.8 * last_error:
+            if gates >= last_gain + 8:
                 break
             continue
         last_gain, last_error, bias = gates, error, expected_biases([candidate], judged)
         if len(candidate.noise_factors) > 1:
-            unmitigated = replace(candidate, extrapolates=False)
-            bias += unmitigated_share * expected_biases([unmitigated], judged)
+            # Real noise is less regular than a calibration, so some of it will outlast ZNE.
+            bias += 0.05 * expected_biases([replace(candidate, extrapolates=False)], judged)
         noise = BIAS_WEIGHT * bias.max()
         if error + noise < best_total:
             best, best_total = candidate, error + noise

@@ -96,21 +96,14 @@ class Tapering:
         vector[ours] = state.values[theirs].round(_DECIMALS)
         return vector / np.linalg.norm(vector)
 
-    def for_a_line(
-        self,
-        state: Amplitudes,
-        rng: np.random.Generator,
-        *,
-        steps_per_pair: int = 100,
-        temperature: float = 0.08,
-    ) -> Tapering:
+    def for_a_line(self, state: Amplitudes, rng: np.random.Generator) -> Tapering:
         """The same space, annealed so that the large amplitudes flip few, neighbouring qubits."""
         weights, indices = np.abs(self.vector(state)), np.arange(len(self.states))
         # Gates serve several amplitudes at once, so a far one costs less than its distance.
         costs = np.array([_gates_on_a_line(int(index)) for index in indices]) ** 0.7
         flips, cost = list(self.flips), weights @ costs
         best, best_cost = self, cost
-        steps = steps_per_pair * self.width * (self.width - 1)
+        steps = 100 * self.width * (self.width - 1)
         for step in range(steps):
             i, j = rng.permutation(self.width)[:2]
             changed = list(flips)
@@ -121,8 +114,8 @@ class Tapering:
             else:
                 changed[i] ^= flips[j]
                 moved = indices ^ (indices >> i & 1) << j
-            allowed = temperature * best_cost * (1 - step / steps) * rng.exponential()
-            if (new_cost := weights @ costs[moved]) < cost + allowed:
+            temperature = 0.08 * best_cost * (1 - step / steps)
+            if (new_cost := weights @ costs[moved]) < cost + temperature * rng.exponential():
                 flips, indices, cost = changed, moved, new_cost
                 if cost < best_cost * (1 - 10.0**-_DECIMALS):
                     best, best_cost = Tapering(self.origin, tuple(flips)), cost
@@ -195,24 +188,14 @@ class ShallowCircuit:
 
 
 def closer_circuits(
-    target: np.ndarray,
-    couplings: Sequence[Link],
-    rng: np.random.Generator,
-    *,
-    beam: int = 4,
-    trial_work: float = 1.5e7,
-    kicks: tuple[float, float] = (0.02, 0.3),
+    target: np.ndarray, couplings: Sequence[Link], rng: np.random.Generator, beam: int = 4
 ) -> Iterator[ShallowCircuit]:
     """The best circuit that is found with no CX, with one, and so on, until it is exact.
 
-    Args:
-        target: The state.
-        couplings: Where a CX may act.
-        rng: Places the trials.
-        beam: Each new gate is tried on this many of the best circuits so far.
-        trial_work: It is tried in 6 to 80 places, to keep the work near this.
-        kicks: In radians. Trials start near the last circuit, or far enough to leave its minimum.
+    Each new gate is tried in many places, on the ``beam`` best circuits so far.
     """
+    # In radians. Trials start near the last circuit, or far enough from it to leave its minimum.
+    kicks = 0.02, 0.3
     width, is_real = len(target).bit_length() - 1, np.isrealobj(target)
     # A state is right if it lies in the span of these rows, which leaves its phase free.
     span = target[None]
@@ -225,7 +208,7 @@ def closer_circuits(
     while kept[0][0] > _EXACT and links:
         work = len(kept[0][1].angles) ** 2 * span.shape[1]
         trials = []
-        for index in range(int(np.clip(trial_work / work, 6, 80))):
+        for index in range(int(np.clip(1.5e7 / work, 6, 80))):  # wide circuits get fewer trials
             circuit = kept[index % len(kept)][1]
             position = int(rng.integers(len(circuit.links) + 1)) if index else 0
             circuit = circuit.with_link(position, links[rng.integers(len(links))])

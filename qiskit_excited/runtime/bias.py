@@ -69,26 +69,19 @@ class BiasModel:
         # Without a calibration the errors are mere guesses, which the first values bring to scale.
         self._unit: float | None = None
 
-    def forecast(
-        self,
-        circuit: QuantumCircuit,
-        strings: PauliList,
-        point: np.ndarray | None = None,
-        *,
-        is_twirled: bool,
-    ) -> Forecast:
-        """That for these strings of a circuit."""
-        setting = setting_of(self._compiler, circuit, point)
-        return Forecast(self._compiler.chip, setting, strings, is_twirled=is_twirled)
+    def forecast(self, circuit: QuantumCircuit, strings: PauliList) -> Forecast:
+        """That for a planned measurement, which twirls the gates whenever it mitigates."""
+        setting, twirls = setting_of(self._compiler, circuit), self._options.mitigation != "none"
+        return Forecast(self._compiler.chip, setting, strings, is_twirled=twirls)
 
     def of_result(
         self, circuit: QuantumCircuit, point: np.ndarray, strings: PauliList, measured: np.ndarray
     ) -> np.ndarray:
         """`learn` and `biases` for the estimator's own mitigated values, raw ones and errors."""
         values, raw, stds = measured
-        has_links = bool(setting_of(self._compiler, circuit, point).compiled.links)
-        folds = self._options.mitigation == "zne" and has_links
-        forecast = self.forecast(circuit, strings, point, is_twirled=folds)
+        setting = setting_of(self._compiler, circuit, point)
+        folds = self._options.mitigation == "zne" and bool(setting.compiled.links)
+        forecast = Forecast(self._compiler.chip, setting, strings, is_twirled=folds)
         self.learn(forecast, raw, stds)
         return self.biases(forecast, values, tuple(self._options.noise_factors) if folds else (1,))
 

@@ -119,15 +119,6 @@ class DevicePrimitive:
 
     def __init__(self, runner: Runner, interface: Device) -> None:
         self.runner, self.interface = runner, interface
-        self.backend_name, self.is_dry_run = interface.name, runner.options.dry_run  # BRIDGE
-        self.end_solve, self.forecast_by, self.meter = (
-            runner.end_solve,
-            runner.rehearsed,
-            None,
-        )  # BRIDGE
-        self.num_qubits = runner.compiler.chip.target.num_qubits  # BRIDGE
-
-    journal_id = property(lambda self: self.runner.journal_id)  # BRIDGE
 
     @property
     def backend(self) -> BackendV2:

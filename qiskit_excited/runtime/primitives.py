@@ -1,7 +1,6 @@
 """The device's V2 primitives: abstract circuits in, and mitigated values or raw bits out."""
 
 import math
-import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -9,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.primitives import (
     BaseEstimatorV2,
-    BasePrimitiveJob,
     BaseSamplerV2,
     BitArray,
     DataBin,
+    PrimitiveJob,
     PrimitiveResult,
     PubResult,
     SamplerPubResult,
@@ -20,7 +19,6 @@ from qiskit.primitives import (
 from qiskit.primitives.containers import EstimatorPubLike, SamplerPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.primitives.containers.sampler_pub import SamplerPub
-from qiskit.providers import JobStatus
 from qiskit.quantum_info import PauliList, SparseObservable, SparsePauliOp
 from scipy.sparse import csc_array
 
@@ -44,31 +42,12 @@ _SHUFFLE_STREAM = 1
 _BYTES_PER_SHOT = 24
 
 
-class FinishedJob(BasePrimitiveJob):
-    """A job that has already finished: ``run`` waits in the calling thread, so Ctrl-C works."""
-
-    def __init__(self, pub_results: Sequence[PubResult]) -> None:
-        super().__init__(str(uuid.uuid4()))
-        self._result = PrimitiveResult(pub_results, metadata={"version": 2})
-
-    def result(self) -> PrimitiveResult:
-        """The result of each PUB."""
-        return self._result
-
-    def status(self) -> JobStatus:
-        """Always ``DONE``."""
-        return JobStatus.DONE
-
-    def done(self) -> bool:
-        """Always true."""
-        return True
-
-    def running(self) -> bool:
-        """Always false."""
-        return False
-
-    in_final_state = done
-    cancel = cancelled = running
+def _finished(results: Sequence[PubResult]) -> PrimitiveJob:
+    """A job that has already ended: ``run`` waits in the calling thread, so Ctrl-C works."""
+    job = PrimitiveJob(PrimitiveResult, results, {"version": 2})
+    job._submit()
+    job.result()
+    return job
 
 
 class Observables(NamedTuple):
@@ -84,21 +63,12 @@ class Observables(NamedTuple):
         sums, identity = [_pauli_sum(each) for each in terms], "I" * len(final_wires)
         # By weight and then by label, so that the bases do not depend on the order of the terms.
         labels = sorted(set().union(*sums) - {identity}, key=lambda each: (each.count("I"), each))
-        columns = {label: column for column, label in enumerate(labels)}
-        entries = [
-            (row, columns[label], coefficient)
-            for row, each in enumerate(sums)
-            for label, coefficient in each.items()
-            if label != identity
-        ]
-        table = np.array(entries).reshape(-1, 3).T
-        letters = np.array(list("".join(labels)), dtype=str).reshape(-1, len(identity))[:, ::-1]
-        z, x = ((letters == letter) | (letters == "Y") for letter in "ZX")
-        return cls(
-            np.array([each.get(identity, 0.0) for each in sums]),
-            csc_array((table[2], table[:2].astype(int)), shape=(len(sums), len(labels))),
-            Bases.of(on_wires(PauliList.from_symplectic(z, x), final_wires)),
-        )
+        columns = {label: column for column, label in enumerate([identity, *labels])}
+        entries = [(i, columns[key], each[key]) for i, each in enumerate(sums) for key in each]
+        table = np.reshape(entries, (-1, 3)).T
+        matrix = csc_array((table[2], table[:2].astype(int)), shape=(len(sums), len(columns)))
+        bases = Bases.of(on_wires(PauliList(list(columns))[1:], final_wires))
+        return cls(matrix[:, [0]].toarray()[:, 0], matrix[:, 1:], bases)
 
     def estimated(
         self, measurements: Sequence[Measurement], extrapolator: str | None
@@ -153,7 +123,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
-    ) -> FinishedJob:
+    ) -> PrimitiveJob:
         """Measure the PUBs, and wait for their results.
 
         Args:
@@ -175,7 +145,7 @@ class DeviceEstimator(DevicePrimitive, BaseEstimatorV2):
         with self.runner.lock:
             plans = [self._plan(pub) for pub in coerced]
             measured = self.runner.measure([request for request, _ in plans])
-        return FinishedJob(list(map(self._result, coerced, plans, measured)))
+        return _finished(list(map(self._result, coerced, plans, measured)))
 
     def _plan(self, pub: EstimatorPub) -> tuple[Request, _Points]:
         if not 0 < pub.precision < math.inf:
@@ -244,17 +214,7 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
         """The device's shots."""
         return self.interface.default_shots
 
-    def coupled_orbitals(self, num_orbitals: int) -> tuple[int, ...]:
-        """The orbitals p for which an LUCJ circuit can cheaply couple qubits p and n + p.
-
-        They depend only on the chip as it was when the run began, and always include 0.
-
-        Raises:
-            ProblemTooLargeError: The chip, or an outcome's integer, has no room for 2n qubits.
-        """
-        return self.runner.compiler.coupled_orbitals(num_orbitals)
-
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> PrimitiveJob:
         """Sample the PUBs, and wait for their results.
 
         Args:
@@ -284,9 +244,7 @@ class DeviceSampler(DevicePrimitive, BaseSamplerV2):
                 zeros, ones = (measurement.tallies[0] for measurement in calibrated)
                 self._readout = assignment_matrices(zeros, ones, width)
             parts = zip(coerced, plans, measured, strict=True)
-            return FinishedJob(
-                [self._result(pub, wires, own, rng) for pub, (_, wires), own in parts]
-            )
+            return _finished([self._result(pub, wires, own, rng) for pub, (_, wires), own in parts])
 
     def _calibrates(self, pub: SamplerPub) -> bool:
         return self.interface.calibrates and not pub.circuit.metadata.get(FOR_SQD)

@@ -102,8 +102,7 @@ class Bases:
     @cached_property
     def labels(self) -> list[str]:
         """The bases as Qiskit writes them, with qubit 0 last."""
-        letters = np.array(list("IXZY"))[self.bases.x + 2 * self.bases.z]
-        return ["".join(row) for row in letters[:, ::-1].tolist()]
+        return list(self.bases.to_labels())
 
     def supports(self, basis: int) -> np.ndarray:
         """The qubits on which each string of a basis acts, as `Counted` takes them."""

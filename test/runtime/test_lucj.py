@@ -171,15 +171,15 @@ def test_too_many_qubits_are_refused():
     for backend, size, message in [(fez(), 32, "at most 62"), ("fake_manila", 3, "6 connected")]:
         device = RuntimeDevice(backend)
         with pytest.raises(ProblemTooLargeError, match=message):
-            device.sampler.coupled_orbitals(size)
+            device.sampler.runner.compiler.coupled_orbitals(size)
         with pytest.raises(ProblemTooLargeError, match=message):
             device.sampler.run([lucj_circuit(size, (1, 1), depth=0)])
         assert device.usage.jobs == 0
 
 
 def test_coupled_orbitals_without_a_ladder():
-    assert RuntimeDevice(line(10)).sampler.coupled_orbitals(5) == (0,)
-    assert RuntimeDevice(AerSimulator()).sampler.coupled_orbitals(5) == (0, 4)
+    assert RuntimeDevice(line(10)).sampler.runner.compiler.coupled_orbitals(5) == (0,)
+    assert RuntimeDevice(AerSimulator()).sampler.runner.compiler.coupled_orbitals(5) == (0, 4)
 
 
 def test_a_mixed_run_resumes_after_a_recalibration(tmp_path):
@@ -187,7 +187,7 @@ def test_a_mixed_run_resumes_after_a_recalibration(tmp_path):
         device = RuntimeDevice(
             backend, mitigation="none", shots=50, journal=tmp_path / "run.jsonl", **options
         )
-        coupled = device.sampler.coupled_orbitals(5)
+        coupled = device.sampler.runner.compiler.coupled_orbitals(5)
         seed = device.sampler.planned([1.0], decide)
         circuit = lucj_circuit(5, (2, 2), coupled, depth=1, seed=seed)
         shots = sample(device, circuit, measured(pair(1.0)))
@@ -215,7 +215,9 @@ def test_the_widest_circuits_are_counted_capped_and_replayed(tmp_path):
     size = 31
     options = {"shots": 300, "journal": tmp_path / "run.jsonl"}
     dry = RuntimeDevice(fez(), dry_run=True, **options)
-    circuit = lucj_circuit(size, (2, size - 1), dry.sampler.coupled_orbitals(size), depth=2)
+    circuit = lucj_circuit(
+        size, (2, size - 1), dry.sampler.runner.compiler.coupled_orbitals(size), depth=2
+    )
     up, down = electron_counts(*sample(dry, circuit), size)
     assert (set(up), set(down)) == ({2}, {size - 1})
     for cap in ({"max_shots": 299}, {"max_minutes": 0.01}):

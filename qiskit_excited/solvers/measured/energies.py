@@ -269,13 +269,3 @@ class MeasuredStates(SelectedStates):
         scaled = vectors / np.sqrt(np.maximum(norms, 1e-6))[..., None, :]
         root = scaled @ vectors.conj().swapaxes(-1, -2)
         return Estimates(root @ rows[:, 1:] @ root)
-
-
-def Settings(target_error, refits, chooses_method, scale):  # BRIDGE
-    return dict(
-        target_error=target_error, refits=refits, chooses_method=chooses_method, scale=scale
-    )
-
-
-def measured_result(result, estimator, settings, seed):  # BRIDGE
-    return measure_energies(result, estimator, seed=seed, **settings)
