@@ -106,7 +106,7 @@ def test_shots_come_back_in_the_circuits_order(backend, size, options):
     device = RuntimeDevice(backend, seed=1, **options)
     circuit = lucj_circuit(size, (1, 2), depth=2)
     assert_drawn_from(*sample(device, circuit), probabilities_of(circuit))
-    assert device.sampler.is_dry_run == bool(options)
+    assert device.sampler.runner.options.dry_run == bool(options)
 
 
 @pytest.mark.parametrize("width", [10, 11], ids=["chain", "ladder"])
