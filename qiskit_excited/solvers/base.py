@@ -463,6 +463,3 @@ def _aux_values(
         ]
         for values, stds in zip(measured.values, measured.stds, strict=True)
     ]
-
-
-warn_of_doubts = None  # BRIDGE

@@ -403,6 +403,3 @@ def _are_alike(first: Ket, second: Ket) -> bool:
         and dict(one.start.items()) == dict(other.start.items())
         and one.steps == other.steps
     )
-
-
-KNOWN_BEFORE_SHOTS = doubt_messages = None  # BRIDGE

@@ -7,7 +7,7 @@ from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-from qiskit_excited import SSVQE, VQD, ExcitedStatesWarning, InputError, ProjectedVQE
+from qiskit_excited import SSVQE, VQD, InputError, ProjectedVQE
 from test.diagnostics import reports
 from test.helpers import constant_energy, exact, levels, molecule
 
@@ -66,7 +66,7 @@ def test_at_equal_widths_the_layout_is_applied_by_default_with_one_warning(make)
     ansatz = placed([1, 2, 0])
     with reports("ambiguous-layout") as caught:
         assert_finds_the_ground_state(make(ansatz), OPERATOR, [OPERATOR])
-    assert sum(each.category is ExcitedStatesWarning for each in caught) == 1
+    assert len(caught) == 1
 
 
 def test_a_trivial_layout_needs_no_warning():

@@ -188,7 +188,9 @@ def test_ctrl_c_in_the_last_measurements_keeps_the_states(method, call, monkeypa
         return measure(self, kets, *arguments, **options)
 
     monkeypatch.setattr(ExactEvaluator, call, interrupted)
-    with reports("stopped-early", among_others=True):
+    with reports(
+        "stopped-early" if call == "variances" else "properties-incomplete", among_others=True
+    ):
         spectrum = solve(molecule("h2"), 4, method=method)
     assert spectrum.stopped == "interrupted"
     np.testing.assert_allclose(spectrum.energies, exact("h2", 4), atol=1e-6)
