@@ -69,15 +69,6 @@ class Encoding:
         bits = mask_of(index for index, qubit in enumerate(order) if removed.get(qubit))
         return Encoding(len(kept), x, z, self.phase, number, len(removed), bits)
 
-    @classmethod
-    def of(cls, mapper, num_modes):  # BRIDGE
-        from qiskit_excited.fermions.nature import encoding_of
-
-        return encoding_of(mapper, num_modes)
-
-    def is_that_of(self, mapper):  # BRIDGE
-        return Encoding.of(mapper, len(self.x)) == self
-
     @property
     def width(self) -> int:
         """The number of qubits with the removed ones."""

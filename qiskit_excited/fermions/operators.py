@@ -174,6 +174,3 @@ def gates_conserve(program: Program, count: PauliSum) -> bool:
 def _commute(operator: PauliSum, count: PauliSum) -> bool:
     rounding = 1e-9 * np.abs(operator.coeffs).max(initial=0)
     return bool((np.abs(operator.commutator(count).coeffs) <= rounding).all())
-
-
-Integrals.operator = qubit_operator  # BRIDGE

@@ -34,7 +34,7 @@ from qiskit_excited.fermions.symmetry import (
     label_of,
     orbital_labels,
 )
-from qiskit_excited.molecules.nature import problem_of, space_of
+from qiskit_excited.molecules.nature import problem_of
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.mappers import QubitMapper
@@ -62,13 +62,12 @@ class ElectronicSystem:
         mapper: QubitMapper | str | None = None,
         *,
         by_spin: bool = True,
-        is_sparse: bool = True,  # BRIDGE
     ) -> None:
         if not isinstance(source, ActiveSpace):
             self.problem, source = source, checked_space(source)
         self.active_space, self._by_spin, self._has_map = source, by_spin, False
         self.particles, self.num_orbitals = source.particles, source.num_orbitals
-        check_size(self.num_orbitals, self.particles, is_sparse=is_sparse)
+        check_size(self.num_orbitals, self.particles, is_sparse=True)
         mapper = mapper or "jordan-wigner"
         self._mapper = mapper_name(mapper) if isinstance(mapper, str) else mapper
         if isinstance(self._mapper, str) and self._mapper != "tapered":
@@ -316,11 +315,6 @@ def system_of(
 ) -> ElectronicSystem:
     """The system of a problem; a system, which `solve` has already made, is passed through."""
     return problem if isinstance(problem, ElectronicSystem) else ElectronicSystem(problem, mapper)
-
-
-def checked_shape(problem):  # BRIDGE
-    space = space_of(problem)
-    return space.particles, space.num_orbitals
 
 
 def _other_spins(block: Block, blocks: list[Block]) -> tuple[tuple[int, float], ...]:
