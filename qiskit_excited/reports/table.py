@@ -68,13 +68,12 @@ class Table:
     def with_lists(self, name: str, rows: Sequence[Sequence[str]]) -> Table:
         """The table with a last column of lists, which go on in further rows if they do not fit."""
         room = WIDTH - sum(len(each.lines()[0] + _GAP) for each in (*self.keys, *self.columns))
-        wrapped = []
-        for row in rows:
-            lines = [*row[:1]] or ["-"]
-            for item in row[1:]:
-                fits = len(f"{lines[-1]}, {item},") <= room
-                lines[-1:] = [f"{lines[-1]}, {item}"] if fits else [f"{lines[-1]},", item]
-            wrapped.append(lines)
+        wrap = textwrap.TextWrapper(
+            max(room, 1), break_long_words=False, break_on_hyphens=False
+        ).wrap
+        # A space that does not break holds each item together, and is printed as a plain one.
+        texts = (", ".join(item.replace(" ", "\xa0") for item in row) or "-" for row in rows)
+        wrapped = [wrap(text) for text in texts]
 
         def padded(column: Column) -> Column:
             pairs = zip(column.cells, wrapped, strict=True)

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import os
 import pickle
+from abc import ABC
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ from qiskit_excited.core.assignment import ActiveOrbital, Character, Excitation
 from qiskit_excited.core.bits import gather_bits
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.pickling import _restore
+from qiskit_excited.evaluation.circuits import count_two_qubit_gates
+from qiskit_excited.molecules.nature import adopted
 from qiskit_excited.reports.files import PathLike, real_path
 from qiskit_excited.results.documents import upgrade_state
 from qiskit_excited.results.geometry import OptimizedGeometry
@@ -35,6 +38,8 @@ from qiskit_excited.results.saved import SavedResult
 from qiskit_excited.results.scan import Scan
 from qiskit_excited.results.spectrum import Spectrum
 from qiskit_excited.results.states import Coupling, GeometryStep, GrowthStep, SpectrumState
+
+_T = TypeVar("_T")
 
 
 def load_pickle(path: PathLike) -> Any:
@@ -105,16 +110,18 @@ class _Inert(SimpleNamespace):
         pass
 
 
-def _built_by(build: Callable[[dict[str, Any]], object]) -> type:
-    """A class whose instances turn into what ``build`` makes of their attributes."""
+def _built_by(build: Callable[[dict[str, Any]], object], root: type = object) -> type:
+    """A class whose instances turn into what ``build`` makes of their attributes.
 
-    class StandIn:
-        def __setstate__(self, attributes: dict[str, Any]) -> None:
-            # The unpickler has handed this object out already, so it must change in place.
-            built = build(attributes)
-            self.__dict__, self.__class__ = vars(built), type(built)  # type: ignore[assignment]
+    The unpickler hands an object out before it has any, so it must change in place. Python allows
+    that between classes with the same ``root``.
+    """
 
-    return StandIn
+    def become(instance: object, attributes: dict[str, object]) -> None:
+        built = build(attributes)
+        instance.__dict__, instance.__class__ = vars(built), type(built)
+
+    return type("StandIn", (root,), {"__setstate__": become})
 
 
 def _from_fields(kind: type, old: dict[str, Any]) -> Any:
@@ -152,7 +159,9 @@ def _solver_result(kind: str, old: dict[str, Any]) -> object:
     if kind == "CQEResult":
         records = [vars(each.record) if findings else each.details for each in solutions]
         public["iterations"] = np.array([record["iterations"] for record in records])
-        public["two_qubit_gates"] = public["num_two_qubit_gates"]
+        public["two_qubit_gates"] = np.array(
+            [count_two_qubit_gates(s.ket.program) for s in solutions]
+        )
     elif kind == "QEOMResult":
         public["transition_amplitudes"] = dict(old["transition_amplitudes"])
         names = old["_system"].irrep_names if old.get("_system") else {}
@@ -215,11 +224,11 @@ def _subspace(states: _Inert) -> dict[str, object]:
     }
 
 
-def _tensor(kind: type, attributes: dict[str, object]) -> object:
-    """qiskit-nature's ``Tensor`` recurses for ever if it is asked for ``__setstate__``."""
-    tensor: object = object.__new__(kind)
-    vars(tensor).update(attributes)
-    return tensor
+def _instance(kind: type[_T], attributes: dict[str, object]) -> _T:
+    """Without asking for ``__setstate__``, on which qiskit-nature's ``Tensor`` recurses for ever."""
+    instance = object.__new__(kind)
+    vars(instance).update(attributes)
+    return instance
 
 
 def _attribute(owner: object, name: str) -> object:
@@ -231,14 +240,10 @@ def _attribute(owner: object, name: str) -> object:
     raise InputError(f"holds the method {name}, which is no part of a problem or a result")
 
 
-def _molecule(old: dict[str, Any]) -> object:
-    from qiskit_nature.second_q.formats.molecule_info import MoleculeInfo
+def _problem(old: dict[str, object]) -> object:
+    from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-    return _from_fields(MoleculeInfo, old)
-
-
-def _exported(name: str, old: dict[str, Any]) -> object:
-    return _from_fields(getattr(qiskit_excited, name), old)
+    return adopted(_instance(ElectronicStructureProblem, old))
 
 
 _STOCK = (
@@ -256,7 +261,9 @@ _PAULI_SUM = "num_qubits", "x", "z", "coeffs"
 _SAME = (Rotation, Superposition, Recipe, Placement, State, RotationGate, SuperpositionGate)
 _SAME_FIELDS = (Program, AngleMap, FixedGate, Evolution, PauliSum)
 _RESULT_PARTS = (ActiveOrbital, Character, Excitation, Coupling, GrowthStep, GeometryStep)
-_SOLVER_RESULTS = "ExcitedStates Circuits VQD CQE Projected QEOM SQD"
+_SOLVER_RESULTS = (
+    "ExcitedStatesResult CircuitsResult VQDResult CQEResult ProjectedResult QEOMResult SQDResult"
+)
 _INERT = (
     "Applied Block Configurations ElectronicSystem Encoding Equations Estimates ExplicitBasis "
     "Findings Integrals KetStates Manifold Milestone Optimization PlainStart Product ProductVector "
@@ -266,22 +273,27 @@ _INERT = (
 _BUILDERS: dict[str, Callable[[dict[str, Any]], object]] = {
     **{kind.__name__: partial(_from_fields, kind) for kind in _SAME_FIELDS + _RESULT_PARTS},
     **{k.__name__: partial(_saved_result, k) for k in (Spectrum, Scan, OptimizedGeometry)},
-    **{f"{n}Result": partial(_solver_result, f"{n}Result") for n in _SOLVER_RESULTS.split()},
     "SpectrumState": lambda old: _from_fields(SpectrumState, upgrade_state(old)),
-    "DensityMatrices": partial(_exported, "DensityMatrices"),
+    "DensityMatrices": lambda old: _from_fields(qiskit_excited.DensityMatrices, old),
     "OrbitalInfo": _orbital_info,
-    "MoleculeWithCore": _molecule,
+    "MoleculeWithCore": lambda old: _restore("molecule", {"format_version": 1, "fields": old}),
+    "Frame": lambda old: _restore("frame", {"format_version": 1, "fields": old}),
 }
 _OURS: dict[str, object] = {
     **{kind.__name__: kind for kind in _SAME},
     **{name: kind for name, kind in vars(errors).items() if name.endswith(("Error", "Warning"))},
     **dict.fromkeys(_INERT.split(), _Inert),
     **{name: _built_by(build) for name, build in _BUILDERS.items()},
+    **{n: _built_by(partial(_solver_result, n), ABC) for n in _SOLVER_RESULTS.split()},
     "Amplitudes": type("Amplitudes", (dict,), {}),
 }
 _REPLACED = {
     ("qiskit_excited", "_restore"): _restore,
-    ("qiskit_excited.molecules.pickling", "_restore"): _tensor,
+    ("qiskit_excited.molecules.pickling", "_restore"): _instance,
+    (
+        "qiskit_nature.second_q.problems.electronic_structure_problem",
+        "ElectronicStructureProblem",
+    ): _built_by(_problem),
     ("builtins", "getattr"): _attribute,
 }
 _FOREIGN = {
