@@ -35,3 +35,15 @@ def test_the_command_runs_from_a_wheel(tmp_path):
     command = target / "bin" / "qiskit-excited"
     printed = json.loads(run(command, "solve", "h2.xyz", "--basis", "sto-3g", "--json", "-"))
     assert [state["energy"] for state in printed["states"]] == pytest.approx(exact("h2", 4))
+
+
+def test_an_operator_is_solved_without_pyscf():
+    script = """
+import sys
+sys.modules["pyscf"] = None  # as on Windows
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_excited import solve
+print(*solve(SparsePauliOp(["Z", "X"], [3, 4]), 2).energies)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert list(map(float, printed.split())) == pytest.approx([-5, 5])

@@ -1,10 +1,5 @@
 """Everything the package raises or warns about."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
-
 
 class ExcitedStatesError(Exception):
     """The base class of the package's errors."""
@@ -52,26 +47,8 @@ class ExcitedStatesWarning(UserWarning):
         diagnostic: What was found, with its ``code``, ``state`` and ``values``.
     """
 
-    diagnostic: Any = None
+    diagnostic: object = None
 
 
 class ConvergenceWarning(ExcitedStatesWarning):
     """A state may be inaccurate or unconverged, or fewer states were found than were asked for."""
-
-
-_are_doubts_withheld = ContextVar("are_doubts_withheld", default=False)
-
-
-@contextmanager
-def doubts_withheld() -> Iterator[None]:
-    """Within this block, and in this thread alone, solvers flag their states but do not warn."""
-    token = _are_doubts_withheld.set(True)
-    try:
-        yield
-    finally:
-        _are_doubts_withheld.reset(token)
-
-
-def are_doubts_withheld() -> bool:
-    """Whether the states now being found are only a step towards others."""
-    return _are_doubts_withheld.get()

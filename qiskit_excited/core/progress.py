@@ -56,7 +56,7 @@ def report_stage(activity: str, done: int = 0, total: int | None = None) -> None
         listener(stage)
 
 
-def report_search(num_found: int, k: int | None = None) -> None:
+def report_search(num_found: int, k: int | None) -> None:
     """The stage of a search for k states. Within a stage that counts its steps, that one stands."""
     listener, outer = _listener.get(), _stage.get()
     if listener is not None and not (outer and (outer.done or outer.total)):
@@ -170,7 +170,7 @@ def progress_lines(write: Callable[[str, str], None], tick_seconds: float = 1.0)
 
 
 @contextmanager
-def progress_if_long(*, is_wanted: bool = True, has_many_solves: bool = False) -> Iterator[None]:
+def progress_if_long(*, is_wanted: bool = True) -> Iterator[None]:
     """Log this block's progress if it takes long, unless someone shows it already.
 
     It is logged at WARNING, which Python prints where logging is not configured. A warning of the
@@ -189,18 +189,3 @@ def progress_if_long(*, is_wanted: bool = True, has_many_solves: bool = False) -
 
     with progress_lines(write):
         yield
-
-
-# BRIDGE
-def search_stage(num_found: int, k: int | None) -> tuple[int, int | None]:
-    return num_found, k
-
-
-def stages_reported_to(listener):  # type: ignore
-    outer = _listener.get() or (lambda _: None)
-    return progress_to(lambda n: listener(*n) if isinstance(n, Stage) else outer(n))
-
-
-def jobs_reported_to(listener):  # type: ignore
-    outer = _listener.get() or (lambda _: None)
-    return progress_to(lambda n: listener(n) if isinstance(n, JobNews) else outer(n))

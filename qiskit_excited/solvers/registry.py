@@ -13,7 +13,6 @@ from typing import Any, Literal
 from qiskit_excited.core.errors import InputError
 
 MapperName = Literal["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
-MethodName = str  # BRIDGE
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from qiskit_excited.evaluation.choice import Primitives, check_sampler
 from qiskit_excited.fermions.ansatz import shallowest_system
 from qiskit_excited.fermions.size import check_size
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.runtime.interface import runner_of
 from qiskit_excited.search.warm_start import WarmStart
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.registry import SHOT_OPTIONS
@@ -28,7 +27,7 @@ from qiskit_excited.solvers.sqd.sampling import in_orbitals_of_samples
 def trains_on_simulator(options: SolveOptions) -> bool:
     """By default our own device only measures, and any other estimator is trained on."""
     if options.train is None:
-        return runner_of(options.estimator) is not None and not options.entry.only_samples
+        return Primitives(options.estimator).is_our_device and not options.entry.only_samples
     return options.train == "simulator"
 
 
@@ -42,7 +41,7 @@ def is_planned(options: SolveOptions) -> bool:
     if options.target_error is None or not estimator.is_sampled:
         return False
     # VQD has a target_error of its own, for the values that it measures on any other estimator.
-    return "target_error" not in options.for_solver or runner_of(options.estimator) is not None
+    return "target_error" not in options.for_solver or Primitives(options.estimator).is_our_device
 
 
 def training(options: SolveOptions) -> SolveOptions:

@@ -36,6 +36,7 @@ from qiskit_excited.solvers.result import (
     ExcitedStatesResult,
     ground_circuit_behind,
     output_of,
+    rescale,
     selected_result,
     states_of,
 )
@@ -47,7 +48,6 @@ from qiskit_excited.solvers.run import (
     trains_on_simulator,
 )
 from qiskit_excited.solvers.states import SelectedStates, States
-from qiskit_excited.workflows.bridge import rescale
 from qiskit_excited.workflows.model import Model, molecule_model, operator_model, options_for
 from qiskit_excited.workflows.properties import describe
 from qiskit_excited.workflows.provenance import with_origin
