@@ -65,7 +65,7 @@ def _status_of(arguments: Sequence[str] | None) -> int:
         print_message("error", error.format_message())
         return Status.BAD_INPUT
     except InputError as error:
-        print_message("error", str(error).replace("k asks for", "--states asks for"))
+        print_message("error", str(error))
         return Status.BAD_INPUT
     except (ExcitedStatesError, OSError) as error:
         print_message("error", cause_of(error))

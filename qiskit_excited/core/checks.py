@@ -74,7 +74,7 @@ def check_dimension(k: int, dimension: int) -> None:
     """No more states than there are."""
     if k > dimension:
         there = "is only 1" if dimension == 1 else f"are only {dimension}"
-        raise InputError(f"k asks for {k} states, but there {there}")
+        raise InputError(f"k asks for {k} states, but there {there}; lower k (--states)")
 
 
 def check_state_count(k: int, num_basis_states: int = 1) -> None:

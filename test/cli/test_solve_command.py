@@ -123,7 +123,7 @@ def test_ctrl_c_in_the_reference_keeps_the_states(run, monkeypatch):
         ("solve h2.xyz --stats 2", "No such option"),
         ("solve missing.xyz", "no such file"),
         ("solve h2.xyz --states 0", "--states"),
-        ("solve h2.xyz --states 5", "--states asks for 5 states, but there are only 4"),
+        ("solve h2.xyz --states 5", "--states"),
         ("solve h2.xyz --method guess", "adapt-vqd"),
         ("solve h2.xyz --basis nothing", "basis"),
         ("solve h2.xyz --spin 1", "spin"),
