@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,8 +21,6 @@ from qiskit_excited.fermions.ansatz import named_gates
 from qiskit_excited.fermions.space import Block, Candidate, SearchSpace
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.numerics.restarts import Bounds, random_point, unbounded
-
-AnsatzName = Literal["uccgsd", "uccsd"]
 
 # In radians: random angles this small leave a start nearly as it is, but break its symmetries.
 SMALL_ANGLE = 0.05

@@ -201,12 +201,13 @@ class Solver(Eigensolver):
             InputError: An operator, or a setting of the solver, cannot be used.
             DeviceError: A job failed, or the shots ran out before the first state.
         """
-        task, is_named = self._prepare(operator), isinstance(aux_operators, dict)
+        task, given = self._prepare(operator), aux_operators or []
+        is_named = isinstance(given, dict)
         aux = {
             key: task.hamiltonian * 0
             if item is None or (isinstance(item, Number) and item == 0)
             else task.read_operator(item, f"aux_operators[{key!r}]")
-            for key, item in (aux_operators.items() if is_named else enumerate(aux_operators or []))
+            for key, item in (given.items() if isinstance(given, dict) else enumerate(given))
             if not (is_named and item is None)
         }
         with progress_if_long(is_wanted=self._sends_jobs(task)):
@@ -235,7 +236,7 @@ class Solver(Eigensolver):
         return cls(estimator, sampler=sampler, **options)
 
     def _system_of(
-        self, problem: ElectronicStructureProblem, mapper: QubitMapper | None
+        self, problem: ElectronicStructureProblem | ElectronicSystem, mapper: QubitMapper | None
     ) -> ElectronicSystem:
         return system_of(problem, mapper)
 

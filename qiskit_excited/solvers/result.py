@@ -173,7 +173,7 @@ class ExcitedStatesResult(EigensolverResult):
 
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))
-        vars(copied).update(vars(self))
+        copied.__dict__ = dict(self.__dict__)
         return copied
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
@@ -198,8 +198,8 @@ class ExcitedStatesResult(EigensolverResult):
     def _restore(self, document: Mapping[str, Any]) -> None:
         """Fill an empty instance from a document."""
         fields = document["attributes"]
-        self._output, self.aux_operators_evaluated = None, None
-        for name, value in fields.items():
+        self._output = None
+        for name, value in {"aux_operators_evaluated": None, **fields}.items():
             setattr(self, name, value)
         self.submitted = tuple(SubmittedCircuit(**each) for each in fields.get("submitted", ()))
         self.diagnostics = tuple(
@@ -328,7 +328,8 @@ class CircuitsResult(ExcitedStatesResult):
 
     @cached_property
     def _ansatzes(self) -> list[tuple[QuantumCircuit, np.ndarray]]:
-        return [solution.state.ansatz() for solution in output_of(self).solutions]
+        solutions = self._output.solutions if self._output else ()  # a pickle holds the circuits
+        return [solution.state.ansatz() for solution in solutions]
 
 
 def output_of(result: ExcitedStatesResult) -> SolverOutput:

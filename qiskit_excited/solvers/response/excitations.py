@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from numbers import Integral
 from operator import or_
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def excitation_manifold(
 
 
 def vibrational_manifold(
-    task: Task, ground: State, num_modals: list[int], excitations: Excitations, mapper: QubitMapper
+    task: Task, ground: State, num_modals: list[int], excitations: Any, mapper: QubitMapper
 ) -> Manifold:
     """The excitations between a vibrational problem's modals, in one block."""
     from qiskit_nature.second_q.algorithms.excited_states_solvers import (
@@ -120,8 +120,8 @@ def _listed_excitations(
             if len(emptied) != len(filled) or not all(0 <= m < 2 * size for m in emptied + filled):
                 raise InputError(f"excitations holds {(emptied, filled)}, which fits no orbitals")
         return excitations
-    listed = wanted if isinstance(wanted, Iterable) else [wanted]
-    ranks = [_RANKS.get(rank, rank) if isinstance(rank, str) else rank for rank in listed]
+    given = wanted if isinstance(wanted, Iterable) else [wanted]
+    ranks: list[Any] = [_RANKS.get(rank, rank) if isinstance(rank, str) else rank for rank in given]
     if not ranks or not all(isinstance(rank, Integral) and int(rank) > 0 for rank in ranks):
         raise InputError(f"excitations must be like 'sd', 2, [1, 2] or a function, not {wanted!r}")
     found = [e for rank in ranks for e in reference_excitations(occupied, size, int(rank))]
@@ -156,14 +156,13 @@ def _electronic_manifold(
 
 def _read_operator(
     encoding: Encoding,
-    read_qubit_operator: Callable[[object, str], PauliSum],
+    read: Callable[[object, str], PauliSum],
     item: object,
     name: str,
 ) -> PauliSum:
     from qiskit_nature.second_q.operators import FermionicOp
 
-    is_fermionic = isinstance(item, FermionicOp)
-    return encoding.operator(item) if is_fermionic else read_qubit_operator(item, name)
+    return encoding.operator(item) if isinstance(item, FermionicOp) else read(item, name)
 
 
 def _characters(

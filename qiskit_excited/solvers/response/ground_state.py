@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,7 +90,7 @@ def given_ground_state(
         raise InputError("mapper must be the same as that of ground_state_solver")
 
     def taken_from(found: EigenstateResult) -> Ground:
-        state = _state_of(task, *found.groundstate)
+        state = _state_of(task, *cast(tuple[QuantumCircuit, ArrayLike], found.groundstate))
         return _counted(task, Ground(state, raw_result=found.raw_result))
 
     def minimum_of(hamiltonian: PauliSum) -> EigenstateResult:

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any, Self, TypeAlias, get_args
+from typing import Any, Self, TypeAlias, cast, get_args
 
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
@@ -132,7 +132,8 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
             operator, aux = self.get_qubit_operators(problem, aux_operators)
             self._system, self._vibrations = None, problem
         else:
-            self._system, self._vibrations = ElectronicSystem(problem, self.qubit_mapper), None
+            electronic = cast(ElectronicStructureProblem, problem)  # or it is refused there
+            self._system, self._vibrations = ElectronicSystem(electronic, self.qubit_mapper), None
             operator = self._system.hamiltonian.to_qiskit()
             aux = {name: o for p in problem.properties for name, o in p.second_q_ops().items()}
             aux |= aux_operators or {}
@@ -155,7 +156,7 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
         return cls(options.pop("ground_state_solver", None), estimator, **options)
 
     def _system_of(
-        self, problem: ElectronicStructureProblem, mapper: QubitMapper | None
+        self, problem: ElectronicStructureProblem | ElectronicSystem, mapper: QubitMapper | None
     ) -> ElectronicSystem:
         return system_of(problem, mapper or getattr(self.ground_state_solver, "qubit_mapper", None))
 
@@ -209,7 +210,7 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
             manifold = vibrational_manifold(task, ground.state, modals, self.excitations, mapper)
         elif task.system is not None:
             task, manifold = excitation_manifold(task, ground, self.excitations)
-        elif (particles := getattr(ucc, "num_particles", None)) is not None:
+        elif ucc is not None and (particles := getattr(ucc, "num_particles", None)) is not None:
             encoding = encoding_of(self.qubit_mapper, 2 * ucc.num_spatial_orbitals)
             task = replace(task, encoding=encoding)
             task, manifold = excitation_manifold(task, ground, self.excitations, particles)
