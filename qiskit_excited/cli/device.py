@@ -149,7 +149,9 @@ def _refusal(request: Request, estimate: Estimate | ExcitedStatesError) -> str |
     if isinstance(estimate, ExcitedStatesError):
         print_message("warning", f"the cost cannot be estimated: {estimate}")
     else:
-        usage, cost, paid, allowance = estimate
+        usage, cost, paid, allowance, noise = estimate
+        for diagnostic in noise:
+            print_message("warning", str(diagnostic))
         parts = [f"{cost.range_text()} of device time on {backend}, in {usage.jobs:,} jobs."]
         if cost.seconds_range[1] >= 60 * cap:
             parts.append(f"The run stops at {cap:g} min (--max-minutes).")

@@ -6,7 +6,7 @@ from itertools import combinations
 import click
 
 from qiskit_excited.cli.command import STANDARD_OUTPUT
-from qiskit_excited.cli.terminal import Status, print_message, print_result
+from qiskit_excited.cli.terminal import Status, print_result
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.reports.files import check_writable, is_same_file
 
@@ -51,12 +51,7 @@ def journal_command(
         check_writable(first)
         if is_same_file(first, second):
             raise InputError(f"{first} and {second} are the same file")
-    status = Status.DONE
     for name, save in savers:
-        try:
-            save(name)
-        except (InputError, OSError) as error:  # the other files are still written
-            print_message("error", str(error))
-            status = Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
+        save(name)
     print_result(journal.to_json() if json == STANDARD_OUTPUT else journal.report(verbose=verbose))
-    return status
+    return Status.DONE

@@ -83,7 +83,7 @@ class RuntimeDevice:
         if is_unnamed := checked.spends and path is None:
             path = new_journal_path(f"{date.today()}-{header.run}")
         journal = JournalFile(path, header, is_lazy=is_unnamed)
-        chip = journal.contents.chip(name, live) or chip_of(connect())
+        chip = journal.contents.chip or live or chip_of(connect())
         executor: Executor
         if checked.dry_run:
             executor = DryRunExecutor(mode)

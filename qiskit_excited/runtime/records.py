@@ -20,7 +20,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.runtime.batching import Job
-from qiskit_excited.runtime.compilation.chip import Chip, Snapshot, uncalibrated_chip
+from qiskit_excited.runtime.compilation.chip import Chip, Snapshot
 from qiskit_excited.runtime.compilation.compiler import Compiled, NativeSteps, native_steps
 from qiskit_excited.sampling.counts import Tally
 
@@ -284,16 +284,11 @@ class Contents:
         """The physical qubits that the run chose, from the calibration at that time."""
         return max((entry.planned.qubits for entry in self.entries.values()), key=len, default=())
 
-    def chip(self, name: str, live: Chip | None) -> Chip | None:
-        """The chip on which the run's jobs compile as they did. ``live`` is today's, if at hand."""
-        if 0 in self.entries and (snapshot := self.entries[0].planned.chip) is not None:
-            return snapshot.chip()
-        if not self.qubits or (live and live.connects(self.qubits)):
-            return live
-        # Format 1 may lack the calibration, and the couplings alone decide the circuits.
-        from qiskit_excited.runtime.service.backends import fake_twin
-
-        return uncalibrated_chip(name, self.qubits, live or fake_twin(name))
+    @property
+    def chip(self) -> Chip | None:
+        """The backend as it was at the run's first job, if that was recorded."""
+        snapshot = self.entries[0].planned.chip if 0 in self.entries else None
+        return None if snapshot is None else snapshot.chip()
 
     def date_of(self, entry: Entry) -> str:
         """When a job ran, in words. Format 1 has no date but that of the file."""

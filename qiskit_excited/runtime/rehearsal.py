@@ -17,7 +17,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.providers import Backend
 
-from qiskit_excited.core.diagnostics import collected, report
+from qiskit_excited.core.diagnostics import Diagnostic, collected
 from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, ShotBudgetError
 from qiskit_excited.core.progress import progress_to, report_stage
 from qiskit_excited.runtime.budget import TRAIN_LOCALLY, Cost, Usage
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from qiskit_excited.runtime.runner import Runner
 
 # The diagnostics by which a result is only noise.
-NOISE_CODES = (TOO_DEEP.name, "noise-forecast", "high-noise")
+NOISE_CODES = (TOO_DEEP.name, "noise-forecast", "high-noise", "target-too-large", "weak-metric")
 # The options of a solver that may hold a primitive, or change as they are used.
 _STATEFUL = ("optimizer", "fidelity", "gradient", "ground_state_solver")
 # Objects of these packages are known to reach no device but through the primitives that they hold.
@@ -47,12 +47,14 @@ class Estimate(NamedTuple):
     Attributes:
         paid_seconds: The part of the cost that the journal holds already.
         allowance: The seconds that the account has left; infinite if nothing limits them.
+        noise: What says that the result may be only noise.
     """
 
     usage: Usage
     cost: Cost
     paid_seconds: float
     allowance: float
+    noise: list[Diagnostic]
 
 
 # Does the work on a device, and returns why it stopped early, if it did.
@@ -115,14 +117,8 @@ class Rehearsal:
             return f"the account's allowance would run out first. {TRAIN_LOCALLY}"
         if noise and budget.trains:
             return f"these shots and circuits would give only noise on {name}. {TRAIN_LOCALLY}"
-        if self._consent is None:
-            return None
-        # The real run reports all that applies to it, but the depth should be known beforehand.
-        for each in noise:
-            if each.kind == TOO_DEEP and not runner.has_reported_depth:
-                runner.has_reported_depth = True
-                report(each)
-        return self._consent(Estimate(dry.usage, dry.cost, paid, allowance))
+        estimate = Estimate(dry.usage, dry.cost, paid, allowance, noise)
+        return None if self._consent is None else self._consent(estimate)
 
 
 @contextmanager

@@ -45,7 +45,6 @@ class Runner:
         lock: Held by a primitive for the whole of a call, since algorithms call from threads.
         open_device: Makes another device from a backend and options, for a rehearsal.
         was_interrupted: Whether Ctrl-C or a signal to end has come, which a solver may survive.
-        has_reported_depth: Whether the user has been told that a circuit is too deep.
     """
 
     def __init__(
@@ -61,7 +60,7 @@ class Runner:
         self.open_device, self._connect, self._executor = open_device, connect, executor
         self.budget = Budget(options, executor, Usage(compiler.chip.name))
         self.lock = threading.Lock()
-        self.was_interrupted = self._must_end = self.has_reported_depth = False
+        self.was_interrupted = self._must_end = self._has_reported_depth = False
         self._rehearsal: Rehearsal | None = None
         self._plan: records.Plan | None = None
         self._planned_caps: Sequence[float | None] = ()
@@ -295,8 +294,8 @@ class Runner:
         for job in (ticket.job for ticket in tickets):
             for compiled in dict.fromkeys(s.compiled for s in job.settings if not s.for_sqd):
                 too_deep = self.compiler.check_depth(compiled, max(job.request.noise_factors))
-                if too_deep and not self.has_reported_depth:
-                    self.has_reported_depth = True
+                if too_deep and not self._has_reported_depth:
+                    self._has_reported_depth = True
                     report(too_deep)
         if new := [ticket.seconds for ticket in tickets if ticket.recorded is None]:
             check_allowance(sum(new), self.budget.allowance_seconds())

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise, permutations
+from itertools import permutations
 from statistics import median
 
 from pydantic import BaseModel
@@ -178,20 +178,6 @@ class Snapshot(BaseModel):
             target.add_instruction(get_standard_gate_name_mapping()[name], known)
         target.add_instruction(Delay(Parameter("t")), {(q,): None for q in range(len(times))})
         return Chip(target=target, **{name: getattr(self, name) for name in _SETTINGS})
-
-
-def uncalibrated_chip(name: str, qubits: Sequence[int], twin: Chip | None) -> Chip:
-    """A real chip of which nothing is known but its twin's couplings, or else a line."""
-    size, entangler = max(qubits) + 1, "cz"
-    links = [link for pair in pairwise(qubits) for link in (pair, pair[::-1])]
-    if twin is not None and twin.target.num_qubits >= size:
-        size, entangler = twin.target.num_qubits, twin.entangler
-        links = list(twin.target[entangler])
-    target, gates = Target(num_qubits=size), get_standard_gate_name_mapping()
-    for gate in ("rz", "sx", "x", "measure"):
-        target.add_instruction(gates[gate], {(qubit,): None for qubit in range(size)})
-    target.add_instruction(gates[entangler], dict.fromkeys(links))
-    return Chip(name, target, entangler)
 
 
 @lru_cache(maxsize=16)

@@ -16,7 +16,6 @@ from qiskit_excited.runtime.compilation.circuits import Template, lucj_template
 from qiskit_excited.runtime.compilation.layout import (
     RUNG_SPACING,
     LadderSearch,
-    check_room,
     extend_qubits,
     on_ladder,
 )
@@ -80,9 +79,9 @@ class Compiler:
     def __init__(self, chip: Chip, qubits: Sequence[int] = ()) -> None:
         self.chip = chip
         self._qubits = tuple(qubits)
-        self._pass_managers: dict[int, PassManager] = {}
         # The size bounds the memory of an adaptive run, whose ansatz is a new circuit at each step.
         self.compile = lru_cache(maxsize=1024)(self._compile)
+        self._pass_manager = cache(partial(_pass_manager, chip))
         self._ladders = cache(partial(LadderSearch, chip))
 
     def check_depth(
@@ -107,11 +106,11 @@ class Compiler:
         return self._qubits[:width]
 
     def coupled_orbitals(self, num_orbitals: int) -> tuple[int, ...]:
-        """The orbitals whose two spins an LUCJ circuit can couple cheaply. It chooses no qubits."""
+        """The orbitals whose two spins an LUCJ circuit can couple cheaply."""
         _check_width(2 * num_orbitals)
         if (ladder := self._ladders(num_orbitals).default()) is not None:
             return ladder.rungs
-        check_room(self.chip, 2 * num_orbitals)
+        self.qubits_for(2 * num_orbitals)  # the circuit will lie on the chain, which must have room
         is_all_to_all = len(self.chip.couplings) == math.perm(len(self.chip.qubits), 2)
         return tuple(range(0, num_orbitals, RUNG_SPACING)) if is_all_to_all else (0,)
 
@@ -128,14 +127,8 @@ class Compiler:
         return replace(compiled, lucj=lucj, is_on_ladder=True)
 
     def _compile(self, template: Template) -> Compiled:
-        width = template.num_qubits
-        _refuse_if_transpiled(template)
-        qubits = self.qubits_for(width)
-        if width not in self._pass_managers:
-            if not self.chip.connects(qubits):
-                raise broken_qubits(self.chip, qubits)
-            self._pass_managers[width] = _pass_manager(self.chip, qubits)
-        routed = self._pass_managers[width].run(template.build())
+        qubits = self.qubits_for(template.num_qubits)
+        routed = self._pass_manager(qubits).run(template.build())
         return _described(self.chip, template, routed, qubits)
 
 
@@ -153,25 +146,20 @@ def broken_qubits(chip: Chip, qubits: Sequence[int]) -> DeviceError:
     )
 
 
-def _refuse_if_transpiled(template: Template) -> None:
-    """Go by the idle qubits, since a circuit loses its layout when it is composed with another."""
-    used = {qubit for step in template.steps if step.name != "barrier" for qubit in step.qubits}
-    if len(used) <= _MAX_QUBITS < template.num_qubits:
-        raise ProblemTooLargeError(
-            f"A circuit uses {len(used)} of its {template.num_qubits} qubits, as if it had been "
-            "transpiled for the backend. RuntimeDevice transpiles by itself, and takes at most "
-            f"{_MAX_QUBITS} qubits: give it the original circuit and operator, and no transpiler."
-        )
-
-
 def _check_width(width: int) -> None:
     if width > _MAX_QUBITS:
-        raise ProblemTooLargeError(f"A circuit may have at most {_MAX_QUBITS} qubits, not {width}.")
+        raise ProblemTooLargeError(
+            f"A circuit may have at most {_MAX_QUBITS} qubits, not {width}. If it was transpiled "
+            "for the backend, give the original circuit and operator, and no transpiler: "
+            "RuntimeDevice transpiles by itself."
+        )
 
 
 def _pass_manager(
     chip: Chip, qubits: tuple[int, ...], routing_method: str | None = None
 ) -> PassManager:
+    if routing_method is None and not chip.connects(qubits):
+        raise broken_qubits(chip, qubits)
     # Routing ignores error rates, so a run resumed after a recalibration gets the same circuits.
     coupling_map = CouplingMap()
     for wire in range(len(qubits)):

@@ -10,8 +10,6 @@ from math import log1p
 from statistics import median
 from typing import NamedTuple
 
-from qiskit.transpiler import CouplingMap
-
 from qiskit_excited.core.errors import ProblemTooLargeError
 from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.circuits import Step, Template
@@ -72,22 +70,11 @@ def extend_qubits(
         )
         beam = grown[:width] or beam
     if len(best := beam[0][1]) < count:
-        raise _too_few_qubits(chip, count)
+        raise ProblemTooLargeError(
+            f"The circuit needs {count} connected, working qubits, which {chip.name} lacks: "
+            "use fewer qubits or a larger backend."
+        )
     return best[:count]
-
-
-def check_room(chip: Chip, count: int) -> None:
-    """Raise the error of `extend_qubits` where that would, without its search."""
-    links = sorted(chip.couplings)
-    if count > (len(CouplingMap(links).largest_connected_component()) if links else 1):
-        raise _too_few_qubits(chip, count)
-
-
-def _too_few_qubits(chip: Chip, count: int) -> ProblemTooLargeError:
-    return ProblemTooLargeError(
-        f"The circuit needs {count} connected, working qubits, which {chip.name} lacks: "
-        "use fewer qubits or a larger backend."
-    )
 
 
 class Ladder(NamedTuple):

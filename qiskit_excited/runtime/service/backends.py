@@ -69,14 +69,6 @@ def chip_of(backend: BackendV2) -> Chip:
     )
 
 
-def fake_twin(name: str) -> Chip | None:
-    """The chip of the fake backend that models a real one, if Runtime has one."""
-    try:
-        return chip_of(_fake_backend(name.replace("ibm_", "fake_", 1)))
-    except InputError:
-        return None
-
-
 def _fake_backend(name: str) -> BackendV2:
     classes = {
         cls.backend_name: cls

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from qiskit.circuit import ClassicalRegister, QuantumCircuit
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Executor, QuantumProgram
 from samplomatic import build
@@ -19,7 +20,7 @@ from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_excited.core.errors import DeviceError
 from qiskit_excited.runtime.batching import Job, Request, Setting
-from qiskit_excited.runtime.compilation.chip import Chip, uncalibrated_chip
+from qiskit_excited.runtime.compilation.chip import Chip
 from qiskit_excited.runtime.compilation.circuits import Step, Template
 from qiskit_excited.runtime.compilation.compiler import Compiled, Compiler
 from qiskit_excited.runtime.service.failures import one_line
@@ -112,7 +113,8 @@ def check_runtime() -> None:
     steps = Step("ry", (0,), (None,)), Step("h", (1,), ()), Step("rx", (2,), (np.pi / 2,))
     template = Template(3, (*steps, Step("cx", (0, 1), ()), Step("z", (2,), ())))
     try:
-        chip = uncalibrated_chip("check", (0, 1, 2), None)
+        target = Target.from_configuration(["rz", "sx", "x", "cz", "measure"], num_qubits=3)
+        chip = Chip("check", target, "cz")
         setting = Setting(Compiler(chip, chip.qubits).compile(template), np.array([np.pi]), "YXZ")
         job = Job(Request("estimator", [setting], 64, (1, 3), twirl=True), range(1), 8, 8)
         handle = submit(job, Destination(chip, False, True), Executor(AerSimulator()).run)

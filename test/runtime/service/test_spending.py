@@ -257,9 +257,9 @@ def by_name(journal, calls=1, **options):
         return [measure(device, pair(1.0), "XX").evs for _ in range(calls)]
 
 
-def as_first_release(journal):
-    """Take out of a journal what release 0.1.0 did not write."""
-    later = ("chip", "circuits", "date", "billed_seconds")
+def as_format_1(journal):
+    """Take out of a journal what release 0.2.0 did not write."""
+    later = ("circuits", "date")
     records = map(json.loads, journal.read_text().splitlines())
     records = [r | {"format_version": 1} if "format" in r else r for r in records]
     lines = [json.dumps({k: v for k, v in record.items() if k not in later}) for record in records]
@@ -272,7 +272,7 @@ def test_a_finished_journal_needs_no_account_network_or_working_qubits(is_old, t
     saved_account(Api())
     values = by_name(journal)
     if is_old:
-        as_first_release(journal)
+        as_format_1(journal)
     saved_account(offline := Api(faults={"any": [ConnectionRefusedError()] * 99}))
     assert by_name(journal) == values
     assert not offline.requests
