@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, cast, get_args
@@ -39,8 +39,9 @@ from qiskit_excited.solvers.response.roots import (
     Equations,
     Response,
     Root,
-    Solved,
+    Snapshot,
     assembled,
+    reported_roots,
     with_pure_spins,
 )
 from qiskit_excited.solvers.response.solver import AuxEvalRules, ResponseSolver
@@ -281,15 +282,17 @@ class QEOM(ResponseSolver):
         super().__init__(ground_state_solver, estimator, excitations, aux_eval_rules, **options)
         self.variant = check_choice("variant", variant, get_args(Variant))
 
-    def _roots(self, task: Task, ground: Ground, manifold: Manifold) -> Solved:
+    def _find_roots(self, task: Task, ground: Ground) -> Iterator[Snapshot]:
+        error = self._ground_error(task, ground)
+        task, manifold = self._manifold(task, ground)
+        report = partial(reported_roots, task, ground)
         if len(ground.determinants) <= 1:
-            error = self._ground_error(task, ground)
             roots, response = qeom_roots(task, manifold, self.variant, self.tol, error)
             # On shots, lost roots are more likely a sign of noise, which QSE would share.
             if task.is_sampled or len(roots) > 1 or not response.num_dropped:
-                return Solved(Equations(manifold, self.variant, self.tol), roots, response)
+                return report(Equations(manifold, self.variant, self.tol), roots, response)
         roots, response = qse_roots(task, manifold, self.tol)
-        return Solved(Equations(manifold, None, self.tol), roots, response, (_SINGULAR_METRIC(),))
+        return report(Equations(manifold, None, self.tol), roots, response, _SINGULAR_METRIC())
 
     def _ground_error(self, task: Task, ground: Ground) -> GroundError:
         """Measure the error of a ground state that was optimised on shots."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,8 +23,9 @@ from qiskit_excited.solvers.response.roots import (
     Equations,
     Response,
     Root,
-    Solved,
+    Snapshot,
     assembled,
+    reported_roots,
     with_pure_spins,
 )
 from qiskit_excited.solvers.response.solver import ResponseSolver
@@ -115,5 +116,7 @@ class QSE(ResponseSolver):
         array([-1.13731, -0.52462, -0.16275,  0.49506])
     """
 
-    def _roots(self, task: Task, ground: Ground, manifold: Manifold) -> Solved:
-        return Solved(Equations(manifold, None, self.tol), *qse_roots(task, manifold, self.tol))
+    def _find_roots(self, task: Task, ground: Ground) -> Iterator[Snapshot]:
+        task, manifold = self._manifold(task, ground)
+        equations = Equations(manifold, None, self.tol)
+        return reported_roots(task, ground, equations, *qse_roots(task, manifold, self.tol))

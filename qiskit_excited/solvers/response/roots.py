@@ -108,15 +108,6 @@ class Response:
     num_dropped: int
 
 
-class Solved(NamedTuple):
-    """A method's equations with their roots, and what the user is to be told of them."""
-
-    equations: Equations
-    roots: Sequence[Root]
-    response: Response
-    diagnostics: tuple[Diagnostic, ...] = ()
-
-
 class Snapshot(NamedTuple):
     """What qEOM or QSE has found so far, and would report if it were stopped now.
 
@@ -196,9 +187,15 @@ def ranked(roots: Sequence[Root]) -> Iterator[tuple[Root, int]]:
         counts[root.label] += 1
 
 
-def reported_roots(task: Task, ground: Ground, solved: Solved) -> Iterator[Snapshot]:
-    """Yield the lowest roots that fit the task's selection."""
-    equations, roots, response, notes = solved
+def reported_roots(
+    task: Task,
+    ground: Ground,
+    equations: Equations,
+    roots: Sequence[Root],
+    response: Response,
+    *notes: Diagnostic,
+) -> Iterator[Snapshot]:
+    """Yield the lowest roots that fit the task's selection. ``notes`` go to the user."""
     manifold = equations.manifold
     if ground.solution is not None:  # building kets takes jobs, and the gaps are paid for already
         yield Snapshot(

@@ -51,8 +51,6 @@ from qiskit_excited.solvers.response.roots import (
     Elements,
     QEOMResult,
     Snapshot,
-    Solved,
-    reported_roots,
     response_result,
 )
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
@@ -64,7 +62,7 @@ _JORDAN_WIGNER = JordanWignerMapper()
 
 
 class ResponseSolver(Solver, ExcitedStatesSolver):
-    """A method whose states are excitations of one ground state. It writes `_roots`."""
+    """A method whose states are excitations of one ground state. It writes `_find_roots`."""
 
     _k_is_optional = True
 
@@ -146,8 +144,8 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
         return problem.interpret(EigenstateResult.from_result(result))
 
     @abstractmethod
-    def _roots(self, task: Task, ground: Ground, manifold: Manifold) -> Solved:
-        """Measure the method's matrices, and solve them."""
+    def _find_roots(self, task: Task, ground: Ground) -> Iterator[Snapshot]:
+        """Measure the method's matrices on `_manifold`, solve them, and report the roots."""
 
     @classmethod
     def _create(
@@ -204,7 +202,12 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
             for ground in optimized_ground_state(task, self.ansatz, self.optimizer):
                 if ground.solution is not None:  # so that it survives an interruption
                     yield Snapshot(task, (ground.solution,))
-        ucc = getattr(self.solver, "ansatz", None)
+        yield from self._find_roots(task, ground)
+
+    def _manifold(self, task: Task, ground: Ground) -> tuple[Task, Manifold]:
+        """The task on the qubits of the excitations, and those."""
+        vibrations = self._vibrations if task.has_problem else None
+        ucc = getattr(self.solver, "ansatz", None)  # it gives the orbitals, if nothing else does
         if vibrations is not None:
             modals, mapper = vibrations.num_modals, self.qubit_mapper
             manifold = vibrational_manifold(task, ground.state, modals, self.excitations, mapper)
@@ -220,7 +223,7 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
             raise InputError(
                 f"k asks for {self.k} states, but the excitations reach only {reached}"
             )
-        yield from reported_roots(task, ground, self._roots(task, ground, manifold))
+        return task, manifold
 
 
 def _evaluated_rules(
