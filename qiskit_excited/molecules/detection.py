@@ -79,7 +79,8 @@ def other_subgroups(
         is_allowed = options.point_group == group or options.point_group not in GROUPS
         if len(generators) == len(symmetry.generators) and is_allowed:
             for other in placements(group):
-                if not any(_has_same_axes(other, earlier) for earlier in seen):
+                cosines = (np.abs(other.axes @ s.axes.T) for s in seen if s.group == group)
+                if not any((each.max(axis=1) > _PARALLEL_COSINE).all() for each in cosines):
                     seen.append(other)
                     yield other
 
@@ -121,11 +122,6 @@ def _tolerance(options: SCFOptions) -> float:
     """In bohr. Even a tolerance of 0 has to allow for the rounding of a rotation."""
     given = options.symmetry_tolerance
     return TOLERANCE_BOHR if given is None else max(given / ANGSTROM_PER_BOHR, 1e-10)
-
-
-def _has_same_axes(first: Symmetry, second: Symmetry) -> bool:
-    cosines = np.abs(first.axes @ second.axes.T).max(axis=1)
-    return first.group == second.group and bool((cosines > _PARALLEL_COSINE).all())
 
 
 def _abelian_group(

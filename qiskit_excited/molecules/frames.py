@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -16,7 +16,6 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, report
 from qiskit_excited.core.errors import (
     ExcitedStatesError,
     InputError,
-    ProblemTooLargeError,
     SCFError,
 )
 from qiskit_excited.core.options import takes
@@ -173,10 +172,10 @@ def load_frames(
         except InputError as error:
             frames[index] = frames[index]._replace(error=error)
     molecules = {index: (spec.symbols, spec.charge, spec.spin) for index, spec in specs.items()}
-    samples = {molecules[index]: spec for index, spec in specs.items()}
-    symmetries = _symmetries(specs, options)
-    if check_size:
-        _check_sizes(samples.values(), options, check_size)
+    # Of several molecules, one that cannot be solved fails alone.
+    is_unchecked, symmetries = len(set(molecules.values())) == 1, _symmetries(specs, options)
+    if is_unchecked and check_size:
+        check_size_early(specs[min(specs)], options, check_size)
 
     def finish(index: int, reference: Reference, choice: Choice) -> ActiveSpace:
         report(*reference.diagnostics(choice))
@@ -188,7 +187,6 @@ def load_frames(
     # Such a space waits for all the SCFs of its molecule, since any frame may enlarge it.
     is_shared = options.is_screened or bool(options.labels and not options.size)
     series: list[dict[int, Reference]] = []
-    is_unchecked = len(samples) == 1
     # Work outwards from the anchor. `latest` holds the last finished frame, keyed by its molecule.
     anchor = _anchor(specs, symmetries, options)
     latest: dict[object, Reference] = {}
@@ -262,21 +260,6 @@ def stretched(
     lengths = np.linspace(stretch[2], stretch[3], points).round(12).tolist()
     moved = [replace(geometry, positions=geometry.positions + (r - start) * step) for r in lengths]
     return lengths, moved, notes
-
-
-def _check_sizes(specs: Iterable[MoleculeSpec], options: MoleculeOptions, check: SizeCheck) -> None:
-    """Raise an error if each molecule's active space is too large."""
-    refusal = None
-    for spec in specs:
-        try:
-            return check_size_early(spec, options, check)
-        except ProblemTooLargeError as error:
-            refusal = refusal or error
-        except InputError:
-            continue  # its frames report it
-    if refusal:
-        raise refusal
-    return None
 
 
 def _anchor(

@@ -280,7 +280,8 @@ def _tensors(integrals: Integrals) -> ElectronicIntegrals:
     from qiskit_nature.second_q.operators import symmetric_two_body as packed
 
     packings = {1: packed.S8Integrals, 2: packed.S4Integrals, 4: packed.S1Integrals}
-    by_spin: list[dict[str, object]] = [*({"+-": each} for each in integrals.one_body), {}]
+    up, down = integrals.one_body
+    by_spin: list[dict[str, object]] = [{"+-": up}, {"+-": down}, {}]
     for terms, array in zip(by_spin, integrals.two_body, strict=False):
         terms["++--"] = packings[array.ndim](array, validate=False)
     if integrals.constant:

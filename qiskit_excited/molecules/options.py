@@ -24,13 +24,6 @@ MAX_ACTIVE_ORBITALS = 64
 NamedOrbitals = tuple[int, ...] | dict[str, int] | tuple[str, ...]
 
 _FORMS = "indices such as 3,4,6-8, counts such as A1:2,B1:2, or atomic labels such as 'C 2pz'"
-# Schoenflies' older names, and the Hermann-Mauguin symbols that cannot be taken for a count.
-_GROUP_SYNONYMS = {
-    **dict.fromkeys(("c1h", "c1v", "s1", "m"), "cs"),
-    **dict.fromkeys(("vh", "mmm"), "d2h"),
-    **dict.fromkeys(("kh", "k", "o3", "r3"), "so3"),
-    **{"2/m": "c2h", "mm2": "c2v", "s2": "ci", "v": "d2", "vd": "d2d"},
-}
 _SCHOENFLIES = r"c[1si]|c([2-9]|\d\d)[vh]?|d([2-9]|\d\d)[dh]?|s\d\d?|t[dh]?|[oi]h?|coov|dooh"
 
 
@@ -71,8 +64,7 @@ def _point_group(name: str, value: object) -> str | None:
     """A Schoenflies symbol as PySCF writes it."""
     text = unicodedata.normalize("NFKC", value).lower() if isinstance(value, str) else ""
     key = re.sub(r"∞|\*|infinity|infty|inf|00", "oo", re.sub(r"[\s_(){}$\\]|(?<=\w)-", "", text))
-    key = _GROUP_SYNONYMS.get(key, key)
-    if key in ("auto", "so3"):
+    if key in ("auto", "so3", "kh"):
         return None if key == "auto" else "SO3"
     if not re.fullmatch(_SCHOENFLIES, key):
         raise InputError(

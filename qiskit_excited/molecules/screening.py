@@ -62,22 +62,16 @@ class _Selection:
         averaged = np.diag(self._average(np.diag(occupations.astype(float))))
         self._is_open = (occupations == 1) | (np.abs(averaged - occupations) > 0.1)
         self._is_frozen = np.arange(len(occupations)) < frozen
-        self._is_active, self._vectors = self._is_open.copy(), np.eye(len(occupations))
+        self.is_active, self._vectors = self._is_open.copy(), np.eye(len(occupations))
         if not self._has_room([]):
             raise InputError(
-                f"the active space is too small: the partly filled shells alone have {self.size} "
-                f"orbitals, with {occupations[self._is_open].sum()} electrons"
+                f"the active space is too small: the partly filled shells alone have "
+                f"{self._is_open.sum()} orbitals, with {occupations[self._is_open].sum()} electrons"
             )
 
-    @property
-    def size(self) -> int:
-        """How many orbitals are active."""
-        return int(self._is_active.sum())
-
-    @property
     def can_excite(self) -> bool:
         """Whether the space has more than the SCF's own configuration."""
-        return len(set(self._orbitals.occupations[self._is_active])) > 1 or self._is_open.any()
+        return len(set(self._orbitals.occupations[self.is_active])) > 1 or self._is_open.any()
 
     def density_of(self, state: ScreenedState) -> np.ndarray:
         """A state's hole among the filled orbitals, plus its particle among the empty ones."""
@@ -96,14 +90,14 @@ class _Selection:
         shells, self._vectors = self._shells(density, threshold)
         for shell in shells:
             if self._has_room([shell]):
-                self._is_active[shell] = True
+                self.is_active[shell] = True
 
     def take_leading_pair(self, density: np.ndarray) -> None:
         """Add the heaviest filled shell and the heaviest empty one, if both fit."""
         shells, self._vectors = self._shells(density, 0.0)
         leading = {self._orbitals.occupations[shell[0]]: shell for shell in reversed(shells)}
         if self._has_room(list(leading.values())):
-            self._is_active[np.concatenate(list(leading.values()))] = True
+            self.is_active[np.concatenate(list(leading.values()))] = True
 
     def fill(self, density: np.ndarray, threshold: float = 5e-3) -> None:
         """Use up the room: by weight, then by nearness to the gap, and last by splitting shells."""
@@ -112,8 +106,8 @@ class _Selection:
         self.take(density, threshold)
         shells, self._vectors = self._shells(np.diag((1 + distances) ** -4), 0.0)
         for shell in [*shells, *(one[None] for each in shells for one in each)]:
-            if not self._is_active[shell].any() and self._has_room([shell]):
-                self._is_active[shell] = True
+            if not self.is_active[shell].any() and self._has_room([shell]):
+                self.is_active[shell] = True
 
     def exchanges(
         self, density: np.ndarray, occupation: int, threshold: float = 0.3
@@ -123,7 +117,7 @@ class _Selection:
         They are those above a weight, heaviest first.
         """
         orbitals, method = self._orbitals, self._method
-        among = self._is_active & ~self._is_open & (orbitals.occupations == occupation)
+        among = self.is_active & ~self._is_open & (orbitals.occupations == occupation)
         order, _, vectors = self._natural(density, among, threshold)
         if not order.size:
             return []
@@ -139,17 +133,17 @@ class _Selection:
         among = (self._orbitals.occupations == occupation) & ~self._is_frozen
         if irrep is not None:
             among &= self._orbitals.irreps == irrep
-        inside, outside = among & self._is_active, among & ~self._is_active
+        inside, outside = among & self.is_active, among & ~self.is_active
         return self._vectors[:, inside], self._vectors[:, outside]
 
     def choice(self, description: str, screened: tuple[ScreenedState, ...]) -> Choice:
         """The space so far, with canonical frozen, active and empty orbitals."""
-        active = np.flatnonzero(self._is_active)
+        active = np.flatnonzero(self.is_active)
         found = Choice.rotated(self._orbitals, self._vectors, active, description)
         return replace(found, screened=screened)
 
     def _has_room(self, shells: list[np.ndarray]) -> bool:
-        indices = np.concatenate([np.flatnonzero(self._is_active), *shells])
+        indices = np.concatenate([np.flatnonzero(self.is_active), *shells])
         return self.room.holds(self._orbitals.occupations[indices])
 
     def _shells(
@@ -159,7 +153,7 @@ class _Selection:
 
         A slight distortion makes the weights of a shell differ by less than the share ``alike``.
         """
-        is_free, occupations = ~self._is_active & ~self._is_frozen, self._orbitals.occupations
+        is_free, occupations = ~self.is_active & ~self._is_frozen, self._orbitals.occupations
         order, weights, vectors = self._natural(self._average(density), is_free, threshold)
         shells = []
         for index in order:
@@ -219,7 +213,7 @@ def choose_for_states(
     if room.counts is not None:
         ranked = enumerate(states[: count + spares], 1)
         selection.fill(np.sum([selection.density_of(s) / rank for rank, s in ranked], axis=0))
-    elif not selection.can_excite:
+    elif not selection.can_excite():
         raise InputError(
             f"max_orbitals={room.orbitals} is too few for the first excited state, since "
             "shells of degenerate orbitals are kept whole; raise it"
@@ -271,7 +265,7 @@ def _take_for(
         selection.take_leading_pair(densities[0])
     else:
         selection.take(main)
-    selection.room = room._replace(orbitals=max(room.orbitals, selection.size))
+    selection.room = room._replace(orbitals=max(room.orbitals, int(selection.is_active.sum())))
     for state in (s for s in above if s.excitation_energy < states[-1].excitation_energy + window):
         if selection.fits(spare := spare_share * selection.density_of(state)):
             selection.take(spare)

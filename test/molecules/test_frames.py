@@ -9,6 +9,7 @@ from pyscf import fci, gto, scf
 from qiskit_excited import InputError, SCFError, load_problem
 from qiskit_excited.io.source import read_source
 from qiskit_excited.molecules.frames import load_problems, stretched
+from test.diagnostics import reports
 from test.molecules.geometries import WATER, rotated
 
 
@@ -115,3 +116,11 @@ def test_the_fragment_moves_with_its_atom_unless_it_is_in_a_ring():
 def test_what_spoils_the_whole_series_is_raised(source, options, cause):
     with pytest.raises(InputError, match=cause):
         load_problems(source, **options)
+
+
+@pytest.mark.parametrize(("atom", "size"), [("C; C 1 1", (4, 4)), ("C; N 1 1", (3, 3))])
+def test_a_lower_solution_with_other_active_orbitals_is_passed_over(atom, size):
+    with reports(among_others=True) as found:
+        frames = load_problems(atom, stretch=(1, 2, 1.0, 3.0, 7), active_space=size)
+    assert "orbitals-change-character" not in {each.code for each in found}
+    assert len({tuple(sorted(irreps(frame.problem))) for frame in frames}) == 1

@@ -98,6 +98,11 @@ def test_a_saddle_point_is_left():
     assert load_problem(atom).reference_energy == pytest.approx(lowest, abs=1e-8)
 
 
+def test_an_instability_is_followed():
+    # DIIS ends at -109.0 hartree, and each other occupation of the irreps splits the pi shell.
+    assert load_problem("C 0 0 0; O 0 0 3").reference_energy < -110.3
+
+
 def test_the_second_order_solver_takes_over_and_then_it_is_an_error():
     problem = MoleculeDriver(WATER, max_cycle=1).run()
     assert problem.reference_energy == pytest.approx(pyscf_scf(WATER).e_tot, abs=1e-9)
