@@ -187,7 +187,7 @@ def test_a_mixed_run_resumes_after_a_recalibration(tmp_path):
         device = RuntimeDevice(
             backend, mitigation="none", shots=50, journal=tmp_path / "run.jsonl", **options
         )
-        coupled = device.sampler.coupled_orbitals(5)
+        coupled = device.sampler.runner.compiler.coupled_orbitals(5)
         seed = device.sampler.runner.planned([1.0], decide)
         circuit = lucj_circuit(5, (2, 2), coupled, depth=1, seed=seed)
         shots = sample(device, circuit, measured(pair(1.0)))
