@@ -11,9 +11,7 @@ _READERS = {
     "spectrum": "qiskit_excited.results.spectrum:Spectrum.from_document",
     "scan": "qiskit_excited.results.scan:Scan.from_document",
     "geometry search": "qiskit_excited.results.geometry:OptimizedGeometry.from_document",
-    #
     "solver result": "qiskit_excited.solvers.result:result_from_document",
-    #
     "orbital info": "qiskit_excited.core.orbitals:orbital_info_from_document",
     "problem": "qiskit_excited.molecules.nature:problem_from_document",
     "molecule": "qiskit_excited.molecules.nature:molecule_from_document",

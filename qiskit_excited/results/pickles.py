@@ -159,22 +159,19 @@ def _solver_result(kind: str, old: dict[str, Any]) -> object:
     if kind == "CQEResult":
         records = [vars(each.record) if findings else each.details for each in solutions]
         public["iterations"] = np.array([record["iterations"] for record in records])
-        public["two_qubit_gates"] = np.array(
-            [count_two_qubit_gates(s.ket.program) for s in solutions]
-        )
+        gates = [count_two_qubit_gates(each.ket.program) for each in solutions]
+        public["two_qubit_gates"] = np.array(gates)
     elif kind == "QEOMResult":
         public["transition_amplitudes"] = dict(old["transition_amplitudes"])
         names = old["_system"].irrep_names if old.get("_system") else {}
-        public["irreps"] = (
+        public["irreps"] = (  # a label's low byte is its irrep
             [summary.items[1] for summary in findings.states.summaries]
             if findings
             else [each.block and names.get(each.block.label & 0xFF) for each in solutions]
         )
     elif kind == "SQDResult":
-        public["counts"], subspace = (
-            _counts(*old["_sampling"].items[:2]),
-            _subspace(old["_findings"].states),
-        )
+        public["counts"] = _counts(*old["_sampling"].items[:2])
+        subspace = _subspace(old["_findings"].states)
     document = {"format_version": 1, "class": kind, "attributes": public, "subspace": subspace}
     return _restore("solver result", document)
 
@@ -218,14 +215,14 @@ def _subspace(states: _Inert) -> dict[str, object]:
         vectors.append(strings | sector | {"amplitudes": vector.amplitudes})
     return {
         "num_qubits": states.num_qubits,
-        "encoding": encoding and {name: getattr(encoding, name) for name in _ENCODING},
-        "spin_squared": encoding and {n: getattr(spin_squared, n) for n in _PAULI_SUM},
+        "encoding": encoding and vars(encoding),
+        "spin_squared": encoding and vars(spin_squared),
         "vectors": vectors,
     }
 
 
 def _instance(kind: type[_T], attributes: dict[str, object]) -> _T:
-    """Without asking for ``__setstate__``, on which qiskit-nature's ``Tensor`` recurses for ever."""
+    """Without a look for ``__setstate__``, in which qiskit-nature's ``Tensor`` never ends."""
     instance = object.__new__(kind)
     vars(instance).update(attributes)
     return instance
@@ -254,8 +251,6 @@ _STOCK = (
     "_optimal_values",
     "_optimizer_results",
 )
-_ENCODING = "num_qubits", "x", "z", "phase", "number", "num_removed", "removed_bits"
-_PAULI_SUM = "num_qubits", "x", "z", "coeffs"
 
 # Our classes by their names alone, since each has lain in several modules.
 _SAME = (Rotation, Superposition, Recipe, Placement, State, RotationGate, SuperpositionGate)
