@@ -100,7 +100,7 @@ class _File(BaseModel):
     run: RunRecord = Field(default_factory=RunRecord)
 
     @classmethod
-    def upgrade(cls, document: dict[str, Any]) -> None:
+    def upgrade(cls, document: dict[str, object]) -> None:
         """Add, in place, what an earlier release did not write."""
         raise NotImplementedError
 
@@ -121,7 +121,7 @@ class _File(BaseModel):
             raise InputError(f"is damaged, or is not a saved {cls.KIND} ({cause})") from None
 
     @classmethod
-    def _validated(cls, document: dict[str, Any]) -> Self:
+    def _validated(cls, document: dict[str, object]) -> Self:
         """JSON has no NaN, so a null stands for one wherever there must be a number."""
         try:
             return cls.model_validate_json(json.dumps(document))

@@ -110,7 +110,7 @@ class _Inert(SimpleNamespace):
         pass
 
 
-def _built_by(build: Callable[[dict[str, Any]], object], root: type = object) -> type:
+def _built_by(build: Callable[[dict[str, object]], object], root: type = object) -> type:
     """A class whose instances turn into what ``build`` makes of their attributes.
 
     The unpickler hands an object out before it has any, so it must change in place. Python allows
@@ -124,12 +124,12 @@ def _built_by(build: Callable[[dict[str, Any]], object], root: type = object) ->
     return type("StandIn", (root,), {"__setstate__": become})
 
 
-def _from_fields(kind: type, old: dict[str, Any]) -> Any:
+def _from_fields(kind: type, old: dict[str, object]) -> Any:
     """A dataclass from the fields that it had, and without what it had cached."""
     return kind(**{each.name: old[each.name] for each in fields(kind) if each.name in old})
 
 
-def _saved_result(kind: type[SavedResult], old: dict[str, Any]) -> SavedResult:
+def _saved_result(kind: type[SavedResult], old: dict[str, object]) -> SavedResult:
     """By way of the JSON that the same release would have written, which is then upgraded."""
     document = _from_fields(kind, old).to_document() | {"run": old["run"]}
     del document["diagnostics"]
@@ -265,7 +265,7 @@ _INERT = (
     "QubitVector RootRecord Sampling Samples ScreenedState Sector SelectedStates Solution Start "
     "StateSummary StringSet SubspaceStates Support _Record"
 )
-_BUILDERS: dict[str, Callable[[dict[str, Any]], object]] = {
+_BUILDERS: dict[str, Callable[[dict[str, object]], object]] = {
     **{kind.__name__: partial(_from_fields, kind) for kind in _SAME_FIELDS + _RESULT_PARTS},
     **{k.__name__: partial(_saved_result, k) for k in (Spectrum, Scan, OptimizedGeometry)},
     "SpectrumState": lambda old: _from_fields(SpectrumState, upgrade_state(old)),

@@ -38,7 +38,7 @@ def in_a_process(line, before="", **streams):
 
 @pytest.mark.parametrize(("line", "flag"), [(line, f) for line in FLAGS for f in FLAGS[line]])
 def test_another_kind_of_file_is_refused_before_any_work(run, monkeypatch, line, flag):
-    monkeypatch.setattr("qiskit_excited.cli.terminal._lines", pytest.fail)
+    monkeypatch.setattr("pyscf.scf.hf.kernel", pytest.fail)
     for owner, original in KEPT.items():
         if (owner, flag) != (line, "json"):
             shutil.copy(original, "kept.svg")
@@ -104,7 +104,7 @@ def test_a_path_at_which_no_file_can_be_made_is_refused_first(run, path):
 
 
 def test_h_functions_are_refused_for_a_molden_file_before_the_solve(run, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.workflows.solve.solve", pytest.fail)
+    monkeypatch.setattr("qiskit_excited.workflows.solve.spectrum_of", pytest.fail)
     status, _, err = run("solve Ne --basis cc-pv5z --active-space 2,2 --molden ne.molden")
     assert (status, "h functions" in err) == (2, True)
 
@@ -132,9 +132,9 @@ def test_a_search_needs_no_room_on_any_disk(run):
 
 
 def test_integrals_that_need_a_full_disk_are_refused_and_crash_nothing(run, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.molecules.mean_field._MAX_UNFITTED_FUNCTIONS", 0)
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=100))
-    status, _, err = run("solve lih.xyz --active-space 2,2 --correction nevpt2")
+    fitted = "aug-cc-pvqz"  # 126 functions, whose integrals are kept on disk
+    status, _, err = run(f"solve lih.xyz --basis {fitted} --active-space 2,2 --correction nevpt2")
     assert (status, "PYSCF_TMPDIR" in err) == (1, True)
 
 
@@ -143,7 +143,7 @@ def test_a_librarys_exception_is_one_line_unless_more_is_asked_for(run, monkeypa
     def fail(*_, **__):
         raise ZeroDivisionError("first line\nsecond line")
 
-    monkeypatch.setattr("qiskit.utils.optionals.HAS_MATPLOTLIB.__class__.disable_locally", fail)
+    monkeypatch.setattr("pyscf.scf.hf.kernel", fail)
     status, out, err = run(line)
     assert (status, out, err.count("\n"), "first line second line" in err) == (1, "", 1, True)
     assert "Traceback" in run(line, "--verbose").err
