@@ -16,8 +16,6 @@ Apply = Callable[[Mapping[Key, np.ndarray]], Mapping[Key, np.ndarray]]
 VECTORS_PER_ROOT = 6
 # A unit vector with less than this outside the others adds only rounding error.
 _INDEPENDENT = 1e-7
-# As a share of the residual's norm. It keeps the correction finite, and unlike the vector itself.
-_SMALLEST_DENOMINATOR = 0.1
 # Sound searches take some tens of steps.
 _MAX_STEPS = 400
 
@@ -88,15 +86,11 @@ class Davidson:
         if size + len(pending) > len(self._basis):
             mixing = self._restart(mixing)
         self._previous = mixing
-        corrections = (self._correction(residuals[root], root) for root in pending.tolist())
-        self.directions = self._appended(corrections)
+        # A share of the residual keeps the correction finite, and unlike the vector itself.
+        gaps = (np.abs(self._diagonal - self.values[i]) + 0.1 * self.residuals[i] for i in pending)
+        self.directions = self._appended(map(np.divide, (residuals[i] for i in pending), gaps))
         if not len(self.directions):  # a diagonal matrix turns each residual back into its vector
             self.directions = self._appended(residuals[pending])
-
-    def _correction(self, residual: np.ndarray, root: int) -> np.ndarray:
-        gaps = np.abs(self._diagonal - self.values[root])
-        gaps += _SMALLEST_DENOMINATOR * self.residuals[root]
-        return np.asarray(residual / gaps)
 
     def _restart(self, mixing: np.ndarray) -> np.ndarray:
         """Keep the roots and their last step, as conjugate gradients do. Return the roots."""

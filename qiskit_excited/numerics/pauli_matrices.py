@@ -130,7 +130,7 @@ def _sparse_rows(
 
 
 @kernel
-def multiply_stored(matrix: tuple, psi: np.ndarray, out: np.ndarray) -> None:
+def multiply_stored(matrix: tuple, psi: np.ndarray, out: np.ndarray) -> np.ndarray:
     """``out = matrix @ psi`` for a matrix in compressed rows. ``out`` starts as zeros."""
     pointers, columns, values = matrix
     for row in range(len(out)):
@@ -138,6 +138,7 @@ def multiply_stored(matrix: tuple, psi: np.ndarray, out: np.ndarray) -> None:
         for entry in range(pointers[row], pointers[row + 1]):
             total += values[entry] * psi[columns[entry]]
         out[row] = total
+    return out
 
 
 @kernel

@@ -29,7 +29,6 @@ class SectorOperator:
 
     def __init__(self, sector: Sector, operator: PauliSum, max_stored: float = 4e7) -> None:
         self.sector, self.operator, self._max_stored = sector, operator, max_stored
-        self.dtype = np.dtype(float if operator.is_real else complex)
         self._elements = PauliMatrix(operator, sector.states, sector.table)
         self._last = b"", np.empty(0)
 
@@ -57,7 +56,7 @@ class SectorOperator:
     def leak(self) -> tuple[np.ndarray, csc_array]:
         """The basis states outside that the operator reaches, and the matrix onto them."""
         if self.sector.is_full or self.stays_inside():
-            return self.sector.states[:0], csc_array((0, len(self.sector)), dtype=self.dtype)
+            return self.sector.states[:0], csc_array((0, len(self.sector)))
         return self._elements.outside(_CUTOFF_OUTSIDE)
 
     @cached_property
@@ -70,20 +69,13 @@ class SectorOperator:
         # One stored element takes about as long as 20 operations of a matrix product.
         if product and (product.flops < 20 * elements or elements > self._max_stored):
             return product
-        return self._stored() if elements <= self._max_stored else self._elements.times
+        if elements > self._max_stored:
+            return self._elements.times
+        rows, kind = self._elements.rows(), None if self.operator.is_real else complex
+        return lambda psi: multiply_stored(rows, psi, np.zeros(len(psi), kind or psi.dtype))
 
     def stays_inside(self, min_states: int = 10_000) -> bool:
         """Whether a quick test shows that nothing leaks. It does not pay on a small sector."""
         grid = self.sector.gates.grid if len(self.sector) >= min_states else None
         cutoff = _CUTOFF_OUTSIDE * self._elements.largest_coupling
         return grid is not None and typical_leak(grid, self.operator, self) < cutoff
-
-    def _stored(self) -> Callable[[np.ndarray], np.ndarray]:
-        matrix, is_complex = self._elements.rows(), self.dtype == complex
-
-        def multiply(psi: np.ndarray) -> np.ndarray:
-            out = np.zeros(len(psi), dtype=complex if is_complex else psi.dtype)
-            multiply_stored(matrix, psi, out)
-            return out
-
-        return multiply

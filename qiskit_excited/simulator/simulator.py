@@ -121,10 +121,9 @@ class Simulator:
     ) -> np.ndarray:
         """For each rotation at angle 0: the derivative of ``<O>``, and ``<G^2>``."""
         spans = cast(np.ndarray, self._pool_spans(vector.sector, pool))
-        psi, arrays = vector.amplitudes, vector.sector.gates.arrays
-        if _stays_real(psi, spans):
-            return sweeps.derivatives_at_zero_real(psi, o_psi.real.copy(), arrays, spans)
-        return sweeps.derivatives_at_zero(psi.astype(complex), o_psi.astype(complex), arrays, spans)
+        psi, is_real = vector.amplitudes, _stays_real(vector.amplitudes, spans)
+        psi, o_psi = (psi, o_psi.real.copy()) if is_real else (psi + 0j, o_psi + 0j)
+        return sweeps.derivatives_at_zero(psi, o_psi, vector.sector.gates.arrays, spans)
 
     def pursuit(
         self, vector: Vector, pool: Sequence[Rotation]

@@ -149,29 +149,6 @@ def tangents_real(
 
 
 @kernel
-def derivatives_at_zero_real(
-    psi: np.ndarray, o_psi: np.ndarray, tables: Tables, spans: np.ndarray
-) -> np.ndarray:
-    """`derivatives_at_zero` for real gates and vectors, which is twice as fast."""
-    pairs, blocks = tables
-    result = np.zeros((2, len(spans)))
-    for gate in range(len(spans)):
-        for block in range(spans[gate, 0], spans[gate, 1]):
-            for side in range(2):
-                derivative = weight = 0.0
-                first, stop = blocks[block, 2 + side], blocks[block, 3 + side]
-                for row in range(blocks[block, 0], blocks[block, 1]):
-                    low, high = pairs[row, 0], pairs[row, 1]
-                    for entry in range(first, stop):
-                        i, j = np.uint64(low + pairs[entry, 0]), np.uint64(high + pairs[entry, 1])
-                        derivative += o_psi[j] * psi[i] - o_psi[i] * psi[j]
-                        weight += psi[i] ** 2 + psi[j] ** 2
-                result[0, gate] += 2 * derivative if side == blocks[block, 5] else -2 * derivative
-                result[1, gate] += weight
-    return result
-
-
-@kernel
 def derivatives_at_zero(
     psi: np.ndarray, o_psi: np.ndarray, tables: Tables, spans: np.ndarray
 ) -> np.ndarray:

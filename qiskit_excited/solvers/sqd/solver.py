@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -42,6 +42,8 @@ from qiskit_excited.solvers.sqd.roots import Stage, Wanted
 from qiskit_excited.solvers.sqd.samples import SamplesLike
 from qiskit_excited.solvers.sqd.sampling import sampled
 from qiskit_excited.workers.dispatch import check_executor
+
+_Target = ElectronicSystem | PauliSum
 
 
 class SQD(Solver):
@@ -161,11 +163,7 @@ class SQD(Solver):
         return self._find(task.system, task.warm, offset=offset)
 
     def _find(
-        self,
-        target: ElectronicSystem | PauliSum,
-        warm: WarmStart,
-        offset: float = 0,
-        scale: float = 1,
+        self, target: _Target, warm: WarmStart, offset: float = 0, scale: float = 1
     ) -> SQDResult:
         """The whole method. All settings are checked first, so nothing fails after the shots."""
         check_callback(self.callback)
@@ -173,10 +171,7 @@ class SQD(Solver):
         sampling_rng, search_rng, recovery_rng, control_rng = np.random.default_rng(seed).spawn(4)
         shots = None if self.shots is None else check_count("shots", self.shots)
         check_shots(shots or 0)
-        source, progress = (
-            BitStringSource(self.sampler, shots, sampling_rng),
-            Progress(self.callback),
-        )
+        source = BitStringSource(self.sampler, shots, sampling_rng)
         system = target if isinstance(target, ElectronicSystem) else None
         if isinstance(target, PauliSum):
             check_dimension(self.k, 2**target.num_qubits)
@@ -189,24 +184,21 @@ class SQD(Solver):
         plan = self._plan(wanted, low, warm.is_kept, source.is_dry_run)
 
         # A step of an orbital optimisation takes the last one's strings, in place of new shots.
-        labels, sampling, start = warm.subspace or (None, None, None)
+        labels, sampling, start = cast(tuple, warm.subspace or (None, None, None))
         sampling = sampling or sampled(target, plan.references, source, self.samples, self.circuits)
         if not sampling.circuits:
             unused = {"sampler": self.sampler is not None, "shots": shots is not None}
             warn_unused("when samples are given", **unused)
         if start and system and labels != system.labels:
             start = Stage(start.strings)  # a hidden symmetry has come or gone
-        outcome = run(
-            plan,
-            sampling.samples,
-            lambda stage: progress.report(np.empty(0), stage.mean_energy, 0.0),
-            recovery_rng,
-            None if warm.is_kept or source.is_dry_run or start else control_rng,
-            start,
-            keeps_strings=bool(
-                start and warm.rough_gain is not None and len(start.lowest) == self.k
-            ),
-        )
+        progress = Progress(self.callback)
+
+        def on_stage(stage: Stage) -> None:
+            progress.report(np.empty(0), stage.mean_energy, 0.0)
+
+        rngs = recovery_rng, None if warm.is_kept or source.is_dry_run else control_rng
+        is_rough = bool(start) and warm.rough_gain is not None and len(start.lowest) == self.k
+        outcome = run(plan, sampling.samples, on_stage, *rngs, start, keeps_strings=is_rough)
         if warm.is_kept and system:
             warm.subspace = system.labels, sampling, outcome.final
         tolerance = None if source.is_dry_run else self.tolerance or CHEMICAL_ACCURACY * scale
@@ -222,11 +214,8 @@ class SQD(Solver):
         # A dry run needs states only to learn which jobs would follow.
         if is_dry_run and max(sizes[1]) > (few := max(130, self.k)):
             sizes = subspace_sizes(wanted, few, None, grows=grows)
-        aim = (
-            1.5e-4 * scale
-            if self.tolerance is None
-            else check_positive("tolerance", self.tolerance)
-        )
+        aim = self.tolerance
+        aim = 1.5e-4 * scale if aim is None else check_positive("tolerance", aim)
         # Optimising the orbitals needs better vectors. A residual leaves an error of its square
         # over the gap, which must not exceed the aim even for a gap of a hundredth of the scale.
         residual = min(1e-5 if in_series else 5e-4, (0.01 * aim / scale) ** 0.5)
