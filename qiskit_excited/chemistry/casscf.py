@@ -151,7 +151,7 @@ def run_casscf(
                 casscf.rotate_orb_cc(orbitals, *densities, eris, guess, 0.3 * gradient_tol, length)
             )
             del eris  # they are the largest arrays, and the next are about to be made
-            gradient, angle = np.linalg.norm(slopes), np.abs(np.triu(rotation, 1)).max()
+            gradient, angle = float(np.linalg.norm(slopes)), np.abs(np.triu(rotation, 1)).max()
             orbitals = casscf.rotate_mo(orbitals, rotation)
     except STOPS as stop:
         return replace(best, stopped=stop_reason(stop))

@@ -84,7 +84,9 @@ def corrected_energies(
     if correction == "tpbe":
         from pyscf import mcpdft
 
-        pdft = mean_field.active_space(lambda scf, *size: mcpdft.CASCI(scf, "tPBE", *size))
+        casci = mean_field.active_space(mcscf.CASCI)
+        pdft = mcpdft.CASCI(mean_field.fast, "tPBE", casci.ncas, casci.nelecas)
+        pdft.chkfile = None
         pdft.mo_coeff = mean_field.tagged(orbitals)
     for index in range(len(states.summaries)):
         report_stage(f"Adding {CORRECTIONS[correction]}", index, len(states.summaries))

@@ -22,6 +22,7 @@ from qiskit_excited.chemistry.roots import (
 )
 from qiskit_excited.chemistry.screening import check_active_space, refuse_for_chip
 from qiskit_excited.core.assignment import CORRECTIONS
+from qiskit_excited.core.checks import check_dimension
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.estimates import Estimates
@@ -100,11 +101,12 @@ def find_molecular_states(system: ElectronicSystem, options: SolveOptions) -> Mo
         DeviceError: The active space that fits a chip is too small for the states.
     """
     k, wanted = options.k, Block(options.multiplicity, options.irrep)
-    system.select(*wanted, k)  # refused before the long work starts
     info, trained = system.active_space.orbital_info, training(options)
     if not (is_free := primitives(trained).is_exact):  # or the search itself would spend shots
         refuse_for_chip(info, k, check_active_space(info, k, wanted, [np.inf])[0])
     if options.optimize_orbitals or options.nuclear_gradients or options.correction in CORRECTIONS:
+        system.select(*wanted)  # refused before the long work starts
+        check_dimension(k, system.num_determinants)
         found = _refined(system, trained, is_measured=is_planned(options))
     else:
         ground = outside_ground_state(system, trained)

@@ -94,7 +94,10 @@ def describe(
     strengths = [state.oscillator_strength for state in described[1:]]
     ground, couplings = None, None
     if found.has_outside_ground:
-        ground, *described = map(_renumbered, described)
+        ground, *described = (  # the reference is then none of the states
+            replace(s, character=s.character and replace(s.character, reference_state=None))
+            for s in described
+        )
     if (info := found.info) is not None and info.virtual_irreps and info.screened:
         band, may_absorb = None, options.irrep is None and options.multiplicity in (None, 1)
         if may_absorb and strengths and None not in strengths:
@@ -260,15 +263,6 @@ def _with_transition(
         transition_dipole_bias=_vector(np.zeros(3) if dipole.biases is None else dipole.biases),
         oscillator_strength_bias=float(strength.biases or 0),
     )
-
-
-def _renumbered(state: SpectrumState) -> SpectrumState:
-    """The state with its reference's index among the states that follow the ground state."""
-    if state.character is None:
-        return state
-    index = state.character.reference_state
-    character = replace(state.character, reference_state=index - 1 if index else None)
-    return replace(state, character=character)
 
 
 def _ionic_bands(

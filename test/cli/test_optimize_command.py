@@ -92,7 +92,7 @@ def test_a_correction_that_has_diverged_does_not_exit_with_0(run, monkeypatch):
     [
         ("", "--state N"),
         ("--crossing 1", "not of the form I,J"),
-        ("--state 2 --states 2", "--states asks for 2"),
+        ("--state 2 --states 2", "(--states) asks for 2"),
         ("--state 0 --xyz h2.xyz", "would overwrite the input"),
         ("--state 0 --xyz a.xyz --trajectory a.xyz", "name the same file"),
         ("--state 0 --backend fake_fez", "--backend"),

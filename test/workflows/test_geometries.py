@@ -330,7 +330,7 @@ def test_a_damaged_file_is_refused(tmp_path, part, key, value):
         (H2, {"crossing": (1, 1)}, "two different states"),
         (H2, {"state": -1}, "state must be"),
         (H2, {"state": 2, "k": 2}, "needs at least 3"),
-        (H2, {"state": 9}, "k asks for"),
+        (H2, {"state": 9}, "asks for"),
         (H2, {"state": 0, "irrep": "Ag"}, "without symmetry"),
         ("He 0 0 0", {"state": 0}, "single atom"),
         (f"{H2}; ghost-He 0 2 0", {"state": 0}, "ghost atoms"),

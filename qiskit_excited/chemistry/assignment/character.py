@@ -35,13 +35,6 @@ class Assignment(NamedTuple):
     orbitals: tuple[ActiveOrbital, ...]
 
 
-class _Reference(NamedTuple):
-    """A state, or with ``state`` None a closed-shell determinant, and its main configuration."""
-
-    state: int | None
-    occupations: np.ndarray
-
-
 class Configurations(NamedTuple):
     """The configurations of one state, largest weight first.
 
@@ -64,10 +57,10 @@ class Configurations(NamedTuple):
         bits = bit_table(masks[order], 2 * vector.num_orbitals).view(np.int8)
         return cls(bits[:, :size] + bits[:, size:], weights[order])
 
-    def weight_moved(self, reference: np.ndarray) -> np.ndarray:
-        """The weights with 0, 1, and 2 or more electrons moved from a configuration."""
+    def double_share(self, reference: np.ndarray) -> float:
+        """The weight with two or more electrons moved from a configuration."""
         moved = np.maximum(self.occupations - reference.astype(np.int8), 0).sum(axis=1)
-        return np.bincount(np.minimum(moved, 2), self.weights, minlength=3)
+        return float(self.weights[moved > 1].sum())
 
     def excitations(
         self, reference: np.ndarray, names: Sequence[str], min_weight: float = 0.05, most: int = 4
@@ -84,13 +77,6 @@ class Configurations(NamedTuple):
                 self.occupations[:count] - reference, self.weights[:count], strict=True
             )
         )
-
-
-def closed_shell_vector(occupations: np.ndarray) -> CIVector:
-    """The determinant of a configuration without open shells."""
-    string = sum(1 << p for p in np.flatnonzero(occupations).tolist())
-    determinant = np.array([string | string << len(occupations)], dtype=np.uint64)
-    return CIVector(len(occupations), determinant, np.ones(1, dtype=complex))
 
 
 def transition_orbitals(densities: SpinDensities) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,21 +115,26 @@ def assign(system: ElectronicSystem, states: States) -> Assignment:
         if vectors and (symmetry := TermSymmetry.of(molecule, core, active)):
             symbols = [symmetry.symbol(vector, system.particles) for vector in vectors]
     names = orbital_names(info, system.num_orbitals)
-    level = [_Reference(None, cast(Start, system.blocks[0].starts[0]).occupations)]
+    references = [cast(Start, system.blocks[0].starts[0]).occupations]
     occupations: Sequence[float | None] = [None] * system.num_orbitals
     if vectors:
-        level = _reference_level(states, configurations, level[0].occupations)
+        # Excitations count from the first state, which may be one member of a degenerate level.
+        gaps, spins = (
+            states.energies.values - states.energies.values[0],
+            [s.multiplicity for s in states.summaries],
+        )
+        level = [i for i in range(count) if spins[i] == spins[0] and abs(gaps[i]) < SAME_LEVEL]
+        references = [configurations[i].occupations[0] for i in level]
         characters = _characters(vectors, configurations, level, names, shapes)
         own = [np.einsum("c,cp->p", each.weights, each.occupations) for each in configurations]
         occupations = np.mean(own, axis=0).tolist()
-    level_occupations = np.mean([member.occupations for member in level], axis=0)
     orbitals = tuple(
         ActiveOrbital(
             name=names[p],
             irrep=system.irrep(system.labels[p]),
             occupation=occupations[p],
-            reference_occupation=int(level[0].occupations[p]),
-            kind=shapes.kind(unit, level_occupations[p]) if shapes else None,
+            reference_occupation=int(references[0][p]),
+            kind=shapes.kind(unit, np.mean(references, axis=0)[p]) if shapes else None,
             atoms=shapes.main_atoms(unit) if shapes else (),
         )
         for p, unit in enumerate(np.eye(system.num_orbitals))
@@ -165,57 +156,31 @@ def _ci_vectors(
     return vectors
 
 
-def _reference_level(
-    states: States, configurations: Sequence[Configurations], lowest: np.ndarray
-) -> list[_Reference]:
-    """The state that excitations count from, and then the other members of its level.
-
-    It is the first, unless that is itself an excitation of the closed shell ``lowest``.
-    """
-    first = configurations[0]
-    if 1 in lowest or (first.weight_moved(lowest)[0] > 0 and 1 not in first.occupations[0]):
-        index, lowest = 0, first.occupations[0]
-    elif closed := [i for i, c in enumerate(configurations) if c.weight_moved(lowest)[0] > 0.5]:
-        index = closed[0]
-    else:
-        return [_Reference(None, lowest)]
-    energies, spins = states.energies.values, [each.multiplicity for each in states.summaries]
-    return [_Reference(index, lowest)] + [
-        _Reference(i, each.occupations[0])
-        for i, each in enumerate(configurations)
-        if i != index
-        and spins[i] == spins[index]
-        and abs(energies[i] - energies[index]) < SAME_LEVEL
-    ]
-
-
 def _characters(
     vectors: Sequence[CIVector],
     configurations: Sequence[Configurations],
-    level: Sequence[_Reference],
+    level: Sequence[int],
     names: Sequence[str],
     shapes: OrbitalShapes | None,
     double: float = 0.7,
     single: float = 0.5,
 ) -> list[Character]:
-    """A state is as singly excited as it is from the nearest member of the reference's level.
+    """A state is as singly excited as it is from the nearest member of the first one's ``level``.
 
     A share of doubles above ``double`` makes it a double, and one below ``single`` a single.
     """
-    reference, characters = level[0], []
-    is_dominant = reference.state is None or configurations[reference.state].weights[0] > 0.5
+    references, characters = [configurations[i].occupations[0] for i in level], []
     for index, (vector, state) in enumerate(zip(vectors, configurations, strict=True)):
-        shares = np.array([state.weight_moved(member.occupations)[2] for member in level])
-        share, label = float(shares.min()) if is_dominant else None, None
-        if shapes is not None and share is not None and index != reference.state:
-            start, filled = level[int(np.argmax(shares < single))]
+        shares = np.array([state.double_share(each) for each in references])
+        # With less weight, the leading configuration does not describe the first state.
+        share, label = float(shares.min()) if configurations[0].weights[0] > 0.5 else None, None
+        if shapes is not None and share is not None and index:
             if share > double:
                 label = "double"
             elif share < single:
-                origin = closed_shell_vector(filled) if start is None else vectors[start]
-                label = _single_label(vector, origin, filled, shapes)
-        excitations = state.excitations(reference.occupations, names)
-        characters.append(Character(label, excitations, share, reference.state))
+                nearest = int(np.argmax(shares < single))
+                label = _single_label(vector, vectors[level[nearest]], references[nearest], shapes)
+        characters.append(Character(label, state.excitations(references[0], names), share, 0))
     return characters
 
 

@@ -8,14 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_excited.chemistry.assignment.character import (
-    closed_shell_vector,
-    transition_orbitals,
-)
+from qiskit_excited.chemistry.assignment.character import transition_orbitals
 from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
-from qiskit_excited.fermions.ci_vector import SpinDensities, densities_from_vectors
+from qiskit_excited.fermions.ci_vector import SpinDensities
 from qiskit_excited.molecules.basis import molecule_of
 from qiskit_excited.solvers.states import States
 
@@ -41,14 +38,11 @@ def checked_info(problem: object) -> OrbitalInfo:
 
 
 def molden_texts(
-    problem: object, states: States, orbitals: Sequence[ActiveOrbital], reference: int | None
+    problem: object, states: States, orbitals: Sequence[ActiveOrbital], _: object = None
 ) -> dict[int | None, str]:
-    """The file of all orbitals under the key None, and each transition's under its state's index.
+    """The file of all orbitals under the key None, and each transition's under its upper state.
 
     On primitives this measures each state's one-body density matrix, and its transition's.
-
-    Args:
-        reference: The state from which transitions start; None for the closed-shell determinant.
     """
     info = checked_info(problem)
     molecule, indices = molecule_of(info), range(len(states.summaries))
@@ -65,15 +59,8 @@ def molden_texts(
     texts: dict[int | None, str] = {
         None: _text(molecule, [(info.all_coefficients, [*core, *names, *empty], every)])
     }
-    for index in indices:
-        if index == reference:
-            continue
-        if reference is None and (vector := states.ci_vector(index)) is not None:
-            origin = closed_shell_vector(np.array([o.reference_occupation for o in orbitals]))
-            densities = densities_from_vectors(vector, origin, two_body=False)
-        else:
-            densities = states.densities(index, reference or 0, two_body=False)
-        texts[index] = _transition(molecule, info, densities)
+    for index in indices[1:]:
+        texts[index] = _transition(molecule, info, states.densities(index, 0, two_body=False))
     return texts
 
 

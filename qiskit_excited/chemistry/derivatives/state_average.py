@@ -59,9 +59,8 @@ class StateAverageResponse:
         if count > 1:
             solver = gradients.Gradients(casscf)
             shared = {"ci": states.vectors, "eris": self._integrals}
-            response = sum(
-                c * solver.get_wfn_response(state=i, **shared) for i, c in shares.items()
-            )
+            parts = [c * solver.get_wfn_response(state=i, **shared) for i, c in shares.items()]
+            response = np.sum(parts, axis=0)
             rotation, changes = solver.unpack_uniq_var(_solved(solver, response, state=0, **shared))
             relaxation = gradients.Lorb_dot_dgorb_dx(rotation, casscf, **shared)
             terms += [(2 / count, *pair) for pair in zip(changes, states.vectors, strict=True)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -76,42 +76,33 @@ class _Roots:
         result: That of the last step, be it a rough one or not.
         indices: Which of its states are of the axial momentum wanted.
         states: Those, as PySCF takes them.
+        spare: How many states of other momenta lie among them.
     """
 
     series: Series
     symmetry: Symmetry
     result: ExcitedStatesResult | None = None
-    indices: tuple[int, ...] = ()
-    states: tuple[State, ...] = ()
+    indices: list[int] = field(default_factory=list)
+    states: list[State] = field(default_factory=list)
+    spare: int = 0
 
     def solve(self, space: ActiveSpace, count: int, **precision: Any) -> np.ndarray:
         """Find this many of the lowest states, and return their energies."""
-        wanted, spare = (
-            self.symmetry.momentum,
-            (self.indices[-1] + 1 - len(self.indices) if self.indices else 0),
-        )
+        wanted, shape = self.symmetry.momentum, (space.num_orbitals, space.particles)
         while True:
-            result = self.series.solve(space, count + spare, **precision)
-            states = {i: pyscf_state(result, i, space) for i in range(count + spare)}
+            result = self.series.solve(space, count + self.spare, **precision)
+            states = [pyscf_state(result, index, space) for index in range(count + self.spare)]
+            indices = list(range(len(states)))
             if wanted is not None:  # in one irrep of D2h, its values lie 2 apart
-                generator, shape = (
-                    axial_generator(self.symmetry, space),
-                    (space.num_orbitals, space.particles),
-                )
-                states = {
-                    i: state
-                    for i, state in states.items()
-                    if abs(
-                        axial_momentum(generator, *StateReader().make_rdm12(state, *shape)) - wanted
-                    )
-                    < 1
-                }
-            if len(states) >= count:
+                generator, reader = axial_generator(self.symmetry, space), StateReader()
+                momenta = [axial_momentum(generator, *reader.make_rdm12(s, *shape)) for s in states]
+                indices = [index for index in indices if abs(momenta[index] - wanted) < 1]
+            if len(indices) >= count:
                 break
-            spare += count - len(states)
-        self.result, self.indices = result, (*states,)[:count]
-        self.states = (*uncoupled([states[index] for index in self.indices], space),)
-        return np.asarray(result.eigenvalues[[*self.indices]])
+            self.spare += count - len(indices)
+        self.result, self.indices = result, indices[:count]
+        self.states = uncoupled([states[index] for index in self.indices], space)
+        return np.asarray(result.eigenvalues[self.indices])
 
     def verdict(self) -> bool:
         """Report the last step's diagnostics, and say whether its states have converged."""
@@ -122,7 +113,7 @@ class _Roots:
         for each in self.result.diagnostics:
             labelled = Code(each.code, "PySCFSolver ({solver}): {text}", each.severity)
             report(labelled(solver=solver, text=str(each)))
-        return bool(self.result.converged[[*self.indices]].all())
+        return bool(self.result.converged[self.indices].all())
 
 
 class _Memory(dict[str, _Roots]):
@@ -251,7 +242,7 @@ class PySCFSolver(StateReader):
         assert roots.result is not None
         self._result, self.converged = (
             roots.result,
-            _one_or_all(roots.result.converged[[*roots.indices]]),
+            _one_or_all(roots.result.converged[roots.indices]),
         )
         self.eci, self.ci = (
             _one_or_all(energies + kwargs.get("ecore", 0)),
@@ -329,7 +320,7 @@ class PySCFSolver(StateReader):
         )
         options = replace(self._options, multiplicity=multiplicity, irrep=symmetry.irrep)
         key = repr((symmetry, self.nelec, multiplicity))
-        self._memory[key] = self._memory.pop(key, None) or _Roots(Series(options), symmetry)
+        self._memory[key] = self._memory.pop(key, _Roots(Series(options), symmetry))
         return self._memory[key], space, check_count("nroots", count)
 
     def _particles(self, nelec: Electrons) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from pyscf.fci.direct_spin1 import FCISolver, FCIvector, trans_rdm12
@@ -135,7 +135,7 @@ def uncoupled(states: list[State], space: ActiveSpace, max_trace: float = 1e-3) 
     return [each.view(FCIvector) for each in np.tensordot(mixing, vectors, 1)]
 
 
-def _reader(name: str, measured: Callable[..., object]) -> Callable[..., object]:
+def _reader(name: str, measured: Callable[..., object]) -> Callable[..., Any]:
     """PySCF's method of this name, which hands any measured states to ``measured`` instead."""
     stock, count = getattr(FCISolver, name), 1 + name.startswith("trans")
 

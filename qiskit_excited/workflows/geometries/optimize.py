@@ -113,7 +113,8 @@ def optimize_geometry(
     wanted = _checked_states(state, crossing)
     may_add_roots, k = k is None, wanted[-1] + 1 if k is None else check_count("k", k)
     if k <= wanted[-1]:
-        raise InputError(f"k asks for {k}, and state #{wanted[-1]} needs at least {wanted[-1] + 1}")
+        needs = f"state #{wanted[-1]} needs at least {wanted[-1] + 1}"
+        raise InputError(f"k (--states) asks for {k}, and {needs}")
     max_steps = check_count("max_steps", max_steps)
     if refused := [name for name in _NOT_TAKEN if options.get(name)]:
         raise InputError(
