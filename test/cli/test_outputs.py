@@ -131,6 +131,7 @@ def test_a_search_needs_no_room_on_any_disk(run):
     assert "NOT CONVERGED" not in Path("small.xyz").read_text()
 
 
+@pytest.mark.slow
 def test_integrals_that_need_a_full_disk_are_refused_and_crash_nothing(run, monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=100))
     fitted = "aug-cc-pvqz"  # 126 functions, whose integrals are kept on disk
