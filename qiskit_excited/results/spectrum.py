@@ -238,10 +238,9 @@ class Spectrum(SavedResult):
         checked_info(self._solved and self._solved.space)
         if self.orbitals is None or self._solved is None:
             raise InputError("the run was stopped before its orbitals were described")
-        character, skipped = self.states[0].character, int(self.ground_state is not None)
-        reference = 0 if character is None or skipped else character.reference_state
+        skipped = int(self.ground_state is not None)
         space, _, states = self._solved
-        texts = molden_texts(space, states, self.orbitals, reference)
+        texts = molden_texts(space, states, self.orbitals)
         return {index and index - skipped: text for index, text in texts.items()}
 
     @property

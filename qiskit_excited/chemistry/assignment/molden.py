@@ -38,7 +38,7 @@ def checked_info(problem: object) -> OrbitalInfo:
 
 
 def molden_texts(
-    problem: object, states: States, orbitals: Sequence[ActiveOrbital], _: object = None
+    problem: object, states: States, orbitals: Sequence[ActiveOrbital]
 ) -> dict[int | None, str]:
     """The file of all orbitals under the key None, and each transition's under its upper state.
 
