@@ -29,11 +29,12 @@ def state_average(mean_field, blocks):
     casscf, total = mean_field.active_space(mcscf.CASSCF), sum(block["states"] for block in blocks)
     solvers = [stock_solver(casscf.mol, block) for block in blocks]
     solver = mcscf.state_average_mix_(casscf, solvers, [1 / total] * total).fcisolver
-    shape, orbsym, vectors = (casscf.ncas, casscf.nelecas), np.array(mean_field.info.irreps), None
+    solver.orbsym = np.array(mean_field.info.irreps)
+    shape, vectors = (casscf.ncas, casscf.nelecas), None
 
     def mean_of(one_body, two_body):
         nonlocal vectors
-        energy, vectors = solver.kernel(one_body, two_body, *shape, vectors, orbsym=orbsym)
+        energy, vectors = solver.kernel(one_body, two_body, *shape, vectors)
         return energy, *solver.make_rdm12(vectors, *shape)
 
     return mean_of

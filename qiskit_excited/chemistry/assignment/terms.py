@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qiskit_excited.core.bits import find_sorted
-from qiskit_excited.fermions.ci_vector import CIVector, fits_whole, replaced
+from qiskit_excited.fermions.ci_vector import CIVector, replaced
 from qiskit_excited.molecules.point_groups import (
     TOLERANCE_BOHR,
     ao_operation,
@@ -68,17 +68,14 @@ class TermSymmetry:
 
     def symbol(self, vector: CIVector, particles: tuple[int, int]) -> str | None:
         """The term without its multiplicity, such as ``"P°"`` or ``"Σg-"``; None for a mixture."""
-        # With more determinants a whole vector takes seconds, so its leading ones are tried first.
-        if fits_whole(particles, vector.num_orbitals, 100_000):
-            return self._symbol(*_whole(vector, particles), particles)
-        symbol = self._symbol(*_sparse(vector.leading(400), self.rotations), particles)
-        if symbol is None and fits_whole(particles, vector.num_orbitals):
-            return self._symbol(*_whole(vector, particles), particles)
+        # The leading determinants nearly always decide, and all of a large vector take seconds.
+        symbol = self._symbol(vector.leading(400), particles)
+        if symbol is None and len(vector.amplitudes) > 400:
+            return self._symbol(vector.leading(100_000), particles)
         return symbol
 
-    def _symbol(
-        self, amplitudes: np.ndarray, apply: _OneBody, particles: tuple[int, int]
-    ) -> str | None:
+    def _symbol(self, vector: CIVector, particles: tuple[int, int]) -> str | None:
+        amplitudes, apply = _sparse(vector, self.rotations)
         state = np.array([part for part in (amplitudes.real, amplitudes.imag) if part.any()])
         # The generators are i L, so that they are real.
         squared = -np.sum([apply(each, apply(each, state)) for each in self.rotations], axis=0)
@@ -95,24 +92,10 @@ class TermSymmetry:
         return None if None in labels else "".join(map(str, labels))
 
 
-def _whole(vector: CIVector, particles: tuple[int, int]) -> tuple[np.ndarray, _OneBody]:
-    """The amplitudes of all determinants, and how a one-body operator acts on rows of such."""
-    from pyscf.fci import cistring, direct_nosym
-
-    size = vector.num_orbitals
-    links = tuple(cistring.gen_linkstr_index(range(size), count) for count in particles)
-
-    def apply(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        images = [direct_nosym.contract_1e(matrix, p, size, particles, links) for p in parts]
-        return np.array(images)
-
-    return vector.to_pyscf(particles), apply
-
-
 def _sparse(
     vector: CIVector, rotations: list[np.ndarray], negligible: float = 1e-3
 ) -> tuple[np.ndarray, _OneBody]:
-    """The same for the vector's determinants, and those that two rotations lead to."""
+    """The amplitudes on all that two rotations reach, and how a one-body operator acts on such."""
     size = vector.num_orbitals
 
     def moves(matrix: np.ndarray, determinants: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
