@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qiskit_excited import MoleculeDriver, Scan, scan
+from qiskit_excited import Scan, scan
+from qiskit_excited.molecules import frames
 from qiskit_excited.workflows.scans.record import ScanRecord
 from qiskit_excited.workflows.solve import spectrum_of
 from test.chemistry.references import EV
@@ -159,10 +160,8 @@ def test_an_unchecked_state_gives_status_3(run, monkeypatch):
     ],
 )
 def test_what_no_point_could_solve_is_refused_before_the_scfs(run, monkeypatch, flags, num_scfs):
-    run_scf, calls = MoleculeDriver._run_scf, []
-    monkeypatch.setattr(
-        MoleculeDriver, "_run_scf", lambda *a, **named: calls.append(run_scf(*a, **named))
-    )
+    run_scf, calls = frames.hartree_fock, []
+    monkeypatch.setattr(frames, "hartree_fock", lambda *a: calls.append(a) or run_scf(*a))
     status, _, err = run(f"scan --stretch 1,2,1.1,2,200 {flags}", "N 0 0 0; N 0 0 1.1")
     assert (status, err.count("error:"), len(calls)) == (2, 1, num_scfs)
 

@@ -86,7 +86,8 @@ def test_the_spin_and_unit_options_outrank_the_file(name, write):
 def test_an_xyz_file_imports_no_library_that_it_does_not_need(write):
     script = (
         "import sys; from qiskit_excited.io.source import read_source; "
-        "read_source(sys.argv[1]); sys.exit(bool({'rdkit', 'cclib', 'qiskit_nature'} & set(sys.modules)))"
+        "read_source(sys.argv[1]); "
+        "sys.exit(bool({'rdkit', 'cclib', 'qiskit_nature'} & set(sys.modules)))"
     )
     assert not subprocess.run([sys.executable, "-c", script, write(samples.XYZ)]).returncode
 

@@ -125,7 +125,7 @@ def solve_point(
     wavefunctions = optimized = None
     if (solved := spectrum._solved) is not None:
         wavefunctions = Wavefunctions.of(solved.states, space.particles)
-        optimized = solved[0].orbital_info if "optimization" in spectrum.run else None
+        optimized = solved.space.orbital_info if "optimization" in spectrum.run else None
     try:
         spectrum = with_exact(spectrum, space) if exact else spectrum
     except ExcitedStatesError as error:
