@@ -8,7 +8,7 @@ from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_excited import AdaptVQD, solve
-from qiskit_excited.core.progress import LOGGER, jobs_reported_to
+from qiskit_excited.core.progress import LOGGER, progress_to
 from qiskit_excited.evaluation.jobs import JobClock, Load
 from test.helpers import StandInClock, molecule
 
@@ -72,7 +72,7 @@ def test_it_can_be_turned_off(clock, capsys, caplog):
 
 def test_a_jobs_time_comes_from_the_timed_job_nearest_in_size(clock):
     job_clock, news = JobClock("job", is_timed=True), []
-    with jobs_reported_to(news.append):
+    with progress_to(news.append):
         for points, seconds in (1, 3), (1, 1), (1000, 50), (4000, 0), (2, 0):
             with job_clock.running("the optimiser", [Load(points, 30, 1200)]):
                 clock.now += seconds
