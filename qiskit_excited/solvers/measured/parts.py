@@ -22,7 +22,7 @@ from qiskit_excited.search.task import Solution, Solutions, Task
 from qiskit_excited.solvers.checks import is_in_hartree
 from qiskit_excited.solvers.response.excitations import excitation_manifold
 from qiskit_excited.solvers.response.ground_state import Ground
-from qiskit_excited.solvers.response.qeom import GroundError, qeom_roots
+from qiskit_excited.solvers.response.qeom import GroundError, Variant, qeom_roots
 from qiskit_excited.solvers.response.qse import qse_roots
 from qiskit_excited.solvers.response.roots import Equations, Response, Root, RootRecord, ranked
 
@@ -94,7 +94,7 @@ class Part:
             return Solved({self.indices[0]: Root(task.energies([ket])[0], 0, lambda: self.ket)})
         roots, response = _roots_of(task, self.equations)
         by_rank = {(root.label, rank): root for root, rank in ranked(roots)}
-        keys = {index: self.solutions[index].record[1:] for index in self.indices}
+        keys = {i: cast(RootRecord, self.solutions[i].record)[1:] for i in self.indices}
         return Solved({i: by_rank[key] for i, key in keys.items() if key in by_rank}, response)
 
     def _sensitivities(self, frame: Frame) -> np.ndarray:
@@ -161,7 +161,7 @@ def _roots_of(task: Task, equations: Equations) -> tuple[list[Root], Response]:
     manifold, variant, tol = equations
     if variant is None:
         return qse_roots(task, manifold, tol)
-    return qeom_roots(task, manifold, variant, tol, GroundError())
+    return qeom_roots(task, manifold, cast(Variant, variant), tol, GroundError())
 
 
 def as_roots(
