@@ -124,7 +124,7 @@ def test_the_curves_of_a_degenerate_level_meet_where_the_molecule_is_linear(tmp_
 
 @pytest.mark.slow
 def test_without_room_for_the_whole_shell_a_warning_says_that_they_may_not(tmp_path):
-    with reports("fcidump-broken-symmetry", among_others=True):
+    with reports("symmetry-broken", among_others=True):
         bent_to_linear(tmp_path, 3)
 
 
