@@ -1,7 +1,8 @@
-"""Checks of the arguments that functions and solvers share. Each error names the argument."""
+"""Checks of shared arguments, and of optional libraries. Each error names its cause."""
 
 import math
 from collections.abc import Collection, Iterable
+from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -14,6 +15,12 @@ _UNUSED = Code("unused-option", "{option} has no effect {reason}")
 # Each state is kept out of all lower ones, so the work goes as their number squared times the basis
 # states. The limit that follows from it stays between the other two numbers.
 _MAX_WORK, _MOST_STATES = 2 * 10**8, (50, 1000)
+# The module that shows each extra to be installed, and the library's own name.
+_EXTRAS = {
+    "distributed": ("distributed", "Dask"),
+    "geometry": ("geometric", "geomeTRIC"),
+    "sqd": ("ffsim", "ffsim"),
+}
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -88,4 +95,15 @@ def check_state_count(k: int, num_basis_states: int = 1) -> None:
         raise ProblemTooLargeError(
             f"too many states: finding {k:,}{among} would take too long; ask for at most {most:,} "
             "with --states (k= in Python), and choose among them by multiplicity or irrep"
+        )
+
+
+def require_extra(extra: str, purpose: str, alternative: str | None = None) -> None:
+    """Raise an error that gives the install command, if the extra is missing."""
+    module, library = _EXTRAS[extra]
+    if find_spec(module) is None:
+        # The package is not on PyPI, so a command with its name could fetch a stranger's.
+        remedy = f'in the project\'s folder, run pip install ".[{extra}]"'
+        raise InputError(
+            f"{purpose} needs {library}: {remedy}" + (f"; or {alternative}" if alternative else "")
         )

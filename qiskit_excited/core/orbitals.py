@@ -1,7 +1,9 @@
-"""A molecule, its orbitals, and the integrals of its active space."""
+"""A molecule, its orbitals and their irreps, and the integrals of its active space."""
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, NamedTuple
@@ -11,6 +13,13 @@ import numpy as np
 from qiskit_excited.core.bits import pair_index
 from qiskit_excited.core.pickling import reduced
 from qiskit_excited.core.records import InputRecord
+
+# What keyboards and word processors put in place of a prime and of a double prime.
+_PRIMES = str.maketrans(dict.fromkeys("′’‘´`ʹʼ", "'") | dict.fromkeys('"″”“ʺ', "''"))
+# Spaces, and the marks with which LaTeX and plain text set a subscript or a superscript.
+_MARKUP = re.compile(r"\\(?:mathrm|text|rm)|[\s_^{}$\\-]")
+# Psi4 writes Ap and App.
+_PRIMES_IN_LETTERS = {"ap": "a'", "app": "a''", "adoubleprime": "a''"}
 
 
 class Block(NamedTuple):
@@ -303,3 +312,23 @@ def _unpacked(two_body: np.ndarray, size: int) -> np.ndarray:
 def orbital_info(problem: object) -> OrbitalInfo | None:
     """That of an active space or a problem, if it came from this package."""
     return getattr(problem, "orbital_info", None)
+
+
+def same_irrep(first: object, second: object) -> bool:
+    """Whether two names are spellings of one irrep. None, an unknown irrep, matches no name.
+
+    >>> [same_irrep('A"', name) for name in ("A''", "a″", "App", "A'")]
+    [True, True, True, False]
+    >>> [same_irrep("B1u", name) for name in ("b1u", "B₁ᵤ", "B_{1u}", "B1")]
+    [True, True, True, False]
+    """
+    return first is not None and second is not None and _plain(first) == _plain(second)
+
+
+def _plain(name: object) -> str:
+    """The name in lower-case ASCII, with an apostrophe for each prime."""
+    text = unicodedata.normalize("NFKC", str(name).translate(_PRIMES)).lower()
+    if text.lstrip().startswith("-"):
+        return text
+    text = _MARKUP.sub("", text)
+    return _PRIMES_IN_LETTERS.get(text, text.replace("prime", "'"))

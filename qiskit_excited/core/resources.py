@@ -1,14 +1,29 @@
-"""The threads and memory that a run may use."""
+"""The threads, memory, temporary files and shots that a run may use.
 
+HDF5 crashes the whole process if one of PySCF's temporary files runs out of room.
+"""
+
+import errno
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryFile
 from threading import Lock, Thread
+from typing import Any
 
 import psutil
 from threadpoolctl import ThreadpoolController
+
+from qiskit_excited.core.errors import ExcitedStatesError, ProblemTooLargeError
+
+# The most shots of a circuit, or of a planned measurement. They are seven hours of a device.
+MAX_SHOTS = 10**8
+
+_count_sharers: ContextVar[Callable[[], int] | None] = ContextVar("count_sharers", default=None)
 
 
 def thread_count() -> int:
@@ -118,3 +133,57 @@ def _process_wide_libraries() -> ThreadpoolController:
         and (info["internal_api"], info.get("threading_layer")) != ("openblas", "openmp")
     ]
     return _blas_libraries().select(filepath=paths)
+
+
+def scratch_in_memory() -> AbstractContextManager[Any]:
+    """Within this block they stay in memory. That suits small ones that are not opened again."""
+    from pyscf import lib
+
+    in_memory = {"driver": "core", "backing_store": False}
+    return lib.temporary_env(lib.param, H5F_WRITE_KWARGS=in_memory)  # type: ignore[no-any-return]
+
+
+def check_scratch_room(size: int) -> None:
+    """Raise an `ExcitedStatesError` unless this many bytes fit into PySCF's temporary files."""
+    from pyscf import lib
+
+    try:
+        if shutil.disk_usage(lib.param.TMPDIR).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        with TemporaryFile(dir=lib.param.TMPDIR) as file:
+            file.truncate(size)  # a limit on the size of files shows only so
+    except OSError as error:
+        raise ExcitedStatesError(
+            f"PySCF needs about {size / 1e6:,.0f} MB for temporary files in {lib.param.TMPDIR} "
+            f"({error.strerror}); set PYSCF_TMPDIR to a folder with more room"
+        ) from None
+
+
+def check_shots(shots: float) -> None:
+    """Raise a `ProblemTooLargeError` for more shots of one circuit than could ever be taken."""
+    if shots > MAX_SHOTS:
+        raise ProblemTooLargeError(
+            f"A circuit may get at most {MAX_SHOTS:,} shots, which are seven hours of a device. "
+            "Ask for fewer shots, or a larger precision or target_error."
+        )
+
+
+@contextmanager
+def budget_shared(count: Callable[[], int]) -> Iterator[None]:
+    """Within this block a measurement takes only its share of a budget, as one of ``count()``."""
+    token = _count_sharers.set(count)
+    try:
+        yield
+    finally:
+        _count_sharers.reset(token)
+
+
+def num_sharers() -> int:
+    """How many measurements the rest of the budget must serve, this one included."""
+    count = _count_sharers.get()
+    return 1 if count is None else max(count(), 1)
+
+
+def is_in_series() -> bool:
+    """Whether this measurement is one of a scan's, whose total energies will be compared."""
+    return _count_sharers.get() is not None
