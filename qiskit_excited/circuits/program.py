@@ -13,9 +13,16 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterExpression, ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate
 
-from qiskit_excited.circuits.rotation import Angle, Evolution, FixedGate, Rotation, Step, flips_of
+from qiskit_excited.circuits.rotation import (
+    Angle,
+    Evolution,
+    FixedGate,
+    Rotation,
+    Step,
+    Support,
+    flips_of,
+)
 from qiskit_excited.circuits.superposition import Superposition
-from qiskit_excited.circuits.support import Support
 from qiskit_excited.circuits.synthesis import RotationGate, SuperpositionGate
 from qiskit_excited.core.bits import set_bits
 

@@ -11,9 +11,8 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate
 from qiskit.circuit.library import StatePreparation
 
-from qiskit_excited.circuits.rotation import Angle, Rotation
+from qiskit_excited.circuits.rotation import Angle, Rotation, Support
 from qiskit_excited.circuits.superposition import SPARSE_LIMIT, Superposition
-from qiskit_excited.circuits.support import Support
 from qiskit_excited.core.bits import parity, set_bits
 
 

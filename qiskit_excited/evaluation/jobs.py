@@ -22,7 +22,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparsePauliOp
 
 from qiskit_excited.circuits.paulis import PauliSum, distinct_strings, pauli_list
 from qiskit_excited.circuits.program import Program, State
-from qiskit_excited.circuits.support import Support
+from qiskit_excited.circuits.rotation import Support
 from qiskit_excited.core.bits import mask_of, signs
 from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import InputError

@@ -20,7 +20,7 @@ from qiskit_excited.core.errors import (
 )
 from qiskit_excited.core.estimates import Estimates, error_text
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.core.shots import MAX_SHOTS, num_sharers
+from qiskit_excited.core.resources import MAX_SHOTS, num_sharers
 from qiskit_excited.core.units import minutes_text
 from qiskit_excited.evaluation.allocation import Cells, best_shares, largest_error, whole_blocks
 from qiskit_excited.evaluation.jobs import FINAL_SHOT_FACTOR

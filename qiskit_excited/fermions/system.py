@@ -17,8 +17,7 @@ from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.checks import check_dimension, check_state_count
 from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.orbitals import ActiveSpace
+from qiskit_excited.core.orbitals import ActiveSpace, same_irrep
 from qiskit_excited.fermions.configurations import Configurations, Start, rounded_energy
 from qiskit_excited.fermions.encoding import MAPPER_CLASSES, Encoding, mapper_name
 from qiskit_excited.fermions.nature import checked_space, encoding_of, named_mapper

@@ -10,8 +10,7 @@ import numpy as np
 
 from qiskit_excited.circuits.paulis import MAX_QUBITS
 from qiskit_excited.core.errors import OTHER_WAYS_TO_CHOOSE, InputError, ProblemTooLargeError
-from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.orbitals import MoleculeSpec
+from qiskit_excited.core.orbitals import MoleculeSpec, same_irrep
 from qiskit_excited.io.lines import quoted
 from qiskit_excited.molecules.avas import (
     atomic_targets,

@@ -10,8 +10,7 @@ import numpy as np
 
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ActiveSpace, OrbitalInfo, ScreenedState
-from qiskit_excited.core.resources import memory_limit
-from qiskit_excited.core.scratch import check_scratch_room
+from qiskit_excited.core.resources import check_scratch_room, memory_limit
 from qiskit_excited.molecules.basis import fitting_basis, molecule_of
 from qiskit_excited.molecules.canonical import Orbitals, aufbau
 from qiskit_excited.molecules.lowdin import carried, full_group

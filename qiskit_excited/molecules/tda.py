@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.orbitals import ScreenedState
+from qiskit_excited.core.orbitals import ScreenedState, same_irrep
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.basis import fitting_basis

@@ -12,7 +12,7 @@ from qiskit.providers import BackendV2
 
 from qiskit_excited.core.checks import warn_unused
 from qiskit_excited.core.options import takes
-from qiskit_excited.core.shots import check_shots
+from qiskit_excited.core.resources import check_shots
 from qiskit_excited.runtime.budget import Cost, Usage
 from qiskit_excited.runtime.compilation.compiler import Compiler
 from qiskit_excited.runtime.executor import Executor

@@ -23,8 +23,7 @@ from qiskit.quantum_info import PauliList, SparseObservable, SparsePauliOp
 from scipy.sparse import csc_array
 
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.core.resources import memory_limit
-from qiskit_excited.core.shots import check_shots
+from qiskit_excited.core.resources import check_shots, memory_limit
 from qiskit_excited.runtime.batching import Measurement, Request, Setting
 from qiskit_excited.runtime.compilation.circuits import Step, Template, parse_circuit
 from qiskit_excited.runtime.interface import DevicePrimitive

@@ -14,7 +14,7 @@ import numpy as np
 
 from qiskit_excited.core.diagnostics import report
 from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError, ShotBudgetError
-from qiskit_excited.core.shots import MAX_SHOTS, check_shots
+from qiskit_excited.core.resources import MAX_SHOTS, check_shots
 from qiskit_excited.core.units import rough_duration
 from qiskit_excited.runtime import batching, records
 from qiskit_excited.runtime.batching import Job, Measurement, Request

@@ -9,8 +9,7 @@ import numpy as np
 
 from qiskit_excited.circuits.paulis import check_width
 from qiskit_excited.core.diagnostics import Code, report
-from qiskit_excited.core.resources import in_parallel
-from qiskit_excited.core.shots import check_shots
+from qiskit_excited.core.resources import check_shots, in_parallel
 from qiskit_excited.sampling.exact import exact_shots
 from qiskit_excited.sampling.gaussian import follow_shots
 from qiskit_excited.sampling.lucj import CONTROLLED_PHASE, Lucj

@@ -17,7 +17,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import Program
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.core.orbitals import same_irrep
 from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.fermions.configurations import Start
 from qiskit_excited.fermions.operators import ElectronCounts

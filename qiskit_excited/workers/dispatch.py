@@ -11,9 +11,9 @@ from functools import partial
 from queue import SimpleQueue
 from typing import TypeVar
 
+from qiskit_excited.core.checks import require_extra
 from qiskit_excited.core.diagnostics import Code, Diagnostic, collected, report
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
-from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.resources import thread_count
 from qiskit_excited.workers.local import LocalWorkers
 

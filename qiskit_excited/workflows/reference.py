@@ -16,8 +16,7 @@ from scipy.linalg import eigh
 from scipy.optimize import linear_sum_assignment
 
 from qiskit_excited.core.errors import ExcitedStatesError, InputError, ProblemTooLargeError
-from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.orbitals import ActiveSpace
+from qiskit_excited.core.orbitals import ActiveSpace, same_irrep
 from qiskit_excited.core.resources import memory_limit, single_threaded_blas
 from qiskit_excited.fermions.size import MAX_IRREPS, estimate_memory
 from qiskit_excited.fermions.system import ElectronicSystem

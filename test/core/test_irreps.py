@@ -6,7 +6,7 @@ import pytest
 from pyscf import gto, mcscf, scf
 
 from qiskit_excited import load_problem, solve
-from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.core.orbitals import same_irrep
 from qiskit_excited.molecules.point_groups import GROUPS
 from qiskit_excited.workflows.reference import exact_energies
 

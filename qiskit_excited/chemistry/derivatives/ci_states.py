@@ -13,7 +13,7 @@ from pyscf.nac import sacasscf as couplings
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from qiskit_excited.chemistry.ci_vectors import uncoupling
-from qiskit_excited.core.scratch import scratch_in_memory
+from qiskit_excited.core.resources import scratch_in_memory
 from qiskit_excited.molecules.mean_field import MeanField
 
 

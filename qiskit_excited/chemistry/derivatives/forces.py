@@ -12,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_excited.chemistry.ci_vectors import real_vector
-from qiskit_excited.chemistry.derivatives.ci_states import CIStates, NoDerivativeError
+from qiskit_excited.chemistry.derivatives.ci_states import (
+    CIStates,
+    NoDerivativeError,
+    StateAverageResponse,
+)
 from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
-from qiskit_excited.chemistry.derivatives.state_average import StateAverageResponse
 from qiskit_excited.chemistry.roots import CASCIRoots, is_within
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import STOPS, stop_reason

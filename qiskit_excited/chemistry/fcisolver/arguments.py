@@ -24,8 +24,7 @@ from pyscf.symm.param import IRREP_ID_TABLE
 
 from qiskit_excited.chemistry.series import symmetric_space
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.irreps import same_irrep
-from qiskit_excited.core.orbitals import ActiveSpace
+from qiskit_excited.core.orbitals import ActiveSpace, same_irrep
 from qiskit_excited.molecules.point_groups import ABELIAN_SUBGROUPS
 
 # Reports a solver's diagnostics, and returns whether its states have converged.

@@ -14,17 +14,15 @@ from pyscf.fci.addons import SpinPenaltyFCISolver, _unpack_nelec
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
 from qiskit_excited.chemistry.fcisolver.arguments import (
+    Caller,
     Symmetry,
     axial_generator,
     axial_momentum,
-    read_space,
-    read_symmetry,
-)
-from qiskit_excited.chemistry.fcisolver.caller import (
-    Caller,
     find_caller,
     forget_verdicts,
     judge_at_end,
+    read_space,
+    read_symmetry,
 )
 from qiskit_excited.chemistry.fcisolver.states import (
     MeasuredState,

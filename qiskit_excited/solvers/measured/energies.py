@@ -15,7 +15,7 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import DeviceError, ProblemTooLargeError, ShotBudgetError
 from qiskit_excited.core.estimates import NUM_SCENARIOS, SAMPLED_ROWS, Estimates, error_text
 from qiskit_excited.core.records import MeasuredCircuit, MeasurementRecord
-from qiskit_excited.core.shots import is_in_series
+from qiskit_excited.core.resources import is_in_series
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator
 from qiskit_excited.evaluation.density import MeasuredDensity
 from qiskit_excited.evaluation.planned import Goal, Measured, measure

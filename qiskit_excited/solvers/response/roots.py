@@ -16,7 +16,7 @@ from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
-from qiskit_excited.core.irreps import same_irrep
+from qiskit_excited.core.orbitals import same_irrep
 from qiskit_excited.evaluation.protocol import Evaluator, Ket
 from qiskit_excited.fermions.space import Block
 from qiskit_excited.numerics.generalized_eigh import Roots

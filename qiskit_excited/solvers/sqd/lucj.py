@@ -11,8 +11,8 @@ from qiskit import QuantumCircuit
 from scipy.linalg import expm
 
 from qiskit_excited.core.bits import bit_table, set_bits
+from qiskit_excited.core.checks import require_extra
 from qiskit_excited.core.diagnostics import Code, report
-from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.fermions.system import ElectronicSystem

@@ -23,8 +23,7 @@ from qiskit_excited.core.checks import (
 )
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.progress import progress_if_long
-from qiskit_excited.core.resources import single_threaded_blas
-from qiskit_excited.core.shots import check_shots
+from qiskit_excited.core.resources import check_shots, single_threaded_blas
 from qiskit_excited.core.units import CHEMICAL_ACCURACY
 from qiskit_excited.evaluation.bit_strings import BitStringSource
 from qiskit_excited.evaluation.choice import Primitives, runs_circuits

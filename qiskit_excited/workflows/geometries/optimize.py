@@ -18,10 +18,9 @@ from qiskit_excited.chemistry.derivatives.forces import for_gradients
 from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
 from qiskit_excited.chemistry.molecular_states import find_molecular_states
 from qiskit_excited.core.assignment import CORRECTIONS
-from qiskit_excited.core.checks import check_count
+from qiskit_excited.core.checks import check_count, require_extra
 from qiskit_excited.core.diagnostics import Code, Severity, report
 from qiskit_excited.core.errors import ExcitedStatesError, InputError
-from qiskit_excited.core.extras import require_extra
 from qiskit_excited.core.options import takes
 from qiskit_excited.core.orbitals import ActiveSpace, OrbitalInfo
 from qiskit_excited.core.progress import progress_if_long

@@ -15,9 +15,8 @@ from scipy.linalg import polar
 from qiskit_excited.chemistry.casscf import StateAverage, run_casscf
 from qiskit_excited.chemistry.ci_vectors import real_vector
 from qiskit_excited.chemistry.corrections import check_correction, corrected_energies
-from qiskit_excited.chemistry.derivatives.ci_states import CIStates
+from qiskit_excited.chemistry.derivatives.ci_states import CIStates, StateAverageResponse
 from qiskit_excited.chemistry.derivatives.hartree_fock import HartreeFockResponse
-from qiskit_excited.chemistry.derivatives.state_average import StateAverageResponse
 from qiskit_excited.chemistry.series import raise_if_stopped
 from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.errors import ExcitedStatesError, InputError

@@ -18,7 +18,7 @@ from qiskit_excited.core.errors import DeviceError, InputError
 from qiskit_excited.core.options import takes
 from qiskit_excited.core.orbitals import ActiveSpace
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.core.shots import budget_shared
+from qiskit_excited.core.resources import budget_shared
 from qiskit_excited.evaluation.devices import takes_shots
 from qiskit_excited.fermions.nature import checked_space
 from qiskit_excited.molecules.frames import Frame, SpaceFrame, load_frames

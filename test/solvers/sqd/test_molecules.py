@@ -297,7 +297,7 @@ def test_samples_without_the_right_electrons_are_repaired_with_a_warning():
 
 
 def test_a_missing_ffsim_is_named_with_its_remedy(monkeypatch):
-    monkeypatch.setattr("qiskit_excited.core.extras.find_spec", lambda _: None)
+    monkeypatch.setattr("qiskit_excited.core.checks.find_spec", lambda _: None)
     with pytest.raises(InputError, match=r'pip install "\.\[sqd\]"'):
         solve(molecule("h2"), method="sqd")
 

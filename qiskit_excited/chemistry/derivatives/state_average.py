@@ -1,1 +1,0 @@
-from qiskit_excited.chemistry.derivatives.ci_states import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.chemistry.fcisolver.arguments import *  # MOVED

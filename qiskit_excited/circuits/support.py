@@ -1,1 +1,0 @@
-from qiskit_excited.circuits.rotation import *  # MOVED

@@ -1,1 +1,0 @@
-from qiskit_excited.core.orbitals import *  # MOVED

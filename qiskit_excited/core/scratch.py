@@ -1,1 +1,0 @@
-from qiskit_excited.core.resources import *  # MOVED
