@@ -233,7 +233,7 @@ class VQD(AnsatzSolver, VariationalAlgorithm):
         deflation: ``"hotelling"`` (the betas), or ``"projection"`` (section 7; needs an ancilla).
         penalties: ``(operator, target, weight)`` for each symmetry constraint (Appendix E).
         restarts: Further runs for each state, of which the best is kept. By default a run on exact
-            energies that converges is repeated once, or up to three times if in diagnostic.
+            energies that converges is repeated once, or up to three times if uncertain.
         target_error: Share out shots so that each cost has this standard error (Appendix A).
         apply_layout: For a transpiled ansatz, False if the operators have its layout already, and
             True if not. By default their width decides; where it cannot, the layout is applied,
