@@ -24,9 +24,9 @@ from .solvers.cqe import CQE as CQE
 from .solvers.cqe import CQEResult as CQEResult
 from .solvers.projected import ProjectedResult as ProjectedResult
 from .solvers.projected import ProjectedVQE as ProjectedVQE
-from .solvers.response.qeom import QEOM as QEOM
-from .solvers.response.qse import QSE as QSE
 from .solvers.response.roots import QEOMResult as QEOMResult
+from .solvers.response.solver import QEOM as QEOM
+from .solvers.response.solver import QSE as QSE
 from .solvers.result import DensityMatrices as DensityMatrices
 from .solvers.result import ExcitedStatesResult as ExcitedStatesResult
 from .solvers.result import SubmittedCircuit as SubmittedCircuit

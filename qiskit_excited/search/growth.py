@@ -105,14 +105,15 @@ class _RoundOptimizer:
     def _precondition(self, state: State, *, damping: float = 3e-3) -> bool:
         """Start again from a matrix of curvatures, if that is needed and is to be had.
 
-        It is singular where gates repeat each other, so it gains ``damping`` energy scales.
+        It is singular where gates repeat each other, so its diagonal gains 1% of itself and
+        ``damping`` energy scales.
         """
         if not self._is_hard or not isinstance(self._inverse, LimitedInverseHessian):
             return False
         matrix = self._task.evaluator.curvatures(state, self._cost, self._scale)
         if matrix is None:
             return False
-        matrix[np.diag_indices(len(matrix))] += damping * self._scale
+        matrix[np.diag_indices(len(matrix))] += 0.01 * matrix.diagonal() + damping * self._scale
         return self._inverse.restart(matrix)
 
     def _run(self, state: State, iterations: int, min_gain: float) -> tuple[State, bool]:

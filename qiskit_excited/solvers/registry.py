@@ -84,8 +84,8 @@ METHODS = {
         mapper="parity",  # it saves two qubits, and so fifteen of every sixteen strings
         has_fixed_ansatz=True,
     ),
-    "qeom": Method(".response.qeom:QEOM", (*_RESPONSE, "variant"), excites_ground_state=True),
-    "qse": Method(".response.qse:QSE", _RESPONSE, excites_ground_state=True),
+    "qeom": Method(".response.solver:QEOM", (*_RESPONSE, "variant"), excites_ground_state=True),
+    "qse": Method(".response.solver:QSE", _RESPONSE, excites_ground_state=True),
     "cqe": Method(
         ".cqe:CQE", (*_GROWTH, *_CONTRACTION, "optimizer", "max_iterations"), grows_circuits=True
     ),

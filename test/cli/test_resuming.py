@@ -72,7 +72,7 @@ def test_a_capped_journal_replays_without_an_account_whatever_the_cap(run, monke
         (  # here the solver catches the interruption, and returns its ground state
             "solve h2.xyz --method qeom --backend fake_manila --mitigation none --journal a "
             "--train device",
-            "qiskit_excited.solvers.response.qeom.qeom_roots",
+            "qiskit_excited.solvers.response.solver.qeom_roots",
             "journal a\n",
         ),
     ],

@@ -20,10 +20,9 @@ from qiskit_excited.evaluation.shallow import Amplitudes
 from qiskit_excited.fermions.ci_vector import spin_strings
 from qiskit_excited.search.task import Solution, Solutions, Task
 from qiskit_excited.solvers.checks import is_in_hartree
+from qiskit_excited.solvers.response.equations import GroundError, Variant, qeom_roots, qse_roots
 from qiskit_excited.solvers.response.excitations import excitation_manifold
 from qiskit_excited.solvers.response.ground_state import Ground
-from qiskit_excited.solvers.response.qeom import GroundError, Variant, qeom_roots
-from qiskit_excited.solvers.response.qse import qse_roots
 from qiskit_excited.solvers.response.roots import Equations, Response, Root, RootRecord, ranked
 
 # With less weight on one determinant, qEOM divides by a metric so small that it amplifies noise.

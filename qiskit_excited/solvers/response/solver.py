@@ -1,10 +1,11 @@
-"""What qEOM and QSE share: their main loop, and qiskit-nature's interface to a solver."""
+"""qEOM and QSE as solvers: their main loop, and qiskit-nature's interface to them."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, Self, TypeAlias, cast, get_args
 
@@ -23,16 +24,19 @@ from qiskit_nature.second_q.problems import (
     VibrationalStructureProblem,
 )
 
+from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.core.checks import check_choice, check_positive, warn_unused
-from qiskit_excited.core.diagnostics import report
+from qiskit_excited.core.diagnostics import Code, report
 from qiskit_excited.core.errors import STOPS, InputError, stop_reason
 from qiskit_excited.evaluation.choice import Primitives
 from qiskit_excited.fermions.nature import encoding_of
 from qiskit_excited.fermions.system import ElectronicSystem, system_of
+from qiskit_excited.search.optimization import optimization_error
 from qiskit_excited.search.optimizers import OptimizerLike, check_optimizer
 from qiskit_excited.search.task import Callback, Task
 from qiskit_excited.solvers.base import AUX_NOT_MEASURED, Solver
 from qiskit_excited.solvers.checks import report_diagnostics
+from qiskit_excited.solvers.response.equations import GroundError, Variant, qeom_roots, qse_roots
 from qiskit_excited.solvers.response.excitations import (
     Excitations,
     Manifold,
@@ -49,8 +53,10 @@ from qiskit_excited.solvers.response.ground_state import (
 )
 from qiskit_excited.solvers.response.roots import (
     Elements,
+    Equations,
     QEOMResult,
     Snapshot,
+    reported_roots,
     response_result,
 )
 from qiskit_excited.solvers.result import ExcitedStatesResult, states_of
@@ -59,6 +65,11 @@ AuxEvalRules: TypeAlias = EvaluationRule | dict[str, list[tuple[int, int]]]
 AuxOperators: TypeAlias = dict[str, SparseLabelOp | SparsePauliOp]
 
 _JORDAN_WIGNER = JordanWignerMapper()
+_SINGULAR_METRIC = Code(
+    "singular-metric",
+    "the ground state has no leading determinant, so qEOM's metric is singular; these states "
+    "come from the equations of QSE, with the same excitations",
+)
 
 
 class ResponseSolver(Solver, ExcitedStatesSolver):
@@ -224,6 +235,127 @@ class ResponseSolver(Solver, ExcitedStatesSolver):
                 f"k asks for {self.k} states, but the excitations reach only {reached}"
             )
         return task, manifold
+
+
+class QEOM(ResponseSolver):
+    """Excitation energies from commutators measured on the ground state alone (Eq. 4).
+
+    An ``Eigensolver``, and a drop-in for qiskit-nature's ``QEOM``. It is approximate unless the
+    excitations span all states, so ``converged`` means that it has not broken down. Dropped,
+    complex and negative roots are reported and flagged.
+
+    Args:
+        ground_state_solver: A ``GroundStateSolver``; a circuit, or ``(circuit, values)``,
+            transpiled or not; or None, to optimise ``ansatz``.
+        estimator: Any V2 estimator.
+        excitations: As for qiskit-nature's ``UCC``: ``"sd"``, ranks, or a function.
+        aux_eval_rules: For `solve`: an ``EvaluationRule``, or pairs of states for each operator.
+        variant: ``"standard"``; ``"tda"``, without de-excitations; or ``"self-consistent"``, whose
+            excitations are rotated by the ground state's circuit, so that the metric is 1.
+        tol: Directions of the metric below this, or within three standard errors, are dropped.
+        k: How many states to report, the ground state included. By default all.
+        mapper: The mapper, where no ground-state solver brings one; Jordan-Wigner by default.
+        ansatz: ``"adaptive"``; ``"uccsd"``; ``"compact"``, the largest MP2 double alone; or a
+            circuit.
+        optimizer: By default BFGS, or on sampled values a fit along each angle. With
+            ``"adaptive"``, it refines the circuit once that has grown.
+        tolerance: The variance above which a state is flagged.
+        seed: Makes the run repeatable.
+        callback: Called as ``callback(count, point, energy, metadata, step)`` for the ground state.
+
+    Returns:
+        From `compute_eigenvalues`, a `QEOMResult`; `solve` has it as its ``raw_result``.
+
+    Raises:
+        InputError: From those two, if the problem, the operator or a setting cannot be used.
+
+    Example:
+        >>> from qiskit_excited import load_problem
+        >>> result = QEOM(None, None).solve(load_problem("H 0 0 0; H 0 0 0.75"))
+        >>> result.raw_result.excitation_energies.round(6)
+        array([0.594335, 0.957878, 1.596922])
+    """
+
+    def __init__(
+        self,
+        ground_state_solver: GroundStateSource | None,
+        estimator: BaseEstimatorV2 | None,
+        excitations: Excitations = "sd",
+        aux_eval_rules: AuxEvalRules | None = None,
+        *,
+        tol: float = 1e-6,
+        variant: Variant = "standard",
+        mapper: QubitMapper | None = None,
+        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
+        optimizer: OptimizerLike | None = None,
+        **options: Any,
+    ) -> None:
+        options |= {"tol": tol, "mapper": mapper, "ansatz": ansatz, "optimizer": optimizer}
+        super().__init__(ground_state_solver, estimator, excitations, aux_eval_rules, **options)
+        self.variant = check_choice("variant", variant, get_args(Variant))
+
+    def _find_roots(self, task: Task, ground: Ground) -> Iterator[Snapshot]:
+        error = self._ground_error(task, ground)
+        task, manifold = self._manifold(task, ground)
+        report = partial(reported_roots, task, ground)
+        if len(ground.determinants) <= 1:
+            roots, response = qeom_roots(task, manifold, self.variant, self.tol, error)
+            # On shots, lost roots are more likely a sign of noise, which QSE would share.
+            if task.is_sampled or len(roots) > 1 or not response.num_dropped:
+                return report(Equations(manifold, self.variant, self.tol), roots, response)
+        roots, response = qse_roots(task, manifold, self.tol)
+        return report(Equations(manifold, None, self.tol), roots, response, _SINGULAR_METRIC())
+
+    def _ground_error(self, task: Task, ground: Ground) -> GroundError:
+        """Measure the error of a ground state that was optimised on shots."""
+        if ground.solution is None:
+            is_fixed_circuit = ground.raw_result is None  # else a user's solver has optimised it
+            return GroundError(None, frozenset() if is_fixed_circuit else None)
+        is_compact = isinstance(self.ansatz, str) and self.ansatz == "compact"
+        gates = cast(Sequence[Rotation], ground.state.program.steps)
+        flips = frozenset(gate.x for gate in gates) if is_compact else None
+        optimized = replace(ground.solution, ket=ground.state)
+        energy = optimization_error(task, optimized, flips) if task.is_sampled else None
+        return GroundError(energy, flips)
+
+
+class QSE(ResponseSolver):
+    """Diagonalises the Hamiltonian in the span of the ground state and its excitations.
+
+    Its energies are upper bounds, and the ground state's improves too. Unlike qEOM's, its gaps are
+    not size-intensive.
+
+    Args:
+        ground_state_solver: As for `QEOM`, like every argument below.
+        estimator: Any V2 estimator.
+        excitations: The operators that, with the identity, span the subspace.
+        aux_eval_rules: Which properties of which states `solve` measures.
+        tol: Directions of the overlap matrix below this, or zero within error, are dropped.
+        k: How many states to report. By default all.
+        mapper: The mapper, where no ground-state solver brings one.
+        ansatz: The ground state's ansatz, where there is no ground-state solver.
+        optimizer: Optimises that ansatz.
+        tolerance: The variance above which a state is flagged.
+        seed: Makes the run repeatable.
+        callback: Follows the optimisation of the ground state.
+
+    Returns:
+        From `compute_eigenvalues`, a `QEOMResult`; `solve` has it as its ``raw_result``.
+
+    Raises:
+        InputError: From those two, if the problem, the operator or a setting cannot be used.
+
+    Example:
+        >>> from qiskit_excited import load_problem
+        >>> result = QSE(None, None).solve(load_problem("H 0 0 0; H 0 0 0.735"))
+        >>> result.total_energies.round(5)
+        array([-1.13731, -0.52462, -0.16275,  0.49506])
+    """
+
+    def _find_roots(self, task: Task, ground: Ground) -> Iterator[Snapshot]:
+        task, manifold = self._manifold(task, ground)
+        equations = Equations(manifold, None, self.tol)
+        return reported_roots(task, ground, equations, *qse_roots(task, manifold, self.tol))
 
 
 def _evaluated_rules(

@@ -1,58 +1,41 @@
-"""The quantum equation of motion (Ollitrault et al., Phys. Rev. Research 2, 043140, 2020)."""
+"""The equations of qEOM and QSE, and their roots.
+
+qEOM: Ollitrault et al., Phys. Rev. Research 2, 043140 (2020), whose equations are numbered here.
+QSE: McClean et al., Phys. Rev. A 95, 042308 (2017).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, NamedTuple, cast, get_args
+from typing import Literal, NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2
-from qiskit_nature.second_q.mappers import QubitMapper
 
 from qiskit_excited.circuits.paulis import PauliSum
 from qiskit_excited.circuits.program import State
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.bits import signs
-from qiskit_excited.core.checks import check_choice
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket
 from qiskit_excited.numerics.generalized_eigh import Roots, generalized_eigh
 from qiskit_excited.search.inputs import combined
-from qiskit_excited.search.optimization import optimization_error
-from qiskit_excited.search.optimizers import OptimizerLike
 from qiskit_excited.search.task import Task
-from qiskit_excited.solvers.response.excitations import Excitations, Manifold
-from qiskit_excited.solvers.response.ground_state import (
-    Ground,
-    GroundAnsatzName,
-    GroundStateSource,
-)
-from qiskit_excited.solvers.response.qse import qse_roots
+from qiskit_excited.solvers.response.excitations import Manifold
 from qiskit_excited.solvers.response.roots import (
     ROOT_MAY_BE_MISSING,
-    Equations,
     Response,
     Root,
-    Snapshot,
     assembled,
-    reported_roots,
     with_pure_spins,
 )
-from qiskit_excited.solvers.response.solver import AuxEvalRules, ResponseSolver
 
 Variant = Literal["standard", "self-consistent", "tda"]
 
-_SINGULAR_METRIC = Code(
-    "singular-metric",
-    "the ground state has no leading determinant, so qEOM's metric is singular; these states "
-    "come from the equations of QSE, with the same excitations",
-)
 _NEGATIVE_ROOT = Code(
     "negative-root",
     "a root is negative, so the reference is not the ground state",
@@ -225,86 +208,56 @@ def qeom_roots(
     return _with_spectrum_checked(ground_root, roots, response, tol), response
 
 
-class QEOM(ResponseSolver):
-    """Excitation energies from commutators measured on the ground state alone (Eq. 4).
+def qse_matrices(
+    evaluator: Evaluator, ground: State, hamiltonian: PauliSum, basis: Sequence[PauliSum]
+) -> Estimates:
+    """The two matrices of ``H c = E S c``, where the ``O`` are 1 and the excitations::
 
-    An ``Eigensolver``, and a drop-in for qiskit-nature's ``QEOM``. It is approximate unless the
-    excitations span all states, so ``converged`` means that it has not broken down. Dropped,
-    complex and negative roots are reported and flagged.
-
-    Args:
-        ground_state_solver: A ``GroundStateSolver``; a circuit, or ``(circuit, values)``,
-            transpiled or not; or None, to optimise ``ansatz``.
-        estimator: Any V2 estimator.
-        excitations: As for qiskit-nature's ``UCC``: ``"sd"``, ranks, or a function.
-        aux_eval_rules: For `solve`: an ``EvaluationRule``, or pairs of states for each operator.
-        variant: ``"standard"``; ``"tda"``, without de-excitations; or ``"self-consistent"``, whose
-            excitations are rotated by the ground state's circuit, so that the metric is 1.
-        tol: Directions of the metric below this, or within three standard errors, are dropped.
-        k: How many states to report, the ground state included. By default all.
-        mapper: The mapper, where no ground-state solver brings one; Jordan-Wigner by default.
-        ansatz: ``"adaptive"``; ``"uccsd"``; ``"compact"``, the largest MP2 double alone; or a
-            circuit.
-        optimizer: By default BFGS, or on sampled values a fit along each angle. With
-            ``"adaptive"``, it refines the circuit once that has grown.
-        tolerance: The variance above which a state is flagged.
-        seed: Makes the run repeatable.
-        callback: Called as ``callback(count, point, energy, metadata, step)`` for the ground state.
-
-    Returns:
-        From `compute_eigenvalues`, a `QEOMResult`; `solve` has it as its ``raw_result``.
-
-    Raises:
-        InputError: From those two, if the problem, the operator or a setting cannot be used.
-
-    Example:
-        >>> from qiskit_excited import load_problem
-        >>> result = QEOM(None, None).solve(load_problem("H 0 0 0; H 0 0 0.75"))
-        >>> result.raw_result.excitation_energies.round(6)
-        array([0.594335, 0.957878, 1.596922])
+    H_uv = <0| O_u^+ H O_v |0>,    S_uv = <0| O_u^+ O_v |0>
     """
+    kets = [Applied(operator, ground) for operator in basis]
+    identity = PauliSum.identity(hamiltonian.num_qubits)
+    return evaluator.transitions(kets, [hamiltonian, identity], final=True)
 
-    def __init__(
-        self,
-        ground_state_solver: GroundStateSource | None,
-        estimator: BaseEstimatorV2 | None,
-        excitations: Excitations = "sd",
-        aux_eval_rules: AuxEvalRules | None = None,
-        *,
-        tol: float = 1e-6,
-        variant: Variant = "standard",
-        mapper: QubitMapper | None = None,
-        ansatz: GroundAnsatzName | QuantumCircuit = "adaptive",
-        optimizer: OptimizerLike | None = None,
-        **options: Any,
-    ) -> None:
-        options |= {"tol": tol, "mapper": mapper, "ansatz": ansatz, "optimizer": optimizer}
-        super().__init__(ground_state_solver, estimator, excitations, aux_eval_rules, **options)
-        self.variant = check_choice("variant", variant, get_args(Variant))
 
-    def _find_roots(self, task: Task, ground: Ground) -> Iterator[Snapshot]:
-        error = self._ground_error(task, ground)
-        task, manifold = self._manifold(task, ground)
-        report = partial(reported_roots, task, ground)
-        if len(ground.determinants) <= 1:
-            roots, response = qeom_roots(task, manifold, self.variant, self.tol, error)
-            # On shots, lost roots are more likely a sign of noise, which QSE would share.
-            if task.is_sampled or len(roots) > 1 or not response.num_dropped:
-                return report(Equations(manifold, self.variant, self.tol), roots, response)
-        roots, response = qse_roots(task, manifold, self.tol)
-        return report(Equations(manifold, None, self.tol), roots, response, _SINGULAR_METRIC())
+def _matrix(
+    ground: State, basis: Sequence[PauliSum], evaluator: Evaluator, operator: PauliSum
+) -> np.ndarray:
+    return np.asarray(qse_matrices(evaluator, ground, operator, basis).values[0])
 
-    def _ground_error(self, task: Task, ground: Ground) -> GroundError:
-        """Measure the error of a ground state that was optimised on shots."""
-        if ground.solution is None:
-            is_fixed_circuit = ground.raw_result is None  # else a user's solver has optimised it
-            return GroundError(None, frozenset() if is_fixed_circuit else None)
-        is_compact = isinstance(self.ansatz, str) and self.ansatz == "compact"
-        gates = cast(Sequence[Rotation], ground.state.program.steps)
-        flips = frozenset(gate.x for gate in gates) if is_compact else None
-        optimized = replace(ground.solution, ket=ground.state)
-        energy = optimization_error(task, optimized, flips) if task.is_sampled else None
-        return GroundError(energy, flips)
+
+def expanded_state(ground: State, basis: Sequence[PauliSum], vector: np.ndarray) -> Applied:
+    """``sum_u c_u O_u |0>``."""
+    parts = [operator * c for operator, c in zip(basis, vector, strict=True)]
+    return Applied(PauliSum.total(parts), ground)
+
+
+def qse_roots(task: Task, manifold: Manifold, tol: float) -> tuple[list[Root], Response]:
+    """Measure the matrices, and solve them block by block."""
+    ground, identity = manifold.ground, PauliSum.identity(task.hamiltonian.num_qubits)
+    operators = [identity, *manifold.operators]
+    blocks = {label: [i + 1 for i in indices] for label, indices in manifold.blocks.items()}
+    blocks[0] = [0, *blocks.get(0, [])]
+    roots, parts = [], []
+    for label, indices in blocks.items():
+        basis = [operators[i] for i in indices]
+        pair = qse_matrices(task.evaluator, ground, task.hamiltonian, basis)
+        found = generalized_eigh(pair[0], pair[1], tol)
+        found = with_pure_spins(task, manifold, found, partial(_matrix, ground, basis))
+        for j, vector in enumerate(found.vectors):
+            state = partial(expanded_state, ground, basis, vector)
+            roots.append(Root(found.values[j], label, state))
+        parts.append((indices, pair, found))
+
+    response = assembled(len(operators), parts, len(parts[0][1].rows))
+    response = replace(response, num_dropped=max(response.num_dropped - manifold.num_spare, 0))
+    if response.num_dropped:
+        diagnostic = ROOT_MAY_BE_MISSING()
+        lowest = min(roots, key=lambda root: float(root.energy.values))
+        roots = [root if root is lowest else root._replace(diagnostic=diagnostic) for root in roots]
+    energies = response.gaps.rows  # these roots are total energies
+    gaps = Estimates(energies[:, 1:] - energies[:, :1])
+    return roots, replace(response, gaps=gaps, vectors=response.vectors[:, 1:])
 
 
 def _root_operator(excitations: Sequence[PauliSum], vector: np.ndarray) -> PauliSum:
