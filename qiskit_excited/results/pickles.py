@@ -91,7 +91,7 @@ class _Unpickler(pickle.Unpickler):
         if module.startswith(_LIBRARIES) and "." not in name:
             found = super().find_class(module, name)
             if isinstance(found, type) and found.__module__.startswith(_LIBRARIES):
-                return found
+                return _tensor_stand_in(found) if name in _TENSORS else found
         raise InputError(f"holds a {module}.{name}, which is no part of a problem or a result")
 
 
@@ -223,9 +223,15 @@ def _subspace(states: _Inert) -> dict[str, object]:
 
 def _instance(kind: type[_T], attributes: dict[str, object]) -> _T:
     """Without a look for ``__setstate__``, in which qiskit-nature's ``Tensor`` never ends."""
-    instance = object.__new__(kind)
+    instance = object.__new__(getattr(kind, "stands_for", kind))
     vars(instance).update(attributes)
     return instance
+
+
+def _tensor_stand_in(kind: type) -> type:
+    """A tensor class of qiskit-nature, with the ``__setstate__`` that it needs to unpickle."""
+    stand_in = _built_by(partial(_instance, kind), kind)
+    return type(kind.__name__, (stand_in,), {"stands_for": kind})
 
 
 def _attribute(owner: object, name: str) -> object:
@@ -243,6 +249,7 @@ def _problem(old: dict[str, object]) -> object:
     return adopted(_instance(ElectronicStructureProblem, old))
 
 
+_TENSORS = ("Tensor", "S1Integrals", "S4Integrals", "S8Integrals")
 _STOCK = (
     "_eigenvalues",
     "_aux_operators_evaluated",
