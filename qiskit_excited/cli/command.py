@@ -188,7 +188,7 @@ class Flag(click.Option):
             )
             raise click.BadParameter(cause, context, self) from None
         if kind.choices:
-            check_choice(self.opts[0], value, kind.choices)
+            check_choice(self.opts[0], str(value), kind.choices)
         kind.check(self.opts[0], value)  # so that an error names the flag
         return value
 

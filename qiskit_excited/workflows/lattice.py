@@ -139,7 +139,9 @@ def _whole_mapper(operator: FermionicOp | SpinOp, given: QubitMapper | str | Non
 
 def _in_site_order(mapper: QubitMapper) -> QubitMapper:
     """A molecule has all its up modes first, where a model has up and down for each site."""
-    return mapper if isinstance(mapper, InterleavedQubitMapper) else InterleavedQubitMapper(mapper)
+    if isinstance(mapper, InterleavedQubitMapper):
+        return mapper
+    return InterleavedQubitMapper(mapper)  # type: ignore[arg-type]
 
 
 def _site_space(operator: FermionicOp, particles: tuple[int, int]) -> ActiveSpace | None:

@@ -168,7 +168,7 @@ def resolved(options: SolveOptions, space: ActiveSpace | None) -> SolveOptions:
     An automatic model implies optimised orbitals and a correction. None stands for a lattice model
     or a qubit operator.
     """
-    info = space and space.orbital_info
+    info = None if space is None else space.orbital_info
     if space is not None and info is not None:
         is_implied = info.is_automatic and bool(info.core_irreps or info.virtual_irreps)
         implied: dict[str, Any] = {"multiplicity": info.multiplicity, "irrep": info.irrep}

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from qiskit.quantum_info import SparseObservable
@@ -47,7 +47,7 @@ from qiskit_excited.solvers.run import (
     training,
     trains_on_simulator,
 )
-from qiskit_excited.solvers.states import SelectedStates, States
+from qiskit_excited.solvers.states import SelectedStates
 from qiskit_excited.workflows.model import Model, molecule_model, operator_model, options_for
 from qiskit_excited.workflows.properties import describe
 from qiskit_excited.workflows.provenance import with_origin
@@ -64,7 +64,9 @@ if TYPE_CHECKING:
 
     from qiskit_excited.runtime.device import RuntimeDevice
 
-    Problem = ElectronicStructureProblem | LatticeModelProblem | BaseOperator | SparseObservable
+    Problem: TypeAlias = (
+        ElectronicStructureProblem | LatticeModelProblem | BaseOperator | SparseObservable
+    )
 
 _LIBRARIES = ("qiskit", "qiskit-nature", "qiskit-algorithms", "numpy")
 _FLAGGED_BEFORE_SHOTS = Code(
@@ -184,7 +186,8 @@ def _forecast(model: Model, options: SolveOptions) -> AbstractContextManager[Non
         return nullcontext()
 
     def rehearse(dry: RuntimeDevice) -> str | None:
-        copies, sampler = copy_for(dry), options.sampler and dry.sampler
+        copies: dict[str, Any] = copy_for(dry)
+        sampler = options.sampler and dry.sampler
         further = {name: copies.pop(name) for name in options.further}
         rehearsed = replace(
             options, estimator=dry.estimator, sampler=sampler, further=further, **copies
@@ -205,7 +208,7 @@ def _solved(model: Model, options: SolveOptions) -> Spectrum:
     skipped = int(found is not None and found.has_outside_ground)
     if is_planned(options):
         result, corrected = _measured(result, corrected, skipped, options)
-    count, states = len(result.eigenvalues), cast(States, states_of(result))
+    count, states = len(result.eigenvalues), states_of(result)
     if corrected is not None:
         states = SelectedStates(states, range(count), corrected)
     described = describe(
@@ -221,14 +224,13 @@ def _solved(model: Model, options: SolveOptions) -> Spectrum:
     diagnostics = (*own.diagnostics, *ground, *(found.diagnostics if found else ()))
     if found is not None and skipped and not is_planned(options):
         own = found.requested
-    if model.encoding is not None and None not in (
-        counts := [s.num_electrons for s in described.states]
-    ):
+    counts = [state.num_electrons for state in described.states]
+    if model.encoding is not None and None not in counts:
         own.num_electrons = np.array(counts)
     run = _record(model, target, own, found)
+    equations = run["measurement"].get("equations") if "measurement" in run else None
     spectrum = Spectrum(
-        ("measurement" in run and options.method is None and run["measurement"].get("equations"))
-        or options.method_name,
+        options.method or equations or options.method_name,
         described.states,
         stopped=own.stopped or described.interrupted,
         run=run,
@@ -265,7 +267,7 @@ def _measured(
     # Only such a run needs these modules.
     from qiskit_excited.solvers.measured.energies import measure_energies
 
-    is_unmeasured = trains_on_simulator(options)
+    is_unmeasured, is_ours = trains_on_simulator(options), bool(runner_of(options.estimator))
     if trained.stopped and is_unmeasured:
         raise KeyboardInterrupt  # so there is nothing to report
     if trained.stopped:
@@ -280,9 +282,7 @@ def _measured(
             seed=options.seed or 0,
             target_error=options.target_error,
             refits=not options.has_own_circuit if options.refit is None else options.refit,
-            chooses_method=is_unmeasured
-            and not options.method
-            and bool(runner_of(options.estimator)),
+            chooses_method=is_unmeasured and is_ours and not options.method,
             scale=options.scale,
         )
     except STOPS as stop:
@@ -305,9 +305,9 @@ def _record(
     model: Model, target: object, result: ExcitedStatesResult, found: MolecularStates | None
 ) -> RunRecord:
     """What the model and the solver have to say of the run."""
-    findings, run = output_of(result), RunRecord(input=model.source)
+    output, run = output_of(result), RunRecord(input=model.source)
     if isinstance(target, ElectronicSystem):
-        mapper = model.mapper or target.mapper_class
+        mapper: str | None = model.mapper or target.mapper_class
         qubits, dimension = target.encoding.num_qubits, target.num_determinants
     else:
         qubits = cast(BaseOperator, target).num_qubits
@@ -319,17 +319,17 @@ def _record(
     run["options"] = cast(OptionsRecord, {"mapper": mapper})
     run["cost"] = {
         "seconds": 0.0,
-        "evaluations": findings.num_evaluations,
+        "evaluations": output.num_evaluations,
         "qubits": qubits,
         "determinants": dimension,
     }
     if (ground := ground_circuit_behind(result)) is not None:
         run["ground_circuit"] = {
-            "num_parameters": ground.num_parameters,
-            "num_two_qubit_gates": ground.num_two_qubit_gates,
+            "num_parameters": cast(int, ground.num_parameters),
+            "num_two_qubit_gates": cast(int, ground.num_two_qubit_gates),
         }
-    if findings.measurement is not None:
-        run["measurement"] = findings.measurement
-    if findings.sampling is not None:
-        run["sampling"] = findings.sampling
+    if output.measurement is not None:
+        run["measurement"] = output.measurement
+    if output.sampling is not None:
+        run["sampling"] = output.sampling
     return run
