@@ -15,6 +15,7 @@ from qiskit_excited.core.options import COUNT, NAME, PATH, SWITCH, Kind, Option,
 from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.runtime.options import DeviceOptions
 from qiskit_excited.solvers.options import SolveOptions
+from qiskit_excited.solvers.registry import DEFAULT_METHOD, METHODS, methods_where
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -76,10 +77,6 @@ class Request(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.device.backend is None:
-            for name in {*DeviceOptions.among(self.flags), "target_error", "refit"} - {"seed"}:
-                if name in self.flags:
-                    raise InputError(f"--{name.replace('_', '-')} needs --backend")
         if self.only_samples and self.flags.get("mitigation", "none") != "none":
             raise InputError("sqd repairs its bit strings, and takes no --mitigation")
         self.refuse_together("samples", "backend")
@@ -137,6 +134,9 @@ def command(
     def decorate(function: Callable[[_Request], int]) -> click.Command:
         def run(file: str, **values: Any) -> int:
             flags = {name: value for name, value in values.items() if value is not None}
+            for flag in options:
+                if flag.name in flags:
+                    flag.check_needs(flags)
             request = kind(
                 file=file,
                 flags=flags,
@@ -149,7 +149,8 @@ def command(
             )
             return function(request)
 
-        params = [click.Argument(["file"]), *map(Flag, declared.values())]
+        options = [Flag(each) for each in declared.values()]
+        params = [click.Argument(["file"]), *options]
         return _Command(
             name, callback=run, params=params, help=function.__doc__, short_help=short_help
         )
@@ -174,6 +175,19 @@ class Flag(click.Option):
                 else {"metavar": kind.metavar, "multiple": True, "callback": self._parsed}
             ),
         )
+
+    def check_needs(self, flags: Mapping[str, Any]) -> None:
+        """Refuse it if it was typed without the backend or the method that it is for."""
+        name = self.declared.name
+        typed = (self.secondary_opts if flags[name] is False else self.opts)[0]
+        # A script may always give these two, which cannot change a simulated run.
+        is_for_device = self.declared.group == "Device" and name not in ("train", "yes")
+        if is_for_device and "backend" not in flags:
+            raise InputError(f"{typed} needs --backend")
+        others = methods_where(lambda method: name in (method.options or ()))
+        is_taken = is_for_device or METHODS[flags.get("method", DEFAULT_METHOD)].takes(name)
+        if others and not is_taken:
+            raise InputError(f"{typed} needs --method {others}")
 
     def _parsed(self, context: click.Context, _: click.Parameter, texts: tuple[str, ...]) -> object:
         if not texts:

@@ -132,7 +132,9 @@ class Options:
         }
 
 
-def takes(options: type[Options], *, without: Collection[str] = ()) -> Callable[[_Function], _Function]:
+def takes(
+    options: type[Options], *, without: Collection[str] = ()
+) -> Callable[[_Function], _Function]:
     """Show a function's ``**options`` one by one, in its signature and its docstring's ``Args``."""
 
     def decorate(function: _Function) -> _Function:

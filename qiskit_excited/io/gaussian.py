@@ -98,7 +98,8 @@ def _read_job(job: Sequence[Line], is_first: bool) -> Geometry | None:
     for word in units:
         if not (as_unit(word) or word.startswith(("deg", "rad"))):
             raise head.error(f"unknown unit {quoted(word)}: use Ang, AU, Deg or Rad")
-    head.report_unused(f"the method, basis and job of the route {quoted(keywords)}")
+    typed = " ".join(line.text.strip() for line in route)
+    head.report_unused(f"the method, basis and job of the route {quoted(typed)}")
     if "scrf" in keywords:
         head.report_unused("its solvent, so the molecule is in the gas phase")
     rows, after, names = _split_rows(rest[start + 1 :], keywords)

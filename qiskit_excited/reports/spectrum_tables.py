@@ -31,7 +31,7 @@ _NOTES = {
     "+/- of shot noise.",
     "circuit_error": "Circuit is the shallow circuit's own error in each energy, without noise.",
     "method_error": "Method is an estimate of the method's own error in each energy.",
-    "excitation_method_error": "In the gap is the same for each excitation energy.",
+    "excitation_method_error": "In the gap is what remains of that in each excitation energy.",
     "sampled_energy": "Sampled is the energy from the samples alone.",
     "control_energy": "Control is the final energy of the same work on random bit strings.",
 }

@@ -63,6 +63,7 @@ class SolveOptions(Options):
         COUNT,
         group="States",
         flag="--states",
+        by_default=f"{DEFAULT_STATES}; for the command, all if there are fewer",
     )
     multiplicity: int | None = option(
         None,

@@ -103,5 +103,5 @@ def check_grows_circuits(method: str) -> None:
     if method in METHODS and not METHODS[method].grows_circuits:
         others = methods_where(lambda each: each.grows_circuits)
         raise InputError(
-            f"{method} grows no circuit for each state, so there is no growth to plot; use one of {others}"
+            f"{method} grows no circuits, so it has no growth to plot; use one of {others}"
         )

@@ -112,6 +112,11 @@ def solve(
         [(-1.13731, 1), (-0.52462, 3), (-0.16275, 1)]
     """
     if not isinstance(problem, str | os.PathLike):
+        for name in MoleculeOptions.among(options).keys() - SolveOptions.among(options).keys():
+            raise InputError(
+                f"{name} applies only to a file or a geometry; give it to load_problem, which "
+                "also takes PySCF's objects"
+            )
         return report_findings(spectrum_of(problem, SolveOptions.of({"k": k, **options})))
     molecule, chosen = split({"k": k, **options})
     with progress_if_long():

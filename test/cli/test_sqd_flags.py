@@ -39,8 +39,8 @@ def test_a_budget_that_is_too_small_stops_before_the_job(run):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--samples c.json", "is for sqd"),
-        ("--no-growth", "is for sqd"),
+        ("--samples c.json", "needs --method sqd"),
+        ("--no-growth", "needs --method sqd"),
         ("--workers 2", "need --method sqd"),
         ("--method sqd --samples c.json --backend fake_fez", "cannot be used together"),
         ("--method sqd --samples c.json --json c.json", "would overwrite the input"),

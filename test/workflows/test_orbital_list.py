@@ -58,5 +58,5 @@ def test_the_command_lists_a_basis_that_is_too_large_to_load(capsys):
     table = capsys.readouterr().out
     assert len(rows(table)) == 4
     assert "76 more empty orbitals" in table
-    with pytest.raises(InputError, match="empty must be .*at least 0"):
+    with pytest.raises(InputError, match=r"empty must be .*at least 0"):
         list_orbitals(WATER, empty=-1)
