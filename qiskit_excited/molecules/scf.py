@@ -1,8 +1,8 @@
 """Symmetry-adapted RHF and ROHF, and the search for the lowest solution.
 
-Stretched and degenerate molecules have several solutions, and a plain SCF stops at whichever is
-nearest. Two steps can lead to a lower one: another occupation of the irreps, and an orbital
-rotation along an internal instability.
+Stretched and degenerate molecules have several solutions, and DIIS stops at any stationary point,
+even a maximum. Three steps can lead to a lower one: a swap of two orbitals' occupations, a descent
+from the initial guess, and an orbital rotation along an internal instability.
 """
 
 from __future__ import annotations
@@ -222,7 +222,7 @@ def lowest_solution(method: SCF, start: Orbitals, max_rounds: int = 12) -> Solut
     best = converge(method, start)
     tried = {_occupation_key(best.orbitals)}
     for _ in range(max_rounds):
-        trials = _trial_solutions(method, best, tried)
+        trials = _trial_solutions(method, start, best, tried)
         if (lower := next((trial for trial in trials if _improves(trial, best)), None)) is None:
             break
         best = lower
@@ -247,19 +247,24 @@ def _improves(trial: Solution, best: Solution, gain: float = 1e-7) -> bool:
 
 
 def _trial_solutions(
-    method: SCF, best: Solution, tried: set[bytes], max_swaps: int = 4, always_up_to: int = 40
+    method: SCF, guess: Orbitals, best: Solution, tried: set[bytes], always_up_to: int = 40
 ) -> Iterator[Solution]:
     """Each trial is a whole SCF, and so is the stability analysis.
 
     A molecule with a wide gap and more orbitals than ``always_up_to`` therefore skips that.
     """
-    starts = list(_promising_swaps(method, best.orbitals))
-    for start in islice((s for s in starts if _occupation_key(s) not in tried), max_swaps):
+    swaps, own = list(_promising_swaps(method, best.orbitals)), _occupation_key(best.orbitals)
+    for start in islice((s for _, s in swaps if _occupation_key(s) not in tried), 4):
         tried.add(_occupation_key(start))
         yield converge(method, start)
-    is_analysed = best.converged and (starts or len(best.orbitals) <= always_up_to)
+    # Between distant atoms, a pair can be on the wrong one though every irrep has the right count.
+    for start in (s for rise, s in swaps if rise < 0 and _occupation_key(s) == own):
+        yield converge(method, start, downhill=True)
+    is_analysed = best.converged and (swaps or len(best.orbitals) <= always_up_to)
     if is_analysed and (rotated := _follow_instability(method, best.orbitals)) is not None:
-        yield converge(method, rotated, downhill=True)
+        # DIIS has climbed to a saddle point, from which the way down may only break the symmetry.
+        for start in (guess, rotated):
+            yield converge(method, start, downhill=True)
 
 
 def _occupation_key(orbitals: Orbitals) -> bytes:
@@ -269,8 +274,8 @@ def _occupation_key(orbitals: Orbitals) -> bytes:
 
 def _promising_swaps(
     method: SCF, orbitals: Orbitals, reach: int = 5, most_rise: float = 0.25
-) -> Iterator[Orbitals]:
-    """Other occupations of ``reach`` orbitals, a whole d shell, on each side of the gap.
+) -> Iterator[tuple[float, Orbitals]]:
+    """Swaps among ``reach`` orbitals, a d shell, on each side of the gap, with the energy's rise.
 
     A determinant that is ``most_rise`` hartree higher may still relax into a lower solution.
     """
@@ -282,7 +287,7 @@ def _promising_swaps(
         if rise < most_rise:
             occupations = orbitals.occupations.copy()
             occupations[frontier] = swapped
-            yield replace(orbitals, occupations=occupations)
+            yield rise, replace(orbitals, occupations=occupations)
 
 
 def _follow_instability(

@@ -89,18 +89,42 @@ def test_a_poor_start_still_ends_on_the_lowest_occupation():
     assert problem.reference_energy == pytest.approx(pyscf_scf(nitrogen).e_tot, abs=1e-9)
 
 
-def test_a_saddle_point_is_left():
-    atom = "H 0 0 0; H 1.5 0 0; H 3 0 0; H 4.5 0 0; H 2.25 1.5 0; H 2.25 -1.5 0.3"
-    rng = np.random.default_rng(0)
-    method = pyscf_scf(atom).newton()
-    starts = (method.mo_coeff @ np.linalg.qr(rng.normal(size=(6, 6)))[0] for _ in range(6))
+@pytest.mark.parametrize(
+    "atom",
+    [
+        "H 0 0 0; H 1.5 0 0; H 3 0 0; H 4.5 0 0; H 2.25 1.5 0; H 2.25 -1.5 0.3",
+        # Here only the rotation along an instability leads down.
+        "H 3.4 0.5 1.7; H 3.1 1.5 2.1; H 0.1 2.4 3.2; H 2.9 3.1 2.3; H 0.9 2.7 0.7",
+    ],
+)
+def test_a_saddle_point_is_left(atom):
+    rng, size = np.random.default_rng(0), atom.count("H")
+    method = scf.RHF(gto.M(atom=atom, spin=size % 2, verbose=0)).run().newton()
+    method.conv_tol = 1e-11
+    starts = (method.mo_coeff @ np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(6))
     lowest = min(method.kernel(start, method.mo_occ) for start in starts)
     assert load_problem(atom).reference_energy == pytest.approx(lowest, abs=1e-8)
 
 
-def test_an_instability_is_followed():
-    # DIIS ends at -109.0 hartree, and each other occupation of the irreps splits the pi shell.
-    assert load_problem("C 0 0 0; O 0 0 3").reference_energy < -110.3
+# The energies are PySCF's, from its second-order solver or a level shift, whichever ends lower.
+# DIIS alone ends 0.07 to 1.8 hartree higher, and its CASCI up to 0.3.
+@pytest.mark.parametrize(
+    ("atom", "basis", "electrons", "scf_energy", "casci_energy", "pi_level"),
+    [
+        ("C 0 0 0; O 0 0 2.5", "sto-3g", 6, -110.7668868, -111.0126755, 2),
+        ("C 0 0 0; O 0 0 3", "sto-3g", 6, -110.7552717, -111.0043591, 3),
+        ("C 0 0 0; O 0 0 6", "6-31g", 6, -112.2441643, -112.3964213, 0),
+        ("C 0 0 0; F 0 0 1.8", "sto-3g", 7, -135.1648831, -135.2568682, 0),
+    ],
+)
+def test_a_stretched_bond_ends_on_the_lowest_symmetric_solution(
+    atom, basis, electrons, scf_energy, casci_energy, pi_level, spectrum
+):
+    problem = load_problem(atom, basis=basis, active_space=(electrons, 6))
+    energies = spectrum(problem, 5)
+    assert problem.reference_energy == pytest.approx(scf_energy, abs=1e-7)
+    assert energies[0] == pytest.approx(casci_energy, abs=1e-6)
+    assert energies[pi_level + 1] - energies[pi_level] < 1e-8
 
 
 def test_the_second_order_solver_takes_over_and_then_it_is_an_error():
