@@ -25,9 +25,10 @@ NamedOrbitals = tuple[int, ...] | dict[str, int] | tuple[str, ...]
 
 _FORMS = "indices such as 3,4,6-8, counts such as A1:2,B1:2, or atomic labels such as 'C 2pz'"
 _SCHOENFLIES = r"c[1si]|c([2-9]|\d\d)[vh]?|d([2-9]|\d\d)[dh]?|s\d\d?|t[dh]?|[oi]h?|coov|dooh"
+_SYNONYMS = {"mm2": "c2v", "mmm": "d2h", "vh": "d2h", "2/m": "c2h", "c1h": "cs", "s2": "ci"}
 
 
-def is_auto(value: object) -> bool:
+def _is_auto(value: object) -> bool:
     """Whether an option leaves the choice to the program."""
     return isinstance(value, str) and value.strip().lower() == "auto"
 
@@ -44,7 +45,7 @@ def whole_number(value: object, name: str) -> int:
 def _basis(name: str, value: object) -> str:
     from qiskit_excited.molecules.basis import basis_text
 
-    return "auto" if is_auto(value) else basis_text(value)
+    return "auto" if _is_auto(value) else basis_text(value)
 
 
 def _joined_basis(values: tuple[str, ...]) -> str:
@@ -66,7 +67,7 @@ def _point_group(name: str, value: object) -> str | None:
     key = re.sub(r"∞|\*|infinity|infty|inf|00", "oo", re.sub(r"[\s_(){}$\\]|(?<=\w)-", "", text))
     if key in ("auto", "so3", "kh"):
         return None if key == "auto" else "SO3"
-    if not re.fullmatch(_SCHOENFLIES, key):
+    if not re.fullmatch(_SCHOENFLIES, key := _SYNONYMS.get(key, key)):
         raise InputError(
             f"unknown point group {quoted(value)}: use one of D2h, C2v, C2h, D2, Cs, C2, Ci, C1"
         )
@@ -81,7 +82,7 @@ def _tolerance(name: str, value: object, most: float = 0.5) -> float:
 
 
 def _size_in(text: str) -> tuple[int, int] | str:
-    if is_auto(text):
+    if _is_auto(text):
         return "auto"
     electrons, orbitals = map(int, text.split(","))
     return electrons, orbitals
@@ -92,7 +93,7 @@ def _plain(value: object) -> object:
 
 
 def _size(name: str, value: object) -> tuple[int, int] | str:
-    if is_auto(value):
+    if _is_auto(value):
         return "auto"
     if not isinstance(pair := _plain(value), tuple | list) or len(pair) != 2:
         raise InputError(f'{name} must be (electrons, orbitals) or "auto", not {quoted(value)}')
@@ -108,7 +109,7 @@ def _orbitals(name: str, value: object, most: int = 1001) -> NamedOrbitals | str
     >>> [_orbitals("", text) for text in ("3, 5-7", "A1:2,B1=1", "C 2p, O 2p")]
     [(3, 5, 6, 7), {'A1': 2, 'B1': 1}, ('C 2p', 'O 2p')]
     """
-    if is_auto(value := _plain(value)):
+    if _is_auto(value := _plain(value)):
         return "auto"
     if isinstance(value, Mapping):
         return _counts(value.items())
