@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from qiskit_nature.second_q.drivers import MethodType, PySCFDriver
 from qiskit_nature.second_q.problems import ElectronicBasis
+from qiskit_nature.second_q.transformers import ActiveSpaceTransformer, FreezeCoreTransformer
 
-from qiskit_excited import MoleculeDriver, load_problem, load_problems
+from qiskit_excited import MoleculeDriver, load_pickle, load_problem, load_problems
 from qiskit_excited.molecules.nature import problem_of, space_of
 
 H3, LIH = "H 0 0 0; H 0 0 1; H 0 0 2.2", "Li 0 0 0; H 0 0 1.6"
@@ -47,6 +48,14 @@ def test_a_problem_in_the_atomic_basis_can_be_pickled():
     driver.run_pyscf()
     problem = driver.to_problem(basis=ElectronicBasis.AO)
     assert_same_operators(pickle.loads(pickle.dumps(problem)), problem)
+
+
+@pytest.mark.parametrize("transformer", [ActiveSpaceTransformer(2, 2), FreezeCoreTransformer()])
+def test_the_pickle_of_a_transformers_problem_opens(transformer, write):
+    problem = transformer.transform(load_problem(LIH))
+    again = load_pickle(write(pickle.dumps(problem)))
+    assert_same_operators(again, problem)
+    assert (again.num_particles, again.molecule) == (problem.num_particles, problem.molecule)
 
 
 def test_a_pickle_names_no_module_of_ours():
