@@ -14,6 +14,7 @@ from qiskit_excited import load_problem
 from qiskit_excited.chemistry.casscf import run_casscf
 from qiskit_excited.core.resources import single_threaded_blas
 from qiskit_excited.molecules.mean_field import MeanField
+from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.molecules.scf import MAX_SERIAL_CASSCF_FUNCTIONS, threads_for
 
 
@@ -45,7 +46,7 @@ def main():
     problem = load_problem(
         job["path"], basis=job["basis"], active_space="auto", states=job["states"]
     )
-    mean_field, blocks, energies = MeanField(problem), job["averaged"], []
+    mean_field, blocks, energies = MeanField(space_of(problem)), job["averaged"], []
     molecule = mean_field.exact.mol
     with threads_for(molecule, MAX_SERIAL_CASSCF_FUNCTIONS), single_threaded_blas():
         start = mean_field.info.all_coefficients

@@ -1,6 +1,7 @@
 """Finds the point group and the axes of a geometry, or those that a series has in common."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations, permutations
 
 import numpy as np
@@ -20,8 +21,6 @@ from qiskit_excited.molecules.point_groups import (
 
 # An atom counts as off an axis or plane only if it is well beyond the default tolerance.
 _OFF_ELEMENT_BOHR = 10 * TOLERANCE_BOHR
-# Directions within a quarter of a degree of each other are the same symmetry element.
-_PARALLEL_COSINE = 1 - 1e-5
 
 
 def find_symmetry(
@@ -69,20 +68,11 @@ def shared_symmetry(
     return [Symmetry(symmetry.group, symmetry.axes @ rotation) for rotation in rotations]
 
 
-def other_subgroups(
-    charges: np.ndarray, bohr: np.ndarray, symmetry: Symmetry, options: SCFOptions
-) -> Iterator[Symmetry]:
-    """The other abelian groups of the same order that a geometry has, such as D2 beside C2v."""
-    placements = _placements(charges, [centred(charges, bohr)], _tolerance(options))
-    seen = [symmetry]
-    for group, (generators, _) in GROUPS.items():
-        is_allowed = options.point_group == group or options.point_group not in GROUPS
-        if len(generators) == len(symmetry.generators) and is_allowed:
-            for other in placements(group):
-                cosines = (np.abs(other.axes @ s.axes.T) for s in seen if s.group == group)
-                if not any((each.max(axis=1) > _PARALLEL_COSINE).all() for each in cosines):
-                    seen.append(other)
-                    yield other
+def other_subgroups(charges: np.ndarray, bohr: np.ndarray, options: SCFOptions) -> list[Symmetry]:
+    """The groups of the same order as `find_symmetry`'s that a geometry has, such as D2 for C2v."""
+    allowed = options if options.point_group in GROUPS else replace(options, point_group=None)
+    first, *others = every_symmetry(charges, bohr, allowed)
+    return [other for other in others if len(other.generators) == len(first.generators)]
 
 
 def every_symmetry(charges: np.ndarray, bohr: np.ndarray, options: SCFOptions) -> list[Symmetry]:
@@ -204,9 +194,10 @@ def _orientations(
     charges: np.ndarray, atoms: np.ndarray, holds: Callable[[np.ndarray], bool]
 ) -> list[np.ndarray]:
     """Every set of axes that lies along the symmetry elements: twofold axes and mirror normals."""
+    parallel = 1 - 1e-5  # the cosine of a quarter of a degree, within which two elements are one
     elements: list[np.ndarray] = []
     for direction in _directions(charges, atoms):
-        if all(abs(direction @ other) < _PARALLEL_COSINE for other in elements):
+        if all(abs(direction @ other) < parallel for other in elements):
             twofold = 2 * np.outer(direction, direction) - np.eye(3)
             if holds(twofold) or holds(-twofold):
                 elements.append(direction)

@@ -156,9 +156,8 @@ class MoleculeDriver(PySCFDriver):
             The problem of the active orbitals or, in the AO basis, of all basis functions.
         """
         if (reference := self._reference) is None or basis != ElectronicBasis.MO:
-            return adopted(
-                super().to_problem(basis=basis, include_dipole=include_dipole), self._mol
-            )
+            problem = super().to_problem(basis=basis, include_dipole=include_dipole)
+            return adopted(problem, self._mol)
         report(*reference.diagnostics(reference.chosen()))
         space = reference.space(reference.chosen())
         return problem_of(space if include_dipole else replace(space, dipoles=()))

@@ -13,11 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_excited.core.diagnostics import Code, Diagnostic, report
-from qiskit_excited.core.errors import (
-    ExcitedStatesError,
-    InputError,
-    SCFError,
-)
+from qiskit_excited.core.errors import ExcitedStatesError, InputError, SCFError
 from qiskit_excited.core.options import takes
 from qiskit_excited.core.orbitals import ActiveSpace, MoleculeSpec
 from qiskit_excited.core.pickling import reduced
@@ -191,23 +187,26 @@ def load_frames(
     anchor = _anchor(specs, symmetries, options)
     latest: dict[object, Reference] = {}
     for count, index in enumerate([*range(anchor, len(frames)), *reversed(range(anchor))], 1):
-        try:
-            if index in specs:
-                previous = latest.get(molecules[index])
+        if index in specs:
+            previous = latest.get(molecules[index])
+            try:
                 reference = hartree_fock(specs[index], options, symmetries[index], previous)
                 reference = replace(reference, choice=(choice := reference.chosen()))
-        except (InputError, SCFError) as error:
-            # The traceback would keep the failed SCF's integrals alive.
-            frames[index] = frames[index]._replace(error=error.with_traceback(None))
+            except (InputError, SCFError) as error:
+                # The traceback would keep the failed SCF's integrals alive.
+                frames[index] = frames[index]._replace(error=error.with_traceback(None))
         if frames[index].error is None:
             if is_shared:
-                series += [] if previous else [{}]
+                if previous is None:
+                    series.append({})
                 series[-1][index + 1], reference.method._eri = reference, None
                 if is_unchecked and check_size:  # this is the least that there will be
                     empty, single, filled = choice.counts
                     check_size(empty + single + filled, (single + filled, filled))
-            elif (space := finish(index, reference, choice)) and is_unchecked and check_space:
-                check_space(space)
+            else:
+                space = finish(index, reference, choice)
+                if is_unchecked and check_space:
+                    check_space(space)
             latest, is_unchecked = {molecules[index]: reference}, False
         if index == anchor:
             at_anchor = latest

@@ -112,10 +112,9 @@ def hartree_fock(
                 return reference_of(lowest_solution(method, guess))
             return _continued(previous, method, guess, reference_of)
 
-    first = symmetry or find_symmetry(kinds, spec.bohr, options)
-    reference = run_in(first)
+    reference = run_in(symmetry or find_symmetry(kinds, spec.bohr, options))
     if symmetry is None and has_localised_pair(reference):
-        others = map(run_in, other_subgroups(kinds, spec.bohr, first, options))
+        others = map(run_in, other_subgroups(kinds, spec.bohr, options))
         return next((other for other in others if not has_localised_pair(other)), reference)
     return reference
 

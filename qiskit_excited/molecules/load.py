@@ -125,7 +125,7 @@ def load_reference(
 
 
 def _of_object(source: PySCFObject, options: MoleculeOptions) -> Reference:
-    for name in {"basis", "unit"} & options.given().keys():
+    for name in sorted({"basis", "unit"} & options.given().keys()):
         raise InputError(f"{name} does not apply to a PySCF object, which has its own")
     if (molecule := built_molecule(source)) is None:
         own = orbitals_of(source, options.charge, options.spin)

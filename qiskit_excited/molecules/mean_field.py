@@ -14,7 +14,6 @@ from qiskit_excited.core.resources import check_scratch_room, memory_limit
 from qiskit_excited.molecules.basis import fitting_basis, molecule_of
 from qiskit_excited.molecules.canonical import Orbitals, aufbau
 from qiskit_excited.molecules.lowdin import carried, full_group
-from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.molecules.reference import molecular_space
 from qiskit_excited.molecules.scf import keep_in, make_method, mean_potential, tagged
 from qiskit_excited.molecules.tda import screened_states
@@ -68,7 +67,7 @@ class MeanField:
         self.group = full_group(molecule)
         self.has_levels = self.group is not None and self.group.has_degenerate_irreps
         if not isinstance(space, OrbitalInfo):
-            self._check_integrals(space_of(space).packed.one_body[0])
+            self._check_integrals(space.packed.one_body[0])
 
     def _check_integrals(self, given: np.ndarray, tolerance: float = 2e-3) -> None:
         """A field that a user added would be lost without a word. Fitting changes far less."""
@@ -80,11 +79,8 @@ class MeanField:
                 "orbitals are optimised, and corrections and gradients made; load the problem again"
             )
 
-    def space_in(
-        self, orbitals: Sequence[Orbitals] | None = None, info: OrbitalInfo | None = None
-    ) -> ActiveSpace:
-        """The active space in these frozen, active and empty orbitals, or else in its own."""
-        parts = orbitals or self._parts(self.orbitals)
+    def space_in(self, parts: Sequence[Orbitals], info: OrbitalInfo | None = None) -> ActiveSpace:
+        """The active space in these frozen, active and empty orbitals."""
         return molecular_space(self.exact, parts, info or self.info)
 
     def active_space(self, kind: type[CASBase]) -> CASBase:
@@ -131,13 +127,10 @@ class MeanField:
 
         Each place keeps its irrep, so that a circuit or a mapper made for the space still fits.
         """
-        core, active, empty = self._parts(
-            replace(self.orbitals, coefficients=np.array(coefficients))
-        )
-        in_basis, overlap = (
-            active.coefficients @ density @ active.coefficients.T,
-            self.fast.get_ovlp(),
-        )
+        orbitals = replace(self.orbitals, coefficients=np.array(coefficients))
+        core, active, empty = self._parts(orbitals)
+        overlap = self.fast.get_ovlp()
+        in_basis = active.coefficients @ density @ active.coefficients.T
         fock = self._fock(2 * core.coefficients @ core.coefficients.T + in_basis)
         natural = active.canonical(-overlap @ in_basis @ overlap, active.irreps)
         return [core.canonical(fock), natural.with_energies(fock), empty.canonical(fock)]

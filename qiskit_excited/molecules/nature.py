@@ -174,10 +174,9 @@ def _molecule_class() -> type[MoleculeInfo]:
         num_valence_electrons: int
 
         def __getattribute__(self, name: str) -> object:
-            # A copy that `dataclasses.replace` has made lacks the count.
-            if name in ("symbols", "charge", "multiplicity") and "num_valence_electrons" in vars(
-                self
-            ):
+            is_counted = name in ("symbols", "charge", "multiplicity")
+            # A copy that `dataclasses.replace` has made lacks the number of valence electrons.
+            if is_counted and "num_valence_electrons" in vars(self):
                 frame, reader = sys._getframe(1), FreezeCoreTransformer._prepare_problem.__code__
                 while frame.f_code.co_filename == reader.co_filename and frame.f_back:
                     if frame.f_code is reader:
@@ -286,10 +285,7 @@ def _tensors(integrals: Integrals) -> ElectronicIntegrals:
         terms["++--"] = packings[array.ndim](array, validate=False)
     if integrals.constant:
         by_spin[0][""] = integrals.constant
-    is_shared = all(
-        e is group[0] for group in (integrals.one_body, integrals.two_body) for e in group
-    )
-    tensors = (
-        PolynomialTensor(terms, validate=False) for terms in by_spin[: 1 if is_shared else 3]
-    )
+    if up is down and all(each is integrals.two_body[0] for each in integrals.two_body):
+        del by_spin[1:]
+    tensors = (PolynomialTensor(terms, validate=False) for terms in by_spin)
     return ElectronicIntegrals(*tensors, validate=False)

@@ -98,9 +98,8 @@ def stated_symmetry(molecule: Mole) -> Symmetry | None:
     if not molecule.symmetry or group not in GROUPS or molecule._symm_axes is None:
         return None
     symmetry = Symmetry(group, np.array(molecule._symm_axes))
-    return (
-        symmetry if has_symmetry(atom_kinds(molecule), molecule.atom_coords(), symmetry) else None
-    )
+    holds = has_symmetry(atom_kinds(molecule), molecule.atom_coords(), symmetry)
+    return symmetry if holds else None
 
 
 def orbitals_of(source: object, charge: int | None, spin: int | None) -> OwnOrbitals:

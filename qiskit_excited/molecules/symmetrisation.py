@@ -100,10 +100,8 @@ def symmetrised(
                 continue
             caveats = [_LOCALISED_PAIR()]
         if start is None or not (solution := converge_average(method, found, start, average)):
-            caveats = [
-                *(each for each in caveats if each.kind is _LOCALISED_PAIR),
-                _NOT_CONVERGED(),
-            ]
+            caveats = [each for each in caveats if each.kind is _LOCALISED_PAIR]
+            caveats.append(_NOT_CONVERGED())
             continue
         densities += weight * (solution[0].densities - densities)
         ordering += weight * (_ordering(*solution) - ordering)
