@@ -89,21 +89,23 @@ def test_a_poor_start_still_ends_on_the_lowest_occupation():
     assert problem.reference_energy == pytest.approx(pyscf_scf(nitrogen).e_tot, abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    "atom",
-    [
-        "H 0 0 0; H 1.5 0 0; H 3 0 0; H 4.5 0 0; H 2.25 1.5 0; H 2.25 -1.5 0.3",
-        # Here only the rotation along an instability leads down.
-        "H 3.4 0.5 1.7; H 3.1 1.5 2.1; H 0.1 2.4 3.2; H 2.9 3.1 2.3; H 0.9 2.7 0.7",
-    ],
-)
-def test_a_saddle_point_is_left(atom):
-    rng, size = np.random.default_rng(0), atom.count("H")
-    method = scf.RHF(gto.M(atom=atom, spin=size % 2, verbose=0)).run().newton()
-    method.conv_tol = 1e-11
-    starts = (method.mo_coeff @ np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(6))
+def test_a_saddle_point_is_left():
+    atom = "H 0 0 0; H 1.5 0 0; H 3 0 0; H 4.5 0 0; H 2.25 1.5 0; H 2.25 -1.5 0.3"
+    rng = np.random.default_rng(0)
+    method = pyscf_scf(atom).newton()
+    starts = (method.mo_coeff @ np.linalg.qr(rng.normal(size=(6, 6)))[0] for _ in range(6))
     lowest = min(method.kernel(start, method.mo_occ) for start in starts)
     assert load_problem(atom).reference_energy == pytest.approx(lowest, abs=1e-8)
+
+
+def test_an_instability_is_followed():
+    # Every other step ends on a saddle point at -2.132 hartree.
+    atom = "H 3.4 0.5 1.7; H 3.1 1.5 2.1; H 0.1 2.4 3.2; H 2.9 3.1 2.3; H 0.9 2.7 0.7"
+    problem = load_problem(atom)
+    assert problem.reference_energy < -2.17
+    method = scf.ROHF(gto.M(atom=atom, spin=1, verbose=0))
+    method.mo_coeff, method.mo_occ = problem.orbital_info.coefficients, np.array([2.0, 2, 1, 0, 0])
+    assert method.stability(return_status=True)[2]
 
 
 # The energies are PySCF's, from its second-order solver or a level shift, whichever ends lower.
