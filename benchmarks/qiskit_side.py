@@ -63,7 +63,7 @@ def vqd(problem, side):
         method = solver(*primitives, real_amplitudes(2, reps=1), NFT(maxiter=60), **options)
         results.append(method.compute_eigenvalues(operator))
     converged = side == "stock" or [result.converged for result in results]
-    return answer([result.eigenvalues.real for result in results], converged)
+    return answer([result.eigenvalues for result in results], converged)
 
 
 CASES = {

@@ -175,14 +175,14 @@ class SolveOptions(Options):
         "Where circuits are optimised. On a device that takes hours.",
         one_of(("device", "simulator")),
         group="Device",
-        by_default="simulator for a RuntimeDevice; any other estimator is trained on",
+        by_default="simulator; in Python, another library's estimator is trained on",
     )
     target_error: float | None = option(
         None,
         "The standard error to reach in each excitation energy, in hartree or the model's unit.",
         _TARGET,
         group="Device",
-        by_default="0.0005 on a RuntimeDevice without shots, or the least that its cap allows",
+        by_default="0.0005 unless shots are set, or the least that the cap allows",
     )
     refit: bool | None = option(
         None,
