@@ -1,7 +1,5 @@
 """State-averaged CASSCF: our method finds the states, and PySCF takes each step of the orbitals."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 

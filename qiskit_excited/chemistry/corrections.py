@@ -1,7 +1,5 @@
 """The correlation outside the active space, which PySCF adds to each of our states."""
 
-from __future__ import annotations
-
 import numpy as np
 from pyscf import fci, mcscf, mrpt
 

@@ -1,7 +1,5 @@
 """Compares our states with those of the Tamm-Dancoff (TDA) screening that picks an active space."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce

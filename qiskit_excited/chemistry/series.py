@@ -1,7 +1,5 @@
 """One method on a series of active spaces that differ only in their real, restricted integrals."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple

@@ -6,6 +6,7 @@ from functools import partial
 from qiskit_excited.cli.command import STANDARD_OUTPUT, Request, command, numbers, output
 from qiskit_excited.cli.outputs import Outputs
 from qiskit_excited.cli.terminal import Status, progress_bar
+from qiskit_excited.core.errors import INTERRUPTED
 from qiskit_excited.core.options import COUNT, NATURAL, option
 from qiskit_excited.reports.files import Kind, is_stream
 from qiskit_excited.solvers.options import SolveOptions
@@ -70,6 +71,6 @@ def optimize_command(request: OptimizeRequest) -> Status:
         )
     trajectory = partial(result.save_xyz, trajectory=True)
     is_written = outputs.write(result, xyz=result.save_xyz, trajectory=trajectory, plot=result.plot)
-    if result.stopped == "interrupted" or not is_written:
+    if result.stopped == INTERRUPTED or not is_written:
         return Status.FAILED
     return Status.DONE if result.converged and not result.doubts else Status.NOT_CONVERGED

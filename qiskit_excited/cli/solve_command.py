@@ -16,7 +16,13 @@ from qiskit_excited.cli.device import (
 )
 from qiskit_excited.cli.outputs import Outputs
 from qiskit_excited.cli.terminal import Status, print_message, progress_bar
-from qiskit_excited.core.errors import ExcitedStatesError, InputError, ShotBudgetError, stop_reason
+from qiskit_excited.core.errors import (
+    INTERRUPTED,
+    ExcitedStatesError,
+    InputError,
+    ShotBudgetError,
+    stop_reason,
+)
 from qiskit_excited.core.options import one_of, option
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.reports.files import Kind, write_molden
@@ -119,7 +125,7 @@ def solve_command(request: SolveRequest) -> Status:
 
 
 def _status(spectrum: Spectrum) -> Status:
-    if spectrum.stopped == "interrupted":
+    if spectrum.stopped == INTERRUPTED:
         return Status.FAILED
     return Status.DONE if spectrum._is_complete else Status.NOT_CONVERGED
 

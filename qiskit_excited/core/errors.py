@@ -33,11 +33,13 @@ OTHER_WAYS_TO_CHOOSE = (
 
 # What ends a run early without losing the states that it has found.
 STOPS = (KeyboardInterrupt, ShotBudgetError)
+# A result's `stopped` after Ctrl-C.
+INTERRUPTED = "interrupted"
 
 
 def stop_reason(stop: BaseException) -> str:
     """Why a run ended: the message of the error, of which Ctrl-C has none."""
-    return str(stop) or "interrupted"
+    return str(stop) or INTERRUPTED
 
 
 class ExcitedStatesWarning(UserWarning):

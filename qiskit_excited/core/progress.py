@@ -1,7 +1,5 @@
 """Tells whoever listens which stage of a long run, and which job, is under way."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext

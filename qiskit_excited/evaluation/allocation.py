@@ -4,8 +4,6 @@
 ``n[c]`` shots the result's variance is ``sum_c costs[c, r] / n[c]``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

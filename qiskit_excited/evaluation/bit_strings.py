@@ -1,7 +1,5 @@
 """Bit strings from any Sampler, or from this computer's simulators. Nothing else comes back."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar

@@ -4,8 +4,6 @@ A density matrix is held as a table: ``table[f, a]`` is ``rho[a ^ flips[f], a]``
 that are measured. A Walsh transform along ``a`` turns it into the values of Pauli strings.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

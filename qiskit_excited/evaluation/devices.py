@@ -4,8 +4,6 @@ The V2 interface says nothing of a backend or a precision, so another library's 
 for the attributes that Qiskit's, Aer's and Runtime's have.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence

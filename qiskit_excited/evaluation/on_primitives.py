@@ -1,7 +1,5 @@
 """The evaluator for any V2 primitives. It runs real circuits, and never sees a state vector."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations, combinations_with_replacement

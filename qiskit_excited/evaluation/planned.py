@@ -1,7 +1,5 @@
 """A planned measurement from start to end: circuits, a forecast, a pilot run and the main run."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

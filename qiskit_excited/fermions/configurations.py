@@ -1,7 +1,5 @@
 """Low-lying orbital configurations and their spin-adapted states, at polynomial cost."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property

@@ -1,7 +1,5 @@
 """The electrons' operators on qubits: the Hamiltonian, the total spin and the electron counts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

@@ -1,7 +1,5 @@
 """Block Davidson for several matrices at once, which share each application of an operator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from itertools import zip_longest
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """Writes files atomically, and never over a file of another kind; reads and writes JSON."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

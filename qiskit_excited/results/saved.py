@@ -1,7 +1,5 @@
 """What spectra, scans and geometry searches share: a JSON document that is saved and pickled."""
 
-from __future__ import annotations
-
 import json
 from base64 import b64decode, b64encode
 from collections.abc import Mapping

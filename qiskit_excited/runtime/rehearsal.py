@@ -18,7 +18,7 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit.providers import Backend
 
 from qiskit_excited.core.diagnostics import Diagnostic, collected
-from qiskit_excited.core.errors import DeviceError, ExcitedStatesError, ShotBudgetError
+from qiskit_excited.core.errors import INTERRUPTED, DeviceError, ExcitedStatesError, ShotBudgetError
 from qiskit_excited.core.progress import progress_to, report_stage
 from qiskit_excited.runtime.budget import TRAIN_LOCALLY, Cost, Usage
 from qiskit_excited.runtime.compilation.compiler import TOO_DEEP
@@ -106,7 +106,7 @@ class Rehearsal:
             if budget.trains or self._consent is None:
                 raise
             return self._consent(error)
-        if stopped == "interrupted":
+        if stopped == INTERRUPTED:
             raise KeyboardInterrupt
         name, noise = dry.usage.backend, [each for each in found if each.code in NOISE_CODES]
         if stopped:

@@ -8,8 +8,6 @@ So m of them leave a sum of 2^m products of a vector over the up strings and one
 strings. Where there are few strings, the whole matrix of amplitudes is cheaper.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import lru_cache
 from math import comb

@@ -1,7 +1,5 @@
 """A fixed ansatz: the user's own circuit, or one made by name for each block of a molecule."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

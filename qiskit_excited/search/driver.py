@@ -11,8 +11,6 @@ other attempt has a lower bound. Of attempts that head for the same state only t
 the others are set aside, in case it began at a random guess and stalls.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple

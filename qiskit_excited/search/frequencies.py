@@ -5,8 +5,6 @@ are differences of the eigenvalues of ``G``. Where gates share a parameter their
 each scaled by the rate at which its angle follows the parameter.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from fractions import Fraction
 from math import lcm

@@ -1,7 +1,5 @@
 """Grow a circuit from a pool of gates, towards the minimum of a cost."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import cast
 

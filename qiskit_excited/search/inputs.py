@@ -1,7 +1,5 @@
 """Input states that users give as circuits or as basis-state indices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 from numbers import Integral

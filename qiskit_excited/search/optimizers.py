@@ -1,7 +1,5 @@
 """Hand an objective to our optimisers or the user's, and each of its values to the callback."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from contextvars import ContextVar

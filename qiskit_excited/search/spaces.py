@@ -1,7 +1,5 @@
 """The blocks, starts and pool of gates of the methods that build their own circuits."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache

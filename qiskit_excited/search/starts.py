@@ -7,8 +7,6 @@ The lowest starts of a block may all miss its lowest state, through a symmetry t
 not show or because bonds are stretched. So one attempt starts from a random mixture of many.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

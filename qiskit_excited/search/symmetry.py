@@ -5,8 +5,6 @@ often lower. The penalty commutes with the Hamiltonian and vanishes on the state
 moves none of those, and every method can minimise the sum as it would the Hamiltonian.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import cast

@@ -1,7 +1,5 @@
 """What a solve takes over from the last one, whose Hamiltonian differed only a little."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar

@@ -1,7 +1,5 @@
 """Circuits gate by gate on all 2^n amplitudes, with no tables."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -15,8 +15,6 @@ On a small sector a gate is one block, with the one row (0, 0) and the positions
 a large one, gates share the lists of a `Grid`, which are so short that they stay in the cache.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import chain

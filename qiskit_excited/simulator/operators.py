@@ -13,7 +13,7 @@ from qiskit_excited.simulator.product_form import ProductForm
 from qiskit_excited.simulator.sector import Sector
 
 # A matrix with this few elements (6 MB) is too cheap to be worth a product form.
-_ALWAYS_STORED = 500_000
+ALWAYS_STORED = 500_000
 # Terms that cancel leave rounding errors, which must not count as couplings out of the sector.
 _CUTOFF_OUTSIDE = 1e-10
 # A round of a search asks for the energy, variance and gradients of one state in turn. So a long
@@ -65,7 +65,7 @@ class SectorOperator:
         states = self.sector.states
         sample = states[:: max(1, len(states) // 64) | 1].copy()  # a rough count will do
         elements = len(self._elements.rows(sample)[2]) / len(sample) * len(states)
-        product = ProductForm.build(states, self.operator) if elements > _ALWAYS_STORED else None
+        product = ProductForm.build(states, self.operator) if elements > ALWAYS_STORED else None
         # One stored element takes about as long as 20 operations of a matrix product.
         if product and (product.flops < 20 * elements or elements > self._max_stored):
             return product

@@ -10,8 +10,6 @@ tolerance. `search` decides which block's circuit grows next, and `collect_state
 states found so far when the search ends, or when Ctrl-C or a shot budget stops it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

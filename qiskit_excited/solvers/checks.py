@@ -4,8 +4,6 @@ Beside the variance, the checks look for what no variance can show: a repeated s
 and one that a device's noise has left without meaning. They only flag, and never replace a state.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial

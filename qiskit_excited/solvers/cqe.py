@@ -1,7 +1,5 @@
 """The excited-state contracted quantum eigensolver (Smart, Welakuh and Narang, 2023)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial

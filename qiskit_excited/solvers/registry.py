@@ -3,8 +3,6 @@
 This module imports no solver, so that ``qiskit-excited --help`` stays fast.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from pkgutil import resolve_name

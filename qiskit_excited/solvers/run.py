@@ -1,7 +1,5 @@
 """Run the method that `SolveOptions` names: find the states, and measure them if so planned."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from enum import Enum

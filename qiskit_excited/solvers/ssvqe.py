@@ -1,7 +1,5 @@
 """Subspace-search VQE (Nakanishi, Mitarai and Fujii, Phys. Rev. Research 1, 033062, 2019)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise

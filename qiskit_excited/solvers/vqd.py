@@ -1,7 +1,5 @@
 """Variational quantum deflation (Higgott, Wang and Brierley, Quantum 3, 156, 2019)."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Runs independent jobs, in this process or on an executor. One failure stops no other job."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence

@@ -4,8 +4,6 @@ In the pools of ``concurrent.futures`` and loky, one worker that dies fails ever
 In those and in Pebble's, busy workers outlive a killed parent. These workers have neither fault.
 """
 
-from __future__ import annotations
-
 import os
 import pickle
 import subprocess

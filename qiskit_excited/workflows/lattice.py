@@ -1,7 +1,5 @@
 """qiskit-nature's lattice models, at one filling or at all, as the `Model` that `solve` runs."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import cast
 

@@ -1,7 +1,5 @@
 """A molecule, a lattice model or a qubit operator, in the one form that `solve` works on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """From a solver's result to a chemist's states: spin, symmetry, dipoles and brightness."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple

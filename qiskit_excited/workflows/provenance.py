@@ -1,7 +1,5 @@
 """What a spectrum says of its origin: which work was classical, and what a device added."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial

@@ -5,8 +5,6 @@ is solved separately: by dense diagonalisation where it is small, and otherwise 
 with extra roots and randomised starting vectors.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import cache

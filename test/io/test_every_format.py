@@ -130,7 +130,7 @@ def test_too_many_frames_or_lines_are_refused(name, separator, write, monkeypatc
         read(write(FILES[name] + 200_000 * "\n"))
 
 
-@pytest.mark.filterwarnings("ignore:.*(not used|electrons is odd)")
+@pytest.mark.allows("unused-input", "odd-electrons")
 @pytest.mark.parametrize(
     ("name", "separator"),
     [("gaussian", "--Link1--\n"), ("orca", "$new_job\n"), ("mol", "$$$$\n"), ("pdb", "")],

@@ -88,7 +88,7 @@ def test_a_seed_gives_the_same_circuits_on_any_number_of_threads(monkeypatch):
     monkeypatch.setattr(
         SectorOperator, "__init__", partialmethod(SectorOperator.__init__, max_stored=10_000)
     )
-    monkeypatch.setattr("qiskit_excited.simulator.operators._ALWAYS_STORED", 10_000)
+    monkeypatch.setattr("qiskit_excited.simulator.operators.ALWAYS_STORED", 10_000)
     problem, points = load_problem(chain(6, 1.0)), []
     for threads in (1, 2):
         for module in ("core.resources", "simulator.large_sweeps"):

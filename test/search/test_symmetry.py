@@ -81,7 +81,7 @@ def test_ssvqe_gives_an_ansatz_that_conserves_electrons_inputs_that_have_them():
     assert_states(solve(molecule("h2"), 2, method="ssvqe", ansatz=ansatz), exact("h2", 2), 2)
 
 
-@pytest.mark.filterwarnings("ignore:.*it is no eigenstate")
+@pytest.mark.allows("high-variance")
 def test_a_users_own_penalty_may_ask_for_another_charge():
     problem = molecule("h2")
     number = JW.map(problem.properties.particle_number.second_q_ops()["ParticleNumber"])
@@ -102,7 +102,7 @@ def test_an_unfiltered_ground_state_solver_is_led_to_the_cation(solver):
     assert result.num_particles[0] == pytest.approx(1)
 
 
-@pytest.mark.filterwarnings("ignore:.*roots were dropped")
+@pytest.mark.allows("roots-lost", "root-may-be-missing")
 def test_a_ground_circuit_of_another_charge_is_named():
     neutral = QuantumCircuit(4)
     neutral.x([0, 2])

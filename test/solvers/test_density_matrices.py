@@ -72,7 +72,7 @@ def assert_match(name, spectrum, pairs, atol):
             assert not found.two_body_std.any()
 
 
-@pytest.mark.filterwarnings("ignore:tapering")
+@pytest.mark.allows("states-removed-by-tapering")
 @pytest.mark.parametrize(
     "estimator", [None, pytest.param(EstimatorV2(), marks=pytest.mark.slow)], ids=["exact", "aer"]
 )

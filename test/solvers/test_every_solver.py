@@ -11,7 +11,7 @@ from qiskit_algorithms import Eigensolver, EigensolverResult
 from qiskit_nature.second_q.algorithms import ExcitedStatesEigensolver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-from qiskit_excited import ExcitedStatesWarning, InputError, load_problem, solve
+from qiskit_excited import InputError, load_problem, solve
 from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.simulator.simulator import Simulator
 from qiskit_excited.solvers.registry import METHODS
@@ -54,7 +54,7 @@ def test_inside_qiskit_nature(method, name):
 @each_method
 def test_tapering_is_warned_about(method):
     problem = molecule("h2")
-    with pytest.warns(ExcitedStatesWarning, match="tapering"):
+    with reports("states-removed-by-tapering"):
         result = inside_nature(method, problem, MAPPERS["tapered"](problem), 2)
     np.testing.assert_allclose(result.total_energies, exact("h2", 4)[[0, 3]], atol=1e-6)
 

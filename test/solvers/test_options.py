@@ -10,7 +10,7 @@ from qiskit_algorithms.optimizers import COBYLA
 from qiskit_nature.second_q.circuit.library import HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-from qiskit_excited import ExcitedStatesWarning, InputError, solve
+from qiskit_excited import InputError, solve
 from qiskit_excited.solvers.base import Solver
 from qiskit_excited.solvers.registry import METHODS
 from test.diagnostics import reports
@@ -52,8 +52,9 @@ def test_every_option_refuses_nonsense_by_name(method, with_circuit, value):
 )
 @pytest.mark.filterwarnings("ignore::qiskit_excited.ConvergenceWarning")
 def test_an_option_that_the_others_make_idle_is_named(method, options, unused):
-    with pytest.warns(ExcitedStatesWarning, match=f"{next(iter(unused))} has no effect"):
+    with reports("unused-option", among_others=True) as found:
         solve(molecule("h2"), method=method, **{"k": 2} | options | unused)
+    assert next(iter(unused)) in [each.values.get("option") for each in found]
 
 
 @pytest.mark.parametrize("method", ["adapt-vqd", "cqe"])

@@ -27,7 +27,7 @@ def test_the_mapper_of_a_ground_state_solver_is_adopted(name, method):
     assert spectrum.run["options"]["mapper"] == type(ground.qubit_mapper).__name__
 
 
-@pytest.mark.filterwarnings("ignore:mapper has no effect")
+@pytest.mark.allows("unused-option")
 def test_another_mapper_than_the_ground_state_solvers_is_refused():
     options = {"method": "qeom", "ground_state_solver": ground_state_solver("parity")}
     with pytest.raises(InputError, match="same as that of ground_state_solver"):

@@ -15,7 +15,6 @@ from qiskit_excited import (
     QEOM,
     QSE,
     VQD,
-    ConvergenceWarning,
     InputError,
     RuntimeDevice,
     ShotBudgetError,
@@ -43,7 +42,7 @@ def test_a_cap_inside_the_users_vqe_is_the_devices_own_error_and_has_advice(meth
 def test_a_cap_inside_the_users_fidelity_keeps_the_first_state():
     device = RuntimeDevice("fake_manila", max_shots=10)
     vqd = VQD(None, ComputeUncompute(device.sampler), real_amplitudes(2, reps=1), None, seed=1)
-    with pytest.warns(ConvergenceWarning, match="max_shots=10"):
+    with reports("stopped-early"):
         assert len(vqd.compute_eigenvalues(OPERATOR).eigenvalues) == 1
 
 

@@ -16,8 +16,9 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import LatticeModelProblem
 
-from qiskit_excited import ExcitedStatesWarning, InputError, Spectrum, scan, solve
+from qiskit_excited import InputError, Spectrum, scan, solve
 from qiskit_excited.solvers.registry import METHODS
+from test.diagnostics import reports
 from test.helpers import MEASURING, molecule
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
@@ -109,11 +110,11 @@ def test_response_methods_in_the_site_basis(num_sites, repulsion):
     problem, matrix = hubbard(hopping(num_sites), repulsion)
     block = filled(matrix, (num_sites // 2,) * 2)
     check(solve(problem, 2, method="qse", num_particles=num_sites), block, 2)
-    with pytest.warns(ExcitedStatesWarning, match="come from the equations of QSE"):
+    with reports("singular-metric"):
         check(solve(problem, 2, method="qeom", num_particles=num_sites), block, 2)
 
 
-@pytest.mark.filterwarnings("ignore:the ground state has no leading determinant")
+@pytest.mark.allows("singular-metric")
 @pytest.mark.parametrize("method", MEASURING)
 def test_complex_hoppings(method):
     problem, matrix = hubbard(hopping(3, flux=0.4), 8)

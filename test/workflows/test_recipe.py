@@ -10,7 +10,6 @@ from qiskit.primitives import BackendEstimatorV2, StatevectorEstimator
 from qiskit_aer import AerSimulator
 
 from qiskit_excited import (
-    ConvergenceWarning,
     InputError,
     ProblemTooLargeError,
     Spectrum,
@@ -139,7 +138,7 @@ def test_an_element_without_a_diffuse_basis_is_refused():
 
 def test_states_that_a_default_space_cannot_serve_are_flagged():
     problem = load_problem(WATER, basis="6-31+g", active_space="auto", states=2)
-    with pytest.warns(ConvergenceWarning, match="leaves out"):
+    with reports("active-space-too-small"):
         spectrum = solve(problem, 5, optimize_orbitals=False, correction="none")
     assert (spectrum.states[0].converged, spectrum.states[-1].converged) == (True, False)
 

@@ -353,7 +353,7 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_without_a_device_the_options_change_nothing():
-    with pytest.warns(ExcitedStatesWarning, match="target_error has no effect"):
+    with reports("unused-option"):
         spectrum = solve(molecule("h2"), 2, train="simulator", target_error=1e-3)
     assert spectrum.states == solve(molecule("h2"), 2).states
 

@@ -1,7 +1,5 @@
 """Which gradients and couplings a spectrum's states have, and how far those can be trusted."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -6,8 +6,6 @@ depends on the occupations of p and q. With a multiplier ``z_pq`` for each condi
 PySCF's own CASCI gradient has neither open shells nor couplings.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from pyscf import ao2mo
 from scipy.sparse.linalg import LinearOperator, gmres

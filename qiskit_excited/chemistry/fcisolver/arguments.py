@@ -4,8 +4,6 @@ PySCF does not say which point group the ids belong to, what the states are want
 step is the last. The call stack does.
 """
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Sequence
 from functools import reduce

@@ -1,7 +1,5 @@
 """From a result whose states are known to one whose energies a device has measured."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import cast

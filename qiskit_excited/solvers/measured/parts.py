@@ -1,7 +1,5 @@
 """Which circuits give the energies of a result's states, and how."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property

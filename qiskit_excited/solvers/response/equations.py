@@ -4,8 +4,6 @@ qEOM: Ollitrault et al., Phys. Rev. Research 2, 043140 (2020), whose equations a
 QSE: McClean et al., Phys. Rev. A 95, 042308 (2017).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """States in a product of up and down strings, their density matrices and matrix elements."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Epstein-Nesbet perturbation theory for the determinants outside a product of strings."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from qiskit_excited.core.resources import in_parallel

@@ -1,7 +1,5 @@
 """`SQD`: the sampler proposes basis states, and the Hamiltonian is diagonalised among them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any, Self, cast

@@ -1,7 +1,5 @@
 """What SQD may ask of a problem, be it one of electrons or a bare qubit operator."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 

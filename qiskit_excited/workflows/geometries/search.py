@@ -1,7 +1,5 @@
 """The course of a search: what geomeTRIC minimises, what is recorded, and when it has ended."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence

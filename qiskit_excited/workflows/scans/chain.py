@@ -8,8 +8,6 @@ orbitals, each is also tried from the other's, and keeps those of the lower mean
 that leaves a jump is a higher minimum taken, if it holds to the end of the scan.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor

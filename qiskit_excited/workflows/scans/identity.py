@@ -1,7 +1,5 @@
 """Fingerprints of a scan's points and options, to tell a rerun from a different scan."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping, Sequence
 from typing import NotRequired, TypedDict

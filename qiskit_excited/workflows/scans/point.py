@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from qiskit_excited.core.bits import set_bits
 from qiskit_excited.core.diagnostics import Code, Diagnostic, collected
-from qiskit_excited.core.errors import ExcitedStatesError, ShotBudgetError
+from qiskit_excited.core.errors import INTERRUPTED, ExcitedStatesError, ShotBudgetError
 from qiskit_excited.core.orbitals import ActiveSpace, Block, OrbitalInfo
 from qiskit_excited.core.progress import stages_within
 from qiskit_excited.evaluation.devices import takes_shots
@@ -121,7 +121,7 @@ def solve_point(
     with holding as found, stages_within(lambda: name):
         spectrum = spectrum_of(begun, options)
     if reason := spectrum.stopped:
-        raise KeyboardInterrupt if reason == "interrupted" else ShotBudgetError(reason)
+        raise KeyboardInterrupt if reason == INTERRUPTED else ShotBudgetError(reason)
     wavefunctions = optimized = None
     if (solved := spectrum._solved) is not None:
         wavefunctions = Wavefunctions.of(solved.states, space.particles)

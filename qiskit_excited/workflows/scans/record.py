@@ -1,7 +1,5 @@
 """A scan in progress: its finished points, their overlaps, and the file that it resumes from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce

@@ -149,7 +149,7 @@ def test_the_output_says_whether_the_samples_helped(as_if_large, tmp_path):
 
 
 @pytest.mark.parametrize("name", [*UNTAPERED, "tapered"])
-@pytest.mark.filterwarnings("ignore:tapering keeps")
+@pytest.mark.allows("states-removed-by-tapering")
 def test_any_operator_is_measured_under_every_mapper(name):
     problem = molecule("h3")
     mapper = MAPPERS[name](problem)
