@@ -130,7 +130,7 @@ def test_ctrl_c_in_the_reference_keeps_the_states(run, monkeypatch):
         ("solve h2.xyz --active-space 2", "E,O"),
         ("solve h2.xyz --multiplicity 2", "multiplicity 2"),
         ("solve h2.xyz --irrep E", "irrep"),
-        ("solve h2.xyz --ansatz uccsd", "no option 'ansatz'"),
+        ("solve h2.xyz --ansatz uccsd", "--ansatz needs --method"),
         ("solve h2.xyz --tolerance nan", "tolerance"),
         ("solve lih.xyz --basis cc-pvtz --active-space 4,40", "--active-space"),
         ("solve h2.xyz --shots 10", "--shots needs --backend"),

@@ -54,7 +54,11 @@ def test_inside_qiskit_nature(method, name):
 @each_method
 def test_tapering_is_warned_about(method):
     problem = molecule("h2")
-    with reports("states-removed-by-tapering"):
+    with reports(
+        "excitations-tapered"
+        if METHODS[method].excites_ground_state
+        else "states-removed-by-tapering"
+    ):
         result = inside_nature(method, problem, MAPPERS["tapered"](problem), 2)
     np.testing.assert_allclose(result.total_energies, exact("h2", 4)[[0, 3]], atol=1e-6)
 
