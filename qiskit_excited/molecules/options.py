@@ -197,11 +197,11 @@ class SCFOptions(Options):
     basis: str | Mapping[str, str] | None = option(
         None,
         "A basis of PySCF; one for each element, as in O=cc-pvdz,H=sto-3g; or auto, for the "
-        "accurate recipe in a diffuse basis. An FCIDUMP, a PySCF object and, unless a basis is "
-        "named, a Molden file keep their own.",
+        "accurate recipe in a diffuse basis. An FCIDUMP keeps its own, and so does a Molden file "
+        "unless one is named.",
         Kind("B", check=_basis, join=_joined_basis),
         group="Model",
-        by_default="auto, but sto-3g in load_problem(s), list_orbitals and MoleculeDriver",
+        by_default="auto; in Python's loaders, sto-3g",
     )
 
 
@@ -223,7 +223,7 @@ class MoleculeOptions(SCFOptions):
     )
     max_orbitals: int | None = option(
         None,
-        "The most orbitals that auto may pick.",
+        "The most orbitals in an automatic active space. On its own it implies auto.",
         COUNT,
         group="Model",
         by_default="8 to 10, or on a device 4 or 5",
@@ -254,6 +254,9 @@ class MoleculeOptions(SCFOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        is_unchosen = self.active_space is None and self.active_orbitals is None
+        if is_unchosen and self.max_orbitals and not self.is_for_chip:
+            object.__setattr__(self, "active_space", "auto")
         if self.named and self.active_space == "auto":
             raise InputError('give active_space="auto" or active_orbitals, not both')
         if self.max_orbitals and self.max_orbitals > MAX_ACTIVE_ORBITALS:

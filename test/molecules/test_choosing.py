@@ -9,7 +9,6 @@ from pyscf.mcscf import avas
 from pyscf.tools import fcidump
 
 from qiskit_excited import (
-    ExcitedStatesWarning,
     InputError,
     MoleculeDriver,
     ProblemTooLargeError,
@@ -18,6 +17,7 @@ from qiskit_excited import (
 from qiskit_excited.cli import main
 from qiskit_excited.molecules.nature import space_of
 from qiskit_excited.workflows.scans.identity import fingerprint
+from test.diagnostics import reports
 from test.molecules.casci import assert_can_be_rebuilt, assert_is_casci, energies
 from test.molecules.geometries import WATER
 
@@ -128,12 +128,11 @@ def test_labels_keep_a_degenerate_term_degenerate():
     assert np.diff(energies(problem))[0] < 1e-7
 
 
-@pytest.mark.parametrize(
-    ("named", "told"), [([5, 6, 7], r"lacks the orbitals? \d"), ("N 2px", "cuts through a shell")]
-)
-def test_a_split_shell_is_warned_of(named, told):
-    with pytest.warns(ExcitedStatesWarning, match=told):
+@pytest.mark.parametrize(("named", "remedy"), [([5, 6, 7], "8"), ("N 2px", "")])
+def test_a_split_shell_is_warned_of(named, remedy):
+    with reports("split-shell") as found:
         load_problem(NITROGEN, basis="6-31g", active_orbitals=named)
+    assert remedy in found[0].values["remedy"]
 
 
 def test_an_fcidump_takes_indices_and_irreps(water, tmp_path):
@@ -226,6 +225,7 @@ def test_the_source_says_how_to_build_the_problem_again():
         ("--active-orbitals 3-4 --active-orbitals 6", {"active_orbitals": [3, 4, 6]}),
         ("--active-orbitals A1:2,B1:1", {"active_orbitals": {"A1": 2, "B1": 1}}),
         ("--active-space auto --max-orbitals 3", {"states": 2, "max_orbitals": 3}),
+        ("--max-orbitals 3", {"active_space": "auto", "states": 2, "max_orbitals": 3}),
     ],
 )
 def test_the_flags_reach_the_loader(flags, recorded, capsys):
