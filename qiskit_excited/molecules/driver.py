@@ -20,6 +20,9 @@ from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.molecules.reference import Reference
 from qiskit_excited.molecules.scf import CONVERGENCE_HARTREE, keep_in
 
+# The options for which the parent has no attribute.
+_OWN = {each.name for each in MoleculeOptions.declared()} - {"basis", "charge", "spin", "unit"}
+
 
 @takes(MoleculeOptions)
 class MoleculeDriver(PySCFDriver):
@@ -31,7 +34,7 @@ class MoleculeDriver(PySCFDriver):
     Geometries and basis names are parsed here, and are never evaluated as code or opened as files.
 
     With another ``method``, or a ``chkfile``, the SCF and the problem are ``PySCFDriver``'s own,
-    without symmetry or an active space.
+    without symmetry or an active space. Each option is an attribute, and may be set between runs.
 
     Args:
         atom: Cartesian or Z-matrix rows, as a list or joined by ``;`` or line ends.
@@ -61,7 +64,9 @@ class MoleculeDriver(PySCFDriver):
         if not all(isinstance(row, str) for row in rows):
             raise InputError("atom must be a geometry string or a list of its rows")
         own = MoleculeOptions.among(options)
-        self.options = given = MoleculeOptions(**own)
+        given = MoleculeOptions(**own)
+        vars(self).update({name: getattr(given, name) for name in _OWN})
+        self._is_charge_given = given.charge is not None
         super().__init__(
             "\n".join(rows),
             unit=DistanceUnit[(given.unit or "angstrom").upper()],
@@ -106,12 +111,12 @@ class MoleculeDriver(PySCFDriver):
             InputError: The molecule or an option cannot be used.
             SCFError: The SCF did not converge.
         """
-        # The parent's attributes can be set at any time, and its defaults overrule no input.
-        options = replace(
-            self.options,
+        # The attributes can be set at any time, and the parent's defaults overrule no input.
+        options = MoleculeOptions(
+            **{name: getattr(self, name) for name in _OWN},
             basis=self.basis,
             spin=self.spin,
-            charge=self.charge if self.charge or self.options.charge is not None else None,
+            charge=self.charge if self.charge or self._is_charge_given else None,
             unit="bohr" if self.unit == DistanceUnit.BOHR else None,
         )
         _, geometries, _, notes = read_geometry_string(

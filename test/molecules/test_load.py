@@ -21,7 +21,6 @@ from qiskit_nature.second_q.transformers import ActiveSpaceTransformer, FreezeCo
 from qiskit_nature.units import DistanceUnit
 
 from qiskit_excited import (
-    ExcitedStatesWarning,
     InputError,
     MoleculeDriver,
     ProblemTooLargeError,
@@ -176,6 +175,17 @@ def test_the_driver_takes_its_parents_arguments():
         MoleculeDriver(LIH, method=MethodType.UHF, freeze_core=True).run()
 
 
+def test_the_drivers_options_can_be_set_between_runs():
+    driver = MoleculeDriver(LIH, freeze_core=True)
+    assert (driver.freeze_core, driver.run().num_spatial_orbitals) == (True, 5)
+    driver.active_space, driver.point_group = (2, 2), "C1"
+    problem = driver.run()
+    assert (problem.num_spatial_orbitals, problem.orbital_info.point_group) == (2, "C1")
+    driver.active_space = (2, 0)
+    with pytest.raises(InputError, match="one orbital"):
+        driver.run()
+
+
 @pytest.mark.parametrize("path", TUTORIAL_FILES, ids=lambda path: path.name)
 def test_the_source_builds_the_problem_again(path):
     problem = load_problems(path, freeze_core=True)[0].problem
@@ -188,7 +198,7 @@ def test_the_source_builds_the_problem_again(path):
 def test_a_charge_in_the_file_applies_unless_another_is_given(write):
     path = write("2\ncharge=1\nH 0 0 0\nH 0 0 1\n")
     assert load_problem(path).num_particles == (1, 0)
-    with pytest.warns(ExcitedStatesWarning, match="line 2: .* charge 1, but the option's -1"):
+    with reports("input-outranked"):
         assert load_problem(path, charge=-1).num_particles == (2, 1)
 
 
