@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pyscf.mcscf.casci import CASBase
 
 # Up to this many basis functions, exact integrals are no slower than fitted ones.
-_MAX_UNFITTED_FUNCTIONS = 125
+MAX_UNFITTED_FUNCTIONS = 125
 
 
 class MeanField:
@@ -57,10 +57,10 @@ class MeanField:
         blocks = {int(irrep): coefficients[:, irreps == irrep] for irrep in np.unique(irreps)}
         self.fast = self.exact = make_method(molecule, info.point_group or "C1", blocks)
         keep_in(self.exact, self.orbitals)
-        self.is_fitted = may_fit and molecule.nao > _MAX_UNFITTED_FUNCTIONS
+        self.is_fitted = may_fit and molecule.nao > MAX_UNFITTED_FUNCTIONS
         if self.is_fitted:
             self.fast = self.exact.density_fit(with_df=low_rank_fitting(molecule))
-        elif molecule.nao <= _MAX_UNFITTED_FUNCTIONS or molecule.nao**4 < 1e6 * molecule.max_memory:
+        elif molecule.nao <= MAX_UNFITTED_FUNCTIONS or molecule.nao**4 < 1e6 * molecule.max_memory:
             self.exact._eri = molecule.intor("int2e", aosym="s8")
         if self.exact._eri is None:  # PySCF then keeps integrals on disk
             check_scratch_room(32 * molecule.nao**3)

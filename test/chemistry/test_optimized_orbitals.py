@@ -111,7 +111,7 @@ def test_with_every_orbital_active_there_is_nothing_to_optimise_or_add():
 
 def test_density_fitting_moves_little_and_is_reported(monkeypatch):
     exact = optimized(WATER, 3, basis="cc-pvdz", correction="nevpt2")
-    monkeypatch.setattr(mean_field, "_MAX_UNFITTED_FUNCTIONS", 0)
+    monkeypatch.setattr(mean_field, "MAX_UNFITTED_FUNCTIONS", 0)
     fitted = optimized(WATER, 3, basis="cc-pvdz", correction="nevpt2")
     assert 0 < np.abs(np.diff(fitted.energies - exact.energies)).max() * EV < 0.005
     assert "with density fitting" in " ".join(fitted.run["notes"])

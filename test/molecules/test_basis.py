@@ -75,7 +75,7 @@ def test_a_bad_basis_for_an_element_is_refused(given, cause):
         load_problem(LIH, basis=given)
 
 
-@pytest.mark.filterwarnings("ignore:the active space cuts")
+@pytest.mark.allows("split-shell")
 def test_a_lanthanide_for_which_pyscf_has_no_atomic_guess():
     molecule = gto.M(atom="Pr", basis="crenbl", ecp="crenbl", charge=3, verbose=0)
     expected = scf.RHF(molecule).run(init_guess="1e").e_tot

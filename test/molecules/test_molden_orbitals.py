@@ -166,7 +166,7 @@ def test_open_shells_and_ghosts(tmp_path):
 
 def test_with_a_basis_only_the_geometry_is_taken(water, text_of, write, capsys):
     path = write(text_of(water))
-    with pytest.warns(ExcitedStatesWarning, match="not used: the basis and orbitals"):
+    with reports("unused-input"):
         assert load_problem(path, basis="sto-3g").reference_energy == pytest.approx(solved().e_tot)
     for flags, method in (([], water), (["--basis", "sto-3g"], solved())):
         with pytest.raises(SystemExit, match="0"):
@@ -174,7 +174,7 @@ def test_with_a_basis_only_the_geometry_is_taken(water, text_of, write, capsys):
         assert f"{mcscf.CASCI(method, 2, 2).run().e_tot:.6f}" in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore:.*occupations suggest an open shell")
+@pytest.mark.allows("molden-spin")
 def test_our_own_file_gives_its_problem_back(tmp_path):
     path, flags = tmp_path / "water.molden", ["--basis", "6-31g", "--active-orbitals", "2,4,5,8"]
     with pytest.raises(SystemExit, match="0"):
@@ -194,9 +194,9 @@ def test_a_file_that_cannot_give_a_hamiltonian_never_falls_back_to_sto_3g(water,
         with pytest.raises(InputError, match=f"{cause}.*name a basis"):
             load_problem(write(text), charge=0)
     path = write(text_of(sodium))
-    with pytest.warns(ExcitedStatesWarning, match="core potentials"):
+    with reports("unused-input"):
         assert "aug" in load_problem(path, basis="auto", active_space=(2, 2)).orbital_info.basis
-    with pytest.warns(ExcitedStatesWarning, match="not used"):
+    with reports("unused-input"):
         problem = load_problem(path, basis="lanl2dz")
     assert problem.reference_energy == pytest.approx(sodium.e_tot, abs=1e-8)
 

@@ -43,7 +43,7 @@ def names(problem):
     return [problem.orbital_info.irrep_names[irrep] for irrep in problem.orbital_info.irreps]
 
 
-@pytest.mark.filterwarnings("ignore:the active space cuts")
+@pytest.mark.allows("split-shell")
 @pytest.mark.parametrize("name", MOLECULES)
 def test_a_molecule_and_its_scf_give_the_casci_of_pyscf(name):
     method = converged(scf.RHF(molecule(**MOLECULES[name])))
