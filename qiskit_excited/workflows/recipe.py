@@ -93,8 +93,6 @@ def loaded_for(
 
     molecule = replace(molecule, basis=molecule.basis or "auto")
     is_whole = molecule.active_space is None and molecule.active_orbitals is None
-    if is_whole and molecule.max_orbitals:
-        return screened(replace(molecule, active_space="auto"))
     try:
         return screened(molecule) if molecule.is_screened else load(molecule)
     except ProblemTooLargeError as refusal:
