@@ -110,7 +110,10 @@ def search(
     def bound(each: _Running) -> float:
         is_cheap = each.block.num_basis_states <= max_cheap_block
         is_cautious = is_cheap and (is_crowded or each.status.is_cautious)
-        return lower_bound(each.status, deepest_fall, space.energy_scale, 5 if is_cautious else 2)
+        scale = space.energy_scale
+        # Strong correlation means small gaps: from a third of the scale down to a twelfth.
+        gap = scale / min(max(20 * correlation_energy / scale, 3), 12)
+        return lower_bound(each.status, deepest_fall, scale, None if is_cautious else gap)
 
     try:
         for block in space.blocks:
@@ -155,12 +158,14 @@ def search(
         raise
 
 
-def lower_bound(status: Status, deepest_fall: float, scale: float, deviations: float) -> float:
+def lower_bound(status: Status, deepest_fall: float, scale: float, gap: float | None) -> float:
     """How low an attempt might end; once it has finished, its cost.
 
     A state with weight w on the lowest root lies within ``sqrt(variance (1 - w) / w)`` of it, so 2
-    ``deviations`` cover a weight of 1/5, and 5 one of 1/26. The other cases are empirical, and
-    generous: a bound that is too low only costs steps, while one that is too high can skip a state.
+    standard deviations cover a weight of 1/5, and 5 one of 1/26. With a ``gap`` the first will do,
+    and under way so will the second-order energy, ``variance / gap``, which saves a fifth of the
+    steps. The other cases are empirical, and generous: a bound that is too low only costs steps,
+    while one that is too high can skip a state.
     """
     cost, gain = status.cost, status.last_gain
     if status.finished:
@@ -169,10 +174,14 @@ def lower_bound(status: Status, deepest_fall: float, scale: float, deviations: f
         return cost - 4 * status.error
     if status.start_energy is not None:  # it may fall half as far again as any has so far
         return status.start_energy - max(1.5 * deepest_fall, 0.25 * scale)
-    if status.variance is not None:
-        return float(cost - deviations * np.sqrt(max(status.variance, 0)))
     # If each step gains 0.8 of the one before, the remaining steps gain four times the last.
-    return cost - (0.3 * scale if gain is None else 0.02 * scale + 4 * gain)
+    if status.variance is None:
+        return cost - (0.3 * scale if gain is None else 0.02 * scale + 4 * gain)
+    fall = (5 if gap is None else 2) * float(np.sqrt(max(status.variance, 0)))
+    if gap is not None and gain is not None:
+        second_order = status.variance / gap + 4 * gain
+        fall = min(fall, second_order + min(0.01 * scale, 10 * second_order))
+    return cost - fall
 
 
 def _has_broken_bond(solutions: Solutions, scale: float, *, window: float = 0.01) -> bool:
