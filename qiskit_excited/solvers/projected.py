@@ -373,7 +373,7 @@ def _with_covariance_checked(
     is_out_of_order = any(earlier.eigenvalue > solution.eigenvalue + allowed for earlier in found)
     diagnostic = None
     if any(earlier.diagnostic for earlier in found):
-        diagnostic = _BREAKDOWN(sign="it did so at a state found earlier")
+        diagnostic = _BREAKDOWN(sign="a state found earlier is flagged")
     elif abs(lift) > allowed:
         diagnostic = _BREAKDOWN(sign=f"its effective energy is {lift:+.2g} from its true one")
     elif missed > _EXACT_PROJECTOR and is_out_of_order:
