@@ -53,7 +53,7 @@ class ActiveOrbital:
     """One orbital of the active space.
 
     Attributes:
-        name: Its number among the frozen and active orbitals of its irrep, and that irrep, as in
+        name: Its number among the orbitals of its irrep, from the lowest, and that irrep, as in
             ``"2b1"``. Without atoms, its number in the active space, from 1.
         irrep: Such as ``"B1"``; None where unknown.
         occupation: Its electrons, averaged over the states; None where they were not measured.

@@ -110,6 +110,8 @@ class OrbitalInfo:
         virtual_coefficients: The same for the orbitals that stay empty.
         core_irreps: One id for each frozen orbital.
         virtual_irreps: One id for each empty orbital.
+        ranks: The place of each frozen, active and empty orbital in the order in which they are
+            numbered. If it is empty, that is the order in which they stand.
         averaged: Whether the orbitals were averaged over a degenerate shell, and so are not the
             lowest determinant's own.
         chosen: How the active orbitals were chosen, in words; None if by their energies.
@@ -146,6 +148,7 @@ class OrbitalInfo:
     orbitals_in_file: np.ndarray | None = None
     multiplicity: int | None = None
     irrep: str | None = None
+    ranks: tuple[int, ...] = ()
 
     @property
     def atoms(self) -> tuple[tuple[str, tuple[float, ...]], ...]:

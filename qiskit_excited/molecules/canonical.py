@@ -63,6 +63,10 @@ class Orbitals:
         """Sorted by `order`."""
         return self.take(self.order())
 
+    def ranks(self) -> np.ndarray:
+        """The places by which they are numbered: the occupied by energy, then the rest in turn."""
+        return ranks_by_energy(self.energies, self.occupations > 0)
+
     def with_energies(self, fock: np.ndarray) -> Orbitals:
         """The same orbitals, with their diagonal elements of this matrix."""
         energies = np.einsum("pi,pi->i", self.coefficients, fock @ self.coefficients)
@@ -140,9 +144,14 @@ class Choice:
     @property
     def parts(self) -> list[Orbitals]:
         """The frozen, the active and the empty orbitals."""
-        rest = self.orbitals.take(np.setdiff1d(np.arange(len(self.orbitals)), self.active))
-        is_frozen = rest.occupations == 2
-        return [rest.take(is_frozen), self.orbitals.take(self.active), rest.take(~is_frozen)]
+        return [self.orbitals.take(indices) for indices in self.indices]
+
+    @property
+    def indices(self) -> list[np.ndarray]:
+        """The indices of each of the `parts`."""
+        rest = np.setdiff1d(np.arange(len(self.orbitals)), self.active)
+        is_frozen = self.orbitals.occupations[rest] == 2
+        return [rest[is_frozen], self.active, rest[~is_frozen]]
 
     @property
     def active_coefficients(self) -> np.ndarray:
@@ -166,6 +175,11 @@ def levels(values: np.ndarray) -> np.ndarray:
     ranks = np.zeros(len(values), dtype=int)
     ranks[order[1:]] = np.cumsum(np.diff(values[order]) > DEGENERATE)
     return ranks
+
+
+def ranks_by_energy(energies: np.ndarray, is_sorted: np.ndarray) -> np.ndarray:
+    """Each orbital's place if the marked ones come first, by energy, and the others in turn."""
+    return np.argsort(np.lexsort((levels(energies) * is_sorted, ~is_sorted)))
 
 
 def descending(weights: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def group_average(molecule: Mole, group: FullGroup | None, coefficients: np.ndar
     if group is None:
         return lambda matrices: matrices
     basis = overlap_power(molecule, 0.5) @ coefficients
-    factors = [_in_orbitals(molecule, factor, basis) for factor in group.factors] * group.rounds
+    factors = [in_orbitals(molecule, factor, basis) for factor in group.factors] * group.rounds
 
     def average(matrices: np.ndarray) -> np.ndarray:
         for factor in factors:
@@ -97,7 +97,7 @@ def shared_operations(
         set(map(_kind, _operations(theirs))) if own.is_continuous == theirs.is_continuous else ()
     )
     basis = overlap_power(molecule, 0.5) @ _frozen_and_active(info)
-    return _in_orbitals(molecule, (op for op in _operations(own) if _kind(op) in shared), basis)
+    return in_orbitals(molecule, (op for op in _operations(own) if _kind(op) in shared), basis)
 
 
 def _frozen_and_active(info: OrbitalInfo) -> np.ndarray:
@@ -112,9 +112,10 @@ def _matrix(molecule: Mole, operation: Operation) -> np.ndarray:
     return shell_metric(molecule, 0.5) @ matrix @ shell_metric(molecule, -0.5)
 
 
-def _in_orbitals(
+def in_orbitals(
     molecule: Mole, operations: Iterable[Operation], basis: np.ndarray
 ) -> list[np.ndarray]:
+    """The operations' matrices in some orbitals, given in Löwdin's basis."""
     return [basis.T @ _matrix(molecule, operation) @ basis for operation in operations]
 
 

@@ -13,7 +13,7 @@ from qiskit_excited.core.orbitals import ActiveSpace, Integrals, OrbitalInfo
 from qiskit_excited.core.records import InputRecord
 from qiskit_excited.core.thresholds import SAME_LEVEL
 from qiskit_excited.io.geometry import Geometry
-from qiskit_excited.molecules.canonical import Choice, Orbitals
+from qiskit_excited.molecules.canonical import Choice, Orbitals, ranks_by_energy
 from qiskit_excited.molecules.choosing import Chooser
 from qiskit_excited.molecules.options import MoleculeOptions
 from qiskit_excited.molecules.scf import (
@@ -108,8 +108,11 @@ class Reference:
     def space(self, choice: Choice) -> ActiveSpace:
         """The active space of a molecule's chosen orbitals."""
         final = replace(choice, orbitals=self.with_true_energies(choice.orbitals))
+        # Orbitals that were only picked keep the numbers that `list_orbitals` gives them.
+        is_picked = choice.orbitals is self.orbitals
+        ranks = final.orbitals.ranks()[np.concatenate(final.indices)] if is_picked else None
         with threads_for(self.method.mol):
-            space = molecular_space(self.method, final.parts, self.described(choice))
+            space = molecular_space(self.method, final.parts, self.described(choice), ranks)
         if self.solution is not None and self.info.averaged:
             return replace(space, reference_energy=self.solution.energy)
         return space
@@ -178,11 +181,21 @@ def bare_space(
     )
 
 
-def molecular_space(method: SCF, parts: Sequence[Orbitals], info: OrbitalInfo) -> ActiveSpace:
-    """`bare_space` with the orbitals' coefficients, and the dipole about the input's origin."""
+def molecular_space(
+    method: SCF, parts: Sequence[Orbitals], info: OrbitalInfo, ranks: np.ndarray | None = None
+) -> ActiveSpace:
+    """`bare_space` with the orbitals' coefficients, and the dipole about the input's origin.
+
+    Without ``ranks``, the frozen and active orbitals are numbered by energy, and the empty ones
+    after them. A pi* orbital then has the same number however many diffuse ones lie below it.
+    """
     molecule, (core, active, empty) = method.mol, parts
+    if ranks is None:
+        energies = np.concatenate([part.energies for part in parts])
+        ranks = ranks_by_energy(energies, np.arange(len(energies)) < len(core) + len(active))
     info = replace(
         info,
+        ranks=tuple(ranks.tolist()),
         core_coefficients=np.array(core.coefficients),
         coefficients=np.array(active.coefficients),
         virtual_coefficients=np.array(empty.coefficients),

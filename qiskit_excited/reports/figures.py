@@ -26,7 +26,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 MARKERS = "os^Dv<>Ph"
 LABEL_POINTS = 8.5
 
-_TRUE_TERM = re.compile(r"(\d+)([A-ZΣΠΔΦΓ])([gu]?)([-+°]?)")
+_TRUE_TERM = re.compile(r"(\d+)([A-ZΣΠΔΦΓ])(\d*[gu]?)([-+°'\"]?)")
+_SUPERSCRIPTS = str.maketrans({"°": r"\mathrm{o}", "'": r"\prime", '"': r"\prime\prime"})
 _CHARACTER_SIGNS = {" -> ": "→", "pi": "π", "sigma": "σ", "Rydberg": "Ryd"}
 
 
@@ -120,16 +121,16 @@ def typeset_state(state: SpectrumState) -> str:
 
 
 def typeset_true_term(term: str) -> str:
-    r"""The term of an atom or a linear molecule.
+    r"""A term of the full point group.
 
     >>> typeset_true_term("3Σg-")
     '$^{3}\\mathrm{Σ}_{\\mathrm{g}}^{-}$'
     """
     if not (match := _TRUE_TERM.fullmatch(term)):
         return escaped(term)
-    spin, letter, parity, sign = match.groups()
-    below = rf"_{{\mathrm{{{parity}}}}}" if parity else ""
-    above = "^{" + sign.replace("°", r"\mathrm{o}") + "}" if sign else ""
+    spin, letter, index, sign = match.groups()
+    below = rf"_{{\mathrm{{{index}}}}}" if index else ""
+    above = "^{" + sign.translate(_SUPERSCRIPTS) + "}" if sign else ""
     return rf"$^{{{spin}}}\mathrm{{{letter}}}{below}{above}$"
 
 

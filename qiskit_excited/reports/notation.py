@@ -49,7 +49,7 @@ def term_symbol(multiplicity: int | None, irrep: str | None) -> str:
 
 
 def true_term(state: SpectrumState) -> str:
-    """An atom's or a linear molecule's own term where it is known, and else `term_symbol`."""
+    """A state's term in the full point group where it is known, and else `term_symbol`."""
     return state.term or term_symbol(state.multiplicity, state.irrep)
 
 
@@ -59,7 +59,7 @@ def usual_term(curve: Iterable[SpectrumState]) -> tuple[int | None, str | None]:
 
 
 def shared_true_term(curve: Iterable[SpectrumState]) -> str | None:
-    """The true term of a curve, which has none if it is linear at only some of its points."""
+    """The true term of a curve, which has none if its points differ in symmetry."""
     terms = {state.term for state in curve}
     return terms.pop() if len(terms) == 1 else None
 

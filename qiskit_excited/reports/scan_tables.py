@@ -13,7 +13,7 @@ from qiskit_excited.reports.notation import (
     device_note,
     report_subtitle,
     shared_true_term,
-    true_term,
+    term_symbol,
     verdict,
     work_notes,
 )
@@ -120,7 +120,8 @@ def _energy_columns(
 
     curves = {f"{index}: {name}": scan._curve_states[index] for index, name in enumerate(names)}
     if any(point.ground_state for point in scan._finished.values()):
-        terms = set(map(true_term, scan._ground_states.values()))
+        states = scan._ground_states.values()
+        terms = {shared_true_term(states) or term_symbol(s.multiplicity, s.irrep) for s in states}
         heading = f"Ground: {terms.pop()}" if len(terms) == 1 else "Ground"
         curves = {heading: scan._ground_states} | curves
     points = range(len(scan.points))

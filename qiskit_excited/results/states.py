@@ -87,7 +87,7 @@ class SpectrumState:
         uncorrected_energy: With a ``correction``, the energy within the active space alone.
         character: Its leading ``excitations``, its ``double_share``, and a ``label`` such as
             ``"n -> pi*"`` where one is safe. None on outside primitives.
-        term: For an atom or a linear molecule, its true term, such as ``"3P"`` or ``"1Δg"``.
+        term: Its term in the full group, if that is larger: ``"3P"``, ``"1Δg"`` or ``"1E1u"``.
         energy_bias: On a `RuntimeDevice`, an estimate of the size of the systematic error that
             noise leaves in ``energy``.
         excitation_energy_bias: The same for ``excitation_energy``.

@@ -60,7 +60,7 @@ def _columns(info: OrbitalInfo, orbitals: Orbitals) -> list[Column]:
     ]
     if (spec := info.molecule) is None:
         return columns
-    listed = replace(info, irreps=irreps, coefficients=orbitals.coefficients)
+    listed = replace(info, irreps=irreps, ranks=tuple(orbitals.ranks().tolist()))
     geometry, vectors = Geometry(spec.symbols, spec.bohr, "bohr"), np.eye(len(irreps))
     shapes = OrbitalShapes(molecule_of(spec), geometry, orbitals.coefficients)
     kinds = [shapes.kind(v, n) or "-" for v, n in zip(vectors, orbitals.occupations, strict=True)]
@@ -69,7 +69,7 @@ def _columns(info: OrbitalInfo, orbitals: Orbitals) -> list[Column]:
         for v in vectors
     ]
     return [
-        Column("Name", "", orbital_names(listed, len(irreps)), is_text=True),
+        Column("Name", "", orbital_names(listed), is_text=True),
         *columns,
         Column("Kind", "", kinds, is_text=True),
         Column("Main atoms", "", atoms, is_text=True),

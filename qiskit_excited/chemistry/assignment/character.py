@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from qiskit_excited.chemistry.assignment.orbital_shapes import RYDBERG, OrbitalShapes, orbital_names
-from qiskit_excited.chemistry.assignment.terms import TermSymmetry
+from qiskit_excited.chemistry.assignment.terms import FiniteSymmetry, TermSymmetry
 from qiskit_excited.core.assignment import ActiveOrbital, Character, Excitation
 from qiskit_excited.core.bits import bit_table
 from qiskit_excited.core.thresholds import SAME_LEVEL
@@ -112,9 +112,14 @@ def assign(system: ElectronicSystem, states: States) -> Assignment:
         geometry = Geometry(tuple(s for s, _ in info.atoms), molecule.atom_coords(), "bohr")
         shapes = OrbitalShapes(molecule, geometry, active)
         core = active[:, :0] if info.core_coefficients is None else info.core_coefficients
-        if vectors and (symmetry := TermSymmetry.of(molecule, core, active)):
+        if vectors and (
+            symmetry := TermSymmetry.of(molecule, core, active)
+            or FiniteSymmetry.of(molecule, core, active, len(info.irrep_names))
+        ):
             symbols = [symmetry.symbol(vector, system.particles) for vector in vectors]
-    names = orbital_names(info, system.num_orbitals)
+    names = [str(number + 1) for number in range(system.num_orbitals)]
+    if info is not None and info.coefficients is not None:
+        names = orbital_names(info)[info.active]
     references = [cast(Start, system.blocks[0].starts[0]).occupations]
     occupations: Sequence[float | None] = [None] * system.num_orbitals
     if vectors:

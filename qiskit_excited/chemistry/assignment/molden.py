@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qiskit_excited.chemistry.assignment.character import transition_orbitals
+from qiskit_excited.chemistry.assignment.orbital_shapes import orbital_names
 from qiskit_excited.core.assignment import ActiveOrbital
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import OrbitalInfo, orbital_info
@@ -51,13 +52,9 @@ def molden_texts(
     if np.isnan(occupations).any():
         measured = [states.densities(i, i, two_body=False).one_body.values.real for i in indices]
         occupations = _physical(np.einsum("ispp->p", measured) / len(indices), electrons)
-    names = [orbital.name for orbital in orbitals]
-    core, empty = (
-        [info.irrep_names.get(i, "A") for i in e] for e in (info.core_irreps, info.virtual_irreps)
-    )
-    every = np.concatenate((np.full(len(core), 2), occupations, np.zeros(len(empty))))
+    every = np.concatenate(([2] * info.active.start, occupations, [0] * len(info.virtual_irreps)))
     texts: dict[int | None, str] = {
-        None: _text(molecule, [(info.all_coefficients, [*core, *names, *empty], every)])
+        None: _text(molecule, [(info.all_coefficients, orbital_names(info), every)])
     }
     for index in indices[1:]:
         texts[index] = _transition(molecule, info, states.densities(index, 0, two_body=False))

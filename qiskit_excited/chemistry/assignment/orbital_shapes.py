@@ -34,17 +34,16 @@ _MAX_CORE_OUTER = 0.3
 _CLEARLY_BONDING = 0.5
 
 
-def orbital_names(info: OrbitalInfo | None, size: int) -> list[str]:
-    """Such as ``"2b1"``, counting the frozen orbitals too; without a point group, 1, 2 and on."""
-    if info is None or info.coefficients is None:
-        return [str(number) for number in range(1, size + 1)]
+def orbital_names(info: OrbitalInfo) -> list[str]:
+    """Such as ``"2b1"``, for the frozen, the active and the empty orbitals in turn."""
+    irreps = [*info.core_irreps, *info.irreps, *info.virtual_irreps]
     frozen = 0 if info.core_coefficients is None else info.core_coefficients.shape[1]
-    if not info.irrep_names or len(info.core_irreps) != frozen:
-        return [str(frozen + number) for number in range(1, size + 1)]
-    counts, names = Counter(info.core_irreps), []
-    for irrep in info.irreps:
-        counts[irrep] += 1
-        names.append(f"{counts[irrep]}{info.irrep_names[irrep].lower()}")
+    if frozen and not info.core_irreps:  # a stored problem may lack them
+        return [str(frozen + place + 1) for place in range(len(irreps))]
+    counts, names = Counter[int](), [""] * len(irreps)
+    for place in np.argsort(info.ranks or range(len(irreps))):
+        counts[irrep := irreps[place]] += 1
+        names[place] = f"{counts[irrep]}{info.irrep_names.get(irrep, '').lower()}"
     return names
 
 

@@ -1,4 +1,4 @@
-"""The terms of atoms and linear molecules, from the states' own angular momentum and parity."""
+"""The terms of states in the full point group, from how their own CI vectors transform."""
 
 from __future__ import annotations
 
@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
-from qiskit_excited.core.bits import find_sorted
+from qiskit_excited.chemistry.assignment.mulliken import irrep_projectors
+from qiskit_excited.core.bits import bit_table, find_sorted
 from qiskit_excited.fermions.ci_vector import CIVector, replaced
+from qiskit_excited.molecules.lowdin import full_group, in_orbitals, overlap_power
 from qiskit_excited.molecules.point_groups import (
     TOLERANCE_BOHR,
     ao_operation,
@@ -22,7 +26,91 @@ if TYPE_CHECKING:
     from pyscf.gto import Mole
 
 _ATOMIC_LETTERS, _LINEAR_LETTERS = "SPDFGHIKLMNOQ", "ΣΠΔΦΓHIKLM"
+# Orbitals keep a symmetry if it takes less than this weight of any of them out of their space. A
+# space that cuts a shell loses most of one, and orbitals optimised for part of a level about 0.001.
+_MAX_LEAK = 0.02
 _OneBody = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteSymmetry:
+    """The operations of a finite point group, in a molecule's active orbitals.
+
+    Attributes:
+        operations: With shape (operations, orbitals, orbitals).
+        projectors: For each irrep's symbol, its projector's coefficient of each operation.
+        shells: A label for each orbital, equal for those that the operations mix.
+    """
+
+    operations: np.ndarray
+    projectors: dict[str, np.ndarray]
+    shells: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        molecule: Mole,
+        core: np.ndarray,
+        active: np.ndarray,
+        num_irreps: int,
+        reach: float = 3e-3,
+        negligible: float = 5e-3,
+    ) -> FiniteSymmetry | None:
+        """None if the states' irreps say as much, or the frozen or active orbitals break the group.
+
+        Args:
+            molecule: The PySCF molecule.
+            core: The coefficients of the frozen orbitals.
+            active: Those of the active ones.
+            num_irreps: The order of the abelian group in which the states are labelled.
+            reach: In bohr. It takes in coordinates rounded to three decimals in angstrom.
+            negligible: Two orbitals that no operation mixes by more are of different shells.
+        """
+        group = full_group(molecule, reach)
+        if group is None or group.is_continuous or len(group.factors[0]) <= num_irreps:
+            return None
+        basis, split = overlap_power(molecule, 0.5) @ np.hstack([core, active]), core.shape[1]
+        whole = np.array(in_orbitals(molecule, group.factors[0], basis))
+        parts = whole[:, :split, :split], whole[:, split:, split:]
+        if any(
+            1 - np.linalg.svd(p, compute_uv=False).min(initial=1) ** 2 > _MAX_LEAK for p in parts
+        ):
+            return None
+        shells = connected_components(np.abs(parts[1]).max(axis=0) > negligible)[1]
+        return cls(parts[1], irrep_projectors(group, atom_kinds(molecule)), shells)
+
+    def symbol(
+        self, vector: CIVector, particles: tuple[int, int], purity: float = 0.95
+    ) -> str | None:
+        """The term without its multiplicity, such as ``"E1u"``; None for a mixture.
+
+        An irrep's weight is the mean of its projector, so one member of a level is enough. Only the
+        leading determinants are transformed, and the weight of the others counts against it.
+        """
+        part = vector.leading(5000, 0.99)
+        kept = (np.abs(vector.amplitudes).max() / np.abs(part.amplitudes).max()) ** 2
+        (ups, rows), (downs, columns) = (np.unique(s, return_inverse=True) for s in part.strings)
+        state = csr_array((part.amplitudes, (rows, columns)))
+        images = map(self._on_strings, (ups, downs), particles)
+        # <C|g|C> = sum(conj(C) * (A C B^T)), with A and B the matrices of g for each spin.
+        means = [
+            ((up.T @ state.conj()) * (state @ down.T)).sum().real
+            for up, down in zip(*images, strict=True)
+        ]
+        pure = (name for name, p in self.projectors.items() if kept * (p @ means) > purity)
+        return next(pure, None)
+
+    def _on_strings(self, strings: np.ndarray, count: int) -> Iterator[csr_array]:
+        """Each operation's matrix between strings of this many electrons, which holds its minors.
+
+        Only strings that have the same number of electrons in each shell are connected.
+        """
+        filled = np.nonzero(bit_table(strings, len(self.shells)))[1].reshape(len(strings), count)
+        fillings = np.unique(np.sort(self.shells[filled]), axis=0, return_inverse=True)[1]
+        rows, columns = np.nonzero(fillings[:, None] == fillings)
+        for operation in self.operations:
+            minors = np.linalg.det(operation[filled[rows, :, None], filled[columns, None, :]])
+            yield csr_array((minors, (rows, columns)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +122,8 @@ class TermSymmetry:
     mirror: np.ndarray | None
 
     @classmethod
-    def of(
-        cls, molecule: Mole, core: np.ndarray, active: np.ndarray, max_leak: float = 0.02
-    ) -> TermSymmetry | None:
-        """None for any other molecule, and if the frozen or active orbitals break the symmetry.
-
-        They keep it if it takes less than ``max_leak`` of any of them out of their space. A space
-        that cuts a shell loses 1, and orbitals optimised for part of a level about 0.001.
-        """
+    def of(cls, molecule: Mole, core: np.ndarray, active: np.ndarray) -> TermSymmetry | None:
+        """None for any other molecule, and if the frozen or active orbitals break the symmetry."""
         weights, is_atom = atom_kinds(molecule), molecule.natm == 1
         relative = centred(weights, molecule.atom_coords())
         axes = np.linalg.svd(relative)[2]
@@ -59,7 +141,7 @@ class TermSymmetry:
             is_symmetry = mismatch < TOLERANCE_BOHR
             operations.append(ao_operation(molecule, operation, targets) if is_symmetry else None)
         kept = [each for each in operations if each is not None]
-        if any(_leak(each, part, overlap) > max_leak for each in kept for part in (core, active)):
+        if any(_leak(each, part, overlap) > _MAX_LEAK for each in kept for part in (core, active)):
             return None
         *rotations, inversion, mirror = (
             None if each is None else active.T @ overlap @ each @ active for each in operations
