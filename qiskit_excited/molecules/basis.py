@@ -1,4 +1,4 @@
-"""Builds PySCF molecules. PySCF is given only numbers and its own files, never user text."""
+"""Builds PySCF molecules. PySCF is given only numbers and libraries' data, never user text."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -187,8 +187,11 @@ def fitting_basis(molecule: Mole) -> dict[str, object]:
     from pyscf.df import addons
 
     fitting = addons.aug_etb(molecule)
+    # Beyond krypton, the fitting bases are made for core potentials, and cannot fit a core.
+    heavy = np.flatnonzero(molecule.atom_charges() > atomic_number("Kr"))
+    with_core = {molecule.atom_symbol(n) for n in heavy if not molecule.atom_nelec_core(n)}
     for centre, name in getattr(molecule, "_basis_names", {}).items():
-        if companions := addons.DEFAULT_AUXBASIS.get(basis_key(name)):
+        if centre not in with_core and (companions := addons.DEFAULT_AUXBASIS.get(basis_key(name))):
             shells = _bundled_shells(basis_key(companions[0]), centre.removeprefix(GHOST))
             fitting |= {centre: shells} if shells else {}
     return fitting
@@ -269,9 +272,10 @@ def _named_basis(symbols: Sequence[str], basis: str) -> ExplicitBasis:
 
 @lru_cache(maxsize=256)
 def _element_basis(basis: str, centre: str) -> tuple[Sequence[object], Sequence[object]]:
-    """The shells and the core potential. A ghost has its element's shells, and no potential."""
-    from pyscf.gto import basis as library
+    """The shells and the core potential: PySCF's, or else those of the Basis Set Exchange.
 
+    A ghost has its element's shells, and no potential.
+    """
     symbol, key = centre.removeprefix(GHOST), basis_key(basis)
     lacks_potential = InputError(
         f"the basis {quoted(basis)} needs a core potential for {symbol} that it does not include; "
@@ -280,24 +284,69 @@ def _element_basis(basis: str, centre: str) -> tuple[Sequence[object], Sequence[
     # These need potentials, even for hydrogen, that PySCF stores apart from the basis.
     if any(family in key for family in ("ccecp", "bfd", "gth")):
         raise lacks_potential
+    error = None
+    for shells, potential in filter(None, (load(key, symbol) for load in (_bundled, _exchanged))):
+        if not shells:
+            error = error or InputError(f"the basis {quoted(basis)} has no functions for {symbol}")
+        elif is_ghost(centre):
+            return shells, []
+        elif potential or describes_core(symbol, shells):
+            return shells, potential
+        else:
+            error = lacks_potential
+    raise error or _unknown_basis(basis)
+
+
+def _unknown_basis(basis: str) -> InputError:
+    from pyscf.gto.basis import ALIAS
+
+    known = {key: key for key in ALIAS} | _exchange_names()
+    similar = [known[key] for key in get_close_matches(basis_key(basis)[:40], known, cutoff=0.75)]
+    return InputError(
+        f"unknown basis {quoted(basis)}: use an orbital basis of PySCF or the Basis Set Exchange, "
+        f"such as {', '.join(similar) or 'sto-3g or cc-pvdz'}"
+    )
+
+
+def _bundled(key: str, symbol: str) -> tuple[Sequence[object], Sequence[object]] | None:
+    """An element's shells and potential in PySCF's library; None if that lacks the name."""
+    from pyscf.gto import basis as library
+
     pople = re.fullmatch(r"(\d{3,4}\+{0,2}g)\((\d?[pdf]){1,3}(,(\d?[pdf]){1,3})?\)", key)
     if (pople[1] if pople else key) not in library.ALIAS:
-        similar = get_close_matches(key[:40], library.ALIAS, cutoff=0.75)
-        hint = f"; PySCF has {', '.join(similar)}" if similar else ""
-        raise InputError(
-            f"unknown basis {quoted(basis)}: use a name such as sto-3g or cc-pvdz{hint}"
-        )
-    if not (shells := _bundled_shells(key, symbol)):
-        raise InputError(f"the basis {quoted(basis)} has no functions for {symbol}")
-    if is_ghost(centre):
-        return shells, []
+        return None
     potential = []
     if not pople and isinstance(file := library.ALIAS[key], str):
         with suppress(RuntimeError, OSError):
             potential = library.parse_nwchem_ecp.load(Path(library.__path__[0], file), symbol)
-    if not potential and not describes_core(symbol, shells):
-        raise lacks_potential
-    return shells, potential
+    return _bundled_shells(key, symbol), potential
+
+
+def _exchanged(key: str, symbol: str) -> tuple[Sequence[object], Sequence[object]] | None:
+    """The same from the data that the Basis Set Exchange's package ships."""
+    from basis_set_exchange import get_basis
+    from pyscf.gto.basis import parse_nwchem, parse_nwchem_ecp
+
+    if (name := _exchange_names().get(key)) is None:
+        return None
+    try:
+        text = get_basis(name, [atomic_number(symbol)], fmt="nwchem", header=False)
+    except KeyError:
+        return [], []
+    shells, _, potential = text.partition("\nECP\n")
+    return (
+        parse_nwchem.parse(shells, optimize=False) if shells.strip() else [],
+        parse_nwchem_ecp.parse(potential) if potential else [],
+    )
+
+
+@cache
+def _exchange_names() -> dict[str, str]:
+    """The orbital bases of the Basis Set Exchange, by their `basis_key`."""
+    from basis_set_exchange import filter_basis_sets
+
+    names = (entry["display_name"] for entry in filter_basis_sets(role="orbital").values())
+    return {basis_key(name): name for name in names}
 
 
 def _bundled_shells(key: str, symbol: str) -> list[Any]:

@@ -235,7 +235,7 @@ def test_cutting_a_degenerate_shell_warns():
         (H2, {"basis": "H S\n 1.0 1.0"}, "unknown basis"),
         ("U", {}, "no functions for U"),
         (H2, {"basis": "gth-szv"}, "core potential"),
-        ("Cu", {"basis": "aug-cc-pvdz-pp"}, "core potential for Cu"),
+        ("O", {"basis": "paw-l1-contracted"}, "core potential for O"),
         (H2, {"unit": "furlong"}, "unknown unit"),
         (H2, {"spin": 1}, "charge 0 and spin 1 do not fit"),
         (H2, {"spin": -2}, "do not fit"),
