@@ -16,6 +16,7 @@ from qiskit_excited import __version__
 from qiskit_excited.cli.journal_command import journal_command
 from qiskit_excited.cli.optimize_command import optimize_command
 from qiskit_excited.cli.orbitals_command import orbitals_command
+from qiskit_excited.cli.plot_command import plot_command
 from qiskit_excited.cli.scan_command import scan_command
 from qiskit_excited.cli.solve_command import solve_command
 from qiskit_excited.cli.terminal import Status, cause_of, plain_warnings, print_message
@@ -39,6 +40,7 @@ commands.add_command(solve_command)
 commands.add_command(scan_command)
 commands.add_command(optimize_command)
 commands.add_command(orbitals_command)
+commands.add_command(plot_command)
 commands.add_command(journal_command)
 
 
@@ -67,10 +69,8 @@ def _status_of(arguments: Sequence[str] | None) -> int:
     except InputError as error:
         print_message("error", str(error))
         return Status.BAD_INPUT
-    except (ExcitedStatesError, OSError) as error:
+    except (ExcitedStatesError, OSError, MemoryError) as error:
         print_message("error", cause_of(error))
-    except MemoryError:
-        print_message("error", "out of memory; choose fewer orbitals with --active-space E,O")
     except (click.Abort, KeyboardInterrupt):
         print_message("error", "interrupted")
     except BaseException as error:  # not Exception, which a panic in Qiskit's Rust is not

@@ -47,6 +47,8 @@ def cause_of(error: BaseException) -> str:
         return ": ".join(str(part) for part in (error.filename, error.strerror) if part)
     if isinstance(error, ExcitedStatesError):
         return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; choose fewer orbitals with --active-space E,O"
     return textwrap.shorten(f"{type(error).__name__}: {error}", _MAX_CAUSE_LENGTH).rstrip(":")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +17,7 @@ from matplotlib.patches import Patch
 from matplotlib.text import Annotation
 from matplotlib.textpath import text_to_path
 
-from qiskit_excited.core.checks import check_choice, check_positive
+from qiskit_excited.core.checks import check_choice, check_flag, check_positive
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.thresholds import SAME_LEVEL
 from qiskit_excited.core.units import EV_PER_HARTREE
@@ -36,6 +37,8 @@ from qiskit_excited.reports.files import PathLike
 from qiskit_excited.reports.notation import EV_TIMES_NM, spin_name, verdict
 
 if TYPE_CHECKING:
+    from matplotlib.axes._secondary_axes import SecondaryAxis
+
     from qiskit_excited.results.spectrum import Spectrum
     from qiskit_excited.results.states import SpectrumState
 
@@ -45,20 +48,26 @@ _LEVEL_WIDTH, _LABEL_GAP, _COLUMN_GAP, _AXIS_WIDTH = 0.4, 0.08, 0.1, 0.9
 _ROUNDING = 1e-4
 _MIN_BRIGHT_STRENGTH = 1e-6  # far below the table's last digit, so weaker lines count as forbidden
 _MAX_WAVELENGTH_NM = 5000.0  # keeps the axis finite as an excitation energy goes to zero
+# f is this times the integral of the molar absorptivity, in L/(mol cm), over wavenumbers in 1/cm.
+_STRENGTH_PER_AREA = 4.319e-9
 _BIAS_STYLE: dict[str, Any] = {"color": "0.5", "alpha": 0.35, "linewidth": 0}
 
 
-def plot_spectrum(spectrum: Spectrum, path: PathLike | None, unit: str, width: float) -> Figure:
-    """Draw the figure of `Spectrum.plot`, which describes the path, the unit and the width."""
+def plot_spectrum(
+    spectrum: Spectrum, path: PathLike | None, unit: str, width: float, absorptivity: bool
+) -> Figure:
+    """Draw the figure of `Spectrum.plot`, which describes the arguments."""
     unit = {"ev": "eV", "nm": "nm"}.get(str(unit).lower(), unit)
     check_choice("unit", unit, ("eV", "nm"))
-    width = check_positive("width", width)
+    width, absorptivity = check_positive("width", width), check_flag("absorptivity", absorptivity)
     states, is_hartree = spectrum._with_ground, spectrum.energy_unit == "hartree"
     if not is_hartree and unit == "nm":
         raise InputError("unit='nm' needs energies in hartree, and a model has its own unit")
     panels: list[_LevelDiagram | _Absorption] = [_LevelDiagram(states, is_hartree=is_hartree)]
     if any(state.oscillator_strength is not None for state in states):
-        panels.append(_Absorption(states, unit, width))
+        panels.append(_Absorption(states, unit, width, absorptivity))
+    elif absorptivity:
+        raise InputError("absorptivity needs oscillator strengths, and this spectrum has none")
     widths, heights = zip(*(panel.size for panel in panels), strict=True)
     with new_figure(path, (sum(widths), max(heights)), spectrum._title) as figure:
         all_axes = figure.subplots(1, len(panels), width_ratios=widths, squeeze=False)[0]
@@ -208,8 +217,13 @@ class _Absorption:
 
     size = 5.6, 4.6
 
-    def __init__(self, states: Sequence[SpectrumState], unit: str, width: float) -> None:
-        self._unit, self._width = unit, width
+    def __init__(
+        self, states: Sequence[SpectrumState], unit: str, width: float, is_molar: bool
+    ) -> None:
+        self._unit, self._width, self._is_molar = unit, width, is_molar
+        # A line of strength 1 peaks at this height. The area is that of a Gaussian of height 1.
+        area = np.sqrt(np.pi / np.log(16)) * width * 1e7 / EV_TIMES_NM
+        self._scale = 1 / (_STRENGTH_PER_AREA * area) if is_molar else 1.0
         lines = _lines(states)
         self._bright = [line for line in lines if line.strength > _MIN_BRIGHT_STRENGTH]
         self._dark = [
@@ -231,6 +245,7 @@ class _Absorption:
         self._curve = np.zeros_like(self._grid)
         for line in self._bright:
             self._curve += line.strength * 0.5 ** (2 * (self._grid - line.energy) / width) ** 2
+        self._curve *= self._scale
         self._labels: list[Annotation] = []
 
     def draw(self, axes: Axes) -> None:
@@ -241,17 +256,17 @@ class _Absorption:
         top = self._curve.max()
         for line in sorted(self._bright, key=lambda line: -line.strength) + self._dark:
             position = float(self._on_axis(line.energy))
+            peak, peak_std = self._scale * line.strength, self._scale * line.strength_std
             if line.strength <= _MIN_BRIGHT_STRENGTH:
                 axes.plot(position, 0, "o", color="0.3", mfc="white", ms=5, clip_on=False, zorder=3)
             else:
-                axes.vlines(position, 0, line.strength, "black", lw=1.2)
-                if line.strength < 0.01 * self._curve.max():  # too short a stick to see
+                axes.vlines(position, 0, peak, "black", lw=1.2)
+                if peak < 0.01 * self._curve.max():  # too short a stick to see
                     axes.scatter(position, 0, 12, "black", marker="|", clip_on=False, zorder=3)
                 if line.energy_std or line.strength_std:
                     std = abs(float(self._on_axis(line.energy + line.energy_std)) - position)
-                    bars = position, line.strength, line.strength_std, std
-                    axes.errorbar(*bars, "none", ecolor="k", capsize=3)
-            height = line.strength + line.strength_std
+                    axes.errorbar(position, peak, peak_std, std, "none", ecolor="k", capsize=3)
+            height = peak + peak_std
             top = max(top, height)
             self._labels.append(leader_label(axes, self._text(line), (position, height), "center"))
         if not self._bright:
@@ -260,7 +275,12 @@ class _Absorption:
         axes.set_ylim(0, 1.28 * top if self._bright else 1)  # with room for three lines of text
         axes.set_xlim(x.min(), x.max() if np.ptp(x) else None)
         axes.set_xlabel("Excitation energy (eV)" if self._unit == "eV" else "Wavelength (nm)")
-        axes.set_ylabel("Oscillator strength")
+        of_sticks: Axes | SecondaryAxis = axes
+        if self._is_molar:
+            axes.set_ylabel(r"Molar absorptivity ε (L mol$^{-1}$ cm$^{-1}$)")
+            both_ways = partial(np.multiply, 1 / self._scale), partial(np.multiply, self._scale)
+            of_sticks = axes.secondary_yaxis("right", both_ways)
+        of_sticks.set_ylabel("Oscillator strength")
         circles = "; circles mark forbidden ones" if self._dark else ""
         axes.set_title(f"Absorption, with lines {self._width:g} eV wide{circles}", fontsize=9)
 

@@ -140,7 +140,12 @@ class Spectrum(SavedResult):
         write_atomically(path, self.to_csv())
 
     def plot(
-        self, path: PathLike | None = None, *, unit: Literal["eV", "nm"] = "eV", width: float = 0.3
+        self,
+        path: PathLike | None = None,
+        *,
+        unit: Literal["eV", "nm"] = "eV",
+        width: float = 0.3,
+        absorptivity: bool = False,
     ) -> Figure:
         """Draw the levels by spin and symmetry, and the absorption spectrum if it is known.
 
@@ -148,13 +153,15 @@ class Spectrum(SavedResult):
             path: A .png, .svg or .pdf file to write. Without one, the figure belongs to pyplot.
             unit: The horizontal axis of the absorption spectrum: ``"eV"`` or ``"nm"``.
             width: The full width at half maximum of each Gaussian line, in eV.
+            absorptivity: Whether the curve is the molar absorptivity, in L/(mol cm). The sticks'
+                oscillator strengths then have their axis on the right.
 
         Returns:
             The Matplotlib figure.
 
         Raises:
-            InputError: The unit, the width or the file's suffix is not valid, or the file cannot
-                be written.
+            InputError: The unit, the width or the file's suffix is not valid, the file cannot
+                be written, or there are no oscillator strengths for an absorptivity.
 
         Example:
             >>> import tempfile
@@ -167,7 +174,7 @@ class Spectrum(SavedResult):
         """
         from qiskit_excited.reports.spectrum_plot import plot_spectrum
 
-        return plot_spectrum(self, path, unit, width)
+        return plot_spectrum(self, path, unit, width, absorptivity)
 
     def plot_growth(self, path: PathLike | None = None) -> Figure:
         """Draw each state's error against the two-qubit gates of its circuit as that grew.

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from scipy import constants
 
 from qiskit_excited import InputError, Scan, Spectrum
 from qiskit_excited.core.assignment import Character
@@ -33,6 +34,28 @@ def test_absorption_peaks_at_the_bright_state(h2, unit):
     assert ev[y.argmax()] == pytest.approx(27.211386 * bright.excitation_energy, abs=0.003)
     assert y.max() == pytest.approx(bright.oscillator_strength, rel=1e-4)
     assert np.ptp(ev[y > y.max() / 2]) == pytest.approx(0.5, abs=0.006)
+
+
+@pytest.mark.parametrize(("unit", "width"), [("eV", 0.1), ("nm", 0.7)])
+def test_the_absorptivity_integrates_to_the_oscillator_strength(h2, unit, width):
+    c = constants
+    # In SI units, and then for L/(mol cm) and 1/cm.
+    factor = 4 * np.log(10) * c.epsilon_0 * c.m_e * c.c**2 / (c.N_A * c.e**2) * 0.1 * 100
+    assert factor == pytest.approx(4.32e-9, rel=1e-3)
+    axes = h2.plot(unit=unit, width=width, absorptivity=True).axes[1]
+    x, epsilon = axes.lines[0].get_data()
+    wavenumbers = 1e7 / x if unit == "nm" else x * c.e / (c.h * c.c * 100)
+    strength = sum(state.oscillator_strength or 0 for state in h2.states)
+    assert factor * np.trapezoid(epsilon, wavenumbers) == pytest.approx(strength, rel=1e-4)
+    (stick,) = axes.collections[1].get_segments()
+    (right,) = axes.child_axes
+    assert stick[1, 1] / axes.get_ylim()[1] * right.get_ylim()[1] == pytest.approx(strength)
+
+
+def test_an_absorptivity_needs_oscillator_strengths(h2):
+    unknown = replace(h2, states=tuple(replace(s, oscillator_strength=None) for s in h2.states))
+    with pytest.raises(InputError, match="oscillator strengths"):
+        unknown.plot(absorptivity=True)
 
 
 def test_degenerate_strengths_are_summed(h2):
