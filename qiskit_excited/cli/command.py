@@ -43,17 +43,19 @@ class Request(Options):
     """A command line. Each command has a subclass, with the flags that it alone has.
 
     Attributes:
+        files: All that were typed, of which ``file`` is the first.
         flags: The values of the flags that were typed, by the names of their options.
     """
 
     file: str
+    files: tuple[str, ...]
     flags: Mapping[str, Any]
     molecule: MoleculeOptions
     options: SolveOptions
     device: DeviceOptions
     workers: int | None = option(
         None,
-        "Solve a scan's points, or sqd's batches, in N local processes.",
+        "Solve several files, a scan's points or sqd's batches in N local processes.",
         COUNT,
         group="Method",
         by_default="in this one",
@@ -112,7 +114,12 @@ _Request = TypeVar("_Request", bound=Request)
 
 
 def command(
-    name: str, kind: type[_Request], short_help: str, shared: Collection[str] | None = None
+    name: str,
+    kind: type[_Request],
+    short_help: str,
+    shared: Collection[str] | None = None,
+    *,
+    takes_several: bool = False,
 ) -> Callable[[Callable[[_Request], int]], click.Command]:
     """Make a command of a function that takes a request, and returns an exit status.
 
@@ -121,24 +128,27 @@ def command(
         kind: The request's class. An option of its own replaces a shared one of the same name.
         short_help: Its line in the list of commands.
         shared: The groups, and the names, of the shared flags that it has; by default all.
+        takes_several: Whether more than one file may be given.
     """
     common = {each.name for each in Request.declared()}
     declared = {each.name: each for each in kind.declared() if each.name not in common}
-    for options in MoleculeOptions, DeviceOptions, SolveOptions, Request:
-        for each in options.declared():
+    for owner in MoleculeOptions, DeviceOptions, SolveOptions, Request:
+        for each in owner.declared():
             if each.group and (shared is None or {each.group, each.name} & {*shared}):
                 declared.setdefault(each.name, each)
 
     of_molecule = {each.name for each in MoleculeOptions.declared() if each.group}
 
     def decorate(function: Callable[[_Request], int]) -> click.Command:
-        def run(file: str, **values: Any) -> int:
+        def run(file: str | tuple[str, ...], **values: Any) -> int:
+            files = (file,) if isinstance(file, str) else file
             flags = {name: value for name, value in values.items() if value is not None}
             for flag in options:
                 if flag.name in flags:
                     flag.check_needs(flags)
             request = kind(
-                file=file,
+                file=files[0],
+                files=files,
                 flags=flags,
                 molecule=MoleculeOptions(
                     **{name: flags[name] for name in of_molecule & flags.keys()}
@@ -150,7 +160,10 @@ def command(
             return function(request)
 
         options = [Flag(each) for each in declared.values()]
-        params = [click.Argument(["file"]), *options]
+        params = [
+            click.Argument(["file"], nargs=-1 if takes_several else 1, required=True),
+            *options,
+        ]
         return _Command(
             name, callback=run, params=params, help=function.__doc__, short_help=short_help
         )

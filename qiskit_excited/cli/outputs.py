@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 from qiskit_excited.cli.command import STANDARD_OUTPUT, Request
 from qiskit_excited.cli.terminal import cause_of, print_message, print_result
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.reports import files
 from qiskit_excited.reports.files import Kind
+from qiskit_excited.reports.table import ShownAsTables
 
-if TYPE_CHECKING:
-    from qiskit_excited.results.saved import SavedResult
+_CSV_KINDS = {Kind.SPECTRUM: Kind.SPECTRUM_CSV, Kind.SCAN: Kind.SCAN_CSV}
 
 
 class Outputs:
@@ -21,8 +20,12 @@ class Outputs:
 
     Args:
         request: The shared flags, with the inputs, ``--json``, ``--plot`` and ``--journal``.
-        result: The kind of the command's JSON.
-        paths: The command's own output flags, such as ``csv=`` and ``plot_growth=``.
+        result: The kind of the command's JSON, or of its CSV if it has no JSON.
+        paths: The command's own output flags, such as ``csv=`` and ``plot_growth=``. They
+            outrank the request's.
+
+    Attributes:
+        written: Each file that may be written, after its flag.
 
     Raises:
         InputError: A path cannot be written, is an input, is used twice, or holds another kind.
@@ -34,30 +37,34 @@ class Outputs:
         self._verbose = request.verbose
         if request.json == paths.get("csv") == STANDARD_OUTPUT:
             raise InputError("--json and --csv cannot both write to standard output")
-        written = [
+        self.written = [
             (f"--{name.replace('_', '-')}", file)
             for name, path in self._paths.items()
             for file in _checked_files(request, result, name, path)
         ]
-        for (flag, path), (other_flag, other) in combinations(written, 2):
+        for (flag, path), (other_flag, other) in combinations(self.written, 2):
             if flag != other_flag and files.is_same_file(path, other):
                 raise InputError(f"{flag} and {other_flag} name the same file, {path}")
 
-    def write(self, result: SavedResult, **savers: Callable[[str], object]) -> bool:
+    def write(self, result: ShownAsTables, **savers: Callable[[str], object]) -> bool:
         """Print the result, write the files that were asked for, and tell whether all were written.
 
         Args:
             result: It gives the table, the JSON and any CSV.
             savers: For each other flag, what writes its file, given the path.
         """
-        texts = {n: getattr(result, f"to_{n}") for n in self._paths if n in ("json", "csv")}
-        shown = [texts[name] for name, path in self._paths.items() if path == STANDARD_OUTPUT]
-        savers = {name: _saver(text) for name, text in texts.items()} | savers
+        shown = [getattr(result, f"to_{n}") for n, p in self._paths.items() if p == STANDARD_OUTPUT]
         # Print first in case the disk is full, and write the files even if the pipe is closed.
         try:
             print_result(shown[0]() if shown else result.report(verbose=self._verbose))
         finally:
-            written = [self._saved(name, save) for name, save in savers.items()]
+            is_written = self.save(result, **savers)
+        return is_written
+
+    def save(self, result: ShownAsTables, **savers: Callable[[str], object]) -> bool:
+        """As `write`, without printing."""
+        texts = {n: _saver(getattr(result, f"to_{n}")) for n in self._paths if n in ("json", "csv")}
+        written = [self._saved(name, save) for name, save in (texts | savers).items()]
         return all(written)
 
     def _saved(self, name: str, save: Callable[[str], object]) -> bool:
@@ -96,9 +103,7 @@ def _checked_files(request: Request, result: Kind, name: str, path: str) -> list
         case "json":
             files.check_replaceable(path, result)
         case "csv":
-            files.check_replaceable(
-                path, Kind.SCAN_CSV if result == Kind.SCAN else Kind.SPECTRUM_CSV
-            )
+            files.check_replaceable(path, _CSV_KINDS.get(result, result))
         case "xyz" | "trajectory":  # no other kind can be a file that an input names
             from qiskit_excited.io.source import named_files
 

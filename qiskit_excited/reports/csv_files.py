@@ -1,4 +1,4 @@
-"""A spectrum or a scan as CSV."""
+"""A spectrum, a scan or the spectra of several files as CSV."""
 
 from __future__ import annotations
 
@@ -34,6 +34,26 @@ _FIRST_HEADER = (
 
 def spectrum_csv(spectrum: Spectrum) -> str:
     """A row for each state, which begins with what a spectrum is drawn from."""
+    rows = _spectrum_rows(spectrum)
+    return _text(_spectrum_header(rows), rows)
+
+
+def batch_csv(outcomes: Mapping[str, Spectrum | str]) -> str:
+    """The rows of each file's spectrum, with its model; or one row that says why it has none."""
+    rows: list[dict[str, object]] = []
+    for file, outcome in outcomes.items():
+        if isinstance(outcome, str):
+            rows.append({"file": file, "failure": outcome})
+            continue
+        basis = (outcome.run.get("input") or {}).get("basis")
+        space = "({}e,{}o)".format(*outcome.run["active_space"])
+        shared = {"file": file, "basis": basis, "active_space": space, "stopped": outcome.stopped}
+        rows += [row | shared for row in _spectrum_rows(outcome)]
+    names = _spectrum_header([row for row in rows if "failure" not in row])
+    return _text(["file", *names, "basis", "active_space", "stopped", "failure"], rows)
+
+
+def _spectrum_rows(spectrum: Spectrum) -> list[dict[str, object]]:
     rows = []
     for index, state in enumerate(spectrum.states):
         row = {"state": index, **_values(state, spectrum)}
@@ -41,9 +61,13 @@ def spectrum_csv(spectrum: Spectrum) -> str:
             row["excitation_energy_ev"] = state.excitation_energy * EV_PER_HARTREE
             row["wavelength_nm"] = wavelength(state.excitation_energy)
         rows.append(row)
+    return rows
+
+
+def _spectrum_header(rows: Sequence[Mapping[str, object]]) -> list[str]:
     first = _FIRST_HEADER.split(",")
     rest = [name for name in _SCAN_HEADER.split(",") if name in rows[0] and name not in first]
-    return _text(first + rest, rows)
+    return first + rest
 
 
 def scan_csv(scan: Scan) -> str:

@@ -32,6 +32,7 @@ class Kind(StrEnum):
     CIRCUITS = "a journal's circuits"
     SPECTRUM_CSV = "a spectrum's CSV"
     SCAN_CSV = "a scan's CSV"
+    BATCH_CSV = "the CSV of several files"
     GEOMETRY = "the last geometry of a search"
     TRAJECTORY = "the trajectory of a search"
     MOLDEN = "a Molden file that qiskit-excited wrote"
@@ -44,6 +45,7 @@ _STARTS = {
     Kind.CIRCUITS: rb'QISKIT.{,1000}"physical_qubits":.{,1000}"final_layout":',
     Kind.SPECTRUM_CSV: rb"state,multiplicity,irrep,excitation_energy_ev,",
     Kind.SCAN_CSV: rb"point,coordinate,label,state,curve,",
+    Kind.BATCH_CSV: rb"file,state,multiplicity,irrep,excitation_energy_ev,",
     Kind.GEOMETRY: _XYZ_COMMENT + rb"(?!.* step=)",
     Kind.TRAJECTORY: _XYZ_COMMENT + rb"0 ",
     # We number the orbitals where other programs give their energies.
@@ -153,10 +155,17 @@ def has_content(path: PathLike) -> bool:
 
 def is_same_file(first: PathLike, second: PathLike) -> bool:
     """Whether to write to the first path would replace the second, under any name or link."""
-    if is_stream(first):
-        return False
-    paths = real_path(first), real_path(second)
-    return paths[0] == paths[1] or (all(map(os.path.exists, paths)) and os.path.samefile(*paths))
+    return not is_stream(first) and file_identity(first) == file_identity(second)
+
+
+def file_identity(path: PathLike) -> Path | tuple[int, int]:
+    """What all names and links of one file share, even if it does not exist yet."""
+    target = real_path(path)
+    try:
+        status = target.stat()
+    except OSError:
+        return target
+    return status.st_dev, status.st_ino
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -71,6 +72,41 @@ def spectrum_tables(spectrum: Spectrum) -> list[Table]:
     main = _main_table(spectrum, terms, [*_full_columns(spectrum)], notes)
     further = _assignment_table, _orbital_table, _force_tables, _circuit_table
     return [main, *(table for make in further for table in make(spectrum))]
+
+
+def batch_table(outcomes: Mapping[str, Spectrum | str]) -> Table:
+    """The summaries of several molecules as one table, by name. A text says why one has none."""
+    rows: list[dict[str, str]] = []
+    columns: dict[str, Column] = {}
+    names_with: dict[str, list[str]] = defaultdict(list)  # each note is said once
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, str):
+            rows.append({"File": name, "Status": "NO RESULT"})
+            names_with[outcome].append(name)
+            continue
+        own = spectrum_summary(outcome)[0]
+        columns |= {column.name: column for column in (*own.keys, *own.columns)}
+        for index in range(len(outcome._with_ground)):
+            cells = {column.name: column.cells[index] for column in (*own.keys, *own.columns)}
+            rows.append({"File": "" if index else name, **cells})
+        model = own.title.rpartition(": ")[2]
+        for note in f"{model}. {own.subtitle}.", *own.notes:
+            names_with[note].append(name)
+    solved = [name for name, outcome in outcomes.items() if not isinstance(outcome, str)]
+    notes = [
+        note if names == [*outcomes] else f"{', '.join(names)}: {note}"
+        for note, names in names_with.items()
+    ]
+    # A row has no room for total energies beside the excitations.
+    middle = ["eV", "nm", "f", "Character"] if "eV" in columns else ["Energy (Ha)"]
+    columns["File"] = text_column("File", [])
+    merged = [
+        columns[name]._replace(cells=[row.get(name, "-") for row in rows])
+        for name in ("File", "#", "Term", *middle, "Electrons", "Error", "Status")
+        if name in columns
+    ]
+    title = f"{len(solved)} of {counted(len(outcomes), 'file')} solved"
+    return Table(title, merged[:3], merged[3:], notes)
 
 
 def _main_table(
