@@ -24,7 +24,7 @@ from qiskit_excited import RuntimeDevice, load_problem, solve
 from qiskit_excited.core.diagnostics import collected
 from qiskit_excited.evaluation import planned
 from qiskit_excited.evaluation.planned import Planner, check_noise
-from qiskit_excited.solvers.measured import energies
+from qiskit_excited.solvers import measured_energies as energies
 
 # The geometry, the active space, and the largest error of a gap that is aimed at, in mHa.
 PROBLEMS = {

@@ -9,10 +9,17 @@ from typing import NamedTuple
 
 from qiskit_excited.core.diagnostics import Diagnostic, collected
 from qiskit_excited.core.errors import InputError, ProblemTooLargeError
-from qiskit_excited.core.text_files import normalise, read_chunks
 from qiskit_excited.io import fcidump, gaussian, molden, orca, program_output, structure_files, xyz
 from qiskit_excited.io.geometry import MAX_FRAMES, Geometry, Unit, as_element
-from qiskit_excited.io.lines import MAX_GEOMETRY_BYTES, errors_naming, line_at, line_start, quoted
+from qiskit_excited.io.lines import (
+    MAX_GEOMETRY_BYTES,
+    errors_naming,
+    line_at,
+    line_start,
+    normalise,
+    quoted,
+    read_chunks,
+)
 from qiskit_excited.io.stated import Given, check_stated_state, open_notes, with_options
 
 Source = str | os.PathLike[str]

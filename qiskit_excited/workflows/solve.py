@@ -270,7 +270,7 @@ def _measured(
     The first ``skipped`` states are the ground state, which stays first.
     """
     # Only such a run needs these modules.
-    from qiskit_excited.solvers.measured.energies import measure_energies
+    from qiskit_excited.solvers.measured_energies import measure_energies
 
     is_unmeasured, is_ours = trains_on_simulator(options), bool(runner_of(options.estimator))
     if trained.stopped and is_unmeasured:

@@ -16,7 +16,7 @@ FAKE = f"solve {PLANNED} --backend fake_manila --journal a"
 @pytest.fixture(autouse=True)
 def few_blocks(monkeypatch):
     monkeypatch.setattr("qiskit_excited.evaluation.planned.MIN_BLOCKS", 16)
-    monkeypatch.setattr("qiskit_excited.solvers.measured.energies.DEFAULT_TARGET_ERROR", 0.002)
+    monkeypatch.setattr("qiskit_excited.solvers.measured_energies.DEFAULT_TARGET_ERROR", 0.002)
 
 
 def test_each_raised_cap_adds_a_job_until_the_target_is_met(run):

@@ -13,8 +13,7 @@ from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.evaluation.exact import ExactEvaluator
 from qiskit_excited.evaluation.protocol import Cost
-from qiskit_excited.simulator.operators import SectorOperator
-from qiskit_excited.simulator.product_form import ProductForm
+from qiskit_excited.simulator.operators import ProductForm, SectorOperator
 from qiskit_excited.solvers.result import output_of
 from test.helpers import WATER, chain, full_ci_of, random_rotation
 

@@ -13,7 +13,8 @@ from qiskit_excited.circuits.program import Program
 from qiskit_excited.circuits.rotation import Rotation
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.fermions.system import ElectronicSystem
-from qiskit_excited.simulator import gate_tables, large_sweeps, operators, product_form
+from qiskit_excited.simulator import gate_tables, large_sweeps, operators
+from qiskit_excited.simulator.operators import ProductForm
 from qiskit_excited.simulator.sector import Sector
 from qiskit_excited.simulator.simulator import Simulator, Vector
 from test.helpers import MAPPERS, chain, molecule, random_operator, random_rotation
@@ -113,7 +114,7 @@ def test_the_product_form_equals_the_matrix(name, mapper):
     system, sector = system_and_sector(name, mapper)
     psi = np.random.default_rng(0).normal(size=(len(sector), 2)) @ [1, 1j]
     for operator in (system.hamiltonian, system.spin_squared):
-        form = product_form.ProductForm.build(sector.states, operator)
+        form = ProductForm.build(sector.states, operator)
         np.testing.assert_allclose(form(psi, 1), on_sector(operator, sector) @ psi, atol=1e-12)
 
 
@@ -124,14 +125,14 @@ def test_the_product_form_of_any_real_operator_on_any_states(seed):
     operator = operator.select(operator.coeffs.imag == 0)
     sector = Sector(np.sort(rng.choice(64, 6 + 5 * seed, replace=False)).astype(np.uint64))
     psi = rng.normal(size=len(sector))
-    found = product_form.ProductForm.build(sector.states, operator)(psi)
+    found = ProductForm.build(sector.states, operator)(psi)
     np.testing.assert_allclose(found, on_sector(operator, sector) @ psi, atol=1e-12)
 
 
 @pytest.mark.parametrize("label", ["IIII", "IIXZ", "XZII", "XIIX"])
 def test_the_product_form_of_one_string(label):
     operator, psi = PauliSum.from_qiskit(SparsePauliOp(label)), np.arange(16.0)
-    found = product_form.ProductForm.build(np.arange(16, dtype=np.uint64), operator)(psi)
+    found = ProductForm.build(np.arange(16, dtype=np.uint64), operator)(psi)
     np.testing.assert_allclose(found, SparsePauliOp(label).to_matrix() @ psi)
 
 
@@ -154,7 +155,7 @@ def test_threads_change_no_digit_of_a_scheduled_sweep_or_a_product(monkeypatch):
             monkeypatch.setattr(f"qiskit_excited.{module}.thread_count", lambda n=threads: n)
         engine = Simulator().engine(program)
         psi = engine.run(angles)
-        h_psi = product_form.ProductForm.build(engine.sector.states, system.hamiltonian)(psi, 1)
+        h_psi = ProductForm.build(engine.sector.states, system.hamiltonian)(psi, 1)
         results.append(np.append(h_psi, engine.gradient(angles, psi, h_psi)))
     assert len(engine.sector) == 2468
     np.testing.assert_allclose(results[1], results[0], atol=1e-10)

@@ -22,8 +22,8 @@ from qiskit.primitives import BitArray, SamplerPubResult
 
 from qiskit_excited.core.bits import masks_of
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.text_files import read_chunks
 from qiskit_excited.evaluation.bit_strings import masks_from
+from qiskit_excited.io.lines import read_chunks
 
 # Ten million distinct bit strings with their counts, which is more than a job may return.
 _MAX_FILE_BYTES = 2**30

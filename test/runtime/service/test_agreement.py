@@ -237,7 +237,7 @@ class SlowChip(Api):
 @pytest.mark.slow
 def test_a_plan_that_fills_its_cap_survives_a_slow_chip(monkeypatch):
     monkeypatch.setattr(batching, "MAX_SECONDS", 20)
-    monkeypatch.setattr("qiskit_excited.solvers.measured.energies.DEFAULT_TARGET_ERROR", 1e-5)
+    monkeypatch.setattr("qiskit_excited.solvers.measured_energies.DEFAULT_TARGET_ERROR", 1e-5)
     api = SlowChip()
 
     def solved(**options):

@@ -111,7 +111,7 @@ def test_weights_with_three_decimals_are_no_thousands(tmp_path):
     ],
 )
 def test_repeated_shots_are_counted_without_being_kept(write, tmp_path, monkeypatch):
-    monkeypatch.setattr("qiskit_excited.core.text_files.CHUNK_CHARACTERS", 2**12)
+    monkeypatch.setattr("qiskit_excited.io.lines.CHUNK_CHARACTERS", 2**12)
     (path := tmp_path / "samples").write_text(write(SHOTS * 30_000))
     tracemalloc.start()
     counts, peak = as_dict(path), tracemalloc.get_traced_memory()[1]

@@ -26,7 +26,7 @@ from qiskit_excited.solvers.checks import (
     is_in_hartree,
     noise_diagnostics,
 )
-from qiskit_excited.solvers.measured.parts import Part, Solved, as_roots, parts_of
+from qiskit_excited.solvers.measured_parts import Part, Solved, as_roots, parts_of
 from qiskit_excited.solvers.response.roots import QEOMResult, Response
 from qiskit_excited.solvers.result import ExcitedStatesResult, SubmittedCircuit, output_of
 from qiskit_excited.solvers.states import KetStates, SelectedStates, States
