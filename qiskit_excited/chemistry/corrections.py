@@ -8,8 +8,7 @@ from qiskit_excited.core.assignment import CORRECTIONS
 from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.estimates import NUM_DRAWS, Estimates
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.core.thresholds import SAME_LEVEL
-from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.core.units import EV_PER_HARTREE, SAME_LEVEL
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.solvers.states import States
 

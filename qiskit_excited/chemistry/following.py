@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_excited.core.thresholds import SAME_LEVEL
+from qiskit_excited.core.units import SAME_LEVEL
 
 if TYPE_CHECKING:
     from qiskit_excited.results.spectrum import Spectrum

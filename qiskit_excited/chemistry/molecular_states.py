@@ -29,8 +29,7 @@ from qiskit_excited.core.estimates import Estimates
 from qiskit_excited.core.orbitals import Block, OrbitalInfo
 from qiskit_excited.core.progress import report_stage
 from qiskit_excited.core.records import RunRecord
-from qiskit_excited.core.thresholds import SAME_LEVEL
-from qiskit_excited.core.units import counted
+from qiskit_excited.core.units import SAME_LEVEL, counted
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.result import ExcitedStatesResult, selected_result, states_of

@@ -17,7 +17,7 @@ import numpy as np
 from qiskit_excited.chemistry.screening import tda_states
 from qiskit_excited.chemistry.series import raise_if_stopped
 from qiskit_excited.core.orbitals import Block, OrbitalInfo, same_irrep
-from qiskit_excited.core.thresholds import SAME_LEVEL
+from qiskit_excited.core.units import SAME_LEVEL
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.result import (

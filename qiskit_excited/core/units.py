@@ -1,9 +1,17 @@
-"""Conversions between units, and quantities as text."""
+"""Units, the energies and sizes that several layers compare with, and quantities as text."""
 
 # CODATA 2022.
 EV_PER_HARTREE = 27.211386245981
 # In hartree: 1 kcal/mol, as it is usually rounded.
 CHEMICAL_ACCURACY = 1.6e-3
+# States, or orbitals, that are closer than this form one level. It is 3 meV: above what a solver or
+# an SCF leaves of an exact degeneracy, and below what a table's last digit shows.
+SAME_LEVEL = 1e-4
+# Energies that are closer than this are equal by symmetry, and differ only by convergence.
+DEGENERATE = 1e-6
+# Up to this many determinants, as for seven orbitals, one more solve takes seconds. A run can then
+# afford further checks, excitations and digits.
+SMALL_SPACE = 1300
 
 
 def counted(number: int, noun: str) -> str:

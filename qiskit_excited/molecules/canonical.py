@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiskit_excited.core.orbitals import ScreenedState
-from qiskit_excited.core.thresholds import DEGENERATE
+from qiskit_excited.core.units import DEGENERATE
 
 # Values are sorted at this many decimals, so that rounding error cannot decide a tie.
 TIE_DECIMALS = 6

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_excited.core.diagnostics import Code, Diagnostic
 from qiskit_excited.core.orbitals import ActiveSpace, Integrals, OrbitalInfo
 from qiskit_excited.core.records import InputRecord
-from qiskit_excited.core.thresholds import SAME_LEVEL
+from qiskit_excited.core.units import SAME_LEVEL
 from qiskit_excited.io.geometry import Geometry
 from qiskit_excited.molecules.canonical import Choice, Orbitals, ranks_by_energy
 from qiskit_excited.molecules.choosing import Chooser

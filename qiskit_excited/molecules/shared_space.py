@@ -16,7 +16,7 @@ import numpy as np
 
 from qiskit_excited.core.diagnostics import Code, Diagnostic
 from qiskit_excited.core.errors import InputError, SCFError
-from qiskit_excited.core.thresholds import SAME_LEVEL
+from qiskit_excited.core.units import SAME_LEVEL
 from qiskit_excited.molecules.avas import atomic_targets, nearest_choice, projected
 from qiskit_excited.molecules.canonical import TIE_DECIMALS, Choice, descending
 from qiskit_excited.molecules.lowdin import carried, full_group, group_average

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_excited.core.thresholds import SAME_LEVEL
-from qiskit_excited.core.units import EV_PER_HARTREE, counted
+from qiskit_excited.core.units import EV_PER_HARTREE, SAME_LEVEL, counted
 from qiskit_excited.reports.notation import (
     atom_labels,
     axis_columns,

@@ -19,8 +19,7 @@ from matplotlib.textpath import text_to_path
 
 from qiskit_excited.core.checks import check_choice, check_flag, check_positive
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.thresholds import SAME_LEVEL
-from qiskit_excited.core.units import EV_PER_HARTREE
+from qiskit_excited.core.units import EV_PER_HARTREE, SAME_LEVEL
 from qiskit_excited.reports.figures import (
     COLOURS,
     LABEL_POINTS,

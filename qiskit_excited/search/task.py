@@ -19,7 +19,7 @@ from qiskit_excited.circuits.rotation import Rotation, Step
 from qiskit_excited.circuits.superposition import Superposition
 from qiskit_excited.core.diagnostics import Diagnostic
 from qiskit_excited.core.estimates import Estimates
-from qiskit_excited.core.thresholds import DEGENERATE, SAME_LEVEL
+from qiskit_excited.core.units import DEGENERATE, SAME_LEVEL
 from qiskit_excited.evaluation.choice import Primitives, choose_evaluator, is_simulator
 from qiskit_excited.evaluation.protocol import Applied, Evaluator, Ket, Objective
 from qiskit_excited.fermions.encoding import Encoding

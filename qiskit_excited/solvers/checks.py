@@ -17,8 +17,7 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity, collecte
 from qiskit_excited.core.errors import STOPS, ExcitedStatesError, stop_reason
 from qiskit_excited.core.estimates import SIGNIFICANCE, Estimates, error_text
 from qiskit_excited.core.progress import report_search
-from qiskit_excited.core.thresholds import SAME_LEVEL, SMALL_SPACE
-from qiskit_excited.core.units import CHEMICAL_ACCURACY
+from qiskit_excited.core.units import CHEMICAL_ACCURACY, SAME_LEVEL, SMALL_SPACE
 from qiskit_excited.evaluation.protocol import Applied, Ket
 from qiskit_excited.fermions.system import ElectronicSystem
 from qiskit_excited.search.optimization import optimization_error

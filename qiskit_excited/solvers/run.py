@@ -10,7 +10,7 @@ from qiskit_excited.core.checks import check_dimension, warn_unused
 from qiskit_excited.core.diagnostics import collected, report
 from qiskit_excited.core.errors import InputError
 from qiskit_excited.core.orbitals import ActiveSpace
-from qiskit_excited.core.thresholds import SMALL_SPACE
+from qiskit_excited.core.units import SMALL_SPACE
 from qiskit_excited.evaluation.choice import Primitives, check_sampler
 from qiskit_excited.fermions.ansatz import shallowest_system
 from qiskit_excited.fermions.size import check_size

@@ -13,7 +13,7 @@ from qiskit_excited.chemistry.assignment.orbital_shapes import RYDBERG, OrbitalS
 from qiskit_excited.chemistry.assignment.terms import FiniteSymmetry, TermSymmetry
 from qiskit_excited.core.assignment import ActiveOrbital, Character, Excitation
 from qiskit_excited.core.bits import bit_table
-from qiskit_excited.core.thresholds import SAME_LEVEL
+from qiskit_excited.core.units import SAME_LEVEL
 from qiskit_excited.fermions.ci_vector import (
     CIVector,
     SpinDensities,

@@ -21,7 +21,7 @@ from qiskit_excited.core.diagnostics import Code, Diagnostic, Severity
 from qiskit_excited.core.errors import STOPS, stop_reason
 from qiskit_excited.core.orbitals import Block
 from qiskit_excited.core.progress import report_stage
-from qiskit_excited.core.thresholds import SAME_LEVEL, SMALL_SPACE
+from qiskit_excited.core.units import SAME_LEVEL, SMALL_SPACE
 from qiskit_excited.molecules.mean_field import MeanField
 from qiskit_excited.solvers.options import SolveOptions
 from qiskit_excited.solvers.result import states_of

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from qiskit_excited.chemistry.derivatives.ci_states import CIStates, NoDerivativeError, atom_sums
 from qiskit_excited.core.errors import InputError
-from qiskit_excited.core.thresholds import DEGENERATE
+from qiskit_excited.core.units import DEGENERATE
 from qiskit_excited.molecules.mean_field import MeanField
 
 _ADVICE = "use optimize_orbitals=True (--optimize-orbitals)"
