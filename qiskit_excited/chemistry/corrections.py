@@ -1,7 +1,10 @@
 """The correlation outside the active space, which PySCF adds to each of our states."""
 
+from unittest import mock
+
 import numpy as np
 from pyscf import fci, mcscf, mrpt
+from pyscf.mrpt.nevpt2 import _norm_to_energy
 
 from qiskit_excited.chemistry.ci_vectors import real_vector
 from qiskit_excited.core.assignment import CORRECTIONS
@@ -39,7 +42,28 @@ def nevpt2(mean_field: MeanField, orbitals: np.ndarray, states: States, index: i
     casci.fcisolver = fci.direct_spin1.FCISolver(casci.mol)
     casci.mo_coeff = mean_field.tagged(orbitals)
     casci.ci = real_vector(states, index, casci.ncas, casci.nelecas)
-    return float(mrpt.NEVPT(casci).kernel())
+    # PySCF offers no other way to the single perturbers.
+    with mock.patch.object(mrpt.nevpt2, "_norm_to_energy", sum_perturbers):
+        return float(mrpt.NEVPT(casci).kernel())
+
+
+def sum_perturbers(
+    norms: np.ndarray,
+    active_energies: np.ndarray,
+    orbital_gaps: np.ndarray,
+    faint: float = 1e-5,
+    min_gap: float = 0.1,
+) -> tuple[float, float]:
+    """The total norm and the second-order energy of one class of perturbers, without false poles.
+
+    PySCF's ``active_energies``, each times its norm, hold for an exact eigenstate. A converged
+    state's residual moves them by about 1e-6, which can close the gap of a perturber whose norm is
+    as small. So one with a norm below ``faint`` is left out if its gap is within ``min_gap`` of 0.
+    """
+    sizes = np.abs(norms)
+    is_pole = (sizes < faint) & (np.abs(orbital_gaps * norms + active_energies) < min_gap * sizes)
+    norm, energy = _norm_to_energy(np.where(is_pole, 0.0, norms), active_energies, orbital_gaps)
+    return float(norm), float(energy)
 
 
 def on_top_energy(

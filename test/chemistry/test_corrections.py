@@ -130,3 +130,11 @@ def test_problems_without_a_molecule_are_refused(option, tmp_path):
 def test_bad_values_are_refused_by_name(option):
     with pytest.raises(InputError, match=next(iter(option))):
         solve(load_problem(H2), 2, **option)
+
+
+@pytest.mark.parametrize("false_gap", [1.3e-4, -1.3e-4, 1e-9])
+def test_a_residual_that_closes_a_faint_perturbers_gap_adds_no_energy(false_gap):
+    norms, orbital_gaps = np.array([1e-2, 1e-3, 1e-6, 1.2e-6]), np.full(4, 0.3)
+    gaps = np.array([1.0, 0.05, 0.8, false_gap])  # the second is a true intruder, which stays
+    _, energy = corrections.sum_perturbers(norms, (gaps - orbital_gaps) * norms, orbital_gaps)
+    assert energy == pytest.approx(-(1e-2 / 1.0 + 1e-3 / 0.05 + 1e-6 / 0.8), abs=1e-12)
