@@ -1,9 +1,7 @@
 """The correlation outside the active space, which PySCF adds to each of our states."""
 
-from unittest import mock
-
 import numpy as np
-from pyscf import fci, mcscf, mrpt
+from pyscf import fci, lib, mcscf, mrpt
 from pyscf.mrpt.nevpt2 import _norm_to_energy
 
 from qiskit_excited.chemistry.ci_vectors import real_vector
@@ -43,7 +41,7 @@ def nevpt2(mean_field: MeanField, orbitals: np.ndarray, states: States, index: i
     casci.mo_coeff = mean_field.tagged(orbitals)
     casci.ci = real_vector(states, index, casci.ncas, casci.nelecas)
     # PySCF offers no other way to the single perturbers.
-    with mock.patch.object(mrpt.nevpt2, "_norm_to_energy", sum_perturbers):
+    with lib.temporary_env(mrpt.nevpt2, _norm_to_energy=sum_perturbers):
         return float(mrpt.NEVPT(casci).kernel())
 
 
